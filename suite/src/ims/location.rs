@@ -1,0 +1,138 @@
+//! Location conveyance: Geolocation (RFC 6442) and PIDF-LO (RFC 4119, RFC 5491).
+
+use percent_encoding::percent_decode_str;
+use roxmltree::Node;
+
+use super::xml::{self, elements};
+use crate::sip::grammar::strip_prefix;
+use crate::sip::{Draft, Message, Part};
+
+pub const HEADER: &str = "Geolocation";
+pub const ROUTING_HEADER: &str = "Geolocation-Routing";
+pub const MEDIA_TYPE: &str = "application/pidf+xml";
+
+const PIDF: &str = "urn:ietf:params:xml:ns:pidf";
+const GEOPRIV: &str = "urn:ietf:params:xml:ns:pidf:geopriv10";
+
+/// One value of Geolocation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Conveyed<'a> {
+    Value {
+        uri: &'a str,
+        part: Part<'a>,
+    },
+    /// A cid that names no part.
+    Dangling {
+        uri: &'a str,
+    },
+    Reference {
+        uri: &'a str,
+    },
+}
+
+pub fn conveyed(message: &Message) -> Vec<Conveyed<'_>> {
+    let resolve = |uri| {
+        let Some(id) = strip_prefix(uri, "cid:") else { return Conveyed::Reference { uri } };
+        // A cid is the Content-ID, percent-encoded (RFC 2392 clause 2).
+        let id = percent_decode_str(id).decode_utf8_lossy();
+        let part = message.parts().into_iter().find(|part| part.id() == Some(&id));
+        part.map_or(Conveyed::Dangling { uri }, |part| Conveyed::Value { uri, part })
+    };
+    message.addresses(HEADER).map(|address| resolve(address.uri)).collect()
+}
+
+/// Whether Geolocation-Routing says yes.
+pub fn allows_routing(message: &Message) -> bool {
+    message.header(ROUTING_HEADER).is_some_and(|value| value.eq_ignore_ascii_case("yes"))
+}
+
+/// One shape or civic address, in a form that does not depend on prefixes, layout or the spelling of numbers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// Such as `Circle`, `Point` or `civicAddress`.
+    pub shape: String,
+    /// The words of its text, in order.
+    pub words: Vec<String>,
+    /// Each element's namespace, name and attributes.
+    structure: Vec<String>,
+}
+
+impl Place {
+    fn read(shape: Node) -> Self {
+        let word = |word: &str| word.parse::<f64>().map_or_else(|_| word.to_owned(), |number| number.to_string());
+        let texts = shape.descendants().filter(Node::is_text).filter_map(|node| node.text());
+        let element = |node: Node| {
+            let mut attributes: Vec<_> = node.attributes().map(|a| format!("{}={}", a.name(), a.value())).collect();
+            attributes.sort();
+            format!("{:?} {attributes:?}", node.tag_name())
+        };
+        Self {
+            shape: shape.tag_name().name().to_owned(),
+            words: texts.flat_map(str::split_whitespace).map(word).collect(),
+            structure: shape.descendants().filter(Node::is_element).map(element).collect(),
+        }
+    }
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{} {}", self.shape, self.words.join(" "))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pidf {
+    pub places: Vec<Place>,
+    /// What a well-formed document lacks to be a location object.
+    pub lack: Option<&'static str>,
+}
+
+impl Pidf {
+    pub fn parse(content: &[u8]) -> Result<Self, String> {
+        xml::read(content, |root| {
+            let named = |name: &'static str| root.descendants().filter(move |node| node.has_tag_name((GEOPRIV, name)));
+            let holds_one =
+                |name| named("geopriv").all(|g| elements(g).filter(|e| e.has_tag_name((GEOPRIV, name))).count() == 1);
+            let lacks = [
+                (root.has_tag_name((PIDF, "presence")), "no presence root in the PIDF namespace"),
+                (root.has_attribute("entity"), "no entity attribute"),
+                (named("geopriv").next().is_some(), "no geopriv element"),
+                (holds_one("location-info"), "a geopriv without exactly one location-info"),
+                (holds_one("usage-rules"), "a geopriv without exactly one usage-rules"),
+            ];
+            Self {
+                places: named("location-info").flat_map(elements).map(Place::read).collect(),
+                lack: lacks.into_iter().find(|(holds, _)| !holds).map(|(_, lack)| lack),
+            }
+        })
+    }
+}
+
+/// Where a test UE says that it is: a circle of 45 m in the open Atlantic.
+pub const TEST_POSITION: (f64, f64) = (10.5, -30.25);
+
+/// Puts [`TEST_POSITION`] into a request by value. `disposition` is that of the new part.
+pub fn attach(request: &mut Draft, entity: &str, id: &str, disposition: &str) {
+    let (latitude, longitude) = TEST_POSITION;
+    let entity = entity.replace('&', "&amp;");
+    let pidf = format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n\
+         <presence xmlns=\"{PIDF}\" xmlns:dm=\"{PIDF}:data-model\" xmlns:gp=\"{GEOPRIV}\" \
+         xmlns:gml=\"http://www.opengis.net/gml\" xmlns:gs=\"http://www.opengis.net/pidflo/1.0\" entity=\"{entity}\">\r\n\
+         <dm:device id=\"ue\"><gp:geopriv><gp:location-info>\r\n\
+         <gs:Circle srsName=\"urn:ogc:def:crs:EPSG::4326\"><gml:pos>{latitude} {longitude}</gml:pos>\r\n\
+         <gs:radius uom=\"urn:ogc:def:uom:EPSG::9001\">45</gs:radius></gs:Circle>\r\n\
+         </gp:location-info><gp:usage-rules/><gp:method>GPS</gp:method></gp:geopriv>\r\n\
+         <dm:deviceID>mac:00005e005302</dm:deviceID></dm:device></presence>"
+    );
+    let content_id = format!("<{id}>");
+    let headers = [("Content-Type", MEDIA_TYPE), ("Content-ID", &content_id), ("Content-Disposition", disposition)];
+    request.attach(&headers, pidf.as_bytes());
+    refer(request, &format!("cid:{id}"));
+}
+
+/// Names `uri` as the place where the UE's location is found.
+pub fn refer(request: &mut Draft, uri: &str) {
+    request.set(HEADER, format!("<{uri}>"));
+    request.set(ROUTING_HEADER, "yes");
+}

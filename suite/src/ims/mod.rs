@@ -1,0 +1,14 @@
+//! The 3GPP and emergency values that SIP carries.
+
+pub mod access;
+pub mod alternative_service;
+pub mod feature_caps;
+mod identity;
+pub mod imei;
+pub mod location;
+mod service_urn;
+mod xml;
+
+pub use identity::{Digits, Imsi, Msisdn, Plmn};
+pub use imei::Imei;
+pub use service_urn::ServiceUrn;

@@ -1,0 +1,99 @@
+//! Service URNs (RFC 5031).
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::sip::grammar::strip_prefix;
+
+const PREFIX: &str = "urn:service:";
+
+/// Holds the labels in lower case: letter case does not matter in a service URN.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ServiceUrn(String);
+
+impl ServiceUrn {
+    pub fn sos() -> Self {
+        Self("sos".to_owned())
+    }
+
+    /// `urn:service:sos.` and these labels, which must be valid.
+    pub fn sub_service(labels: &str) -> Self {
+        Self(format!("sos.{labels}"))
+    }
+
+    /// `None` for a URI of another kind, and an error for a service URN that breaks the grammar.
+    pub fn parse(uri: &str) -> Option<Result<Self, &'static str>> {
+        strip_prefix(uri, PREFIX).map(Self::from_labels)
+    }
+
+    /// The emergency service that `uri` names, if it is a valid URN under the top-level service sos.
+    pub fn emergency(uri: &str) -> Option<Self> {
+        Self::parse(uri)?.ok().filter(Self::is_emergency)
+    }
+
+    fn from_labels(service: &str) -> Result<Self, &'static str> {
+        let is_label = |label: &str| {
+            let inner_hyphens = !label.starts_with('-') && !label.ends_with('-');
+            !label.is_empty() && inner_hyphens && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+        };
+        if !service.split('.').all(is_label) {
+            return Err("a service is labels of letters, digits and inner hyphens, parted by dots");
+        }
+        if service.split('.').next().is_some_and(|top| top.len() > 27) {
+            return Err("the top-level service has more than 27 characters");
+        }
+        Ok(Self(service.to_ascii_lowercase()))
+    }
+
+    /// The labels after `urn:service:`.
+    pub fn labels(&self) -> &str {
+        &self.0
+    }
+
+    /// Only the top label counts: `test.sos` and `sosa` are no emergency.
+    pub fn is_emergency(&self) -> bool {
+        self.0.split('.').next() == Some("sos")
+    }
+
+    /// This service without its last label.
+    pub fn parent(&self) -> Option<Self> {
+        self.0.rsplit_once('.').map(|(parent, _)| Self(parent.to_owned()))
+    }
+}
+
+/// An emergency service as a lab file names it: `sos.police`, or the whole URN.
+impl FromStr for ServiceUrn {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let service = Self::from_labels(strip_prefix(text, PREFIX).unwrap_or(text))?;
+        Some(service).filter(Self::is_emergency).ok_or("an emergency service starts with sos, such as sos.police")
+    }
+}
+
+impl fmt::Display for ServiceUrn {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{PREFIX}{}", self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+
+    #[rstest]
+    #[case("urn:service:sos", Some("sos"))]
+    #[case("URN:Service:SOS.Animal-Control", Some("sos.animal-control"))]
+    #[case("urn:service:sos.country-specific.zz.1999", Some("sos.country-specific.zz.1999"))]
+    #[case("urn:service:test.sos", None)]
+    #[case("urn:service:sosa", None)]
+    #[case("urn:services:sos", None)]
+    #[case("urn:service:sos.", None)]
+    #[case("urn:service:sos.-fire", None)]
+    #[case("urn:service:sos;user=phone", None)]
+    fn emergency_services(#[case] uri: &str, #[case] labels: Option<&str>) {
+        assert_eq!(ServiceUrn::emergency(uri).as_ref().map(ServiceUrn::labels), labels);
+    }
+}

@@ -1,0 +1,186 @@
+//! The lab file: the target, the roles' addresses, and what the vendor declares.
+
+mod declared;
+mod read;
+#[cfg(test)]
+mod tests;
+mod validate;
+mod values;
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+pub use declared::{Declared, Identifier};
+pub use read::LabError;
+pub use values::{Domain, Endpoint, HeaderLines, Secret};
+
+use crate::ims::{Imei, Imsi, Msisdn, Plmn};
+use crate::sip::Draft;
+use values::{SipAddress, duration};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Lab {
+    pub domain: Domain,
+    /// The lab's word that nothing in it can reach a real emergency centre.
+    #[serde(default)]
+    pub isolated_lab: bool,
+    pub subscriber: Subscriber,
+    pub ims: Ims,
+    #[serde(default)]
+    pub listen: Listen,
+    #[serde(default)]
+    pub declared: Declared,
+    #[serde(default)]
+    pub timers: Timers,
+    #[serde(default)]
+    pub ue: Role,
+    #[serde(default)]
+    pub psap: Role,
+    #[serde(default, rename = "waiver")]
+    pub waivers: Vec<Waiver>,
+}
+
+impl Lab {
+    pub fn guard(&self) -> Guard {
+        Guard { isolated_lab: self.isolated_lab }
+    }
+
+    /// The private identity, which is the digest user name.
+    pub fn impi(&self) -> String {
+        self.subscriber.impi.clone().unwrap_or_else(|| format!("{}@{}", self.subscriber.imsi, self.domain))
+    }
+
+    /// The public identity that is registered. A handset with a USIM derives it from the IMSI.
+    pub fn impu(&self) -> String {
+        self.subscriber.impu.as_ref().map_or_else(|| self.temporary_impu(), |impu| impu.0.clone())
+    }
+
+    pub fn temporary_impu(&self) -> String {
+        format!("sip:{}@{}", self.subscriber.imsi, self.domain)
+    }
+
+    pub fn home_plmn(&self) -> Plmn {
+        self.subscriber.imsi.plmn(self.subscriber.mnc_digits)
+    }
+}
+
+/// Decides where traffic may go.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Guard {
+    isolated_lab: bool,
+}
+
+impl Guard {
+    pub fn allows(self, ip: IpAddr) -> bool {
+        let ip = ip.to_canonical();
+        let is_one_host = !ip.is_unspecified() && !ip.is_multicast() && ip != IpAddr::from([255; 4]);
+        ip.is_loopback() || (self.isolated_lab && is_one_host)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Subscriber {
+    pub imsi: Imsi,
+    pub msisdn: Msisdn,
+    pub imei: Imei,
+    pub password: Secret,
+    impi: Option<String>,
+    impu: Option<SipAddress>,
+    #[serde(default = "two")]
+    mnc_digits: usize,
+}
+
+fn two() -> usize {
+    2
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Ims {
+    pub pcscf: Endpoint,
+    pub icscf: Option<Endpoint>,
+    pub e_stn_sr: Option<Msisdn>,
+    /// The core routes to the lab's own PSAP simulator, not to imsos.
+    #[serde(default)]
+    pub external_psap: bool,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Listen {
+    pub psap: Option<Endpoint>,
+    /// Each UE takes a fresh port on this address.
+    pub ue: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Timers {
+    #[serde(deserialize_with = "duration")]
+    pub t1: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub t2: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub t4: Duration,
+    /// How long the target has for each step.
+    #[serde(deserialize_with = "duration")]
+    pub wait: Duration,
+    /// How long a case listens on for something that must not come.
+    #[serde(deserialize_with = "duration")]
+    pub settle: Duration,
+    /// How long the core has to give up on a silent PSAP.
+    #[serde(deserialize_with = "duration")]
+    pub silent_psap: Duration,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            t1: Duration::from_millis(500),
+            t2: Duration::from_secs(4),
+            t4: Duration::from_secs(5),
+            wait: Duration::from_secs(10),
+            settle: Duration::from_millis(300),
+            // Three next hops in turn, each until timer B.
+            silent_psap: Duration::from_secs(100),
+        }
+    }
+}
+
+/// How a lab adjusts one of the roles that imsos plays.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Role {
+    /// The address in Via, Contact and SDP, when it is not the one that the role listens on.
+    advertise: Option<values::Advertised>,
+    add_headers: HeaderLines,
+    replace_headers: HeaderLines,
+}
+
+impl Role {
+    pub fn advertised(&self, bound: SocketAddr) -> SocketAddr {
+        self.advertise.map_or(bound, |given| SocketAddr::new(given.ip, given.port.unwrap_or(bound.port())))
+    }
+
+    /// Makes the lab's changes to a message. An empty replacement removes the field.
+    pub fn edit(&self, draft: &mut Draft) {
+        for (name, value) in &self.replace_headers.0 {
+            if value.is_empty() { draft.remove(name) } else { draft.set(name, value) }
+        }
+        self.add_headers.0.iter().for_each(|(name, value)| draft.add(name, value));
+    }
+}
+
+/// Findings that the lab accepts. With both `rule` and `case`, both must match.
+#[derive(Clone, Debug, Deserialize, serde::Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Waiver {
+    pub rule: Option<String>,
+    /// An id, a prefix or a glob.
+    pub case: Option<String>,
+    pub reason: String,
+}

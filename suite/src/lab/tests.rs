@@ -1,0 +1,87 @@
+use rstest::rstest;
+
+use super::*;
+
+const MINIMAL: &str = r#"domain = "ims.test"
+
+[subscriber]
+imsi = "001010000000001"
+msisdn = "+15555550100"
+imei = "00112233-000001-0"
+password = "hunter-two"
+
+[ims]
+pcscf = "127.0.0.10:5060"
+
+[listen]
+psap = "127.0.0.20:5060"
+"#;
+
+impl Lab {
+    /// The smallest valid lab, and these further lines.
+    pub fn minimal(more: &str) -> Self {
+        Self::parse(&format!("{MINIMAL}{more}")).unwrap()
+    }
+}
+
+fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(unit).collect()
+}
+
+#[rstest]
+#[case::bom(format!("\u{feff}{MINIMAL}").into_bytes())]
+#[case::crlf(MINIMAL.replace('\n', "\r\n").into_bytes())]
+#[case::utf16_le(utf16(&format!("\u{feff}{MINIMAL}"), u16::to_le_bytes))]
+#[case::utf16_be_unmarked(utf16(MINIMAL, u16::to_be_bytes))]
+#[case::legacy_comment([b"# Pr\xfcfstand\n", MINIMAL.as_bytes()].concat())]
+#[case::letter_case(MINIMAL.replace("[ims]", "[IMS]").replace("imsi", "IMSI").replace("ims.test", "IMS.Test").into_bytes())]
+#[case::blanks(MINIMAL.replace("\"127.0.0.10:5060\"", "\" 127.0.0.10 \"").replace("+15555550100", "+1 (555) 555-0100").into_bytes())]
+#[case::check_digit(MINIMAL.replace("00112233-000001-0", "001122330000017").into_bytes())]
+fn a_file_as_people_save_it_reads_like_a_clean_one(#[case] bytes: Vec<u8>) {
+    let lab = Lab::parse(&read::decode(&bytes).unwrap()).unwrap();
+    assert_eq!(format!("{lab:?}"), format!("{:?}", Lab::minimal("")));
+}
+
+#[rstest]
+#[case("pcscf =", "pscf =", 10, "did you mean `pcscf`?")]
+#[case("127.0.0.10:5060", "192.0.2.1:5060", 10, "isolated_lab = true")]
+#[case("127.0.0.10:5060", "pcscf.ims.test:5060", 10, "names are not looked up")]
+#[case("00112233-000001-0", "1234", 6, "14 or 15 digits")]
+#[case("\"001010000000001\"", "001010000000001", 4, "straight quotes")]
+#[case("password =", "pasword =", 7, "did you mean `password`?")]
+#[case("password =", "k =", 7, "IMS AKA")]
+#[case("\"hunter-two\"", "hunter-two", 7, "TOML")]
+#[case("\"hunter-two\"", "{ env = \"IMSOS_TEST_UNSET\" }", 7, "IMSOS_TEST_UNSET is not set")]
+#[case("[listen]", "[timers]\nwait = 10\n[listen]", 13, "such as \"500ms\"")]
+#[case("[listen]", "[ue]\nadd_headers = { Route = \"sip:x\" }\n[listen]", 13, "angle brackets")]
+#[case("[listen]", "[ue]\nadd_headers = { X = \"a\\r\\nY: b\" }\n[listen]", 13, "one line")]
+#[case("[listen]", "[ue]\nreplace_headers = { CSeq = \"1 BYE\" }\n[listen]", 13, "cannot be changed")]
+#[case("psap = \"127.0.0.20:5060\"", "", 12, "external_psap")]
+fn an_error_names_its_line_and_no_secret(
+    #[case] from: &str,
+    #[case] to: &str,
+    #[case] line: usize,
+    #[case] words: &str,
+) {
+    let error = Lab::parse(&MINIMAL.replace(from, to)).unwrap_err();
+    let all = format!("{} {:?} {:?}", error.message, error.help, error.place).replace("\\\"", "\"");
+    assert!(all.contains(words), "{all}");
+    assert!(!all.contains("hunter"), "{all}");
+    assert_eq!(error.place.unwrap().number, line);
+}
+
+#[test]
+fn a_role_adds_replaces_and_removes_fields() {
+    let lab = Lab::minimal(
+        "[ue]\nadd_headers = { Supported = \"x\" }\nreplace_headers = { user-agent = \"Lab\", Accept = \"\" }",
+    );
+    let mut draft = Draft::request("OPTIONS", "sip:ims.test")
+        .with("User-Agent", "imsos")
+        .with("Supported", "path")
+        .with("Accept", "a/b");
+    lab.ue.edit(&mut draft);
+    let message = draft.build();
+    assert_eq!(message.values("Supported").collect::<Vec<_>>(), ["path", "x"]);
+    assert_eq!(message.lines("User-Agent").collect::<Vec<_>>(), ["Lab"]);
+    assert_eq!(message.header("Accept"), None);
+}

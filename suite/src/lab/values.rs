@@ -1,0 +1,176 @@
+//! The lab file's value types. Each refuses bad text with a message that shows a good one.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use super::Identifier;
+use crate::ims::{Digits, Imei, Imsi, Msisdn, Plmn, ServiceUrn};
+use crate::sip::grammar::unwrap;
+use crate::sip::{DEFAULT_PORT, Header, HostPort, Uri, syntax};
+
+/// A string, or a number that was typed without quotes.
+fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(text) => Ok(text),
+        toml::Value::Integer(number) => Ok(number.to_string()),
+        other => Err(D::Error::custom(format!("expected text in quotes, not {}", other.type_str()))),
+    }
+}
+
+macro_rules! deserialize_by_parsing {
+    ($($name:ty),*) => {$(
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                text(deserializer)?.parse().map_err(D::Error::custom)
+            }
+        }
+    )*};
+}
+
+deserialize_by_parsing!(
+    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, Domain, Endpoint, Advertised, SipAddress
+);
+
+pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let parsed = humantime::parse_duration(&text(deserializer)?.to_ascii_lowercase()).ok();
+    let sane = Duration::from_millis(1)..=Duration::from_secs(3600);
+    parsed
+        .filter(|time| sane.contains(time))
+        .ok_or(D::Error::custom("expected a time from 1ms to 1h, such as \"500ms\" or \"10s\""))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Domain(String);
+
+impl Domain {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Domain {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let host = HostPort::parse(text).ok().filter(|host| host.port.is_none());
+        host.map(|host| Self(host.host.to_ascii_lowercase())).ok_or("expected a domain name, such as ims.test")
+    }
+}
+
+impl fmt::Display for Domain {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Advertised {
+    pub ip: IpAddr,
+    pub port: Option<u16>,
+}
+
+impl FromStr for Advertised {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let with_port = text.parse::<SocketAddr>().ok().filter(|address| address.port() != 0);
+        let bare = || Some(Self { ip: unwrap(text, '[', ']').parse().ok()?, port: None });
+        let error = "expected an IP address and a port, such as 127.0.0.10:5060 or [::1]:5060; names are not looked up";
+        with_port.map(|address| Self { ip: address.ip(), port: Some(address.port()) }).or_else(bare).ok_or(error)
+    }
+}
+
+/// An IP address and a port, which defaults to 5060.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Endpoint(pub SocketAddr);
+
+impl FromStr for Endpoint {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(|given: Advertised| Self(SocketAddr::new(given.ip, given.port.unwrap_or(DEFAULT_PORT))))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct SipAddress(pub String);
+
+impl FromStr for SipAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let uri = Uri::parse(text).ok().and_then(Uri::sip);
+        uri.map(|_| Self(text.to_owned())).ok_or("expected a SIP URI, such as sip:+15555550100@ims.test")
+    }
+}
+
+/// Header fields by name, each valid SIP, so that an echo of one cannot be held against the target.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct HeaderLines(pub BTreeMap<String, String>);
+
+impl TryFrom<BTreeMap<String, String>> for HeaderLines {
+    type Error = String;
+
+    fn try_from(lines: BTreeMap<String, String>) -> Result<Self, String> {
+        const OWNED: [&str; 7] = ["Via", "From", "To", "Call-ID", "CSeq", "Content-Length", "Content-Type"];
+        for (name, value) in &lines {
+            let header = Header { name, value };
+            if OWNED.iter().any(|owned| header.is(owned)) {
+                return Err(format!("{name} holds the transaction or the body together, and cannot be changed"));
+            }
+            if value.contains(['\r', '\n']) {
+                return Err(format!("{name}: a header value is one line"));
+            }
+            let checked = if value.is_empty() { Header { name, value: "x" } } else { header };
+            if let Some(flaw) =
+                syntax::check_header(checked).iter().find(|flaw| !value.is_empty() || flaw.at == name.as_bytes())
+            {
+                return Err(format!("{name}: {}", flaw.what));
+            }
+        }
+        Ok(Self(lines))
+    }
+}
+
+/// A password. It cannot be printed by accident.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<&str> for Secret {
+    fn from(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = toml::Value::deserialize(deserializer)?;
+        let variable = value.as_table().filter(|table| table.len() == 1).and_then(|table| table.get("env")?.as_str());
+        match (value.as_str(), variable) {
+            (Some(text), _) => Ok(text.into()),
+            (_, Some(name)) => std::env::var(name)
+                .map(Self)
+                .map_err(|_| D::Error::custom(format!("the environment variable {name} is not set"))),
+            _ => Err(D::Error::custom("expected text in quotes, or { env = \"NAME\" }")),
+        }
+    }
+}

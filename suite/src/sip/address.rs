@@ -1,0 +1,70 @@
+//! A value of From, To, Contact, Route and their kin: `name-addr` or `addr-spec`, with parameters (RFC 3261 20.10).
+
+use super::grammar::{Params, check_quoted, find_outside, is_blank, is_token, trim, unwrap, with_params};
+use super::{Flaw, Uri};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address<'a> {
+    pub text: &'a str,
+    /// As written, with any quotes; empty when absent.
+    display: &'a str,
+    /// What stands between the angle brackets, when there are any.
+    bracketed: Option<&'a str>,
+    pub uri: &'a str,
+    pub params: Params<'a>,
+}
+
+impl<'a> Address<'a> {
+    pub fn parse(text: &'a str) -> Self {
+        let Some(open) = find_outside(text, b'<') else {
+            let (uri, params) = with_params(text);
+            return Self { text, display: "", bracketed: None, uri, params };
+        };
+        let (inner, rest) = text[open + 1..].split_once('>').unwrap_or((&text[open + 1..], ""));
+        Self { text, display: trim(&text[..open]), bracketed: Some(inner), uri: trim(inner), params: Params(rest) }
+    }
+
+    pub fn parsed(&self) -> Option<Uri<'a>> {
+        Uri::parse(self.uri).ok()
+    }
+
+    pub fn display_name(&self) -> &'a str {
+        unwrap(self.display, '"', '"')
+    }
+
+    pub fn tag(&self) -> Option<&'a str> {
+        self.params.value("tag")
+    }
+
+    /// Whether the URI itself, not the header field, has this parameter.
+    pub fn has_uri_param(&self, name: &str) -> bool {
+        self.parsed().and_then(Uri::sip).is_some_and(|uri| uri.param(name).is_some())
+    }
+
+    pub fn is_bracketed(&self) -> bool {
+        self.bracketed.is_some()
+    }
+
+    pub fn check(&self) -> Result<(), Flaw<'a>> {
+        if self.display.starts_with('"') {
+            check_quoted(self.display)?;
+        } else if !self.display.split(is_blank).all(|word| word.is_empty() || is_token(word)) {
+            return Err(Flaw::header(self.display, "a display name with a comma or another separator must be quoted"));
+        }
+        match self.bracketed {
+            Some(inner) if inner != self.uri => {
+                return Err(Flaw::header(inner, "there are blanks inside the angle brackets"));
+            }
+            Some(inner) if self.params.0.is_empty() && self.text.ends_with(inner) && !self.text.ends_with('>') => {
+                return Err(Flaw::header(self.text, "an angle bracket is never closed"));
+            }
+            None if self.uri.starts_with('"') => check_quoted(self.text)?,
+            None if self.uri.contains(['?', ',']) => {
+                return Err(Flaw::header(self.uri, "a URI with a question mark or comma needs angle brackets"));
+            }
+            _ => {}
+        }
+        Uri::parse(self.uri)?;
+        self.params.check()
+    }
+}

@@ -1,0 +1,315 @@
+//! Framing: a datagram becomes a start line, header fields and a body (RFC 3261 clause 7).
+
+use nom::bytes::complete::{take_till, take_while};
+use nom::character::complete::char;
+use nom::combinator::opt;
+use nom::{IResult, Parser};
+
+use super::grammar::{self, is_blank, number, split, trim};
+use super::{Address, Defect, Flaw, Kind, Part, Span, Via, body};
+
+/// The largest message that is read. A UDP datagram holds a quarter of it.
+pub const MAX_MESSAGE: usize = 256 * 1024;
+/// The most header lines that are read.
+pub const MAX_HEADERS: usize = 1000;
+
+/// Compact forms (RFC 3261 7.3.3 and the IANA registry).
+const COMPACT: [(&str, &str); 15] = [
+    ("a", "Accept-Contact"),
+    ("b", "Referred-By"),
+    ("c", "Content-Type"),
+    ("e", "Content-Encoding"),
+    ("f", "From"),
+    ("i", "Call-ID"),
+    ("k", "Supported"),
+    ("l", "Content-Length"),
+    ("m", "Contact"),
+    ("o", "Event"),
+    ("r", "Refer-To"),
+    ("s", "Subject"),
+    ("t", "To"),
+    ("v", "Via"),
+    ("x", "Session-Expires"),
+];
+
+pub(super) fn long_name(name: &str) -> &str {
+    let compact = || COMPACT.iter().find(|(short, _)| short.eq_ignore_ascii_case(name));
+    if name.len() == 1 { compact().map_or(name, |(_, long)| long) } else { name }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header<'a> {
+    /// As written.
+    pub name: &'a str,
+    /// Trimmed; folds stay in it.
+    pub value: &'a str,
+}
+
+impl Header<'_> {
+    pub fn is(&self, name: &str) -> bool {
+        long_name(self.name).eq_ignore_ascii_case(name)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Start {
+    Request { method: Span, uri: Span },
+    Response { status: Option<u16> },
+    Unreadable,
+}
+
+#[derive(Clone, Debug)]
+pub struct Message {
+    bytes: Vec<u8>,
+    /// The bytes before the body as text, at the same positions: what is not UTF-8 has become SUB.
+    head: String,
+    start_line: Span,
+    start: Start,
+    headers: Vec<(Span, Span)>,
+    body: Span,
+    /// What framing found wrong. The fields are checked by [`super::syntax`].
+    framing: Vec<Defect>,
+}
+
+fn position(outer: &[u8], inner: &[u8]) -> Option<Span> {
+    let start = inner.as_ptr().addr().checked_sub(outer.as_ptr().addr())?;
+    (start + inner.len() <= outer.len()).then_some(start..start + inner.len())
+}
+
+/// One line without its end, and whether that end had a carriage return; `None` for a last line with no end.
+fn line(input: &[u8]) -> IResult<&[u8], (&[u8], Option<bool>)> {
+    let (rest, (text, end)) = (take_till(|b| b == b'\n'), opt(char('\n'))).parse(input)?;
+    let bare = text.strip_suffix(b"\r");
+    Ok((rest, (bare.unwrap_or(text), end.map(|_| bare.is_some()))))
+}
+
+/// The header fields at the start of `input`, as name and value, and the bytes after the empty line.
+pub(super) fn header_block<'a>(mut input: &'a [u8], flaws: &mut Vec<Flaw<'a>>) -> (Vec<[&'a [u8]; 2]>, &'a [u8]) {
+    let all = input;
+    let mut fields: Vec<[&[u8]; 2]> = Vec::with_capacity(24);
+    let mut bare_feed = None;
+    let mut count = 0;
+    while let Ok((rest, (text, end))) = line(input) {
+        input = rest;
+        count += 1;
+        if end == Some(false) {
+            bare_feed.get_or_insert(text);
+        }
+        match (text.first(), fields.last_mut(), memchr::memchr(b':', text)) {
+            (None, ..) if end.is_none() => flaws.push(Flaw::new(Kind::Framing, text, "no empty line ends the header")),
+            (None, ..) => {}
+            _ if count > MAX_HEADERS => {
+                flaws.push(Flaw::new(Kind::Unreadable, text, format!("more than {MAX_HEADERS} header lines")));
+                return (fields, &all[all.len()..]);
+            }
+            (Some(b' ' | b'\t'), Some([_, value]), _) => {
+                if let (Some(first), Some(last)) = (position(all, value), position(all, text)) {
+                    *value = &all[first.start..last.end];
+                }
+            }
+            (_, _, Some(colon)) => fields.push([text[..colon].trim_ascii_end(), &text[colon + 1..]]),
+            _ => flaws.push(Flaw::new(Kind::Framing, text, "a header line has no colon")),
+        }
+        if text.is_empty() {
+            break;
+        }
+    }
+    flaws.extend(bare_feed.map(|text| Flaw::new(Kind::Framing, text, "a line ends in LF, not CRLF")));
+    (fields.into_iter().map(|[name, value]| [name, value.trim_ascii()]).collect(), input)
+}
+
+fn as_text(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|_| '\u{1a}'));
+    }
+    text
+}
+
+impl Start {
+    fn parse(bytes: &[u8], text: &[u8]) -> Self {
+        let is_version = |word: &[u8]| word.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"));
+        let mut words = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+        let (Some(first), Some(second)) = (words.next(), words.next()) else { return Self::Unreadable };
+        if is_version(first) {
+            let status = str::from_utf8(second).ok().filter(|code| code.len() == 3).and_then(number);
+            return Self::Response { status: status.filter(|code| (100..700).contains(code)) };
+        }
+        let version = words.next_back().filter(|last| is_version(last));
+        let last = words.next_back().unwrap_or(second);
+        match (version, position(bytes, first), position(bytes, second), position(bytes, last)) {
+            (Some(_), Some(method), Some(from), Some(to)) => Self::Request { method, uri: from.start..to.end },
+            _ => Self::Unreadable,
+        }
+    }
+}
+
+impl Message {
+    pub fn parse(bytes: impl Into<Vec<u8>>) -> Self {
+        let bytes: Vec<u8> = bytes.into();
+        let place = |slice: &[u8]| position(&bytes, slice).unwrap_or_default();
+        let mut flaws = Vec::new();
+        // Line ends before the start line are ignored (RFC 3261 7.5).
+        let first = (take_while(|b| b == b'\r' || b == b'\n'), line).parse(&bytes[..]);
+        let (rest, (_, (start_line, end))) = first.unwrap_or((&[], (&[], (&[], None))));
+        let start = if bytes.len() > MAX_MESSAGE { Start::Unreadable } else { Start::parse(&bytes, start_line) };
+        let (fields, tail) = if start == Start::Unreadable {
+            let what = match bytes.len() > MAX_MESSAGE {
+                true => format!("more than {MAX_MESSAGE} bytes"),
+                false => "neither a request line nor a status line".to_owned(),
+            };
+            flaws.push(Flaw::new(Kind::Unreadable, start_line, what));
+            (Vec::new(), &rest[rest.len()..])
+        } else {
+            header_block(rest, &mut flaws)
+        };
+        if end == Some(false) && flaws.is_empty() {
+            flaws.push(Flaw::new(Kind::Framing, start_line, "a line ends in LF, not CRLF"));
+        }
+        let mut message = Self {
+            head: as_text(&bytes[..place(tail).start]),
+            start_line: place(start_line),
+            start,
+            headers: fields.iter().map(|[name, value]| (place(name), place(value))).collect(),
+            body: place(tail),
+            framing: flaws.iter().map(|f| Defect { kind: f.kind, span: place(f.at), what: f.what.to_string() }).collect(),
+            bytes,
+        };
+        // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
+        if let Some(length) = message.number::<usize>("Content-Length").filter(|length| *length <= message.body.len()) {
+            message.body.end = message.body.start + length;
+        }
+        message
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Where a slice that was taken from this message lies in it. Any other slice stands for the start line.
+    pub fn span_of(&self, slice: &(impl AsRef<[u8]> + ?Sized)) -> Span {
+        let slice = slice.as_ref();
+        position(self.head.as_bytes(), slice).or_else(|| position(&self.bytes, slice)).unwrap_or(self.start_line.clone())
+    }
+
+    pub(super) fn framing(&self) -> &[Defect] {
+        &self.framing
+    }
+
+    pub fn start_line(&self) -> &str {
+        &self.head[self.start_line.clone()]
+    }
+
+    pub fn is_sip(&self) -> bool {
+        self.start != Start::Unreadable
+    }
+
+    /// The method of a request.
+    pub fn method(&self) -> Option<&str> {
+        if let Start::Request { method, .. } = &self.start { Some(&self.head[method.clone()]) } else { None }
+    }
+
+    pub fn is(&self, method: &str) -> bool {
+        self.method() == Some(method)
+    }
+
+    /// The Request-URI; empty in a response.
+    pub fn uri(&self) -> &str {
+        if let Start::Request { uri, .. } = &self.start { &self.head[uri.clone()] } else { "" }
+    }
+
+    /// The status code of a response, if it is a valid one.
+    pub fn status(&self) -> Option<u16> {
+        if let Start::Response { status } = self.start { status } else { None }
+    }
+
+    pub fn is_final(&self) -> bool {
+        self.status() >= Some(200)
+    }
+
+    pub fn is_success(&self) -> bool {
+        matches!(self.status(), Some(200..300))
+    }
+
+    /// A request's method and URI, or a response's code and reason.
+    pub fn summary(&self) -> String {
+        match self.method() {
+            Some(method) => format!("{method} {}", self.uri()),
+            None if self.is_sip() => trim(self.start_line().trim_start_matches(|c| !is_blank(c))).to_owned(),
+            None => format!("{} bytes that are not SIP", self.bytes.len()),
+        }
+    }
+
+    pub fn headers(&self) -> impl Iterator<Item = Header<'_>> {
+        self.headers.iter().map(|(name, value)| Header { name: &self.head[name.clone()], value: &self.head[value.clone()] })
+    }
+
+    /// The value of each line with this name.
+    pub fn lines<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.headers().filter(move |header| header.is(name)).map(|header| header.value)
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.lines(name).next()
+    }
+
+    /// The values of a list field, whether on separate lines or joined by commas.
+    pub fn values<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.lines(name).flat_map(|value| split(value, b',')).filter(|value| !value.is_empty())
+    }
+
+    /// Whether a list field such as Supported holds this word.
+    pub fn lists(&self, name: &str, word: &str) -> bool {
+        self.values(name).any(|value| grammar::with_params(value).0.eq_ignore_ascii_case(word))
+    }
+
+    pub fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
+        number(grammar::with_params(self.header(name)?).0)
+    }
+
+    pub fn addresses<'a>(&'a self, name: &str) -> impl Iterator<Item = Address<'a>> {
+        self.values(name).map(Address::parse)
+    }
+
+    pub fn address(&self, name: &str) -> Option<Address<'_>> {
+        self.addresses(name).next()
+    }
+
+    /// The tag of From or To.
+    pub fn tag(&self, name: &str) -> Option<&str> {
+        Address::parse(self.header(name)?).tag()
+    }
+
+    pub fn call_id(&self) -> &str {
+        self.header("Call-ID").unwrap_or("")
+    }
+
+    pub fn cseq(&self) -> Option<(u32, &str)> {
+        let (sequence, method) = self.header("CSeq")?.split_once(is_blank)?;
+        Some((number(sequence)?, trim(method)))
+    }
+
+    /// The method of the request that this is, or answers.
+    pub fn transaction_method(&self) -> &str {
+        self.method().or_else(|| Some(self.cseq()?.1)).unwrap_or("")
+    }
+
+    pub fn via(&self) -> Option<Via<'_>> {
+        Via::parse(self.values("Via").next()?).ok()
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.bytes[self.body.clone()]
+    }
+
+    /// The body as its leaves: itself, or each part of a multipart body.
+    pub fn parts(&self) -> Vec<Part<'_>> {
+        body::parts(self, &mut Vec::new())
+    }
+
+    /// The first part of this media type.
+    pub fn part(&self, media_type: &str) -> Option<Part<'_>> {
+        self.parts().into_iter().find(|part| part.is(media_type))
+    }
+}

@@ -1,0 +1,29 @@
+//! Bytes to message and back (RFC 3261 clauses 7, 19, 20 and 25).
+//!
+//! Reading never fails: a [`Message`] holds whatever could be made out, and the values taken from it are slices that
+//! [`Message::span_of`] turns into byte positions. Strictness is a separate step, [`syntax::defects`].
+
+mod address;
+mod body;
+mod defect;
+mod draft;
+pub mod grammar;
+mod message;
+pub mod sdp;
+pub mod syntax;
+mod uri;
+mod via;
+
+pub use address::Address;
+pub use body::{MediaType, Part};
+pub use defect::{Defect, Flaw, Kind};
+pub use draft::Draft;
+pub use message::{Header, MAX_MESSAGE, Message};
+pub use uri::{HostPort, Uri};
+pub use via::Via;
+
+/// A range of bytes in a message.
+pub type Span = std::ops::Range<usize>;
+
+/// The port of a SIP address that names none.
+pub const DEFAULT_PORT: u16 = 5060;

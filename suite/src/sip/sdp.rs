@@ -1,0 +1,128 @@
+//! Session descriptions (RFC 4566).
+
+use std::net::{IpAddr, SocketAddr};
+
+use nom::Parser;
+use nom::character::complete::{char, satisfy};
+use nom::sequence::terminated;
+
+use super::grammar::{Parsed, is_digits, number};
+use super::{Flaw, Kind, Message};
+
+pub const MEDIA_TYPE: &str = "application/sdp";
+
+/// One `m=` section.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stream<'a> {
+    pub line: &'a str,
+    pub kind: &'a str,
+    pub port: u16,
+    pub protocol: &'a str,
+    pub formats: Vec<&'a str>,
+    /// The address in the section's own `c=` line, or else the session's.
+    pub host: Option<&'a str>,
+    /// The section's own attributes, then the session's.
+    pub attributes: Vec<&'a str>,
+}
+
+impl<'a> Stream<'a> {
+    /// The values of the attributes with this name.
+    pub fn values(&self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.attributes.iter().filter_map(move |attribute| attribute.strip_prefix(name)?.strip_prefix(':'))
+    }
+
+    /// What an attribute such as `rtpmap` or `fmtp` says of one format.
+    pub fn of_format(&self, name: &str, format: &str) -> Option<&'a str> {
+        self.values(name).find_map(|value| Some(value.strip_prefix(format)?.strip_prefix(' ')?.trim()))
+    }
+
+    /// A format's encoding and clock rate, such as `AMR-WB/16000`.
+    pub fn encoding(&self, format: &str) -> Option<&'a str> {
+        let fixed = match format {
+            "0" => Some("PCMU/8000"),
+            "8" => Some("PCMA/8000"),
+            _ => None,
+        };
+        self.of_format("rtpmap", format).map(|map| map.strip_suffix("/1").unwrap_or(map)).or(fixed)
+    }
+
+    pub fn direction(&self) -> &'a str {
+        let is_direction = |attribute: &&&str| ["sendrecv", "sendonly", "recvonly", "inactive"].contains(attribute);
+        self.attributes.iter().find(is_direction).unwrap_or(&"sendrecv")
+    }
+
+    /// Where the stream's packets go, unless it is switched off or names a host.
+    pub fn address(&self) -> Option<SocketAddr> {
+        let ip: IpAddr = self.host?.parse().ok()?;
+        (self.port != 0 && !ip.is_unspecified()).then_some(SocketAddr::new(ip, self.port))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sdp<'a> {
+    pub origin: &'a str,
+    pub streams: Vec<Stream<'a>>,
+    pub flaws: Vec<Flaw<'a>>,
+}
+
+impl<'a> Sdp<'a> {
+    pub fn of(message: &'a Message) -> Option<Self> {
+        message.part(MEDIA_TYPE).map(|part| Self::parse(part.content))
+    }
+
+    pub fn parse(content: &'a [u8]) -> Self {
+        fn field(input: &str) -> Parsed<'_, char> {
+            terminated(satisfy(|c| c.is_ascii_lowercase()), char('=')).parse(input)
+        }
+        let mut sdp = Self::default();
+        let (mut host, mut attributes, mut seen) = (None, Vec::new(), String::new());
+        // Receivers are asked to take LF as a line end too. Only free text may be other than UTF-8.
+        let lines = content.split(|b| *b == b'\n').map(|line| line.utf8_chunks().next().map_or("", |text| text.valid()));
+        for line in lines.map(|line| line.trim_end_matches('\r')).filter(|line| !line.is_empty()) {
+            let Ok((value, letter)) = field(line) else {
+                sdp.flaws.push(Flaw::new(Kind::Sdp, line, "a line is not a letter, an equals sign and a value"));
+                continue;
+            };
+            seen.push(letter);
+            let words: Vec<&str> = value.split_ascii_whitespace().collect();
+            let mut complain = |what| sdp.flaws.push(Flaw::new(Kind::Sdp, line, what));
+            match (letter, &words[..]) {
+                ('v', ["0"]) => {}
+                ('v', _) => complain("the version is not 0"),
+                ('o', [_, id, version, _, _, _]) if is_digits(id) && is_digits(version) => sdp.origin = value,
+                ('o', _) => complain("the origin is not a user, two numbers and an address in three words"),
+                ('c', [_, _, address]) => {
+                    *sdp.streams.last_mut().map_or(&mut host, |stream| &mut stream.host) = address.split('/').next();
+                }
+                ('c', _) => complain("a connection is not a network, an address type and an address"),
+                ('m', [kind, ports, protocol, formats @ ..]) if !formats.is_empty() => {
+                    let port = ports.split('/').next().and_then(number);
+                    if port.is_none() {
+                        complain("the port is no number up to 65535");
+                    }
+                    let (port, formats) = (port.unwrap_or(0), formats.to_vec());
+                    sdp.streams.push(Stream { line, kind, port, protocol, formats, host, attributes: Vec::new() });
+                }
+                ('m', _) => complain("a media line is not a kind, a port, a protocol and formats"),
+                ('a', _) => sdp.streams.last_mut().map_or(&mut attributes, |s| &mut s.attributes).push(value.trim_end()),
+                _ => {}
+            }
+        }
+        let first_line = content.split(|b| matches!(b, b'\r' | b'\n')).next().unwrap_or(content);
+        if !seen.starts_with("vos") || !seen.contains('t') {
+            sdp.flaws.push(Flaw::new(Kind::Sdp, first_line, "it does not open with v=, o= and s=, or has no t="));
+        }
+        for stream in &mut sdp.streams {
+            stream.attributes.extend(&attributes);
+            if stream.host.is_none() && stream.port != 0 {
+                sdp.flaws.push(Flaw::new(Kind::Sdp, stream.line, "a stream has no connection address"));
+            }
+        }
+        sdp
+    }
+
+    /// The first audio stream that is not switched off.
+    pub fn audio(&self) -> Option<&Stream<'a>> {
+        self.streams.iter().find(|stream| stream.kind == "audio" && stream.port != 0)
+    }
+}

@@ -1,0 +1,280 @@
+//! The strict reading of a message: everything in it that RFC 3261's grammar and limits forbid.
+
+use nom::Parser;
+use nom::bytes::complete::{tag, take_while_m_n};
+
+use super::grammar::{Parsed, first_char, is_blank, is_digits, is_token, is_token_char, number, split, strip_prefix};
+use super::grammar::{trim, with_params};
+use super::sdp::{self, Sdp};
+use super::{Address, Defect, Flaw, Header, Kind, MediaType, Message, Uri, Via, body};
+
+type Checked<'a> = Result<(), Flaw<'a>>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Count {
+    One,
+    List,
+    ListOrEmpty,
+}
+
+/// The fields whose grammar is checked. All others need only be text.
+#[rustfmt::skip]
+const FIELDS: &[(&str, Count, fn(&str) -> Checked)] = &[
+    ("Accept",                  Count::ListOrEmpty, media_type),
+    ("Allow",                   Count::ListOrEmpty, word),
+    ("Call-ID",                 Count::One,         call_id),
+    ("Call-Info",               Count::List,        bracketed),
+    ("Cellular-Network-Info",   Count::List,        word_with_params),
+    ("Contact",                 Count::List,        contact),
+    ("Content-Disposition",     Count::One,         word_with_params),
+    ("Content-Length",          Count::One,         content_length),
+    ("Content-Type",            Count::One,         media_type),
+    ("CSeq",                    Count::One,         cseq),
+    ("Date",                    Count::One,         date),
+    ("Event",                   Count::One,         word_with_params),
+    ("Expires",                 Count::One,         seconds),
+    ("Feature-Caps",            Count::List,        word_with_params),
+    ("From",                    Count::One,         address),
+    ("Geolocation",             Count::List,        bracketed),
+    ("Geolocation-Routing",     Count::One,         word),
+    ("Max-Forwards",            Count::One,         max_forwards),
+    ("Min-Expires",             Count::One,         seconds),
+    ("Min-SE",                  Count::One,         seconds_with_params),
+    ("P-Access-Network-Info",   Count::List,        word_with_params),
+    ("P-Asserted-Identity",     Count::List,        address),
+    ("P-Associated-URI",        Count::ListOrEmpty, bracketed),
+    ("P-Preferred-Identity",    Count::List,        address),
+    ("Path",                    Count::List,        bracketed),
+    ("Proxy-Require",           Count::List,        word),
+    ("Record-Route",            Count::List,        bracketed),
+    ("Require",                 Count::List,        word),
+    ("Resource-Priority",       Count::List,        word),
+    ("Retry-After",             Count::One,         retry_after),
+    ("Route",                   Count::List,        bracketed),
+    ("RSeq",                    Count::One,         seconds),
+    ("Service-Route",           Count::List,        bracketed),
+    ("Session-Expires",         Count::One,         seconds_with_params),
+    ("Supported",               Count::ListOrEmpty, word),
+    ("To",                      Count::One,         address),
+    ("Unsupported",             Count::List,        word),
+    ("Via",                     Count::List,        via),
+    ("Warning",                 Count::List,        warning),
+];
+
+/// All syntax defects of a message, in the order of their bytes.
+pub fn defects(message: &Message) -> Vec<Defect> {
+    let mut defects = message.framing().to_vec();
+    if defects.iter().any(|defect| defect.kind == Kind::Unreadable) {
+        return defects;
+    }
+    let place = |flaw: Flaw, field: &str| {
+        let what = if field.is_empty() { flaw.what.into_owned() } else { format!("{field}: {}", flaw.what) };
+        Defect { kind: flaw.kind, span: message.span_of(flaw.at), what }
+    };
+    for header in message.headers() {
+        defects.extend(check_header(header).into_iter().map(|flaw| place(flaw, header.name)));
+    }
+    let mut flaws = Vec::from_iter(start_line(message).err());
+    whole_message(message, &mut flaws);
+    let parts = body::parts(message, &mut flaws);
+    flaws.extend(parts.iter().filter(|part| part.is(sdp::MEDIA_TYPE)).flat_map(|part| Sdp::parse(part.content).flaws));
+    defects.extend(flaws.into_iter().map(|flaw| place(flaw, "")));
+    defects.sort_by_key(|defect| defect.span.start);
+    defects
+}
+
+/// What is wrong with one header line.
+pub fn check_header(header: Header<'_>) -> Vec<Flaw<'_>> {
+    if !is_token(header.name) {
+        return vec![Flaw::header(header.name, "a field's name is not a token")];
+    }
+    if let Some(control) = control_byte(header.value) {
+        return vec![Flaw::header(control, "the value holds a control byte, or bytes that are not UTF-8")];
+    }
+    let Some((_, count, check)) = FIELDS.iter().find(|(name, ..)| header.is(name)) else { return Vec::new() };
+    match count {
+        Count::ListOrEmpty if header.value.is_empty() => Vec::new(),
+        _ if header.value.is_empty() => vec![Flaw::header(header.name, "the value is empty")],
+        Count::One => Vec::from_iter(check(header.value).err()),
+        Count::List | Count::ListOrEmpty => {
+            let mut flaws: Vec<_> = split(header.value, b',').filter(|v| !v.is_empty()).flat_map(|v| check(v).err()).collect();
+            if split(header.value, b',').any(str::is_empty) {
+                flaws.push(Flaw::header(header.value, "a surplus comma makes an empty value"));
+            }
+            flaws
+        }
+    }
+}
+
+/// A control byte that no backslash escapes. A carriage return is in order only as part of a fold.
+fn control_byte(value: &str) -> Option<&str> {
+    let bytes = value.as_bytes();
+    let is_bad = |at: &usize| match bytes[*at] {
+        b'\t' | b'\n' => false,
+        b'\r' => bytes.get(at + 1) != Some(&b'\n'),
+        byte => byte.is_ascii_control() && !bytes[..*at].ends_with(b"\\"),
+    };
+    (0..bytes.len()).find(is_bad).map(|at| first_char(&value[at..]))
+}
+
+fn start_line(message: &Message) -> Checked<'_> {
+    let line = message.start_line();
+    let flaw = |at, what: &'static str| Err(Flaw::new(Kind::StartLine, at, what));
+    let version = |word: &'_ str| word.eq_ignore_ascii_case("SIP/2.0");
+    if let Some(control) = control_byte(line) {
+        return flaw(control, "the start line holds a control byte, or bytes that are not UTF-8");
+    }
+    let Some(method) = message.method() else {
+        return match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
+            [first, ..] if !version(first) => flaw(first, "the version is not SIP/2.0"),
+            [_, code, ..] if number(code) != message.status() || message.status().is_none() => {
+                flaw(code, "the status code is not three digits from 100 to 699")
+            }
+            [_, _, _] => Ok(()),
+            _ => flaw(line, "no blank follows the status code"),
+        };
+    };
+    let uri = message.uri();
+    let last = trim(line).rsplit(is_blank).next().unwrap_or(line);
+    if !is_token(method) {
+        flaw(method, "the method is not a token")
+    } else if line.ends_with(is_blank) {
+        flaw(&line[line.trim_end_matches(is_blank).len()..], "blanks follow the version")
+    } else if line != format!("{method} {uri} {last}") {
+        flaw(line, "single blanks must part the method, the Request-URI and the version")
+    } else if !version(last) {
+        flaw(last, "the version is not SIP/2.0")
+    } else if uri.starts_with('<') {
+        flaw(uri, "the Request-URI stands in angle brackets")
+    } else {
+        match Uri::parse(uri)?.sip().map(|sip| sip.headers) {
+            None | Some("") => Ok(()),
+            Some(headers) => flaw(headers, "the Request-URI has a headers part"),
+        }
+    }
+}
+
+/// What no single field shows: fields that are missing, repeated, or at odds with the rest.
+fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) {
+    let starts_dialog = message.transaction_method() == "INVITE" && (message.is("INVITE") || message.is_success());
+    let due = [
+        ("Via", true),
+        ("From", true),
+        ("To", true),
+        ("Call-ID", true),
+        ("CSeq", true),
+        ("Max-Forwards", message.method().is_some()),
+        ("Contact", starts_dialog),
+        ("Content-Type", !message.body().is_empty()),
+    ];
+    for (name, _) in due.iter().filter(|(name, due)| *due && message.header(name).is_none()) {
+        flaws.push(Flaw::new(Kind::Missing, message.start_line(), format!("there is no {name}")));
+    }
+    for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
+        flaws.extend(message.lines(name).nth(1).map(|again| Flaw::new(Kind::Repeated, again, format!("a second {name}"))));
+    }
+    if let (Some(method), Some((_, named))) = (message.method(), message.cseq())
+        && method != named
+    {
+        flaws.push(Flaw::new(Kind::CSeqMethod, named, format!("CSeq names {named} in a {method} request")));
+    }
+    if let Some(stated) = message.header("Content-Length").filter(|value| is_digits(value))
+        && number(stated) != Some(message.body().len())
+    {
+        let what = format!("Content-Length is {stated}, but only {} bytes follow", message.body().len());
+        flaws.push(Flaw::new(Kind::ContentLength, stated, what));
+    }
+}
+
+fn word(value: &str) -> Checked<'_> {
+    if is_token(value) { Ok(()) } else { Err(Flaw::header(value, "this is not a token")) }
+}
+
+fn word_with_params(value: &str) -> Checked<'_> {
+    let (head, params) = with_params(value);
+    word(head).and_then(|()| params.check())
+}
+
+fn media_type(value: &str) -> Checked<'_> {
+    MediaType::parse(value).check()
+}
+
+fn address(value: &str) -> Checked<'_> {
+    Address::parse(value).check()
+}
+
+fn bracketed(value: &str) -> Checked<'_> {
+    address(value)?;
+    if Address::parse(value).is_bracketed() { Ok(()) } else { Err(Flaw::header(value, "the URI needs angle brackets")) }
+}
+
+fn contact(value: &str) -> Checked<'_> {
+    if value == "*" {
+        return Ok(());
+    }
+    address(value)?;
+    Address::parse(value).params.value("expires").map_or(Ok(()), seconds)
+}
+
+fn via(value: &str) -> Checked<'_> {
+    Via::parse(value)?.params.check()
+}
+
+fn call_id(value: &str) -> Checked<'_> {
+    let is_word = |word: &str| !word.is_empty() && word.chars().all(|c| is_token_char(c) || "()<>:\\\"/[]?{}".contains(c));
+    if value.splitn(2, '@').all(is_word) { Ok(()) } else { Err(Flaw::header(value, "this is not word or word@word")) }
+}
+
+fn up_to(value: &str, most: u32) -> Checked<'_> {
+    match number::<u32>(value) {
+        Some(found) if found <= most => Ok(()),
+        _ if is_digits(value) => Err(Flaw::new(Kind::Range, value, format!("the number is above {most}"))),
+        _ => Err(Flaw::header(value, "this is not a number")),
+    }
+}
+
+fn seconds(value: &str) -> Checked<'_> {
+    up_to(value, u32::MAX)
+}
+
+fn seconds_with_params(value: &str) -> Checked<'_> {
+    let (head, params) = with_params(value);
+    seconds(head).and_then(|()| params.check())
+}
+
+fn retry_after(value: &str) -> Checked<'_> {
+    seconds(trim(value.split(['(', ';']).next().unwrap_or(value)))
+}
+
+fn max_forwards(value: &str) -> Checked<'_> {
+    up_to(value, 255)
+}
+
+fn content_length(value: &str) -> Checked<'_> {
+    let what = if value.starts_with('-') { "the length is negative" } else { "the length is not a number" };
+    if is_digits(value) { Ok(()) } else { Err(Flaw::new(Kind::ContentLength, value, what)) }
+}
+
+fn cseq(value: &str) -> Checked<'_> {
+    let (sequence, method) = value.split_once(is_blank).ok_or(Flaw::header(value, "this is not a number and a method"))?;
+    up_to(sequence, u32::MAX).and_then(|()| word(trim(method)))
+}
+
+fn warning(value: &str) -> Checked<'_> {
+    let code = value.split(is_blank).next().unwrap_or(value);
+    if is_digits(code) && code.len() == 3 { Ok(()) } else { Err(Flaw::new(Kind::Range, code, "the code is not three digits")) }
+}
+
+fn date(value: &str) -> Checked<'_> {
+    fn up_to_zone(input: &str) -> Parsed<'_, ()> {
+        let digits = |count| take_while_m_n(count, count, |c: char| c.is_ascii_digit());
+        let name = || take_while_m_n(3, 3, |c: char| c.is_ascii_alphabetic());
+        let day = (name(), tag(", "), digits(2), tag(" "), name(), tag(" "), digits(4), tag(" "));
+        (day, digits(2), tag(":"), digits(2), tag(":"), digits(2), tag(" ")).map(drop).parse(input)
+    }
+    match up_to_zone(value) {
+        Ok((zone, ())) if strip_prefix(zone, "GMT") == Some("") => Ok(()),
+        Ok((zone, ())) => Err(Flaw::header(zone, "the time zone is not GMT")),
+        Err(_) => Err(Flaw::header(value, "this is not an RFC 1123 date")),
+    }
+}

@@ -1,0 +1,324 @@
+//! sip and sips (RFC 3261 19.1), tel (RFC 3966) and all other URIs, URNs among them.
+
+use std::borrow::Cow;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use nom::Parser;
+use nom::branch::alt;
+use nom::bytes::complete::{take_till, take_while, take_while1};
+use nom::character::complete::{alpha1, char};
+use nom::combinator::{opt, recognize};
+use nom::sequence::{preceded, terminated};
+use percent_encoding::percent_decode_str;
+
+use super::grammar::{Param, Params, Parsed, first_char, is_blank, number, trim, unwrap};
+use super::{DEFAULT_PORT, Flaw, Kind};
+
+fn flaw<'a>(at: &'a str, what: impl Into<Cow<'static, str>>) -> Flaw<'a> {
+    Flaw::new(Kind::Uri, at, what)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostPort<'a> {
+    /// An IPv6 address keeps its brackets.
+    pub host: &'a str,
+    pub port: Option<u16>,
+}
+
+impl<'a> HostPort<'a> {
+    pub fn parse(text: &'a str) -> Result<Self, Flaw<'a>> {
+        fn pieces(input: &str) -> Parsed<'_, (&str, Option<&str>)> {
+            let bracketed = recognize((char('['), take_till(|c| c == ']'), char(']')));
+            let port = preceded((take_while(is_blank), char(':')), nom::combinator::rest);
+            (alt((bracketed, take_till(|c| c == ':'))), opt(port)).parse(input)
+        }
+        if text.matches(':').count() > 1 && !text.starts_with('[') {
+            return Err(flaw(text, "an IPv6 address lacks its square brackets"));
+        }
+        let Ok(("", (host, port))) = pieces(text) else { return Err(flaw(text, "text follows the host")) };
+        let port = port.map(|port| number(trim(port)).ok_or_else(|| flaw(port, "the port is no number up to 65535")));
+        let parsed = Self { host: trim(host), port: port.transpose()? };
+        if parsed.ip().is_none() && !is_host_name(parsed.host) {
+            return Err(flaw(text, "the host is neither a name nor an address"));
+        }
+        Ok(parsed)
+    }
+
+    pub fn ip(&self) -> Option<IpAddr> {
+        let ipv6 = |bracketed: &str| unwrap(bracketed, '[', ']').parse::<Ipv6Addr>().ok().map(IpAddr::from);
+        match self.host.starts_with('[') {
+            // RFC 3261's grammar has three colons before an IPv4 tail by mistake (RFC 5118 4.10).
+            true if self.host.contains('.') => ipv6(&self.host.replacen(":::", "::", 1)),
+            true => ipv6(self.host),
+            false => self.host.parse::<Ipv4Addr>().ok().map(IpAddr::from),
+        }
+    }
+
+    /// Where to send, when the host is an address rather than a name.
+    pub fn socket(&self) -> Option<SocketAddr> {
+        Some(SocketAddr::new(self.ip()?, self.port.unwrap_or(DEFAULT_PORT)))
+    }
+
+    fn same(&self, other: &HostPort) -> bool {
+        let same_ip = self.ip().is_some() && self.ip() == other.ip();
+        self.port == other.port && (same_ip || self.host.eq_ignore_ascii_case(other.host))
+    }
+}
+
+fn is_host_name(host: &str) -> bool {
+    let name = host.strip_suffix('.').unwrap_or(host);
+    let is_label = |label: &str| {
+        let inner_hyphens = !label.starts_with('-') && !label.ends_with('-');
+        !label.is_empty() && inner_hyphens && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+    };
+    let dotted_digits = name.split('.').count() == 4 && name.split('.').all(|part| number::<u8>(part).is_some());
+    let top_is_word = name.rsplit('.').next().is_some_and(|top| top.starts_with(|c: char| c.is_ascii_alphabetic()));
+    name.split('.').all(is_label) && (top_is_word || dotted_digits)
+}
+
+/// Checks that `text` holds only unreserved characters, escapes and `extra`.
+fn check_chars<'a>(text: &'a str, extra: &str, part: &str) -> Result<(), Flaw<'a>> {
+    for (at, c) in text.char_indices() {
+        let escape = || text.get(at + 1..at + 3).is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()));
+        if !(c.is_ascii_alphanumeric() || "-_.!~*'()".contains(c) || extra.contains(c) || (c == '%' && escape())) {
+            return Err(flaw(first_char(&text[at..]), format!("{c:?} must be escaped in {part}")));
+        }
+    }
+    Ok(())
+}
+
+fn check_params<'a>(params: Params<'a>, extra: &str) -> Result<(), Flaw<'a>> {
+    check_chars(params.0, &format!(";=[]/:&+$`{extra}"), "a URI parameter")?;
+    match params.iter().any(|param| param.name.is_empty() || param.value == Some("")) {
+        true => Err(flaw(params.0, "a URI parameter is empty")),
+        false => Ok(()),
+    }
+}
+
+fn unescape(text: &str) -> Cow<'_, [u8]> {
+    percent_decode_str(text).into()
+}
+
+fn same_text(a: &str, b: &str) -> bool {
+    unescape(a).eq_ignore_ascii_case(&unescape(b))
+}
+
+fn cut(text: &str, at: char) -> (&str, &str) {
+    text.split_at(text.find(at).unwrap_or(text.len()))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SipUri<'a> {
+    pub secure: bool,
+    /// With any password.
+    pub user: Option<&'a str>,
+    pub host: HostPort<'a>,
+    pub params: Params<'a>,
+    /// From the question mark on; empty when there is none.
+    pub headers: &'a str,
+}
+
+impl<'a> SipUri<'a> {
+    fn parse(secure: bool, text: &'a str) -> Result<Self, Flaw<'a>> {
+        let (user, rest) = text.split_once('@').map_or((None, text), |(user, rest)| (Some(user), rest));
+        if let Some(user) = user {
+            if user.is_empty() {
+                return Err(flaw(text, "the user part before @ is empty"));
+            }
+            check_chars(user, "&=+$,;?/:", "the user part")?;
+        }
+        let (rest, headers) = cut(rest, '?');
+        let (host, params) = cut(rest, ';');
+        let host = HostPort::parse(host)?;
+        check_params(Params(params), "")?;
+        check_chars(headers, "[]/?:+$&=", "a URI header")?;
+        Ok(Self { secure, user, host, params: Params(params), headers })
+    }
+
+    pub fn param(&self, name: &str) -> Option<Param<'a>> {
+        self.params.iter().find(|param| same_text(param.name, name))
+    }
+
+    /// Equality by RFC 3261 19.1.4.
+    fn same(&self, other: &SipUri) -> bool {
+        let agrees = |a: &SipUri, b: &SipUri| {
+            a.params.iter().all(|param| match b.param(param.name) {
+                Some(twin) => same_text(param.value.unwrap_or(""), twin.value.unwrap_or("")),
+                None => !["user", "ttl", "method", "maddr", "transport"].iter().any(|n| same_text(n, param.name)),
+            })
+        };
+        self.secure == other.secure
+            && self.user.map(unescape) == other.user.map(unescape)
+            && self.host.same(&other.host)
+            && agrees(self, other)
+            && agrees(other, self)
+            && same_text(self.headers, other.headers)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TelUri<'a> {
+    /// As written, with separators.
+    pub number: &'a str,
+    pub params: Params<'a>,
+}
+
+impl<'a> TelUri<'a> {
+    fn parse(text: &'a str) -> Result<Self, Flaw<'a>> {
+        fn global(input: &str) -> Parsed<'_, &str> {
+            preceded(char('+'), take_while1(|c: char| c.is_ascii_digit() || is_separator(c))).parse(input)
+        }
+        fn local(input: &str) -> Parsed<'_, &str> {
+            take_while1(|c: char| c.is_ascii_hexdigit() || is_separator(c) || "*#%".contains(c)).parse(input)
+        }
+        let (number, params) = cut(text, ';');
+        match alt((global, local)).parse(number) {
+            Ok(("", digits)) if !digits.chars().all(is_separator) => {}
+            _ => return Err(flaw(number, "this is no telephone number")),
+        }
+        check_params(Params(params), "?@,")?;
+        Ok(Self { number, params: Params(params) })
+    }
+
+    pub fn is_local(&self) -> bool {
+        !self.number.starts_with('+')
+    }
+
+    /// The number without separators; a global one keeps its plus.
+    pub fn digits(&self) -> String {
+        self.number.chars().filter(|c| !is_separator(*c)).collect()
+    }
+}
+
+fn is_separator(c: char) -> bool {
+    matches!(c, '-' | '.' | '(' | ')')
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Uri<'a> {
+    Sip(SipUri<'a>),
+    Tel(TelUri<'a>),
+    /// A URN, or any other absolute URI.
+    Other { scheme: &'a str, rest: &'a str },
+}
+
+impl<'a> Uri<'a> {
+    pub fn parse(text: &'a str) -> Result<Self, Flaw<'a>> {
+        fn scheme(input: &str) -> Parsed<'_, &str> {
+            let tail = take_while(|c: char| c.is_ascii_alphanumeric() || "+-.".contains(c));
+            terminated(recognize((alpha1, tail)), char(':')).parse(input)
+        }
+        if let Some(at) = text.find(is_blank) {
+            return Err(flaw(first_char(&text[at..]), "a URI holds a blank"));
+        }
+        let (rest, scheme) = scheme(text).map_err(|_| flaw(text, "a URI has no scheme"))?;
+        let is = |name: &str| scheme.eq_ignore_ascii_case(name);
+        if is("sip") || is("sips") {
+            SipUri::parse(is("sips"), rest).map(Self::Sip)
+        } else if is("tel") {
+            TelUri::parse(rest).map(Self::Tel)
+        } else if rest.is_empty() {
+            Err(flaw(text, "nothing follows the URI's scheme"))
+        } else {
+            check_chars(rest, ";/?:@&=+$,[]#", "a URI").map(|()| Self::Other { scheme, rest })
+        }
+    }
+
+    pub fn sip(self) -> Option<SipUri<'a>> {
+        if let Self::Sip(uri) = self { Some(uri) } else { None }
+    }
+
+    pub fn tel(self) -> Option<TelUri<'a>> {
+        if let Self::Tel(uri) = self { Some(uri) } else { None }
+    }
+
+    /// The telephone number in a tel URI, or in the user part of a SIP URI.
+    pub fn number(self) -> Option<String> {
+        match self {
+            Self::Tel(tel) => Some(tel.digits()),
+            Self::Sip(sip) => {
+                let user = percent_decode_str(cut(sip.user?, ';').0).decode_utf8().ok()?;
+                let digits = TelUri::parse(&user).ok()?.digits();
+                (!digits.contains(|c: char| c.is_ascii_alphabetic())).then_some(digits)
+            }
+            Self::Other { .. } => None,
+        }
+    }
+
+    /// Whether this is a tel URI, or a SIP URI that stands for one (RFC 3261 19.1.6).
+    pub fn is_telephone(self) -> bool {
+        let user = self.sip().and_then(|sip| sip.param("user")?.value);
+        self.tel().is_some() || user.is_some_and(|user| user.eq_ignore_ascii_case("phone"))
+    }
+
+    /// Equality by the scheme's own rules: RFC 3261 19.1.4, RFC 3966 clause 4.
+    pub fn same(&self, other: &Uri) -> bool {
+        match (self, other) {
+            (Self::Sip(a), Uri::Sip(b)) => a.same(b),
+            (Self::Tel(a), Uri::Tel(b)) => {
+                let sorted = |tel: &TelUri| {
+                    let mut params: Vec<_> = tel.params.iter().map(|param| param.text.to_ascii_lowercase()).collect();
+                    params.sort();
+                    params
+                };
+                a.digits().eq_ignore_ascii_case(&b.digits()) && sorted(a) == sorted(b)
+            }
+            (Self::Other { scheme: a, rest: x }, Uri::Other { scheme: b, rest: y }) => {
+                a.eq_ignore_ascii_case(b) && unescape(x) == unescape(y)
+            }
+            _ => false,
+        }
+    }
+
+    /// [`Uri::same`] on text. What does not parse equals only itself.
+    pub fn same_text(a: &str, b: &str) -> bool {
+        a == b || matches!((Uri::parse(a), Uri::parse(b)), (Ok(a), Ok(b)) if a.same(&b))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+
+    #[rstest]
+    #[case("sip:%61nn@IMS.test;Transport=UDP", "sip:ann@ims.test;transport=udp", true)]
+    #[case("sip:term@127.0.0.1:5060;lr", "sip:term@127.0.0.1:5060", true)]
+    #[case("sip:[2001:db8::1]", "sip:[2001:DB8:0::1]", true)]
+    #[case("sip:Ann@ims.test", "sip:ann@ims.test", false)]
+    #[case("sip:ims.test", "sip:ims.test:5060", false)]
+    #[case("sip:ims.test;transport=udp", "sip:ims.test", false)]
+    #[case("sip:ims.test;x=1", "sip:ims.test;x=2", false)]
+    #[case("sips:ims.test", "sip:ims.test", false)]
+    #[case("tel:+1-555-555-0100;a=1;b=2", "TEL:+1(555)555.0100;B=2;a=1", true)]
+    #[case("tel:+15555550100", "tel:15555550100;phone-context=+1", false)]
+    fn equality(#[case] a: &str, #[case] b: &str, #[case] equal: bool) {
+        assert_eq!(Uri::same_text(a, b), equal);
+        assert_eq!(Uri::same_text(b, a), equal);
+    }
+
+    #[rstest]
+    #[case("tel:112;phone-context=ims.test", Some("112"))]
+    #[case("sip:1-1-2;phone-context=ims.test@ims.test;user=phone", Some("112"))]
+    #[case("sip:%2B15555550100@ims.test", Some("+15555550100"))]
+    #[case("sip:dead@ims.test", None)]
+    #[case("urn:service:sos", None)]
+    fn numbers(#[case] uri: &str, #[case] number: Option<&str>) {
+        assert_eq!(Uri::parse(uri).unwrap().number().as_deref(), number);
+    }
+
+    #[rstest]
+    #[case("sip:2001:db8::1", "square brackets")]
+    #[case("sip:ims.test:70000", "port")]
+    #[case("sip:a@", "host")]
+    #[case("sip:a%zz@ims.test", "escaped")]
+    #[case("sip:ims.test;;lr", "empty")]
+    #[case("tel:+", "telephone number")]
+    #[case("tel:police", "telephone number")]
+    #[case("112", "scheme")]
+    fn refusals(#[case] uri: &str, #[case] cause: &str) {
+        let what = Uri::parse(uri).unwrap_err().what;
+        assert!(what.contains(cause), "{what}");
+    }
+}

@@ -1,0 +1,121 @@
+//! A dialog's identifiers, route set and sequence numbers (RFC 3261 clause 12).
+
+use std::net::SocketAddr;
+
+use crate::sip::{Address, Draft, Message, Uri};
+
+#[derive(Clone, Debug)]
+pub struct Dialog {
+    call_id: String,
+    /// From and To of our requests.
+    local: String,
+    remote: String,
+    target: String,
+    routes: Vec<String>,
+    local_sequence: u32,
+    remote_sequence: Option<u32>,
+    /// The RSeq of the last reliable provisional response that was taken.
+    pub rseq: Option<u32>,
+}
+
+fn field(message: &Message, name: &str) -> String {
+    message.header(name).unwrap_or("").to_owned()
+}
+
+impl Dialog {
+    pub fn for_caller(invite: &Message, response: &Message) -> Self {
+        let mut dialog = Self {
+            call_id: invite.call_id().to_owned(),
+            local: field(invite, "From"),
+            remote: field(response, "To"),
+            target: invite.uri().to_owned(),
+            routes: Vec::new(),
+            local_sequence: invite.cseq().map_or(0, |(sequence, _)| sequence),
+            remote_sequence: None,
+            rseq: None,
+        };
+        dialog.take_routes(response);
+        dialog
+    }
+
+    pub fn for_callee(invite: &Message, tag: &str) -> Self {
+        let mut dialog = Self {
+            call_id: invite.call_id().to_owned(),
+            local: format!("{};tag={tag}", field(invite, "To")),
+            remote: field(invite, "From"),
+            target: invite.address("From").map_or("", |from| from.uri).to_owned(),
+            routes: invite.values("Record-Route").map(str::to_owned).collect(),
+            local_sequence: 0,
+            remote_sequence: invite.cseq().map(|(sequence, _)| sequence),
+            rseq: None,
+        };
+        dialog.retarget(invite);
+        dialog
+    }
+
+    /// Takes the route set and target from a response to the first INVITE. The 2xx has the last word.
+    pub fn take_routes(&mut self, response: &Message) {
+        self.routes = response.values("Record-Route").map(str::to_owned).collect();
+        self.routes.reverse();
+        self.retarget(response);
+    }
+
+    pub fn retarget(&mut self, message: &Message) {
+        if let Some(contact) = message.address("Contact").filter(|contact| contact.parsed().is_some()) {
+            self.target = contact.uri.to_owned();
+        }
+    }
+
+    pub fn local_tag(&self) -> Option<&str> {
+        Address::parse(&self.local).tag()
+    }
+
+    pub fn remote_tag(&self) -> Option<&str> {
+        Address::parse(&self.remote).tag()
+    }
+
+    pub fn holds(&self, request: &Message) -> bool {
+        request.call_id() == self.call_id
+            && request.tag("To") == self.local_tag()
+            && request.tag("From") == self.remote_tag()
+    }
+
+    /// Notes a request's sequence number. Says no to one that is out of order.
+    pub fn admit(&mut self, request: &Message) -> bool {
+        let sequence = request.cseq().map(|(sequence, _)| sequence);
+        let in_order = sequence >= self.remote_sequence;
+        self.remote_sequence = self.remote_sequence.max(sequence);
+        in_order
+    }
+
+    pub fn next_sequence(&mut self) -> u32 {
+        self.local_sequence += 1;
+        self.local_sequence
+    }
+
+    pub fn request(&self, method: &str, sequence: u32) -> Draft {
+        let mut routes = self.routes.clone();
+        let mut uri = self.target.clone();
+        if let Some(strict) = self
+            .routes
+            .first()
+            .map(|route| Address::parse(route))
+            .filter(|first| first.parsed().is_some() && !first.has_uri_param("lr"))
+        {
+            // A strict router wants its own URI as the Request-URI (RFC 3261 12.2.1.1).
+            routes.remove(0);
+            routes.push(format!("<{uri}>"));
+            uri = strict.uri.to_owned();
+        }
+        let mut draft = Draft::request(method, &uri).with("Max-Forwards", 70);
+        routes.iter().for_each(|route| draft.add("Route", route));
+        let draft = draft.with("From", &self.local).with("To", &self.remote).with("Call-ID", &self.call_id);
+        draft.with("CSeq", format!("{sequence} {method}"))
+    }
+
+    /// The first hop, unless it is a name.
+    pub fn next_hop(&self) -> Option<SocketAddr> {
+        let uri = self.routes.first().map_or(self.target.as_str(), |route| Address::parse(route).uri);
+        Uri::parse(uri).ok()?.sip()?.host.socket()
+    }
+}

@@ -1,0 +1,54 @@
+//! Transactions, dialogs and sessions as state machines that are handed the time, and the sockets below them.
+
+mod agent;
+mod dialog;
+pub mod digest;
+mod keep_alive;
+mod link;
+mod node;
+mod offer;
+mod session;
+mod tap;
+#[cfg(test)]
+mod tests;
+mod transaction;
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+pub use agent::{Agent, Handle};
+pub use link::{Link, Profile};
+pub use node::Node;
+pub use offer::Media;
+pub use session::{Phase, Session};
+pub use tap::Tap;
+pub use transaction::{Event, Incoming, Key, Transactions};
+
+use crate::sip::Message;
+
+/// A message to put on the wire.
+#[derive(Clone, Debug)]
+pub struct Transmit {
+    pub message: Rc<Message>,
+    pub to: SocketAddr,
+}
+
+/// A protocol core with no I/O and no clock of its own.
+pub trait Machine {
+    /// Moves the clock on, and acts on the timers that are due. It comes before every other call.
+    fn advance(&mut self, now: Instant);
+    fn receive(&mut self, message: Rc<Message>, source: SocketAddr);
+    fn deadline(&self) -> Option<Instant>;
+    fn poll_transmit(&mut self) -> Option<Transmit>;
+}
+
+/// A fresh tag, branch or Call-ID.
+pub fn unique() -> String {
+    format!("{:016x}", fastrand::u64(..))
+}
+
+/// An address as the host part of a SIP URI: with no IPv6 zone.
+pub fn host_port(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip(), address.port())
+}

@@ -1,0 +1,85 @@
+//! The called side until the call is up: provisional responses, reliable where needed, and the final one.
+
+use super::{ALLOW, Dialog, Handle, Incoming, Link, Phase, Refresh, Session, Side};
+use crate::sip::grammar::{is_blank, number};
+use crate::sip::sdp::{self, Sdp};
+use crate::sip::{Draft, Message};
+use crate::stack::unique;
+
+impl Session {
+    pub(in crate::stack) fn offered(link: &Link, handle: Handle, invite: Incoming) -> Self {
+        let contact = format!("<sip:{}>", link.profile.address);
+        let (message, peer) = (invite.message.clone(), invite.reply_to());
+        let dialogs = vec![Dialog::for_callee(&message, &unique())];
+        Self { dialogs, ..Self::new(handle, Side::Callee(invite), message, peer, contact) }
+    }
+
+    /// Whether a provisional response with this status is sent reliably.
+    pub fn is_reliable(&self, status: u16) -> bool {
+        status < 200
+            && (self.invite.lists("Require", "100rel") || (status == 183 && self.invite.lists("Supported", "100rel")))
+    }
+
+    /// Whether a response of ours still waits for its PRACK or ACK.
+    pub fn awaits_acknowledgement(&self) -> bool {
+        self.unacknowledged.is_some()
+    }
+
+    /// Responds to the first INVITE, if that is still open. The first reliable response carries the SDP.
+    pub fn respond(&mut self, link: &mut Link, status: u16, edit: impl FnOnce(&mut Draft)) {
+        let (Side::Callee(invite), Phase::Early) = (&self.side, self.phase) else { return };
+        let (invite, reliable) = (invite.clone(), self.is_reliable(status));
+        if reliable && self.awaits_acknowledgement() {
+            return;
+        }
+        let mut response = invite.response(status, self.dialogs[0].local_tag().unwrap_or(""));
+        if status < 300 {
+            response.copy(&invite.message, "Record-Route");
+            response = response.with("Contact", &self.contact).with("Allow", ALLOW);
+        }
+        if reliable {
+            let last = self.responses.iter().rev().find_map(|response| response.number::<u32>("RSeq"));
+            response = response.with("Require", "100rel").with("RSeq", last.map_or(1, |last| last + 1));
+        }
+        let offer = Sdp::of(&invite.message);
+        let sdp_is_due = (status == 200 || (reliable && offer.is_some()))
+            && !self.responses.iter().any(|sent| Sdp::of(sent).is_some());
+        if let Some(media) = self.media.as_mut().filter(|_| sdp_is_due) {
+            let Some(body) = (if let Some(offer) = &offer { media.answer(offer) } else { Some(media.offer()) }) else {
+                return self.refuse(link, 488);
+            };
+            response.set_body(sdp::MEDIA_TYPE, body);
+        }
+        if status == 200 {
+            self.refresh = Refresh::grant(&invite.message, &mut response, link.now());
+            self.phase = Phase::Confirmed;
+        } else if status >= 300 {
+            self.close();
+        }
+        self.decorate(link, &mut response);
+        edit(&mut response);
+        let message = link.respond(&invite, &response);
+        if reliable || status == 200 {
+            self.repeat_until_acknowledged(link, &invite, message.clone());
+        }
+        self.responses.push(message);
+    }
+
+    /// Ends the first INVITE with a plain failure, if it is still open.
+    pub fn refuse(&mut self, link: &mut Link, status: u16) {
+        self.respond(link, status, |_| {});
+    }
+
+    pub(super) fn on_cancel(&mut self, link: &mut Link, cancel: &Incoming) {
+        link.respond(cancel, &cancel.response(200, self.dialogs[0].local_tag().unwrap_or("")));
+        self.refuse(link, 487);
+    }
+
+    /// Says whether the PRACK names a reliable response of ours.
+    pub(super) fn on_prack(&mut self, prack: &Message) -> bool {
+        let rseq: Option<u32> = prack.header("RAck").and_then(|rack| number(rack.split(is_blank).next()?));
+        let is_named = |response: &Message| rseq.is_some() && response.number("RSeq") == rseq;
+        self.unacknowledged.take_if(|waiting| is_named(&waiting.resend.transmit.message));
+        self.is_incoming() && self.responses.iter().any(|response| is_named(response))
+    }
+}

@@ -1,0 +1,106 @@
+//! The calling side until the call is up: forks, PRACK (RFC 3262), preconditions (RFC 3312) and CANCEL.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use super::{Dialog, Handle, Link, Media, Pending, Phase, Refresh, Session, Side};
+use crate::sip::{Draft, Message};
+
+/// The most forks that are followed.
+const MAX_DIALOGS: usize = 64;
+
+impl Session {
+    pub(in crate::stack) fn call(
+        link: &mut Link,
+        handle: Handle,
+        invite: Draft,
+        to: SocketAddr,
+        media: Option<Media>,
+    ) -> Self {
+        let contact = invite.get("Contact").unwrap_or("").to_owned();
+        let (key, invite) = link.request(invite, to, handle);
+        Self { media, ..Self::new(handle, Side::Caller { key, cancelled: false }, invite, to, contact) }
+    }
+
+    /// Sends the one CANCEL, unless it has to wait for a provisional response.
+    pub(super) fn cancel(&mut self, link: &mut Link) {
+        if let Side::Caller { key, cancelled: cancelled @ false } = &mut self.side {
+            *cancelled = link.transactions.cancel(key).is_some();
+        }
+    }
+
+    pub(super) fn on_outcome(&mut self, link: &mut Link, request: &Pending, response: Rc<Message>) {
+        if response.is_success() {
+            return self.on_progress(link, response);
+        }
+        let next = self.invite.cseq().map_or(1, |(sequence, _)| sequence + 1);
+        if !self.ending
+            && let Some((key, invite)) = link.retry(request, &response, || next)
+        {
+            (self.side, self.invite) = (Side::Caller { key, cancelled: false }, invite);
+            return self.dialogs.clear();
+        }
+        self.responses.push(response);
+        self.close();
+    }
+
+    /// A provisional response or a new 2xx to the first INVITE.
+    pub(super) fn on_progress(&mut self, link: &mut Link, response: Rc<Message>) {
+        if !self.responses.iter().any(|known| known.bytes() == response.bytes()) {
+            self.responses.push(response.clone());
+        }
+        if response.is_success() {
+            return self.on_accepted(link, &response);
+        }
+        if self.ending {
+            self.cancel(link);
+        }
+        if response.status() == Some(100) || response.tag("To").is_none() {
+            return;
+        }
+        let Some(dialog) = self.dialog_for(&response) else { return };
+        let rseq: Option<u32> = response.number("RSeq").filter(|_| response.lists("Require", "100rel"));
+        // A repeat, or one that has overtaken another, gets no PRACK now: the sender goes on repeating it.
+        if let Some(rseq) =
+            rseq.filter(|rseq| self.dialogs[dialog].rseq.is_none_or(|last| last.checked_add(1) == Some(*rseq)))
+        {
+            self.dialogs[dialog].rseq = Some(rseq);
+            self.take_answer(&response);
+            let invite = self.invite.cseq().map_or(1, |(sequence, _)| sequence);
+            self.send_in(link, dialog, "PRACK", |prack| prack.add("RAck", format!("{rseq} {invite} INVITE")));
+        }
+    }
+
+    fn dialog_for(&mut self, response: &Message) -> Option<usize> {
+        self.dialogs.iter().position(|dialog| dialog.remote_tag() == response.tag("To")).or_else(|| {
+            (self.dialogs.len() < MAX_DIALOGS || response.is_final()).then(|| {
+                self.dialogs.push(Dialog::for_caller(&self.invite, response));
+                self.dialogs.len() - 1
+            })
+        })
+    }
+
+    fn on_accepted(&mut self, link: &mut Link, response: &Message) {
+        let Some(dialog) = self.dialog_for(response) else { return };
+        self.dialogs[dialog].take_routes(response);
+        self.acknowledge(link, dialog, &self.invite.clone());
+        if self.phase != Phase::Early {
+            // The call is up with another fork, or over.
+            return self.send_in(link, dialog, "BYE", |_| {});
+        }
+        self.dialogs.swap(0, dialog);
+        self.phase = Phase::Confirmed;
+        self.take_answer(response);
+        self.refresh = Refresh::agreed(response, link.now());
+        if self.ending {
+            self.end(link);
+        }
+    }
+
+    /// Tells the callee that our bearer is up, if it is waiting to hear so. No real bearer is set up.
+    pub(super) fn report_resources(&mut self, link: &mut Link, dialog: usize) {
+        if self.phase == Phase::Early && !self.ending && self.media.as_mut().is_some_and(Media::reserve) {
+            self.offer_in(link, dialog, "UPDATE", |update| update.add("Require", "precondition"));
+        }
+    }
+}

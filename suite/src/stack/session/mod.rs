@@ -1,0 +1,345 @@
+//! One call from INVITE to BYE. This file holds what both sides share: requests within the dialog.
+
+mod callee;
+mod caller;
+mod refresh;
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::dialog::Dialog;
+use super::link::Pending;
+use super::transaction::Resend;
+use super::{Handle, Incoming, Key, Link, Media, Transmit};
+use crate::sip::sdp::{self, Sdp};
+use crate::sip::{Draft, Message};
+use refresh::Refresh;
+
+pub(super) const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, OPTIONS, INFO, MESSAGE, NOTIFY";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Early,
+    Confirmed,
+    Ended,
+}
+
+#[derive(Debug)]
+enum Side {
+    Caller { key: Key, cancelled: bool },
+    Callee(Incoming),
+}
+
+/// A 2xx or a reliable provisional response that is repeated until its ACK or PRACK comes.
+#[derive(Debug)]
+struct Unacknowledged {
+    resend: Resend,
+    until: Instant,
+}
+
+#[derive(Debug)]
+pub struct Session {
+    pub invite: Rc<Message>,
+    /// Where the INVITE went to or came from. It stands in for a next hop that is a name, or that the guard forbids.
+    pub peer: SocketAddr,
+    pub phase: Phase,
+    /// The responses to the first INVITE, sent or received.
+    pub responses: Vec<Rc<Message>>,
+    /// The peer's later requests.
+    pub requests: Vec<Rc<Message>>,
+    /// The final responses to our later requests.
+    pub replies: Vec<Rc<Message>>,
+    pub contact: String,
+    /// Fields for all that we send within the dialog.
+    pub fields: Vec<(&'static str, String)>,
+    /// Makes the offers and answers.
+    pub media: Option<Media>,
+    handle: Handle,
+    side: Side,
+    /// The current one is first. A caller has one for each fork.
+    dialogs: Vec<Dialog>,
+    unacknowledged: Option<Unacknowledged>,
+    /// Our ACKs, for when a 2xx comes again.
+    acks: Vec<Transmit>,
+    refresh: Option<Refresh>,
+    /// The session is to end as soon as the protocol lets it.
+    ending: bool,
+}
+
+impl Session {
+    fn new(handle: Handle, side: Side, invite: Rc<Message>, peer: SocketAddr, contact: String) -> Self {
+        let (responses, requests, replies, fields, dialogs, acks) = Default::default();
+        let (phase, media, unacknowledged, refresh) = (Phase::Early, None, None, None);
+        Self {
+            invite,
+            peer,
+            phase,
+            responses,
+            requests,
+            replies,
+            contact,
+            fields,
+            media,
+            handle,
+            side,
+            dialogs,
+            unacknowledged,
+            acks,
+            refresh,
+            ending: false,
+        }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.phase == Phase::Ended
+    }
+
+    pub fn is_incoming(&self) -> bool {
+        matches!(self.side, Side::Callee(_))
+    }
+
+    /// The final response to the first INVITE.
+    pub fn outcome(&self) -> Option<&Rc<Message>> {
+        self.responses.iter().find(|response| response.is_final())
+    }
+
+    pub fn has_received(&self, method: &str) -> bool {
+        self.requests.iter().any(|request| request.is(method))
+    }
+
+    /// The final response to our latest request with this method.
+    pub fn reply_to(&self, method: &str) -> Option<&Rc<Message>> {
+        self.replies.iter().rfind(|reply| reply.transaction_method() == method)
+    }
+
+    /// Ends the call by whatever its state needs: CANCEL, a refusal or BYE.
+    pub fn end(&mut self, link: &mut Link) {
+        self.ending = true;
+        match self.phase {
+            Phase::Early if self.is_incoming() => self.refuse(link, 480),
+            Phase::Early => self.cancel(link),
+            Phase::Confirmed => {
+                self.send(link, "BYE", |_| {});
+                self.close();
+            }
+            Phase::Ended => {}
+        }
+    }
+
+    fn close(&mut self) {
+        (self.phase, self.refresh, self.unacknowledged) = (Phase::Ended, None, None);
+    }
+
+    /// Sends a request in the current dialog.
+    pub fn send(&mut self, link: &mut Link, method: &str, edit: impl FnOnce(&mut Draft)) {
+        self.send_in(link, 0, method, edit);
+    }
+
+    /// Sends a re-INVITE or an UPDATE with a new offer.
+    pub fn offer(&mut self, link: &mut Link, method: &str, edit: impl FnOnce(&mut Draft)) {
+        self.offer_in(link, 0, method, edit);
+    }
+
+    fn offer_in(&mut self, link: &mut Link, dialog: usize, method: &str, edit: impl FnOnce(&mut Draft)) {
+        let offer = self.media.as_mut().map(Media::offer);
+        self.send_in(link, dialog, method, |request| {
+            offer.into_iter().for_each(|offer| request.set_body(sdp::MEDIA_TYPE, offer));
+            edit(request);
+        });
+    }
+
+    fn send_in(&mut self, link: &mut Link, dialog: usize, method: &str, edit: impl FnOnce(&mut Draft)) {
+        let Some(sequence) = self.dialogs.get_mut(dialog).map(Dialog::next_sequence) else { return };
+        let mut request = self.dialogs[dialog].request(method, sequence);
+        if matches!(method, "INVITE" | "UPDATE") {
+            request.add("Contact", &self.contact);
+            self.refresh.iter().for_each(|refresh| refresh.ask(&mut request));
+        }
+        self.decorate(link, &mut request);
+        edit(&mut request);
+        link.request(request, self.next_hop(link, dialog), self.handle);
+    }
+
+    fn decorate(&self, link: &Link, draft: &mut Draft) {
+        self.fields.iter().for_each(|(name, value)| draft.set(name, value));
+        link.profile.role.edit(draft);
+    }
+
+    fn next_hop(&self, link: &Link, dialog: usize) -> SocketAddr {
+        let usable = |hop: &SocketAddr| link.profile.guard.allows(hop.ip()) && hop.is_ipv4() == self.peer.is_ipv4();
+        self.dialogs[dialog].next_hop().filter(usable).unwrap_or(self.peer)
+    }
+
+    pub(super) fn owns(&self, request: &Incoming) -> bool {
+        match &self.side {
+            Side::Callee(invite) if request.message.is("CANCEL") => invite.key == request.key.invite(),
+            _ => !request.message.is("CANCEL") && self.dialogs.iter().any(|dialog| dialog.holds(&request.message)),
+        }
+    }
+
+    /// Whether `response` answers a request of this session.
+    pub(super) fn sent(&self, response: &Message) -> bool {
+        let tag = self.dialogs.first().map_or(self.invite.tag("From"), Dialog::local_tag);
+        response.call_id() == self.invite.call_id() && response.tag("From") == tag
+    }
+
+    pub(super) fn on_request(&mut self, link: &mut Link, request: Incoming) {
+        let message = request.message.clone();
+        self.requests.push(message.clone());
+        let dialog = self.dialogs.iter().position(|dialog| dialog.holds(&message)).unwrap_or(0);
+        let status = match message.method().unwrap_or("") {
+            "ACK" => return self.on_ack(&message),
+            "CANCEL" => return self.on_cancel(link, &request),
+            _ if self.is_over() => 481,
+            _ if !self.dialogs[dialog].admit(&message) => 500,
+            "BYE" => 200,
+            "PRACK" if !self.on_prack(&message) => 481,
+            "INVITE" | "UPDATE" | "PRACK" => return self.on_offer(link, dialog, &request),
+            "INFO" | "OPTIONS" | "MESSAGE" | "NOTIFY" => 200,
+            _ => return link.reply(&request, 405),
+        };
+        self.answer(link, &request, status, |_| {});
+        if message.is("BYE") && status == 200 && dialog == 0 {
+            self.refuse(link, 487);
+            self.close();
+        }
+    }
+
+    /// Answers one of the peer's later requests.
+    pub fn answer(&mut self, link: &mut Link, request: &Incoming, status: u16, edit: impl FnOnce(&mut Draft)) {
+        let mut response = request.response(status, "");
+        if status == 200 && matches!(request.message.method(), Some("INVITE" | "UPDATE")) {
+            response.add("Contact", &self.contact);
+            self.refresh =
+                Refresh::grant(&request.message, &mut response, link.now()).filter(|_| self.phase == Phase::Confirmed);
+        }
+        self.decorate(link, &mut response);
+        edit(&mut response);
+        let message = link.respond(request, &response);
+        if request.message.is("INVITE") && message.is_success() {
+            self.repeat_until_acknowledged(link, request, message);
+        }
+    }
+
+    fn on_offer(&mut self, link: &mut Link, dialog: usize, request: &Incoming) {
+        let message = &request.message;
+        let offer = Sdp::of(message);
+        let ours_is_open = link
+            .pending
+            .values()
+            .any(|p| p.owner == self.handle && p.message.tag("To").is_some() && Sdp::of(&p.message).is_some());
+        if ours_is_open && (offer.is_some() || message.is("INVITE")) {
+            return self.answer(link, request, 491, |_| {});
+        }
+        let body = match (&mut self.media, offer) {
+            (Some(media), Some(offer)) => match media.answer(&offer) {
+                None => return self.answer(link, request, 488, |_| {}),
+                answer => answer,
+            },
+            (Some(media), None) if message.is("INVITE") => Some(media.offer()),
+            _ => None,
+        };
+        self.dialogs[dialog].retarget(message);
+        self.answer(link, request, 200, |response| {
+            body.into_iter().for_each(|body| response.set_body(sdp::MEDIA_TYPE, body))
+        });
+    }
+
+    fn on_ack(&mut self, ack: &Message) {
+        let sequence = |message: &Message| message.cseq().map(|(sequence, _)| sequence);
+        self.unacknowledged.take_if(|waiting| {
+            let response = &waiting.resend.transmit.message;
+            response.is_final() && sequence(response) == sequence(ack)
+        });
+        self.take_answer(ack);
+    }
+
+    fn take_answer(&mut self, message: &Message) {
+        if let (Some(media), Some(answer)) = (&mut self.media, Sdp::of(message)) {
+            media.take_answer(&answer);
+        }
+    }
+
+    fn repeat_until_acknowledged(&mut self, link: &Link, request: &Incoming, message: Rc<Message>) {
+        let timers = link.profile.timers;
+        let longest = if message.is_final() { timers.t2 } else { timers.t1 * 64 };
+        let resend = Resend::new(Transmit { message, to: request.reply_to() }, link.now(), timers.t1, longest);
+        self.unacknowledged = Some(Unacknowledged { resend, until: link.transactions.timeout() });
+    }
+
+    /// The first final response to one of our requests.
+    pub(super) fn on_final(&mut self, link: &mut Link, request: &Pending, response: Rc<Message>) {
+        if request.message.tag("To").is_none() && request.message.is("INVITE") {
+            return self.on_outcome(link, request, response);
+        }
+        let dialog =
+            self.dialogs.iter().position(|dialog| dialog.remote_tag() == request.message.tag("To")).unwrap_or(0);
+        if link.retry(request, &response, || self.dialogs[dialog].next_sequence()).is_some() {
+            return;
+        }
+        self.replies.push(response.clone());
+        if response.is_success() && matches!(request.message.method(), Some("INVITE" | "UPDATE")) {
+            self.dialogs[dialog].retarget(&response);
+            self.take_answer(&response);
+            if self.phase == Phase::Confirmed {
+                self.refresh = Refresh::agreed(&response, link.now());
+            }
+            if request.message.is("INVITE") {
+                self.acknowledge(link, dialog, &request.message);
+            }
+        } else if response.is_success() && request.message.is("PRACK") {
+            self.report_resources(link, dialog);
+        } else if matches!(response.status(), Some(408 | 481)) && dialog == 0 && self.phase == Phase::Confirmed {
+            self.end(link);
+        }
+    }
+
+    fn acknowledge(&mut self, link: &mut Link, dialog: usize, invite: &Message) {
+        let mut ack = self.dialogs[dialog].request("ACK", invite.cseq().map_or(1, |(sequence, _)| sequence));
+        link.profile.role.edit(&mut ack);
+        ["Authorization", "Proxy-Authorization"].iter().for_each(|name| ack.copy(invite, name));
+        self.acks.push(link.acknowledge(&ack, self.next_hop(link, dialog)));
+    }
+
+    /// A provisional response, a repeated 2xx, the 2xx of another fork, or the answer to a CANCEL.
+    pub(super) fn on_further_response(&mut self, link: &mut Link, response: Rc<Message>) {
+        let sequence = |message: &Message| message.cseq().map(|(sequence, _)| sequence);
+        let fits = |ack: &&Transmit| {
+            sequence(&ack.message) == sequence(&response) && ack.message.tag("To") == response.tag("To")
+        };
+        match (response.transaction_method(), self.acks.iter().find(fits)) {
+            ("CANCEL", _) if response.is_final() => self.replies.push(response),
+            ("INVITE", Some(ack)) if response.is_success() => link.transactions.send(ack.clone()),
+            ("INVITE", None) if !self.is_incoming() && sequence(&response) == sequence(&self.invite) => {
+                self.on_progress(link, response)
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn on_timeout(&mut self, link: &mut Link, request: &Message) {
+        match self.phase {
+            Phase::Early if request.is("INVITE") => self.close(),
+            Phase::Confirmed if request.tag("To") == self.dialogs[0].remote_tag() => self.end(link),
+            _ => {}
+        }
+    }
+
+    pub(super) fn advance(&mut self, link: &mut Link) {
+        let now = link.now();
+        if self.unacknowledged.take_if(|waiting| waiting.until <= now).is_some() {
+            self.refuse(link, 500);
+            self.end(link);
+        }
+        if let Some(transmit) = self.unacknowledged.as_mut().and_then(|waiting| waiting.resend.due(now)) {
+            link.transactions.send(transmit);
+        }
+        self.keep_alive(link);
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        let repeat = self.unacknowledged.as_ref().map(|waiting| waiting.resend.at.min(waiting.until));
+        repeat.into_iter().chain(self.refresh.as_ref().map(Refresh::deadline)).min()
+    }
+}

@@ -1,0 +1,71 @@
+//! Session timers (RFC 4028).
+
+use std::time::{Duration, Instant};
+
+use super::{Link, Session};
+use crate::sip::grammar::with_params;
+use crate::sip::{Draft, Message};
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Refresh {
+    seconds: u32,
+    since: Instant,
+    ours: bool,
+    /// Our refresh is on its way.
+    sent: bool,
+}
+
+fn refresher(message: &Message) -> Option<&str> {
+    with_params(message.header("Session-Expires")?).1.value("refresher")
+}
+
+fn interval(message: &Message) -> Option<u32> {
+    message.number("Session-Expires").filter(|seconds| *seconds > 0)
+}
+
+impl Refresh {
+    /// The timer that a 2xx to our request sets.
+    pub fn agreed(response: &Message, now: Instant) -> Option<Self> {
+        let ours = !refresher(response).is_some_and(|side| side.eq_ignore_ascii_case("uas"));
+        Some(Self { seconds: interval(response)?, since: now, ours, sent: false })
+    }
+
+    /// Accepts the interval that `request` asks for, and says so in `response`.
+    pub fn grant(request: &Message, response: &mut Draft, now: Instant) -> Option<Self> {
+        let seconds = interval(request)?;
+        let peer_can = request.lists("Supported", "timer");
+        let ours = !peer_can || refresher(request).is_some_and(|side| side.eq_ignore_ascii_case("uas"));
+        response.add("Session-Expires", format!("{seconds};refresher={}", if ours { "uas" } else { "uac" }));
+        if peer_can {
+            response.add("Require", "timer");
+        }
+        Some(Self { seconds, since: now, ours, sent: false })
+    }
+
+    /// Asks in a re-INVITE or UPDATE for the timer to go on as it is.
+    pub fn ask(&self, request: &mut Draft) {
+        request.add("Supported", "timer");
+        request.add("Session-Expires", format!("{};refresher={}", self.seconds, if self.ours { "uac" } else { "uas" }));
+    }
+
+    /// Half way for our own refresh; else shortly before the end (clause 10).
+    pub fn deadline(&self) -> Instant {
+        let whole = Duration::from_secs(self.seconds.into());
+        self.since + if self.ours && !self.sent { whole / 2 } else { whole - (whole / 3).min(Duration::from_secs(32)) }
+    }
+}
+
+impl Session {
+    pub(super) fn keep_alive(&mut self, link: &mut Link) {
+        let Some(refresh) = self.refresh.as_mut().filter(|refresh| refresh.deadline() <= link.now()) else { return };
+        if !refresh.ours || refresh.sent {
+            return self.end(link);
+        }
+        refresh.sent = true;
+        let from_peer = if self.is_incoming() { Some(&self.invite) } else { self.outcome() };
+        match from_peer.is_some_and(|message| message.lists("Allow", "UPDATE")) {
+            true => self.send(link, "UPDATE", |_| {}),
+            false => self.offer(link, "INVITE", |_| {}),
+        }
+    }
+}

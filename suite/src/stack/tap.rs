@@ -1,0 +1,105 @@
+//! What a run's sockets share: the trace that they write, and the signal that something has changed.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
+
+use crate::sip::Message;
+use crate::trace::{Party, Trace};
+
+/// The most messages that one case records.
+pub const MAX_ENTRIES: usize = 2000;
+
+#[derive(Debug)]
+struct Recording {
+    trace: Trace,
+    began: Instant,
+    /// Call-IDs that belong to an earlier case or to a stray request.
+    foreign: HashSet<String>,
+    /// Where the target has sent SIP from, or been sent to.
+    target_hosts: HashSet<IpAddr>,
+    overflowed: bool,
+}
+
+#[derive(Debug)]
+pub struct Tap {
+    recording: RefCell<Recording>,
+    changed: Notify,
+}
+
+impl Tap {
+    pub fn new(target: Party) -> Rc<Self> {
+        let (foreign, target_hosts) = Default::default();
+        let recording =
+            Recording { trace: Trace::new(target), began: Instant::now(), foreign, target_hosts, overflowed: false };
+        Rc::new(Self { recording: RefCell::new(recording), changed: Notify::new() })
+    }
+
+    /// Notes a message that `role` sent or received.
+    pub(super) fn record(&self, role: (Party, SocketAddr), remote: SocketAddr, message: &Rc<Message>, sent: bool) {
+        let recording = &mut *self.recording.borrow_mut();
+        let is_stray = !sent && (message.is("OPTIONS") || message.is("NOTIFY"));
+        if is_stray && !recording.trace.entries.iter().any(|entry| entry.message.call_id() == message.call_id()) {
+            recording.foreign.insert(message.call_id().to_owned());
+        }
+        if message.is_sip() && recording.foreign.contains(message.call_id()) {
+            return;
+        }
+        if message.is_sip() {
+            recording.target_hosts.insert(remote.ip());
+        } else if !recording.target_hosts.contains(&remote.ip()) {
+            return;
+        }
+        recording.overflowed |= recording.trace.entries.len() == MAX_ENTRIES;
+        if !recording.overflowed {
+            let remote = (recording.trace.target, remote);
+            let (from, to) = if sent { (role, remote) } else { (remote, role) };
+            recording.trace.push(recording.began.elapsed(), from, to, message.clone());
+        }
+    }
+
+    pub fn wake(&self) {
+        self.changed.notify_waiters();
+    }
+
+    /// Starts a new trace. What still comes for the calls so far is left out of it.
+    pub fn restart(&self) {
+        let recording = &mut *self.recording.borrow_mut();
+        let fresh = Trace::new(recording.trace.target);
+        let old = std::mem::replace(&mut recording.trace, fresh);
+        let call_ids = old.entries.iter().map(|entry| entry.message.call_id()).filter(|call_id| !call_id.is_empty());
+        recording.foreign.extend(call_ids.map(str::to_owned));
+        (recording.began, recording.overflowed) = (Instant::now(), false);
+    }
+
+    pub fn read<T>(&self, reader: impl FnOnce(&Trace) -> T) -> T {
+        reader(&self.recording.borrow().trace)
+    }
+
+    /// The trace so far. `Err` holds the start of one that has outgrown [`MAX_ENTRIES`].
+    pub fn snapshot(&self) -> Result<Trace, Trace> {
+        let recording = self.recording.borrow();
+        match recording.overflowed {
+            true => Err(recording.trace.clone()),
+            false => Ok(Trace { end: recording.began.elapsed(), ..recording.trace.clone() }),
+        }
+    }
+
+    /// Asks `condition` after every change until it gives a value.
+    pub async fn when<T>(&self, mut condition: impl FnMut() -> Option<T>) -> T {
+        loop {
+            if let Some(value) = condition() {
+                return value;
+            }
+            self.changed.notified().await;
+        }
+    }
+
+    pub async fn within<T>(&self, limit: Duration, condition: impl FnMut() -> Option<T>) -> Option<T> {
+        tokio::time::timeout(limit, self.when(condition)).await.ok()
+    }
+}

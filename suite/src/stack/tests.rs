@@ -1,0 +1,345 @@
+//! Two agents joined on a virtual clock, by a wire that can lose, double and hold back messages.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use rstest::rstest;
+
+use super::digest::{self, Credentials, Fields};
+use super::*;
+use crate::sip::sdp::{self, Sdp};
+use crate::sip::{Draft, syntax};
+
+const CALLER: usize = 0;
+const CALLEE: usize = 1;
+
+fn address(side: usize) -> SocketAddr {
+    SocketAddr::from(([127, 0, 0, 1], 5060 + side as u16))
+}
+
+struct Pair {
+    agents: [Agent; 2],
+    began: Instant,
+    now: Instant,
+    /// How many copies of a message arrive.
+    copies: Box<dyn FnMut(&Message) -> usize>,
+    sent: Vec<(Duration, usize, Transmit)>,
+}
+
+impl Pair {
+    fn new() -> Self {
+        let now = Instant::now();
+        let credentials = Some(Credentials { user: "ue@ims.test".to_owned(), password: "secret".into() });
+        let (timers, guard, role) = Default::default();
+        let profile = Profile { address: address(0), timers, guard, role, credentials };
+        let agents =
+            [CALLER, CALLEE].map(|side| Agent::new(Profile { address: address(side), ..profile.clone() }, now));
+        Self { agents, began: now, now, copies: Box::new(|_| 1), sent: Vec::new() }
+    }
+
+    fn run(&mut self, seconds: f64) {
+        let end = self.now + Duration::from_secs_f64(seconds);
+        loop {
+            while let Some((side, transmit)) =
+                [CALLER, CALLEE].into_iter().find_map(|s| Some((s, self.agents[s].poll_transmit()?)))
+            {
+                assert_eq!(syntax::defects(&transmit.message), [], "{}", transmit.message.start_line());
+                for _ in 0..(self.copies)(&transmit.message) {
+                    self.agents[1 - side].receive(transmit.message.clone(), address(side));
+                }
+                self.sent.push((self.now - self.began, side, transmit));
+            }
+            if self.now == end {
+                return;
+            }
+            self.now = self.agents.iter().filter_map(Agent::deadline).fold(end, Instant::min);
+            self.agents.iter_mut().for_each(|agent| agent.advance(self.now));
+        }
+    }
+
+    fn request(method: &str) -> Draft {
+        let draft =
+            Draft::request(method, "urn:service:sos").with("Max-Forwards", 70).with("From", "<sip:ue@ims.test>;tag=1");
+        let draft = draft.with("To", "<urn:service:sos>").with("Call-ID", unique()).with("CSeq", format!("1 {method}"));
+        draft.with("Contact", format!("<sip:{}>", address(CALLER)))
+    }
+
+    fn call(&mut self, edit: impl FnOnce(&mut Draft, &mut Media)) {
+        let (mut invite, mut media) = (Self::request("INVITE"), Media::new(address(4)));
+        edit(&mut invite, &mut media);
+        invite.set_body(sdp::MEDIA_TYPE, media.offer());
+        self.agents[CALLER].call(invite, address(CALLEE), Some(media));
+        self.run(0.0);
+    }
+
+    fn act(&mut self, side: usize, action: impl FnOnce(&mut Session, &mut Link)) {
+        let (handle, _) = self.agents[side].sessions().next_back().unwrap();
+        self.agents[side].act(handle, |session, link| {
+            session.media.get_or_insert(Media::new(address(6)));
+            action(session, link);
+        });
+        self.run(0.0);
+    }
+
+    fn respond(&mut self, status: u16) {
+        self.act(CALLEE, |session, link| session.respond(link, status, |_| {}));
+    }
+
+    /// Hands the caller a response to its INVITE from outside the pair.
+    fn inject(&mut self, status: u16, tag: &str, fields: &[(&str, &str)]) {
+        let mut response = Draft::response(&self.session(CALLER).invite, status, tag);
+        fields.iter().for_each(|(name, value)| response.add(name, value));
+        self.agents[CALLER].receive(Rc::new(response.build()), address(CALLEE));
+        self.run(0.0);
+    }
+
+    fn session(&self, side: usize) -> &Session {
+        self.agents[side].sessions().next_back().unwrap().1
+    }
+
+    fn flow(&self) -> String {
+        let word =
+            |message: &Message| message.status().map_or(message.transaction_method().to_owned(), |s| s.to_string());
+        self.sent.iter().map(|(_, _, transmit)| word(&transmit.message)).collect::<Vec<_>>().join(" ")
+    }
+
+    fn all(&self, method: &str) -> Vec<(f64, &Transmit)> {
+        self.sent
+            .iter()
+            .filter(|(.., t)| t.message.is(method))
+            .map(|(at, _, transmit)| (at.as_secs_f64(), transmit))
+            .collect()
+    }
+}
+
+fn deaf() -> Pair {
+    Pair { copies: Box::new(|_| 0), ..Pair::new() }
+}
+
+#[test]
+fn an_unanswered_invite_is_repeated_until_timer_b() {
+    let mut pair = deaf();
+    pair.call(|_, _| {});
+    pair.run(31.9);
+    assert_eq!(pair.session(CALLER).phase, Phase::Early);
+    pair.run(10.0);
+    assert_eq!(pair.all("INVITE").iter().map(|(at, _)| *at).collect::<Vec<_>>(), [0.0, 0.5, 1.5, 3.5, 7.5, 15.5, 31.5]);
+    assert!(pair.session(CALLER).is_over());
+}
+
+#[test]
+fn other_requests_are_repeated_at_most_t2_apart() {
+    let mut pair = deaf();
+    pair.agents[CALLER].request(Pair::request("OPTIONS"), address(CALLEE));
+    pair.run(60.0);
+    let times: Vec<_> = pair.all("OPTIONS").iter().map(|(at, _)| *at).collect();
+    assert_eq!(times, [0.0, 0.5, 1.5, 3.5, 7.5, 11.5, 15.5, 19.5, 23.5, 27.5, 31.5]);
+}
+
+#[rstest]
+fn a_call_survives_loss_and_duplicates(#[values(1, 2, 3, 4, 5, 6, 7, 8)] seed: u64) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut pair = Pair { copies: Box::new(move |_| [0, 1, 1, 2, 2][random.usize(..5)]), ..Pair::new() };
+    pair.call(|invite, media| {
+        invite.add("Supported", "100rel, precondition");
+        media.use_preconditions(false);
+    });
+    pair.run(20.0);
+    pair.respond(183);
+    pair.run(30.0);
+    assert!(pair.session(CALLEE).media.as_ref().unwrap().peer_is_ready());
+    pair.respond(200);
+    pair.run(40.0);
+    pair.act(CALLEE, Session::end);
+    pair.run(40.0);
+    let methods = |side| {
+        pair.session(side).requests.iter().map(|r| r.transaction_method()).filter(|m| *m != "ACK").collect::<Vec<_>>()
+    };
+    assert_eq!((methods(CALLEE), methods(CALLER)), (vec!["PRACK", "UPDATE"], vec!["BYE"]));
+    assert_eq!(pair.agents[CALLEE].sessions().count(), 1);
+    assert!(pair.agents.iter().all(Agent::is_idle));
+}
+
+#[test]
+fn preconditions_take_one_update() {
+    let mut pair = Pair::new();
+    pair.call(|invite, media| {
+        invite.add("Supported", "100rel, precondition");
+        media.use_preconditions(false);
+    });
+    assert!(Media::must_wait_for(&Sdp::of(&pair.session(CALLEE).invite).unwrap()));
+    [183, 180, 200].into_iter().for_each(|status| pair.respond(status));
+    assert_eq!(pair.flow(), "INVITE 100 183 PRACK 200 UPDATE 200 180 200 ACK");
+    assert_eq!(pair.all("PRACK")[0].1.message.header("RAck"), Some("1 1 INVITE"));
+    assert!(!Media::must_wait_for(&Sdp::of(&pair.all("UPDATE")[0].1.message).unwrap()));
+}
+
+#[test]
+fn cancel_waits_for_a_provisional_response() {
+    let mut pair = Pair::new();
+    pair.agents[CALLEE].sends_trying = false;
+    pair.call(|_, _| {});
+    pair.act(CALLER, Session::end);
+    pair.respond(180);
+    assert_eq!(pair.flow(), "INVITE 180 CANCEL 200 487 ACK");
+    pair.run(60.0);
+    assert_eq!(pair.sent.len(), 6);
+}
+
+#[test]
+fn an_answer_that_crosses_the_cancel_is_hung_up() {
+    let mut pair = Pair { copies: Box::new(|message| usize::from(!message.is("CANCEL"))), ..Pair::new() };
+    pair.call(|_, _| {});
+    pair.act(CALLER, Session::end);
+    pair.respond(200);
+    assert_eq!(pair.flow(), "INVITE 100 CANCEL 200 ACK BYE 200");
+}
+
+#[test]
+fn a_2xx_without_ack_ends_in_bye() {
+    let mut pair = Pair { copies: Box::new(|message| usize::from(!message.is("ACK"))), ..Pair::new() };
+    pair.call(|_, _| {});
+    pair.respond(200);
+    pair.run(60.0);
+    assert_eq!((pair.all("ACK").len(), pair.all("BYE")[0].0), (11, 32.0));
+}
+
+#[test]
+fn a_late_180_changes_nothing_and_a_second_fork_is_hung_up() {
+    let mut pair = deaf();
+    pair.call(|_, _| {});
+    pair.inject(200, "a", &[("Contact", "<sip:127.0.0.2>")]);
+    pair.inject(180, "a", &[]);
+    pair.inject(200, "b", &[("Contact", "<sip:127.0.0.3>")]);
+    assert_eq!((pair.flow().as_str(), pair.session(CALLER).phase), ("INVITE ACK ACK BYE", Phase::Confirmed));
+    assert_eq!(pair.all("BYE")[0].1.message.uri(), "sip:127.0.0.3");
+}
+
+#[test]
+fn reliable_responses_are_taken_in_order() {
+    let mut pair = deaf();
+    pair.call(|_, _| {});
+    for rseq in ["7", "7", "9", "8", "9"] {
+        pair.inject(183, "a", &[("Require", "100rel"), ("RSeq", rseq), ("Contact", "<sip:127.0.0.2>")]);
+    }
+    let racks: Vec<_> = pair.all("PRACK").iter().map(|(_, prack)| prack.message.header("RAck").unwrap()).collect();
+    assert_eq!(racks, ["7 1 INVITE", "8 1 INVITE", "9 1 INVITE"]);
+}
+
+#[rstest]
+#[case::loose(
+    "<sip:127.0.0.8;lr>, <sip:127.0.0.9:5070;lr>",
+    "sip:psap@127.0.0.2",
+    "<sip:127.0.0.9:5070;lr> <sip:127.0.0.8;lr>",
+    "127.0.0.9:5070"
+)]
+#[case::strict("<sip:127.0.0.9>", "sip:127.0.0.9", "<sip:psap@127.0.0.2>", "127.0.0.9:5060")]
+#[case::name("<sip:pcscf.ims.test;lr>", "sip:psap@127.0.0.2", "<sip:pcscf.ims.test;lr>", "127.0.0.1:5061")]
+#[case::outside_the_guard("<sip:192.0.2.1;lr>", "sip:psap@127.0.0.2", "<sip:192.0.2.1;lr>", "127.0.0.1:5061")]
+fn requests_follow_the_route_set(
+    #[case] recorded: &str,
+    #[case] uri: &str,
+    #[case] routes: &str,
+    #[case] hop: SocketAddr,
+) {
+    let mut pair = deaf();
+    pair.call(|_, _| {});
+    pair.inject(200, "a", &[("Contact", "<sip:psap@127.0.0.2>"), ("Record-Route", recorded)]);
+    let ack = pair.all("ACK")[0].1;
+    assert_eq!(
+        (ack.message.uri(), &*ack.message.values("Route").collect::<Vec<_>>().join(" "), ack.to),
+        (uri, routes, hop)
+    );
+}
+
+#[rstest]
+#[case::by_update("UPDATE", "UPDATE", vec![45.0, 90.0, 135.0])]
+#[case::by_reinvite("BYE", "INVITE", vec![0.0, 45.0, 90.0, 135.0])]
+fn a_session_is_refreshed_half_way(#[case] allowed: &str, #[case] method: &str, #[case] times: Vec<f64>) {
+    let mut pair = Pair::new();
+    pair.call(|invite, _| *invite = invite.clone().with("Supported", "timer").with("Session-Expires", 90));
+    pair.act(CALLEE, |session, link| session.respond(link, 200, |response| response.set("Allow", allowed)));
+    pair.run(140.0);
+    assert_eq!(pair.all(method).iter().map(|(at, _)| *at).collect::<Vec<_>>(), times);
+    assert!(pair.all("BYE").is_empty());
+}
+
+#[test]
+fn a_session_that_is_not_refreshed_is_ended() {
+    let mut pair = deaf();
+    pair.call(|_, _| {});
+    pair.inject(200, "a", &[("Contact", "<sip:127.0.0.2>"), ("Session-Expires", "90;refresher=uas")]);
+    pair.run(61.0);
+    assert_eq!(pair.all("BYE")[0].0, 60.0);
+}
+
+#[test]
+fn an_invite_is_sent_again_with_credentials_and_a_longer_interval() {
+    let mut pair = deaf();
+    pair.call(|invite, _| invite.add("Session-Expires", 90));
+    pair.inject(407, "a", &[("Proxy-Authenticate", &digest::challenge("ims.test", "MD5").0)]);
+    pair.inject(422, "a", &[("Min-SE", "600")]);
+    pair.inject(200, "a", &[("Contact", "<sip:127.0.0.2>")]);
+    assert_eq!(pair.flow(), "INVITE ACK INVITE ACK INVITE ACK");
+    let (invite, ack) = (&pair.all("INVITE")[2].1.message, &pair.all("ACK")[2].1.message);
+    assert_eq!((invite.cseq(), invite.number("Session-Expires")), (Some((3, "INVITE")), Some(600)));
+    assert!(invite.header("Proxy-Authorization").is_some());
+    assert_eq!(ack.header("Proxy-Authorization"), invite.header("Proxy-Authorization"));
+}
+
+#[rstest]
+#[case::right_password("secret", "REGISTER 401 REGISTER 423 REGISTER 200")]
+#[case::wrong_password("other", "REGISTER 401 REGISTER 401")]
+fn register_meets_a_challenge_and_a_423(
+    #[case] password: &str,
+    #[case] flow: &str,
+    #[values("MD5", "SHA-256")] algorithm: &str,
+) {
+    let mut pair = Pair::new();
+    pair.agents[CALLEE].serves = &["REGISTER"];
+    pair.agents[CALLER].request(Pair::request("REGISTER").with("Expires", 60), address(CALLEE));
+    pair.run(0.0);
+    while let Some(request) = pair.agents[CALLEE].inbox.pop_front() {
+        let given = request.message.header("Authorization").and_then(Fields::parse);
+        let is_right = |given: Fields| {
+            given.algorithm() == algorithm
+                && given.response(&password.into(), "REGISTER", b"").as_deref() == given.get("response")
+        };
+        let response = match request.message.number("Expires") {
+            _ if !given.is_some_and(is_right) => {
+                let unknown =
+                    request.response(401, "r").with("WWW-Authenticate", digest::challenge("ims.test", "AKAv9-X").0);
+                unknown.with("WWW-Authenticate", digest::challenge("ims.test", algorithm).0)
+            }
+            Some(3600) => request.response(200, "r"),
+            _ => request.response(423, "r").with("Min-Expires", 3600),
+        };
+        pair.agents[CALLEE].link.respond(&request, &response);
+        pair.run(0.0);
+    }
+    assert_eq!(pair.flow(), flow);
+}
+
+#[rstest]
+#[case("OPTIONS", "200")]
+#[case("NOTIFY", "200")]
+#[case("BYE", "481")]
+#[case("REFER", "405")]
+fn strays_get_an_ordinary_answer(#[case] method: &str, #[case] status: &str) {
+    let mut pair = Pair::new();
+    pair.agents[CALLER].request(Pair::request(method), address(CALLEE));
+    pair.run(60.0);
+    assert_eq!(pair.flow(), format!("{method} {status}"));
+}
+
+#[test]
+fn crossing_offers_get_491() {
+    let mut pair = Pair::new();
+    pair.call(|_, _| {});
+    pair.respond(200);
+    let (handle, _) = pair.agents[CALLER].sessions().next().unwrap();
+    pair.agents[CALLER].act(handle, |session, link| session.offer(link, "UPDATE", |_| {}));
+    pair.act(CALLEE, |session, link| session.offer(link, "UPDATE", |_| {}));
+    assert_eq!(pair.flow(), "INVITE 100 200 ACK UPDATE UPDATE 491 491");
+}

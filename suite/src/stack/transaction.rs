@@ -1,0 +1,288 @@
+//! Client and server transactions over UDP (RFC 3261 clause 17, with the Accepted state of RFC 6026).
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::Transmit;
+use crate::lab::Timers;
+use crate::sip::{Draft, Message};
+
+/// The most server transactions that are kept. Further requests are dropped, and their senders repeat them.
+const MAX_SERVER_TRANSACTIONS: usize = 20_000;
+
+/// Timer C: how long an INVITE may go on without any response.
+const RINGING_LIMIT: Duration = Duration::from_secs(185);
+
+/// What a request shares with its responses. Call-ID and CSeq keep apart the requests of a peer with poor branches.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key {
+    method: String,
+    branch: String,
+    call_id: String,
+    sequence: Option<u32>,
+}
+
+impl Key {
+    fn of(message: &Message) -> Option<Self> {
+        Some(Self {
+            method: message.transaction_method().to_owned(),
+            branch: message.via()?.branch().unwrap_or("").to_owned(),
+            call_id: message.call_id().to_owned(),
+            sequence: message.cseq().map(|(sequence, _)| sequence),
+        })
+    }
+
+    /// The INVITE that this ACK or CANCEL belongs to.
+    pub fn invite(&self) -> Self {
+        Self { method: "INVITE".to_owned(), ..self.clone() }
+    }
+}
+
+/// A request that awaits its answer.
+#[derive(Clone, Debug)]
+pub struct Incoming {
+    pub key: Key,
+    pub message: Rc<Message>,
+    pub source: SocketAddr,
+}
+
+impl Incoming {
+    pub fn response(&self, status: u16, tag: &str) -> Draft {
+        self.stamp(Draft::response(&self.message, status, tag))
+    }
+
+    /// Records in the top Via where the request really came from.
+    pub fn stamp(&self, mut draft: Draft) -> Draft {
+        if let Some(via) = self.message.via() {
+            let below: Vec<_> = self.message.values("Via").skip(1).collect();
+            draft.set("Via", [vec![&*via.stamped(self.source)], below].concat().join(", "));
+        }
+        draft
+    }
+
+    pub fn reply_to(&self) -> SocketAddr {
+        self.message.via().map_or(self.source, |via| via.reply_to(self.source))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// A new request. An ACK appears only when it acknowledges a 2xx.
+    Request(Incoming),
+    /// A response. Of repeats, only provisional ones and the 2xx to an INVITE are passed on.
+    Response(Key, Rc<Message>),
+    Timeout(Key),
+}
+
+/// A message that is sent again at doubling intervals.
+#[derive(Clone, Debug)]
+pub(super) struct Resend {
+    pub transmit: Transmit,
+    pub at: Instant,
+    interval: Duration,
+    longest: Duration,
+}
+
+impl Resend {
+    pub fn new(transmit: Transmit, now: Instant, t1: Duration, longest: Duration) -> Self {
+        Self { transmit, at: now + t1, interval: t1, longest }
+    }
+
+    pub fn due(&mut self, now: Instant) -> Option<Transmit> {
+        (self.at <= now).then(|| {
+            self.interval = (self.interval * 2).min(self.longest);
+            self.at = now + self.interval;
+            self.transmit.clone()
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    Trying,
+    Proceeding,
+    /// A 2xx to an INVITE has passed.
+    Accepted,
+    Completed,
+}
+
+#[derive(Debug)]
+struct Transaction {
+    state: State,
+    peer: SocketAddr,
+    /// A client's request, and then its ACK; a server's latest response.
+    last: Option<Rc<Message>>,
+    resend: Option<Resend>,
+    ends: Instant,
+}
+
+impl Transaction {
+    fn repeat(&self) -> Option<Transmit> {
+        Some(Transmit { message: self.last.clone()?, to: self.peer })
+    }
+
+    fn is_open(&self) -> bool {
+        matches!(self.state, State::Trying | State::Proceeding)
+    }
+}
+
+#[derive(Debug)]
+pub struct Transactions {
+    pub now: Instant,
+    timers: Timers,
+    clients: BTreeMap<Key, Transaction>,
+    servers: BTreeMap<Key, Transaction>,
+    events: VecDeque<Event>,
+    outbox: VecDeque<Transmit>,
+}
+
+impl Transactions {
+    pub fn new(timers: Timers, now: Instant) -> Self {
+        Self {
+            now,
+            timers,
+            clients: BTreeMap::new(),
+            servers: BTreeMap::new(),
+            events: VecDeque::new(),
+            outbox: VecDeque::new(),
+        }
+    }
+
+    /// When timers B, D, F, H, J, L and M fire if they start now.
+    pub fn timeout(&self) -> Instant {
+        self.now + self.timers.t1 * 64
+    }
+
+    /// Starts a client transaction. The request must have a Via.
+    pub fn request(&mut self, message: Rc<Message>, to: SocketAddr) -> Key {
+        let key = Key::of(&message).expect("our own requests have a Via");
+        let longest = if message.is("INVITE") { Duration::MAX / 2 } else { self.timers.t2 };
+        let transmit = Transmit { message: message.clone(), to };
+        let resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, longest));
+        let client = Transaction { state: State::Trying, peer: to, last: Some(message), resend, ends: self.timeout() };
+        self.clients.insert(key.clone(), client);
+        self.send(transmit);
+        key
+    }
+
+    /// Cancels an INVITE. Says no while that has had no response, or has ended (RFC 3261 9.1).
+    pub fn cancel(&mut self, invite: &Key) -> Option<Key> {
+        let timeout = self.timeout();
+        let client = self.clients.get_mut(invite).filter(|client| client.state == State::Proceeding)?;
+        client.ends = timeout;
+        let (request, to) = (client.last.clone()?, client.peer);
+        Some(self.request(Rc::new(hop_request("CANCEL", &request, &request)), to))
+    }
+
+    pub fn respond(&mut self, key: &Key, message: Rc<Message>) {
+        let timeout = self.timeout();
+        let accepts = key.method == "INVITE" && message.is_success();
+        let Some(server) = self.servers.get_mut(key).filter(|server| server.is_open() || accepts) else { return };
+        let transmit = Transmit { message: message.clone(), to: server.peer };
+        (server.state, server.ends) = match message.is_final() {
+            false => (State::Proceeding, self.now + RINGING_LIMIT),
+            true if accepts => (State::Accepted, timeout),
+            true => (State::Completed, timeout),
+        };
+        if server.state == State::Completed && key.method == "INVITE" {
+            server.resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, self.timers.t2));
+        }
+        server.last = Some(message);
+        self.send(transmit);
+    }
+
+    /// Sends outside any transaction: the ACK for a 2xx, or a repeat that the session owns.
+    pub fn send(&mut self, transmit: Transmit) {
+        self.outbox.push_back(transmit);
+    }
+
+    pub fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
+        match Key::of(&message) {
+            Some(key) if message.method().is_some() => self.on_request(Incoming { key, message, source }),
+            Some(key) if message.status().is_some() => self.on_response(key, message),
+            _ => {}
+        }
+    }
+
+    fn on_request(&mut self, incoming: Incoming) {
+        if incoming.message.is("ACK") {
+            match self.servers.get_mut(&incoming.key.invite()).filter(|server| server.state == State::Completed) {
+                Some(server) => (server.resend, server.last, server.ends) = (None, None, self.now + self.timers.t4),
+                None => self.events.push_back(Event::Request(incoming)),
+            }
+        } else if let Some(server) = self.servers.get(&incoming.key) {
+            self.outbox.extend(server.repeat().filter(|_| server.state != State::Accepted));
+        } else if self.servers.len() < MAX_SERVER_TRANSACTIONS {
+            let (peer, ends) = (incoming.reply_to(), self.now + RINGING_LIMIT);
+            self.servers.insert(
+                incoming.key.clone(),
+                Transaction { state: State::Trying, peer, last: None, resend: None, ends },
+            );
+            self.events.push_back(Event::Request(incoming));
+        }
+    }
+
+    fn on_response(&mut self, key: Key, response: Rc<Message>) {
+        let (timeout, is_invite) = (self.timeout(), key.method == "INVITE");
+        let Some(client) = self.clients.get_mut(&key) else { return };
+        if is_invite && response.is_success() {
+            // Each 2xx needs its own ACK, even one from a fork that comes after a failure.
+            if client.is_open() {
+                (client.state, client.resend, client.ends) = (State::Accepted, None, timeout);
+            }
+        } else if !client.is_open() {
+            let acknowledges = is_invite && client.state == State::Completed && response.is_final();
+            return self.outbox.extend(client.repeat().filter(|_| acknowledges));
+        } else if response.is_final() {
+            let linger = if is_invite { timeout } else { self.now + self.timers.t4 };
+            (client.state, client.resend, client.ends) = (State::Completed, None, linger);
+            if is_invite {
+                client.last = client.last.take().map(|invite| Rc::new(hop_request("ACK", &invite, &response)));
+                self.outbox.extend(client.repeat());
+            }
+        } else if client.state == State::Trying {
+            client.state = State::Proceeding;
+            match &mut client.resend {
+                Some(resend) if !is_invite => resend.interval = self.timers.t2,
+                _ => (client.resend, client.ends) = (None, self.now + RINGING_LIMIT),
+            }
+        }
+        self.events.push_back(Event::Response(key, response));
+    }
+
+    pub fn advance(&mut self, now: Instant) {
+        self.now = now;
+        let expired = self.clients.iter().filter(|(_, client)| client.ends <= now && client.is_open());
+        self.events.extend(expired.map(|(key, _)| Event::Timeout(key.clone())));
+        for transactions in [&mut self.clients, &mut self.servers] {
+            transactions.retain(|_, transaction| transaction.ends > now);
+            self.outbox
+                .extend(transactions.values_mut().filter_map(|transaction| transaction.resend.as_mut()?.due(now)));
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let all = self.clients.values().chain(self.servers.values());
+        all.map(|transaction| transaction.resend.as_ref().map_or(transaction.ends, |r| r.at.min(transaction.ends)))
+            .min()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.outbox.pop_front()
+    }
+}
+
+/// A CANCEL, or the ACK for a failure: it follows `invite` for one hop, and takes To from `to`.
+fn hop_request(method: &str, invite: &Message, to: &Message) -> Message {
+    let mut draft = Draft::request(method, invite.uri()).with("Via", invite.values("Via").next().unwrap_or(""));
+    draft.add("Max-Forwards", 70);
+    ["Route", "From", "Call-ID"].iter().for_each(|name| draft.copy(invite, name));
+    draft.copy(to, "To");
+    draft.with("CSeq", format!("{} {method}", invite.cseq().map_or(1, |(sequence, _)| sequence))).build()
+}

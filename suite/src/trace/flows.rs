@@ -1,0 +1,150 @@
+//! A trace's messages, grouped into transactions, call legs and calls.
+
+use super::{Entry, Party, Trace};
+use crate::sip::Message;
+
+/// A request and the responses to it.
+#[derive(Clone, Debug)]
+pub struct Exchange<'a> {
+    pub request: &'a Entry,
+    pub responses: Vec<&'a Entry>,
+}
+
+impl<'a> Exchange<'a> {
+    /// The first final response.
+    pub fn outcome(&self) -> Option<&'a Entry> {
+        self.response(Message::is_final)
+    }
+
+    pub fn status(&self) -> Option<u16> {
+        self.outcome()?.message.status()
+    }
+
+    pub fn success(&self) -> Option<&'a Entry> {
+        self.response(Message::is_success)
+    }
+
+    pub fn response(&self, wanted: impl Fn(&Message) -> bool) -> Option<&'a Entry> {
+        self.responses.iter().copied().find(|entry| wanted(&entry.message))
+    }
+
+    /// Whether the response only asked for the request again, with credentials or a longer interval.
+    fn was_sent_back(&self) -> bool {
+        matches!(self.status(), Some(401 | 407 | 422 | 423))
+    }
+
+    fn is_initial_invite(&self) -> bool {
+        self.request.message.is("INVITE") && self.request.message.tag("To").is_none()
+    }
+
+    fn shares_call(&self, other: &Exchange) -> bool {
+        self.request.edge() == other.request.edge() && self.request.message.call_id() == other.request.message.call_id()
+    }
+}
+
+/// One call as one party sees it.
+#[derive(Clone, Debug)]
+pub struct Leg<'a> {
+    pub invite: Exchange<'a>,
+    /// All later requests in either direction, ACK and CANCEL included.
+    pub later: Vec<Exchange<'a>>,
+}
+
+impl<'a> Leg<'a> {
+    pub fn message(&self) -> &'a Message {
+        &self.invite.request.message
+    }
+
+    /// The later requests with this method from this party.
+    pub fn requests(&self, from: Party, method: &str) -> impl Iterator<Item = &Exchange<'a>> {
+        self.later.iter().filter(move |exchange| exchange.request.from == from && exchange.request.message.is(method))
+    }
+
+    pub fn request(&self, from: Party, method: &str) -> Option<&Exchange<'a>> {
+        self.requests(from, method).next()
+    }
+}
+
+/// An INVITE into the core, and the INVITEs that came out of it.
+#[derive(Clone, Debug)]
+pub struct Call<'a> {
+    pub caller: Leg<'a>,
+    pub deliveries: Vec<Leg<'a>>,
+}
+
+impl<'a> Call<'a> {
+    pub fn at_psap(&self) -> impl Iterator<Item = &Leg<'a>> {
+        self.deliveries.iter().filter(|leg| leg.invite.request.to == Party::Psap)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Flows<'a> {
+    /// In the order of their requests. One that was sent back and then repeated is left out.
+    pub exchanges: Vec<Exchange<'a>>,
+    pub calls: Vec<Call<'a>>,
+}
+
+impl<'a> Flows<'a> {
+    pub fn of(trace: &'a Trace) -> Self {
+        let exchanges = exchanges(trace);
+        let (inward, outward): (Vec<_>, Vec<_>) =
+            legs(&exchanges).partition(|leg| leg.invite.request.to == Party::Core);
+        let mut calls: Vec<Call> = inward.into_iter().map(|caller| Call { caller, deliveries: Vec::new() }).collect();
+        // A proxy keeps the Call-ID. Behind a B2BUA only the order is left, so cases start one call at a time.
+        let kept = |call: &Call, leg: &Leg| call.caller.message().call_id() == leg.message().call_id();
+        let (proxied, relayed): (Vec<_>, Vec<_>) =
+            outward.into_iter().partition(|leg| calls.iter().any(|call| kept(call, leg)));
+        for leg in proxied.into_iter().chain(relayed) {
+            let before = |call: &Call| call.caller.invite.request.index < leg.invite.request.index;
+            let by_order = || {
+                let latest = calls.iter().rposition(before)?;
+                (!calls[latest].deliveries.iter().any(|other| kept(&calls[latest], other))).then_some(latest)
+            };
+            if let Some(at) = calls.iter().rposition(|call| before(call) && kept(call, &leg)).or_else(by_order) {
+                calls[at].deliveries.push(leg);
+            }
+        }
+        Self { exchanges, calls }
+    }
+
+    /// The exchanges that start with this method from this party.
+    pub fn requests(&self, from: Party, method: &str) -> impl Iterator<Item = &Exchange<'a>> {
+        self.exchanges
+            .iter()
+            .filter(move |exchange| exchange.request.from == from && exchange.request.message.is(method))
+    }
+}
+
+fn exchanges(trace: &Trace) -> Vec<Exchange<'_>> {
+    let mut all: Vec<Exchange> = Vec::new();
+    for entry in trace.fresh().filter(|entry| entry.message.is_sip()) {
+        let message = &entry.message;
+        if message.method().is_some() {
+            let repeats =
+                |old: &Exchange| old.request.from == entry.from && old.request.message.method() == message.method();
+            let new = Exchange { request: entry, responses: Vec::new() };
+            all.retain(|old| !(old.was_sent_back() && repeats(old) && old.shares_call(&new)));
+            all.push(new);
+        } else if let Some(exchange) = all.iter_mut().rfind(|exchange| answers(entry, exchange.request)) {
+            exchange.responses.push(entry);
+        }
+    }
+    all
+}
+
+fn answers(response: &Entry, request: &Entry) -> bool {
+    let branch = |message: &'_ Message| message.via().and_then(|via| via.branch()).map(str::to_owned);
+    (response.from, response.to) == (request.to, request.from)
+        && request.message.is(response.message.transaction_method())
+        && request.message.call_id() == response.message.call_id()
+        && request.message.cseq() == response.message.cseq()
+        && branch(&request.message) == branch(&response.message)
+}
+
+fn legs<'a>(exchanges: &[Exchange<'a>]) -> impl Iterator<Item = Leg<'a>> {
+    exchanges.iter().enumerate().filter(|(_, exchange)| exchange.is_initial_invite()).map(|(at, invite)| {
+        let related = exchanges[at + 1..].iter().filter(|exchange| exchange.shares_call(invite));
+        Leg { invite: invite.clone(), later: related.take_while(|e| !e.is_initial_invite()).cloned().collect() }
+    })
+}

@@ -1,0 +1,90 @@
+//! The one record of what happened. Cases write it, and rules read nothing else.
+
+mod flows;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+pub use flows::{Call, Exchange, Flows, Leg};
+
+use crate::sip::Message;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Party {
+    Ue,
+    /// The IMS as a whole: from outside, its nodes cannot be told apart.
+    Core,
+    Psap,
+}
+
+impl fmt::Display for Party {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(match self {
+            Self::Ue => "UE",
+            Self::Core => "core",
+            Self::Psap => "PSAP",
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    /// The place in the trace.
+    pub index: usize,
+    /// Since the trace began.
+    pub at: Duration,
+    pub from: Party,
+    pub to: Party,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub message: Rc<Message>,
+    /// The same bytes have gone the same way before.
+    pub repeat: bool,
+}
+
+impl Entry {
+    /// Whichever end is not the core.
+    pub fn edge(&self) -> Party {
+        if self.from == Party::Core { self.to } else { self.from }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Trace {
+    /// The party that is judged.
+    pub target: Party,
+    pub entries: Vec<Entry>,
+    /// Until when a live target was watched. What is missing counts against it only within this time.
+    pub end: Duration,
+}
+
+impl Trace {
+    pub fn new(target: Party) -> Self {
+        Self { target, entries: Vec::new(), end: Duration::ZERO }
+    }
+
+    pub fn push(&mut self, at: Duration, from: (Party, SocketAddr), to: (Party, SocketAddr), message: Rc<Message>) {
+        let same =
+            |old: &Entry| old.source == from.1 && old.destination == to.1 && old.message.bytes() == message.bytes();
+        let (index, repeat) = (self.entries.len(), self.entries.iter().any(same));
+        self.entries.push(Entry {
+            index,
+            at,
+            from: from.0,
+            to: to.0,
+            source: from.1,
+            destination: to.1,
+            message,
+            repeat,
+        });
+        self.end = at;
+    }
+
+    /// The entries without retransmissions.
+    pub fn fresh(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| !entry.repeat)
+    }
+}
