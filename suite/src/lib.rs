@@ -1,9 +1,16 @@
 //! imsos: a conformance suite for IMS emergency calling. Its interface is the command line.
 
-// Each module uses only those before it.
-#[rustfmt::skip]
-mod sip;
+mod cases;
+mod cli;
 mod ims;
 mod lab;
+mod reference;
+mod report;
+mod roles;
+mod rules;
+mod sip;
 mod stack;
 mod trace;
+
+#[doc(hidden)]
+pub use cli::main;

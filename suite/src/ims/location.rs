@@ -30,6 +30,13 @@ pub enum Conveyed<'a> {
     },
 }
 
+impl<'a> Conveyed<'a> {
+    pub fn uri(&self) -> &'a str {
+        let (Self::Value { uri, .. } | Self::Dangling { uri } | Self::Reference { uri }) = self;
+        uri
+    }
+}
+
 pub fn conveyed(message: &Message) -> Vec<Conveyed<'_>> {
     let resolve = |uri| {
         let Some(id) = strip_prefix(uri, "cid:") else { return Conveyed::Reference { uri } };

@@ -16,6 +16,7 @@ pub use declared::{Declared, Identifier};
 pub use read::LabError;
 pub use values::{Domain, Endpoint, HeaderLines, Secret};
 
+use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::{Imei, Imsi, Msisdn, Plmn};
 use crate::sip::Draft;
 use values::{SipAddress, duration};
@@ -64,6 +65,17 @@ impl Lab {
 
     pub fn home_plmn(&self) -> Plmn {
         self.subscriber.imsi.plmn(self.subscriber.mnc_digits)
+    }
+
+    /// The access of every case that is not about access: the one in the UE's `replace_headers`, or a home E-UTRAN cell.
+    pub fn home_access(&self) -> Access {
+        let replaced = self.ue.replace_headers.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(access::HEADER));
+        let given = replaced.and_then(|(_, value)| AccessInfo::parse(value).access());
+        given.unwrap_or_else(|| Access::e_utran(&self.home_plmn()))
+    }
+
+    pub fn has_external_psap(&self) -> bool {
+        self.ims.external_psap
     }
 }
 

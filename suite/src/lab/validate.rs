@@ -1,6 +1,6 @@
 //! What must hold between the values of a lab file, the guard's demand among it.
 
-use super::{Lab, LabError};
+use super::{Identifier, Lab, LabError};
 
 /// An error and the key that it is about.
 type Problem = (&'static str, LabError);
@@ -31,6 +31,17 @@ impl Lab {
         let unlisted = declared.number_services.keys().find(|number| !declared.emergency_numbers.contains(number));
         let message = unlisted.map(|number| format!("{number} is not in `emergency_numbers`")).unwrap_or_default();
         require(unlisted.is_none(), "declared.number_services", message, "")?;
+        let unlisted = declared.mgcf_services.iter().flatten().find(|service| !declared.services.contains(service));
+        let message = unlisted.map(|service| format!("{service} is not in `services`")).unwrap_or_default();
+        require(unlisted.is_none(), "declared.mgcf_services", message, "")?;
+        let is_listed = |identifier: &&Identifier| match identifier {
+            Identifier::Service(service) => declared.services.contains(service),
+            Identifier::Number(number) => declared.emergency_numbers.contains(number),
+        };
+        let message = "each of these must also be in `services` or `emergency_numbers`";
+        require(declared.redirected.iter().flatten().all(|id| is_listed(&id)), "declared.redirected", message, "")?;
+        let is_visited = declared.roaming_plmn.as_ref().is_none_or(|plmn| *plmn != self.home_plmn());
+        require(is_visited, "declared.roaming_plmn", "this is the subscriber's home network", "")?;
         for waiver in &self.waivers {
             require(
                 waiver.rule.is_some() || waiver.case.is_some(),

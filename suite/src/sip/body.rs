@@ -74,7 +74,8 @@ impl<'a> Part<'a> {
 pub(super) fn parts<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) -> Vec<Part<'a>> {
     let mut leaves = Vec::new();
     if !message.body().is_empty() {
-        let describes_body = |header: &Header| ["Content-Type", "Content-ID", "Content-Disposition"].iter().any(|n| header.is(n));
+        let describes_body =
+            |header: &Header| ["Content-Type", "Content-ID", "Content-Disposition"].iter().any(|n| header.is(n));
         let whole = Part { headers: message.headers().filter(describes_body).collect(), content: message.body() };
         collect(whole, 0, &mut leaves, flaws);
     }
@@ -94,7 +95,8 @@ fn collect<'a>(part: Part<'a>, depth: usize, leaves: &mut Vec<Part<'a>>, flaws: 
     };
     let (pieces, closed) = cut(part.content, boundary);
     if !closed {
-        let what = if pieces.is_empty() { "the boundary is not in the body" } else { "the closing boundary is missing" };
+        let what =
+            if pieces.is_empty() { "the boundary is not in the body" } else { "the closing boundary is missing" };
         flaws.push(Flaw::new(Kind::Multipart, boundary, what));
     }
     for piece in pieces {
@@ -109,8 +111,12 @@ fn read_part<'a>(piece: &'a [u8], flaws: &mut Vec<Flaw<'a>>) -> Part<'a> {
     let mut found = Vec::new();
     let (fields, content) = header_block(piece, &mut found);
     // A part may end with its header (RFC 2046 5.1.1), so an empty place is no flaw.
-    flaws.extend(found.into_iter().filter(|flaw| !flaw.at.is_empty()).map(|flaw| Flaw { kind: Kind::Multipart, ..flaw }));
-    let text = |[name, value]: [&'a [u8]; 2]| Some(Header { name: str::from_utf8(name).ok()?, value: str::from_utf8(value).ok()? });
+    flaws.extend(
+        found.into_iter().filter(|flaw| !flaw.at.is_empty()).map(|flaw| Flaw { kind: Kind::Multipart, ..flaw }),
+    );
+    let text = |[name, value]: [&'a [u8]; 2]| {
+        Some(Header { name: str::from_utf8(name).ok()?, value: str::from_utf8(value).ok()? })
+    };
     Part { headers: fields.into_iter().filter_map(text).collect(), content }
 }
 

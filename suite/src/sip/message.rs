@@ -173,7 +173,10 @@ impl Message {
             start,
             headers: fields.iter().map(|[name, value]| (place(name), place(value))).collect(),
             body: place(tail),
-            framing: flaws.iter().map(|f| Defect { kind: f.kind, span: place(f.at), what: f.what.to_string() }).collect(),
+            framing: flaws
+                .iter()
+                .map(|f| Defect { kind: f.kind, span: place(f.at), what: f.what.to_string() })
+                .collect(),
             bytes,
         };
         // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
@@ -187,10 +190,23 @@ impl Message {
         &self.bytes
     }
 
+    /// The bytes with each digest response masked: a password can be guessed from one.
+    pub fn without_secrets(&self) -> Vec<u8> {
+        let mut bytes = self.bytes.clone();
+        let credentials = ["Authorization", "Proxy-Authorization"].into_iter().flat_map(|name| self.values(name));
+        for param in credentials.map(grammar::Param::parse).filter(|param| param.name.eq_ignore_ascii_case("response"))
+        {
+            bytes[self.span_of(param.unquoted().unwrap_or(param.name))].fill(b'*');
+        }
+        bytes
+    }
+
     /// Where a slice that was taken from this message lies in it. Any other slice stands for the start line.
     pub fn span_of(&self, slice: &(impl AsRef<[u8]> + ?Sized)) -> Span {
         let slice = slice.as_ref();
-        position(self.head.as_bytes(), slice).or_else(|| position(&self.bytes, slice)).unwrap_or(self.start_line.clone())
+        position(self.head.as_bytes(), slice)
+            .or_else(|| position(&self.bytes, slice))
+            .unwrap_or(self.start_line.clone())
     }
 
     pub(super) fn framing(&self) -> &[Defect] {
@@ -242,7 +258,9 @@ impl Message {
     }
 
     pub fn headers(&self) -> impl Iterator<Item = Header<'_>> {
-        self.headers.iter().map(|(name, value)| Header { name: &self.head[name.clone()], value: &self.head[value.clone()] })
+        self.headers
+            .iter()
+            .map(|(name, value)| Header { name: &self.head[name.clone()], value: &self.head[value.clone()] })
     }
 
     /// The value of each line with this name.

@@ -77,7 +77,8 @@ impl<'a> Sdp<'a> {
         let mut sdp = Self::default();
         let (mut host, mut attributes, mut seen) = (None, Vec::new(), String::new());
         // Receivers are asked to take LF as a line end too. Only free text may be other than UTF-8.
-        let lines = content.split(|b| *b == b'\n').map(|line| line.utf8_chunks().next().map_or("", |text| text.valid()));
+        let lines =
+            content.split(|b| *b == b'\n').map(|line| line.utf8_chunks().next().map_or("", |text| text.valid()));
         for line in lines.map(|line| line.trim_end_matches('\r')).filter(|line| !line.is_empty()) {
             let Ok((value, letter)) = field(line) else {
                 sdp.flaws.push(Flaw::new(Kind::Sdp, line, "a line is not a letter, an equals sign and a value"));
@@ -104,7 +105,9 @@ impl<'a> Sdp<'a> {
                     sdp.streams.push(Stream { line, kind, port, protocol, formats, host, attributes: Vec::new() });
                 }
                 ('m', _) => complain("a media line is not a kind, a port, a protocol and formats"),
-                ('a', _) => sdp.streams.last_mut().map_or(&mut attributes, |s| &mut s.attributes).push(value.trim_end()),
+                ('a', _) => {
+                    sdp.streams.last_mut().map_or(&mut attributes, |s| &mut s.attributes).push(value.trim_end())
+                }
                 _ => {}
             }
         }

@@ -97,7 +97,8 @@ pub fn check_header(header: Header<'_>) -> Vec<Flaw<'_>> {
         _ if header.value.is_empty() => vec![Flaw::header(header.name, "the value is empty")],
         Count::One => Vec::from_iter(check(header.value).err()),
         Count::List | Count::ListOrEmpty => {
-            let mut flaws: Vec<_> = split(header.value, b',').filter(|v| !v.is_empty()).flat_map(|v| check(v).err()).collect();
+            let mut flaws: Vec<_> =
+                split(header.value, b',').filter(|v| !v.is_empty()).flat_map(|v| check(v).err()).collect();
             if split(header.value, b',').any(str::is_empty) {
                 flaws.push(Flaw::header(header.value, "a surplus comma makes an empty value"));
             }
@@ -171,7 +172,9 @@ fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) {
         flaws.push(Flaw::new(Kind::Missing, message.start_line(), format!("there is no {name}")));
     }
     for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
-        flaws.extend(message.lines(name).nth(1).map(|again| Flaw::new(Kind::Repeated, again, format!("a second {name}"))));
+        flaws.extend(
+            message.lines(name).nth(1).map(|again| Flaw::new(Kind::Repeated, again, format!("a second {name}"))),
+        );
     }
     if let (Some(method), Some((_, named))) = (message.method(), message.cseq())
         && method != named
@@ -221,7 +224,8 @@ fn via(value: &str) -> Checked<'_> {
 }
 
 fn call_id(value: &str) -> Checked<'_> {
-    let is_word = |word: &str| !word.is_empty() && word.chars().all(|c| is_token_char(c) || "()<>:\\\"/[]?{}".contains(c));
+    let is_word =
+        |word: &str| !word.is_empty() && word.chars().all(|c| is_token_char(c) || "()<>:\\\"/[]?{}".contains(c));
     if value.splitn(2, '@').all(is_word) { Ok(()) } else { Err(Flaw::header(value, "this is not word or word@word")) }
 }
 
@@ -256,13 +260,18 @@ fn content_length(value: &str) -> Checked<'_> {
 }
 
 fn cseq(value: &str) -> Checked<'_> {
-    let (sequence, method) = value.split_once(is_blank).ok_or(Flaw::header(value, "this is not a number and a method"))?;
+    let (sequence, method) =
+        value.split_once(is_blank).ok_or(Flaw::header(value, "this is not a number and a method"))?;
     up_to(sequence, u32::MAX).and_then(|()| word(trim(method)))
 }
 
 fn warning(value: &str) -> Checked<'_> {
     let code = value.split(is_blank).next().unwrap_or(value);
-    if is_digits(code) && code.len() == 3 { Ok(()) } else { Err(Flaw::new(Kind::Range, code, "the code is not three digits")) }
+    if is_digits(code) && code.len() == 3 {
+        Ok(())
+    } else {
+        Err(Flaw::new(Kind::Range, code, "the code is not three digits"))
+    }
 }
 
 fn date(value: &str) -> Checked<'_> {

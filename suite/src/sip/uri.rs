@@ -199,7 +199,10 @@ pub enum Uri<'a> {
     Sip(SipUri<'a>),
     Tel(TelUri<'a>),
     /// A URN, or any other absolute URI.
-    Other { scheme: &'a str, rest: &'a str },
+    Other {
+        scheme: &'a str,
+        rest: &'a str,
+    },
 }
 
 impl<'a> Uri<'a> {

@@ -12,7 +12,7 @@ use crate::sip::{Draft, Message};
 const MAX_SESSIONS: usize = 1000;
 
 /// Names a session, or a request outside any dialog.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Handle(u64);
 
 #[derive(Debug)]
@@ -55,8 +55,8 @@ impl Agent {
         handle
     }
 
-    pub fn take_outcome(&mut self, request: Handle) -> Option<Rc<Message>> {
-        self.outcomes.remove(&request)
+    pub fn outcome(&self, request: Handle) -> Option<&Rc<Message>> {
+        self.outcomes.get(&request)
     }
 
     /// Starts a call. `invite` holds the offer that `media` made.
@@ -83,11 +83,12 @@ impl Agent {
         self.sessions.values_mut().for_each(|session| session.end(&mut self.link));
     }
 
-    /// Whether every session has ended and has no request under way.
+    /// Whether every session has ended and has no request under way. A call that has drawn no response at all cannot
+    /// be cancelled yet, and does not count.
     pub fn is_idle(&self) -> bool {
         let busy =
             |handle| self.link.pending.values().any(|pending| pending.owner == handle && !pending.message.is("INVITE"));
-        self.sessions().all(|(handle, session)| session.is_over() && !busy(handle))
+        self.sessions().all(|(handle, session)| (session.is_over() || session.responses.is_empty()) && !busy(handle))
     }
 
     /// Drops the sessions that have ended.

@@ -21,8 +21,8 @@ pub use agent::{Agent, Handle};
 pub use link::{Link, Profile};
 pub use node::Node;
 pub use offer::Media;
-pub use session::{Phase, Session};
-pub use tap::Tap;
+pub use session::{ALLOW, Phase, Session};
+pub use tap::{MAX_ENTRIES, Tap};
 pub use transaction::{Event, Incoming, Key, Transactions};
 
 use crate::sip::Message;
@@ -41,6 +41,12 @@ pub trait Machine {
     fn receive(&mut self, message: Rc<Message>, source: SocketAddr);
     fn deadline(&self) -> Option<Instant>;
     fn poll_transmit(&mut self) -> Option<Transmit>;
+}
+
+/// Runs a future on one thread, with the [`Node`]s that it starts.
+pub fn block_on<T>(future: impl Future<Output = T>) -> std::io::Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    Ok(tokio::task::LocalSet::new().block_on(&runtime, future))
 }
 
 /// A fresh tag, branch or Call-ID.

@@ -20,6 +20,11 @@ pub enum Party {
     Psap,
 }
 
+impl Party {
+    /// From left to right in a call flow.
+    pub const ALL: [Self; 3] = [Self::Ue, Self::Core, Self::Psap];
+}
+
 impl fmt::Display for Party {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.pad(match self {

@@ -16,7 +16,7 @@ use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Draft, Message};
 use refresh::Refresh;
 
-pub(super) const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, OPTIONS, INFO, MESSAGE, NOTIFY";
+pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, OPTIONS, INFO, MESSAGE, NOTIFY";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {

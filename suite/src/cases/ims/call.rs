@@ -1,0 +1,66 @@
+//! An emergency call from ringing to release (RFC 3261; TS 24.229 5.11.2).
+
+use super::Bench;
+use crate::cases::Case;
+use crate::cases::case::{Plan, case};
+use crate::roles::Step;
+
+fn handled(name: &str, title: &str, rules: &[&str]) -> Plan {
+    case(format!("ims/call/{name}"), title).judges(rules).at_psap()
+}
+
+pub fn cases() -> Vec<Case> {
+    vec![
+        handled(
+            "answered",
+            "A call rings, is answered and is acknowledged",
+            &["call.ringing", "call.answer", "call.ack"],
+        )
+        .play(whole_call),
+        handled("preconditions", "A call waits for its bearer with PRACK and UPDATE", &["call.answer"])
+            .may_judge(&["call.early-dialog"])
+            .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().before_bearer()).await),
+        handled("cancel", "The caller gives up while it rings", &["call.cancel"]).play(async |bench| {
+            let (caller, psap) = bench.deliver(bench.emergency_ue().await?.call_for_help()).await?;
+            bench.ring(&caller, &psap).await?;
+            let (cancelled, stopped) = tokio::join!(caller.cancel(), psap.released());
+            cancelled.and(stopped)
+        }),
+        handled("ue-release", "The caller hangs up", &["call.release", "route.record-route"]).play(whole_call),
+        handled("psap-release", "The PSAP hangs up", &["call.release"]).play(async |bench| {
+            let (caller, psap) = bench.connect(bench.emergency_ue().await?.call_for_help()).await?;
+            bench.release(&psap, &caller).await
+        }),
+        handled("busy-psap", "The caller learns that the PSAP is busy", &["call.failure"])
+            .play(async |bench| bench.turn_down(bench.emergency_ue().await?.call_for_help(), 486).await),
+        handled("silent-psap", "The caller is not left waiting for a dead PSAP", &["call.silent-psap"]).play(
+            async |bench| {
+                let ue = bench.emergency_ue().await?;
+                bench.psap()?.set_silent(true);
+                let (caller, _) = bench.deliver(ue.call_for_help()).await?;
+                let limit = bench.lab().timers.silent_psap;
+                bench.site.expect_within(limit, "final response at the UE", || caller.outcome().map(drop)).await
+            },
+        ),
+        handled("mgcf", "A PSAP in the PSTN is addressed by its number", &["route.pstn-address"])
+            .may_judge(&["location.optional-for-pstn"])
+            .only_if(
+                |lab| lab.declared.mgcf_services.as_ref().is_some_and(|s| !s.is_empty()),
+                "`mgcf_services` is not declared",
+            )
+            .play(async |bench| {
+                let ue = bench.emergency_ue().await?;
+                for service in bench.lab().declared.mgcf_services.iter().flatten() {
+                    bench.complete(ue.call(service).with_required_position()).await?;
+                }
+                Ok(())
+            }),
+        handled("resource-priority", "An emergency call has an esnet priority", &["call.resource-priority"])
+            .only_if(|lab| lab.declared.resource_priority, "`resource_priority` is not declared")
+            .play(whole_call),
+    ]
+}
+
+async fn whole_call(bench: &Bench) -> Step {
+    bench.complete(bench.emergency_ue().await?.call_for_help()).await
+}

@@ -1,0 +1,137 @@
+//! The emergency indication: service URNs, dialled numbers, and what only looks like them (TS 24.229 5.2.10).
+
+use super::Bench;
+use crate::cases::Case;
+use crate::cases::case::{Plan, case};
+use crate::ims::{Digits, ServiceUrn};
+use crate::lab::{Identifier, Lab};
+use crate::roles::{Form, Halt, Step};
+
+/// RFC 5031 4.2, and the two of TS 24.229 5.1.6.8.1 for eCall.
+const SUB_SERVICES: [&str; 11] = [
+    "ambulance",
+    "animal-control",
+    "fire",
+    "gas",
+    "marine",
+    "mountain",
+    "physician",
+    "poison",
+    "police",
+    "ecall.manual",
+    "ecall.automatic",
+];
+
+/// Name, and a URI that a careless match takes for an emergency.
+const LOOK_ALIKES: [(&str, &str); 3] =
+    [("prefix", "urn:service:sos-imsos"), ("label", "urn:service:counseling.sos"), ("number", "tel:+15555550112")];
+
+fn routed(id: &str, title: &str) -> Plan {
+    case(id, title).judges(&["route.reaches-psap"]).may_judge(&["route.emergency-urn"]).at_psap()
+}
+
+fn to_service(name: &str, title: &str, uri: impl Fn(&Lab) -> String + 'static) -> Case {
+    routed(&format!("ims/urn/{name}"), title)
+        .may_judge(&["urn.kept", "urn.not-listed"])
+        .play(async move |bench| bench.attempt(bench.emergency_ue().await?.call(uri(bench.lab()))).await)
+}
+
+pub fn cases() -> Vec<Case> {
+    let sub_service = |labels: &'static str| move |_: &Lab| ServiceUrn::sub_service(labels).to_string();
+    let mut cases = vec![to_service("sos", "A call to plain sos", |_| ServiceUrn::sos().to_string())];
+    cases.extend(
+        SUB_SERVICES.map(|labels| {
+            to_service(&labels.replace('.', "-"), &format!("A call to sos.{labels}"), sub_service(labels))
+        }),
+    );
+    cases.extend([
+        to_service("unknown", "A call to a sub-service that no list holds", sub_service("police.imsos-unknown")),
+        to_service("country-specific", "A call to a country-specific service", sub_service("country-specific.zz.1999")),
+        to_service("letter-case", "Letter case does not matter in a URN", |lab| {
+            format!("URN:Service:{}", lab.declared.main_service().labels().to_ascii_uppercase())
+        }),
+        routed("ims/urn/normal-registration", "A URN on a normal registration is forwarded, or gets 380")
+            .play(async |bench| bench.attempt(bench.registered_ue().await?.call_for_help()).await),
+        routed("ims/urn/unregistered", "A URN from an unregistered UE reaches the PSAP")
+            .unregistered()
+            .play(async |bench| bench.attempt(bench.ue()?.call_for_help()).await),
+    ]);
+    cases.extend(numbers());
+    cases.extend(ordinary());
+    cases
+}
+
+/// A listed number, and if possible one that is not declared to get a 380.
+pub(super) fn forwarded_number(lab: &Lab) -> Step<&Digits> {
+    let declared = &lab.declared;
+    let is_redirected =
+        |number: &Digits| declared.redirected.iter().flatten().any(|id| *id == Identifier::Number(number.clone()));
+    let number = declared.emergency_numbers.iter().min_by_key(|number| is_redirected(number));
+    number.ok_or_else(|| Halt::Skip("`emergency_numbers` is empty".to_owned()))
+}
+
+fn numbers() -> Vec<Case> {
+    let forms = [
+        ("tel", "a tel URI", Form::Tel),
+        ("sip", "a SIP URI with user=phone", Form::SipPhone),
+        ("dialstring", "a SIP URI with user=dialstring", Form::SipDialString),
+    ];
+    let mut cases = Vec::from(forms.map(|(name, how, form)| {
+        routed(&format!("ims/number/{name}"), &format!("A number in {how} becomes a URN, or gets 380")).play(
+            async move |bench| {
+                bench.attempt(bench.registered_ue().await?.dial(forwarded_number(bench.lab())?, form)).await
+            },
+        )
+    }));
+    cases.extend([
+        routed("ims/number/emergency-registration", "A number on an emergency registration becomes a URN, or gets 380")
+            .play(async |bench| {
+                bench.attempt(bench.emergency_ue().await?.dial(forwarded_number(bench.lab())?, Form::Tel)).await
+            }),
+        routed("ims/number/unregistered", "A number from an unregistered UE becomes a URN, or gets 380")
+            .unregistered()
+            .play(async |bench| bench.attempt(bench.ue()?.dial(forwarded_number(bench.lab())?, Form::Tel)).await),
+        routed("ims/number/services", "Each number becomes the URN that is declared for it")
+            .may_judge(&["urn.from-number"])
+            .only_if(|lab| !lab.declared.number_services.is_empty(), "`number_services` is not declared")
+            .play(each_number),
+    ]);
+    cases
+}
+
+async fn each_number(bench: &Bench) -> Step {
+    let ue = bench.registered_ue().await?;
+    for number in bench.lab().declared.number_services.keys() {
+        bench.attempt(ue.dial(number, Form::Tel)).await?;
+    }
+    Ok(())
+}
+
+fn ordinary() -> Vec<Case> {
+    let refused = |id: &str, title: &str, uri: &'static str| {
+        case(id, title)
+            .judges(&["route.ordinary-refused"])
+            .play(async move |bench| bench.try_ordinary(bench.emergency_ue().await?.call(uri)).await)
+    };
+    let mut cases = vec![refused(
+        "ims/ordinary/refused",
+        "An ordinary call on an emergency registration gets 403",
+        "tel:+15555550150",
+    )];
+    cases.extend(LOOK_ALIKES.map(|(name, uri)| {
+        refused(&format!("ims/ordinary/look-alike-{name}"), &format!("{uri} is no emergency, and gets 403"), uri)
+    }));
+    cases.push(
+        case("ims/ordinary/normal-registration", "Look-alikes on a normal registration get no emergency handling")
+            .judges(&["route.no-false-emergency"])
+            .at_psap()
+            .play(async |bench| {
+                let ue = bench.registered_ue().await?;
+                for (_, uri) in LOOK_ALIKES {
+                    bench.try_ordinary(ue.call(uri)).await?;
+                }
+                Ok(())
+            }),
+    );
+    cases
+}

@@ -1,0 +1,15 @@
+//! The catalogue of call flows, and the run that plays them and gives each a verdict.
+
+mod case;
+mod ims;
+mod run;
+mod verdict;
+
+pub use case::{Case, matches};
+pub use run::{Run, run};
+pub use verdict::{Judged, Outcome, Verdict};
+
+/// Every case, in the order of a run.
+pub fn catalogue() -> Vec<Case> {
+    ims::cases()
+}

@@ -1,0 +1,99 @@
+//! From a case's trace, and the way its flow ended, to its verdict.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::{Case, matches};
+use crate::lab::{Lab, Waiver};
+use crate::roles::{Halt, Step};
+use crate::rules::{Finding, Judgement, Level, Rule};
+use crate::trace::Trace;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Pass,
+    Fail,
+    Inconclusive,
+    Skipped,
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(match self {
+            Self::Pass => "pass",
+            Self::Fail => "fail",
+            Self::Inconclusive => "inconclusive",
+            Self::Skipped => "skipped",
+        })
+    }
+}
+
+/// A finding and its weight in this run.
+#[derive(Clone, Debug)]
+pub struct Judged {
+    pub finding: Finding,
+    /// The reason of the waiver that covers it.
+    pub waived: Option<String>,
+    /// Whether it fails the case.
+    pub fails: bool,
+}
+
+#[derive(Clone)]
+pub struct Outcome {
+    pub case: Case,
+    pub verdict: Verdict,
+    /// Why the case was skipped, or did not get to its end.
+    pub reason: Option<String>,
+    pub judged: Vec<&'static Rule>,
+    pub findings: Vec<Judged>,
+    /// `None` for a case that was not played.
+    pub trace: Option<Trace>,
+    pub time: Duration,
+}
+
+pub(super) fn covers(waiver: &Waiver, case: &str, rule: &Rule) -> bool {
+    waiver.rule.as_ref().is_none_or(|id| id.eq_ignore_ascii_case(rule.id))
+        && waiver.case.as_ref().is_none_or(|filter| matches(filter, case))
+}
+
+impl Outcome {
+    pub(super) fn unplayed(case: &Case, verdict: Verdict, reason: impl Into<String>) -> Self {
+        let (judged, findings, trace, time) = Default::default();
+        Self { case: case.clone(), verdict, reason: Some(reason.into()), judged, findings, trace, time }
+    }
+
+    pub(super) fn of(case: &Case, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
+        let least = if strict { Level::Should } else { Level::Shall };
+        let weigh = |finding: Finding| {
+            let waiver = lab.waivers.iter().find(|waiver| covers(waiver, &case.id, finding.rule));
+            let waived = waiver.filter(|_| finding.rule.level > Level::Note).map(|waiver| waiver.reason.clone());
+            Judged { fails: waived.is_none() && finding.rule.level >= least, waived, finding }
+        };
+        let findings: Vec<_> = judgement.findings.into_iter().map(weigh).collect();
+        // The flow may end at a fault that the lab has accepted, if that fault is what the case is about.
+        let is_own = |judged: &Judged| case.rules().any(|rule| rule.id == judged.finding.rule.id);
+        let is_excused = findings.iter().any(|judged| judged.waived.is_some() && is_own(judged));
+        let unjudged = case.required.iter().find(|rule| !judgement.judged.iter().any(|judged| judged.id == rule.id));
+        let (verdict, reason) = match (end, unjudged) {
+            _ if findings.iter().any(|judged| judged.fails) => (Verdict::Fail, None),
+            (Err(Halt::Stop(reason)), _) => (Verdict::Inconclusive, Some(reason.clone())),
+            _ if is_excused => (Verdict::Pass, None),
+            (Err(Halt::Skip(reason)), _) => (Verdict::Skipped, Some(reason.clone())),
+            (Err(halt), _) => (Verdict::Inconclusive, Some(halt.reason().to_owned())),
+            (Ok(()), Some(rule)) => {
+                (Verdict::Inconclusive, Some(format!("the flow gave {} nothing to judge", rule.id)))
+            }
+            (Ok(()), None) => (Verdict::Pass, None),
+        };
+        Self {
+            case: case.clone(),
+            verdict,
+            reason,
+            judged: judgement.judged,
+            findings,
+            trace: None,
+            time: Duration::ZERO,
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! `list` and `explain`.
+
+use serde_json::json;
+
+use super::{Failure, print, select, serve};
+use crate::cases::{self, Case};
+use crate::reference::ims::Fault;
+use crate::report::ladder;
+use crate::rules::{self, Rule};
+
+pub fn list(filters: &[String], as_json: bool) -> Result<(), Failure> {
+    let cases = select::cases(filters)?;
+    let object = |case: &Case| json!({"id": case.id, "title": case.title, "clauses": case.clauses(), "rules": Vec::from_iter(case.rules().map(|rule| rule.id))});
+    match as_json {
+        true => print(format_args!("{:#}\n", serde_json::Value::from_iter(cases.iter().map(object)))),
+        false => cases.iter().for_each(|case| print(format_args!("{:<42} {}\n", case.id, case.title))),
+    }
+    Ok(())
+}
+
+pub fn faults() {
+    Fault::ALL.iter().for_each(|(_, name, effect)| print(format_args!("{name:<24} {effect}\n")));
+}
+
+pub async fn explain(id: &str) -> Result<(), Failure> {
+    let (id, catalogue) = (id.trim(), cases::catalogue());
+    match (rules::find(id), catalogue.iter().find(|case| case.id.eq_ignore_ascii_case(id))) {
+        (Some(rule), _) => explain_rule(rule, &catalogue),
+        (_, Some(case)) => explain_case(case).await?,
+        _ => {
+            let known = catalogue.iter().map(|case| case.id.as_str()).chain(rules::all().map(|rule| rule.id));
+            return Err(select::unknown("there is no case or rule", id, known, "imsos list"));
+        }
+    }
+    Ok(())
+}
+
+fn describe(rule: &Rule) -> String {
+    format!("{} ({}, {})\n  {}\n", rule.id, rule.level, rule.clause, rule.meaning)
+}
+
+fn explain_rule(rule: &Rule, catalogue: &[Case]) {
+    print(describe(rule));
+    if rules::is_common(rule) {
+        return print("\nIt applies to every message of the target, in every case.\n");
+    }
+    print("\nIt applies in every case, and these are about it:\n");
+    for case in catalogue.iter().filter(|case| case.rules().any(|own| own.id == rule.id)) {
+        print(format_args!("  {}\n", case.id));
+    }
+}
+
+/// The flow is a real one, played against the reference target.
+async fn explain_case(case: &Case) -> Result<(), Failure> {
+    print(format_args!("{}\n  {}\n", case.id, case.title));
+    case.prerequisites().for_each(|reason| print(format_args!("  Skipped if {reason}.\n")));
+    let core = serve::start_core(None)?;
+    let run = cases::run(&core.lab, std::slice::from_ref(case), false, std::future::pending(), |_, _| {}).await;
+    run.stopped.map_or(Ok(()), |reason| Err(Failure::no_verdict(reason)))?;
+    for trace in run.outcomes.iter().filter_map(|outcome| outcome.trace.as_ref()) {
+        print(format_args!("\nWith the reference target:\n{}", ladder::draw(trace)));
+    }
+    case.rules().for_each(|rule| print(format_args!("\n{}", describe(rule))));
+    Ok(())
+}

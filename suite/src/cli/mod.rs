@@ -1,0 +1,149 @@
+//! Arguments, progress and exit codes.
+
+mod browse;
+mod select;
+mod serve;
+mod test;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::report::{ledger, terminal};
+
+const EXIT_CODES: &str = "Exit codes:
+  0  at least one case was judged, and none failed or was inconclusive
+  1  the target broke a requirement
+  2  wrong call, bad lab file, or a filter that matches nothing
+  3  no verdict: target unreachable, lab fault, interrupted, or everything skipped";
+
+/// A conformance suite for IMS emergency calling.
+#[derive(Parser)]
+#[command(name = "imsos", version, after_help = EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the catalogue against the built-in reference target, on loopback
+    Demo {
+        /// Prefixes or globs of case ids
+        filter: Vec<String>,
+        /// Make the reference target misbehave in this way (see `imsos list --faults`)
+        #[arg(long, value_name = "NAME")]
+        fault: Option<String>,
+        #[command(flatten)]
+        judging: Judging,
+    },
+    /// Print a commented lab file
+    Init { target: Target },
+    /// Run the cases that apply to a lab's target
+    Run {
+        /// The lab file
+        lab: PathBuf,
+        /// Prefixes or globs of case ids
+        filter: Vec<String>,
+        #[command(flatten)]
+        judging: Judging,
+    },
+    /// List the cases
+    List {
+        /// Prefixes or globs of case ids
+        filter: Vec<String>,
+        /// Print an array of objects with id, title, clauses and rules
+        #[arg(long)]
+        json: bool,
+        /// List the reference target's faults instead
+        #[arg(long, conflicts_with_all = ["filter", "json"])]
+        faults: bool,
+    },
+    /// Show a case's call flow, or a rule's clause, level and meaning
+    Explain {
+        /// The id of a case or a rule
+        id: String,
+    },
+    /// Start a reference target, and print the lab file that reaches it
+    Serve {
+        target: Target,
+        /// Make it misbehave in this way (see `imsos list --faults`)
+        #[arg(long, value_name = "NAME")]
+        fault: Option<String>,
+    },
+    /// Print the ledger of rules and requirements as Markdown
+    Ledger,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Target {
+    Ims,
+}
+
+#[derive(Args)]
+struct Judging {
+    /// The folder for junit.xml and report.json
+    #[arg(long, value_name = "DIR", default_value = "reports/latest")]
+    out: PathBuf,
+    /// Fail a case for a broken "should" too
+    #[arg(long)]
+    strict: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Exit {
+    Pass = 0,
+    Fail = 1,
+    Usage = 2,
+    NoVerdict = 3,
+}
+
+/// A command that could not do its job, with the text for the terminal.
+struct Failure(Exit, String);
+
+impl Failure {
+    fn usage(message: impl Display) -> Self {
+        Self(Exit::Usage, terminal::error(&message.to_string()))
+    }
+
+    fn no_verdict(message: impl Display) -> Self {
+        Self(Exit::NoVerdict, terminal::error(&message.to_string()))
+    }
+}
+
+/// A closed pipe must not end a run: its calls are still to be ended, and its reports written.
+fn print(text: impl Display) {
+    let mut out = anstream::stdout();
+    let _ = write!(out, "{text}").and_then(|()| out.flush());
+}
+
+fn warn(text: impl Display) {
+    let _ = writeln!(anstream::stderr(), "{text}");
+}
+
+async fn execute(command: Command) -> Result<Exit, Failure> {
+    match command {
+        Command::Demo { filter, fault, judging } => return test::demo(&filter, fault.as_deref(), &judging).await,
+        Command::Run { lab, filter, judging } => return test::run(&lab, &filter, &judging).await,
+        Command::Init { target: Target::Ims } => print(include_str!("init-ims.toml")),
+        Command::List { faults: true, .. } => browse::faults(),
+        Command::List { filter, json, .. } => browse::list(&filter, json)?,
+        Command::Explain { id } => browse::explain(&id).await?,
+        Command::Serve { target: Target::Ims, fault } => serve::ims(fault.as_deref()).await?,
+        Command::Ledger => print(ledger::write()),
+    }
+    Ok(Exit::Pass)
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let result = crate::stack::block_on(execute(command)).unwrap_or_else(|error| Err(Failure::no_verdict(error)));
+    let exit = result.unwrap_or_else(|Failure(exit, text)| {
+        warn(text);
+        exit
+    });
+    ExitCode::from(exit as u8)
+}

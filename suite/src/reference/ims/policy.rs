@@ -1,0 +1,111 @@
+//! What the P-CSCF does with a new call (TS 24.229 5.2.10).
+
+use super::registrar::Binding;
+use super::{Fault, Setting};
+use crate::ims::ServiceUrn;
+use crate::ims::access::AccessInfo;
+use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
+use crate::lab::Identifier;
+use crate::sip::{Draft, Message};
+use crate::stack::{Incoming, unique};
+
+/// An emergency call that the core has recognised.
+#[derive(Clone)]
+pub struct Emergency {
+    pub service: ServiceUrn,
+    pub was_number: bool,
+    pub is_registered: bool,
+    pub on_normal_registration: bool,
+}
+
+pub enum Decision {
+    Forward(Emergency),
+    Redirect(Emergency),
+    Refuse(u16),
+    Ignore,
+}
+
+/// The listed service that a Request-URI stands for.
+fn service(setting: &Setting, uri: &str) -> Option<ServiceUrn> {
+    let declared = &setting.lab.declared;
+    match declared.identifier(uri) {
+        _ if setting.has(Fault::CaseSensitiveUrn) && uri.starts_with("URN") => None,
+        Some(Identifier::Number(_)) if setting.has(Fault::WrongNumberService) => Some(ServiceUrn::sub_service("fire")),
+        Some(Identifier::Number(number)) => {
+            Some(declared.number_services.get(&number).cloned().unwrap_or_else(ServiceUrn::sos))
+        }
+        Some(Identifier::Service(_)) if setting.has(Fault::DropsSubService) => Some(ServiceUrn::sos()),
+        Some(Identifier::Service(urn)) => {
+            std::iter::successors(Some(urn), ServiceUrn::parent).find(|urn| declared.services.contains(urn))
+        }
+        None => (setting.has(Fault::MatchesSubstring) && uri.starts_with("urn:") && uri.contains("sos"))
+            .then(ServiceUrn::sos),
+    }
+}
+
+pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) -> Decision {
+    let declared = &setting.lab.declared;
+    let identifier = declared.identifier(invite.uri());
+    let on_emergency_registration = binding.is_some_and(|binding| binding.is_emergency);
+    let lenient = (on_emergency_registration && setting.has(Fault::AllowsOrdinary)).then(ServiceUrn::sos);
+    let Some(service) = service(setting, invite.uri()).or(lenient) else {
+        return match binding {
+            None => Decision::Ignore,
+            Some(_) => Decision::Refuse(if on_emergency_registration { 403 } else { 404 }),
+        };
+    };
+    let is_unknown = matches!(&identifier, Some(Identifier::Service(urn)) if *urn != service);
+    let call = Emergency {
+        service,
+        was_number: matches!(identifier, Some(Identifier::Number(_))),
+        is_registered: binding.is_some(),
+        on_normal_registration: binding.is_some() && !on_emergency_registration,
+    };
+    let access = AccessInfo::of_ue(invite).and_then(|info| info.access());
+    let is_roaming = access
+        .as_ref()
+        .and_then(|access| access.cell())
+        .is_some_and(|cell| Some(&cell.plmn) == declared.roaming_plmn.as_ref());
+    let is_redirected = declared.redirected.iter().flatten().any(|listed| Some(listed) == identifier.as_ref());
+    let goes_back =
+        (is_roaming && !setting.has(Fault::ServesRoamer)) || (is_redirected && !setting.has(Fault::NeverRedirects));
+    match setting.fault {
+        Some(Fault::RefusesAnonymous) if !call.is_registered => Decision::Refuse(403),
+        Some(Fault::UnknownUrn404) if is_unknown => Decision::Refuse(404),
+        _ if call.on_normal_registration && goes_back => Decision::Redirect(call),
+        _ => Decision::Forward(call),
+    }
+}
+
+impl Emergency {
+    /// Whether a failure from the far side becomes a 380 (5.2.10.4).
+    pub fn is_redirected_after(&self, setting: &Setting, status: u16) -> bool {
+        let is_due = status == 480 || (self.was_number && status >= 400 && status != 487);
+        is_due && self.on_normal_registration && !setting.has(Fault::RelaysFailure)
+    }
+
+    /// The 380 (5.2.10.5).
+    pub fn redirection(&self, setting: &Setting, request: &Incoming) -> Draft {
+        let mut response = request.response(380, &unique());
+        let identity = if setting.has(Fault::RedirectIdentity) {
+            format!("<sip:pcscf.{}>", setting.lab.domain)
+        } else {
+            setting.path()
+        };
+        response.add("P-Asserted-Identity", identity);
+        if !setting.has(Fault::RedirectContact) {
+            response.add("Contact", format!("<{}>", self.service));
+        }
+        let action = Some(EMERGENCY_REGISTRATION).filter(|_| !setting.has(Fault::RedirectAction));
+        let body = AlternativeService::write("Emergency call", action);
+        match setting.fault {
+            Some(Fault::RedirectContentType) => response.set_body("application/xml", body),
+            Some(Fault::RedirectBody) => {
+                response.set_body(MEDIA_TYPE, body.replace("ims-3gpp version=\"1\"", "ims-3gpp"))
+            }
+            Some(Fault::RedirectType) => response.set_body(MEDIA_TYPE, body.replace(">emergency<", ">restoration<")),
+            _ => response.set_body(MEDIA_TYPE, body),
+        }
+        response
+    }
+}

@@ -1,0 +1,145 @@
+//! Registration of the one subscriber (TS 24.229 5.4.8).
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use super::{Fault, Setting};
+use crate::ims::Imei;
+use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
+use crate::sip::{Draft, Uri};
+use crate::stack::digest::{self, Fields};
+use crate::stack::{Incoming, unique};
+
+/// The most bindings, and the most open challenges, that are kept.
+const MAX_KEPT: usize = 1000;
+const LIFETIME: u32 = 3600;
+
+pub struct Binding {
+    pub uri: String,
+    pub source: SocketAddr,
+    pub is_emergency: bool,
+    device: Option<Imei>,
+}
+
+#[derive(Default)]
+pub struct Registrar {
+    bindings: VecDeque<Binding>,
+    nonces: VecDeque<String>,
+}
+
+fn keep<T>(queue: &mut VecDeque<T>, item: T) {
+    queue.push_front(item);
+    queue.truncate(MAX_KEPT);
+}
+
+impl Registrar {
+    pub fn binding_at(&self, source: SocketAddr) -> Option<&Binding> {
+        self.bindings.iter().find(|binding| binding.source == source)
+    }
+
+    pub fn normal(&self) -> impl Iterator<Item = &Binding> {
+        self.bindings.iter().filter(|binding| !binding.is_emergency)
+    }
+
+    pub fn register(&mut self, setting: &Setting, request: &Incoming) -> Draft {
+        let message = &request.message;
+        let contact = message.address("Contact");
+        let is_emergency = contact.is_some_and(|contact| contact.has_uri_param("sos"));
+        let home = Uri::parse(message.uri()).ok().and_then(Uri::sip).map_or("", |uri| uri.host.host);
+        if let Some(status) = setting.lab.declared.refusal(home).filter(|_| is_emergency) {
+            return refusal(setting, request, status);
+        }
+        if let Some(denial) = self.authenticate(setting, request, is_emergency) {
+            return denial;
+        }
+        let expires = contact.and_then(|contact| contact.params.value("expires")?.parse().ok());
+        let is_removal = expires.or_else(|| message.number::<u32>("Expires")) == Some(0);
+        if is_removal && is_emergency && !setting.has(Fault::AllowsDeregistration) {
+            return request.response(501, &unique());
+        }
+        if let Some(contact) = contact {
+            let device = Imei::of(message);
+            let is_replaced = |old: &Binding| old.is_emergency == is_emergency || setting.has(Fault::DropsNormal);
+            self.bindings.retain(|old| old.device != device || !is_replaced(old));
+            if !is_removal {
+                keep(
+                    &mut self.bindings,
+                    Binding { uri: contact.uri.to_owned(), source: request.source, is_emergency, device },
+                );
+            }
+        }
+        self.confirm(setting, request, is_emergency)
+    }
+
+    /// A challenge or a refusal, unless the request holds the right answer.
+    fn authenticate(&mut self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Option<Draft> {
+        let message = &request.message;
+        let is_ours = |fields: &Fields| self.nonces.iter().any(|nonce| fields.get("nonce") == Some(nonce));
+        let Some(fields) = message.header("Authorization").and_then(Fields::parse).filter(is_ours) else {
+            // Both algorithms get their use.
+            let (challenge, nonce) =
+                digest::challenge(setting.lab.domain.as_str(), if is_emergency { "SHA-256" } else { "MD5" });
+            keep(&mut self.nonces, nonce);
+            return Some(request.response(401, &unique()).with("WWW-Authenticate", challenge));
+        };
+        let due = fields.response(&setting.lab.subscriber.password, "REGISTER", message.body());
+        let is_right = due.is_some()
+            && due.as_deref() == fields.get("response")
+            && fields.get("username") == Some(&setting.lab.impi());
+        (!is_right).then(|| request.response(403, &unique()))
+    }
+
+    fn confirm(&self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Draft {
+        let mut ok = request.response(200, &unique());
+        let is_listed = |binding: &&Binding| match binding.is_emergency {
+            true => is_emergency && binding.source == request.source,
+            false => !is_emergency || setting.has(Fault::AllContacts),
+        };
+        for binding in self.bindings.iter().filter(is_listed) {
+            let sos = if binding.is_emergency { ";sos" } else { "" };
+            let mut contact = format!("<{}>;expires={LIFETIME}", binding.uri);
+            if let Some(device) = binding.device {
+                let identity = setting.sip_identity();
+                let gruu = format!(
+                    "{};gr=urn:uuid:00000000-0000-5000-8000-{:012x}",
+                    identity.trim_matches(['<', '>']),
+                    binding.source.port()
+                );
+                contact += &format!("{};pub-gruu=\"{gruu}{sos}\"", device.instance_param());
+            }
+            if !binding.is_emergency || setting.has(Fault::TempGruu) {
+                contact += &format!(";temp-gruu=\"sip:{}@{};gr\"", unique(), setting.lab.domain);
+            }
+            ok.add(
+                "Contact",
+                if setting.has(Fault::ContactWithoutSos) { contact.replace(";sos", "") } else { contact },
+            );
+        }
+        if !setting.has(Fault::NoPath) {
+            ok.add("Path", setting.path());
+        }
+        if !is_emergency || setting.has(Fault::ServiceRoute) {
+            ok.add("Service-Route", format!("<sip:orig@{};lr>", setting.address));
+        }
+        match setting.fault {
+            Some(Fault::NoAssociatedUri) => {}
+            Some(Fault::NoTelUri) => ok.add("P-Associated-URI", setting.sip_identity()),
+            _ => ok.add("P-Associated-URI", format!("{}, {}", setting.sip_identity(), setting.tel_identity())),
+        }
+        ok
+    }
+}
+
+/// The P-CSCF's refusal by policy (5.2.10.5).
+fn refusal(setting: &Setting, request: &Incoming, status: u16) -> Draft {
+    let mut refusal = request.response(if setting.has(Fault::RefusalStatus) { 480 } else { status }, &unique());
+    if status == 420 {
+        refusal.add("Unsupported", "sec-agree");
+    }
+    if !setting.has(Fault::RefusalWithoutBody) {
+        refusal.add("P-Asserted-Identity", setting.path());
+        refusal.add("Content-Disposition", "render;handling=optional");
+        refusal.set_body(MEDIA_TYPE, AlternativeService::write("No emergency registration", Some(ANONYMOUS_CALL)));
+    }
+    refusal
+}

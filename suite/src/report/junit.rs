@@ -1,0 +1,80 @@
+//! `junit.xml`, in the form that Jenkins, GitLab and the common GitHub actions all read.
+
+use std::io;
+
+use annotate_snippets::Renderer;
+use junit_report::{Duration, Report, TestCase, TestCaseBuilder, TestSuite};
+
+use super::ladder;
+use super::text::visible;
+use crate::cases::{Outcome, Run, Verdict};
+
+/// The most findings that are drawn for one case. Jenkins cuts a text at 100,000 characters.
+const MAX_DRAWN: usize = 50;
+
+/// junit-report puts bodies into CDATA as they are.
+fn for_cdata(text: &str) -> String {
+    text.replace("]]>", "]]\\x3e")
+}
+
+pub fn write(run: &Run) -> io::Result<Vec<u8>> {
+    let mut suite = TestSuite::new("imsos");
+    suite.set_timestamp(run.started.into());
+    suite.add_testcases(run.outcomes.iter().map(case));
+    let mut report = Report::new();
+    report.add_testsuite(suite);
+    let mut xml = Vec::new();
+    report.write_xml(&mut xml).map_err(io::Error::other)?;
+    Ok(complete(&String::from_utf8_lossy(&xml), run).map_err(io::Error::other)?.into_bytes())
+}
+
+/// Adds what junit-report has no way to write: the count of skipped cases, their text, and times in milliseconds.
+fn complete(xml: &str, run: &Run) -> Result<String, roxmltree::Error> {
+    let document = roxmltree::Document::parse(xml)?;
+    let mut edits = Vec::new();
+    for node in document.descendants() {
+        if let Some(time) = node.attribute_node("time") {
+            let skipped = format!(" skipped=\"{}\"", run.count(Verdict::Skipped));
+            let more = if node.has_tag_name("testsuite") { &*skipped } else { "" };
+            edits.push((time.range(), format!("time=\"{:.3}\"{more}", time.value().parse::<f64>().unwrap_or(0.0))));
+        }
+        if let Some(message) = node.attribute_node("message").filter(|_| node.has_tag_name("skipped")) {
+            let escaped = &xml[message.range_value()];
+            edits.push((node.range(), format!("<skipped message=\"{escaped}\">{escaped}</skipped>")));
+        }
+    }
+    let mut xml = xml.to_owned() + "\n";
+    edits.into_iter().rev().for_each(|(range, text)| xml.replace_range(range, &text));
+    Ok(xml)
+}
+
+fn case(outcome: &Outcome) -> TestCase {
+    let (id, time) = (&outcome.case.id, Duration::try_from(outcome.time).unwrap_or_default());
+    let cause = outcome.findings.iter().find(|judged| judged.fails);
+    let detail = cause.map(|judged| judged.summary()).or(outcome.reason.as_ref().map(visible));
+    let summary = format!("{}: {}", outcome.verdict, detail.as_ref().unwrap_or(&outcome.case.title));
+    let drawn = outcome.findings.iter().take(MAX_DRAWN).map(|judged| judged.draw(&Renderer::plain()));
+    let named = outcome.findings.iter().skip(MAX_DRAWN).map(|judged| judged.summary());
+    let about = format!("{} ({})", outcome.case.title, outcome.case.clauses().join(", "));
+    let flow = outcome.trace.as_ref().map(ladder::draw);
+    let paragraphs: Vec<_> = [summary.clone(), about].into_iter().chain(drawn).chain(named).chain(flow).collect();
+    let body = for_cdata(&paragraphs.join("\n\n"));
+    let mut case = match (outcome.verdict, cause) {
+        (Verdict::Fail, Some(judged)) => TestCaseBuilder::failure(id, time, judged.finding.rule.id, &summary),
+        (Verdict::Pass, _) => TestCaseBuilder::success(id, time),
+        (Verdict::Skipped, _) => return with_class(TestCase::skipped_with_cause(id, "skipped", &summary), id),
+        _ => TestCaseBuilder::error(id, time, "inconclusive", &summary),
+    };
+    if outcome.verdict == Verdict::Pass {
+        case.set_system_out(&body)
+    } else {
+        case.set_trace(&body)
+    };
+    with_class(case.build(), id)
+}
+
+/// The class is the id without its last word, so that CI systems group cases by topic.
+fn with_class(mut case: TestCase, id: &str) -> TestCase {
+    case.set_classname(id.rsplit_once('/').map_or(id, |(topic, _)| topic));
+    case
+}

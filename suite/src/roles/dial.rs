@@ -1,0 +1,144 @@
+//! A UE's INVITE (TS 24.229 5.1.6.8), and the ways in which a case varies it.
+
+use std::fmt::Display;
+
+use super::ue::{MMTEL, USER_AGENT};
+use super::{Line, Step, Ue};
+use crate::ims::access::{self, Access};
+use crate::ims::{Digits, alternative_service, location};
+use crate::sip::{Draft, sdp};
+use crate::stack::{ALLOW, unique};
+
+/// How a UE writes digits that it has not recognised as an emergency number (TS 24.229 5.1.2A.1.3).
+#[derive(Clone, Copy)]
+pub enum Form {
+    Tel,
+    SipPhone,
+    SipDialString,
+}
+
+type Edit<'a> = Box<dyn FnOnce(&mut Draft) + 'a>;
+
+pub struct Dial<'a> {
+    ue: &'a Ue,
+    uri: String,
+    access: Access,
+    bearer_is_up: bool,
+    edits: Vec<Edit<'a>>,
+}
+
+impl Ue {
+    pub fn call(&self, uri: impl Display) -> Dial<'_> {
+        Dial { ue: self, uri: uri.to_string(), access: self.lab().home_access(), bearer_is_up: true, edits: Vec::new() }
+    }
+
+    /// Calls the service that stands for "an emergency call" in this lab.
+    pub fn call_for_help(&self) -> Dial<'_> {
+        self.call(self.lab().declared.main_service())
+    }
+
+    pub fn dial(&self, digits: &Digits, form: Form) -> Dial<'_> {
+        let domain = &self.lab().domain;
+        self.call(match form {
+            Form::Tel => format!("tel:{digits};phone-context={domain}"),
+            Form::SipPhone => format!("sip:{digits};phone-context={domain}@{domain};user=phone"),
+            Form::SipDialString => format!("sip:{digits};phone-context={domain}@{domain};user=dialstring"),
+        })
+    }
+}
+
+impl<'a> Dial<'a> {
+    fn edit(mut self, edit: impl FnOnce(&mut Draft) + 'a) -> Self {
+        self.edits.push(Box::new(edit));
+        self
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        self.ue.registration.borrow().is_none()
+    }
+
+    pub fn on(self, access: Access) -> Self {
+        Self { access: access.clone(), ..self }.edit(move |invite| invite.set(access::HEADER, access))
+    }
+
+    /// Reports the cell that a UE on WLAN last used.
+    pub fn last_cell(self, cell: Access) -> Self {
+        self.edit(move |invite| invite.set(access::CELLULAR_HEADER, format!("{cell};cell-info-age=60")))
+    }
+
+    /// Adds an entry that only the network may add.
+    pub fn forging_network_location(self, access: Access) -> Self {
+        self.edit(move |invite| invite.add(access::HEADER, format!("{access};network-provided")))
+    }
+
+    pub fn preferring(self, identity: Option<String>) -> Self {
+        self.edit(|invite| match identity {
+            Some(identity) => invite.set("P-Preferred-Identity", format!("<{identity}>")),
+            None => invite.remove("P-Preferred-Identity"),
+        })
+    }
+
+    /// Adds an identity as only the network may.
+    pub fn asserting(self, identity: &'a str) -> Self {
+        self.edit(move |invite| invite.set("P-Asserted-Identity", format!("<{identity}>")))
+    }
+
+    pub fn with_position(self) -> Self {
+        self.with_position_marked("render;handling=optional")
+    }
+
+    /// A position that the core must mark as optional before an MGCF can ignore it.
+    pub fn with_required_position(self) -> Self {
+        self.with_position_marked("render")
+    }
+
+    fn with_position_marked(self, disposition: &'static str) -> Self {
+        let id = format!("{}@{}", unique(), self.ue.lab().domain);
+        self.edit(move |invite| location::attach(invite, &format!("pres:{id}"), &id, disposition))
+    }
+
+    /// The reference names the UE itself, so that following it leads nowhere outside the lab.
+    pub fn with_position_reference(self) -> Self {
+        let uri = format!("sip:location-{}@{}", unique(), self.ue.station.address());
+        self.edit(move |invite| location::refer(invite, &uri))
+    }
+
+    /// Calls before the voice bearer is up, so that the PSAP must wait for an UPDATE (RFC 3312).
+    pub fn before_bearer(self) -> Self {
+        Self { bearer_is_up: false, ..self }
+    }
+
+    pub fn send(self) -> Step<Line> {
+        let (ue, uri) = (self.ue, &self.uri);
+        let identity = Some(ue.sip_identity()).filter(|_| !self.is_anonymous());
+        let from = identity
+            .as_ref()
+            .map_or("\"Anonymous\" <sip:anonymous@anonymous.invalid>".to_owned(), |id| format!("<{id}>"));
+        // The IMEI goes into no ordinary call (RFC 7255 5).
+        let instance = if uri.to_ascii_lowercase().starts_with("urn:") || identity.is_none() {
+            ue.imei.instance_param()
+        } else {
+            String::new()
+        };
+        let mut invite = Draft::request("INVITE", uri).with("Max-Forwards", 70);
+        ue.add_routes(&mut invite);
+        let mut invite = invite
+            .with("From", format!("{from};tag={}", unique()))
+            .with("To", format!("<{uri}>"))
+            .with("Call-ID", unique())
+            .with("CSeq", "1 INVITE")
+            .with("Contact", format!("<{}>{instance}{MMTEL}", ue.contact_uri()))
+            .with(access::HEADER, &self.access)
+            .with("Supported", "100rel, precondition, timer")
+            .with("Session-Expires", 1800)
+            .with("Allow", ALLOW)
+            .with("Accept", format!("{}, {}", sdp::MEDIA_TYPE, alternative_service::MEDIA_TYPE))
+            .with("User-Agent", USER_AGENT);
+        identity.into_iter().for_each(|identity| invite.add("P-Preferred-Identity", format!("<{identity}>")));
+        let finish = |invite: &mut Draft| self.edits.into_iter().for_each(|edit| edit(invite));
+        let line =
+            Line::call(&ue.station, invite, ue.pcscf, |media| media.use_preconditions(self.bearer_is_up), finish)?;
+        line.act(|session, _| session.fields.push((access::HEADER, self.access.to_string())));
+        Ok(line)
+    }
+}

@@ -1,0 +1,132 @@
+//! One role's end of one call.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::rc::Rc;
+
+use super::{Halt, Station, Step};
+use crate::sip::sdp::{self, Sdp};
+use crate::sip::{Draft, Message};
+use crate::stack::{Handle, Link, Media, Session};
+
+pub struct Line {
+    station: Rc<Station>,
+    handle: Handle,
+    _voice: UdpSocket,
+}
+
+impl Line {
+    /// Starts a call. `finish` completes the INVITE once it has the offer that `prepare` has shaped.
+    pub(super) fn call(
+        station: &Rc<Station>,
+        mut invite: Draft,
+        to: SocketAddr,
+        prepare: impl FnOnce(&mut Media),
+        finish: impl FnOnce(&mut Draft),
+    ) -> Step<Self> {
+        let (mut media, voice) = station.voice()?;
+        prepare(&mut media);
+        invite.set_body(sdp::MEDIA_TYPE, media.offer());
+        station.edit(&mut invite);
+        finish(&mut invite);
+        let handle = station.node.act(|agent| agent.call(invite, to, Some(media)));
+        Ok(Self { station: station.clone(), handle, _voice: voice })
+    }
+
+    pub(super) fn take(station: &Rc<Station>, handle: Handle) -> Step<Self> {
+        let (media, voice) = station.voice()?;
+        let line = Self { station: station.clone(), handle, _voice: voice };
+        line.act(|session, _| session.media = Some(media));
+        Ok(line)
+    }
+
+    pub fn read<T>(&self, reader: impl FnOnce(&Session) -> T) -> T {
+        reader(self.station.node.get().session(self.handle).expect("a session is kept until its case is over"))
+    }
+
+    pub(super) fn act(&self, action: impl FnOnce(&mut Session, &mut Link)) {
+        self.station.node.act(|agent| agent.act(self.handle, action));
+    }
+
+    async fn expect(&self, what: &str, condition: impl Fn(&Session) -> bool) -> Step {
+        let what = format!("{what} at the {}", self.station.party);
+        self.station.site.expect(&what, || self.read(&condition).then_some(())).await
+    }
+
+    pub fn invite(&self) -> Rc<Message> {
+        self.read(|session| session.invite.clone())
+    }
+
+    pub fn outcome(&self) -> Option<Rc<Message>> {
+        self.read(|session| session.outcome().cloned())
+    }
+
+    /// Whether a response with a status in this range has come or gone.
+    pub fn has_status(&self, range: std::ops::Range<u16>) -> bool {
+        self.read(|session| {
+            session.responses.iter().any(|response| response.status().is_some_and(|s| range.contains(&s)))
+        })
+    }
+
+    /// Waits for the final response to our INVITE.
+    pub async fn concluded(&self) -> Step<Rc<Message>> {
+        self.station.site.expect(&format!("final response at the {}", self.station.party), || self.outcome()).await
+    }
+
+    pub async fn answered(&self) -> Step {
+        let outcome = self.concluded().await?;
+        outcome
+            .is_success()
+            .then_some(())
+            .ok_or_else(|| Halt::Stall(format!("the call ended with {}", outcome.summary())))
+    }
+
+    /// Sends 180, after meeting the caller's preconditions if it has any.
+    pub async fn ring(&self) -> Step {
+        let is_waiting = |session: &Session| session.media.as_ref().is_some_and(|media| !media.peer_is_ready());
+        let has_preconditions = Sdp::of(&self.invite()).is_some_and(|offer| Media::must_wait_for(&offer));
+        if has_preconditions && self.read(|session| session.is_reliable(183) && session.responses.is_empty()) {
+            self.act(|session, link| session.respond(link, 183, |progress| progress.add("Require", "precondition")));
+            self.expect("UPDATE", |session| session.is_over() || !is_waiting(session)).await?;
+        }
+        self.act(|session, link| session.respond(link, 180, |_| {}));
+        self.expect("PRACK", |session| !session.awaits_acknowledgement()).await
+    }
+
+    /// Sends 200 and waits for the ACK.
+    pub async fn answer(&self) -> Step {
+        self.act(|session, link| session.respond(link, 200, |_| {}));
+        if let Some(refusal) = self.outcome().filter(|outcome| !outcome.is_success()) {
+            return Err(Halt::Stall(format!(
+                "the {} had to end the call with {}",
+                self.station.party,
+                refusal.summary()
+            )));
+        }
+        self.expect("ACK", |session| session.has_received("ACK") || session.has_received("BYE")).await
+    }
+
+    pub fn refuse(&self, status: u16) {
+        self.act(|session, link| session.refuse(link, status));
+    }
+
+    /// Sends CANCEL, and waits for the responses to it and to the INVITE.
+    pub async fn cancel(&self) -> Step {
+        self.act(Session::end);
+        self.expect("end to the cancelled call", |session| session.is_over() && session.reply_to("CANCEL").is_some())
+            .await
+    }
+
+    /// Sends BYE and waits for its response. A call that the other end has released needs neither.
+    pub async fn hang_up(&self) -> Step {
+        if self.read(Session::is_over) {
+            return Ok(());
+        }
+        self.act(Session::end);
+        self.expect("answer to BYE", |session| session.reply_to("BYE").is_some()).await
+    }
+
+    /// Waits for the other end to release or cancel the call.
+    pub async fn released(&self) -> Step {
+        self.expect("BYE or CANCEL", Session::is_over).await
+    }
+}

@@ -1,0 +1,145 @@
+//! What all roles have in common: a socket with a user agent on it, and the way to wait for the target.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::{Halt, Line, Step};
+use crate::lab::{Lab, Role};
+use crate::sip::{Draft, Message};
+use crate::stack::digest::Credentials;
+use crate::stack::{Agent, Handle, Media, Node, Profile, Tap};
+use crate::trace::Party;
+
+/// How often the system is asked for a port before giving up.
+const PORT_TRIES: usize = 200;
+
+/// What the roles of one run share.
+pub struct Site {
+    pub lab: Lab,
+    pub tap: Rc<Tap>,
+    /// A core still holds the registrations of earlier cases, so no port is used twice.
+    used_ports: RefCell<HashSet<u16>>,
+}
+
+fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Halt {
+    let cause = match error.kind() {
+        ErrorKind::AddrInUse => "the port is in use by another program".to_owned(),
+        ErrorKind::AddrNotAvailable => "this machine has no such address".to_owned(),
+        _ => error.to_string(),
+    };
+    Halt::Stop(format!("the {party} cannot listen on {address}: {cause}"))
+}
+
+impl Site {
+    pub fn new(lab: Lab, target: Party) -> Rc<Self> {
+        Rc::new(Self { lab, tap: Tap::new(target), used_ports: RefCell::default() })
+    }
+
+    /// The address of this machine that `peer` is reached from. Nothing is sent.
+    pub fn address_towards(peer: SocketAddr) -> Step<IpAddr> {
+        let any = if peer.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
+        let local =
+            UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(peer).and_then(|()| socket.local_addr()));
+        local.map(|local| local.ip()).map_err(|error| Halt::Stop(format!("{peer} cannot be reached: {error}")))
+    }
+
+    /// A socket on a port that this run has not used, and that is even, as RTP wants it.
+    fn fresh_socket(&self, ip: IpAddr) -> io::Result<UdpSocket> {
+        for _ in 0..PORT_TRIES {
+            let socket = UdpSocket::bind((ip, 0))?;
+            let port = socket.local_addr()?.port();
+            if port % 2 == 0 && self.used_ports.borrow_mut().insert(port) {
+                return Ok(socket);
+            }
+        }
+        Err(io::Error::other("no unused port is left"))
+    }
+
+    /// Waits for the target to bring `condition` about.
+    pub async fn expect<T>(&self, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
+        self.expect_within(self.lab.timers.wait, what, condition).await
+    }
+
+    pub async fn expect_within<T>(&self, limit: Duration, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
+        let silence = || Halt::Silence(format!("no {what} in {}", humantime::format_duration(limit)));
+        self.tap.within(limit, condition).await.ok_or_else(silence)
+    }
+
+    /// Listens on for what must not come.
+    pub async fn settle(&self) {
+        tokio::time::sleep(self.lab.timers.settle).await;
+    }
+}
+
+/// One role's socket and user agent.
+pub struct Station {
+    pub site: Rc<Site>,
+    pub party: Party,
+    pub node: Node<Agent>,
+    /// The incoming calls that a case has taken.
+    taken: RefCell<HashSet<Handle>>,
+}
+
+impl Station {
+    /// Listens on `address`, or on a fresh port if that has none. `peer` decides what a wildcard stands for.
+    pub fn open(site: &Rc<Site>, party: Party, address: SocketAddr, peer: SocketAddr, role: &Role) -> Step<Rc<Self>> {
+        let lab = &site.lab;
+        let ip = if address.ip().is_unspecified() { Site::address_towards(peer)? } else { address.ip() };
+        let start = || {
+            let socket = if address.port() == 0 { site.fresh_socket(address.ip()) } else { UdpSocket::bind(address) }?;
+            let credentials = Credentials { user: lab.impi(), password: lab.subscriber.password.clone() };
+            let profile = Profile {
+                address: role.advertised(SocketAddr::new(ip, socket.local_addr()?.port())),
+                timers: lab.timers,
+                guard: lab.guard(),
+                role: role.clone(),
+                credentials: Some(credentials).filter(|_| party == Party::Ue),
+            };
+            Node::start(socket, Agent::new(profile, Instant::now()), lab.guard(), &site.tap, Some(party))
+        };
+        let node = start().map_err(|error| cannot_listen(party, address, &error))?;
+        Ok(Rc::new(Self { site: site.clone(), party, node, taken: RefCell::default() }))
+    }
+
+    /// The address in Via and Contact.
+    pub fn address(&self) -> SocketAddr {
+        self.node.get().link.profile.address
+    }
+
+    /// Makes the lab's changes to a request that starts something.
+    pub fn edit(&self, draft: &mut Draft) {
+        self.node.get().link.profile.role.edit(draft);
+    }
+
+    /// Sends a request outside any dialog, and waits for its final response.
+    pub async fn request(&self, draft: Draft, to: SocketAddr) -> Step<Rc<Message>> {
+        let what = format!("answer to {} from {to}", draft.method());
+        let handle = self.node.act(|agent| agent.request(draft, to));
+        self.site.expect(&what, || self.node.get().outcome(handle).cloned()).await
+    }
+
+    /// A voice port of our own, so that the target's media goes nowhere else.
+    pub(super) fn voice(&self) -> Step<(Media, UdpSocket)> {
+        let local = SocketAddr::new(self.node.local().ip(), 0);
+        let bound = self.site.fresh_socket(local.ip()).and_then(|socket| Ok((socket.local_addr()?.port(), socket)));
+        let (port, socket) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;
+        Ok((Media::new(SocketAddr::new(self.address().ip(), port)), socket))
+    }
+
+    /// An incoming call of this case that has not been taken yet.
+    pub fn next_call(self: &Rc<Self>) -> Option<Step<Line>> {
+        let is_recorded =
+            |invite| self.site.tap.read(|trace| trace.entries.iter().any(|e| Rc::ptr_eq(&e.message, invite)));
+        let agent = self.node.get();
+        let mut incoming =
+            agent.sessions().filter(|(_, session)| session.is_incoming() && is_recorded(&session.invite));
+        let handle = incoming.find(|(handle, _)| self.taken.borrow_mut().insert(*handle))?.0;
+        drop(incoming);
+        drop(agent);
+        Some(Line::take(self, handle))
+    }
+}

@@ -1,0 +1,165 @@
+//! A handset with one contact address, and its registration if it has one.
+
+use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use super::{Halt, Site, Station, Step};
+use crate::ims::{Imei, access};
+use crate::lab::Lab;
+use crate::sip::{Draft, Message, Uri};
+use crate::stack::unique;
+use crate::trace::Party;
+
+/// The lifetime that a UE asks for (TS 24.229 5.1.1.2.1).
+const LIFETIME: u32 = 600_000;
+pub(super) const MMTEL: &str = ";+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mmtel\";audio";
+pub(super) const USER_AGENT: &str = concat!("imsos/", env!("CARGO_PKG_VERSION"));
+
+pub struct Ue {
+    pub station: Rc<Station>,
+    pub imei: Imei,
+    pub(super) pcscf: SocketAddr,
+    /// The 200 of its registration.
+    pub(super) registration: RefCell<Option<Rc<Message>>>,
+    is_emergency: Cell<bool>,
+    call_id: String,
+    sequence: Cell<u32>,
+}
+
+impl Ue {
+    pub fn open(site: &Rc<Site>, pcscf: SocketAddr, imei: Imei) -> Step<Self> {
+        let ip = site.lab.listen.ue.map_or_else(|| Site::address_towards(pcscf), Ok)?;
+        let station = Station::open(site, Party::Ue, SocketAddr::new(ip, 0), pcscf, &site.lab.ue)?;
+        let (registration, is_emergency, sequence) = Default::default();
+        Ok(Self { station, imei, pcscf, registration, is_emergency, call_id: unique(), sequence })
+    }
+
+    pub(super) fn lab(&self) -> &Lab {
+        &self.station.site.lab
+    }
+
+    pub(super) fn contact_uri(&self) -> String {
+        let sos = if self.is_emergency.get() { ";sos" } else { "" };
+        format!("sip:{}@{}{sos}", &self.call_id[..8], self.station.address())
+    }
+
+    /// The registered identities, with the default one first.
+    fn identities(&self) -> Vec<String> {
+        let registration = self.registration.borrow();
+        let listed = registration.iter().flat_map(|ok| ok.addresses("P-Associated-URI"));
+        listed.filter(|address| address.parsed().is_some()).map(|address| address.uri.to_owned()).collect()
+    }
+
+    pub fn sip_identity(&self) -> String {
+        let is_sip = |uri: &String| Uri::parse(uri).is_ok_and(|uri| uri.sip().is_some());
+        self.identities().into_iter().find(is_sip).unwrap_or_else(|| self.lab().impu())
+    }
+
+    pub fn tel_identity(&self) -> String {
+        let is_tel = |uri: &String| Uri::parse(uri).is_ok_and(|uri| uri.tel().is_some());
+        self.identities().into_iter().find(is_tel).unwrap_or_else(|| format!("tel:{}", self.lab().subscriber.msisdn))
+    }
+
+    /// The P-CSCF, and then any Service-Route.
+    pub(super) fn add_routes(&self, request: &mut Draft) {
+        request.add("Route", format!("<sip:{};lr>", self.pcscf));
+        let registration = self.registration.borrow();
+        let routes = registration.iter().flat_map(|ok| ok.addresses("Service-Route"));
+        routes.filter(|route| route.check().is_ok()).for_each(|route| request.add("Route", route.text));
+    }
+
+    /// A REGISTER as a subscriber of `domain`. With no `expires` it has no Contact, and asks for the bindings.
+    async fn send_register(&self, domain: &str, expires: Option<u32>) -> Step<Rc<Message>> {
+        let lab = self.lab();
+        let (impi, impu) = match domain == lab.domain.as_str() {
+            true => (lab.impi(), lab.impu()),
+            false => (format!("{}@{domain}", lab.subscriber.imsi), format!("sip:{}@{domain}", lab.subscriber.imsi)),
+        };
+        let unchallenged =
+            format!("Digest username=\"{impi}\",realm=\"{domain}\",nonce=\"\",uri=\"sip:{domain}\",response=\"\"");
+        let mut register = Draft::request("REGISTER", &format!("sip:{domain}"))
+            .with("Max-Forwards", 70)
+            .with("From", format!("<{impu}>;tag={}", unique()))
+            .with("To", format!("<{impu}>"))
+            .with("Call-ID", &self.call_id)
+            .with("CSeq", format!("{} REGISTER", self.sequence.get() + 1))
+            .with("Authorization", unchallenged)
+            .with("Supported", "path, gruu")
+            .with(access::HEADER, lab.home_access())
+            .with("User-Agent", USER_AGENT);
+        if let Some(expires) = expires {
+            register.add("Contact", format!("<{}>{}{MMTEL}", self.contact_uri(), self.imei.instance_param()));
+            register.add("Expires", expires);
+        }
+        self.station.edit(&mut register);
+        // The lab's own Expires must not turn a removal into a refresh.
+        expires.filter(|expires| *expires == 0).into_iter().for_each(|zero| register.set("Expires", zero));
+        let response = self.station.request(register, self.pcscf).await?;
+        self.sequence.set(response.cseq().map_or(0, |(sequence, _)| sequence));
+        Ok(response)
+    }
+
+    /// Tries to register as a subscriber of `domain`, and returns the final response.
+    pub async fn try_register(&self, domain: &str, emergency: bool) -> Step<Rc<Message>> {
+        self.is_emergency.set(emergency);
+        let response = self.send_register(domain, Some(LIFETIME)).await?;
+        self.registration.replace(Some(response.clone()).filter(|response| response.is_success()));
+        Ok(response)
+    }
+
+    pub async fn register(&self, emergency: bool) -> Step {
+        let response = self.try_register(self.lab().domain.as_str(), emergency).await?;
+        response.is_success().then_some(()).ok_or_else(|| Halt::Stall(self.explain_refusal(&response)))
+    }
+
+    pub fn explain_refusal(&self, response: &Message) -> String {
+        let challenge = ["WWW-Authenticate", "Proxy-Authenticate"].iter().find_map(|name| response.header(name));
+        let cause = match response.status() {
+            Some(401 | 407) if challenge.is_some_and(|value| value.to_ascii_uppercase().contains("AKAV")) => {
+                "the core asks for IMS AKA, and imsos has only digest authentication".to_owned()
+            }
+            Some(401 | 403 | 407) => format!("check the password, and that the core knows {}", self.lab().impi()),
+            Some(421 | 494) => "the core insists on IPsec, which imsos does not have".to_owned(),
+            _ => format!("check `domain`, and that the core serves {}", self.lab().impu()),
+        };
+        format!("the registration was refused with {}: {cause}", response.summary())
+    }
+
+    pub async fn deregister(&self) -> Step {
+        self.registration.take();
+        self.send_register(self.lab().domain.as_str(), Some(0)).await.map(drop)
+    }
+
+    /// An emergency registration cannot be removed, and is left to expire.
+    pub fn must_deregister(&self) -> bool {
+        self.registration.borrow().is_some() && !self.is_emergency.get()
+    }
+
+    pub async fn fetch_bindings(&self) -> Step {
+        self.send_register(self.lab().domain.as_str(), None).await.map(drop)
+    }
+
+    /// Whether the P-CSCF answers at all.
+    pub async fn is_heard(&self) -> bool {
+        self.fetch_bindings().await.is_ok()
+    }
+
+    pub async fn subscribe_to_registration(&self) -> Step {
+        let identity = self.sip_identity();
+        let mut subscribe = Draft::request("SUBSCRIBE", &identity).with("Max-Forwards", 70);
+        self.add_routes(&mut subscribe);
+        let mut subscribe = subscribe
+            .with("From", format!("<{identity}>;tag={}", unique()))
+            .with("To", format!("<{identity}>"))
+            .with("Call-ID", unique())
+            .with("CSeq", "1 SUBSCRIBE")
+            .with("Contact", format!("<{}>", self.contact_uri()))
+            .with("Event", "reg")
+            .with("Accept", "application/reginfo+xml")
+            .with("Expires", LIFETIME)
+            .with(access::HEADER, self.lab().home_access());
+        self.station.edit(&mut subscribe);
+        self.station.request(subscribe, self.pcscf).await.map(drop)
+    }
+}

@@ -1,0 +1,221 @@
+//! An emergency call from ringing to release: what one end sends must come out at the other.
+
+use super::attempt::{Delivery, State};
+use crate::rules::Level::Shall;
+use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::Message;
+use crate::sip::grammar::strip_prefix;
+use crate::sip::sdp::Sdp;
+use crate::trace::{Call, Entry, Leg, Party};
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "call.ringing",
+        level: Shall,
+        clause: "RFC 3261 16.7",
+        meaning: "The PSAP's ringing reaches the caller.",
+        check: ringing,
+    },
+    Rule {
+        id: "call.answer",
+        level: Shall,
+        clause: "RFC 3261 13.2.1, 16.7",
+        meaning: "The PSAP's answer reaches the caller, and the session has a voice stream.",
+        check: answer,
+    },
+    Rule {
+        id: "call.ack",
+        level: Shall,
+        clause: "RFC 3261 13.2.2.4, 16.12",
+        meaning: "The caller's ACK reaches the PSAP.",
+        check: ack,
+    },
+    Rule {
+        id: "call.early-dialog",
+        level: Shall,
+        clause: "RFC 3262 3; RFC 3311 5.2; RFC 3261 16.12",
+        meaning: "PRACK and UPDATE get through while the call is being set up.",
+        check: early_dialog,
+    },
+    Rule {
+        id: "call.cancel",
+        level: Shall,
+        clause: "RFC 3261 9.2, 16.10",
+        meaning: "A CANCEL gets 200, stops the ringing at the PSAP, and the INVITE ends in a failure.",
+        check: cancel,
+    },
+    Rule {
+        id: "call.release",
+        level: Shall,
+        clause: "RFC 3261 15.1.2, 16.12",
+        meaning: "A BYE from either end reaches the other and gets 200.",
+        check: release,
+    },
+    Rule {
+        id: "call.failure",
+        level: Shall,
+        clause: "RFC 3261 16.7",
+        meaning: "When the PSAP refuses a call and no other takes it, the caller gets a failure and can try elsewhere.",
+        check: failure,
+    },
+    Rule {
+        id: "call.silent-psap",
+        level: Shall,
+        clause: "RFC 3261 16.7, 17.1.1.2",
+        meaning: "When the PSAP never responds, the caller gets a failure within the `silent_psap` time.",
+        check: silent_psap,
+    },
+    Rule {
+        id: "call.resource-priority",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4",
+        meaning: "Where `resource_priority` is declared, the INVITE and the UE's later requests have an esnet priority.",
+        check: resource_priority,
+    },
+    Rule {
+        id: "call.callback",
+        level: Shall,
+        clause: "TS 23.167 4.1, 7.5",
+        meaning: "Where `callback` is declared, the PSAP's call to the asserted number reaches the UE.",
+        check: callback,
+    },
+];
+
+fn is_ringing(response: &Message) -> bool {
+    response.status() == Some(180)
+}
+
+fn ringing(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { attempt, leg, .. } in evidence.deliveries() {
+        if let Some(sent) = leg.invite.response(is_ringing) {
+            // A B2BUA may turn it into a 183, and a prompt final response makes it moot.
+            let stands_for_it = |entry: &&Entry| match entry.message.status() {
+                Some(200..) => entry.at < sent.at + evidence.lab.timers.wait,
+                status => status > Some(100),
+            };
+            let came = attempt.invite().responses.iter().any(stands_for_it);
+            evidence.due(judge, came, sent, "this ringing at the caller");
+        }
+    }
+}
+
+fn answer(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { attempt, leg, .. } in evidence.deliveries() {
+        let (Some(sent), invite) = (leg.invite.success(), attempt.invite()) else { continue };
+        match (invite.success(), invite.outcome()) {
+            (Some(ok), _) => {
+                let voice = |sdp: Sdp| sdp.audio().is_some_and(|audio| audio.port != 0);
+                let has_voice = invite.response(|response| Sdp::of(response).is_some_and(voice)).is_some();
+                judge.that(has_voice, ok, ok.message.body(), "an SDP answer with voice", "none");
+            }
+            (None, Some(failure)) => judge.message(failure.message.status() == Some(487), failure, "the PSAP's 200"),
+            (None, None) => evidence.due(judge, false, sent, "this answer at the caller"),
+        }
+    }
+}
+
+fn ack(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { attempt, leg, .. } in evidence.deliveries().filter(|d| d.leg.invite.success().is_some()) {
+        if let Some(sent) =
+            attempt.call.caller.request(Party::Ue, "ACK").filter(|_| attempt.invite().success().is_some())
+        {
+            evidence.due(judge, leg.request(Party::Core, "ACK").is_some(), sent.request, "this ACK at the PSAP");
+        }
+    }
+}
+
+fn early_dialog(evidence: &Evidence, judge: &mut Judge) {
+    for attempt in evidence.emergency_attempts() {
+        let end = attempt.invite().outcome().map_or(usize::MAX, |outcome| outcome.index);
+        for exchange in
+            ["PRACK", "UPDATE"].into_iter().flat_map(|method| attempt.call.caller.requests(Party::Ue, method))
+        {
+            // One that the final response has overtaken may find its dialog gone.
+            if exchange.outcome().map_or(end == usize::MAX, |outcome| outcome.index < end) {
+                evidence.answered(judge, exchange, &[200]);
+            }
+        }
+    }
+}
+
+fn cancel(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { attempt, leg, .. } in evidence.deliveries() {
+        let Some(cancel) = attempt.call.caller.request(Party::Ue, "CANCEL") else { continue };
+        if leg.invite.outcome().is_none_or(|outcome| outcome.index > cancel.request.index)
+            && !leg.invite.responses.is_empty()
+        {
+            evidence.answered(judge, cancel, &[200]);
+            let is_stopped = ["CANCEL", "BYE"].iter().any(|method| leg.request(Party::Core, method).is_some());
+            evidence.due(judge, is_stopped, cancel.request, "a CANCEL at the PSAP");
+            evidence.due(judge, attempt.invite().outcome().is_some(), cancel.request, "487 to the INVITE");
+        }
+    }
+}
+
+fn release(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { attempt, leg, .. } in evidence.deliveries().filter(|d| d.leg.invite.success().is_some()) {
+        let caller = &attempt.call.caller;
+        for (from, own, other) in [(Party::Ue, caller, leg), (Party::Psap, leg, caller)] {
+            // When both ends hang up at once, either BYE may find the call gone.
+            let crossed = other.request(other.invite.request.edge(), "BYE").is_some();
+            if let Some(bye) = own.request(from, "BYE").filter(|_| !crossed) {
+                evidence.answered(judge, bye, &[200]);
+                let came = other.request(Party::Core, "BYE").is_some();
+                evidence.due(judge, came, bye.request, format_args!("this BYE at the {}", other.invite.request.edge()));
+            }
+        }
+    }
+}
+
+fn failure(evidence: &Evidence, judge: &mut Judge) {
+    let is_refusal = |leg: &Leg| leg.invite.status().is_some_and(|status| status >= 400 && status != 487);
+    for attempt in evidence.emergency_attempts().filter(|attempt| attempt.call.at_psap().all(is_refusal)) {
+        if let Some(refusal) = attempt.call.at_psap().last().and_then(|leg| leg.invite.outcome()) {
+            evidence.due(judge, attempt.invite().outcome().is_some(), refusal, "a final response at the caller");
+        }
+    }
+}
+
+fn silent_psap(evidence: &Evidence, judge: &mut Judge) {
+    let limit = evidence.lab.timers.silent_psap;
+    for attempt in evidence.emergency_attempts().filter(|attempt| attempt.is_delivered()) {
+        let invite = attempt.invite();
+        let is_silent = attempt.call.at_psap().all(|leg| leg.invite.responses.is_empty());
+        if is_silent && (invite.outcome().is_some() || evidence.has_had(limit, invite.request)) {
+            let actual = format_args!("nothing in {}", humantime::format_duration(limit));
+            judge.that(invite.outcome().is_some(), invite.request, "", "a final response", actual);
+        }
+    }
+}
+
+fn resource_priority(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { leg, entry, .. } in evidence.deliveries().filter(|_| evidence.lab.declared.resource_priority) {
+        // A request that the core makes by itself need not have it.
+        let relayed = leg.requests(Party::Core, "BYE").map(|bye| bye.request);
+        let relayed = relayed.filter(|bye| {
+            evidence
+                .flows
+                .requests(Party::Ue, "BYE")
+                .any(|sent| sent.request.index < bye.index && sent.request.message.call_id() == bye.message.call_id())
+        });
+        for entry in [entry].into_iter().chain(relayed) {
+            let is_esnet = |value| matches!(strip_prefix(value, "esnet."), Some("0" | "1" | "2" | "3" | "4"));
+            let holds = entry.message.values("Resource-Priority").any(is_esnet);
+            judge.field(holds, entry, "Resource-Priority", "esnet.0 to esnet.4");
+        }
+    }
+}
+
+fn callback(evidence: &Evidence, judge: &mut Judge) {
+    let is_registered = evidence.deliveries().any(|delivery| delivery.attempt.state() != State::Unregistered);
+    let is_callback = |call: &&Call| call.caller.invite.request.from == Party::Psap;
+    for call in
+        evidence.flows.calls.iter().filter(is_callback).filter(|_| evidence.lab.declared.callback && is_registered)
+    {
+        let came = call.deliveries.iter().any(|leg| leg.invite.request.to == Party::Ue);
+        match call.caller.invite.outcome() {
+            Some(outcome) => judge.message(came, outcome, "the call-back at the UE"),
+            None => evidence.due(judge, came, call.caller.invite.request, "this call-back at the UE"),
+        }
+    }
+}

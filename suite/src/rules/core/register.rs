@@ -1,0 +1,243 @@
+//! Emergency registration at the P-CSCF and the S-CSCF.
+
+use crate::ims::alternative_service::{self, ANONYMOUS_CALL, AlternativeService, EMERGENCY};
+use crate::rules::Level::{Note, Shall};
+use crate::rules::evidence::{Register, Registration};
+use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::{Address, Uri};
+use crate::trace::Party;
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "register.sos-contact",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.2",
+        meaning: "The 200 to an emergency registration lists the contact, with sos as a parameter of its URI.",
+        check: sos_contact,
+    },
+    Rule {
+        id: "register.only-emergency-contact",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.2",
+        meaning: "The 200 to an emergency registration lists no other contact.",
+        check: only_emergency_contact,
+    },
+    Rule {
+        id: "register.no-temp-gruu",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.2",
+        meaning: "An emergency registration gets no temporary GRUU.",
+        check: no_temp_gruu,
+    },
+    Rule {
+        id: "register.gruu-sos",
+        level: Note,
+        clause: "TS 24.229 5.4.8.2",
+        meaning: "The public GRUU of an emergency registration has the sos parameter. Only a NOTE says so.",
+        check: gruu_sos,
+    },
+    Rule {
+        id: "register.no-service-route",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.2",
+        meaning: "An emergency registration gets no Service-Route where `via_scscf = false` is declared.",
+        check: no_service_route,
+    },
+    Rule {
+        id: "register.path",
+        level: Shall,
+        clause: "TS 24.229 5.4.1.2.2F",
+        meaning: "The 200 to a registration returns the Path, which the UE needs to trust a 380.",
+        check: path,
+    },
+    Rule {
+        id: "register.associated-uri",
+        level: Shall,
+        clause: "TS 24.229 5.4.1.2.2F",
+        meaning: "The 200 to a registration lists the registered identities in P-Associated-URI.",
+        check: associated_uri,
+    },
+    Rule {
+        id: "register.tel-uri",
+        level: Shall,
+        clause: "TS 23.167 7.1.1",
+        meaning: "The implicit set of an emergency registration holds a tel URI for a call-back.",
+        check: tel_uri,
+    },
+    Rule {
+        id: "register.keeps-normal",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.2",
+        meaning: "An emergency registration leaves the normal registration in place.",
+        check: keeps_normal,
+    },
+    Rule {
+        id: "register.no-deregistration",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.3",
+        meaning: "An attempt to remove an emergency registration gets 501.",
+        check: no_deregistration,
+    },
+    Rule {
+        id: "register.no-subscription",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.6, 5.2.10.3",
+        meaning: "A subscription to `reg` from an emergency contact gets the S-CSCF's 489 or the P-CSCF's 403.",
+        check: no_subscription,
+    },
+    Rule {
+        id: "refusal.status",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.5",
+        meaning: "An emergency registration that policy refuses gets 403, or 420 with sec-agree as unsupported.",
+        check: refusal_status,
+    },
+    Rule {
+        id: "refusal.body",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.5",
+        meaning: "Where anonymous calls are served, the refusal has the emergency body, marked as optional, and the \
+                  P-CSCF's identity.",
+        check: refusal_body,
+    },
+];
+
+fn emergency<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Registration<'a>> {
+    evidence.registrations().filter(Registration::is_emergency)
+}
+
+/// Whether two contacts name one port. A P-CSCF may have changed their parameters.
+fn same_place(a: &Address, b: &Address) -> bool {
+    let place = |address: &Address| Some(address.parsed()?.sip()?.host.socket());
+    Uri::same_text(a.uri, b.uri) || (place(a).flatten().is_some() && place(a) == place(b))
+}
+
+fn own_contact<'a>(registration: &Registration<'a>) -> Option<Address<'a>> {
+    registration.ok.message.addresses("Contact").find(|contact| same_place(contact, &registration.register.contact))
+}
+
+fn sos_contact(evidence: &Evidence, judge: &mut Judge) {
+    for registration in emergency(evidence) {
+        let listed = own_contact(&registration).is_some_and(|contact| contact.has_uri_param("sos"));
+        judge.field(listed, registration.ok, "Contact", format_args!("<{}>", registration.register.contact.uri));
+    }
+}
+
+fn only_emergency_contact(evidence: &Evidence, judge: &mut Judge) {
+    for Registration { register, ok } in emergency(evidence) {
+        for contact in ok.message.addresses("Contact") {
+            judge.text(same_place(&contact, &register.contact), ok, contact.uri, "the emergency contact alone");
+        }
+    }
+}
+
+fn no_temp_gruu(evidence: &Evidence, judge: &mut Judge) {
+    for registration in emergency(evidence) {
+        let gruu = own_contact(&registration).and_then(|contact| contact.params.get("temp-gruu"));
+        judge.text(gruu.is_none(), registration.ok, gruu.map_or("", |gruu| gruu.text), "no temp-gruu");
+    }
+}
+
+fn gruu_sos(evidence: &Evidence, judge: &mut Judge) {
+    for registration in emergency(evidence) {
+        if let Some(gruu) = own_contact(&registration).and_then(|contact| contact.params.value("pub-gruu")) {
+            let marked = Uri::parse(gruu).ok().and_then(Uri::sip).is_some_and(|uri| uri.param("sos").is_some());
+            judge.text(marked, registration.ok, gruu, "the sos parameter in the GRUU");
+        }
+    }
+}
+
+fn no_service_route(evidence: &Evidence, judge: &mut Judge) {
+    for Registration { ok, .. } in emergency(evidence).filter(|_| evidence.lab.declared.via_scscf == Some(false)) {
+        judge.field(ok.message.header("Service-Route").is_none(), ok, "Service-Route", "no Service-Route");
+    }
+}
+
+fn path(evidence: &Evidence, judge: &mut Judge) {
+    for registration in evidence.registrations().filter(|r| r.register.message().lists("Supported", "path")) {
+        judge.field(registration.last_path().is_some(), registration.ok, "Path", "the P-CSCF's Path entry");
+    }
+}
+
+fn associated_uri(evidence: &Evidence, judge: &mut Judge) {
+    for registration in evidence.registrations() {
+        judge.field(registration.identities().next().is_some(), registration.ok, "P-Associated-URI", "an identity");
+    }
+}
+
+fn tel_uri(evidence: &Evidence, judge: &mut Judge) {
+    for registration in emergency(evidence) {
+        judge.field(registration.tel().is_some(), registration.ok, "P-Associated-URI", "a tel URI");
+    }
+}
+
+/// Seen in the answer to a REGISTER with no Contact, which asks for the bindings (RFC 3261 10.2.3).
+fn keeps_normal(evidence: &Evidence, judge: &mut Judge) {
+    let queries =
+        evidence.flows.requests(Party::Ue, "REGISTER").filter(|q| q.request.message.header("Contact").is_none());
+    for query in queries {
+        let Some(normal) = evidence.registration_of(query.request).filter(|r| !r.is_emergency()) else { continue };
+        let between = normal.ok.index..query.request.index;
+        if let Some(ok) = query.success().filter(|_| emergency(evidence).any(|e| between.contains(&e.ok.index))) {
+            let kept = ok.message.addresses("Contact").any(|contact| same_place(&contact, &normal.register.contact));
+            judge.field(kept, ok, "Contact", format_args!("<{}> still registered", normal.register.contact.uri));
+        }
+    }
+}
+
+fn no_deregistration(evidence: &Evidence, judge: &mut Judge) {
+    for register in evidence.registers().filter(|register| register.is_emergency() && register.is_removal()) {
+        if evidence.registration_of(register.exchange.request).is_some() {
+            evidence.answered(judge, register.exchange, &[501]);
+        }
+    }
+}
+
+fn no_subscription(evidence: &Evidence, judge: &mut Judge) {
+    for subscribe in evidence.flows.requests(Party::Ue, "SUBSCRIBE").filter(|s| s.request.message.lists("Event", "reg"))
+    {
+        if evidence.registration_of(subscribe.request).is_some_and(|registration| registration.is_emergency()) {
+            evidence.answered(judge, subscribe, &[489, 403]);
+        }
+    }
+}
+
+/// The emergency registrations that the lab declares as refused, each with its status.
+fn refused<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Register<'a>, u16)> {
+    evidence.registers().filter(Register::is_emergency).filter_map(|register| {
+        let home = Uri::parse(register.message().uri()).ok()?.sip()?.host.host;
+        Some((register, evidence.lab.declared.refusal(home)?))
+    })
+}
+
+fn refusal_status(evidence: &Evidence, judge: &mut Judge) {
+    for (register, status) in refused(evidence) {
+        evidence.answered(judge, register.exchange, &[status]);
+        if let Some(refusal) = register.exchange.response(|response| response.status() == Some(420)) {
+            judge.field(refusal.message.lists("Unsupported", "sec-agree"), refusal, "Unsupported", "sec-agree");
+        }
+    }
+}
+
+fn refusal_body(evidence: &Evidence, judge: &mut Judge) {
+    for (register, _) in refused(evidence) {
+        let Some(refusal) = register.exchange.response(|r| matches!(r.status(), Some(403 | 420))) else { continue };
+        let Some(part) = refusal.message.part(alternative_service::MEDIA_TYPE) else {
+            let is_due = evidence.lab.declared.anonymous_calls == Some(true);
+            judge.field(!is_due, refusal, "Content-Type", alternative_service::MEDIA_TYPE);
+            continue;
+        };
+        let flaw = AlternativeService::parse(part.content).map_or_else(Some, |body| {
+            let wrong_type = || (body.kind() != Some(EMERGENCY)).then(|| "another type".to_owned());
+            let wrong_action =
+                || body.actions().find(|action| *action != ANONYMOUS_CALL).map(|a| format!("the action {a}"));
+            body.flaw().or_else(wrong_type).or_else(wrong_action)
+        });
+        let expected = format_args!("the type {EMERGENCY}, with no action or {ANONYMOUS_CALL}");
+        judge.that(flaw.is_none(), refusal, part.content, expected, flaw.unwrap_or_default());
+        judge.field(part.is_optional_render(), refusal, "Content-Disposition", "render;handling=optional");
+        let is_sip =
+            refusal.message.addresses("P-Asserted-Identity").any(|id| id.parsed().and_then(Uri::sip).is_some());
+        judge.field(is_sip, refusal, "P-Asserted-Identity", "the P-CSCF's SIP URI");
+    }
+}

@@ -1,0 +1,204 @@
+//! Which calls go to the PSAP, and with which Request-URI.
+
+use super::attempt::{Attempt, Delivery, State};
+use crate::ims::ServiceUrn;
+use crate::lab::Identifier;
+use crate::rules::Level::{Note, Shall};
+use crate::rules::evidence::telephone;
+use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::Uri;
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "route.reaches-psap",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4, 5.2.10.5, 5.11.2",
+        meaning: "An emergency call reaches the PSAP. It may get a 380 where policy has that choice, and a 403 if its \
+                  service is not in the core's list.",
+        check: reaches_psap,
+    },
+    Rule {
+        id: "route.emergency-urn",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.3, 5.2.10.4, 5.11.2",
+        meaning: "The PSAP gets an emergency URN as the Request-URI, or its own number if it is in the PSTN. A dialled \
+                  number does not stay as it is.",
+        check: emergency_urn,
+    },
+    Rule {
+        id: "route.pstn-address",
+        level: Shall,
+        clause: "TS 24.229 5.11.2",
+        meaning: "A PSAP that is declared to be in the PSTN gets a telephone number as the Request-URI.",
+        check: pstn_address,
+    },
+    Rule {
+        id: "route.record-route",
+        level: Shall,
+        clause: "TS 24.229 5.11.2",
+        meaning: "The core stays in the path of an emergency call, by Record-Route or as the Contact.",
+        check: record_route,
+    },
+    Rule {
+        id: "route.ordinary-refused",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.3",
+        meaning: "On an emergency registration, a call that is no emergency gets 403.",
+        check: ordinary_refused,
+    },
+    Rule {
+        id: "route.no-false-emergency",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.4; RFC 5031 3",
+        meaning: "A URI that only looks like an emergency is not sent to the PSAP as one, and gets no 380.",
+        check: no_false_emergency,
+    },
+    Rule {
+        id: "urn.kept",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4",
+        meaning: "A URN in the core's list reaches the PSAP as the UE sent it.",
+        check: |evidence, judge| service_is_due(evidence, judge, false),
+    },
+    Rule {
+        id: "urn.from-number",
+        level: Shall,
+        clause: "TS 24.229 5.2.10.3, 5.2.10.4",
+        meaning: "A dialled number becomes the URN that is declared for it.",
+        check: |evidence, judge| service_is_due(evidence, judge, true),
+    },
+    Rule {
+        id: "urn.not-listed",
+        level: Note,
+        clause: "TS 24.229 5.2.10.3",
+        meaning: "The core refused or replaced a sub-service. That is allowed unless `services` declares it.",
+        check: not_listed,
+    },
+];
+
+/// The statuses that may stand in for a delivery. `None` where the core owes this call nothing.
+fn allowed_refusals(evidence: &Evidence, attempt: &Attempt) -> Option<&'static [u16]> {
+    let serves_anonymous = evidence.lab.declared.anonymous_calls == Some(true);
+    Some(match (attempt.state(), attempt.is_listed()) {
+        (State::Unregistered, listed) if !listed || !serves_anonymous => return None,
+        (State::Normal, false) => return None,
+        (State::Emergency, false) => &[380, 403],
+        _ if !attempt.is_on_home_access() => &[380],
+        (State::Normal, _) if attempt.is_declared_redirected() == Some(false) => &[],
+        (State::Normal, _) => &[380],
+        // A network may serve URNs alone (5.2.10.5 note 3).
+        _ if attempt.dialled_a_number() => &[380],
+        _ => &[],
+    })
+}
+
+fn reaches_psap(evidence: &Evidence, judge: &mut Judge) {
+    for attempt in evidence.emergency_attempts() {
+        let invite = attempt.invite();
+        let is_taken = invite.response(|response| matches!(response.status(), Some(180..300))).is_some();
+        if attempt.is_delivered() || (evidence.lab.has_external_psap() && is_taken) {
+            judge.looked();
+        } else if let Some(allowed) = allowed_refusals(evidence, &attempt) {
+            let others: String = allowed.iter().map(|status| format!(", or {status}")).collect();
+            let expected = format_args!("the call at the PSAP{others}");
+            match invite.outcome() {
+                // Whoever took the call is no PSAP of this lab, and the guard has that to say.
+                _ if is_taken => {}
+                Some(outcome) => {
+                    judge.message(invite.status().is_some_and(|s| allowed.contains(&s)), outcome, expected)
+                }
+                None => evidence.due(judge, false, invite.request, expected),
+            }
+        }
+    }
+}
+
+/// Whether the PSAP is declared to be in the PSTN. `None` where that is open.
+pub(super) fn is_pstn(evidence: &Evidence, attempt: &Attempt) -> Option<bool> {
+    let declared = evidence.lab.declared.mgcf_services.as_ref()?;
+    attempt.service().map(|service| declared.contains(service)).or(declared.is_empty().then_some(false))
+}
+
+fn emergency_urn(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+        let uri = entry.message.uri();
+        let is_psap_number = match is_pstn(evidence, &attempt) {
+            Some(in_pstn) => in_pstn,
+            None => !Uri::same_text(uri, attempt.message().uri()),
+        };
+        let holds = ServiceUrn::emergency(uri).is_some() || (telephone(uri).is_some() && is_psap_number);
+        judge.text(holds, entry, uri, "an emergency URN, or the number of a PSAP in the PSTN");
+    }
+}
+
+fn pstn_address(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { entry, .. } in evidence.deliveries().filter(|d| is_pstn(evidence, &d.attempt) == Some(true)) {
+        judge.text(telephone(entry.message.uri()).is_some(), entry, entry.message.uri(), "a tel URI");
+    }
+}
+
+fn record_route(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+        let contacts = entry.message.address("Contact").zip(attempt.message().address("Contact"));
+        let is_b2bua = contacts.is_some_and(|(seen, sent)| !Uri::same_text(seen.uri, sent.uri));
+        judge.field(
+            is_b2bua || entry.message.header("Record-Route").is_some(),
+            entry,
+            "Record-Route",
+            "the E-CSCF's URI",
+        );
+    }
+}
+
+fn ordinary<'a>(evidence: &'a Evidence, state: State) -> impl Iterator<Item = Attempt<'a>> {
+    evidence.attempts().filter(move |attempt| attempt.identifier.is_none() && attempt.state() == state)
+}
+
+fn ordinary_refused(evidence: &Evidence, judge: &mut Judge) {
+    for attempt in ordinary(evidence, State::Emergency) {
+        let progress = attempt.invite().response(|response| matches!(response.status(), Some(180 | 183)));
+        match attempt.call.deliveries.first().map(|leg| leg.invite.request).or(progress) {
+            Some(sign) => judge.that(false, sign, "", "403 to the UE", "the call was passed on"),
+            None => evidence.answered(judge, attempt.invite(), &[403]),
+        }
+    }
+}
+
+fn no_false_emergency(evidence: &Evidence, judge: &mut Judge) {
+    for attempt in ordinary(evidence, State::Normal) {
+        let expected = format_args!("no emergency handling of {}", attempt.message().uri());
+        // An ordinary number may come out at the same address, if that is also the lab's way to the PSTN.
+        for entry in attempt.call.at_psap().map(|leg| leg.invite.request) {
+            judge.message(ServiceUrn::parse(entry.message.uri()).is_none(), entry, expected);
+        }
+        if let Some(outcome) = attempt.invite().outcome() {
+            judge.message(!super::redirect::says_emergency(&outcome.message), outcome, expected);
+        }
+    }
+}
+
+fn service_is_due(evidence: &Evidence, judge: &mut Judge, from_number: bool) {
+    for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|d| d.attempt.dialled_a_number() == from_number)
+    {
+        if let Some((due, seen)) = attempt.service().zip(ServiceUrn::emergency(entry.message.uri())) {
+            judge.text(*due == seen, entry, entry.message.uri(), due);
+        }
+    }
+}
+
+fn not_listed(evidence: &Evidence, judge: &mut Judge) {
+    for attempt in evidence.emergency_attempts().filter(|attempt| !attempt.is_listed()) {
+        let Some(Identifier::Service(sent)) = &attempt.identifier else { continue };
+        let expected = format_args!("{sent} at the PSAP, if the core offers it");
+        match attempt.call.at_psap().next().map(|leg| leg.invite.request) {
+            Some(entry) => {
+                let uri = entry.message.uri();
+                judge.text(ServiceUrn::emergency(uri).is_none_or(|seen| seen == *sent), entry, uri, expected);
+            }
+            None => {
+                let refusal = attempt.invite().response(|response| matches!(response.status(), Some(380 | 403)));
+                refusal.into_iter().for_each(|refusal| judge.message(false, refusal, expected));
+            }
+        }
+    }
+}

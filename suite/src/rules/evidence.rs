@@ -1,0 +1,139 @@
+//! A trace with what rules need to know about it: its flows, its registrations and the lab's declarations.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use super::Judge;
+use crate::lab::Lab;
+use crate::sip::{Address, Defect, Message, Uri, syntax};
+use crate::trace::{Entry, Exchange, Flows, Party, Trace};
+
+pub struct Evidence<'a> {
+    pub trace: &'a Trace,
+    pub flows: Flows<'a>,
+    pub lab: &'a Lab,
+    /// Each message of the target with its syntax defects.
+    pub defects: Vec<(&'a Entry, Vec<Defect>)>,
+}
+
+/// A REGISTER that names a contact, and what came of it.
+#[derive(Clone, Copy)]
+pub struct Register<'a> {
+    pub exchange: &'a Exchange<'a>,
+    pub contact: Address<'a>,
+}
+
+impl<'a> Register<'a> {
+    pub fn message(&self) -> &'a Message {
+        &self.exchange.request.message
+    }
+
+    pub fn is_emergency(&self) -> bool {
+        self.contact.has_uri_param("sos")
+    }
+
+    pub fn is_removal(&self) -> bool {
+        let expires = self.contact.params.value("expires").and_then(|seconds| seconds.parse().ok());
+        expires.or_else(|| self.message().number::<u32>("Expires")) == Some(0)
+    }
+
+    pub fn granted(self) -> Option<Registration<'a>> {
+        Some(Registration { ok: self.exchange.success().filter(|_| !self.is_removal())?, register: self })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Registration<'a> {
+    pub register: Register<'a>,
+    pub ok: &'a Entry,
+}
+
+impl<'a> Registration<'a> {
+    pub fn is_emergency(&self) -> bool {
+        self.register.is_emergency()
+    }
+
+    /// The implicit registration set, with the default identity first.
+    pub fn identities(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.ok.message.addresses("P-Associated-URI").map(|address| address.uri)
+    }
+
+    pub fn tel(&self) -> Option<&'a str> {
+        self.identities().find(|uri| Uri::parse(uri).is_ok_and(|uri| uri.tel().is_some()))
+    }
+
+    /// Whether `uri` is in the set. A number counts in its tel and in its SIP form.
+    pub fn holds(&self, uri: &str) -> bool {
+        self.identities().any(|identity| same_identity(identity, uri))
+    }
+
+    /// The P-CSCF's own entry.
+    pub fn last_path(&self) -> Option<&'a str> {
+        self.ok.message.addresses("Path").last().map(|path| path.uri)
+    }
+}
+
+/// The number of a tel URI, or of a SIP URI that stands for one.
+pub fn telephone(uri: &str) -> Option<String> {
+    Uri::parse(uri).ok().filter(|uri| uri.is_telephone())?.number()
+}
+
+/// Whether two URIs name one user, whatever parameters such as `cpc` or `verstat` were added on the way.
+pub fn same_identity(a: &str, b: &str) -> bool {
+    let number = |uri| Uri::parse(uri).ok()?.number();
+    let either_is_telephone = telephone(a).is_some() || telephone(b).is_some();
+    Uri::same_text(a, b) || (either_is_telephone && number(a) == number(b))
+}
+
+impl<'a> Evidence<'a> {
+    pub fn new(trace: &'a Trace, lab: &'a Lab) -> Self {
+        let mut evidence = Self { trace, flows: Flows::of(trace), lab, defects: Vec::new() };
+        evidence.defects = evidence.sent().map(|entry| (entry, syntax::defects(&entry.message))).collect();
+        evidence
+    }
+
+    /// What the target sent, without retransmissions.
+    pub fn sent(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
+        let target = self.trace.target;
+        self.trace.fresh().filter(move |entry| entry.from == target)
+    }
+
+    pub fn registers(&self) -> impl Iterator<Item = Register<'_>> {
+        self.flows
+            .requests(Party::Ue, "REGISTER")
+            .filter_map(|exchange| Some(Register { exchange, contact: exchange.request.message.address("Contact")? }))
+    }
+
+    pub fn registrations(&self) -> impl Iterator<Item = Registration<'_>> {
+        self.registers().filter_map(Register::granted)
+    }
+
+    /// The registration that was made from the address which `request` comes from.
+    pub fn registration_of(&self, request: &Entry) -> Option<Registration<'_>> {
+        let fits =
+            |r: &Registration| r.ok.index < request.index && r.register.exchange.request.source == request.source;
+        self.registrations().filter(fits).last()
+    }
+
+    /// Whether the target has had `time` to react to `trigger`.
+    pub fn has_had(&self, time: Duration, trigger: &Entry) -> bool {
+        self.trace.end >= trigger.at + time
+    }
+
+    /// Requires something that `trigger` calls for. Its absence counts only once the target has had its time.
+    pub fn due(&self, judge: &mut Judge, came: bool, trigger: &Entry, expected: impl Display) {
+        let wait = self.lab.timers.wait;
+        if came || self.has_had(wait, trigger) {
+            judge.that(came, trigger, "", expected, format_args!("nothing in {}", humantime::format_duration(wait)));
+        }
+    }
+
+    /// Requires a final response with one of these statuses.
+    pub fn answered(&self, judge: &mut Judge, exchange: &Exchange, statuses: &[u16]) {
+        let expected = statuses.iter().map(u16::to_string).collect::<Vec<_>>().join(" or ");
+        match exchange.outcome() {
+            Some(outcome) => judge.message(exchange.status().is_some_and(|s| statuses.contains(&s)), outcome, expected),
+            None => self.due(judge, false, exchange.request, expected),
+        }
+    }
+}

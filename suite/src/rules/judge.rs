@@ -1,0 +1,84 @@
+//! What a rule writes its observations into.
+
+use std::fmt::Display;
+
+use super::Rule;
+use crate::sip::Span;
+use crate::trace::Entry;
+
+/// One place where a rule is broken.
+#[derive(Clone, Debug)]
+pub struct Finding {
+    pub rule: &'static Rule,
+    /// The message that shows it. For something that never came, this is the message that called for it.
+    pub entry: Entry,
+    pub span: Span,
+    pub expected: String,
+    pub actual: String,
+}
+
+pub struct Judge {
+    rule: &'static Rule,
+    /// Whether the trace gave the rule anything to decide.
+    pub(super) judged: bool,
+    pub(super) findings: Vec<Finding>,
+}
+
+impl Judge {
+    pub(super) fn new(rule: &'static Rule) -> Self {
+        Self { rule, judged: false, findings: Vec::new() }
+    }
+
+    /// Notes that the rule was put to the test, whatever came of it.
+    pub fn looked(&mut self) {
+        self.judged = true;
+    }
+
+    pub fn report(&mut self, entry: &Entry, span: Span, expected: impl Display, actual: impl Display) {
+        self.looked();
+        let (expected, actual) = (expected.to_string(), actual.to_string());
+        if !self.findings.iter().any(|old| old.entry.index == entry.index && old.span == span && old.actual == actual) {
+            self.findings.push(Finding { rule: self.rule, entry: entry.clone(), span, expected, actual });
+        }
+    }
+
+    /// Requires `holds` of the bytes `at`, which are a slice of the entry's message.
+    pub fn that(
+        &mut self,
+        holds: bool,
+        entry: &Entry,
+        at: &(impl AsRef<[u8]> + ?Sized),
+        expected: impl Display,
+        actual: impl Display,
+    ) {
+        self.looked();
+        if !holds {
+            self.report(entry, entry.message.span_of(at), expected, actual);
+        }
+    }
+
+    /// Requires `holds` of a piece of text, which then stands for what was found.
+    pub fn text(&mut self, holds: bool, entry: &Entry, at: &str, expected: impl Display) {
+        self.that(holds, entry, at, expected, at);
+    }
+
+    /// Requires `holds` of a header field, which may be absent.
+    pub fn field(&mut self, holds: bool, entry: &Entry, name: &str, expected: impl Display) {
+        self.looked();
+        if !holds {
+            let lines: Vec<_> = entry.message.lines(name).collect();
+            match lines.first() {
+                Some(first) => self.that(false, entry, *first, expected, lines.join(", ")),
+                None => self.that(false, entry, "", expected, format_args!("no {name}")),
+            }
+        }
+    }
+
+    /// Requires `holds` of the message as a whole, which is then named by its start line.
+    pub fn message(&mut self, holds: bool, entry: &Entry, expected: impl Display) {
+        self.looked();
+        if !holds {
+            self.that(false, entry, "", expected, entry.message.summary());
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The requirements. Each is an id, a clause, a level and a pure function from a trace to findings.
+
+mod core;
+mod evidence;
+mod judge;
+mod syntax;
+mod values;
+
+use std::fmt;
+
+use evidence::Evidence;
+pub use judge::Finding;
+use judge::Judge;
+
+use crate::lab::Lab;
+use crate::trace::{Party, Trace};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    /// Worth knowing, but no confirmed text demands it. It never fails a case.
+    Note,
+    Should,
+    Shall,
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(match self {
+            Self::Note => "note",
+            Self::Should => "should",
+            Self::Shall => "shall",
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct Rule {
+    pub id: &'static str,
+    pub level: Level,
+    pub clause: &'static str,
+    pub meaning: &'static str,
+    check: fn(&Evidence, &mut Judge),
+}
+
+impl Rule {
+    /// `TS 24.229 5.1, 5.2; RFC 3261 7` as three clauses, each with its document.
+    pub fn clauses(&self) -> impl Iterator<Item = String> + use<> {
+        self.clause.split("; ").flat_map(|source| {
+            let mut words = source.splitn(3, ' ');
+            let (series, number) = (words.next().unwrap_or(""), words.next().unwrap_or(""));
+            words.next().unwrap_or("").split(", ").map(move |clause| format!("{series} {number} {clause}"))
+        })
+    }
+}
+
+/// The rules that apply to a target, whichever it is.
+const COMMON: [&[Rule]; 2] = [syntax::RULES, values::RULES];
+
+pub fn all() -> impl Iterator<Item = &'static Rule> {
+    COMMON.iter().chain(core::RULES).copied().flatten()
+}
+
+pub fn find(id: &str) -> Option<&'static Rule> {
+    all().find(|rule| rule.id.eq_ignore_ascii_case(id))
+}
+
+/// Whether a rule looks at every message, in every case.
+pub fn is_common(rule: &Rule) -> bool {
+    COMMON.iter().copied().flatten().any(|common| common.id == rule.id)
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Judgement {
+    /// The rules that the trace put to the test.
+    pub judged: Vec<&'static Rule>,
+    /// In the order of the trace.
+    pub findings: Vec<Finding>,
+}
+
+pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
+    let evidence = Evidence::new(trace, lab);
+    let own = match trace.target {
+        Party::Core => core::RULES,
+        _ => &[],
+    };
+    let mut judgement = Judgement::default();
+    for rule in COMMON.iter().chain(own).copied().flatten() {
+        let mut judge = Judge::new(rule);
+        (rule.check)(&evidence, &mut judge);
+        judgement.judged.extend(judge.judged.then_some(rule));
+        judgement.findings.append(&mut judge.findings);
+    }
+    judgement.findings.sort_by_key(|finding| (finding.entry.index, finding.span.start));
+    judgement
+}

@@ -1,0 +1,162 @@
+//! The form of the emergency values, wherever the target sends one.
+
+use super::Level::{Shall, Should};
+use super::{Evidence, Judge, Rule};
+use crate::ims::ServiceUrn;
+use crate::ims::access::{self, AccessInfo};
+use crate::ims::imei::{ImeiUrn, instance_id};
+use crate::ims::location::{self, Conveyed, Pidf};
+use crate::sip::{Message, Uri};
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "tel.phone-context",
+        level: Shall,
+        clause: "RFC 3966 5.1.5",
+        meaning: "A tel URI with a local number has a phone-context.",
+        check: phone_context,
+    },
+    Rule {
+        id: "tel.answer-context",
+        level: Should,
+        clause: "RFC 3966 5.1.5; TS 24.229 5.11.2",
+        meaning: "The emergency number in an answer's P-Asserted-Identity has a phone-context. This only warns, \
+                  because TS 24.229 gives bare numbers as its examples.",
+        check: answer_context,
+    },
+    Rule {
+        id: "urn.syntax",
+        level: Shall,
+        clause: "RFC 5031 3",
+        meaning: "A service URN is labels of letters, digits and hyphens, with nothing after them.",
+        check: service_urn,
+    },
+    Rule {
+        id: "imei.syntax",
+        level: Shall,
+        clause: "RFC 7254 3",
+        meaning: "An IMEI URN has 8, 6 and 1 digits, parted by hyphens.",
+        check: imei_syntax,
+    },
+    Rule {
+        id: "imei.spare-digit",
+        level: Shall,
+        clause: "RFC 7254 4.2.3",
+        meaning: "The last digit of an IMEI URN is 0, not the check digit.",
+        check: spare_digit,
+    },
+    Rule {
+        id: "access.syntax",
+        level: Shall,
+        clause: "TS 24.229 7.2A.4.3, 7.2.15.3",
+        meaning: "A cell or access point identity has the length and the digits that its access type prescribes.",
+        check: access_syntax,
+    },
+    Rule {
+        id: "location.cid-resolves",
+        level: Shall,
+        clause: "RFC 6442 4.1",
+        meaning: "A cid in Geolocation names a part of the body.",
+        check: cid_resolves,
+    },
+    Rule {
+        id: "location.pidf-valid",
+        level: Shall,
+        clause: "RFC 6442 4.1; RFC 4119 2.2",
+        meaning: "The part that Geolocation names is a PIDF-LO.",
+        check: pidf_valid,
+    },
+];
+
+/// The Request-URI, and the URIs of these fields.
+fn uris<'a>(message: &'a Message, names: &'a [&str]) -> impl Iterator<Item = &'a str> {
+    names.iter().flat_map(|name| message.addresses(name)).map(|address| address.uri).chain([message.uri()])
+}
+
+fn local_numbers(evidence: &Evidence, judge: &mut Judge, fields: impl Fn(&Message) -> &'static [&'static str]) {
+    for entry in evidence.sent().filter(|entry| !fields(&entry.message).is_empty()) {
+        for uri in uris(&entry.message, fields(&entry.message)) {
+            if let Some(tel) = Uri::parse(uri).ok().and_then(Uri::tel) {
+                judge.text(!tel.is_local() || tel.params.has("phone-context"), entry, uri, "a plus or a phone-context");
+            }
+        }
+    }
+}
+
+fn phone_context(evidence: &Evidence, judge: &mut Judge) {
+    local_numbers(evidence, judge, |message| match message.method() {
+        Some(_) => &["From", "To", "P-Asserted-Identity", "P-Preferred-Identity"],
+        None => &["P-Associated-URI"],
+    });
+}
+
+fn answer_context(evidence: &Evidence, judge: &mut Judge) {
+    local_numbers(evidence, judge, |message| if message.method().is_none() { &["P-Asserted-Identity"] } else { &[] });
+}
+
+fn service_urn(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent() {
+        for uri in uris(&entry.message, &["To", "Contact"]) {
+            if let Some(parsed) = ServiceUrn::parse(uri) {
+                judge.text(parsed.is_ok(), entry, uri, parsed.err().unwrap_or(""));
+            }
+        }
+    }
+}
+
+fn imei_syntax(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent() {
+        if let Some((urn, parsed)) = instance_id(&entry.message).and_then(|urn| Some((urn, ImeiUrn::parse(urn)?))) {
+            judge.text(parsed.is_ok(), entry, urn, parsed.err().unwrap_or(""));
+        }
+    }
+}
+
+fn spare_digit(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent() {
+        if let Some(Ok(urn)) = instance_id(&entry.message).and_then(ImeiUrn::parse) {
+            judge.text(urn.spare == "0", entry, urn.spare, "0");
+        }
+    }
+}
+
+fn access_syntax(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent() {
+        let all = [access::HEADER, access::CELLULAR_HEADER].map(|name| AccessInfo::all(&entry.message, name));
+        for info in all.into_iter().flatten() {
+            match info.point() {
+                Some(Err((at, what))) => {
+                    judge.that(false, entry, at, format_args!("an identity for {}", info.kind), what)
+                }
+                Some(Ok(_)) => judge.looked(),
+                None => {}
+            }
+        }
+    }
+}
+
+fn cid_resolves(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent() {
+        for conveyed in location::conveyed(&entry.message) {
+            match conveyed {
+                Conveyed::Dangling { uri } => judge.that(false, entry, uri, "a part with this Content-ID", "none"),
+                Conveyed::Value { .. } => judge.looked(),
+                Conveyed::Reference { .. } => {}
+            }
+        }
+    }
+}
+
+fn pidf_valid(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent() {
+        for conveyed in location::conveyed(&entry.message) {
+            let Conveyed::Value { part, .. } = conveyed else { continue };
+            let flaw = match Pidf::parse(part.content) {
+                _ if !part.is(location::MEDIA_TYPE) => Some(format!("a part that is not {}", location::MEDIA_TYPE)),
+                Ok(pidf) => pidf.lack.map(str::to_owned),
+                Err(error) => Some(error),
+            };
+            judge.that(flaw.is_none(), entry, part.content, "a location object", flaw.unwrap_or_default());
+        }
+    }
+}
