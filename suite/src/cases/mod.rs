@@ -3,6 +3,8 @@
 mod case;
 mod ims;
 mod run;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 pub use case::{Case, matches};

@@ -56,7 +56,7 @@ async fn play(
         };
         if let Err(Halt::Silence(_)) = end {
             // What the target owes may have been asked for a moment after the wait began.
-            bench.site.settle().await;
+            bench.site.wait_out().await;
         }
         let seen = bench.site.tap.snapshot();
         (bench.explain(end).await, seen)

@@ -9,8 +9,6 @@ pub const MEDIA_TYPE: &str = "application/3gpp-ims+xml";
 pub const EMERGENCY: &str = "emergency";
 pub const EMERGENCY_REGISTRATION: &str = "emergency-registration";
 pub const ANONYMOUS_CALL: &str = "anonymous-emergencycall";
-/// All actions of table 7.6.3.
-pub const ACTIONS: [&str; 3] = [EMERGENCY_REGISTRATION, "initial-registration", ANONYMOUS_CALL];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AlternativeService {

@@ -12,6 +12,21 @@ const PREFIX: &str = "urn:service:";
 pub struct ServiceUrn(String);
 
 impl ServiceUrn {
+    /// The sub-services of sos in RFC 5031 4.2, and the two for eCall in TS 24.229 5.1.6.8.1.
+    pub const SUB_SERVICES: [&str; 11] = [
+        "ambulance",
+        "animal-control",
+        "fire",
+        "gas",
+        "marine",
+        "mountain",
+        "physician",
+        "poison",
+        "police",
+        "ecall.manual",
+        "ecall.automatic",
+    ];
+
     pub fn sos() -> Self {
         Self("sos".to_owned())
     }

@@ -92,8 +92,13 @@ impl Judged {
         };
         let bytes = entry.message.bytes();
         let (source, place) = excerpt(bytes, &finding.span);
-        let name =
-            format!("message {}, {} to {}, {}", entry.index + 1, entry.from, entry.to, quote(&entry.message.summary()));
+        let name = format!(
+            "message {} ({} to {}: {})",
+            entry.index + 1,
+            entry.from,
+            entry.to,
+            quote(&entry.message.summary())
+        );
         let snippet =
             Snippet::source(&source).line_start(line_number(bytes, finding.span.start)).path(&name).fold(false);
         let label = format!("found {}", quote(&finding.actual));

@@ -1,10 +1,14 @@
 //! The requirements. Each is an id, a clause, a level and a pure function from a trace to findings.
 
 mod core;
+#[cfg(test)]
+mod corpus;
 mod evidence;
 mod judge;
 mod syntax;
 mod values;
+#[cfg(test)]
+pub mod vectors;
 
 use std::fmt;
 

@@ -18,7 +18,7 @@ pub use address::Address;
 pub use body::{MediaType, Part};
 pub use defect::{Defect, Flaw, Kind};
 pub use draft::Draft;
-pub use message::{Header, MAX_MESSAGE, Message};
+pub use message::{Header, Message};
 pub use uri::{HostPort, Uri};
 pub use via::Via;
 

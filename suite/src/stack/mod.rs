@@ -21,7 +21,7 @@ pub use agent::{Agent, Handle};
 pub use link::{Link, Profile};
 pub use node::Node;
 pub use offer::Media;
-pub use session::{ALLOW, Phase, Session};
+pub use session::{ALLOW, Session};
 pub use tap::{MAX_ENTRIES, Tap};
 pub use transaction::{Event, Incoming, Key, Transactions};
 
@@ -52,9 +52,4 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> std::io::Result<T> {
 /// A fresh tag, branch or Call-ID.
 pub fn unique() -> String {
     format!("{:016x}", fastrand::u64(..))
-}
-
-/// An address as the host part of a SIP URI: with no IPv6 zone.
-pub fn host_port(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip(), address.port())
 }

@@ -47,10 +47,6 @@ impl<M: Machine + 'static> Node<M> {
         self.shared.local
     }
 
-    pub fn tap(&self) -> &Rc<Tap> {
-        &self.shared.tap
-    }
-
     pub fn get(&self) -> Ref<'_, M> {
         self.shared.machine.borrow()
     }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use rstest::rstest;
 
 use super::digest::{self, Credentials, Fields};
+use super::session::Phase;
 use super::*;
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Draft, syntax};

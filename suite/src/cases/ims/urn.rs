@@ -7,21 +7,6 @@ use crate::ims::{Digits, ServiceUrn};
 use crate::lab::{Identifier, Lab};
 use crate::roles::{Form, Halt, Step};
 
-/// RFC 5031 4.2, and the two of TS 24.229 5.1.6.8.1 for eCall.
-const SUB_SERVICES: [&str; 11] = [
-    "ambulance",
-    "animal-control",
-    "fire",
-    "gas",
-    "marine",
-    "mountain",
-    "physician",
-    "poison",
-    "police",
-    "ecall.manual",
-    "ecall.automatic",
-];
-
 /// Name, and a URI that a careless match takes for an emergency.
 const LOOK_ALIKES: [(&str, &str); 3] =
     [("prefix", "urn:service:sos-imsos"), ("label", "urn:service:counseling.sos"), ("number", "tel:+15555550112")];
@@ -40,7 +25,7 @@ pub fn cases() -> Vec<Case> {
     let sub_service = |labels: &'static str| move |_: &Lab| ServiceUrn::sub_service(labels).to_string();
     let mut cases = vec![to_service("sos", "A call to plain sos", |_| ServiceUrn::sos().to_string())];
     cases.extend(
-        SUB_SERVICES.map(|labels| {
+        ServiceUrn::SUB_SERVICES.map(|labels| {
             to_service(&labels.replace('.', "-"), &format!("A call to sos.{labels}"), sub_service(labels))
         }),
     );

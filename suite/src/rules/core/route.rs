@@ -71,7 +71,7 @@ pub const RULES: &[Rule] = &[
         id: "urn.not-listed",
         level: Note,
         clause: "TS 24.229 5.2.10.3",
-        meaning: "The core refused or replaced a sub-service. That is allowed unless `services` declares it.",
+        meaning: "The core refused or replaced a standard sub-service. That is allowed unless `services` declares it.",
         check: not_listed,
     },
 ];
@@ -189,6 +189,9 @@ fn service_is_due(evidence: &Evidence, judge: &mut Judge, from_number: bool) {
 fn not_listed(evidence: &Evidence, judge: &mut Judge) {
     for attempt in evidence.emergency_attempts().filter(|attempt| !attempt.is_listed()) {
         let Some(Identifier::Service(sent)) = &attempt.identifier else { continue };
+        if !ServiceUrn::SUB_SERVICES.iter().any(|labels| ServiceUrn::sub_service(labels) == *sent) {
+            continue;
+        }
         let expected = format_args!("{sent} at the PSAP, if the core offers it");
         match attempt.call.at_psap().next().map(|leg| leg.invite.request) {
             Some(entry) => {

@@ -1,0 +1,211 @@
+//! The catalogue against the reference targets, over real loopback sockets.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use rstest::rstest;
+
+use super::{Outcome, Run, Verdict, catalogue, matches};
+use crate::lab::Lab;
+use crate::reference::ims::{Core, Fault};
+use crate::rules::{self, Level, vectors};
+use crate::stack::block_on;
+use crate::trace::Party;
+
+async fn run_on(ip: IpAddr, fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
+    let core = Core::start(ip, fault).unwrap();
+    let lab = Lab::parse(&edit(&core.lab_file)).unwrap();
+    let cases: Vec<_> = catalogue().into_iter().filter(|case| matches(filter, &case.id)).collect();
+    super::run(&lab, &cases, false, std::future::pending(), |_, _| {}).await
+}
+
+async fn run(fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
+    run_on(Ipv4Addr::LOCALHOST.into(), fault, filter, edit).await
+}
+
+/// The reference's lab file with these declarations in place of its own.
+fn declaring(declared: &str) -> impl FnOnce(&str) -> String {
+    move |lab| {
+        format!(
+            "{}[declared]\n{declared}\n{}",
+            &lab[..lab.find("[declared]").unwrap()],
+            &lab[lab.find("[timers]").unwrap()..]
+        )
+    }
+}
+
+fn adding(more: &str) -> impl FnOnce(&str) -> String {
+    move |lab| format!("{lab}\n{more}\n")
+}
+
+fn broken(outcome: &Outcome) -> BTreeSet<&'static str> {
+    outcome.findings.iter().map(|judged| judged.finding.rule.id).collect()
+}
+
+/// The cases whose verdict is none of these.
+fn others(run: &Run, verdicts: &[Verdict]) -> Vec<String> {
+    let others = run.outcomes.iter().filter(|outcome| !verdicts.contains(&outcome.verdict));
+    others
+        .map(|outcome| format!("{} {} {:?} {:?}", outcome.case.id, outcome.verdict, outcome.reason, broken(outcome)))
+        .collect()
+}
+
+#[test]
+fn ids_are_unique_and_each_rule_has_a_case() {
+    let cases = catalogue();
+    assert_eq!(BTreeSet::from_iter(cases.iter().map(|case| &case.id)).len(), cases.len());
+    assert_eq!(BTreeSet::from_iter(rules::all().map(|rule| rule.id)).len(), rules::all().count());
+    assert!(cases.iter().all(|case| !case.required.is_empty() && !case.id.contains('.')));
+    let has_case = |id| cases.iter().any(|case| case.rules().any(|rule| rule.id == id));
+    assert_eq!(
+        Vec::from_iter(rules::all().filter(|rule| !rules::is_common(rule) && !has_case(rule.id)).map(|r| r.id)),
+        [""; 0]
+    );
+}
+
+#[test]
+fn each_fault_fails_its_case_by_its_rule_and_each_rule_both_passes_and_trips() {
+    let rows = vectors::table(&vectors::path("faults.tsv"));
+    assert_eq!(
+        Vec::from_iter(rows.iter().map(|row| &row[0])),
+        Vec::from_iter(Fault::ALL.iter().map(|(_, name, _)| name))
+    );
+    let (clean, faulty) = block_on(async {
+        let start = |row: Vec<String>| {
+            tokio::task::spawn_local(async move { run(Fault::named(&row[0]), &row[1], str::to_owned).await })
+        };
+        let mut faulty = Vec::new();
+        for task in Vec::from_iter(rows.iter().cloned().map(start)) {
+            faulty.push(task.await.unwrap());
+        }
+        // A sub-service that the lab does not declare draws a note, kept or not.
+        faulty.push(run(Some(Fault::DropsSubService), "ims/urn/police", declaring("")).await);
+        let clean = [run(None, "", str::to_owned).await, run(None, "ims/urn/police", declaring("")).await];
+        (clean, faulty)
+    })
+    .unwrap();
+
+    for (row, run) in rows.iter().zip(&faulty) {
+        let outcome = run.outcomes.iter().find(|outcome| outcome.case.id == row[1]).unwrap();
+        let is_meant =
+            outcome.case.rules().any(|rule| rule.id == row[2]) || rules::is_common(rules::find(&row[2]).unwrap());
+        let fails_by_rule = outcome.findings.iter().any(|judged| judged.fails && judged.finding.rule.id == row[2]);
+        assert!(is_meant && fails_by_rule && outcome.verdict == Verdict::Fail, "{row:?}: {:?}", others(run, &[]));
+    }
+
+    let clean = || clean.iter().flat_map(|run| &run.outcomes);
+    assert!(clean().all(|outcome| outcome.verdict == Verdict::Pass && outcome.findings.is_empty()));
+    let mut passed: BTreeSet<_> = clean().flat_map(|outcome| &outcome.judged).map(|rule| rule.id).collect();
+    let mut tripped: BTreeSet<_> = faulty.iter().flat_map(|run| &run.outcomes).flat_map(broken).collect();
+    for (_, bytes) in vectors::messages() {
+        let judgement = vectors::judge_alone(&bytes);
+        passed.extend(judgement.judged.iter().map(|rule| rule.id).filter(|_| judgement.findings.is_empty()));
+        tripped.extend(judgement.findings.iter().map(|finding| finding.rule.id));
+    }
+    let lacking =
+        |seen: &BTreeSet<&str>| Vec::from_iter(rules::all().map(|rule| rule.id).filter(|id| !seen.contains(id)));
+    assert_eq!((lacking(&passed), lacking(&tripped)), (vec![], vec![]));
+}
+
+#[test]
+fn the_catalogue_passes_over_ipv6() {
+    let run = block_on(run_on(Ipv6Addr::LOCALHOST.into(), None, "ims/", str::to_owned)).unwrap();
+    assert_eq!((others(&run, &[Verdict::Pass]), run.verdict()), (vec![], Verdict::Pass));
+}
+
+#[test]
+fn with_nothing_declared_a_conforming_core_fails_nothing() {
+    let run = block_on(run(None, "ims/", declaring(""))).unwrap();
+    assert_eq!((others(&run, &[Verdict::Pass, Verdict::Skipped]), run.verdict()), (vec![], Verdict::Pass));
+}
+
+#[test]
+fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
+    let run = block_on(run(None, "ims/", str::to_owned)).unwrap();
+    let entries = run.outcomes.iter().flat_map(|outcome| &outcome.trace).flat_map(|trace| trace.fresh());
+    let mut compared = 0;
+    for message in entries.filter(|entry| entry.from != Party::Core).map(|entry| &entry.message) {
+        assert_eq!(Vec::from_iter(vectors::judge_alone(message.bytes()).findings.iter().map(|f| f.rule.id)), [""; 0]);
+        // rsip refuses a URN or a tel URI as the Request-URI.
+        if let Ok(theirs) = rsip::SipMessage::try_from(message.bytes()) {
+            assert_eq!(rsip::message::HasHeaders::headers(&theirs).iter().count(), message.headers().count());
+            assert_eq!(theirs.body(), message.body());
+            compared += 1;
+        }
+    }
+    assert!(compared > 400, "{compared}");
+}
+
+#[rstest]
+#[case::cell(Fault::StripsCell, "ims/location/e-utran", "location_removed = true", Verdict::Pass)]
+#[case::geolocation(Fault::StripsGeolocation, "ims/location/pidf-reference", "location_removed = true", Verdict::Pass)]
+#[case::altered_is_not_removed(
+    Fault::MovesPosition,
+    "ims/location/pidf-value",
+    "location_removed = true",
+    Verdict::Fail
+)]
+#[case::cut_is_not_removed(Fault::TruncatesNcgi, "ims/location/ncgi-snpn", "location_removed = true", Verdict::Fail)]
+#[case::tel(Fault::NoCallbackTel, "ims/tel-uri/sip-preferred", "identity_removed = true", Verdict::Pass)]
+#[case::forged_is_not_removed(
+    Fault::TrustsAsserted,
+    "ims/tel-uri/forged-asserted",
+    "identity_removed = true",
+    Verdict::Fail
+)]
+#[case::imei(Fault::StripsImei, "ims/imei/", "identity_removed = true", Verdict::Pass)]
+#[case::given_identity(Fault::InventsIdentity, "ims/imei/", "anonymous_identity = true", Verdict::Pass)]
+#[case::anonymous_undeclared(Fault::RefusesAnonymous, "ims/imei/", "", Verdict::Skipped)]
+#[case::forwarding_undeclared(Fault::NeverRedirects, "ims/380/body", "", Verdict::Skipped)]
+#[case::action_undeclared(Fault::RedirectAction, "ims/380/action", "", Verdict::Pass)]
+#[case::number_kept_undeclared(Fault::KeepsNumber, "ims/number/emergency-registration", "", Verdict::Fail)]
+fn policy_passes_only_as_declared(
+    #[case] fault: Fault,
+    #[case] id: &str,
+    #[case] declared: &str,
+    #[case] verdict: Verdict,
+) {
+    let run = block_on(run(Some(fault), id, declaring(declared))).unwrap();
+    assert_eq!((others(&run, &[verdict]), run.outcomes.len()), (vec![], 1));
+}
+
+#[test]
+fn a_waiver_covers_its_findings_alone_and_is_flagged_when_it_covers_none() {
+    let waivers = "[[waiver]]\nrule = 'register.path'\ncase = '*/emergency'\nreason = 'known'\n\
+                   [[waiver]]\nrule = 'register.tel-uri'\nreason = 'fixed by now'";
+    let run = block_on(run(Some(Fault::NoPath), "ims/register/", adding(waivers))).unwrap();
+    assert_eq!(Vec::from_iter(run.outcomes[..2].iter().map(|outcome| outcome.verdict)), [Verdict::Pass, Verdict::Fail]);
+    assert_eq!((run.waived(), &*run.unneeded_waivers[0].reason, run.unneeded_waivers.len()), (1, "fixed by now", 1));
+}
+
+#[test]
+fn a_note_fails_nothing() {
+    let run = block_on(run(Some(Fault::DropsSubService), "ims/urn/police", declaring(""))).unwrap();
+    assert_eq!((run.verdict(), run.outcomes[0].findings[0].finding.rule.level), (Verdict::Pass, Level::Note));
+}
+
+#[test]
+fn the_lab_changes_the_headers_of_each_role() {
+    let roles = "[ue]\nadd_headers = { X-Bench = '7' }\n\
+                 replace_headers = { User-Agent = '', P-Access-Network-Info = '3GPP-NR-TDD;utran-cell-id-3gpp=00101000001000000001' }\n\
+                 [psap]\nadd_headers = { Server = 'Desk 2' }";
+    let run = block_on(run(None, "ims/call/answered", adding(roles))).unwrap();
+    assert_eq!(run.verdict(), Verdict::Pass);
+    let sent = |party| {
+        run.outcomes[0]
+            .trace
+            .iter()
+            .flat_map(|trace| trace.fresh())
+            .filter(move |e| e.from == party)
+            .map(|e| &e.message)
+    };
+    assert!(
+        sent(Party::Ue).all(|message| message.header("X-Bench") == Some("7") && message.header("User-Agent").is_none())
+    );
+    assert!(
+        sent(Party::Ue)
+            .filter_map(|message| message.header("P-Access-Network-Info"))
+            .all(|value| value.contains("NR-TDD"))
+    );
+    assert!(sent(Party::Psap).all(|message| message.header("Server") == Some("Desk 2")));
+}

@@ -1,0 +1,64 @@
+//! Single messages from `vectors/`, each with the one rule that it must break.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::Judgement;
+use crate::lab::Lab;
+use crate::sip::Message;
+use crate::trace::{Party, Trace};
+
+pub fn path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../vectors").join(name)
+}
+
+/// The rows of a tab-separated file, without its heading.
+pub fn table(path: &Path) -> Vec<Vec<String>> {
+    let text = std::fs::read_to_string(path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+    text.lines().skip(1).map(|row| row.split('\t').map(str::to_owned).collect()).collect()
+}
+
+/// Judges bytes as one message from a core.
+pub fn judge_alone(bytes: &[u8]) -> Judgement {
+    let (mut trace, address) = (Trace::new(Party::Core), ([127, 0, 0, 1], 5060).into());
+    trace.push(Duration::ZERO, (Party::Core, address), (Party::Psap, address), Rc::new(Message::parse(bytes)));
+    super::judge(&trace, &Lab::minimal(""))
+}
+
+/// Each vector's row and bytes.
+pub fn messages() -> impl Iterator<Item = (Vec<String>, Vec<u8>)> {
+    table(&path("messages.tsv")).into_iter().map(|row| {
+        let bytes = std::fs::read(path("messages").join(&row[0])).unwrap();
+        (row, bytes)
+    })
+}
+
+#[rstest::rstest]
+fn a_vector_breaks_its_rule_alone_and_at_its_bytes(#[files("../vectors/messages/*.sip")] file: PathBuf) {
+    let (row, bytes) = messages().find(|(row, _)| file.ends_with(&row[0])).expect("a row in messages.tsv");
+    let findings = judge_alone(&bytes).findings;
+    let broken: Vec<_> = findings.iter().map(|finding| finding.rule.id).collect();
+    assert_eq!(broken, Vec::from_iter([&row[1]].into_iter().filter(|rule| *rule != "-")));
+    for finding in findings {
+        let marked = String::from_utf8_lossy(&bytes[finding.span]);
+        assert!(marked.starts_with(&row[2]), "{marked}");
+    }
+}
+
+#[test]
+fn every_cut_and_every_changed_byte_is_judged_and_drawn_without_a_panic() {
+    let bytes = std::fs::read(path("messages/invite.sip")).unwrap();
+    let mut drawn = 0;
+    for at in 0..bytes.len() {
+        let mut changed = bytes.clone();
+        changed[at] = b"\0\xff\r\n\"<;,\\\xc3"[at % 10];
+        for finding in [&bytes[..at], &changed].into_iter().flat_map(|bytes| judge_alone(bytes).findings) {
+            let judged = crate::cases::Judged { finding, waived: None, fails: true };
+            let text = judged.draw(&annotate_snippets::Renderer::plain());
+            assert!(text.chars().all(|c| c == '\n' || !c.is_control()), "{text:?}");
+            drawn += 1;
+        }
+    }
+    assert!(drawn > bytes.len());
+}

@@ -1,0 +1,88 @@
+//! Each command on its good path, and wrong calls.
+
+use rstest::rstest;
+
+use crate::Desk;
+
+#[test]
+fn the_demo_passes_every_listed_case() {
+    let desk = Desk::new();
+    let listed: Vec<serde_json::Value> = serde_json::from_str(&desk.imsos(&["list", "--json"]).stdout).unwrap();
+    assert!(listed.iter().all(|case| case["title"].is_string() && case["clauses"][0].is_string()));
+    let demo = desk.imsos(&["demo"]);
+    assert_eq!((demo.code, &demo.report["format"]), (0, &1.into()));
+    assert_eq!(demo.with_verdict("pass"), Vec::from_iter(listed.iter().map(|case| case["id"].as_str().unwrap())));
+    assert_eq!(desk.junit().matches("<testcase ").count(), listed.len());
+}
+
+#[test]
+fn a_finding_names_its_clause_and_marks_its_bytes() {
+    let desk = Desk::new();
+    let demo = desk.imsos(&["demo", "ims/urn/police", "--fault", "drops-sub-service"]);
+    assert_eq!((demo.code, demo.with_verdict("fail"), demo.cases().len()), (1, vec!["ims/urn/police"], 1));
+    let finding = &demo.cases()[0]["findings"][0];
+    assert_eq!(
+        (&finding["rule"], &finding["sender"], &finding["text"]),
+        (&"urn.kept".into(), &"core".into(), &"urn:service:sos".into())
+    );
+    let drawing = "1 | INVITE urn:service:sos SIP/2.0\n  |        ^^^^^^^^^^^^^^^\n";
+    assert!(demo.stdout.contains(drawing) && desk.junit().contains(drawing));
+    assert!(desk.junit().contains("message=\"fail: urn.kept (TS 24.229 5.2.10.2"));
+}
+
+#[test]
+fn a_targets_bytes_stay_text_everywhere() {
+    let desk = Desk::new();
+    let demo = desk.imsos(&["demo", "ims/register/emergency", "--fault", "garbage"]);
+    assert_eq!((demo.code, demo.broken()), (1, vec!["sip.unreadable"]));
+    let junit = desk.junit();
+    let document = roxmltree::Document::parse(&junit).unwrap();
+    let failure = document.descendants().find(|node| node.has_tag_name("failure")).unwrap();
+    assert!(failure.text().unwrap().contains("\\x00\\x1b[31m") && demo.stdout.contains("\\x00\\x1b[31m"));
+    assert!(!demo.stdout.contains('\x1b'));
+}
+
+#[test]
+fn serve_prints_the_lab_file_that_reaches_it_and_no_report_holds_a_secret() {
+    let desk = Desk::new();
+    let (_core, lab) = desk.serve(&["ims"]);
+    let run = desk.run(&lab, &["ims/380/", "*/ncgi"]);
+    assert_eq!((run.code, run.with_verdict("pass").len()), (0, 9));
+    let report = run.report.to_string();
+    assert!(report.contains("response=\\\"****") && !report.contains("secret") && !desk.junit().contains("secret"));
+}
+
+#[test]
+fn the_lab_file_from_init_is_valid_with_every_key_switched_on() {
+    let desk = Desk::new();
+    let lab = desk.imsos(&["init", "ims"]).stdout;
+    let is_key =
+        |line: &&str| line.starts_with("[[") || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '));
+    let whole: Vec<_> = lab.lines().map(|line| line.strip_prefix("# ").filter(is_key).unwrap_or(line)).collect();
+    for lab in [lab.clone(), whole.join("\n")] {
+        // The filter is checked after the file is read, and nothing is sent.
+        assert!(desk.run(&lab, &["none"]).stderr.contains("no case matches `none`"));
+    }
+}
+
+#[test]
+fn explain_shows_a_flow_or_a_clause() {
+    let desk = Desk::new();
+    let case = desk.imsos(&["explain", "ims/call/cancel"]).stdout;
+    assert!(case.contains("|------------>|             |  CANCEL urn:service:sos"));
+    let rule = desk.imsos(&["explain", "380.asserted-identity"]).stdout;
+    assert!(rule.contains("(shall, TS 24.229 5.2.10.5)") && rule.contains("ims/380/asserted-identity"));
+}
+
+#[rstest]
+#[case::filter(&["demo", "ims/urn/polize"], "did you mean `ims/urn/police`?")]
+#[case::one_filter_of_two(&["list", "ims/", "nothing"], "no case matches `nothing`")]
+#[case::fault(&["demo", "--fault", "strip-cell"], "did you mean `strips-cell`?")]
+#[case::id(&["explain", "imei.spare"], "did you mean `imei.spare-digit`?")]
+#[case::no_file(&["run", "lab.toml"], "lab.toml: cannot read the lab file")]
+#[case::out(&["demo", "--out", "/dev/null/reports"], "cannot write reports to /dev/null/reports")]
+#[case::command(&["serv", "ims"], "'serve'")]
+fn a_wrong_call_is_exit_2(#[case] arguments: &[&str], #[case] message: &str) {
+    let finished = Desk::new().imsos(arguments);
+    assert_eq!((finished.code, finished.stderr.contains(message), &*finished.stdout), (2, true, ""));
+}

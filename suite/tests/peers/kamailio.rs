@@ -1,0 +1,56 @@
+//! Kamailio as the core. Its policy is our script; its parser, transactions, digest and registrar are its own.
+
+use std::path::Path;
+
+use rstest::rstest;
+
+use crate::common::Running;
+use crate::namespace::{Namespace, fixture};
+
+const LAB: &str = include_str!("core.toml");
+
+fn kamailio(namespace: &Namespace, config: &Path, options: &[&str]) -> Running {
+    let mut command = namespace.command("kamailio");
+    command.args(["-DD", "-E", "-f"]).arg(config).arg("-Y").arg(namespace.path("")).args(options);
+    namespace.start(&mut command, 5060)
+}
+
+#[rstest]
+#[case::ipv4(LAB.to_owned())]
+#[case::ipv6(LAB.replace("127.0.0.10", "[::1]").replace("127.0.0.20", "[::1]"))]
+#[ignore = "needs root, Kamailio and tshark"]
+fn a_conforming_core_passes_and_tshark_finds_nothing_malformed(#[case] lab: String) {
+    let namespace = Namespace::new();
+    let _core = kamailio(&namespace, &fixture("core.cfg"), &[]);
+    let run = namespace.dissected(|| namespace.imsos(&lab, &[]));
+    assert_eq!((run.code, run.with_verdict("pass").len()), (0, run.cases().len()));
+}
+
+#[rstest]
+#[case("TEMP_GRUU", "ims/register/gruu", &["register.no-temp-gruu"])]
+#[case("DEREGISTRATION", "ims/register/deregistration", &["register.no-deregistration"])]
+#[case("380_IDENTITY", "ims/380/asserted-identity", &["380.asserted-identity"])]
+#[case("LOOSE_MATCH", "ims/ordinary/look-alike-prefix", &["route.no-false-emergency", "route.ordinary-refused"])]
+#[case("SUB_SERVICE", "ims/urn/police", &["urn.from-number", "urn.kept"])]
+#[case("NO_TEL", "ims/tel-uri/sip-preferred", &["identity.callback-tel"])]
+#[case("NO_CELL", "ims/location/ncgi", &["location.cell-intact"])]
+#[case("ANSWER_IDENTITY", "ims/tel-uri/answer", &["identity.answer-number"])]
+#[ignore = "needs root and Kamailio"]
+fn a_single_fault_fails_by_its_rules_and_no_others(#[case] fault: &str, #[case] id: &str, #[case] rules: &[&str]) {
+    let namespace = Namespace::new();
+    let _core = kamailio(&namespace, &fixture("core.cfg"), &["-A", &format!("FAULT_{fault}")]);
+    let run = namespace.imsos(LAB, &[]);
+    assert_eq!((run.code, &run.broken()[..], run.with_verdict("inconclusive")), (1, rules, vec![]));
+    assert!(run.with_verdict("fail").contains(&id));
+}
+
+#[test]
+#[ignore = "needs root and Kamailio"]
+fn the_stock_configuration_does_not_pass() {
+    let namespace = Namespace::new();
+    let options = ["-l", "udp:127.0.0.10:5060", "--alias", "ims.test"];
+    let _core = kamailio(&namespace, Path::new("/etc/kamailio/kamailio.cfg"), &options);
+    let run = namespace.imsos(LAB, &[]);
+    assert_eq!((run.code, run.with_verdict("pass")), (1, vec![]));
+    assert!(run.broken().contains(&"register.tel-uri") && run.stderr.contains("403 Not relaying"));
+}

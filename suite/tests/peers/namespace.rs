@@ -1,0 +1,131 @@
+//! A network namespace that has only loopback, so that no peer can reach anything else.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+use crate::common::{Finished, IMSOS, Running};
+
+pub fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/peers").join(name)
+}
+
+pub struct Namespace {
+    holder: Running,
+    folder: TempDir,
+}
+
+impl Namespace {
+    pub fn new() -> Self {
+        let folder = TempDir::new().unwrap();
+        let mut holder = Command::new("unshare");
+        holder
+            .args(["--net", "sh", "-ec", "ip link set lo up; touch up; exec cat"])
+            .current_dir(&folder)
+            .stdin(Stdio::piped());
+        let namespace = Self { holder: Running(holder.spawn().expect("unshare, from util-linux")), folder };
+        namespace.wait_for("a network namespace, which needs root and iproute2", || namespace.path("up").exists());
+        namespace
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn wait_for(&self, what: &str, mut is_there: impl FnMut() -> bool) {
+        let end = Instant::now() + Duration::from_secs(30);
+        while !is_there() {
+            assert!(Instant::now() < end, "missing: {what}\n{}", self.logs());
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    pub fn logs(&self) -> String {
+        std::fs::read_to_string(self.path("peers.log")).unwrap_or_default()
+    }
+
+    pub fn command(&self, program: &str) -> Command {
+        let mut command = Command::new("nsenter");
+        command.args(["--net", "--target", &self.holder.0.id().to_string(), program]).current_dir(&self.folder);
+        command
+    }
+
+    pub fn spawn(&self, command: &mut Command) -> Running {
+        let log = || File::options().create(true).append(true).open(self.path("peers.log")).unwrap();
+        Running(command.stdout(log()).stderr(log()).spawn().unwrap())
+    }
+
+    /// Starts a peer, and waits until it listens on this UDP port.
+    pub fn start(&self, command: &mut Command, port: u16) -> Running {
+        let peer = self.spawn(command);
+        let sockets = format!("/proc/{}/net/udp", self.holder.0.id());
+        self.wait_for(&format!("{command:?}"), || {
+            std::fs::read_to_string(&sockets).unwrap().contains(&format!(":{port:04X} "))
+        });
+        peer
+    }
+
+    pub fn imsos(&self, lab: &str, filters: &[&str]) -> Finished {
+        std::fs::write(self.path("lab.toml"), lab).unwrap();
+        let finished = Finished::of(
+            self.command(IMSOS).args(["run", "lab.toml"]).args(filters).output().unwrap(),
+            self.folder.path(),
+        );
+        print!("{}", self.logs());
+        self.validate_junit();
+        finished
+    }
+
+    fn validate_junit(&self) {
+        let corpus = PathBuf::from(std::env::var_os("IMSOS_CORPUS").expect("IMSOS_CORPUS names the corpus folder"));
+        let mut xmllint = Command::new("xmllint");
+        xmllint
+            .args(["--noout", "--schema"])
+            .arg(corpus.join("public/junit-10.xsd"))
+            .arg(self.path("reports/latest/junit.xml"));
+        let output = xmllint.output().expect("xmllint, from libxml2-utils");
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+
+    /// Captures what `action` sends, and has tshark find nothing malformed in it.
+    pub fn dissected(&self, action: impl FnOnce() -> Finished) -> Finished {
+        let capture = self.path("run.pcapng");
+        let mut dumpcap = self.command("dumpcap");
+        let dumpcap = Running(
+            dumpcap
+                .args(["-q", "-i", "lo", "-f", "udp", "-w", "-"])
+                .stdout(File::create(&capture).unwrap())
+                .spawn()
+                .unwrap(),
+        );
+        // A datagram to the discard port shows that the capture has begun, and later that it has caught up.
+        let mark = |word: &str| {
+            self.wait_for("a capture by dumpcap, from tshark", || {
+                self.command("bash").args(["-c", &format!("printf {word} >/dev/udp/127.0.0.1/9")]).status().unwrap();
+                std::fs::read(&capture).unwrap().windows(word.len()).any(|bytes| bytes == word.as_bytes())
+            });
+        };
+        mark("capture-begins");
+        let finished = action();
+        mark("capture-ends");
+        drop(dumpcap);
+        let frames = |filter: &str| {
+            let options = ["-n", "-d", "udp.port==1024-65535,sip", "-Y", filter, "-r"];
+            let output = self.command("tshark").args(options).arg(&capture).output().unwrap();
+            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+            String::from_utf8(output.stdout).unwrap()
+        };
+        let recorded: usize = finished.cases().iter().map(|case| case["messages"].as_array().unwrap().len()).sum();
+        assert!(frames("sip").lines().count() >= recorded && recorded > 0);
+        assert_eq!(
+            frames(
+                "udp.dstport != 9 && (_ws.malformed || _ws.expert.group == \"Malformed\" || _ws.expert.severity >= \"Warning\")"
+            ),
+            ""
+        );
+        finished
+    }
+}
