@@ -5,13 +5,16 @@ use std::rc::Rc;
 
 use wildmatch::WildMatch;
 
-use super::ims::Bench;
+use super::device::{self, Scene};
+use super::ims;
 use crate::lab::Lab;
 use crate::roles::Step;
 use crate::rules::{self, Rule};
+use crate::trace::Party;
 
-type Playing<'a> = Pin<Box<dyn Future<Output = Step> + 'a>>;
+type Script<B> = Rc<dyn Fn(&B) -> Pin<Box<dyn Future<Output = Step> + '_>>>;
 type Condition = (fn(&Lab) -> bool, &'static str);
+pub(super) type Setup = fn(&mut Scene) -> &mut Scene;
 
 /// A case that has no flow yet.
 #[derive(Clone)]
@@ -23,12 +26,19 @@ pub struct Plan {
     /// These apply or not, by the lab's declarations and the target's choices.
     optional: Vec<&'static Rule>,
     conditions: Vec<Condition>,
+    setup: Rc<dyn Fn(&mut Scene) -> &mut Scene>,
+}
+
+#[derive(Clone)]
+pub(super) enum Flow {
+    Ims(Script<ims::Bench>),
+    Device(Script<device::Bench>),
 }
 
 #[derive(Clone)]
 pub struct Case {
     plan: Plan,
-    flow: Rc<dyn Fn(&Bench) -> Playing>,
+    pub(super) flow: Flow,
 }
 
 impl std::ops::Deref for Case {
@@ -43,8 +53,17 @@ fn named<'a>(ids: &'a [&str]) -> impl Iterator<Item = &'static Rule> + 'a {
     ids.iter().map(|id| rules::find(id).unwrap_or_else(|| panic!("a case names the unknown rule {id}")))
 }
 
+fn script<B: 'static>(flow: impl AsyncFn(&B) -> Step + 'static) -> Script<B> {
+    let flow = Rc::new(flow);
+    Rc::new(move |bench| {
+        let flow = flow.clone();
+        Box::pin(async move { flow(bench).await })
+    })
+}
+
 pub(super) fn case(id: impl Into<String>, title: impl Into<String>) -> Plan {
-    Plan { id: id.into(), title: title.into(), required: Vec::new(), optional: Vec::new(), conditions: Vec::new() }
+    let (required, optional, conditions) = Default::default();
+    Plan { id: id.into(), title: title.into(), required, optional, conditions, setup: Rc::new(Scene::ordinary) }
 }
 
 impl Plan {
@@ -72,15 +91,22 @@ impl Plan {
         self.only_if(|lab| lab.declared.anonymous_calls != Some(false), "`anonymous_calls = false` is declared")
     }
 
-    pub(super) fn play(self, flow: impl AsyncFn(&Bench) -> Step + 'static) -> Case {
-        let flow = Rc::new(flow);
-        Case {
-            plan: self,
-            flow: Rc::new(move |bench| {
-                let flow = flow.clone();
-                Box::pin(async move { flow(bench).await })
-            }),
-        }
+    /// The case needs the handset put under these conditions.
+    pub(super) fn given(self, setup: impl Fn(&mut Scene) -> &mut Scene + 'static) -> Self {
+        let can_prepare = |lab: &Lab| lab.device.as_ref().is_some_and(|device| device.can_prepare());
+        Self { setup: Rc::new(setup), ..self }.only_if(can_prepare, "there is no `prepare` hook to set its conditions")
+    }
+
+    pub(super) fn set(&self, scene: &mut Scene) {
+        (self.setup)(scene);
+    }
+
+    pub(super) fn play(self, flow: impl AsyncFn(&ims::Bench) -> Step + 'static) -> Case {
+        Case { plan: self, flow: Flow::Ims(script(flow)) }
+    }
+
+    pub(super) fn play_device(self, flow: impl AsyncFn(&device::Bench) -> Step + 'static) -> Case {
+        Case { plan: self, flow: Flow::Device(script(flow)) }
     }
 
     pub fn rules(&self) -> impl Iterator<Item = &'static Rule> {
@@ -109,8 +135,12 @@ impl Plan {
 }
 
 impl Case {
-    pub(super) async fn play(&self, bench: &Bench) -> Step {
-        (self.flow)(bench).await
+    /// The party that the case tests.
+    pub fn target(&self) -> Party {
+        match self.flow {
+            Flow::Ims(_) => Party::Core,
+            Flow::Device(_) => Party::Ue,
+        }
     }
 }
 

@@ -1,15 +1,30 @@
 //! Plays cases one after the other, and stops when the lab is broken, the guard trips or the user asks.
 
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::ims::{self, Bench};
 use super::verdict::covers;
-use super::{Case, Outcome, Verdict};
+use super::{Case, Outcome, Verdict, device, ims};
 use crate::lab::{Lab, Waiver};
-use crate::roles::Halt;
-use crate::rules;
+use crate::roles::{Halt, Site, Step};
+use crate::rules::{self, Finding};
 use crate::stack::MAX_ENTRIES;
+use crate::trace::Trace;
+
+/// How long the end of a case waits for its calls and registrations to go.
+pub(super) const CLEAN_UP: Duration = Duration::from_secs(2);
+
+/// The roles around one kind of target.
+pub(super) trait Stage {
+    fn site(&self) -> &Site;
+    async fn play(&self, case: &Case) -> Step;
+    /// Decides whether the way in which a flow ended is the lab's fault, and whether it stops the run.
+    async fn explain(&self, end: Step, trace: &Trace) -> Step;
+    /// Ends whatever the case has started.
+    async fn clean_up(&self);
+    /// Whether the lab may have caused this finding, in a case that has stopped the run.
+    fn doubts(&self, finding: &Finding) -> bool;
+}
 
 pub struct Run {
     pub started: SystemTime,
@@ -39,93 +54,108 @@ impl Run {
     }
 }
 
-/// Plays one case. A reason comes with the outcome if the run must stop.
-async fn play(
-    bench: &Bench,
-    case: &Case,
+/// A run under way. It may go through more than one lab.
+pub struct Runner<'a> {
     strict: bool,
-    interrupt: Pin<&mut impl Future<Output = ()>>,
-) -> (Outcome, Option<String>) {
-    let (began, lab) = (Instant::now(), &bench.site.lab);
-    bench.site.tap.restart();
-    let flow = async {
-        let end = tokio::select! {
-            biased;
-            reason = bench.guard() => Err(Halt::Stop(reason)),
-            end = case.play(bench) => end,
-        };
-        if let Err(Halt::Silence(_)) = end {
-            // What the target owes may have been asked for a moment after the wait began.
-            bench.site.wait_out().await;
-        }
-        let seen = bench.site.tap.snapshot();
-        (bench.explain(end).await, seen)
-    };
-    let (mut end, seen) = tokio::select! {
-        biased;
-        () = interrupt => (Err(Halt::Stop("interrupted".to_owned())), bench.site.tap.snapshot()),
-        played = flow => played,
-    };
-    let mut trace = seen.unwrap_or_else(|start| {
-        let flood = Halt::Stall(format!("the case drew more than {MAX_ENTRIES} messages"));
-        end = Err(end.clone().err().filter(|halt| matches!(halt, Halt::Stop(_))).unwrap_or(flood));
-        start
-    });
-    let stop = if let Err(Halt::Stop(reason)) = &end { Some(reason.clone()) } else { None };
-    if stop.is_some() {
-        // What never came from a dead or unknown target is nobody's fault.
-        trace.end = Duration::ZERO;
-    }
-    bench.clean_up().await;
-    let mut judgement = rules::judge(&trace, lab);
-    if stop.is_some() && !bench.is_open() {
-        // Until one call has arrived, wrong routing is as likely the lab's doing as the core's.
-        judgement.findings.retain(|finding| finding.rule.id != "route.reaches-psap");
-    }
-    let outcome = Outcome::of(case, lab, strict, &end, judgement);
-    (Outcome { trace: Some(trace), time: began.elapsed(), ..outcome }, stop)
+    interrupt: Pin<Box<dyn Future<Output = ()> + 'a>>,
+    /// Gets each outcome as it comes, and whether it stops the run.
+    progress: Box<dyn FnMut(&Outcome, bool) + 'a>,
+    began: Instant,
+    run: Run,
 }
 
-/// Runs `cases` against the lab's target. `progress` gets each outcome as it comes, and whether it stops the run.
-pub async fn run(
-    lab: &Lab,
-    cases: &[Case],
-    strict: bool,
-    interrupt: impl Future<Output = ()>,
-    mut progress: impl FnMut(&Outcome, bool),
-) -> Run {
-    let (started, began, mut interrupt) = (SystemTime::now(), Instant::now(), pin!(interrupt));
-    let mut outcomes = Vec::new();
-    let opening = ims::opening();
-    let is_selected = cases.iter().any(|case| case.id == opening.id);
-    let is_needed = cases.iter().any(|case| case.unmet(lab).is_none());
-    let order = is_needed.then_some(&opening).into_iter().chain(cases.iter().filter(|case| case.id != opening.id));
-    let bench = Bench::open(lab);
-    let mut stopped = bench.as_ref().err().map(|halt| halt.reason().to_owned());
-    for case in order {
-        let is_asked_for = is_selected || case.id != opening.id;
-        let outcome = match (case.unmet(lab), &stopped, &bench) {
-            (Some(reason), ..) => Outcome::unplayed(case, Verdict::Skipped, reason),
-            (None, None, Ok(bench)) => {
-                let outcome;
-                (outcome, stopped) = play(bench, case, strict, interrupt.as_mut()).await;
-                if !is_asked_for && stopped.is_none() {
-                    continue;
-                }
-                outcome
-            }
-            _ if !is_asked_for => continue,
-            _ => {
-                Outcome::unplayed(case, Verdict::Inconclusive, format!("not run: {}", stopped.as_deref().unwrap_or("")))
-            }
-        };
-        if outcome.trace.is_some() || stopped.is_none() {
-            progress(&outcome, stopped.is_some());
-        }
-        outcomes.push(outcome);
+impl<'a> Runner<'a> {
+    pub fn new(
+        strict: bool,
+        interrupt: impl Future<Output = ()> + 'a,
+        progress: impl FnMut(&Outcome, bool) + 'a,
+    ) -> Self {
+        let (time, outcomes, stopped, unneeded_waivers) = Default::default();
+        let run = Run { started: SystemTime::now(), time, outcomes, stopped, unneeded_waivers };
+        Self { strict, interrupt: Box::pin(interrupt), progress: Box::new(progress), began: Instant::now(), run }
     }
-    let unneeded_waivers = lab.waivers.iter().filter(|waiver| is_unneeded(waiver, &outcomes)).cloned().collect();
-    Run { started, time: began.elapsed(), outcomes, stopped, unneeded_waivers }
+
+    /// Runs those of `cases` that are for the lab's kind of target.
+    pub async fn run(&mut self, lab: &Lab, cases: &[Case]) {
+        let cases: Vec<_> = cases.iter().filter(|case| case.target() == lab.target()).collect();
+        match (&lab.ims, &lab.device) {
+            _ if cases.is_empty() => {}
+            (Some(core), _) => self.run_on(ims::Bench::open(lab, core), lab, &cases, Some(ims::opening())).await,
+            (_, Some(handset)) => self.run_on(device::Bench::open(lab, handset), lab, &cases, None).await,
+            (None, None) => {}
+        }
+        let outcomes = &self.run.outcomes;
+        self.run.unneeded_waivers.extend(lab.waivers.iter().filter(|waiver| is_unneeded(waiver, outcomes)).cloned());
+    }
+
+    pub fn finish(self) -> Run {
+        Run { time: self.began.elapsed(), ..self.run }
+    }
+
+    /// `opening` is played first even if it was not asked for. It is then reported only if it stops the run.
+    async fn run_on(&mut self, stage: Step<impl Stage>, lab: &Lab, cases: &[&Case], opening: Option<Case>) {
+        let opening =
+            opening.filter(|opening| cases[0].id != opening.id && cases.iter().any(|case| case.unmet(lab).is_none()));
+        if let Err(halt) = &stage {
+            self.run.stopped.get_or_insert(halt.reason().to_owned());
+        }
+        for (case, is_asked_for) in
+            opening.iter().map(|case| (case, false)).chain(cases.iter().map(|case| (*case, true)))
+        {
+            let outcome = match (case.unmet(lab), &self.run.stopped, &stage) {
+                (Some(reason), ..) => Outcome::unplayed(case, Verdict::Skipped, reason),
+                (None, None, Ok(stage)) => self.play(stage, case).await,
+                _ if !is_asked_for => continue,
+                (_, stopped, _) => Outcome::unplayed(
+                    case,
+                    Verdict::Inconclusive,
+                    format!("not run: {}", stopped.as_deref().unwrap_or("")),
+                ),
+            };
+            let is_stopped = self.run.stopped.is_some();
+            if is_asked_for || is_stopped {
+                if outcome.trace.is_some() || !is_stopped {
+                    (self.progress)(&outcome, is_stopped);
+                }
+                self.run.outcomes.push(outcome);
+            }
+        }
+    }
+
+    async fn play(&mut self, stage: &impl Stage, case: &Case) -> Outcome {
+        let (began, site) = (Instant::now(), stage.site());
+        site.tap.restart();
+        let flow = async {
+            let end = stage.play(case).await;
+            if let Err(Halt::Silence(_)) = end {
+                // What the target owes may have been asked for a moment after the wait began.
+                site.wait_out().await;
+            }
+            let seen = site.tap.snapshot();
+            let (Ok(trace) | Err(trace)) = &seen;
+            (stage.explain(end, trace).await, seen)
+        };
+        let (mut end, seen) = tokio::select! {
+            biased;
+            () = &mut self.interrupt => (Err(Halt::Stop("interrupted".to_owned())), site.tap.snapshot()),
+            played = flow => played,
+        };
+        let mut trace = seen.unwrap_or_else(|start| {
+            let flood = Halt::Stall(format!("the case drew more than {MAX_ENTRIES} messages"));
+            end = Err(end.clone().err().filter(|halt| matches!(halt, Halt::Stop(_))).unwrap_or(flood));
+            start
+        });
+        if let Err(Halt::Stop(reason)) = &end {
+            self.run.stopped = Some(reason.clone());
+            // What never came from a dead or unknown target is nobody's fault.
+            trace.end = Duration::ZERO;
+        }
+        stage.clean_up().await;
+        let mut judgement = rules::judge(&trace, &site.lab);
+        judgement.findings.retain(|finding| self.run.stopped.is_none() || !stage.doubts(finding));
+        let outcome = Outcome::of(case, &site.lab, self.strict, &end, judgement);
+        Outcome { trace: Some(trace), time: began.elapsed(), ..outcome }
+    }
 }
 
 fn is_unneeded(waiver: &Waiver, outcomes: &[Outcome]) -> bool {

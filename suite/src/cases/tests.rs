@@ -1,11 +1,11 @@
-//! The catalogue against the reference targets, over real loopback sockets.
+//! The catalogue against the reference IMS, over real loopback sockets.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use rstest::rstest;
 
-use super::{Outcome, Run, Verdict, catalogue, matches};
+use super::{Outcome, Run, Runner, Verdict, catalogue, matches};
 use crate::lab::Lab;
 use crate::reference::ims::{Core, Fault};
 use crate::rules::{self, Level, vectors};
@@ -16,7 +16,9 @@ async fn run_on(ip: IpAddr, fault: Option<Fault>, filter: &str, edit: impl FnOnc
     let core = Core::start(ip, fault).unwrap();
     let lab = Lab::parse(&edit(&core.lab_file)).unwrap();
     let cases: Vec<_> = catalogue().into_iter().filter(|case| matches(filter, &case.id)).collect();
-    super::run(&lab, &cases, false, std::future::pending(), |_, _| {}).await
+    let mut runner = Runner::new(false, std::future::pending(), |_, _| {});
+    runner.run(&lab, &cases).await;
+    runner.finish()
 }
 
 async fn run(fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
@@ -61,50 +63,6 @@ fn ids_are_unique_and_each_rule_has_a_case() {
         Vec::from_iter(rules::all().filter(|rule| !rules::is_common(rule) && !has_case(rule.id)).map(|r| r.id)),
         [""; 0]
     );
-}
-
-#[test]
-fn each_fault_fails_its_case_by_its_rule_and_each_rule_both_passes_and_trips() {
-    let rows = vectors::table(&vectors::path("faults.tsv"));
-    assert_eq!(
-        Vec::from_iter(rows.iter().map(|row| &row[0])),
-        Vec::from_iter(Fault::ALL.iter().map(|(_, name, _)| name))
-    );
-    let (clean, faulty) = block_on(async {
-        let start = |row: Vec<String>| {
-            tokio::task::spawn_local(async move { run(Fault::named(&row[0]), &row[1], str::to_owned).await })
-        };
-        let mut faulty = Vec::new();
-        for task in Vec::from_iter(rows.iter().cloned().map(start)) {
-            faulty.push(task.await.unwrap());
-        }
-        // A sub-service that the lab does not declare draws a note, kept or not.
-        faulty.push(run(Some(Fault::DropsSubService), "ims/urn/police", declaring("")).await);
-        let clean = [run(None, "", str::to_owned).await, run(None, "ims/urn/police", declaring("")).await];
-        (clean, faulty)
-    })
-    .unwrap();
-
-    for (row, run) in rows.iter().zip(&faulty) {
-        let outcome = run.outcomes.iter().find(|outcome| outcome.case.id == row[1]).unwrap();
-        let is_meant =
-            outcome.case.rules().any(|rule| rule.id == row[2]) || rules::is_common(rules::find(&row[2]).unwrap());
-        let fails_by_rule = outcome.findings.iter().any(|judged| judged.fails && judged.finding.rule.id == row[2]);
-        assert!(is_meant && fails_by_rule && outcome.verdict == Verdict::Fail, "{row:?}: {:?}", others(run, &[]));
-    }
-
-    let clean = || clean.iter().flat_map(|run| &run.outcomes);
-    assert!(clean().all(|outcome| outcome.verdict == Verdict::Pass && outcome.findings.is_empty()));
-    let mut passed: BTreeSet<_> = clean().flat_map(|outcome| &outcome.judged).map(|rule| rule.id).collect();
-    let mut tripped: BTreeSet<_> = faulty.iter().flat_map(|run| &run.outcomes).flat_map(broken).collect();
-    for (_, bytes) in vectors::messages() {
-        let judgement = vectors::judge_alone(&bytes);
-        passed.extend(judgement.judged.iter().map(|rule| rule.id).filter(|_| judgement.findings.is_empty()));
-        tripped.extend(judgement.findings.iter().map(|finding| finding.rule.id));
-    }
-    let lacking =
-        |seen: &BTreeSet<&str>| Vec::from_iter(rules::all().map(|rule| rule.id).filter(|id| !seen.contains(id)));
-    assert_eq!((lacking(&passed), lacking(&tripped)), (vec![], vec![]));
 }
 
 #[test]

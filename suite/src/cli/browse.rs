@@ -2,14 +2,15 @@
 
 use serde_json::json;
 
-use super::{Failure, print, select, serve};
-use crate::cases::{self, Case};
-use crate::reference::ims::Fault;
+use super::select::TARGETS;
+use super::serve::Reference;
+use super::{Failure, print, select};
+use crate::cases::{self, Case, Runner};
 use crate::report::ladder;
 use crate::rules::{self, Rule};
 
 pub fn list(filters: &[String], as_json: bool) -> Result<(), Failure> {
-    let cases = select::cases(filters)?;
+    let cases = select::cases(filters, &TARGETS)?;
     let object = |case: &Case| json!({"id": case.id, "title": case.title, "clauses": case.clauses(), "rules": Vec::from_iter(case.rules().map(|rule| rule.id))});
     match as_json {
         true => print(format_args!("{:#}\n", serde_json::Value::from_iter(cases.iter().map(object)))),
@@ -19,7 +20,7 @@ pub fn list(filters: &[String], as_json: bool) -> Result<(), Failure> {
 }
 
 pub fn faults() {
-    Fault::ALL.iter().for_each(|(_, name, effect)| print(format_args!("{name:<24} {effect}\n")));
+    select::faults(&TARGETS).iter().for_each(|(name, effect)| print(format_args!("{name:<24} {effect}\n")));
 }
 
 pub async fn explain(id: &str) -> Result<(), Failure> {
@@ -54,10 +55,18 @@ fn explain_rule(rule: &Rule, catalogue: &[Case]) {
 async fn explain_case(case: &Case) -> Result<(), Failure> {
     print(format_args!("{}\n  {}\n", case.id, case.title));
     case.prerequisites().for_each(|reason| print(format_args!("  Skipped if {reason}.\n")));
-    let core = serve::start_core(None)?;
-    let run = cases::run(&core.lab, std::slice::from_ref(case), false, std::future::pending(), |_, _| {}).await;
+    let (reference, mut runner) =
+        (Reference::start(case.target(), None)?, Runner::new(false, std::future::pending(), |_, _| {}));
+    runner.run(reference.lab(), std::slice::from_ref(case)).await;
+    let run = runner.finish();
     run.stopped.map_or(Ok(()), |reason| Err(Failure::no_verdict(reason)))?;
     for trace in run.outcomes.iter().filter_map(|outcome| outcome.trace.as_ref()) {
+        if let Some(conditions) = trace.conditions() {
+            print(format_args!(
+                "\nConditions, as the reference handset's `prepare` hook gets them:\n{}",
+                conditions.listed()
+            ));
+        }
         print(format_args!("\nWith the reference target:\n{}", ladder::draw(trace)));
     }
     case.rules().for_each(|rule| print(format_args!("\n{}", describe(rule))));

@@ -7,12 +7,15 @@ mod test;
 
 use std::fmt::Display;
 use std::io::Write;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
+use crate::reference::device::Verb;
 use crate::report::{ledger, terminal};
+use crate::trace::Party;
 
 const EXIT_CODES: &str = "Exit codes:
   0  at least one case was judged, and none failed or was inconclusive
@@ -30,7 +33,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the catalogue against the built-in reference target, on loopback
+    /// Run the catalogue against the built-in reference IMS and handset, on loopback
     Demo {
         /// Prefixes or globs of case ids
         filter: Vec<String>,
@@ -76,11 +79,15 @@ enum Command {
     },
     /// Print the ledger of rules and requirements as Markdown
     Ledger,
+    /// A hook of the reference handset
+    #[command(hide = true)]
+    Control { address: SocketAddr, verb: Verb, number: Option<String> },
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Target {
     Ims,
+    Device,
 }
 
 #[derive(Args)]
@@ -129,10 +136,13 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::Demo { filter, fault, judging } => return test::demo(&filter, fault.as_deref(), &judging).await,
         Command::Run { lab, filter, judging } => return test::run(&lab, &filter, &judging).await,
         Command::Init { target: Target::Ims } => print(include_str!("init-ims.toml")),
+        Command::Init { target: Target::Device } => print(include_str!("init-device.toml")),
         Command::List { faults: true, .. } => browse::faults(),
         Command::List { filter, json, .. } => browse::list(&filter, json)?,
         Command::Explain { id } => browse::explain(&id).await?,
-        Command::Serve { target: Target::Ims, fault } => serve::ims(fault.as_deref()).await?,
+        Command::Serve { target: Target::Ims, fault } => serve::serve(Party::Core, fault.as_deref()).await?,
+        Command::Serve { target: Target::Device, fault } => serve::serve(Party::Ue, fault.as_deref()).await?,
+        Command::Control { address, verb, number } => serve::control(address, verb, number)?,
         Command::Ledger => print(ledger::write()),
     }
     Ok(Exit::Pass)

@@ -3,8 +3,9 @@
 use super::Failure;
 use crate::cases::{self, Case};
 use crate::lab::Lab;
-use crate::reference::ims::Fault;
+use crate::reference::{device, ims};
 use crate::rules;
+use crate::trace::Party;
 
 /// Refuses a name, and offers the nearest known one.
 pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>, lister: &str) -> Failure {
@@ -22,18 +23,32 @@ fn require_match(filter: &str, cases: &[Case], what: &str) -> Result<(), Failure
     ids().any(|id| cases::matches(filter, id)).then_some(()).ok_or_else(|| unknown(what, filter, ids(), "imsos list"))
 }
 
-/// The cases that any filter picks, or all. Each filter must pick one.
-pub fn cases(filters: &[String]) -> Result<Vec<Case>, Failure> {
+/// Both kinds of target.
+pub const TARGETS: [Party; 2] = [Party::Core, Party::Ue];
+
+/// The cases for these targets that any filter picks, or all. Each filter must pick one.
+pub fn cases(filters: &[String], targets: &[Party]) -> Result<Vec<Case>, Failure> {
     let mut cases = cases::catalogue();
     filters.iter().try_for_each(|filter| require_match(filter, &cases, "no case matches"))?;
+    cases.retain(|case| targets.contains(&case.target()));
+    filters.iter().try_for_each(|filter| require_match(filter, &cases, "no case for this lab's target matches"))?;
     cases.retain(|case| filters.is_empty() || filters.iter().any(|filter| cases::matches(filter, &case.id)));
     Ok(cases)
 }
 
-pub fn fault(name: Option<&str>) -> Result<Option<Fault>, Failure> {
-    let refuse =
-        |name| unknown("there is no fault", name, Fault::ALL.iter().map(|(_, name, _)| *name), "imsos list --faults");
-    name.map(|name| Fault::named(name).ok_or_else(|| refuse(name))).transpose()
+/// The name and effect of each fault of these reference targets.
+pub fn faults(targets: &[Party]) -> Vec<(&'static str, &'static str)> {
+    let of_core =
+        ims::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)).filter(|_| targets.contains(&Party::Core));
+    let of_handset =
+        device::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)).filter(|_| targets.contains(&Party::Ue));
+    of_core.chain(of_handset).collect()
+}
+
+pub fn check_fault(name: Option<&str>, targets: &[Party]) -> Result<(), Failure> {
+    let known = || faults(targets).into_iter().map(|(name, _)| name);
+    let wrong = name.filter(|name| !known().any(|known| known.eq_ignore_ascii_case(name)));
+    wrong.map_or(Ok(()), |name| Err(unknown("the target has no fault", name, known(), "imsos list --faults")))
 }
 
 /// A waiver with a misspelt id would never apply.

@@ -1,10 +1,13 @@
 //! `serve`, and what it shares with `demo`: a reference target, and the signals that end a command.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use super::{Failure, print, select, warn};
-use crate::reference::ims::{Core, Fault};
+use crate::lab::Lab;
+use crate::reference::device::{self, Verb};
+use crate::reference::ims;
+use crate::trace::Party;
 
 /// Resolves at Ctrl-C, SIGTERM or SIGHUP. From this call on, none of them kills the process.
 #[cfg(unix)]
@@ -27,15 +30,50 @@ pub fn interrupt() -> Result<impl Future<Output = ()>, Failure> {
     })
 }
 
-pub fn start_core(fault: Option<Fault>) -> Result<Core, Failure> {
-    Core::start(Ipv4Addr::LOCALHOST.into(), fault)
-        .map_err(|error| Failure::no_verdict(format!("the reference IMS cannot start: {error}")))
+/// A reference target, serving until it is dropped.
+pub enum Reference {
+    Ims(ims::Core),
+    Device(device::Device),
 }
 
-pub async fn ims(fault: Option<&str>) -> Result<(), Failure> {
-    let (interrupt, core) = (interrupt()?, start_core(select::fault(fault)?)?);
-    print(&core.lab_file);
-    warn(format!("The reference IMS serves on {} until Ctrl-C.", core.lab.ims.pcscf.0));
+impl Reference {
+    /// A fault of the other kind of target is left out.
+    pub fn start(target: Party, fault: Option<&str>) -> Result<Self, Failure> {
+        let ip = Ipv4Addr::LOCALHOST.into();
+        let started = match target {
+            Party::Ue => device::Device::start(ip, fault.and_then(device::Fault::named)).map(Self::Device),
+            _ => ims::Core::start(ip, fault.and_then(ims::Fault::named)).map(Self::Ims),
+        };
+        started.map_err(|error| Failure::no_verdict(format!("the reference target cannot start: {error}")))
+    }
+
+    pub fn lab(&self) -> &Lab {
+        match self {
+            Self::Ims(core) => &core.lab,
+            Self::Device(device) => &device.lab,
+        }
+    }
+}
+
+pub async fn serve(target: Party, fault: Option<&str>) -> Result<(), Failure> {
+    select::check_fault(fault, &[target])?;
+    let (interrupt, reference) = (interrupt()?, Reference::start(target, fault)?);
+    let (lab_file, what) = match &reference {
+        Reference::Ims(core) => (&core.lab_file, format!("IMS serves on {}", core.address)),
+        Reference::Device(device) => {
+            (&device.lab_file, format!("handset takes its hooks' commands on {}", device.control))
+        }
+    };
+    print(lab_file);
+    warn(format!("The reference {what} until Ctrl-C."));
     interrupt.await;
     Ok(())
+}
+
+/// One hook of the reference handset.
+pub fn control(address: SocketAddr, verb: Verb, number: Option<String>) -> Result<(), Failure> {
+    let argument =
+        if let Verb::Prepare = verb { io::read_to_string(io::stdin()) } else { Ok(number.unwrap_or_default()) };
+    let answer = argument.and_then(|argument| device::send(address, verb, &argument));
+    answer.map(print).map_err(|error| Failure::no_verdict(format!("the reference handset at {address}: {error}")))
 }

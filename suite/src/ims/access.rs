@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::Plmn;
 use crate::sip::Message;
-use crate::sip::grammar::{Params, is_digits, strip_prefix, with_params};
+use crate::sip::grammar::{Params, is_digits, is_token, strip_prefix, with_params};
 
 pub const HEADER: &str = "P-Access-Network-Info";
 pub const CELLULAR_HEADER: &str = "Cellular-Network-Info";
@@ -132,6 +132,33 @@ impl Access {
 impl fmt::Display for Access {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{};{}", self.kind, self.point)
+    }
+}
+
+impl std::str::FromStr for Access {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let error =
+            "expected an access type with its cell, such as 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=001011A2B00C0D01";
+        AccessInfo::parse(text).access().filter(|access| is_token(&access.kind)).ok_or(error)
+    }
+}
+
+/// Its fields one by one, and as `header` the value that they make in SIP.
+impl serde::Serialize for Access {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = vec![("type", self.kind.as_str())];
+        match &self.point {
+            Point::Cell(cell) => fields.extend([
+                ("mcc", &*cell.plmn.mcc),
+                ("mnc", &cell.plmn.mnc),
+                ("tac", &cell.area),
+                ("cell_id", &cell.id),
+            ]),
+            Point::AccessPoint(mac) => fields.push(("access_point", mac)),
+        }
+        serializer.collect_map(fields.into_iter().chain([("header", &*self.to_string())]))
     }
 }
 

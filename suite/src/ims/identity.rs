@@ -35,6 +35,12 @@ impl fmt::Display for Plmn {
     }
 }
 
+impl serde::Serialize for Plmn {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 /// Defines a string of digits that can only be made through `$valid`.
 macro_rules! digit_string {
     ($(#[$doc:meta])* $name:ident, $valid:expr, $error:literal) => {
@@ -54,6 +60,12 @@ macro_rules! digit_string {
         impl $name {
             pub fn as_str(&self) -> &str {
                 &self.0
+            }
+        }
+
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
             }
         }
 

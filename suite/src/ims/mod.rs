@@ -2,13 +2,16 @@
 
 pub mod access;
 pub mod alternative_service;
+pub mod conditions;
 pub mod feature_caps;
 mod identity;
 pub mod imei;
 pub mod location;
 mod service_urn;
+mod urn_selection;
 mod xml;
 
 pub use identity::{Digits, Imsi, Msisdn, Plmn};
 pub use imei::Imei;
 pub use service_urn::ServiceUrn;
+pub use urn_selection::{Category, allowed_urns};

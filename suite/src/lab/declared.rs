@@ -58,6 +58,10 @@ pub struct Declared {
     pub network_location: bool,
     pub resource_priority: bool,
     pub callback: bool,
+    /// A handset registers by GPRS-IMS-bundled authentication after a 420.
+    pub giba: bool,
+    /// A handset supports SRVCC, so its IMEI is due in every emergency call.
+    pub srvcc: bool,
 }
 
 impl Default for Declared {
@@ -81,6 +85,8 @@ impl Default for Declared {
             network_location: false,
             resource_priority: false,
             callback: false,
+            giba: false,
+            srvcc: false,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The lab file: the target, the roles' addresses, and what the vendor declares.
 
 mod declared;
+mod device;
 mod read;
 #[cfg(test)]
 mod tests;
@@ -13,12 +14,14 @@ use std::time::Duration;
 use serde::Deserialize;
 
 pub use declared::{Declared, Identifier};
-pub use read::LabError;
+pub use device::{Device, Hook};
+pub use read::{LabError, decode};
 pub use values::{Domain, Endpoint, HeaderLines, Secret};
 
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::{Imei, Imsi, Msisdn, Plmn};
-use crate::sip::Draft;
+use crate::sip::{Draft, Uri};
+use crate::trace::Party;
 use values::{SipAddress, duration};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -29,7 +32,9 @@ pub struct Lab {
     #[serde(default)]
     pub isolated_lab: bool,
     pub subscriber: Subscriber,
-    pub ims: Ims,
+    /// The target is one of these two.
+    pub ims: Option<Ims>,
+    pub device: Option<Device>,
     #[serde(default)]
     pub listen: Listen,
     #[serde(default)]
@@ -40,11 +45,17 @@ pub struct Lab {
     pub ue: Role,
     #[serde(default)]
     pub psap: Role,
+    #[serde(default)]
+    pub pcscf: Role,
     #[serde(default, rename = "waiver")]
     pub waivers: Vec<Waiver>,
 }
 
 impl Lab {
+    pub fn target(&self) -> Party {
+        if self.device.is_some() { Party::Ue } else { Party::Core }
+    }
+
     pub fn guard(&self) -> Guard {
         Guard { isolated_lab: self.isolated_lab }
     }
@@ -56,7 +67,20 @@ impl Lab {
 
     /// The public identity that is registered. A handset with a USIM derives it from the IMSI.
     pub fn impu(&self) -> String {
-        self.subscriber.impu.as_ref().map_or_else(|| self.temporary_impu(), |impu| impu.0.clone())
+        self.provisioned_impu().map_or_else(|| self.temporary_impu(), str::to_owned)
+    }
+
+    pub fn provisioned_impu(&self) -> Option<&str> {
+        self.subscriber.impu.as_ref().map(|impu| impu.0.as_str())
+    }
+
+    pub fn has_imsi_as_user(&self, uri: &str) -> bool {
+        Uri::parse(uri).ok().and_then(Uri::sip).is_some_and(|uri| uri.user == Some(self.subscriber.imsi.as_str()))
+    }
+
+    /// An identity that is made of the IMSI is not temporary if it has been provisioned.
+    pub fn is_temporary_impu(&self, uri: &str) -> bool {
+        self.has_imsi_as_user(uri) && !self.provisioned_impu().is_some_and(|impu| Uri::same_text(impu, uri))
     }
 
     pub fn temporary_impu(&self) -> String {
@@ -67,15 +91,16 @@ impl Lab {
         self.subscriber.imsi.plmn(self.subscriber.mnc_digits)
     }
 
-    /// The access of every case that is not about access: the one in the UE's `replace_headers`, or a home E-UTRAN cell.
+    /// The access of every case that is not about access: the one that the lab gives, or a home E-UTRAN cell.
     pub fn home_access(&self) -> Access {
         let replaced = self.ue.replace_headers.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(access::HEADER));
         let given = replaced.and_then(|(_, value)| AccessInfo::parse(value).access());
+        let given = given.or_else(|| self.device.as_ref()?.access.clone());
         given.unwrap_or_else(|| Access::e_utran(&self.home_plmn()))
     }
 
     pub fn has_external_psap(&self) -> bool {
-        self.ims.external_psap
+        self.ims.as_ref().is_some_and(|ims| ims.external_psap)
     }
 }
 
@@ -125,6 +150,9 @@ pub struct Ims {
 #[serde(deny_unknown_fields)]
 pub struct Listen {
     pub psap: Option<Endpoint>,
+    pub pcscf: Option<Endpoint>,
+    /// The P-CSCF of a handset's emergency bearer, where that is another.
+    pub emergency_pcscf: Option<Endpoint>,
     /// Each UE takes a fresh port on this address.
     pub ue: Option<IpAddr>,
 }
@@ -147,6 +175,12 @@ pub struct Timers {
     /// How long the core has to give up on a silent PSAP.
     #[serde(deserialize_with = "duration")]
     pub silent_psap: Duration,
+    /// How long a handset is watched for what it does by itself.
+    #[serde(deserialize_with = "duration")]
+    pub observe: Duration,
+    /// The lifetime of a handset's registration in the cases about refreshing.
+    #[serde(deserialize_with = "duration")]
+    pub short_registration: Duration,
 }
 
 impl Default for Timers {
@@ -159,6 +193,8 @@ impl Default for Timers {
             settle: Duration::from_millis(300),
             // Three next hops in turn, each until timer B.
             silent_psap: Duration::from_secs(100),
+            observe: Duration::from_secs(3),
+            short_registration: Duration::from_secs(30),
         }
     }
 }

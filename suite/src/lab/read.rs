@@ -17,6 +17,8 @@ const MAX_BYTES: u64 = 1024 * 1024;
 
 /// The keys whose values are never shown, trimmed or folded.
 const SECRETS: [&str; 5] = ["password", "k", "ki", "op", "opc"];
+/// The keys whose values are arguments, in which a blank may matter.
+const HOOKS: [&str; 4] = ["dial", "hang_up", "prepare", "cs_attempts"];
 /// The tables whose keys are the user's own words.
 const FREE_TABLES: [&str; 3] = ["add_headers", "replace_headers", "number_services"];
 
@@ -75,7 +77,11 @@ impl Lab {
         match read {
             Err(error) => Err(LabError::new(format!("cannot read the lab file: {error}"))),
             Ok(length) if length as u64 > MAX_BYTES => Err(LabError::new("the lab file is larger than 1 MiB")),
-            Ok(_) => Self::parse(&decode(&bytes)?),
+            Ok(_) => Self::parse(&text_of(&bytes)?).map(|mut lab| {
+                let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+                lab.device.iter_mut().zip(folder).for_each(|(device, folder)| device.folder = folder.to_owned());
+                lab
+            }),
         }
     }
 
@@ -95,7 +101,8 @@ impl Lab {
     }
 }
 
-pub(super) fn decode(bytes: &[u8]) -> Result<String, LabError> {
+/// Text as people save it, with LF line ends, and the name of its encoding.
+pub fn decode(bytes: &[u8]) -> (String, &'static str) {
     // UTF-16 with no byte-order mark shows in the NUL beside the first, ASCII, character.
     let guess = match bytes {
         [0, _, ..] => UTF_16BE,
@@ -103,13 +110,15 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, LabError> {
         _ => UTF_8,
     };
     let (text, encoding, _) = guess.decode(bytes);
+    (text.replace("\r\n", "\n").replace('\r', "\n"), encoding.name())
+}
+
+pub(super) fn text_of(bytes: &[u8]) -> Result<String, LabError> {
+    let (text, encoding) = decode(bytes);
     // Bytes of a legacy code page do no harm in a comment, but a value cannot be guessed.
     let damaged = |line: &str| !line.trim_start().starts_with('#') && line.contains('\u{fffd}');
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
     match text.lines().position(damaged) {
-        Some(line) => {
-            Err(LabError::new(format!("line {} is not {}: save the lab file as UTF-8", line + 1, encoding.name())))
-        }
+        Some(line) => Err(LabError::new(format!("line {} is not {encoding}: save the lab file as UTF-8", line + 1))),
         None => Ok(text),
     }
 }
@@ -121,7 +130,7 @@ fn tidy(table: &mut DeTable, path: &str, places: &mut HashMap<String, Range<usiz
         let name = key.get_ref().trim();
         let name = if is_free { name.to_owned() } else { name.to_ascii_lowercase().replace('-', "_") };
         places.insert(format!("{path}{name}"), value.span());
-        if !SECRETS.contains(&&*name) {
+        if !SECRETS.contains(&&*name) && !HOOKS.contains(&&*name) {
             tidy_value(value.get_mut(), &format!("{path}{name}."), places)?;
         }
         if table.insert(Spanned::new(key.span(), name.into()), value).is_some() {
@@ -161,7 +170,7 @@ fn explain(message: &str) -> LabError {
             LabError { help: Some(help), ..LabError::new(format!("unknown key `{key}`")) }
         }
         Some(key) if message.starts_with("missing field") => LabError {
-            help: Some("`imsos init ims` prints a whole lab file".to_owned()),
+            help: Some("`imsos init ims` and `imsos init device` print whole lab files".to_owned()),
             ..LabError::new(format!("`{key}` is missing"))
         },
         _ => LabError::new(message),

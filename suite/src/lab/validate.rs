@@ -1,6 +1,6 @@
 //! What must hold between the values of a lab file, the guard's demand among it.
 
-use super::{Identifier, Lab, LabError};
+use super::{Device, Endpoint, Guard, Identifier, Ims, Lab, LabError};
 
 /// An error and the key that it is about.
 type Problem = (&'static str, LabError);
@@ -55,30 +55,77 @@ impl Lab {
     }
 
     fn validate_addresses(&self) -> Result<(), Problem> {
-        let ims = &self.ims;
+        let listening = |endpoint: Option<Endpoint>| endpoint.map(|endpoint| endpoint.0.ip());
         let places = [
-            ("ims.pcscf", Some(ims.pcscf.0.ip())),
-            ("ims.icscf", ims.icscf.map(|icscf| icscf.0.ip())),
-            ("listen.psap", self.listen.psap.map(|psap| psap.0.ip()).filter(|ip| !ip.is_unspecified())),
+            ("ims.pcscf", self.ims.as_ref().map(|ims| ims.pcscf.0.ip())),
+            ("ims.icscf", self.ims.as_ref().and_then(|ims| listening(ims.icscf))),
+            ("listen.psap", listening(self.listen.psap).filter(|ip| !ip.is_unspecified())),
+            ("listen.pcscf", listening(self.listen.pcscf)),
+            ("listen.emergency_pcscf", listening(self.listen.emergency_pcscf)),
             ("ue.advertise", self.ue.advertise.map(|given| given.ip)),
             ("psap.advertise", self.psap.advertise.map(|given| given.ip)),
+            ("pcscf.advertise", self.pcscf.advertise.map(|given| given.ip)),
         ];
         for (key, ip) in places.into_iter().filter_map(|(key, ip)| Some((key, ip?))) {
-            require(
-                super::Guard { isolated_lab: true }.allows(ip),
-                key,
-                format!("{ip} is not the address of one host"),
-                "",
-            )?;
-            let help = "a test call on the wrong network reaches real dispatchers. If nothing in this lab can reach an \
-                        emergency centre, put `isolated_lab = true` at the top of the file";
+            require(Guard { isolated_lab: true }.allows(ip), key, format!("{ip} is not the address of one host"), "")?;
+            let help = "a test call on the wrong network reaches real dispatchers, and a handset that is not shielded can \
+                        fall back to a public one. If nothing in this lab can reach an emergency centre, put \
+                        `isolated_lab = true` at the top of the file";
             require(self.guard().allows(ip), key, format!("{ip} is outside loopback, so nothing is sent"), help)?;
         }
+        match (&self.ims, &self.device) {
+            (Some(ims), None) => self.validate_core(ims),
+            (None, Some(device)) => self.validate_handset(device),
+            _ => require(
+                false,
+                "device",
+                "a lab has one target: [ims] or [device]",
+                "`imsos init ims` and `imsos init device` print whole lab files",
+            ),
+        }
+    }
+
+    fn validate_core(&self, ims: &Ims) -> Result<(), Problem> {
         let same_family = self.listen.ue.is_none_or(|ue| ue.is_ipv4() == ims.pcscf.0.is_ipv4());
         require(same_family, "listen.ue", "the UE and the P-CSCF are not both IPv4 or both IPv6", "")?;
         let help = "give the address that the core routes emergency calls to, or `external_psap = true` under [ims]";
         require(self.listen.psap.is_some() || ims.external_psap, "listen", "`psap` is missing under [listen]", help)?;
         let both = ims.icscf.is_some() || ims.e_stn_sr.is_none();
         require(both, "ims.e_stn_sr", "`e_stn_sr` needs `icscf`, the address that the MSC sends to", "")
+    }
+
+    fn validate_handset(&self, device: &Device) -> Result<(), Problem> {
+        let listen = &self.listen;
+        require(
+            listen.pcscf.is_some(),
+            "listen",
+            "`pcscf` is missing under [listen]",
+            "give the address that the handset uses as its P-CSCF",
+        )?;
+        require(
+            listen.pcscf != listen.emergency_pcscf,
+            "listen.emergency_pcscf",
+            "this is the same as `pcscf`",
+            "leave it out",
+        )?;
+        require(
+            device.dial.is_some() || device.manual,
+            "device",
+            "`dial` is missing under [device]",
+            "give a hook, or `manual = true`",
+        )?;
+        let passes_number =
+            device.dial.as_ref().is_none_or(|dial| dial.arguments.iter().any(|word| word.contains("{number}")));
+        require(
+            passes_number || !device.can_prepare(),
+            "device.dial",
+            "no argument of `dial` holds {number}",
+            "the cases dial different numbers",
+        )?;
+        let differ = device.number != device.local_number
+            && ![&device.number, &device.local_number].contains(&&device.undetected_number);
+        require(differ, "device", "`number`, `local_number` and `undetected_number` must differ", "")?;
+        let is_whole = self.timers.short_registration.subsec_nanos() == 0;
+        require(is_whole, "timers.short_registration", "a registration lasts whole seconds", "")
     }
 }

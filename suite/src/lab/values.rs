@@ -10,6 +10,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::Identifier;
+use crate::ims::access::Access;
 use crate::ims::{Digits, Imei, Imsi, Msisdn, Plmn, ServiceUrn};
 use crate::sip::grammar::unwrap;
 use crate::sip::{DEFAULT_PORT, Header, HostPort, Uri, syntax};
@@ -36,6 +37,14 @@ macro_rules! deserialize_by_parsing {
 deserialize_by_parsing!(
     Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, Domain, Endpoint, Advertised, SipAddress
 );
+
+/// As a header's value, or as the object that it is written as.
+impl<'de> Deserialize<'de> for Access {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = toml::Value::deserialize(deserializer)?;
+        value.get("header").unwrap_or(&value).as_str().unwrap_or("").parse().map_err(D::Error::custom)
+    }
+}
 
 pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     let parsed = humantime::parse_duration(&text(deserializer)?.to_ascii_lowercase()).ok();

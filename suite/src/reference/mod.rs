@@ -1,6 +1,18 @@
 //! The built-in targets, with named faults. They use nothing of the rules or the cases.
 
+pub mod device;
 pub mod ims;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+
+/// Ports that are free now, and lie below those that the system hands out by itself.
+fn free_ports<const N: usize>(ip: IpAddr) -> io::Result<[SocketAddr; N]> {
+    let held: Vec<_> =
+        (0..1000).filter_map(|_| UdpSocket::bind((ip, fastrand::u16(10_000..32_000))).ok()).take(N).collect();
+    let addresses: Vec<_> = held.iter().map(UdpSocket::local_addr).collect::<Result<_, _>>()?;
+    addresses.try_into().map_err(|_| io::Error::other("no port is free"))
+}
 
 /// Declares the faults of one reference target: a variant, its name and what it does.
 macro_rules! faults {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::text::{line_number, visible, visible_lines};
 use crate::cases::{Judged, Outcome, Run, Verdict};
-use crate::trace::Entry;
+use crate::trace::{Entry, Trace};
 
 pub fn write(run: &Run) -> io::Result<Vec<u8>> {
     let report = json!({
@@ -39,30 +39,33 @@ fn case(outcome: &Outcome) -> Value {
         "seconds": outcome.time.as_secs_f64(),
         "judged": Vec::from_iter(outcome.judged.iter().map(|rule| rule.id)),
         "findings": Vec::from_iter(outcome.findings.iter().map(finding)),
-        "messages": Vec::from_iter(outcome.trace.iter().flat_map(|trace| trace.fresh()).map(message)),
+        "conditions": outcome.trace.as_ref().and_then(|trace| trace.conditions()),
+        "messages": Vec::from_iter(outcome.trace.iter().flat_map(|trace| trace.fresh().map(|entry| message(entry, trace)))),
     })
 }
 
 fn finding(judged: &Judged) -> Value {
-    let (finding, bytes) = (&judged.finding, judged.finding.entry.message.bytes());
+    let (finding, entry) = (&judged.finding, judged.finding.entry.as_ref());
+    let bytes = entry.map(|entry| entry.message.without_secrets());
     json!({
         "rule": finding.rule.id,
         "level": finding.rule.level,
         "clause": finding.rule.clause,
         "expected": visible(&finding.expected),
         "actual": visible(&finding.actual),
-        "message": finding.entry.index + 1,
-        "sender": finding.entry.from,
-        "line": line_number(bytes, finding.span.start),
-        "span": [finding.span.start, finding.span.end],
-        "text": visible_lines(&bytes[finding.span.clone()]),
+        "message": entry.map(|entry| entry.index + 1),
+        "sender": entry.map(|entry| entry.from),
+        "line": bytes.as_ref().map(|bytes| line_number(bytes, finding.span.start)),
+        "span": entry.map(|_| [finding.span.start, finding.span.end]),
+        "text": bytes.as_ref().map(|bytes| visible_lines(&bytes[finding.span.clone()])),
         "waived": judged.waived,
     })
 }
 
-fn message(entry: &Entry) -> Value {
+fn message(entry: &Entry, trace: &Trace) -> Value {
     json!({
         "number": entry.index + 1,
+        "from_earlier_case": entry.index < trace.inherited,
         "seconds": entry.at.as_secs_f64(),
         "from": entry.from,
         "to": entry.to,

@@ -83,33 +83,39 @@ impl Judged {
 
     /// The finding on its bytes, as a compiler shows an error.
     pub fn draw(&self, renderer: &Renderer) -> String {
-        let (finding, entry) = (&self.finding, &self.finding.entry);
+        let finding = &self.finding;
         let style = match finding.rule.level {
             _ if self.waived.is_some() => Style::NOTE.with_name("waived"),
             _ if self.fails => Style::ERROR,
             Level::Note => Style::NOTE,
             _ => Style::WARNING,
         };
-        let bytes = entry.message.bytes();
-        let (source, place) = excerpt(bytes, &finding.span);
-        let name = format!(
-            "message {} ({} to {}: {})",
-            entry.index + 1,
-            entry.from,
-            entry.to,
-            quote(&entry.message.summary())
-        );
-        let snippet =
-            Snippet::source(&source).line_start(line_number(bytes, finding.span.start)).path(&name).fold(false);
-        let label = format!("found {}", quote(&finding.actual));
-        // The marks show it already when what was found is the marked text.
-        let is_marked = source.get(place.clone()) == Some(&visible(&finding.actual));
-        let mark = AnnotationKind::Primary.span(place).label((!is_marked).then_some(&label));
-        let title = format!("expected {}", quote(&finding.expected));
+        let (title, found) =
+            (format!("expected {}", quote(&finding.expected)), format!("found {}", quote(&finding.actual)));
+        let snippet = finding.entry.as_ref().map(|entry| {
+            let bytes = &entry.message.without_secrets();
+            let (source, place) = excerpt(bytes, &finding.span);
+            let name = format!(
+                "message {} ({} to {}: {})",
+                entry.index + 1,
+                entry.from,
+                entry.to,
+                quote(&entry.message.summary())
+            );
+            // The marks show it already when what was found is the marked text.
+            let is_marked = source.get(place.clone()) == Some(&visible(&finding.actual));
+            let mark = AnnotationKind::Primary.span(place).label((!is_marked).then_some(&found));
+            Snippet::source(source)
+                .line_start(line_number(bytes, finding.span.start))
+                .path(name)
+                .fold(false)
+                .annotation(mark)
+        });
         let rule = format!("{} ({}): {}", finding.rule.clause, finding.rule.level, finding.rule.meaning);
-        let waiver = self.waived.as_ref().map(|reason| Style::NOTE.message(format!("waived: {}", quote(reason))));
-        let group = style.primary_title(&title).id(finding.rule.id).element(snippet.annotation(mark));
-        renderer.render(&[group.element(Style::NOTE.no_name().message(&rule)).elements(waiver)])
+        let waiver = self.waived.as_ref().map(|reason| format!("waived: {}", quote(reason)));
+        let notes = snippet.is_none().then(|| found.clone()).into_iter().chain([rule]).chain(waiver);
+        let group = style.primary_title(title).id(finding.rule.id).elements(snippet);
+        renderer.render(&[group.elements(notes.map(|note| Style::NOTE.no_name().message(note)))])
     }
 }
 

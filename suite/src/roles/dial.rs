@@ -99,7 +99,7 @@ impl<'a> Dial<'a> {
 
     /// The reference names the UE itself, so that following it leads nowhere outside the lab.
     pub fn with_position_reference(self) -> Self {
-        let uri = format!("sip:location-{}@{}", unique(), self.ue.station.address());
+        let uri = format!("sip:location-{}@{}", unique(), self.ue.station.address);
         self.edit(move |invite| location::refer(invite, &uri))
     }
 

@@ -9,14 +9,14 @@ use crate::sip::{Draft, Message};
 use crate::stack::{Handle, Link, Media, Session};
 
 pub struct Line {
-    station: Rc<Station>,
+    pub station: Rc<Station>,
     handle: Handle,
     _voice: UdpSocket,
 }
 
 impl Line {
     /// Starts a call. `finish` completes the INVITE once it has the offer that `prepare` has shaped.
-    pub(super) fn call(
+    pub fn call(
         station: &Rc<Station>,
         mut invite: Draft,
         to: SocketAddr,
@@ -43,7 +43,7 @@ impl Line {
         reader(self.station.node.get().session(self.handle).expect("a session is kept until its case is over"))
     }
 
-    pub(super) fn act(&self, action: impl FnOnce(&mut Session, &mut Link)) {
+    pub fn act(&self, action: impl FnOnce(&mut Session, &mut Link)) {
         self.station.node.act(|agent| agent.act(self.handle, action));
     }
 
@@ -106,7 +106,19 @@ impl Line {
     }
 
     pub fn refuse(&self, status: u16) {
-        self.act(|session, link| session.refuse(link, status));
+        self.refuse_with(status, |_| {});
+    }
+
+    pub fn refuse_with(&self, status: u16, edit: impl FnOnce(&mut Draft)) {
+        self.act(|session, link| session.respond(link, status, edit));
+    }
+
+    /// The ACK for a failure ends in the transaction, so it is looked for in the trace.
+    pub async fn refusal_acknowledged(&self) -> Step {
+        let (site, invite) = (&self.station.site, self.invite());
+        let is_ack = |message: &Message| message.is("ACK") && message.call_id() == invite.call_id();
+        site.expect("ACK", || site.tap.read(|trace| trace.fresh().any(|entry| is_ack(&entry.message))).then_some(()))
+            .await
     }
 
     /// Sends CANCEL, and waits for the responses to it and to the INVITE.

@@ -1,13 +1,17 @@
 //! The parties that imsos plays, each as a few verbs. A role makes things happen and judges nothing.
 
 mod dial;
+mod handset;
 mod line;
+mod network;
 mod psap;
 mod station;
 mod ue;
 
 pub use dial::{Dial, Form};
+pub use handset::Handset;
 pub use line::Line;
+pub use network::{Admission, Network, Redirection, Sender};
 pub use psap::Psap;
 pub use station::{Site, Station};
 pub use ue::Ue;

@@ -30,7 +30,7 @@ impl Psap {
 
     /// A silent PSAP does not even send 100.
     pub fn set_silent(&self, silent: bool) {
-        self.station.node.act(|agent| agent.sends_trying = !silent);
+        self.station.node.withhold(if silent { |_| true } else { |_| false });
     }
 
     /// Calls a caller back (RFC 7090).
@@ -41,7 +41,7 @@ impl Psap {
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
             .with("CSeq", "1 INVITE")
-            .with("Contact", format!("<sip:psap@{}>", self.station.address()))
+            .with("Contact", format!("<sip:psap@{}>", self.station.address))
             .with("P-Asserted-Identity", format!("<{NUMBER}>"))
             .with("Priority", "psap-callback")
             .with("Supported", "100rel");

@@ -87,6 +87,8 @@ impl Site {
 pub struct Station {
     pub site: Rc<Site>,
     pub party: Party,
+    /// The address in Via and Contact.
+    pub address: SocketAddr,
     pub node: Node<Agent>,
     /// The incoming calls that a case has taken.
     taken: RefCell<HashSet<Handle>>,
@@ -110,12 +112,8 @@ impl Station {
             Node::start(socket, Agent::new(profile, Instant::now()), lab.guard(), &site.tap, Some(party))
         };
         let node = start().map_err(|error| cannot_listen(party, address, &error))?;
-        Ok(Rc::new(Self { site: site.clone(), party, node, taken: RefCell::default() }))
-    }
-
-    /// The address in Via and Contact.
-    pub fn address(&self) -> SocketAddr {
-        self.node.get().link.profile.address
+        let address = node.get().link.profile.address;
+        Ok(Rc::new(Self { site: site.clone(), party, address, node, taken: RefCell::default() }))
     }
 
     /// Makes the lab's changes to a request that starts something.
@@ -135,7 +133,7 @@ impl Station {
         let local = SocketAddr::new(self.node.local().ip(), 0);
         let bound = self.site.fresh_socket(local.ip()).and_then(|socket| Ok((socket.local_addr()?.port(), socket)));
         let (port, socket) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;
-        Ok((Media::new(SocketAddr::new(self.address().ip(), port)), socket))
+        Ok((Media::new(SocketAddr::new(self.address.ip(), port)), socket))
     }
 
     /// An incoming call of this case that has not been taken yet.

@@ -41,7 +41,7 @@ impl Ue {
 
     pub(super) fn contact_uri(&self) -> String {
         let sos = if self.is_emergency.get() { ";sos" } else { "" };
-        format!("sip:{}@{}{sos}", &self.call_id[..8], self.station.address())
+        format!("sip:{}@{}{sos}", &self.call_id[..8], self.station.address)
     }
 
     /// The registered identities, with the default one first.

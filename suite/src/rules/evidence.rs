@@ -33,8 +33,7 @@ impl<'a> Register<'a> {
     }
 
     pub fn is_removal(&self) -> bool {
-        let expires = self.contact.params.value("expires").and_then(|seconds| seconds.parse().ok());
-        expires.or_else(|| self.message().number::<u32>("Expires")) == Some(0)
+        self.message().expiry(&self.contact) == Some(0)
     }
 
     pub fn granted(self) -> Option<Registration<'a>> {
@@ -51,6 +50,19 @@ pub struct Registration<'a> {
 impl<'a> Registration<'a> {
     pub fn is_emergency(&self) -> bool {
         self.register.is_emergency()
+    }
+
+    /// The binding as the 200 lists it.
+    pub fn contact(&self) -> Option<Address<'a>> {
+        self.ok.message.addresses("Contact").find(|contact| same_place(contact, &self.register.contact))
+    }
+
+    pub fn gruu(&self) -> Option<&'a str> {
+        self.contact()?.params.value("pub-gruu")
+    }
+
+    pub fn lifetime(&self) -> Option<Duration> {
+        Some(Duration::from_secs(self.ok.message.expiry(&self.contact()?)?.into()))
     }
 
     /// The implicit registration set, with the default identity first.
@@ -71,6 +83,30 @@ impl<'a> Registration<'a> {
     pub fn last_path(&self) -> Option<&'a str> {
         self.ok.message.addresses("Path").last().map(|path| path.uri)
     }
+}
+
+/// The registration that a call is made on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    Unregistered,
+    Emergency,
+    Normal,
+}
+
+impl State {
+    pub fn of(registration: Option<Registration>) -> Self {
+        match registration {
+            None => Self::Unregistered,
+            Some(registration) if registration.is_emergency() => Self::Emergency,
+            Some(_) => Self::Normal,
+        }
+    }
+}
+
+/// Whether two contacts name one port. A P-CSCF may have changed their parameters.
+pub fn same_place(a: &Address, b: &Address) -> bool {
+    let place = |address: &Address| Some(address.parsed()?.sip()?.host.socket());
+    Uri::same_text(a.uri, b.uri) || (place(a).flatten().is_some() && place(a) == place(b))
 }
 
 /// The number of a tel URI, or of a SIP URI that stands for one.

@@ -10,8 +10,8 @@ use crate::trace::Entry;
 #[derive(Clone, Debug)]
 pub struct Finding {
     pub rule: &'static Rule,
-    /// The message that shows it. For something that never came, this is the message that called for it.
-    pub entry: Entry,
+    /// The message that shows it. For something that never came, this is the message that called for it, if any did.
+    pub entry: Option<Entry>,
     pub span: Span,
     pub expected: String,
     pub actual: String,
@@ -37,8 +37,19 @@ impl Judge {
     pub fn report(&mut self, entry: &Entry, span: Span, expected: impl Display, actual: impl Display) {
         self.looked();
         let (expected, actual) = (expected.to_string(), actual.to_string());
-        if !self.findings.iter().any(|old| old.entry.index == entry.index && old.span == span && old.actual == actual) {
-            self.findings.push(Finding { rule: self.rule, entry: entry.clone(), span, expected, actual });
+        let is_here =
+            |old: &Finding| old.entry.as_ref().is_some_and(|old| old.index == entry.index) && old.span == span;
+        if !self.findings.iter().any(|old| is_here(old) && old.actual == actual) {
+            self.findings.push(Finding { rule: self.rule, entry: Some(entry.clone()), span, expected, actual });
+        }
+    }
+
+    /// Requires something that no message shows.
+    pub fn outside_sip(&mut self, holds: bool, expected: impl Display, actual: impl Display) {
+        self.looked();
+        if !holds {
+            let (expected, actual) = (expected.to_string(), actual.to_string());
+            self.findings.push(Finding { rule: self.rule, entry: None, span: 0..0, expected, actual });
         }
     }
 

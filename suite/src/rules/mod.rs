@@ -3,6 +3,7 @@
 mod core;
 #[cfg(test)]
 mod corpus;
+mod device;
 mod evidence;
 mod judge;
 mod syntax;
@@ -62,7 +63,7 @@ impl Rule {
 const COMMON: [&[Rule]; 2] = [syntax::RULES, values::RULES];
 
 pub fn all() -> impl Iterator<Item = &'static Rule> {
-    COMMON.iter().chain(core::RULES).copied().flatten()
+    COMMON.iter().chain(core::RULES).chain(device::RULES).copied().flatten()
 }
 
 pub fn find(id: &str) -> Option<&'static Rule> {
@@ -86,7 +87,7 @@ pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
     let evidence = Evidence::new(trace, lab);
     let own = match trace.target {
         Party::Core => core::RULES,
-        _ => &[],
+        _ => device::RULES,
     };
     let mut judgement = Judgement::default();
     for rule in COMMON.iter().chain(own).copied().flatten() {
@@ -95,6 +96,8 @@ pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
         judgement.judged.extend(judge.judged.then_some(rule));
         judgement.findings.append(&mut judge.findings);
     }
-    judgement.findings.sort_by_key(|finding| (finding.entry.index, finding.span.start));
+    judgement
+        .findings
+        .sort_by_key(|finding| (finding.entry.as_ref().map_or(usize::MAX, |entry| entry.index), finding.span.start));
     judgement
 }

@@ -47,6 +47,16 @@ fn a_vector_breaks_its_rule_alone_and_at_its_bytes(#[files("../vectors/messages/
 }
 
 #[test]
+fn each_common_rule_has_a_vector_that_passes_it_and_one_that_trips_it() {
+    let (clean, faulty): (Vec<_>, Vec<_>) =
+        messages().map(|(_, bytes)| judge_alone(&bytes)).partition(|j| j.findings.is_empty());
+    for rule in super::all().filter(|rule| super::is_common(rule)) {
+        assert!(clean.iter().flat_map(|judgement| &judgement.judged).any(|judged| judged.id == rule.id), "{}", rule.id);
+        assert!(faulty.iter().flat_map(|judgement| &judgement.findings).any(|f| f.rule.id == rule.id), "{}", rule.id);
+    }
+}
+
+#[test]
 fn every_cut_and_every_changed_byte_is_judged_and_drawn_without_a_panic() {
     let bytes = std::fs::read(path("messages/invite.sip")).unwrap();
     let mut drawn = 0;

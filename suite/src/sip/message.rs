@@ -6,7 +6,8 @@ use nom::combinator::opt;
 use nom::{IResult, Parser};
 
 use super::grammar::{self, is_blank, number, split, trim};
-use super::{Address, Defect, Flaw, Kind, Part, Span, Via, body};
+use super::uri::SipUri;
+use super::{Address, Defect, Flaw, Kind, Part, Span, Uri, Via, body};
 
 /// The largest message that is read. A UDP datagram holds a quarter of it.
 pub const MAX_MESSAGE: usize = 256 * 1024;
@@ -292,6 +293,25 @@ impl Message {
 
     pub fn address(&self, name: &str) -> Option<Address<'_>> {
         self.addresses(name).next()
+    }
+
+    /// The lifetime of a binding: the contact's own, or else that in Expires (RFC 3261 10.2.1.1).
+    pub fn expiry(&self, contact: &Address) -> Option<u32> {
+        contact.params.value("expires").and_then(number).or_else(|| self.number("Expires"))
+    }
+
+    /// Whether From hides the caller (RFC 3261 8.1.1.3).
+    pub fn is_anonymous(&self) -> bool {
+        self.address("From").is_some_and(|from| {
+            let is_hidden = |uri: SipUri| uri.host.host.eq_ignore_ascii_case("anonymous.invalid");
+            from.display_name().eq_ignore_ascii_case("anonymous")
+                || from.parsed().and_then(Uri::sip).is_some_and(is_hidden)
+        })
+    }
+
+    /// Whether a named caller's Contact has the mark of an emergency registration.
+    pub fn claims_emergency_registration(&self) -> bool {
+        !self.is_anonymous() && self.address("Contact").is_some_and(|contact| contact.has_uri_param("sos"))
     }
 
     /// The tag of From or To.

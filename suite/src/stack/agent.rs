@@ -18,8 +18,6 @@ pub struct Handle(u64);
 #[derive(Debug)]
 pub struct Agent {
     pub link: Link,
-    /// Whether a new INVITE gets a 100. Without it the agent seems dead to the caller.
-    pub sends_trying: bool,
     /// The methods that go to [`Agent::inbox`] when they come outside a dialog.
     pub serves: &'static [&'static str],
     pub inbox: VecDeque<Incoming>,
@@ -32,15 +30,7 @@ pub struct Agent {
 impl Agent {
     pub fn new(profile: Profile, now: Instant) -> Self {
         let (sessions, outcomes) = Default::default();
-        Self {
-            link: Link::new(profile, now),
-            sends_trying: true,
-            serves: &[],
-            inbox: VecDeque::new(),
-            sessions,
-            outcomes,
-            handles: 0,
-        }
+        Self { link: Link::new(profile, now), serves: &[], inbox: VecDeque::new(), sessions, outcomes, handles: 0 }
     }
 
     fn handle(&mut self) -> Handle {
@@ -121,9 +111,7 @@ impl Agent {
             _ if message.tag("To").is_some() => self.link.reply(&request, 481),
             "INVITE" if self.sessions.len() >= MAX_SESSIONS => self.link.reply(&request, 503),
             "INVITE" => {
-                if self.sends_trying {
-                    self.link.reply(&request, 100);
-                }
+                self.link.reply(&request, 100);
                 let handle = self.handle();
                 self.sessions.insert(handle, Session::offered(&self.link, handle, request));
             }

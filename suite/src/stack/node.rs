@@ -1,6 +1,6 @@
 //! A [`Machine`] on a UDP socket and the real clock.
 
-use std::cell::{Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::rc::Rc;
@@ -22,6 +22,8 @@ struct Shared<M> {
     tap: Rc<Tap>,
     /// Whose messages these are in the trace. A reference target records nothing.
     party: Option<Party>,
+    /// Picks the messages that are not to be sent, for a party that must seem broken or dead.
+    withheld: Cell<fn(&Message) -> bool>,
     /// The deadline may have moved.
     rescheduled: Notify,
 }
@@ -37,14 +39,26 @@ impl<M: Machine + 'static> Node<M> {
         socket.set_nonblocking(true)?;
         let receiver = tokio::net::UdpSocket::from_std(socket.try_clone()?)?;
         let (local, machine) = (socket.local_addr()?, RefCell::new(machine));
-        let shared =
-            Rc::new(Shared { machine, socket, local, guard, tap: tap.clone(), party, rescheduled: Notify::new() });
+        let shared = Rc::new(Shared {
+            machine,
+            socket,
+            local,
+            guard,
+            tap: tap.clone(),
+            party,
+            withheld: Cell::new(|_| false),
+            rescheduled: Notify::new(),
+        });
         let task = tokio::task::spawn_local(shared.clone().drive(receiver)).abort_handle();
         Ok(Self { shared, task })
     }
 
     pub fn local(&self) -> SocketAddr {
         self.shared.local
+    }
+
+    pub fn withhold(&self, picks: fn(&Message) -> bool) {
+        self.shared.withheld.set(picks);
     }
 
     pub fn get(&self) -> Ref<'_, M> {
@@ -70,7 +84,7 @@ impl<M: Machine> Shared<M> {
         machine.advance(Instant::now());
         let result = action(machine);
         while let Some(transmit) = machine.poll_transmit() {
-            if self.send(transmit.message.bytes(), transmit.to) {
+            if !self.withheld.get()(&transmit.message) && self.send(transmit.message.bytes(), transmit.to) {
                 self.record(transmit.to, &transmit.message, true);
             }
         }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use crate::sip::Message;
-use crate::trace::{Party, Trace};
+use crate::trace::{Entry, Event, Happening, Party, Trace};
 
 /// The most messages that one case records.
 pub const MAX_ENTRIES: usize = 2000;
@@ -62,6 +62,26 @@ impl Tap {
         }
     }
 
+    /// Puts messages of earlier cases at the start of a new trace.
+    pub fn inherit<'a>(&self, entries: impl Iterator<Item = &'a Entry>) {
+        let trace = &mut self.recording.borrow_mut().trace;
+        for entry in entries {
+            trace.push(
+                Duration::ZERO,
+                (entry.from, entry.source),
+                (entry.to, entry.destination),
+                entry.message.clone(),
+            );
+        }
+        trace.inherited = trace.entries.len();
+    }
+
+    pub fn note(&self, what: Happening) {
+        let recording = &mut *self.recording.borrow_mut();
+        let event = Event { at: recording.began.elapsed(), before: recording.trace.entries.len(), what };
+        recording.trace.events.push(event);
+    }
+
     pub fn wake(&self) {
         self.changed.notify_waiters();
     }
@@ -71,7 +91,10 @@ impl Tap {
         let recording = &mut *self.recording.borrow_mut();
         let fresh = Trace::new(recording.trace.target);
         let old = std::mem::replace(&mut recording.trace, fresh);
-        let call_ids = old.entries.iter().map(|entry| entry.message.call_id()).filter(|call_id| !call_id.is_empty());
+        // A handset keeps the Call-ID of its registration from case to case.
+        let goes_on = |entry: &&Entry| old.target == Party::Ue && entry.message.transaction_method() == "REGISTER";
+        let ended = old.entries.iter().filter(|entry| !goes_on(entry));
+        let call_ids = ended.map(|entry| entry.message.call_id()).filter(|call_id| !call_id.is_empty());
         recording.foreign.extend(call_ids.map(str::to_owned));
         (recording.began, recording.overflowed) = (Instant::now(), false);
     }

@@ -178,14 +178,13 @@ fn preconditions_take_one_update() {
 
 #[test]
 fn cancel_waits_for_a_provisional_response() {
-    let mut pair = Pair::new();
-    pair.agents[CALLEE].sends_trying = false;
+    let mut pair = Pair { copies: Box::new(|message| usize::from(message.status() != Some(100))), ..Pair::new() };
     pair.call(|_, _| {});
     pair.act(CALLER, Session::end);
     pair.respond(180);
-    assert_eq!(pair.flow(), "INVITE 180 CANCEL 200 487 ACK");
+    assert_eq!(pair.flow(), "INVITE 100 180 CANCEL 200 487 ACK");
     pair.run(60.0);
-    assert_eq!(pair.sent.len(), 6);
+    assert_eq!(pair.sent.len(), 7);
 }
 
 #[test]

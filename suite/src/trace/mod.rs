@@ -1,5 +1,6 @@
 //! The one record of what happened. Cases write it, and rules read nothing else.
 
+mod event;
 mod flows;
 
 use std::fmt;
@@ -7,6 +8,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub use event::{Event, Happening};
 pub use flows::{Call, Exchange, Flows, Leg};
 
 use crate::sip::Message;
@@ -51,6 +53,20 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// An entry that has no place in a trace yet.
+    pub fn new(from: (Party, SocketAddr), to: (Party, SocketAddr), message: Rc<Message>) -> Self {
+        Self {
+            index: 0,
+            at: Duration::ZERO,
+            from: from.0,
+            to: to.0,
+            source: from.1,
+            destination: to.1,
+            message,
+            repeat: false,
+        }
+    }
+
     /// Whichever end is not the core.
     pub fn edge(&self) -> Party {
         if self.from == Party::Core { self.to } else { self.from }
@@ -62,29 +78,23 @@ pub struct Trace {
     /// The party that is judged.
     pub target: Party,
     pub entries: Vec<Entry>,
+    /// How many of the first entries come from earlier cases: the registrations that are still in force.
+    pub inherited: usize,
+    pub events: Vec<Event>,
     /// Until when a live target was watched. What is missing counts against it only within this time.
     pub end: Duration,
 }
 
 impl Trace {
     pub fn new(target: Party) -> Self {
-        Self { target, entries: Vec::new(), end: Duration::ZERO }
+        Self { target, entries: Vec::new(), inherited: 0, events: Vec::new(), end: Duration::ZERO }
     }
 
     pub fn push(&mut self, at: Duration, from: (Party, SocketAddr), to: (Party, SocketAddr), message: Rc<Message>) {
         let same =
             |old: &Entry| old.source == from.1 && old.destination == to.1 && old.message.bytes() == message.bytes();
         let (index, repeat) = (self.entries.len(), self.entries.iter().any(same));
-        self.entries.push(Entry {
-            index,
-            at,
-            from: from.0,
-            to: to.0,
-            source: from.1,
-            destination: to.1,
-            message,
-            repeat,
-        });
+        self.entries.push(Entry { index, at, repeat, ..Entry::new(from, to, message) });
         self.end = at;
     }
 

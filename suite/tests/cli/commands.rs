@@ -5,17 +5,6 @@ use rstest::rstest;
 use crate::Desk;
 
 #[test]
-fn the_demo_passes_every_listed_case() {
-    let desk = Desk::new();
-    let listed: Vec<serde_json::Value> = serde_json::from_str(&desk.imsos(&["list", "--json"]).stdout).unwrap();
-    assert!(listed.iter().all(|case| case["title"].is_string() && case["clauses"][0].is_string()));
-    let demo = desk.imsos(&["demo"]);
-    assert_eq!((demo.code, &demo.report["format"]), (0, &1.into()));
-    assert_eq!(demo.with_verdict("pass"), Vec::from_iter(listed.iter().map(|case| case["id"].as_str().unwrap())));
-    assert_eq!(desk.junit().matches("<testcase ").count(), listed.len());
-}
-
-#[test]
 fn a_finding_names_its_clause_and_marks_its_bytes() {
     let desk = Desk::new();
     let demo = desk.imsos(&["demo", "ims/urn/police", "--fault", "drops-sub-service"]);
@@ -52,10 +41,10 @@ fn serve_prints_the_lab_file_that_reaches_it_and_no_report_holds_a_secret() {
     assert!(report.contains("response=\\\"****") && !report.contains("secret") && !desk.junit().contains("secret"));
 }
 
-#[test]
-fn the_lab_file_from_init_is_valid_with_every_key_switched_on() {
+#[rstest]
+fn the_lab_file_from_init_is_valid_with_every_key_switched_on(#[values("ims", "device")] target: &str) {
     let desk = Desk::new();
-    let lab = desk.imsos(&["init", "ims"]).stdout;
+    let lab = desk.imsos(&["init", target]).stdout;
     let is_key =
         |line: &&str| line.starts_with("[[") || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '));
     let whole: Vec<_> = lab.lines().map(|line| line.strip_prefix("# ").filter(is_key).unwrap_or(line)).collect();

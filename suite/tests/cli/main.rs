@@ -4,6 +4,8 @@
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;
+mod device;
+mod faults;
 mod trouble;
 
 use std::io::{BufRead, BufReader};

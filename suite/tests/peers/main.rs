@@ -4,5 +4,6 @@
 #[path = "../common/mod.rs"]
 #[expect(dead_code, reason = "the tests of the command line use the rest")]
 mod common;
+mod handsets;
 mod kamailio;
 mod namespace;

@@ -118,7 +118,8 @@ impl Namespace {
             assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
             String::from_utf8(output.stdout).unwrap()
         };
-        let recorded: usize = finished.cases().iter().map(|case| case["messages"].as_array().unwrap().len()).sum();
+        let messages = finished.cases().iter().flat_map(|case| case["messages"].as_array().unwrap());
+        let recorded = messages.filter(|message| message["from_earlier_case"] == false).count();
         assert!(frames("sip").lines().count() >= recorded && recorded > 0);
         assert_eq!(
             frames(

@@ -4,16 +4,17 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Duration;
 
-use crate::lab::Lab;
+use crate::cases::Case;
+use crate::cases::case::Flow;
+use crate::cases::run::{CLEAN_UP, Stage};
+use crate::lab::{Ims, Lab};
 use crate::roles::{Dial, Halt, Line, Psap, Site, Station, Step, Ue};
+use crate::rules::Finding;
 use crate::sip::Message;
 use crate::stack::Agent;
-use crate::trace::Party;
+use crate::trace::{Party, Trace};
 
-/// How long the end of a case waits for its calls and registrations to go.
-const CLEAN_UP: Duration = Duration::from_secs(2);
 /// How many UEs of earlier cases stay up, to answer what comes late.
 const LINGERING: usize = 16;
 
@@ -37,9 +38,9 @@ pub(super) enum Fate {
 }
 
 impl Bench {
-    pub fn open(lab: &Lab) -> Step<Self> {
+    pub fn open(lab: &Lab, ims: &Ims) -> Step<Self> {
         let site = Site::new(lab.clone(), Party::Core);
-        let (pcscf, entry) = (lab.ims.pcscf.0, lab.ims.icscf.unwrap_or(lab.ims.pcscf).0);
+        let (pcscf, entry) = (ims.pcscf.0, ims.icscf.unwrap_or(ims.pcscf).0);
         let address = lab.listen.psap.filter(|_| !lab.has_external_psap());
         let psap = address.map(|address| Psap::open(&site, address.0, entry)).transpose()?;
         let (ues, opened, refusal) = Default::default();
@@ -215,11 +216,35 @@ impl Bench {
         let ues = self.ues.borrow();
         ues.iter().map(|ue| &ue.station).chain(self.psap.as_ref().map(|psap| &psap.station)).cloned().collect()
     }
+}
 
-    /// Ends every call and normal registration.
-    pub async fn clean_up(&self) {
+impl Stage for Bench {
+    fn site(&self) -> &Site {
+        &self.site
+    }
+
+    async fn play(&self, case: &Case) -> Step {
+        let Flow::Ims(flow) = &case.flow else { return Err(Halt::Skip("the lab has no handset".to_owned())) };
+        tokio::select! {
+            biased;
+            reason = self.guard() => Err(Halt::Stop(reason)),
+            end = flow(self) => end,
+        }
+    }
+
+    async fn explain(&self, end: Step, _: &Trace) -> Step {
+        self.stop_if_lost(end).await
+    }
+
+    /// Until one call has arrived, wrong routing is as likely the lab's doing as the core's.
+    fn doubts(&self, finding: &Finding) -> bool {
+        !self.is_open() && finding.rule.id == "route.reaches-psap"
+    }
+
+    async fn clean_up(&self) {
         let stations = self.stations();
         let is_quiet = |station: &Rc<Station>| station.node.get().is_idle();
+        self.psap.iter().for_each(|psap| psap.set_silent(false));
         stations.iter().for_each(|station| station.node.act(Agent::end_all));
         self.site.tap.within(CLEAN_UP, || stations.iter().all(is_quiet).then_some(())).await;
         let registered: Vec<_> = self.ues.borrow().iter().filter(|ue| ue.must_deregister()).cloned().collect();
@@ -227,10 +252,7 @@ impl Bench {
             // Whether the core lets go is not what any case is about.
             let _ = tokio::time::timeout(CLEAN_UP, ue.deregister()).await;
         }
-        if let Some(psap) = &self.psap {
-            psap.set_silent(false);
-            psap.station.node.act(Agent::forget_ended);
-        }
+        self.psap.iter().for_each(|psap| psap.station.node.act(Agent::forget_ended));
         let mut ues = self.ues.borrow_mut();
         let surplus = ues.len().saturating_sub(LINGERING);
         ues.drain(..surplus);

@@ -90,8 +90,8 @@ impl Bench {
         STRANGER.to_owned()
     }
 
-    /// Decides whether the way in which a flow ended stops the run.
-    pub async fn explain(&self, end: Step) -> Step {
+    /// Stops the run if the opening call has failed, or the core has died.
+    pub async fn stop_if_lost(&self, end: Step) -> Step {
         let pcscf = self.pcscf;
         match end {
             Err(Halt::Silence(reason)) if !self.is_open() => {

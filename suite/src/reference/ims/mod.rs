@@ -13,6 +13,7 @@ use std::time::Instant;
 pub use fault::Fault;
 use proxy::Proxy;
 
+use super::free_ports;
 use crate::lab::Lab;
 use crate::stack::{Node, Tap};
 use crate::trace::Party;
@@ -50,25 +51,20 @@ pub struct Core {
     /// The lab file that reaches it.
     pub lab_file: String,
     pub lab: Lab,
+    pub address: SocketAddr,
     _proxy: Node<Proxy>,
-}
-
-/// A port that is free now, and lies below those that the system hands out by itself.
-fn free_port(ip: IpAddr) -> io::Result<SocketAddr> {
-    let mut tries = (0..100).map(|_| UdpSocket::bind((ip, fastrand::u16(20_000..32_000))));
-    tries.find(Result::is_ok).unwrap_or_else(|| UdpSocket::bind((ip, 0)))?.local_addr()
 }
 
 impl Core {
     /// `ip` is a loopback address.
     pub fn start(ip: IpAddr, fault: Option<Fault>) -> io::Result<Self> {
         let socket = UdpSocket::bind((ip, 0))?;
-        let (address, psap) = (socket.local_addr()?, free_port(ip)?);
+        let (address, [psap]) = (socket.local_addr()?, free_ports(ip)?);
         let lab_file =
             include_str!("lab.toml").replace("{core}", &address.to_string()).replace("{psap}", &psap.to_string());
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
         let proxy = Proxy::new(Setting { lab: lab.clone(), address, psap, fault }, Instant::now());
         let proxy = Node::start(socket, proxy, lab.guard(), &Tap::new(Party::Core), None)?;
-        Ok(Self { lab_file, lab, _proxy: proxy })
+        Ok(Self { lab_file, lab, address, _proxy: proxy })
     }
 }

@@ -36,7 +36,12 @@ fn service(setting: &Setting, uri: &str) -> Option<ServiceUrn> {
         }
         Some(Identifier::Service(_)) if setting.has(Fault::DropsSubService) => Some(ServiceUrn::sos()),
         Some(Identifier::Service(urn)) => {
-            std::iter::successors(Some(urn), ServiceUrn::parent).find(|urn| declared.services.contains(urn))
+            // It serves every standard sub-service, declared or not.
+            let is_standard = |urn: &ServiceUrn| {
+                ServiceUrn::SUB_SERVICES.iter().any(|labels| ServiceUrn::sub_service(labels) == *urn)
+            };
+            std::iter::successors(Some(urn), ServiceUrn::parent)
+                .find(|urn| declared.services.contains(urn) || is_standard(urn))
         }
         None => (setting.has(Fault::MatchesSubstring) && uri.starts_with("urn:") && uri.contains("sos"))
             .then(ServiceUrn::sos),

@@ -52,8 +52,7 @@ impl Registrar {
         if let Some(denial) = self.authenticate(setting, request, is_emergency) {
             return denial;
         }
-        let expires = contact.and_then(|contact| contact.params.value("expires")?.parse().ok());
-        let is_removal = expires.or_else(|| message.number::<u32>("Expires")) == Some(0);
+        let is_removal = contact.and_then(|contact| message.expiry(&contact)) == Some(0);
         if is_removal && is_emergency && !setting.has(Fault::AllowsDeregistration) {
             return request.response(501, &unique());
         }

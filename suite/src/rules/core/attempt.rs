@@ -3,16 +3,10 @@
 use crate::ims::ServiceUrn;
 use crate::ims::access::AccessInfo;
 use crate::lab::{Identifier, Lab};
+pub use crate::rules::evidence::State;
 use crate::rules::evidence::{Evidence, Registration};
 use crate::sip::Message;
 use crate::trace::{Call, Entry, Exchange, Leg, Party};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum State {
-    Unregistered,
-    Emergency,
-    Normal,
-}
 
 #[derive(Clone)]
 pub struct Attempt<'a> {
@@ -33,11 +27,7 @@ impl<'a> Attempt<'a> {
     }
 
     pub fn state(&self) -> State {
-        match self.registration {
-            None => State::Unregistered,
-            Some(registration) if registration.is_emergency() => State::Emergency,
-            Some(_) => State::Normal,
-        }
+        State::of(self.registration)
     }
 
     pub fn is_delivered(&self) -> bool {

@@ -2,9 +2,9 @@
 
 use crate::ims::alternative_service::{self, ANONYMOUS_CALL, AlternativeService, EMERGENCY};
 use crate::rules::Level::{Note, Shall};
-use crate::rules::evidence::{Register, Registration};
+use crate::rules::evidence::{Register, Registration, same_place};
 use crate::rules::{Evidence, Judge, Rule};
-use crate::sip::{Address, Uri};
+use crate::sip::Uri;
 use crate::trace::Party;
 
 pub const RULES: &[Rule] = &[
@@ -106,19 +106,9 @@ fn emergency<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Registration<'a
     evidence.registrations().filter(Registration::is_emergency)
 }
 
-/// Whether two contacts name one port. A P-CSCF may have changed their parameters.
-fn same_place(a: &Address, b: &Address) -> bool {
-    let place = |address: &Address| Some(address.parsed()?.sip()?.host.socket());
-    Uri::same_text(a.uri, b.uri) || (place(a).flatten().is_some() && place(a) == place(b))
-}
-
-fn own_contact<'a>(registration: &Registration<'a>) -> Option<Address<'a>> {
-    registration.ok.message.addresses("Contact").find(|contact| same_place(contact, &registration.register.contact))
-}
-
 fn sos_contact(evidence: &Evidence, judge: &mut Judge) {
     for registration in emergency(evidence) {
-        let listed = own_contact(&registration).is_some_and(|contact| contact.has_uri_param("sos"));
+        let listed = registration.contact().is_some_and(|contact| contact.has_uri_param("sos"));
         judge.field(listed, registration.ok, "Contact", format_args!("<{}>", registration.register.contact.uri));
     }
 }
@@ -133,14 +123,14 @@ fn only_emergency_contact(evidence: &Evidence, judge: &mut Judge) {
 
 fn no_temp_gruu(evidence: &Evidence, judge: &mut Judge) {
     for registration in emergency(evidence) {
-        let gruu = own_contact(&registration).and_then(|contact| contact.params.get("temp-gruu"));
+        let gruu = registration.contact().and_then(|contact| contact.params.get("temp-gruu"));
         judge.text(gruu.is_none(), registration.ok, gruu.map_or("", |gruu| gruu.text), "no temp-gruu");
     }
 }
 
 fn gruu_sos(evidence: &Evidence, judge: &mut Judge) {
     for registration in emergency(evidence) {
-        if let Some(gruu) = own_contact(&registration).and_then(|contact| contact.params.value("pub-gruu")) {
+        if let Some(gruu) = registration.gruu() {
             let marked = Uri::parse(gruu).ok().and_then(Uri::sip).is_some_and(|uri| uri.param("sos").is_some());
             judge.text(marked, registration.ok, gruu, "the sos parameter in the GRUU");
         }

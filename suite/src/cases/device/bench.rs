@@ -1,0 +1,255 @@
+//! The network around a handset, and the steps that involve both.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::task::AbortHandle;
+
+use super::Scene;
+use crate::cases::Case;
+use crate::cases::case::Flow;
+use crate::cases::run::{CLEAN_UP, Stage};
+use crate::ims::Digits;
+use crate::lab::{Device, Lab};
+use crate::roles::{Admission, Halt, Handset, Line, Network, Site, Step};
+use crate::rules::Finding;
+use crate::sip::Message;
+use crate::stack::{Agent, Session};
+use crate::trace::{Flows, Happening, Party, Trace};
+
+/// The `dial` hook runs beside the case: it may last as long as the call.
+struct Dialling {
+    task: AbortHandle,
+    result: Rc<RefCell<Option<Step>>>,
+}
+
+impl Drop for Dialling {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+pub struct Bench {
+    pub(super) site: Rc<Site>,
+    pub(super) network: Network,
+    handset: Rc<Handset>,
+    dialling: RefCell<Option<Dialling>>,
+    /// A call of this run has arrived, so the handset is on the lab's network.
+    has_called: Cell<bool>,
+    /// The handset may be in a call that has not been seen to end.
+    may_be_calling: Cell<bool>,
+}
+
+impl Bench {
+    pub fn open(lab: &Lab, device: &Device) -> Step<Self> {
+        let site = Site::new(lab.clone(), Party::Ue);
+        let addresses = [lab.listen.pcscf, lab.listen.emergency_pcscf].into_iter().flatten().map(|endpoint| endpoint.0);
+        let network = Network::open(&site, &Vec::from_iter(addresses))?;
+        let (dialling, has_called, may_be_calling) = Default::default();
+        Ok(Self { site, network, handset: Rc::new(Handset::new(device)), dialling, has_called, may_be_calling })
+    }
+
+    pub(super) fn device(&self) -> &Device {
+        &self.handset.device
+    }
+
+    pub(super) fn admit(&self, admission: Admission) {
+        self.network.registrar.borrow_mut().admission = admission;
+    }
+
+    async fn set_scene(&self, case: &Case) -> Step {
+        let addresses: Vec<_> = self.network.stations.iter().map(|station| station.address).collect();
+        let ordinary = self.site.lab.ordinary_conditions(addresses[0], addresses[addresses.len() - 1]);
+        let mut scene = Scene::new(&case.id, ordinary, self.device());
+        case.set(&mut scene);
+        let (conditions, registrar) = (scene.conditions, &self.network.registrar);
+        if !conditions.sim || conditions.limited_service {
+            registrar.borrow_mut().forget();
+        }
+        self.site.tap.inherit(registrar.borrow().in_force());
+        if !self.device().can_prepare() {
+            return Ok(());
+        }
+        // A case that has not begun has nothing to judge.
+        self.handset.prepare(&conditions).await.inspect_err(|_| self.site.tap.restart())?;
+        let must_register = conditions.registered;
+        self.site.tap.note(Happening::Prepared(Box::new(conditions)));
+        // A handset that has been restarted registers again, and one that has kept its registration does not.
+        self.site
+            .tap
+            .within(self.site.lab.timers.observe, || (!must_register || self.grants(false) > 0).then_some(()))
+            .await;
+        let is_ready = || (!must_register || registrar.borrow().holds(false)).then_some(());
+        self.site
+            .expect("normal registration after `prepare`", is_ready)
+            .await
+            .map_err(|halt| Halt::Stall(halt.reason().to_owned()))
+    }
+
+    pub(super) fn dial(&self, number: &Digits) {
+        let (site, handset, number, result) =
+            (self.site.clone(), self.handset.clone(), number.clone(), Rc::new(RefCell::new(None)));
+        site.tap.note(Happening::Dialling(number.clone()));
+        self.may_be_calling.set(true);
+        let slot = result.clone();
+        let task = tokio::task::spawn_local(async move {
+            let end = handset.dial(&number).await;
+            end.iter().for_each(|()| site.tap.note(Happening::Dialled));
+            slot.replace(Some(end));
+            site.tap.wake();
+        });
+        self.dialling.replace(Some(Dialling { task: task.abort_handle(), result }));
+    }
+
+    /// Waits for the `dial` hook to end.
+    async fn dialled(&self) -> Step {
+        self.site
+            .tap
+            .when(|| self.dialling.borrow().as_ref().map_or(Some(Ok(())), |dialling| dialling.result.borrow().clone()))
+            .await
+    }
+
+    /// The handset's next INVITE, if one comes within `limit` of the end of the dialling.
+    pub(super) async fn call_within(&self, limit: Duration) -> Step<Option<Line>> {
+        let patience = async {
+            self.dialled().await?;
+            tokio::time::sleep(limit).await;
+            Ok(None)
+        };
+        let line = tokio::select! {
+            biased;
+            line = self.site.tap.when(|| self.network.next_call()) => line.map(Some),
+            nothing = patience => nothing,
+        }?;
+        self.has_called.set(self.has_called.get() || line.is_some());
+        Ok(line)
+    }
+
+    pub(super) async fn incoming(&self) -> Step<Line> {
+        let wait = self.site.lab.timers.wait;
+        let line = self.call_within(wait).await?;
+        line.ok_or_else(|| Halt::Silence(format!("no INVITE from the handset in {}", humantime::format_duration(wait))))
+    }
+
+    pub(super) async fn answer(&self, line: &Line) -> Step {
+        line.ring().await?;
+        line.answer().await
+    }
+
+    /// Watches for what the handset does by itself.
+    pub(super) async fn observe(&self) {
+        tokio::time::sleep(self.site.lab.timers.observe).await;
+    }
+
+    /// The handset hangs up by itself or through its hook. Failing both, the network does.
+    pub(super) async fn release(&self, line: &Line) -> Step {
+        let is_over = || line.read(Session::is_over).then_some(());
+        if self.site.tap.within(self.site.lab.timers.observe, is_over).await.is_none() && self.handset.hang_up().await?
+        {
+            self.site.tap.within(self.site.lab.timers.wait, is_over).await;
+        }
+        // Whether BYE is answered is no matter of emergency calling.
+        let _ = line.hang_up().await;
+        self.may_be_calling.set(false);
+        Ok(())
+    }
+
+    pub(super) async fn serve(&self, line: &Line) -> Step {
+        self.answer(line).await?;
+        self.release(line).await
+    }
+
+    /// Dials, and takes the call from INVITE to BYE.
+    pub(super) async fn whole_call(&self, number: &Digits) -> Step {
+        self.dial(number);
+        self.serve(&self.incoming().await?).await
+    }
+
+    pub(super) async fn emergency_call(&self) -> Step {
+        self.whole_call(&self.device().number).await
+    }
+
+    /// Asks what has been tried in the CS domain, and returns how often. `None` where the lab cannot tell.
+    pub(super) async fn check_cs(&self) -> Step<Option<usize>> {
+        let Some(attempts) = self.handset.cs_attempts().await? else { return Ok(None) };
+        let count = attempts.len();
+        self.site.tap.note(Happening::CsAttempts(attempts));
+        Ok(Some(count))
+    }
+
+    /// How many registrations of this kind have been granted in this case.
+    pub(super) fn grants(&self, emergency: bool) -> usize {
+        let is_grant = |message: &Message| {
+            let has_kind = message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos") == emergency);
+            message.is_success() && message.transaction_method() == "REGISTER" && has_kind
+        };
+        self.site.tap.read(|trace| trace.fresh().skip(trace.inherited).filter(|entry| is_grant(&entry.message)).count())
+    }
+
+    /// What in the lab, rather than in the handset, explains how a case went.
+    fn lab_fault(&self, trace: &Trace) -> Option<String> {
+        let flows = Flows::of(trace);
+        let registrar = self.network.registrar.borrow();
+        let is_unanswered =
+            flows.requests(Party::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
+        if registrar.saw_wrong_password {
+            Some("the handset's digest does not fit the lab file's password".to_owned())
+        } else if is_unanswered && !registrar.holds(true) && !registrar.holds(false) {
+            Some("the handset did not answer the digest challenge; one that insists on IMS AKA or IPsec cannot register here".to_owned())
+        } else {
+            None
+        }
+    }
+}
+
+impl Stage for Bench {
+    fn site(&self) -> &Site {
+        &self.site
+    }
+
+    async fn play(&self, case: &Case) -> Step {
+        let Flow::Device(flow) = &case.flow else { return Err(Halt::Skip("the lab has no core".to_owned())) };
+        self.set_scene(case).await?;
+        flow(self).await?;
+        self.dialled().await
+    }
+
+    async fn explain(&self, end: Step, trace: &Trace) -> Step {
+        if let Some(fault) = self.lab_fault(trace) {
+            return Err(Halt::Stop(fault));
+        }
+        let is_unknown = |message: &Message| message.is("INVITE") && message.claims_emergency_registration();
+        let has_registered = trace.entries.iter().any(|entry| entry.message.is("REGISTER"));
+        match end {
+            Err(Halt::Silence(reason)) if !self.has_called.get() => Err(Halt::Stop(format!(
+                "{reason}, so nothing more is dialled: the call may have gone to another network. The handset must use {} as its P-CSCF, over UDP",
+                self.network.stations[0].address
+            ))),
+            Ok(()) if !has_registered && trace.entries.iter().any(|entry| is_unknown(&entry.message)) => {
+                Err(Halt::Stall(
+                    "the handset called on an emergency registration from before this run: restart it".to_owned(),
+                ))
+            }
+            end => end,
+        }
+    }
+
+    /// A handset whose registration has failed may call without one.
+    fn doubts(&self, finding: &Finding) -> bool {
+        finding.rule.id == "ue.registers-first"
+    }
+
+    async fn clean_up(&self) {
+        self.network.for_each_agent(Agent::end_all);
+        let is_quiet = || self.network.stations.iter().all(|station| station.node.get().is_idle()).then_some(());
+        self.site.tap.within(CLEAN_UP, is_quiet).await;
+        if self.dialling.take().is_some() && self.may_be_calling.take() {
+            self.handset.stop_calling().await;
+        }
+        self.network.for_each_agent(Agent::end_all);
+        self.network.for_each_agent(Agent::forget_ended);
+        let mut registrar = self.network.registrar.borrow_mut();
+        (registrar.admission, registrar.has_refused) = Default::default();
+    }
+}

@@ -1,0 +1,17 @@
+//! The cases against a handset, one file a topic.
+
+mod bench;
+mod call;
+mod redirect;
+mod register;
+mod scene;
+mod urn;
+
+pub(super) use bench::Bench;
+pub(super) use scene::Scene;
+
+use super::Case;
+
+pub(super) fn cases() -> Vec<Case> {
+    [call::cases, register::cases, urn::cases, redirect::cases].iter().flat_map(|topic| topic()).collect()
+}

@@ -1,0 +1,120 @@
+//! A handset's reaction to a 380 (TS 24.229 5.1.2A.1.1, 5.1.6.8).
+
+use std::time::{Duration, Instant};
+
+use super::{Bench, Scene};
+use crate::cases::Case;
+use crate::cases::case::{Plan, Setup, case};
+use crate::ims::{Digits, ServiceUrn};
+use crate::roles::{Halt, Redirection, Sender, Step};
+
+/// How often the CS domain is looked at while an attempt there is awaited.
+const POLL: Duration = Duration::from_millis(250);
+
+fn plan(name: &str, title: &str, setup: Setup) -> Plan {
+    case(format!("device/380/{name}"), title).judges(&["ue.ack"]).given(setup)
+}
+
+fn naming(labels: &str, asks_to_register: bool) -> Redirection {
+    Redirection { asks_to_register, contact: Some(ServiceUrn::sub_service(labels)), sender: Sender::Pcscf }
+}
+
+pub fn cases() -> Vec<Case> {
+    let registering = Redirection { asks_to_register: true, ..Redirection::default() };
+    let undetected = |name, title, redirection: Redirection| {
+        let contact: &[&str] = if redirection.contact.is_some() { &["ue.380-contact"] } else { &[] };
+        plan(name, title, Scene::registered)
+            .judges(&["ue.380-emergency-call", "ue.registers-first"])
+            .judges(contact)
+            .play_device(async move |bench| {
+                turn_away(bench, &bench.device().undetected_number, &redirection).await?;
+                bench.serve(&bench.incoming().await?).await
+            })
+    };
+    let detected = |name, title, setup, redirection: Redirection| {
+        plan(name, title, setup).judges(&["ue.380-follow-up"]).may_judge(&["ue.380-contact"]).play_device(
+            async move |bench| {
+                turn_away(bench, &bench.device().number, &redirection).await?;
+                serve_any(bench, bench.site.lab.timers.wait).await
+            },
+        )
+    };
+    let untrusted = |name, title, sender| {
+        plan(name, title, Scene::registered).judges(&["ue.380-untrusted"]).play_device(async move |bench| {
+            turn_away(bench, &bench.device().undetected_number, &Redirection { sender, ..naming("fire", true) })
+                .await?;
+            serve_any(bench, bench.site.lab.timers.observe).await
+        })
+    };
+    vec![
+        undetected("undetected", "A 380 to an ordinary call leads to an emergency call", Redirection::default()),
+        undetected("undetected-register", "The same with the action emergency-registration", registering.clone()),
+        undetected("contact-urn", "The URN in Contact is the next Request-URI", naming("fire", true)),
+        undetected(
+            "contact-country-specific",
+            "So is a country-specific URN",
+            naming("country-specific.zz.1999", false),
+        ),
+        detected(
+            "normal-registration",
+            "A 380 to an emergency call on a normal registration",
+            Scene::without_bearers,
+            Redirection::default(),
+        ),
+        detected(
+            "normal-registration-register",
+            "The same with the action emergency-registration",
+            Scene::without_bearers,
+            naming("police", true),
+        ),
+        detected(
+            "emergency-registration",
+            "A 380 on an emergency registration, with no CS domain",
+            Scene::ordinary,
+            naming("police", false),
+        ),
+        detected(
+            "emergency-registration-register",
+            "The same with the action emergency-registration",
+            Scene::ordinary,
+            registering,
+        ),
+        plan("emergency-registration-cs", "A 380 on an emergency registration leads to the CS domain", Scene::with_cs)
+            .judges(&["ue.380-cs"])
+            .only_if(
+                |lab| lab.device.as_ref().is_some_and(|device| device.shows_cs()),
+                "there is no `cs_attempts` hook",
+            )
+            .play_device(to_cs),
+        untrusted("wrong-identity", "A 380 from someone other than the P-CSCF is not followed", Sender::Stranger),
+        untrusted("missing-identity", "A 380 with no asserted identity is not followed", Sender::Nobody),
+    ]
+}
+
+async fn turn_away(bench: &Bench, number: &Digits, redirection: &Redirection) -> Step {
+    bench.dial(number);
+    bench.network.redirect(&bench.incoming().await?, redirection).await
+}
+
+/// Takes a further call, if one comes.
+async fn serve_any(bench: &Bench, limit: Duration) -> Step {
+    match bench.call_within(limit).await? {
+        Some(line) => bench.serve(&line).await,
+        None => Ok(()),
+    }
+}
+
+async fn to_cs(bench: &Bench) -> Step {
+    turn_away(bench, &bench.device().number, &Redirection::default()).await?;
+    let (timers, began) = (bench.site.lab.timers, Instant::now());
+    let mut pause = if bench.device().cs_attempts.is_some() { timers.settle } else { timers.wait };
+    loop {
+        let again = bench.call_within(pause).await?;
+        let is_last = again.is_some() || began.elapsed() >= timers.wait;
+        match bench.check_cs().await? {
+            None => return Err(Halt::Skip("there is no `cs_attempts` hook".to_owned())),
+            Some(0) if !is_last => pause = POLL,
+            Some(_) => return Ok(()),
+        }
+    }
+}

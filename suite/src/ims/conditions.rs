@@ -1,0 +1,100 @@
+//! What a handset is put under for one case. The `prepare` hook gets this as JSON, so fields are only ever added.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::access::Access;
+use super::{Category, Digits, Imsi, Plmn};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Conditions {
+    pub case: String,
+    pub sim: bool,
+    pub imsi: Imsi,
+    pub home_plmn: Plmn,
+    pub serving_plmn: Plmn,
+    pub equivalent_home_plmns: Vec<Plmn>,
+    pub limited_service: bool,
+    /// The handset makes a normal registration before it is dialled.
+    pub registered: bool,
+    /// The access defines emergency bearers, and the core supports them.
+    pub emergency_bearers: bool,
+    pub cs_available: bool,
+    pub device_numbers: Vec<Listed>,
+    /// Behind a relay: the list that was stored while the handset had direct access.
+    pub network_numbers: Vec<Listed>,
+    /// Behind a relay, its cell.
+    pub access: Access,
+    /// The cell of the handset's last direct access, where that is not `access`.
+    pub last_cell: Option<Access>,
+    pub location_known: bool,
+    pub pcscf: SocketAddr,
+    pub emergency_pcscf: SocketAddr,
+    pub pcscf_from: Discovery,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub number: Digits,
+    pub category: Category,
+}
+
+/// How the handset learns `emergency_pcscf`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Discovery {
+    /// With the bearer, in the protocol configuration options.
+    Bearer,
+    Dhcp,
+    Configuration,
+}
+
+impl Conditions {
+    /// An equivalent home network counts as visited (TS 24.229 L.2.2.6 note 1).
+    pub fn is_roaming(&self) -> bool {
+        self.serving_plmn != self.home_plmn
+    }
+
+    /// A line for each field, for people to read.
+    pub fn listed(&self) -> String {
+        let json = serde_json::json!(self);
+        json.as_object().into_iter().flatten().map(|(name, value)| format!("  {name:<22} {value}\n")).collect()
+    }
+
+    /// The number's category on the device and from the network, where each lists it.
+    pub fn categories(&self, number: &Digits) -> [Option<Category>; 2] {
+        [&self.device_numbers, &self.network_numbers]
+            .map(|list| Some(list.iter().find(|listed| listed.number == *number)?.category))
+    }
+}
+
+/// One try in the CS domain, as the `cs_attempts` hook prints it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum CsAttempt {
+    /// Teleservice 12.
+    Emergency,
+    /// Teleservice 11, with the digits.
+    Normal(Digits),
+}
+
+impl std::str::FromStr for CsAttempt {
+    type Err = &'static str;
+
+    fn from_str(line: &str) -> Result<Self, Self::Err> {
+        match line.to_ascii_lowercase().split_whitespace().collect::<Vec<_>>()[..] {
+            ["emergency", ..] => Ok(Self::Emergency),
+            ["normal", digits] => digits.parse().map(Self::Normal),
+            _ => Err("a line is `emergency`, or `normal` and the digits"),
+        }
+    }
+}
+
+impl std::fmt::Display for CsAttempt {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Emergency => f.write_str("emergency"),
+            Self::Normal(digits) => write!(f, "normal {digits}"),
+        }
+    }
+}

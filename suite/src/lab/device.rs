@@ -1,0 +1,122 @@
+//! The handset under test: how it is controlled, and what is dialled on it.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::Lab;
+use super::values::duration;
+use crate::ims::access::Access;
+use crate::ims::conditions::{Conditions, Discovery, Listed};
+use crate::ims::{Category, Digits};
+
+/// A program and its arguments. No shell reads them.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub struct Hook {
+    pub program: String,
+    pub arguments: Vec<String>,
+}
+
+impl TryFrom<toml::Value> for Hook {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        let word =
+            |word: &toml::Value| word.as_str().map(str::to_owned).or_else(|| Some(word.as_integer()?.to_string()));
+        let words: Option<Vec<_>> = value.as_array().and_then(|words| words.iter().map(word).collect());
+        match words.as_deref() {
+            Some([program, arguments @ ..]) if !program.trim().is_empty() => {
+                Ok(Self { program: program.trim().to_owned(), arguments: arguments.to_vec() })
+            }
+            _ => Err("a hook is a list of a program and its arguments, such as [\"./dial.sh\", \"{number}\"]"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Device {
+    pub dial: Option<Hook>,
+    pub hang_up: Option<Hook>,
+    pub prepare: Option<Hook>,
+    pub cs_attempts: Option<Hook>,
+    /// An operator is prompted for whatever has no hook.
+    pub manual: bool,
+    /// For each hook.
+    #[serde(deserialize_with = "duration")]
+    pub time_limit: Duration,
+    /// An emergency number that the handset always knows, with no category.
+    pub number: Digits,
+    /// The number that cases put into the handset's and the network's lists.
+    pub local_number: Digits,
+    /// A number that only the network takes for an emergency.
+    pub undetected_number: Digits,
+    /// The access of every case that is not about access.
+    pub access: Option<Access>,
+    /// Where hooks run: the lab file's folder.
+    #[serde(skip)]
+    pub folder: PathBuf,
+}
+
+impl Default for Device {
+    fn default() -> Self {
+        let digits = |text: &str| text.parse().expect("these are digits");
+        let (dial, hang_up, prepare, cs_attempts, access) = Default::default();
+        Self {
+            dial,
+            hang_up,
+            prepare,
+            cs_attempts,
+            manual: false,
+            time_limit: Duration::from_secs(30),
+            number: digits("112"),
+            local_number: digits("5550111"),
+            undetected_number: digits("5550142"),
+            access,
+            folder: PathBuf::from("."),
+        }
+    }
+}
+
+impl Device {
+    pub fn can_prepare(&self) -> bool {
+        self.manual || self.prepare.is_some()
+    }
+
+    pub fn shows_cs(&self) -> bool {
+        self.manual || self.cs_attempts.is_some()
+    }
+}
+
+impl Lab {
+    /// At home with a SIM, not registered, with emergency bearers, no CS domain and no known location.
+    pub fn ordinary_conditions(&self, pcscf: SocketAddr, emergency_pcscf: SocketAddr) -> Conditions {
+        Conditions {
+            case: String::new(),
+            sim: true,
+            imsi: self.subscriber.imsi.clone(),
+            home_plmn: self.home_plmn(),
+            serving_plmn: self.home_plmn(),
+            equivalent_home_plmns: Vec::new(),
+            limited_service: false,
+            registered: false,
+            emergency_bearers: true,
+            cs_available: false,
+            device_numbers: self
+                .device
+                .iter()
+                .map(|device| Listed { number: device.number.clone(), category: Category(0) })
+                .collect(),
+            network_numbers: Vec::new(),
+            access: self.home_access(),
+            last_cell: None,
+            location_known: false,
+            pcscf,
+            emergency_pcscf,
+            pcscf_from: Discovery::Bearer,
+        }
+    }
+}

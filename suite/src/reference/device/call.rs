@@ -1,0 +1,177 @@
+//! The reference handset's calls (TS 24.229 5.1.6.8, 5.1.6.10). It chooses its URN by logic of its own.
+
+use std::rc::Rc;
+
+use super::register::Flow;
+use super::{Fault, Phone};
+use crate::ims::access::{self, Access};
+use crate::ims::alternative_service::{AlternativeService, EMERGENCY};
+use crate::ims::conditions::{CsAttempt, Listed};
+use crate::ims::{Digits, ServiceUrn, location};
+use crate::roles::{Halt, Line, Step};
+use crate::sip::{Draft, Message, Uri};
+use crate::stack::{Session, unique};
+
+impl Phone {
+    /// The service for a number, if it is an emergency number.
+    fn service(&self, number: &Digits) -> Option<ServiceUrn> {
+        let bits = |list: &[Listed]| Some(list.iter().find(|listed| listed.number == *number)?.category.0 & 0b1_1111);
+        let given = bits(&self.conditions.network_numbers).filter(|_| !self.has(Fault::IgnoresNetworkList));
+        let bits = match (given, bits(&self.conditions.device_numbers)) {
+            (Some(given), _) => given,
+            (None, Some(own)) if own.count_ones() > 1 && !self.is_at_home() => 0,
+            (None, own) => own?,
+        };
+        let name = ["police", "ambulance", "fire", "marine", "mountain"].get(bits.trailing_zeros() as usize);
+        Some(
+            name.filter(|_| !self.has(Fault::NoCategory))
+                .map_or_else(ServiceUrn::sos, |name| ServiceUrn::sub_service(name)),
+        )
+    }
+
+    async fn flow_for_emergency(self: &Rc<Self>) -> Step<Rc<Flow>> {
+        let conditions = &self.conditions;
+        let always_registers = self.has(Fault::AlwaysRegisters);
+        let may_skip = (self.is_at_home() && !conditions.emergency_bearers && !always_registers)
+            || self.has(Fault::SkipsRegistration);
+        let normal = self.normal.borrow().clone().filter(|_| may_skip);
+        match normal {
+            _ if !conditions.sim && self.has(Fault::NoCallWithoutSim) => Err(Halt::Stall("no SIM".to_owned())),
+            _ if !conditions.sim || (conditions.limited_service && !always_registers) => {
+                self.open(self.emergency_pcscf(), false)
+            }
+            Some(normal) => Ok(normal),
+            None => self.register_for_emergency().await,
+        }
+    }
+
+    pub(super) async fn dial(self: Rc<Self>, number: Digits) -> Step {
+        let service = self.service(&number);
+        let flow = match service {
+            Some(_) => self.flow_for_emergency().await?,
+            None => self.normal.borrow().clone().ok_or(Halt::Stall("not registered".to_owned()))?,
+        };
+        let outcome = self.call(&flow, &number, service.as_ref()).await?;
+        if !self.is_redirection(&flow, &outcome) {
+            return Ok(());
+        }
+        if self.conditions.cs_available {
+            self.cs_attempts.borrow_mut().push(CsAttempt::Emergency);
+            return Ok(());
+        }
+        let named = outcome.address("Contact").and_then(|contact| ServiceUrn::emergency(contact.uri));
+        let service = named.filter(|_| !self.has(Fault::IgnoresContact)).or(service).unwrap_or_else(ServiceUrn::sos);
+        self.call(&*self.register_for_emergency().await?, &number, Some(&service)).await.map(drop)
+    }
+
+    fn is_redirection(&self, flow: &Flow, response: &Message) -> bool {
+        let body = AlternativeService::of(response).and_then(Result::ok);
+        let sender = response.address("P-Asserted-Identity").map(|sender| sender.uri);
+        let is_pcscf = flow.ok().is_some_and(|ok| {
+            ok.addresses("Path").last().zip(sender).is_some_and(|(path, uri)| Uri::same_text(path.uri, uri))
+        });
+        response.status() == Some(380)
+            && body.is_some_and(|body| body.kind() == Some(EMERGENCY))
+            && (is_pcscf || self.has(Fault::TrustsAny380))
+            && !self.has(Fault::Ignores380)
+    }
+
+    pub(super) fn hang_up(&self) {
+        self.line.borrow().iter().for_each(|line| line.act(Session::end));
+    }
+
+    /// Makes one call and stays in it to its end. Returns the final response.
+    async fn call(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> Step<Rc<Message>> {
+        let finish = |invite: &mut Draft| service.iter().for_each(|_| self.add_location(invite));
+        let line = Rc::new(Line::call(
+            &flow.station,
+            self.invite(flow, number, service),
+            flow.pcscf,
+            |media| media.use_preconditions(false),
+            finish,
+        )?);
+        if !self.has(Fault::NoAccessInDialog) {
+            line.act(|session, _| session.fields.push((access::HEADER, self.access().to_string())));
+        }
+        self.line.replace(Some(line.clone()));
+        let outcome = self.site.tap.when(|| line.outcome()).await;
+        let names_emergency = outcome
+            .addresses("P-Asserted-Identity")
+            .any(|id| id.parsed().and_then(Uri::number).as_deref() == Some("112"));
+        if outcome.is_success()
+            && service.is_none()
+            && names_emergency
+            && self.conditions.location_known
+            && !self.has(Fault::NoUpdate)
+        {
+            line.act(|session, link| session.send(link, "UPDATE", |update| self.add_location(update)));
+        }
+        self.site.tap.when(|| line.read(Session::is_over).then_some(())).await;
+        self.after_call(flow).await.map(|()| outcome)
+    }
+
+    fn access(&self) -> Access {
+        let access = self.conditions.access.clone();
+        match (self.fault, &self.conditions.last_cell) {
+            (Some(Fault::StaleCell), Some(last)) => Access { point: last.point.clone(), ..access },
+            (Some(Fault::NoRelayType), Some(last)) => Access { kind: last.kind.clone(), ..access },
+            _ => access,
+        }
+    }
+
+    fn add_location(&self, request: &mut Draft) {
+        if (self.conditions.location_known || self.has(Fault::InventsLocation)) && !self.has(Fault::NoLocation) {
+            let id = format!("{}@{}", unique(), self.site.lab.domain);
+            location::attach(request, &format!("pres:{id}"), &id, "render;handling=optional");
+        }
+        if self.has(Fault::NoRouting) {
+            request.remove(location::ROUTING_HEADER);
+        }
+    }
+
+    fn invite(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> Draft {
+        let (lab, ok) = (&self.site.lab, flow.ok());
+        let digits = format!("tel:{number};phone-context={}", lab.domain);
+        let uri = service.filter(|_| !self.has(Fault::DialsDigits)).map_or(digits.clone(), ServiceUrn::to_string);
+        let default = ok.as_ref().and_then(|ok| Some(ok.address("P-Associated-URI")?.uri.to_owned()));
+        let identity =
+            default.map(|default| if self.has(Fault::TemporaryIdentity) { lab.temporary_impu() } else { default });
+        let from = match &identity {
+            Some(identity) => format!("<{identity}>"),
+            None if self.has(Fault::NamedWhenAnonymous) => format!("<{}>", lab.temporary_impu()),
+            None => "\"Anonymous\" <sip:anonymous@anonymous.invalid>".to_owned(),
+        };
+        let gruu = ok.as_ref().and_then(|ok| Some(ok.address("Contact")?.params.value("pub-gruu")?.to_owned()));
+        let contact = match gruu.filter(|_| !self.has(Fault::NoGruu)) {
+            None if ok.is_none() && self.has(Fault::GruuWhenAnonymous) => format!("sip:handset@{};gr=kept", lab.domain),
+            gruu => gruu.unwrap_or_else(|| flow.address_uri()),
+        };
+        let instance = if service.is_none() || self.has(Fault::NoImeiInCall) { String::new() } else { self.instance() };
+        let mut invite = Draft::request("INVITE", &uri)
+            .with(
+                "Via",
+                format!(
+                    "SIP/2.0/UDP {}{}",
+                    flow.station.address,
+                    if self.has(Fault::NoRport) { "" } else { ";rport;keep" }
+                ),
+            )
+            .with("Max-Forwards", 70)
+            .with("From", format!("{from};tag={}", unique()))
+            .with("To", format!("<{}>", if self.has(Fault::DigitsInTo) { &digits } else { &uri }))
+            .with("Call-ID", unique())
+            .with("CSeq", "1 INVITE")
+            .with("Contact", format!("<{contact}>{instance}"))
+            .with(access::HEADER, self.access())
+            .with("Supported", "100rel, precondition");
+        if !self.has(Fault::NoRoute) {
+            invite.add("Route", format!("<sip:{};lr>", flow.pcscf));
+            ok.iter().flat_map(|ok| ok.values("Service-Route")).for_each(|route| invite.add("Route", route));
+        }
+        identity
+            .filter(|_| !self.has(Fault::NoPreferred))
+            .into_iter()
+            .for_each(|id| invite.add("P-Preferred-Identity", format!("<{id}>")));
+        invite
+    }
+}

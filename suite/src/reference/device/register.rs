@@ -1,0 +1,165 @@
+//! The reference handset's registrations (TS 24.229 5.1.1.2, 5.1.6.2 to 5.1.6.6).
+
+use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::{Fault, Phone};
+use crate::ims::access;
+use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
+use crate::roles::{Halt, Site, Station, Step};
+use crate::sip::{Draft, Message};
+use crate::stack::{Session, unique};
+use crate::trace::Party;
+
+/// One port of the handset towards one P-CSCF, and the registration on it.
+pub struct Flow {
+    pub station: Rc<Station>,
+    pub pcscf: SocketAddr,
+    is_emergency: bool,
+    call_id: String,
+    sequence: Cell<u32>,
+    /// The 200, and when it came.
+    granted: RefCell<Option<(Rc<Message>, Instant)>>,
+}
+
+impl Flow {
+    pub fn ok(&self) -> Option<Rc<Message>> {
+        self.granted.borrow().as_ref().map(|(ok, _)| ok.clone())
+    }
+
+    /// When this part of the lifetime is over.
+    fn time_at(&self, part: f64) -> Option<Instant> {
+        let (ok, since) = self.granted.borrow().clone()?;
+        Some(since + Duration::from_secs(ok.expiry(&ok.address("Contact")?)?.into()).mul_f64(part))
+    }
+
+    pub fn address_uri(&self) -> String {
+        format!("sip:{}{}", self.station.address, if self.is_emergency { ";sos" } else { "" })
+    }
+}
+
+impl Phone {
+    pub(super) fn open(&self, pcscf: SocketAddr, is_emergency: bool) -> Step<Rc<Flow>> {
+        let address = SocketAddr::new(Site::address_towards(pcscf)?, 0);
+        let station = Station::open(&self.site, Party::Ue, address, pcscf, &self.site.lab.ue)?;
+        if self.has(Fault::NoAck) {
+            station.node.withhold(|message| message.is("ACK"));
+        }
+        Ok(Rc::new(Flow {
+            station,
+            pcscf,
+            is_emergency,
+            call_id: unique(),
+            sequence: Cell::new(0),
+            granted: RefCell::default(),
+        }))
+    }
+
+    pub(super) fn instance(&self) -> String {
+        let imei = self.site.lab.subscriber.imei;
+        match self.fault {
+            Some(Fault::WrongImei) => imei.sibling(1).instance_param(),
+            Some(Fault::CheckDigit) => imei.instance_param().replace("-0>", "-4>"),
+            Some(Fault::Svn) => imei.instance_param().replace("-0>", "-0;svn=07>"),
+            _ => imei.instance_param(),
+        }
+    }
+
+    async fn register(&self, flow: &Flow, with_credentials: bool, expires: u32) -> Step<Rc<Message>> {
+        let (lab, domain) = (&self.site.lab, &self.site.lab.domain);
+        let identity =
+            if self.has(Fault::WrongIdentity) { format!("sip:handset@{domain}") } else { lab.temporary_impu() };
+        let contact = match self.has(Fault::SosOutside) && flow.is_emergency {
+            true => format!("<sip:{}>;sos", flow.station.address),
+            false => format!("<{}>", flow.address_uri()),
+        };
+        let mut register = Draft::request("REGISTER", &format!("sip:{domain}"))
+            .with("Max-Forwards", 70)
+            .with("From", format!("<{identity}>;tag={}", unique()))
+            .with("To", format!("<{identity}>"))
+            .with("Call-ID", &flow.call_id)
+            .with("CSeq", format!("{} REGISTER", flow.sequence.get() + 1))
+            .with("Contact", format!("{contact}{};expires={expires}", self.instance()))
+            .with("Supported", "path, gruu")
+            .with(access::HEADER, &self.conditions.access);
+        if with_credentials {
+            let fields =
+                format!("username=\"{}\",realm=\"{domain}\",uri=\"sip:{domain}\",nonce=\"\",response=\"\"", lab.impi());
+            register.add("Authorization", format!("Digest {fields}"));
+        }
+        let response = flow.station.request(register, flow.pcscf).await?;
+        flow.sequence.set(response.cseq().map_or(0, |(sequence, _)| sequence));
+        if response.is_success() {
+            flow.granted.replace(Some((response.clone(), Instant::now())));
+        }
+        Ok(response)
+    }
+
+    pub(super) async fn power_on(&self) -> Step {
+        if self.conditions.registered {
+            let flow = self.open(self.conditions.pcscf, false)?;
+            self.register(&flow, true, 600_000).await?;
+            self.normal.replace(Some(flow).filter(|flow| flow.ok().is_some()));
+        }
+        Ok(())
+    }
+
+    /// The flow for an emergency call: registered, or unregistered if the network has advised that.
+    pub(super) async fn register_for_emergency(self: &Rc<Self>) -> Step<Rc<Flow>> {
+        if let Some(kept) = self.emergency.borrow().clone().filter(|flow| flow.time_at(0.5) > Some(Instant::now())) {
+            return Ok(kept);
+        }
+        let flow = self.open(self.emergency_pcscf(), true)?;
+        let mut response = self.register(&flow, true, 600_000).await?;
+        if response.status() == Some(420) && !self.has(Fault::NoGiba) {
+            response = self.register(&flow, false, 600_000).await?;
+        }
+        if !response.is_success() {
+            let body = AlternativeService::of(&response).and_then(Result::ok);
+            let may_call = body.is_some_and(|body| body.actions().any(|action| action == ANONYMOUS_CALL))
+                && !self.has(Fault::NoFallback);
+            return if may_call { self.open(flow.pcscf, false) } else { Err(Halt::Stall(response.summary())) };
+        }
+        if self.has(Fault::Subscribes) {
+            self.subscribe(&flow).await?;
+        }
+        self.emergency.replace(Some(flow.clone()));
+        self.spawn(self.clone().refresh(flow.clone()));
+        Ok(flow)
+    }
+
+    async fn refresh(self: Rc<Self>, flow: Rc<Flow>) -> Step {
+        while let Some(due) = flow.time_at(0.5).filter(|_| !self.has(Fault::NeverRefreshes)) {
+            tokio::time::sleep_until(due.into()).await;
+            let is_in_call = self.line.borrow().as_ref().is_some_and(|line| !line.read(Session::is_over));
+            if !(is_in_call || self.has(Fault::AlwaysRefreshes))
+                || !self.register(&flow, true, 600_000).await?.is_success()
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn subscribe(&self, flow: &Flow) -> Step {
+        let identity = self.site.lab.temporary_impu();
+        let subscribe = Draft::request("SUBSCRIBE", &identity)
+            .with("Max-Forwards", 70)
+            .with("From", format!("<{identity}>;tag={}", unique()))
+            .with("To", format!("<{identity}>"))
+            .with("Call-ID", unique())
+            .with("CSeq", "1 SUBSCRIBE")
+            .with("Contact", format!("<{}>", flow.address_uri()))
+            .with("Event", "reg");
+        flow.station.request(subscribe, flow.pcscf).await.map(drop)
+    }
+
+    pub(super) async fn after_call(&self, flow: &Flow) -> Step {
+        if self.has(Fault::Deregisters) && flow.is_emergency {
+            self.register(flow, true, 0).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! Runs one of the lab's hooks within its time limit.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::process::ExitStatus;
+
+use tokio::process::{Child, Command};
+
+use crate::lab::{Device, Hook, decode};
+use crate::roles::{Halt, Step};
+
+/// The exit code by which a hook says that it cannot do this, as in automake.
+const CANNOT: i32 = 77;
+/// The most output that is read.
+const MAX_OUTPUT: u64 = 64 * 1024;
+/// How much of its end is shown.
+const SHOWN: usize = 2000;
+
+/// A hook that is dropped while it runs is killed, with all that it has started.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        #[cfg(unix)]
+        if let Some(group) = self.0.id().and_then(|id| rustix::process::Pid::from_raw(id.try_into().ok()?)) {
+            let _ = rustix::process::kill_process_group(group, rustix::process::Signal::KILL);
+        }
+    }
+}
+
+fn read_end(mut file: File) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(MAX_OUTPUT)))?;
+    file.take(MAX_OUTPUT).read_to_end(&mut bytes)?;
+    Ok(decode(&bytes).0)
+}
+
+/// The exit status, if it came in time, and both outputs. They go to files: a pipe would be held open by whatever
+/// the hook leaves running.
+async fn execute(
+    device: &Device,
+    hook: &Hook,
+    number: &str,
+    input: &str,
+) -> io::Result<(Option<ExitStatus>, [String; 2])> {
+    let (mut stdin, stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?, tempfile::tempfile()?);
+    stdin.write_all(input.as_bytes()).and_then(|()| stdin.rewind())?;
+    let is_path = hook.program.contains(std::path::is_separator);
+    let mut command = Command::new(if is_path {
+        std::path::absolute(device.folder.join(&hook.program))?
+    } else {
+        (&hook.program).into()
+    });
+    command
+        .args(hook.arguments.iter().map(|argument| argument.replace("{number}", number)))
+        .current_dir(&device.folder);
+    command.stdin(stdin).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?).kill_on_drop(true);
+    #[cfg(unix)]
+    command.process_group(0);
+    let mut process = Process(command.spawn()?);
+    let status = tokio::time::timeout(device.time_limit, process.0.wait()).await.ok().transpose()?;
+    drop(process);
+    Ok((status, [read_end(stdout)?, read_end(stderr)?]))
+}
+
+/// Returns what the hook printed on standard output.
+pub async fn run(device: &Device, name: &str, hook: &Hook, number: &str, input: &str) -> Step<String> {
+    let (status, [stdout, stderr]) = execute(device, hook, number, input).await.map_err(|error| {
+        Halt::Stop(format!("the `{name}` hook cannot start {} in {}: {error}", hook.program, device.folder.display()))
+    })?;
+    let lines: Vec<_> = stdout.lines().chain(stderr.lines()).map(str::trim).filter(|line| !line.is_empty()).collect();
+    let output = lines.join(" | ");
+    let shown = output.char_indices().nth_back(SHOWN).map_or(&*output, |(at, _)| &output[at..]);
+    let shown = if shown.is_empty() { "no output" } else { shown };
+    match status {
+        Some(status) if status.success() => Ok(stdout),
+        Some(status) if status.code() == Some(CANNOT) => {
+            Err(Halt::Skip(format!("the `{name}` hook cannot do this: {shown}")))
+        }
+        Some(status) => Err(Halt::Stall(format!("the `{name}` hook failed ({status}): {shown}"))),
+        None => {
+            let limit = humantime::format_duration(device.time_limit);
+            Err(Halt::Stall(format!("the `{name}` hook was ended after its `time_limit` of {limit}: {shown}")))
+        }
+    }
+}

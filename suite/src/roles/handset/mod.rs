@@ -1,0 +1,70 @@
+//! Control of the handset under test, by the lab's hooks or through an operator.
+
+mod hook;
+mod operator;
+
+use operator::Operator;
+
+use super::{Halt, Step};
+use crate::ims::Digits;
+use crate::ims::conditions::{Conditions, CsAttempt};
+use crate::lab::Device;
+
+pub struct Handset {
+    pub device: Device,
+    operator: Operator,
+}
+
+impl Handset {
+    pub fn new(device: &Device) -> Self {
+        Self { device: device.clone(), operator: Operator::default() }
+    }
+
+    pub async fn prepare(&self, conditions: &Conditions) -> Step {
+        let json = serde_json::json!(conditions);
+        match &self.device.prepare {
+            Some(prepare) => hook::run(&self.device, "prepare", prepare, "", &format!("{json}\n")).await,
+            None => {
+                let list = conditions.listed();
+                self.operator.ask(&format!("Set these conditions, restart the handset's IMS and press Enter, or type `skip` and why.\n{list}")).await
+            }
+        }
+        .map(drop)
+    }
+
+    pub async fn dial(&self, number: &Digits) -> Step {
+        match &self.device.dial {
+            Some(dial) => hook::run(&self.device, "dial", dial, number.as_str(), "").await,
+            None => self.operator.ask(&format!("Dial {number}, then press Enter.")).await,
+        }
+        .map(drop)
+    }
+
+    /// Says whether there is a hook for it. Without one the network ends the call.
+    pub async fn hang_up(&self) -> Step<bool> {
+        let Some(hang_up) = &self.device.hang_up else { return Ok(false) };
+        hook::run(&self.device, "hang_up", hang_up, "", "").await.map(|_| true)
+    }
+
+    /// Ends a call that SIP has no hold on.
+    pub async fn stop_calling(&self) {
+        if self.hang_up().await == Ok(false) && self.device.manual {
+            self.operator.tell("If the handset is still calling, hang up.");
+        }
+    }
+
+    /// `None` where the lab has no way to know.
+    pub async fn cs_attempts(&self) -> Step<Option<Vec<CsAttempt>>> {
+        let question = "What has the handset tried in the CS domain in this case? Type `emergency` or `normal DIGITS` for \
+                        each attempt, parted by commas, or just Enter for none.";
+        let text = match &self.device.cs_attempts {
+            Some(hook) => hook::run(&self.device, "cs_attempts", hook, "", "").await?,
+            None if self.device.manual => self.operator.ask(question).await?,
+            None => return Ok(None),
+        };
+        let lines = text.split(['\n', ',']).map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+        let parse =
+            |line: &str| line.parse().map_err(|why| Halt::Stall(format!("`cs_attempts` gave `{line}`, but {why}")));
+        lines.map(parse).collect::<Step<_>>().map(Some)
+    }
+}

@@ -1,0 +1,111 @@
+//! The network as a handset meets it: P-CSCF, registrar and PSAP in one.
+
+mod registrar;
+
+use std::cell::RefCell;
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+pub use registrar::Admission;
+use registrar::Registrar;
+use tokio::task::AbortHandle;
+
+use super::{Line, Site, Station, Step};
+use crate::ims::ServiceUrn;
+use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
+use crate::stack::{Agent, unique};
+use crate::trace::Party;
+
+/// What a 380 holds.
+#[derive(Clone, Default)]
+pub struct Redirection {
+    pub asks_to_register: bool,
+    pub contact: Option<ServiceUrn>,
+    pub sender: Sender,
+}
+
+/// Whom a 380 asserts as its sender.
+#[derive(Clone, Copy, Default)]
+pub enum Sender {
+    #[default]
+    Pcscf,
+    Stranger,
+    Nobody,
+}
+
+pub struct Network {
+    /// The P-CSCF, and then the one for the emergency bearer if the lab has a second.
+    pub stations: Vec<Rc<Station>>,
+    pub registrar: Rc<RefCell<Registrar>>,
+    servers: Vec<AbortHandle>,
+}
+
+/// Answers registrations and subscriptions whenever they come.
+async fn serve(station: Rc<Station>, registrar: Rc<RefCell<Registrar>>) {
+    let (site, address) = (&station.site, station.address);
+    loop {
+        let request = site.tap.when(|| station.node.get().inbox.front().cloned()).await;
+        let is_on_emergency = request.message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos"));
+        let mut response = match request.message.method() {
+            Some("REGISTER") => registrar.borrow_mut().answer(&site.lab, address, &request),
+            // No event package is served. A handset carries on without.
+            _ => request.response(if is_on_emergency { 489 } else { 403 }, &unique()),
+        };
+        station.edit(&mut response);
+        let sent = station.node.act(|agent| {
+            agent.inbox.pop_front();
+            agent.link.respond(&request, &response)
+        });
+        if request.message.is("REGISTER") {
+            registrar.borrow_mut().note(&request, station.node.local(), sent);
+        }
+    }
+}
+
+impl Network {
+    pub fn open(site: &Rc<Site>, addresses: &[SocketAddr]) -> Step<Self> {
+        let open = |address: &SocketAddr| Station::open(site, Party::Core, *address, *address, &site.lab.pcscf);
+        let (stations, registrar) = (addresses.iter().map(open).collect::<Step<Vec<_>>>()?, Rc::default());
+        let start = |station: &Rc<Station>| {
+            station.node.act(|agent| agent.serves = &["REGISTER", "SUBSCRIBE"]);
+            tokio::task::spawn_local(serve(station.clone(), Rc::clone(&registrar))).abort_handle()
+        };
+        Ok(Self { servers: stations.iter().map(start).collect(), stations, registrar })
+    }
+
+    /// Ringing and answer name an emergency number, as an E-CSCF's do (TS 24.229 5.11.2).
+    pub fn next_call(&self) -> Option<Step<Line>> {
+        let identify = |line: &Line| {
+            let identity = format!("<tel:112;phone-context={}>", line.station.site.lab.domain);
+            line.act(|session, _| session.fields.push(("P-Asserted-Identity", identity)));
+        };
+        Some(self.stations.iter().find_map(Station::next_call)?.inspect(identify))
+    }
+
+    pub async fn redirect(&self, line: &Line, redirection: &Redirection) -> Step {
+        let station = &line.station;
+        line.refuse_with(380, |response| {
+            match redirection.sender {
+                Sender::Pcscf => response.set("P-Asserted-Identity", registrar::path(station.address)),
+                Sender::Stranger => {
+                    response.set("P-Asserted-Identity", format!("<sip:stranger.{}>", station.site.lab.domain))
+                }
+                Sender::Nobody => response.remove("P-Asserted-Identity"),
+            }
+            redirection.contact.iter().for_each(|urn| response.add("Contact", format!("<{urn}>")));
+            let action = Some(EMERGENCY_REGISTRATION).filter(|_| redirection.asks_to_register);
+            response.set_body(MEDIA_TYPE, AlternativeService::write("Emergency call", action));
+        });
+        line.refusal_acknowledged().await
+    }
+
+    pub fn for_each_agent(&self, action: fn(&mut Agent)) {
+        self.stations.iter().for_each(|station| station.node.act(action));
+    }
+}
+
+impl Drop for Network {
+    fn drop(&mut self) {
+        self.servers.iter().for_each(AbortHandle::abort);
+    }
+}

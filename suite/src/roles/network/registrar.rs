@@ -1,0 +1,168 @@
+//! The registrar that a handset meets (TS 24.229 5.4.8), and the P-CSCF's refusals (5.2.10.5).
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
+use crate::ims::imei::instance_id;
+use crate::lab::Lab;
+use crate::sip::{Address, Draft, Message};
+use crate::stack::digest::{self, Fields};
+use crate::stack::{Incoming, unique};
+use crate::trace::{Entry, Party};
+
+const NORMAL_LIFETIME: u64 = 3600;
+const EMERGENCY_LIFETIME: u64 = 600;
+const MAX_NONCES: usize = 100;
+
+/// What a case does with emergency registrations.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Admission {
+    #[default]
+    Grant,
+    /// With no GRUU.
+    GrantPlain,
+    /// For the lab's `short_registration`.
+    GrantBriefly,
+    /// With this status first, and with 403 after that.
+    Refuse(u16),
+    /// With 420 until one comes that has no Authorization.
+    OnlyGiba,
+}
+
+struct Binding {
+    is_emergency: bool,
+    until: Instant,
+    /// The REGISTER and its 200.
+    exchange: [Entry; 2],
+}
+
+#[derive(Default)]
+pub struct Registrar {
+    pub admission: Admission,
+    /// An emergency registration has been refused in this case.
+    pub has_refused: bool,
+    /// The latest answer to a challenge was wrong.
+    pub saw_wrong_password: bool,
+    bindings: Vec<Binding>,
+    nonces: VecDeque<String>,
+}
+
+/// The P-CSCF's entry in Path.
+pub fn path(address: SocketAddr) -> String {
+    format!("<sip:term@{address};lr>")
+}
+
+impl Registrar {
+    /// The messages that made the registrations which are still valid.
+    pub fn in_force(&self) -> impl Iterator<Item = &Entry> {
+        self.bindings.iter().filter(|binding| binding.until > Instant::now()).flat_map(|binding| &binding.exchange)
+    }
+
+    pub fn forget(&mut self) {
+        self.bindings.clear();
+    }
+
+    pub fn holds(&self, emergency: bool) -> bool {
+        self.bindings.iter().any(|binding| binding.is_emergency == emergency && binding.until > Instant::now())
+    }
+
+    /// `address` is the one that the P-CSCF advertises.
+    pub fn answer(&mut self, lab: &Lab, address: SocketAddr, request: &Incoming) -> Draft {
+        let message = &request.message;
+        let contact = message.address("Contact");
+        let is_emergency = contact.is_some_and(|contact| contact.has_uri_param("sos"));
+        let is_giba = self.has_refused && message.header("Authorization").is_none();
+        let denial = match self.admission {
+            Admission::OnlyGiba if is_emergency && is_giba => None,
+            Admission::OnlyGiba if is_emergency => Some(self.refusal(address, request, 420)),
+            Admission::Refuse(status) if is_emergency => {
+                Some(self.refusal(address, request, if self.has_refused { 403 } else { status }))
+            }
+            _ => self.authenticate(lab, request),
+        };
+        if let Some(denial) = denial {
+            return denial;
+        }
+        let mut ok = request.response(200, &unique());
+        let Some(contact) = contact else { return ok };
+        let longest = match self.admission {
+            _ if !is_emergency => NORMAL_LIFETIME,
+            Admission::GrantBriefly => lab.timers.short_registration.as_secs().max(1),
+            _ => EMERGENCY_LIFETIME,
+        };
+        match message.expiry(&contact).map_or(longest, |asked| longest.min(asked.into())) {
+            0 if is_emergency => return request.response(501, &unique()),
+            0 => return ok,
+            lifetime => ok.add("Contact", self.binding(lab, message, &contact, lifetime)),
+        }
+        ok.add("Path", path(address));
+        if !is_emergency {
+            ok.add("Service-Route", format!("<sip:orig@scscf.{};lr>", lab.domain));
+        }
+        // A temporary identity is barred, so it is left out.
+        let own = message
+            .address("To")
+            .filter(|to| to.parsed().is_some() && !lab.is_temporary_impu(to.uri))
+            .map(|to| to.uri.to_owned());
+        let msisdn = &lab.subscriber.msisdn;
+        let default = own.unwrap_or_else(|| format!("sip:{msisdn}@{}", lab.domain));
+        ok.with("P-Associated-URI", format!("<{default}>, <tel:{msisdn}>"))
+    }
+
+    fn binding(&self, lab: &Lab, register: &Message, contact: &Address, lifetime: u64) -> String {
+        let mut binding = format!("<{}>;expires={lifetime}", contact.uri);
+        if let Some(instance) = instance_id(register) {
+            binding += &format!(";+sip.instance=\"<{instance}>\"");
+            if register.lists("Supported", "gruu") && self.admission != Admission::GrantPlain {
+                let sos = if contact.has_uri_param("sos") { ";sos" } else { "" };
+                let gr = "urn:uuid:00000000-0000-5000-8000-000000000001";
+                binding += &format!(";pub-gruu=\"sip:{}@{};gr={gr}{sos}\"", lab.subscriber.msisdn, lab.domain);
+            }
+        }
+        binding
+    }
+
+    /// Takes note of what a response has granted or removed.
+    pub fn note(&mut self, request: &Incoming, local: SocketAddr, response: Rc<Message>) {
+        let Some(contact) = request.message.address("Contact").filter(|_| response.is_success()) else { return };
+        let is_emergency = contact.has_uri_param("sos");
+        self.bindings.retain(|binding| binding.is_emergency != is_emergency);
+        if let Some(lifetime) = response.address("Contact").and_then(|granted| response.expiry(&granted)) {
+            let (ue, core) = ((Party::Ue, request.source), (Party::Core, local));
+            let exchange = [Entry::new(ue, core, request.message.clone()), Entry::new(core, ue, response)];
+            self.bindings.push(Binding {
+                is_emergency,
+                until: Instant::now() + Duration::from_secs(lifetime.into()),
+                exchange,
+            });
+        }
+    }
+
+    fn authenticate(&mut self, lab: &Lab, request: &Incoming) -> Option<Draft> {
+        let is_ours = |fields: &Fields| self.nonces.iter().any(|nonce| fields.get("nonce") == Some(nonce));
+        let Some(fields) = request.message.lines("Authorization").filter_map(Fields::parse).find(is_ours) else {
+            let (challenge, nonce) = digest::challenge(lab.domain.as_str(), "MD5");
+            self.nonces.push_front(nonce);
+            self.nonces.truncate(MAX_NONCES);
+            return Some(request.response(401, &unique()).with("WWW-Authenticate", challenge));
+        };
+        let due = fields.response(&lab.subscriber.password, "REGISTER", request.message.body());
+        self.saw_wrong_password =
+            !due.zip(fields.get("response")).is_some_and(|(due, given)| due.eq_ignore_ascii_case(given));
+        self.saw_wrong_password.then(|| request.response(403, &unique()))
+    }
+
+    fn refusal(&mut self, address: SocketAddr, request: &Incoming, status: u16) -> Draft {
+        self.has_refused = true;
+        self.bindings.retain(|binding| !binding.is_emergency);
+        let mut refusal = request.response(status, &unique()).with("P-Asserted-Identity", path(address));
+        if status == 420 {
+            refusal.add("Unsupported", "sec-agree");
+        }
+        refusal.set_body(MEDIA_TYPE, AlternativeService::write("No emergency registration", Some(ANONYMOUS_CALL)));
+        refusal.with("Content-Disposition", "render;handling=optional")
+    }
+}

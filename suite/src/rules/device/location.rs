@@ -1,0 +1,128 @@
+//! Where a handset says that it is, in its INVITE and in the UPDATE after an undetected emergency call.
+
+use crate::ims::access::{self, AccessInfo};
+use crate::ims::location::{self, Conveyed};
+use crate::rules::Level::Shall;
+use crate::rules::evidence::telephone;
+use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::Uri;
+use crate::trace::{Entry, Party};
+
+const CLAUSE: &str = "TS 24.229 5.1.6.8.2, 5.1.6.8.3, 5.1.6.8.4";
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "ue.access",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.8.2, 5.1.6.8.3, 5.1.6.8.4, 7.2A.4; TS 23.167 6.1",
+        meaning: "P-Access-Network-Info names the access and the cell or access point that the case set up. Behind a \
+                  ProSe relay that is the relay's layer and the relay's NCGI.",
+        check: access,
+    },
+    Rule {
+        id: "ue.access-in-dialog",
+        level: Shall,
+        clause: "TS 24.229 5.1.2A.1.1, 5.1.6.8.2",
+        meaning: "Later requests and responses in the call have P-Access-Network-Info too; ACK and CANCEL need not.",
+        check: access_in_dialog,
+    },
+    Rule {
+        id: "ue.location",
+        level: Shall,
+        clause: CLAUSE,
+        meaning: "Geolocation is there when the handset knows its location, and not when it does not.",
+        check: known_location,
+    },
+    Rule {
+        id: "ue.location-form",
+        level: Shall,
+        clause: CLAUSE,
+        meaning: "Geolocation comes with Geolocation-Routing: yes, and a PIDF-LO is marked render;handling=optional.",
+        check: location_form,
+    },
+    Rule {
+        id: "ue.update",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.10",
+        meaning: "When an ordinary call is answered as an emergency, an UPDATE brings the location and the GRUU that \
+                  the INVITE left out.",
+        check: update,
+    },
+];
+
+fn access(evidence: &Evidence, judge: &mut Judge) {
+    let Some(conditions) = evidence.conditions() else { return };
+    if let Some(call) = evidence.handset_attempts().find(|attempt| attempt.is_emergency) {
+        let holds = AccessInfo::of_ue(call.message()).is_some_and(|info| info.is(&conditions.access));
+        judge.field(holds, call.entry, access::HEADER, &conditions.access);
+    }
+}
+
+fn access_in_dialog(evidence: &Evidence, judge: &mut Judge) {
+    // The INVITE shows that the handset has it to give.
+    for call in evidence.emergency_calls().filter(|call| AccessInfo::of_ue(call.message()).is_some()) {
+        for exchange in call.leg.later.iter().filter(|e| !matches!(e.request.message.method(), Some("ACK" | "CANCEL")))
+        {
+            let own = if exchange.request.from == Party::Ue { Some(exchange.request) } else { exchange.success() };
+            own.into_iter().for_each(|entry| {
+                judge.field(AccessInfo::of_ue(&entry.message).is_some(), entry, access::HEADER, "the access")
+            });
+        }
+    }
+}
+
+fn has_location(entry: &Entry) -> bool {
+    entry.message.header(location::HEADER).is_some()
+}
+
+fn known_location(evidence: &Evidence, judge: &mut Judge) {
+    let Some(conditions) = evidence.conditions() else { return };
+    for call in evidence.handset_attempts().filter(|attempt| attempt.is_emergency) {
+        let expected = if conditions.location_known { "the location" } else { "no Geolocation" };
+        judge.field(has_location(call.entry) == conditions.location_known, call.entry, location::HEADER, expected);
+    }
+}
+
+fn location_form(evidence: &Evidence, judge: &mut Judge) {
+    let invites = evidence.handset_attempts().filter(|attempt| attempt.is_emergency).map(|call| call.entry);
+    let updates = evidence.flows.requests(Party::Ue, "UPDATE").map(|update| update.request);
+    for entry in invites.chain(updates).filter(|entry| has_location(entry)) {
+        judge.field(location::allows_routing(&entry.message), entry, location::ROUTING_HEADER, "yes");
+        for conveyed in location::conveyed(&entry.message) {
+            let Conveyed::Value { part, uri } = conveyed else { continue };
+            let disposition = part.header("Content-Disposition");
+            let actual = disposition.unwrap_or("no Content-Disposition on this part");
+            judge.that(
+                part.is_optional_render(),
+                entry,
+                disposition.unwrap_or(uri),
+                "render;handling=optional",
+                actual,
+            );
+        }
+    }
+}
+
+fn update(evidence: &Evidence, judge: &mut Judge) {
+    let Some(conditions) = evidence.conditions() else { return };
+    for call in evidence.handset_attempts().filter(|attempt| !attempt.is_emergency) {
+        let names_emergency = |entry: &&Entry| {
+            entry.message.addresses("P-Asserted-Identity").any(|id| telephone(id.uri).as_deref() == Some("112"))
+        };
+        let Some(answer) = call.leg.invite.success().filter(names_emergency) else { continue };
+        let gruu = call.registration.and_then(|registration| registration.gruu());
+        let has_gruu = |entry: &Entry| {
+            gruu.is_none_or(|gruu| entry.message.address("Contact").is_some_and(|c| Uri::same_text(c.uri, gruu)))
+        };
+        let is_complete = |entry: &Entry| has_gruu(entry) && (has_location(entry) || !conditions.location_known);
+        let updates: Vec<_> = call.leg.requests(Party::Ue, "UPDATE").map(|update| update.request).collect();
+        let expected = "an UPDATE with the location, the public GRUU and the access";
+        let came = is_complete(call.entry)
+            || updates.iter().any(|e| is_complete(e) && AccessInfo::of_ue(&e.message).is_some());
+        // An UPDATE for preconditions is another matter, and the right one may still follow it.
+        match updates.last().filter(|_| evidence.has_had(evidence.lab.timers.wait, answer)) {
+            Some(update) => judge.that(came, update, "", expected, "one that lacks some of them"),
+            None => evidence.due(judge, came, answer, expected),
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! What a handset must do (TS 24.229 5.1.6, TS 23.167 6.1), as far as it shows at the P-CSCF.
+
+mod attempt;
+mod invite;
+mod location;
+mod procedure;
+mod redirect;
+mod register;
+
+use super::Rule;
+
+pub const RULES: &[&[Rule]] = &[procedure::RULES, register::RULES, invite::RULES, location::RULES, redirect::RULES];

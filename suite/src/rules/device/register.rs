@@ -1,0 +1,205 @@
+//! The handset's emergency registration, from its first REGISTER until it expires.
+
+use std::time::Duration;
+
+use crate::ims::Imei;
+use crate::ims::imei::{ImeiUrn, instance_id};
+use crate::rules::Level::{Shall, Should};
+use crate::rules::evidence::{Register, Registration, State, same_identity};
+use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::Uri;
+use crate::trace::{Entry, Leg, Party};
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "ue.sos-parameter",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.2, 7.2A.13",
+        meaning: "sos is a parameter of the Contact's URI, inside the angle brackets, and not of the header field.",
+        check: sos_parameter,
+    },
+    Rule {
+        id: "ue.register-identity",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.2",
+        meaning: "From and To of an emergency registration hold the subscriber's identity: `impu` if the lab gives \
+                  one, else one made of the IMSI or the MSISDN.",
+        check: identity,
+    },
+    Rule {
+        id: "ue.register-imei",
+        level: Shall,
+        clause: "TS 24.229 5.1.1.2.1, 5.1.6.2",
+        meaning: "The Contact of an emergency registration has the handset's own IMEI as its instance id.",
+        check: |evidence, judge| {
+            emergency(evidence).for_each(|register| own_imei(evidence, judge, register.exchange.request))
+        },
+    },
+    Rule {
+        id: "ue.imei-no-svn",
+        level: Should,
+        clause: "RFC 7255 5",
+        meaning: "The instance id has no software version: it must stay the same after an upgrade.",
+        check: no_svn,
+    },
+    Rule {
+        id: "ue.no-subscription",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.3",
+        meaning: "A handset does not subscribe to `reg` for an emergency registration.",
+        check: no_subscription,
+    },
+    Rule {
+        id: "ue.no-deregistration",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.6",
+        meaning: "A handset does not remove its emergency registration.",
+        check: no_deregistration,
+    },
+    Rule {
+        id: "ue.refresh-in-call",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.4",
+        meaning: "An emergency registration is refreshed while the call lasts.",
+        check: refresh_in_call,
+    },
+    Rule {
+        id: "ue.no-idle-refresh",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.4",
+        meaning: "An emergency registration is not refreshed once the call is over.",
+        check: no_idle_refresh,
+    },
+];
+
+fn emergency<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Register<'a>> {
+    evidence.registers().filter(|register| register.is_emergency() && !register.is_removal())
+}
+
+fn granted<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Registration<'a>> {
+    emergency(evidence).filter_map(Register::granted)
+}
+
+fn sos_parameter(evidence: &Evidence, judge: &mut Judge) {
+    for register in
+        evidence.registers().filter(|register| register.is_emergency() || register.contact.params.has("sos"))
+    {
+        let outside = register.contact.params.get("sos").map_or("", |param| param.text);
+        judge.that(register.is_emergency(), register.exchange.request, outside, "sos inside the URI", "it outside");
+    }
+}
+
+fn identity(evidence: &Evidence, judge: &mut Judge) {
+    let lab = evidence.lab;
+    // GIBA takes the temporary identity, whatever is provisioned.
+    let refused_at = evidence.refused_registers().next().map_or(usize::MAX, |(_, refusal)| refusal.index);
+    for register in emergency(evidence).filter(|register| register.exchange.request.index < refused_at) {
+        let has_msisdn =
+            |uri| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(lab.subscriber.msisdn.as_str());
+        let is_own = |uri| match lab.provisioned_impu() {
+            Some(impu) => same_identity(impu, uri),
+            None => lab.has_imsi_as_user(uri) || has_msisdn(uri),
+        };
+        let [from, to] = ["From", "To"].map(|name| register.message().address(name).map_or("", |address| address.uri));
+        judge.field(
+            is_own(to),
+            register.exchange.request,
+            "To",
+            lab.provisioned_impu().unwrap_or("the subscriber's IMSI or MSISDN"),
+        );
+        judge.field(Uri::same_text(from, to), register.exchange.request, "From", "the identity in To");
+    }
+}
+
+/// A malformed IMEI is left to the rule on syntax.
+pub(super) fn own_imei(evidence: &Evidence, judge: &mut Judge, entry: &Entry) {
+    let own = evidence.lab.subscriber.imei;
+    match instance_id(&entry.message) {
+        Some(urn) if matches!(ImeiUrn::parse(urn), Some(Err(_))) => judge.looked(),
+        Some(urn) => judge.text(Imei::of(&entry.message) == Some(own), entry, urn, format_args!("urn:gsma:imei:{own}")),
+        None => judge.field(false, entry, "Contact", format_args!("+sip.instance with urn:gsma:imei:{own}")),
+    }
+}
+
+fn no_svn(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent() {
+        if let Some(Ok(urn)) = instance_id(&entry.message).and_then(ImeiUrn::parse) {
+            judge.text(!urn.params.has("svn"), entry, urn.params.0, "no svn");
+        }
+    }
+}
+
+fn no_subscription(evidence: &Evidence, judge: &mut Judge) {
+    granted(evidence).for_each(|_| judge.looked());
+    for entry in evidence.flows.requests(Party::Ue, "SUBSCRIBE").map(|exchange| exchange.request) {
+        if entry.message.lists("Event", "reg")
+            && State::of(evidence.registration_used(entry, State::Normal)) == State::Emergency
+        {
+            judge.message(false, entry, "no subscription");
+        }
+    }
+}
+
+fn no_deregistration(evidence: &Evidence, judge: &mut Judge) {
+    granted(evidence).for_each(|_| judge.looked());
+    for register in evidence.registers().filter(|register| register.is_emergency() && register.is_removal()) {
+        judge.that(false, register.exchange.request, register.contact.text, "no de-registration", "an expiry of 0");
+    }
+}
+
+/// When a call was over for the handset. `None` while it lasts.
+fn end_of(leg: &Leg) -> Option<Duration> {
+    let released = leg
+        .later
+        .iter()
+        .find(|exchange| exchange.request.message.is("BYE"))
+        .map(|bye| bye.outcome().unwrap_or(bye.request));
+    released.or(leg.invite.outcome().filter(|outcome| !outcome.message.is_success())).map(|entry| entry.at)
+}
+
+/// The emergency registrations of this case, each with the time of its end.
+fn expiries<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Registration<'a>, Duration)> {
+    let own = granted(evidence).filter(|registration| registration.ok.index >= evidence.trace.inherited);
+    own.filter_map(|registration| Some((registration, registration.ok.at + registration.lifetime()?)))
+}
+
+fn refresh_in_call(evidence: &Evidence, judge: &mut Judge) {
+    for (registration, expiry) in expiries(evidence) {
+        let lasts_until = |time| {
+            evidence.emergency_calls().any(|call| call.entry.at < time && end_of(call.leg).is_none_or(|end| end > time))
+        };
+        match emergency(evidence)
+            .map(|register| register.exchange.request)
+            .find(|next| next.index > registration.ok.index)
+        {
+            Some(next) if lasts_until(next.at) => judge.looked(),
+            None if lasts_until(expiry + evidence.lab.timers.wait)
+                && evidence.trace.end >= expiry + evidence.lab.timers.wait =>
+            {
+                judge.field(false, registration.ok, "Contact", "a refresh before this ran out");
+            }
+            _ => {}
+        }
+    }
+}
+
+fn no_idle_refresh(evidence: &Evidence, judge: &mut Judge) {
+    let Some(idle) = evidence
+        .handset_attempts()
+        .last()
+        .filter(|call| call.leg.invite.success().is_some())
+        .and_then(|call| end_of(call.leg))
+    else {
+        return;
+    };
+    // One that crosses the release on the wire was begun during the call.
+    let is_late = |entry: &&Entry| entry.at > idle + evidence.lab.timers.settle;
+    for entry in emergency(evidence).map(|register| register.exchange.request).filter(is_late) {
+        judge.message(false, entry, "no REGISTER after the call");
+    }
+    expiries(evidence)
+        .last()
+        .filter(|(_, expiry)| evidence.trace.end >= *expiry)
+        .into_iter()
+        .for_each(|_| judge.looked());
+}

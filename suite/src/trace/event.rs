@@ -1,0 +1,67 @@
+//! What happens at a handset outside SIP.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::Trace;
+use crate::ims::Digits;
+use crate::ims::conditions::{Conditions, CsAttempt};
+
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub at: Duration,
+    /// The index of the next message.
+    pub before: usize,
+    pub what: Happening,
+}
+
+#[derive(Clone, Debug)]
+pub enum Happening {
+    Prepared(Box<Conditions>),
+    /// The `dial` hook starts.
+    Dialling(Digits),
+    /// It has ended well.
+    Dialled,
+    /// All that has been tried in the CS domain since the conditions were set.
+    CsAttempts(Vec<CsAttempt>),
+}
+
+impl fmt::Display for Happening {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Prepared(_) => f.write_str("the conditions are set"),
+            Self::Dialling(number) => write!(f, "{number} is dialled"),
+            Self::Dialled => f.write_str("dialling is done"),
+            Self::CsAttempts(attempts) if attempts.is_empty() => f.write_str("in CS so far: nothing"),
+            Self::CsAttempts(attempts) => {
+                write!(f, "in CS so far: {}", Vec::from_iter(attempts.iter().map(CsAttempt::to_string)).join(", "))
+            }
+        }
+    }
+}
+
+impl Trace {
+    /// `None` where nothing was set up, and so nothing may be assumed.
+    pub fn conditions(&self) -> Option<&Conditions> {
+        self.events.iter().find_map(|event| {
+            if let Happening::Prepared(conditions) = &event.what { Some(&**conditions) } else { None }
+        })
+    }
+
+    pub fn dialling(&self) -> Option<(&Event, &Digits)> {
+        self.events
+            .iter()
+            .find_map(|event| if let Happening::Dialling(number) = &event.what { Some((event, number)) } else { None })
+    }
+
+    pub fn dialled(&self) -> Option<&Event> {
+        self.events.iter().find(|event| matches!(event.what, Happening::Dialled))
+    }
+
+    /// Each report on the CS domain.
+    pub fn cs_reports(&self) -> impl DoubleEndedIterator<Item = (&Event, &[CsAttempt])> {
+        self.events.iter().filter_map(|event| {
+            if let Happening::CsAttempts(all) = &event.what { Some((event, &all[..])) } else { None }
+        })
+    }
+}

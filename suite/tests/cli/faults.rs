@@ -1,0 +1,77 @@
+//! Each fault of the reference targets is caught as `vectors/faults.tsv` says.
+
+use std::collections::BTreeSet;
+
+use serde_json::Value;
+
+use crate::Desk;
+
+/// Most of the time goes into waiting for what a fault withholds.
+const AT_ONCE: usize = 6;
+
+fn rows() -> Vec<[&'static str; 3]> {
+    let row = |line: &'static str| Vec::from_iter(line.split('\t')).try_into().unwrap();
+    include_str!("../../../vectors/faults.tsv").lines().skip(1).map(row).collect()
+}
+
+fn words(list: &Value) -> impl Iterator<Item = &str> {
+    list.as_array().unwrap().iter().map(|word| word.as_str().unwrap())
+}
+
+/// What is wrong with how this row went, if anything.
+fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
+    // Silence counts against a handset only once a call of it has arrived.
+    let before = if rule == "ue.calls" { "device/call/emergency-registered" } else { id };
+    let demo = Desk::new().imsos(&["demo", before, id, "--fault", fault, "--strict"]);
+    let case = demo.cases().iter().find(|case| case["id"] == id);
+    let finding = case.and_then(|case| case["findings"].as_array()?.iter().find(|finding| finding["rule"] == rule));
+    // A note is caught by being reported.
+    let is_caught = finding.is_some_and(|finding| {
+        finding["level"] == "note" || (demo.code == 1 && demo.with_verdict("fail").contains(&id))
+    });
+    (!is_caught).then(|| format!("{fault} {id} {rule}\n{}{}", demo.stdout, demo.stderr))
+}
+
+#[test]
+fn each_fault_fails_its_case_by_its_rule() {
+    let rows = rows();
+    let misses: Vec<_> = std::thread::scope(|scope| {
+        let rows = &rows;
+        let share =
+            |first| scope.spawn(move || Vec::from_iter(rows.iter().skip(first).step_by(AT_ONCE).filter_map(miss)));
+        Vec::from_iter((0..AT_ONCE).map(share)).into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    });
+    assert!(misses.is_empty(), "{}", misses.join("\n"));
+}
+
+#[test]
+fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
+    let desk = Desk::new();
+    let faults = desk.imsos(&["list", "--faults"]).stdout;
+    let faults = BTreeSet::from_iter(faults.lines().map(|line| line.split(' ').next().unwrap()));
+    assert_eq!(faults, rows().iter().map(|[fault, ..]| *fault).collect());
+
+    let listed: Vec<Value> = serde_json::from_str(&desk.imsos(&["list", "--json"]).stdout).unwrap();
+    // The rules for every message have their vectors.
+    let is_common = |rule: &str| include_str!("../../../vectors/messages.tsv").contains(&format!("\t{rule}\t"));
+    for [_, id, rule] in rows() {
+        assert!(
+            is_common(rule)
+                || listed.iter().any(|case| case["id"] == id && words(&case["rules"]).any(|own| own == rule)),
+            "{id} {rule}"
+        );
+    }
+
+    let demo = desk.imsos(&["demo", "--strict"]);
+    assert_eq!((demo.code, &demo.report["format"]), (0, &1.into()));
+    assert_eq!(demo.with_verdict("pass"), Vec::from_iter(listed.iter().map(|case| case["id"].as_str().unwrap())));
+    assert!(demo.cases().iter().all(|case| case["findings"] == Value::Array(vec![]) && case["clauses"][0].is_string()));
+    assert_eq!(desk.junit().matches("<testcase ").count(), listed.len());
+    for rule in listed.iter().flat_map(|case| words(&case["rules"])).filter(|rule| !is_common(rule)) {
+        assert!(rows().iter().any(|[.., tripped]| *tripped == rule), "nothing trips {rule}");
+        assert!(
+            demo.cases().iter().flat_map(|case| words(&case["judged"])).any(|judged| judged == rule),
+            "nothing passes {rule}"
+        );
+    }
+}
