@@ -117,6 +117,11 @@ fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
 #[case::forwarding_undeclared(Fault::NeverRedirects, "ims/380/body", "", Verdict::Skipped)]
 #[case::action_undeclared(Fault::RedirectAction, "ims/380/action", "", Verdict::Pass)]
 #[case::number_kept_undeclared(Fault::KeepsNumber, "ims/number/emergency-registration", "", Verdict::Fail)]
+#[case::no_media_undeclared(Fault::NoMedia, "ims/call/voice", "", Verdict::Pass)]
+#[case::no_media_declared(Fault::NoMedia, "ims/call/voice", "media_path = 'transparent'", Verdict::Fail)]
+#[case::no_media_path(Fault::OneWayVoice, "ims/srvcc/active-call", "media_path = 'none'", Verdict::Pass)]
+#[case::one_way_transcoded(Fault::OneWayVoice, "ims/srvcc/active-call", "media_path = 'Transcoded'", Verdict::Fail)]
+#[case::proposal_undeclared(Fault::NoStiRsr, "ims/srvcc/sti-rsr", "", Verdict::Skipped)]
 fn policy_passes_only_as_declared(
     #[case] fault: Fault,
     #[case] id: &str,
@@ -134,6 +139,13 @@ fn a_waiver_covers_its_findings_alone_and_is_flagged_when_it_covers_none() {
     let run = block_on(run(Some(Fault::NoPath), "ims/register/", adding(waivers))).unwrap();
     assert_eq!(Vec::from_iter(run.outcomes[..2].iter().map(|outcome| outcome.verdict)), [Verdict::Pass, Verdict::Fail]);
     assert_eq!((run.waived(), &*run.unneeded_waivers[0].reason, run.unneeded_waivers.len()), (1, "fixed by now", 1));
+}
+
+#[test]
+fn with_no_rtp_at_all_the_warning_says_where_it_was_sent() {
+    let run = block_on(run(Some(Fault::NoMedia), "ims/call/voice", str::to_owned)).unwrap();
+    let finding = &run.outcomes[0].findings[0].finding;
+    assert_eq!((finding.rule.level, finding.actual.matches("sent it to 127.0.0.1:").count()), (Level::Should, 2));
 }
 
 #[test]

@@ -47,6 +47,7 @@ pub struct Outcome {
     pub reason: Option<String>,
     pub judged: Vec<&'static Rule>,
     pub findings: Vec<Judged>,
+    pub measurements: Vec<(&'static str, u128)>,
     /// `None` for a case that was not played.
     pub trace: Option<Trace>,
     pub time: Duration,
@@ -58,9 +59,15 @@ pub(super) fn covers(waiver: &Waiver, case: &str, rule: &Rule) -> bool {
 }
 
 impl Outcome {
+    /// The title, with any figures that were measured.
+    pub fn headline(&self) -> String {
+        let figures = self.measurements.iter().map(|(name, value)| format!(" ({name} = {value})"));
+        [self.case.title.clone()].into_iter().chain(figures).collect()
+    }
+
     pub(super) fn unplayed(case: &Case, verdict: Verdict, reason: impl Into<String>) -> Self {
-        let (judged, findings, trace, time) = Default::default();
-        Self { case: case.clone(), verdict, reason: Some(reason.into()), judged, findings, trace, time }
+        let (judged, findings, measurements, trace, time) = Default::default();
+        Self { case: case.clone(), verdict, reason: Some(reason.into()), judged, findings, measurements, trace, time }
     }
 
     pub(super) fn of(case: &Case, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
@@ -91,6 +98,7 @@ impl Outcome {
             verdict,
             reason,
             judged: judgement.judged,
+            measurements: judgement.measurements,
             findings,
             trace: None,
             time: Duration::ZERO,

@@ -24,11 +24,12 @@ pub struct Conditions {
     pub device_numbers: Vec<Listed>,
     /// Behind a relay: the list that was stored while the handset had direct access.
     pub network_numbers: Vec<Listed>,
-    /// Behind a relay, its cell.
-    pub access: Access,
+    /// Behind a relay, its cell. `None` where any access will do.
+    pub access: Option<Access>,
     /// The cell of the handset's last direct access, where that is not `access`.
     pub last_cell: Option<Access>,
-    pub location_known: bool,
+    /// `None` where it does not matter.
+    pub location_known: Option<bool>,
     pub pcscf: SocketAddr,
     pub emergency_pcscf: SocketAddr,
     pub pcscf_from: Discovery,

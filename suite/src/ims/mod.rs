@@ -8,6 +8,7 @@ mod identity;
 pub mod imei;
 pub mod location;
 mod service_urn;
+pub mod srvcc;
 mod urn_selection;
 mod xml;
 

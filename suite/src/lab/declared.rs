@@ -29,6 +29,28 @@ impl std::str::FromStr for Identifier {
     }
 }
 
+/// What happens to RTP between the roles.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MediaPath {
+    None,
+    /// The payload arrives as it was sent, through a relay or not.
+    Transparent,
+    Transcoded,
+}
+
+impl std::str::FromStr for MediaPath {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match &*text.to_ascii_lowercase() {
+            "none" => Ok(Self::None),
+            "transparent" => Ok(Self::Transparent),
+            "transcoded" => Ok(Self::Transcoded),
+            _ => Err("expected transparent, transcoded or none"),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Declared {
@@ -58,6 +80,11 @@ pub struct Declared {
     pub network_location: bool,
     pub resource_priority: bool,
     pub callback: bool,
+    pub media_path: Option<MediaPath>,
+    /// The EATF transfers a call while it rings.
+    pub srvcc_alerting: bool,
+    /// The core or the handset follows the proposal for emergency SRVCC from CS to PS.
+    pub cs_to_ps: bool,
     /// A handset registers by GPRS-IMS-bundled authentication after a 420.
     pub giba: bool,
     /// A handset supports SRVCC, so its IMEI is due in every emergency call.
@@ -85,6 +112,9 @@ impl Default for Declared {
             network_location: false,
             resource_priority: false,
             callback: false,
+            media_path: None,
+            srvcc_alerting: false,
+            cs_to_ps: false,
             giba: false,
             srvcc: false,
         }

@@ -8,7 +8,6 @@ use serde::Deserialize;
 
 use super::Lab;
 use super::values::duration;
-use crate::ims::access::Access;
 use crate::ims::conditions::{Conditions, Discovery, Listed};
 use crate::ims::{Category, Digits};
 
@@ -54,8 +53,6 @@ pub struct Device {
     pub local_number: Digits,
     /// A number that only the network takes for an emergency.
     pub undetected_number: Digits,
-    /// The access of every case that is not about access.
-    pub access: Option<Access>,
     /// Where hooks run: the lab file's folder.
     #[serde(skip)]
     pub folder: PathBuf,
@@ -64,7 +61,7 @@ pub struct Device {
 impl Default for Device {
     fn default() -> Self {
         let digits = |text: &str| text.parse().expect("these are digits");
-        let (dial, hang_up, prepare, cs_attempts, access) = Default::default();
+        let (dial, hang_up, prepare, cs_attempts) = Default::default();
         Self {
             dial,
             hang_up,
@@ -75,7 +72,6 @@ impl Default for Device {
             number: digits("112"),
             local_number: digits("5550111"),
             undetected_number: digits("5550142"),
-            access,
             folder: PathBuf::from("."),
         }
     }
@@ -92,7 +88,7 @@ impl Device {
 }
 
 impl Lab {
-    /// At home with a SIM, not registered, with emergency bearers, no CS domain and no known location.
+    /// At home with a SIM, not registered, with emergency bearers and no CS domain.
     pub fn ordinary_conditions(&self, pcscf: SocketAddr, emergency_pcscf: SocketAddr) -> Conditions {
         Conditions {
             case: String::new(),
@@ -111,9 +107,9 @@ impl Lab {
                 .map(|device| Listed { number: device.number.clone(), category: Category(0) })
                 .collect(),
             network_numbers: Vec::new(),
-            access: self.home_access(),
+            access: None,
             last_cell: None,
-            location_known: false,
+            location_known: None,
             pcscf,
             emergency_pcscf,
             pcscf_from: Discovery::Bearer,

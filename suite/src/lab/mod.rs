@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-pub use declared::{Declared, Identifier};
+pub use declared::{Declared, Identifier, MediaPath};
 pub use device::{Device, Hook};
 pub use read::{LabError, decode};
 pub use values::{Domain, Endpoint, HeaderLines, Secret};
@@ -47,6 +47,8 @@ pub struct Lab {
     pub psap: Role,
     #[serde(default)]
     pub pcscf: Role,
+    #[serde(default)]
+    pub msc: Role,
     #[serde(default, rename = "waiver")]
     pub waivers: Vec<Waiver>,
 }
@@ -91,11 +93,10 @@ impl Lab {
         self.subscriber.imsi.plmn(self.subscriber.mnc_digits)
     }
 
-    /// The access of every case that is not about access: the one that the lab gives, or a home E-UTRAN cell.
+    /// The access of every case that is not about access: the one in the UE's `replace_headers`, or a home E-UTRAN cell.
     pub fn home_access(&self) -> Access {
         let replaced = self.ue.replace_headers.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(access::HEADER));
         let given = replaced.and_then(|(_, value)| AccessInfo::parse(value).access());
-        let given = given.or_else(|| self.device.as_ref()?.access.clone());
         given.unwrap_or_else(|| Access::e_utran(&self.home_plmn()))
     }
 
@@ -141,6 +142,8 @@ pub struct Ims {
     pub pcscf: Endpoint,
     pub icscf: Option<Endpoint>,
     pub e_stn_sr: Option<Msisdn>,
+    /// Where the MSC sends a call that starts in the CS domain, if not to the I-CSCF.
+    pub atcf: Option<Endpoint>,
     /// The core routes to the lab's own PSAP simulator, not to imsos.
     #[serde(default)]
     pub external_psap: bool,
@@ -150,6 +153,8 @@ pub struct Ims {
 #[serde(deny_unknown_fields)]
 pub struct Listen {
     pub psap: Option<Endpoint>,
+    /// By default the MSC takes a fresh port.
+    pub msc: Option<Endpoint>,
     pub pcscf: Option<Endpoint>,
     /// The P-CSCF of a handset's emergency bearer, where that is another.
     pub emergency_pcscf: Option<Endpoint>,
@@ -175,6 +180,15 @@ pub struct Timers {
     /// How long the core has to give up on a silent PSAP.
     #[serde(deserialize_with = "duration")]
     pub silent_psap: Duration,
+    /// How long the core has to release the old access leg after a transfer.
+    #[serde(deserialize_with = "duration")]
+    pub source_release: Duration,
+    /// How long each end listens for the other's voice.
+    #[serde(deserialize_with = "duration")]
+    pub voice: Duration,
+    /// The longest break in the voice that a transfer may cause without a warning.
+    #[serde(deserialize_with = "duration")]
+    pub voice_gap: Duration,
     /// How long a handset is watched for what it does by itself.
     #[serde(deserialize_with = "duration")]
     pub observe: Duration,
@@ -193,6 +207,9 @@ impl Default for Timers {
             settle: Duration::from_millis(300),
             // Three next hops in turn, each until timer B.
             silent_psap: Duration::from_secs(100),
+            source_release: Duration::from_secs(30),
+            voice: Duration::from_secs(2),
+            voice_gap: Duration::from_millis(300),
             observe: Duration::from_secs(3),
             short_registration: Duration::from_secs(30),
         }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::Identifier;
+use super::{Identifier, MediaPath};
 use crate::ims::access::Access;
 use crate::ims::{Digits, Imei, Imsi, Msisdn, Plmn, ServiceUrn};
 use crate::sip::grammar::unwrap;
@@ -35,14 +35,14 @@ macro_rules! deserialize_by_parsing {
 }
 
 deserialize_by_parsing!(
-    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, Domain, Endpoint, Advertised, SipAddress
+    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, MediaPath, Domain, Endpoint, Advertised, SipAddress
 );
 
-/// As a header's value, or as the object that it is written as.
+/// From the object that it is written as.
 impl<'de> Deserialize<'de> for Access {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let value = toml::Value::deserialize(deserializer)?;
-        value.get("header").unwrap_or(&value).as_str().unwrap_or("").parse().map_err(D::Error::custom)
+        let fields = BTreeMap::<String, String>::deserialize(deserializer)?;
+        fields.get("header").ok_or(D::Error::missing_field("header"))?.parse().map_err(D::Error::custom)
     }
 }
 

@@ -39,6 +39,7 @@ fn case(outcome: &Outcome) -> Value {
         "seconds": outcome.time.as_secs_f64(),
         "judged": Vec::from_iter(outcome.judged.iter().map(|rule| rule.id)),
         "findings": Vec::from_iter(outcome.findings.iter().map(finding)),
+        "measurements": Value::from_iter(outcome.measurements.iter().map(|(name, value)| (*name, json!(value)))),
         "conditions": outcome.trace.as_ref().and_then(|trace| trace.conditions()),
         "messages": Vec::from_iter(outcome.trace.iter().flat_map(|trace| trace.fresh().map(|entry| message(entry, trace)))),
     })

@@ -55,7 +55,9 @@ pub fn write() -> String {
         text += &format!("\n### {}\n\n| clause | requirement | checked by |\n|---|---|---|\n", source.title);
         for Requirement { clause, text: wording, rules, unseen } in source.requirement {
             let status = match unseen {
-                Some(reason) => format!("**Not visible over SIP.** {reason}"),
+                Some(reason) => {
+                    format!("**Not visible over SIP.** {reason} {}", code(rules.iter())).trim_end().to_owned()
+                }
                 None if rules.is_empty() => "**No check yet.**".to_owned(),
                 None => code(rules.iter()),
             };

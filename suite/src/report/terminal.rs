@@ -33,7 +33,7 @@ impl Terminal {
     /// `stops_run` leaves the reason to the summary.
     pub fn case(&mut self, outcome: &Outcome, stops_run: bool) -> String {
         let (case, colour) = (&outcome.case, style(outcome.verdict));
-        let detail = outcome.reason.as_deref().filter(|_| !stops_run).map_or(case.title.clone(), visible);
+        let detail = outcome.reason.as_deref().filter(|_| !stops_run).map_or(outcome.headline(), visible);
         let mut text = format!("{colour}{:<12}{colour:#} {:<42} {detail}\n", outcome.verdict, case.id);
         let mut named = HashSet::new();
         for judged in outcome.findings.iter().take(MAX_DRAWN) {

@@ -5,9 +5,9 @@ use std::fmt::Display;
 use super::ue::{MMTEL, USER_AGENT};
 use super::{Line, Step, Ue};
 use crate::ims::access::{self, Access};
-use crate::ims::{Digits, alternative_service, location};
+use crate::ims::{Digits, alternative_service, location, srvcc};
 use crate::sip::{Draft, sdp};
-use crate::stack::{ALLOW, unique};
+use crate::stack::{ALLOW, Media, unique};
 
 /// How a UE writes digits that it has not recognised as an emergency number (TS 24.229 5.1.2A.1.3).
 #[derive(Clone, Copy)]
@@ -24,12 +24,20 @@ pub struct Dial<'a> {
     uri: String,
     access: Access,
     bearer_is_up: bool,
+    other_media: Option<&'a str>,
     edits: Vec<Edit<'a>>,
 }
 
 impl Ue {
     pub fn call(&self, uri: impl Display) -> Dial<'_> {
-        Dial { ue: self, uri: uri.to_string(), access: self.lab().home_access(), bearer_is_up: true, edits: Vec::new() }
+        Dial {
+            ue: self,
+            uri: uri.to_string(),
+            access: self.lab().home_access(),
+            bearer_is_up: true,
+            other_media: None,
+            edits: Vec::new(),
+        }
     }
 
     /// Calls the service that stands for "an emergency call" in this lab.
@@ -108,6 +116,17 @@ impl<'a> Dial<'a> {
         Self { bearer_is_up: false, ..self }
     }
 
+    /// Offers video or text beside the voice.
+    pub fn with_media(self, kind: &'a str) -> Self {
+        Self { other_media: Some(kind), ..self }
+    }
+
+    /// Calls as a handset that supports SRVCC, of a ringing call too.
+    pub fn transferable(self) -> Self {
+        let contact = format!("<{}>{}{MMTEL}{}", self.ue.contact_uri(), self.ue.imei.instance_param(), srvcc::ALERTING);
+        self.edit(|invite| invite.set("Contact", contact))
+    }
+
     pub fn send(self) -> Step<Line> {
         let (ue, uri) = (self.ue, &self.uri);
         let identity = Some(ue.sip_identity()).filter(|_| !self.is_anonymous());
@@ -136,8 +155,11 @@ impl<'a> Dial<'a> {
             .with("User-Agent", USER_AGENT);
         identity.into_iter().for_each(|identity| invite.add("P-Preferred-Identity", format!("<{identity}>")));
         let finish = |invite: &mut Draft| self.edits.into_iter().for_each(|edit| edit(invite));
-        let line =
-            Line::call(&ue.station, invite, ue.pcscf, |media| media.use_preconditions(self.bearer_is_up), finish)?;
+        let prepare = |media: &mut Media| {
+            media.use_preconditions(self.bearer_is_up);
+            self.other_media.into_iter().for_each(|kind| media.add(kind));
+        };
+        let line = Line::call(&ue.station, invite, ue.pcscf, prepare, finish)?;
         line.act(|session, _| session.fields.push((access::HEADER, self.access.to_string())));
         Ok(line)
     }

@@ -1,9 +1,13 @@
 //! One role's end of one call.
 
+use std::cell::OnceCell;
 use std::net::{SocketAddr, UdpSocket};
 use std::rc::Rc;
+use std::time::Duration;
 
-use super::{Halt, Station, Step};
+use tokio::task::AbortHandle;
+
+use super::{Halt, Station, Step, voice};
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Draft, Message};
 use crate::stack::{Handle, Link, Media, Session};
@@ -11,10 +15,23 @@ use crate::stack::{Handle, Link, Media, Session};
 pub struct Line {
     pub station: Rc<Station>,
     handle: Handle,
-    _voice: UdpSocket,
+    port: UdpSocket,
+    /// The mark in our RTP.
+    origin: u32,
+    speaking: OnceCell<AbortHandle>,
+}
+
+impl Drop for Line {
+    fn drop(&mut self) {
+        self.fall_silent();
+    }
 }
 
 impl Line {
+    fn new(station: &Rc<Station>, handle: Handle, port: UdpSocket) -> Self {
+        Self { station: station.clone(), handle, port, origin: fastrand::u32(..), speaking: OnceCell::new() }
+    }
+
     /// Starts a call. `finish` completes the INVITE once it has the offer that `prepare` has shaped.
     pub fn call(
         station: &Rc<Station>,
@@ -29,12 +46,12 @@ impl Line {
         station.edit(&mut invite);
         finish(&mut invite);
         let handle = station.node.act(|agent| agent.call(invite, to, Some(media)));
-        Ok(Self { station: station.clone(), handle, _voice: voice })
+        Ok(Self::new(station, handle, voice))
     }
 
     pub(super) fn take(station: &Rc<Station>, handle: Handle) -> Step<Self> {
         let (media, voice) = station.voice()?;
-        let line = Self { station: station.clone(), handle, _voice: voice };
+        let line = Self::new(station, handle, voice);
         line.act(|session, _| session.media = Some(media));
         Ok(line)
     }
@@ -47,7 +64,7 @@ impl Line {
         self.station.node.act(|agent| agent.act(self.handle, action));
     }
 
-    async fn expect(&self, what: &str, condition: impl Fn(&Session) -> bool) -> Step {
+    pub async fn expect(&self, what: &str, condition: impl Fn(&Session) -> bool) -> Step {
         let what = format!("{what} at the {}", self.station.party);
         self.station.site.expect(&what, || self.read(&condition).then_some(())).await
     }
@@ -139,6 +156,37 @@ impl Line {
 
     /// Waits for the other end to release or cancel the call.
     pub async fn released(&self) -> Step {
-        self.expect("BYE or CANCEL", Session::is_over).await
+        self.released_within(self.station.site.lab.timers.wait).await
+    }
+
+    pub async fn released_within(&self, limit: Duration) -> Step {
+        let what = format!("release at the {}", self.station.party);
+        self.station.site.expect_within(limit, &what, || self.read(Session::is_over).then_some(())).await
+    }
+
+    /// Asks for the call back after a cancelled handover, and returns the final response.
+    pub async fn recall(&self) -> Step<Rc<Message>> {
+        let reason = |invite: &mut Draft| invite.add("Reason", "SIP;cause=487;text=\"handover cancelled\"");
+        self.act(|session, link| session.offer(link, "INVITE", reason));
+        self.station
+            .site
+            .expect("answer to the re-INVITE", || self.read(|session| session.reply_to("INVITE").cloned()))
+            .await
+    }
+
+    /// Starts to send and to listen, unless that has been done. Returns the mark in our RTP.
+    pub fn speak(&self) -> u32 {
+        self.speaking.get_or_init(|| {
+            self.station.site.tap.add_voice(self.station.party, self.invite().call_id(), self.origin);
+            let (station, handle, port, origin) =
+                (self.station.clone(), self.handle, self.port.try_clone(), self.origin);
+            tokio::task::spawn_local(async move { voice::speak(station, handle, port?, origin).await }).abort_handle()
+        });
+        self.origin
+    }
+
+    /// As a handset does that leaves the access.
+    pub fn fall_silent(&self) {
+        self.speaking.get().into_iter().for_each(AbortHandle::abort);
     }
 }

@@ -3,14 +3,17 @@
 mod dial;
 mod handset;
 mod line;
+mod msc;
 mod network;
 mod psap;
 mod station;
 mod ue;
+mod voice;
 
 pub use dial::{Dial, Form};
 pub use handset::Handset;
 pub use line::Line;
+pub use msc::{Msc, Subject};
 pub use network::{Admission, Network, Redirection, Sender};
 pub use psap::Psap;
 pub use station::{Site, Station};

@@ -129,7 +129,7 @@ impl Station {
     }
 
     /// A voice port of our own, so that the target's media goes nowhere else.
-    pub(super) fn voice(&self) -> Step<(Media, UdpSocket)> {
+    pub fn voice(&self) -> Step<(Media, UdpSocket)> {
         let local = SocketAddr::new(self.node.local().ip(), 0);
         let bound = self.site.fresh_socket(local.ip()).and_then(|socket| Ok((socket.local_addr()?.port(), socket)));
         let (port, socket) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use super::{Halt, Site, Station, Step};
-use crate::ims::{Imei, access};
+use crate::ims::{Imei, access, srvcc};
 use crate::lab::Lab;
-use crate::sip::{Draft, Message, Uri};
+use crate::sip::{Draft, Message, Uri, sdp};
 use crate::stack::unique;
 use crate::trace::Party;
 
@@ -23,6 +23,7 @@ pub struct Ue {
     /// The 200 of its registration.
     pub(super) registration: RefCell<Option<Rc<Message>>>,
     is_emergency: Cell<bool>,
+    asks_for_sti_rsr: Cell<bool>,
     call_id: String,
     sequence: Cell<u32>,
 }
@@ -31,8 +32,8 @@ impl Ue {
     pub fn open(site: &Rc<Site>, pcscf: SocketAddr, imei: Imei) -> Step<Self> {
         let ip = site.lab.listen.ue.map_or_else(|| Site::address_towards(pcscf), Ok)?;
         let station = Station::open(site, Party::Ue, SocketAddr::new(ip, 0), pcscf, &site.lab.ue)?;
-        let (registration, is_emergency, sequence) = Default::default();
-        Ok(Self { station, imei, pcscf, registration, is_emergency, call_id: unique(), sequence })
+        let (registration, is_emergency, asks_for_sti_rsr, sequence) = Default::default();
+        Ok(Self { station, imei, pcscf, registration, is_emergency, asks_for_sti_rsr, call_id: unique(), sequence })
     }
 
     pub(super) fn lab(&self) -> &Lab {
@@ -89,7 +90,8 @@ impl Ue {
             .with(access::HEADER, lab.home_access())
             .with("User-Agent", USER_AGENT);
         if let Some(expires) = expires {
-            register.add("Contact", format!("<{}>{}{MMTEL}", self.contact_uri(), self.imei.instance_param()));
+            let tag = if self.asks_for_sti_rsr.get() { format!(";{}", srvcc::CS_TO_PS) } else { String::new() };
+            register.add("Contact", format!("<{}>{}{MMTEL}{tag}", self.contact_uri(), self.imei.instance_param()));
             register.add("Expires", expires);
         }
         self.station.edit(&mut register);
@@ -145,21 +147,39 @@ impl Ue {
         self.fetch_bindings().await.is_ok()
     }
 
-    pub async fn subscribe_to_registration(&self) -> Step {
-        let identity = self.sip_identity();
-        let mut subscribe = Draft::request("SUBSCRIBE", &identity).with("Max-Forwards", 70);
-        self.add_routes(&mut subscribe);
-        let mut subscribe = subscribe
-            .with("From", format!("<{identity}>;tag={}", unique()))
-            .with("To", format!("<{identity}>"))
+    /// A request on the registration, outside any dialog.
+    fn standalone(&self, method: &str, uri: &str) -> Draft {
+        let mut request = Draft::request(method, uri).with("Max-Forwards", 70);
+        self.add_routes(&mut request);
+        let mut request = request
+            .with("From", format!("<{}>;tag={}", self.sip_identity(), unique()))
+            .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
-            .with("CSeq", "1 SUBSCRIBE")
-            .with("Contact", format!("<{}>", self.contact_uri()))
-            .with("Event", "reg")
-            .with("Accept", "application/reginfo+xml")
-            .with("Expires", LIFETIME)
+            .with("CSeq", format!("1 {method}"))
             .with(access::HEADER, self.lab().home_access());
-        self.station.edit(&mut subscribe);
+        self.station.edit(&mut request);
+        request
+    }
+
+    pub async fn subscribe_to_registration(&self) -> Step {
+        let mut subscribe = self.standalone("SUBSCRIBE", &self.sip_identity()).with("Event", "reg");
+        subscribe.set("Contact", format!("<{}>", self.contact_uri()));
+        subscribe.set("Expires", LIFETIME);
         self.station.request(subscribe, self.pcscf).await.map(drop)
+    }
+
+    /// Makes an emergency registration for a transfer from CS, gives the ATCF a port and codecs, and returns the STI-rSR.
+    pub async fn register_for_transfer(&self) -> Step<String> {
+        self.asks_for_sti_rsr.set(true);
+        self.register(true).await?;
+        let given = self
+            .registration
+            .borrow()
+            .as_ref()
+            .and_then(|ok| srvcc::sti_rsr(ok).filter(|uri| Uri::parse(uri).is_ok()).map(str::to_owned));
+        let sti_rsr = given.ok_or(Halt::Stall("the registration got no STI-rSR".to_owned()))?;
+        let (mut message, (mut media, _port)) = (self.standalone("MESSAGE", &sti_rsr), self.station.voice()?);
+        message.set_body(sdp::MEDIA_TYPE, media.offer());
+        self.station.request(message, self.pcscf).await.map(|_| sti_rsr)
     }
 }

@@ -22,16 +22,22 @@ pub struct Judge {
     /// Whether the trace gave the rule anything to decide.
     pub(super) judged: bool,
     pub(super) findings: Vec<Finding>,
+    pub(super) measurements: Vec<(&'static str, u128)>,
 }
 
 impl Judge {
     pub(super) fn new(rule: &'static Rule) -> Self {
-        Self { rule, judged: false, findings: Vec::new() }
+        Self { rule, judged: false, findings: Vec::new(), measurements: Vec::new() }
     }
 
     /// Notes that the rule was put to the test, whatever came of it.
     pub fn looked(&mut self) {
         self.judged = true;
+    }
+
+    /// Reports a figure, whether or not it breaks the rule. The name ends in its unit.
+    pub fn measure(&mut self, name: &'static str, value: u128) {
+        self.measurements.push((name, value));
     }
 
     pub fn report(&mut self, entry: &Entry, span: Span, expected: impl Display, actual: impl Display) {

@@ -81,6 +81,7 @@ pub struct Judgement {
     pub judged: Vec<&'static Rule>,
     /// In the order of the trace.
     pub findings: Vec<Finding>,
+    pub measurements: Vec<(&'static str, u128)>,
 }
 
 pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
@@ -94,6 +95,7 @@ pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
         let mut judge = Judge::new(rule);
         (rule.check)(&evidence, &mut judge);
         judgement.judged.extend(judge.judged.then_some(rule));
+        judgement.measurements.append(&mut judge.measurements);
         judgement.findings.append(&mut judge.findings);
     }
     judgement

@@ -108,6 +108,7 @@ impl Agent {
         match message.method().unwrap_or("") {
             "ACK" => {}
             "CANCEL" => self.link.reply(&request, 481),
+            "NOTIFY" if self.has_asked(message.call_id()) => self.link.reply(&request, 200),
             _ if message.tag("To").is_some() => self.link.reply(&request, 481),
             "INVITE" if self.sessions.len() >= MAX_SESSIONS => self.link.reply(&request, 503),
             "INVITE" => {
@@ -120,6 +121,12 @@ impl Agent {
             "BYE" | "PRACK" | "UPDATE" | "INFO" => self.link.reply(&request, 481),
             _ => self.link.reply(&request, 405),
         }
+    }
+
+    /// Whether a request of ours outside any dialog had this Call-ID.
+    fn has_asked(&self, call_id: &str) -> bool {
+        let pending = self.link.pending.values().map(|pending| &pending.message);
+        pending.chain(self.outcomes.values()).any(|message| message.call_id() == call_id)
     }
 
     fn on_response(&mut self, key: &Key, response: Rc<Message>) {

@@ -7,6 +7,7 @@ mod keep_alive;
 mod link;
 mod node;
 mod offer;
+pub mod rtp;
 mod session;
 mod tap;
 #[cfg(test)]
@@ -21,7 +22,7 @@ pub use agent::{Agent, Handle};
 pub use link::{Link, Profile};
 pub use node::Node;
 pub use offer::Media;
-pub use session::{ALLOW, Session};
+pub use session::{ALLOW, Offers, Session};
 pub use tap::{MAX_ENTRIES, Tap};
 pub use transaction::{Event, Incoming, Key, Transactions};
 

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::net::SocketAddr;
 
+use super::rtp::Route;
 use crate::sip::sdp::{Sdp, Stream};
 
 /// What a VoLTE handset offers: payload type, encoding and parameters.
@@ -98,6 +99,13 @@ struct Qos {
     report_due: bool,
 }
 
+fn receiver(description: &Sdp) -> Option<SocketAddr> {
+    description
+        .audio()
+        .filter(|audio| audio.port != 0 && !["sendonly", "inactive"].contains(&audio.direction()))?
+        .address()
+}
+
 fn says_ready(stream: &Stream) -> bool {
     stream.values("curr").any(|status| status == "qos local sendrecv")
 }
@@ -109,6 +117,8 @@ pub struct Media {
     version: u32,
     lines: Vec<Line>,
     qos: Option<Qos>,
+    /// Where the peer takes voice.
+    peer: Option<SocketAddr>,
     /// Our last description, without its origin.
     described: String,
 }
@@ -117,7 +127,35 @@ impl Media {
     /// Voice at this address.
     pub fn new(address: SocketAddr) -> Self {
         let lines = vec![Line::new("audio", &VOICE)];
-        Self { address, id: fastrand::u32(1..1 << 31), version: 0, lines, qos: None, described: String::new() }
+        Self {
+            address,
+            id: fastrand::u32(1..1 << 31),
+            version: 0,
+            lines,
+            qos: None,
+            peer: None,
+            described: String::new(),
+        }
+    }
+
+    /// Adds real-time text, or else video. Nothing is sent in either.
+    pub fn add(&mut self, kind: &str) {
+        let format =
+            if kind == "text" { ("112", "t140/1000", "") } else { ("99", "H264/90000", "profile-level-id=42c01f") };
+        self.lines.push(Line::new(kind, &[format]));
+    }
+
+    /// Offers only the encodings whose names start so.
+    pub fn keep_to(&mut self, name: &str) {
+        self.lines.iter_mut().for_each(|line| line.formats.retain(|format| format.encoding.starts_with(name)));
+    }
+
+    /// How to send voice now, if at all.
+    pub fn route(&self) -> Option<Route> {
+        let voice =
+            self.lines.iter().find(|line| line.kind == "audio" && line.active && line.direction.starts_with("send"))?;
+        let Format { number, encoding, parameters } = voice.formats.iter().find(|format| !format.is_tones())?.clone();
+        Some(Route { to: self.peer?, payload_type: number.parse().ok()?, encoding, parameters })
     }
 
     /// Offers preconditions, with our bearer up already or not.
@@ -154,7 +192,7 @@ impl Media {
         if !lines.iter().any(|line| line.active) {
             return None;
         }
-        self.lines = lines;
+        (self.lines, self.peer) = (lines, receiver(offer));
         // Preconditions are taken up only when they are needed, or are in use already.
         let audio = offer.audio().filter(|audio| audio.values("des").next().is_some());
         let in_use = self.qos.is_some() || Self::must_wait_for(offer);
@@ -164,6 +202,7 @@ impl Media {
     }
 
     pub(super) fn take_answer(&mut self, answer: &Sdp) {
+        self.peer = receiver(answer);
         for (line, stream) in self.lines.iter_mut().zip(&answer.streams) {
             line.active = stream.port != 0;
             if line.formats.iter().any(|format| stream.formats.contains(&format.number.as_str())) {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use crate::sip::Message;
-use crate::trace::{Entry, Event, Happening, Party, Trace};
+use crate::trace::{Entry, Event, Happening, Party, Talk, Trace, Voice};
 
 /// The most messages that one case records.
 pub const MAX_ENTRIES: usize = 2000;
@@ -80,6 +80,29 @@ impl Tap {
         let recording = &mut *self.recording.borrow_mut();
         let event = Event { at: recording.began.elapsed(), before: recording.trace.entries.len(), what };
         recording.trace.events.push(event);
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.recording.borrow().began.elapsed()
+    }
+
+    pub fn add_voice(&self, party: Party, call_id: &str, origin: u32) {
+        let voice = Voice { party, call_id: call_id.to_owned(), origin, routes: Vec::new(), heard: Vec::new() };
+        self.recording.borrow_mut().trace.voices.push(voice);
+    }
+
+    /// Lets `note` add to the record of a voice, at the time that it is handed.
+    pub fn with_voice(&self, origin: u32, note: impl FnOnce(&mut Voice, Duration)) {
+        let now = self.elapsed();
+        if let Some(voice) = self.recording.borrow_mut().trace.voices.iter_mut().find(|voice| voice.origin == origin) {
+            note(voice, now);
+        }
+    }
+
+    /// Notes that two voices have been meant to hear each other up to now.
+    pub fn note_talk(&self, origins: [u32; 2], since: Duration) {
+        let during = since..self.elapsed();
+        self.recording.borrow_mut().trace.talks.push(Talk { origins, during });
     }
 
     pub fn wake(&self) {

@@ -2,6 +2,7 @@
 
 mod event;
 mod flows;
+mod voice;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 pub use event::{Event, Happening};
 pub use flows::{Call, Exchange, Flows, Leg};
+pub use voice::{Talk, Voice};
 
 use crate::sip::Message;
 
@@ -20,11 +22,12 @@ pub enum Party {
     /// The IMS as a whole: from outside, its nodes cannot be told apart.
     Core,
     Psap,
+    Msc,
 }
 
 impl Party {
     /// From left to right in a call flow.
-    pub const ALL: [Self; 3] = [Self::Ue, Self::Core, Self::Psap];
+    pub const ALL: [Self; 4] = [Self::Ue, Self::Msc, Self::Core, Self::Psap];
 }
 
 impl fmt::Display for Party {
@@ -33,6 +36,7 @@ impl fmt::Display for Party {
             Self::Ue => "UE",
             Self::Core => "core",
             Self::Psap => "PSAP",
+            Self::Msc => "MSC",
         })
     }
 }
@@ -81,13 +85,16 @@ pub struct Trace {
     /// How many of the first entries come from earlier cases: the registrations that are still in force.
     pub inherited: usize,
     pub events: Vec<Event>,
+    pub voices: Vec<Voice>,
+    pub talks: Vec<Talk>,
     /// Until when a live target was watched. What is missing counts against it only within this time.
     pub end: Duration,
 }
 
 impl Trace {
     pub fn new(target: Party) -> Self {
-        Self { target, entries: Vec::new(), inherited: 0, events: Vec::new(), end: Duration::ZERO }
+        let (entries, events, voices, talks) = Default::default();
+        Self { target, entries, inherited: 0, events, voices, talks, end: Duration::ZERO }
     }
 
     pub fn push(&mut self, at: Duration, from: (Party, SocketAddr), to: (Party, SocketAddr), message: Rc<Message>) {

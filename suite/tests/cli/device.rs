@@ -26,13 +26,7 @@ fn reason(run: &Finished, at: usize) -> &str {
 fn with_dial_alone_one_case_runs_and_assumes_no_cell_and_no_location() {
     let desk = Desk::new();
     let (_handset, lab) = desk.serve(&["device", "--fault", "ue-invents-location"]);
-    let run = desk.run(
-        &with(
-            &lab,
-            &["prepare", "hang_up", "cs_attempts", "access = '3GPP-NR-TDD;utran-cell-id-3gpp=00101000001000000001'"],
-        ),
-        &[],
-    );
+    let run = desk.run(&with(&lab, &["prepare", "hang_up", "cs_attempts"]), &[]);
     assert_eq!(
         (run.code, run.with_verdict("pass"), run.with_verdict("skipped").len()),
         (0, vec![FIRST], run.cases().len() - 1)

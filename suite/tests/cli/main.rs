@@ -54,8 +54,3 @@ impl Desk {
         (server, std::fs::read_to_string(path).unwrap())
     }
 }
-
-/// The value of the first line of a lab file with this key.
-fn value<'a>(lab: &'a str, key: &str) -> &'a str {
-    lab.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(" = ")).unwrap().trim_matches('"')
-}

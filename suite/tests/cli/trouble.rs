@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use rstest::rstest;
 
-use crate::common::{Finished, signal};
-use crate::{Desk, value};
+use crate::Desk;
+use crate::common::{Finished, signal, value};
 
 fn assert_stopped(run: &Finished, cause: &str) {
     assert_eq!((run.code, run.with_verdict("pass"), run.with_verdict("fail")), (3, vec![], vec![]));
@@ -143,7 +143,7 @@ fn a_core_that_dies_is_not_blamed_for_its_silence() {
     let desk = Desk::new();
     let (core, lab) = desk.serve(&["ims", "--fault", "never-times-out"]);
     desk.save(&lab);
-    let mut child = desk.command(&["run", "lab.toml", "*/busy-psap", "*/silent-psap", "*/mgcf"]).spawn().unwrap();
+    let mut child = desk.command(&["run", "lab.toml", "*/busy-psap", "*/silent-psap", "*/call/mgcf"]).spawn().unwrap();
     BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
     drop(core);
     let run = Finished::of(child.wait_with_output().unwrap(), desk.0.path());

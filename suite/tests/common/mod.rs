@@ -57,3 +57,8 @@ impl Drop for Running {
         }
     }
 }
+
+/// The value of the first line of a lab file with this key.
+pub fn value<'a>(lab: &'a str, key: &str) -> &'a str {
+    lab.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(" = ")).unwrap().trim_matches('"')
+}

@@ -39,9 +39,10 @@ const BARESIP: &str = "sip_listen 127.0.0.1:5070\nnet_interface 127.0.0.1\ndns_s
 
 /// baresip knows nothing of emergencies: it dials the digits on its normal registration, and follows any Contact.
 #[rstest]
-#[case(FIRST, &["ue.access", "ue.preferred-identity", "ue.registers-first", "ue.route", "ue.urn"])]
+#[case(FIRST, &["ue.preferred-identity", "ue.registers-first", "ue.route", "ue.urn"])]
+#[case("device/cell/e-utran", &["ue.access", "ue.preferred-identity", "ue.registers-first", "ue.route", "ue.urn"])]
 #[case("device/380/undetected", &["ue.380-emergency-call"])]
-#[case("device/380/contact-urn", &["ue.access", "ue.preferred-identity", "ue.registers-first", "ue.route", "ue.to"])]
+#[case("device/380/contact-urn", &["ue.preferred-identity", "ue.registers-first", "ue.route", "ue.to"])]
 #[ignore = "needs root and baresip"]
 fn baresip_gets_the_findings_of_a_plain_softphone(#[case] id: &str, #[case] rules: &[&str]) {
     let namespace = Namespace::new();

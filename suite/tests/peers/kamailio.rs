@@ -4,7 +4,7 @@ use std::path::Path;
 
 use rstest::rstest;
 
-use crate::common::Running;
+use crate::common::{IMSOS, Running, value};
 use crate::namespace::{Namespace, fixture};
 
 const LAB: &str = include_str!("core.toml");
@@ -23,7 +23,10 @@ fn a_conforming_core_passes_and_tshark_finds_nothing_malformed(#[case] lab: Stri
     let namespace = Namespace::new();
     let _core = kamailio(&namespace, &fixture("core.cfg"), &[]);
     let run = namespace.dissected(|| namespace.imsos(&lab, &[]));
-    assert_eq!((run.code, run.with_verdict("pass").len()), (0, run.cases().len()));
+    assert_eq!(
+        (run.code, run.with_verdict("pass").len()),
+        (0, run.cases().iter().filter(|case| !case["id"].as_str().unwrap().contains("srvcc")).count())
+    );
 }
 
 #[rstest]
@@ -53,4 +56,45 @@ fn the_stock_configuration_does_not_pass() {
     let run = namespace.imsos(LAB, &[]);
     assert_eq!((run.code, run.with_verdict("pass")), (1, vec![]));
     assert!(run.broken().contains(&"register.tel-uri") && run.stderr.contains("403 Not relaying"));
+}
+
+fn with_msc(lab: &str) -> String {
+    lab.replace("[ims]", "[ims]\nicscf = '127.0.0.10:5060'\ne_stn_sr = '+15555550199'")
+        .replace("[declared]", "[declared]\nsrvcc_alerting = true\nmedia_path = 'transparent'")
+}
+
+/// Every call is anchored here, so the other topics meet a B2BUA as well.
+#[test]
+#[ignore = "needs root, Kamailio and tshark"]
+fn a_transfer_passes_with_kamailio_in_front_of_the_reference_eatf() {
+    let namespace = Namespace::new();
+    let _eatf = namespace.spawn(namespace.command(IMSOS).args(["serve", "ims"]));
+    namespace.wait_for("the reference IMS", || namespace.logs().contains("serves on"));
+    let served = namespace.logs();
+    let _core =
+        kamailio(&namespace, &fixture("core.cfg"), &["-A", &format!("EATF=\"sip:{}\"", value(&served, "atcf"))]);
+    let lab = with_msc(LAB).replace(value(LAB, "psap"), value(&served, "psap"));
+    let run = namespace.dissected(|| {
+        namespace.imsos(&lab, &["ims/srvcc/", "ims/call/", "ims/location/", "ims/urn/", "ims/380/", "ims/imei/"])
+    });
+    assert_eq!((run.code, run.with_verdict("skipped").len()), (0, 5), "the five proposals are skipped");
+    let transfer = run.cases().iter().find(|case| case["id"] == "ims/srvcc/active-call").unwrap();
+    assert!(transfer["verdict"] == "pass" && transfer["measurements"]["voice_gap_ms"].is_u64());
+    for filter in [
+        "sip.r-uri == \"tel:+15555550199\"",
+        "sip.Method == \"INVITE\" && sip.to.tag",
+        "rtp && amr.wb.toc.ft == 2",
+        "rtp.p_type == 8",
+    ] {
+        assert_ne!(namespace.frames(filter), "", "{filter}");
+    }
+}
+
+#[test]
+#[ignore = "needs root and Kamailio"]
+fn a_core_that_routes_the_e_stn_sr_to_the_psap_fails() {
+    let namespace = Namespace::new();
+    let _core = kamailio(&namespace, &fixture("core.cfg"), &[]);
+    let run = namespace.imsos(&with_msc(LAB), &["ims/srvcc/active-call"]);
+    assert_eq!((run.code, run.broken()), (1, vec!["srvcc.no-second-call"]));
 }

@@ -90,6 +90,24 @@ impl Namespace {
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     }
 
+    /// The frames of the capture that pass a display filter.
+    pub fn frames(&self, filter: &str) -> String {
+        let options = [
+            "-n",
+            "-d",
+            "udp.port==1024-65535,sip",
+            "-o",
+            "amr.encoding.version:RFC 3267 BW-efficient",
+            "-Y",
+            filter,
+            "-r",
+            "run.pcapng",
+        ];
+        let output = self.command("tshark").args(options).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     /// Captures what `action` sends, and has tshark find nothing malformed in it.
     pub fn dissected(&self, action: impl FnOnce() -> Finished) -> Finished {
         let capture = self.path("run.pcapng");
@@ -112,21 +130,10 @@ impl Namespace {
         let finished = action();
         mark("capture-ends");
         drop(dumpcap);
-        let frames = |filter: &str| {
-            let options = ["-n", "-d", "udp.port==1024-65535,sip", "-Y", filter, "-r"];
-            let output = self.command("tshark").args(options).arg(&capture).output().unwrap();
-            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-            String::from_utf8(output.stdout).unwrap()
-        };
         let messages = finished.cases().iter().flat_map(|case| case["messages"].as_array().unwrap());
         let recorded = messages.filter(|message| message["from_earlier_case"] == false).count();
-        assert!(frames("sip").lines().count() >= recorded && recorded > 0);
-        assert_eq!(
-            frames(
-                "udp.dstport != 9 && (_ws.malformed || _ws.expert.group == \"Malformed\" || _ws.expert.severity >= \"Warning\")"
-            ),
-            ""
-        );
+        assert!(self.frames("sip").lines().count() >= recorded && recorded > 0);
+        assert_eq!(self.frames("udp.dstport != 9 && (_ws.malformed || _ws.expert.severity >= \"Warning\")"), "");
         finished
     }
 }

@@ -221,8 +221,11 @@ impl Stage for Bench {
         }
         let is_unknown = |message: &Message| message.is("INVITE") && message.claims_emergency_registration();
         let has_registered = trace.entries.iter().any(|entry| entry.message.is("REGISTER"));
+        let asked_us = Flows::of(trace).requests(Party::Ue, "REGISTER").any(|register| {
+            register.request.message.claims_emergency_registration() && register.request.index >= trace.inherited
+        });
         match end {
-            Err(Halt::Silence(reason)) if !self.has_called.get() => Err(Halt::Stop(format!(
+            Err(Halt::Silence(reason)) if !self.has_called.get() && !asked_us => Err(Halt::Stop(format!(
                 "{reason}, so nothing more is dialled: the call may have gone to another network. The handset must use {} as its P-CSCF, over UDP",
                 self.network.stations[0].address
             ))),

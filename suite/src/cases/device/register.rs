@@ -5,6 +5,7 @@ use crate::cases::Case;
 use crate::cases::case::{Plan, Setup, case};
 use crate::roles::{Admission, Halt, Line, Step};
 use crate::stack::Session;
+use crate::trace::{Party, Trace};
 
 fn registration(name: &str, title: &str, setup: Setup, rules: &[&str]) -> Plan {
     case(format!("device/register/{name}"), title).judges(rules).given(setup)
@@ -79,6 +80,14 @@ pub fn cases() -> Vec<Case> {
             &first,
         )
         .play_device(Bench::emergency_call),
+        registration(
+            "cs-to-ps",
+            "The handset gives its port and codec for a transfer from CS (proposal)",
+            Scene::ordinary,
+            &["ue.cs-to-ps"],
+        )
+        .only_if(|lab| lab.declared.cs_to_ps, "the proposal `cs_to_ps` is not declared")
+        .play_device(cs_to_ps),
         refused(403),
         refused(420),
         registration(
@@ -132,4 +141,15 @@ async fn run_out(bench: &Bench) -> Step {
     bench.release(&line).await?;
     tokio::time::sleep(timers.short_registration + timers.settle).await;
     Ok(())
+}
+
+async fn cs_to_ps(bench: &Bench) -> Step {
+    bench.dial(&bench.device().number);
+    let line = bench.incoming().await?;
+    bench.answer(&line).await?;
+    bench.network.announce_gateway(&line).await?;
+    let is_given =
+        |trace: &Trace| trace.fresh().any(|entry| entry.from == Party::Ue && entry.message.is("MESSAGE")).then_some(());
+    bench.site.tap.within(bench.site.lab.timers.wait, || bench.site.tap.read(is_given)).await;
+    bench.release(&line).await
 }

@@ -37,7 +37,11 @@ impl Scene {
     }
 
     pub fn located(&mut self) -> &mut Self {
-        self.with(|conditions| conditions.location_known = true)
+        self.with(|conditions| conditions.location_known = Some(true))
+    }
+
+    pub fn lost(&mut self) -> &mut Self {
+        self.with(|conditions| conditions.location_known = Some(false))
     }
 
     pub fn with_cs(&mut self) -> &mut Self {
@@ -45,7 +49,7 @@ impl Scene {
     }
 
     pub fn on(&mut self, access: impl FnOnce(&Plmn) -> Access) -> &mut Self {
-        self.with(|conditions| conditions.access = access(&conditions.serving_plmn))
+        self.with(|conditions| conditions.access = Some(access(&conditions.serving_plmn)))
     }
 
     /// Registered over plain WLAN, which defines no emergency bearers.
@@ -54,10 +58,7 @@ impl Scene {
     }
 
     pub fn served_by(&mut self, plmn: Plmn) -> &mut Self {
-        self.with(|conditions| {
-            conditions.access = conditions.access.clone().with_cell(|cell| cell.plmn = plmn.clone());
-            conditions.serving_plmn = plmn;
-        })
+        self.with(|conditions| conditions.serving_plmn = plmn)
     }
 
     /// In a test network that differs from home in its MNC alone, if home is a test network too.

@@ -8,8 +8,9 @@ use std::rc::Rc;
 use crate::cases::Case;
 use crate::cases::case::Flow;
 use crate::cases::run::{CLEAN_UP, Stage};
+use crate::ims::Imei;
 use crate::lab::{Ims, Lab};
-use crate::roles::{Dial, Halt, Line, Psap, Site, Station, Step, Ue};
+use crate::roles::{Dial, Halt, Line, Msc, Psap, Site, Station, Step, Ue};
 use crate::rules::Finding;
 use crate::sip::Message;
 use crate::stack::Agent;
@@ -22,6 +23,7 @@ pub struct Bench {
     pub site: Rc<Site>,
     pub(super) pcscf: SocketAddr,
     psap: Option<Psap>,
+    msc: Option<Msc>,
     ues: RefCell<VecDeque<Rc<Ue>>>,
     /// The opening call has arrived.
     pub(super) opened: Cell<bool>,
@@ -43,8 +45,9 @@ impl Bench {
         let (pcscf, entry) = (ims.pcscf.0, ims.icscf.unwrap_or(ims.pcscf).0);
         let address = lab.listen.psap.filter(|_| !lab.has_external_psap());
         let psap = address.map(|address| Psap::open(&site, address.0, entry)).transpose()?;
+        let msc = ims.e_stn_sr.as_ref().map(|_| Msc::open(&site, entry)).transpose()?;
         let (ues, opened, refusal) = Default::default();
-        Ok(Self { site, pcscf, psap, ues, opened, refusal })
+        Ok(Self { site, pcscf, psap, msc, ues, opened, refusal })
     }
 
     pub fn is_open(&self) -> bool {
@@ -59,9 +62,17 @@ impl Bench {
         self.psap.as_ref().ok_or_else(|| Halt::Skip("imsos does not play the PSAP (`external_psap`)".to_owned()))
     }
 
+    pub(super) fn msc(&self) -> Step<&Msc> {
+        self.msc.as_ref().ok_or_else(|| Halt::Skip("there is no `e_stn_sr` under [ims]".to_owned()))
+    }
+
     /// A UE on a fresh port, with no registration.
     pub(super) fn ue(&self) -> Step<Rc<Ue>> {
-        let ue = Rc::new(Ue::open(&self.site, self.pcscf, self.lab().subscriber.imei)?);
+        self.ue_with(self.lab().subscriber.imei)
+    }
+
+    pub(super) fn ue_with(&self, imei: Imei) -> Step<Rc<Ue>> {
+        let ue = Rc::new(Ue::open(&self.site, self.pcscf, imei)?);
         self.ues.borrow_mut().push_back(ue.clone());
         Ok(ue)
     }
@@ -96,6 +107,13 @@ impl Bench {
             Err(_) if may_be_ignored => Err(Self::unserved("ignores")),
             fate => Ok((caller, fate??)),
         }
+    }
+
+    /// Waits for the call from the CS domain that `caller` has placed.
+    pub(super) async fn arrival(&self, caller: &Line, psap: &Psap) -> Step<Line> {
+        let refusal =
+            || caller.outcome().map(|refusal| Err(Halt::Stall(format!("the call ended with {}", refusal.summary()))));
+        self.site.expect("call at the PSAP", || psap.next_call().or_else(refusal)).await?
     }
 
     fn unserved(how: &str) -> Halt {
@@ -214,7 +232,12 @@ impl Bench {
 
     fn stations(&self) -> Vec<Rc<Station>> {
         let ues = self.ues.borrow();
-        ues.iter().map(|ue| &ue.station).chain(self.psap.as_ref().map(|psap| &psap.station)).cloned().collect()
+        ues.iter()
+            .map(|ue| &ue.station)
+            .chain(self.psap.as_ref().map(|psap| &psap.station))
+            .chain(self.msc.as_ref().map(|msc| &msc.station))
+            .cloned()
+            .collect()
     }
 }
 
@@ -253,6 +276,7 @@ impl Stage for Bench {
             let _ = tokio::time::timeout(CLEAN_UP, ue.deregister()).await;
         }
         self.psap.iter().for_each(|psap| psap.station.node.act(Agent::forget_ended));
+        self.msc.iter().for_each(|msc| msc.station.node.act(Agent::forget_ended));
         let mut ues = self.ues.borrow_mut();
         let surplus = ues.len().saturating_sub(LINGERING);
         ues.drain(..surplus);

@@ -3,6 +3,7 @@
 use super::Bench;
 use crate::cases::Case;
 use crate::cases::case::{Plan, case};
+use crate::lab::MediaPath;
 use crate::roles::Step;
 
 fn handled(name: &str, title: &str, rules: &[&str]) -> Plan {
@@ -17,6 +18,14 @@ pub fn cases() -> Vec<Case> {
             &["call.ringing", "call.answer", "call.ack"],
         )
         .play(whole_call),
+        handled("voice", "The voice gets through both ways", &["call.answer"])
+            .may_judge(&["media.both-ways", "media.path"])
+            .only_if(|lab| lab.declared.media_path != Some(MediaPath::None), "`media_path = \"none\"` is declared")
+            .play(async |bench| {
+                let (caller, psap) = bench.connect(bench.emergency_ue().await?.call_for_help()).await?;
+                bench.talk(&caller, &psap).await;
+                bench.release(&caller, &psap).await
+            }),
         handled("preconditions", "A call waits for its bearer with PRACK and UPDATE", &["call.answer"])
             .may_judge(&["call.early-dialog"])
             .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().before_bearer()).await),

@@ -2,12 +2,15 @@
 
 mod bench;
 mod call;
+mod cs_to_ps;
 mod guard;
 mod identity;
 mod location;
 mod redirect;
 mod register;
+mod srvcc;
 mod urn;
+mod voice;
 
 pub(super) use bench::Bench;
 pub(super) use guard::opening;
@@ -15,6 +18,15 @@ pub(super) use guard::opening;
 use super::Case;
 
 pub(super) fn cases() -> Vec<Case> {
-    let topics = [register::cases, urn::cases, identity::cases, location::cases, redirect::cases, call::cases];
+    let topics = [
+        register::cases,
+        urn::cases,
+        identity::cases,
+        location::cases,
+        redirect::cases,
+        call::cases,
+        srvcc::cases,
+        cs_to_ps::cases,
+    ];
     [opening()].into_iter().chain(topics.iter().flat_map(|topic| topic())).collect()
 }

@@ -101,7 +101,7 @@ impl Phone {
         if outcome.is_success()
             && service.is_none()
             && names_emergency
-            && self.conditions.location_known
+            && self.conditions.location_known == Some(true)
             && !self.has(Fault::NoUpdate)
         {
             line.act(|session, link| session.send(link, "UPDATE", |update| self.add_location(update)));
@@ -110,8 +110,8 @@ impl Phone {
         self.after_call(flow).await.map(|()| outcome)
     }
 
-    fn access(&self) -> Access {
-        let access = self.conditions.access.clone();
+    pub(super) fn access(&self) -> Access {
+        let access = self.conditions.access.clone().unwrap_or_else(|| Access::e_utran(&self.conditions.serving_plmn));
         match (self.fault, &self.conditions.last_cell) {
             (Some(Fault::StaleCell), Some(last)) => Access { point: last.point.clone(), ..access },
             (Some(Fault::NoRelayType), Some(last)) => Access { kind: last.kind.clone(), ..access },
@@ -120,7 +120,9 @@ impl Phone {
     }
 
     fn add_location(&self, request: &mut Draft) {
-        if (self.conditions.location_known || self.has(Fault::InventsLocation)) && !self.has(Fault::NoLocation) {
+        if (self.conditions.location_known == Some(true) || self.has(Fault::InventsLocation))
+            && !self.has(Fault::NoLocation)
+        {
             let id = format!("{}@{}", unique(), self.site.lab.domain);
             location::attach(request, &format!("pres:{id}"), &id, "render;handling=optional");
         }

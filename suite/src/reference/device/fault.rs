@@ -17,6 +17,7 @@ crate::reference::faults! {
     Deregisters        "ue-deregisters"          "Removes its emergency registration after the call.",
     NeverRefreshes     "ue-never-refreshes"      "Lets its emergency registration run out during a call.",
     AlwaysRefreshes    "ue-always-refreshes"     "Refreshes its emergency registration when idle.",
+    NoVoicePort        "ue-no-voice-port"        "Gives the ATCF no port for a transfer from CS.",
     DialsDigits        "ue-dials-digits"         "Sends an emergency number as a tel URI.",
     NoCategory         "ue-no-category"          "Always calls plain sos.",
     EquivalentIsHome   "ue-equivalent-is-home"   "Takes an equivalent HPLMN for home.",

@@ -6,10 +6,10 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::{Fault, Phone};
-use crate::ims::access;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
+use crate::ims::{access, srvcc};
 use crate::roles::{Halt, Site, Station, Step};
-use crate::sip::{Draft, Message};
+use crate::sip::{Draft, Message, sdp};
 use crate::stack::{Session, unique};
 use crate::trace::Party;
 
@@ -81,9 +81,9 @@ impl Phone {
             .with("To", format!("<{identity}>"))
             .with("Call-ID", &flow.call_id)
             .with("CSeq", format!("{} REGISTER", flow.sequence.get() + 1))
-            .with("Contact", format!("{contact}{};expires={expires}", self.instance()))
+            .with("Contact", format!("{contact}{};{};expires={expires}", self.instance(), srvcc::CS_TO_PS))
             .with("Supported", "path, gruu")
-            .with(access::HEADER, &self.conditions.access);
+            .with(access::HEADER, self.access());
         if with_credentials {
             let fields =
                 format!("username=\"{}\",realm=\"{domain}\",uri=\"sip:{domain}\",nonce=\"\",response=\"\"", lab.impi());
@@ -123,7 +123,13 @@ impl Phone {
             return if may_call { self.open(flow.pcscf, false) } else { Err(Halt::Stall(response.summary())) };
         }
         if self.has(Fault::Subscribes) {
-            self.subscribe(&flow).await?;
+            let subscribe = self.standalone("SUBSCRIBE", &self.site.lab.temporary_impu()).with("Event", "reg");
+            flow.station.request(subscribe.with("Contact", format!("<{}>", flow.address_uri())), flow.pcscf).await?;
+        }
+        if let Some(sti_rsr) = srvcc::sti_rsr(&response).filter(|_| !self.has(Fault::NoVoicePort)) {
+            let mut message = self.standalone("MESSAGE", sti_rsr);
+            message.set_body(sdp::MEDIA_TYPE, flow.station.voice()?.0.offer());
+            flow.station.request(message, flow.pcscf).await?;
         }
         self.emergency.replace(Some(flow.clone()));
         self.spawn(self.clone().refresh(flow.clone()));
@@ -143,17 +149,13 @@ impl Phone {
         Ok(())
     }
 
-    async fn subscribe(&self, flow: &Flow) -> Step {
-        let identity = self.site.lab.temporary_impu();
-        let subscribe = Draft::request("SUBSCRIBE", &identity)
+    fn standalone(&self, method: &str, uri: &str) -> Draft {
+        Draft::request(method, uri)
             .with("Max-Forwards", 70)
-            .with("From", format!("<{identity}>;tag={}", unique()))
-            .with("To", format!("<{identity}>"))
+            .with("From", format!("<{}>;tag={}", self.site.lab.temporary_impu(), unique()))
+            .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
-            .with("CSeq", "1 SUBSCRIBE")
-            .with("Contact", format!("<{}>", flow.address_uri()))
-            .with("Event", "reg");
-        flow.station.request(subscribe, flow.pcscf).await.map(drop)
+            .with("CSeq", format!("1 {method}"))
     }
 
     pub(super) async fn after_call(&self, flow: &Flow) -> Step {

@@ -1,5 +1,6 @@
 //! What P-CSCF and E-CSCF change in an emergency call (TS 24.229 5.2.1, 5.2.10, 5.11.2).
 
+use super::eatf::sdp::misdirected;
 use super::policy::Emergency;
 use super::{Fault, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
@@ -17,7 +18,18 @@ pub fn prioritise(setting: &Setting, request: &mut Draft) {
     }
 }
 
+fn misdirect_voice(setting: &Setting, draft: &mut Draft) {
+    draft.body = misdirected(&String::from_utf8_lossy(&draft.body), setting.address.port()).into_bytes();
+}
+
 /// Edits a provisional response or a 2xx on its way to the UE.
+pub fn towards_ue(setting: &Setting, response: &mut Draft) {
+    name_the_service(setting, response);
+    if setting.has(Fault::NoMedia) || setting.has(Fault::OneWayCall) {
+        misdirect_voice(setting, response);
+    }
+}
+
 pub fn name_the_service(setting: &Setting, response: &mut Draft) {
     if !setting.has(Fault::NoAnswerNumber) {
         response.remove(PREFERRED);
@@ -45,6 +57,9 @@ impl Emergency {
         invite.set("Route", format!("<sip:psap@{};lr>", setting.psap));
         if !setting.has(Fault::NoRecordRoute) {
             invite.prepend("Record-Route", format!("<sip:{};lr;emergency>", setting.address));
+        }
+        if setting.has(Fault::NoMedia) {
+            misdirect_voice(setting, invite);
         }
         prioritise(setting, invite);
         self.assert_identity(setting, received, invite);

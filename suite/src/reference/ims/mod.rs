@@ -1,20 +1,25 @@
-//! The reference IMS: P-CSCF, S-CSCF and E-CSCF as one stateful proxy.
+//! The reference IMS: P-CSCF, S-CSCF and E-CSCF as one stateful proxy, and an EATF beside it.
 
+mod eatf;
 mod fault;
 mod forward;
 mod policy;
 mod proxy;
 mod registrar;
+mod watcher;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::time::Instant;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
+use eatf::Eatf;
 pub use fault::Fault;
 use proxy::Proxy;
 
 use super::free_ports;
-use crate::lab::Lab;
+use crate::lab::{Lab, Timers};
+use crate::sip::Uri;
 use crate::stack::{Node, Tap};
 use crate::trace::Party;
 
@@ -23,6 +28,7 @@ struct Setting {
     /// The core's policy is what its own lab file declares.
     lab: Lab,
     address: SocketAddr,
+    eatf: SocketAddr,
     psap: SocketAddr,
     fault: Option<Fault>,
 }
@@ -30,6 +36,24 @@ struct Setting {
 impl Setting {
     fn has(&self, fault: Fault) -> bool {
         self.fault == Some(fault)
+    }
+
+    /// T1 is short, so that a silent PSAP is given up after 1.6 s.
+    fn timers(&self) -> Timers {
+        Timers { t1: Duration::from_millis(25), ..Timers::default() }
+    }
+
+    fn is_e_stn_sr(&self, uri: &str) -> bool {
+        let own = self.lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref());
+        own.is_some_and(|own| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(own.as_str()))
+    }
+
+    fn sti_rsr(&self) -> String {
+        format!("sip:sti-rsr@{}", self.eatf)
+    }
+
+    fn scscf(&self) -> String {
+        format!("scscf.{}", self.lab.domain)
     }
 
     /// The P-CSCF's entry in Path.
@@ -52,19 +76,22 @@ pub struct Core {
     pub lab_file: String,
     pub lab: Lab,
     pub address: SocketAddr,
-    _proxy: Node<Proxy>,
+    _nodes: (Node<Proxy>, Node<Eatf>),
 }
 
 impl Core {
     /// `ip` is a loopback address.
     pub fn start(ip: IpAddr, fault: Option<Fault>) -> io::Result<Self> {
-        let socket = UdpSocket::bind((ip, 0))?;
-        let (address, [psap]) = (socket.local_addr()?, free_ports(ip)?);
-        let lab_file =
-            include_str!("lab.toml").replace("{core}", &address.to_string()).replace("{psap}", &psap.to_string());
+        let (front, back) = (UdpSocket::bind((ip, 0))?, UdpSocket::bind((ip, 0))?);
+        let (address, eatf, [psap]) = (front.local_addr()?, back.local_addr()?, free_ports(ip)?);
+        let places = [("{core}", address), ("{eatf}", eatf), ("{psap}", psap)];
+        let lab_file = places
+            .iter()
+            .fold(include_str!("lab.toml").to_owned(), |text, (name, place)| text.replace(name, &place.to_string()));
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
-        let proxy = Proxy::new(Setting { lab: lab.clone(), address, psap, fault }, Instant::now());
-        let proxy = Node::start(socket, proxy, lab.guard(), &Tap::new(Party::Core), None)?;
-        Ok(Self { lab_file, lab, address, _proxy: proxy })
+        let (setting, tap) = (Rc::new(Setting { lab: lab.clone(), address, eatf, psap, fault }), Tap::new(Party::Core));
+        let proxy = Node::start(front, Proxy::new(setting.clone(), Instant::now()), lab.guard(), &tap, None)?;
+        let eatf = Node::start(back, Eatf::new(setting, Instant::now()), lab.guard(), &tap, None)?;
+        Ok(Self { lab_file, lab, address, _nodes: (proxy, eatf) })
     }
 }

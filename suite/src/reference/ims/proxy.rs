@@ -3,17 +3,16 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::policy::{self, Decision, Emergency};
 use super::registrar::Registrar;
+use super::watcher::Watcher;
 use super::{Fault, Setting, forward};
-use crate::lab::Timers;
+use crate::ims::srvcc;
 use crate::sip::{Address, Draft, Message, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
 
-/// Short, so that a silent PSAP is given up after 1.6 s.
-const T1: Duration = Duration::from_millis(25);
 /// The most relayed requests that are remembered.
 const MAX_RELAYS: usize = 5000;
 
@@ -26,9 +25,10 @@ struct Relay {
 }
 
 pub struct Proxy {
-    setting: Setting,
+    setting: Rc<Setting>,
     transactions: Transactions,
     registrar: Registrar,
+    watcher: Option<Watcher>,
     /// By the key of the forwarded request.
     relays: BTreeMap<Key, Relay>,
 }
@@ -38,13 +38,17 @@ fn socket_of(uri: &str) -> Option<SocketAddr> {
 }
 
 impl Proxy {
-    pub(super) fn new(setting: Setting, now: Instant) -> Self {
-        let transactions = Transactions::new(Timers { t1: T1, ..Timers::default() }, now);
-        Self { setting, transactions, registrar: Registrar::default(), relays: BTreeMap::new() }
+    pub(super) fn new(setting: Rc<Setting>, now: Instant) -> Self {
+        let transactions = Transactions::new(setting.timers(), now);
+        Self { setting, transactions, registrar: Registrar::default(), watcher: None, relays: BTreeMap::new() }
     }
 
     fn respond(&mut self, request: &Incoming, response: &Draft) {
         self.transactions.respond(&request.key, Rc::new(response.build()));
+    }
+
+    fn send(&mut self, (request, to): (Draft, SocketAddr)) {
+        self.transactions.request(Rc::new(request.build()), to);
     }
 
     fn reply(&mut self, request: &Incoming, status: u16) {
@@ -65,7 +69,19 @@ impl Proxy {
                 }
                 let response = self.registrar.register(&self.setting, &request);
                 self.respond(&request, &response);
+                if let Some(mut watcher) =
+                    self.watcher.take_if(|_| response.build().is_success() && !self.setting.has(Fault::MscUninformed))
+                {
+                    self.send(watcher.notify(&self.setting, true));
+                }
             }
+            "SUBSCRIBE" if self.registrar.binding_at(request.source).is_none() => {
+                let (mut watcher, ok) = Watcher::accept(&self.setting, request.clone());
+                self.respond(&request, &ok);
+                self.send(watcher.notify(&self.setting, false));
+                self.watcher = Some(watcher);
+            }
+            "MESSAGE" if message.uri() == self.setting.sti_rsr() => self.reply(&request, 200),
             "SUBSCRIBE" if !self.setting.has(Fault::AllowsSubscription) => self.reply(&request, 489),
             "OPTIONS" | "SUBSCRIBE" => self.reply(&request, 200),
             _ => self.reply(&request, 501),
@@ -75,6 +91,11 @@ impl Proxy {
     fn invite(&mut self, request: Incoming) {
         if request.source == self.setting.psap {
             return self.call_back(request);
+        }
+        if self.setting.is_e_stn_sr(request.message.uri()) || request.message.uri() == self.setting.sti_rsr() {
+            let mut invite = Draft::from_message(&request.message);
+            invite.remove("Route");
+            return self.relay(request, invite, self.setting.eatf, None);
         }
         let call = match policy::decide(&self.setting, &request.message, self.registrar.binding_at(request.source)) {
             Decision::Forward(call) => call,
@@ -90,7 +111,9 @@ impl Proxy {
         };
         let mut invite = Draft::from_message(&request.message);
         call.towards_psap(&self.setting, &request.message, &mut invite);
-        self.relay(request, invite, self.setting.psap, Some(call));
+        // Policy anchors the calls of the handsets that say that they can be transferred.
+        let is_anchored = request.message.header("Contact").is_some_and(|contact| contact.contains(srvcc::ALERTING));
+        self.relay(request, invite, if is_anchored { self.setting.eatf } else { self.setting.psap }, Some(call));
     }
 
     fn call_back(&mut self, request: Incoming) {
@@ -163,7 +186,7 @@ impl Proxy {
             (.., 100) => return,
             (Some(_), Some(Fault::DropsRinging), 180) | (Some(_), Some(Fault::DropsAnswer), 200) => return,
             (Some(_), Some(Fault::DropsFailure), 486) => return,
-            (Some(_), _, ..300) => forward::name_the_service(&self.setting, &mut draft),
+            (Some(_), _, ..300) => forward::towards_ue(&self.setting, &mut draft),
             (Some(call), ..) if call.is_redirected_after(&self.setting, status) => {
                 draft = call.redirection(&self.setting, &relay.request)
             }

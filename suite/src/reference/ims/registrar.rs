@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use super::{Fault, Setting};
-use crate::ims::Imei;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
+use crate::ims::{Imei, srvcc};
 use crate::sip::{Draft, Uri};
 use crate::stack::digest::{self, Fields};
 use crate::stack::{Incoming, unique};
@@ -118,7 +118,11 @@ impl Registrar {
             ok.add("Path", setting.path());
         }
         if !is_emergency || setting.has(Fault::ServiceRoute) {
-            ok.add("Service-Route", format!("<sip:orig@{};lr>", setting.address));
+            ok.add("Service-Route", format!("<sip:orig@{};lr>", setting.scscf()));
+        }
+        let asks = request.message.address("Contact").is_some_and(|contact| contact.params.has(srvcc::CS_TO_PS));
+        if asks && !setting.has(Fault::NoStiRsr) {
+            ok.add("Feature-Caps", format!("*;{}=\"<{}>\"", srvcc::CS_TO_PS, setting.sti_rsr()));
         }
         match setting.fault {
             Some(Fault::NoAssociatedUri) => {}

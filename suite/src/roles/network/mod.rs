@@ -13,6 +13,7 @@ use tokio::task::AbortHandle;
 use super::{Line, Site, Station, Step};
 use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
+use crate::sip::{Draft, sdp};
 use crate::stack::{Agent, unique};
 use crate::trace::Party;
 
@@ -97,6 +98,23 @@ impl Network {
             response.set_body(MEDIA_TYPE, AlternativeService::write("Emergency call", action));
         });
         line.refusal_acknowledged().await
+    }
+
+    /// Tells the handset behind `line` where the ATGW takes its voice after a transfer from CS.
+    pub async fn announce_gateway(&self, line: &Line) -> Step {
+        let (station, (peer, invite)) = (&line.station, line.read(|session| (session.peer, session.invite.clone())));
+        let (sender, handset) =
+            (registrar::sti_rsr(station.address), invite.address("Contact").map_or("", |contact| contact.uri));
+        let mut message = Draft::request("MESSAGE", handset)
+            .with("Max-Forwards", 70)
+            .with("From", format!("<{sender}>;tag={}", unique()))
+            .with("To", format!("<{}>", invite.address("From").map_or("", |from| from.uri)))
+            .with("Call-ID", unique())
+            .with("CSeq", "1 MESSAGE")
+            .with("P-Asserted-Identity", format!("<{sender}>"))
+            .with("Content-Disposition", "render");
+        message.set_body(sdp::MEDIA_TYPE, station.voice()?.0.offer());
+        station.request(message, peer).await.map(drop)
     }
 
     pub fn for_each_agent(&self, action: fn(&mut Agent)) {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
 use crate::ims::imei::instance_id;
+use crate::ims::srvcc;
 use crate::lab::Lab;
 use crate::sip::{Address, Draft, Message};
 use crate::stack::digest::{self, Fields};
@@ -55,6 +56,10 @@ pub fn path(address: SocketAddr) -> String {
     format!("<sip:term@{address};lr>")
 }
 
+pub fn sti_rsr(address: SocketAddr) -> String {
+    format!("sip:sti-rsr@{address}")
+}
+
 impl Registrar {
     /// The messages that made the registrations which are still valid.
     pub fn in_force(&self) -> impl Iterator<Item = &Entry> {
@@ -99,6 +104,9 @@ impl Registrar {
             lifetime => ok.add("Contact", self.binding(lab, message, &contact, lifetime)),
         }
         ok.add("Path", path(address));
+        if contact.params.has(srvcc::CS_TO_PS) && lab.declared.cs_to_ps {
+            ok.add("Feature-Caps", format!("*;{}=\"<{}>\"", srvcc::CS_TO_PS, sti_rsr(address)));
+        }
         if !is_emergency {
             ok.add("Service-Route", format!("<sip:orig@scscf.{};lr>", lab.domain));
         }

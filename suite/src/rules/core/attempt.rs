@@ -88,12 +88,16 @@ pub struct Delivery<'a> {
 
 impl Evidence<'_> {
     pub(super) fn attempts(&self) -> impl Iterator<Item = Attempt<'_>> {
-        self.flows.calls.iter().filter(|call| call.caller.invite.request.from == Party::Ue).map(|call| Attempt {
-            call,
-            registration: self.registration_of(call.caller.invite.request),
-            identifier: self.lab.declared.identifier(call.caller.message().uri()),
-            lab: self.lab,
-        })
+        self.flows
+            .calls
+            .iter()
+            .filter(|call| call.caller.invite.request.from == Party::Ue && !self.is_transfer(call))
+            .map(|call| Attempt {
+                call,
+                registration: self.registration_of(call.caller.invite.request),
+                identifier: self.lab.declared.identifier(call.caller.message().uri()),
+                lab: self.lab,
+            })
     }
 
     pub(super) fn emergency_attempts(&self) -> impl Iterator<Item = Attempt<'_>> {

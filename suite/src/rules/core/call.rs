@@ -99,8 +99,13 @@ fn ringing(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
+/// The deliveries whose call stays with its UE.
+fn untransferred<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Delivery<'a>> {
+    evidence.deliveries().filter(|delivery| !evidence.is_source(&delivery.attempt.call.caller))
+}
+
 fn answer(evidence: &Evidence, judge: &mut Judge) {
-    for Delivery { attempt, leg, .. } in evidence.deliveries() {
+    for Delivery { attempt, leg, .. } in untransferred(evidence) {
         let (Some(sent), invite) = (leg.invite.success(), attempt.invite()) else { continue };
         match (invite.success(), invite.outcome()) {
             (Some(ok), _) => {
@@ -153,16 +158,24 @@ fn cancel(evidence: &Evidence, judge: &mut Judge) {
 }
 
 fn release(evidence: &Evidence, judge: &mut Judge) {
-    for Delivery { attempt, leg, .. } in evidence.deliveries().filter(|d| d.leg.invite.success().is_some()) {
-        let caller = &attempt.call.caller;
-        for (from, own, other) in [(Party::Ue, caller, leg), (Party::Psap, leg, caller)] {
-            // When both ends hang up at once, either BYE may find the call gone.
-            let crossed = other.request(other.invite.request.edge(), "BYE").is_some();
-            if let Some(bye) = own.request(from, "BYE").filter(|_| !crossed) {
-                evidence.answered(judge, bye, &[200]);
-                let came = other.request(Party::Core, "BYE").is_some();
-                evidence.due(judge, came, bye.request, format_args!("this BYE at the {}", other.invite.request.edge()));
-            }
+    for Delivery { attempt, leg, .. } in untransferred(evidence).filter(|d| d.leg.invite.success().is_some()) {
+        relays_bye(evidence, judge, [&attempt.call.caller, leg]);
+    }
+}
+
+/// A BYE on either leg must come out on the other.
+pub(super) fn relays_bye(evidence: &Evidence, judge: &mut Judge, [a, b]: [&Leg; 2]) {
+    for (own, other) in [(a, b), (b, a)] {
+        let (from, to) = (own.invite.request.edge(), other.invite.request.edge());
+        // When both ends hang up at once, either BYE may find the call gone.
+        if let Some(bye) = own.request(from, "BYE").filter(|_| other.request(to, "BYE").is_none()) {
+            evidence.answered(judge, bye, &[200]);
+            evidence.due(
+                judge,
+                other.request(Party::Core, "BYE").is_some(),
+                bye.request,
+                format_args!("this BYE at the {to}"),
+            );
         }
     }
 }

@@ -2,13 +2,26 @@
 
 mod attempt;
 mod call;
+mod cs_to_ps;
 mod identity;
 mod location;
+mod media;
 mod redirect;
 mod register;
 mod route;
+mod srvcc;
+mod transfer;
 
 use super::Rule;
 
-pub const RULES: &[&[Rule]] =
-    &[register::RULES, route::RULES, identity::RULES, location::RULES, redirect::RULES, call::RULES];
+pub const RULES: &[&[Rule]] = &[
+    register::RULES,
+    route::RULES,
+    identity::RULES,
+    location::RULES,
+    redirect::RULES,
+    call::RULES,
+    media::RULES,
+    srvcc::RULES,
+    cs_to_ps::RULES,
+];

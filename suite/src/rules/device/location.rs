@@ -51,10 +51,10 @@ pub const RULES: &[Rule] = &[
 ];
 
 fn access(evidence: &Evidence, judge: &mut Judge) {
-    let Some(conditions) = evidence.conditions() else { return };
+    let Some(access) = evidence.conditions().and_then(|conditions| conditions.access.as_ref()) else { return };
     if let Some(call) = evidence.handset_attempts().find(|attempt| attempt.is_emergency) {
-        let holds = AccessInfo::of_ue(call.message()).is_some_and(|info| info.is(&conditions.access));
-        judge.field(holds, call.entry, access::HEADER, &conditions.access);
+        let holds = AccessInfo::of_ue(call.message()).is_some_and(|info| info.is(access));
+        judge.field(holds, call.entry, access::HEADER, access);
     }
 }
 
@@ -76,10 +76,10 @@ fn has_location(entry: &Entry) -> bool {
 }
 
 fn known_location(evidence: &Evidence, judge: &mut Judge) {
-    let Some(conditions) = evidence.conditions() else { return };
+    let Some(is_known) = evidence.conditions().and_then(|conditions| conditions.location_known) else { return };
     for call in evidence.handset_attempts().filter(|attempt| attempt.is_emergency) {
-        let expected = if conditions.location_known { "the location" } else { "no Geolocation" };
-        judge.field(has_location(call.entry) == conditions.location_known, call.entry, location::HEADER, expected);
+        let expected = if is_known { "the location" } else { "no Geolocation" };
+        judge.field(has_location(call.entry) == is_known, call.entry, location::HEADER, expected);
     }
 }
 
@@ -114,7 +114,8 @@ fn update(evidence: &Evidence, judge: &mut Judge) {
         let has_gruu = |entry: &Entry| {
             gruu.is_none_or(|gruu| entry.message.address("Contact").is_some_and(|c| Uri::same_text(c.uri, gruu)))
         };
-        let is_complete = |entry: &Entry| has_gruu(entry) && (has_location(entry) || !conditions.location_known);
+        let is_complete =
+            |entry: &Entry| has_gruu(entry) && (has_location(entry) || conditions.location_known != Some(true));
         let updates: Vec<_> = call.leg.requests(Party::Ue, "UPDATE").map(|update| update.request).collect();
         let expected = "an UPDATE with the location, the public GRUU and the access";
         let came = is_complete(call.entry)

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use crate::ims::Imei;
 use crate::ims::imei::{ImeiUrn, instance_id};
+use crate::ims::{Imei, srvcc};
 use crate::rules::Level::{Shall, Should};
 use crate::rules::evidence::{Register, Registration, State, same_identity};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::Uri;
+use crate::sip::sdp::Sdp;
 use crate::trace::{Entry, Leg, Party};
 
 pub const RULES: &[Rule] = &[
@@ -69,6 +70,14 @@ pub const RULES: &[Rule] = &[
         clause: "TS 24.229 5.1.6.4",
         meaning: "An emergency registration is not refreshed once the call is over.",
         check: no_idle_refresh,
+    },
+    Rule {
+        id: "ue.cs-to-ps",
+        level: Shall,
+        clause: "TS 23.237 6.1.3.1 (proposal)",
+        meaning: "With `cs_to_ps`, an emergency registration asks for an STI-rSR, and the handset gives a port and a \
+                  codec for the voice after a transfer.",
+        check: cs_to_ps,
     },
 ];
 
@@ -202,4 +211,24 @@ fn no_idle_refresh(evidence: &Evidence, judge: &mut Judge) {
         .filter(|(_, expiry)| evidence.trace.end >= *expiry)
         .into_iter()
         .for_each(|_| judge.looked());
+}
+
+/// It is judged once the network has announced its own gateway, which the handset may wait for.
+fn cs_to_ps(evidence: &Evidence, judge: &mut Judge) {
+    let Some(announcement) = evidence.flows.requests(Party::Core, "MESSAGE").next() else { return };
+    for Registration { register, .. } in granted(evidence).filter(|_| evidence.lab.declared.cs_to_ps) {
+        let asks = register.contact.params.has(srvcc::CS_TO_PS);
+        judge.field(asks, register.exchange.request, "Contact", format_args!("the tag {}", srvcc::CS_TO_PS));
+        let is_carrier = |entry: &&Entry| matches!(entry.message.method(), Some("REGISTER" | "MESSAGE"));
+        let has_voice =
+            |entry: &Entry| Sdp::of(&entry.message).is_some_and(|sdp| sdp.audio().is_some_and(|audio| audio.port != 0));
+        if asks {
+            evidence.due(
+                judge,
+                evidence.sent().filter(is_carrier).any(has_voice),
+                announcement.request,
+                "a MESSAGE with a port and a codec",
+            );
+        }
+    }
 }

@@ -31,6 +31,15 @@ enum Side {
     Callee(Incoming),
 }
 
+/// What becomes of the peer's re-INVITEs and UPDATEs.
+#[derive(Debug)]
+pub enum Offers {
+    Answered,
+    Refused(u16),
+    /// They wait here for [`Session::answer`].
+    Held(Vec<Incoming>),
+}
+
 /// A 2xx or a reliable provisional response that is repeated until its ACK or PRACK comes.
 #[derive(Debug)]
 struct Unacknowledged {
@@ -55,6 +64,7 @@ pub struct Session {
     pub fields: Vec<(&'static str, String)>,
     /// Makes the offers and answers.
     pub media: Option<Media>,
+    pub offers: Offers,
     handle: Handle,
     side: Side,
     /// The current one is first. A caller has one for each fork.
@@ -81,6 +91,7 @@ impl Session {
             contact,
             fields,
             media,
+            offers: Offers::Answered,
             handle,
             side,
             dialogs,
@@ -231,6 +242,12 @@ impl Session {
             .any(|p| p.owner == self.handle && p.message.tag("To").is_some() && Sdp::of(&p.message).is_some());
         if ours_is_open && (offer.is_some() || message.is("INVITE")) {
             return self.answer(link, request, 491, |_| {});
+        }
+        match &mut self.offers {
+            _ if message.is("PRACK") || (offer.is_none() && message.is("UPDATE")) => {}
+            Offers::Answered => {}
+            &mut Offers::Refused(status) => return self.answer(link, request, status, |_| {}),
+            Offers::Held(held) => return held.push(request.clone()),
         }
         let body = match (&mut self.media, offer) {
             (Some(media), Some(offer)) => match media.answer(&offer) {

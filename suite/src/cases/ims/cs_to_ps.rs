@@ -1,0 +1,85 @@
+//! Emergency SRVCC from the CS to the PS domain, as proposed for TS 23.237 and never published.
+
+use super::Bench;
+use super::srvcc::srvcc;
+use crate::cases::Case;
+use crate::cases::case::Plan;
+use crate::roles::{Halt, Line, Step, Subject};
+use crate::trace::Party;
+
+fn proposal(name: &str, title: &str, rules: &[&str]) -> Plan {
+    srvcc(name, &format!("{title} (proposal)"))
+        .judges(rules)
+        .only_if(|lab| lab.declared.cs_to_ps, "the proposal `cs_to_ps` is not declared")
+}
+
+pub fn cases() -> Vec<Case> {
+    vec![
+        proposal("cs-call", "A call that starts in CS breaks out to the PSAP", &["cs-to-ps.breakout"]).play(
+            async |bench| {
+                bench.registered_ue().await?;
+                let (msc, psap) = cs_call(bench, bench.subject()).await?;
+                bench.release(&msc, &psap).await
+            },
+        ),
+        proposal("sti-rsr", "An emergency registration yields an STI-rSR", &["cs-to-ps.sti-rsr"])
+            .play(async |bench| bench.ue()?.register_for_transfer().await.map(drop)),
+        proposal("msc-informed", "The MSC is told of the registration", &["cs-to-ps.msc-informed"])
+            .may_judge(&["cs-to-ps.management-uri"])
+            .play(msc_informed),
+        proposal(
+            "to-ps",
+            "A call moves from CS to PS",
+            &["cs-to-ps.transfer", "srvcc.source-released", "srvcc.psap-kept"],
+        )
+        .play(async |bench| {
+            let ue = bench.ue()?;
+            let sti_rsr = ue.register_for_transfer().await?;
+            let (msc, psap) = cs_call(bench, bench.subject()).await?;
+            let target = bench.hand_over(&msc, &psap, || ue.call(sti_rsr).transferable().send()).await?;
+            bench.release(&target, &psap).await
+        }),
+        proposal(
+            "to-ps-limited-service",
+            "A call in limited service stays in CS",
+            &["cs-to-ps.limited-service", "srvcc.psap-kept"],
+        )
+        .play(async |bench| {
+            let sti_rsr = bench.ue()?.register_for_transfer().await?;
+            let (msc, psap) = cs_call(bench, Subject { has_msisdn: false, ..bench.subject() }).await?;
+            // No response at all is in order too.
+            let _ = bench.ue()?.call(sti_rsr).transferable().send()?.concluded().await;
+            bench.talk(&msc, &psap).await;
+            bench.release(&msc, &psap).await
+        }),
+    ]
+}
+
+/// Brings up a call from the CS domain, with voice. Returns the MSC's end and the PSAP's.
+async fn cs_call(bench: &Bench, subject: Subject) -> Step<(Line, Line)> {
+    let msc = bench.msc()?.originate(&bench.lab().declared.main_service(), subject)?;
+    let psap = bench.arrival(&msc, bench.psap()?).await?;
+    bench.answer(&msc, &psap).await?;
+    bench.talk(&msc, &psap).await;
+    Ok((msc, psap))
+}
+
+async fn msc_informed(bench: &Bench) -> Step {
+    let response = bench.msc()?.watch_registration().await?;
+    if !response.is_success() {
+        return Err(Halt::Skip(format!(
+            "the proposal gives no encoding, and the core refuses imsos's SUBSCRIBE with {}",
+            response.summary()
+        )));
+    }
+    // The state so far comes first.
+    bench.site.settle().await;
+    let requests = || {
+        bench.site.tap.read(|trace| {
+            trace.fresh().filter(|entry| entry.to == Party::Msc && entry.message.method().is_some()).count()
+        })
+    };
+    let before = requests();
+    bench.ue()?.register_for_transfer().await?;
+    bench.site.expect("notification at the MSC", || (requests() > before).then_some(())).await
+}

@@ -1,0 +1,256 @@
+//! Emergency SRVCC from the PS to the CS domain (TS 23.237 6c).
+
+use std::rc::Rc;
+
+use super::Bench;
+use crate::cases::Case;
+use crate::cases::case::{Plan, case};
+use crate::ims::{Imei, Msisdn};
+use crate::lab::Lab;
+use crate::roles::{Dial, Halt, Line, Step, Subject, Ue};
+use crate::stack::{Offers, Session};
+
+const MOVED: [&str; 5] =
+    ["srvcc.remote-update", "srvcc.no-second-call", "srvcc.answer", "srvcc.source-released", "srvcc.psap-kept"];
+const MEDIA: [&str; 3] = ["media.both-ways", "media.path", "media.gap"];
+
+/// Name, title, and the E-STN-SR in that form, from its digits and the domain.
+type Form = (&'static str, &'static str, fn(&Msisdn, &str) -> String);
+
+#[rustfmt::skip]
+const FORMS: [Form; 3] = [
+    ("number-separators",     "a tel URI with separators", |number, _| format!("tel:{}", with_separators(number))),
+    ("number-sip",            "a SIP URI",                 |number, domain| format!("sip:{number}@{domain};user=phone")),
+    ("number-sip-separators", "a SIP URI with separators", |number, domain| format!("sip:{}@{domain};user=phone", with_separators(number))),
+];
+
+/// The last seven digits are set off in two groups.
+fn with_separators(number: &Msisdn) -> String {
+    let mut text = number.to_string();
+    [4, 8]
+        .into_iter()
+        .for_each(|from_end| text.insert(text.len().saturating_sub(from_end).max(2).min(text.len()), '-'));
+    text
+}
+
+pub(super) fn srvcc(name: &str, title: &str) -> Plan {
+    let has_eatf = |lab: &Lab| lab.ims.as_ref().is_some_and(|ims| ims.e_stn_sr.is_some());
+    case(format!("ims/srvcc/{name}"), title)
+        .may_judge(&MEDIA)
+        .at_psap()
+        .only_if(has_eatf, "there is no `e_stn_sr` under [ims]")
+}
+
+fn moved(name: &str, title: &str) -> Plan {
+    srvcc(name, title).judges(&MOVED)
+}
+
+fn unmoved(name: &str, title: &str) -> Plan {
+    srvcc(name, title).judges(&["srvcc.right-call", "srvcc.no-second-call"]).may_judge(&["srvcc.refusal-status"])
+}
+
+pub fn cases() -> Vec<Case> {
+    let with_media = |kind: &'static str| {
+        moved(kind, &format!("The voice moves, and the {kind} is released")).may_judge(&["srvcc.voice-only"]).play(
+            async move |bench| {
+                bench.move_call(bench.emergency_ue().await?.call_for_help().with_media(kind), bench.subject()).await
+            },
+        )
+    };
+    let mut cases = vec![
+        moved("active-call", "An active call moves to the MSC").play(active_call),
+        moved("limited-service", "An anonymous call moves by its IMEI alone").unregistered().play(async |bench| {
+            bench.move_call(bench.ue()?.call_for_help(), Subject { has_msisdn: false, ..bench.subject() }).await
+        }),
+        moved("mgcf", "An MGCF asks on behalf of an MSC that has no SIP").play(async |bench| {
+            bench
+                .move_call(bench.emergency_ue().await?.call_for_help(), Subject { by_mgcf: true, ..bench.subject() })
+                .await
+        }),
+        moved("first-of-two", "Of two calls, the earlier one has the IMEI and moves")
+            .judges(&["srvcc.right-call"])
+            .play(async |bench| one_of_two(bench, true).await),
+        moved("last-of-two", "Of two calls, the later one has the IMEI and moves")
+            .judges(&["srvcc.right-call"])
+            .play(async |bench| one_of_two(bench, false).await),
+        unmoved("unknown-imei", "An unknown IMEI moves nothing").play(async |bench| {
+            let call = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            bench.refused_transfer(Some(bench.lab().subscriber.imei.sibling(2)), &[call]).await
+        }),
+        unmoved("missing-imei", "With no IMEI, neither of two calls moves").play(async |bench| {
+            let own = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            bench.refused_transfer(None, &[own, bench.anchor(bench.other_ue().await?.call_for_help()).await?]).await
+        }),
+        unmoved("ended-call", "The IMEI of a call that is over moves nothing").play(async |bench| {
+            let (caller, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            bench.release(&caller, &psap).await?;
+            let other = bench.anchor(bench.other_ue().await?.call_for_help()).await?;
+            bench.refused_transfer(Some(bench.lab().subscriber.imei), &[other]).await
+        }),
+        with_media("video"),
+        with_media("text"),
+        moved("ringing", "A call moves while it rings")
+            .judges(&["srvcc.early-state"])
+            .only_if(|lab| lab.declared.srvcc_alerting, "`srvcc_alerting` is not declared")
+            .play(ringing),
+        srvcc("cancelled", "A cancelled handover returns the call to the UE")
+            .judges(&["srvcc.recall", "srvcc.psap-kept"])
+            .play(cancelled),
+        srvcc("psap-refuses", "The UE keeps the call when the PSAP refuses the new media")
+            .judges(&["srvcc.psap-refusal", "srvcc.psap-kept"])
+            .play(psap_refuses),
+        moved("msc-release", "The MSC hangs up after the transfer").judges(&["srvcc.release"]).play(active_call),
+        moved("psap-release", "The PSAP hangs up after the transfer").judges(&["srvcc.release"]).play(async |bench| {
+            let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            let target = bench.hand_over(&source, &psap, || bench.transfer(bench.subject())).await?;
+            bench.release(&psap, &target).await
+        }),
+        moved("psap-behind-mgcf", "A call to a PSAP in the PSTN moves")
+            .only_if(
+                |lab| lab.declared.mgcf_services.as_ref().is_some_and(|all| !all.is_empty()),
+                "`mgcf_services` is not declared",
+            )
+            .play(async |bench| {
+                let (ue, declared) = (bench.emergency_ue().await?, &bench.lab().declared);
+                let service =
+                    declared.mgcf_services.iter().flatten().next().cloned().unwrap_or_else(|| declared.main_service());
+                bench.move_call(ue.call(service), bench.subject()).await
+            }),
+    ];
+    cases.extend(FORMS.map(|(name, how, form)| {
+        moved(name, &format!("The E-STN-SR is {how}")).play(async move |bench| {
+            let uri = form(bench.e_stn_sr()?, bench.lab().domain.as_str());
+            let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            let target = bench.hand_over(&source, &psap, || bench.msc()?.transfer(&uri, bench.subject())).await?;
+            bench.release(&target, &psap).await
+        })
+    }));
+    cases
+}
+
+async fn active_call(bench: &Bench) -> Step {
+    bench.move_call(bench.emergency_ue().await?.call_for_help(), bench.subject()).await
+}
+
+async fn one_of_two(bench: &Bench, is_first: bool) -> Step {
+    let own = async || bench.anchor(bench.emergency_ue().await?.call_for_help()).await;
+    let other = async || bench.anchor(bench.other_ue().await?.call_for_help()).await;
+    let [(source, psap), other] = if is_first {
+        [own().await?, other().await?]
+    } else {
+        let other = other().await?;
+        [own().await?, other]
+    };
+    let target = bench.hand_over(&source, &psap, || bench.transfer(bench.subject())).await?;
+    bench.talk(&other.0, &other.1).await;
+    bench.release(&target, &psap).await
+}
+
+async fn ringing(bench: &Bench) -> Step {
+    let (source, psap) =
+        bench.deliver(bench.emergency_ue().await?.call_for_help().before_bearer().transferable()).await?;
+    bench.ring(&source, &psap).await?;
+    let target = bench.transfer(bench.subject())?;
+    target.expect("INFO", |session| session.has_received("INFO") || session.is_over()).await?;
+    if let Some(refusal) = target.outcome().filter(|outcome| !outcome.is_success()) {
+        return Err(Halt::Stall(format!("the transfer ended with {}", refusal.summary())));
+    }
+    source.released_within(bench.lab().timers.source_release).await?;
+    let (acknowledged, answered) = tokio::join!(psap.answer(), target.answered());
+    acknowledged.and(answered)?;
+    bench.talk(&target, &psap).await;
+    bench.release(&target, &psap).await
+}
+
+async fn cancelled(bench: &Bench) -> Step {
+    let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+    let target = bench.transfer(bench.subject())?;
+    target.answered().await?;
+    let too_late = || Halt::Skip("the core released the UE's leg before the handover could be cancelled".to_owned());
+    if source.read(Session::is_over) || source.recall().await?.status() == Some(481) {
+        return Err(too_late());
+    }
+    bench.talk(&source, &psap).await;
+    target.hang_up().await?;
+    bench.site.settle().await;
+    bench.talk(&source, &psap).await;
+    bench.release(&source, &psap).await
+}
+
+async fn psap_refuses(bench: &Bench) -> Step {
+    let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+    psap.act(|session, _| session.offers = Offers::Refused(488));
+    bench.transfer(bench.subject())?.released().await?;
+    bench.site.settle().await;
+    bench.talk(&source, &psap).await;
+    bench.release(&source, &psap).await
+}
+
+impl Bench {
+    pub(super) fn subject(&self) -> Subject {
+        Subject { imei: Some(self.lab().subscriber.imei), has_msisdn: true, by_mgcf: false }
+    }
+
+    fn e_stn_sr(&self) -> Step<&Msisdn> {
+        self.lab()
+            .ims
+            .as_ref()
+            .and_then(|ims| ims.e_stn_sr.as_ref())
+            .ok_or(Halt::Skip("there is no `e_stn_sr`".to_owned()))
+    }
+
+    fn transfer(&self, subject: Subject) -> Step<Line> {
+        self.msc()?.transfer(&format!("tel:{}", self.e_stn_sr()?), subject)
+    }
+
+    /// A second handset. The lab has one subscriber, so it calls anonymously where it may.
+    async fn other_ue(&self) -> Step<Rc<Ue>> {
+        let ue = self.ue_with(self.lab().subscriber.imei.sibling(1))?;
+        if self.lab().declared.anonymous_calls == Some(false) {
+            ue.register(true).await?;
+        }
+        Ok(ue)
+    }
+
+    /// Brings up the call of a handset that supports SRVCC, with voice. Returns its end and the PSAP's.
+    async fn anchor(&self, dial: Dial<'_>) -> Step<(Line, Line)> {
+        let (source, psap) = self.connect(dial.transferable()).await?;
+        self.talk(&source, &psap).await;
+        Ok((source, psap))
+    }
+
+    /// The caller leaves its access as `ask` asks for the transfer. Returns the new access leg.
+    pub(super) async fn hand_over(&self, source: &Line, psap: &Line, ask: impl FnOnce() -> Step<Line>) -> Step<Line> {
+        source.fall_silent();
+        let target = ask()?;
+        self.start_voice(&target);
+        // A second call at the PSAP is for the rules. Nobody answers it.
+        let second_call = || {
+            self.psap().ok()?.next_call().map(|_| Err(Halt::Stall("the transfer came out as a new call".to_owned())))
+        };
+        tokio::select! {
+            answered = target.answered() => answered,
+            stalled = self.site.tap.when(second_call) => stalled,
+        }?;
+        self.talk(&target, psap).await;
+        source.released_within(self.lab().timers.source_release).await?;
+        self.site.settle().await;
+        Ok(target)
+    }
+
+    async fn move_call(&self, dial: Dial<'_>, subject: Subject) -> Step {
+        let (source, psap) = self.anchor(dial).await?;
+        let target = self.hand_over(&source, &psap, || self.transfer(subject)).await?;
+        self.release(&target, &psap).await
+    }
+
+    /// Asks for a transfer that fits none of `calls`, which must then still have their voice.
+    async fn refused_transfer(&self, imei: Option<Imei>, calls: &[(Line, Line)]) -> Step {
+        self.transfer(Subject { imei, has_msisdn: false, by_mgcf: false })?.concluded().await?;
+        self.site.settle().await;
+        for (caller, psap) in calls {
+            self.talk(caller, psap).await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,38 @@
+//! Voice between two ends of a call.
+
+use super::Bench;
+use crate::lab::MediaPath;
+use crate::roles::Line;
+use crate::trace::Trace;
+
+impl Bench {
+    fn has_media_path(&self) -> bool {
+        self.lab().declared.media_path != Some(MediaPath::None)
+    }
+
+    pub(super) fn start_voice(&self, line: &Line) {
+        if self.has_media_path() {
+            line.speak();
+        }
+    }
+
+    /// Both ends speak until each has heard the other, or the time is up. The rules say what that means.
+    pub(super) async fn talk(&self, a: &Line, b: &Line) {
+        if !self.has_media_path() {
+            return;
+        }
+        let (origins, began) = ([a.speak(), b.speak()], self.site.tap.elapsed());
+        let transcoded = self.lab().declared.media_path == Some(MediaPath::Transcoded);
+        // A packet that was under way before proves nothing about now.
+        let since = began + crate::stack::rtp::INTERVAL / 2;
+        let is_mutual = |trace: &Trace| {
+            let (a, b) = (trace.voice(origins[0])?, trace.voice(origins[1])?);
+            [(a, b), (b, a)]
+                .iter()
+                .all(|(listener, speaker)| listener.heard_from(speaker, transcoded).next_back() > Some(since))
+                .then_some(())
+        };
+        self.site.tap.within(self.lab().timers.voice, || self.site.tap.read(is_mutual)).await;
+        self.site.tap.note_talk(origins, since);
+    }
+}

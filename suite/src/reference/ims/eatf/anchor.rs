@@ -1,0 +1,183 @@
+//! One anchored call: the PSAP's leg, the access leg that has the call, and the one that has lost it.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::sdp::{cut_to, following, misdirected, text_of};
+use crate::ims::{Imei, srvcc};
+use crate::reference::ims::{Fault, Setting, forward};
+use crate::sip::{Draft, Message, sdp};
+use crate::stack::{Agent, Handle, Incoming, Offers, Session};
+
+/// How long the old leg is kept, in case the handover is cancelled.
+const SOURCE_KEPT: Duration = Duration::from_millis(150);
+const SLOW: Duration = Duration::from_millis(450);
+const STATE: &str =
+    "<state-and-event-info><state-info>early</state-info><direction>initiator</direction></state-and-event-info>";
+
+/// An offer on its way to the PSAP.
+struct Offer {
+    from: Handle,
+    /// The re-INVITE or UPDATE with it. `None` for the first INVITE of a transfer.
+    request: Option<Incoming>,
+    description: String,
+    due: Instant,
+    /// Once it is sent: its method, and how many replies the PSAP's leg had by then.
+    sent: Option<(&'static str, usize)>,
+}
+
+pub struct Anchor {
+    pub imei: Option<Imei>,
+    pub has_subscriber: bool,
+    access: Handle,
+    remote: Handle,
+    /// The last offer that the PSAP got.
+    offered: String,
+    /// How many of the PSAP's responses have been passed on.
+    relayed: usize,
+    offer: Option<Offer>,
+    /// The leg that lost the call, and when it is released.
+    source: Option<(Handle, Instant)>,
+    /// The MSC is still to be told that the call rings.
+    owes_state: bool,
+}
+
+fn is_over(agent: &Agent, handle: Handle) -> bool {
+    agent.session(handle).is_none_or(Session::is_over)
+}
+
+fn held_offer(agent: &mut Agent, handle: Handle) -> Option<(Handle, Incoming)> {
+    agent
+        .act(handle, |session, _| if let Offers::Held(held) = &mut session.offers { held.pop() } else { None })?
+        .map(|request| (handle, request))
+}
+
+impl Anchor {
+    pub fn new(access: Handle, remote: Handle, invite: &Message) -> Self {
+        let (imei, has_subscriber, offered) =
+            (Imei::of(invite), invite.header("P-Asserted-Identity").is_some(), text_of(invite).unwrap_or_default());
+        Self { imei, has_subscriber, access, remote, offered, relayed: 0, offer: None, source: None, owes_state: false }
+    }
+
+    /// Says no while another offer is open.
+    pub fn begin_transfer(&mut self, setting: &Setting, leg: Handle, invite: &Message, now: Instant) -> bool {
+        let Some(description) = text_of(invite).filter(|_| self.offer.is_none()) else { return false };
+        let due = if setting.has(Fault::SlowTransfer) { now + SLOW } else { now };
+        self.offer = Some(Offer { from: leg, request: None, description, due, sent: None });
+        true
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let unsent = self.offer.as_ref().filter(|offer| offer.sent.is_none()).map(|offer| offer.due);
+        unsent.into_iter().chain(self.source.map(|(_, until)| until)).min()
+    }
+
+    /// Passes on whatever is new on any leg. Says whether the call goes on.
+    pub fn step(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) -> bool {
+        self.relay_responses(setting, agent);
+        if self.offer.is_none() {
+            let held = held_offer(agent, self.access).or_else(|| held_offer(agent, self.source?.0));
+            self.offer = held.map(|(from, request)| {
+                let description = text_of(&request.message).unwrap_or_else(|| self.offered.clone());
+                Offer { from, request: Some(request), description, due: now, sent: None }
+            });
+        }
+        self.send_offer(setting, agent, now);
+        self.relay_answer(setting, agent, now);
+        if self.owes_state && agent.session(self.access).is_some_and(|session| !session.awaits_acknowledgement()) {
+            self.owes_state = false;
+            let state = |info: &mut Draft| {
+                info.add("Info-Package", srvcc::STATE_PACKAGE);
+                info.set_body("application/vnd.3gpp.state-and-event-info+xml", STATE);
+            };
+            agent.act(self.access, |session, link| session.send(link, "INFO", state));
+        }
+        if let Some((source, _)) = self.source.take_if(|(_, until)| *until <= now) {
+            agent.act(source, Session::end);
+            if setting.has(Fault::ReleasesPsap) {
+                agent.act(self.remote, Session::end);
+            }
+        }
+        self.release(setting, agent)
+    }
+
+    fn release(&mut self, setting: &Setting, agent: &mut Agent) -> bool {
+        if !is_over(agent, self.access) && !is_over(agent, self.remote) {
+            return true;
+        }
+        let was_moved = agent.session(self.access).is_some_and(|session| setting.is_e_stn_sr(session.invite.uri()));
+        if !(was_moved && setting.has(Fault::NoReleaseAfterTransfer)) {
+            let others = [self.source.map(|(source, _)| source), self.offer.as_ref().map(|offer| offer.from)];
+            for leg in [self.access, self.remote].into_iter().chain(others.into_iter().flatten()) {
+                agent.act(leg, Session::end);
+            }
+        }
+        false
+    }
+
+    fn relay_responses(&mut self, setting: &Setting, agent: &mut Agent) {
+        let responses: Vec<Rc<Message>> =
+            agent.session(self.remote).map(|remote| remote.responses[self.relayed..].to_vec()).unwrap_or_default();
+        self.relayed += responses.len();
+        for (response, status) in
+            responses.iter().filter_map(|response| Some((response, response.status().filter(|status| *status > 100)?)))
+        {
+            let edit = |draft: &mut Draft| {
+                forward::name_the_service(setting, draft);
+                text_of(response).into_iter().for_each(|answer| draft.set_body(sdp::MEDIA_TYPE, answer));
+            };
+            agent.act(self.access, |session, link| session.respond(link, status, edit));
+        }
+    }
+
+    fn send_offer(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) {
+        let Some(offer) = self.offer.as_mut().filter(|offer| offer.sent.is_none() && offer.due <= now) else { return };
+        let is_recall = offer.request.is_some() && offer.from != self.access;
+        if let Some(recall) = offer.request.as_ref().filter(|_| is_recall && setting.has(Fault::NoRecall)) {
+            agent.act(offer.from, |session, link| session.answer(link, recall, 488, |_| {}));
+            return self.offer = None;
+        }
+        if is_recall {
+            self.source = None;
+        }
+        let is_stale = offer.request.is_none() && setting.has(Fault::StaleMedia);
+        self.offered = following(
+            &self.offered,
+            if is_stale { &self.offered } else { &offer.description },
+            setting.has(Fault::KeepsVideo),
+        );
+        offer.sent = agent.act(self.remote, |session, link| {
+            let method = if session.outcome().is_some() { "INVITE" } else { "UPDATE" };
+            session.send(link, method, |request| request.set_body(sdp::MEDIA_TYPE, self.offered.clone()));
+            (method, session.replies.len())
+        });
+    }
+
+    fn relay_answer(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) {
+        let Some((method, before)) = self.offer.as_ref().and_then(|offer| offer.sent) else { return };
+        let reply = agent.session(self.remote).and_then(|remote| {
+            remote.replies[before..].iter().find(|reply| reply.transaction_method() == method).cloned()
+        });
+        let Some((reply, offer)) = reply.and_then(|reply| Some((reply, self.offer.take()?))) else { return };
+        let (is_early, is_transfer) = (method == "UPDATE", offer.request.is_none());
+        let is_accepted = reply.is_success() || (is_transfer && setting.has(Fault::IgnoresRefusal));
+        let answer =
+            text_of(&reply).map(|answer| cut_to(&answer, &offer.description)).and_then(|answer| match setting.fault {
+                Some(Fault::OneWayVoice) if is_transfer => Some(misdirected(&answer, setting.eatf.port())),
+                Some(Fault::NoAnswerToMsc) if is_transfer => None,
+                _ => Some(answer),
+            });
+        let edit =
+            |response: &mut Draft| answer.into_iter().for_each(|answer| response.set_body(sdp::MEDIA_TYPE, answer));
+        let status = if is_accepted { 200 } else { reply.status().unwrap_or(500) };
+        agent.act(offer.from, |session, link| match &offer.request {
+            Some(request) => session.answer(link, request, status, edit),
+            None => session.respond(link, if is_accepted && is_early { 183 } else { status }, edit),
+        });
+        if is_accepted && offer.from != self.access {
+            let lost = std::mem::replace(&mut self.access, offer.from);
+            self.source = Some((lost, now + SOURCE_KEPT)).filter(|_| !setting.has(Fault::KeepsSource));
+            self.owes_state = is_early && !setting.has(Fault::NoState);
+        }
+    }
+}

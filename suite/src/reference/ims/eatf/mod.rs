@@ -1,0 +1,138 @@
+//! The EATF and ATCF: a B2BUA that anchors emergency calls, and moves them between accesses (TS 23.237 6c).
+
+mod anchor;
+pub mod sdp;
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use anchor::Anchor;
+
+use super::{Fault, Setting};
+use crate::ims::Imei;
+use crate::sip::{Draft, Message, Uri};
+use crate::stack::{Agent, Handle, Machine, Offers, Profile, Transmit, unique};
+
+/// The fields that the new INVITE takes over.
+const PASSED_ON: [&str; 10] = [
+    "P-Asserted-Identity",
+    "P-Preferred-Identity",
+    "P-Access-Network-Info",
+    "Cellular-Network-Info",
+    "Geolocation",
+    "Geolocation-Routing",
+    "Resource-Priority",
+    "Supported",
+    "Accept",
+    "Content-Type",
+];
+
+pub struct Eatf {
+    setting: Rc<Setting>,
+    agent: Agent,
+    anchors: Vec<Anchor>,
+    /// The latest session that has been looked at.
+    known: Option<Handle>,
+    now: Instant,
+}
+
+impl Eatf {
+    pub(super) fn new(setting: Rc<Setting>, now: Instant) -> Self {
+        let profile = Profile {
+            address: setting.eatf,
+            timers: setting.timers(),
+            guard: setting.lab.guard(),
+            role: Default::default(),
+            credentials: None,
+        };
+        Self { agent: Agent::new(profile, now), setting, anchors: Vec::new(), known: None, now }
+    }
+
+    fn step(&mut self) {
+        let is_new = |handle| Some(handle) > self.known;
+        let new: Vec<_> = self
+            .agent
+            .sessions()
+            .filter(|(handle, session)| is_new(*handle) && session.is_incoming())
+            .map(|(h, s)| (h, s.invite.clone()))
+            .collect();
+        for (handle, invite) in new {
+            self.known = Some(handle);
+            self.agent.act(handle, |session, _| session.offers = Offers::Held(Vec::new()));
+            if self.is_transfer(&invite) { self.transfer(handle, &invite) } else { self.anchor(handle, &invite) }
+        }
+        self.anchors.retain_mut(|anchor| anchor.step(&self.setting, &mut self.agent, self.now));
+        if self.anchors.is_empty() && self.agent.is_idle() {
+            self.agent.forget_ended();
+        }
+    }
+
+    fn is_transfer(&self, invite: &Message) -> bool {
+        let is_strict = self.setting.has(Fault::StrictNumber) && invite.uri().contains('-');
+        let is_number = self.setting.is_e_stn_sr(invite.uri()) && !is_strict;
+        (is_number || Uri::same_text(invite.uri(), &self.setting.sti_rsr())) && !self.setting.has(Fault::SecondCall)
+    }
+
+    fn anchor(&mut self, access: Handle, received: &Message) {
+        let setting = &self.setting;
+        let mut invite = Draft::request("INVITE", received.uri())
+            .with("Max-Forwards", 70)
+            .with("Route", format!("<sip:psap@{};lr>", setting.psap))
+            .with("From", format!("<{}>;tag={}", received.address("From").map_or("", |from| from.uri), unique()))
+            .with("To", received.header("To").unwrap_or(""))
+            .with("Call-ID", unique())
+            .with("CSeq", "1 INVITE")
+            .with(
+                "Contact",
+                format!(
+                    "<sip:eatf@{}>{}",
+                    setting.eatf,
+                    received.address("Contact").map_or("", |contact| contact.params.0)
+                ),
+            );
+        PASSED_ON.iter().for_each(|name| invite.copy(received, name));
+        invite.body = received.body().to_vec();
+        if setting.has(Fault::ThroughScscf) {
+            invite.add("Record-Route", format!("<sip:{};lr>", setting.scscf()));
+        }
+        let remote = self.agent.call(invite, setting.psap, None);
+        self.anchors.push(Anchor::new(access, remote, received));
+    }
+
+    fn transfer(&mut self, leg: Handle, invite: &Message) {
+        let (imei, to_ps) = (Imei::of(invite), !self.setting.is_e_stn_sr(invite.uri()));
+        let may_move = |anchor: &&mut Anchor| !to_ps || anchor.has_subscriber || self.setting.has(Fault::MovesLimited);
+        let mut anchors = self.anchors.iter_mut().filter(may_move);
+        let found = match self.setting.fault {
+            Some(Fault::MovesLatest) => anchors.next_back(),
+            Some(Fault::NoTransferToPs) if to_ps => None,
+            _ => anchors.rfind(|anchor| imei.is_some() && anchor.imei == imei),
+        };
+        if !found.is_some_and(|anchor| anchor.begin_transfer(&self.setting, leg, invite, self.now)) {
+            let status = if self.setting.has(Fault::RefusesWith404) { 404 } else { 480 };
+            self.agent.act(leg, |session, link| session.refuse(link, status));
+        }
+    }
+}
+
+impl Machine for Eatf {
+    fn advance(&mut self, now: Instant) {
+        self.now = now;
+        self.agent.advance(now);
+        self.step();
+    }
+
+    fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
+        self.agent.receive(message, source);
+        self.step();
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.anchors.iter().filter_map(Anchor::deadline).chain(self.agent.deadline()).min()
+    }
+
+    fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.agent.poll_transmit()
+    }
+}

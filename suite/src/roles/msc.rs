@@ -1,0 +1,90 @@
+//! The MSC server enhanced for SRVCC, or the MGCF that speaks for one (TS 23.237 6c).
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use super::{Line, Site, Station, Step};
+use crate::ims::{Imei, ServiceUrn, srvcc};
+use crate::sip::{Draft, Message};
+use crate::stack::{ALLOW, Media, unique};
+use crate::trace::Party;
+
+/// Who a request of the MSC is about, and how it says so.
+#[derive(Clone, Copy)]
+pub struct Subject {
+    pub imei: Option<Imei>,
+    /// A handset in limited service has none.
+    pub has_msisdn: bool,
+    pub by_mgcf: bool,
+}
+
+pub struct Msc {
+    pub station: Rc<Station>,
+    icscf: SocketAddr,
+}
+
+impl Msc {
+    pub fn open(site: &Rc<Site>, icscf: SocketAddr) -> Step<Self> {
+        let address = site
+            .lab
+            .listen
+            .msc
+            .map_or_else(|| Site::address_towards(icscf).map(|ip| SocketAddr::new(ip, 0)), |own| Ok(own.0))?;
+        Ok(Self { station: Station::open(site, Party::Msc, address, icscf, &site.lab.msc)?, icscf })
+    }
+
+    fn request(&self, method: &str, uri: &str, subject: Subject) -> Draft {
+        let lab = &self.station.site.lab;
+        let (msisdn, domain) = (&lab.subscriber.msisdn, &lab.domain);
+        let number =
+            if subject.by_mgcf { format!("<sip:{msisdn}@{domain};user=phone>") } else { format!("<tel:{msisdn}>") };
+        let equipment = subject.imei.map(|imei| format!("<sip:{}@{domain}>", imei.to_string().replace('-', "")));
+        let identity = if subject.has_msisdn {
+            Some(("P-Asserted-Identity", number))
+        } else {
+            equipment.map(|uri| ("P-Preferred-Identity", uri))
+        };
+        let from = identity.as_ref().map_or("<sip:anonymous@anonymous.invalid>", |(_, uri)| uri);
+        let (instance, alerting) = (
+            subject.imei.map(Imei::instance_param).unwrap_or_default(),
+            if subject.by_mgcf { "" } else { srvcc::ALERTING },
+        );
+        let mut request = Draft::request(method, uri)
+            .with("Max-Forwards", 70)
+            .with("From", format!("{from};tag={}", unique()))
+            .with("To", format!("<{uri}>"))
+            .with("Call-ID", unique())
+            .with("CSeq", format!("1 {method}"))
+            .with("Contact", format!("<sip:msc@{}>{instance}{alerting}", self.station.address))
+            .with("Supported", "100rel")
+            .with("Allow", ALLOW);
+        identity.into_iter().for_each(|(name, uri)| request.add(name, uri));
+        request
+    }
+
+    /// Asks for the transfer of an emergency call to the CS domain. `uri` is the E-STN-SR.
+    pub fn transfer(&self, uri: &str, subject: Subject) -> Step<Line> {
+        let mut invite = self.request("INVITE", uri, subject);
+        if !subject.by_mgcf {
+            invite.add("Recv-Info", srvcc::STATE_PACKAGE);
+        }
+        let codecs = |media: &mut Media| subject.by_mgcf.then(|| media.keep_to("PCM")).unwrap_or(());
+        Line::call(&self.station, invite, self.icscf, codecs, |_| {})
+    }
+
+    /// Passes an emergency call that starts in the CS domain to the ATCF.
+    pub fn originate(&self, service: &ServiceUrn, subject: Subject) -> Step<Line> {
+        let atcf = self.station.site.lab.ims.as_ref().and_then(|ims| ims.atcf).map_or(self.icscf, |atcf| atcf.0);
+        let invite = self.request("INVITE", &service.to_string(), subject).with("Route", format!("<sip:{atcf};lr>"));
+        Line::call(&self.station, invite, atcf, |_| {}, |_| {})
+    }
+
+    /// Asks to be told of the subscriber's registration, for a minute.
+    pub async fn watch_registration(&self) -> Step<Rc<Message>> {
+        let lab = &self.station.site.lab;
+        let subject = Subject { imei: Some(lab.subscriber.imei), has_msisdn: true, by_mgcf: false };
+        let mut subscribe = self.request("SUBSCRIBE", &lab.impu(), subject).with("Event", "reg").with("Expires", 60);
+        self.station.edit(&mut subscribe);
+        self.station.request(subscribe, self.icscf).await
+    }
+}

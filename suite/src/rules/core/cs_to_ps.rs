@@ -1,0 +1,148 @@
+//! Emergency SRVCC from the CS to the PS domain. It was proposed for TS 23.237, and is in no published version.
+
+use crate::ims::{ServiceUrn, srvcc};
+use crate::rules::Level::{Note, Shall};
+use crate::rules::evidence::telephone;
+use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::Uri;
+use crate::trace::{Call, Entry, Party};
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "cs-to-ps.breakout",
+        level: Shall,
+        clause: "TS 23.237 6c.1a (proposal)",
+        meaning: "An emergency call from the MSC reaches the PSAP as one, and does not pass the S-CSCF.",
+        check: breakout,
+    },
+    Rule {
+        id: "cs-to-ps.sti-rsr",
+        level: Shall,
+        clause: "TS 23.237 6.1.3.1 (proposal)",
+        meaning: "An emergency registration that asks for it gets an STI-rSR, which takes the UE's port and codec.",
+        check: sti_rsr,
+    },
+    Rule {
+        id: "cs-to-ps.msc-informed",
+        level: Shall,
+        clause: "TS 23.237 6.1.3.2 (proposal)",
+        meaning: "An MSC that has asked for it is told when the UE registers.",
+        check: msc_informed,
+    },
+    Rule {
+        id: "cs-to-ps.management-uri",
+        level: Note,
+        clause: "TS 23.237 6.1.3.2 (proposal)",
+        meaning: "What the MSC is told names the ATCF management URI. The proposal gives no encoding for it.",
+        check: management_uri,
+    },
+    Rule {
+        id: "cs-to-ps.transfer",
+        level: Shall,
+        clause: "TS 23.237 6c.2a (proposal)",
+        meaning: "An INVITE to the STI-rSR takes the UE's emergency call over from the MSC.",
+        check: transfer,
+    },
+    Rule {
+        id: "cs-to-ps.limited-service",
+        level: Shall,
+        clause: "TS 23.237 6c.4 (proposal)",
+        meaning: "A call in limited service is not moved to the PS domain.",
+        check: limited_service,
+    },
+];
+
+fn breakout(evidence: &Evidence, judge: &mut Judge) {
+    let is_from_cs = |call: &&Call| {
+        call.caller.invite.request.from == Party::Msc && ServiceUrn::emergency(call.caller.message().uri()).is_some()
+    };
+    let host = |uri| Some(Uri::parse(uri).ok()?.sip()?.host);
+    for call in evidence.flows.calls.iter().filter(is_from_cs) {
+        let Some(entry) = call.at_psap().next().map(|leg| leg.invite.request) else {
+            match call.caller.invite.outcome() {
+                Some(outcome) => judge.message(false, outcome, "the call at the PSAP"),
+                None => evidence.due(judge, false, call.caller.invite.request, "the call at the PSAP"),
+            }
+            continue;
+        };
+        let uri = entry.message.uri();
+        judge.text(ServiceUrn::emergency(uri).is_some() || telephone(uri).is_some(), entry, uri, "an emergency URN");
+        // Service-Route names the S-CSCF. That tells nothing where one node is also the P-CSCF or the last hop.
+        for registration in evidence.registrations().filter(|registration| !registration.is_emergency()) {
+            let shared = [registration.ok.source, entry.source, call.caller.invite.request.destination];
+            let scscf = registration.ok.message.addresses("Service-Route").last().and_then(|route| host(route.uri));
+            let Some(scscf) = scscf.filter(|scscf| scscf.socket().is_none_or(|socket| !shared.contains(&socket)))
+            else {
+                continue;
+            };
+            for route in entry.message.addresses("Record-Route") {
+                judge.text(host(route.uri) != Some(scscf), entry, route.uri, "no S-CSCF in the path");
+            }
+        }
+    }
+}
+
+fn sti_rsr(evidence: &Evidence, judge: &mut Judge) {
+    for registration in
+        evidence.registrations().filter(|r| r.is_emergency() && r.register.contact.params.has(srvcc::CS_TO_PS))
+    {
+        let given = srvcc::sti_rsr(&registration.ok.message).filter(|uri| Uri::parse(uri).is_ok());
+        judge.field(given.is_some(), registration.ok, "Feature-Caps", format_args!("{} with a URI", srvcc::CS_TO_PS));
+        for message in
+            evidence.flows.requests(Party::Ue, "MESSAGE").filter(|message| Some(message.request.message.uri()) == given)
+        {
+            evidence.answered(judge, message, &[200, 202]);
+        }
+    }
+}
+
+/// For each registration after the MSC's subscription: its 200, and what the MSC got from its REGISTER on.
+fn reports<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (&'a Entry, Vec<&'a Entry>)> {
+    let asked = evidence.flows.requests(Party::Msc, "SUBSCRIBE").find_map(|subscribe| subscribe.success());
+    let later = evidence
+        .registrations()
+        .filter(move |registration| asked.is_some_and(|asked| asked.index < registration.ok.index));
+    later.map(|registration| {
+        let is_report =
+            |entry: &&Entry| entry.to == Party::Msc && matches!(entry.message.method(), Some("NOTIFY" | "MESSAGE"));
+        let since = registration.register.exchange.request.index;
+        (registration.ok, evidence.sent().filter(is_report).filter(|entry| entry.index > since).collect())
+    })
+}
+
+fn msc_informed(evidence: &Evidence, judge: &mut Judge) {
+    for (ok, reports) in reports(evidence) {
+        evidence.due(judge, !reports.is_empty(), ok, "a NOTIFY or MESSAGE at the MSC after this");
+    }
+}
+
+fn management_uri(evidence: &Evidence, judge: &mut Judge) {
+    let names_it = |entry: &&Entry| {
+        ["atcf-mgmt-uri", "atcf-management-uri"]
+            .iter()
+            .any(|name| String::from_utf8_lossy(entry.message.bytes()).contains(name))
+    };
+    for (_, reports) in reports(evidence) {
+        if let Some(last) = reports.last() {
+            judge.that(reports.iter().any(names_it), last, "", "atcf-mgmt-uri or atcf-management-uri", "neither");
+        }
+    }
+}
+
+fn transfer(evidence: &Evidence, judge: &mut Judge) {
+    for transfer in evidence.transfers().filter(|transfer| transfer.is_to_ps() && transfer.is_allowed()) {
+        evidence.answered(judge, transfer.invite(), &[200]);
+    }
+}
+
+fn limited_service(evidence: &Evidence, judge: &mut Judge) {
+    for transfer in evidence.transfers().filter(|transfer| transfer.source.is_some() && !transfer.is_allowed()) {
+        // A P-CSCF may ignore a UE that is not registered. What it sends after that shows that it was alive.
+        let is_ignored = evidence.sent().any(|entry| entry.at >= transfer.request().at + evidence.lab.timers.wait);
+        match transfer.invite().outcome() {
+            Some(outcome) => judge.message(!outcome.message.is_success(), outcome, "a failure"),
+            None if is_ignored => judge.looked(),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Whether the voice gets through, and for how long a transfer breaks it.
+
+use std::time::Duration;
+
+use crate::lab::MediaPath;
+use crate::rules::Level::{Shall, Should};
+use crate::rules::{Evidence, Judge, Rule};
+use crate::trace::{Leg, Talk, Voice};
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "media.both-ways",
+        level: Shall,
+        clause: "RFC 3264 6.1; TS 23.237 6c.2.1",
+        meaning: "Each end's RTP reaches the other, in a call and after each transfer. It applies where `media_path` \
+                  declares a path, or any packet shows that there is one.",
+        check: both_ways,
+    },
+    Rule {
+        id: "media.path",
+        level: Should,
+        clause: "RFC 3264 6.1",
+        meaning: "Some of the RTP arrives. If none does, the lab may have no media path or a transcoder, which \
+                  `media_path` declares.",
+        check: path,
+    },
+    Rule {
+        id: "media.gap",
+        level: Should,
+        clause: "TS 23.237 6c.2.1",
+        meaning: "A transfer breaks the voice for no longer than `voice_gap`. The limit is the lab's: the clause gives none.",
+        check: gap,
+    },
+];
+
+fn is_transcoded(evidence: &Evidence) -> bool {
+    evidence.lab.declared.media_path == Some(MediaPath::Transcoded)
+}
+
+fn has_path(evidence: &Evidence) -> bool {
+    let is_marked = |voice: &Voice| voice.heard.iter().any(|(_, mark)| mark.is_some());
+    evidence.lab.declared.media_path.is_some() || evidence.trace.voices.iter().any(is_marked)
+}
+
+/// Each direction of each talk: the speaker, the listener, and whether anything got through.
+fn directions<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (&'a Talk, &'a Voice, &'a Voice, bool)> {
+    let voices =
+        |talk: &'a Talk| Some((talk, evidence.trace.voice(talk.origins[0])?, evidence.trace.voice(talk.origins[1])?));
+    evidence.trace.talks.iter().filter_map(voices).flat_map(|(talk, a, b)| [(talk, a, b), (talk, b, a)]).map(
+        |(talk, speaker, listener)| {
+            let came = listener.heard_from(speaker, is_transcoded(evidence)).any(|at| talk.during.contains(&at));
+            (talk, speaker, listener, came)
+        },
+    )
+}
+
+fn sent_to(talk: &Talk, speaker: &Voice) -> String {
+    match speaker.routes.iter().rfind(|(since, ..)| *since < talk.during.end) {
+        Some((_, to, true)) => format!("the {} sent it to {to}", speaker.party),
+        Some((_, to, false)) => format!("the {} was to send it to {to}, which is outside the lab", speaker.party),
+        None => format!("the {} was given no address to send it to", speaker.party),
+    }
+}
+
+fn both_ways(evidence: &Evidence, judge: &mut Judge) {
+    for (talk, speaker, listener, came) in directions(evidence).filter(|_| has_path(evidence)) {
+        let expected = format_args!("the {}'s voice at the {}", speaker.party, listener.party);
+        judge.outside_sip(came, expected, format_args!("none; {}", sent_to(talk, speaker)));
+    }
+}
+
+fn path(evidence: &Evidence, judge: &mut Judge) {
+    let first: Vec<_> = directions(evidence).take(2).map(|(talk, speaker, ..)| sent_to(talk, speaker)).collect();
+    if !first.is_empty() && evidence.lab.declared.media_path.is_none() {
+        let is_changed = evidence.trace.voices.iter().any(|voice| !voice.heard.is_empty());
+        let what = if is_changed { "only RTP that is not ours, as from a transcoder" } else { "none" };
+        judge.outside_sip(has_path(evidence), "RTP at either end", format_args!("{what}; {}", first.join(", and ")));
+    }
+}
+
+fn gap(evidence: &Evidence, judge: &mut Judge) {
+    let transcoded = is_transcoded(evidence);
+    let voice = |leg: &Leg| {
+        let is_own =
+            |voice: &&Voice| voice.party == leg.invite.request.edge() && voice.call_id == leg.message().call_id();
+        evidence.trace.voices.iter().find(is_own)
+    };
+    for transfer in evidence.transfers() {
+        let measure = || {
+            let (source, asked, accepted) = (transfer.source?, transfer.request().at, transfer.acceptance()?.at);
+            let (old, new, psap) = (voice(source.access)?, voice(&transfer.call.caller)?, voice(source.psap)?);
+            // With no marks, only what comes after the answer can be from the new leg.
+            let is_new = |at: &Duration| *at > if transcoded { accepted } else { asked };
+            let up = psap.heard_from(new, transcoded).find(is_new)?
+                - psap.heard_from(old, transcoded).rfind(|at| *at <= asked)?;
+            let down = new.heard_from(psap, transcoded).find(is_new)?
+                - old.heard_from(psap, transcoded).rfind(|at| *at <= asked)?;
+            Some(up.max(down))
+        };
+        if let Some(gap) = measure() {
+            let limit = evidence.lab.timers.voice_gap;
+            judge.measure("voice_gap_ms", gap.as_millis());
+            let expected = format_args!("a gap in the voice of at most {} ms", limit.as_millis());
+            judge.that(gap <= limit, transfer.request(), "", expected, format_args!("{} ms", gap.as_millis()));
+        }
+    }
+}

@@ -1,0 +1,325 @@
+//! The EATF: an emergency call moves from the PS to the CS domain (TS 23.237 6c).
+
+use super::transfer::{Anchored, Transfer, ending, voice_address};
+use crate::rules::Level::{Note, Shall};
+use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::sdp::Sdp;
+use crate::trace::{Exchange, Party};
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "srvcc.remote-update",
+        level: Shall,
+        clause: "TS 23.237 6c.2.1, 6c.2.2, 6.3.1.5",
+        meaning: "The PSAP gets the MSC's media on its existing dialog, by re-INVITE or UPDATE, and its answer is \
+                  acknowledged.",
+        check: remote_update,
+    },
+    Rule {
+        id: "srvcc.no-second-call",
+        level: Shall,
+        clause: "TS 23.237 6c.2.1",
+        meaning: "A transfer never reaches the PSAP as a new call.",
+        check: no_second_call,
+    },
+    Rule {
+        id: "srvcc.answer",
+        level: Shall,
+        clause: "TS 23.237 6c.2.1; RFC 3261 13.2.1",
+        meaning: "Once the PSAP has accepted, the MSC gets an answer with voice.",
+        check: answer,
+    },
+    Rule {
+        id: "srvcc.source-released",
+        level: Shall,
+        clause: "TS 23.237 6c.2.1, 6.3.1.6",
+        meaning: "After a transfer the old access leg is released, within the `source_release` time.",
+        check: source_released,
+    },
+    Rule {
+        id: "srvcc.psap-kept",
+        level: Shall,
+        clause: "TS 23.237 6c.2.1, 6.3.1.5",
+        meaning: "The PSAP's leg stays up until the party that now has the call hangs up.",
+        check: psap_kept,
+    },
+    Rule {
+        id: "srvcc.right-call",
+        level: Shall,
+        clause: "TS 23.237 6c.3, 6c.4",
+        meaning: "A call with another IMEI is neither moved nor released, and a transfer that fits no call is not \
+                  accepted.",
+        check: right_call,
+    },
+    Rule {
+        id: "srvcc.refusal-status",
+        level: Note,
+        clause: "TS 24.237 12.5",
+        meaning: "A transfer that fits no call gets 480. That text was not at hand, and stage 2 names no status.",
+        check: refusal_status,
+    },
+    Rule {
+        id: "srvcc.voice-only",
+        level: Shall,
+        clause: "TS 23.237 6c.2.1; RFC 3264 8.2",
+        meaning: "Video and text are released in a transfer: their streams stay in the offer, with port 0.",
+        check: voice_only,
+    },
+    Rule {
+        id: "srvcc.early-state",
+        level: Shall,
+        clause: "TS 23.237 6c.2.2",
+        meaning: "When a ringing call is transferred, the MSC is told its state, and later gets the PSAP's answer.",
+        check: early_state,
+    },
+    Rule {
+        id: "srvcc.psap-refusal",
+        level: Shall,
+        clause: "RFC 3261 14.1; TS 23.237 6.3.1.6",
+        meaning: "If the PSAP refuses the new media, the MSC's leg ends and the UE keeps the call.",
+        check: psap_refusal,
+    },
+    Rule {
+        id: "srvcc.recall",
+        level: Shall,
+        clause: "TS 23.216 8.1.3",
+        meaning: "After a cancelled handover, the UE's re-INVITE brings the call back to it.",
+        check: recall,
+    },
+    Rule {
+        id: "srvcc.release",
+        level: Shall,
+        clause: "RFC 3261 15.1.2; TS 23.237 6c.2.1",
+        meaning: "After a transfer, a BYE from the new access leg or from the PSAP reaches the other and gets 200.",
+        check: release,
+    },
+];
+
+/// The transfers that have a call to move.
+fn due<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
+    evidence
+        .transfers()
+        .filter(Transfer::is_allowed)
+        .filter_map(|transfer| transfer.source.map(|source| (transfer, source)))
+}
+
+fn to_cs<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
+    due(evidence).filter(|(transfer, _)| !transfer.is_to_ps())
+}
+
+/// The PSAP's offer must name the media of `leg`, unless a relay hides that.
+fn has_media_of(judge: &mut Judge, source: Anchored, update: &Exchange, leg: &Exchange) {
+    let (seen, due) = (voice_address(&update.request.message), voice_address(&leg.request.message));
+    if let Some((seen, due)) = seen.zip(due).filter(|_| source.has_direct_media()) {
+        let line = Sdp::of(&update.request.message).and_then(|sdp| Some(sdp.audio()?.line)).unwrap_or("");
+        judge.that(seen == due, update.request, line, format_args!("voice at {due}"), format_args!("it at {seen}"));
+    }
+}
+
+fn remote_update(evidence: &Evidence, judge: &mut Judge) {
+    let expected = "an offer on the PSAP's existing dialog";
+    for (transfer, source) in to_cs(evidence) {
+        let Some(update) = transfer.update() else {
+            match transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
+                Some(refusal) => judge.message(false, refusal, expected),
+                None => evidence.due(judge, false, transfer.request(), expected),
+            }
+            continue;
+        };
+        judge.looked();
+        has_media_of(judge, source, update, transfer.invite());
+        if let Some(ok) = update.success().filter(|_| update.request.message.is("INVITE")) {
+            evidence.due(
+                judge,
+                source.psap.requests(Party::Core, "ACK").any(|ack| ack.request.index > ok.index),
+                ok,
+                "an ACK",
+            );
+        }
+    }
+}
+
+fn no_second_call(evidence: &Evidence, judge: &mut Judge) {
+    for transfer in evidence.transfers() {
+        judge.looked();
+        for leg in transfer.call.at_psap() {
+            judge.that(false, leg.invite.request, "", "no new call at the PSAP", "this INVITE, outside any dialog");
+        }
+    }
+}
+
+fn answer(evidence: &Evidence, judge: &mut Judge) {
+    for (transfer, _) in to_cs(evidence) {
+        let Some(accepted) = transfer.update().and_then(Exchange::success) else { continue };
+        let has_voice = transfer
+            .invite()
+            .response(|response| voice_address(response).is_some_and(|voice| voice.port() != 0))
+            .is_some();
+        match transfer.acceptance().or(transfer.invite().outcome()) {
+            Some(response) => {
+                judge.message(has_voice && response.message.status() < Some(300), response, "an answer with voice")
+            }
+            None => evidence.due(judge, false, accepted, "this answer at the MSC"),
+        }
+    }
+}
+
+fn source_released(evidence: &Evidence, judge: &mut Judge) {
+    let limit = evidence.lab.timers.source_release;
+    for (transfer, source) in
+        due(evidence).filter(|(transfer, _)| transfer.recall().is_none() && !transfer.is_refused_by_psap())
+    {
+        let Some(done) = transfer.acceptance() else { continue };
+        let is_released = ending(source.access, Party::Core).is_some();
+        if is_released || evidence.has_had(limit, done) {
+            let (party, waited) = (source.access.invite.request.from, humantime::format_duration(limit));
+            judge.that(
+                is_released,
+                done,
+                "",
+                format_args!("the {party}'s leg released after this"),
+                format_args!("it still up after {waited}"),
+            );
+        }
+    }
+}
+
+fn psap_kept(evidence: &Evidence, judge: &mut Judge) {
+    for transfer in evidence.transfers() {
+        let Some(source) = transfer.source else { continue };
+        let has_moved =
+            transfer.acceptance().is_some() && transfer.recall().is_none() && !transfer.is_refused_by_psap();
+        let owner = if has_moved { &transfer.call.caller } else { source.access };
+        let hung_up = ending(owner, owner.invite.request.from).map_or(usize::MAX, |end| end.index);
+        judge.looked();
+        if let Some(end) = ending(source.psap, Party::Core) {
+            judge.message(hung_up < end.index, end, "the PSAP's leg kept");
+        }
+    }
+}
+
+fn right_call(evidence: &Evidence, judge: &mut Judge) {
+    for transfer in evidence.transfers() {
+        for other in &transfer.others {
+            judge.looked();
+            let before = voice_address(other.psap.message());
+            for update in
+                other.updates(transfer.request()).filter(|update| voice_address(&update.request.message) != before)
+            {
+                judge.that(false, update.request, "", "no change to a call with another IMEI", "new media for it");
+            }
+            let hung_up = [(other.access, Party::Ue), (other.psap, Party::Psap)]
+                .into_iter()
+                .filter_map(|(leg, party)| ending(leg, party))
+                .map(|end| end.index)
+                .min();
+            for end in [other.access, other.psap].into_iter().filter_map(|leg| ending(leg, Party::Core)) {
+                judge.that(
+                    hung_up.is_some_and(|at| at < end.index),
+                    end,
+                    "",
+                    "no change to a call with another IMEI",
+                    "its release",
+                );
+            }
+        }
+        if transfer.source.is_none() {
+            match transfer.invite().outcome() {
+                Some(outcome) => {
+                    judge.message(!outcome.message.is_success(), outcome, "a failure, as no call has this IMEI")
+                }
+                None if transfer.call.deliveries.is_empty() => {
+                    evidence.due(judge, false, transfer.request(), "a failure")
+                }
+                None => {}
+            }
+        }
+    }
+}
+
+fn refusal_status(evidence: &Evidence, judge: &mut Judge) {
+    for transfer in evidence.transfers().filter(|transfer| transfer.source.is_none() && !transfer.is_to_ps()) {
+        if let Some(refusal) = transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
+            judge.message(refusal.message.status() == Some(480), refusal, 480);
+        }
+    }
+}
+
+fn voice_only(evidence: &Evidence, judge: &mut Judge) {
+    for (transfer, source) in to_cs(evidence) {
+        let Some(before) =
+            Sdp::of(source.psap.message()).filter(|sdp| sdp.streams.iter().any(|s| s.kind != "audio" && s.port != 0))
+        else {
+            continue;
+        };
+        // The other media may go in a second offer.
+        let offers = source
+            .updates(transfer.request())
+            .filter_map(|update| Some((update.request, Sdp::of(&update.request.message)?)));
+        let Some((entry, offer)) = offers.last() else { continue };
+        for stream in offer.streams.iter().filter(|stream| stream.kind != "audio") {
+            judge.text(stream.port == 0, entry, stream.line, "port 0");
+        }
+        let (due, seen) = (before.streams.len(), offer.streams.len());
+        judge.that(seen >= due, entry, offer.origin, format_args!("all {due} m= lines of the session"), seen);
+    }
+}
+
+fn early_state(evidence: &Evidence, judge: &mut Judge) {
+    for (transfer, source) in to_cs(evidence).filter(|(transfer, _)| transfer.is_early()) {
+        if let Some(accepted) = transfer.acceptance() {
+            evidence.due(
+                judge,
+                transfer.call.caller.request(Party::Core, "INFO").is_some(),
+                accepted,
+                "an INFO with the session's state",
+            );
+        }
+        if let Some(answer) = source.psap.invite.success() {
+            evidence.due(judge, transfer.invite().success().is_some(), answer, "this answer at the MSC");
+        }
+    }
+}
+
+fn psap_refusal(evidence: &Evidence, judge: &mut Judge) {
+    for (transfer, source) in to_cs(evidence).filter(|(transfer, _)| transfer.is_refused_by_psap()) {
+        if let Some(refusal) = transfer.update().and_then(Exchange::outcome) {
+            evidence.due(
+                judge,
+                ending(&transfer.call.caller, Party::Core).is_some(),
+                refusal,
+                "a failure or a BYE at the MSC",
+            );
+        }
+        if let Some(end) = ending(source.access, Party::Core).filter(|_| ending(source.psap, Party::Psap).is_none()) {
+            judge.message(false, end, "the UE's leg kept");
+        }
+    }
+}
+
+fn recall(evidence: &Evidence, judge: &mut Judge) {
+    for (transfer, source) in to_cs(evidence) {
+        // A leg that the core has released first cannot be had back.
+        let released_at = ending(source.access, Party::Core).map_or(usize::MAX, |end| end.index);
+        let is_in_time = |recall: &&Exchange| {
+            recall.status() != Some(481) && recall.outcome().is_none_or(|outcome| outcome.index < released_at)
+        };
+        let Some(recall) = transfer.recall().filter(is_in_time) else { continue };
+        evidence.answered(judge, recall, &[200]);
+        match source.updates(recall.request).next() {
+            Some(update) => has_media_of(judge, source, update, recall),
+            None if source.has_direct_media() && recall.success().is_some() => {
+                evidence.due(judge, false, recall.request, "the UE's media at the PSAP again")
+            }
+            None => {}
+        }
+    }
+}
+
+fn release(evidence: &Evidence, judge: &mut Judge) {
+    for (transfer, source) in
+        due(evidence).filter(|(transfer, _)| transfer.invite().success().is_some() && transfer.recall().is_none())
+    {
+        super::call::relays_bye(evidence, judge, [&transfer.call.caller, source.psap]);
+    }
+}

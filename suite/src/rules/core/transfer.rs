@@ -1,0 +1,134 @@
+//! A request to move a call to another access, with the calls that were up when it came.
+
+use crate::ims::{Imei, srvcc};
+use crate::rules::Evidence;
+use crate::sip::sdp::Sdp;
+use crate::sip::{Message, Uri};
+use crate::trace::{Call, Entry, Exchange, Leg, Party};
+
+/// A call that has reached the PSAP: the caller's leg, and the PSAP's.
+#[derive(Clone, Copy)]
+pub struct Anchored<'a> {
+    pub access: &'a Leg<'a>,
+    pub psap: &'a Leg<'a>,
+}
+
+pub struct Transfer<'a> {
+    /// The new access leg.
+    pub call: &'a Call<'a>,
+    /// The call with the same IMEI.
+    pub source: Option<Anchored<'a>>,
+    pub others: Vec<Anchored<'a>>,
+}
+
+pub fn voice_address(message: &Message) -> Option<std::net::SocketAddr> {
+    Sdp::of(message)?.audio()?.address()
+}
+
+/// The message by which `party` ended a leg: a BYE, a CANCEL or a failure.
+pub fn ending<'a>(leg: &Leg<'a>, party: Party) -> Option<&'a Entry> {
+    let request =
+        ["BYE", "CANCEL"].into_iter().find_map(|method| leg.request(party, method)).map(|exchange| exchange.request);
+    request.or(leg.invite.outcome().filter(|outcome| outcome.from == party && !outcome.message.is_success()))
+}
+
+impl<'a> Anchored<'a> {
+    fn is_up_at(&self, index: usize) -> bool {
+        let is_over = |leg: &Leg| {
+            [Party::Core, leg.invite.request.edge()]
+                .into_iter()
+                .any(|party| ending(leg, party).is_some_and(|end| end.index < index))
+        };
+        self.psap.invite.request.index < index && !is_over(self.access) && !is_over(self.psap)
+    }
+
+    /// The re-INVITEs, and the UPDATEs with an offer, that the PSAP got after this message.
+    pub fn updates(self, after: &'a Entry) -> impl Iterator<Item = &'a Exchange<'a>> {
+        let is_offer = |message: &Message| message.is("INVITE") || (message.is("UPDATE") && Sdp::of(message).is_some());
+        self.psap.later.iter().filter(move |e| {
+            e.request.from == Party::Core && e.request.index > after.index && is_offer(&e.request.message)
+        })
+    }
+
+    /// Whether the caller's own media address reached the PSAP, so that no relay is in the path.
+    pub fn has_direct_media(&self) -> bool {
+        voice_address(self.access.message()) == voice_address(self.psap.message())
+    }
+}
+
+impl<'a> Transfer<'a> {
+    pub fn invite(&self) -> &'a Exchange<'a> {
+        &self.call.caller.invite
+    }
+
+    pub fn request(&self) -> &'a Entry {
+        self.invite().request
+    }
+
+    pub fn is_to_ps(&self) -> bool {
+        self.request().from == Party::Ue
+    }
+
+    /// Whether the source call was still ringing.
+    pub fn is_early(&self) -> bool {
+        self.source.is_some_and(|source| source.psap.invite.success().is_none_or(|ok| ok.index > self.request().index))
+    }
+
+    pub fn update(&self) -> Option<&'a Exchange<'a>> {
+        self.source?.updates(self.request()).next()
+    }
+
+    pub fn is_refused_by_psap(&self) -> bool {
+        self.update().and_then(Exchange::status).is_some_and(|status| status >= 300)
+    }
+
+    /// The response that gave the new leg its media.
+    pub fn acceptance(&self) -> Option<&'a Entry> {
+        self.invite().response(|response| response.is_success() || (self.is_early() && Sdp::of(response).is_some()))
+    }
+
+    /// The UE's re-INVITE after a cancelled handover.
+    pub fn recall(&self) -> Option<&'a Exchange<'a>> {
+        self.source?.access.requests(Party::Ue, "INVITE").find(|exchange| exchange.request.index > self.request().index)
+    }
+
+    /// A CS call with no subscriber's number is in limited service, and cannot move to PS.
+    pub fn is_allowed(&self) -> bool {
+        !self.is_to_ps()
+            || self.source.is_some_and(|source| source.access.message().header("P-Asserted-Identity").is_some())
+    }
+}
+
+impl Evidence<'_> {
+    pub(super) fn is_transfer(&self, call: &Call) -> bool {
+        let uri = call.caller.message().uri();
+        let e_stn_sr = self.lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref());
+        match call.caller.invite.request.from {
+            Party::Msc => {
+                e_stn_sr.is_some_and(|own| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(own.as_str()))
+            }
+            Party::Ue => self.registrations().any(|registration| srvcc::sti_rsr(&registration.ok.message) == Some(uri)),
+            _ => false,
+        }
+    }
+
+    pub(super) fn transfers(&self) -> impl Iterator<Item = Transfer<'_>> {
+        self.flows.calls.iter().filter(|call| self.is_transfer(call)).map(|call| {
+            let (request, calls) =
+                (call.caller.invite.request, self.flows.calls.iter().filter(|call| !self.is_transfer(call)));
+            let anchored = calls.flat_map(|call| call.at_psap().map(|psap| Anchored { access: &call.caller, psap }));
+            let imei = Imei::of(&request.message);
+            let (sources, others): (Vec<_>, _) = anchored
+                .filter(|call| call.is_up_at(request.index))
+                .partition(|call| imei.is_some() && Imei::of(call.access.message()) == imei);
+            Transfer { call, source: sources.first().copied(), others }
+        })
+    }
+
+    /// Whether a transfer was asked for this caller's leg, so that the rules on transfers judge what follows.
+    pub(super) fn is_source(&self, access: &Leg) -> bool {
+        self.transfers()
+            .filter_map(|transfer| transfer.source)
+            .any(|source| source.access.invite.request.index == access.invite.request.index)
+    }
+}

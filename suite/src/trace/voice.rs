@@ -1,0 +1,40 @@
+//! What each role's voice port has sent and heard.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::{Party, Trace};
+
+#[derive(Clone, Debug)]
+pub struct Voice {
+    pub party: Party,
+    pub call_id: String,
+    /// The mark in its packets.
+    pub origin: u32,
+    /// Each address that the session has told it to send to, from when on, and whether the guard allows it.
+    pub routes: Vec<(Duration, SocketAddr, bool)>,
+    /// When each packet came, and whose mark it had.
+    pub heard: Vec<(Duration, Option<u32>)>,
+}
+
+/// A time in which two voices were meant to hear each other.
+#[derive(Clone, Debug)]
+pub struct Talk {
+    pub origins: [u32; 2],
+    pub during: Range<Duration>,
+}
+
+impl Voice {
+    /// When packets from `other` came. After a transcoder any packet with no mark may be from it.
+    pub fn heard_from(&self, other: &Voice, transcoded: bool) -> impl DoubleEndedIterator<Item = Duration> {
+        let is_from = move |mark: &Option<u32>| mark.map_or(transcoded, |origin| origin == other.origin);
+        self.heard.iter().filter(move |(_, mark)| is_from(mark)).map(|(at, _)| *at)
+    }
+}
+
+impl Trace {
+    pub fn voice(&self, origin: u32) -> Option<&Voice> {
+        self.voices.iter().find(|voice| voice.origin == origin)
+    }
+}
