@@ -2,6 +2,9 @@
 
 mod cases;
 mod cli;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod ims;
 mod lab;
 mod reference;

@@ -54,12 +54,14 @@ impl Run {
     }
 }
 
+/// Gets each outcome as it comes, and whether it stops the run.
+type Progress<'a> = Box<dyn FnMut(&Outcome, bool) + 'a>;
+
 /// A run under way. It may go through more than one lab.
 pub struct Runner<'a> {
     strict: bool,
     interrupt: Pin<Box<dyn Future<Output = ()> + 'a>>,
-    /// Gets each outcome as it comes, and whether it stops the run.
-    progress: Box<dyn FnMut(&Outcome, bool) + 'a>,
+    progress: Progress<'a>,
     began: Instant,
     run: Run,
 }
@@ -131,20 +133,17 @@ impl<'a> Runner<'a> {
                 // What the target owes may have been asked for a moment after the wait began.
                 site.wait_out().await;
             }
-            let seen = site.tap.snapshot();
-            let (Ok(trace) | Err(trace)) = &seen;
-            (stage.explain(end, trace).await, seen)
+            let trace = site.tap.snapshot();
+            (stage.explain(end, &trace).await, trace)
         };
-        let (mut end, seen) = tokio::select! {
+        let (mut end, mut trace) = tokio::select! {
             biased;
             () = &mut self.interrupt => (Err(Halt::Stop("interrupted".to_owned())), site.tap.snapshot()),
             played = flow => played,
         };
-        let mut trace = seen.unwrap_or_else(|start| {
-            let flood = Halt::Stall(format!("the case drew more than {MAX_ENTRIES} messages"));
-            end = Err(end.clone().err().filter(|halt| matches!(halt, Halt::Stop(_))).unwrap_or(flood));
-            start
-        });
+        if site.tap.has_overflowed() && !matches!(end, Err(Halt::Stop(_))) {
+            end = Err(Halt::Stall(format!("the case drew more than {MAX_ENTRIES} messages")));
+        }
         if let Err(Halt::Stop(reason)) = &end {
             self.run.stopped = Some(reason.clone());
             // What never came from a dead or unknown target is nobody's fault.

@@ -70,7 +70,7 @@ impl Outcome {
         Self { case: case.clone(), verdict, reason: Some(reason.into()), judged, findings, measurements, trace, time }
     }
 
-    pub(super) fn of(case: &Case, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
+    pub fn of(case: &Case, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
         let least = if strict { Level::Should } else { Level::Shall };
         let weigh = |finding: Finding| {
             let waiver = lab.waivers.iter().find(|waiver| covers(waiver, &case.id, finding.rule));

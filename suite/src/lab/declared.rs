@@ -76,6 +76,7 @@ pub struct Declared {
     /// A network in whose cells the subscriber counts as roaming.
     pub roaming_plmn: Option<Plmn>,
     pub identity_removed: bool,
+    pub imei_removed: bool,
     pub location_removed: bool,
     pub network_location: bool,
     pub resource_priority: bool,
@@ -108,6 +109,7 @@ impl Default for Declared {
             refuses_with_420: None,
             roaming_plmn: None,
             identity_removed: false,
+            imei_removed: false,
             location_removed: false,
             network_location: false,
             resource_priority: false,

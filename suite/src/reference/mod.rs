@@ -33,3 +33,14 @@ macro_rules! faults {
     };
 }
 use faults;
+
+/// The lab of a reference target that is not running.
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn example(target: crate::trace::Party) -> crate::lab::Lab {
+    let template =
+        if target == crate::trace::Party::Ue { include_str!("device/lab.toml") } else { include_str!("ims/lab.toml") };
+    let text = template.replace("{control}", "'true'").replace("{emergency_pcscf}", "127.0.0.2");
+    let text =
+        ["{core}", "{eatf}", "{psap}", "{pcscf}"].iter().fold(text, |text, name| text.replace(name, "127.0.0.1"));
+    crate::lab::Lab::parse(&text).expect("the reference's own lab file")
+}

@@ -27,7 +27,7 @@ pub fn draw(trace: &Trace) -> String {
         events_before(entry.index, &mut text);
         let (from, to) = (column(entry.from), column(entry.to));
         let mark = |at: usize| match at {
-            _ if at % GAP == 0 && (at <= from.min(to) || at >= from.max(to)) => '|',
+            _ if at.is_multiple_of(GAP) && (at <= from.min(to) || at >= from.max(to)) => '|',
             _ if from < to && at + 1 == to => '>',
             _ if to < from && at == to + 1 => '<',
             _ if (from.min(to)..from.max(to)).contains(&at) => '-',

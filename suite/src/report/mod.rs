@@ -16,7 +16,7 @@ use crate::cases::Run;
 
 type Writer = fn(&Run) -> io::Result<Vec<u8>>;
 
-const FILES: [(&str, Writer); 2] = [("junit.xml", junit::write), ("report.json", json::write)];
+pub const FILES: [(&str, Writer); 2] = [("junit.xml", junit::write), ("report.json", json::write)];
 
 /// The folder that a run's reports go to.
 pub struct Folder(PathBuf);

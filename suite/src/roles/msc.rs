@@ -68,7 +68,7 @@ impl Msc {
         if !subject.by_mgcf {
             invite.add("Recv-Info", srvcc::STATE_PACKAGE);
         }
-        let codecs = |media: &mut Media| subject.by_mgcf.then(|| media.keep_to("PCM")).unwrap_or(());
+        let codecs = |media: &mut Media| media.keep_to(if subject.by_mgcf { "PCM" } else { "" });
         Line::call(&self.station, invite, self.icscf, codecs, |_| {})
     }
 

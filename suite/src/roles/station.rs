@@ -71,7 +71,7 @@ impl Site {
 
     /// Waits until the target has had its whole time for the latest message of our roles.
     pub async fn wait_out(&self) {
-        let (Ok(trace) | Err(trace)) = self.tap.snapshot();
+        let trace = self.tap.snapshot();
         let latest =
             trace.fresh().filter(|entry| entry.from != trace.target).last().map_or(Duration::ZERO, |entry| entry.at);
         tokio::time::sleep((latest + self.lab.timers.wait).saturating_sub(trace.end)).await;

@@ -9,6 +9,7 @@ use super::sdp::{self, Sdp};
 use super::{Address, Defect, Flaw, Header, Kind, MediaType, Message, Uri, Via, body};
 
 type Checked<'a> = Result<(), Flaw<'a>>;
+type Check = fn(&str) -> Checked;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Count {
@@ -19,7 +20,7 @@ enum Count {
 
 /// The fields whose grammar is checked. All others need only be text.
 #[rustfmt::skip]
-const FIELDS: &[(&str, Count, fn(&str) -> Checked)] = &[
+const FIELDS: &[(&str, Count, Check)] = &[
     ("Accept",                  Count::ListOrEmpty, media_type),
     ("Allow",                   Count::ListOrEmpty, word),
     ("Call-ID",                 Count::One,         call_id),

@@ -143,7 +143,10 @@ impl<'a> SipUri<'a> {
     fn same(&self, other: &SipUri) -> bool {
         let agrees = |a: &SipUri, b: &SipUri| {
             a.params.iter().all(|param| match b.param(param.name) {
-                Some(twin) => same_text(param.value.unwrap_or(""), twin.value.unwrap_or("")),
+                // A parameter may be repeated, against the rule.
+                Some(_) => b.params.iter().any(|twin| {
+                    same_text(param.name, twin.name) && same_text(param.value.unwrap_or(""), twin.value.unwrap_or(""))
+                }),
                 None => !["user", "ttl", "method", "maddr", "transport"].iter().any(|n| same_text(n, param.name)),
             })
         };

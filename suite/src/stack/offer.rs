@@ -187,7 +187,7 @@ impl Media {
     }
 
     /// `None` when nothing in the offer can be used.
-    pub(super) fn answer(&mut self, offer: &Sdp) -> Option<String> {
+    pub fn answer(&mut self, offer: &Sdp) -> Option<String> {
         let lines: Vec<_> = offer.streams.iter().map(Line::answering).collect();
         if !lines.iter().any(|line| line.active) {
             return None;

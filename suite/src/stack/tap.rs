@@ -126,13 +126,14 @@ impl Tap {
         reader(&self.recording.borrow().trace)
     }
 
-    /// The trace so far. `Err` holds the start of one that has outgrown [`MAX_ENTRIES`].
-    pub fn snapshot(&self) -> Result<Trace, Trace> {
-        let recording = self.recording.borrow();
-        match recording.overflowed {
-            true => Err(recording.trace.clone()),
-            false => Ok(Trace { end: recording.began.elapsed(), ..recording.trace.clone() }),
-        }
+    /// The trace so far. One that has outgrown [`MAX_ENTRIES`] ends with its last entry.
+    pub fn snapshot(&self) -> Trace {
+        let trace = self.read(Trace::clone);
+        Trace { end: if self.has_overflowed() { trace.end } else { self.elapsed() }, ..trace }
+    }
+
+    pub fn has_overflowed(&self) -> bool {
+        self.recording.borrow().overflowed
     }
 
     /// Asks `condition` after every change until it gives a value.

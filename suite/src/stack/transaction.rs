@@ -1,6 +1,7 @@
 //! Client and server transactions over UDP (RFC 3261 clause 17, with the Accepted state of RFC 6026).
 
-use std::collections::{BTreeMap, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -116,11 +117,17 @@ struct Transaction {
     last: Option<Rc<Message>>,
     resend: Option<Resend>,
     ends: Instant,
+    /// The time of its entry in `alarms`.
+    alarm: Option<Instant>,
 }
 
 impl Transaction {
     fn repeat(&self) -> Option<Transmit> {
         Some(Transmit { message: self.last.clone()?, to: self.peer })
+    }
+
+    fn deadline(&self) -> Instant {
+        self.resend.as_ref().map_or(self.ends, |resend| resend.at.min(self.ends))
     }
 
     fn is_open(&self) -> bool {
@@ -134,6 +141,8 @@ pub struct Transactions {
     timers: Timers,
     clients: BTreeMap<Key, Transaction>,
     servers: BTreeMap<Key, Transaction>,
+    /// When to look at a transaction, and whether it is a client. An entry may be out of date.
+    alarms: BinaryHeap<Reverse<(Instant, bool, Key)>>,
     events: VecDeque<Event>,
     outbox: VecDeque<Transmit>,
 }
@@ -145,6 +154,7 @@ impl Transactions {
             timers,
             clients: BTreeMap::new(),
             servers: BTreeMap::new(),
+            alarms: BinaryHeap::new(),
             events: VecDeque::new(),
             outbox: VecDeque::new(),
         }
@@ -161,8 +171,16 @@ impl Transactions {
         let longest = if message.is("INVITE") { Duration::MAX / 2 } else { self.timers.t2 };
         let transmit = Transmit { message: message.clone(), to };
         let resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, longest));
-        let client = Transaction { state: State::Trying, peer: to, last: Some(message), resend, ends: self.timeout() };
+        let client = Transaction {
+            state: State::Trying,
+            peer: to,
+            last: Some(message),
+            resend,
+            ends: self.timeout(),
+            alarm: None,
+        };
         self.clients.insert(key.clone(), client);
+        self.set_alarm(true, &key);
         self.send(transmit);
         key
     }
@@ -173,6 +191,7 @@ impl Transactions {
         let client = self.clients.get_mut(invite).filter(|client| client.state == State::Proceeding)?;
         client.ends = timeout;
         let (request, to) = (client.last.clone()?, client.peer);
+        self.set_alarm(true, invite);
         Some(self.request(Rc::new(hop_request("CANCEL", &request, &request)), to))
     }
 
@@ -190,6 +209,7 @@ impl Transactions {
             server.resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, self.timers.t2));
         }
         server.last = Some(message);
+        self.set_alarm(false, key);
         self.send(transmit);
     }
 
@@ -200,8 +220,15 @@ impl Transactions {
 
     pub fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
         match Key::of(&message) {
-            Some(key) if message.method().is_some() => self.on_request(Incoming { key, message, source }),
-            Some(key) if message.status().is_some() => self.on_response(key, message),
+            Some(key) if message.method().is_some() => {
+                let own = if message.is("ACK") { key.invite() } else { key.clone() };
+                self.on_request(Incoming { key, message, source });
+                self.set_alarm(false, &own);
+            }
+            Some(key) if message.status().is_some() => {
+                self.on_response(key.clone(), message);
+                self.set_alarm(true, &key);
+            }
             _ => {}
         }
     }
@@ -218,7 +245,7 @@ impl Transactions {
             let (peer, ends) = (incoming.reply_to(), self.now + RINGING_LIMIT);
             self.servers.insert(
                 incoming.key.clone(),
-                Transaction { state: State::Trying, peer, last: None, resend: None, ends },
+                Transaction { state: State::Trying, peer, last: None, resend: None, ends, alarm: None },
             );
             self.events.push_back(Event::Request(incoming));
         }
@@ -252,21 +279,38 @@ impl Transactions {
         self.events.push_back(Event::Response(key, response));
     }
 
+    /// Makes sure that a transaction is looked at by its deadline.
+    fn set_alarm(&mut self, is_client: bool, key: &Key) {
+        let Some(transaction) = (if is_client { &mut self.clients } else { &mut self.servers }).get_mut(key) else {
+            return;
+        };
+        let deadline = transaction.deadline();
+        if transaction.alarm.is_none_or(|alarm| deadline < alarm) {
+            transaction.alarm = Some(deadline);
+            self.alarms.push(Reverse((deadline, is_client, key.clone())));
+        }
+    }
+
     pub fn advance(&mut self, now: Instant) {
         self.now = now;
-        let expired = self.clients.iter().filter(|(_, client)| client.ends <= now && client.is_open());
-        self.events.extend(expired.map(|(key, _)| Event::Timeout(key.clone())));
-        for transactions in [&mut self.clients, &mut self.servers] {
-            transactions.retain(|_, transaction| transaction.ends > now);
-            self.outbox
-                .extend(transactions.values_mut().filter_map(|transaction| transaction.resend.as_mut()?.due(now)));
+        while let Some(Reverse((at, is_client, key))) =
+            self.deadline().filter(|at| *at <= now).and_then(|_| self.alarms.pop())
+        {
+            let transactions = if is_client { &mut self.clients } else { &mut self.servers };
+            let Some(transaction) = transactions.get_mut(&key).filter(|own| own.alarm == Some(at)) else { continue };
+            transaction.alarm = None;
+            if transaction.ends <= now {
+                self.events.extend((is_client && transaction.is_open()).then(|| Event::Timeout(key.clone())));
+                transactions.remove(&key);
+            } else {
+                self.outbox.extend(transaction.resend.as_mut().and_then(|resend| resend.due(now)));
+                self.set_alarm(is_client, &key);
+            }
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let all = self.clients.values().chain(self.servers.values());
-        all.map(|transaction| transaction.resend.as_ref().map_or(transaction.ends, |r| r.at.min(transaction.ends)))
-            .min()
+        self.alarms.peek().map(|Reverse((at, ..))| *at)
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {

@@ -35,12 +35,14 @@ pub fn cases() -> Vec<Case> {
         case("ims/register/subscription", "An emergency registration cannot be subscribed to")
             .judges(&["register.no-subscription"])
             .play(async |bench| bench.emergency_ue().await?.subscribe_to_registration().await),
-        case("ims/register/refused-403", "A refusal with 403 tells the UE to call anonymously")
-            .judges(&["refusal.status", "refusal.body"])
+        case("ims/register/refused-403", "A refusal by policy is a 403, with a body where that is due")
+            .judges(&["refusal.status"])
+            .may_judge(&["refusal.body"])
             .only_if(|lab| lab.declared.refuses_with_403.is_some(), "`refuses_with_403` is not declared")
             .play(async |bench| register_from(bench, &bench.lab().declared.refuses_with_403).await),
-        case("ims/register/refused-420", "A refusal with 420 offers GIBA and an anonymous call")
-            .judges(&["refusal.status", "refusal.body"])
+        case("ims/register/refused-420", "A refusal that offers GIBA is a 420, with a body where that is due")
+            .judges(&["refusal.status"])
+            .may_judge(&["refusal.body"])
             .only_if(|lab| lab.declared.refuses_with_420.is_some(), "`refuses_with_420` is not declared")
             .play(async |bench| register_from(bench, &bench.lab().declared.refuses_with_420).await),
     ]

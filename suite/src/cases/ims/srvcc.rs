@@ -77,10 +77,12 @@ pub fn cases() -> Vec<Case> {
             let call = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
             bench.refused_transfer(Some(bench.lab().subscriber.imei.sibling(2)), &[call]).await
         }),
-        unmoved("missing-imei", "With no IMEI, neither of two calls moves").play(async |bench| {
-            let own = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
-            bench.refused_transfer(None, &[own, bench.anchor(bench.other_ue().await?.call_for_help()).await?]).await
-        }),
+        srvcc("missing-imei", "With no IMEI, neither of two calls moves")
+            .judges(&["srvcc.no-guess", "srvcc.no-second-call"])
+            .play(async |bench| {
+                let own = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+                bench.refused_transfer(None, &[own, bench.anchor(bench.other_ue().await?.call_for_help()).await?]).await
+            }),
         unmoved("ended-call", "The IMEI of a call that is over moves nothing").play(async |bench| {
             let (caller, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
             bench.release(&caller, &psap).await?;
@@ -246,9 +248,9 @@ impl Bench {
 
     /// Asks for a transfer that fits none of `calls`, which must then still have their voice.
     async fn refused_transfer(&self, imei: Option<Imei>, calls: &[(Line, Line)]) -> Step {
-        self.transfer(Subject { imei, has_msisdn: false, by_mgcf: false })?.concluded().await?;
+        let outcome = self.transfer(Subject { imei, has_msisdn: false, by_mgcf: false })?.concluded().await?;
         self.site.settle().await;
-        for (caller, psap) in calls {
+        for (caller, psap) in calls.iter().filter(|_| !outcome.is_success()) {
             self.talk(caller, psap).await;
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! The emergency indication: service URNs, dialled numbers, and what only looks like them (TS 24.229 5.2.10).
 
 use super::Bench;
+use super::bench::Fate;
 use crate::cases::Case;
 use crate::cases::case::{Plan, case};
 use crate::ims::{Digits, ServiceUrn};
@@ -77,7 +78,7 @@ fn numbers() -> Vec<Case> {
             .unregistered()
             .play(async |bench| bench.attempt(bench.ue()?.dial(forwarded_number(bench.lab())?, Form::Tel)).await),
         routed("ims/number/services", "Each number becomes the URN that is declared for it")
-            .may_judge(&["urn.from-number"])
+            .judges(&["urn.from-number"])
             .only_if(|lab| !lab.declared.number_services.is_empty(), "`number_services` is not declared")
             .play(each_number),
     ]);
@@ -85,11 +86,16 @@ fn numbers() -> Vec<Case> {
 }
 
 async fn each_number(bench: &Bench) -> Step {
-    let ue = bench.registered_ue().await?;
-    for number in bench.lab().declared.number_services.keys() {
-        bench.attempt(ue.dial(number, Form::Tel)).await?;
+    let (ue, declared) = (bench.registered_ue().await?, &bench.lab().declared);
+    let mut shown = Err(Halt::Skip("each of these numbers gets a 380, or goes to the PSTN".to_owned()));
+    for number in declared.number_services.keys() {
+        let (caller, fate) = bench.place(ue.dial(number, Form::Tel)).await?;
+        if matches!(&fate, Fate::Delivered(psap) if ServiceUrn::parse(psap.invite().uri()).is_some()) {
+            shown = Ok(());
+        }
+        bench.see_through(&caller, fate).await?;
     }
-    Ok(())
+    shown
 }
 
 fn ordinary() -> Vec<Case> {

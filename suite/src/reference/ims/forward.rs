@@ -74,10 +74,10 @@ impl Emergency {
             invite.set("Contact", received.header("Contact").unwrap_or("").replace(&imei.instance_param(), ""));
         }
         if !self.is_registered {
-            return setting
-                .has(Fault::InventsIdentity)
-                .then(|| invite.add(ASSERTED, setting.tel_identity()))
-                .unwrap_or(());
+            if setting.has(Fault::InventsIdentity) {
+                invite.add(ASSERTED, setting.tel_identity());
+            }
+            return;
         }
         let (sip, tel) = (setting.sip_identity(), setting.tel_identity());
         let preferred = received.header(PREFERRED);

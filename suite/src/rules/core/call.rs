@@ -152,7 +152,7 @@ fn cancel(evidence: &Evidence, judge: &mut Judge) {
             evidence.answered(judge, cancel, &[200]);
             let is_stopped = ["CANCEL", "BYE"].iter().any(|method| leg.request(Party::Core, method).is_some());
             evidence.due(judge, is_stopped, cancel.request, "a CANCEL at the PSAP");
-            evidence.due(judge, attempt.invite().outcome().is_some(), cancel.request, "487 to the INVITE");
+            evidence.due(judge, attempt.invite().status() >= Some(300), cancel.request, "487 to the INVITE");
         }
     }
 }

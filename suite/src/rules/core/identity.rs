@@ -57,7 +57,7 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 23.167 6.2.1",
         meaning: "An unregistered caller's IMEI is passed on. It may be absent at the PSAP only where \
-                  `identity_removed` is declared.",
+                  `imei_removed` or `identity_removed` is declared.",
         check: imei_forwarded,
     },
 ];
@@ -128,7 +128,10 @@ fn answer_number(evidence: &Evidence, judge: &mut Judge) {
 fn imei_forwarded(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
         if let Some(sent) = Imei::of(attempt.message()) {
-            let holds = Imei::of(&entry.message).map_or(evidence.lab.declared.identity_removed, |seen| seen == sent);
+            let holds = Imei::of(&entry.message)
+                .map_or(evidence.lab.declared.imei_removed || evidence.lab.declared.identity_removed, |seen| {
+                    seen == sent
+                });
             judge.field(holds, entry, "Contact", format_args!("+sip.instance with the IMEI {sent}"));
         }
     }

@@ -59,10 +59,10 @@ pub const RULES: &[Rule] = &[
 
 fn cell_intact(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
+        // The whole field may go with an entry that the UE has forged (5.2.1).
+        let is_removable = evidence.lab.declared.location_removed || provided(attempt.message()).next().is_some();
         // Cellular-Network-Info is always taken out towards a domain that is not trusted (7.2.15).
-        for (name, may_go) in
-            [(access::HEADER, evidence.lab.declared.location_removed), (access::CELLULAR_HEADER, true)]
-        {
+        for (name, may_go) in [(access::HEADER, is_removable), (access::CELLULAR_HEADER, true)] {
             let own = |message| AccessInfo::all(message, name).filter(|info| !info.is_network_provided());
             let Some(sent) = own(attempt.message()).find_map(|info| info.access()) else { continue };
             let is_gone = own(&entry.message).all(|info| info.point().is_none());
@@ -71,11 +71,16 @@ fn cell_intact(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
+/// An LRF's location may take the place of the UE's (TS 24.229 5.11.3).
+fn is_replaced(evidence: &Evidence) -> bool {
+    evidence.lab.declared.location_removed && evidence.lab.declared.network_location
+}
+
 fn geolocation_intact(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let seen = location::conveyed(&entry.message);
         for sent in location::conveyed(attempt.message()) {
-            if seen.is_empty() && evidence.lab.declared.location_removed {
+            if (seen.is_empty() && evidence.lab.declared.location_removed) || is_replaced(evidence) {
                 judge.looked();
                 continue;
             }
@@ -111,7 +116,7 @@ fn pidf_intact(evidence: &Evidence, judge: &mut Judge) {
                 Some(&part.content[memchr::memmem::find(part.content, word.as_bytes())?..][..word.len()])
             });
             let actual = first.map_or("no place that can be read".to_owned(), Place::to_string);
-            judge.that(seen.contains(&sent), entry, at.unwrap_or(part.content), &sent, actual);
+            judge.that(seen.contains(&sent) || is_replaced(evidence), entry, at.unwrap_or(part.content), &sent, actual);
         }
     }
 }

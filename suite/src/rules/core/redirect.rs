@@ -37,7 +37,7 @@ pub const RULES: &[Rule] = &[
         id: "380.contact",
         level: Shall,
         clause: CLAUSE,
-        meaning: "A URN in Contact is an emergency URN that fits the call, and is there if `redirect_contact` declares it.",
+        meaning: "A URN in Contact is an emergency URN that fits the call, and is there or not as `redirect_contact` declares.",
         check: contact,
     },
     Rule {
@@ -153,6 +153,7 @@ fn contact(evidence: &Evidence, judge: &mut Judge) {
             judge.field(declared != Some(true), entry, "Contact", "an emergency URN");
             continue;
         };
+        judge.text(declared != Some(false), entry, uri, "no URN in Contact");
         // The sub-service is named only where policy asks for it.
         let fits = |urn: ServiceUrn| attempt.service().is_none_or(|due| *due == urn || urn == ServiceUrn::sos());
         let expected = attempt.service().map_or("an emergency URN".to_owned(), ServiceUrn::to_string);
@@ -172,9 +173,10 @@ fn asserted_identity(evidence: &Evidence, judge: &mut Judge) {
 fn not_forwarded(evidence: &Evidence, judge: &mut Judge) {
     for (attempt, _) in redirects(evidence).filter(|_| !evidence.lab.has_external_psap()) {
         judge.looked();
-        // A 380 may follow a PSAP that refused, stayed silent or was cancelled.
+        let is_refused_outright = attempt.is_declared_redirected() == Some(true) || attempt.is_roaming();
+        // Any other 380 may follow a PSAP that refused, stayed silent or was cancelled.
         let has_failed = |leg: &Leg| leg.invite.responses.is_empty() || leg.invite.status() >= Some(300);
-        for leg in attempt.call.at_psap().filter(|leg| !has_failed(leg)) {
+        for leg in attempt.call.at_psap().filter(|leg| is_refused_outright || !has_failed(leg)) {
             judge.that(false, leg.invite.request, "", "no call at the PSAP, as the UE got a 380", "this INVITE");
         }
     }

@@ -213,8 +213,9 @@ fn refusal_body(evidence: &Evidence, judge: &mut Judge) {
     for (register, _) in refused(evidence) {
         let Some(refusal) = register.exchange.response(|r| matches!(r.status(), Some(403 | 420))) else { continue };
         let Some(part) = refusal.message.part(alternative_service::MEDIA_TYPE) else {
-            let is_due = evidence.lab.declared.anonymous_calls == Some(true);
-            judge.field(!is_due, refusal, "Content-Type", alternative_service::MEDIA_TYPE);
+            if evidence.lab.declared.anonymous_calls == Some(true) {
+                judge.field(false, refusal, "Content-Type", alternative_service::MEDIA_TYPE);
+            }
             continue;
         };
         let flaw = AlternativeService::parse(part.content).map_or_else(Some, |body| {

@@ -119,12 +119,19 @@ pub(super) fn is_pstn(evidence: &Evidence, attempt: &Attempt) -> Option<bool> {
     attempt.service().map(|service| declared.contains(service)).or(declared.is_empty().then_some(false))
 }
 
+/// One of them may be in national form.
+fn has_same_number(a: &str, b: &str) -> bool {
+    let [a, b] = [a, b].map(|uri| Uri::parse(uri).ok().and_then(Uri::number));
+    let is_national = |short: &str, long: &str| short.len() >= 7 && long.ends_with(short.trim_start_matches('0'));
+    a.zip(b).is_some_and(|(a, b)| a == b || is_national(&a, &b) || is_national(&b, &a))
+}
+
 fn emergency_urn(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let uri = entry.message.uri();
         let is_psap_number = match is_pstn(evidence, &attempt) {
             Some(in_pstn) => in_pstn,
-            None => !Uri::same_text(uri, attempt.message().uri()),
+            None => !has_same_number(uri, attempt.message().uri()),
         };
         let holds = ServiceUrn::emergency(uri).is_some() || (telephone(uri).is_some() && is_psap_number);
         judge.text(holds, entry, uri, "an emergency URN, or the number of a PSAP in the PSTN");
@@ -169,7 +176,7 @@ fn no_false_emergency(evidence: &Evidence, judge: &mut Judge) {
         let expected = format_args!("no emergency handling of {}", attempt.message().uri());
         // An ordinary number may come out at the same address, if that is also the lab's way to the PSTN.
         for entry in attempt.call.at_psap().map(|leg| leg.invite.request) {
-            judge.message(ServiceUrn::parse(entry.message.uri()).is_none(), entry, expected);
+            judge.message(has_same_number(entry.message.uri(), attempt.message().uri()), entry, expected);
         }
         if let Some(outcome) = attempt.invite().outcome() {
             judge.message(!super::redirect::says_emergency(&outcome.message), outcome, expected);

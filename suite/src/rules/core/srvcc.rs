@@ -1,7 +1,8 @@
 //! The EATF: an emergency call moves from the PS to the CS domain (TS 23.237 6c).
 
 use super::transfer::{Anchored, Transfer, ending, voice_address};
-use crate::rules::Level::{Note, Shall};
+use crate::ims::Imei;
+use crate::rules::Level::{Note, Shall, Should};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::sdp::Sdp;
 use crate::trace::{Exchange, Party};
@@ -49,7 +50,15 @@ pub const RULES: &[Rule] = &[
         clause: "TS 23.237 6c.3, 6c.4",
         meaning: "A call with another IMEI is neither moved nor released, and a transfer that fits no call is not \
                   accepted.",
-        check: right_call,
+        check: |evidence, judge| right_call(evidence, judge, true),
+    },
+    Rule {
+        id: "srvcc.no-guess",
+        level: Should,
+        clause: "TS 23.237 6c.3",
+        meaning: "A transfer that names neither an IMEI nor a subscriber moves no call. This only warns, because the \
+                  clause leaves correlation without an IMEI to the implementation.",
+        check: |evidence, judge| right_call(evidence, judge, false),
     },
     Rule {
         id: "srvcc.refusal-status",
@@ -198,8 +207,9 @@ fn psap_kept(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn right_call(evidence: &Evidence, judge: &mut Judge) {
-    for transfer in evidence.transfers() {
+fn right_call(evidence: &Evidence, judge: &mut Judge, has_imei: bool) {
+    for transfer in evidence.transfers().filter(|transfer| Imei::of(&transfer.request().message).is_some() == has_imei)
+    {
         for other in &transfer.others {
             judge.looked();
             let before = voice_address(other.psap.message());
@@ -270,7 +280,7 @@ fn early_state(evidence: &Evidence, judge: &mut Judge) {
         if let Some(accepted) = transfer.acceptance() {
             evidence.due(
                 judge,
-                transfer.call.caller.request(Party::Core, "INFO").is_some(),
+                transfer.call.caller.requests(Party::Core, "INFO").any(|info| !info.request.message.body().is_empty()),
                 accepted,
                 "an INFO with the session's state",
             );

@@ -192,7 +192,11 @@ fn contact(evidence: &Evidence, judge: &mut Judge) {
             }
             Some(registration) => {
                 let registered = registration.register.contact;
-                let holds = if is_gruu { registration.gruu().is_some() } else { same_place(&contact, &registered) };
+                let holds = if is_gruu {
+                    registration.gruu().is_some_and(|gruu| Uri::same_text(gruu, contact.uri))
+                } else {
+                    same_place(&contact, &registered)
+                };
                 judge.text(
                     holds,
                     call.entry,

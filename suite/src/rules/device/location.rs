@@ -6,6 +6,7 @@ use crate::rules::Level::Shall;
 use crate::rules::evidence::telephone;
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::Uri;
+use crate::sip::grammar::strip_prefix;
 use crate::trace::{Entry, Party};
 
 const CLAUSE: &str = "TS 24.229 5.1.6.8.2, 5.1.6.8.3, 5.1.6.8.4";
@@ -53,7 +54,14 @@ pub const RULES: &[Rule] = &[
 fn access(evidence: &Evidence, judge: &mut Judge) {
     let Some(access) = evidence.conditions().and_then(|conditions| conditions.access.as_ref()) else { return };
     if let Some(call) = evidence.handset_attempts().find(|attempt| attempt.is_emergency) {
-        let holds = AccessInfo::of_ue(call.message()).is_some_and(|info| info.is(access));
+        let holds = AccessInfo::of_ue(call.message()).is_some_and(|info| {
+            // Which amendment of 802.11 is in use is no part of the conditions.
+            let is_wlan = |kind: &str| strip_prefix(kind, "IEEE-802.11").is_some();
+            info.is(access)
+                || (is_wlan(info.kind)
+                    && is_wlan(&access.kind)
+                    && info.access().is_some_and(|own| own.point == access.point))
+        });
         judge.field(holds, call.entry, access::HEADER, access);
     }
 }

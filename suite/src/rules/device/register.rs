@@ -150,8 +150,13 @@ fn no_subscription(evidence: &Evidence, judge: &mut Judge) {
 }
 
 fn no_deregistration(evidence: &Evidence, judge: &mut Judge) {
+    // Its Contact may be a star, or lack the sos parameter.
+    let is_of_emergency = |register: &Register| {
+        register.is_emergency()
+            || State::of(evidence.registration_used(register.exchange.request, State::Normal)) == State::Emergency
+    };
     granted(evidence).for_each(|_| judge.looked());
-    for register in evidence.registers().filter(|register| register.is_emergency() && register.is_removal()) {
+    for register in evidence.registers().filter(|register| register.is_removal() && is_of_emergency(register)) {
         judge.that(false, register.exchange.request, register.contact.text, "no de-registration", "an expiry of 0");
     }
 }
@@ -181,7 +186,11 @@ fn refresh_in_call(evidence: &Evidence, judge: &mut Judge) {
             .map(|register| register.exchange.request)
             .find(|next| next.index > registration.ok.index)
         {
-            Some(next) if lasts_until(next.at) => judge.looked(),
+            Some(next) if lasts_until(next.at) => {
+                // The handset counts from when the 200 got to it.
+                let late = next.at.saturating_sub(expiry + evidence.lab.timers.t1);
+                judge.that(late.is_zero(), next, "", "a refresh before the registration ran out", "one after that");
+            }
             None if lasts_until(expiry + evidence.lab.timers.wait)
                 && evidence.trace.end >= expiry + evidence.lab.timers.wait =>
             {

@@ -1,0 +1,20 @@
+//! The bodies of the cargo-fuzz targets. Each takes any bytes, and panics if its oracle does not hold.
+
+mod machines;
+mod messages;
+mod second_opinion;
+#[cfg(test)]
+mod tests;
+mod traces;
+mod values;
+
+pub use machines::stack;
+pub use messages::{bodies, message, structured};
+pub use traces::{reports, rules};
+pub use values::{ims_values, lab_file, uri, xml};
+
+/// Whether `inner` is a slice of `outer`. An empty one may be a constant.
+fn lies_in(outer: &[u8], inner: &[u8]) -> bool {
+    let (outer, range) = (outer.as_ptr_range(), inner.as_ptr_range());
+    inner.is_empty() || (outer.start <= range.start && range.end <= outer.end)
+}

@@ -1,0 +1,44 @@
+//! Each target over its seeds, over its past crashes, and over seeded changes to both.
+
+use std::path::{Path, PathBuf};
+
+use rstest::rstest;
+
+fn files(folder: &str) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(folder));
+    let mut paths: Vec<_> = entries.into_iter().flatten().map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
+    paths
+}
+
+#[rstest]
+#[case::message("message", crate::fuzzing::message)]
+#[case::structured("structured", crate::fuzzing::structured)]
+#[case::bodies("bodies", crate::fuzzing::bodies)]
+#[case::uri("uri", crate::fuzzing::uri)]
+#[case::ims_values("ims_values", crate::fuzzing::ims_values)]
+#[case::xml("xml", crate::fuzzing::xml)]
+#[case::lab_file("lab_file", crate::fuzzing::lab_file)]
+#[case::rules("rules", crate::fuzzing::rules)]
+#[case::reports("reports", crate::fuzzing::reports)]
+#[case::stack("stack", crate::fuzzing::stack)]
+fn the_oracle_holds(#[case] name: &str, #[case] target: fn(&[u8])) {
+    let table = crate::rules::vectors::table(&crate::rules::vectors::path("../fuzz/seeds.tsv"));
+    let seeds = files(&table.iter().find(|row| row[0] == name).expect("a row in seeds.tsv")[1]);
+    assert!(!seeds.is_empty());
+    let inputs = Vec::from_iter(
+        seeds.iter().chain(&files(&format!("fuzz/crashes/{name}"))).map(|path| std::fs::read(path).unwrap()),
+    );
+    inputs.iter().for_each(|input| target(input));
+
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..60 {
+        let mut input = random.choice(&inputs).unwrap().clone();
+        for _ in 0..random.usize(1..4) {
+            let at = random.usize(..=input.len());
+            let end = (at + random.usize(..4)).min(input.len());
+            input.splice(at..end, Vec::from_iter((0..random.usize(..4)).map(|_| random.u8(..))));
+        }
+        target(&input);
+    }
+}
