@@ -7,6 +7,7 @@ mod cli;
 pub mod fuzzing;
 mod ims;
 mod lab;
+mod mutate;
 mod reference;
 mod report;
 mod roles;

@@ -1,18 +1,26 @@
 //! The catalogue of call flows, and the run that plays them and gives each a verdict.
 
 mod case;
-mod device;
+pub mod device;
 mod ims;
 mod run;
 #[cfg(test)]
 mod tests;
 mod verdict;
 
-pub use case::{Case, matches};
-pub use run::{Run, Runner};
+pub use case::{Case, Plan, matches};
+pub use ims::STRANGER;
+pub use run::{NOT_RUN, Run, Runner, Stage};
 pub use verdict::{Judged, Outcome, Verdict};
+
+use crate::trace::Party;
 
 /// Every case, in the order of a run.
 pub fn catalogue() -> Vec<Case> {
     [ims::cases(), device::cases()].concat()
+}
+
+/// The plainest call, which shows that a target is the lab's own.
+pub fn opening(target: Party) -> Case {
+    if target == Party::Ue { device::opening() } else { ims::opening() }
 }

@@ -14,8 +14,11 @@ use crate::trace::Trace;
 /// How long the end of a case waits for its calls and registrations to go.
 pub(super) const CLEAN_UP: Duration = Duration::from_secs(2);
 
+/// How the reason starts for a case that a stopped run did not get to.
+pub const NOT_RUN: &str = "not run: ";
+
 /// The roles around one kind of target.
-pub(super) trait Stage {
+pub trait Stage {
     fn site(&self) -> &Site;
     async fn play(&self, case: &Case) -> Step;
     /// Decides whether the way in which a flow ended is the lab's fault, and whether it stops the run.
@@ -111,7 +114,7 @@ impl<'a> Runner<'a> {
                 (_, stopped, _) => Outcome::unplayed(
                     case,
                     Verdict::Inconclusive,
-                    format!("not run: {}", stopped.as_deref().unwrap_or("")),
+                    format!("{NOT_RUN}{}", stopped.as_deref().unwrap_or("")),
                 ),
             };
             let is_stopped = self.run.stopped.is_some();

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::{Case, matches};
+use super::{Plan, matches};
 use crate::lab::{Lab, Waiver};
 use crate::roles::{Halt, Step};
 use crate::rules::{Finding, Judgement, Level, Rule};
@@ -41,7 +41,7 @@ pub struct Judged {
 
 #[derive(Clone)]
 pub struct Outcome {
-    pub case: Case,
+    pub case: Plan,
     pub verdict: Verdict,
     /// Why the case was skipped, or did not get to its end.
     pub reason: Option<String>,
@@ -65,12 +65,12 @@ impl Outcome {
         [self.case.title.clone()].into_iter().chain(figures).collect()
     }
 
-    pub(super) fn unplayed(case: &Case, verdict: Verdict, reason: impl Into<String>) -> Self {
+    pub fn unplayed(case: &Plan, verdict: Verdict, reason: impl Into<String>) -> Self {
         let (judged, findings, measurements, trace, time) = Default::default();
         Self { case: case.clone(), verdict, reason: Some(reason.into()), judged, findings, measurements, trace, time }
     }
 
-    pub fn of(case: &Case, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
+    pub fn of(case: &Plan, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
         let least = if strict { Level::Should } else { Level::Shall };
         let weigh = |finding: Finding| {
             let waiver = lab.waivers.iter().find(|waiver| covers(waiver, &case.id, finding.rule));

@@ -25,7 +25,10 @@ pub fn faults() {
 
 pub async fn explain(id: &str) -> Result<(), Failure> {
     let (id, catalogue) = (id.trim(), cases::catalogue());
-    match (rules::find(id), catalogue.iter().find(|case| case.id.eq_ignore_ascii_case(id))) {
+    match (
+        rules::find(id).or(rules::ROBUSTNESS.iter().find(|rule| rule.id.eq_ignore_ascii_case(id))),
+        catalogue.iter().find(|case| case.id.eq_ignore_ascii_case(id)),
+    ) {
         (Some(rule), _) => explain_rule(rule, &catalogue),
         (_, Some(case)) => explain_case(case).await?,
         _ => {
@@ -42,7 +45,9 @@ fn describe(rule: &Rule) -> String {
 
 fn explain_rule(rule: &Rule, catalogue: &[Case]) {
     print(describe(rule));
-    if rules::is_common(rule) {
+    if rules::find(rule.id).is_none() {
+        return print("\nIt applies to `imsos fuzz` and `imsos replay`.\n");
+    } else if rules::is_common(rule) {
         return print("\nIt applies to every message of the target, in every case.\n");
     }
     print("\nIt applies in every case, and these are about it:\n");

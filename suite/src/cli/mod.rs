@@ -1,6 +1,7 @@
 //! Arguments, progress and exit codes.
 
 mod browse;
+mod fuzz;
 mod select;
 mod serve;
 mod test;
@@ -13,7 +14,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
-use crate::reference::device::Verb;
+use crate::reference::control::Verb;
 use crate::report::{ledger, terminal};
 use crate::trace::Party;
 
@@ -23,7 +24,7 @@ const EXIT_CODES: &str = "Exit codes:
   2  wrong call, bad lab file, or a filter that matches nothing
   3  no verdict: target unreachable, lab fault, interrupted, or everything skipped";
 
-/// A conformance suite for IMS emergency calling.
+/// A conformance suite and fuzzer for IMS emergency calling.
 #[derive(Parser)]
 #[command(name = "imsos", version, after_help = EXIT_CODES)]
 struct Cli {
@@ -54,6 +55,24 @@ enum Command {
         #[command(flatten)]
         judging: Judging,
     },
+    /// Fuzz a lab's target: valid flows with one step changed
+    Fuzz {
+        /// The lab file
+        lab: PathBuf,
+        #[command(flatten)]
+        fuzzing: fuzz::Fuzzing,
+        #[command(flatten)]
+        sending: fuzz::Sending,
+    },
+    /// Repeat one finding of `fuzz`
+    Replay {
+        /// The lab file
+        lab: PathBuf,
+        /// The finding's file
+        finding: PathBuf,
+        #[command(flatten)]
+        sending: fuzz::Sending,
+    },
     /// List the cases
     List {
         /// Prefixes or globs of case ids
@@ -79,7 +98,7 @@ enum Command {
     },
     /// Print the ledger of rules and requirements as Markdown
     Ledger,
-    /// A hook of the reference handset
+    /// A hook of a reference target
     #[command(hide = true)]
     Control { address: SocketAddr, verb: Verb, number: Option<String> },
 }
@@ -135,6 +154,8 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
     match command {
         Command::Demo { filter, fault, judging } => return test::demo(&filter, fault.as_deref(), &judging).await,
         Command::Run { lab, filter, judging } => return test::run(&lab, &filter, &judging).await,
+        Command::Fuzz { lab, fuzzing, sending } => return fuzz::fuzz(&lab, &fuzzing, &sending).await,
+        Command::Replay { lab, finding, sending } => return fuzz::replay(&lab, &finding, &sending).await,
         Command::Init { target: Target::Ims } => print(include_str!("init-ims.toml")),
         Command::Init { target: Target::Device } => print(include_str!("init-device.toml")),
         Command::List { faults: true, .. } => browse::faults(),

@@ -5,8 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use super::{Failure, print, select, warn};
 use crate::lab::Lab;
-use crate::reference::device::{self, Verb};
-use crate::reference::ims;
+use crate::reference::control::{self, Verb};
+use crate::reference::{device, ims};
 use crate::trace::Party;
 
 /// Resolves at Ctrl-C, SIGTERM or SIGHUP. From this call on, none of them kills the process.
@@ -61,7 +61,7 @@ pub async fn serve(target: Party, fault: Option<&str>) -> Result<(), Failure> {
     let (lab_file, what) = match &reference {
         Reference::Ims(core) => (&core.lab_file, format!("IMS serves on {}", core.address)),
         Reference::Device(device) => {
-            (&device.lab_file, format!("handset takes its hooks' commands on {}", device.control))
+            (&device.lab_file, format!("handset takes its hooks' commands on {}", device.control.address))
         }
     };
     print(lab_file);
@@ -70,10 +70,10 @@ pub async fn serve(target: Party, fault: Option<&str>) -> Result<(), Failure> {
     Ok(())
 }
 
-/// One hook of the reference handset.
+/// One hook of a reference target.
 pub fn control(address: SocketAddr, verb: Verb, number: Option<String>) -> Result<(), Failure> {
     let argument =
         if let Verb::Prepare = verb { io::read_to_string(io::stdin()) } else { Ok(number.unwrap_or_default()) };
-    let answer = argument.and_then(|argument| device::send(address, verb, &argument));
-    answer.map(print).map_err(|error| Failure::no_verdict(format!("the reference handset at {address}: {error}")))
+    let answer = argument.and_then(|argument| control::send(address, verb, &argument));
+    answer.map(print).map_err(|error| Failure::no_verdict(format!("the reference target at {address}: {error}")))
 }

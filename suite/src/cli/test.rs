@@ -5,7 +5,7 @@ use std::path::Path;
 use super::select::TARGETS;
 use super::serve::Reference;
 use super::{Exit, Failure, Judging, print, select, serve, warn};
-use crate::cases::{Case, Runner, Verdict};
+use crate::cases::{Case, Run, Runner, Verdict};
 use crate::lab::Lab;
 use crate::report::terminal::{self, Terminal};
 use crate::report::{Folder, visible};
@@ -18,41 +18,58 @@ pub async fn demo(filters: &[String], fault: Option<&str>, judging: &Judging) ->
     let cases = select::cases(filters, &TARGETS)?;
     select::check_fault(fault, &TARGETS)?;
     let (core, handset) = (Reference::start(Party::Core, fault)?, Reference::start(Party::Ue, fault)?);
-    judge(&[core.lab(), handset.lab()], &cases, judging).await
+    judge(&[core.lab(), handset.lab()], &cases, &folder(&judging.out)?, judging).await
+}
+
+pub fn read_lab(path: &Path) -> Result<Lab, Failure> {
+    let lab = Lab::read(path).map_err(|error| Failure(Exit::Usage, terminal::lab_error(path, &error)))?;
+    select::check_waivers(&lab).map(|()| lab)
+}
+
+fn cannot_write(out: &Path, error: std::io::Error) -> String {
+    format!("cannot write reports to {}: {error}", out.display())
+}
+
+fn folder(out: &Path) -> Result<Folder, Failure> {
+    Folder::prepare(out).map_err(|error| Failure::usage(cannot_write(out, error)))
+}
+
+/// The last step before a lab's own target is called.
+pub fn prepare(lab: &Lab, out: &Path) -> Result<Folder, Failure> {
+    folder(out).inspect(|_| lab.device.iter().for_each(|_| warn(SHIELDING)))
 }
 
 pub async fn run(path: &Path, filters: &[String], judging: &Judging) -> Result<Exit, Failure> {
-    let lab = Lab::read(path).map_err(|error| Failure(Exit::Usage, terminal::lab_error(path, &error)))?;
-    select::check_waivers(&lab)?;
+    let lab = read_lab(path)?;
     let cases = select::cases(filters, &[lab.target()])?;
-    lab.device.iter().for_each(|_| warn(SHIELDING));
-    judge(&[&lab], &cases, judging).await
+    judge(&[&lab], &cases, &prepare(&lab, &judging.out)?, judging).await
 }
 
-async fn judge(labs: &[&Lab], cases: &[Case], judging: &Judging) -> Result<Exit, Failure> {
-    let out = judging.out.display();
-    let cannot_write = |error| format!("cannot write reports to {out}: {error}");
-    let interrupt = serve::interrupt()?;
-    let folder = Folder::prepare(&judging.out).map_err(|error| Failure::usage(cannot_write(error)))?;
+async fn judge(labs: &[&Lab], cases: &[Case], folder: &Folder, judging: &Judging) -> Result<Exit, Failure> {
     let mut terminal = Terminal::default();
-    let mut runner = Runner::new(judging.strict, interrupt, |outcome, stops| print(terminal.case(outcome, stops)));
+    let mut runner =
+        Runner::new(judging.strict, serve::interrupt()?, |outcome, stops| print(terminal.case(outcome, stops)));
     for lab in labs {
         runner.run(lab, cases).await;
     }
-    let run = runner.finish();
-    let written = folder.write(&run);
+    conclude(&runner.finish(), folder, &judging.out)
+}
+
+/// Writes the reports and the summary.
+pub fn conclude(run: &Run, folder: &Folder, out: &Path) -> Result<Exit, Failure> {
+    let written = folder.write(run);
     match &run.stopped {
         Some(reason) => warn(format!("\n{}", terminal::error(reason))),
         None if run.count(Verdict::Skipped) == run.outcomes.len() => warn(terminal::error("every case was skipped")),
         None => {}
     }
-    print(terminal::summary(&run));
+    print(terminal::summary(run));
     let exit = match run.verdict() {
         Verdict::Fail => Exit::Fail,
         Verdict::Pass if written.is_ok() => Exit::Pass,
         _ => Exit::NoVerdict,
     };
-    written.map_err(|error| Failure(exit, terminal::error(&cannot_write(error))))?;
-    print(format!("Reports are in {}\n", visible(out.to_string())));
+    written.map_err(|error| Failure(exit, terminal::error(&cannot_write(out, error))))?;
+    print(format!("Reports are in {}\n", visible(out.as_os_str().as_encoded_bytes())));
     Ok(exit)
 }

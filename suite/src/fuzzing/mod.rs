@@ -11,7 +11,7 @@ mod values;
 pub use machines::stack;
 pub use messages::{bodies, message, structured};
 pub use traces::{reports, rules};
-pub use values::{ims_values, lab_file, uri, xml};
+pub use values::{finding_file, ims_values, lab_file, uri, xml};
 
 /// Whether `inner` is a slice of `outer`. An empty one may be a constant.
 fn lies_in(outer: &[u8], inner: &[u8]) -> bool {

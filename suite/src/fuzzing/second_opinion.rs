@@ -10,8 +10,10 @@ fn is_misread(message: &Message) -> bool {
     // It does not unfold, and takes a continuation line for a field of its own.
     let is_folded = message.headers().any(|header| header.value.contains('\n'))
         || head.windows(2).any(|pair| pair == b"\n " || pair == b"\n\t");
+    // In a Request-URI with no user it looks for one past the end of the line, and may swallow fields up to an at sign.
+    let has_no_user = message.method().is_some() && !message.uri().contains('@');
     // It takes a line end before the start line for a part of the method.
-    is_folded || !message.bytes().starts_with(message.start_line().as_bytes())
+    is_folded || has_no_user || !message.bytes().starts_with(message.start_line().as_bytes())
 }
 
 /// Where both take a message, they must read the same in it.

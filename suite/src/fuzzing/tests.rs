@@ -19,6 +19,7 @@ fn files(folder: &str) -> Vec<PathBuf> {
 #[case::ims_values("ims_values", crate::fuzzing::ims_values)]
 #[case::xml("xml", crate::fuzzing::xml)]
 #[case::lab_file("lab_file", crate::fuzzing::lab_file)]
+#[case::finding_file("finding_file", crate::fuzzing::finding_file)]
 #[case::rules("rules", crate::fuzzing::rules)]
 #[case::reports("reports", crate::fuzzing::reports)]
 #[case::stack("stack", crate::fuzzing::stack)]

@@ -1,4 +1,4 @@
-//! URIs, the 3GPP values, the XML bodies and the lab file.
+//! URIs, the 3GPP values, the XML bodies and the user's files.
 
 use super::lies_in;
 use crate::ims::access::{Access, AccessInfo};
@@ -7,7 +7,9 @@ use crate::ims::imei::ImeiUrn;
 use crate::ims::location::Pidf;
 use crate::ims::{Imei, Plmn, ServiceUrn};
 use crate::lab::{Lab, decode};
-use crate::sip::{Address, Uri};
+use crate::mutate::finding::Record;
+use crate::mutate::input::MAX_BYTES;
+use crate::sip::{Address, Message, Uri};
 
 /// The pieces of the input that a field's value, or a part of one, could be.
 fn pieces(bytes: &[u8]) -> Vec<&str> {
@@ -100,4 +102,15 @@ pub fn lab_file(bytes: &[u8]) {
         assert!(error.place.as_ref().is_none_or(|place| place.text.get(place.span.clone()).is_some()));
         assert!(!crate::report::terminal::lab_error("lab.toml".as_ref(), &error).contains(['\0', '\r']));
     }
+}
+
+/// A finding reads the same when it is written again, and its changes keep a message within its size.
+pub fn finding_file(bytes: &[u8]) {
+    let Ok(record) = Record::parse(&decode(bytes).0) else { return };
+    assert_eq!(Record::parse(&toml::to_string(&record).expect("TOML")).as_ref(), Ok(&record));
+    assert!(record.name().chars().all(|c| c.is_ascii_alphanumeric() || c == '-'));
+    let original = Message::parse(
+        *b"INVITE urn:service:sos SIP/2.0\r\nCSeq: 1 INVITE\r\nContent-Type: application/pidf+xml\r\nl: 4\r\n\r\n<a/>",
+    );
+    assert!(record.inputs.iter().take(5).all(|input| input.apply(&original).bytes().len() <= MAX_BYTES));
 }

@@ -1,7 +1,6 @@
 //! The handset under test: how it is controlled, and what is dialled on it.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -53,9 +52,6 @@ pub struct Device {
     pub local_number: Digits,
     /// A number that only the network takes for an emergency.
     pub undetected_number: Digits,
-    /// Where hooks run: the lab file's folder.
-    #[serde(skip)]
-    pub folder: PathBuf,
 }
 
 impl Default for Device {
@@ -72,7 +68,6 @@ impl Default for Device {
             number: digits("112"),
             local_number: digits("5550111"),
             undetected_number: digits("5550142"),
-            folder: PathBuf::from("."),
         }
     }
 }

@@ -9,6 +9,7 @@ mod validate;
 mod values;
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -49,8 +50,17 @@ pub struct Lab {
     pub pcscf: Role,
     #[serde(default)]
     pub msc: Role,
+    #[serde(default)]
+    pub fuzz: Fuzz,
+    /// Where hooks run: the lab file's folder.
+    #[serde(skip, default = "here")]
+    pub folder: PathBuf,
     #[serde(default, rename = "waiver")]
     pub waivers: Vec<Waiver>,
+}
+
+fn here() -> PathBuf {
+    PathBuf::from(".")
 }
 
 impl Lab {
@@ -213,6 +223,25 @@ impl Default for Timers {
             observe: Duration::from_secs(3),
             short_registration: Duration::from_secs(30),
         }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Fuzz {
+    /// Brings a target back that an input has taken down.
+    pub restart: Option<Hook>,
+    /// How long that hook has, and then the target.
+    #[serde(deserialize_with = "duration")]
+    pub recovery: Duration,
+    /// How long each step of an input is waited for.
+    #[serde(deserialize_with = "duration")]
+    pub patience: Duration,
+}
+
+impl Default for Fuzz {
+    fn default() -> Self {
+        Self { restart: None, recovery: Duration::from_secs(60), patience: Duration::from_secs(1) }
     }
 }
 

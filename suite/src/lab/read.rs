@@ -18,7 +18,7 @@ const MAX_BYTES: u64 = 1024 * 1024;
 /// The keys whose values are never shown, trimmed or folded.
 const SECRETS: [&str; 5] = ["password", "k", "ki", "op", "opc"];
 /// The keys whose values are arguments, in which a blank may matter.
-const HOOKS: [&str; 4] = ["dial", "hang_up", "prepare", "cs_attempts"];
+const HOOKS: [&str; 5] = ["restart", "dial", "hang_up", "prepare", "cs_attempts"];
 /// The tables whose keys are the user's own words.
 const FREE_TABLES: [&str; 3] = ["add_headers", "replace_headers", "number_services"];
 
@@ -79,7 +79,7 @@ impl Lab {
             Ok(length) if length as u64 > MAX_BYTES => Err(LabError::new("the lab file is larger than 1 MiB")),
             Ok(_) => Self::parse(&text_of(&bytes)?).map(|mut lab| {
                 let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-                lab.device.iter_mut().zip(folder).for_each(|(device, folder)| device.folder = folder.to_owned());
+                folder.into_iter().for_each(|folder| lab.folder = folder.to_owned());
                 lab
             }),
         }

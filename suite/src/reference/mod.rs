@@ -1,5 +1,6 @@
 //! The built-in targets, with named faults. They use nothing of the rules or the cases.
 
+pub mod control;
 pub mod device;
 pub mod ims;
 

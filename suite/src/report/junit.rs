@@ -52,10 +52,10 @@ fn case(outcome: &Outcome) -> TestCase {
     let (id, time) = (&outcome.case.id, Duration::try_from(outcome.time).unwrap_or_default());
     let cause = outcome.findings.iter().find(|judged| judged.fails);
     let detail = cause.map(|judged| judged.summary()).or(outcome.reason.as_ref().map(visible));
-    let summary = format!("{}: {}", outcome.verdict, detail.as_ref().unwrap_or(&outcome.case.title));
+    let summary = format!("{}: {}", outcome.verdict, detail.unwrap_or_else(|| visible(&outcome.case.title)));
     let drawn = outcome.findings.iter().take(MAX_DRAWN).map(|judged| judged.draw(&Renderer::plain()));
     let named = outcome.findings.iter().skip(MAX_DRAWN).map(|judged| judged.summary());
-    let about = format!("{} ({})", outcome.headline(), outcome.case.clauses().join(", "));
+    let about = format!("{} ({})", visible(outcome.headline()), outcome.case.clauses().join(", "));
     let flow = outcome.trace.as_ref().map(ladder::draw);
     let paragraphs: Vec<_> = [summary.clone(), about].into_iter().chain(drawn).chain(named).chain(flow).collect();
     let body = for_cdata(&paragraphs.join("\n\n"));

@@ -41,6 +41,7 @@ pub fn write() -> String {
     let row = |rule: &Rule| {
         let about = catalogue.iter().filter(|case| case.rules().any(|own| own.id == rule.id));
         let cases = if rules::is_common(rule) { "all".to_owned() } else { code(about.map(|case| &case.id)) };
+        let cases = if rules::find(rule.id).is_none() { "`imsos fuzz`".to_owned() } else { cases };
         format!("| `{}` | {} | {} | {} | {cases} |\n", rule.id, rule.level, rule.clause, rule.meaning)
     };
     let mut text = "# Requirements\n\n\
@@ -49,7 +50,7 @@ pub fn write() -> String {
         names the cases that are about it.\n\n\
         ## Rules\n\n| rule | level | clause | meaning | cases |\n|---|---|---|---|---|\n"
         .to_owned();
-    text.extend(rules::all().map(row));
+    text.extend(rules::all().chain(&rules::ROBUSTNESS).map(row));
     text += "\n## The change requests\n";
     for source in scope().source {
         text += &format!("\n### {}\n\n| clause | requirement | checked by |\n|---|---|---|\n", source.title);

@@ -33,14 +33,16 @@ impl Folder {
         Ok(Self(path.to_owned()))
     }
 
-    /// Each file appears whole or not at all.
     pub fn write(&self, run: &Run) -> io::Result<()> {
-        for (name, writer) in FILES {
-            // Not `tempfile_in`, whose files only their owner can read.
-            let mut file = tempfile::Builder::new().make_in(&self.0, |path| std::fs::File::create_new(path))?;
-            file.write_all(&writer(run)?)?;
-            file.persist(self.0.join(name))?;
-        }
-        Ok(())
+        FILES.iter().try_for_each(|(name, writer)| write_whole(&self.0.join(name), &writer(run)?))
     }
+}
+
+/// The file appears whole or not at all.
+pub fn write_whole(path: &Path, content: &[u8]) -> io::Result<()> {
+    // Not `tempfile_in`, whose files only their owner can read.
+    let mut file =
+        tempfile::Builder::new().make_in(path.parent().unwrap_or(path), |path| std::fs::File::create_new(path))?;
+    file.write_all(content)?;
+    Ok(file.persist(path).map(drop)?)
 }

@@ -8,7 +8,7 @@ use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 use anstyle::{AnsiColor, Style};
 
 use super::text::{quote, visible};
-use crate::cases::{Outcome, Run, Verdict};
+use crate::cases::{NOT_RUN, Outcome, Run, Verdict};
 use crate::lab::LabError;
 
 /// The most findings that are drawn for one case. The reports hold them all.
@@ -33,7 +33,7 @@ impl Terminal {
     /// `stops_run` leaves the reason to the summary.
     pub fn case(&mut self, outcome: &Outcome, stops_run: bool) -> String {
         let (case, colour) = (&outcome.case, style(outcome.verdict));
-        let detail = outcome.reason.as_deref().filter(|_| !stops_run).map_or(outcome.headline(), visible);
+        let detail = outcome.reason.as_deref().filter(|_| !stops_run).map_or(visible(outcome.headline()), visible);
         let mut text = format!("{colour}{:<12}{colour:#} {:<42} {detail}\n", outcome.verdict, case.id);
         let mut named = HashSet::new();
         for judged in outcome.findings.iter().take(MAX_DRAWN) {
@@ -59,7 +59,8 @@ pub fn summary(run: &Run) -> String {
         let scope = [&waiver.rule, &waiver.case].into_iter().flatten().map(visible).collect::<Vec<_>>().join(" in ");
         let _ = writeln!(text, "warning: the waiver for {scope} was not needed");
     }
-    let not_run = run.outcomes.iter().filter(|o| o.verdict == Verdict::Inconclusive && o.trace.is_none()).count();
+    let not_run =
+        run.outcomes.iter().filter(|o| o.reason.as_ref().is_some_and(|reason| reason.starts_with(NOT_RUN))).count();
     let counts = [
         (run.count(Verdict::Fail), "failed"),
         (run.count(Verdict::Inconclusive) - not_run, "inconclusive"),

@@ -167,10 +167,15 @@ impl Line {
     /// Asks for the call back after a cancelled handover, and returns the final response.
     pub async fn recall(&self) -> Step<Rc<Message>> {
         let reason = |invite: &mut Draft| invite.add("Reason", "SIP;cause=487;text=\"handover cancelled\"");
-        self.act(|session, link| session.offer(link, "INVITE", reason));
+        self.reoffer("INVITE", reason).await
+    }
+
+    /// Sends the call's first re-INVITE or UPDATE, and returns the final response.
+    pub async fn reoffer(&self, method: &str, edit: impl FnOnce(&mut Draft)) -> Step<Rc<Message>> {
+        self.act(|session, link| session.offer(link, method, edit));
         self.station
             .site
-            .expect("answer to the re-INVITE", || self.read(|session| session.reply_to("INVITE").cloned()))
+            .expect("answer to the new offer", || self.read(|session| session.reply_to(method).cloned()))
             .await
     }
 

@@ -2,6 +2,7 @@
 
 mod dial;
 mod handset;
+pub mod hook;
 mod line;
 mod msc;
 mod network;

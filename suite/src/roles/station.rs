@@ -1,7 +1,7 @@
 //! What all roles have in common: a socket with a user agent on it, and the way to wait for the target.
 
 use std::cell::RefCell;
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::rc::Rc;
@@ -16,13 +16,15 @@ use crate::trace::Party;
 
 /// How often the system is asked for a port before giving up.
 const PORT_TRIES: usize = 200;
+/// How many SIP ports are used before one may come again.
+const RECENT_PORTS: usize = 2000;
 
 /// What the roles of one run share.
 pub struct Site {
     pub lab: Lab,
     pub tap: Rc<Tap>,
-    /// A core still holds the registrations of earlier cases, so no port is used twice.
-    used_ports: RefCell<HashSet<u16>>,
+    /// A core still holds the registrations of earlier cases, so these are not used again.
+    recent_ports: RefCell<VecDeque<u16>>,
 }
 
 fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Halt {
@@ -36,7 +38,7 @@ fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Halt {
 
 impl Site {
     pub fn new(lab: Lab, target: Party) -> Rc<Self> {
-        Rc::new(Self { lab, tap: Tap::new(target), used_ports: RefCell::default() })
+        Rc::new(Self { lab, tap: Tap::new(target), recent_ports: RefCell::default() })
     }
 
     /// The address of this machine that `peer` is reached from. Nothing is sent.
@@ -47,16 +49,24 @@ impl Site {
         local.map(|local| local.ip()).map_err(|error| Halt::Stop(format!("{peer} cannot be reached: {error}")))
     }
 
-    /// A socket on a port that this run has not used, and that is even, as RTP wants it.
-    fn fresh_socket(&self, ip: IpAddr) -> io::Result<UdpSocket> {
+    fn socket_where(ip: IpAddr, fits: impl Fn(u16) -> bool) -> io::Result<(UdpSocket, u16)> {
         for _ in 0..PORT_TRIES {
             let socket = UdpSocket::bind((ip, 0))?;
             let port = socket.local_addr()?.port();
-            if port % 2 == 0 && self.used_ports.borrow_mut().insert(port) {
-                return Ok(socket);
+            if fits(port) {
+                return Ok((socket, port));
             }
         }
         Err(io::Error::other("no unused port is left"))
+    }
+
+    /// SIP takes odd ports, so that none is ever one that RTP is still sent to.
+    fn fresh_socket(&self, ip: IpAddr) -> io::Result<UdpSocket> {
+        let mut recent = self.recent_ports.borrow_mut();
+        let (socket, port) = Self::socket_where(ip, |port| port % 2 == 1 && !recent.contains(&port))?;
+        recent.push_front(port);
+        recent.truncate(RECENT_PORTS);
+        Ok(socket)
     }
 
     /// Waits for the target to bring `condition` about.
@@ -131,8 +141,8 @@ impl Station {
     /// A voice port of our own, so that the target's media goes nowhere else.
     pub fn voice(&self) -> Step<(Media, UdpSocket)> {
         let local = SocketAddr::new(self.node.local().ip(), 0);
-        let bound = self.site.fresh_socket(local.ip()).and_then(|socket| Ok((socket.local_addr()?.port(), socket)));
-        let (port, socket) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;
+        let (socket, port) = Site::socket_where(local.ip(), |port| port % 2 == 0)
+            .map_err(|error| cannot_listen(self.party, local, &error))?;
         Ok((Media::new(SocketAddr::new(self.address.ip(), port)), socket))
     }
 

@@ -36,13 +36,34 @@ impl Ue {
         Ok(Self { station, imei, pcscf, registration, is_emergency, asks_for_sti_rsr, call_id: unique(), sequence })
     }
 
+    /// The same port and registration, with another IMEI and a Call-ID of its own.
+    pub fn twin(&self, imei: Imei) -> Self {
+        let (registration, is_emergency, asks_for_sti_rsr) =
+            (self.registration.clone(), self.is_emergency.clone(), Cell::default());
+        Self {
+            station: self.station.clone(),
+            imei,
+            registration,
+            is_emergency,
+            asks_for_sti_rsr,
+            call_id: unique(),
+            sequence: Cell::default(),
+            ..*self
+        }
+    }
+
+    /// The Call-ID of its REGISTERs.
+    pub fn call_id(&self) -> &str {
+        &self.call_id
+    }
+
     pub(super) fn lab(&self) -> &Lab {
         &self.station.site.lab
     }
 
     pub(super) fn contact_uri(&self) -> String {
         let sos = if self.is_emergency.get() { ";sos" } else { "" };
-        format!("sip:{}@{}{sos}", &self.call_id[..8], self.station.address)
+        format!("sip:ue-{}@{}{sos}", self.station.node.local().port(), self.station.address)
     }
 
     /// The registered identities, with the default one first.

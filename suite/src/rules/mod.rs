@@ -6,6 +6,7 @@ mod corpus;
 mod device;
 mod evidence;
 mod judge;
+mod robustness;
 mod syntax;
 mod values;
 #[cfg(test)]
@@ -16,6 +17,7 @@ use std::fmt;
 use evidence::Evidence;
 pub use judge::Finding;
 use judge::Judge;
+pub use robustness::RULES as ROBUSTNESS;
 
 use crate::lab::Lab;
 use crate::trace::{Party, Trace};

@@ -81,6 +81,15 @@ impl Agent {
         self.sessions().all(|(handle, session)| (session.is_over() || session.responses.is_empty()) && !busy(handle))
     }
 
+    /// Forgets every session and transaction, and sends nothing for them.
+    pub fn reset(&mut self) {
+        *self = Self {
+            serves: self.serves,
+            handles: self.handles,
+            ..Self::new(self.link.profile.clone(), self.link.now())
+        };
+    }
+
     /// Drops the sessions that have ended.
     pub fn forget_ended(&mut self) {
         self.sessions.retain(|_, session| !session.is_over());

@@ -43,7 +43,11 @@ impl Dialog {
             call_id: invite.call_id().to_owned(),
             local: format!("{};tag={tag}", field(invite, "To")),
             remote: field(invite, "From"),
-            target: invite.address("From").map_or("", |from| from.uri).to_owned(),
+            target: invite
+                .address("From")
+                .filter(|from| from.parsed().is_some())
+                .map_or("sip:unknown.invalid", |from| from.uri)
+                .to_owned(),
             routes: invite.values("Record-Route").map(str::to_owned).collect(),
             local_sequence: 0,
             remote_sequence: invite.cseq().map(|(sequence, _)| sequence),

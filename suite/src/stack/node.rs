@@ -1,6 +1,6 @@
 //! A [`Machine`] on a UDP socket and the real clock.
 
-use std::cell::{Cell, Ref, RefCell};
+use std::cell::{Ref, RefCell};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::rc::Rc;
@@ -9,10 +9,13 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 
-use super::{Machine, Tap, keep_alive};
+use super::{Machine, Tap, Transmit, keep_alive};
 use crate::lab::Guard;
 use crate::sip::Message;
 use crate::trace::Party;
+
+/// Gets each message that the machine sends, and returns what goes out in its place.
+type Interceptor = Box<dyn FnMut(Transmit) -> Vec<Transmit>>;
 
 struct Shared<M> {
     machine: RefCell<M>,
@@ -22,8 +25,7 @@ struct Shared<M> {
     tap: Rc<Tap>,
     /// Whose messages these are in the trace. A reference target records nothing.
     party: Option<Party>,
-    /// Picks the messages that are not to be sent, for a party that must seem broken or dead.
-    withheld: Cell<fn(&Message) -> bool>,
+    interceptor: RefCell<Interceptor>,
     /// The deadline may have moved.
     rescheduled: Notify,
 }
@@ -46,7 +48,7 @@ impl<M: Machine + 'static> Node<M> {
             guard,
             tap: tap.clone(),
             party,
-            withheld: Cell::new(|_| false),
+            interceptor: RefCell::new(Box::new(|transmit| vec![transmit])),
             rescheduled: Notify::new(),
         });
         let task = tokio::task::spawn_local(shared.clone().drive(receiver)).abort_handle();
@@ -57,8 +59,13 @@ impl<M: Machine + 'static> Node<M> {
         self.shared.local
     }
 
+    pub fn intercept(&self, interceptor: impl FnMut(Transmit) -> Vec<Transmit> + 'static) {
+        drop(self.shared.interceptor.replace(Box::new(interceptor)));
+    }
+
+    /// Keeps some messages back, for a party that must seem broken or dead.
     pub fn withhold(&self, picks: fn(&Message) -> bool) {
-        self.shared.withheld.set(picks);
+        self.intercept(move |transmit| Vec::from_iter((!picks(&transmit.message)).then_some(transmit)));
     }
 
     pub fn get(&self) -> Ref<'_, M> {
@@ -83,8 +90,10 @@ impl<M: Machine> Shared<M> {
         let machine = &mut *self.machine.borrow_mut();
         machine.advance(Instant::now());
         let result = action(machine);
-        while let Some(transmit) = machine.poll_transmit() {
-            if !self.withheld.get()(&transmit.message) && self.send(transmit.message.bytes(), transmit.to) {
+        for transmit in
+            std::iter::from_fn(|| machine.poll_transmit()).flat_map(|transmit| self.interceptor.borrow_mut()(transmit))
+        {
+            if self.send(transmit.message.bytes(), transmit.to) {
                 self.record(transmit.to, &transmit.message, true);
             }
         }

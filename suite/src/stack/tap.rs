@@ -25,8 +25,12 @@ struct Recording {
     overflowed: bool,
 }
 
-#[derive(Debug)]
+/// Gets each message of a role, and whether the role sent it.
+type Observer = Box<dyn FnMut(Party, &Message, bool)>;
+
 pub struct Tap {
+    /// With whether a trace is kept as well.
+    observer: RefCell<Option<(Observer, bool)>>,
     recording: RefCell<Recording>,
     changed: Notify,
 }
@@ -36,11 +40,21 @@ impl Tap {
         let (foreign, target_hosts) = Default::default();
         let recording =
             Recording { trace: Trace::new(target), began: Instant::now(), foreign, target_hosts, overflowed: false };
-        Rc::new(Self { recording: RefCell::new(recording), changed: Notify::new() })
+        Rc::new(Self { observer: RefCell::default(), recording: RefCell::new(recording), changed: Notify::new() })
+    }
+
+    pub fn observe(&self, keeps_trace: bool, observer: impl FnMut(Party, &Message, bool) + 'static) {
+        self.observer.replace(Some((Box::new(observer), keeps_trace)));
     }
 
     /// Notes a message that `role` sent or received.
     pub(super) fn record(&self, role: (Party, SocketAddr), remote: SocketAddr, message: &Rc<Message>, sent: bool) {
+        if let Some((observer, keeps_trace)) = &mut *self.observer.borrow_mut() {
+            observer(role.0, message, sent);
+            if !*keeps_trace {
+                return;
+            }
+        }
         let recording = &mut *self.recording.borrow_mut();
         let is_stray = !sent && (message.is("OPTIONS") || message.is("NOTIFY"));
         if is_stray && !recording.trace.entries.iter().any(|entry| entry.message.call_id() == message.call_id()) {

@@ -343,3 +343,17 @@ fn crossing_offers_get_491() {
     pair.act(CALLEE, |session, link| session.offer(link, "UPDATE", |_| {}));
     assert_eq!(pair.flow(), "INVITE 100 200 ACK UPDATE UPDATE 491 491");
 }
+
+#[test]
+fn a_call_with_no_usable_address_can_be_answered_and_ended() {
+    let mut agent = Pair::new().agents.into_iter().next_back().unwrap();
+    let mut invite = Pair::request("INVITE").with("Via", "SIP/2.0/UDP 127.0.0.1;branch=z9hG4bK1");
+    invite.remove("Contact");
+    invite.set("From", "<>;tag=1");
+    agent.receive(invite.build().into(), address(CALLER));
+    let (handle, _) = agent.sessions().next().unwrap();
+    agent.act(handle, |session, link| session.respond(link, 200, |_| {}));
+    agent.end_all();
+    let sent: Vec<_> = std::iter::from_fn(|| agent.poll_transmit()).collect();
+    assert_eq!(sent[2].message.summary(), "BYE sip:unknown.invalid");
+}

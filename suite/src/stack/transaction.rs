@@ -165,9 +165,14 @@ impl Transactions {
         self.now + self.timers.t1 * 64
     }
 
-    /// Starts a client transaction. The request must have a Via.
+    /// Starts a client transaction. One whose Via cannot be read gets no response, and times out.
     pub fn request(&mut self, message: Rc<Message>, to: SocketAddr) -> Key {
-        let key = Key::of(&message).expect("our own requests have a Via");
+        let key = Key::of(&message).unwrap_or_else(|| Key {
+            method: String::new(),
+            branch: super::unique(),
+            call_id: String::new(),
+            sequence: None,
+        });
         let longest = if message.is("INVITE") { Duration::MAX / 2 } else { self.timers.t2 };
         let transmit = Transmit { message: message.clone(), to };
         let resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, longest));

@@ -48,7 +48,9 @@ fn each_fault_fails_its_case_by_its_rule() {
 fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
     let desk = Desk::new();
     let faults = desk.imsos(&["list", "--faults"]).stdout;
-    let faults = BTreeSet::from_iter(faults.lines().map(|line| line.split(' ').next().unwrap()));
+    let faults = BTreeSet::from_iter(
+        faults.lines().filter(|line| !line.contains("For `fuzz`")).map(|line| line.split(' ').next().unwrap()),
+    );
     assert_eq!(faults, rows().iter().map(|[fault, ..]| *fault).collect());
 
     let listed: Vec<Value> = serde_json::from_str(&desk.imsos(&["list", "--json"]).stdout).unwrap();

@@ -6,6 +6,7 @@ mod commands;
 mod common;
 mod device;
 mod faults;
+mod fuzz;
 mod trouble;
 
 use std::io::{BufRead, BufReader};

@@ -17,7 +17,7 @@ fn assert_stopped(run: &Finished, cause: &str) {
 }
 
 /// A PSAP that is not imsos. It gives each INVITE this response, and reports the methods that it gets.
-fn stranger(address: &str, status: &'static str) -> Receiver<String> {
+pub fn stranger(address: &str, status: &'static str) -> Receiver<String> {
     let (socket, (sender, methods)) = (UdpSocket::bind(address).unwrap(), mpsc::channel());
     socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     std::thread::spawn(move || {
@@ -44,7 +44,7 @@ fn stranger(address: &str, status: &'static str) -> Receiver<String> {
 }
 
 /// The lab file with imsos's PSAP on another port than the one that the core routes to.
-fn with_psap_elsewhere(lab: &str) -> String {
+pub fn with_psap_elsewhere(lab: &str) -> String {
     let free = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     lab.replace(value(lab, "psap"), &free.to_string())
 }

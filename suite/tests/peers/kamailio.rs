@@ -98,3 +98,15 @@ fn a_core_that_routes_the_e_stn_sr_to_the_psap_fails() {
     let run = namespace.imsos(&with_msc(LAB), &["ims/srvcc/active-call"]);
     assert_eq!((run.code, run.broken()), (1, vec!["srvcc.no-second-call"]));
 }
+
+/// `IMSOS_FUZZ_FOR` makes the run longer.
+#[test]
+#[ignore = "needs root and Kamailio"]
+fn fuzzing_kamailio_gives_no_finding() {
+    let namespace = Namespace::new();
+    let _core = kamailio(&namespace, &fixture("core.cfg"), &["-m", "512"]);
+    let duration = std::env::var("IMSOS_FUZZ_FOR").unwrap_or("20s".to_owned());
+    let lab = format!("{LAB}\n[fuzz]\npatience = '200ms'\n");
+    let run = namespace.subcommand("fuzz", &lab, &["--seed", "1", "--rate", "2000", "--duration", &duration]);
+    assert_eq!((run.code, run.with_verdict("pass").len()), (0, 5));
+}

@@ -44,7 +44,7 @@ impl Namespace {
     }
 
     pub fn logs(&self) -> String {
-        std::fs::read_to_string(self.path("peers.log")).unwrap_or_default()
+        String::from_utf8_lossy(&std::fs::read(self.path("peers.log")).unwrap_or_default()).into_owned()
     }
 
     pub fn command(&self, program: &str) -> Command {
@@ -69,12 +69,16 @@ impl Namespace {
     }
 
     pub fn imsos(&self, lab: &str, filters: &[&str]) -> Finished {
+        self.subcommand("run", lab, filters)
+    }
+
+    pub fn subcommand(&self, name: &str, lab: &str, arguments: &[&str]) -> Finished {
         std::fs::write(self.path("lab.toml"), lab).unwrap();
         let finished = Finished::of(
-            self.command(IMSOS).args(["run", "lab.toml"]).args(filters).output().unwrap(),
+            self.command(IMSOS).args([name, "lab.toml"]).args(arguments).output().unwrap(),
             self.folder.path(),
         );
-        print!("{}", self.logs());
+        self.logs().lines().take(200).for_each(|line| println!("{line:.200}"));
         self.validate_junit();
         finished
     }

@@ -32,7 +32,7 @@ impl Drop for Dialling {
 
 pub struct Bench {
     pub(super) site: Rc<Site>,
-    pub(super) network: Network,
+    pub network: Network,
     handset: Rc<Handset>,
     dialling: RefCell<Option<Dialling>>,
     /// A call of this run has arrived, so the handset is on the lab's network.
@@ -47,10 +47,10 @@ impl Bench {
         let addresses = [lab.listen.pcscf, lab.listen.emergency_pcscf].into_iter().flatten().map(|endpoint| endpoint.0);
         let network = Network::open(&site, &Vec::from_iter(addresses))?;
         let (dialling, has_called, may_be_calling) = Default::default();
-        Ok(Self { site, network, handset: Rc::new(Handset::new(device)), dialling, has_called, may_be_calling })
+        Ok(Self { site, network, handset: Rc::new(Handset::new(lab, device)), dialling, has_called, may_be_calling })
     }
 
-    pub(super) fn device(&self) -> &Device {
+    pub fn device(&self) -> &Device {
         &self.handset.device
     }
 
@@ -58,7 +58,7 @@ impl Bench {
         self.network.registrar.borrow_mut().admission = admission;
     }
 
-    async fn set_scene(&self, case: &Case) -> Step {
+    pub async fn set_scene(&self, case: &Case) -> Step {
         let addresses: Vec<_> = self.network.stations.iter().map(|station| station.address).collect();
         let ordinary = self.site.lab.ordinary_conditions(addresses[0], addresses[addresses.len() - 1]);
         let mut scene = Scene::new(&case.id, ordinary, self.device());
@@ -87,7 +87,7 @@ impl Bench {
             .map_err(|halt| Halt::Stall(halt.reason().to_owned()))
     }
 
-    pub(super) fn dial(&self, number: &Digits) {
+    pub fn dial(&self, number: &Digits) {
         let (site, handset, number, result) =
             (self.site.clone(), self.handset.clone(), number.clone(), Rc::new(RefCell::new(None)));
         site.tap.note(Happening::Dialling(number.clone()));
@@ -126,13 +126,13 @@ impl Bench {
         Ok(line)
     }
 
-    pub(super) async fn incoming(&self) -> Step<Line> {
+    pub async fn incoming(&self) -> Step<Line> {
         let wait = self.site.lab.timers.wait;
         let line = self.call_within(wait).await?;
         line.ok_or_else(|| Halt::Silence(format!("no INVITE from the handset in {}", humantime::format_duration(wait))))
     }
 
-    pub(super) async fn answer(&self, line: &Line) -> Step {
+    pub async fn answer(&self, line: &Line) -> Step {
         line.ring().await?;
         line.answer().await
     }
@@ -246,7 +246,7 @@ impl Stage for Bench {
     async fn clean_up(&self) {
         self.network.for_each_agent(Agent::end_all);
         let is_quiet = || self.network.stations.iter().all(|station| station.node.get().is_idle()).then_some(());
-        self.site.tap.within(CLEAN_UP, is_quiet).await;
+        self.site.tap.within(CLEAN_UP.min(self.site.lab.timers.wait), is_quiet).await;
         if self.dialling.take().is_some() && self.may_be_calling.take() {
             self.handset.stop_calling().await;
         }

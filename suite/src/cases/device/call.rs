@@ -31,11 +31,7 @@ const ROWS: &[Row] = &[
 
 pub fn cases() -> Vec<Case> {
     let mut cases = vec![
-        case("device/call/emergency-registered", "An emergency call on an emergency registration")
-            .judges(&FIELDS)
-            .judges(&["ue.registers-first", "ue.preferred-identity"])
-            .may_judge(&["ue.imei", "ue.emergency-gruu", "ue.access-in-dialog"])
-            .play_device(Bench::emergency_call),
+        opening(),
         case("device/call/unregistered", "An emergency call with no SIM")
             .judges(&FIELDS)
             .judges(&["ue.calls-unregistered", "ue.imei", "ue.via"])
@@ -99,4 +95,13 @@ async fn undetected(bench: &Bench) -> Step {
     };
     bench.site.tap.within(bench.site.lab.timers.wait, || line.read(has_location).then_some(())).await;
     bench.release(&line).await
+}
+
+/// The one case that needs no conditions.
+pub fn opening() -> Case {
+    case("device/call/emergency-registered", "An emergency call on an emergency registration")
+        .judges(&FIELDS)
+        .judges(&["ue.registers-first", "ue.preferred-identity"])
+        .may_judge(&["ue.imei", "ue.emergency-gruu", "ue.access-in-dialog"])
+        .play_device(Bench::emergency_call)
 }

@@ -7,7 +7,8 @@ mod register;
 mod scene;
 mod urn;
 
-pub(super) use bench::Bench;
+pub use bench::Bench;
+pub use call::opening;
 pub(super) use scene::Scene;
 
 use super::Case;

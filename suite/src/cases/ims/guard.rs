@@ -10,7 +10,7 @@ use crate::roles::{Halt, Step};
 use crate::sip::grammar::strip_prefix;
 use crate::trace::{Call, Entry, Flows, Party, Trace};
 
-pub(super) const STRANGER: &str = "someone other than imsos's PSAP took an emergency call, so the call was ended and \
+pub const STRANGER: &str = "someone other than imsos's PSAP took an emergency call, so the call was ended and \
     no more were made. Route emergency calls to `psap` under [listen], or set `external_psap = true` if the lab's own \
     simulator took it";
 

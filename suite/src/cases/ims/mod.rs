@@ -13,7 +13,7 @@ mod urn;
 mod voice;
 
 pub(super) use bench::Bench;
-pub(super) use guard::opening;
+pub use guard::{STRANGER, opening};
 
 use super::Case;
 

@@ -46,6 +46,9 @@ impl Phone {
     }
 
     pub(super) async fn dial(self: Rc<Self>, number: Digits) -> Step {
+        if self.has_crashed() {
+            return Err(Halt::Stall("crashed".to_owned()));
+        }
         let service = self.service(&number);
         let flow = match service {
             Some(_) => self.flow_for_emergency().await?,

@@ -41,4 +41,6 @@ crate::reference::faults! {
     Ignores380         "ue-ignores-380"          "Does nothing after a 380.",
     IgnoresContact     "ue-ignores-contact"      "Calls plain sos whatever the Contact of a 380 says.",
     TrustsAny380       "ue-trusts-any-380"       "Follows a 380 from anyone.",
+    LongReason         "ue-weak-long-reason"     "For `fuzz`: dials no more after a 380 with a reason of over 256 bytes.",
+    LongNonce          "ue-weak-long-nonce"      "For `fuzz`: dials no more after a nonce of over 128 bytes.",
 }

@@ -1,20 +1,20 @@
 //! The reference handset. A lab controls it by hooks like any other, which reach it over a loopback TCP port.
 
 mod call;
-mod control;
 mod fault;
 mod register;
+mod weakness;
 
 use std::cell::RefCell;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-pub use control::{Verb, send};
 pub use fault::Fault;
 use register::Flow;
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::JoinSet;
 
+use super::control::{self, Control, Verb};
 use super::free_ports;
 use crate::ims::conditions::{Conditions, CsAttempt};
 use crate::lab::Lab;
@@ -69,36 +69,43 @@ impl Phone {
     }
 }
 
+async fn obey(phone: &mut Rc<Phone>, verb: Verb, argument: &str) -> Result<String, String> {
+    match verb {
+        Verb::Prepare => {
+            let conditions = serde_json::from_str(argument).map_err(|error| format!("bad conditions: {error}"))?;
+            phone.tasks.borrow_mut().abort_all();
+            *phone = Phone::new(&phone.site.lab, phone.fault, conditions);
+            phone.power_on().await.map_err(|halt| halt.reason().to_owned())?;
+        }
+        Verb::Dial => phone.spawn(phone.clone().dial(argument.parse()?)),
+        Verb::Restart => return Err("`prepare` restarts the handset".to_owned()),
+        Verb::HangUp => phone.hang_up(),
+        Verb::CsAttempts => {
+            return Ok(phone.cs_attempts.borrow().iter().map(|attempt| format!("{attempt}\n")).collect());
+        }
+    }
+    Ok(String::new())
+}
+
 /// Serves until it is dropped.
 pub struct Device {
     /// The lab file that reaches it.
     pub lab_file: String,
     pub lab: Lab,
-    pub control: SocketAddr,
-    task: AbortHandle,
+    pub control: Control,
 }
 
 impl Device {
-    /// `ip` is a loopback address. The hooks run this program again.
+    /// `ip` is a loopback address.
     pub fn start(ip: IpAddr, fault: Option<Fault>) -> io::Result<Self> {
-        let listener = std::net::TcpListener::bind((ip, 0))?;
-        listener.set_nonblocking(true)?;
-        let (control, [pcscf, emergency_pcscf]) = (listener.local_addr()?, free_ports(ip)?);
-        let program = toml::Value::from(std::env::current_exe()?.to_string_lossy().into_owned());
+        let (listener, [pcscf, emergency_pcscf]) = (control::listen(ip)?, free_ports(ip)?);
         let lab_file = include_str!("lab.toml")
             .replace("{pcscf}", &pcscf.to_string())
             .replace("{emergency_pcscf}", &emergency_pcscf.to_string())
-            .replace("{control}", &format!("{program}, \"control\", \"{control}\""));
+            .replace("{control}", &control::hook(&listener)?);
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
-        let phone = Phone::new(&lab, fault, lab.ordinary_conditions(pcscf, emergency_pcscf));
-        let task = tokio::task::spawn_local(control::serve(tokio::net::TcpListener::from_std(listener)?, phone))
-            .abort_handle();
-        Ok(Self { lab_file, lab, control, task })
-    }
-}
-
-impl Drop for Device {
-    fn drop(&mut self) {
-        self.task.abort();
+        let mut phone = Phone::new(&lab, fault, lab.ordinary_conditions(pcscf, emergency_pcscf));
+        let control = Control::start(listener, async move |verb, argument| obey(&mut phone, verb, &argument).await)?;
+        Ok(Self { lab_file, lab, control })
     }
 }

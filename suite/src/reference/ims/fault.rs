@@ -82,4 +82,10 @@ crate::reference::faults! {
     NoTransferToPs        "no-transfer-to-ps"       "Refuses every transfer from CS to PS.",
     MovesLimited          "transfers-limited"       "Moves a call in limited service from CS to PS.",
     Garbage               "garbage"                 "Sends bytes that are not SIP before each response to REGISTER.",
+    LongCell              "weak-long-cell"          "For `fuzz`: goes deaf at a registered call with a cell of over 64 bytes.",
+    DeepUrn               "weak-deep-urn"           "For `fuzz`: goes deaf at a URN of over 32 labels.",
+    EmptyCid              "weak-empty-cid"          "For `fuzz`: answers every call with 500 after an empty cid.",
+    HugeExpires           "weak-huge-expires"       "For `fuzz`: goes deaf when it grants a registration of over 2^32 seconds.",
+    UpdatePort            "weak-update-port"        "For `fuzz`: goes deaf at an UPDATE in a call with a voice port above 65535.",
+    LongContext           "weak-long-context"       "For `fuzz`: cuts the Contact of a 380 short for a Request-URI of over 200 bytes.",
 }

@@ -7,6 +7,7 @@ mod policy;
 mod proxy;
 mod registrar;
 mod watcher;
+mod weakness;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -17,6 +18,7 @@ use eatf::Eatf;
 pub use fault::Fault;
 use proxy::Proxy;
 
+use super::control::{self, Control, Verb};
 use super::free_ports;
 use crate::lab::{Lab, Timers};
 use crate::sip::Uri;
@@ -76,7 +78,8 @@ pub struct Core {
     pub lab_file: String,
     pub lab: Lab,
     pub address: SocketAddr,
-    _nodes: (Node<Proxy>, Node<Eatf>),
+    /// It holds the nodes.
+    _control: Control,
 }
 
 impl Core {
@@ -84,14 +87,22 @@ impl Core {
     pub fn start(ip: IpAddr, fault: Option<Fault>) -> io::Result<Self> {
         let (front, back) = (UdpSocket::bind((ip, 0))?, UdpSocket::bind((ip, 0))?);
         let (address, eatf, [psap]) = (front.local_addr()?, back.local_addr()?, free_ports(ip)?);
+        let listener = control::listen(ip)?;
         let places = [("{core}", address), ("{eatf}", eatf), ("{psap}", psap)];
         let lab_file = places
             .iter()
             .fold(include_str!("lab.toml").to_owned(), |text, (name, place)| text.replace(name, &place.to_string()));
+        let lab_file = lab_file.replace("{control}", &control::hook(&listener)?);
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
         let (setting, tap) = (Rc::new(Setting { lab: lab.clone(), address, eatf, psap, fault }), Tap::new(Party::Core));
         let proxy = Node::start(front, Proxy::new(setting.clone(), Instant::now()), lab.guard(), &tap, None)?;
-        let eatf = Node::start(back, Eatf::new(setting, Instant::now()), lab.guard(), &tap, None)?;
-        Ok(Self { lab_file, lab, address, _nodes: (proxy, eatf) })
+        let eatf = Node::start(back, Eatf::new(setting.clone(), Instant::now()), lab.guard(), &tap, None)?;
+        let obey = async move |verb, _| {
+            let Verb::Restart = verb else { return Err("a core can only be restarted".to_owned()) };
+            proxy.act(|proxy| *proxy = Proxy::new(setting.clone(), Instant::now()));
+            eatf.act(|eatf| *eatf = Eatf::new(setting.clone(), Instant::now()));
+            Ok(String::new())
+        };
+        Ok(Self { lab_file, lab, address, _control: Control::start(listener, obey)? })
     }
 }

@@ -99,7 +99,8 @@ impl Emergency {
         };
         response.add("P-Asserted-Identity", identity);
         if !setting.has(Fault::RedirectContact) {
-            response.add("Contact", format!("<{}>", self.service));
+            let is_cut = setting.has(Fault::LongContext) && request.message.uri().len() > 200;
+            response.add("Contact", format!("<{}{}", self.service, if is_cut { "" } else { ">" }));
         }
         let action = Some(EMERGENCY_REGISTRATION).filter(|_| !setting.has(Fault::RedirectAction));
         let body = AlternativeService::write("Emergency call", action);

@@ -8,6 +8,7 @@ use std::time::Instant;
 use super::policy::{self, Decision, Emergency};
 use super::registrar::Registrar;
 use super::watcher::Watcher;
+use super::weakness::{self, Damage};
 use super::{Fault, Setting, forward};
 use crate::ims::srvcc;
 use crate::sip::{Address, Draft, Message, Uri};
@@ -29,6 +30,7 @@ pub struct Proxy {
     transactions: Transactions,
     registrar: Registrar,
     watcher: Option<Watcher>,
+    damage: Option<Damage>,
     /// By the key of the forwarded request.
     relays: BTreeMap<Key, Relay>,
 }
@@ -40,7 +42,14 @@ fn socket_of(uri: &str) -> Option<SocketAddr> {
 impl Proxy {
     pub(super) fn new(setting: Rc<Setting>, now: Instant) -> Self {
         let transactions = Transactions::new(setting.timers(), now);
-        Self { setting, transactions, registrar: Registrar::default(), watcher: None, relays: BTreeMap::new() }
+        Self {
+            setting,
+            transactions,
+            registrar: Registrar::default(),
+            watcher: None,
+            damage: None,
+            relays: BTreeMap::new(),
+        }
     }
 
     fn respond(&mut self, request: &Incoming, response: &Draft) {
@@ -55,12 +64,18 @@ impl Proxy {
         self.respond(request, &request.response(status, &unique()));
     }
 
+    fn suffer(&mut self, request: &Message, is_registered: bool) {
+        self.damage = self.damage.or_else(|| weakness::damage(self.setting.fault?, request, is_registered));
+    }
+
     fn on_request(&mut self, request: Incoming) {
         let message = request.message.clone();
+        self.suffer(&message, !message.is("REGISTER") && self.registrar.binding_at(request.source).is_some());
         match message.method().unwrap_or("") {
             "CANCEL" => self.cancel(&request),
             _ if message.tag("To").is_some() => self.within_dialog(request),
             "ACK" => {}
+            "INVITE" if self.damage.is_some() => self.reply(&request, 500),
             "INVITE" => self.invite(request),
             "REGISTER" => {
                 if self.setting.has(Fault::Garbage) {
@@ -68,9 +83,11 @@ impl Proxy {
                     self.transactions.send(Transmit { message, to: request.source });
                 }
                 let response = self.registrar.register(&self.setting, &request);
+                let is_granted = response.build().is_success();
+                self.suffer(&message, is_granted);
                 self.respond(&request, &response);
                 if let Some(mut watcher) =
-                    self.watcher.take_if(|_| response.build().is_success() && !self.setting.has(Fault::MscUninformed))
+                    self.watcher.take_if(|_| is_granted && !self.setting.has(Fault::MscUninformed))
                 {
                     self.send(watcher.notify(&self.setting, true));
                 }
@@ -158,8 +175,9 @@ impl Proxy {
             _ => {}
         }
         if self.relays.len() == MAX_RELAYS {
-            let oldest = self.relays.values().map(|relay| relay.began).min();
-            self.relays.retain(|_, relay| Some(relay.began) != oldest);
+            let mut times: Vec<_> = self.relays.values().map(|relay| relay.began).collect();
+            let median = *times.select_nth_unstable(MAX_RELAYS / 2).1;
+            self.relays.retain(|_, relay| relay.began > median);
         }
         let key = self.transactions.request(message, to);
         self.relays.insert(key, Relay { request, emergency, cancel_due: false, began: self.transactions.now });
@@ -226,8 +244,10 @@ impl Machine for Proxy {
     }
 
     fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
-        self.transactions.receive(message, source);
-        self.dispatch();
+        if self.damage != Some(Damage::Deaf) {
+            self.transactions.receive(message, source);
+            self.dispatch();
+        }
     }
 
     fn deadline(&self) -> Option<Instant> {

@@ -1,29 +1,35 @@
 //! Control of the handset under test, by the lab's hooks or through an operator.
 
-mod hook;
 mod operator;
+
+use std::path::PathBuf;
 
 use operator::Operator;
 
-use super::{Halt, Step};
+use super::{Halt, Step, hook};
 use crate::ims::Digits;
 use crate::ims::conditions::{Conditions, CsAttempt};
-use crate::lab::Device;
+use crate::lab::{Device, Hook, Lab};
 
 pub struct Handset {
     pub device: Device,
+    folder: PathBuf,
     operator: Operator,
 }
 
 impl Handset {
-    pub fn new(device: &Device) -> Self {
-        Self { device: device.clone(), operator: Operator::default() }
+    pub fn new(lab: &Lab, device: &Device) -> Self {
+        Self { device: device.clone(), folder: lab.folder.clone(), operator: Operator::default() }
+    }
+
+    async fn run(&self, name: &str, hook: &Hook, number: &str, input: &str) -> Step<String> {
+        hook::run(&self.folder, self.device.time_limit, name, hook, number, input).await
     }
 
     pub async fn prepare(&self, conditions: &Conditions) -> Step {
         let json = serde_json::json!(conditions);
         match &self.device.prepare {
-            Some(prepare) => hook::run(&self.device, "prepare", prepare, "", &format!("{json}\n")).await,
+            Some(prepare) => self.run( "prepare", prepare, "", &format!("{json}\n")).await,
             None => {
                 let list = conditions.listed();
                 self.operator.ask(&format!("Set these conditions, restart the handset's IMS and press Enter, or type `skip` and why.\n{list}")).await
@@ -34,7 +40,7 @@ impl Handset {
 
     pub async fn dial(&self, number: &Digits) -> Step {
         match &self.device.dial {
-            Some(dial) => hook::run(&self.device, "dial", dial, number.as_str(), "").await,
+            Some(dial) => self.run("dial", dial, number.as_str(), "").await,
             None => self.operator.ask(&format!("Dial {number}, then press Enter.")).await,
         }
         .map(drop)
@@ -43,7 +49,7 @@ impl Handset {
     /// Says whether there is a hook for it. Without one the network ends the call.
     pub async fn hang_up(&self) -> Step<bool> {
         let Some(hang_up) = &self.device.hang_up else { return Ok(false) };
-        hook::run(&self.device, "hang_up", hang_up, "", "").await.map(|_| true)
+        self.run("hang_up", hang_up, "", "").await.map(|_| true)
     }
 
     /// Ends a call that SIP has no hold on.
@@ -58,7 +64,7 @@ impl Handset {
         let question = "What has the handset tried in the CS domain in this case? Type `emergency` or `normal DIGITS` for \
                         each attempt, parted by commas, or just Enter for none.";
         let text = match &self.device.cs_attempts {
-            Some(hook) => hook::run(&self.device, "cs_attempts", hook, "", "").await?,
+            Some(hook) => self.run("cs_attempts", hook, "", "").await?,
             None if self.device.manual => self.operator.ask(question).await?,
             None => return Ok(None),
         };

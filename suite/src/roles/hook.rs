@@ -2,11 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::path::Path;
 use std::process::ExitStatus;
+use std::time::Duration;
 
 use tokio::process::{Child, Command};
 
-use crate::lab::{Device, Hook, decode};
+use crate::lab::{Hook, decode};
 use crate::roles::{Halt, Step};
 
 /// The exit code by which a hook says that it cannot do this, as in automake.
@@ -38,7 +40,8 @@ fn read_end(mut file: File) -> io::Result<String> {
 /// The exit status, if it came in time, and both outputs. They go to files: a pipe would be held open by whatever
 /// the hook leaves running.
 async fn execute(
-    device: &Device,
+    folder: &Path,
+    limit: Duration,
     hook: &Hook,
     number: &str,
     input: &str,
@@ -46,27 +49,22 @@ async fn execute(
     let (mut stdin, stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?, tempfile::tempfile()?);
     stdin.write_all(input.as_bytes()).and_then(|()| stdin.rewind())?;
     let is_path = hook.program.contains(std::path::is_separator);
-    let mut command = Command::new(if is_path {
-        std::path::absolute(device.folder.join(&hook.program))?
-    } else {
-        (&hook.program).into()
-    });
-    command
-        .args(hook.arguments.iter().map(|argument| argument.replace("{number}", number)))
-        .current_dir(&device.folder);
+    let mut command =
+        Command::new(if is_path { std::path::absolute(folder.join(&hook.program))? } else { (&hook.program).into() });
+    command.args(hook.arguments.iter().map(|argument| argument.replace("{number}", number))).current_dir(folder);
     command.stdin(stdin).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?).kill_on_drop(true);
     #[cfg(unix)]
     command.process_group(0);
     let mut process = Process(command.spawn()?);
-    let status = tokio::time::timeout(device.time_limit, process.0.wait()).await.ok().transpose()?;
+    let status = tokio::time::timeout(limit, process.0.wait()).await.ok().transpose()?;
     drop(process);
     Ok((status, [read_end(stdout)?, read_end(stderr)?]))
 }
 
 /// Returns what the hook printed on standard output.
-pub async fn run(device: &Device, name: &str, hook: &Hook, number: &str, input: &str) -> Step<String> {
-    let (status, [stdout, stderr]) = execute(device, hook, number, input).await.map_err(|error| {
-        Halt::Stop(format!("the `{name}` hook cannot start {} in {}: {error}", hook.program, device.folder.display()))
+pub async fn run(folder: &Path, limit: Duration, name: &str, hook: &Hook, number: &str, input: &str) -> Step<String> {
+    let (status, [stdout, stderr]) = execute(folder, limit, hook, number, input).await.map_err(|error| {
+        Halt::Stop(format!("the `{name}` hook cannot start {} in {}: {error}", hook.program, folder.display()))
     })?;
     let lines: Vec<_> = stdout.lines().chain(stderr.lines()).map(str::trim).filter(|line| !line.is_empty()).collect();
     let output = lines.join(" | ");
@@ -79,8 +77,8 @@ pub async fn run(device: &Device, name: &str, hook: &Hook, number: &str, input: 
         }
         Some(status) => Err(Halt::Stall(format!("the `{name}` hook failed ({status}): {shown}"))),
         None => {
-            let limit = humantime::format_duration(device.time_limit);
-            Err(Halt::Stall(format!("the `{name}` hook was ended after its `time_limit` of {limit}: {shown}")))
+            let limit = humantime::format_duration(limit);
+            Err(Halt::Stall(format!("the `{name}` hook was ended after its time limit of {limit}: {shown}")))
         }
     }
 }

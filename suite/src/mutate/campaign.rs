@@ -1,0 +1,298 @@
+//! A whole run of `imsos fuzz` or `imsos replay`, from the opening call to the outcomes.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use super::Victim;
+use super::core::Core;
+use super::finding::{Record, Symptom};
+use super::generate::{Generator, Shard, Surface};
+use super::handset::Handset;
+use super::input::{Flow, Input};
+use super::triage::Examiner;
+use crate::cases::{self, Judged, Outcome, Plan, Run, Runner, Verdict};
+use crate::lab::Lab;
+use crate::roles::{Halt, Step};
+use crate::rules::{self, Finding};
+
+pub struct Options {
+    pub seed: u64,
+    pub shard: Shard,
+    pub duration: Duration,
+    /// The most inputs a second.
+    pub rate: u32,
+    /// The run ends after this many findings.
+    pub findings: usize,
+    /// Where findings are saved.
+    pub folder: PathBuf,
+}
+
+/// How a run stands.
+#[derive(Default)]
+pub struct Progress {
+    pub elapsed: Duration,
+    /// For each flow that works.
+    inputs: Vec<(Flow, u128)>,
+    kinds: HashSet<String>,
+    /// An outcome for each finding so far.
+    pub found: Vec<Outcome>,
+    skipped: Vec<Outcome>,
+    /// The places of the findings. They are not changed again.
+    spent: HashSet<String>,
+}
+
+impl Progress {
+    pub fn inputs(&self) -> u128 {
+        self.inputs.iter().map(|(_, count)| count).sum()
+    }
+
+    pub fn kinds(&self) -> usize {
+        self.kinds.len()
+    }
+}
+
+enum Job<'a> {
+    Fuzz(&'a Options),
+    Replay(&'a Record, &'a Path),
+}
+
+struct Campaign<'a> {
+    lab: &'a Lab,
+    progress: Progress,
+    show: &'a mut dyn FnMut(&Progress),
+    /// The finding that is being narrowed down, and its file.
+    open: Option<(Record, PathBuf)>,
+}
+
+fn plan(name: &str, title: String) -> Plan {
+    Plan::named(format!("fuzz/{name}"), title, &rules::ROBUSTNESS)
+}
+
+impl Campaign<'_> {
+    /// A finding that did not come again fails the target only if that has stayed down.
+    fn report(&mut self, record: &Record, path: &Path, is_failure: bool) {
+        let again = self.progress.found.iter().filter(|known| known.case.id.contains(&record.name())).count();
+        let name =
+            format!("finding/{}{}", record.name(), if again == 0 { String::new() } else { format!("-{}", again + 1) });
+        let (plan, place) = (plan(&name, format!("Seed {}: {}", record.seed, path.display())), path.display());
+        let actual = format!("{} after {}", record.detail, record.cause());
+        self.progress.found.push(if is_failure {
+            let expected = "a target that bad input does not upset".to_owned();
+            let finding = Finding { rule: record.symptom.rule(), entry: None, span: 0..0, expected, actual };
+            Outcome {
+                reason: None,
+                findings: vec![Judged { finding, waived: None, fails: true }],
+                ..Outcome::unplayed(&plan, Verdict::Fail, "")
+            }
+        } else {
+            Outcome::unplayed(&plan, Verdict::Inconclusive, format!("{actual}, which was not confirmed: {place}"))
+        });
+    }
+
+    /// Plays each flow unchanged, to learn which work and what their messages hold.
+    async fn warm_up<'v, V: Victim>(&mut self, victim: &'v V, lab: &'v Lab) -> Step<(Examiner<'v, V>, Vec<Surface>)> {
+        let (mut surfaces, mut usual, mut valid) = (Vec::new(), HashSet::new(), None);
+        for flow in victim.flows() {
+            let (name, steps) = flow.describe();
+            let reaction = victim.trial(&[Input::valid(flow)]).await?.remove(0);
+            usual.extend(reaction.defects);
+            if !reaction.is_complete {
+                let reason = "this flow does not get to its end here, even unchanged";
+                self.progress.skipped.push(Outcome::unplayed(
+                    &plan(name, format!("The flow `{name}`")),
+                    Verdict::Skipped,
+                    reason,
+                ));
+                continue;
+            }
+            valid =
+                valid.or(Some(flow).filter(|flow| matches!(flow, Flow::Call | Flow::Anonymous | Flow::HandsetCall)));
+            self.progress.inputs.push((flow, 0));
+            let changed = reaction.steps.iter().filter(|(step, _)| steps.contains(&&**step));
+            surfaces.extend(changed.map(|(step, message)| Surface::of(flow, step, message)));
+        }
+        let valid = valid
+            .ok_or(Halt::Stop("a valid call does not go through in time: raise `patience` under [fuzz]".to_owned()))?;
+        Ok((Examiner { victim, lab, valid, usual_defects: usual }, surfaces))
+    }
+
+    fn save(&mut self, record: &Record, folder: &Path) -> Step<PathBuf> {
+        record
+            .save(folder)
+            .map_err(|error| Halt::Stop(format!("cannot save a finding in {}: {error}", folder.display())))
+    }
+
+    /// The suspects are on disk first, in case nothing more can be done.
+    async fn investigate<V: Victim>(&mut self, examiner: &Examiner<'_, V>, mut record: Record, folder: &Path) -> Step {
+        let suspects = self.save(&record, folder)?;
+        self.open = Some((record.clone(), suspects.clone()));
+        let end = examiner.triage(&mut record).await;
+        let path = self.save(&record, folder)?;
+        if path != suspects {
+            // Left over, it does no harm.
+            let _ = std::fs::remove_file(suspects);
+        }
+        self.open = None;
+        self.report(&record, &path, record.confirmed || matches!(end, Err(Halt::Stall(_))));
+        if let ([input], true) = (&record.inputs[..], record.confirmed) {
+            self.progress.spent.extend(input.places());
+        }
+        end
+    }
+
+    async fn fuzz<V: Victim>(&mut self, examiner: &Examiner<'_, V>, surfaces: Vec<Surface>, options: &Options) -> Step {
+        let (mut generator, began) = (Generator::new(surfaces, options.seed, options.shard), Instant::now());
+        let mut batch: Vec<Input> = Vec::new();
+        while began.elapsed() < options.duration && self.progress.found.len() < options.findings {
+            if batch.is_empty() {
+                // At a low rate a whole batch would outlast the run.
+                let room =
+                    (options.duration - began.elapsed().min(options.duration)).as_secs_f64() * f64::from(options.rate);
+                batch = generator.batch(V::BATCH.min(room as usize + 1));
+            }
+            batch.retain(|input| !input.places().iter().any(|place| self.progress.spent.contains(place)));
+            let Some(flow) = batch.first().map(|input| input.flow) else {
+                tokio::task::yield_now().await;
+                continue;
+            };
+            let (reactions, sign) = examiner.test(&batch, self.lab.timers.wait).await?;
+            self.progress
+                .inputs
+                .iter_mut()
+                .filter(|(own, _)| *own == flow)
+                .for_each(|(_, count)| *count += batch.len() as u128);
+            let spent = self.progress.spent.len();
+            let suspicion = match sign {
+                Some((Symptom::Malformed, _)) => {
+                    examiner.lone_cause(&batch, &reactions).await?.map(|(input, sign)| (vec![input], sign))
+                }
+                sign => sign.map(|sign| (batch.clone(), sign)),
+            };
+            if let Some((suspects, (symptom, detail))) = suspicion {
+                self.investigate(examiner, Record::new(symptom, &detail, options.seed, suspects), &options.folder)
+                    .await?;
+            } else {
+                for (input, reaction) in batch.iter().zip(reactions) {
+                    if self.progress.kinds.insert(format!("{flow:?} {} {:?}", input.step, reaction.kinds)) {
+                        generator.favour(input);
+                    }
+                }
+            }
+            // One finding may have hidden another in its batch, which is then played again without it.
+            if self.progress.spent.len() == spent {
+                batch.clear();
+            }
+            self.progress.elapsed = began.elapsed();
+            (self.show)(&self.progress);
+        }
+        Ok(())
+    }
+
+    async fn replay<V: Victim>(&mut self, examiner: &Examiner<'_, V>, record: &Record, path: &Path) -> Step {
+        let flow = record.inputs[0].flow;
+        self.progress.skipped.clear();
+        self.progress.inputs.retain(|(own, _)| *own == flow);
+        let Some((_, count)) = self.progress.inputs.first_mut() else {
+            return Err(Halt::Stop(format!("the flow `{}` does not work in this lab", flow.describe().0)));
+        };
+        *count = record.inputs.len() as u128;
+        if let Some((symptom, detail)) = examiner.test(&record.inputs, self.lab.timers.wait).await?.1 {
+            let mut seen = record.clone();
+            (seen.symptom, seen.detail, seen.confirmed) = (symptom, detail, true);
+            self.progress.inputs.clear();
+            self.report(&seen, path, true);
+        }
+        Ok(())
+    }
+
+    async fn work(&mut self, victim: Step<impl Victim>, job: Job<'_>, interrupt: impl Future<Output = ()>) -> Step {
+        let (victim, lab) = (victim?, self.lab);
+        let work = async {
+            let (examiner, surfaces) = self.warm_up(&victim, lab).await?;
+            match job {
+                Job::Fuzz(options) => self.fuzz(&examiner, surfaces, options).await,
+                Job::Replay(record, path) => self.replay(&examiner, record, path).await,
+            }
+        };
+        let end = tokio::select! {
+            biased;
+            () = interrupt => Err(Halt::Stop("interrupted".to_owned())),
+            end = work => end,
+        };
+        victim.clean_up().await;
+        end
+    }
+
+    fn outcomes(mut self, is_whole: bool) -> Vec<Outcome> {
+        if let Some((record, path)) = self.open.take() {
+            self.report(&record, &path, false);
+        }
+        let played = self.progress.inputs.iter().map(|&(flow, count)| {
+            let name = flow.describe().0;
+            let plan = plan(name, format!("Changes to the flow `{name}`, apart from any finding"));
+            match count {
+                0 => Outcome::unplayed(
+                    &plan,
+                    if is_whole { Verdict::Skipped } else { Verdict::Inconclusive },
+                    "the run ended before its first input",
+                ),
+                _ => Outcome {
+                    reason: None,
+                    measurements: vec![("inputs", count)],
+                    ..Outcome::unplayed(&plan, Verdict::Pass, "")
+                },
+            }
+        });
+        played.chain(self.progress.skipped).chain(self.progress.found).collect()
+    }
+}
+
+async fn conduct(
+    lab: &Lab,
+    job: Job<'_>,
+    rate: u32,
+    interrupt: impl Future<Output = ()>,
+    show: &mut dyn FnMut(&Progress),
+) -> Run {
+    let (began, mut interrupt) = (Instant::now(), pin!(interrupt));
+    // The same first call as in a run, under the same guard. Whether it conforms is no matter here.
+    let mut runner = Runner::new(false, interrupt.as_mut(), |_, _| {});
+    runner.run(lab, &[cases::opening(lab.target())]).await;
+    let run = runner.finish();
+    if run.stopped.is_some() || run.outcomes.iter().any(|outcome| outcome.reason.is_some()) {
+        return run;
+    }
+    // Its sockets close once their tasks have seen that they are over.
+    tokio::time::sleep(lab.timers.settle).await;
+    let mut hasty = lab.clone();
+    hasty.timers.wait = lab.fuzz.patience;
+    let mut campaign = Campaign { lab, progress: Progress::default(), show, open: None };
+    let end = match (&lab.ims, &lab.device) {
+        (Some(ims), _) => campaign.work(Core::open(hasty, ims, rate), job, interrupt).await,
+        (_, Some(device)) => campaign.work(Handset::open(hasty, device, rate), job, interrupt).await,
+        (None, None) => Ok(()),
+    };
+    let stopped = end.err().map(|halt| halt.reason().to_owned());
+    Run {
+        time: began.elapsed(),
+        outcomes: campaign.outcomes(stopped.is_none()),
+        stopped,
+        unneeded_waivers: Vec::new(),
+        ..run
+    }
+}
+
+pub async fn fuzz(
+    lab: &Lab,
+    options: &Options,
+    interrupt: impl Future<Output = ()>,
+    mut show: impl FnMut(&Progress),
+) -> Run {
+    conduct(lab, Job::Fuzz(options), options.rate, interrupt, &mut show).await
+}
+
+pub async fn replay(lab: &Lab, record: &Record, path: &Path, rate: u32, interrupt: impl Future<Output = ()>) -> Run {
+    conduct(lab, Job::Replay(record, path), rate, interrupt, &mut |_| {}).await
+}

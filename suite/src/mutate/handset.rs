@@ -1,0 +1,99 @@
+//! The flows against a handset: one call at a time, with a change in what the network sends.
+
+use std::rc::Rc;
+
+use super::input::{Flow, Input};
+use super::wiretap::{Reaction, Tracked, Wiretap};
+use super::{Pace, Victim};
+use crate::cases::device::{self, Bench};
+use crate::cases::{Case, Stage};
+use crate::ims::ServiceUrn;
+use crate::lab::{Device, Lab};
+use crate::roles::{Halt, Redirection, Step};
+use crate::stack::Agent;
+
+pub struct Handset {
+    bench: Bench,
+    /// Its conditions are those of every input.
+    ordinary: Case,
+    wiretap: Rc<Wiretap>,
+    pace: Pace,
+}
+
+impl Handset {
+    /// `lab` has the fuzzer's patience as its `wait`.
+    pub fn open(lab: Lab, device: &Device, rate: u32) -> Step<Self> {
+        let (bench, wiretap) = (Bench::open(&lab, device)?, Rc::<Wiretap>::default());
+        bench.network.stations.iter().for_each(|station| wiretap.install(station));
+        let ear = wiretap.clone();
+        bench.site().tap.observe(true, move |party, message, sent| {
+            if !sent {
+                ear.hear(party, message, true);
+            }
+        });
+        Ok(Self { bench, ordinary: device::opening(), wiretap, pace: Pace::new(rate) })
+    }
+
+    async fn flow(&self, flow: Flow) -> Step {
+        let bench = &self.bench;
+        bench.dial(&bench.device().number);
+        if flow == Flow::HandsetRedirect {
+            let redirection = Redirection {
+                asks_to_register: true,
+                contact: Some(ServiceUrn::sub_service("police")),
+                ..Default::default()
+            };
+            bench.network.redirect(&bench.incoming().await?, &redirection).await?;
+            // A handset may call again or not.
+            let Ok(again) = bench.incoming().await else { return Ok(()) };
+            return bench.answer(&again).await;
+        }
+        bench.answer(&bench.incoming().await?).await
+    }
+
+    /// A hook that fails now is one more way in which a handset can be down.
+    async fn play(&self, input: &Input, is_prepared: bool) -> Step<Reaction> {
+        self.bench.site().tap.restart();
+        let track = Tracked::new(input);
+        let prepared = if is_prepared { self.revive().await } else { Ok(()) };
+        self.wiretap.follow(Some(&track));
+        let end = if prepared.is_ok() { self.flow(input.flow).await } else { prepared };
+        self.clean_up().await;
+        match end {
+            Err(stop @ Halt::Stop(_)) => Err(stop),
+            end => Ok(Reaction { is_complete: end.is_ok(), ..track.borrow().reaction.clone() }),
+        }
+    }
+}
+
+impl Victim for Handset {
+    /// `prepare` before the next input could hide what this one has done.
+    const BATCH: usize = 1;
+
+    fn flows(&self) -> Vec<Flow> {
+        vec![Flow::HandsetCall, Flow::HandsetRedirect]
+    }
+
+    async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>> {
+        let mut reactions = Vec::new();
+        for input in inputs {
+            self.pace.turn().await;
+            reactions.push(self.play(input, true).await?);
+        }
+        Ok(reactions)
+    }
+
+    async fn valid(&self, flow: Flow) -> Step<Reaction> {
+        self.play(&Input::valid(flow), false).await
+    }
+
+    async fn revive(&self) -> Step {
+        self.bench.set_scene(&self.ordinary).await
+    }
+
+    async fn clean_up(&self) {
+        self.wiretap.clear();
+        self.bench.clean_up().await;
+        self.bench.network.for_each_agent(Agent::reset);
+    }
+}

@@ -1,0 +1,147 @@
+//! The oracle, and the way from a batch that has upset the target to the smallest change that does.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use super::Victim;
+use super::finding::{Record, Symptom};
+use super::input::{Flow, Input};
+use super::wiretap::Reaction;
+use crate::lab::Lab;
+use crate::roles::{Halt, Step, hook};
+
+/// The pause between two tries of the valid call.
+const RETRY: Duration = Duration::from_millis(100);
+
+/// How many inputs of one batch are tried alone for a malformed message.
+const MAX_SUSPECTS: usize = 5;
+
+pub type Sign = (Symptom, String);
+
+pub struct Examiner<'a, V> {
+    pub victim: &'a V,
+    pub lab: &'a Lab,
+    /// The flow that stands for a valid emergency call.
+    pub valid: Flow,
+    /// The defects that the target sends even in valid flows. Those are for `imsos run`.
+    pub usual_defects: HashSet<String>,
+}
+
+impl<V: Victim> Examiner<'_, V> {
+    fn malformed(&self, reaction: &Reaction) -> Option<Sign> {
+        let defect = reaction.defects.iter().find(|defect| !self.usual_defects.contains(*defect))?;
+        Some((Symptom::Malformed, format!("a message with a defect of the target's own ({defect})")))
+    }
+
+    /// Tries the valid call until one goes through, or `limit` is over.
+    pub async fn probe(&self, limit: Duration) -> Step<Option<Sign>> {
+        let began = Instant::now();
+        loop {
+            let reaction = self.victim.valid(self.valid).await?;
+            if reaction.is_complete {
+                return Ok(None);
+            } else if began.elapsed() >= limit {
+                return Ok(Some(match reaction.refusal.filter(|status| ![401, 407].contains(status)) {
+                    Some(status @ 500..600) => (Symptom::Errors, format!("{status} for each valid emergency call")),
+                    Some(status) => (Symptom::Outage, format!("{status} for each valid emergency call")),
+                    None => (Symptom::Outage, "no valid emergency call going through".to_owned()),
+                }));
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    /// Plays inputs, and says what they have done to the target.
+    pub async fn test(&self, inputs: &[Input], limit: Duration) -> Step<(Vec<Reaction>, Option<Sign>)> {
+        let reactions = self.victim.trial(inputs).await?;
+        let sign = self.probe(limit).await?.or_else(|| reactions.iter().find_map(|reaction| self.malformed(reaction)));
+        Ok((reactions, sign))
+    }
+
+    /// The input that draws a malformed message all by itself. Bytes that the target has stored from another input, as a
+    /// registrar does, are still ours.
+    pub async fn lone_cause(&self, inputs: &[Input], reactions: &[Reaction]) -> Step<Option<(Input, Sign)>> {
+        for (input, _) in
+            inputs.iter().zip(reactions).filter(|(_, reaction)| self.malformed(reaction).is_some()).take(MAX_SUSPECTS)
+        {
+            let alone = self.malformed(&self.victim.trial(std::slice::from_ref(input)).await?[0]);
+            let unchanged = self.malformed(&self.victim.trial(&[Input::valid(input.flow)]).await?[0]);
+            if let (Some(sign), None) = (alone, unchanged) {
+                return Ok(Some((input.clone(), sign)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Stalls if the target stays down.
+    async fn recover(&self, symptom: Symptom) -> Step {
+        let fuzz = &self.lab.fuzz;
+        match &fuzz.restart {
+            _ if symptom == Symptom::Malformed => return Ok(()),
+            Some(restart) => drop(hook::run(&self.lab.folder, fuzz.recovery, "restart", restart, "", "").await?),
+            None => self.victim.revive().await?,
+        }
+        match self.probe(fuzz.recovery).await? {
+            None => Ok(()),
+            Some(_) => Err(Halt::Stall(format!(
+                "the target is still down after {}",
+                humantime::format_duration(fuzz.recovery)
+            ))),
+        }
+    }
+
+    /// Whether the inputs bring the symptom about. The target works again afterwards.
+    async fn repeats(&self, inputs: &[Input], symptom: Symptom, limit: Duration) -> Step<bool> {
+        let Some((seen, _)) = self.test(inputs, limit).await?.1 else { return Ok(false) };
+        self.recover(seen).await.map(|()| seen == symptom)
+    }
+
+    /// Narrows the record's inputs down and confirms them. If the target stays down, the record holds the suspects.
+    pub async fn triage(&self, record: &mut Record) -> Step {
+        // The search may trust a short wait, because its result is confirmed with the whole one.
+        let (symptom, brief) = (record.symptom, self.lab.fuzz.patience);
+        self.recover(symptom).await?;
+        let suspects = record.inputs.clone();
+        'halve: while record.inputs.len() > 1 {
+            let (first, second) = record.inputs.split_at(record.inputs.len() / 2);
+            for half in [first.to_vec(), second.to_vec()] {
+                if self.repeats(&half, symptom, brief).await? {
+                    record.inputs = half;
+                    continue 'halve;
+                }
+            }
+            break;
+        }
+        if let [input] = &mut record.inputs[..] {
+            self.shrink(input, symptom, brief).await?;
+        }
+        record.confirmed = self.repeats(&record.inputs, symptom, self.lab.timers.wait).await?;
+        if !record.confirmed {
+            record.inputs = suspects;
+            record.confirmed = self.repeats(&record.inputs, symptom, self.lab.timers.wait).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes away each change that is not needed, and makes each repetition as short as it can be.
+    async fn shrink(&self, input: &mut Input, symptom: Symptom, limit: Duration) -> Step {
+        let still = async |smaller: &Input| self.repeats(std::slice::from_ref(smaller), symptom, limit).await;
+        for at in (0..input.changes.len()).rev() {
+            let mut smaller = input.clone();
+            smaller.changes.remove(at);
+            if !smaller.changes.is_empty() && still(&smaller).await? {
+                *input = smaller;
+            }
+        }
+        for at in 0..input.changes.len() {
+            let mut harmless = 0;
+            while harmless + 1 < input.changes[at].times {
+                // Doubling from below, as a trial that does no harm is the quick one.
+                let mut smaller = input.clone();
+                smaller.changes[at].times = (harmless * 2 + 1).min(harmless.midpoint(input.changes[at].times));
+                if still(&smaller).await? { *input = smaller } else { harmless = smaller.changes[at].times }
+            }
+        }
+        Ok(())
+    }
+}

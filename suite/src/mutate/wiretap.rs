@@ -1,0 +1,139 @@
+//! Sits between the roles and the wire: it changes an input's step, and notes what the target does about it.
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
+use std::rc::Rc;
+
+use super::input::{Action, Input};
+use crate::roles::Station;
+use crate::sip::{Message, syntax};
+use crate::stack::Transmit;
+use crate::stack::digest::Fields;
+use crate::trace::Party;
+
+/// What came of one input.
+#[derive(Clone, Default)]
+pub struct Reaction {
+    /// The flow got to its end.
+    pub is_complete: bool,
+    /// The status of the last refusal.
+    pub refusal: Option<u16>,
+    /// What the target sent from the changed step on.
+    pub kinds: BTreeSet<String>,
+    /// The defects in what the target sent while all that we had sent was valid.
+    pub defects: Vec<String>,
+    /// The first message of each step, as it went out.
+    pub steps: Vec<(String, Rc<Message>)>,
+}
+
+pub struct Tracked {
+    input: Input,
+    pub reaction: Reaction,
+    held: Option<Transmit>,
+    is_changed: bool,
+    is_malformed: bool,
+}
+
+pub type Track = Rc<RefCell<Tracked>>;
+
+fn step_of(party: Party, message: &Message) -> String {
+    let has_nonce = || {
+        message
+            .header("Authorization")
+            .and_then(Fields::parse)
+            .and_then(|fields| fields.get("nonce"))
+            .is_some_and(|nonce| !nonce.is_empty())
+    };
+    match (message.status(), message.transaction_method()) {
+        (Some(status), method) => format!("{status} to {method}"),
+        (_, "REGISTER") if has_nonce() => "authorized REGISTER".to_owned(),
+        (_, method) if party == Party::Msc => format!("MSC {method}"),
+        (_, method) => method.to_owned(),
+    }
+}
+
+impl Tracked {
+    pub fn new(input: &Input) -> Track {
+        Rc::new(RefCell::new(Self {
+            input: input.clone(),
+            reaction: Reaction::default(),
+            held: None,
+            is_changed: false,
+            is_malformed: false,
+        }))
+    }
+
+    /// Only a step's first copy is changed: a retransmission is the valid message.
+    fn pass(&mut self, party: Party, mut transmit: Transmit) -> Vec<Transmit> {
+        let (step, overtaken) = (step_of(party, &transmit.message), self.held.take());
+        let is_first = self.reaction.steps.iter().all(|(known, _)| *known != step);
+        let is_due = is_first && step == self.input.step;
+        if is_due {
+            transmit.message = Rc::new(self.input.apply(&transmit.message));
+            (self.is_changed, self.is_malformed) = (true, !syntax::defects(&transmit.message).is_empty());
+        }
+        self.reaction.steps.extend(is_first.then(|| (step, transmit.message.clone())));
+        let has = |action| is_due && self.input.has(action);
+        let copies = if has(Action::Drop) || has(Action::Late) { 0 } else { 1 + usize::from(has(Action::Twice)) };
+        self.held = has(Action::Late).then(|| transmit.clone());
+        std::iter::repeat_n(transmit, copies).chain(overtaken).collect()
+    }
+
+    fn hear(&mut self, party: Party, message: &Message) {
+        let reaction = &mut self.reaction;
+        if self.is_changed {
+            reaction.kinds.insert(format!("{} at the {party}", step_of(Party::Core, message)));
+        }
+        reaction.refusal = message.status().filter(|status| *status >= 300).or(reaction.refusal);
+        if !self.is_malformed {
+            reaction.defects.extend(syntax::defects(message).into_iter().take(1).map(|defect| defect.what));
+            reaction.defects.dedup();
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Wiretap {
+    by_call: RefCell<HashMap<String, Track>>,
+    /// Whose the next new Call-ID is.
+    next: RefCell<Option<Track>>,
+}
+
+impl Wiretap {
+    pub fn install(self: &Rc<Self>, station: &Station) {
+        let (wiretap, party) = (self.clone(), station.party);
+        station.node.intercept(move |transmit| match wiretap.owner(&transmit.message, true) {
+            Some(track) => track.borrow_mut().pass(party, transmit),
+            None => vec![transmit],
+        });
+    }
+
+    /// Each new Call-ID that a role sends from now on belongs to this input, or to none.
+    pub fn follow(&self, track: Option<&Track>) {
+        self.next.replace(track.cloned());
+    }
+
+    pub fn bind(&self, call_id: &str, track: &Track) {
+        self.by_call.borrow_mut().insert(call_id.to_owned(), track.clone());
+    }
+
+    pub fn clear(&self) {
+        self.follow(None);
+        self.by_call.borrow_mut().clear();
+    }
+
+    fn owner(&self, message: &Message, may_be_new: bool) -> Option<Track> {
+        let mut by_call = self.by_call.borrow_mut();
+        by_call.get(message.call_id()).cloned().or_else(|| {
+            let track = self.next.borrow().clone().filter(|_| may_be_new)?;
+            by_call.insert(message.call_id().to_owned(), track.clone());
+            Some(track)
+        })
+    }
+
+    pub fn hear(&self, party: Party, message: &Message, may_be_new: bool) {
+        if let Some(track) = self.owner(message, may_be_new) {
+            track.borrow_mut().hear(party, message);
+        }
+    }
+}

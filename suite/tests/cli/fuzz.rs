@@ -1,0 +1,105 @@
+//! `fuzz` and `replay` against the reference targets.
+
+use rstest::rstest;
+
+use crate::Desk;
+use crate::common::{Finished, value};
+use crate::trouble::{stranger, with_psap_elsewhere};
+
+/// A finding in format 1, as it was first released.
+const STORED: &str = include_str!("../../../vectors/findings/outage-invite-cell.toml");
+
+fn fuzz(desk: &Desk, lab: &str, options: &[&str]) -> Finished {
+    desk.save(lab);
+    desk.imsos(&[&["fuzz", "lab.toml", "--rate", "2000"], options].concat())
+}
+
+/// The name and the text of each saved finding.
+fn findings(desk: &Desk) -> Vec<(String, String)> {
+    let files = std::fs::read_dir(desk.0.path().join("reports/latest/findings")).into_iter().flatten().flatten();
+    files.map(|file| (file.file_name().into_string().unwrap(), std::fs::read_to_string(file.path()).unwrap())).collect()
+}
+
+#[rstest]
+fn a_clean_target_gives_no_finding(#[values("ims", "device")] target: &str) {
+    let desk = Desk::new();
+    let (_target, lab) = desk.serve(&[target]);
+    let run = fuzz(
+        &desk,
+        &lab.replace("patience = \"100ms\"", "patience = \"300ms\""),
+        &["--seed", "7", "--duration", "4s", "--shard", "2/3"],
+    );
+    assert_eq!((run.code, findings(&desk)), (0, vec![]));
+    assert!(
+        run.stdout.contains("kinds of response, 0 findings")
+            && run.cases()[0]["measurements"]["inputs"].as_u64() > Some(0)
+    );
+}
+
+/// `IMSOS_FUZZ_SEEDS` names the seeds, parted by blanks.
+#[rstest]
+#[case("ims", "weak-long-cell", "outage-invite-cell", "")]
+#[case("ims", "weak-deep-urn", "outage-invite-service-urn", "times = 32")]
+#[case("ims", "weak-empty-cid", "errors-invite-cid", "action = \"set\"")]
+#[case("ims", "weak-huge-expires", "outage-authorized-register-expires", "")]
+#[case("ims", "weak-update-port", "outage-update-sdp-port", "")]
+#[case("ims", "weak-long-context", "malformed-invite-", "flow = \"number\"")]
+#[case("device", "ue-weak-long-reason", "outage-380-to-invite-3gpp-reason", "")]
+#[case("device", "ue-weak-long-nonce", "outage-401-to-register-digest-nonce", "")]
+#[ignore = "takes minutes"]
+fn a_planted_fault_is_found_shrunk_and_replayed(
+    #[case] target: &str,
+    #[case] fault: &str,
+    #[case] name: &str,
+    #[case] line: &str,
+) {
+    for seed in std::env::var("IMSOS_FUZZ_SEEDS").unwrap_or("1".to_owned()).split(' ') {
+        let desk = Desk::new();
+        let (_target, lab) = desk.serve(&[target, "--fault", fault]);
+        let run = fuzz(&desk, &lab, &["--seed", seed, "--duration", "5m", "--findings", "1"]);
+        let [(file, text)] = &findings(&desk)[..] else { panic!("not one finding") };
+        assert!(run.code == 1 && file.starts_with(name) && text.contains(line), "{text}");
+        assert_eq!((text.matches("[[input").count(), desk.junit().matches("<failure").count()), (2, 1));
+        println!("FOUND {fault} with seed {seed} in {} s", run.report["seconds"]);
+        assert_eq!(desk.imsos(&["replay", "lab.toml", &format!("reports/latest/findings/{file}")]).code, 1);
+    }
+}
+
+#[rstest]
+#[case::still_there(&["--fault", "weak-long-cell"], STORED.into(), 1)]
+#[case::fixed(&[], STORED.into(), 0)]
+#[case::one_byte_less(&["--fault", "weak-long-cell"], STORED.replace("times = 49", "times = 48").into(), 0)]
+#[case::from_windows(&["--fault", "weak-long-cell"], format!("\u{feff}{}", STORED.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect(), 1)]
+#[case::later_format(&[], STORED.replace("format = 1", "format = 2").into(), 2)]
+#[case::unknown_field(&[], STORED.replace("\"cell\"", "\"sell\"").into(), 2)]
+#[case::no_finding(&[], "domain = 'ims.test'".into(), 2)]
+fn replay_repeats_a_stored_finding(#[case] fault: &[&str], #[case] file: Vec<u8>, #[case] code: i32) {
+    let desk = Desk::new();
+    let (_core, lab) = desk.serve(&[&["ims"], fault].concat());
+    desk.save(&lab.replace("patience = \"100ms\"", "patience = \"500ms\""));
+    std::fs::write(desk.0.path().join("finding.toml"), file).unwrap();
+    assert_eq!(desk.imsos(&["replay", "lab.toml", "finding.toml"]).code, code);
+}
+
+#[test]
+fn a_target_that_stays_down_leaves_its_suspects_and_exit_1() {
+    let desk = Desk::new();
+    let (_core, lab) = desk.serve(&["ims", "--fault", "weak-long-cell"]);
+    let lab = lab
+        .replace("restart =", "# restart =")
+        .replace("\"10s\"", "\"1s\"")
+        .replace("patience = \"100ms\"", "patience = \"500ms\"");
+    let run = fuzz(&desk, &lab, &["--seed", "1"]);
+    assert_eq!((run.code, run.with_verdict("fail")), (1, vec!["fuzz/finding/outage-suspects"]));
+    assert!(run.stderr.contains("still down") && findings(&desk)[0].1.contains("confirmed = false"));
+}
+
+#[test]
+fn the_guard_holds_for_fuzzing() {
+    let desk = Desk::new();
+    let (_core, lab) = desk.serve(&["ims"]);
+    let methods = stranger(value(&lab, "psap"), "180 Ringing");
+    let run = fuzz(&desk, &with_psap_elsewhere(&lab), &[]);
+    assert_eq!((run.code, run.stderr.contains("someone other than imsos's PSAP")), (3, true));
+    assert_eq!(methods.try_iter().last().unwrap(), "CANCEL");
+}
