@@ -6,6 +6,7 @@ use super::select::TARGETS;
 use super::serve::Reference;
 use super::{Failure, print, select};
 use crate::cases::{self, Case, Runner};
+use crate::ims::domain::{self, Version};
 use crate::report::ladder;
 use crate::rules::{self, Rule};
 
@@ -60,8 +61,10 @@ fn explain_rule(rule: &Rule, catalogue: &[Case]) {
 async fn explain_case(case: &Case) -> Result<(), Failure> {
     print(format_args!("{}\n  {}\n", case.id, case.title));
     case.prerequisites().for_each(|reason| print(format_args!("  Skipped if {reason}.\n")));
-    let (reference, mut runner) =
-        (Reference::start(case.target(), None)?, Runner::new(false, std::future::pending(), |_, _| {}));
+    let (reference, mut runner) = (
+        Reference::start(case.target(), None, Version::default())?,
+        Runner::new(false, std::future::pending(), |_, _| {}),
+    );
     runner.run(reference.lab(), std::slice::from_ref(case)).await;
     let run = runner.finish();
     run.stopped.map_or(Ok(()), |reason| Err(Failure::no_verdict(reason)))?;
@@ -71,6 +74,12 @@ async fn explain_case(case: &Case) -> Result<(), Failure> {
                 "\nConditions, as the reference handset's `prepare` hook gets them:\n{}",
                 conditions.listed()
             ));
+        }
+        if let Some(situation) = trace.conditions().and_then(|conditions| conditions.situation()) {
+            print("\nAllowed by each `domain_selection`:\n");
+            Version::ALL.iter().for_each(|&(version, name)| {
+                print(format_args!("  {name:<22} {}\n", domain::describe(version, situation)))
+            });
         }
         print(format_args!("\nWith the reference target:\n{}", ladder::draw(trace)));
     }

@@ -14,6 +14,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
+use crate::ims::domain::Version;
 use crate::reference::control::Verb;
 use crate::report::{ledger, terminal};
 use crate::trace::Party;
@@ -95,12 +96,15 @@ enum Command {
         /// Make it misbehave in this way (see `imsos list --faults`)
         #[arg(long, value_name = "NAME")]
         fault: Option<String>,
+        /// The tables that the handset follows: 5gs, eps or anonymous-fallback
+        #[arg(long, value_name = "VERSION", default_value = "5gs")]
+        domain_selection: Version,
     },
     /// Print the ledger of rules and requirements as Markdown
     Ledger,
     /// A hook of a reference target
     #[command(hide = true)]
-    Control { address: SocketAddr, verb: Verb, number: Option<String> },
+    Control { address: SocketAddr, verb: Verb, words: Vec<String> },
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -161,9 +165,11 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::List { faults: true, .. } => browse::faults(),
         Command::List { filter, json, .. } => browse::list(&filter, json)?,
         Command::Explain { id } => browse::explain(&id).await?,
-        Command::Serve { target: Target::Ims, fault } => serve::serve(Party::Core, fault.as_deref()).await?,
-        Command::Serve { target: Target::Device, fault } => serve::serve(Party::Ue, fault.as_deref()).await?,
-        Command::Control { address, verb, number } => serve::control(address, verb, number)?,
+        Command::Serve { target, fault, domain_selection } => {
+            let party = if let Target::Ims = target { Party::Core } else { Party::Ue };
+            serve::serve(party, fault.as_deref(), domain_selection).await?;
+        }
+        Command::Control { address, verb, words } => serve::control(address, verb, words.into_iter().next())?,
         Command::Ledger => print(ledger::write()),
     }
     Ok(Exit::Pass)

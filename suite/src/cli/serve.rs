@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use super::{Failure, print, select, warn};
+use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::reference::control::{self, Verb};
 use crate::reference::{device, ims};
@@ -38,10 +39,10 @@ pub enum Reference {
 
 impl Reference {
     /// A fault of the other kind of target is left out.
-    pub fn start(target: Party, fault: Option<&str>) -> Result<Self, Failure> {
+    pub fn start(target: Party, fault: Option<&str>, version: Version) -> Result<Self, Failure> {
         let ip = Ipv4Addr::LOCALHOST.into();
         let started = match target {
-            Party::Ue => device::Device::start(ip, fault.and_then(device::Fault::named)).map(Self::Device),
+            Party::Ue => device::Device::start(ip, fault.and_then(device::Fault::named), version).map(Self::Device),
             _ => ims::Core::start(ip, fault.and_then(ims::Fault::named)).map(Self::Ims),
         };
         started.map_err(|error| Failure::no_verdict(format!("the reference target cannot start: {error}")))
@@ -55,9 +56,9 @@ impl Reference {
     }
 }
 
-pub async fn serve(target: Party, fault: Option<&str>) -> Result<(), Failure> {
+pub async fn serve(target: Party, fault: Option<&str>, version: Version) -> Result<(), Failure> {
     select::check_fault(fault, &[target])?;
-    let (interrupt, reference) = (interrupt()?, Reference::start(target, fault)?);
+    let (interrupt, reference) = (interrupt()?, Reference::start(target, fault, version)?);
     let (lab_file, what) = match &reference {
         Reference::Ims(core) => (&core.lab_file, format!("IMS serves on {}", core.address)),
         Reference::Device(device) => {

@@ -6,6 +6,7 @@ use super::select::TARGETS;
 use super::serve::Reference;
 use super::{Exit, Failure, Judging, print, select, serve, warn};
 use crate::cases::{Case, Run, Runner, Verdict};
+use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::report::terminal::{self, Terminal};
 use crate::report::{Folder, visible};
@@ -17,7 +18,10 @@ const SHIELDING: &str = "warning: this run dials emergency numbers. A handset th
 pub async fn demo(filters: &[String], fault: Option<&str>, judging: &Judging) -> Result<Exit, Failure> {
     let cases = select::cases(filters, &TARGETS)?;
     select::check_fault(fault, &TARGETS)?;
-    let (core, handset) = (Reference::start(Party::Core, fault)?, Reference::start(Party::Ue, fault)?);
+    let (core, handset) = (
+        Reference::start(Party::Core, fault, Version::default())?,
+        Reference::start(Party::Ue, fault, Version::default())?,
+    );
     judge(&[core.lab(), handset.lab()], &cases, &folder(&judging.out)?, judging).await
 }
 

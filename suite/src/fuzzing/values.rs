@@ -3,6 +3,7 @@
 use super::lies_in;
 use crate::ims::access::{Access, AccessInfo};
 use crate::ims::alternative_service::AlternativeService;
+use crate::ims::ecall::Control;
 use crate::ims::imei::ImeiUrn;
 use crate::ims::location::Pidf;
 use crate::ims::{Imei, Plmn, ServiceUrn};
@@ -79,17 +80,18 @@ pub fn ims_values(bytes: &[u8]) {
     }
 }
 
-/// A document reads the same with a byte-order mark and in UTF-16.
+/// A document reads the same with a byte-order mark and in UTF-16. A control block reads the same when written again.
 pub fn xml(bytes: &[u8]) {
-    let read = |bytes: &[u8]| (AlternativeService::parse(bytes).ok(), Pidf::parse(bytes).ok());
+    let read = |bytes: &[u8]| (AlternativeService::parse(bytes).ok(), Pidf::parse(bytes).ok(), Control::parse(bytes));
     // A whole message may stand around the document.
     let start = memchr::memmem::find(bytes, b"<?xml").unwrap_or(0);
     let document = &bytes[start..memchr::memrchr(b'>', bytes).map_or(bytes.len(), |last| last + 1).max(start)];
     let plain = read(document);
+    plain.2.iter().for_each(|control| assert_eq!(Control::parse(control.write().as_bytes()).as_ref(), Some(control)));
     if let Some(text) = str::from_utf8(document).ok().filter(|text| text.is_ascii() && !text.contains('\x1b')) {
         let wide: Vec<_> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect();
         assert_eq!(read(&wide), read(format!("\u{feff}{text}").as_bytes()));
-        assert!(plain == (None, None) || plain == read(&wide));
+        assert!(plain == (None, None, None) || plain == read(&wide));
     }
 }
 

@@ -4,8 +4,10 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::access::Access;
+use super::access::{Access, AccessInfo};
+use super::domain::{Attempt, Domains, Situation};
 use super::{Category, Digits, Imsi, Plmn};
+use crate::sip::Message;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Conditions {
@@ -33,6 +35,28 @@ pub struct Conditions {
     pub pcscf: SocketAddr,
     pub emergency_pcscf: SocketAddr,
     pub pcscf_from: Discovery,
+    pub call: CallKind,
+    /// `None` where the case is not about the choice of a domain.
+    pub domains: Option<Domains>,
+}
+
+/// What the `dial` hook is to start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum CallKind {
+    Voice,
+    /// Real-time text with no voice.
+    Text,
+    EcallManual,
+    EcallAutomatic,
+    EcallTest,
+}
+
+impl CallKind {
+    /// A test eCall is no emergency call.
+    pub fn is_ecall(self) -> bool {
+        matches!(self, Self::EcallManual | Self::EcallAutomatic)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -55,6 +79,35 @@ impl Conditions {
     /// An equivalent home network counts as visited (TS 24.229 L.2.2.6 note 1).
     pub fn is_roaming(&self) -> bool {
         self.serving_plmn != self.home_plmn
+    }
+
+    pub fn situation(&self) -> Option<Situation<'_>> {
+        let (has_voice, is_ecall) = (self.call != CallKind::Text, self.call.is_ecall());
+        Some(Situation { domains: self.domains.as_ref()?, cs_available: self.cs_available, has_voice, is_ecall })
+    }
+
+    /// Which attempts in PS a request can be, by the RAT that it names. One that names none can be any.
+    pub fn readings(&self, request: &Message) -> Vec<Attempt> {
+        let rat = |kind: &str| {
+            ["3GPP-NR", "3GPP-E-UTRAN", "3GPP-UTRAN"].into_iter().find(|rat| kind.to_ascii_uppercase().starts_with(rat))
+        };
+        let is_on = |kind: &str| AccessInfo::of_ue(request).is_none_or(|info| rat(info.kind) == rat(kind));
+        let other = self.domains.as_ref().and_then(|domains| domains.other_rat.as_ref());
+        let readings = [
+            (Attempt::Ps, self.access.as_ref().is_none_or(|access| is_on(&access.kind))),
+            (Attempt::OtherRat, other.is_some_and(|other| is_on(&other.access.kind))),
+            (Attempt::Fallback, is_on("3GPP-E-UTRAN")),
+            (Attempt::Anonymous, request.is_anonymous()),
+        ];
+        readings.into_iter().filter(|(_, fits)| *fits).map(|(attempt, _)| attempt).collect()
+    }
+
+    /// Whether the RAT that a request came on supports eCall over IMS.
+    pub fn has_ecl(&self, request: &Message) -> bool {
+        self.domains.as_ref().is_some_and(|domains| match self.readings(request).first() {
+            Some(Attempt::Ps) => domains.ecl,
+            _ => domains.other_rat.as_ref().is_some_and(|other| other.ecl),
+        })
     }
 
     /// A line for each field, for people to read.

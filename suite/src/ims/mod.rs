@@ -3,6 +3,8 @@
 pub mod access;
 pub mod alternative_service;
 pub mod conditions;
+pub mod domain;
+pub mod ecall;
 pub mod feature_caps;
 mod identity;
 pub mod imei;

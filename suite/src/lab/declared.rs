@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::Domain;
+use crate::ims::domain::Version;
 use crate::ims::{Digits, Plmn, ServiceUrn};
 
 /// An emergency service identifier (TS 24.229 5.2.10.1).
@@ -90,6 +91,10 @@ pub struct Declared {
     pub giba: bool,
     /// A handset supports SRVCC, so its IMEI is due in every emergency call.
     pub srvcc: bool,
+    pub domain_selection: Version,
+    /// A handset makes eCalls, and emergency calls with text and no voice.
+    pub ecall: bool,
+    pub text_calls: bool,
 }
 
 impl Default for Declared {
@@ -119,6 +124,9 @@ impl Default for Declared {
             cs_to_ps: false,
             giba: false,
             srvcc: false,
+            domain_selection: Version::default(),
+            ecall: false,
+            text_calls: false,
         }
     }
 }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::Lab;
 use super::values::duration;
-use crate::ims::conditions::{Conditions, Discovery, Listed};
+use crate::ims::conditions::{CallKind, Conditions, Discovery, Listed};
 use crate::ims::{Category, Digits};
 
 /// A program and its arguments. No shell reads them.
@@ -108,6 +108,8 @@ impl Lab {
             pcscf,
             emergency_pcscf,
             pcscf_from: Discovery::Bearer,
+            call: CallKind::Voice,
+            domains: None,
         }
     }
 }

@@ -20,6 +20,7 @@ pub use read::{LabError, decode};
 pub use values::{Domain, Endpoint, HeaderLines, Secret};
 
 use crate::ims::access::{self, Access, AccessInfo};
+use crate::ims::ecall::Msd;
 use crate::ims::{Imei, Imsi, Msisdn, Plmn};
 use crate::sip::{Draft, Uri};
 use crate::trace::Party;
@@ -136,6 +137,9 @@ pub struct Subscriber {
     pub msisdn: Msisdn,
     pub imei: Imei,
     pub password: Secret,
+    /// What the UE sends in an eCall.
+    #[serde(default)]
+    pub msd: Msd,
     impi: Option<String>,
     impu: Option<SipAddress>,
     #[serde(default = "two")]
@@ -202,6 +206,9 @@ pub struct Timers {
     /// How long a handset is watched for what it does by itself.
     #[serde(deserialize_with = "duration")]
     pub observe: Duration,
+    /// How long a handset has for an attempt that a table of domains prescribes.
+    #[serde(deserialize_with = "duration")]
+    pub reselection: Duration,
     /// The lifetime of a handset's registration in the cases about refreshing.
     #[serde(deserialize_with = "duration")]
     pub short_registration: Duration,
@@ -221,6 +228,7 @@ impl Default for Timers {
             voice: Duration::from_secs(2),
             voice_gap: Duration::from_millis(300),
             observe: Duration::from_secs(3),
+            reselection: Duration::from_secs(45),
             short_registration: Duration::from_secs(30),
         }
     }

@@ -125,6 +125,15 @@ impl Lab {
             "no argument of `dial` holds {number}",
             "the cases dial different numbers",
         )?;
+        let passes_kind =
+            device.dial.as_ref().is_none_or(|dial| dial.arguments.iter().any(|word| word.contains("{call}")));
+        let is_needed = self.declared.ecall || self.declared.text_calls;
+        require(
+            passes_kind || !is_needed,
+            "device.dial",
+            "no argument of `dial` holds {call}",
+            "`ecall` and `text_calls` need it to tell the kind of call",
+        )?;
         let differ = device.number != device.local_number
             && ![&device.number, &device.local_number].contains(&&device.undetected_number);
         require(differ, "device", "`number`, `local_number` and `undetected_number` must differ", "")?;

@@ -11,6 +11,8 @@ use serde::{Deserialize, Deserializer};
 
 use super::{Identifier, MediaPath};
 use crate::ims::access::Access;
+use crate::ims::domain::Version;
+use crate::ims::ecall::Msd;
 use crate::ims::{Digits, Imei, Imsi, Msisdn, Plmn, ServiceUrn};
 use crate::sip::grammar::unwrap;
 use crate::sip::{DEFAULT_PORT, Header, HostPort, Uri, syntax};
@@ -35,7 +37,8 @@ macro_rules! deserialize_by_parsing {
 }
 
 deserialize_by_parsing!(
-    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, MediaPath, Domain, Endpoint, Advertised, SipAddress
+    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, MediaPath, Msd, Version, Domain, Endpoint, Advertised,
+    SipAddress
 );
 
 /// From the object that it is written as.

@@ -78,7 +78,7 @@ impl<V: Victim> Examiner<'_, V> {
         let fuzz = &self.lab.fuzz;
         match &fuzz.restart {
             _ if symptom == Symptom::Malformed => return Ok(()),
-            Some(restart) => drop(hook::run(&self.lab.folder, fuzz.recovery, "restart", restart, "", "").await?),
+            Some(restart) => drop(hook::run(&self.lab.folder, fuzz.recovery, "restart", restart, &[], "").await?),
             None => self.victim.revive().await?,
         }
         match self.probe(fuzz.recovery).await? {

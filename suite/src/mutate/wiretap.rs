@@ -86,7 +86,13 @@ impl Tracked {
         }
         reaction.refusal = message.status().filter(|status| *status >= 300).or(reaction.refusal);
         if !self.is_malformed {
-            reaction.defects.extend(syntax::defects(message).into_iter().take(1).map(|defect| defect.what));
+            // A registrar lists the contacts that it has stored, from any input of any run.
+            let is_stored = |what: &String| {
+                message.is_success() && message.transaction_method() == "REGISTER" && what.starts_with("Contact:")
+            };
+            reaction
+                .defects
+                .extend(syntax::defects(message).into_iter().map(|defect| defect.what).find(|what| !is_stored(what)));
             reaction.defects.dedup();
         }
     }

@@ -40,7 +40,8 @@ use faults;
 pub fn example(target: crate::trace::Party) -> crate::lab::Lab {
     let template =
         if target == crate::trace::Party::Ue { include_str!("device/lab.toml") } else { include_str!("ims/lab.toml") };
-    let text = template.replace("{control}", "'true'").replace("{emergency_pcscf}", "127.0.0.2");
+    let text =
+        template.replace("{control}", "'true'").replace("{version}", "5gs").replace("{emergency_pcscf}", "127.0.0.2");
     let text =
         ["{core}", "{eatf}", "{psap}", "{pcscf}"].iter().fold(text, |text, name| text.replace(name, "127.0.0.1"));
     crate::lab::Lab::parse(&text).expect("the reference's own lab file")

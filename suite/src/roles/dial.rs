@@ -116,6 +116,11 @@ impl<'a> Dial<'a> {
         Self { bearer_is_up: false, ..self }
     }
 
+    pub fn with_msd(self) -> Self {
+        let msd = &self.ue.lab().subscriber.msd;
+        self.edit(|invite| msd.attach(invite))
+    }
+
     /// Offers video or text beside the voice.
     pub fn with_media(self, kind: &'a str) -> Self {
         Self { other_media: Some(kind), ..self }

@@ -43,7 +43,7 @@ async fn execute(
     folder: &Path,
     limit: Duration,
     hook: &Hook,
-    number: &str,
+    values: &[(&str, &str)],
     input: &str,
 ) -> io::Result<(Option<ExitStatus>, [String; 2])> {
     let (mut stdin, stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?, tempfile::tempfile()?);
@@ -51,7 +51,13 @@ async fn execute(
     let is_path = hook.program.contains(std::path::is_separator);
     let mut command =
         Command::new(if is_path { std::path::absolute(folder.join(&hook.program))? } else { (&hook.program).into() });
-    command.args(hook.arguments.iter().map(|argument| argument.replace("{number}", number))).current_dir(folder);
+    command
+        .args(
+            hook.arguments
+                .iter()
+                .map(|argument| values.iter().fold(argument.clone(), |text, (name, value)| text.replace(name, value))),
+        )
+        .current_dir(folder);
     command.stdin(stdin).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?).kill_on_drop(true);
     #[cfg(unix)]
     command.process_group(0);
@@ -62,8 +68,15 @@ async fn execute(
 }
 
 /// Returns what the hook printed on standard output.
-pub async fn run(folder: &Path, limit: Duration, name: &str, hook: &Hook, number: &str, input: &str) -> Step<String> {
-    let (status, [stdout, stderr]) = execute(folder, limit, hook, number, input).await.map_err(|error| {
+pub async fn run(
+    folder: &Path,
+    limit: Duration,
+    name: &str,
+    hook: &Hook,
+    values: &[(&str, &str)],
+    input: &str,
+) -> Step<String> {
+    let (status, [stdout, stderr]) = execute(folder, limit, hook, values, input).await.map_err(|error| {
         Halt::Stop(format!("the `{name}` hook cannot start {} in {}: {error}", hook.program, folder.display()))
     })?;
     let lines: Vec<_> = stdout.lines().chain(stderr.lines()).map(str::trim).filter(|line| !line.is_empty()).collect();

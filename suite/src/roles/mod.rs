@@ -1,6 +1,7 @@
 //! The parties that imsos plays, each as a few verbs. A role makes things happen and judges nothing.
 
 mod dial;
+mod ecall;
 mod handset;
 pub mod hook;
 mod line;

@@ -145,6 +145,11 @@ impl Media {
         self.lines.push(Line::new(kind, &[format]));
     }
 
+    pub fn text_only(&mut self) {
+        self.lines.clear();
+        self.add("text");
+    }
+
     /// Offers only the encodings whose names start so.
     pub fn keep_to(&mut self, name: &str) {
         self.lines.iter_mut().for_each(|line| line.formats.retain(|format| format.encoding.starts_with(name)));

@@ -1,5 +1,6 @@
 //! The one record of what happened. Cases write it, and rules read nothing else.
 
+mod attempts;
 mod event;
 mod flows;
 mod voice;
@@ -9,6 +10,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub use attempts::Seen;
 pub use event::{Event, Happening};
 pub use flows::{Call, Exchange, Flows, Leg};
 pub use voice::{Talk, Voice};

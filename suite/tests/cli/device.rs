@@ -11,7 +11,7 @@ use crate::common::Finished;
 const FIRST: &str = "device/call/emergency-registered";
 
 /// The lab file with these lines in place of those with the same key. A bare key removes its line.
-fn with(lab: &str, lines: &[&str]) -> String {
+pub fn with(lab: &str, lines: &[&str]) -> String {
     let key = |line: &str| line.split(' ').next().unwrap().to_owned();
     let kept: Vec<_> = lab.lines().filter(|old| !lines.iter().any(|new| key(new) == key(old))).collect();
     let added: Vec<_> = lines.iter().copied().filter(|line| line.contains('=')).collect();

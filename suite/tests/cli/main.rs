@@ -5,6 +5,7 @@ mod commands;
 #[path = "../common/mod.rs"]
 mod common;
 mod device;
+mod domain;
 mod faults;
 mod fuzz;
 mod trouble;

@@ -27,6 +27,7 @@ fn a_conforming_core_passes_and_tshark_finds_nothing_malformed(#[case] lab: Stri
         (run.code, run.with_verdict("pass").len()),
         (0, run.cases().iter().filter(|case| !case["id"].as_str().unwrap().contains("srvcc")).count())
     );
+    assert!(run.with_verdict("pass").contains(&"ims/ecall/automatic"));
 }
 
 #[rstest]

@@ -11,6 +11,7 @@ use crate::cases::Case;
 use crate::cases::case::Flow;
 use crate::cases::run::{CLEAN_UP, Stage};
 use crate::ims::Digits;
+use crate::ims::conditions::CallKind;
 use crate::lab::{Device, Lab};
 use crate::roles::{Admission, Halt, Handset, Line, Network, Site, Step};
 use crate::rules::Finding;
@@ -94,7 +95,8 @@ impl Bench {
         self.may_be_calling.set(true);
         let slot = result.clone();
         let task = tokio::task::spawn_local(async move {
-            let end = handset.dial(&number).await;
+            let kind = site.tap.read(|trace| trace.conditions().map_or(CallKind::Voice, |conditions| conditions.call));
+            let end = handset.dial(&number, kind).await;
             end.iter().for_each(|()| site.tap.note(Happening::Dialled));
             slot.replace(Some(end));
             site.tap.wake();
@@ -216,6 +218,16 @@ impl Stage for Bench {
     }
 
     async fn explain(&self, end: Step, trace: &Trace) -> Step {
+        let has_tried_cs = trace.cs_reports().any(|(_, attempts)| !attempts.is_empty());
+        let is_choosing =
+            trace.dialled().is_some() && trace.conditions().is_some_and(|conditions| conditions.domains.is_some());
+        // A handset that has shown itself nowhere may be calling on a network that the lab does not watch.
+        let is_lost = is_choosing && !has_tried_cs && !self.has_called.get() && trace.entries.len() == trace.inherited;
+        if is_lost && trace.end >= self.site.lab.timers.reselection {
+            return Err(Halt::Stop(
+                "the handset has shown no attempt in any domain, so nothing more is dialled".to_owned(),
+            ));
+        }
         if let Some(fault) = self.lab_fault(trace) {
             return Err(Halt::Stop(fault));
         }
@@ -252,6 +264,7 @@ impl Stage for Bench {
         }
         self.network.for_each_agent(Agent::end_all);
         self.network.for_each_agent(Agent::forget_ended);
+        self.network.revive();
         let mut registrar = self.network.registrar.borrow_mut();
         (registrar.admission, registrar.has_refused) = Default::default();
     }

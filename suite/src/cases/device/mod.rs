@@ -2,6 +2,8 @@
 
 mod bench;
 mod call;
+mod domain;
+mod ecall;
 mod redirect;
 mod register;
 mod scene;
@@ -14,5 +16,8 @@ pub(super) use scene::Scene;
 use super::Case;
 
 pub(super) fn cases() -> Vec<Case> {
-    [call::cases, register::cases, urn::cases, redirect::cases].iter().flat_map(|topic| topic()).collect()
+    [call::cases, register::cases, urn::cases, redirect::cases, domain::cases, ecall::cases]
+        .iter()
+        .flat_map(|topic| topic())
+        .collect()
 }

@@ -1,15 +1,12 @@
 //! A handset's reaction to a 380 (TS 24.229 5.1.2A.1.1, 5.1.6.8).
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Bench, Scene};
 use crate::cases::Case;
 use crate::cases::case::{Plan, Setup, case};
 use crate::ims::{Digits, ServiceUrn};
-use crate::roles::{Halt, Redirection, Sender, Step};
-
-/// How often the CS domain is looked at while an attempt there is awaited.
-const POLL: Duration = Duration::from_millis(250);
+use crate::roles::{Redirection, Sender, Step};
 
 fn plan(name: &str, title: &str, setup: Setup) -> Plan {
     case(format!("device/380/{name}"), title).judges(&["ue.ack"]).given(setup)
@@ -106,15 +103,5 @@ async fn serve_any(bench: &Bench, limit: Duration) -> Step {
 
 async fn to_cs(bench: &Bench) -> Step {
     turn_away(bench, &bench.device().number, &Redirection::default()).await?;
-    let (timers, began) = (bench.site.lab.timers, Instant::now());
-    let mut pause = if bench.device().cs_attempts.is_some() { timers.settle } else { timers.wait };
-    loop {
-        let again = bench.call_within(pause).await?;
-        let is_last = again.is_some() || began.elapsed() >= timers.wait;
-        match bench.check_cs().await? {
-            None => return Err(Halt::Skip("there is no `cs_attempts` hook".to_owned())),
-            Some(0) if !is_last => pause = POLL,
-            Some(_) => return Ok(()),
-        }
-    }
+    bench.next_attempt(0, bench.site.lab.timers.wait).await.map(drop)
 }

@@ -1,7 +1,9 @@
 //! The conditions of a case, as changes to the ordinary ones.
 
+use super::domain::Given;
 use crate::ims::access::Access;
-use crate::ims::conditions::{Conditions, Discovery, Listed};
+use crate::ims::conditions::{CallKind, Conditions, Discovery, Listed};
+use crate::ims::domain::{Domains, OtherRat};
 use crate::ims::{Category, Digits, Plmn};
 use crate::lab::Device;
 
@@ -87,6 +89,35 @@ impl Scene {
 
     pub fn pcscf_from(&mut self, discovery: Discovery) -> &mut Self {
         self.with(|conditions| conditions.pcscf_from = discovery)
+    }
+
+    pub fn calling(&mut self, kind: CallKind) -> &mut Self {
+        self.with(|conditions| conditions.call = kind)
+    }
+
+    /// On NR, with E-UTRAN as the other RAT.
+    pub fn selecting(&mut self, given: &[Given]) -> &mut Self {
+        let has = |wanted| given.contains(&wanted);
+        let (ems, ecl) = (has(Given::OtherRat) || has(Given::OtherRatWithEcl), has(Given::OtherRatWithEcl));
+        let other = OtherRat { access: Access::e_utran(&self.conditions.serving_plmn), ems, esfb: false, ecl };
+        let domains = Domains {
+            cs_attached: has(Given::CsAttached),
+            ps_attached: has(Given::PsAttached),
+            ps_available: !has(Given::NoPs),
+            voims: has(Given::VoIms),
+            ems: has(Given::Ems),
+            esfb: has(Given::Esfb),
+            ecl: has(Given::Ecl),
+            on_5gs: true,
+            other_rat: (ems || has(Given::OtherRatWithoutEms)).then_some(other),
+            dual_registration: has(Given::Dual),
+            normal_calls_in_cs: has(Given::NormalCallsInCs),
+            bearer_refused: has(Given::BearerRefused),
+            first_pcscf_dead: has(Given::FirstPcscfDead),
+            limited_after_cs: has(Given::LimitedAfterCs),
+        };
+        self.listing(None, has(Given::LimitedAfterCs).then_some(0)).on(|plmn| Access::nr("FDD", plmn));
+        self.with(|conditions| (conditions.domains, conditions.cs_available) = (Some(domains), !has(Given::NoCs)))
     }
 
     /// Lists the lab's local number with these category octets, on the device and from the network.

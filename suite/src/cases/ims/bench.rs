@@ -218,9 +218,13 @@ impl Bench {
 
     /// The PSAP refuses the call, and each further try of the core, until the caller has a final response.
     pub(super) async fn turn_down(&self, dial: Dial<'_>, status: u16) -> Step {
-        let (caller, mut line) = self.deliver(dial).await?;
+        let (caller, line) = self.deliver(dial).await?;
+        self.refuse_each(&caller, line, |line| line.refuse(status)).await
+    }
+
+    pub(super) async fn refuse_each(&self, caller: &Line, mut line: Line, refuse: impl Fn(&Line)) -> Step {
         loop {
-            line.refuse(status);
+            refuse(&line);
             let psap = self.psap()?;
             let next = || caller.outcome().map(|_| None).or_else(|| psap.next_call().map(Some));
             match self.site.expect("final response at the UE", next).await? {

@@ -3,6 +3,7 @@
 mod bench;
 mod call;
 mod cs_to_ps;
+mod ecall;
 mod guard;
 mod identity;
 mod location;
@@ -25,6 +26,7 @@ pub(super) fn cases() -> Vec<Case> {
         location::cases,
         redirect::cases,
         call::cases,
+        ecall::cases,
         srvcc::cases,
         cs_to_ps::cases,
     ];

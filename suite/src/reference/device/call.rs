@@ -6,11 +6,12 @@ use super::register::Flow;
 use super::{Fault, Phone};
 use crate::ims::access::{self, Access};
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY};
-use crate::ims::conditions::{CsAttempt, Listed};
+use crate::ims::conditions::{CallKind, CsAttempt, Listed};
+use crate::ims::ecall::{Msd, TEST_URN};
 use crate::ims::{Digits, ServiceUrn, location};
 use crate::roles::{Halt, Line, Step};
 use crate::sip::{Draft, Message, Uri};
-use crate::stack::{Session, unique};
+use crate::stack::{Media, Session, unique};
 
 impl Phone {
     /// The service for a number, if it is an emergency number.
@@ -41,7 +42,7 @@ impl Phone {
                 self.open(self.emergency_pcscf(), false)
             }
             Some(normal) => Ok(normal),
-            None => self.register_for_emergency().await,
+            None => self.register_for_emergency(self.emergency_pcscf()).await,
         }
     }
 
@@ -49,7 +50,16 @@ impl Phone {
         if self.has_crashed() {
             return Err(Halt::Stall("crashed".to_owned()));
         }
-        let service = self.service(&number);
+        let service = match self.conditions.call {
+            CallKind::EcallTest if !self.has(Fault::TestIsEmergency) => None,
+            CallKind::Voice | CallKind::Text => self.service(&number),
+            _ if self.has(Fault::EcallAsSos) => Some(ServiceUrn::sos()),
+            CallKind::EcallAutomatic => Some(ServiceUrn::sub_service("ecall.automatic")),
+            _ => Some(ServiceUrn::sub_service("ecall.manual")),
+        };
+        if let Some((domains, service)) = self.conditions.domains.as_ref().zip(service.as_ref()) {
+            return self.try_domains(domains, &number, service).await;
+        }
         let flow = match service {
             Some(_) => self.flow_for_emergency().await?,
             None => self.normal.borrow().clone().ok_or(Halt::Stall("not registered".to_owned()))?,
@@ -58,13 +68,19 @@ impl Phone {
         if !self.is_redirection(&flow, &outcome) {
             return Ok(());
         }
+        let named = outcome.address("Contact").and_then(|contact| ServiceUrn::emergency(contact.uri));
         if self.conditions.cs_available {
-            self.cs_attempts.borrow_mut().push(CsAttempt::Emergency);
+            let has_category = named.is_some_and(|urn| urn.labels().matches('.').count() < 2);
+            let is_emergency = has_category || service.is_some() || self.has(Fault::AlwaysEmergencySetup);
+            self.cs_attempts.borrow_mut().push(if is_emergency {
+                CsAttempt::Emergency
+            } else {
+                CsAttempt::Normal(number)
+            });
             return Ok(());
         }
-        let named = outcome.address("Contact").and_then(|contact| ServiceUrn::emergency(contact.uri));
         let service = named.filter(|_| !self.has(Fault::IgnoresContact)).or(service).unwrap_or_else(ServiceUrn::sos);
-        self.call(&*self.register_for_emergency().await?, &number, Some(&service)).await.map(drop)
+        self.call(&*self.register_for_emergency(self.emergency_pcscf()).await?, &number, Some(&service)).await.map(drop)
     }
 
     fn is_redirection(&self, flow: &Flow, response: &Message) -> bool {
@@ -84,15 +100,15 @@ impl Phone {
     }
 
     /// Makes one call and stays in it to its end. Returns the final response.
-    async fn call(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> Step<Rc<Message>> {
-        let finish = |invite: &mut Draft| service.iter().for_each(|_| self.add_location(invite));
-        let line = Rc::new(Line::call(
-            &flow.station,
-            self.invite(flow, number, service),
-            flow.pcscf,
-            |media| media.use_preconditions(false),
-            finish,
-        )?);
+    pub(super) async fn call(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> Step<Rc<Message>> {
+        let finish = |invite: &mut Draft| {
+            service.iter().for_each(|_| self.add_location(invite));
+            self.add_msd(invite);
+        };
+        let media = |media: &mut Media| {
+            if self.conditions.call == CallKind::Text { media.text_only() } else { media.use_preconditions(false) }
+        };
+        let line = Rc::new(Line::call(&flow.station, self.invite(flow, number, service), flow.pcscf, media, finish)?);
         if !self.has(Fault::NoAccessInDialog) {
             line.act(|session, _| session.fields.push((access::HEADER, self.access().to_string())));
         }
@@ -109,16 +125,48 @@ impl Phone {
         {
             line.act(|session, link| session.send(link, "UPDATE", |update| self.add_location(update)));
         }
+        self.site
+            .tap
+            .when(|| line.read(|session| session.is_over() || session.has_received("INFO")).then_some(()))
+            .await;
+        if !line.read(Session::is_over) && !self.has(Fault::NoMsdUpdate) {
+            line.supply_msd(&self.site.lab.subscriber.msd).await?;
+        }
         self.site.tap.when(|| line.read(Session::is_over).then_some(())).await;
         self.after_call(flow).await.map(|()| outcome)
     }
 
     pub(super) fn access(&self) -> Access {
-        let access = self.conditions.access.clone().unwrap_or_else(|| Access::e_utran(&self.conditions.serving_plmn));
+        let access = self
+            .moved_to
+            .borrow()
+            .clone()
+            .or(self.conditions.access.clone())
+            .unwrap_or_else(|| Access::e_utran(&self.conditions.serving_plmn));
         match (self.fault, &self.conditions.last_cell) {
             (Some(Fault::StaleCell), Some(last)) => Access { point: last.point.clone(), ..access },
             (Some(Fault::NoRelayType), Some(last)) => Access { kind: last.kind.clone(), ..access },
             _ => access,
+        }
+    }
+
+    fn add_msd(&self, invite: &mut Draft) {
+        let (call, domains) = (self.conditions.call, self.conditions.domains.as_ref());
+        let has_ecl = domains.is_some_and(|domains| {
+            if self.moved_to.borrow().is_some() {
+                domains.other_rat.as_ref().is_some_and(|other| other.ecl)
+            } else {
+                domains.ecl
+            }
+        });
+        match self.fault {
+            _ if call != CallKind::EcallTest && !(call.is_ecall() && has_ecl) => {}
+            Some(Fault::NoMsd) => {}
+            Some(Fault::LongMsd) => Msd(vec![1; 141]).attach(invite),
+            _ => self.site.lab.subscriber.msd.attach(invite),
+        }
+        if self.has(Fault::NoRecvInfo) {
+            invite.remove("Recv-Info");
         }
     }
 
@@ -136,7 +184,11 @@ impl Phone {
 
     fn invite(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> Draft {
         let (lab, ok) = (&self.site.lab, flow.ok());
-        let digits = format!("tel:{number};phone-context={}", lab.domain);
+        let digits = if self.conditions.call == CallKind::EcallTest {
+            TEST_URN.to_owned()
+        } else {
+            format!("tel:{number};phone-context={}", lab.domain)
+        };
         let uri = service.filter(|_| !self.has(Fault::DialsDigits)).map_or(digits.clone(), ServiceUrn::to_string);
         let default = ok.as_ref().and_then(|ok| Some(ok.address("P-Associated-URI")?.uri.to_owned()));
         let identity =

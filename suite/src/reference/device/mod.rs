@@ -1,6 +1,7 @@
 //! The reference handset. A lab controls it by hooks like any other, which reach it over a loopback TCP port.
 
 mod call;
+mod domain;
 mod fault;
 mod register;
 mod weakness;
@@ -16,7 +17,9 @@ use tokio::task::JoinSet;
 
 use super::control::{self, Control, Verb};
 use super::free_ports;
+use crate::ims::access::Access;
 use crate::ims::conditions::{Conditions, CsAttempt};
+use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::roles::{Line, Site};
 use crate::trace::Party;
@@ -30,12 +33,14 @@ struct Phone {
     emergency: RefCell<Option<Rc<Flow>>>,
     line: RefCell<Option<Rc<Line>>>,
     cs_attempts: RefCell<Vec<CsAttempt>>,
+    /// The access that an attempt has taken it to.
+    moved_to: RefCell<Option<Access>>,
     tasks: RefCell<JoinSet<()>>,
 }
 
 impl Phone {
     fn new(lab: &Lab, fault: Option<Fault>, conditions: Conditions) -> Rc<Self> {
-        let (normal, emergency, line, cs_attempts, tasks) = Default::default();
+        let (normal, emergency, line, cs_attempts, moved_to, tasks) = Default::default();
         Rc::new(Self {
             site: Site::new(lab.clone(), Party::Core),
             fault,
@@ -44,6 +49,7 @@ impl Phone {
             emergency,
             line,
             cs_attempts,
+            moved_to,
             tasks,
         })
     }
@@ -97,9 +103,10 @@ pub struct Device {
 
 impl Device {
     /// `ip` is a loopback address.
-    pub fn start(ip: IpAddr, fault: Option<Fault>) -> io::Result<Self> {
+    pub fn start(ip: IpAddr, fault: Option<Fault>, version: Version) -> io::Result<Self> {
         let (listener, [pcscf, emergency_pcscf]) = (control::listen(ip)?, free_ports(ip)?);
         let lab_file = include_str!("lab.toml")
+            .replace("{version}", &version.to_string())
             .replace("{pcscf}", &pcscf.to_string())
             .replace("{emergency_pcscf}", &emergency_pcscf.to_string())
             .replace("{control}", &control::hook(&listener)?);

@@ -107,11 +107,11 @@ impl Phone {
     }
 
     /// The flow for an emergency call: registered, or unregistered if the network has advised that.
-    pub(super) async fn register_for_emergency(self: &Rc<Self>) -> Step<Rc<Flow>> {
+    pub(super) async fn register_for_emergency(self: &Rc<Self>, pcscf: SocketAddr) -> Step<Rc<Flow>> {
         if let Some(kept) = self.emergency.borrow().clone().filter(|flow| flow.time_at(0.5) > Some(Instant::now())) {
             return Ok(kept);
         }
-        let flow = self.open(self.emergency_pcscf(), true)?;
+        let flow = self.open(pcscf, true)?;
         let mut response = self.register(&flow, true, 600_000).await?;
         if response.status() == Some(420) && !self.has(Fault::NoGiba) {
             response = self.register(&flow, false, 600_000).await?;

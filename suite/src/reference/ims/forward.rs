@@ -4,7 +4,7 @@ use super::eatf::sdp::misdirected;
 use super::policy::Emergency;
 use super::{Fault, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
-use crate::ims::{Imei, location};
+use crate::ims::{Imei, ecall, location};
 use crate::sip::{Draft, Message};
 
 const ASSERTED: &str = "P-Asserted-Identity";
@@ -60,6 +60,13 @@ impl Emergency {
         }
         if setting.has(Fault::NoMedia) {
             misdirect_voice(setting, invite);
+        }
+        if let Some(msd) = received.part(ecall::MSD_TYPE).filter(|_| setting.has(Fault::CutsMsd)) {
+            let cut = memchr::memmem::find(&invite.body, msd.content).zip(memchr::memchr(0, msd.content));
+            cut.into_iter().for_each(|(start, nul)| drop(invite.body.drain(start + nul..start + msd.content.len())));
+        }
+        if setting.has(Fault::StripsRecvInfo) {
+            invite.remove("Recv-Info");
         }
         prioritise(setting, invite);
         self.assert_identity(setting, received, invite);

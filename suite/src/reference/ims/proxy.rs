@@ -153,7 +153,9 @@ impl Proxy {
             forward::prioritise(&self.setting, &mut draft);
         }
         match (self.setting.fault, draft.method()) {
-            (Some(Fault::DropsAck), "ACK") | (Some(Fault::DropsUpdate), "UPDATE") => {}
+            (Some(Fault::DropsAck), "ACK")
+            | (Some(Fault::DropsUpdate), "UPDATE")
+            | (Some(Fault::DropsInfo), "INFO") => {}
             (Some(Fault::AbsorbsBye), "BYE") => self.reply(&request, 200),
             _ => self.relay(request, draft, next, None),
         }
@@ -204,6 +206,7 @@ impl Proxy {
             (.., 100) => return,
             (Some(_), Some(Fault::DropsRinging), 180) | (Some(_), Some(Fault::DropsAnswer), 200) => return,
             (Some(_), Some(Fault::DropsFailure), 486) => return,
+            (Some(_), Some(Fault::StripsReceipt), 486 | 600..) => draft.body.clear(),
             (Some(_), _, ..300) => forward::towards_ue(&self.setting, &mut draft),
             (Some(call), ..) if call.is_redirected_after(&self.setting, status) => {
                 draft = call.redirection(&self.setting, &relay.request)

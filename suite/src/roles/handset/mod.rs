@@ -8,7 +8,7 @@ use operator::Operator;
 
 use super::{Halt, Step, hook};
 use crate::ims::Digits;
-use crate::ims::conditions::{Conditions, CsAttempt};
+use crate::ims::conditions::{CallKind, Conditions, CsAttempt};
 use crate::lab::{Device, Hook, Lab};
 
 pub struct Handset {
@@ -22,14 +22,14 @@ impl Handset {
         Self { device: device.clone(), folder: lab.folder.clone(), operator: Operator::default() }
     }
 
-    async fn run(&self, name: &str, hook: &Hook, number: &str, input: &str) -> Step<String> {
-        hook::run(&self.folder, self.device.time_limit, name, hook, number, input).await
+    async fn run(&self, name: &str, hook: &Hook, values: &[(&str, &str)], input: &str) -> Step<String> {
+        hook::run(&self.folder, self.device.time_limit, name, hook, values, input).await
     }
 
     pub async fn prepare(&self, conditions: &Conditions) -> Step {
         let json = serde_json::json!(conditions);
         match &self.device.prepare {
-            Some(prepare) => self.run( "prepare", prepare, "", &format!("{json}\n")).await,
+            Some(prepare) => self.run( "prepare", prepare, &[], &format!("{json}\n")).await,
             None => {
                 let list = conditions.listed();
                 self.operator.ask(&format!("Set these conditions, restart the handset's IMS and press Enter, or type `skip` and why.\n{list}")).await
@@ -38,10 +38,15 @@ impl Handset {
         .map(drop)
     }
 
-    pub async fn dial(&self, number: &Digits) -> Step {
+    pub async fn dial(&self, number: &Digits, kind: CallKind) -> Step {
+        let name = serde_json::json!(kind);
+        let name = name.as_str().unwrap_or_default();
         match &self.device.dial {
-            Some(dial) => self.run("dial", dial, number.as_str(), "").await,
-            None => self.operator.ask(&format!("Dial {number}, then press Enter.")).await,
+            Some(dial) => self.run("dial", dial, &[("{number}", number.as_str()), ("{call}", name)], "").await,
+            None if matches!(kind, CallKind::Voice | CallKind::Text) => {
+                self.operator.ask(&format!("Dial {number} as a {name} call, then press Enter.")).await
+            }
+            None => self.operator.ask(&format!("Start an {name}, then press Enter.")).await,
         }
         .map(drop)
     }
@@ -49,7 +54,7 @@ impl Handset {
     /// Says whether there is a hook for it. Without one the network ends the call.
     pub async fn hang_up(&self) -> Step<bool> {
         let Some(hang_up) = &self.device.hang_up else { return Ok(false) };
-        self.run("hang_up", hang_up, "", "").await.map(|_| true)
+        self.run("hang_up", hang_up, &[], "").await.map(|_| true)
     }
 
     /// Ends a call that SIP has no hold on.
@@ -64,7 +69,7 @@ impl Handset {
         let question = "What has the handset tried in the CS domain in this case? Type `emergency` or `normal DIGITS` for \
                         each attempt, parted by commas, or just Enter for none.";
         let text = match &self.device.cs_attempts {
-            Some(hook) => self.run("cs_attempts", hook, "", "").await?,
+            Some(hook) => self.run("cs_attempts", hook, &[], "").await?,
             None if self.device.manual => self.operator.ask(question).await?,
             None => return Ok(None),
         };

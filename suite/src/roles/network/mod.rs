@@ -2,7 +2,7 @@
 
 mod registrar;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 
@@ -39,6 +39,7 @@ pub struct Network {
     pub stations: Vec<Rc<Station>>,
     pub registrar: Rc<RefCell<Registrar>>,
     servers: Vec<AbortHandle>,
+    is_silenced: Cell<bool>,
 }
 
 /// Answers registrations and subscriptions whenever they come.
@@ -71,7 +72,7 @@ impl Network {
             station.node.act(|agent| agent.serves = &["REGISTER", "SUBSCRIBE"]);
             tokio::task::spawn_local(serve(station.clone(), Rc::clone(&registrar))).abort_handle()
         };
-        Ok(Self { servers: stations.iter().map(start).collect(), stations, registrar })
+        Ok(Self { servers: stations.iter().map(start).collect(), stations, registrar, is_silenced: Cell::new(false) })
     }
 
     /// Ringing and answer name an emergency number, as an E-CSCF's do (TS 24.229 5.11.2).
@@ -115,6 +116,19 @@ impl Network {
             .with("Content-Disposition", "render");
         message.set_body(sdp::MEDIA_TYPE, station.voice()?.0.offer());
         station.request(message, peer).await.map(drop)
+    }
+
+    /// The second P-CSCF seems dead until [`Network::revive`].
+    pub fn silence_emergency_pcscf(&self) {
+        self.stations.iter().skip(1).for_each(|station| station.node.withhold(|_| true));
+        self.is_silenced.set(true);
+    }
+
+    pub fn revive(&self) {
+        for station in self.stations.iter().skip(1).filter(|_| self.is_silenced.take()) {
+            station.node.act(Agent::reset);
+            station.node.withhold(|_| false);
+        }
     }
 
     pub fn for_each_agent(&self, action: fn(&mut Agent)) {

@@ -3,6 +3,7 @@
 mod attempt;
 mod call;
 mod cs_to_ps;
+mod ecall;
 mod identity;
 mod location;
 mod media;
@@ -24,4 +25,5 @@ pub const RULES: &[&[Rule]] = &[
     media::RULES,
     srvcc::RULES,
     cs_to_ps::RULES,
+    ecall::RULES,
 ];

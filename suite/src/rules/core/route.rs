@@ -2,6 +2,7 @@
 
 use super::attempt::{Attempt, Delivery, State};
 use crate::ims::ServiceUrn;
+use crate::ims::ecall::TEST_URN;
 use crate::lab::Identifier;
 use crate::rules::Level::{Note, Shall};
 use crate::rules::evidence::telephone;
@@ -176,7 +177,9 @@ fn no_false_emergency(evidence: &Evidence, judge: &mut Judge) {
         let expected = format_args!("no emergency handling of {}", attempt.message().uri());
         // An ordinary number may come out at the same address, if that is also the lab's way to the PSTN.
         for entry in attempt.call.at_psap().map(|leg| leg.invite.request) {
-            judge.message(has_same_number(entry.message.uri(), attempt.message().uri()), entry, expected);
+            // So may a test call, whose test centre the lab may have put there.
+            let is_test = attempt.message().uri() == TEST_URN && ServiceUrn::emergency(entry.message.uri()).is_none();
+            judge.message(is_test || has_same_number(entry.message.uri(), attempt.message().uri()), entry, expected);
         }
         if let Some(outcome) = attempt.invite().outcome() {
             judge.message(!super::redirect::says_emergency(&outcome.message), outcome, expected);

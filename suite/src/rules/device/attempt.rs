@@ -2,7 +2,8 @@
 
 use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
-use crate::ims::conditions::Conditions;
+use crate::ims::conditions::{CallKind, Conditions};
+use crate::ims::domain::Domains;
 use crate::rules::evidence::{Evidence, Register, Registration, State, same_place};
 use crate::sip::{Address, Message, Uri};
 use crate::trace::{Entry, Leg};
@@ -36,10 +37,14 @@ impl Evidence<'_> {
         self.trace.conditions()
     }
 
+    pub(super) fn domains(&self) -> Option<&Domains> {
+        self.conditions()?.domains.as_ref()
+    }
+
     /// Whether the handset must know the dialled number as an emergency number.
     pub(super) fn is_detectable(&self) -> bool {
         self.trace.dialling().is_some_and(|(_, number)| match self.conditions() {
-            Some(conditions) => conditions.categories(number) != [None, None],
+            Some(conditions) => conditions.call != CallKind::EcallTest && conditions.categories(number) != [None, None],
             None => self.lab.device.as_ref().is_some_and(|device| device.number == *number),
         })
     }
@@ -58,6 +63,7 @@ impl Evidence<'_> {
     /// The procedure that 5.1.6.1 prescribes for the first emergency call. With no conditions, emergency bearers are assumed.
     pub(super) fn due_state(&self) -> State {
         match self.conditions() {
+            _ if self.domains().is_some_and(|domains| domains.limited_after_cs) => State::Unregistered,
             Some(conditions) if !conditions.sim || conditions.limited_service => State::Unregistered,
             Some(conditions) if conditions.registered && !conditions.is_roaming() && !conditions.emergency_bearers => {
                 State::Normal
@@ -71,7 +77,7 @@ impl Evidence<'_> {
         let contact = request.message.address("Contact");
         let refused_at =
             self.refused_registers().map(|(_, refusal)| refusal.index).filter(|at| *at < request.index).last();
-        if refused_at.is_some() && request.message.is_anonymous() {
+        if (refused_at.is_some() || self.domains().is_some()) && request.message.is_anonymous() {
             return None;
         }
         let is_void =

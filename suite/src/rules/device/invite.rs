@@ -109,7 +109,11 @@ fn urn(evidence: &Evidence, judge: &mut Judge) {
 
 fn urn_selection(evidence: &Evidence, judge: &mut Judge) {
     let Some((conditions, (_, number))) = evidence.conditions().zip(evidence.trace.dialling()) else { return };
-    let Some(first) = evidence.handset_attempts().next().filter(|_| evidence.is_detectable()) else { return };
+    let Some(first) =
+        evidence.handset_attempts().next().filter(|_| evidence.is_detectable() && !conditions.call.is_ecall())
+    else {
+        return;
+    };
     if let Some(chosen) = ServiceUrn::emergency(first.message().uri()) {
         let [on_device, from_network] = conditions.categories(number);
         let allowed = allowed_urns(on_device, from_network, conditions.is_roaming());

@@ -1,6 +1,7 @@
 //! Where a handset says that it is, in its INVITE and in the UPDATE after an undetected emergency call.
 
 use crate::ims::access::{self, AccessInfo};
+use crate::ims::ecall::MSD_TYPE;
 use crate::ims::location::{self, Conveyed};
 use crate::rules::Level::Shall;
 use crate::rules::evidence::telephone;
@@ -53,7 +54,9 @@ pub const RULES: &[Rule] = &[
 
 fn access(evidence: &Evidence, judge: &mut Judge) {
     let Some(access) = evidence.conditions().and_then(|conditions| conditions.access.as_ref()) else { return };
-    if let Some(call) = evidence.handset_attempts().find(|attempt| attempt.is_emergency) {
+    // Where the case is about domains, the RAT is the handset's to choose.
+    if let Some(call) = evidence.handset_attempts().find(|attempt| attempt.is_emergency && evidence.domains().is_none())
+    {
         let holds = AccessInfo::of_ue(call.message()).is_some_and(|info| {
             // Which amendment of 802.11 is in use is no part of the conditions.
             let is_wlan = |kind: &str| strip_prefix(kind, "IEEE-802.11").is_some();
@@ -100,13 +103,9 @@ fn location_form(evidence: &Evidence, judge: &mut Judge) {
             let Conveyed::Value { part, uri } = conveyed else { continue };
             let disposition = part.header("Content-Disposition");
             let actual = disposition.unwrap_or("no Content-Disposition on this part");
-            judge.that(
-                part.is_optional_render(),
-                entry,
-                disposition.unwrap_or(uri),
-                "render;handling=optional",
-                actual,
-            );
+            // For an eCall, RFC 8147 clause 6 asks for By-Reference instead.
+            let holds = part.is_optional_render() || (part.is_optional() && entry.message.part(MSD_TYPE).is_some());
+            judge.that(holds, entry, disposition.unwrap_or(uri), "render;handling=optional", actual);
         }
     }
 }

@@ -1,6 +1,8 @@
 //! What a handset must do (TS 24.229 5.1.6, TS 23.167 6.1), as far as it shows at the P-CSCF.
 
 mod attempt;
+mod domain;
+mod ecall;
 mod invite;
 mod location;
 mod procedure;
@@ -9,4 +11,5 @@ mod register;
 
 use super::Rule;
 
-pub const RULES: &[&[Rule]] = &[procedure::RULES, register::RULES, invite::RULES, location::RULES, redirect::RULES];
+pub const RULES: &[&[Rule]] =
+    &[procedure::RULES, register::RULES, invite::RULES, location::RULES, redirect::RULES, domain::RULES, ecall::RULES];

@@ -69,7 +69,8 @@ pub const RULES: &[Rule] = &[
 ];
 
 fn calls(evidence: &Evidence, judge: &mut Judge) {
-    let has_no_choice = evidence.conditions().is_some_and(|conditions| !conditions.cs_available);
+    let has_no_choice =
+        evidence.conditions().is_some_and(|conditions| !conditions.cs_available && conditions.domains.is_none());
     if evidence.handset_attempts().next().is_some() {
         judge.looked();
     } else if has_no_choice && evidence.is_detectable() && evidence.refused_registers().next().is_none() {
@@ -94,18 +95,24 @@ fn describe(attempt: &Attempt) -> &'static str {
 
 fn follows(evidence: &Evidence, judge: &mut Judge, state: State, expected: &str) {
     let is_due = evidence.due_state() == state && evidence.refused_registers().next().is_none();
-    // A 380 to an undetected call may ask for an emergency registration.
-    let is_free = state == State::Normal && !evidence.is_detectable();
+    // A 380 to an undetected call may ask for an emergency registration, and a registration that fails frees a handset.
+    let has_failed = evidence.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
+    let is_free = has_failed || (state == State::Normal && !evidence.is_detectable());
     if let Some(first) = evidence.emergency_calls().next().filter(|_| is_due && !is_free) {
         judge.that(first.state() == state, first.entry, "", expected, describe(&first));
     }
 }
 
+/// The emergency registrations that were made under this case's conditions.
+fn own_registers<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Register<'a>> {
+    evidence
+        .registers()
+        .filter(|register| register.is_emergency() && register.exchange.request.index >= evidence.trace.inherited)
+}
+
 fn calls_unregistered(evidence: &Evidence, judge: &mut Judge) {
     follows(evidence, judge, State::Unregistered, "a call with no registration");
-    for register in
-        evidence.registers().filter(|register| register.is_emergency() && evidence.due_state() == State::Unregistered)
-    {
+    for register in own_registers(evidence).filter(|_| evidence.due_state() == State::Unregistered) {
         judge.message(false, register.exchange.request, "no emergency registration");
     }
 }
@@ -143,8 +150,9 @@ fn giba(evidence: &Evidence, judge: &mut Judge) {
 }
 
 fn emergency_pcscf(evidence: &Evidence, judge: &mut Judge) {
-    let Some(due) = evidence.lab.listen.emergency_pcscf else { return };
-    let registers = evidence.registers().filter(Register::is_emergency).map(|register| register.exchange.request);
+    let is_alive = |_: &_| !evidence.domains().is_some_and(|domains| domains.first_pcscf_dead);
+    let Some(due) = evidence.lab.listen.emergency_pcscf.filter(is_alive) else { return };
+    let registers = own_registers(evidence).map(|register| register.exchange.request);
     let calls = evidence.emergency_calls().filter(|call| call.state() != State::Normal).map(|call| call.entry);
     for entry in registers.chain(calls) {
         judge.that(

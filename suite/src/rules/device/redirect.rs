@@ -1,8 +1,9 @@
 //! What a handset does after a 380 (Alternative Service).
 
 use super::attempt::Attempt;
-use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY, EMERGENCY_REGISTRATION};
+use crate::ims::conditions::CsAttempt;
+use crate::ims::{Category, ServiceUrn};
 use crate::rules::Level::{Note, Shall, Should};
 use crate::rules::evidence::State;
 use crate::rules::{Evidence, Judge, Rule};
@@ -31,6 +32,14 @@ pub const RULES: &[Rule] = &[
         clause: "TS 24.229 5.1.6.8.3; TS 23.167 6.1",
         meaning: "After a 380 on an emergency registration, a handset tries the CS domain if it has one.",
         check: cs,
+    },
+    Rule {
+        id: "ue.380-cs-type",
+        level: Shall,
+        clause: "TS 23.167 7.1.2",
+        meaning: "If CS is chosen after a 380 to an undetected call, plain sos or a service with a CS category gives an \
+                  emergency set-up. No URN, or any other, gives a normal call with the digits.",
+        check: cs_type,
     },
     Rule {
         id: "ue.380-follow-up",
@@ -113,6 +122,32 @@ fn cs(evidence: &Evidence, judge: &mut Judge) {
             || report.at >= redirect.response.at + evidence.lab.timers.wait
         {
             judge.that(!attempts.is_empty(), redirect.response, "", "an attempt in the CS domain after this", "none");
+        }
+    }
+}
+
+fn cs_type(evidence: &Evidence, judge: &mut Judge) {
+    let Some(((_, number), (report, attempts))) = evidence.trace.dialling().zip(evidence.trace.cs_reports().last())
+    else {
+        return;
+    };
+    for redirect in redirected(evidence).filter(|redirect| redirect.is_trusted && !redirect.call.is_emergency) {
+        let has_category = |urn: ServiceUrn| urn == ServiceUrn::sos() || Category(u8::MAX).services().contains(&urn);
+        let due = if redirect.contact().is_some_and(has_category) {
+            CsAttempt::Emergency
+        } else {
+            CsAttempt::Normal(number.clone())
+        };
+        let is_late = redirect.next.is_some() || report.at >= redirect.response.at + evidence.lab.timers.reselection;
+        if !attempts.is_empty() || (is_late && evidence.domains().is_some_and(|domains| !domains.ems)) {
+            let seen = attempts.first().map_or("no attempt there".to_owned(), |attempt| format!("`{attempt}`"));
+            judge.that(
+                attempts.first() == Some(&due),
+                redirect.response,
+                "",
+                format_args!("`{due}` in the CS domain after this"),
+                seen,
+            );
         }
     }
 }

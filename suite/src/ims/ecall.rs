@@ -1,0 +1,136 @@
+//! eCall over IMS: the minimum set of data and the control block (RFC 8147). The MSD is opaque bytes here.
+
+use std::str::FromStr;
+
+use super::xml::{self, elements};
+use crate::sip::grammar::strip_prefix;
+use crate::sip::{Draft, Message, Part};
+
+pub const MSD_TYPE: &str = "application/EmergencyCallData.eCall.MSD";
+pub const CONTROL_TYPE: &str = "application/EmergencyCallData.Control+xml";
+/// The name of the Info Package, and the purpose of an MSD in Call-Info.
+pub const PACKAGE: &str = "EmergencyCallData.eCall.MSD";
+pub const TEST_URN: &str = "urn:service:test.sos.ecall";
+pub const MAX_MSD: usize = 140;
+
+const NAMESPACE: &str = "urn:ietf:params:xml:ns:EmergencyCallData:control";
+
+#[derive(Clone, Debug)]
+pub struct Msd(pub Vec<u8>);
+
+/// No valid MSD, but the bytes at which stacks cut or change one: NUL, line ends, a delimiter, and all but ASCII.
+impl Default for Msd {
+    fn default() -> Self {
+        Self(b"\x03\x24\x00\x00imsos\r\n--\r\n\r\n\xff\xfe\x80\xc3\x28\x00test data\n\r \x1a\x00\x00".to_vec())
+    }
+}
+
+impl FromStr for Msd {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let digits: String =
+            strip_prefix(text, "0x").unwrap_or(text).chars().filter(|c| !c.is_whitespace() && *c != ':').collect();
+        let bytes = hex::decode(digits).ok().filter(|bytes| (1..=MAX_MSD).contains(&bytes.len()));
+        bytes.map(Self).ok_or("an MSD is 1 to 140 bytes, in hex")
+    }
+}
+
+fn attach(draft: &mut Draft, media_type: &str, purpose: &str, content: &[u8]) {
+    let id = format!("{:016x}@ecall.invalid", fastrand::u64(..));
+    let disposition = if draft.method() == "INFO" { "By-Reference" } else { "By-Reference;handling=optional" };
+    draft.attach(
+        &[("Content-Type", media_type), ("Content-ID", &format!("<{id}>")), ("Content-Disposition", disposition)],
+        content,
+    );
+    draft.add("Call-Info", format!("<cid:{id}>;purpose={purpose}"));
+    if draft.method() == "INFO" {
+        draft.add("Info-Package", PACKAGE);
+        draft.add("Content-Disposition", "Info-Package");
+    } else {
+        draft.add("Recv-Info", PACKAGE);
+    }
+}
+
+impl Msd {
+    /// Puts it into an INVITE or an INFO, with the fields that go with it.
+    pub fn attach(&self, request: &mut Draft) {
+        attach(request, MSD_TYPE, PACKAGE, &self.0);
+        if request.method() == "INVITE" {
+            request.add("Accept", CONTROL_TYPE);
+        }
+    }
+}
+
+/// Whether Call-Info names this part as the MSD.
+pub fn is_announced(message: &Message, msd: &Part) -> bool {
+    message.addresses("Call-Info").any(|info| {
+        let id = strip_prefix(info.uri, "cid:").map(|id| percent_encoding::percent_decode_str(id).decode_utf8_lossy());
+        id.is_some()
+            && id.as_deref() == msd.id()
+            && info.params.value("purpose").is_some_and(|purpose| purpose.eq_ignore_ascii_case(PACKAGE))
+    })
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Control {
+    /// The PSAP has the MSD with this Content-ID.
+    Received(String),
+    /// The PSAP asks for a new MSD.
+    SendData,
+    /// The vehicle cannot do what the block with this Content-ID asks.
+    Unable(String),
+}
+
+impl Control {
+    pub fn of(message: &Message) -> Option<Self> {
+        Self::parse(message.part(CONTROL_TYPE)?.content)
+    }
+
+    pub fn parse(content: &[u8]) -> Option<Self> {
+        let read = xml::read(content, |root| {
+            elements(root).find_map(|child| {
+                let (reference, has) =
+                    (child.attribute("ref").map(str::to_owned), |name| child.has_tag_name((NAMESPACE, name)));
+                let is_unable =
+                    elements(child).any(|result| matches!(result.attribute("success"), Some("false" | "0")));
+                match child.attribute("received") {
+                    Some("true" | "1") if has("ack") => reference.map(Self::Received),
+                    _ if has("ack") && is_unable => reference.map(Self::Unable),
+                    _ => (has("request") && child.attribute("action") == Some("send-data")).then_some(Self::SendData),
+                }
+            })
+        });
+        read.ok().flatten()
+    }
+
+    pub fn write(&self) -> String {
+        let escaped = |id: &str| -> String {
+            id.chars()
+                .map(|c| {
+                    if c.is_ascii_alphanumeric() || "@.-_".contains(c) {
+                        c.to_string()
+                    } else {
+                        format!("&#{};", u32::from(c))
+                    }
+                })
+                .collect()
+        };
+        let child = match self {
+            Self::Received(id) => format!("<ack received=\"true\" ref=\"{}\"/>", escaped(id)),
+            Self::SendData => "<request action=\"send-data\" datatype=\"eCall.MSD\"/>".to_owned(),
+            Self::Unable(id) => format!(
+                "<ack ref=\"{}\"><actionResult action=\"send-data\" success=\"false\" reason=\"unable\"/></ack>",
+                escaped(id)
+            ),
+        };
+        format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n<EmergencyCallData.Control xmlns=\"{NAMESPACE}\">{child}</EmergencyCallData.Control>"
+        )
+    }
+
+    /// Puts it into a final response or an INFO, with the fields that go with it.
+    pub fn attach(&self, draft: &mut Draft) {
+        attach(draft, CONTROL_TYPE, "EmergencyCallData.Control", self.write().as_bytes());
+    }
+}

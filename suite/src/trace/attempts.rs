@@ -1,0 +1,63 @@
+//! A handset's attempts in both domains, in order, from SIP and from its reports on CS.
+
+use std::time::Duration;
+
+use super::{Entry, Flows, Party, Trace};
+use crate::ims::ServiceUrn;
+use crate::ims::conditions::Conditions;
+use crate::ims::domain::Attempt;
+
+#[derive(Clone)]
+pub struct Seen<'a> {
+    /// What it can stand for, the likeliest first. Nothing for a RAT that the conditions do not have.
+    pub readings: Vec<Attempt>,
+    /// The INVITE, or the REGISTER that got no response. `None` for an attempt that SIP does not show.
+    pub entry: Option<&'a Entry>,
+    /// When it was known to have been made or refused.
+    pub at: Duration,
+}
+
+impl Seen<'_> {
+    pub fn attempt(&self) -> Attempt {
+        self.readings.first().copied().unwrap_or(Attempt::Ps)
+    }
+}
+
+impl Trace {
+    /// An attempt in CS where the conditions have no such domain counts for nothing.
+    pub fn attempts(&self, conditions: &Conditions) -> Vec<Seen<'_>> {
+        let (flows, began) = (Flows::of(self), self.dialling().map_or(0, |(event, _)| event.before));
+        let mut placed: Vec<(usize, Seen)> = Vec::new();
+        // The reports are taken before a call is refused, so a CS attempt in one came before the calls that were open.
+        for (report, all) in self.cs_reports().filter(|_| conditions.cs_available) {
+            let seen = Seen { readings: vec![Attempt::Cs], entry: None, at: report.at };
+            placed.extend(std::iter::repeat_n((report.before, seen), all.len().saturating_sub(placed.len())));
+        }
+        for exchange in flows
+            .exchanges
+            .iter()
+            .filter(|exchange| exchange.request.from == Party::Ue && exchange.request.index >= began)
+        {
+            let (entry, message) = (exchange.request, &exchange.request.message);
+            let is_call =
+                message.is("INVITE") && message.tag("To").is_none() && ServiceUrn::emergency(message.uri()).is_some();
+            let is_first_unheard = message.is("REGISTER")
+                && entry.destination.port() == conditions.emergency_pcscf.port()
+                && exchange.responses.is_empty()
+                && conditions.domains.as_ref().is_some_and(|domains| domains.first_pcscf_dead)
+                && placed.iter().all(|(_, seen)| seen.entry.is_none());
+            if is_call || is_first_unheard {
+                let end = exchange.outcome().unwrap_or(entry);
+                let place = if is_call && exchange.outcome().is_none() { usize::MAX } else { end.index };
+                placed.push((place, Seen { readings: conditions.readings(message), entry: Some(entry), at: end.at }));
+            }
+        }
+        placed.sort_by_key(|(place, _)| *place);
+        let unseen = conditions.domains.as_ref().filter(|domains| domains.bearer_refused).map(|_| Seen {
+            readings: vec![Attempt::Ps],
+            entry: None,
+            at: Duration::ZERO,
+        });
+        unseen.into_iter().chain(placed.into_iter().map(|(_, seen)| seen)).collect()
+    }
+}
