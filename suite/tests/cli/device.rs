@@ -53,9 +53,13 @@ fn a_registration_that_is_kept_is_ordinary_within_a_run_and_no_verdict_across_ru
 #[rstest]
 #[case::fails("prepare = ['sh', '-c', 'echo no modem >&2; exit 4']", "inconclusive", "exit status: 4): no modem")]
 #[case::cannot("prepare = ['sh', '-c', 'echo no NR here; exit 77']", "skipped", "cannot do this: no NR here")]
-#[case::hangs("dial = ['sh', '-c', 'echo dialling $0; sleep 600', '{number}']", "inconclusive", "of 1s: dialling 112")]
-#[case::is_missing("dial = ['./dial.sh', '{number}']", "inconclusive", "cannot start ./dial.sh")]
-#[case::dials_nothing("dial = ['true', '{number}']", "inconclusive", "nothing more is dialled")]
+#[case::hangs(
+    "dial = ['sh', '-c', 'echo dialling $0; sleep 600', '{number}', '{call}']",
+    "inconclusive",
+    "of 1s: dialling 112"
+)]
+#[case::is_missing("dial = ['./dial.sh', '{number}', '{call}']", "inconclusive", "cannot start ./dial.sh")]
+#[case::dials_nothing("dial = ['true', '{number}', '{call}']", "inconclusive", "nothing more is dialled")]
 #[case::prints_nonsense("cs_attempts = ['echo', 'TS12']", "inconclusive", "gave `TS12`")]
 fn a_bad_hook_is_no_verdict_and_shows_its_output(#[case] hook: &str, #[case] verdict: &str, #[case] words: &str) {
     let desk = Desk::new();
