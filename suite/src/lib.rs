@@ -1,5 +1,6 @@
 //! imsos: a conformance suite for IMS emergency calling. Its interface is the command line.
 
+mod capture;
 mod cases;
 mod cli;
 #[cfg(any(test, feature = "fuzzing"))]

@@ -68,8 +68,8 @@ pub(super) fn case(id: impl Into<String>, title: impl Into<String>) -> Plan {
 
 impl Plan {
     /// For an outcome that no case of the catalogue stands behind.
-    pub fn named(id: String, title: String, rules: &'static [Rule]) -> Self {
-        Self { optional: rules.iter().collect(), ..case(id, title) }
+    pub fn named(id: String, title: String, rules: impl IntoIterator<Item = &'static Rule>) -> Self {
+        Self { optional: rules.into_iter().collect(), ..case(id, title) }
     }
 
     pub(super) fn judges(mut self, rules: &[&str]) -> Self {

@@ -3,6 +3,7 @@
 mod case;
 pub mod device;
 mod ims;
+mod review;
 mod run;
 #[cfg(test)]
 mod tests;
@@ -10,6 +11,7 @@ mod verdict;
 
 pub use case::{Case, Plan, matches};
 pub use ims::STRANGER;
+pub use review::Review;
 pub use run::{NOT_RUN, Run, Runner, Stage};
 pub use verdict::{Judged, Outcome, Verdict};
 

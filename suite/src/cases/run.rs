@@ -1,6 +1,7 @@
 //! Plays cases one after the other, and stops when the lab is broken, the guard trips or the user asks.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::verdict::covers;
@@ -37,9 +38,22 @@ pub struct Run {
     pub stopped: Option<String>,
     /// The waivers that could have covered a finding of this run, and had none to cover.
     pub unneeded_waivers: Vec<Waiver>,
+    /// The settings of each lab, without secrets.
+    pub labs: Vec<Arc<str>>,
+    /// What a fuzzer's inputs follow from.
+    pub seed: Option<u64>,
 }
 
 impl Run {
+    pub fn start() -> Self {
+        let (time, outcomes, stopped, unneeded_waivers, labs, seed) = Default::default();
+        Self { started: SystemTime::now(), time, outcomes, stopped, unneeded_waivers, labs, seed }
+    }
+
+    pub fn flag_waivers(&mut self, lab: &Lab) {
+        self.unneeded_waivers.extend(lab.waivers.iter().filter(|waiver| is_unneeded(waiver, &self.outcomes)).cloned());
+    }
+
     pub fn count(&self, verdict: Verdict) -> usize {
         self.outcomes.iter().filter(|outcome| outcome.verdict == verdict).count()
     }
@@ -75,8 +89,7 @@ impl<'a> Runner<'a> {
         interrupt: impl Future<Output = ()> + 'a,
         progress: impl FnMut(&Outcome, bool) + 'a,
     ) -> Self {
-        let (time, outcomes, stopped, unneeded_waivers) = Default::default();
-        let run = Run { started: SystemTime::now(), time, outcomes, stopped, unneeded_waivers };
+        let run = Run::start();
         Self { strict, interrupt: Box::pin(interrupt), progress: Box::new(progress), began: Instant::now(), run }
     }
 
@@ -89,8 +102,8 @@ impl<'a> Runner<'a> {
             (_, Some(handset)) => self.run_on(device::Bench::open(lab, handset), lab, &cases, None).await,
             (None, None) => {}
         }
-        let outcomes = &self.run.outcomes;
-        self.run.unneeded_waivers.extend(lab.waivers.iter().filter(|waiver| is_unneeded(waiver, outcomes)).cloned());
+        self.run.labs.extend(cases.first().map(|_| lab.settings.clone()));
+        self.run.flag_waivers(lab);
     }
 
     pub fn finish(self) -> Run {
@@ -156,7 +169,8 @@ impl<'a> Runner<'a> {
         let mut judgement = rules::judge(&trace, &site.lab);
         judgement.findings.retain(|finding| self.run.stopped.is_none() || !stage.doubts(finding));
         let outcome = Outcome::of(case, &site.lab, self.strict, &end, judgement);
-        Outcome { trace: Some(trace), time: began.elapsed(), ..outcome }
+        let lab = self.run.stopped.is_none().then(|| site.lab.settings.clone());
+        Outcome { trace: Some(trace), lab, time: began.elapsed(), ..outcome }
     }
 }
 

@@ -1,6 +1,7 @@
 //! From a case's trace, and the way its flow ended, to its verdict.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Plan, matches};
@@ -50,6 +51,8 @@ pub struct Outcome {
     pub measurements: Vec<(&'static str, u128)>,
     /// `None` for a case that was not played.
     pub trace: Option<Trace>,
+    /// The settings under which the trace was judged, if it can be judged again from its capture.
+    pub lab: Option<Arc<str>>,
     pub time: Duration,
 }
 
@@ -65,9 +68,25 @@ impl Outcome {
         [self.case.title.clone()].into_iter().chain(figures).collect()
     }
 
+    /// What is needed for the summary alone.
+    pub fn without_messages(mut self) -> Self {
+        self.findings.iter_mut().for_each(|judged| judged.finding.entry = None);
+        Self { trace: None, ..self }
+    }
+
     pub fn unplayed(case: &Plan, verdict: Verdict, reason: impl Into<String>) -> Self {
-        let (judged, findings, measurements, trace, time) = Default::default();
-        Self { case: case.clone(), verdict, reason: Some(reason.into()), judged, findings, measurements, trace, time }
+        let (judged, findings, measurements, trace, lab, time) = Default::default();
+        Self {
+            case: case.clone(),
+            verdict,
+            reason: Some(reason.into()),
+            judged,
+            findings,
+            measurements,
+            trace,
+            lab,
+            time,
+        }
     }
 
     pub fn of(case: &Plan, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
@@ -101,6 +120,7 @@ impl Outcome {
             measurements: judgement.measurements,
             findings,
             trace: None,
+            lab: None,
             time: Duration::ZERO,
         }
     }

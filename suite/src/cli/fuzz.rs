@@ -35,7 +35,7 @@ pub struct Sending {
     /// The most inputs a second
     #[arg(long, value_name = "N", default_value = "50", value_parser = clap::value_parser!(u32).range(1..=100_000))]
     rate: u32,
-    /// The folder for junit.xml, report.json and findings/
+    /// The folder for the reports and findings/
     #[arg(long, value_name = "DIR", default_value = "reports/latest")]
     out: PathBuf,
 }
@@ -92,7 +92,7 @@ pub async fn fuzz(path: &Path, fuzzing: &Fuzzing, sending: &Sending) -> Result<E
     let _ = write!(std::io::stderr(), "{erase}");
     show_rest(&run, &shown);
     print(format_args!("{last}\n"));
-    conclude(&run, &folder, &sending.out)
+    conclude(&run, Some(&folder))
 }
 
 pub async fn replay(path: &Path, finding: &Path, sending: &Sending) -> Result<Exit, Failure> {
@@ -101,5 +101,5 @@ pub async fn replay(path: &Path, finding: &Path, sending: &Sending) -> Result<Ex
     let folder = prepare(&lab, &sending.out)?;
     let run = mutate::replay(&lab, &record, finding, sending.rate, interrupt).await;
     show_rest(&run, &[]);
-    conclude(&run, &folder, &sending.out)
+    conclude(&run, Some(&folder))
 }

@@ -1,6 +1,7 @@
 //! Arguments, progress and exit codes.
 
 mod browse;
+mod check;
 mod fuzz;
 mod select;
 mod serve;
@@ -22,8 +23,8 @@ use crate::trace::Party;
 const EXIT_CODES: &str = "Exit codes:
   0  at least one case was judged, and none failed or was inconclusive
   1  the target broke a requirement
-  2  wrong call, bad lab file, or a filter that matches nothing
-  3  no verdict: target unreachable, lab fault, interrupted, or everything skipped";
+  2  wrong call, bad lab file, unreadable input, or a filter that matches nothing
+  3  no verdict: target unreachable, lab fault, interrupted, everything skipped, or no SIP in the input";
 
 /// A conformance suite and fuzzer for IMS emergency calling.
 #[derive(Parser)]
@@ -55,6 +56,17 @@ enum Command {
         filter: Vec<String>,
         #[command(flatten)]
         judging: Judging,
+    },
+    /// Judge captures, message files and pasted logs
+    Check(check::Checking),
+    /// Show the emergency facts of each message in captures, message files and pasted logs
+    Decode {
+        /// - is standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// Print one object a line
+        #[arg(long)]
+        json: bool,
     },
     /// Fuzz a lab's target: valid flows with one step changed
     Fuzz {
@@ -115,7 +127,7 @@ enum Target {
 
 #[derive(Args)]
 struct Judging {
-    /// The folder for junit.xml and report.json
+    /// The folder for the reports
     #[arg(long, value_name = "DIR", default_value = "reports/latest")]
     out: PathBuf,
     /// Fail a case for a broken "should" too
@@ -123,7 +135,7 @@ struct Judging {
     strict: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Exit {
     Pass = 0,
     Fail = 1,
@@ -160,6 +172,8 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::Run { lab, filter, judging } => return test::run(&lab, &filter, &judging).await,
         Command::Fuzz { lab, fuzzing, sending } => return fuzz::fuzz(&lab, &fuzzing, &sending).await,
         Command::Replay { lab, finding, sending } => return fuzz::replay(&lab, &finding, &sending).await,
+        Command::Check(checking) => return check::check(&checking),
+        Command::Decode { files, json } => return Ok(check::decode(&files, json)),
         Command::Init { target: Target::Ims } => print(include_str!("init-ims.toml")),
         Command::Init { target: Target::Device } => print(include_str!("init-device.toml")),
         Command::List { faults: true, .. } => browse::faults(),

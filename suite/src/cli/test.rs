@@ -34,8 +34,9 @@ fn cannot_write(out: &Path, error: std::io::Error) -> String {
     format!("cannot write reports to {}: {error}", out.display())
 }
 
-fn folder(out: &Path) -> Result<Folder, Failure> {
-    Folder::prepare(out).map_err(|error| Failure::usage(cannot_write(out, error)))
+pub fn folder(out: &Path) -> Result<Folder, Failure> {
+    let folder = Folder::at(out);
+    folder.prepare().map(|()| folder).map_err(|error| Failure::usage(cannot_write(out, error)))
 }
 
 /// The last step before a lab's own target is called.
@@ -56,12 +57,12 @@ async fn judge(labs: &[&Lab], cases: &[Case], folder: &Folder, judging: &Judging
     for lab in labs {
         runner.run(lab, cases).await;
     }
-    conclude(&runner.finish(), folder, &judging.out)
+    conclude(&runner.finish(), Some(folder))
 }
 
 /// Writes the reports and the summary.
-pub fn conclude(run: &Run, folder: &Folder, out: &Path) -> Result<Exit, Failure> {
-    let written = folder.write(run);
+pub fn conclude(run: &Run, folder: Option<&Folder>) -> Result<Exit, Failure> {
+    let written = folder.map_or(Ok(()), |folder| folder.write(run).map_err(|error| cannot_write(&folder.0, error)));
     match &run.stopped {
         Some(reason) => warn(format!("\n{}", terminal::error(reason))),
         None if run.count(Verdict::Skipped) == run.outcomes.len() => warn(terminal::error("every case was skipped")),
@@ -73,7 +74,9 @@ pub fn conclude(run: &Run, folder: &Folder, out: &Path) -> Result<Exit, Failure>
         Verdict::Pass if written.is_ok() => Exit::Pass,
         _ => Exit::NoVerdict,
     };
-    written.map_err(|error| Failure(exit, terminal::error(&cannot_write(out, error))))?;
-    print(format!("Reports are in {}\n", visible(out.as_os_str().as_encoded_bytes())));
+    written.map_err(|error| Failure(exit, terminal::error(&error)))?;
+    folder
+        .iter()
+        .for_each(|folder| print(format!("Reports are in {}\n", visible(folder.0.as_os_str().as_encoded_bytes()))));
     Ok(exit)
 }

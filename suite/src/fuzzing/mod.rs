@@ -1,5 +1,6 @@
 //! The bodies of the cargo-fuzz targets. Each takes any bytes, and panics if its oracle does not hold.
 
+mod files;
 mod machines;
 mod messages;
 mod second_opinion;
@@ -8,6 +9,7 @@ mod tests;
 mod traces;
 mod values;
 
+pub use files::{capture, text};
 pub use machines::stack;
 pub use messages::{bodies, message, structured};
 pub use traces::{reports, rules};

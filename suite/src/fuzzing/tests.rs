@@ -22,6 +22,8 @@ fn files(folder: &str) -> Vec<PathBuf> {
 #[case::finding_file("finding_file", crate::fuzzing::finding_file)]
 #[case::rules("rules", crate::fuzzing::rules)]
 #[case::reports("reports", crate::fuzzing::reports)]
+#[case::capture("capture", crate::fuzzing::capture)]
+#[case::text("text", crate::fuzzing::text)]
 #[case::stack("stack", crate::fuzzing::stack)]
 fn the_oracle_holds(#[case] name: &str, #[case] target: fn(&[u8])) {
     let table = crate::rules::vectors::table(&crate::rules::vectors::path("../fuzz/seeds.tsv"));

@@ -3,8 +3,9 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::LazyLock;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use crate::capture::Input;
 use crate::cases::{self, Outcome, Run};
 use crate::lab::Lab;
 use crate::report::terminal::Terminal;
@@ -90,15 +91,21 @@ pub fn reports(bytes: &[u8]) {
         shown.split('\x1b').skip(1).all(is_colour) && shown.chars().all(|c| !c.is_control() || "\n\x1b".contains(c))
     );
 
-    let run = Run {
-        started: SystemTime::UNIX_EPOCH,
-        time: Duration::ZERO,
-        outcomes: vec![outcome],
-        stopped: None,
-        unneeded_waivers: vec![],
-    };
-    let [junit, json] =
-        report::FILES.map(|(_, write)| String::from_utf8(write(&run).expect("a report")).expect("UTF-8"));
+    let run = Run { outcomes: vec![outcome], ..Run::start() };
+    let folder = report::Folder::at("out".as_ref());
+    let [junit, json, html] =
+        report::FILES.map(|(_, write)| String::from_utf8(write(&run, &folder).expect("a report")).expect("UTF-8"));
+    assert_eq!(
+        (html.matches("<script").count(), html.matches("<details").count()),
+        (1, html.matches("</details>").count())
+    );
+    assert!(html.chars().all(|c| c == '\n' || !c.is_control()));
+    let (outcome, mut read) = (&run.outcomes[0], Vec::new());
+    let trace = outcome.trace.as_ref().expect("it was put there");
+    let capture = report::pcapng::write(outcome, trace).expect("a capture");
+    Input::open(&capture[..]).expect("pcapng").read(true, &mut |sighting| read.push(sighting.message.bytes().to_vec()));
+    let written = trace.entries.iter().map(|entry| entry.message.without_secrets()).filter(|bytes| !bytes.is_empty());
+    assert!(bytes.len() > 65_000 || written.eq(read));
     let document = roxmltree::Document::parse(&junit).expect("well-formed XML");
     assert_eq!(document.descendants().filter(|node| node.has_tag_name("testcase")).count(), 1);
     assert!(serde_json::from_str::<serde_json::Value>(&json).expect("JSON")["cases"][0]["verdict"].is_string());

@@ -124,7 +124,8 @@ impl Conditions {
 }
 
 /// One try in the CS domain, as the `cs_attempts` hook prints it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum CsAttempt {
     /// Teleservice 12.
     Emergency,

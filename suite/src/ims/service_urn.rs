@@ -46,6 +46,20 @@ impl ServiceUrn {
         Self::parse(uri)?.ok().filter(Self::is_emergency)
     }
 
+    /// Whether `uri` is no service URN, but has been misspelt from one for sos or wrapped around one.
+    pub fn is_near_miss(uri: &str) -> bool {
+        if Self::parse(uri).is_some() {
+            return false;
+        }
+        let text = uri.to_ascii_lowercase().replace("%3a", ":");
+        let inner = text.strip_prefix("sip:").filter(|user| user.starts_with("urn")).unwrap_or(&text);
+        inner.split_once("sos").is_some_and(|(before, after)| {
+            let is_near = before.len() < 20
+                && (strsim::damerau_levenshtein(before, PREFIX) <= 2 || ["urn:", "service:"].contains(&before));
+            is_near && !after.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '-')
+        })
+    }
+
     fn from_labels(service: &str) -> Result<Self, &'static str> {
         let is_label = |label: &str| {
             let inner_hyphens = !label.starts_with('-') && !label.ends_with('-');
@@ -110,5 +124,17 @@ mod tests {
     #[case("urn:service:sos;user=phone", None)]
     fn emergency_services(#[case] uri: &str, #[case] labels: Option<&str>) {
         assert_eq!(ServiceUrn::emergency(uri).as_ref().map(ServiceUrn::labels), labels);
+    }
+
+    #[rstest]
+    #[case("urn:services:sos", true)]
+    #[case("urn:service.sos.police", true)]
+    #[case("sip:urn%3aservice%3asos@ims.test", true)]
+    #[case("urn:sos", true)]
+    #[case("urn:service:sos", false)]
+    #[case("urn:emergency:service:sos", false)]
+    #[case("sip:sos@ims.test", false)]
+    fn near_misses(#[case] uri: &str, #[case] is_near: bool) {
+        assert_eq!(ServiceUrn::is_near_miss(uri), is_near);
     }
 }

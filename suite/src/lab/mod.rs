@@ -3,6 +3,7 @@
 mod declared;
 mod device;
 mod read;
+mod settings;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -10,6 +11,7 @@ mod values;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -22,7 +24,7 @@ pub use values::{Domain, Endpoint, HeaderLines, Secret};
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::ecall::Msd;
 use crate::ims::{Imei, Imsi, Msisdn, Plmn};
-use crate::sip::{Draft, Uri};
+use crate::sip::{Draft, Message, Uri};
 use crate::trace::Party;
 use values::{SipAddress, duration};
 
@@ -56,6 +58,9 @@ pub struct Lab {
     /// Where hooks run: the lab file's folder.
     #[serde(skip, default = "here")]
     pub folder: PathBuf,
+    /// The file without its secrets.
+    #[serde(skip)]
+    pub settings: Arc<str>,
     #[serde(default, rename = "waiver")]
     pub waivers: Vec<Waiver>,
 }
@@ -94,6 +99,16 @@ impl Lab {
     /// An identity that is made of the IMSI is not temporary if it has been provisioned.
     pub fn is_temporary_impu(&self, uri: &str) -> bool {
         self.has_imsi_as_user(uri) && !self.provisioned_impu().is_some_and(|impu| Uri::same_text(impu, uri))
+    }
+
+    /// Whether a UE's request names the subscriber or its handset.
+    pub fn is_subscriber_in(&self, request: &Message) -> bool {
+        let is_own = |uri: &str| {
+            self.has_imsi_as_user(uri)
+                || self.provisioned_impu().is_some_and(|impu| Uri::same_text(impu, uri))
+                || Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(self.subscriber.msisdn.as_str())
+        };
+        Imei::of(request) == Some(self.subscriber.imei) || request.address("From").is_some_and(|from| is_own(from.uri))
     }
 
     pub fn temporary_impu(&self) -> String {

@@ -16,9 +16,9 @@ use super::Lab;
 const MAX_BYTES: u64 = 1024 * 1024;
 
 /// The keys whose values are never shown, trimmed or folded.
-const SECRETS: [&str; 5] = ["password", "k", "ki", "op", "opc"];
+pub(super) const SECRETS: [&str; 5] = ["password", "k", "ki", "op", "opc"];
 /// The keys whose values are arguments, in which a blank may matter.
-const HOOKS: [&str; 5] = ["restart", "dial", "hang_up", "prepare", "cs_attempts"];
+pub(super) const HOOKS: [&str; 5] = ["restart", "dial", "hang_up", "prepare", "cs_attempts"];
 /// The tables whose keys are the user's own words.
 const FREE_TABLES: [&str; 3] = ["add_headers", "replace_headers", "number_services"];
 
@@ -94,10 +94,11 @@ impl Lab {
         let mut places = HashMap::new();
         tidy(table.get_mut(), "", &mut places)
             .map_err(|span| LabError::new("this key is given twice").at(source, Some(span)))?;
+        let plain = toml::Table::deserialize(toml::de::Deserializer::from(table.clone())).unwrap_or_default();
         let lab = Self::deserialize(toml::de::Deserializer::from(table))
             .map_err(|error| explain(error.message()).at(source, error.span()))?;
         lab.validate().map_err(|(key, error)| error.at(source, places.get(key).cloned()))?;
-        Ok(lab)
+        Ok(Self { settings: super::settings::without_secrets(plain).into(), ..lab })
     }
 }
 

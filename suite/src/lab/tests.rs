@@ -39,7 +39,8 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
 #[case::check_digit(MINIMAL.replace("00112233-000001-0", "001122330000017").into_bytes())]
 fn a_file_as_people_save_it_reads_like_a_clean_one(#[case] bytes: Vec<u8>) {
     let lab = Lab::parse(&read::text_of(&bytes).unwrap()).unwrap();
-    assert_eq!(format!("{lab:?}"), format!("{:?}", Lab::minimal("")));
+    let [read, clean] = [lab, Lab::minimal("")].map(|lab| format!("{:?}", Lab { settings: "".into(), ..lab }));
+    assert_eq!(read, clean);
 }
 
 #[rstest]

@@ -14,8 +14,10 @@ use super::input::{Flow, Input};
 use super::triage::Examiner;
 use crate::cases::{self, Judged, Outcome, Plan, Run, Runner, Verdict};
 use crate::lab::Lab;
+use crate::report::{pcapng, write_whole};
 use crate::roles::{Halt, Step};
 use crate::rules::{self, Finding};
+use crate::trace::Trace;
 
 pub struct Options {
     pub seed: u64,
@@ -72,13 +74,13 @@ fn plan(name: &str, title: String) -> Plan {
 
 impl Campaign<'_> {
     /// A finding that did not come again fails the target only if that has stayed down.
-    fn report(&mut self, record: &Record, path: &Path, is_failure: bool) {
+    fn report(&mut self, record: &Record, path: &Path, is_failure: bool, trace: Option<Trace>) {
         let again = self.progress.found.iter().filter(|known| known.case.id.contains(&record.name())).count();
         let name =
             format!("finding/{}{}", record.name(), if again == 0 { String::new() } else { format!("-{}", again + 1) });
         let (plan, place) = (plan(&name, format!("Seed {}: {}", record.seed, path.display())), path.display());
         let actual = format!("{} after {}", record.detail, record.cause());
-        self.progress.found.push(if is_failure {
+        let outcome = if is_failure {
             let expected = "a target that bad input does not upset".to_owned();
             let finding = Finding { rule: record.symptom.rule(), entry: None, span: 0..0, expected, actual };
             Outcome {
@@ -88,7 +90,8 @@ impl Campaign<'_> {
             }
         } else {
             Outcome::unplayed(&plan, Verdict::Inconclusive, format!("{actual}, which was not confirmed: {place}"))
-        });
+        };
+        self.progress.found.push(Outcome { trace, ..outcome });
     }
 
     /// Plays each flow unchanged, to learn which work and what their messages hold.
@@ -115,7 +118,7 @@ impl Campaign<'_> {
         }
         let valid = valid
             .ok_or(Halt::Stop("a valid call does not go through in time: raise `patience` under [fuzz]".to_owned()))?;
-        Ok((Examiner { victim, lab, valid, usual_defects: usual }, surfaces))
+        Ok((Examiner { victim, lab, valid, usual_defects: usual, evidence: Default::default() }, surfaces))
     }
 
     fn save(&mut self, record: &Record, folder: &Path) -> Step<PathBuf> {
@@ -135,7 +138,13 @@ impl Campaign<'_> {
             let _ = std::fs::remove_file(suspects);
         }
         self.open = None;
-        self.report(&record, &path, record.confirmed || matches!(end, Err(Halt::Stall(_))));
+        self.report(&record, &path, record.confirmed || matches!(end, Err(Halt::Stall(_))), examiner.evidence.take());
+        // The reports have a copy, but only those of this run.
+        if let Some((outcome, trace)) = self.progress.found.last().and_then(|last| Some((last, last.trace.as_ref()?))) {
+            let written =
+                pcapng::write(outcome, trace).and_then(|bytes| write_whole(&path.with_extension("pcapng"), &bytes));
+            written.map_err(|error| Halt::Stop(format!("cannot save a capture in {}: {error}", folder.display())))?;
+        }
         if let ([input], true) = (&record.inputs[..], record.confirmed) {
             self.progress.spent.extend(input.places());
         }
@@ -202,7 +211,7 @@ impl Campaign<'_> {
             let mut seen = record.clone();
             (seen.symptom, seen.detail, seen.confirmed) = (symptom, detail, true);
             self.progress.inputs.clear();
-            self.report(&seen, path, true);
+            self.report(&seen, path, true, examiner.evidence.take());
         }
         Ok(())
     }
@@ -227,7 +236,7 @@ impl Campaign<'_> {
 
     fn outcomes(mut self, is_whole: bool) -> Vec<Outcome> {
         if let Some((record, path)) = self.open.take() {
-            self.report(&record, &path, false);
+            self.report(&record, &path, false, None);
         }
         let played = self.progress.inputs.iter().map(|&(flow, count)| {
             let name = flow.describe().0;
@@ -240,6 +249,7 @@ impl Campaign<'_> {
                 ),
                 _ => Outcome {
                     reason: None,
+                    judged: rules::ROBUSTNESS.iter().collect(),
                     measurements: vec![("inputs", count)],
                     ..Outcome::unplayed(&plan, Verdict::Pass, "")
                 },
@@ -290,7 +300,7 @@ pub async fn fuzz(
     interrupt: impl Future<Output = ()>,
     mut show: impl FnMut(&Progress),
 ) -> Run {
-    conduct(lab, Job::Fuzz(options), options.rate, interrupt, &mut show).await
+    Run { seed: Some(options.seed), ..conduct(lab, Job::Fuzz(options), options.rate, interrupt, &mut show).await }
 }
 
 pub async fn replay(lab: &Lab, record: &Record, path: &Path, rate: u32, interrupt: impl Future<Output = ()>) -> Run {

@@ -153,11 +153,9 @@ impl Core {
         let (wiretap, ledger) = (Rc::<Wiretap>::default(), Rc::<RefCell<Ledger>>::default());
         msc.iter().for_each(|msc| wiretap.install(&msc.station));
         let (ear, book) = (wiretap.clone(), ledger.clone());
-        site.tap.observe(false, move |party, message, sent| {
-            book.borrow_mut().note(party, message, sent);
-            if !sent {
-                ear.hear(party, message, false);
-            }
+        site.tap.observe(false, move |entry, sent| {
+            book.borrow_mut().note(if sent { entry.from } else { entry.to }, &entry.message, sent);
+            ear.note(entry, sent, false);
         });
         let dispatcher =
             psap.as_ref().map(|psap| tokio::task::spawn_local(dispatch(psap.station.clone())).abort_handle());
@@ -225,6 +223,10 @@ impl Victim for Core {
 
     async fn revive(&self) -> Step {
         Ok(())
+    }
+
+    fn wiretap(&self) -> &Wiretap {
+        &self.roles.wiretap
     }
 
     async fn clean_up(&self) {

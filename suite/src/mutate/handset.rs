@@ -26,11 +26,7 @@ impl Handset {
         let (bench, wiretap) = (Bench::open(&lab, device)?, Rc::<Wiretap>::default());
         bench.network.stations.iter().for_each(|station| wiretap.install(station));
         let ear = wiretap.clone();
-        bench.site().tap.observe(true, move |party, message, sent| {
-            if !sent {
-                ear.hear(party, message, true);
-            }
-        });
+        bench.site().tap.observe(true, move |entry, sent| ear.note(entry, sent, true));
         Ok(Self { bench, ordinary: device::opening(), wiretap, pace: Pace::new(rate) })
     }
 
@@ -89,6 +85,10 @@ impl Victim for Handset {
 
     async fn revive(&self) -> Step {
         self.bench.set_scene(&self.ordinary).await
+    }
+
+    fn wiretap(&self) -> &Wiretap {
+        &self.wiretap
     }
 
     async fn clean_up(&self) {

@@ -33,6 +33,7 @@ trait Victim {
     /// Brings the target back by other means than the `restart` hook, if there are any.
     async fn revive(&self) -> Step;
     async fn clean_up(&self);
+    fn wiretap(&self) -> &wiretap::Wiretap;
 }
 
 /// Spaces inputs evenly.

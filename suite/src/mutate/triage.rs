@@ -1,5 +1,6 @@
 //! The oracle, and the way from a batch that has upset the target to the smallest change that does.
 
+use std::cell::RefCell;
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
@@ -9,6 +10,7 @@ use super::input::{Flow, Input};
 use super::wiretap::Reaction;
 use crate::lab::Lab;
 use crate::roles::{Halt, Step, hook};
+use crate::trace::Trace;
 
 /// The pause between two tries of the valid call.
 const RETRY: Duration = Duration::from_millis(100);
@@ -25,6 +27,8 @@ pub struct Examiner<'a, V> {
     pub valid: Flow,
     /// The defects that the target sends even in valid flows. Those are for `imsos run`.
     pub usual_defects: HashSet<String>,
+    /// The latest inputs that have upset the target, and the valid calls after them.
+    pub evidence: RefCell<Option<Trace>>,
 }
 
 impl<V: Victim> Examiner<'_, V> {
@@ -53,8 +57,12 @@ impl<V: Victim> Examiner<'_, V> {
 
     /// Plays inputs, and says what they have done to the target.
     pub async fn test(&self, inputs: &[Input], limit: Duration) -> Step<(Vec<Reaction>, Option<Sign>)> {
+        self.victim.wiretap().take_trace(self.lab.target());
         let reactions = self.victim.trial(inputs).await?;
         let sign = self.probe(limit).await?.or_else(|| reactions.iter().find_map(|reaction| self.malformed(reaction)));
+        if sign.is_some() {
+            self.evidence.replace(Some(self.victim.wiretap().take_trace(self.lab.target())));
+        }
         Ok((reactions, sign))
     }
 

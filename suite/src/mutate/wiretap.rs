@@ -3,13 +3,17 @@
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
+use std::time::{Duration, SystemTime};
 
 use super::input::{Action, Input};
 use crate::roles::Station;
 use crate::sip::{Message, syntax};
 use crate::stack::Transmit;
 use crate::stack::digest::Fields;
-use crate::trace::Party;
+use crate::trace::{Entry, Party, Trace};
+
+/// The most messages of one trial that are kept for its capture.
+const MAX_LOGGED: usize = 20_000;
 
 /// What came of one input.
 #[derive(Clone, Default)]
@@ -103,6 +107,8 @@ pub struct Wiretap {
     by_call: RefCell<HashMap<String, Track>>,
     /// Whose the next new Call-ID is.
     next: RefCell<Option<Track>>,
+    /// The messages since they were last taken.
+    log: RefCell<Vec<Entry>>,
 }
 
 impl Wiretap {
@@ -137,9 +143,30 @@ impl Wiretap {
         })
     }
 
-    pub fn hear(&self, party: Party, message: &Message, may_be_new: bool) {
-        if let Some(track) = self.owner(message, may_be_new) {
-            track.borrow_mut().hear(party, message);
+    /// Gets each message that a role sends or receives.
+    pub fn note(&self, entry: &Entry, sent: bool, may_be_new: bool) {
+        let mut log = self.log.borrow_mut();
+        if log.len() < MAX_LOGGED {
+            log.push(entry.clone());
         }
+        if let Some(track) = (!sent).then(|| self.owner(&entry.message, may_be_new)).flatten() {
+            track.borrow_mut().hear(entry.to, &entry.message);
+        }
+    }
+
+    pub fn take_trace(&self, target: Party) -> Trace {
+        let mut entries = self.log.take();
+        let mut elapsed = Duration::ZERO;
+        // A handset's clock starts again with each flow.
+        for at in (0..entries.len()).rev() {
+            let step =
+                at.checked_sub(1).map_or(Duration::ZERO, |before| entries[at].at.saturating_sub(entries[before].at));
+            entries[at].at = step;
+        }
+        for (index, entry) in entries.iter_mut().enumerate() {
+            elapsed += entry.at;
+            (entry.index, entry.at) = (index, elapsed);
+        }
+        Trace { entries, began: SystemTime::now() - elapsed, ..Trace::new(target) }
     }
 }

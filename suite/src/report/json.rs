@@ -4,16 +4,18 @@ use std::io;
 
 use serde_json::{Value, json};
 
-use super::text::{line_number, visible, visible_lines};
+use super::Folder;
+use super::text::{file_line, line_number, visible, visible_lines};
 use crate::cases::{Judged, Outcome, Run, Verdict};
 use crate::trace::{Entry, Trace};
 
-pub fn write(run: &Run) -> io::Result<Vec<u8>> {
+pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
     let report = json!({
         "format": 1,
         "imsos": env!("CARGO_PKG_VERSION"),
         "started": humantime::format_rfc3339_seconds(run.started).to_string(),
         "seconds": run.time.as_secs_f64(),
+        "seed": run.seed,
         "verdict": run.verdict(),
         "stopped": run.stopped.as_ref().map(visible),
         "counts": {
@@ -24,12 +26,12 @@ pub fn write(run: &Run) -> io::Result<Vec<u8>> {
             "waived": run.waived(),
         },
         "unneeded_waivers": run.unneeded_waivers,
-        "cases": Vec::from_iter(run.outcomes.iter().map(case)),
+        "cases": Vec::from_iter(run.outcomes.iter().enumerate().map(|(at, outcome)| case(outcome, folder.capture_of(at, outcome)))),
     });
     Ok([serde_json::to_vec_pretty(&report)?, vec![b'\n']].concat())
 }
 
-fn case(outcome: &Outcome) -> Value {
+fn case(outcome: &Outcome, capture: Option<String>) -> Value {
     json!({
         "id": outcome.case.id,
         "title": outcome.case.title,
@@ -37,6 +39,7 @@ fn case(outcome: &Outcome) -> Value {
         "verdict": outcome.verdict,
         "reason": outcome.reason.as_ref().map(visible),
         "seconds": outcome.time.as_secs_f64(),
+        "capture": capture,
         "judged": Vec::from_iter(outcome.judged.iter().map(|rule| rule.id)),
         "findings": Vec::from_iter(outcome.findings.iter().map(finding)),
         "measurements": Value::from_iter(outcome.measurements.iter().map(|(name, value)| (*name, json!(value)))),
@@ -57,6 +60,8 @@ fn finding(judged: &Judged) -> Value {
         "message": entry.map(|entry| entry.index + 1),
         "sender": entry.map(|entry| entry.from),
         "line": bytes.as_ref().map(|bytes| line_number(bytes, finding.span.start)),
+        "frame": entry.and_then(|entry| entry.place?.frame()),
+        "file_line": entry.zip(bytes.as_ref()).and_then(|(entry, bytes)| file_line(entry, bytes, finding.span.start).or(entry.place.filter(|place| place.frame().is_none()).map(|place| place.number() as usize))),
         "span": entry.map(|_| [finding.span.start, finding.span.end]),
         "text": bytes.as_ref().map(|bytes| visible_lines(&bytes[finding.span.clone()])),
         "waived": judged.waived,
@@ -70,8 +75,11 @@ fn message(entry: &Entry, trace: &Trace) -> Value {
         "seconds": entry.at.as_secs_f64(),
         "from": entry.from,
         "to": entry.to,
-        "source": entry.source,
-        "destination": entry.destination,
+        "frame": entry.place.and_then(|place| place.frame()),
+        "source": entry.has_addresses().then_some(entry.source),
+        "destination": entry.has_addresses().then_some(entry.destination),
+        "transport": entry.transport,
+        "spi": entry.spi,
         "text": visible_lines(&entry.message.without_secrets()),
     })
 }

@@ -5,8 +5,8 @@ use std::io;
 use annotate_snippets::Renderer;
 use junit_report::{Duration, Report, TestCase, TestCaseBuilder, TestSuite};
 
-use super::ladder;
 use super::text::visible;
+use super::{Folder, ladder};
 use crate::cases::{Outcome, Run, Verdict};
 
 /// The most findings that are drawn for one case. Jenkins cuts a text at 100,000 characters.
@@ -17,10 +17,12 @@ fn for_cdata(text: &str) -> String {
     text.replace("]]>", "]]\\x3e")
 }
 
-pub fn write(run: &Run) -> io::Result<Vec<u8>> {
+pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
     let mut suite = TestSuite::new("imsos");
     suite.set_timestamp(run.started.into());
-    suite.add_testcases(run.outcomes.iter().map(case));
+    let capture =
+        |at, outcome| Some(visible(folder.0.join(folder.capture_of(at, outcome)?).as_os_str().as_encoded_bytes()));
+    suite.add_testcases(run.outcomes.iter().enumerate().map(|(at, outcome)| case(outcome, capture(at, outcome))));
     let mut report = Report::new();
     report.add_testsuite(suite);
     let mut xml = Vec::new();
@@ -48,8 +50,8 @@ fn complete(xml: &str, run: &Run) -> Result<String, roxmltree::Error> {
     Ok(xml)
 }
 
-fn case(outcome: &Outcome) -> TestCase {
-    let (id, time) = (&outcome.case.id, Duration::try_from(outcome.time).unwrap_or_default());
+fn case(outcome: &Outcome, capture: Option<String>) -> TestCase {
+    let (id, time) = (&visible(&outcome.case.id), Duration::try_from(outcome.time).unwrap_or_default());
     let cause = outcome.findings.iter().find(|judged| judged.fails);
     let detail = cause.map(|judged| judged.summary()).or(outcome.reason.as_ref().map(visible));
     let summary = format!("{}: {}", outcome.verdict, detail.unwrap_or_else(|| visible(&outcome.case.title)));
@@ -65,10 +67,12 @@ fn case(outcome: &Outcome) -> TestCase {
         (Verdict::Skipped, _) => return with_class(TestCase::skipped_with_cause(id, "skipped", &summary), id),
         _ => TestCaseBuilder::error(id, time, "inconclusive", &summary),
     };
-    if outcome.verdict == Verdict::Pass {
-        case.set_system_out(&body)
-    } else {
-        case.set_trace(&body)
+    // Jenkins and GitLab link a file that is named so.
+    let link = capture.map(|path| format!("\n[[ATTACHMENT|{}]]\n", for_cdata(&path))).unwrap_or_default();
+    match outcome.verdict {
+        Verdict::Pass => case.set_system_out(&(body + &link)),
+        _ if link.is_empty() => case.set_trace(&body),
+        _ => case.set_trace(&body).set_system_out(&link),
     };
     with_class(case.build(), id)
 }

@@ -9,7 +9,7 @@ use anstyle::{AnsiColor, Style};
 
 use super::text::{quote, visible};
 use crate::cases::{NOT_RUN, Outcome, Run, Verdict};
-use crate::lab::LabError;
+use crate::lab::{LabError, Waiver};
 
 /// The most findings that are drawn for one case. The reports hold them all.
 const MAX_DRAWN: usize = 10;
@@ -34,30 +34,38 @@ impl Terminal {
     pub fn case(&mut self, outcome: &Outcome, stops_run: bool) -> String {
         let (case, colour) = (&outcome.case, style(outcome.verdict));
         let detail = outcome.reason.as_deref().filter(|_| !stops_run).map_or(visible(outcome.headline()), visible);
-        let mut text = format!("{colour}{:<12}{colour:#} {:<42} {detail}\n", outcome.verdict, case.id);
+        let mut text = format!("{colour}{:<12}{colour:#} {:<42} {detail}\n", outcome.verdict, visible(&case.id));
         let mut named = HashSet::new();
-        for judged in outcome.findings.iter().take(MAX_DRAWN) {
-            let rule = judged.finding.rule.id;
-            let is_first_here = named.insert(rule);
-            if self.drawn.insert((rule, judged.finding.expected.clone())) {
+        // A checked file may have no reports, so each of its places is named.
+        let is_checked = outcome.trace.as_ref().is_some_and(|trace| trace.observed.is_some());
+        let shown = if is_checked { usize::MAX } else { MAX_DRAWN };
+        for (at, judged) in outcome.findings.iter().enumerate().take(shown) {
+            let (finding, rule) = (&judged.finding, judged.finding.rule.id);
+            let place = finding.entry.as_ref().and_then(|entry| entry.place).map(|place| format!(" at {place}"));
+            let is_first_here = named.insert((rule, place.clone(), is_checked.then_some(&finding.actual)));
+            if at < MAX_DRAWN && self.drawn.insert((rule, finding.expected.clone())) {
                 let _ = writeln!(text, "\n{}\n", judged.draw(&Renderer::styled()));
             } else if is_first_here {
-                let _ = writeln!(text, "{:<12} {rule}: found {}", "", quote(&judged.finding.actual));
+                let _ =
+                    writeln!(text, "{:<12} {rule}{}: found {}", "", place.unwrap_or_default(), quote(&finding.actual));
             }
         }
-        if outcome.findings.len() > MAX_DRAWN {
-            let _ =
-                writeln!(text, "{:<12} {} more findings are in the reports", "", outcome.findings.len() - MAX_DRAWN);
+        if outcome.findings.len() > shown {
+            let _ = writeln!(text, "{:<12} {} more findings are in the reports", "", outcome.findings.len() - shown);
         }
         text
     }
 }
 
+pub fn unneeded(waiver: &Waiver) -> String {
+    let scope = [&waiver.rule, &waiver.case].into_iter().flatten().map(visible).collect::<Vec<_>>().join(" in ");
+    format!("the waiver for {scope} was not needed")
+}
+
 pub fn summary(run: &Run) -> String {
     let mut text = String::from("\n");
     for waiver in &run.unneeded_waivers {
-        let scope = [&waiver.rule, &waiver.case].into_iter().flatten().map(visible).collect::<Vec<_>>().join(" in ");
-        let _ = writeln!(text, "warning: the waiver for {scope} was not needed");
+        let _ = writeln!(text, "warning: {}", unneeded(waiver));
     }
     let not_run =
         run.outcomes.iter().filter(|o| o.reason.as_ref().is_some_and(|reason| reason.starts_with(NOT_RUN))).count();

@@ -7,6 +7,7 @@ use annotate_snippets::{AnnotationKind, Level as Style, Renderer, Snippet};
 use crate::cases::Judged;
 use crate::rules::Level;
 use crate::sip::Span;
+use crate::trace::{Entry, Place};
 
 /// The most characters of a target's text that are quoted in one place.
 const MAX_QUOTE: usize = 300;
@@ -59,6 +60,12 @@ pub fn line_number(bytes: &[u8], at: usize) -> usize {
     memchr::memchr_iter(b'\n', &bytes[..at]).count() + 1
 }
 
+/// The line of the text file that a place in a message was read from.
+pub fn file_line(entry: &Entry, bytes: &[u8], at: usize) -> Option<usize> {
+    let Place::Line(first) = entry.place? else { return None };
+    Some(first as usize + line_number(bytes, at) - 1)
+}
+
 /// The lines that `span` touches, and its place in them.
 fn excerpt(bytes: &[u8], span: &Span) -> (String, Span) {
     let start = memchr::memrchr(b'\n', &bytes[..span.start]).map_or(0, |at| at + 1);
@@ -95,18 +102,15 @@ impl Judged {
         let snippet = finding.entry.as_ref().map(|entry| {
             let bytes = &entry.message.without_secrets();
             let (source, place) = excerpt(bytes, &finding.span);
-            let name = format!(
-                "message {} ({} to {}: {})",
-                entry.index + 1,
-                entry.from,
-                entry.to,
-                quote(&entry.message.summary())
-            );
+            let name =
+                format!("{} ({} to {}: {})", entry.name(), entry.from, entry.to, quote(&entry.message.summary()));
             // The marks show it already when what was found is the marked text.
             let is_marked = source.get(place.clone()) == Some(&visible(&finding.actual));
             let mark = AnnotationKind::Primary.span(place).label((!is_marked).then_some(&found));
             Snippet::source(source)
-                .line_start(line_number(bytes, finding.span.start))
+                .line_start(
+                    file_line(entry, bytes, finding.span.start).unwrap_or(line_number(bytes, finding.span.start)),
+                )
                 .path(name)
                 .fold(false)
                 .annotation(mark)

@@ -24,6 +24,8 @@ pub struct Ue {
     pub(super) registration: RefCell<Option<Rc<Message>>>,
     is_emergency: Cell<bool>,
     asks_for_sti_rsr: Cell<bool>,
+    /// A UE that holds a GRUU must call with it, so only one that makes no call asks.
+    pub asks_for_gruu: Cell<bool>,
     call_id: String,
     sequence: Cell<u32>,
 }
@@ -32,8 +34,18 @@ impl Ue {
     pub fn open(site: &Rc<Site>, pcscf: SocketAddr, imei: Imei) -> Step<Self> {
         let ip = site.lab.listen.ue.map_or_else(|| Site::address_towards(pcscf), Ok)?;
         let station = Station::open(site, Party::Ue, SocketAddr::new(ip, 0), pcscf, &site.lab.ue)?;
-        let (registration, is_emergency, asks_for_sti_rsr, sequence) = Default::default();
-        Ok(Self { station, imei, pcscf, registration, is_emergency, asks_for_sti_rsr, call_id: unique(), sequence })
+        let (registration, is_emergency, asks_for_sti_rsr, asks_for_gruu, sequence) = Default::default();
+        Ok(Self {
+            station,
+            imei,
+            pcscf,
+            registration,
+            is_emergency,
+            asks_for_sti_rsr,
+            asks_for_gruu,
+            call_id: unique(),
+            sequence,
+        })
     }
 
     /// The same port and registration, with another IMEI and a Call-ID of its own.
@@ -47,6 +59,7 @@ impl Ue {
             is_emergency,
             asks_for_sti_rsr,
             call_id: unique(),
+            asks_for_gruu: Cell::default(),
             sequence: Cell::default(),
             ..*self
         }
@@ -107,7 +120,7 @@ impl Ue {
             .with("Call-ID", &self.call_id)
             .with("CSeq", format!("{} REGISTER", self.sequence.get() + 1))
             .with("Authorization", unchallenged)
-            .with("Supported", "path, gruu")
+            .with("Supported", if self.asks_for_gruu.get() { "path, gruu" } else { "path" })
             .with(access::HEADER, lab.home_access())
             .with("User-Agent", USER_AGENT);
         if let Some(expires) = expires {

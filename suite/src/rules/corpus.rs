@@ -166,11 +166,10 @@ fn the_samples_give_their_expected_values() {
         assert_eq!(or_dash(body.as_ref().and_then(|body| body.actions().next())), row[13]);
         check_location(&message, &row[14]);
 
-        // A near miss such as urn:services:sos is a valid URI, and only a note could point it out.
         let found = findings(message.bytes());
         match row[15].as_str() {
             "yes" => assert_eq!(found, []),
-            "no" if !row[2].contains("near miss") => assert_ne!(found, []),
+            "no" => assert_ne!(found, []),
             _ => {}
         }
     }

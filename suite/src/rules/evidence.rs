@@ -1,6 +1,7 @@
 //! A trace with what rules need to know about it: its flows, its registrations and the lab's declarations.
 
 use std::fmt::Display;
+use std::rc::Rc;
 use std::time::Duration;
 
 use super::Judge;
@@ -10,6 +11,8 @@ use crate::trace::{Entry, Exchange, Flows, Party, Trace};
 
 pub struct Evidence<'a> {
     pub trace: &'a Trace,
+    /// Whose messages are judged. `None` stands for everyone's.
+    pub target: Option<Party>,
     pub flows: Flows<'a>,
     pub lab: &'a Lab,
     /// Each message of the target with its syntax defects.
@@ -54,7 +57,7 @@ impl<'a> Registration<'a> {
 
     /// The binding as the 200 lists it.
     pub fn contact(&self) -> Option<Address<'a>> {
-        self.ok.message.addresses("Contact").find(|contact| same_place(contact, &self.register.contact))
+        self.ok.message.addresses("Contact").find(|contact| contact.same_place(&self.register.contact))
     }
 
     pub fn gruu(&self) -> Option<&'a str> {
@@ -103,12 +106,6 @@ impl State {
     }
 }
 
-/// Whether two contacts name one port. A P-CSCF may have changed their parameters.
-pub fn same_place(a: &Address, b: &Address) -> bool {
-    let place = |address: &Address| Some(address.parsed()?.sip()?.host.socket());
-    Uri::same_text(a.uri, b.uri) || (place(a).flatten().is_some() && place(a) == place(b))
-}
-
 /// The number of a tel URI, or of a SIP URI that stands for one.
 pub fn telephone(uri: &str) -> Option<String> {
     Uri::parse(uri).ok().filter(|uri| uri.is_telephone())?.number()
@@ -123,15 +120,16 @@ pub fn same_identity(a: &str, b: &str) -> bool {
 
 impl<'a> Evidence<'a> {
     pub fn new(trace: &'a Trace, lab: &'a Lab) -> Self {
-        let mut evidence = Self { trace, flows: Flows::of(trace), lab, defects: Vec::new() };
+        let target = Some(trace.target).filter(|_| trace.observed.is_none());
+        let mut evidence = Self { trace, target, flows: Flows::of(trace), lab, defects: Vec::new() };
         evidence.defects = evidence.sent().map(|entry| (entry, syntax::defects(&entry.message))).collect();
         evidence
     }
 
     /// What the target sent, without retransmissions.
     pub fn sent(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
-        let target = self.trace.target;
-        self.trace.fresh().filter(move |entry| entry.from == target)
+        let (target, first) = (self.target, self.trace.observed.as_ref().map_or(0, |_| self.trace.inherited));
+        self.trace.fresh().filter(move |entry| entry.index >= first && target.is_none_or(|target| entry.from == target))
     }
 
     pub fn registers(&self) -> impl Iterator<Item = Register<'_>> {
@@ -144,11 +142,18 @@ impl<'a> Evidence<'a> {
         self.registers().filter_map(Register::granted)
     }
 
+    /// For a capture: the registration that a request was found to be sent on, if any.
+    pub fn observed_registration(&self, request: &Entry) -> Option<Option<Registration<'_>>> {
+        let observed = self.trace.observed.as_ref().filter(|_| !request.message.is("REGISTER"))?;
+        let used = observed.registrations.iter().find(|[own, _]| Rc::ptr_eq(own, &request.message));
+        Some(used.and_then(|[_, ok]| self.registrations().find(|own| Rc::ptr_eq(&own.ok.message, ok))))
+    }
+
     /// The registration that was made from the address which `request` comes from.
     pub fn registration_of(&self, request: &Entry) -> Option<Registration<'_>> {
         let fits =
             |r: &Registration| r.ok.index < request.index && r.register.exchange.request.source == request.source;
-        self.registrations().filter(fits).last()
+        self.observed_registration(request).unwrap_or_else(|| self.registrations().filter(fits).last())
     }
 
     /// Whether the target has had `time` to react to `trigger`.
@@ -168,6 +173,8 @@ impl<'a> Evidence<'a> {
     pub fn answered(&self, judge: &mut Judge, exchange: &Exchange, statuses: &[u16]) {
         let expected = statuses.iter().map(u16::to_string).collect::<Vec<_>>().join(" or ");
         match exchange.outcome() {
+            // The file may end before the request is sent again.
+            Some(_) if self.trace.observed.is_some() && exchange.was_sent_back() => {}
             Some(outcome) => judge.message(exchange.status().is_some_and(|s| statuses.contains(&s)), outcome, expected),
             None => self.due(judge, false, exchange.request, expected),
         }

@@ -6,6 +6,7 @@ mod corpus;
 mod device;
 mod evidence;
 mod judge;
+mod observed;
 mod robustness;
 mod syntax;
 mod values;
@@ -13,6 +14,7 @@ mod values;
 pub mod vectors;
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use evidence::Evidence;
 pub use judge::Finding;
@@ -86,19 +88,48 @@ pub struct Judgement {
     pub measurements: Vec<(&'static str, u128)>,
 }
 
-pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
-    let evidence = Evidence::new(trace, lab);
-    let own = match trace.target {
-        Party::Core => core::RULES,
-        _ => device::RULES,
+impl Judgement {
+    fn apply(&mut self, rules: impl Iterator<Item = &'static Rule>, evidence: &Evidence) {
+        for rule in rules {
+            let mut judge = Judge::new(rule);
+            (rule.check)(evidence, &mut judge);
+            self.judged.extend(judge.judged.then_some(rule));
+            self.measurements.append(&mut judge.measurements);
+            self.findings.append(&mut judge.findings);
+        }
+    }
+}
+
+type Listed = Vec<(&'static Rule, observed::Need)>;
+
+/// The rules for a core and for a handset that a capture can put to the test.
+static OBSERVABLE: LazyLock<[(Party, Listed); 2]> = LazyLock::new(|| {
+    let listed = |rules: &[&'static [Rule]]| {
+        rules.iter().copied().flatten().filter_map(|rule| Some((rule, rule.need()?))).collect()
     };
-    let mut judgement = Judgement::default();
-    for rule in COMMON.iter().chain(own).copied().flatten() {
-        let mut judge = Judge::new(rule);
-        (rule.check)(&evidence, &mut judge);
-        judgement.judged.extend(judge.judged.then_some(rule));
-        judgement.measurements.append(&mut judge.measurements);
-        judgement.findings.append(&mut judge.findings);
+    [(Party::Core, listed(core::RULES)), (Party::Ue, listed(device::RULES))]
+});
+
+pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
+    let (mut evidence, mut judgement) = (Evidence::new(trace, lab), Judgement::default());
+    judgement.apply(COMMON.iter().copied().flatten(), &evidence);
+    match &trace.observed {
+        None => {
+            let own = if trace.target == Party::Core { core::RULES } else { device::RULES };
+            judgement.apply(own.iter().copied().flatten(), &evidence);
+        }
+        Some(observed) if observed.is_emergency && !evidence.flows.exchanges.is_empty() => {
+            for (party, rules) in &*OBSERVABLE {
+                evidence.target = Some(*party);
+                judgement
+                    .apply(rules.iter().filter(|(_, need)| need.is_met(observed)).map(|(rule, _)| *rule), &evidence);
+            }
+            // What was taken over from another registration or call has been judged there.
+            judgement
+                .findings
+                .retain(|finding| finding.entry.as_ref().is_some_and(|entry| entry.index >= trace.inherited));
+        }
+        Some(_) => {}
     }
     judgement
         .findings

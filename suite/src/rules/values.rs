@@ -32,6 +32,13 @@ pub const RULES: &[Rule] = &[
         check: service_urn,
     },
     Rule {
+        id: "urn.near-miss",
+        level: Shall,
+        clause: "TS 24.229 5.1.6.8.1; RFC 5031 3",
+        meaning: "A Request-URI that is meant as an emergency URN is one. No core takes urn:services:sos for it.",
+        check: near_miss,
+    },
+    Rule {
         id: "imei.syntax",
         level: Shall,
         clause: "RFC 7254 3",
@@ -98,16 +105,23 @@ fn service_urn(evidence: &Evidence, judge: &mut Judge) {
     for entry in evidence.sent() {
         for uri in uris(&entry.message, &["To", "Contact"]) {
             if let Some(parsed) = ServiceUrn::parse(uri) {
-                judge.text(parsed.is_ok(), entry, uri, parsed.err().unwrap_or(""));
+                judge.text(parsed.is_ok(), entry, uri, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
             }
         }
+    }
+}
+
+fn near_miss(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent().filter(|entry| entry.message.is("INVITE")) {
+        let uri = entry.message.uri();
+        judge.text(!ServiceUrn::is_near_miss(uri), entry, uri, "urn:service:sos, or a sub-service of it");
     }
 }
 
 fn imei_syntax(evidence: &Evidence, judge: &mut Judge) {
     for entry in evidence.sent() {
         if let Some((urn, parsed)) = instance_id(&entry.message).and_then(|urn| Some((urn, ImeiUrn::parse(urn)?))) {
-            judge.text(parsed.is_ok(), entry, urn, parsed.err().unwrap_or(""));
+            judge.text(parsed.is_ok(), entry, urn, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
         }
     }
 }

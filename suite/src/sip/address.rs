@@ -41,6 +41,12 @@ impl<'a> Address<'a> {
         self.parsed().and_then(Uri::sip).is_some_and(|uri| uri.param(name).is_some())
     }
 
+    /// Whether two contacts name one port. A P-CSCF may have changed their parameters.
+    pub fn same_place(&self, other: &Address) -> bool {
+        let place = |address: &Address| address.parsed()?.sip()?.host.socket();
+        Uri::same_text(self.uri, other.uri) || place(self).is_some_and(|own| Some(own) == place(other))
+    }
+
     pub fn is_bracketed(&self) -> bool {
         self.bracketed.is_some()
     }

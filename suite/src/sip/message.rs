@@ -191,11 +191,16 @@ impl Message {
         &self.bytes
     }
 
-    /// The bytes with each digest response masked: a password can be guessed from one.
+    /// The bytes with each digest response masked, as a password can be guessed from one, and with the keys that a
+    /// challenge has inside a core.
     pub fn without_secrets(&self) -> Vec<u8> {
         let mut bytes = self.bytes.clone();
-        let credentials = ["Authorization", "Proxy-Authorization"].into_iter().flat_map(|name| self.values(name));
-        for param in credentials.map(grammar::Param::parse).filter(|param| param.name.eq_ignore_ascii_case("response"))
+        let names = ["Authorization", "Proxy-Authorization", "WWW-Authenticate"];
+        let params = names.into_iter().flat_map(|name| self.values(name));
+        let params =
+            params.map(|text| grammar::Param::parse(grammar::strip_prefix(text, "Digest ").map_or(text, trim)));
+        for param in
+            params.filter(|param| ["response", "ck", "ik"].iter().any(|name| param.name.eq_ignore_ascii_case(name)))
         {
             bytes[self.span_of(param.unquoted().unwrap_or(param.name))].fill(b'*');
         }
@@ -339,6 +344,19 @@ impl Message {
 
     pub fn body(&self) -> &[u8] {
         &self.bytes[self.body.clone()]
+    }
+
+    /// What follows the stated length.
+    pub fn surplus(&self) -> &[u8] {
+        &self.bytes[self.body.end..]
+    }
+
+    /// Whether this response belongs to the transaction of `request`.
+    pub fn answers(&self, request: &Message) -> bool {
+        request.is(self.transaction_method())
+            && request.call_id() == self.call_id()
+            && request.cseq() == self.cseq()
+            && request.via().and_then(|via| via.branch()) == self.via().and_then(|via| via.branch())
     }
 
     /// The body as its leaves: itself, or each part of a multipart body.

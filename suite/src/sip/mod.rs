@@ -10,6 +10,7 @@ mod draft;
 pub mod grammar;
 mod message;
 pub mod sdp;
+pub mod stream;
 pub mod syntax;
 mod uri;
 mod via;
@@ -18,7 +19,7 @@ pub use address::Address;
 pub use body::{MediaType, Part};
 pub use defect::{Defect, Flaw, Kind};
 pub use draft::Draft;
-pub use message::{Header, Message};
+pub use message::{Header, MAX_MESSAGE, Message};
 pub use uri::{HostPort, Uri};
 pub use via::Via;
 

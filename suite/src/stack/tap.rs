@@ -26,7 +26,7 @@ struct Recording {
 }
 
 /// Gets each message of a role, and whether the role sent it.
-type Observer = Box<dyn FnMut(Party, &Message, bool)>;
+type Observer = Box<dyn FnMut(&Entry, bool)>;
 
 pub struct Tap {
     /// With whether a trace is kept as well.
@@ -43,14 +43,17 @@ impl Tap {
         Rc::new(Self { observer: RefCell::default(), recording: RefCell::new(recording), changed: Notify::new() })
     }
 
-    pub fn observe(&self, keeps_trace: bool, observer: impl FnMut(Party, &Message, bool) + 'static) {
+    pub fn observe(&self, keeps_trace: bool, observer: impl FnMut(&Entry, bool) + 'static) {
         self.observer.replace(Some((Box::new(observer), keeps_trace)));
     }
 
     /// Notes a message that `role` sent or received.
     pub(super) fn record(&self, role: (Party, SocketAddr), remote: SocketAddr, message: &Rc<Message>, sent: bool) {
+        let other = (self.read(|trace| trace.target), remote);
+        let (from, to) = if sent { (role, other) } else { (other, role) };
+        let entry = Entry { at: self.elapsed(), ..Entry::new(from, to, message.clone()) };
         if let Some((observer, keeps_trace)) = &mut *self.observer.borrow_mut() {
-            observer(role.0, message, sent);
+            observer(&entry, sent);
             if !*keeps_trace {
                 return;
             }
@@ -70,9 +73,7 @@ impl Tap {
         }
         recording.overflowed |= recording.trace.entries.len() == MAX_ENTRIES;
         if !recording.overflowed {
-            let remote = (recording.trace.target, remote);
-            let (from, to) = if sent { (role, remote) } else { (remote, role) };
-            recording.trace.push(recording.began.elapsed(), from, to, message.clone());
+            recording.trace.add(entry);
         }
     }
 
@@ -80,12 +81,7 @@ impl Tap {
     pub fn inherit<'a>(&self, entries: impl Iterator<Item = &'a Entry>) {
         let trace = &mut self.recording.borrow_mut().trace;
         for entry in entries {
-            trace.push(
-                Duration::ZERO,
-                (entry.from, entry.source),
-                (entry.to, entry.destination),
-                entry.message.clone(),
-            );
+            trace.add(Entry { at: Duration::ZERO, ..entry.clone() });
         }
         trace.inherited = trace.entries.len();
     }

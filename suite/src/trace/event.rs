@@ -3,11 +3,13 @@
 use std::fmt;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::Trace;
 use crate::ims::Digits;
 use crate::ims::conditions::{Conditions, CsAttempt};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Event {
     pub at: Duration,
     /// The index of the next message.
@@ -15,7 +17,8 @@ pub struct Event {
     pub what: Happening,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Happening {
     Prepared(Box<Conditions>),
     /// The `dial` hook starts.

@@ -29,7 +29,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// Whether the response only asked for the request again, with credentials or a longer interval.
-    fn was_sent_back(&self) -> bool {
+    pub fn was_sent_back(&self) -> bool {
         matches!(self.status(), Some(401 | 407 | 422 | 423))
     }
 
@@ -118,7 +118,7 @@ impl<'a> Flows<'a> {
 
 fn exchanges(trace: &Trace) -> Vec<Exchange<'_>> {
     let mut all: Vec<Exchange> = Vec::new();
-    for entry in trace.fresh().filter(|entry| entry.message.is_sip()) {
+    for entry in trace.fresh().filter(|entry| entry.message.is_sip() && entry.from != entry.to) {
         let message = &entry.message;
         if message.method().is_some() {
             let repeats =
@@ -134,12 +134,7 @@ fn exchanges(trace: &Trace) -> Vec<Exchange<'_>> {
 }
 
 fn answers(response: &Entry, request: &Entry) -> bool {
-    let branch = |message: &'_ Message| message.via().and_then(|via| via.branch()).map(str::to_owned);
-    (response.from, response.to) == (request.to, request.from)
-        && request.message.is(response.message.transaction_method())
-        && request.message.call_id() == response.message.call_id()
-        && request.message.cseq() == response.message.cseq()
-        && branch(&request.message) == branch(&response.message)
+    (response.from, response.to) == (request.to, request.from) && response.message.answers(&request.message)
 }
 
 fn legs<'a>(exchanges: &[Exchange<'a>]) -> impl Iterator<Item = Leg<'a>> {

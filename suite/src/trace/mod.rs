@@ -3,16 +3,18 @@
 mod attempts;
 mod event;
 mod flows;
+mod observed;
 mod voice;
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 pub use attempts::Seen;
 pub use event::{Event, Happening};
 pub use flows::{Call, Exchange, Flows, Leg};
+pub use observed::{Observed, Place};
 pub use voice::{Talk, Voice};
 
 use crate::sip::Message;
@@ -25,6 +27,8 @@ pub enum Party {
     Core,
     Psap,
     Msc,
+    /// Either end of SIP in a capture that has no sign of IMS.
+    Unknown,
 }
 
 impl Party {
@@ -39,7 +43,22 @@ impl fmt::Display for Party {
             Self::Core => "core",
             Self::Psap => "PSAP",
             Self::Msc => "MSC",
+            Self::Unknown => "node",
         })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Transport {
+    #[default]
+    Udp,
+    Tcp,
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(if *self == Self::Tcp { "TCP" } else { "UDP" })
     }
 }
 
@@ -53,12 +72,20 @@ pub struct Entry {
     pub to: Party,
     pub source: SocketAddr,
     pub destination: SocketAddr,
+    pub transport: Transport,
+    /// The security association that it went over.
+    pub spi: Option<u32>,
+    /// Where it stands in the file that it was read from.
+    pub place: Option<Place>,
     pub message: Rc<Message>,
     /// The same bytes have gone the same way before.
     pub repeat: bool,
 }
 
 impl Entry {
+    /// The source and destination of a message from a log that names none.
+    pub const NOWHERE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+
     /// An entry that has no place in a trace yet.
     pub fn new(from: (Party, SocketAddr), to: (Party, SocketAddr), message: Rc<Message>) -> Self {
         Self {
@@ -70,7 +97,19 @@ impl Entry {
             destination: to.1,
             message,
             repeat: false,
+            transport: Transport::Udp,
+            spi: None,
+            place: None,
         }
+    }
+
+    pub fn has_addresses(&self) -> bool {
+        self.source != Self::NOWHERE
+    }
+
+    /// What a report calls it.
+    pub fn name(&self) -> String {
+        self.place.map_or_else(|| format!("message {}", self.index + 1), |place| place.to_string())
     }
 
     /// Whichever end is not the core.
@@ -83,6 +122,9 @@ impl Entry {
 pub struct Trace {
     /// The party that is judged.
     pub target: Party,
+    pub began: SystemTime,
+    /// For a trace from a capture or a log, in which every party is judged.
+    pub observed: Option<Observed>,
     pub entries: Vec<Entry>,
     /// How many of the first entries come from earlier cases: the registrations that are still in force.
     pub inherited: usize,
@@ -96,15 +138,32 @@ pub struct Trace {
 impl Trace {
     pub fn new(target: Party) -> Self {
         let (entries, events, voices, talks) = Default::default();
-        Self { target, entries, inherited: 0, events, voices, talks, end: Duration::ZERO }
+        Self {
+            target,
+            began: SystemTime::now(),
+            observed: None,
+            entries,
+            inherited: 0,
+            events,
+            voices,
+            talks,
+            end: Duration::ZERO,
+        }
     }
 
+    #[cfg(any(test, feature = "fuzzing"))]
     pub fn push(&mut self, at: Duration, from: (Party, SocketAddr), to: (Party, SocketAddr), message: Rc<Message>) {
-        let same =
-            |old: &Entry| old.source == from.1 && old.destination == to.1 && old.message.bytes() == message.bytes();
+        self.add(Entry { at, ..Entry::new(from, to, message) });
+    }
+
+    pub fn add(&mut self, entry: Entry) {
+        let same = |old: &Entry| {
+            (old.source, old.destination) == (entry.source, entry.destination)
+                && old.message.bytes() == entry.message.bytes()
+        };
         let (index, repeat) = (self.entries.len(), self.entries.iter().any(same));
-        self.entries.push(Entry { index, at, repeat, ..Entry::new(from, to, message) });
-        self.end = at;
+        self.end = entry.at;
+        self.entries.push(Entry { index, repeat, ..entry });
     }
 
     /// The entries without retransmissions.

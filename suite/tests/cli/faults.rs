@@ -22,18 +22,37 @@ fn words(list: &Value) -> impl Iterator<Item = &str> {
 fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
     // Silence counts against a handset only once a call of it has arrived.
     let before = if rule == "ue.calls" { "device/call/emergency-registered" } else { id };
-    let demo = Desk::new().imsos(&["demo", before, id, "--fault", fault, "--strict"]);
+    let desk = Desk::new();
+    let demo = desk.imsos(&["demo", before, id, "--fault", fault, "--strict"]);
     let case = demo.cases().iter().find(|case| case["id"] == id);
     let finding = case.and_then(|case| case["findings"].as_array()?.iter().find(|finding| finding["rule"] == rule));
     // A note is caught by being reported.
     let is_caught = finding.is_some_and(|finding| {
         finding["level"] == "note" || (demo.code == 1 && demo.with_verdict("fail").contains(&id))
     });
+    let check = case.and_then(|case| case["capture"].as_str()).map(|capture| {
+        std::fs::rename(desk.0.path().join("reports/latest").join(capture), desk.0.path().join("case")).unwrap();
+        desk.imsos(&["check", "case", "--out", "reports/latest"])
+    });
+    // A capture has no voice in it, and a case that has stopped its run is not judged again.
+    let on_messages = |case: &Value| {
+        let own = case["findings"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|finding| !finding["rule"].as_str().unwrap().starts_with("media."));
+        Vec::from_iter(own.map(|finding| ["rule", "message", "span", "actual"].map(|field| finding[field].clone())))
+    };
+    if let Some(check) = check.filter(|check| {
+        demo.report["stopped"].is_null() && on_messages(&check.cases()[0]) != on_messages(case.unwrap())
+    }) {
+        return Some(format!("check differs: {fault} {id}\n{}{}", demo.stdout, check.stdout));
+    }
     (!is_caught).then(|| format!("{fault} {id} {rule}\n{}{}", demo.stdout, demo.stderr))
 }
 
 #[test]
-fn each_fault_fails_its_case_by_its_rule() {
+fn each_fault_fails_its_case_by_its_rule_and_again_in_its_capture() {
     let rows = rows();
     let misses: Vec<_> = std::thread::scope(|scope| {
         let rows = &rows;

@@ -17,7 +17,12 @@ fn fuzz(desk: &Desk, lab: &str, options: &[&str]) -> Finished {
 /// The name and the text of each saved finding.
 fn findings(desk: &Desk) -> Vec<(String, String)> {
     let files = std::fs::read_dir(desk.0.path().join("reports/latest/findings")).into_iter().flatten().flatten();
-    files.map(|file| (file.file_name().into_string().unwrap(), std::fs::read_to_string(file.path()).unwrap())).collect()
+    let (files, captures): (Vec<_>, Vec<_>) = files.partition(|file| file.path().extension().unwrap() == "toml");
+    assert_eq!(files.len(), captures.len());
+    files
+        .iter()
+        .map(|file| (file.file_name().into_string().unwrap(), std::fs::read_to_string(file.path()).unwrap()))
+        .collect()
 }
 
 #[rstest]

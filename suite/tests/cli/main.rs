@@ -1,6 +1,7 @@
 //! The commands, their exit codes and their files.
 #![cfg(unix)]
 
+mod check;
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;

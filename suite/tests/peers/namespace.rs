@@ -13,6 +13,14 @@ pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/peers").join(name)
 }
 
+pub fn corpus(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("IMSOS_CORPUS").expect("IMSOS_CORPUS names the corpus folder")).join(name)
+}
+
+/// A display filter. tshark reads a body as text first, and warns of what follows a NUL in an MSD.
+pub const DOUBTFUL: &str = "(_ws.malformed || _ws.expert.severity == \"Error\" \
+    || (_ws.expert.severity == \"Warning\" && !(frame contains \"Content-Type: application/EmergencyCallData.eCall.MSD\")))";
+
 pub struct Namespace {
     holder: Running,
     folder: TempDir,
@@ -84,11 +92,10 @@ impl Namespace {
     }
 
     fn validate_junit(&self) {
-        let corpus = PathBuf::from(std::env::var_os("IMSOS_CORPUS").expect("IMSOS_CORPUS names the corpus folder"));
         let mut xmllint = Command::new("xmllint");
         xmllint
             .args(["--noout", "--schema"])
-            .arg(corpus.join("public/junit-10.xsd"))
+            .arg(corpus("public/junit-10.xsd"))
             .arg(self.path("reports/latest/junit.xml"));
         let output = xmllint.output().expect("xmllint, from libxml2-utils");
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -137,7 +144,7 @@ impl Namespace {
         let messages = finished.cases().iter().flat_map(|case| case["messages"].as_array().unwrap());
         let recorded = messages.filter(|message| message["from_earlier_case"] == false).count();
         assert!(self.frames("sip").lines().count() >= recorded && recorded > 0);
-        assert_eq!(self.frames("udp.dstport != 9 && (_ws.malformed || _ws.expert.severity >= \"Warning\")"), "");
+        assert_eq!(self.frames(&format!("udp.dstport != 9 && {DOUBTFUL}")), "");
         finished
     }
 }

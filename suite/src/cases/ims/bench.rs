@@ -83,10 +83,13 @@ impl Bench {
     }
 
     pub(super) async fn emergency_ue(&self) -> Step<Rc<Ue>> {
+        self.register_for_emergency(self.ue()?).await
+    }
+
+    pub(super) async fn register_for_emergency(&self, ue: Rc<Ue>) -> Step<Rc<Ue>> {
         if let Some(refusal) = self.refusal.borrow().clone() {
             return Err(Halt::Skip(refusal));
         }
-        let ue = self.ue()?;
         ue.register(true).await.map(|()| ue)
     }
 

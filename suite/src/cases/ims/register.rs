@@ -49,7 +49,9 @@ pub fn cases() -> Vec<Case> {
 }
 
 async fn register(bench: &Bench) -> Step {
-    bench.emergency_ue().await.map(drop)
+    let ue = bench.ue()?;
+    ue.asks_for_gruu.set(true);
+    bench.register_for_emergency(ue).await.map(drop)
 }
 
 async fn register_from(bench: &Bench, home: &Option<Domain>) -> Step {

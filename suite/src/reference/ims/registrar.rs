@@ -97,7 +97,8 @@ impl Registrar {
         for binding in self.bindings.iter().filter(is_listed) {
             let sos = if binding.is_emergency { ";sos" } else { "" };
             let mut contact = format!("<{}>;expires={LIFETIME}", binding.uri);
-            if let Some(device) = binding.device {
+            let takes_gruu = request.message.lists("Supported", "gruu");
+            if let Some(device) = binding.device.filter(|_| takes_gruu) {
                 let identity = setting.sip_identity();
                 let gruu = format!(
                     "{};gr=urn:uuid:00000000-0000-5000-8000-{:012x}",
@@ -106,7 +107,7 @@ impl Registrar {
                 );
                 contact += &format!("{};pub-gruu=\"{gruu}{sos}\"", device.instance_param());
             }
-            if !binding.is_emergency || setting.has(Fault::TempGruu) {
+            if takes_gruu && (!binding.is_emergency || setting.has(Fault::TempGruu)) {
                 contact += &format!(";temp-gruu=\"sip:{}@{};gr\"", unique(), setting.lab.domain);
             }
             ok.add(

@@ -5,7 +5,7 @@ use crate::ims::access::AccessInfo;
 use crate::lab::{Identifier, Lab};
 pub use crate::rules::evidence::State;
 use crate::rules::evidence::{Evidence, Registration};
-use crate::sip::Message;
+use crate::sip::{Message, Uri};
 use crate::trace::{Call, Entry, Exchange, Leg, Party};
 
 #[derive(Clone)]
@@ -87,6 +87,17 @@ pub struct Delivery<'a> {
 }
 
 impl Evidence<'_> {
+    /// With no lab file for a capture, a number is an emergency number if the core has taken it for one.
+    fn identifier(&self, call: &Call) -> Option<Identifier> {
+        let uri = call.caller.message().uri();
+        self.lab.declared.identifier(uri).or_else(|| {
+            self.trace.observed.as_ref().filter(|observed| !observed.knows_core)?;
+            let is_taken = call.at_psap().any(|leg| ServiceUrn::emergency(leg.message().uri()).is_some())
+                || call.caller.invite.status() == Some(380);
+            Uri::parse(uri).ok()?.number()?.parse().ok().map(Identifier::Number).filter(|_| is_taken)
+        })
+    }
+
     pub(super) fn attempts(&self) -> impl Iterator<Item = Attempt<'_>> {
         self.flows
             .calls
@@ -95,7 +106,7 @@ impl Evidence<'_> {
             .map(|call| Attempt {
                 call,
                 registration: self.registration_of(call.caller.invite.request),
-                identifier: self.lab.declared.identifier(call.caller.message().uri()),
+                identifier: self.identifier(call),
                 lab: self.lab,
             })
     }

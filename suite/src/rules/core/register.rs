@@ -2,7 +2,7 @@
 
 use crate::ims::alternative_service::{self, ANONYMOUS_CALL, AlternativeService, EMERGENCY};
 use crate::rules::Level::{Note, Shall};
-use crate::rules::evidence::{Register, Registration, same_place};
+use crate::rules::evidence::{Register, Registration};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::Uri;
 use crate::trace::Party;
@@ -116,7 +116,7 @@ fn sos_contact(evidence: &Evidence, judge: &mut Judge) {
 fn only_emergency_contact(evidence: &Evidence, judge: &mut Judge) {
     for Registration { register, ok } in emergency(evidence) {
         for contact in ok.message.addresses("Contact") {
-            judge.text(same_place(&contact, &register.contact), ok, contact.uri, "the emergency contact alone");
+            judge.text(contact.same_place(&register.contact), ok, contact.uri, "the emergency contact alone");
         }
     }
 }
@@ -169,7 +169,7 @@ fn keeps_normal(evidence: &Evidence, judge: &mut Judge) {
         let Some(normal) = evidence.registration_of(query.request).filter(|r| !r.is_emergency()) else { continue };
         let between = normal.ok.index..query.request.index;
         if let Some(ok) = query.success().filter(|_| emergency(evidence).any(|e| between.contains(&e.ok.index))) {
-            let kept = ok.message.addresses("Contact").any(|contact| same_place(&contact, &normal.register.contact));
+            let kept = ok.message.addresses("Contact").any(|contact| contact.same_place(&normal.register.contact));
             judge.field(kept, ok, "Contact", format_args!("<{}> still registered", normal.register.contact.uri));
         }
     }

@@ -104,6 +104,8 @@ impl Evidence<'_> {
         let uri = call.caller.message().uri();
         let e_stn_sr = self.lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref());
         match call.caller.invite.request.from {
+            // In a capture, a transfer is how an MSC is known at all.
+            Party::Msc if self.trace.observed.is_some() => true,
             Party::Msc => {
                 e_stn_sr.is_some_and(|own| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(own.as_str()))
             }

@@ -4,9 +4,9 @@ use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::conditions::{CallKind, Conditions};
 use crate::ims::domain::Domains;
-use crate::rules::evidence::{Evidence, Register, Registration, State, same_place};
+use crate::rules::evidence::{Evidence, Register, Registration, State};
 use crate::sip::{Address, Message, Uri};
-use crate::trace::{Entry, Leg};
+use crate::trace::{Entry, Leg, Party};
 
 #[derive(Clone)]
 pub struct Attempt<'a> {
@@ -74,6 +74,9 @@ impl Evidence<'_> {
 
     /// The registration that a request was sent on. A handset may have both kinds on one port.
     pub(super) fn registration_used(&self, request: &Entry, likely: State) -> Option<Registration<'_>> {
+        if let Some(found) = self.observed_registration(request) {
+            return found;
+        }
         let contact = request.message.address("Contact");
         let refused_at =
             self.refused_registers().map(|(_, refusal)| refusal.index).filter(|at| *at < request.index).last();
@@ -83,7 +86,7 @@ impl Evidence<'_> {
         let is_void =
             |r: &Registration| r.ok.index > request.index || (r.is_emergency() && Some(r.ok.index) < refused_at);
         let is_named = |r: &Registration, contact: Address| {
-            same_place(&contact, &r.register.contact) || r.gruu().is_some_and(|gruu| Uri::same_text(gruu, contact.uri))
+            contact.same_place(&r.register.contact) || r.gruu().is_some_and(|gruu| Uri::same_text(gruu, contact.uri))
         };
         let fits = |r: &Registration| {
             r.register.exchange.request.source == request.source || contact.is_some_and(|c| is_named(r, c))
@@ -98,12 +101,18 @@ impl Evidence<'_> {
 
     pub(super) fn handset_attempts(&self) -> impl Iterator<Item = Attempt<'_>> {
         let dialled_at = self.trace.dialling().map_or(0, |(event, _)| event.before);
-        self.flows.calls.iter().filter(move |call| call.caller.invite.request.index >= dialled_at).map(|call| {
-            let entry = call.caller.invite.request;
-            let is_emergency = ServiceUrn::emergency(entry.message.uri()).is_some() || self.is_detectable();
-            let likely = if is_emergency { self.due_state() } else { State::Normal };
-            Attempt { leg: &call.caller, entry, registration: self.registration_used(entry, likely), is_emergency }
-        })
+        self.flows
+            .calls
+            .iter()
+            .filter(move |call| {
+                call.caller.invite.request.from == Party::Ue && call.caller.invite.request.index >= dialled_at
+            })
+            .map(|call| {
+                let entry = call.caller.invite.request;
+                let is_emergency = ServiceUrn::emergency(entry.message.uri()).is_some() || self.is_detectable();
+                let likely = if is_emergency { self.due_state() } else { State::Normal };
+                Attempt { leg: &call.caller, entry, registration: self.registration_used(entry, likely), is_emergency }
+            })
     }
 
     /// The emergency calls whose registration, or lack of one, is known.

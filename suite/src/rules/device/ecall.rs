@@ -67,9 +67,11 @@ fn calls<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Attempt<'a>, CallK
 /// The calls that must carry the data: a test, or one on a RAT with ECL.
 fn with_data<'a>(evidence: &'a Evidence) -> impl Iterator<Item = &'a Entry> {
     let has_ecl = |call: &Attempt| evidence.conditions().is_some_and(|conditions| conditions.has_ecl(call.message()));
-    calls(evidence)
-        .filter(move |(call, kind)| *kind == CallKind::EcallTest || has_ecl(call))
-        .map(|(call, _)| call.entry)
+    let due =
+        calls(evidence).filter(move |(call, kind)| *kind == CallKind::EcallTest || has_ecl(call)).map(|(call, _)| call);
+    // A capture shows no conditions, but an MSD speaks for itself.
+    let shown = evidence.trace.observed.iter().flat_map(|_| evidence.handset_attempts());
+    due.chain(shown.filter(|call| call.message().part(MSD_TYPE).is_some())).map(|call| call.entry)
 }
 
 fn urn(evidence: &Evidence, judge: &mut Judge) {

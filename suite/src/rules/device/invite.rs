@@ -4,9 +4,10 @@ use super::register::own_imei;
 use crate::ims::imei::instance_id;
 use crate::ims::{ServiceUrn, allowed_urns};
 use crate::rules::Level::{Shall, Should};
-use crate::rules::evidence::{Registration, State, same_identity, same_place};
+use crate::rules::evidence::{Registration, State, same_identity};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::{Address, Uri};
+use crate::trace::Transport;
 
 const ALL_STATES: &str = "TS 24.229 5.1.6.8.2, 5.1.6.8.3, 5.1.6.8.4";
 const PREFERRED: &str = "P-Preferred-Identity";
@@ -199,7 +200,7 @@ fn contact(evidence: &Evidence, judge: &mut Judge) {
                 let holds = if is_gruu {
                     registration.gruu().is_some_and(|gruu| Uri::same_text(gruu, contact.uri))
                 } else {
-                    same_place(&contact, &registered)
+                    contact.same_place(&registered)
                 };
                 judge.text(
                     holds,
@@ -224,15 +225,17 @@ fn imei(evidence: &Evidence, judge: &mut Judge) {
 fn via(evidence: &Evidence, judge: &mut Judge) {
     for call in evidence.unregistered_calls() {
         let Some(via) = call.message().via() else { continue };
+        // A connection comes from any port, and its responses come back over it.
+        let is_tcp = call.entry.transport == Transport::Tcp;
         judge.text(
-            via.params.get("rport").is_some_and(|rport| rport.value.is_none()),
+            is_tcp || via.params.get("rport").is_some_and(|rport| rport.value.is_none()),
             call.entry,
             via.text,
             "rport with no value",
         );
         let (own, source) = (via.sent_by.socket(), call.entry.source);
         // Another source address means a NAT on the way, which may have changed the port as well.
-        let is_source = own.is_some_and(|own| own.ip() != source.ip() || own.port() == source.port());
+        let is_source = own.is_some_and(|own| is_tcp || own.ip() != source.ip() || own.port() == source.port());
         let is_contact = call.message().address("Contact").and_then(socket).is_none_or(|contact| Some(contact) == own);
         judge.text(
             is_source && is_contact,
@@ -250,11 +253,13 @@ fn route(evidence: &Evidence, judge: &mut Judge) {
             call.registration.iter().flat_map(|r| r.ok.message.addresses("Service-Route")).map(|r| r.uri).collect();
         let routes: Vec<_> = call.message().addresses("Route").collect();
         let holds = routes.split_first().is_some_and(|(first, rest)| {
-            socket(*first) == Some(pcscf)
+            // In a capture, a name or a NAT may stand between Route and the packet.
+            (socket(*first) == Some(pcscf) || evidence.trace.observed.is_some())
                 && rest.len() == service.len()
                 && rest.iter().zip(&service).all(|(route, due)| Uri::same_text(route.uri, due))
         });
         let rest: String = service.iter().map(|uri| format!(", <{uri}>")).collect();
-        judge.field(holds, call.entry, "Route", format_args!("<sip:{pcscf};lr>{rest}"));
+        let first = if call.entry.has_addresses() { format!("<sip:{pcscf};lr>") } else { "the P-CSCF".to_owned() };
+        judge.field(holds, call.entry, "Route", format_args!("{first}{rest}"));
     }
 }

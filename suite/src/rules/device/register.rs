@@ -123,7 +123,12 @@ fn identity(evidence: &Evidence, judge: &mut Judge) {
 /// A malformed IMEI is left to the rule on syntax.
 pub(super) fn own_imei(evidence: &Evidence, judge: &mut Judge, entry: &Entry) {
     let own = evidence.lab.subscriber.imei;
+    let is_unknown = evidence.trace.observed.as_ref().is_some_and(|observed| !observed.knows_subscriber);
     match instance_id(&entry.message) {
+        // Another handset than the lab's may have no IMEI, and then has another instance id.
+        urn if is_unknown => {
+            judge.field(urn.is_some(), entry, "Contact", "+sip.instance with the equipment identifier")
+        }
         Some(urn) if matches!(ImeiUrn::parse(urn), Some(Err(_))) => judge.looked(),
         Some(urn) => judge.text(Imei::of(&entry.message) == Some(own), entry, urn, format_args!("urn:gsma:imei:{own}")),
         None => judge.field(false, entry, "Contact", format_args!("+sip.instance with urn:gsma:imei:{own}")),

@@ -1,0 +1,84 @@
+//! Puts IP fragments together, within a bounded buffer.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use etherparse::defrag::IpDefragBuf;
+use etherparse::{IpFragOffset, IpNumber};
+
+use super::Stamp;
+use crate::capture::loss::{Loss, Losses, smells_of_sip};
+
+/// The most datagrams that are under way. Each has at most 64 KiB.
+const MAX_OPEN: usize = 256;
+/// After this time an identifier may stand for another datagram (RFC 8200 4.5).
+const LIFETIME: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Key {
+    pub hosts: [IpAddr; 2],
+    pub id: u32,
+    pub protocol: IpNumber,
+    /// How many tunnels it is in.
+    pub depth: usize,
+}
+
+pub struct Fragment<'a> {
+    pub offset: IpFragOffset,
+    pub has_more: bool,
+    pub payload: &'a [u8],
+}
+
+struct Open {
+    key: Key,
+    since: Stamp,
+    buffer: IpDefragBuf,
+    is_sip: bool,
+}
+
+#[derive(Default)]
+pub struct Fragments {
+    open: VecDeque<Open>,
+    /// A fragment that was captured twice may come after its datagram is whole.
+    done: VecDeque<Key>,
+}
+
+impl Fragments {
+    /// Returns the datagram once it is whole.
+    pub fn add(&mut self, key: Key, fragment: Fragment, stamp: Stamp, losses: &mut Losses) -> Option<Vec<u8>> {
+        let is_old =
+            |open: &Open| stamp.time.zip(open.since.time).is_some_and(|(now, then)| now.abs_diff(then) > LIFETIME);
+        while self.open.len() >= MAX_OPEN || self.open.front().is_some_and(is_old) {
+            self.give_up(losses);
+        }
+        let at = self.open.iter().rposition(|open| open.key == key).unwrap_or_else(|| {
+            let buffer = IpDefragBuf::new(key.protocol, Vec::new(), Vec::new());
+            self.open.push_back(Open { key, since: stamp, buffer, is_sip: false });
+            self.open.len() - 1
+        });
+        let open = &mut self.open[at];
+        open.is_sip |= smells_of_sip(fragment.payload);
+        // One that does not fit the others leaves its datagram unfinished, and that is counted.
+        open.buffer.add(fragment.offset, fragment.has_more, fragment.payload).ok()?;
+        if !open.buffer.is_complete() {
+            return None;
+        }
+        self.done.push_front(key);
+        self.done.truncate(MAX_OPEN);
+        Some(self.open.remove(at)?.buffer.take_bufs().0)
+    }
+
+    fn give_up(&mut self, losses: &mut Losses) {
+        if let Some(open) = self.open.pop_front().filter(|open| !self.done.contains(&open.key)) {
+            let is_sip = open.is_sip || open.key.protocol == IpNumber::ENCAPSULATING_SECURITY_PAYLOAD;
+            losses.count(if is_sip { Loss::SipFragments } else { Loss::OtherFragments }, open.since.place);
+        }
+    }
+
+    pub fn finish(mut self, losses: &mut Losses) {
+        while !self.open.is_empty() {
+            self.give_up(losses);
+        }
+    }
+}

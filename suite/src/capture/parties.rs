@@ -1,0 +1,116 @@
+//! Who is who in a registration or a call. Where that is open, a hop counts as one inside the core.
+
+use std::net::SocketAddr;
+
+use crate::ims::ServiceUrn;
+use crate::ims::access::{self, AccessInfo};
+use crate::ims::imei::instance_id;
+use crate::sip::{Message, Uri};
+use crate::trace::{Entry, Party};
+
+pub fn is_initial(message: &Message) -> bool {
+    message.method().is_some_and(|method| !matches!(method, "ACK" | "CANCEL")) && message.tag("To").is_none()
+}
+
+/// Whether no proxy has passed it on.
+pub fn is_first_hop(message: &Message) -> bool {
+    message.values("Via").count() == 1 && ["Record-Route", "Path"].iter().all(|name| message.header(name).is_none())
+}
+
+/// Whether a request shows by itself that it comes straight from an IMS handset, and not from a B2BUA or a gateway.
+pub fn is_from_handset(message: &Message) -> bool {
+    let has = |name: &&str| message.header(name).is_some();
+    let is_ims = [access::HEADER, "P-Preferred-Identity", "Security-Client"].iter().any(has)
+        || instance_id(message).is_some_and(|urn| urn.contains("gsma"))
+        || message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos") || contact.params.has("sos"));
+    let has_come_far = message.number::<u8>("Max-Forwards").is_some_and(|left| (50..70).contains(&left));
+    let is_marked = ["P-Asserted-Identity", "P-Charging-Vector", "P-Visited-Network-ID"].iter().any(has)
+        || AccessInfo::all(message, access::HEADER).any(|info| info.is_network_provided());
+    (is_ims || message.is("REGISTER")) && !is_marked && !has_come_far
+}
+
+pub fn is_emergency_invite(message: &Message) -> bool {
+    message.is("INVITE") && ServiceUrn::emergency(message.uri()).is_some()
+}
+
+pub fn sent_by(message: &Message) -> Option<SocketAddr> {
+    message.via()?.sent_by.socket()
+}
+
+fn contact(message: &Message) -> Option<SocketAddr> {
+    message.address("Contact")?.parsed().and_then(Uri::sip)?.host.socket()
+}
+
+/// A party at the edge of the core.
+struct End {
+    party: Party,
+    /// The first is the one that the packets show.
+    sockets: Vec<SocketAddr>,
+    /// No other node has its IP address, so all its ports are its own.
+    is_alone: bool,
+}
+
+/// The destinations of the INVITEs that the node there answers itself, without sending one on.
+fn answerers(invites: &[&Entry], entries: &[Entry]) -> Vec<SocketAddr> {
+    let sends = |node| invites.iter().any(|invite| invite.source == node || sent_by(&invite.message) == Some(node));
+    let answers =
+        |node| entries.iter().any(|entry| entry.message.status().is_some() && contact(&entry.message) == Some(node));
+    invites.iter().map(|invite| invite.destination).filter(|node| !sends(*node) && answers(*node)).collect()
+}
+
+/// Names the parties of each entry. `callers` are the first requests of the UE and of any MSC. `inside` stands for
+/// every other node.
+pub fn assign(entries: &mut [Entry], callers: &[(Party, Entry)], psap: Option<SocketAddr>, inside: Party) {
+    let firsts = Vec::from_iter(entries.iter().filter(|entry| is_initial(&entry.message)));
+    let is_own = |entry: &Entry| {
+        callers.iter().any(|(_, first)| {
+            first.source.ip() == entry.source.ip()
+                && is_first_hop(&entry.message)
+                && first.message.call_id() == entry.message.call_id()
+        })
+    };
+    let onward = Vec::from_iter(firsts.iter().copied().filter(|entry| !is_own(entry) && entry.message.is("INVITE")));
+    let psaps = match psap {
+        _ if callers.is_empty() || onward.is_empty() => Vec::new(),
+        Some(psap) => vec![psap],
+        None => answerers(&onward, entries),
+    };
+    let mut ends = Vec::new();
+    for (party, first) in callers {
+        let is_alone = firsts.iter().all(|entry| entry.destination.ip() != first.source.ip());
+        let named = [sent_by(&first.message), contact(&first.message)].into_iter().flatten();
+        let named = named.filter(|socket| firsts.iter().all(|entry| entry.destination != *socket));
+        ends.push(End { party: *party, sockets: [first.source].into_iter().chain(named).collect(), is_alone });
+    }
+    for psap in psaps {
+        let is_alone = firsts.iter().all(|entry| entry.source.ip() != psap.ip());
+        ends.push(End { party: Party::Psap, sockets: vec![psap], is_alone });
+    }
+
+    let party_at = |socket: SocketAddr| {
+        let mut hosts = ends.iter().filter(|end| end.is_alone && end.sockets[0].ip() == socket.ip());
+        let only = hosts.next().filter(|first| hosts.all(|other| other.party == first.party));
+        ends.iter().find(|end| end.sockets.contains(&socket)).or(only).map_or(inside, |end| end.party)
+    };
+    for entry in entries {
+        let message = &entry.message;
+        (entry.from, entry.to) = if entry.has_addresses() {
+            match (party_at(entry.source), party_at(entry.destination)) {
+                (from, to) if from == inside || to == inside => (from, to),
+                _ => (inside, inside),
+            }
+        } else {
+            // Only a caller's own transactions can be told, by their Via.
+            let hop = |message: &'_ Message| message.via().map(|via| via.sent_by.host.to_owned());
+            let is_of = |(_, first): &&(Party, Entry)| {
+                message.values("Via").count() == 1
+                    && first.message.call_id() == message.call_id()
+                    && (message.transaction_method() == "REGISTER" || first.message.tag("From") == message.tag("From"))
+                    && hop(&first.message) == hop(message)
+                    && (sent_by(&first.message) == sent_by(message) || message.transaction_method() == "REGISTER")
+            };
+            let caller = callers.iter().find(is_of).map_or(inside, |(party, _)| *party);
+            if message.method().is_some() { (caller, inside) } else { (inside, caller) }
+        };
+    }
+}

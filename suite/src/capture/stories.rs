@@ -1,0 +1,229 @@
+//! Groups a stream of messages into registrations and calls, within a bounded memory.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::Sighting;
+use super::parties::{self, is_emergency_invite, is_first_hop, is_initial};
+use super::registrations::{Registration, Registrations};
+use super::story::{Story, is_emergency};
+use crate::ims::Imei;
+use crate::ims::access::AccessInfo;
+use crate::lab::Lab;
+use crate::sip::Uri;
+use crate::trace::{Entry, Party, Trace};
+
+/// The most bytes that wait for the rest of their call. Beyond that, the calls that have been quiet longest are judged.
+const MAX_BYTES: usize = 24 * 1024 * 1024;
+const MAX_ENTRIES: usize = 2000;
+/// The most servers, and the most recent 380s, that are remembered.
+const MAX_REMEMBERED: usize = 1000;
+/// A call within this time after a 380 is the one that follows from it.
+const FOLLOW_UP: Duration = Duration::from_secs(30);
+/// The longest that an INVITE takes through a core.
+const PASSAGE: Duration = Duration::from_secs(5);
+
+pub struct Stories<'a> {
+    lab: Option<&'a Lab>,
+    open: HashMap<usize, Story>,
+    by_call_id: HashMap<Rc<str>, usize>,
+    /// The stories by their latest message.
+    by_age: BTreeMap<usize, usize>,
+    /// The latest emergency call of each handset.
+    by_imei: HashMap<Imei, usize>,
+    registrations: Registrations,
+    /// Where registrations and emergency calls have been sent to. None of these is a handset.
+    servers: HashSet<SocketAddr>,
+    /// Each handset's latest 380, with its call and what that was made on.
+    redirected: HashMap<IpAddr, Story>,
+    count: usize,
+    bytes: usize,
+}
+
+impl<'a> Stories<'a> {
+    pub fn new(lab: Option<&'a Lab>) -> Self {
+        let (open, by_call_id, by_age, by_imei, registrations, servers, redirected, count, bytes) = Default::default();
+        Self { lab, open, by_call_id, by_age, by_imei, registrations, servers, redirected, count, bytes }
+    }
+
+    /// Takes a message, and hands over the stories that make room for it.
+    pub fn add(&mut self, sighting: Sighting, done: &mut dyn FnMut(Trace)) {
+        self.count += 1;
+        let entry = Entry { index: self.count, ..sighting.into_entry() };
+        let message = &*entry.message;
+        let known = self.by_call_id.get(message.call_id()).copied().filter(|_| !message.call_id().is_empty());
+        let linked = known.is_none().then(|| self.link(&entry)).flatten();
+        let id = known.or(linked.map(|(id, _)| id)).unwrap_or(self.count);
+        let mut story = self.open.remove(&id).unwrap_or_default();
+        if known.is_none() {
+            story.call_ids.push(message.call_id().into());
+            self.by_call_id.insert(story.call_ids[story.call_ids.len() - 1].clone(), id);
+        }
+        if is_initial(message) {
+            match linked {
+                Some((_, Party::Msc)) => story.callers.push((Party::Msc, entry.clone())),
+                None if is_first_hop(message) && story.is_new_try(&entry) => self.find_handset(id, &mut story, &entry),
+                _ => {}
+            }
+            if entry.has_addresses()
+                && self.servers.len() < MAX_REMEMBERED
+                && (message.is("REGISTER") || is_emergency_invite(message))
+            {
+                self.servers.insert(entry.destination);
+            }
+        } else if message.is_final() {
+            self.learn(&story, &entry);
+        }
+
+        // The text of the header and the places of its fields are held beside the bytes.
+        let size = 2 * message.bytes().len() + 1000;
+        self.by_age.remove(&story.latest);
+        self.by_age.insert(self.count, id);
+        (story.latest, story.bytes, self.bytes) = (self.count, story.bytes + size, self.bytes + size);
+        story.entries.push(entry);
+        let is_full = story.entries.len() >= MAX_ENTRIES;
+        self.open.insert(id, story);
+        if is_full {
+            self.close(id, done);
+        }
+        while let Some((_, &oldest)) = self.by_age.first_key_value().filter(|_| self.bytes > MAX_BYTES) {
+            self.close(oldest, done);
+        }
+    }
+
+    pub fn finish(mut self, done: &mut dyn FnMut(Trace)) {
+        let mut ids = Vec::from_iter(self.open.keys().copied());
+        ids.sort_unstable();
+        ids.into_iter().for_each(|id| self.close(id, done));
+    }
+
+    /// The emergency call that an INVITE with a new Call-ID belongs to: as the next leg of a B2BUA, or as a transfer.
+    fn link(&self, entry: &Entry) -> Option<(usize, Party)> {
+        let message = &entry.message;
+        if self.by_imei.is_empty() || !message.is("INVITE") || !is_initial(message) {
+            return None;
+        }
+        let id = *self.by_imei.get(&Imei::of(message)?)?;
+        let story = self.open.get(&id)?;
+        let invites = || story.entries.iter().filter(|old| old.message.is("INVITE") && is_initial(&old.message));
+        let is_sender =
+            |node| entry.has_addresses() && (node == entry.source || Some(node) == parties::sent_by(message));
+        let is_answered =
+            story.entries.iter().any(|old| old.message.is_success() && old.message.transaction_method() == "INVITE");
+        if invites().any(|old| is_sender(old.destination)) {
+            return (!is_answered || story.callers.iter().any(|(party, _)| *party == Party::Msc))
+                .then_some((id, Party::Core));
+        }
+        let (_, first) = story.callers.first()?;
+        let is_other = parties::sent_by(message) != parties::sent_by(&first.message);
+        // A capture at the edges does not show the way to the B2BUA. No handset calls twice at once.
+        let is_new = story.entries.iter().all(|old| old.message.status() <= Some(100));
+        let is_onward = is_emergency_invite(message) || message.header("Resource-Priority").is_some();
+        if is_other && is_new && is_onward && entry.has_addresses() && entry.at.saturating_sub(first.at) < PASSAGE {
+            return Some((id, Party::Core));
+        }
+        let number = Uri::parse(message.uri()).ok()?.number()?;
+        let e_stn_sr = self.lab.and_then(|lab| lab.ims.as_ref()?.e_stn_sr.as_ref());
+        let is_in_cs = AccessInfo::of_ue(message)
+            .is_none_or(|info| ["3GPP-GERAN", "3GPP-UTRAN"].iter().any(|kind| info.kind.starts_with(kind)));
+        let is_transfer = e_stn_sr.map_or(number.starts_with('+') && is_in_cs, |own| own.as_str() == number);
+        (is_transfer && is_other && is_first_hop(message)).then_some((id, Party::Msc))
+    }
+
+    /// Decides whether a request comes from a handset, and on which registration.
+    fn find_handset(&mut self, id: usize, story: &mut Story, entry: &Entry) {
+        let message = &*entry.message;
+        let fitting = if message.is("REGISTER") { Vec::new() } else { self.registrations.fitting(entry) };
+        let is_for_pcscf = self.lab.is_some_and(|lab| {
+            let own = [lab.listen.pcscf, lab.listen.emergency_pcscf];
+            own.into_iter().flatten().any(|pcscf| pcscf.0 == entry.destination)
+        });
+        let is_server =
+            [Some(entry.source), parties::sent_by(message)].iter().flatten().any(|own| self.servers.contains(own));
+        if is_server || !(is_for_pcscf || !fitting.is_empty() || parties::is_from_handset(message)) {
+            return;
+        }
+        story.callers.push((Party::Ue, entry.clone()));
+        if message.is_anonymous() {
+            // A registered handset may hide its name, and one that is not has nothing that a registration gives.
+            let has_some = message.header("Security-Verify").is_some() || message.values("Route").count() > 1;
+            story.has_unknown_registration |= !fitting.is_empty() || has_some || message.header("Privacy").is_some();
+        } else if let Some(used) =
+            fitting.first().filter(|used| fitting.iter().all(|other| other.is_emergency() == used.is_emergency()))
+        {
+            story.is_on_emergency_registration |= used.is_emergency();
+            story.registrations.push([entry.message.clone(), used.0[1].message.clone()]);
+            story.context.extend(used.0.iter().cloned());
+        } else {
+            story.has_unknown_registration = true;
+        }
+        if !message.is("INVITE") {
+            return;
+        }
+        story.imei = Imei::of(message).or(fitting.first().and_then(|used| Imei::of(&used.0[0].message)));
+        let caller = story.imei.filter(|_| is_emergency(self.lab, message.uri()));
+        self.by_imei.extend(caller.map(|imei| (imei, id)));
+        let is_recent =
+            |before: &Story| before.context.last().is_some_and(|sent| entry.at.saturating_sub(sent.at) < FOLLOW_UP);
+        if let Some(before) = self.redirected.remove(&entry.source.ip()).filter(|before| {
+            is_recent(before) && story.callers.len() == 1 && before.imei == story.imei && is_emergency_invite(message)
+        }) {
+            story.context.extend(before.context);
+            story.registrations.extend(before.registrations);
+            story.has_unknown_registration |= before.has_unknown_registration;
+        }
+    }
+
+    /// Remembers a response to a handset that bears on its later calls.
+    fn learn(&mut self, story: &Story, response: &Entry) {
+        let message = &response.message;
+        let is_grant = message.is_success() && message.transaction_method() == "REGISTER";
+        let Some((_, first)) = story.callers.first().filter(|_| is_grant || message.status() == Some(380)) else {
+            return;
+        };
+        let is_request = |request: &&Entry| {
+            request.source.ip() == first.source.ip()
+                && is_first_hop(&request.message)
+                && message.answers(&request.message)
+        };
+        let Some(request) = story.entries.iter().rfind(is_request) else { return };
+        let exchange = [
+            Entry { from: Party::Ue, to: Party::Core, ..request.clone() },
+            Entry { from: Party::Core, to: Party::Ue, ..response.clone() },
+        ];
+        if is_grant {
+            return self.registrations.note(Registration(exchange));
+        }
+        if self.redirected.len() == MAX_REMEMBERED {
+            self.redirected.clear();
+        }
+        let own = story.context.iter().take(2).filter(|entry| entry.message.transaction_method() == "REGISTER");
+        let (context, registrations) =
+            (own.cloned().chain(exchange).collect(), story.registrations.iter().take(1).cloned().collect());
+        self.redirected.insert(
+            first.source.ip(),
+            Story {
+                context,
+                registrations,
+                imei: story.imei,
+                has_unknown_registration: story.has_unknown_registration,
+                ..Story::default()
+            },
+        );
+    }
+
+    fn close(&mut self, id: usize, done: &mut dyn FnMut(Trace)) {
+        let Some(story) = self.open.remove(&id) else { return };
+        self.by_age.remove(&story.latest);
+        self.bytes -= story.bytes;
+        for call_id in &story.call_ids {
+            self.by_call_id.remove(call_id);
+        }
+        if let Some(imei) = story.imei.filter(|imei| self.by_imei.get(imei) == Some(&id)) {
+            self.by_imei.remove(&imei);
+        }
+        done(story.into_trace(self.lab));
+    }
+}

@@ -1,0 +1,132 @@
+//! `check`: gives the registrations and calls in a file their verdicts.
+
+use std::collections::BTreeMap;
+
+use super::{Outcome, Plan, Verdict};
+use crate::capture::{Input, Reading, Stories};
+use crate::lab::Lab;
+use crate::rules::{self, Judgement, Rule};
+use crate::trace::{Party, Trace};
+
+/// The most outcomes of one file that are kept with findings, and the most without. The others are counted.
+const MAX_KEPT: usize = 500;
+
+pub struct Review<'a> {
+    pub lab: Option<&'a Lab>,
+    pub strict: bool,
+    /// Gets each outcome as it comes.
+    pub report: &'a mut dyn FnMut(Outcome),
+}
+
+/// What a file has held besides the outcomes that were kept.
+#[derive(Default)]
+struct Rest {
+    messages: u64,
+    /// Without and with findings.
+    kept: [usize; 2],
+    ids: BTreeMap<String, usize>,
+    emergencies: u64,
+    others: u64,
+    judged: Vec<&'static Rule>,
+    findings: BTreeMap<&'static str, u128>,
+    /// The first of the findings that fail.
+    failure: Option<Outcome>,
+}
+
+fn title(trace: &Trace) -> String {
+    let first = &trace.entries[trace.inherited].message;
+    let has = |party| trace.entries.iter().any(|entry| entry.from == party || entry.to == party);
+    let kind = match first.transaction_method() {
+        _ if trace.observed.as_ref().is_none_or(|observed| !observed.is_emergency) => "Other SIP",
+        _ if !has(Party::Ue) => "Emergency SIP on no handset's hop",
+        "REGISTER" => "Emergency registration",
+        "INVITE" if has(Party::Msc) => "Emergency call with a transfer",
+        "INVITE" => "Emergency call",
+        _ => "On an emergency registration",
+    };
+    format!("{kind}: {:.120}", first.summary())
+}
+
+impl Review<'_> {
+    fn outcome(&self, id: String, title: String, lab: &Lab, judgement: Judgement) -> Outcome {
+        let about = judgement.judged.iter().copied().filter(|rule| !rules::is_common(rule));
+        Outcome::of(&Plan::named(id, title, about), lab, self.strict, &Ok(()), judgement)
+    }
+
+    fn story(&mut self, name: &str, lab: &Lab, trace: Trace, rest: &mut Rest) {
+        let judgement = rules::judge(&trace, lab);
+        let is_emergency = trace.observed.as_ref().is_some_and(|observed| observed.is_emergency);
+        let kept = &mut rest.kept[usize::from(!judgement.findings.is_empty())];
+        let is_kept = *kept < MAX_KEPT && (is_emergency || !judgement.findings.is_empty());
+        *kept += usize::from(is_kept);
+        if !is_kept {
+            *if is_emergency { &mut rest.emergencies } else { &mut rest.others } += 1;
+            judgement.findings.iter().for_each(|finding| *rest.findings.entry(finding.rule.id).or_default() += 1);
+            if rest.judged.len() < judgement.judged.len() {
+                rest.judged.clone_from(&judgement.judged);
+            }
+            if judgement.findings.is_empty() || rest.failure.is_some() {
+                return;
+            }
+        }
+        let place = trace.entries[trace.inherited].place.map(|place| place.to_string().replace(' ', "-"));
+        let id = format!("check/{name}/{}", place.unwrap_or_default());
+        // Several calls may begin in one frame.
+        let uses = *rest.ids.entry(id.clone()).and_modify(|uses| *uses += 1).or_insert(1);
+        let id = if uses == 1 { id } else { format!("{id}-{uses}") };
+        let outcome = self.outcome(id, title(&trace), lab, judgement);
+        let outcome = Outcome { trace: Some(trace), ..outcome };
+        match is_kept {
+            true => (self.report)(outcome),
+            false => rest.failure = Some(outcome).filter(|outcome| outcome.verdict == Verdict::Fail),
+        }
+    }
+
+    /// Judges one file. Returns how the reading went, and how many messages there were.
+    pub fn file(&mut self, name: &str, input: Input) -> (Reading, u64) {
+        let (notes, unknown) = (input.notes(), Lab::unknown());
+        let (lab, mut stories, mut rest) = (self.lab.unwrap_or(&unknown), Stories::new(self.lab), Rest::default());
+        // A capture of our own is held back until it is known to be unchanged.
+        let (mut held, room) = (Vec::new(), notes.as_ref().map_or(0, |notes| notes.count()));
+        let reading = input.read(notes.is_some(), &mut |sighting| {
+            rest.messages += 1;
+            held.extend(Some(sighting).filter(|sighting| !sighting.is_cut));
+            if rest.messages > room as u64 {
+                for sighting in held.drain(..).filter(|sighting| sighting.message.is_sip()) {
+                    stories.add(sighting, &mut |trace| self.story(name, lab, trace, &mut rest));
+                }
+            }
+        });
+        if let Some((notes, (own, trace))) = notes.as_ref().and_then(|notes| Some((notes, notes.restore(&held)?))) {
+            let lab = self.lab.filter(|lab| lab.target() == own.target()).unwrap_or(&own);
+            let title = "A case of imsos, judged with the parties and the conditions that its capture notes".to_owned();
+            let outcome = self.outcome(format!("check/{name}/{}", notes.case), title, lab, rules::judge(&trace, lab));
+            (self.report)(Outcome { trace: Some(trace), ..outcome });
+            held.clear();
+        }
+        let mut done = |trace| self.story(name, lab, trace, &mut rest);
+        held.into_iter().filter(|held| held.message.is_sip()).for_each(|sighting| stories.add(sighting, &mut done));
+        stories.finish(&mut done);
+        self.sum_up(name, &mut rest);
+        (reading, rest.messages)
+    }
+
+    fn sum_up(&mut self, name: &str, rest: &mut Rest) {
+        rest.failure.take().into_iter().for_each(&mut *self.report);
+        let parts = [
+            (rest.emergencies, "further emergency registrations and calls"),
+            (rest.others, "other calls and transactions, for their syntax alone"),
+        ];
+        let parts =
+            Vec::from_iter(parts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}")));
+        if !parts.is_empty() {
+            let plan = Plan::named(format!("check/{name}/rest"), parts.join(", and "), []);
+            let findings = Vec::from_iter(rest.findings.iter().map(|(rule, count)| format!("{rule} {count}")));
+            let reason = format!("beyond the first {MAX_KEPT}, findings are only counted: {}", findings.join(", "));
+            let outcome =
+                Outcome::unplayed(&plan, if findings.is_empty() { Verdict::Pass } else { Verdict::Skipped }, reason);
+            let reason = outcome.reason.filter(|_| !findings.is_empty());
+            (self.report)(Outcome { reason, judged: std::mem::take(&mut rest.judged), ..outcome });
+        }
+    }
+}

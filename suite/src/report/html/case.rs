@@ -1,0 +1,51 @@
+//! One case in the HTML report: its verdict, its findings and its call flow.
+
+use maud::{Markup, html};
+
+use super::ladder;
+use crate::cases::{Judged, Outcome, Verdict};
+use crate::report::text::{quote, visible};
+
+pub fn difference(judged: &Judged) -> Markup {
+    html! {
+        dl {
+            dt { "expected" } dd { (quote(&judged.finding.expected)) }
+            dt { "found" } dd { (quote(&judged.finding.actual)) }
+        }
+    }
+}
+
+pub fn finding(judged: &Judged) -> Markup {
+    let rule = judged.finding.rule;
+    html! {
+        div.finding.fails[judged.fails] {
+            p { code { (rule.id) } " " span.clause { (rule.clause) " (" (rule.level) ")" } }
+            p { (rule.meaning) }
+            (difference(judged))
+            @if let Some(reason) = &judged.waived { p { b { "Waived: " } (quote(reason)) } }
+        }
+    }
+}
+
+pub fn draw(at: usize, outcome: &Outcome, capture: Option<String>) -> Markup {
+    let verdict = outcome.verdict;
+    html! {
+        details.case id={ "case-" (at) } data-verdict=(verdict) open[verdict == Verdict::Fail] {
+            summary {
+                span.badge.(verdict) { (verdict) }
+                code { (visible(&outcome.case.id)) }
+                span {
+                    (visible(outcome.headline()))
+                    @if verdict != Verdict::Fail && !outcome.findings.is_empty() { b { " · findings: " (outcome.findings.len()) } }
+                    @if let Some(reason) = &outcome.reason { span.reason { (visible(reason)) } }
+                }
+            }
+            p.clause {
+                (outcome.case.clauses().join(", "))
+                @if let Some(capture) = capture { " " a.capture href=(capture) { "Capture (pcapng)" } }
+            }
+            @for judged in outcome.findings.iter().filter(|judged| judged.finding.entry.is_none()) { (finding(judged)) }
+            @if let Some(trace) = &outcome.trace { (ladder::draw(trace, &outcome.findings)) }
+        }
+    }
+}

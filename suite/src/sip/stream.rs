@@ -1,0 +1,170 @@
+//! Where messages begin and end in a stream of bytes (RFC 3261 18.3).
+
+use memchr::{memchr, memmem};
+
+use super::Message;
+use super::grammar::is_token_char;
+use super::message::MAX_MESSAGE;
+
+const METHODS: [&str; 14] = [
+    "INVITE",
+    "PRACK",
+    "ACK",
+    "BYE",
+    "CANCEL",
+    "REGISTER",
+    "OPTIONS",
+    "UPDATE",
+    "SUBSCRIBE",
+    "NOTIFY",
+    "MESSAGE",
+    "INFO",
+    "REFER",
+    "PUBLISH",
+];
+
+fn is_version(word: &[u8]) -> bool {
+    matches!(word, [s, i, p, b'/', b'0'..=b'9', b'.', b'0'..=b'9'] if [*s, *i, *p].eq_ignore_ascii_case(b"SIP"))
+}
+
+/// Whether a line is meant as a request line or a status line. It may still break the grammar.
+pub fn is_start_line(line: &[u8]) -> bool {
+    let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    let (Some(first), Some(second)) = (words.next(), words.next()) else { return false };
+    let is_request = || {
+        first.iter().all(|byte| is_token_char(char::from(*byte)))
+            && (second.contains(&b':') || first.iter().all(u8::is_ascii_uppercase))
+    };
+    let is_response = is_version(first) && second.iter().all(u8::is_ascii_digit);
+    line.starts_with(first) && (is_response || (words.next_back().is_some_and(is_version) && is_request()))
+}
+
+/// Whether the first line of a datagram is a start line.
+pub fn starts_message(datagram: &[u8]) -> bool {
+    let text = datagram.trim_ascii_start();
+    text.first().is_some_and(|byte| is_token_char(char::from(*byte)))
+        && is_start_line(&text[..memchr(b'\n', text).unwrap_or(text.len())])
+}
+
+/// Where a start line begins in a line that may have other bytes before it.
+pub fn find_start(line: &[u8]) -> Option<usize> {
+    let version = memmem::find(line, b"SIP/2.0").unwrap_or(0);
+    let is_whole = |at: &usize| is_start_line(&line[*at..]);
+    let after = |method: &&str| memmem::rfind(&line[..version], format!("{method} ").as_bytes()).filter(is_whole);
+    METHODS.iter().filter(|_| version > 0).find_map(after).or_else(|| [0, version].into_iter().find(is_whole))
+}
+
+#[derive(Debug)]
+pub enum Piece {
+    Message(Message),
+    /// A keep-alive that asks for an answer (RFC 5626 3.5.1).
+    Ping,
+    /// Bytes that begin no message, or a message beyond the limit.
+    Garbage(Vec<u8>),
+}
+
+/// Holds no more than one message and what was last pushed.
+#[derive(Debug, Default)]
+pub struct Framer {
+    buffer: Vec<u8>,
+    /// What has been handed out ends here.
+    start: usize,
+    /// No line ends, or no header, within this many bytes from `start`.
+    searched: usize,
+    /// The length of the message at `start`, once its header is whole.
+    length: Option<usize>,
+}
+
+impl Framer {
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.buffer.drain(..std::mem::take(&mut self.start));
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    /// The bytes that wait for more.
+    pub fn rest(&self) -> &[u8] {
+        &self.buffer[self.start..]
+    }
+
+    fn take(&mut self, length: usize) -> Vec<u8> {
+        let taken = self.rest()[..length].to_vec();
+        (self.start, self.searched, self.length) = (self.start + length, 0, None);
+        if self.rest().is_empty() {
+            *self = Self::default();
+        }
+        taken
+    }
+
+    fn wait(&mut self) -> Option<Piece> {
+        self.searched = self.rest().len();
+        (self.searched > MAX_MESSAGE).then(|| Piece::Garbage(self.take(self.searched)))
+    }
+
+    pub fn pop(&mut self) -> Option<Piece> {
+        while self.length.is_none() {
+            let rest = self.rest();
+            match rest {
+                [] | [b'\r'] | [b'\r', b'\n'] | [b'\r', b'\n', b'\r'] => return None,
+                [b'\r', b'\n', b'\r', b'\n', ..] => {
+                    self.take(4);
+                    return Some(Piece::Ping);
+                }
+                [b'\r' | b'\n', ..] => {
+                    self.take(1);
+                    continue;
+                }
+                _ => {}
+            }
+            if memchr(b'\n', &rest[self.searched..]).is_none() {
+                return self.wait();
+            }
+            let line = &rest[..=memchr(b'\n', rest)?];
+            match find_start(line).unwrap_or(line.len()) {
+                0 => {}
+                garbage => return Some(Piece::Garbage(self.take(garbage))),
+            }
+            let from = self.searched.saturating_sub(2);
+            let ends_header = |at: usize| {
+                [&b"\n\r\n"[..], b"\n\n"].iter().find(|end| rest[at..].starts_with(end)).map(|end| at + end.len())
+            };
+            let Some(head) = memchr::memchr_iter(b'\n', &rest[from..]).find_map(|at| ends_header(from + at)) else {
+                return self.wait();
+            };
+            // With no length, or one beyond the limit, the header goes on alone for the rules to judge.
+            let body = Message::parse(&rest[..head]).number("Content-Length").filter(|body| *body <= MAX_MESSAGE);
+            self.length = Some(head + body.unwrap_or(0));
+        }
+        let length = self.length.filter(|length| *length <= self.rest().len())?;
+        Some(Piece::Message(Message::parse(self.take(length))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+
+    const INFO: &str = "INFO sip:a@ims.test SIP/2.0\r\nl: 18\r\n\r\nSIP/2.0 200 OK\r\n\r\n";
+
+    #[rstest]
+    fn the_pieces_do_not_depend_on_how_the_bytes_come(#[values(1, 2, 7, 1000)] size: usize) {
+        let (mut framer, mut pieces) = (Framer::default(), Vec::new());
+        for chunk in format!("</presence>{INFO}\r\n\r\n{INFO}\r\n{INFO}").as_bytes().chunks(size) {
+            framer.push(chunk);
+            pieces.extend(std::iter::from_fn(|| framer.pop()).map(|piece| match piece {
+                Piece::Message(message) => message.bytes().to_vec(),
+                Piece::Ping => b"ping".to_vec(),
+                Piece::Garbage(bytes) => bytes,
+            }));
+        }
+        assert_eq!(pieces, ["</presence>", INFO, "ping", INFO, INFO].map(str::as_bytes));
+    }
+
+    #[rstest]
+    fn an_endless_line_or_header_is_given_up(#[values("x", "X: y\r\n")] filler: &str) {
+        let mut framer = Framer::default();
+        framer.push(format!("SIP/2.0 200 OK\r\n{}", filler.repeat(MAX_MESSAGE)).as_bytes());
+        assert!(matches!(framer.pop(), Some(Piece::Garbage(_))) && framer.rest().is_empty());
+    }
+}
