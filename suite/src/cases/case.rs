@@ -7,13 +7,14 @@ use wildmatch::WildMatch;
 
 use super::device::{self, Scene};
 use super::ims;
-use crate::lab::Lab;
+use crate::lab::{Lab, Preference};
 use crate::roles::Step;
 use crate::rules::{self, Rule};
 use crate::trace::Party;
 
 type Script<B> = Rc<dyn Fn(&B) -> Pin<Box<dyn Future<Output = Step> + '_>>>;
-type Condition = (fn(&Lab) -> bool, &'static str);
+type Test = fn(&Lab) -> bool;
+type Condition = (Test, &'static str);
 pub(super) type Setup = fn(&mut Scene) -> &mut Scene;
 
 /// A case that has no flow yet.
@@ -94,6 +95,20 @@ impl Plan {
 
     pub(super) fn unregistered(self) -> Self {
         self.only_if(|lab| lab.declared.anonymous_calls != Some(false), "`anonymous_calls = false` is declared")
+    }
+
+    /// The case needs whichever of AKA, IPsec and TCP its id names.
+    pub(super) fn with_means(self) -> Self {
+        let means: [(_, Test, _); 3] = [
+            ("aka", |lab| lab.subscriber.keys().is_some(), "the subscriber has no `k` for IMS AKA"),
+            ("ipsec", |lab| lab.signalling.ipsec, "`ipsec` under [signalling] is off"),
+            ("tcp", |lab| lab.signalling.transport != Preference::Udp, "`transport` under [signalling] is udp"),
+        ];
+        let id = self.id.clone();
+        means
+            .into_iter()
+            .filter(|(word, ..)| id.contains(word))
+            .fold(self, |plan, (_, holds, otherwise)| plan.only_if(holds, otherwise))
     }
 
     /// The case needs the handset put under these conditions.

@@ -106,6 +106,13 @@ impl<'a> Runner<'a> {
         self.run.flag_waivers(lab);
     }
 
+    pub fn skip(&mut self, cases: &[Case], reason: &str) {
+        for case in cases {
+            self.run.outcomes.push(Outcome::unplayed(case, Verdict::Skipped, reason));
+            (self.progress)(&self.run.outcomes[self.run.outcomes.len() - 1], false);
+        }
+    }
+
     pub fn finish(self) -> Run {
         Run { time: self.began.elapsed(), ..self.run }
     }

@@ -13,9 +13,14 @@ use crate::stack::block_on;
 use crate::trace::Party;
 
 async fn run_on(ip: IpAddr, fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
-    let core = Core::start(ip, fault).unwrap();
+    let core = Core::start(ip, fault, Default::default()).unwrap();
     let lab = Lab::parse(&edit(&core.lab_file)).unwrap();
-    let cases: Vec<_> = catalogue().into_iter().filter(|case| matches(filter, &case.id)).collect();
+    let cases: Vec<_> = catalogue()
+        .into_iter()
+        .filter(|case| {
+            matches(filter, &case.id) && !["security", "transport"].iter().any(|topic| case.id.contains(topic))
+        })
+        .collect();
     let mut runner = Runner::new(false, std::future::pending(), |_, _| {});
     runner.run(&lab, &cases).await;
     runner.finish()

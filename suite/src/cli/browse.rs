@@ -3,10 +3,11 @@
 use serde_json::json;
 
 use super::select::TARGETS;
-use super::serve::Reference;
+use super::test::against_reference;
 use super::{Failure, print, select};
 use crate::cases::{self, Case, Runner};
 use crate::ims::domain::{self, Version};
+use crate::reference::Mode;
 use crate::report::ladder;
 use crate::rules::{self, Rule};
 
@@ -61,11 +62,8 @@ fn explain_rule(rule: &Rule, catalogue: &[Case]) {
 async fn explain_case(case: &Case) -> Result<(), Failure> {
     print(format_args!("{}\n  {}\n", case.id, case.title));
     case.prerequisites().for_each(|reason| print(format_args!("  Skipped if {reason}.\n")));
-    let (reference, mut runner) = (
-        Reference::start(case.target(), None, Version::default())?,
-        Runner::new(false, std::future::pending(), |_, _| {}),
-    );
-    runner.run(reference.lab(), std::slice::from_ref(case)).await;
+    let mut runner = Runner::new(false, std::future::pending(), |_, _| {});
+    against_reference(&mut runner, std::slice::from_ref(case), None, Mode::default()).await?;
     let run = runner.finish();
     run.stopped.map_or(Ok(()), |reason| Err(Failure::no_verdict(reason)))?;
     for trace in run.outcomes.iter().filter_map(|outcome| outcome.trace.as_ref()) {

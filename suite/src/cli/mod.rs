@@ -16,6 +16,7 @@ use std::process::ExitCode;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use crate::ims::domain::Version;
+use crate::reference::Mode;
 use crate::reference::control::Verb;
 use crate::report::{ledger, terminal};
 use crate::trace::Party;
@@ -43,6 +44,8 @@ enum Command {
         /// Make the reference target misbehave in this way (see `imsos list --faults`)
         #[arg(long, value_name = "NAME")]
         fault: Option<String>,
+        #[command(flatten)]
+        mode: Mode,
         #[command(flatten)]
         judging: Judging,
     },
@@ -111,6 +114,8 @@ enum Command {
         /// The tables that the handset follows: 5gs, eps or anonymous-fallback
         #[arg(long, value_name = "VERSION", default_value = "5gs")]
         domain_selection: Version,
+        #[command(flatten)]
+        mode: Mode,
     },
     /// Print the ledger of rules and requirements as Markdown
     Ledger,
@@ -168,7 +173,9 @@ fn warn(text: impl Display) {
 
 async fn execute(command: Command) -> Result<Exit, Failure> {
     match command {
-        Command::Demo { filter, fault, judging } => return test::demo(&filter, fault.as_deref(), &judging).await,
+        Command::Demo { filter, fault, mode, judging } => {
+            return test::demo(&filter, fault.as_deref(), mode, &judging).await;
+        }
         Command::Run { lab, filter, judging } => return test::run(&lab, &filter, &judging).await,
         Command::Fuzz { lab, fuzzing, sending } => return fuzz::fuzz(&lab, &fuzzing, &sending).await,
         Command::Replay { lab, finding, sending } => return fuzz::replay(&lab, &finding, &sending).await,
@@ -179,9 +186,9 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::List { faults: true, .. } => browse::faults(),
         Command::List { filter, json, .. } => browse::list(&filter, json)?,
         Command::Explain { id } => browse::explain(&id).await?,
-        Command::Serve { target, fault, domain_selection } => {
+        Command::Serve { target, fault, domain_selection, mode } => {
             let party = if let Target::Ims = target { Party::Core } else { Party::Ue };
-            serve::serve(party, fault.as_deref(), domain_selection).await?;
+            serve::serve(party, fault.as_deref(), domain_selection, mode).await?;
         }
         Command::Control { address, verb, words } => serve::control(address, verb, words.into_iter().next())?,
         Command::Ledger => print(ledger::write()),

@@ -7,7 +7,7 @@ use super::{Failure, print, select, warn};
 use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::reference::control::{self, Verb};
-use crate::reference::{device, ims};
+use crate::reference::{Mode, device, ims};
 use crate::trace::Party;
 
 /// Resolves at Ctrl-C, SIGTERM or SIGHUP. From this call on, none of them kills the process.
@@ -39,11 +39,13 @@ pub enum Reference {
 
 impl Reference {
     /// A fault of the other kind of target is left out.
-    pub fn start(target: Party, fault: Option<&str>, version: Version) -> Result<Self, Failure> {
+    pub fn start(target: Party, fault: Option<&str>, version: Version, mode: Mode) -> Result<Self, Failure> {
         let ip = Ipv4Addr::LOCALHOST.into();
         let started = match target {
-            Party::Ue => device::Device::start(ip, fault.and_then(device::Fault::named), version).map(Self::Device),
-            _ => ims::Core::start(ip, fault.and_then(ims::Fault::named)).map(Self::Ims),
+            Party::Ue => {
+                device::Device::start(ip, fault.and_then(device::Fault::named), version, mode).map(Self::Device)
+            }
+            _ => ims::Core::start(ip, fault.and_then(ims::Fault::named), mode).map(Self::Ims),
         };
         started.map_err(|error| Failure::no_verdict(format!("the reference target cannot start: {error}")))
     }
@@ -56,9 +58,9 @@ impl Reference {
     }
 }
 
-pub async fn serve(target: Party, fault: Option<&str>, version: Version) -> Result<(), Failure> {
+pub async fn serve(target: Party, fault: Option<&str>, version: Version, mode: Mode) -> Result<(), Failure> {
     select::check_fault(fault, &[target])?;
-    let (interrupt, reference) = (interrupt()?, Reference::start(target, fault, version)?);
+    let (interrupt, reference) = (interrupt()?, Reference::start(target, fault, version, mode)?);
     let (lab_file, what) = match &reference {
         Reference::Ims(core) => (&core.lab_file, format!("IMS serves on {}", core.address)),
         Reference::Device(device) => {

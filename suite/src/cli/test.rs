@@ -1,5 +1,6 @@
 //! `run` and `demo`.
 
+use std::net::Ipv4Addr;
 use std::path::Path;
 
 use super::select::TARGETS;
@@ -8,21 +9,38 @@ use super::{Exit, Failure, Judging, print, select, serve, warn};
 use crate::cases::{Case, Run, Runner, Verdict};
 use crate::ims::domain::Version;
 use crate::lab::Lab;
+use crate::reference::{Mode, Security};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{Folder, visible};
-use crate::trace::Party;
+use crate::stack::raw_socket;
 
 const SHIELDING: &str = "warning: this run dials emergency numbers. A handset that is not shielded can fall back to a \
     public network, where the call reaches real dispatchers.";
 
-pub async fn demo(filters: &[String], fault: Option<&str>, judging: &Judging) -> Result<Exit, Failure> {
+/// Plays each case against a reference target that has the means for it.
+pub async fn against_reference(
+    runner: &mut Runner<'_>,
+    cases: &[Case],
+    fault: Option<&str>,
+    mode: Mode,
+) -> Result<(), Failure> {
+    let setting = |case: &Case| (case.target(), mode.for_case(&case.id));
+    for group in cases.chunk_by(|a, b| setting(a) == setting(b)) {
+        let (target, mode) = setting(&group[0]);
+        match raw_socket(Ipv4Addr::LOCALHOST.into()) {
+            Err(error) if mode.security == Security::Ipsec => runner.skip(group, &error.to_string()),
+            _ => runner.run(Reference::start(target, fault, Version::default(), mode)?.lab(), group).await,
+        }
+    }
+    Ok(())
+}
+
+pub async fn demo(filters: &[String], fault: Option<&str>, mode: Mode, judging: &Judging) -> Result<Exit, Failure> {
     let cases = select::cases(filters, &TARGETS)?;
     select::check_fault(fault, &TARGETS)?;
-    let (core, handset) = (
-        Reference::start(Party::Core, fault, Version::default())?,
-        Reference::start(Party::Ue, fault, Version::default())?,
-    );
-    judge(&[core.lab(), handset.lab()], &cases, &folder(&judging.out)?, judging).await
+    let (folder, mut runner) = (folder(&judging.out)?, runner(judging)?);
+    against_reference(&mut runner, &cases, fault, mode).await?;
+    conclude(&runner.finish(), Some(&folder))
 }
 
 pub fn read_lab(path: &Path) -> Result<Lab, Failure> {
@@ -47,17 +65,14 @@ pub fn prepare(lab: &Lab, out: &Path) -> Result<Folder, Failure> {
 pub async fn run(path: &Path, filters: &[String], judging: &Judging) -> Result<Exit, Failure> {
     let lab = read_lab(path)?;
     let cases = select::cases(filters, &[lab.target()])?;
-    judge(&[&lab], &cases, &prepare(&lab, &judging.out)?, judging).await
+    let (folder, mut runner) = (prepare(&lab, &judging.out)?, runner(judging)?);
+    runner.run(&lab, &cases).await;
+    conclude(&runner.finish(), Some(&folder))
 }
 
-async fn judge(labs: &[&Lab], cases: &[Case], folder: &Folder, judging: &Judging) -> Result<Exit, Failure> {
+fn runner(judging: &Judging) -> Result<Runner<'static>, Failure> {
     let mut terminal = Terminal::default();
-    let mut runner =
-        Runner::new(judging.strict, serve::interrupt()?, |outcome, stops| print(terminal.case(outcome, stops)));
-    for lab in labs {
-        runner.run(lab, cases).await;
-    }
-    conclude(&runner.finish(), Some(folder))
+    Ok(Runner::new(judging.strict, serve::interrupt()?, move |outcome, stops| print(terminal.case(outcome, stops))))
 }
 
 /// Writes the reports and the summary.

@@ -4,6 +4,7 @@ mod files;
 mod machines;
 mod messages;
 mod second_opinion;
+mod secured;
 #[cfg(test)]
 mod tests;
 mod traces;
@@ -12,6 +13,7 @@ mod values;
 pub use files::{capture, text};
 pub use machines::stack;
 pub use messages::{bodies, message, structured};
+pub use secured::{esp, security, stream};
 pub use traces::{reports, rules};
 pub use values::{finding_file, ims_values, lab_file, uri, xml};
 

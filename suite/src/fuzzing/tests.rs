@@ -24,6 +24,9 @@ fn files(folder: &str) -> Vec<PathBuf> {
 #[case::reports("reports", crate::fuzzing::reports)]
 #[case::capture("capture", crate::fuzzing::capture)]
 #[case::text("text", crate::fuzzing::text)]
+#[case::stream("stream", crate::fuzzing::stream)]
+#[case::security("security", crate::fuzzing::security)]
+#[case::esp("esp", crate::fuzzing::esp)]
 #[case::stack("stack", crate::fuzzing::stack)]
 fn the_oracle_holds(#[case] name: &str, #[case] target: fn(&[u8])) {
     let table = crate::rules::vectors::table(&crate::rules::vectors::path("../fuzz/seeds.tsv"));

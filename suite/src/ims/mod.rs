@@ -1,6 +1,7 @@
 //! The 3GPP and emergency values that SIP carries.
 
 pub mod access;
+pub mod aka;
 pub mod alternative_service;
 pub mod conditions;
 pub mod domain;
@@ -9,6 +10,7 @@ pub mod feature_caps;
 mod identity;
 pub mod imei;
 pub mod location;
+pub mod sec_agree;
 mod service_urn;
 pub mod srvcc;
 mod urn_selection;

@@ -4,6 +4,7 @@ mod declared;
 mod device;
 mod read;
 mod settings;
+mod signalling;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -19,6 +20,7 @@ use serde::Deserialize;
 pub use declared::{Declared, Identifier, MediaPath};
 pub use device::{Device, Hook};
 pub use read::{LabError, decode};
+pub use signalling::{Preference, Signalling};
 pub use values::{Domain, Endpoint, HeaderLines, Secret};
 
 use crate::ims::access::{self, Access, AccessInfo};
@@ -41,6 +43,8 @@ pub struct Lab {
     pub device: Option<Device>,
     #[serde(default)]
     pub listen: Listen,
+    #[serde(default)]
+    pub signalling: Signalling,
     #[serde(default)]
     pub declared: Declared,
     #[serde(default)]
@@ -151,7 +155,18 @@ pub struct Subscriber {
     pub imsi: Imsi,
     pub msisdn: Msisdn,
     pub imei: Imei,
-    pub password: Secret,
+    pub password: Option<Secret>,
+    #[serde(alias = "ki")]
+    k: Option<signalling::Key>,
+    op: Option<signalling::Key>,
+    opc: Option<signalling::Key>,
+    #[serde(default)]
+    algorithm: signalling::Algorithm,
+    #[serde(default)]
+    pub amf: signalling::Amf,
+    /// The highest that the USIM has accepted. Resynchronisation finds it out if it is wrong.
+    #[serde(default)]
+    pub sqn: u64,
     /// What the UE sends in an eCall.
     #[serde(default)]
     pub msd: Msd,

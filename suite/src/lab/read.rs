@@ -159,9 +159,6 @@ fn explain(message: &str) -> LabError {
             let known: Vec<_> = quoted.collect();
             let distance = |known: &&&str| strsim::damerau_levenshtein(key, known);
             let help = match known.iter().min_by_key(distance).filter(|near| distance(near) <= 1 + key.len() / 4) {
-                _ if SECRETS.contains(&key) && known.contains(&"password") => {
-                    "IMS AKA is not supported: give a digest `password`".to_owned()
-                }
                 Some(near) => format!("did you mean `{near}`?"),
                 None if key == "isolated_lab" => {
                     "it belongs at the top of the file, before the first [table]".to_owned()

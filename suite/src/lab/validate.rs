@@ -13,6 +13,7 @@ fn require(holds: bool, key: &'static str, message: impl Into<String>, help: &st
 impl Lab {
     pub(super) fn validate(&self) -> Result<(), Problem> {
         self.validate_addresses()?;
+        self.validate_security()?;
         require(
             (2..=3).contains(&self.subscriber.mnc_digits),
             "subscriber.mnc_digits",
@@ -52,6 +53,22 @@ impl Lab {
             require(!waiver.reason.is_empty(), "waiver.reason", "a waiver gives a reason", "")?;
         }
         Ok(())
+    }
+
+    fn validate_security(&self) -> Result<(), Problem> {
+        let (subscriber, has_keys) = (&self.subscriber, self.subscriber.keys().is_some());
+        let help = "Milenage takes `k` with either `op` or `opc`, and `algorithm = \"xor\"` takes `k` alone";
+        let has_any = [subscriber.k, subscriber.op, subscriber.opc].iter().any(Option::is_some);
+        require(has_keys || !has_any, "subscriber.k", "these keys do not go together", help)?;
+        require(has_keys || subscriber.password.is_some(), "subscriber", "`password` or `k` is missing", help)?;
+        require(subscriber.sqn < 1 << 47, "subscriber.sqn", "this SQN leaves no room to count on", "")?;
+        require(has_keys || !self.signalling.ipsec, "signalling.ipsec", "IPsec needs the keys of IMS AKA", help)?;
+        require(
+            (1..=4).contains(&self.signalling.suites().len()),
+            "signalling",
+            "`integrity` and `encryption` each list one or two algorithms",
+            "",
+        )
     }
 
     fn validate_addresses(&self) -> Result<(), Problem> {

@@ -9,10 +9,12 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{Identifier, MediaPath};
+use super::signalling::{Algorithm, Amf};
+use super::{Identifier, MediaPath, Preference};
 use crate::ims::access::Access;
 use crate::ims::domain::Version;
 use crate::ims::ecall::Msd;
+use crate::ims::sec_agree::{Cipher, Integrity};
 use crate::ims::{Digits, Imei, Imsi, Msisdn, Plmn, ServiceUrn};
 use crate::sip::grammar::unwrap;
 use crate::sip::{DEFAULT_PORT, Header, HostPort, Uri, syntax};
@@ -37,8 +39,8 @@ macro_rules! deserialize_by_parsing {
 }
 
 deserialize_by_parsing!(
-    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, MediaPath, Msd, Version, Domain, Endpoint, Advertised,
-    SipAddress
+    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, MediaPath, Msd, Version, Domain, Endpoint, Preference,
+    Amf, Algorithm, Integrity, Cipher, Advertised, SipAddress
 );
 
 /// From the object that it is written as.

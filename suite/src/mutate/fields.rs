@@ -5,10 +5,10 @@
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::imei::instance_id;
 use crate::ims::{alternative_service, location};
+use crate::sip::Digest;
 use crate::sip::grammar::strip_prefix;
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{MediaType, Message, Span, Uri};
-use crate::stack::digest::Fields;
 
 type Locate = fn(&Message) -> Option<&[u8]>;
 
@@ -68,8 +68,8 @@ fn tel_uri(message: &Message) -> Option<&str> {
     identities.find_map(|identity| strip_prefix(identity.uri, "tel:"))
 }
 
-fn digest(message: &Message) -> Option<Fields<'_>> {
-    Fields::parse(message.header("Authorization").or_else(|| message.header("WWW-Authenticate"))?)
+fn digest(message: &Message) -> Option<Digest<'_>> {
+    Digest::parse(message.header("Authorization").or_else(|| message.header("WWW-Authenticate"))?)
 }
 
 pub fn names() -> impl Iterator<Item = &'static str> {

@@ -7,9 +7,8 @@ use std::time::{Duration, SystemTime};
 
 use super::input::{Action, Input};
 use crate::roles::Station;
-use crate::sip::{Message, syntax};
-use crate::stack::Transmit;
-use crate::stack::digest::Fields;
+use crate::sip::{Digest, Message, syntax};
+use crate::stack::Outgoing;
 use crate::trace::{Entry, Party, Trace};
 
 /// The most messages of one trial that are kept for its capture.
@@ -33,7 +32,7 @@ pub struct Reaction {
 pub struct Tracked {
     input: Input,
     pub reaction: Reaction,
-    held: Option<Transmit>,
+    held: Option<Outgoing>,
     is_changed: bool,
     is_malformed: bool,
 }
@@ -44,7 +43,7 @@ fn step_of(party: Party, message: &Message) -> String {
     let has_nonce = || {
         message
             .header("Authorization")
-            .and_then(Fields::parse)
+            .and_then(Digest::parse)
             .and_then(|fields| fields.get("nonce"))
             .is_some_and(|nonce| !nonce.is_empty())
     };
@@ -68,7 +67,7 @@ impl Tracked {
     }
 
     /// Only a step's first copy is changed: a retransmission is the valid message.
-    fn pass(&mut self, party: Party, mut transmit: Transmit) -> Vec<Transmit> {
+    fn pass(&mut self, party: Party, mut transmit: Outgoing) -> Vec<Outgoing> {
         let (step, overtaken) = (step_of(party, &transmit.message), self.held.take());
         let is_first = self.reaction.steps.iter().all(|(known, _)| *known != step);
         let is_due = is_first && step == self.input.step;

@@ -3,15 +3,22 @@
 pub mod control;
 pub mod device;
 pub mod ims;
+mod mode;
+
+pub use mode::{Mode, Security};
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
+
+use crate::stack::Sockets;
 
 /// Ports that are free now, and lie below those that the system hands out by itself.
 fn free_ports<const N: usize>(ip: IpAddr) -> io::Result<[SocketAddr; N]> {
-    let held: Vec<_> =
-        (0..1000).filter_map(|_| UdpSocket::bind((ip, fastrand::u16(10_000..32_000))).ok()).take(N).collect();
-    let addresses: Vec<_> = held.iter().map(UdpSocket::local_addr).collect::<Result<_, _>>()?;
+    let held: Vec<_> = (0..1000)
+        .filter_map(|_| Sockets::bind(SocketAddr::new(ip, fastrand::u16(10_000..32_000)), |_| true).ok())
+        .take(N)
+        .collect();
+    let addresses: Vec<_> = held.iter().map(|sockets| sockets.local).collect();
     addresses.try_into().map_err(|_| io::Error::other("no port is free"))
 }
 
@@ -40,8 +47,11 @@ use faults;
 pub fn example(target: crate::trace::Party) -> crate::lab::Lab {
     let template =
         if target == crate::trace::Party::Ue { include_str!("device/lab.toml") } else { include_str!("ims/lab.toml") };
-    let text =
-        template.replace("{control}", "'true'").replace("{version}", "5gs").replace("{emergency_pcscf}", "127.0.0.2");
+    let text = Mode::default()
+        .apply(template)
+        .replace("{control}", "'true'")
+        .replace("{version}", "5gs")
+        .replace("{emergency_pcscf}", "127.0.0.2");
     let text =
         ["{core}", "{eatf}", "{psap}", "{pcscf}"].iter().fold(text, |text, name| text.replace(name, "127.0.0.1"));
     crate::lab::Lab::parse(&text).expect("the reference's own lab file")

@@ -8,14 +8,12 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::{Halt, Line, Step};
-use crate::lab::{Lab, Role};
+use crate::lab::{Lab, Preference, Role};
 use crate::sip::{Draft, Message};
 use crate::stack::digest::Credentials;
-use crate::stack::{Agent, Handle, Media, Node, Profile, Tap};
-use crate::trace::Party;
+use crate::stack::{Agent, Agreement, End, Handle, Media, Node, Profile, Router, Sockets, Tap, fresh_port};
+use crate::trace::{Happening, Party, Quirk};
 
-/// How often the system is asked for a port before giving up.
-const PORT_TRIES: usize = 200;
 /// How many SIP ports are used before one may come again.
 const RECENT_PORTS: usize = 2000;
 
@@ -49,24 +47,13 @@ impl Site {
         local.map(|local| local.ip()).map_err(|error| Halt::Stop(format!("{peer} cannot be reached: {error}")))
     }
 
-    fn socket_where(ip: IpAddr, fits: impl Fn(u16) -> bool) -> io::Result<(UdpSocket, u16)> {
-        for _ in 0..PORT_TRIES {
-            let socket = UdpSocket::bind((ip, 0))?;
-            let port = socket.local_addr()?.port();
-            if fits(port) {
-                return Ok((socket, port));
-            }
-        }
-        Err(io::Error::other("no unused port is left"))
-    }
-
     /// SIP takes odd ports, so that none is ever one that RTP is still sent to.
-    fn fresh_socket(&self, ip: IpAddr) -> io::Result<UdpSocket> {
+    fn sockets(&self, address: SocketAddr) -> io::Result<Sockets> {
         let mut recent = self.recent_ports.borrow_mut();
-        let (socket, port) = Self::socket_where(ip, |port| port % 2 == 1 && !recent.contains(&port))?;
-        recent.push_front(port);
+        let sockets = Sockets::bind(address, |port| port % 2 == 1 && !recent.contains(&port))?;
+        recent.push_front(sockets.local.port());
         recent.truncate(RECENT_PORTS);
-        Ok(socket)
+        Ok(sockets)
     }
 
     /// Waits for the target to bring `condition` about.
@@ -110,20 +97,44 @@ impl Station {
         let lab = &site.lab;
         let ip = if address.ip().is_unspecified() { Site::address_towards(peer)? } else { address.ip() };
         let start = || {
-            let socket = if address.port() == 0 { site.fresh_socket(address.ip()) } else { UdpSocket::bind(address) }?;
-            let credentials = Credentials { user: lab.impi(), password: lab.subscriber.password.clone() };
-            let profile = Profile {
-                address: role.advertised(SocketAddr::new(ip, socket.local_addr()?.port())),
-                timers: lab.timers,
-                guard: lab.guard(),
-                role: role.clone(),
-                credentials: Some(credentials).filter(|_| party == Party::Ue),
+            let mut sockets = site.sockets(address)?;
+            let own = role.advertised(SocketAddr::new(ip, sockets.local.port()));
+            let end = match party {
+                Party::Ue => lab.subscriber.keys().map(End::Ue),
+                Party::Core => Some(End::Pcscf { is_strict: false }),
+                _ => None,
             };
-            Node::start(socket, Agent::new(profile, Instant::now()), lab.guard(), &site.tap, Some(party))
+            let agreement = match end.filter(|_| lab.signalling.ipsec) {
+                Some(end) => Some(Agreement::new(end, lab.signalling.suites(), ip, own, sockets.protect(ip)?)),
+                None => None,
+            };
+            // A P-CSCF follows its handset.
+            let preference = if party == Party::Core { Preference::Udp } else { lab.signalling.transport };
+            let router = Router::new(preference, party != Party::Ue, agreement);
+            let credentials = (party == Party::Ue).then(|| Credentials::of(lab));
+            let profile =
+                Profile { address: own, timers: lab.timers, guard: lab.guard(), role: role.clone(), credentials };
+            Node::start(sockets, router, Agent::new(profile, Instant::now()), lab.guard(), &site.tap, Some(party))
         };
         let node = start().map_err(|error| cannot_listen(party, address, &error))?;
         let address = node.get().link.profile.address;
         Ok(Rc::new(Self { site: site.clone(), party, address, node, taken: RefCell::default() }))
+    }
+
+    pub fn set_quirk(&self, quirk: Option<Quirk>) {
+        self.node.set_quirk(quirk);
+        self.node.act(|agent| agent.link.profile.credentials.iter_mut().for_each(|own| own.quirk = quirk));
+    }
+
+    /// Does something wrong or unusual from now on, and notes that for the rules.
+    pub fn provoke(&self, quirk: Quirk) {
+        self.site.tap.note(Happening::Provoking(quirk));
+        self.set_quirk(Some(quirk));
+    }
+
+    /// What the Contact of a role that keeps to TCP has after its address.
+    pub fn transport_param(&self) -> &'static str {
+        if self.node.preference() == Preference::Tcp { ";transport=tcp" } else { "" }
     }
 
     /// Makes the lab's changes to a request that starts something.
@@ -141,7 +152,7 @@ impl Station {
     /// A voice port of our own, so that the target's media goes nowhere else.
     pub fn voice(&self) -> Step<(Media, UdpSocket)> {
         let local = SocketAddr::new(self.node.local().ip(), 0);
-        let (socket, port) = Site::socket_where(local.ip(), |port| port % 2 == 0)
+        let (socket, port) = fresh_port(local.ip(), |own| Some(own.port()).filter(|port| port % 2 == 0))
             .map_err(|error| cannot_listen(self.party, local, &error))?;
         Ok((Media::new(SocketAddr::new(self.address.ip(), port)), socket))
     }

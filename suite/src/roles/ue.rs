@@ -4,10 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+
 use super::{Halt, Site, Station, Step};
 use crate::ims::{Imei, access, srvcc};
 use crate::lab::Lab;
-use crate::sip::{Draft, Message, Uri, sdp};
+use crate::sip::{Digest, Draft, Message, Uri, sdp};
 use crate::stack::unique;
 use crate::trace::Party;
 
@@ -76,7 +79,8 @@ impl Ue {
 
     pub(super) fn contact_uri(&self) -> String {
         let sos = if self.is_emergency.get() { ";sos" } else { "" };
-        format!("sip:ue-{}@{}{sos}", self.station.node.local().port(), self.station.address)
+        let station = &self.station;
+        format!("sip:ue-{}@{}{}{sos}", station.node.local().port(), station.address, station.transport_param())
     }
 
     /// The registered identities, with the default one first.
@@ -150,13 +154,25 @@ impl Ue {
     }
 
     pub fn explain_refusal(&self, response: &Message) -> String {
-        let challenge = ["WWW-Authenticate", "Proxy-Authenticate"].iter().find_map(|name| response.header(name));
+        let is_aka = Digest::all(response, "WWW-Authenticate").any(Digest::is_aka);
+        let (lab, agent) = (self.lab(), self.station.node.get());
         let cause = match response.status() {
-            Some(401 | 407) if challenge.is_some_and(|value| value.to_ascii_uppercase().contains("AKAV")) => {
-                "the core asks for IMS AKA, and imsos has only digest authentication".to_owned()
+            _ if agent.link.profile.credentials.as_ref().is_some_and(|own| own.has_seen_bad_mac) => {
+                "the MAC of the core's challenge does not fit: check `k`, and `op` or `opc`".to_owned()
             }
-            Some(401 | 403 | 407) => format!("check the password, and that the core knows {}", self.lab().impi()),
-            Some(421 | 494) => "the core insists on IPsec, which imsos does not have".to_owned(),
+            Some(401) if is_aka && lab.subscriber.keys().is_none() => {
+                "the core asks for IMS AKA: give `k`, and `op` or `opc`".to_owned()
+            }
+            Some(401) if !is_aka && lab.subscriber.password.is_none() => {
+                "the core asks for a `password`, not for IMS AKA".to_owned()
+            }
+            Some(401 | 420) if lab.signalling.ipsec => {
+                "the core offers no IPsec with the lab's algorithms, or no AKAv1-MD5".to_owned()
+            }
+            Some(401 | 403 | 407) => {
+                format!("check the password or the keys, and that the core knows {}", self.lab().impi())
+            }
+            Some(421 | 494) => "the core insists on IPsec: set `ipsec = true` under [signalling]".to_owned(),
             _ => format!("check `domain`, and that the core serves {}", self.lab().impu()),
         };
         format!("the registration was refused with {}: {cause}", response.summary())
@@ -179,6 +195,19 @@ impl Ue {
     /// Whether the P-CSCF answers at all.
     pub async fn is_heard(&self) -> bool {
         self.fetch_bindings().await.is_ok()
+    }
+
+    /// Opens a further connection to the P-CSCF, and stops in the middle of a message until that is dropped.
+    pub async fn stall(&self) -> Step<TcpStream> {
+        let begin = async {
+            let mut stream = TcpStream::connect(self.pcscf).await?;
+            stream
+                .write_all(format!("OPTIONS sip:{} SIP/2.0\r\nVia: SIP", self.lab().domain).as_bytes())
+                .await
+                .map(|()| stream)
+        };
+        let begun = tokio::time::timeout(self.lab().timers.wait, begin).await.unwrap_or_else(|late| Err(late.into()));
+        begun.map_err(|error| Halt::Stall(format!("no further connection to {}: {error}", self.pcscf)))
     }
 
     /// A request on the registration, outside any dialog.

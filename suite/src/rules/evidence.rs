@@ -151,8 +151,11 @@ impl<'a> Evidence<'a> {
 
     /// The registration that was made from the address which `request` comes from.
     pub fn registration_of(&self, request: &Entry) -> Option<Registration<'_>> {
+        // With IPsec the client port changes with each authentication, and the server port in Via stays.
+        let place =
+            |entry: &Entry| entry.spi.and_then(|_| entry.message.via()?.sent_by.socket()).unwrap_or(entry.source);
         let fits =
-            |r: &Registration| r.ok.index < request.index && r.register.exchange.request.source == request.source;
+            |r: &Registration| r.ok.index < request.index && place(r.register.exchange.request) == place(request);
         self.observed_registration(request).unwrap_or_else(|| self.registrations().filter(fits).last())
     }
 

@@ -1,5 +1,6 @@
 //! The requirements. Each is an id, a clause, a level and a pure function from a trace to findings.
 
+mod authentication;
 mod core;
 #[cfg(test)]
 mod corpus;

@@ -34,6 +34,7 @@ const NEEDS: &[(Need, &[&str])] = &[
         "380.content-type", "380.body", "380.type", "380.action", "380.contact", "380.asserted-identity",
         "380.declared", "380.roaming",
         "srvcc.remote-update", "srvcc.answer", "srvcc.voice-only", "ecall.msd-intact", "ecall.offer-intact",
+        "aka.keys-removed", "ipsec.server", "ue.security-verify",
         "ue.sos-parameter", "ue.register-imei", "ue.imei-no-svn", "ue.no-subscription", "ue.no-deregistration",
         "ue.to", "ue.access-in-dialog", "ue.location-form", "ue.380-contact", "ue.ecall-msd", "ue.ecall-fields",
     ]),

@@ -3,6 +3,7 @@
 use super::Level::Shall;
 use super::{Evidence, Judge, Rule};
 use crate::sip::Kind;
+use crate::trace::Transport;
 
 macro_rules! defect_rule {
     ($id:literal, $kind:ident, $clause:literal, $meaning:literal) => {
@@ -30,6 +31,17 @@ pub const RULES: &[Rule] = &[
     defect_rule!("sip.cseq-method", CSeqMethod, "RFC 3261 8.1.1.5", "CSeq names the method of its request."),
     defect_rule!("sip.multipart", Multipart, "RFC 2046 5.1.1", "A multipart body is framed by its boundary."),
     defect_rule!("sdp.syntax", Sdp, "RFC 4566 5", "A session description has its mandatory lines, each well-formed."),
+    Rule {
+        id: "tcp.content-length",
+        level: Shall,
+        clause: "RFC 3261 18.3, 20.14",
+        meaning: "Over TCP each message has a Content-Length: nothing else says where it ends.",
+        check: |evidence, judge| {
+            for entry in evidence.sent().filter(|entry| entry.transport == Transport::Tcp && entry.message.is_sip()) {
+                judge.field(entry.message.header("Content-Length").is_some(), entry, "Content-Length", "a length");
+            }
+        },
+    },
     Rule {
         id: "sip.to-tag",
         level: Shall,

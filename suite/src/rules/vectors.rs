@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::Judgement;
 use crate::lab::Lab;
 use crate::sip::Message;
-use crate::trace::{Party, Trace};
+use crate::trace::{Party, Trace, Transport};
 
 pub fn path(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../vectors").join(name)
@@ -23,6 +23,9 @@ pub fn table(path: &Path) -> Vec<Vec<String>> {
 pub fn judge_alone(bytes: &[u8]) -> Judgement {
     let (mut trace, address) = (Trace::new(Party::Core), ([127, 0, 0, 1], 5060).into());
     trace.push(Duration::ZERO, (Party::Core, address), (Party::Psap, address), Rc::new(Message::parse(bytes)));
+    if trace.entries[0].message.via().is_some_and(|via| via.transport == "TCP") {
+        trace.entries[0].transport = Transport::Tcp;
+    }
     super::judge(&trace, &Lab::minimal(""))
 }
 

@@ -85,6 +85,11 @@ impl Draft {
         self.headers.insert(at.unwrap_or(self.headers.len()), (name.to_owned(), value.to_string()));
     }
 
+    /// Lets `change` work on each line of that name.
+    pub fn edit(&mut self, name: &str, change: impl Fn(&mut String)) {
+        self.headers.iter_mut().filter(|field| named(field, name)).for_each(|(_, value)| change(value));
+    }
+
     pub fn remove(&mut self, name: &str) {
         self.headers.retain(|field| !named(field, name));
     }
@@ -160,6 +165,7 @@ fn reason(status: u16) -> &'static str {
         488 => "Not Acceptable Here",
         489 => "Bad Event",
         491 => "Request Pending",
+        494 => "Security Agreement Required",
         500 => "Server Internal Error",
         501 => "Not Implemented",
         503 => "Service Unavailable",

@@ -6,6 +6,7 @@
 mod address;
 mod body;
 mod defect;
+mod digest;
 mod draft;
 pub mod grammar;
 mod message;
@@ -18,6 +19,7 @@ mod via;
 pub use address::Address;
 pub use body::{MediaType, Part};
 pub use defect::{Defect, Flaw, Kind};
+pub use digest::Digest;
 pub use draft::Draft;
 pub use message::{Header, MAX_MESSAGE, Message};
 pub use uri::{HostPort, Uri};

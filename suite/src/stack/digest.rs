@@ -1,92 +1,120 @@
-//! Digest authentication with MD5 and SHA-256 (RFC 3261 22.4, RFC 7616).
+//! A UE's side of digest authentication: MD5 and SHA-256 (RFC 7616), and AKAv1-MD5 (RFC 3310).
 
-use md5::{Digest, Md5};
+use md5::{Digest as _, Md5};
 use sha2::{Sha256, Sha512_256};
 
-use crate::lab::Secret;
-use crate::sip::grammar::{Param, is_blank, split, strip_prefix};
+use crate::ims::aka::{self, Challenge, Keys};
+use crate::lab::{Lab, Secret};
+use crate::sip::Digest;
+use crate::sip::grammar::split;
+use crate::trace::Quirk;
 
-/// The parameters of a Digest challenge or of the credentials that answer it.
-#[derive(Clone, Copy, Debug)]
-pub struct Fields<'a>(&'a str);
-
-impl<'a> Fields<'a> {
-    /// `None` for any other scheme.
-    pub fn parse(value: &'a str) -> Option<Self> {
-        strip_prefix(value, "Digest").filter(|rest| rest.starts_with(is_blank)).map(Self)
+/// The `response` that credentials with these fields must hold. `None` for an algorithm that is not known.
+pub fn response(fields: Digest, password: &[u8], method: &str, body: &[u8]) -> Option<String> {
+    let algorithm = fields.algorithm().to_ascii_uppercase();
+    let hash: fn(&[u8]) -> String = match algorithm.trim_end_matches("-SESS") {
+        "MD5" | "AKAV1-MD5" => |data| hex::encode(Md5::digest(data)),
+        "SHA-256" => |data| hex::encode(Sha256::digest(data)),
+        "SHA-512-256" => |data| hex::encode(Sha512_256::digest(data)),
+        _ => return None,
+    };
+    let join = |parts: &[&str]| hash(parts.join(":").as_bytes());
+    let field = |name| fields.unescaped(name).unwrap_or_default();
+    let (nonce, cnonce, qop) = (field("nonce"), field("cnonce"), field("qop"));
+    let mut user = hash(&[format!("{}:{}:", field("username"), field("realm")).as_bytes(), password].concat());
+    if algorithm.ends_with("-SESS") {
+        user = join(&[&user, &nonce, &cnonce]);
     }
-
-    /// A value as written, without its quotes.
-    pub fn get(self, name: &str) -> Option<&'a str> {
-        split(self.0, b',').map(Param::parse).find(|param| param.name.eq_ignore_ascii_case(name))?.unquoted()
-    }
-
-    fn unescaped(self, name: &str) -> Option<String> {
-        let mut chars = self.get(name)?.chars();
-        Some(std::iter::from_fn(|| chars.next().and_then(|c| if c == '\\' { chars.next() } else { Some(c) })).collect())
-    }
-
-    pub fn algorithm(self) -> &'a str {
-        self.get("algorithm").unwrap_or("MD5")
-    }
-
-    /// The `response` that credentials with these fields must hold. `None` for an algorithm that is not known.
-    pub fn response(self, password: &Secret, method: &str, body: &[u8]) -> Option<String> {
-        let algorithm = self.algorithm().to_ascii_uppercase();
-        let hash: fn(&[u8]) -> String = match algorithm.trim_end_matches("-SESS") {
-            "MD5" => |data| hex::encode(Md5::digest(data)),
-            "SHA-256" => |data| hex::encode(Sha256::digest(data)),
-            "SHA-512-256" => |data| hex::encode(Sha512_256::digest(data)),
-            _ => return None,
-        };
-        let join = |parts: &[&str]| hash(parts.join(":").as_bytes());
-        let field = |name| self.unescaped(name).unwrap_or_default();
-        let (nonce, cnonce, qop) = (field("nonce"), field("cnonce"), field("qop"));
-        let mut user = join(&[&field("username"), &field("realm"), password.reveal()]);
-        if algorithm.ends_with("-SESS") {
-            user = join(&[&user, &nonce, &cnonce]);
-        }
-        let request = match qop.as_str() {
-            "auth-int" => join(&[method, &field("uri"), &hash(body)]),
-            _ => join(&[method, &field("uri")]),
-        };
-        Some(match qop.is_empty() {
-            true => join(&[&user, &nonce, &request]),
-            false => join(&[&user, &nonce, &field("nc"), &cnonce, &qop, &request]),
-        })
-    }
+    let request = match qop.as_str() {
+        "auth-int" => join(&[method, &field("uri"), &hash(body)]),
+        _ => join(&[method, &field("uri")]),
+    };
+    Some(match qop.is_empty() {
+        true => join(&[&user, &nonce, &request]),
+        false => join(&[&user, &nonce, &field("nc"), &cnonce, &qop, &request]),
+    })
 }
 
-#[derive(Clone, Debug)]
+/// RES as the password: its bytes, whatever they are.
+pub(super) fn password(mut res: Vec<u8>, quirk: Option<Quirk>) -> Vec<u8> {
+    res.truncate(res.iter().position(|byte| *byte == 0 && quirk == Some(Quirk::CutsRes)).unwrap_or(res.len()));
+    res
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct Credentials {
     pub user: String,
-    pub password: Secret,
+    pub password: Option<Secret>,
+    pub keys: Option<Keys>,
+    /// The highest SQN so far.
+    pub sqn: u64,
+    /// An AKA challenge with no usable Security-Server is abandoned (TS 24.229 5.1.1.5.1).
+    pub needs_ipsec: bool,
+    pub quirk: Option<Quirk>,
+    pub has_seen_bad_mac: bool,
+}
+
+/// What a USIM makes of a challenge.
+enum Reply {
+    Password(Vec<u8>),
+    BadMac,
+    Auts(String),
 }
 
 impl Credentials {
+    pub fn of(lab: &Lab) -> Self {
+        let subscriber = &lab.subscriber;
+        let (password, keys, needs_ipsec) = (subscriber.password.clone(), subscriber.keys(), lab.signalling.ipsec);
+        Self { user: lab.impi(), password, keys, sqn: subscriber.sqn, needs_ipsec, ..Self::default() }
+    }
+
+    fn run_aka(&mut self, nonce: &str) -> Option<Reply> {
+        let (keys, challenge) = (self.keys.as_ref()?, Challenge::from_nonce(nonce)?);
+        let sqn = keys.verify(&challenge);
+        self.has_seen_bad_mac = sqn.is_none();
+        let is_stale = if keys.is_xor() { challenge.amf() == aka::AMF_RESYNC } else { sqn <= Some(self.sqn) };
+        let res = keys.derive(&challenge.rand).res;
+        Some(match (sqn, self.quirk) {
+            (None, Some(Quirk::IgnoresMac)) | (Some(_), Some(Quirk::IgnoresSqn)) => Reply::Password(res),
+            (None, _) | (_, Some(Quirk::ClaimsBadMac)) => Reply::BadMac,
+            (Some(sqn), Some(Quirk::ClaimsStaleSqn)) => {
+                (self.sqn, self.quirk) = (sqn.max(self.sqn) + 100 * aka::SQN_STEP, None);
+                Reply::Auts(keys.auts(&challenge.rand, self.sqn))
+            }
+            _ if is_stale => Reply::Auts(keys.auts(&challenge.rand, self.sqn)),
+            (_, Some(Quirk::WaitsForZero)) if !res.contains(&0) => return None,
+            (_, Some(Quirk::WrongResponse)) => Reply::Password(res.iter().map(|byte| !byte).collect()),
+            (Some(sqn), quirk) => {
+                self.sqn = sqn;
+                Reply::Password(password(res, quirk))
+            }
+        })
+    }
+
     /// The Authorization value for the `count`th use of a challenge's nonce, if its algorithm is known.
-    pub fn answer(&self, challenge: Fields, count: u32, method: &str, uri: &str, body: &[u8]) -> Option<String> {
+    pub fn answer(&mut self, challenge: Digest, count: u32, method: &str, uri: &str, body: &[u8]) -> Option<String> {
         let (user, realm, nonce) = (&self.user, challenge.get("realm")?, challenge.get("nonce")?);
-        let mut fields = format!(" username=\"{user}\",realm=\"{realm}\",nonce=\"{nonce}\",uri=\"{uri}\"");
+        let mut fields = format!("Digest username=\"{user}\",realm=\"{realm}\",nonce=\"{nonce}\",uri=\"{uri}\"");
         fields += &format!(",algorithm={}", challenge.algorithm());
         if let Some(opaque) = challenge.get("opaque") {
             fields += &format!(",opaque=\"{opaque}\"");
         }
         if let Some(offered) = challenge.get("qop") {
-            let qop = ["auth", "auth-int"]
-                .into_iter()
-                .find(|qop| split(offered, b',').any(|o| o.eq_ignore_ascii_case(qop)))?;
+            let is_offered = |qop: &&str| split(offered, b',').any(|own| own.eq_ignore_ascii_case(qop));
+            let qop = ["auth", "auth-int"].into_iter().find(is_offered)?;
             fields += &format!(",qop={qop},nc={count:08x},cnonce=\"{}\"", super::unique());
         }
-        let response = Fields(&fields).response(&self.password, method, body)?;
-        Some(format!("Digest{fields},response=\"{response}\""))
+        let reply = match challenge.algorithm().eq_ignore_ascii_case(aka::ALGORITHM) {
+            true => self.run_aka(nonce)?,
+            false => Reply::Password(self.password.as_ref()?.reveal().into()),
+        };
+        let with = |password: &[u8]| response(Digest::parse(&fields)?, password, method, body);
+        Some(match reply {
+            Reply::Password(password) => format!("{fields},response=\"{}\"", with(&password)?),
+            Reply::BadMac => format!("{fields},response=\"\""),
+            Reply::Auts(auts) => format!("{fields},response=\"{}\",auts=\"{auts}\"", with(b"")?),
+        })
     }
-}
-
-/// A challenge with a fresh nonce, and that nonce.
-pub fn challenge(realm: &str, algorithm: &str) -> (String, String) {
-    let nonce = super::unique();
-    (format!("Digest realm=\"{realm}\",nonce=\"{nonce}\",algorithm={algorithm},qop=\"auth\""), nonce)
 }
 
 #[cfg(test)]
@@ -99,13 +127,13 @@ mod tests {
     #[rstest]
     #[case("MD5", "8ca523f5e9506fed4657c9700eebdbec")]
     #[case("SHA-256", "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1")]
-    fn published_responses(#[case] algorithm: &str, #[case] response: &str) {
+    fn published_responses(#[case] algorithm: &str, #[case] due: &str) {
         let credentials = format!(
             "Digest username=\"Mufasa\", realm=\"http-auth@example.org\", uri=\"/dir/index.html\", algorithm={algorithm}, \
              nonce=\"7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v\", nc=00000001, \
              cnonce=\"f2/wE4q74E6zIJEtWaHKaf5wv/H5QzzpXusqGemxURZJ\", qop=auth"
         );
-        let computed = Fields::parse(&credentials).unwrap().response(&"Circle of Life".into(), "GET", b"");
-        assert_eq!(computed.as_deref(), Some(response));
+        let computed = response(Digest::parse(&credentials).unwrap(), b"Circle of Life", "GET", b"");
+        assert_eq!(computed.as_deref(), Some(due));
     }
 }

@@ -5,10 +5,12 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::digest::{Credentials, Fields};
+use super::digest::Credentials;
 use super::{Handle, Incoming, Key, Transactions, Transmit, unique};
+use crate::ims::sec_agree::{Entry, SERVER};
 use crate::lab::{Guard, Role, Timers};
-use crate::sip::{Draft, Message};
+use crate::sip::{Digest, Draft, Message};
+use crate::trace::Quirk;
 
 /// How often one request is sent again after a 401, 407, 422 or 423.
 const MAX_RETRIES: usize = 6;
@@ -122,9 +124,17 @@ impl Link {
                 };
                 // A second challenge in a row means a wrong password, unless only the nonce was too old.
                 let is_stale =
-                    |challenge: &Fields| challenge.get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true"));
-                let fresh = old.sent_back.last() != Some(&status);
-                let mut challenges = response.lines(asks).filter_map(Fields::parse).filter(|c| fresh || is_stale(c));
+                    |challenge: &Digest| challenge.get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true"));
+                // A UE that has objected to an AKA challenge takes two more (TS 24.229 5.1.1.5.12).
+                let has_objected = draft.get(answers).and_then(Digest::parse).is_some_and(Digest::is_objection);
+                let fresh = old.sent_back.last() != Some(&status) || (has_objected && old.sent_back.len() < 3);
+                let is_secured =
+                    Entry::all(response, SERVER).iter().any(|entry| entry.ports().is_some() && entry.suite().is_some());
+                self.profile
+                    .credentials
+                    .as_ref()
+                    .filter(|own| is_secured || !own.needs_ipsec || own.quirk == Some(Quirk::TakesNoServer))?;
+                let mut challenges = response.lines(asks).filter_map(Digest::parse).filter(|c| fresh || is_stale(c));
                 let answer = challenges.find_map(|challenge| self.answer(challenge, &draft))?;
                 draft.set(answers, answer);
             }
@@ -140,10 +150,10 @@ impl Link {
         Some(self.start(Pending { owner: old.owner, message: self.with_branch(&draft), draft, to: old.to, sent_back }))
     }
 
-    fn answer(&mut self, challenge: Fields, request: &Draft) -> Option<String> {
+    fn answer(&mut self, challenge: Digest, request: &Draft) -> Option<String> {
         let nonce = challenge.get("nonce")?;
         let count = if self.nonce_use.0 == nonce { self.nonce_use.1 + 1 } else { 1 };
-        let answer = self.profile.credentials.as_ref()?.answer(
+        let answer = self.profile.credentials.as_mut()?.answer(
             challenge,
             count,
             request.method(),

@@ -1,13 +1,18 @@
 //! Transactions, dialogs and sessions as state machines that are handed the time, and the sockets below them.
 
 mod agent;
+mod agreement;
+mod challenger;
 mod dialog;
 pub mod digest;
+mod esp;
 mod keep_alive;
 mod link;
 mod node;
 mod offer;
+mod router;
 pub mod rtp;
+mod secured;
 mod session;
 mod tap;
 #[cfg(test)]
@@ -19,12 +24,20 @@ use std::rc::Rc;
 use std::time::Instant;
 
 pub use agent::{Agent, Handle};
+pub use agreement::{Agreement, End};
+pub use challenger::{Challenger, Proof};
 pub use link::{Link, Profile};
-pub use node::Node;
+pub use node::{Node, Sockets, fresh_port, raw_socket};
 pub use offer::Media;
+pub use router::{Outgoing, Router};
 pub use session::{ALLOW, Offers, Session};
 pub use tap::{MAX_ENTRIES, Tap};
 pub use transaction::{Event, Incoming, Key, Transactions};
+#[cfg(any(test, feature = "fuzzing"))]
+pub use {
+    agreement::Cover,
+    router::{Admission, Path},
+};
 
 use crate::sip::Message;
 

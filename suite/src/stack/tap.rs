@@ -2,12 +2,13 @@
 
 use std::cell::RefCell;
 use std::collections::HashSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
+use super::secured::Carried;
 use crate::sip::Message;
 use crate::trace::{Entry, Event, Happening, Party, Talk, Trace, Voice};
 
@@ -47,11 +48,13 @@ impl Tap {
         self.observer.replace(Some((Box::new(observer), keeps_trace)));
     }
 
-    /// Notes a message that `role` sent or received.
-    pub(super) fn record(&self, role: (Party, SocketAddr), remote: SocketAddr, message: &Rc<Message>, sent: bool) {
+    /// Notes a message that a role sent or received.
+    pub(super) fn record(&self, party: Party, carried: Carried, message: &Rc<Message>, sent: bool) {
+        let Carried { ends: [local, remote], transport, spi } = carried;
+        let role = (party, local);
         let other = (self.read(|trace| trace.target), remote);
         let (from, to) = if sent { (role, other) } else { (other, role) };
-        let entry = Entry { at: self.elapsed(), ..Entry::new(from, to, message.clone()) };
+        let entry = Entry { at: self.elapsed(), transport, spi, ..Entry::new(from, to, message.clone()) };
         if let Some((observer, keeps_trace)) = &mut *self.observer.borrow_mut() {
             observer(&entry, sent);
             if !*keeps_trace {

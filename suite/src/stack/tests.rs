@@ -6,17 +6,21 @@ use std::time::{Duration, Instant};
 
 use rstest::rstest;
 
-use super::digest::{self, Credentials, Fields};
+use super::digest::{self, Credentials};
 use super::session::Phase;
 use super::*;
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{Draft, syntax};
+use crate::sip::{Digest, Draft, syntax};
 
 const CALLER: usize = 0;
 const CALLEE: usize = 1;
 
 fn address(side: usize) -> SocketAddr {
     SocketAddr::from(([127, 0, 0, 1], 5060 + side as u16))
+}
+
+fn challenge(algorithm: &str) -> String {
+    format!("Digest realm=\"ims.test\",nonce=\"{}\",algorithm={algorithm},qop=\"auth\"", super::unique())
 }
 
 struct Pair {
@@ -31,7 +35,8 @@ struct Pair {
 impl Pair {
     fn new() -> Self {
         let now = Instant::now();
-        let credentials = Some(Credentials { user: "ue@ims.test".to_owned(), password: "secret".into() });
+        let credentials =
+            Some(Credentials { user: "ue@ims.test".to_owned(), password: Some("secret".into()), ..Default::default() });
         let (timers, guard, role) = Default::default();
         let profile = Profile { address: address(0), timers, guard, role, credentials };
         let agents =
@@ -278,7 +283,7 @@ fn a_session_that_is_not_refreshed_is_ended() {
 fn an_invite_is_sent_again_with_credentials_and_a_longer_interval() {
     let mut pair = deaf();
     pair.call(|invite, _| invite.add("Session-Expires", 90));
-    pair.inject(407, "a", &[("Proxy-Authenticate", &digest::challenge("ims.test", "MD5").0)]);
+    pair.inject(407, "a", &[("Proxy-Authenticate", &challenge("MD5"))]);
     pair.inject(422, "a", &[("Min-SE", "600")]);
     pair.inject(200, "a", &[("Contact", "<sip:127.0.0.2>")]);
     assert_eq!(pair.flow(), "INVITE ACK INVITE ACK INVITE ACK");
@@ -301,16 +306,15 @@ fn register_meets_a_challenge_and_a_423(
     pair.agents[CALLER].request(Pair::request("REGISTER").with("Expires", 60), address(CALLEE));
     pair.run(0.0);
     while let Some(request) = pair.agents[CALLEE].inbox.pop_front() {
-        let given = request.message.header("Authorization").and_then(Fields::parse);
-        let is_right = |given: Fields| {
+        let given = request.message.header("Authorization").and_then(Digest::parse);
+        let is_right = |given: Digest| {
             given.algorithm() == algorithm
-                && given.response(&password.into(), "REGISTER", b"").as_deref() == given.get("response")
+                && digest::response(given, password.as_bytes(), "REGISTER", b"").as_deref() == given.get("response")
         };
         let response = match request.message.number("Expires") {
             _ if !given.is_some_and(is_right) => {
-                let unknown =
-                    request.response(401, "r").with("WWW-Authenticate", digest::challenge("ims.test", "AKAv9-X").0);
-                unknown.with("WWW-Authenticate", digest::challenge("ims.test", algorithm).0)
+                let unknown = request.response(401, "r").with("WWW-Authenticate", challenge("AKAv9-X"));
+                unknown.with("WWW-Authenticate", challenge(algorithm))
             }
             Some(3600) => request.response(200, "r"),
             _ => request.response(423, "r").with("Min-Expires", 3600),

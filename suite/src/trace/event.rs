@@ -1,11 +1,11 @@
-//! What happens at a handset outside SIP.
+//! What happens outside SIP.
 
 use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Trace;
+use super::{Quirk, Trace};
 use crate::ims::Digits;
 use crate::ims::conditions::{Conditions, CsAttempt};
 
@@ -27,6 +27,8 @@ pub enum Happening {
     Dialled,
     /// All that has been tried in the CS domain since the conditions were set.
     CsAttempts(Vec<CsAttempt>),
+    /// A role of ours does this from now on, to see how the target takes it.
+    Provoking(Quirk),
 }
 
 impl fmt::Display for Happening {
@@ -34,6 +36,7 @@ impl fmt::Display for Happening {
         match self {
             Self::Prepared(_) => f.write_str("the conditions are set"),
             Self::Dialling(number) => write!(f, "{number} is dialled"),
+            Self::Provoking(quirk) => write!(f, "on purpose, imsos {}", quirk.effect()),
             Self::Dialled => f.write_str("dialling is done"),
             Self::CsAttempts(attempts) if attempts.is_empty() => f.write_str("in CS so far: nothing"),
             Self::CsAttempts(attempts) => {

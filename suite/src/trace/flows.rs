@@ -82,12 +82,14 @@ impl<'a> Call<'a> {
 pub struct Flows<'a> {
     /// In the order of their requests. One that was sent back and then repeated is left out.
     pub exchanges: Vec<Exchange<'a>>,
+    /// Those that are left out.
+    pub sent_back: Vec<Exchange<'a>>,
     pub calls: Vec<Call<'a>>,
 }
 
 impl<'a> Flows<'a> {
     pub fn of(trace: &'a Trace) -> Self {
-        let exchanges = exchanges(trace);
+        let (exchanges, sent_back) = exchanges(trace);
         let (inward, outward): (Vec<_>, Vec<_>) =
             legs(&exchanges).partition(|leg| leg.invite.request.to == Party::Core);
         let mut calls: Vec<Call> = inward.into_iter().map(|caller| Call { caller, deliveries: Vec::new() }).collect();
@@ -105,7 +107,7 @@ impl<'a> Flows<'a> {
                 calls[at].deliveries.push(leg);
             }
         }
-        Self { exchanges, calls }
+        Self { exchanges, sent_back, calls }
     }
 
     /// The exchanges that start with this method from this party.
@@ -116,21 +118,21 @@ impl<'a> Flows<'a> {
     }
 }
 
-fn exchanges(trace: &Trace) -> Vec<Exchange<'_>> {
-    let mut all: Vec<Exchange> = Vec::new();
+fn exchanges(trace: &Trace) -> (Vec<Exchange<'_>>, Vec<Exchange<'_>>) {
+    let (mut all, mut sent_back): (Vec<Exchange>, _) = (Vec::new(), Vec::new());
     for entry in trace.fresh().filter(|entry| entry.message.is_sip() && entry.from != entry.to) {
         let message = &entry.message;
         if message.method().is_some() {
             let repeats =
                 |old: &Exchange| old.request.from == entry.from && old.request.message.method() == message.method();
             let new = Exchange { request: entry, responses: Vec::new() };
-            all.retain(|old| !(old.was_sent_back() && repeats(old) && old.shares_call(&new)));
+            sent_back.extend(all.extract_if(.., |old| repeats(old) && old.was_sent_back() && old.shares_call(&new)));
             all.push(new);
         } else if let Some(exchange) = all.iter_mut().rfind(|exchange| answers(entry, exchange.request)) {
             exchange.responses.push(entry);
         }
     }
-    all
+    (all, sent_back)
 }
 
 fn answers(response: &Entry, request: &Entry) -> bool {

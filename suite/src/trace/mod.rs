@@ -4,6 +4,7 @@ mod attempts;
 mod event;
 mod flows;
 mod observed;
+mod quirk;
 mod voice;
 
 use std::fmt;
@@ -15,6 +16,7 @@ pub use attempts::Seen;
 pub use event::{Event, Happening};
 pub use flows::{Call, Exchange, Flows, Leg};
 pub use observed::{Observed, Place};
+pub use quirk::Quirk;
 pub use voice::{Talk, Voice};
 
 use crate::sip::Message;

@@ -35,10 +35,11 @@ impl Desk {
 fn with_no_notes_a_conforming_run_shows_only_what_its_cases_do_wrong_on_purpose() {
     let desk = Desk::new();
     let demo = desk.imsos(&["demo"]);
-    let found = desk.bare_captures(&demo).into_iter().flat_map(|(id, capture)| {
-        let check = desk.check(capture, &[]);
-        Vec::from_iter(check.broken().iter().map(|rule| format!("{id} {rule}")))
-    });
+    let found =
+        desk.bare_captures(&demo).into_iter().filter(|(id, _)| !id.contains("ipsec")).flat_map(|(id, capture)| {
+            let check = desk.check(capture, &[]);
+            Vec::from_iter(check.broken().iter().map(|rule| format!("{id} {rule}")))
+        });
     let due = [
         "device/380/emergency-registration 380.contact",
         "device/380/missing-identity 380.asserted-identity",

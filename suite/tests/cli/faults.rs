@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use rstest::rstest;
 use serde_json::Value;
 
 use crate::Desk;
@@ -51,9 +52,12 @@ fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
     (!is_caught).then(|| format!("{fault} {id} {rule}\n{}{}", demo.stdout, demo.stderr))
 }
 
-#[test]
-fn each_fault_fails_its_case_by_its_rule_and_again_in_its_capture() {
-    let rows = rows();
+#[rstest]
+#[case::plain(false)]
+#[ignore = "needs CAP_NET_RAW"]
+#[case::ipsec(true)]
+fn each_fault_fails_its_case_by_its_rule_and_again_in_its_capture(#[case] needs_ipsec: bool) {
+    let rows = Vec::from_iter(rows().into_iter().filter(|[_, id, _]| id.contains("ipsec") == needs_ipsec));
     let misses: Vec<_> = std::thread::scope(|scope| {
         let rows = &rows;
         let share =
@@ -85,13 +89,17 @@ fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
 
     let demo = desk.imsos(&["demo", "--strict"]);
     assert_eq!((demo.code, &demo.report["format"]), (0, &1.into()));
-    assert_eq!(demo.with_verdict("pass"), Vec::from_iter(listed.iter().map(|case| case["id"].as_str().unwrap())));
+    // Whether those for IPsec run depends on who runs the tests.
+    let plain = |id: &&str| !id.contains("ipsec");
+    let ids = listed.iter().map(|case| case["id"].as_str().unwrap());
+    assert_eq!(Vec::from_iter(demo.with_verdict("pass").into_iter().filter(plain)), Vec::from_iter(ids.filter(plain)));
     assert!(demo.cases().iter().all(|case| case["findings"] == Value::Array(vec![]) && case["clauses"][0].is_string()));
     assert_eq!(desk.junit().matches("<testcase ").count(), listed.len());
     for rule in listed.iter().flat_map(|case| words(&case["rules"])).filter(|rule| !is_common(rule)) {
         assert!(rows().iter().any(|[.., tripped]| *tripped == rule), "nothing trips {rule}");
         assert!(
-            demo.cases().iter().flat_map(|case| words(&case["judged"])).any(|judged| judged == rule),
+            demo.cases().iter().flat_map(|case| words(&case["judged"])).any(|judged| judged == rule)
+                || rows().iter().any(|[_, id, tripped]| *tripped == rule && demo.with_verdict("skipped").contains(id)),
             "nothing passes {rule}"
         );
     }

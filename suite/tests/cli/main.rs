@@ -9,6 +9,7 @@ mod device;
 mod domain;
 mod faults;
 mod fuzz;
+mod transport;
 mod trouble;
 
 use std::io::{BufRead, BufReader};

@@ -1,7 +1,7 @@
 //! Broken labs, the guard, and interruptions.
 
 use std::io::{BufRead, BufReader};
-use std::net::UdpSocket;
+use std::net::{TcpListener, UdpSocket};
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
@@ -13,11 +13,16 @@ use crate::common::{Finished, signal, value};
 fn assert_stopped(run: &Finished, cause: &str) {
     assert_eq!((run.code, run.with_verdict("pass"), run.with_verdict("fail")), (3, vec![], vec![]));
     assert_eq!((run.stdout.matches(cause).count(), run.stderr.matches(cause).count()), (0, 1));
-    assert!(run.cases().last().unwrap()["reason"].as_str().unwrap().starts_with("not run: "));
+    let last = run.cases().iter().rfind(|case| case["verdict"] != "skipped").unwrap();
+    assert!(last["reason"].as_str().unwrap().starts_with("not run: "));
 }
 
 /// A PSAP that is not imsos. It gives each INVITE this response, and reports the methods that it gets.
 pub fn stranger(address: &str, status: &'static str) -> Receiver<String> {
+    answering(address, move |method| if method == "INVITE" { status } else { "200 OK" })
+}
+
+pub fn answering(address: &str, status: impl Fn(&str) -> &'static str + Send + 'static) -> Receiver<String> {
     let (socket, (sender, methods)) = (UdpSocket::bind(address).unwrap(), mpsc::channel());
     socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     std::thread::spawn(move || {
@@ -32,7 +37,7 @@ pub fn stranger(address: &str, status: &'static str) -> Receiver<String> {
                 format!("{line}{}\r\n", if line.starts_with("To:") && !line.contains("tag=") { ";tag=x" } else { "" })
             };
             let fields: String = request.lines().filter(is_copied).map(tagged).collect();
-            let (status, contact) = (if method == "INVITE" { status } else { "200 OK" }, socket.local_addr().unwrap());
+            let (status, contact) = (status(&method), socket.local_addr().unwrap());
             let response = format!("SIP/2.0 {status}\r\n{fields}Contact: <sip:{contact}>\r\nContent-Length: 0\r\n\r\n");
             let _ = sender.send(method.clone());
             if method != "ACK" {
@@ -45,8 +50,11 @@ pub fn stranger(address: &str, status: &'static str) -> Receiver<String> {
 
 /// The lab file with imsos's PSAP on another port than the one that the core routes to.
 pub fn with_psap_elsewhere(lab: &str) -> String {
-    let free = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    lab.replace(value(lab, "psap"), &free.to_string())
+    // Below the ports that the system hands out, which another test may get at any time.
+    let mut addresses = std::iter::repeat_with(|| format!("127.0.0.1:{}", fastrand::u16(10_000..32_000)));
+    let free =
+        addresses.find(|address| UdpSocket::bind(address).is_ok() && TcpListener::bind(address).is_ok()).unwrap();
+    lab.replace(value(lab, "psap"), &free)
 }
 
 #[test]

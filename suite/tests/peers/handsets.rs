@@ -4,23 +4,24 @@ use rstest::rstest;
 
 use crate::namespace::{Namespace, fixture};
 
-const FIRST: &str = "device/call/emergency-registered";
+pub const FIRST: &str = "device/call/emergency-registered";
 
-fn lab(device: &str) -> String {
+pub fn lab(device: &str) -> String {
     let subscriber = include_str!("core.toml").split("[ims]").next().unwrap();
     format!(
         "{subscriber}[device]\n{device}\n[listen]\npcscf = '127.0.0.10:5060'\n[timers]\nwait = '3s'\nobserve = '1s'\n"
     )
 }
 
+pub fn sipp_hook(scenario: &std::path::Path) -> String {
+    let options = "'-m', '1', '-nostdin', '-i', '127.0.0.1', '-bind_local', '-ci', '127.0.0.1', '-mi', '127.0.0.1', '-auth_uri', 'ims.test'";
+    format!("dial = ['sipp', '-sf', {scenario:?}, {options}, '-s', '{{number}}', '127.0.0.10:5060']")
+}
+
 #[test]
 #[ignore = "needs root, SIPp and tshark"]
 fn a_conforming_handset_in_sipp_passes() {
-    let scenario = fixture("handset.xml");
-    let options = "'-m', '1', '-nostdin', '-i', '127.0.0.1', '-bind_local', '-ci', '127.0.0.1', '-mi', '127.0.0.1', '-auth_uri', 'ims.test'";
-    let hooks = format!(
-        "dial = ['sipp', '-sf', {scenario:?}, {options}, '-s', '{{number}}', '127.0.0.10:5060']\nprepare = ['true']"
-    );
+    let hooks = sipp_hook(&fixture("handset.xml")) + "\nprepare = ['true']";
     let namespace = Namespace::new();
     let run = namespace.dissected(|| {
         namespace

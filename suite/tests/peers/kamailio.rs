@@ -7,9 +7,9 @@ use rstest::rstest;
 use crate::common::{IMSOS, Running, value};
 use crate::namespace::{Namespace, fixture};
 
-const LAB: &str = include_str!("core.toml");
+pub const LAB: &str = include_str!("core.toml");
 
-fn kamailio(namespace: &Namespace, config: &Path, options: &[&str]) -> Running {
+pub fn kamailio(namespace: &Namespace, config: &Path, options: &[&str]) -> Running {
     let mut command = namespace.command("kamailio");
     command.args(["-DD", "-E", "-f"]).arg(config).arg("-Y").arg(namespace.path("")).args(options);
     namespace.start(&mut command, 5060)
@@ -18,15 +18,18 @@ fn kamailio(namespace: &Namespace, config: &Path, options: &[&str]) -> Running {
 #[rstest]
 #[case::ipv4(LAB.to_owned())]
 #[case::ipv6(LAB.replace("127.0.0.10", "[::1]").replace("127.0.0.20", "[::1]"))]
+#[case::tcp(format!("{LAB}[signalling]\ntransport = 'tcp'"))]
+#[case::auto_over_ipv6(format!("{LAB}[signalling]\ntransport = 'auto'").replace("127.0.0.10", "[::1]").replace("127.0.0.20", "[::1]"))]
 #[ignore = "needs root, Kamailio and tshark"]
 fn a_conforming_core_passes_and_tshark_finds_nothing_malformed(#[case] lab: String) {
     let namespace = Namespace::new();
     let _core = kamailio(&namespace, &fixture("core.cfg"), &[]);
     let run = namespace.dissected(|| namespace.imsos(&lab, &[]));
-    assert_eq!(
-        (run.code, run.with_verdict("pass").len()),
-        (0, run.cases().iter().filter(|case| !case["id"].as_str().unwrap().contains("srvcc")).count())
-    );
+    let is_unserved = |id: &&str| {
+        ["srvcc", "aka", "ipsec"].iter().any(|word| id.contains(word))
+            || (id.contains("tcp") && !lab.contains("transport"))
+    };
+    assert_eq!((run.code, run.with_verdict("skipped").into_iter().find(|id| !is_unserved(id))), (0, None));
     assert!(run.with_verdict("pass").contains(&"ims/ecall/automatic"));
 }
 

@@ -4,8 +4,8 @@
 mod browser;
 mod captures;
 #[path = "../common/mod.rs"]
-#[expect(dead_code, reason = "the tests of the command line use the rest")]
 mod common;
 mod handsets;
 mod kamailio;
 mod namespace;
+mod security;

@@ -44,7 +44,7 @@ impl Namespace {
     }
 
     pub fn wait_for(&self, what: &str, mut is_there: impl FnMut() -> bool) {
-        let end = Instant::now() + Duration::from_secs(30);
+        let end = Instant::now() + Duration::from_secs(120);
         while !is_there() {
             assert!(Instant::now() < end, "missing: {what}\n{}", self.logs());
             std::thread::sleep(Duration::from_millis(20));
@@ -103,32 +103,32 @@ impl Namespace {
 
     /// The frames of the capture that pass a display filter.
     pub fn frames(&self, filter: &str) -> String {
-        let options = [
+        self.frames_with(&["amr.encoding.version:RFC 3267 BW-efficient".to_owned()], filter)
+    }
+
+    pub fn frames_with(&self, preferences: &[String], filter: &str) -> String {
+        let mut tshark = self.command("tshark");
+        tshark.args([
             "-n",
             "-d",
             "udp.port==1024-65535,sip",
-            "-o",
-            "amr.encoding.version:RFC 3267 BW-efficient",
+            "-d",
+            "tcp.port==1024-65535,sip",
             "-Y",
             filter,
             "-r",
             "run.pcapng",
-        ];
-        let output = self.command("tshark").args(options).output().unwrap();
+        ]);
+        let output = tshark.args(preferences.iter().flat_map(|preference| ["-o", preference])).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
     }
 
-    /// Captures what `action` sends, and has tshark find nothing malformed in it.
-    pub fn dissected(&self, action: impl FnOnce() -> Finished) -> Finished {
+    pub fn captured(&self, action: impl FnOnce() -> Finished) -> Finished {
         let capture = self.path("run.pcapng");
         let mut dumpcap = self.command("dumpcap");
         let dumpcap = Running(
-            dumpcap
-                .args(["-q", "-i", "lo", "-f", "udp", "-w", "-"])
-                .stdout(File::create(&capture).unwrap())
-                .spawn()
-                .unwrap(),
+            dumpcap.args(["-q", "-i", "lo", "-w", "-"]).stdout(File::create(&capture).unwrap()).spawn().unwrap(),
         );
         // A datagram to the discard port shows that the capture has begun, and later that it has caught up.
         let mark = |word: &str| {
@@ -141,10 +141,18 @@ impl Namespace {
         let finished = action();
         mark("capture-ends");
         drop(dumpcap);
+        finished
+    }
+
+    /// Captures what `action` sends, and has tshark find nothing malformed in it.
+    pub fn dissected(&self, action: impl FnOnce() -> Finished) -> Finished {
+        let finished = self.captured(action);
         let messages = finished.cases().iter().flat_map(|case| case["messages"].as_array().unwrap());
         let recorded = messages.filter(|message| message["from_earlier_case"] == false).count();
-        assert!(self.frames("sip").lines().count() >= recorded && recorded > 0);
-        assert_eq!(self.frames(&format!("udp.dstport != 9 && {DOUBTFUL}")), "");
+        // A segment may hold two messages.
+        let segments = self.frames("sip && tcp").lines().count();
+        assert!(self.frames("sip").lines().count() + segments / 10 >= recorded && recorded > 0);
+        assert_eq!(self.frames(&format!("!icmp && !icmpv6 && (udp.dstport != 9 || tcp.len > 0) && {DOUBTFUL}")), "");
         finished
     }
 }

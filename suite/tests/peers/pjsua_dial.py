@@ -45,7 +45,7 @@ def main(target: str) -> None:
     options = pj.CallOpParam(True)
     options.opt.videoCount = 0
     call.makeCall(target, options)
-    run_until(endpoint, lambda: call.getInfo().state == pj.PJSIP_INV_STATE_CONFIRMED, 10)
+    run_until(endpoint, lambda own=call: own.getInfo().state == pj.PJSIP_INV_STATE_CONFIRMED, 10)
     endpoint.hangupAllCalls()
     run_until(endpoint, lambda: False, 0.3)
     del call

@@ -196,9 +196,9 @@ impl Bench {
         let is_unanswered =
             flows.requests(Party::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
         if registrar.saw_wrong_password {
-            Some("the handset's digest does not fit the lab file's password".to_owned())
-        } else if is_unanswered && !registrar.holds(true) && !registrar.holds(false) {
-            Some("the handset did not answer the digest challenge; one that insists on IMS AKA or IPsec cannot register here".to_owned())
+            Some("the handset's digest does not fit the lab file's password or keys".to_owned())
+        } else if is_unanswered && !self.has_called.get() && !registrar.holds(true) && !registrar.holds(false) {
+            Some("the handset did not answer the challenge; a stock one needs `k` and `ipsec = true`, and ESP must get through".to_owned())
         } else {
             None
         }
@@ -238,7 +238,7 @@ impl Stage for Bench {
         });
         match end {
             Err(Halt::Silence(reason)) if !self.has_called.get() && !asked_us => Err(Halt::Stop(format!(
-                "{reason}, so nothing more is dialled: the call may have gone to another network. The handset must use {} as its P-CSCF, over UDP",
+                "{reason}, so nothing more is dialled: the call may have gone to another network. The handset must use {} as its P-CSCF",
                 self.network.stations[0].address
             ))),
             Ok(()) if !has_registered && trace.entries.iter().any(|entry| is_unknown(&entry.message)) => {

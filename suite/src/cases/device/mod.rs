@@ -7,6 +7,7 @@ mod ecall;
 mod redirect;
 mod register;
 mod scene;
+mod security;
 mod urn;
 
 pub use bench::Bench;
@@ -16,7 +17,7 @@ pub(super) use scene::Scene;
 use super::Case;
 
 pub(super) fn cases() -> Vec<Case> {
-    [call::cases, register::cases, urn::cases, redirect::cases, domain::cases, ecall::cases]
+    [call::cases, register::cases, urn::cases, redirect::cases, domain::cases, ecall::cases, security::cases]
         .iter()
         .flat_map(|topic| topic())
         .collect()

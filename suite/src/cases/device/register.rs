@@ -101,7 +101,7 @@ pub fn cases() -> Vec<Case> {
     ]
 }
 
-fn kept() -> Halt {
+pub(super) fn kept() -> Halt {
     Halt::Skip("the handset made no new emergency registration; `prepare` must end the one that it holds".to_owned())
 }
 

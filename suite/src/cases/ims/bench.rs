@@ -86,10 +86,12 @@ impl Bench {
         self.register_for_emergency(self.ue()?).await
     }
 
+    pub(super) fn require_emergency_registration(&self) -> Step {
+        self.refusal.borrow().clone().map_or(Ok(()), |refusal| Err(Halt::Skip(refusal)))
+    }
+
     pub(super) async fn register_for_emergency(&self, ue: Rc<Ue>) -> Step<Rc<Ue>> {
-        if let Some(refusal) = self.refusal.borrow().clone() {
-            return Err(Halt::Skip(refusal));
-        }
+        self.require_emergency_registration()?;
         ue.register(true).await.map(|()| ue)
     }
 

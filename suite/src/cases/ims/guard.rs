@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::bench::{Bench, Fate};
 use crate::cases::Case;
 use crate::cases::case::case;
-use crate::lab::Lab;
+use crate::lab::{Lab, Preference};
 use crate::roles::{Halt, Step};
 use crate::sip::grammar::strip_prefix;
 use crate::trace::{Call, Entry, Flows, Party, Trace};
@@ -95,7 +95,12 @@ impl Bench {
         let pcscf = self.pcscf;
         match end {
             Err(Halt::Silence(reason)) if !self.is_open() => {
-                Err(Halt::Stop(format!("{reason}: check that the P-CSCF is running, and listens there on UDP")))
+                let signalling = &self.lab().signalling;
+                let transport = if signalling.transport == Preference::Tcp { "TCP" } else { "UDP" };
+                let esp = if signalling.ipsec { ", and that ESP gets through" } else { "" };
+                Err(Halt::Stop(format!(
+                    "{reason}: check that the P-CSCF is running, and listens there on {transport}{esp}"
+                )))
             }
             Err(halt) if !self.is_open() => Err(Halt::Stop(halt.reason().to_owned())),
             Err(Halt::Silence(reason)) if !self.ue()?.is_heard().await => {

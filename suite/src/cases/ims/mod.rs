@@ -9,6 +9,7 @@ mod identity;
 mod location;
 mod redirect;
 mod register;
+mod security;
 mod srvcc;
 mod urn;
 mod voice;
@@ -29,6 +30,7 @@ pub(super) fn cases() -> Vec<Case> {
         ecall::cases,
         srvcc::cases,
         cs_to_ps::cases,
+        security::cases,
     ];
     [opening()].into_iter().chain(topics.iter().flat_map(|topic| topic())).collect()
 }

@@ -1,5 +1,7 @@
 //! The ways in which the reference handset can be told to misbehave, one at a time.
 
+use crate::trace::Quirk;
+
 crate::reference::faults! {
     NoCallWithoutSim   "ue-no-call-without-sim"  "Does not call when it has no SIM.",
     SkipsRegistration  "ue-skips-registration"   "Calls on its normal registration whenever it has one.",
@@ -54,6 +56,39 @@ crate::reference::faults! {
     NoMsdUpdate        "ue-no-msd-update"        "Ignores a request for a new MSD.",
     RedialsAfterReceipt "ue-redials-after-receipt" "Calls again though the PSAP has the MSD.",
     TestIsEmergency    "ue-test-is-emergency"    "Makes a test eCall as a real one.",
+    CutsRes               "ue-cuts-res"             "Cuts RES at its first zero byte.",
+    IgnoresMac            "ue-ignores-mac"          "Answers a challenge with a bad MAC.",
+    IgnoresSqn            "ue-ignores-sqn"          "Answers a challenge with an old SQN.",
+    BadClient             "ue-bad-security-client"  "Offers 5061 as a protected port.",
+    NoVerify              "ue-no-verify"            "Sends no Security-Verify.",
+    AlteredVerify         "ue-altered-verify"       "Changes Security-Verify.",
+    ClearCall             "ue-clear-call"           "Calls with no ESP on a protected registration.",
+    WrongSide             "ue-wrong-port"           "Sends its INVITE to the P-CSCF's client port.",
+    FixedSpis             "ue-fixed-spis"           "Offers the same SPIs for every registration.",
+    TakesNoServer         "ue-takes-no-server"      "Answers a challenge that has no Security-Server.",
+    AlwaysUdp             "ue-always-udp"           "Sends over UDP at any size.",
+    NoReassembly          "ue-no-reassembly"        "Drops a message that comes over TCP in pieces.",
     LongReason         "ue-weak-long-reason"     "For `fuzz`: dials no more after a 380 with a reason of over 256 bytes.",
     LongNonce          "ue-weak-long-nonce"      "For `fuzz`: dials no more after a nonce of over 128 bytes.",
+}
+
+impl Fault {
+    /// For a fault that lies in the stack.
+    pub fn quirk(self) -> Option<Quirk> {
+        Some(match self {
+            Self::CutsRes => Quirk::CutsRes,
+            Self::IgnoresMac => Quirk::IgnoresMac,
+            Self::IgnoresSqn => Quirk::IgnoresSqn,
+            Self::BadClient => Quirk::BadClient,
+            Self::NoVerify => Quirk::NoVerify,
+            Self::AlteredVerify => Quirk::AlteredVerify,
+            Self::ClearCall => Quirk::ClearCall,
+            Self::WrongSide => Quirk::WrongSide,
+            Self::FixedSpis => Quirk::FixedSpis,
+            Self::TakesNoServer => Quirk::TakesNoServer,
+            Self::AlwaysUdp => Quirk::AlwaysUdp,
+            Self::NoReassembly => Quirk::NoReassembly,
+            _ => return None,
+        })
+    }
 }

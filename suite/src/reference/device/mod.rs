@@ -16,7 +16,7 @@ use register::Flow;
 use tokio::task::JoinSet;
 
 use super::control::{self, Control, Verb};
-use super::free_ports;
+use super::{Mode, free_ports};
 use crate::ims::access::Access;
 use crate::ims::conditions::{Conditions, CsAttempt};
 use crate::ims::domain::Version;
@@ -103,9 +103,10 @@ pub struct Device {
 
 impl Device {
     /// `ip` is a loopback address.
-    pub fn start(ip: IpAddr, fault: Option<Fault>, version: Version) -> io::Result<Self> {
+    pub fn start(ip: IpAddr, fault: Option<Fault>, version: Version, mode: Mode) -> io::Result<Self> {
         let (listener, [pcscf, emergency_pcscf]) = (control::listen(ip)?, free_ports(ip)?);
-        let lab_file = include_str!("lab.toml")
+        let lab_file = mode
+            .apply(include_str!("lab.toml"))
             .replace("{version}", &version.to_string())
             .replace("{pcscf}", &pcscf.to_string())
             .replace("{emergency_pcscf}", &emergency_pcscf.to_string())

@@ -36,7 +36,12 @@ impl Flow {
     }
 
     pub fn address_uri(&self) -> String {
-        format!("sip:{}{}", self.station.address, if self.is_emergency { ";sos" } else { "" })
+        format!(
+            "sip:{}{}{}",
+            self.station.address,
+            self.station.transport_param(),
+            if self.is_emergency { ";sos" } else { "" }
+        )
     }
 }
 
@@ -44,6 +49,7 @@ impl Phone {
     pub(super) fn open(&self, pcscf: SocketAddr, is_emergency: bool) -> Step<Rc<Flow>> {
         let address = SocketAddr::new(Site::address_towards(pcscf)?, 0);
         let station = Station::open(&self.site, Party::Ue, address, pcscf, &self.site.lab.ue)?;
+        station.set_quirk(self.fault.and_then(Fault::quirk));
         if self.has(Fault::NoAck) {
             station.node.withhold(|message| message.is("ACK"));
         }
@@ -111,8 +117,13 @@ impl Phone {
         if let Some(kept) = self.emergency.borrow().clone().filter(|flow| flow.time_at(0.5) > Some(Instant::now())) {
             return Ok(kept);
         }
-        let flow = self.open(pcscf, true)?;
+        let mut flow = self.open(pcscf, true)?;
         let mut response = self.register(&flow, true, 600_000).await?;
+        // A challenge that it has abandoned.
+        if response.status() == Some(401) && self.site.lab.signalling.ipsec {
+            flow = self.open(pcscf, true)?;
+            response = self.register(&flow, true, 600_000).await?;
+        }
         if response.status() == Some(420) && !self.has(Fault::NoGiba) {
             response = self.register(&flow, false, 600_000).await?;
         }

@@ -2,8 +2,8 @@
 
 use super::{Fault, Phone};
 use crate::ims::alternative_service::AlternativeService;
+use crate::sip::Digest;
 use crate::sip::Message;
-use crate::stack::digest::Fields;
 
 fn sets_off(fault: Fault, message: &Message) -> bool {
     match fault {
@@ -13,7 +13,7 @@ fn sets_off(fault: Fault, message: &Message) -> bool {
         }
         Fault::LongNonce => message
             .header("WWW-Authenticate")
-            .and_then(Fields::parse)
+            .and_then(Digest::parse)
             .and_then(|fields| fields.get("nonce"))
             .is_some_and(|nonce| nonce.len() > 128),
         _ => false,

@@ -1,5 +1,7 @@
 //! The ways in which the reference IMS can be told to misbehave, one at a time.
 
+use crate::trace::Quirk;
+
 crate::reference::faults! {
     ContactWithoutSos     "contact-without-sos"     "Leaves sos out of the contact and the GRUU in the 200 to a registration.",
     AllContacts           "all-contacts"            "Lists the normal contact in the 200 to an emergency registration.",
@@ -85,6 +87,16 @@ crate::reference::faults! {
     NoManagementUri       "no-management-uri"       "Does not tell the MSC the ATCF management URI.",
     NoTransferToPs        "no-transfer-to-ps"       "Refuses every transfer from CS to PS.",
     MovesLimited          "transfers-limited"       "Moves a call in limited service from CS to PS.",
+    LeaksKeys             "leaks-keys"              "Leaves CK and IK in its AKA challenge.",
+    IgnoresAuts           "ignores-auts"            "Keeps its SQN after an AUTS.",
+    TakesAnyAnswer        "takes-any-answer"        "Registers a UE whatever it answers to an AKA challenge.",
+    CutsRes               "cuts-res"                "Cuts XRES at its first zero byte.",
+    BadServer             "bad-security-server"     "Offers 5061 as a protected port.",
+    ClearResponses        "clear-responses"         "Responds to a protected call with no ESP.",
+    Trusting              "no-security-checks"      "Checks neither Security-Verify nor how a request came.",
+    OneAssociation        "one-association"         "Lets an emergency registration replace the normal associations.",
+    AnswersOverUdp        "answers-over-udp"        "Responds over UDP to a request that came over TCP.",
+    NoReassembly          "no-reassembly"           "Drops a message that comes over TCP in pieces.",
     Garbage               "garbage"                 "Sends bytes that are not SIP before each response to REGISTER.",
     LongCell              "weak-long-cell"          "For `fuzz`: goes deaf at a registered call with a cell of over 64 bytes.",
     DeepUrn               "weak-deep-urn"           "For `fuzz`: goes deaf at a URN of over 32 labels.",
@@ -92,4 +104,23 @@ crate::reference::faults! {
     HugeExpires           "weak-huge-expires"       "For `fuzz`: goes deaf when it grants a registration of over 2^32 seconds.",
     UpdatePort            "weak-update-port"        "For `fuzz`: goes deaf at an UPDATE in a call with a voice port above 65535.",
     LongContext           "weak-long-context"       "For `fuzz`: cuts the Contact of a 380 short for a Request-URI of over 200 bytes.",
+}
+
+impl Fault {
+    /// For a fault that lies in the stack.
+    pub fn quirk(self) -> Option<Quirk> {
+        Some(match self {
+            Self::LeaksKeys => Quirk::LeaksKeys,
+            Self::IgnoresAuts => Quirk::IgnoresAuts,
+            Self::TakesAnyAnswer => Quirk::TakesAnyAnswer,
+            Self::CutsRes => Quirk::CutsRes,
+            Self::BadServer => Quirk::BadServer,
+            Self::ClearResponses => Quirk::ClearResponses,
+            Self::Trusting => Quirk::Trusting,
+            Self::OneAssociation => Quirk::OneAssociation,
+            Self::AnswersOverUdp => Quirk::AnswersOverUdp,
+            Self::NoReassembly => Quirk::NoReassembly,
+            _ => return None,
+        })
+    }
 }

@@ -10,7 +10,7 @@ mod watcher;
 mod weakness;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -19,10 +19,10 @@ pub use fault::Fault;
 use proxy::Proxy;
 
 use super::control::{self, Control, Verb};
-use super::free_ports;
-use crate::lab::{Lab, Timers};
+use super::{Mode, free_ports};
+use crate::lab::{Lab, Preference, Timers};
 use crate::sip::Uri;
-use crate::stack::{Node, Tap};
+use crate::stack::{Agreement, End, Node, Router, Sockets, Tap};
 use crate::trace::Party;
 
 /// What every part of the core knows.
@@ -30,6 +30,7 @@ struct Setting {
     /// The core's policy is what its own lab file declares.
     lab: Lab,
     address: SocketAddr,
+    protected_port: Option<u16>,
     eatf: SocketAddr,
     psap: SocketAddr,
     fault: Option<Fault>,
@@ -48,6 +49,10 @@ impl Setting {
     fn is_e_stn_sr(&self, uri: &str) -> bool {
         let own = self.lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref());
         own.is_some_and(|own| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(own.as_str()))
+    }
+
+    fn is_own(&self, node: SocketAddr) -> bool {
+        node == self.address || (node.ip() == self.address.ip() && Some(node.port()) == self.protected_port)
     }
 
     fn sti_rsr(&self) -> String {
@@ -84,19 +89,26 @@ pub struct Core {
 
 impl Core {
     /// `ip` is a loopback address.
-    pub fn start(ip: IpAddr, fault: Option<Fault>) -> io::Result<Self> {
-        let (front, back) = (UdpSocket::bind((ip, 0))?, UdpSocket::bind((ip, 0))?);
-        let (address, eatf, [psap]) = (front.local_addr()?, back.local_addr()?, free_ports(ip)?);
+    pub fn start(ip: IpAddr, fault: Option<Fault>, mode: Mode) -> io::Result<Self> {
+        let bind = || Sockets::bind(SocketAddr::new(ip, 0), |_| true);
+        let (mut front, back) = (bind()?, bind()?);
+        let (address, eatf, [psap]) = (front.local, back.local, free_ports(ip)?);
         let listener = control::listen(ip)?;
         let places = [("{core}", address), ("{eatf}", eatf), ("{psap}", psap)];
         let lab_file = places
             .iter()
-            .fold(include_str!("lab.toml").to_owned(), |text, (name, place)| text.replace(name, &place.to_string()));
+            .fold(mode.apply(include_str!("lab.toml")), |text, (name, place)| text.replace(name, &place.to_string()));
         let lab_file = lab_file.replace("{control}", &control::hook(&listener)?);
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
-        let (setting, tap) = (Rc::new(Setting { lab: lab.clone(), address, eatf, psap, fault }), Tap::new(Party::Core));
-        let proxy = Node::start(front, Proxy::new(setting.clone(), Instant::now()), lab.guard(), &tap, None)?;
-        let eatf = Node::start(back, Eatf::new(setting.clone(), Instant::now()), lab.guard(), &tap, None)?;
+        let protected_port = lab.signalling.ipsec.then(|| front.protect(ip)).transpose()?;
+        let setting = Rc::new(Setting { lab: lab.clone(), address, protected_port, eatf, psap, fault });
+        let agree = |port| Agreement::new(End::Pcscf { is_strict: true }, lab.signalling.suites(), ip, address, port);
+        let [outer, inner] =
+            [protected_port.map(agree), None].map(|agreement| Router::new(Preference::Udp, true, agreement));
+        let (now, tap) = (Instant::now(), Tap::new(Party::Core));
+        let proxy = Node::start(front, outer, Proxy::new(setting.clone(), now), lab.guard(), &tap, None)?;
+        let eatf = Node::start(back, inner, Eatf::new(setting.clone(), now), lab.guard(), &tap, None)?;
+        proxy.set_quirk(fault.and_then(Fault::quirk));
         let obey = async move |verb, _| {
             let Verb::Restart = verb else { return Err("a core can only be restarted".to_owned()) };
             proxy.act(|proxy| *proxy = Proxy::new(setting.clone(), Instant::now()));

@@ -10,7 +10,7 @@ use super::registrar::Registrar;
 use super::watcher::Watcher;
 use super::weakness::{self, Damage};
 use super::{Fault, Setting, forward};
-use crate::ims::srvcc;
+use crate::ims::{sec_agree, srvcc};
 use crate::sip::{Address, Draft, Message, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
 
@@ -112,6 +112,9 @@ impl Proxy {
         if self.setting.is_e_stn_sr(request.message.uri()) || request.message.uri() == self.setting.sti_rsr() {
             let mut invite = Draft::from_message(&request.message);
             invite.remove("Route");
+            if self.registrar.binding_at(request.source).is_some() {
+                invite.prepend("Record-Route", format!("<sip:{};lr>", self.setting.address));
+            }
             return self.relay(request, invite, self.setting.eatf, None);
         }
         let call = match policy::decide(&self.setting, &request.message, self.registrar.binding_at(request.source)) {
@@ -146,7 +149,9 @@ impl Proxy {
 
     fn within_dialog(&mut self, request: Incoming) {
         let mut draft = Draft::from_message(&request.message);
-        let own = draft.pop("Route").filter(|route| socket_of(Address::parse(route).uri) == Some(self.setting.address));
+        let own = draft
+            .pop("Route")
+            .filter(|route| socket_of(Address::parse(route).uri).is_some_and(|node| self.setting.is_own(node)));
         let next = socket_of(draft.get("Route").map_or(draft.uri(), |route| Address::parse(route).uri));
         let Some((own, next)) = own.zip(next) else { return self.reply(&request, 481) };
         if Address::parse(&own).has_uri_param("emergency") {
@@ -167,6 +172,8 @@ impl Proxy {
         };
         let mut draft = request.stamp(draft);
         draft.set("Max-Forwards", hops);
+        draft.remove(sec_agree::VERIFY);
+        ["Require", "Proxy-Require"].iter().for_each(|name| draft.retain(name, |tag| tag != "sec-agree"));
         draft.prepend("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", self.setting.address, unique()));
         let message = Rc::new(draft.build());
         match message.method() {

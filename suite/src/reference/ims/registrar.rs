@@ -6,11 +6,11 @@ use std::net::SocketAddr;
 use super::{Fault, Setting};
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
 use crate::ims::{Imei, srvcc};
-use crate::sip::{Draft, Uri};
-use crate::stack::digest::{self, Fields};
-use crate::stack::{Incoming, unique};
+use crate::sip::{Digest, Draft, Uri};
+use crate::stack::{Challenger, Incoming, Proof, unique};
+use crate::trace::Quirk;
 
-/// The most bindings, and the most open challenges, that are kept.
+/// The most bindings that are kept.
 const MAX_KEPT: usize = 1000;
 const LIFETIME: u32 = 3600;
 
@@ -24,12 +24,9 @@ pub struct Binding {
 #[derive(Default)]
 pub struct Registrar {
     bindings: VecDeque<Binding>,
-    nonces: VecDeque<String>,
-}
-
-fn keep<T>(queue: &mut VecDeque<T>, item: T) {
-    queue.push_front(item);
-    queue.truncate(MAX_KEPT);
+    challenger: Challenger,
+    /// How many challenges in a row have had no answer.
+    unanswered: usize,
 }
 
 impl Registrar {
@@ -61,10 +58,9 @@ impl Registrar {
             let is_replaced = |old: &Binding| old.is_emergency == is_emergency || setting.has(Fault::DropsNormal);
             self.bindings.retain(|old| old.device != device || !is_replaced(old));
             if !is_removal {
-                keep(
-                    &mut self.bindings,
-                    Binding { uri: contact.uri.to_owned(), source: request.source, is_emergency, device },
-                );
+                let binding = Binding { uri: contact.uri.to_owned(), source: request.source, is_emergency, device };
+                self.bindings.push_front(binding);
+                self.bindings.truncate(MAX_KEPT);
             }
         }
         self.confirm(setting, request, is_emergency)
@@ -72,20 +68,19 @@ impl Registrar {
 
     /// A challenge or a refusal, unless the request holds the right answer.
     fn authenticate(&mut self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Option<Draft> {
-        let message = &request.message;
-        let is_ours = |fields: &Fields| self.nonces.iter().any(|nonce| fields.get("nonce") == Some(nonce));
-        let Some(fields) = message.header("Authorization").and_then(Fields::parse).filter(is_ours) else {
-            // Both algorithms get their use.
-            let (challenge, nonce) =
-                digest::challenge(setting.lab.domain.as_str(), if is_emergency { "SHA-256" } else { "MD5" });
-            keep(&mut self.nonces, nonce);
-            return Some(request.response(401, &unique()).with("WWW-Authenticate", challenge));
-        };
-        let due = fields.response(&setting.lab.subscriber.password, "REGISTER", message.body());
-        let is_right = due.is_some()
-            && due.as_deref() == fields.get("response")
-            && fields.get("username") == Some(&setting.lab.impi());
-        (!is_right).then(|| request.response(403, &unique()))
+        self.challenger.quirk = setting.fault.and_then(Fault::quirk);
+        let is_first = Digest::all(&request.message, "Authorization").all(|own| own.get("nonce") == Some(""));
+        self.unanswered = if is_first { self.unanswered + 1 } else { 0 };
+        // So that a case that waits for a zero byte need not wait long.
+        if self.unanswered == 4 {
+            self.challenger.quirk = Some(Quirk::ZeroInRes);
+        }
+        // Both algorithms get their use.
+        match self.challenger.check(&setting.lab, &request.message, if is_emergency { "SHA-256" } else { "MD5" }) {
+            Proof::Right => None,
+            Proof::Due(challenge) => Some(request.response(401, &unique()).with("WWW-Authenticate", challenge)),
+            Proof::Wrong | Proof::Doubted => Some(request.response(403, &unique())),
+        }
     }
 
     fn confirm(&self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Draft {

@@ -15,7 +15,7 @@ use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
 use crate::sip::{Draft, sdp};
 use crate::stack::{Agent, unique};
-use crate::trace::Party;
+use crate::trace::{Party, Quirk};
 
 /// What a 380 holds.
 #[derive(Clone, Default)]
@@ -124,7 +124,20 @@ impl Network {
         self.is_silenced.set(true);
     }
 
+    fn set_quirk(&self, quirk: Option<Quirk>) {
+        let mut registrar = self.registrar.borrow_mut();
+        (registrar.challenger.quirk, registrar.is_provoking) = (quirk, quirk.is_some());
+        self.stations.iter().for_each(|station| station.set_quirk(quirk));
+    }
+
+    /// Does something wrong or unusual until [`Network::revive`].
+    pub fn provoke(&self, quirk: Quirk) {
+        self.stations[0].provoke(quirk);
+        self.set_quirk(Some(quirk));
+    }
+
     pub fn revive(&self) {
+        self.set_quirk(None);
         for station in self.stations.iter().skip(1).filter(|_| self.is_silenced.take()) {
             station.node.act(Agent::reset);
             station.node.withhold(|_| false);

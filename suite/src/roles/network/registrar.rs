@@ -1,6 +1,5 @@
 //! The registrar that a handset meets (TS 24.229 5.4.8), and the P-CSCF's refusals (5.2.10.5).
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -10,13 +9,11 @@ use crate::ims::imei::instance_id;
 use crate::ims::srvcc;
 use crate::lab::Lab;
 use crate::sip::{Address, Draft, Message};
-use crate::stack::digest::{self, Fields};
-use crate::stack::{Incoming, unique};
+use crate::stack::{Challenger, Incoming, Proof, unique};
 use crate::trace::{Entry, Party};
 
 const NORMAL_LIFETIME: u64 = 3600;
 const EMERGENCY_LIFETIME: u64 = 600;
-const MAX_NONCES: usize = 100;
 
 /// What a case does with emergency registrations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,7 +45,9 @@ pub struct Registrar {
     /// The latest answer to a challenge was wrong.
     pub saw_wrong_password: bool,
     bindings: Vec<Binding>,
-    nonces: VecDeque<String>,
+    pub(super) challenger: Challenger,
+    /// The case spoils a challenge, so a wrong answer is no sign of wrong keys.
+    pub(super) is_provoking: bool,
 }
 
 /// The P-CSCF's entry in Path.
@@ -150,17 +149,18 @@ impl Registrar {
     }
 
     fn authenticate(&mut self, lab: &Lab, request: &Incoming) -> Option<Draft> {
-        let is_ours = |fields: &Fields| self.nonces.iter().any(|nonce| fields.get("nonce") == Some(nonce));
-        let Some(fields) = request.message.lines("Authorization").filter_map(Fields::parse).find(is_ours) else {
-            let (challenge, nonce) = digest::challenge(lab.domain.as_str(), "MD5");
-            self.nonces.push_front(nonce);
-            self.nonces.truncate(MAX_NONCES);
-            return Some(request.response(401, &unique()).with("WWW-Authenticate", challenge));
+        let proof = self.challenger.check(lab, &request.message, "MD5");
+        if !matches!(proof, Proof::Due(_)) {
+            self.saw_wrong_password = proof != Proof::Right && !self.is_provoking;
+        }
+        let challenge = match proof {
+            Proof::Right => return None,
+            Proof::Due(challenge) => challenge,
+            // The handset gets a good challenge after one that was spoilt, so that it can still call.
+            Proof::Doubted if self.is_provoking => self.challenger.challenge(lab, "MD5"),
+            Proof::Doubted | Proof::Wrong => return Some(request.response(403, &unique())),
         };
-        let due = fields.response(&lab.subscriber.password, "REGISTER", request.message.body());
-        self.saw_wrong_password =
-            !due.zip(fields.get("response")).is_some_and(|(due, given)| due.eq_ignore_ascii_case(given));
-        self.saw_wrong_password.then(|| request.response(403, &unique()))
+        Some(request.response(401, &unique()).with("WWW-Authenticate", challenge))
     }
 
     fn refusal(&mut self, address: SocketAddr, request: &Incoming, status: u16) -> Draft {

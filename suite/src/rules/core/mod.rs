@@ -10,6 +10,7 @@ mod media;
 mod redirect;
 mod register;
 mod route;
+mod security;
 mod srvcc;
 mod transfer;
 
@@ -26,4 +27,5 @@ pub const RULES: &[&[Rule]] = &[
     srvcc::RULES,
     cs_to_ps::RULES,
     ecall::RULES,
+    security::RULES,
 ];

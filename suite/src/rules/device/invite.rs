@@ -248,7 +248,8 @@ fn via(evidence: &Evidence, judge: &mut Judge) {
 
 fn route(evidence: &Evidence, judge: &mut Judge) {
     for call in evidence.emergency_calls() {
-        let pcscf = evidence.lab.pcscf.advertised(call.entry.destination);
+        let mut pcscf = evidence.lab.pcscf.advertised(call.entry.destination);
+        call.entry.spi.iter().for_each(|_| pcscf.set_port(call.entry.destination.port()));
         let service: Vec<_> =
             call.registration.iter().flat_map(|r| r.ok.message.addresses("Service-Route")).map(|r| r.uri).collect();
         let routes: Vec<_> = call.message().addresses("Route").collect();

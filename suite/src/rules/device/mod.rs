@@ -8,8 +8,17 @@ mod location;
 mod procedure;
 mod redirect;
 mod register;
+mod security;
 
 use super::Rule;
 
-pub const RULES: &[&[Rule]] =
-    &[procedure::RULES, register::RULES, invite::RULES, location::RULES, redirect::RULES, domain::RULES, ecall::RULES];
+pub const RULES: &[&[Rule]] = &[
+    procedure::RULES,
+    register::RULES,
+    invite::RULES,
+    location::RULES,
+    redirect::RULES,
+    domain::RULES,
+    ecall::RULES,
+    security::RULES,
+];

@@ -156,7 +156,8 @@ fn emergency_pcscf(evidence: &Evidence, judge: &mut Judge) {
     let calls = evidence.emergency_calls().filter(|call| call.state() != State::Normal).map(|call| call.entry);
     for entry in registers.chain(calls) {
         judge.that(
-            entry.destination == due.0,
+            // The protected port is agreed on, and so tells nothing.
+            entry.destination.ip() == due.0.ip() && (entry.destination.port() == due.0.port() || entry.spi.is_some()),
             entry,
             "",
             format_args!("this at {}", due.0),

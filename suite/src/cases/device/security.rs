@@ -1,0 +1,85 @@
+//! IMS AKA and IPsec (TS 24.229 5.1.1.5), and TCP (RFC 3261 clause 18).
+
+use super::register::kept;
+use super::{Bench, Scene};
+use crate::cases::Case;
+use crate::cases::case::{Plan, Setup, case};
+use crate::roles::Step;
+use crate::trace::{Quirk, Trace};
+
+fn plan(id: &str, title: &str, setup: Setup, rules: &[&str]) -> Plan {
+    case(format!("device/{id}"), title).judges(rules).with_means().given(setup)
+}
+
+pub fn cases() -> Vec<Case> {
+    let challenged = |id, title, rule, quirk| {
+        plan(id, title, Scene::ordinary, &[rule]).play_device(async move |bench| challenge(bench, quirk).await)
+    };
+    let agreement = ["ue.security-client", "ue.security-verify", "ue.protected", "ue.protected-ports"];
+    vec![
+        challenged(
+            "security/aka-zero-byte",
+            "A RES with a zero byte is used whole",
+            "ue.aka-zero-byte",
+            Quirk::ZeroInRes,
+        ),
+        challenged("security/aka-bad-mac", "A challenge with a bad MAC is rejected", "ue.aka-mac", Quirk::BadMac),
+        challenged("security/aka-resync", "A challenge with an old SQN gets an AUTS", "ue.aka-resync", Quirk::StaleSqn),
+        plan("security/ipsec-call", "The agreement is whole, and the call is protected", Scene::ordinary, &agreement)
+            .play_device(Bench::emergency_call),
+        plan(
+            "security/ipsec-separate",
+            "An emergency registration has its own associations",
+            Scene::registered,
+            &["ue.separate-associations"],
+        )
+        .play_device(Bench::emergency_call),
+        challenged(
+            "security/ipsec-no-server",
+            "A challenge with no Security-Server is abandoned",
+            "ue.abandons-challenge",
+            Quirk::NoServer,
+        ),
+        plan(
+            "transport/tcp-large-invite",
+            "An INVITE with a location goes over TCP",
+            Scene::located,
+            &["ue.large-over-tcp"],
+        )
+        .play_device(Bench::emergency_call),
+        plan(
+            "transport/tcp-split",
+            "An answer in several segments is acknowledged",
+            Scene::located,
+            &["ue.large-over-tcp", "ue.ack"],
+        )
+        .play_device(async |bench| {
+            bench.dial(&bench.device().number);
+            let line = bench.incoming().await?;
+            line.ring().await?;
+            bench.network.provoke(Quirk::Splits);
+            line.answer().await?;
+            bench.release(&line).await
+        }),
+        plan(
+            "transport/ipsec-tcp",
+            "A large INVITE goes over TCP inside ESP",
+            Scene::located,
+            &["ue.large-over-tcp", "ue.protected"],
+        )
+        .play_device(Bench::emergency_call),
+    ]
+}
+
+/// The case is over once the handset has called, or has been refused: it then need not call.
+async fn challenge(bench: &Bench, quirk: Quirk) -> Step {
+    bench.network.provoke(quirk);
+    let has = |status| {
+        move |trace: &Trace| trace.fresh().skip(trace.inherited).any(|entry| entry.message.status() == Some(status))
+    };
+    tokio::select! {
+        end = bench.emergency_call() => end?,
+        () = bench.site.tap.when(|| bench.site.tap.read(has(403)).then_some(())) => {}
+    }
+    bench.site.tap.read(has(401)).then_some(()).ok_or_else(kept)
+}

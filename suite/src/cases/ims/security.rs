@@ -1,0 +1,135 @@
+//! IMS AKA and IPsec (TS 24.229 5.2.2.2, TS 33.203 clauses 6 and 7), and TCP (RFC 3261 clause 18).
+
+use std::rc::Rc;
+
+use super::Bench;
+use crate::cases::Case;
+use crate::cases::case::{Plan, case};
+use crate::lab::Preference;
+use crate::roles::{Halt, Step, Ue};
+use crate::trace::Quirk;
+
+/// One challenge in 32 has a zero byte in its RES.
+const MAX_CHALLENGES: usize = 300;
+
+fn security(name: &str, title: &str, rules: &[&str]) -> Plan {
+    case(format!("ims/security/{name}"), title).judges(rules).with_means()
+}
+
+fn transport(name: &str, title: &str) -> Plan {
+    case(format!("ims/transport/{name}"), title).judges(&["tcp.responses", "route.reaches-psap"]).with_means()
+}
+
+pub fn cases() -> Vec<Case> {
+    let tried =
+        |name, title, rule, quirk| security(name, title, &[rule]).play(async move |bench| attempt(bench, quirk).await);
+    let ignored = |name, title, quirk| {
+        security(name, title, &["ipsec.enforced"]).play(async move |bench| unheard(bench, quirk).await)
+    };
+    let streamed = |name, title, quirk| {
+        transport(name, title).play(async move |bench| {
+            let ue = over_tcp(bench).await?;
+            ue.station.provoke(quirk);
+            bench.complete(ue.call_for_help().with_position()).await
+        })
+    };
+    vec![
+        security("aka-challenge", "The UE is challenged with AKA, and gets no keys", &["aka.keys-removed"])
+            .play(async |bench| bench.emergency_ue().await.map(drop)),
+        tried("aka-resync", "An AUTS brings a challenge with a higher SQN", "aka.resync", Quirk::ClaimsStaleSqn),
+        tried("aka-bad-mac", "A UE that reports a bad MAC is not registered", "aka.failure", Quirk::ClaimsBadMac),
+        tried("aka-wrong-response", "A UE that answers wrongly is not registered", "aka.failure", Quirk::WrongResponse),
+        security("aka-zero-byte", "A RES with a zero byte is accepted", &["aka.zero-byte"]).play(zero_byte),
+        security(
+            "ipsec-call",
+            "The agreement is whole, and the call is protected",
+            &["ipsec.server", "ipsec.protected"],
+        )
+        .at_psap()
+        .play(async |bench| {
+            let ue = bench.emergency_ue().await?;
+            let (caller, psap) = bench.connect(ue.call_for_help().with_position()).await?;
+            bench.release(&psap, &caller).await
+        }),
+        security("ipsec-separate", "Each registration keeps its own associations", &["ipsec.separate"]).play(
+            async |bench| {
+                let (normal, emergency) = (bench.registered_ue().await?, bench.emergency_ue().await?);
+                normal.fetch_bindings().await?;
+                bench.complete(emergency.call_for_help()).await
+            },
+        ),
+        tried("ipsec-verify-missing", "A missing Security-Verify is refused", "ipsec.verify", Quirk::NoVerify),
+        tried("ipsec-verify-altered", "An altered Security-Verify is refused", "ipsec.verify", Quirk::AlteredVerify),
+        ignored("ipsec-unprotected", "An answer with no ESP is not accepted", Quirk::ClearAnswer),
+        ignored("ipsec-wrong-port", "An answer on the wrong port is not accepted", Quirk::WrongPort),
+        transport("tcp-call", "A registration and a call go over TCP")
+            .play(async |bench| bench.complete(over_tcp(bench).await?.call_for_help()).await),
+        transport("tcp-large-invite", "A large INVITE goes over TCP after a registration over UDP").play(
+            async |bench| {
+                let ue = bench.ue()?;
+                ue.station.node.prefer(Preference::Auto);
+                bench.complete(bench.register_for_emergency(ue).await?.call_for_help().with_position()).await
+            },
+        ),
+        streamed("tcp-split", "A message in several segments is put together", Quirk::Splits),
+        streamed("tcp-keep-alive", "Keep-alives between messages disturb nothing", Quirk::Pings),
+        transport("tcp-reconnect", "A call is ended over a new connection").judges(&["call.release"]).at_psap().play(
+            async |bench| {
+                let ue = over_tcp(bench).await?;
+                let (caller, psap) = bench.connect(ue.call_for_help()).await?;
+                ue.station.node.close_connections();
+                bench.site.settle().await;
+                bench.release(&caller, &psap).await
+            },
+        ),
+        transport("tcp-stalled", "A connection that stops in mid-message holds no call up").play(async |bench| {
+            let ue = over_tcp(bench).await?;
+            let _stalled = ue.stall().await?;
+            bench.complete(ue.call_for_help()).await
+        }),
+        transport("ipsec-tcp", "A registration and a call go over TCP inside ESP")
+            .judges(&["ipsec.protected"])
+            .play(async |bench| bench.complete(over_tcp(bench).await?.call_for_help().with_position()).await),
+    ]
+}
+
+async fn over_tcp(bench: &Bench) -> Step<Rc<Ue>> {
+    let ue = bench.ue()?;
+    ue.station.node.prefer(Preference::Tcp);
+    bench.register_for_emergency(ue).await
+}
+
+fn provoking(bench: &Bench, quirk: Quirk) -> Step<Rc<Ue>> {
+    bench.require_emergency_registration()?;
+    bench.ue().inspect(|ue| ue.station.provoke(quirk))
+}
+
+/// A registration whose outcome is for the rules to judge.
+async fn attempt(bench: &Bench, quirk: Quirk) -> Step {
+    provoking(bench, quirk)?.try_register(bench.lab().domain.as_str(), true).await.map(drop)
+}
+
+/// A registration that may get no response, and then a valid one, which shows that the core is alive.
+async fn unheard(bench: &Bench, quirk: Quirk) -> Step {
+    let ue = provoking(bench, quirk)?;
+    let is_sent =
+        || bench.site.tap.read(|trace| trace.fresh().filter(|entry| entry.message.is("REGISTER")).nth(1).map(drop));
+    tokio::select! {
+        end = ue.try_register(bench.lab().domain.as_str(), true) => drop(end?),
+        () = bench.site.tap.when(is_sent) => {}
+    }
+    bench.site.settle().await;
+    bench.emergency_ue().await?;
+    ue.station.node.withhold(|_| true);
+    Ok(())
+}
+
+async fn zero_byte(bench: &Bench) -> Step {
+    let ue = provoking(bench, Quirk::WaitsForZero)?;
+    for _ in 0..MAX_CHALLENGES {
+        if ue.try_register(bench.lab().domain.as_str(), true).await?.status() != Some(401) {
+            return Ok(());
+        }
+    }
+    Err(Halt::Skip(format!("none of {MAX_CHALLENGES} challenges had a zero byte in its RES")))
+}

@@ -1,0 +1,151 @@
+//! Stream framing, ESP and the security agreement, between two routers with no socket.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use crate::ims::aka::{Challenge, Keys};
+use crate::ims::sec_agree::{self, Cipher, Entry, Integrity};
+use crate::lab::Preference;
+use crate::sip::stream::{Framer, Piece};
+use crate::sip::{Draft, Message};
+use crate::stack::{Admission, Agreement, Cover, End, Router, Transmit};
+
+/// The messages in a stream do not depend on how it is cut into segments.
+pub fn stream(bytes: &[u8]) {
+    let read = |size: usize| {
+        let (mut framer, mut found) = (Framer::default(), Vec::new());
+        for segment in bytes.chunks(size) {
+            framer.push(segment);
+            let message =
+                |piece| if let Piece::Message(message) = piece { Some(message.bytes().to_vec()) } else { None };
+            found.extend(std::iter::from_fn(|| framer.pop()).filter_map(message));
+        }
+        found
+    };
+    assert_eq!(read(usize::MAX), read(1 + bytes.len() % 50));
+}
+
+/// A nonce and an offer of IPsec read the same when they are written again. No made-up token is genuine.
+pub fn security(bytes: &[u8]) {
+    let (message, keys) = (Message::parse(bytes), Keys::with_op([1; 16], [2; 16]));
+    for word in message.headers().flat_map(|header| header.value.split('"')).take(50) {
+        assert_eq!(keys.resynchronise(&[0; 16], word), None);
+        let challenge = Challenge::from_nonce(word);
+        assert!(
+            challenge.is_none_or(|own| Challenge::from_nonce(&own.nonce()) == challenge && keys.verify(&own).is_none())
+        );
+    }
+    for entry in [sec_agree::CLIENT, sec_agree::SERVER].into_iter().flat_map(|name| Entry::all(&message, name)) {
+        if let Some((ports, suite)) = entry.ports().zip(entry.suite()) {
+            let again =
+                Draft::request("REGISTER", "sip:ims.test").with(sec_agree::VERIFY, ports.offer(&[suite], true)).build();
+            let read = Entry::all(&again, sec_agree::VERIFY)[0];
+            assert_eq!((read.ports(), read.suite(), read.flaw()), (Some(ports), Some(suite), entry.flaw()));
+        }
+    }
+}
+
+/// A UE and a P-CSCF, and the packets that are on their way to each.
+struct Pair {
+    routers: [Router; 2],
+    addresses: [SocketAddr; 2],
+    heard: [Vec<Rc<Message>>; 2],
+    now: Instant,
+}
+
+impl Pair {
+    fn hear(&mut self, end: usize, message: Rc<Message>, path: crate::stack::Path) {
+        if let Admission::Pass(_) = self.routers[end].admit(&message, path) {
+            self.heard[end].push(message);
+        }
+    }
+
+    fn send(&mut self, end: usize, draft: &Draft) {
+        let transmit = Transmit { message: Rc::new(draft.build()), to: self.addresses[1 - end] };
+        let outgoing = self.routers[end].route(transmit).expect("a new message");
+        match outgoing.path.cover {
+            Cover::None => self.hear(
+                1 - end,
+                outgoing.message,
+                crate::stack::Path { remote: self.addresses[end], ..outgoing.path },
+            ),
+            _ => assert!(self.routers[end].seal(&outgoing.message, outgoing.path, self.now).is_some()),
+        }
+    }
+
+    /// Each byte of `fates` has a packet lost, repeated, spoilt or passed on. After them the network works.
+    fn run(&mut self, fates: &mut impl Iterator<Item = u8>) {
+        for _ in 0..100_000 {
+            let mut packets = Vec::new();
+            (0..2).for_each(|end| self.routers[end].take_packets(|packet, _| packets.push((1 - end, packet.to_vec()))));
+            if packets.is_empty() {
+                let Some(due) = self.routers.iter().filter_map(Router::deadline).min() else { return };
+                self.now = due.max(self.now + Duration::from_millis(1));
+                self.routers.iter_mut().for_each(|router| router.advance(self.now));
+            }
+            for (end, packet) in packets {
+                let (fate, source) = (fates.next().unwrap_or(3), self.addresses[1 - end].ip());
+                let mut spoilt = packet.clone();
+                spoilt[usize::from(fate) % packet.len()] ^= 0x10;
+                assert!(self.routers[end].unseal(source, &spoilt, self.now).is_none());
+                if !fate.is_multiple_of(4) {
+                    let found = self.routers[end].unseal(source, &packet, self.now).expect("a genuine packet");
+                    found.into_iter().for_each(|(message, _, path)| self.hear(end, Rc::new(message), path));
+                    assert!(self.routers[end].unseal(source, &packet, self.now).is_none());
+                }
+            }
+        }
+        panic!("the two ends never come to rest");
+    }
+}
+
+/// After an agreement, any body gets through once and whole: over UDP, and over TCP in spite of some loss. A packet
+/// that is changed or repeated is dropped.
+pub fn esp(bytes: &[u8]) {
+    let (choice, keys) = (bytes.len(), Keys::with_op([1; 16], [2; 16]));
+    let suite = ([Integrity::Sha1, Integrity::Md5][choice % 2], [Cipher::AesCbc, Cipher::Null][choice / 2 % 2]);
+    let addresses = if choice / 4 % 2 == 0 {
+        ["192.0.2.2:5060", "192.0.2.1:5060"]
+    } else {
+        ["[2001:db8::2]:5060", "[2001:db8::1]:5060"]
+    };
+    let addresses: [SocketAddr; 2] = addresses.map(|address| address.parse().expect("an address"));
+    let mut at = addresses.iter();
+    let routers = [End::Ue(keys.clone()), End::Pcscf { is_strict: true }].map(|end| {
+        let own = *at.next().expect("two addresses");
+        Router::new(Preference::Udp, false, Some(Agreement::new(end, vec![suite], own.ip(), own, 40_001)))
+    });
+    let mut pair = Pair { routers, addresses, heard: Default::default(), now: Instant::now() };
+    let request = |method: &str, number: u32| {
+        let via = format!("SIP/2.0/UDP {};branch=z9hG4bK{number}", addresses[0]);
+        Draft::request(method, "sip:ims.test")
+            .with("Via", via)
+            .with("Call-ID", "1")
+            .with("CSeq", format!("{number} {method}"))
+    };
+    let (nonce, derived) = (keys.challenge([3; 16], 32, [0; 2]).nonce(), keys.derive(&[3; 16]));
+    pair.send(0, &request("REGISTER", 1).with("Authorization", "Digest nonce=\"\",response=\"\""));
+    let challenge =
+        format!("Digest nonce=\"{nonce}\",ck=\"{}\",ik=\"{}\"", hex::encode(derived.ck), hex::encode(derived.ik));
+    pair.send(1, &Draft::response(&pair.heard[1][0], 401, "t").with("WWW-Authenticate", challenge));
+    pair.send(0, &request("REGISTER", 2).with("Authorization", format!("Digest nonce=\"{nonce}\",response=\"0\"")));
+    pair.run(&mut std::iter::empty());
+    pair.send(1, &Draft::response(&pair.heard[1][1], 200, "t"));
+    pair.run(&mut std::iter::empty());
+
+    let body = &bytes[..bytes.len().min(60_000)];
+    for (number, preference) in [(3, Preference::Udp), (4, Preference::Tcp)] {
+        let (mut message, mut fates) =
+            (request("MESSAGE", number), bytes.iter().copied().take(if number == 4 { 3 } else { 0 }));
+        pair.routers[0].preference = preference;
+        message.set_body("application/octet-stream", body);
+        pair.send(0, &message);
+        pair.run(&mut fates);
+        let mut ok = Draft::response(pair.heard[1].last().expect("the request"), 200, "t");
+        ok.set_body("application/octet-stream", body);
+        pair.send(1, &ok);
+        pair.run(&mut fates);
+        assert!(pair.heard.iter().all(|heard| heard.len() == number as usize && heard[heard.len() - 1].body() == body));
+    }
+}

@@ -1,0 +1,46 @@
+//! Which authentication and transport a reference target uses.
+
+use clap::{Args, ValueEnum};
+
+use crate::lab::Preference;
+
+/// They are printable, so that SIPp takes them too.
+const KEYS: &str = "k = \"30313233343536373839616263646566\"\nop = \"66656463626139383736353433323130\"";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Security {
+    #[default]
+    Digest,
+    Aka,
+    Ipsec,
+}
+
+#[derive(Args, Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mode {
+    /// How the UE is authenticated; ipsec needs CAP_NET_RAW
+    #[arg(long, value_enum, default_value_t)]
+    pub security: Security,
+    /// What the UE sends over: udp, tcp or auto
+    #[arg(long, default_value_t)]
+    pub transport: Preference,
+}
+
+impl Mode {
+    /// This mode with what a case needs on top, as its id says.
+    pub fn for_case(self, id: &str) -> Self {
+        let needed =
+            [("ipsec", Security::Ipsec), ("aka", Security::Aka)].into_iter().find(|(word, _)| id.contains(word));
+        let lacks_tcp = id.contains("tcp") && self.transport == Preference::Udp;
+        let security = needed.map_or(self.security, |(_, needed)| needed.max(self.security));
+        Self { security, transport: if lacks_tcp { Preference::Auto } else { self.transport } }
+    }
+
+    /// Writes it into a lab file.
+    pub(super) fn apply(self, lab_file: &str) -> String {
+        let keys = if self.security == Security::Digest { "password = \"secret\"" } else { KEYS };
+        let ipsec = if self.security == Security::Ipsec { "\nipsec = true" } else { "" };
+        lab_file
+            .replace("{credentials}", keys)
+            .replace("{signalling}", &format!("transport = \"{}\"{ipsec}", self.transport))
+    }
+}

@@ -1,0 +1,186 @@
+//! IMS AKA and IPsec at the core.
+
+use crate::ims::sec_agree::{CLIENT, SERVER};
+use crate::rules::Level::Shall;
+use crate::rules::authentication::{aka_challenge, credentials, is_complete, ports};
+use crate::rules::{Evidence, Judge, Rule};
+use crate::trace::{Exchange, Party, Quirk, Transport};
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "aka.keys-removed",
+        level: Shall,
+        clause: "TS 24.229 5.2.2.2",
+        meaning: "The challenge reaches the UE without ck and ik.",
+        check: keys_removed,
+    },
+    Rule {
+        id: "aka.resync",
+        level: Shall,
+        clause: "TS 33.203 6.1.3; RFC 3310 3.4",
+        meaning: "After an AUTS the UE gets a new challenge, with an SQN that it accepts.",
+        check: resync,
+    },
+    Rule {
+        id: "aka.failure",
+        level: Shall,
+        clause: "TS 33.203 6.1.2.1, 6.1.2.2",
+        meaning: "A wrong answer, or the UE's word that the MAC is bad, gets a 4xx.",
+        check: |evidence, judge| is_refused(evidence, judge, &[Quirk::ClaimsBadMac, Quirk::WrongResponse]),
+    },
+    Rule {
+        id: "aka.zero-byte",
+        level: Shall,
+        clause: "RFC 3310 3.3; TS 24.229 5.4.1.2.2",
+        meaning: "All bytes of RES are the password, so the right answer is taken when one of them is zero.",
+        check: zero_byte,
+    },
+    Rule {
+        id: "ipsec.server",
+        level: Shall,
+        clause: "TS 24.229 5.2.2.2; TS 33.203 7.1, 7.2",
+        meaning: "The challenge to an offer of IPsec has a whole Security-Server, with SPIs other than the UE's.",
+        check: server,
+    },
+    Rule {
+        id: "ipsec.protected",
+        level: Shall,
+        clause: "TS 33.203 7.1",
+        meaning: "What the P-CSCF sends on a protected registration or call is in ESP, between the agreed ports.",
+        check: protected,
+    },
+    Rule {
+        id: "ipsec.verify",
+        level: Shall,
+        clause: "TS 24.229 5.2.2.2; TS 33.203 7.3.2.3",
+        meaning: "A registration whose Security-Verify is missing or altered gets a 4xx.",
+        check: |evidence, judge| is_refused(evidence, judge, &[Quirk::NoVerify, Quirk::AlteredVerify]),
+    },
+    Rule {
+        id: "ipsec.enforced",
+        level: Shall,
+        clause: "TS 33.203 7.1; RFC 4301 5.2",
+        meaning: "The answer to a challenge is not accepted with no ESP, or on another port than its association's.",
+        check: enforced,
+    },
+    Rule {
+        id: "ipsec.separate",
+        level: Shall,
+        clause: "TS 33.203 6.1",
+        meaning: "The associations of the normal registration stay in use beside those of an emergency registration.",
+        check: separate,
+    },
+    Rule {
+        id: "tcp.responses",
+        level: Shall,
+        clause: "RFC 3261 18.2.2",
+        meaning: "The responses to a request that came over TCP go back over TCP.",
+        check: responses,
+    },
+];
+
+fn keys_removed(evidence: &Evidence, judge: &mut Judge) {
+    for round in evidence.rounds() {
+        let key = aka_challenge(&round.challenge.message).and_then(|fields| fields.get("ck").or(fields.get("ik")));
+        judge.that(key.is_none(), round.challenge, key.unwrap_or(""), "no key", "one");
+    }
+}
+
+fn resync(evidence: &Evidence, judge: &mut Judge) {
+    let has_auts = |step: &&Exchange| credentials(step).is_some_and(|fields| fields.get("auts").is_some());
+    for round in evidence.rounds() {
+        let Some(token) = round.next.filter(has_auts) else { continue };
+        evidence.answered(judge, token, &[401]);
+        let was_told =
+            evidence.steps().into_iter().filter(has_auts).any(|earlier| earlier.request.index == round.first.index);
+        judge.that(!was_told, round.challenge, "", "an SQN above the one in AUTS", "one that is not");
+    }
+}
+
+fn is_refused(evidence: &Evidence, judge: &mut Judge, quirks: &[Quirk]) {
+    if let Some(step) = evidence.rounds_with(quirks).next().and_then(|round| round.next) {
+        match step.outcome() {
+            Some(outcome) => judge.message(matches!(step.status(), Some(400..500)), outcome, "a 4xx"),
+            None => evidence.due(judge, false, step.request, "a 4xx"),
+        }
+    }
+}
+
+fn zero_byte(evidence: &Evidence, judge: &mut Judge) {
+    let answers = evidence.rounds_with(&[Quirk::WaitsForZero]).filter_map(|round| round.next);
+    for answer in answers.filter(|next| credentials(next).is_some_and(|fields| fields.is_answer())) {
+        evidence.answered(judge, answer, &[200, 423]);
+    }
+}
+
+fn server(evidence: &Evidence, judge: &mut Judge) {
+    for round in evidence.rounds() {
+        let Some(offered) = ports(&round.first.message, CLIENT) else { continue };
+        is_complete(judge, round.challenge, SERVER);
+        let is_own = |spi| ![offered.spi_c, offered.spi_s].contains(&spi);
+        let holds = ports(&round.challenge.message, SERVER).is_none_or(|own| is_own(own.spi_c) && is_own(own.spi_s));
+        judge.field(holds, round.challenge, SERVER, "SPIs other than the UE's");
+    }
+}
+
+fn protected(evidence: &Evidence, judge: &mut Judge) {
+    evidence.keeps_to_ports(judge);
+    let own = evidence
+        .flows
+        .exchanges
+        .iter()
+        .filter(|exchange| exchange.request.from == Party::Ue && exchange.request.spi.is_some());
+    // An error may be about the protection itself.
+    let responses =
+        own.flat_map(|exchange| &exchange.responses).filter(|response| response.message.status() < Some(400));
+    let calls = evidence.flows.calls.iter().filter(|call| call.caller.invite.request.spi.is_some());
+    let requests =
+        calls.flat_map(|call| &call.caller.later).map(|later| later.request).filter(|request| request.to == Party::Ue);
+    for entry in responses.copied().chain(requests) {
+        judge.that(entry.spi.is_some(), entry, "", "this in ESP", "it in clear");
+    }
+}
+
+fn enforced(evidence: &Evidence, judge: &mut Judge) {
+    let Some(step) = evidence.rounds_with(&[Quirk::ClearAnswer, Quirk::WrongPort]).next().and_then(|round| round.next)
+    else {
+        return;
+    };
+    match step.outcome() {
+        Some(outcome) => judge.message(!outcome.message.is_success(), outcome, "a failure, or silence"),
+        // A registration that was begun later has gone through, so the P-CSCF has had this one.
+        None if evidence.registrations().any(|later| later.register.exchange.request.index > step.request.index) => {
+            judge.looked()
+        }
+        None => {}
+    }
+}
+
+fn separate(evidence: &Evidence, judge: &mut Judge) {
+    let Some(emergency) = evidence.registrations().find(|registration| registration.is_emergency()) else { return };
+    for step in evidence
+        .steps()
+        .into_iter()
+        .filter(|step| step.request.index > emergency.ok.index && step.request.spi.is_some())
+    {
+        if evidence
+            .registration_of(step.request)
+            .is_some_and(|own| !own.is_emergency() && own.ok.index < emergency.ok.index)
+        {
+            evidence.due(judge, !step.responses.is_empty(), step.request, "a response over the older associations");
+        }
+    }
+}
+
+fn responses(evidence: &Evidence, judge: &mut Judge) {
+    for exchange in evidence
+        .flows
+        .exchanges
+        .iter()
+        .filter(|own| own.request.to == Party::Core && own.request.transport == Transport::Tcp)
+    {
+        for response in &exchange.responses {
+            judge.that(response.transport == Transport::Tcp, response, "", "this over TCP", "it over UDP");
+        }
+    }
+}

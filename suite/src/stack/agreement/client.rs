@@ -1,0 +1,91 @@
+//! The UE's end.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use super::{Agreement, Cover, is_grant, move_port};
+use crate::ims::aka::{Challenge, Keys};
+use crate::ims::sec_agree::{CLIENT, Entry, SERVER, VERIFY};
+use crate::sip::{Digest, Draft, Message};
+use crate::stack::esp::{Protection, Side};
+use crate::trace::Quirk;
+
+impl Agreement {
+    /// Sets up the temporary associations for the answer to a challenge.
+    fn take_up(&mut self, keys: &Keys, request: &Message) -> Option<u64> {
+        let answer = Digest::all(request, "Authorization").find(|fields| fields.is_answer())?;
+        let derived = keys.derive(&Challenge::from_nonce(answer.get("nonce")?)?.rand);
+        let offer = self.offers.iter().find(|offer| offer.request.call_id() == request.call_id())?;
+        let (peer, exchange) = (offer.peer, [offer.request.clone(), offer.challenge.clone()?]);
+        let usable = |entry: &Entry| Some((entry.suite().filter(|suite| self.suites.contains(suite))?, entry.ports()?));
+        let (suite, theirs) = Entry::all(&exchange[1], SERVER).iter().find_map(usable)?;
+        let own = Entry::all(&exchange[0], CLIENT).first()?.ports()?;
+        Some(self.install(peer, [own, theirs], Protection { suite, ck: derived.ck, ik: derived.ik }, exchange))
+    }
+
+    pub(super) fn send_as_ue(
+        &mut self,
+        keys: &Keys,
+        message: &Rc<Message>,
+        to: SocketAddr,
+        came: Option<u64>,
+    ) -> (Rc<Message>, Cover) {
+        // A REGISTER with no Authorization asks for GIBA.
+        let is_register = message.is("REGISTER") && message.header("Authorization").is_some();
+        let temporary = is_register.then(|| self.take_up(keys, message)).flatten();
+        let current = self.sets.iter().find(|set| set.is_established).map(|set| set.id);
+        let id = if message.method().is_some() { temporary.or(current) } else { came };
+        if id.is_none() && !is_register {
+            return (message.clone(), Cover::None);
+        }
+        let mut draft = Draft::from_message(message);
+        let is_own_request = message.method().is_some_and(|method| !matches!(method, "ACK" | "CANCEL"));
+        if is_own_request {
+            ["Require", "Proxy-Require"].iter().for_each(|name| draft.add(name, "sec-agree"));
+        }
+        if is_register && temporary.is_none() {
+            draft.set(CLIENT, self.fresh_ports().offer(&self.suites, false));
+            self.note_offer(Rc::new(draft.build()), to.ip());
+        }
+        let Some(set) = self.sets.iter().find(|set| Some(set.id) == id) else {
+            return (Rc::new(draft.build()), Cover::None);
+        };
+
+        if temporary.is_some() {
+            draft.copy(&set.offer, CLIENT);
+        }
+        let quirk =
+            self.quirk.filter(|quirk| if *quirk == Quirk::ClearCall { !is_register } else { temporary.is_some() });
+        for entry in set.challenge.values(SERVER).filter(|_| is_own_request && quirk != Some(Quirk::NoVerify)) {
+            let weakened = || entry.replace("hmac-sha-1-96", "hmac-md5-96").replace("spi-c=", "spi-c=1");
+            draft.add(VERIFY, if quirk == Some(Quirk::AlteredVerify) { weakened() } else { entry.to_owned() });
+        }
+        let [_, server] = set.associations.ends(Side::Client);
+        self.name_protected_port(
+            &mut draft,
+            if message.method().is_some() { &["Via", "Contact"] } else { &["Contact"] },
+        );
+        if message.tag("To").is_none() || message.is("ACK") {
+            move_port(&mut draft, "Route", to, server.port());
+        }
+        let cover = match quirk {
+            Some(Quirk::ClearAnswer | Quirk::ClearCall) => Cover::Bare(server),
+            Some(Quirk::WrongPort) => Cover::Astray(set.id),
+            _ => Cover::Set(set.id),
+        };
+        (Rc::new(draft.build()), cover)
+    }
+
+    pub(super) fn receive_as_ue(&mut self, message: &Rc<Message>, cover: Cover) {
+        if let Some(offer) =
+            self.offers.iter_mut().find(|offer| message.status() == Some(401) && message.answers(&offer.request))
+        {
+            offer.challenge = Some(message.clone());
+        }
+        // A 200 that comes with no ESP is for the rules to judge.
+        let is_meant = |set: &&mut super::Set| cover == Cover::Set(set.id) || set.offer.call_id() == message.call_id();
+        if let Some(set) = self.sets.iter_mut().find(is_meant).filter(|_| is_grant(message)) {
+            set.is_established = true;
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The security agreement (TS 24.229 5.1.1.5.1, 5.2.2.2). It lies below the user agents and proxies, which know only
+//! their unprotected address: it adds the fields, sets the associations up, and picks the ones for each message.
+
+mod client;
+mod server;
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+
+use super::esp::{Associations, Protection};
+use crate::ims::aka::Keys;
+use crate::ims::sec_agree::{Ports, Suite};
+use crate::sip::{Draft, Message};
+use crate::trace::Quirk;
+
+/// The most sets of associations, and of offers that have none yet. The oldest go first.
+const MAX_KEPT: usize = 256;
+
+#[derive(Clone, Debug)]
+pub enum End {
+    Ue(Keys),
+    /// A strict one refuses what the agreement forbids. Any other goes on, and leaves that to the rules.
+    Pcscf {
+        is_strict: bool,
+    },
+}
+
+/// The associations of one authentication.
+pub struct Set {
+    pub id: u64,
+    pub associations: Associations,
+    /// The REGISTER that made the offer, and its 401.
+    offer: Rc<Message>,
+    challenge: Rc<Message>,
+    /// A registration has been granted over it.
+    is_established: bool,
+}
+
+/// A REGISTER with an offer, and the address that it came from or went to.
+struct Offer {
+    request: Rc<Message>,
+    peer: IpAddr,
+    challenge: Option<Rc<Message>>,
+}
+
+pub struct Agreement {
+    end: End,
+    suites: Vec<Suite>,
+    /// The address that we listen on, and the one that our messages name.
+    host: IpAddr,
+    address: SocketAddr,
+    port_s: u16,
+    pub quirk: Option<Quirk>,
+    /// The latest come first.
+    pub sets: VecDeque<Set>,
+    offers: VecDeque<Offer>,
+    count: u64,
+}
+
+/// How a message is to go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cover {
+    None,
+    Set(u64),
+    /// Wrong on purpose: with no ESP to the protected port, or in ESP to the unprotected one.
+    Bare(SocketAddr),
+    Astray(u64),
+}
+
+impl Agreement {
+    pub fn new(end: End, suites: Vec<Suite>, host: IpAddr, address: SocketAddr, port_s: u16) -> Self {
+        let (quirk, sets, offers, count) = Default::default();
+        Self { end, suites, host, address, port_s, quirk, sets, offers, count }
+    }
+
+    pub fn set(&mut self, id: u64) -> Option<&mut Set> {
+        self.sets.iter_mut().find(|set| set.id == id)
+    }
+
+    /// No socket is needed for the client port: nothing is ever sent to it outside ESP.
+    fn fresh_ports(&self) -> Ports {
+        let spi_c = if self.quirk == Some(Quirk::FixedSpis) { 1000 } else { fastrand::u32(1 << 27..1 << 30) * 2 };
+        let is_taken =
+            |port: &u16| *port == self.port_s || self.sets.iter().any(|set| set.associations.ports[0].port_c == *port);
+        let port_c = std::iter::repeat_with(|| fastrand::u16(6000..10_000)).find(|port| !is_taken(port));
+        let port_c =
+            port_c.filter(|_| !matches!(self.quirk, Some(Quirk::BadClient | Quirk::BadServer))).unwrap_or(5061);
+        Ports { spi_c, spi_s: spi_c + 1, port_c, port_s: self.port_s }
+    }
+
+    fn note_offer(&mut self, request: Rc<Message>, peer: IpAddr) {
+        self.offers.retain(|old| old.request.call_id() != request.call_id());
+        self.offers.push_front(Offer { request, peer, challenge: None });
+        self.offers.truncate(MAX_KEPT);
+    }
+
+    fn install(
+        &mut self,
+        peer: IpAddr,
+        ports: [Ports; 2],
+        protection: Protection,
+        [offer, challenge]: [Rc<Message>; 2],
+    ) -> u64 {
+        self.count += 1;
+        let associations = Associations::new([self.host, peer], ports, protection);
+        self.sets.push_front(Set { id: self.count, associations, offer, challenge, is_established: false });
+        if self.sets.len() > MAX_KEPT {
+            // Many challenges that are never answered must not end a registration.
+            let idle = self.sets.iter().rposition(|set| !set.is_established).filter(|at| *at > MAX_KEPT / 2);
+            self.sets.remove(idle.unwrap_or(MAX_KEPT));
+        }
+        self.count
+    }
+
+    /// Makes our address in these fields that of the protected server port.
+    fn name_protected_port(&self, draft: &mut Draft, names: &[&str]) {
+        names.iter().for_each(|name| move_port(draft, name, self.address, self.port_s));
+    }
+
+    /// Edits a message that goes to `to`. `came` is the set that a response's request has come over.
+    pub fn send(&mut self, message: &Rc<Message>, to: SocketAddr, came: Option<u64>) -> (Rc<Message>, Cover) {
+        match self.end.clone() {
+            End::Ue(keys) => self.send_as_ue(&keys, message, to, came),
+            End::Pcscf { .. } => self.send_as_pcscf(message, to, came),
+        }
+    }
+
+    /// Takes note of a message. An error is the status that it is refused with, or none if it is to be dropped.
+    pub fn receive(&mut self, message: &Rc<Message>, from: IpAddr, cover: Cover) -> Result<(), Option<u16>> {
+        match self.end {
+            End::Ue(_) => {
+                self.receive_as_ue(message, cover);
+                Ok(())
+            }
+            End::Pcscf { is_strict } => self.receive_as_pcscf(message, from, cover, is_strict),
+        }
+    }
+}
+
+fn move_port(draft: &mut Draft, name: &str, from: SocketAddr, to: u16) {
+    let (old, new) = (from.to_string(), SocketAddr::new(from.ip(), to).to_string());
+    draft.edit(name, |value| {
+        let is_whole = |at: &usize| !value[at + old.len()..].starts_with(|c: char| c.is_ascii_digit());
+        if let Some(at) = value.match_indices(&old).map(|(at, _)| at).find(is_whole) {
+            value.replace_range(at..at + old.len(), &new);
+        }
+    });
+}
+
+fn is_grant(message: &Message) -> bool {
+    message.is_success() && message.transaction_method() == "REGISTER"
+}

@@ -1,0 +1,107 @@
+//! A registrar's side of authentication, with the HSS's part in AKA.
+
+use std::collections::VecDeque;
+
+use super::digest::{password, response};
+use super::unique;
+use crate::ims::aka::{self, Challenge, Keys};
+use crate::lab::Lab;
+use crate::sip::{Digest, Message};
+use crate::trace::Quirk;
+
+/// The most challenges that are open.
+const MAX_NONCES: usize = 1000;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Proof {
+    Right,
+    Wrong,
+    /// The UE says that the challenge had a bad MAC.
+    Doubted,
+    /// The request needs a challenge, and this is one.
+    Due(String),
+}
+
+#[derive(Default)]
+pub struct Challenger {
+    nonces: VecDeque<String>,
+    /// The last one that was used.
+    sqn: Option<u64>,
+    /// One that bears on a challenge holds for the next alone.
+    pub quirk: Option<Quirk>,
+}
+
+impl Challenger {
+    /// A new challenge: AKA if the subscriber has keys, or else `algorithm`.
+    pub fn challenge(&mut self, lab: &Lab, algorithm: &str) -> String {
+        let (nonce, algorithm, more) = match lab.subscriber.keys() {
+            Some(keys) => {
+                let is_leaked = self.quirk == Some(Quirk::LeaksKeys);
+                let challenge = self.vector(lab, &keys);
+                // The P-CSCF takes the keys out again.
+                let derived = Some(keys.derive(&challenge.rand)).filter(|_| lab.signalling.ipsec || is_leaked);
+                let more = derived.map(|own| format!(",ck=\"{}\",ik=\"{}\"", hex::encode(own.ck), hex::encode(own.ik)));
+                (challenge.nonce(), aka::ALGORITHM, more.unwrap_or_default())
+            }
+            None => (unique(), algorithm, String::new()),
+        };
+        let challenge =
+            format!("Digest realm=\"{}\",nonce=\"{nonce}\",algorithm={algorithm},qop=\"auth\"{more}", lab.domain);
+        self.nonces.push_front(nonce);
+        self.nonces.truncate(MAX_NONCES);
+        challenge
+    }
+
+    fn vector(&mut self, lab: &Lab, keys: &Keys) -> Challenge {
+        let quirk = self.quirk.take_if(|quirk| matches!(quirk, Quirk::BadMac | Quirk::StaleSqn | Quirk::ZeroInRes));
+        // A zero byte trips many a stack. It comes only where a case is about it, so that no other case depends on luck.
+        let fits = |rand: &aka::Key| keys.derive(rand).res[..8].contains(&0) == (quirk == Some(Quirk::ZeroInRes));
+        let is_plain = |rand: &aka::Key| !keys.derive(rand).res.iter().skip(8).any(|byte| *byte == 0);
+        let rand =
+            std::iter::repeat_with(|| fastrand::u128(..).to_be_bytes()).find(|rand| fits(rand) && is_plain(rand));
+        let sqn = *self.sqn.insert(self.sqn.unwrap_or(lab.subscriber.sqn) + aka::SQN_STEP);
+        let (sqn, amf) = match quirk {
+            Some(Quirk::StaleSqn) if keys.is_xor() => (sqn, aka::AMF_RESYNC),
+            Some(Quirk::StaleSqn) => (0, lab.subscriber.amf.0),
+            _ => (sqn, lab.subscriber.amf.0),
+        };
+        let mut challenge = keys.challenge(rand.unwrap_or_default(), sqn, amf);
+        challenge.autn[15] ^= u8::from(quirk == Some(Quirk::BadMac));
+        challenge
+    }
+
+    pub fn check(&mut self, lab: &Lab, request: &Message, algorithm: &str) -> Proof {
+        let place = |fields: Digest| self.nonces.iter().position(|nonce| fields.get("nonce") == Some(nonce));
+        let Some((fields, at)) =
+            Digest::all(request, "Authorization").find_map(|fields| Some((fields, place(fields)?)))
+        else {
+            return Proof::Due(self.challenge(lab, algorithm));
+        };
+        let fits = |password: &[u8]| {
+            let due = response(fields, password, "REGISTER", request.body());
+            due.zip(fields.get("response")).is_some_and(|(due, given)| due.eq_ignore_ascii_case(given))
+        };
+        let is_right = match lab.subscriber.keys().zip(Challenge::from_nonce(&self.nonces[at])) {
+            None => lab.subscriber.password.as_ref().is_some_and(|password| fits(password.reveal().as_bytes())),
+            Some((keys, challenge)) => {
+                // A vector serves once.
+                self.nonces.remove(at);
+                match fields.get("auts").map(|auts| keys.resynchronise(&challenge.rand, auts)) {
+                    Some(Some(sqn)) => {
+                        self.sqn = if self.quirk == Some(Quirk::IgnoresAuts) { self.sqn } else { Some(sqn) };
+                        return Proof::Due(self.challenge(lab, algorithm));
+                    }
+                    Some(None) => false,
+                    None if self.quirk == Some(Quirk::TakesAnyAnswer) => true,
+                    None if fields.is_objection() => return Proof::Doubted,
+                    // A test USIM may be set to give the first half of RES.
+                    None => {
+                        let res = password(keys.derive(&challenge.rand).res, self.quirk);
+                        fits(&res) || (keys.is_xor() && res.get(..8).is_some_and(fits))
+                    }
+                }
+            }
+        };
+        if is_right { Proof::Right } else { Proof::Wrong }
+    }
+}

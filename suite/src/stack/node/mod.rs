@@ -1,0 +1,315 @@
+//! A [`Machine`] on its sockets and the real clock.
+
+mod sockets;
+mod tcp;
+
+use std::cell::{Cell, Ref, RefCell};
+use std::collections::HashMap;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::rc::{Rc, Weak};
+use std::time::{Duration, Instant};
+
+pub use sockets::{Sockets, fresh_port, raw_socket};
+use tcp::{Connection, Owner};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+use super::agreement::Cover;
+use super::router::{Admission, Outgoing, Path, Router};
+use super::secured::Carried;
+use super::{Machine, Tap, keep_alive};
+use crate::lab::{Guard, Preference};
+use crate::sip::Message;
+use crate::trace::{Party, Quirk, Transport};
+
+/// The most connections at a time. A further one takes the place of the one that has been quiet longest.
+const MAX_CONNECTIONS: usize = 100;
+
+/// Gets each message that the machine sends, and returns what goes out in its place.
+type Interceptor = Box<dyn FnMut(Outgoing) -> Vec<Outgoing>>;
+
+struct Shared<M> {
+    this: Weak<Self>,
+    machine: RefCell<M>,
+    router: RefCell<Router>,
+    udp: UdpSocket,
+    raw: Option<UdpSocket>,
+    /// Each with the time when it was last used.
+    connections: RefCell<HashMap<SocketAddr, (Connection, Instant)>>,
+    local: SocketAddr,
+    guard: Guard,
+    tap: Rc<Tap>,
+    /// Whose messages these are in the trace. A reference target records nothing.
+    party: Option<Party>,
+    interceptor: RefCell<Option<Interceptor>>,
+    /// When the timers are next looked at, and the signal that this has come forward.
+    alarm: Cell<Instant>,
+    rescheduled: Notify,
+}
+
+/// Runs on the current `LocalSet` until it is dropped.
+pub struct Node<M> {
+    shared: Rc<Shared<M>>,
+    _tasks: JoinSet<()>,
+}
+
+/// Hands over each datagram. Some systems report an ICMP error here, which the transaction's timer deals with.
+fn listen(
+    socket: &UdpSocket,
+    take: impl Fn(&[u8], SocketAddr) + 'static,
+) -> io::Result<impl Future<Output = ()> + 'static> {
+    socket.set_nonblocking(true)?;
+    let socket = tokio::net::UdpSocket::from_std(socket.try_clone()?)?;
+    Ok(async move {
+        let mut buffer = vec![0; usize::from(u16::MAX)];
+        loop {
+            if let Ok((length, source)) = socket.recv_from(&mut buffer).await {
+                take(&buffer[..length], source);
+            }
+        }
+    })
+}
+
+impl<M: Machine + 'static> Node<M> {
+    pub fn start(
+        sockets: Sockets,
+        router: Router,
+        machine: M,
+        guard: Guard,
+        tap: &Rc<Tap>,
+        party: Option<Party>,
+    ) -> io::Result<Self> {
+        let Sockets { local, udp, tcp, ipsec } = sockets;
+        let (raw, protected) = ipsec.map(|[raw, protected]| (raw, protected)).unzip();
+        let (connections, interceptor, rescheduled) = Default::default();
+        let (machine, router, tap, alarm) = (machine.into(), router.into(), tap.clone(), Instant::now().into());
+        let shared = Rc::new_cyclic(|this| {
+            let this = this.clone();
+            Shared {
+                this,
+                machine,
+                router,
+                udp,
+                raw,
+                connections,
+                local,
+                guard,
+                tap,
+                party,
+                interceptor,
+                alarm,
+                rescheduled,
+            }
+        });
+        let (mut tasks, own) = (JoinSet::new(), shared.clone());
+        tasks.spawn_local(listen(&shared.udp, move |bytes, source| own.on_datagram(bytes, local, source))?);
+        if let Some((raw, protected)) = shared.raw.as_ref().zip(protected) {
+            let (own, port) = (shared.clone(), protected.local_addr()?);
+            tasks.spawn_local(listen(&protected, move |bytes, source| own.on_datagram(bytes, port, source))?);
+            let own = shared.clone();
+            tasks.spawn_local(listen(raw, move |bytes, source| own.on_esp(bytes, source))?);
+        }
+        tasks.spawn_local(shared.clone().accept(tokio::net::TcpListener::from_std(tcp)?));
+        tasks.spawn_local(shared.clone().keep_time());
+        Ok(Self { shared, _tasks: tasks })
+    }
+
+    pub fn local(&self) -> SocketAddr {
+        self.shared.local
+    }
+
+    pub fn intercept(&self, interceptor: impl FnMut(Outgoing) -> Vec<Outgoing> + 'static) {
+        drop(self.shared.interceptor.replace(Some(Box::new(interceptor))));
+    }
+
+    /// Keeps some messages back, for a party that must seem broken or dead.
+    pub fn withhold(&self, picks: fn(&Message) -> bool) {
+        self.intercept(move |outgoing| Vec::from_iter((!picks(&outgoing.message)).then_some(outgoing)));
+    }
+
+    pub fn set_quirk(&self, quirk: Option<Quirk>) {
+        let router = &mut *self.shared.router.borrow_mut();
+        router.quirk = quirk;
+        router.agreement.iter_mut().for_each(|agreement| agreement.quirk = quirk);
+    }
+
+    pub fn preference(&self) -> Preference {
+        self.shared.router.borrow().preference
+    }
+
+    pub fn prefer(&self, preference: Preference) {
+        self.shared.router.borrow_mut().preference = preference;
+    }
+
+    pub fn close_connections(&self) {
+        for remote in self.shared.connections.take().into_keys() {
+            self.shared.router.borrow_mut().lose(remote, false);
+        }
+        self.shared.router.borrow_mut().reset_connections(Instant::now());
+        self.act(|_| {});
+    }
+
+    pub fn get(&self) -> Ref<'_, M> {
+        self.shared.machine.borrow()
+    }
+
+    /// Lets `action` work on the machine, and sends what comes of it.
+    pub fn act<T>(&self, action: impl FnOnce(&mut M) -> T) -> T {
+        self.shared.act(action)
+    }
+}
+
+impl<M: Machine + 'static> Shared<M> {
+    fn act<T>(&self, action: impl FnOnce(&mut M) -> T) -> T {
+        let machine = &mut *self.machine.borrow_mut();
+        machine.advance(Instant::now());
+        let result = action(machine);
+        while let Some(transmit) = machine.poll_transmit() {
+            let outgoing = self.router.borrow_mut().route(transmit);
+            match (outgoing, &mut *self.interceptor.borrow_mut()) {
+                (Some(outgoing), Some(interceptor)) => interceptor(outgoing).into_iter().for_each(|own| self.send(own)),
+                (outgoing, _) => outgoing.into_iter().for_each(|own| self.send(own)),
+            }
+        }
+        if let Some(raw) = &self.raw {
+            self.router.borrow_mut().take_packets(|packet, to| _ = self.send_to(raw, packet, SocketAddr::new(to, 0)));
+        }
+        if let Some(due) = machine
+            .deadline()
+            .into_iter()
+            .chain(self.router.borrow().deadline())
+            .min()
+            .filter(|due| *due < self.alarm.get())
+        {
+            self.alarm.set(due);
+            self.rescheduled.notify_one();
+        }
+        self.tap.wake();
+        result
+    }
+
+    /// Every datagram leaves through here. One that cannot be sent counts as lost.
+    fn send_to(&self, socket: &UdpSocket, datagram: &[u8], to: SocketAddr) -> Option<usize> {
+        self.guard.allows(to.ip()).then(|| socket.send_to(datagram, to).ok()).flatten()
+    }
+
+    fn send(&self, Outgoing { message, path }: Outgoing) {
+        let to = if let Cover::Bare(to) = path.cover { to } else { path.remote };
+        let carried = match (path.cover, path.transport) {
+            _ if !self.guard.allows(to.ip()) => None,
+            (Cover::Set(_) | Cover::Astray(_), _) => self.router.borrow_mut().seal(&message, path, Instant::now()),
+            (_, Transport::Udp) => {
+                let sent = self.send_to(&self.udp, message.bytes(), to);
+                sent.map(|_| Carried { ends: [self.local, to], transport: Transport::Udp, spi: None })
+            }
+            // It is recorded when it is written: the connection may still be refused.
+            (_, Transport::Tcp) => {
+                let pieces = self.router.borrow().pieces(message.bytes());
+                return self.with_connection(to, None, |connection| connection.send(message, pieces));
+            }
+        };
+        carried.into_iter().for_each(|carried| self.record(carried, &message, true));
+    }
+
+    fn with_connection(
+        &self,
+        remote: SocketAddr,
+        accepted: Option<tokio::net::TcpStream>,
+        action: impl FnOnce(&Connection),
+    ) {
+        let connections = &mut *self.connections.borrow_mut();
+        if accepted.is_some() || !connections.contains_key(&remote) {
+            let quietest = connections.iter().min_by_key(|(_, (_, used))| *used).map(|(remote, _)| *remote);
+            if let Some(quietest) = quietest.filter(|_| connections.len() == MAX_CONNECTIONS) {
+                connections.remove(&quietest);
+                self.router.borrow_mut().lose(quietest, false);
+            }
+            connections
+                .insert(remote, (Connection::start(self.this.clone(), self.local, remote, accepted), Instant::now()));
+        }
+        if let Some((connection, used)) = connections.get_mut(&remote) {
+            *used = Instant::now();
+            action(connection);
+        }
+    }
+
+    fn record(&self, carried: Carried, message: &Rc<Message>, sent: bool) {
+        self.party.into_iter().for_each(|party| self.tap.record(party, carried, message, sent));
+    }
+
+    fn deliver(&self, message: Message, carried: Carried, path: Path) {
+        let message = Rc::new(message);
+        self.record(carried, &message, false);
+        let admission = self.router.borrow_mut().admit(&message, path);
+        self.act(|machine| match admission {
+            Admission::Pass(source) => machine.receive(message, source),
+            Admission::Refuse(refusal) => refusal.into_iter().for_each(|refusal| self.send(refusal)),
+        });
+    }
+
+    fn on_datagram(&self, datagram: &[u8], local: SocketAddr, source: SocketAddr) {
+        match keep_alive::answer(datagram, source) {
+            Some(answer) if answer.is_empty() => {}
+            Some(answer) => _ = self.send_to(&self.udp, &answer, source),
+            None => {
+                let cover = if local == self.local { Cover::None } else { Cover::Bare(source) };
+                let carried = Carried { ends: [local, source], transport: Transport::Udp, spi: None };
+                self.deliver(Message::parse(datagram), carried, Path { cover, ..Path::plain(Transport::Udp, source) });
+            }
+        }
+    }
+
+    fn on_esp(&self, packet: &[u8], source: SocketAddr) {
+        // Over IPv4 the packet comes with its IP header.
+        let header = packet.first().filter(|_| source.is_ipv4()).map_or(0, |first| usize::from(first & 0xf) * 4);
+        let found = self.router.borrow_mut().unseal(source.ip(), packet.get(header..).unwrap_or(&[]), Instant::now());
+        let Some(found) = found else { return };
+        found.into_iter().for_each(|(message, carried, path)| self.deliver(message, carried, path));
+        self.act(|_| {});
+    }
+
+    async fn accept(self: Rc<Self>, listener: tokio::net::TcpListener) {
+        loop {
+            match listener.accept().await {
+                Ok((stream, remote)) if self.guard.allows(remote.ip()) => {
+                    self.with_connection(remote, Some(stream), |_| {})
+                }
+                Ok(_) => {}
+                // The process may be out of file descriptors.
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+
+    async fn keep_time(self: Rc<Self>) {
+        loop {
+            if tokio::time::timeout_at(self.alarm.get().into(), self.rescheduled.notified()).await.is_err() {
+                self.alarm.set(Instant::now() + Duration::from_secs(3600));
+                self.router.borrow_mut().advance(Instant::now());
+                self.act(|_| {});
+            }
+        }
+    }
+}
+
+impl<M: Machine + 'static> Owner for Shared<M> {
+    fn on_written(&self, remote: SocketAddr, message: &Rc<Message>) {
+        self.record(Carried { ends: [self.local, remote], transport: Transport::Tcp, spi: None }, message, true);
+        self.tap.wake();
+    }
+
+    fn on_read(&self, remote: SocketAddr, message: Message, is_pieced: bool) {
+        self.with_connection(remote, None, |_| {});
+        if !(is_pieced && self.router.borrow().quirk == Some(Quirk::NoReassembly)) {
+            let carried = Carried { ends: [self.local, remote], transport: Transport::Tcp, spi: None };
+            self.deliver(message, carried, Path::plain(Transport::Tcp, remote));
+        }
+    }
+
+    fn on_end(&self, remote: SocketAddr, was_refused: bool) {
+        self.connections.borrow_mut().remove(&remote);
+        let again = self.router.borrow_mut().lose(remote, was_refused);
+        again.into_iter().for_each(|outgoing| self.send(outgoing));
+    }
+}

@@ -1,0 +1,75 @@
+//! The sockets of one SIP port.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
+
+use socket2::{Domain, Protocol, Socket, Type};
+
+/// How often the system is asked for a port before giving up.
+const PORT_TRIES: usize = 200;
+const ESP: i32 = 50;
+
+/// A UDP socket on a fresh port that `fits` approves.
+pub fn fresh_port<T>(ip: IpAddr, mut fits: impl FnMut(SocketAddr) -> Option<T>) -> io::Result<(UdpSocket, T)> {
+    for _ in 0..PORT_TRIES {
+        let socket = UdpSocket::bind((ip, 0))?;
+        if let Some(found) = fits(socket.local_addr()?) {
+            return Ok((socket, found));
+        }
+    }
+    Err(io::Error::other("no unused port is left"))
+}
+
+/// With `is_shared`, connections can be made from the port that is listened on.
+pub(super) fn stream_socket(address: SocketAddr, is_shared: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    #[cfg(unix)]
+    socket.set_reuse_address(true).and_then(|()| socket.set_reuse_port(is_shared))?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into()).map(|()| socket)
+}
+
+fn listener(address: SocketAddr, is_shared: bool) -> io::Result<TcpListener> {
+    stream_socket(address, is_shared).and_then(|socket| socket.listen(128).map(|()| socket.into()))
+}
+
+/// A raw socket for ESP. It is read and written as one for UDP is.
+pub fn raw_socket(ip: IpAddr) -> io::Result<UdpSocket> {
+    let address = SocketAddr::new(ip, 0);
+    let socket = Socket::new(Domain::for_address(address), Type::RAW, Some(Protocol::from(ESP))).map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied => io::Error::other(
+            "IPsec needs CAP_NET_RAW: run as root, or give it once by `sudo setcap cap_net_raw+ep $(command -v imsos)`",
+        ),
+        _ => error,
+    })?;
+    socket.bind(&address.into()).map(|()| socket.into())
+}
+
+pub struct Sockets {
+    pub local: SocketAddr,
+    pub(super) udp: UdpSocket,
+    pub(super) tcp: TcpListener,
+    /// For ESP, and for what comes to the protected server port without it.
+    pub(super) ipsec: Option<[UdpSocket; 2]>,
+}
+
+impl Sockets {
+    /// Listens on UDP and TCP. With port 0 it takes a fresh one that `fits` approves.
+    pub fn bind(address: SocketAddr, fits: impl Fn(u16) -> bool) -> io::Result<Self> {
+        let (udp, tcp) = match address.port() {
+            0 => fresh_port(address.ip(), |own| fits(own.port()).then(|| listener(own, true).ok()).flatten())?,
+            _ => (UdpSocket::bind(address)?, listener(address, false)?),
+        };
+        // A burst must not be lost in our own buffer. The system may grant less.
+        let _ = socket2::SockRef::from(&udp).set_recv_buffer_size(4 << 20);
+        Ok(Self { local: udp.local_addr()?, udp, tcp, ipsec: None })
+    }
+
+    /// Makes ready for IPsec on this address, and returns the protected server port.
+    pub fn protect(&mut self, ip: IpAddr) -> io::Result<u16> {
+        let (raw, (server, port)) =
+            (raw_socket(ip)?, fresh_port(ip, |own| Some(own.port()).filter(|port| port % 2 == 1))?);
+        self.ipsec = Some([raw, server]);
+        Ok(port)
+    }
+}

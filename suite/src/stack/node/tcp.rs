@@ -1,0 +1,128 @@
+//! One TCP connection of the system's, as a task with bounded buffers.
+
+use std::io;
+use std::net::SocketAddr;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
+use tokio::time::timeout;
+
+use super::sockets::stream_socket;
+use crate::sip::Message;
+use crate::sip::stream::{Framer, Piece};
+
+/// The most messages that wait to be written.
+const MAX_WAITING: usize = 2000;
+const CONNECT_LIMIT: Duration = Duration::from_secs(3);
+/// A peer that takes nothing for this long has its connection closed.
+const STALL_LIMIT: Duration = Duration::from_secs(32);
+/// Between two pieces of one message, so that they are read apart.
+const PAUSE: Duration = Duration::from_millis(10);
+
+/// The node that a connection belongs to.
+pub trait Owner {
+    fn on_written(&self, remote: SocketAddr, message: &Rc<Message>);
+    /// `is_pieced` says that the message took more than one read.
+    fn on_read(&self, remote: SocketAddr, message: Message, is_pieced: bool);
+    fn on_end(&self, remote: SocketAddr, was_refused: bool);
+}
+
+/// A message, unless it is a keep-alive, and the pieces to write.
+type Job = (Option<Rc<Message>>, Vec<Vec<u8>>);
+
+/// It is closed when it is dropped.
+pub struct Connection {
+    queue: mpsc::Sender<Job>,
+    task: AbortHandle,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+/// From the port that we listen on if that can be, as a core may know a UE by its port.
+async fn connect(local: SocketAddr, remote: SocketAddr) -> io::Result<TcpStream> {
+    let from = async |local| TcpSocket::from_std_stream(stream_socket(local, true)?.into()).connect(remote).await;
+    match from(local).await {
+        Err(error) if matches!(error.kind(), io::ErrorKind::AddrInUse | io::ErrorKind::AddrNotAvailable) => {
+            from(SocketAddr::new(local.ip(), 0)).await
+        }
+        result => result,
+    }
+}
+
+impl Connection {
+    /// Makes a connection from `local`, unless `accepted` is one already.
+    pub fn start(owner: Weak<dyn Owner>, local: SocketAddr, remote: SocketAddr, accepted: Option<TcpStream>) -> Self {
+        let (queue, jobs) = mpsc::channel(MAX_WAITING);
+        let pongs = queue.clone();
+        let run = async move {
+            let stream = match accepted {
+                None => timeout(CONNECT_LIMIT, connect(local, remote)).await.ok().and_then(Result::ok),
+                accepted => accepted,
+            };
+            let was_refused = stream.is_none();
+            if let Some(stream) = stream {
+                serve(stream, remote, &owner, jobs, pongs).await;
+            }
+            owner.upgrade()?.on_end(remote, was_refused);
+            Some(())
+        };
+        Self { queue, task: tokio::task::spawn_local(run).abort_handle() }
+    }
+
+    /// A message that finds the queue full counts as lost.
+    pub fn send(&self, message: Rc<Message>, pieces: Vec<Vec<u8>>) {
+        let _ = self.queue.try_send((Some(message), pieces));
+    }
+}
+
+/// Until either direction ends.
+async fn serve(
+    mut stream: TcpStream,
+    remote: SocketAddr,
+    owner: &Weak<dyn Owner>,
+    mut jobs: mpsc::Receiver<Job>,
+    pongs: mpsc::Sender<Job>,
+) -> Option<()> {
+    stream.set_nodelay(true).ok()?;
+    let (mut reader, mut writer) = stream.split();
+    let write = async {
+        loop {
+            let (message, pieces) = jobs.recv().await?;
+            message.iter().zip(owner.upgrade()).for_each(|(message, owner)| owner.on_written(remote, message));
+            for (at, piece) in pieces.iter().filter(|piece| !piece.is_empty()).enumerate() {
+                if at > 0 {
+                    tokio::time::sleep(PAUSE).await;
+                }
+                timeout(STALL_LIMIT, writer.write_all(piece)).await.ok()?.ok()?;
+            }
+        }
+    };
+    let read = async {
+        let (mut framer, mut buffer) = (Framer::default(), vec![0; 16 * 1024]);
+        loop {
+            let length = reader.read(&mut buffer).await.ok().filter(|length| *length > 0)?;
+            let mut is_pieced = !framer.rest().is_empty();
+            framer.push(&buffer[..length]);
+            while let Some(piece) = framer.pop() {
+                let message = match piece {
+                    Piece::Ping => {
+                        let _ = pongs.try_send((None, vec![b"\r\n".to_vec()]));
+                        continue;
+                    }
+                    Piece::Message(message) => message,
+                    Piece::Garbage(bytes) => Message::parse(bytes),
+                };
+                owner.upgrade()?.on_read(remote, message, std::mem::take(&mut is_pieced));
+            }
+        }
+    };
+    tokio::select! { biased; end = write => end, end = read => end }
+}
