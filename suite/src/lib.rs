@@ -8,6 +8,7 @@ mod cli;
 pub mod fuzzing;
 mod ims;
 mod lab;
+mod load;
 mod mutate;
 mod reference;
 mod report;

@@ -149,7 +149,7 @@ impl Plan {
         self.conditions.iter().map(|(_, otherwise)| *otherwise)
     }
 
-    pub(super) fn unmet(&self, lab: &Lab) -> Option<&'static str> {
+    pub fn unmet(&self, lab: &Lab) -> Option<&'static str> {
         self.conditions.iter().find(|(holds, _)| !holds(lab)).map(|(_, otherwise)| *otherwise)
     }
 }

@@ -2,6 +2,7 @@
 
 mod case;
 pub mod device;
+mod figures;
 mod ims;
 mod review;
 mod run;
@@ -10,6 +11,7 @@ mod tests;
 mod verdict;
 
 pub use case::{Case, Plan, matches};
+pub use figures::{Figures, Percentiles};
 pub use ims::STRANGER;
 pub use review::Review;
 pub use run::{NOT_RUN, Run, Runner, Stage};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::verdict::covers;
-use super::{Case, Outcome, Verdict, device, ims};
+use super::{Case, Figures, Outcome, Verdict, device, ims};
 use crate::lab::{Lab, Waiver};
 use crate::roles::{Halt, Site, Step};
 use crate::rules::{self, Finding};
@@ -14,6 +14,9 @@ use crate::trace::Trace;
 
 /// How long the end of a case waits for its calls and registrations to go.
 pub(super) const CLEAN_UP: Duration = Duration::from_secs(2);
+
+/// So much garbage in one case may have crowded out a message.
+const FLOOD: u64 = 1000;
 
 /// How the reason starts for a case that a stopped run did not get to.
 pub const NOT_RUN: &str = "not run: ";
@@ -42,12 +45,15 @@ pub struct Run {
     pub labs: Vec<Arc<str>>,
     /// What a fuzzer's inputs follow from.
     pub seed: Option<u64>,
+    pub load: Option<Figures>,
+/// How many messages were ignored as garbage from elsewhere.
+pub noise: u64,
 }
 
 impl Run {
     pub fn start() -> Self {
-        let (time, outcomes, stopped, unneeded_waivers, labs, seed) = Default::default();
-        Self { started: SystemTime::now(), time, outcomes, stopped, unneeded_waivers, labs, seed }
+        let (time, outcomes, stopped, unneeded_waivers, labs, seed, load, noise) = Default::default();
+        Self { started: SystemTime::now(), time, outcomes, stopped, unneeded_waivers, labs, seed, load, noise }
     }
 
     pub fn flag_waivers(&mut self, lab: &Lab) {
@@ -166,6 +172,12 @@ impl<'a> Runner<'a> {
         };
         if site.tap.has_overflowed() && !matches!(end, Err(Halt::Stop(_))) {
             end = Err(Halt::Stall(format!("the case drew more than {MAX_ENTRIES} messages")));
+        }
+        let noise = site.tap.noise();
+        self.run.noise += noise;
+        if noise >= FLOOD && matches!(end, Err(Halt::Silence(_))) {
+            end = Err(Halt::Stall(format!("a message is missing, and {noise} datagrams of garbage may have crowded it out")));
+            trace.end = Duration::ZERO;
         }
         if let Err(Halt::Stop(reason)) = &end {
             self.run.stopped = Some(reason.clone());

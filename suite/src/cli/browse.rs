@@ -28,7 +28,7 @@ pub fn faults() {
 pub async fn explain(id: &str) -> Result<(), Failure> {
     let (id, catalogue) = (id.trim(), cases::catalogue());
     match (
-        rules::find(id).or(rules::ROBUSTNESS.iter().find(|rule| rule.id.eq_ignore_ascii_case(id))),
+        rules::listed().find(|rule| rule.id.eq_ignore_ascii_case(id)),
         catalogue.iter().find(|case| case.id.eq_ignore_ascii_case(id)),
     ) {
         (Some(rule), _) => explain_rule(rule, &catalogue),
@@ -48,7 +48,7 @@ fn describe(rule: &Rule) -> String {
 fn explain_rule(rule: &Rule, catalogue: &[Case]) {
     print(describe(rule));
     if rules::find(rule.id).is_none() {
-        return print("\nIt applies to `imsos fuzz` and `imsos replay`.\n");
+        return print(format_args!("\nIt applies to `imsos {:.4}`.\n", rule.id));
     } else if rules::is_common(rule) {
         return print("\nIt applies to every message of the target, in every case.\n");
     }

@@ -1,13 +1,13 @@
 //! `fuzz` and `replay`.
 
-use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
 
+use super::progress::Line;
 use super::test::{conclude, prepare, read_lab};
-use super::{Exit, Failure, print, serve, warn};
+use super::{Exit, Failure, print, serve};
 use crate::cases::Run;
 use crate::lab::Lab;
 use crate::mutate::finding::Record;
@@ -70,26 +70,18 @@ pub async fn fuzz(path: &Path, fuzzing: &Fuzzing, sending: &Sending) -> Result<E
     print(format_args!("Seed {seed}\n"));
     let (duration, shard, findings) = (fuzzing.duration, fuzzing.shard, fuzzing.findings.into());
     let options = Options { seed, shard, duration, rate: sending.rate, findings, folder: sending.out.join("findings") };
-    // A terminal's line is written over. A log gets one every ten seconds.
-    let (is_terminal, mut shown, mut last, mut next) =
-        (std::io::stderr().is_terminal(), Vec::new(), String::new(), Duration::ZERO);
-    let erase = if is_terminal { "\r\x1b[K" } else { "" };
+    let (mut status, mut shown, mut last) = (Line::default(), Vec::new(), String::new());
     let show = |progress: &Progress| {
-        let _ = write!(std::io::stderr(), "{erase}");
+        status.erase();
         for outcome in &progress.found[shown.len()..] {
             print(Terminal::default().case(outcome, false));
             shown.push(outcome.case.id.clone());
         }
         last = line(progress);
-        if is_terminal {
-            let _ = write!(std::io::stderr(), "{last}");
-        } else if progress.elapsed >= next {
-            next = progress.elapsed + Duration::from_secs(10);
-            warn(&last);
-        }
+        status.show(progress.elapsed, &last);
     };
     let run = mutate::fuzz(&lab, &options, interrupt, show).await;
-    let _ = write!(std::io::stderr(), "{erase}");
+    status.erase();
     show_rest(&run, &shown);
     print(format_args!("{last}\n"));
     conclude(&run, Some(&folder))

@@ -3,6 +3,8 @@
 mod browse;
 mod check;
 mod fuzz;
+mod load;
+mod progress;
 mod select;
 mod serve;
 mod test;
@@ -13,15 +15,22 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 
 use crate::ims::domain::Version;
+use crate::mutate::Shard;
 use crate::reference::Mode;
 use crate::reference::control::Verb;
 use crate::report::{ledger, terminal};
 use crate::trace::Party;
 
-const EXIT_CODES: &str = "Exit codes:
+const AFTER_HELP: &str = "Examples:
+  imsos demo
+  imsos init ims > lab.toml
+  imsos run lab.toml
+  imsos check trace.pcapng
+
+Exit codes:
   0  at least one case was judged, and none failed or was inconclusive
   1  the target broke a requirement
   2  wrong call, bad lab file, unreadable input, or a filter that matches nothing
@@ -29,7 +38,7 @@ const EXIT_CODES: &str = "Exit codes:
 
 /// A conformance suite and fuzzer for IMS emergency calling.
 #[derive(Parser)]
-#[command(name = "imsos", version, after_help = EXIT_CODES)]
+#[command(name = "imsos", version, after_help = AFTER_HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -38,6 +47,9 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the catalogue against the built-in reference IMS and handset, on loopback
+    #[command(
+        after_help = "Examples:\n  imsos demo\n  imsos demo ims/urn/police --fault drops-sub-service\n  imsos demo --security ipsec --transport auto"
+    )]
     Demo {
         /// Prefixes or globs of case ids
         filter: Vec<String>,
@@ -50,19 +62,30 @@ enum Command {
         judging: Judging,
     },
     /// Print a commented lab file
+    #[command(after_help = "Example:\n  imsos init ims > lab.toml")]
     Init { target: Target },
     /// Run the cases that apply to a lab's target
+    #[command(
+        after_help = "Examples:\n  imsos run lab.toml\n  imsos run lab.toml ims/380/ '*/ncgi*' --strict\n  imsos run lab.toml --shard 2/4 --out reports/2"
+    )]
     Run {
         /// The lab file
         lab: PathBuf,
         /// Prefixes or globs of case ids
         filter: Vec<String>,
+        /// Run only the Ith of N shares of the cases
+        #[arg(long, value_name = "I/N", default_value = "1/1")]
+        shard: Shard,
         #[command(flatten)]
         judging: Judging,
     },
     /// Judge captures, message files and pasted logs
+    #[command(
+        after_help = "Examples:\n  imsos check trace.pcapng --lab lab.toml --out reports/trace\n  xclip -o | imsos check -"
+    )]
     Check(check::Checking),
     /// Show the emergency facts of each message in captures, message files and pasted logs
+    #[command(after_help = "Example:\n  imsos decode --json trace.pcap.gz")]
     Decode {
         /// - is standard input
         #[arg(required = true, value_name = "FILE")]
@@ -72,6 +95,7 @@ enum Command {
         json: bool,
     },
     /// Fuzz a lab's target: valid flows with one step changed
+    #[command(after_help = "Example:\n  imsos fuzz lab.toml --duration 1h --seed 7")]
     Fuzz {
         /// The lab file
         lab: PathBuf,
@@ -81,6 +105,7 @@ enum Command {
         sending: fuzz::Sending,
     },
     /// Repeat one finding of `fuzz`
+    #[command(after_help = "Example:\n  imsos replay lab.toml reports/latest/findings/outage-invite-cell.toml")]
     Replay {
         /// The lab file
         lab: PathBuf,
@@ -89,7 +114,13 @@ enum Command {
         #[command(flatten)]
         sending: fuzz::Sending,
     },
+    /// Place emergency calls at a rate, and judge each
+    #[command(
+        after_help = "Example:\n  imsos load lab.toml --rate 200 --calls 60000 --identities 50 --registered --max-setup 500ms"
+    )]
+    Load(load::Loading),
     /// List the cases
+    #[command(after_help = "Example:\n  imsos list device/380/")]
     List {
         /// Prefixes or globs of case ids
         filter: Vec<String>,
@@ -101,11 +132,13 @@ enum Command {
         faults: bool,
     },
     /// Show a case's call flow, or a rule's clause, level and meaning
+    #[command(after_help = "Examples:\n  imsos explain ims/srvcc/active-call\n  imsos explain 380.asserted-identity")]
     Explain {
         /// The id of a case or a rule
         id: String,
     },
     /// Start a reference target, and print the lab file that reaches it
+    #[command(after_help = "Example:\n  imsos serve ims > lab.toml &\n  imsos run lab.toml")]
     Serve {
         target: Target,
         /// Make it misbehave in this way (see `imsos list --faults`)
@@ -119,6 +152,9 @@ enum Command {
     },
     /// Print the ledger of rules and requirements as Markdown
     Ledger,
+    /// Print a script that completes commands and flags in a shell
+    #[command(after_help = "Example:\n  imsos completions bash > ~/.local/share/bash-completion/completions/imsos")]
+    Completions { shell: clap_complete::Shell },
     /// A hook of a reference target
     #[command(hide = true)]
     Control { address: SocketAddr, verb: Verb, words: Vec<String> },
@@ -176,7 +212,7 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::Demo { filter, fault, mode, judging } => {
             return test::demo(&filter, fault.as_deref(), mode, &judging).await;
         }
-        Command::Run { lab, filter, judging } => return test::run(&lab, &filter, &judging).await,
+        Command::Run { lab, filter, shard, judging } => return test::run(&lab, &filter, shard, &judging).await,
         Command::Fuzz { lab, fuzzing, sending } => return fuzz::fuzz(&lab, &fuzzing, &sending).await,
         Command::Replay { lab, finding, sending } => return fuzz::replay(&lab, &finding, &sending).await,
         Command::Check(checking) => return check::check(&checking),
@@ -191,6 +227,12 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
             serve::serve(party, fault.as_deref(), domain_selection, mode).await?;
         }
         Command::Control { address, verb, words } => serve::control(address, verb, words.into_iter().next())?,
+        Command::Load(loading) => return load::load(loading).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "imsos", &mut script);
+            print(String::from_utf8_lossy(&script));
+        }
         Command::Ledger => print(ledger::write()),
     }
     Ok(Exit::Pass)

@@ -9,6 +9,7 @@ use super::{Exit, Failure, Judging, print, select, serve, warn};
 use crate::cases::{Case, Run, Runner, Verdict};
 use crate::ims::domain::Version;
 use crate::lab::Lab;
+use crate::mutate::Shard;
 use crate::reference::{Mode, Security};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{Folder, visible};
@@ -62,9 +63,16 @@ pub fn prepare(lab: &Lab, out: &Path) -> Result<Folder, Failure> {
     folder(out).inspect(|_| lab.device.iter().for_each(|_| warn(SHIELDING)))
 }
 
-pub async fn run(path: &Path, filters: &[String], judging: &Judging) -> Result<Exit, Failure> {
+pub async fn run(path: &Path, filters: &[String], shard: Shard, judging: &Judging) -> Result<Exit, Failure> {
     let lab = read_lab(path)?;
-    let cases = select::cases(filters, &[lab.target()])?;
+    let mut cases = select::cases(filters, &[lab.target()])?;
+    // Those that the lab can run are dealt out first, so that no share has only skipped ones while another has two.
+    let mut dealt = Vec::from_iter(cases.iter().map(|case| (case.unmet(&lab).is_some(), case.id.clone())));
+    dealt.sort_by_key(|(is_skipped, _)| *is_skipped);
+    cases.retain(|case| dealt.iter().position(|(_, id)| *id == case.id).is_some_and(|at| shard.holds(at)));
+    if cases.is_empty() {
+        return Err(Failure::usage("this share has no case: there are more shares than cases"));
+    }
     let (folder, mut runner) = (prepare(&lab, &judging.out)?, runner(judging)?);
     runner.run(&lab, &cases).await;
     conclude(&runner.finish(), Some(&folder))
@@ -78,6 +86,9 @@ fn runner(judging: &Judging) -> Result<Runner<'static>, Failure> {
 /// Writes the reports and the summary.
 pub fn conclude(run: &Run, folder: Option<&Folder>) -> Result<Exit, Failure> {
     let written = folder.map_or(Ok(()), |folder| folder.write(run).map_err(|error| cannot_write(&folder.0, error)));
+    if run.noise > 0 {
+        warn(format!("warning: ignored {} messages of garbage that did not come from the target's SIP ports", run.noise));
+    }
     match &run.stopped {
         Some(reason) => warn(format!("\n{}", terminal::error(reason))),
         None if run.count(Verdict::Skipped) == run.outcomes.len() => warn(terminal::error("every case was skipped")),

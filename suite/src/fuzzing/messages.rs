@@ -85,20 +85,20 @@ pub fn structured(bytes: &[u8]) {
     assert_eq!(message.address("From").map(|from| from.display_name()), Some(&*name));
     let read = message.values("Via").skip(1).map(|value| crate::sip::Via::parse(value).ok()?.sent_by.socket());
     assert_eq!(read.collect::<Option<Vec<_>>>(), Some(hops));
-    assert_eq!(Vec::from_iter(message.parts().iter().map(|part| part.content)), built.parts);
+    assert_eq!(Vec::from_iter(message.parts().map(|part| part.content)), built.parts);
 }
 
 /// Parts lie in the message and outlive the adding of another. Our answer to a valid offer is valid, stream for stream.
 pub fn bodies(bytes: &[u8]) {
     let message = Message::parse(bytes);
-    let parts = message.parts();
+    let parts = Vec::from_iter(message.parts());
     assert!(parts.iter().all(|part| lies_in(message.bytes(), part.content)));
     if syntax::defects(&message).is_empty() && parts.len() < 50 {
         let mut draft = Draft::from_message(&message);
         draft.attach(&[("Content-Type", "text/plain")], b"more");
         let again = draft.build();
         let contents = parts.iter().map(|part| part.content).chain([&b"more"[..]]);
-        assert_eq!(Vec::from_iter(again.parts().iter().map(|part| part.content)), Vec::from_iter(contents));
+        assert_eq!(Vec::from_iter(again.parts().map(|part| part.content)), Vec::from_iter(contents));
     }
     for offer in Sdp::of(&message).into_iter().chain([Sdp::parse(bytes)]).filter(|offer| offer.flaws.is_empty()) {
         if let Some(answer) = Media::new(([127, 0, 0, 1], 4000).into()).answer(&offer) {
@@ -106,4 +106,10 @@ pub fn bodies(bytes: &[u8]) {
             assert_eq!((answer.flaws, answer.streams.len()), (vec![], offer.streams.len()));
         }
     }
+}
+
+/// For the benchmark: start line, Request-URI, header fields and body. Says whether all were there.
+pub fn parse(bytes: &[u8]) -> bool {
+    let message = std::hint::black_box(Message::parse(bytes));
+    crate::sip::Uri::parse(message.uri()).is_ok() && !message.body().is_empty()
 }

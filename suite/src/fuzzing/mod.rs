@@ -12,7 +12,7 @@ mod values;
 
 pub use files::{capture, text};
 pub use machines::stack;
-pub use messages::{bodies, message, structured};
+pub use messages::{bodies, message, parse, structured};
 pub use secured::{esp, security, stream};
 pub use traces::{reports, rules};
 pub use values::{finding_file, ims_values, lab_file, uri, xml};

@@ -41,7 +41,7 @@ pub fn security(bytes: &[u8]) {
             let again =
                 Draft::request("REGISTER", "sip:ims.test").with(sec_agree::VERIFY, ports.offer(&[suite], true)).build();
             let read = Entry::all(&again, sec_agree::VERIFY)[0];
-            assert_eq!((read.ports(), read.suite(), read.flaw()), (Some(ports), Some(suite), entry.flaw()));
+            assert_eq!((read.ports(), read.suite(), read.flaw(true)), (Some(ports), Some(suite), entry.flaw(true)));
         }
     }
 }

@@ -82,7 +82,13 @@ pub fn ims_values(bytes: &[u8]) {
 
 /// A document reads the same with a byte-order mark and in UTF-16. A control block reads the same when written again.
 pub fn xml(bytes: &[u8]) {
-    let read = |bytes: &[u8]| (AlternativeService::parse(bytes).ok(), Pidf::parse(bytes).ok(), Control::parse(bytes));
+    let read = |bytes: &[u8]| {
+        (
+            AlternativeService::parse(bytes).ok(),
+            Pidf::parse(bytes).ok().map(|pidf| (pidf, Pidf::flaw(bytes))),
+            Control::parse(bytes),
+        )
+    };
     // A whole message may stand around the document.
     let start = memchr::memmem::find(bytes, b"<?xml").unwrap_or(0);
     let document = &bytes[start..memchr::memrchr(b'>', bytes).map_or(bytes.len(), |last| last + 1).max(start)];

@@ -42,7 +42,7 @@ pub fn conveyed(message: &Message) -> Vec<Conveyed<'_>> {
         let Some(id) = strip_prefix(uri, "cid:") else { return Conveyed::Reference { uri } };
         // A cid is the Content-ID, percent-encoded (RFC 2392 clause 2).
         let id = percent_decode_str(id).decode_utf8_lossy();
-        let part = message.parts().into_iter().find(|part| part.id() == Some(&id));
+        let part = message.parts().find(|part| part.id() == Some(&id));
         part.map_or(Conveyed::Dangling { uri }, |part| Conveyed::Value { uri, part })
     };
     message.addresses(HEADER).map(|address| resolve(address.uri)).collect()
@@ -90,28 +90,35 @@ impl std::fmt::Display for Place {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pidf {
     pub places: Vec<Place>,
-    /// What a well-formed document lacks to be a location object.
-    pub lack: Option<&'static str>,
+}
+
+fn named<'a, 'input>(root: Node<'a, 'input>, name: &'static str) -> impl Iterator<Item = Node<'a, 'input>> {
+    root.descendants().filter(move |node| node.has_tag_name((GEOPRIV, name)))
 }
 
 impl Pidf {
     pub fn parse(content: &[u8]) -> Result<Self, String> {
-        xml::read(content, |root| {
-            let named = |name: &'static str| root.descendants().filter(move |node| node.has_tag_name((GEOPRIV, name)));
-            let holds_one =
-                |name| named("geopriv").all(|g| elements(g).filter(|e| e.has_tag_name((GEOPRIV, name))).count() == 1);
+        xml::read(content, |root| Self {
+            places: named(root, "location-info").flat_map(elements).map(Place::read).collect(),
+        })
+    }
+
+    /// What keeps a document from being a location object.
+    pub fn flaw(content: &[u8]) -> Option<String> {
+        let lack = xml::read(content, |root| {
+            let count = |geopriv, name| elements(geopriv).filter(|child| child.has_tag_name((GEOPRIV, name))).count();
+            let all = Vec::from_iter(named(root, "geopriv"));
+            let holds_one = |name| all.iter().all(|geopriv| count(*geopriv, name) == 1);
             let lacks = [
                 (root.has_tag_name((PIDF, "presence")), "no presence root in the PIDF namespace"),
                 (root.has_attribute("entity"), "no entity attribute"),
-                (named("geopriv").next().is_some(), "no geopriv element"),
+                (!all.is_empty(), "no geopriv element"),
                 (holds_one("location-info"), "a geopriv without exactly one location-info"),
                 (holds_one("usage-rules"), "a geopriv without exactly one usage-rules"),
             ];
-            Self {
-                places: named("location-info").flat_map(elements).map(Place::read).collect(),
-                lack: lacks.into_iter().find(|(holds, _)| !holds).map(|(_, lack)| lack),
-            }
-        })
+            lacks.into_iter().find(|(holds, _)| !holds).map(|(_, lack)| lack.to_owned())
+        });
+        lack.unwrap_or_else(Some)
     }
 }
 

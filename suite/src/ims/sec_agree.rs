@@ -107,14 +107,14 @@ impl<'a> Entry<'a> {
         (is("prot", "esp") && is("mod", "trans")).then_some(suite)
     }
 
-    /// What keeps it from being a set-up by TS 33.203 7.1 and 7.2.
-    pub fn flaw(&self) -> Option<&'static str> {
+    /// What keeps it from being a set-up by TS 33.203 7.1 and 7.2. Only a UE must have two different ports.
+    pub fn flaw(&self, is_of_ue: bool) -> Option<&'static str> {
         match self.ports().filter(|_| self.params.has("alg")) {
             None => Some("an entry that lacks one of alg, spi-c, spi-s, port-c and port-s"),
             Some(ports) if [ports.port_c, ports.port_s].iter().any(|port| [5060, 5061].contains(port)) => {
                 Some("5060 or 5061 as a protected port")
             }
-            Some(ports) if ports.port_c == ports.port_s || ports.spi_c == ports.spi_s => {
+            Some(ports) if (is_of_ue && ports.port_c == ports.port_s) || ports.spi_c == ports.spi_s => {
                 Some("one port or SPI for both directions")
             }
             Some(_) => None,

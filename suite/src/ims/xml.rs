@@ -53,7 +53,7 @@ fn depth(mut text: &str) -> usize {
 /// Hands the root element to `reader`, or says why `content` is not XML.
 pub fn read<T>(content: &[u8], reader: impl FnOnce(Node) -> T) -> Result<T, String> {
     let text = decode(content)?;
-    if depth(&text) > MAX_DEPTH {
+    if memchr::memchr_iter(b'<', text.as_bytes()).count() > MAX_DEPTH && depth(&text) > MAX_DEPTH {
         return Err(format!("elements nested over {MAX_DEPTH} deep"));
     }
     let document = Document::parse(&text).map_err(|error| format!("XML that is not well-formed: {error}"))?;

@@ -119,6 +119,24 @@ impl Lab {
         format!("sip:{}@{}", self.subscriber.imsi, self.domain)
     }
 
+    /// This lab for the subscriber whose IMSI and MSISDN are `step` higher.
+    pub fn of_subscriber(&self, step: u32) -> Result<Self, String> {
+        let raised = |number: &str| {
+            let digits = number.trim_start_matches('+');
+            let next = format!("{:01$}", digits.parse::<u64>().ok()? + u64::from(step), digits.len());
+            (next.len() == digits.len()).then(|| number.replace(digits, &next))
+        };
+        let (mut lab, own) = (self.clone(), &self.subscriber);
+        if step > 0 && (own.impi.is_some() || own.impu.is_some()) {
+            return Err("a range of subscribers is counted from `imsi`, so the lab file must give no `impi` or `impu`"
+                .to_owned());
+        }
+        let numbers = || Some((raised(own.imsi.as_str())?.parse().ok()?, raised(own.msisdn.as_str())?.parse().ok()?));
+        (lab.subscriber.imsi, lab.subscriber.msisdn) =
+            numbers().ok_or("the IMSI or the MSISDN cannot be counted that far")?;
+        Ok(lab)
+    }
+
     pub fn home_plmn(&self) -> Plmn {
         self.subscriber.imsi.plmn(self.subscriber.mnc_digits)
     }

@@ -28,7 +28,7 @@ const FIELDS: &[(&str, Locate)] = &[
     ("content-id",        |m| text(m.part(location::MEDIA_TYPE)?.id())),
     ("content-type",      |m| text(m.header("Content-Type"))),
     ("boundary",          |m| text(MediaType::parse(m.header("Content-Type")?).params.value("boundary"))),
-    ("part-type",         |m| text(m.parts().get(1)?.header("Content-Type"))),
+    ("part-type",         |m| text(m.parts().nth(1)?.header("Content-Type"))),
     ("pidf",              |m| Some(m.part(location::MEDIA_TYPE)?.content)),
     ("position",          |m| between(m.part(location::MEDIA_TYPE)?.content, "<gml:pos>", "</")),
     ("3gpp-xml",          |m| Some(m.part(alternative_service::MEDIA_TYPE)?.content)),

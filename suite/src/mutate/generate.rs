@@ -33,6 +33,13 @@ pub struct Shard {
     count: usize,
 }
 
+impl Shard {
+    /// Whether the item at this place in a list is the shard's.
+    pub fn holds(self, at: usize) -> bool {
+        at % self.count == self.index
+    }
+}
+
 impl FromStr for Shard {
     type Err = &'static str;
 

@@ -23,6 +23,9 @@ pub struct Mode {
     /// What the UE sends over: udp, tcp or auto
     #[arg(long, default_value_t)]
     pub transport: Preference,
+    /// Lose, repeat and delay datagrams on the way to the target and from it
+    #[arg(long, value_name = "SEED")]
+    pub lossy: Option<u64>,
 }
 
 impl Mode {
@@ -32,14 +35,17 @@ impl Mode {
             [("ipsec", Security::Ipsec), ("aka", Security::Aka)].into_iter().find(|(word, _)| id.contains(word));
         let lacks_tcp = id.contains("tcp") && self.transport == Preference::Udp;
         let security = needed.map_or(self.security, |(_, needed)| needed.max(self.security));
-        Self { security, transport: if lacks_tcp { Preference::Auto } else { self.transport } }
+        Self { security, transport: if lacks_tcp { Preference::Auto } else { self.transport }, ..self }
     }
 
     /// Writes it into a lab file.
     pub(super) fn apply(self, lab_file: &str) -> String {
         let keys = if self.security == Security::Digest { "password = \"secret\"" } else { KEYS };
         let ipsec = if self.security == Security::Ipsec { "\nipsec = true" } else { "" };
+        // Each step must have room for many repeats.
+        let timers = if self.lossy.is_some() { "[timers]\nt1 = \"25ms\"\nt2 = \"100ms\"" } else { "[timers]" };
         lab_file
+            .replace("[timers]", timers)
             .replace("{credentials}", keys)
             .replace("{signalling}", &format!("transport = \"{}\"{ipsec}", self.transport))
     }

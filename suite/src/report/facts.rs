@@ -30,7 +30,7 @@ fn locations(message: &Message) -> Vec<String> {
         Conveyed::Dangling { uri } => Some(format!("{uri}, which names no part")),
         Conveyed::Reference { uri } => Some(format!("by reference: {uri}")),
     });
-    let documents = message.parts().into_iter().filter(|part| part.is(location::MEDIA_TYPE));
+    let documents = message.parts().filter(|part| part.is(location::MEDIA_TYPE));
     let places = documents.flat_map(|part| match Pidf::parse(part.content) {
         Ok(pidf) => pidf.places.iter().map(ToString::to_string).collect(),
         Err(error) => vec![error],

@@ -26,6 +26,7 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
             "waived": run.waived(),
         },
         "unneeded_waivers": run.unneeded_waivers,
+        "load": run.load,
         "cases": Vec::from_iter(run.outcomes.iter().enumerate().map(|(at, outcome)| case(outcome, folder.capture_of(at, outcome)))),
     });
     Ok([serde_json::to_vec_pretty(&report)?, vec![b'\n']].concat())

@@ -26,6 +26,7 @@ struct Requirement {
     #[serde(default)]
     rules: Vec<String>,
     unseen: Option<String>,
+    unchecked: Option<String>,
 }
 
 fn scope() -> Scope {
@@ -41,7 +42,7 @@ pub fn write() -> String {
     let row = |rule: &Rule| {
         let about = catalogue.iter().filter(|case| case.rules().any(|own| own.id == rule.id));
         let cases = if rules::is_common(rule) { "all".to_owned() } else { code(about.map(|case| &case.id)) };
-        let cases = if rules::find(rule.id).is_none() { "`imsos fuzz`".to_owned() } else { cases };
+        let cases = if rules::find(rule.id).is_none() { format!("`imsos {:.4}`", rule.id) } else { cases };
         format!(
             "| `{}` | {} | {} | {} | {} | {cases} |\n",
             rule.id,
@@ -57,19 +58,15 @@ pub fn write() -> String {
         names the cases that are about it.\n\n\
         ## Rules\n\n| rule | level | clause | meaning | in a capture | cases |\n|---|---|---|---|---|---|\n"
         .to_owned();
-    text.extend(rules::all().chain(&rules::ROBUSTNESS).map(row));
+    text.extend(rules::listed().map(row));
     text += "\n## The change requests\n";
     for source in scope().source {
         text += &format!("\n### {}\n\n| clause | requirement | checked by |\n|---|---|---|\n", source.title);
-        for Requirement { clause, text: wording, rules, unseen } in source.requirement {
-            let status = match unseen {
-                Some(reason) => {
-                    format!("**Not visible over SIP.** {reason} {}", code(rules.iter())).trim_end().to_owned()
-                }
-                None if rules.is_empty() => "**No check yet.**".to_owned(),
-                None => code(rules.iter()),
-            };
-            text += &format!("| {clause} | {wording} | {status} |\n");
+        for Requirement { clause, text: wording, rules, unseen, unchecked } in source.requirement {
+            let reason = unseen.map(|reason| format!("**Not visible over SIP.** {reason} "));
+            let reason = reason.or(unchecked.map(|reason| format!("**Not checked.** {reason} ")));
+            let status = reason.unwrap_or_default() + &code(rules.iter());
+            text += &format!("| {clause} | {wording} | {} |\n", status.trim_end());
         }
     }
     text
@@ -83,6 +80,13 @@ mod tests {
     fn each_requirement_names_rules_that_exist() {
         let named = scope().source.into_iter().flat_map(|source| source.requirement).flat_map(|item| item.rules);
         assert_eq!(Vec::from_iter(named.filter(|id| rules::find(id).is_none())), [""; 0]);
+    }
+
+    #[test]
+    fn each_requirement_has_a_rule_or_a_reason() {
+        let all = scope().source.into_iter().flat_map(|source| source.requirement);
+        let bare = all.filter(|item| item.rules.is_empty() && item.unseen.is_none() && item.unchecked.is_none());
+        assert_eq!(Vec::from_iter(bare.map(|item| item.text)), [""; 0]);
     }
 
     #[test]

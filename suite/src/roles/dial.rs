@@ -133,6 +133,14 @@ impl<'a> Dial<'a> {
     }
 
     pub fn send(self) -> Step<Line> {
+        let (ue, access) = (self.ue, self.access.to_string());
+        let line = Line::start(&ue.station, ue.pcscf, |media| self.draft(media))?;
+        line.act(|session, _| session.fields.push((access::HEADER, access)));
+        Ok(line)
+    }
+
+    /// The INVITE, with the offer of `media`.
+    pub fn draft(self, media: &mut Media) -> Draft {
         let (ue, uri) = (self.ue, &self.uri);
         let identity = Some(ue.sip_identity()).filter(|_| !self.is_anonymous());
         let from = identity
@@ -159,13 +167,11 @@ impl<'a> Dial<'a> {
             .with("Accept", format!("{}, {}", sdp::MEDIA_TYPE, alternative_service::MEDIA_TYPE))
             .with("User-Agent", USER_AGENT);
         identity.into_iter().for_each(|identity| invite.add("P-Preferred-Identity", format!("<{identity}>")));
-        let finish = |invite: &mut Draft| self.edits.into_iter().for_each(|edit| edit(invite));
-        let prepare = |media: &mut Media| {
-            media.use_preconditions(self.bearer_is_up);
-            self.other_media.into_iter().for_each(|kind| media.add(kind));
-        };
-        let line = Line::call(&ue.station, invite, ue.pcscf, prepare, finish)?;
-        line.act(|session, _| session.fields.push((access::HEADER, self.access.to_string())));
-        Ok(line)
+        media.use_preconditions(self.bearer_is_up);
+        self.other_media.into_iter().for_each(|kind| media.add(kind));
+        invite.set_body(sdp::MEDIA_TYPE, media.offer());
+        ue.station.edit(&mut invite);
+        self.edits.into_iter().for_each(|edit| edit(&mut invite));
+        invite
     }
 }

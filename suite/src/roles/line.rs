@@ -40,11 +40,19 @@ impl Line {
         prepare: impl FnOnce(&mut Media),
         finish: impl FnOnce(&mut Draft),
     ) -> Step<Self> {
+        Self::start(station, to, |media| {
+            prepare(media);
+            invite.set_body(sdp::MEDIA_TYPE, media.offer());
+            station.edit(&mut invite);
+            finish(&mut invite);
+            invite
+        })
+    }
+
+    /// Starts a call with the INVITE that `draft` makes for its media.
+    pub(super) fn start(station: &Rc<Station>, to: SocketAddr, draft: impl FnOnce(&mut Media) -> Draft) -> Step<Self> {
         let (mut media, voice) = station.voice()?;
-        prepare(&mut media);
-        invite.set_body(sdp::MEDIA_TYPE, media.offer());
-        station.edit(&mut invite);
-        finish(&mut invite);
+        let invite = draft(&mut media);
         let handle = station.node.act(|agent| agent.call(invite, to, Some(media)));
         Ok(Self::new(station, handle, voice))
     }

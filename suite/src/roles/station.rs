@@ -39,6 +39,11 @@ impl Site {
         Rc::new(Self { lab, tap: Tap::new(target), recent_ports: RefCell::default() })
     }
 
+    /// The same run, for another subscriber.
+    pub fn for_lab(&self, lab: Lab) -> Rc<Self> {
+        Rc::new(Self { lab, tap: self.tap.clone(), recent_ports: RefCell::default() })
+    }
+
     /// The address of this machine that `peer` is reached from. Nothing is sent.
     pub fn address_towards(peer: SocketAddr) -> Step<IpAddr> {
         let any = if peer.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };

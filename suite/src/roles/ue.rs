@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -176,6 +177,12 @@ impl Ue {
             _ => format!("check `domain`, and that the core serves {}", self.lab().impu()),
         };
         format!("the registration was refused with {}: {cause}", response.summary())
+    }
+
+    /// That of its registration.
+    pub fn lifetime(&self) -> Option<Duration> {
+        let ok = self.registration.borrow().clone()?;
+        Some(Duration::from_secs(ok.expiry(&ok.address("Contact")?)?.into()))
     }
 
     pub async fn deregister(&self) -> Step {

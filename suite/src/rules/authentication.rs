@@ -2,6 +2,8 @@
 
 use super::{Evidence, Judge};
 use crate::ims::sec_agree::{CLIENT, Entry as Mechanism, Ports, SERVER, VERIFY};
+use crate::ims::aka::Challenge;
+use crate::lab::Lab;
 use crate::sip::{Digest, Message};
 use crate::trace::{Entry, Exchange, Happening, Party, Quirk, Transport};
 
@@ -22,6 +24,28 @@ pub struct Round<'a> {
     pub first: &'a Entry,
     pub challenge: &'a Entry,
     pub next: Option<&'a Exchange<'a>>,
+}
+
+impl<'a> Round<'a> {
+    fn nonce(&self) -> Option<&'a str> {
+        aka_challenge(&self.challenge.message)?.get("nonce")
+    }
+
+    /// The next REGISTER, if it answers this challenge.
+    pub fn answer(&self) -> Option<&'a Exchange<'a>> {
+        self.next.filter(|next| credentials(next).is_some_and(|fields| fields.is_answer() && fields.get("nonce") == self.nonce()))
+    }
+
+    /// The SQN that the next REGISTER has in an AUTS whose MAC is right.
+    pub fn claimed_sqn(&self, lab: &Lab) -> Option<u64> {
+        let auts = credentials(self.next?)?.get("auts")?;
+        lab.subscriber.keys()?.resynchronise(&Challenge::from_nonce(self.nonce()?)?.rand, auts)
+    }
+}
+
+/// The SQN of a challenge whose MAC is right.
+pub fn sqn(response: &Message, lab: &Lab) -> Option<u64> {
+    lab.subscriber.keys()?.verify(&Challenge::from_nonce(aka_challenge(response)?.get("nonce")?)?)
 }
 
 impl Evidence<'_> {
@@ -108,7 +132,7 @@ impl Evidence<'_> {
 pub fn is_complete(judge: &mut Judge, entry: &Entry, header: &str) {
     let mechanisms = Mechanism::all(&entry.message, header);
     judge.field(!mechanisms.is_empty(), entry, header, "ipsec-3gpp");
-    if let Some((text, flaw)) = mechanisms.iter().find_map(|own| Some((own.text, own.flaw()?))) {
+    if let Some((text, flaw)) = mechanisms.iter().find_map(|own| Some((own.text, own.flaw(header == CLIENT)?))) {
         judge.that(false, entry, text, "an algorithm, two SPIs and two protected ports", flaw);
     }
 }

@@ -20,7 +20,7 @@ use std::sync::LazyLock;
 use evidence::Evidence;
 pub use judge::Finding;
 use judge::Judge;
-pub use robustness::RULES as ROBUSTNESS;
+pub use robustness::{LOAD, RULES as ROBUSTNESS};
 
 use crate::lab::Lab;
 use crate::trace::{Party, Trace};
@@ -69,6 +69,11 @@ const COMMON: [&[Rule]; 2] = [syntax::RULES, values::RULES];
 
 pub fn all() -> impl Iterator<Item = &'static Rule> {
     COMMON.iter().chain(core::RULES).chain(device::RULES).copied().flatten()
+}
+
+/// With those that no single trace can break.
+pub fn listed() -> impl Iterator<Item = &'static Rule> {
+    all().chain(&ROBUSTNESS).chain(&LOAD)
 }
 
 pub fn find(id: &str) -> Option<&'static Rule> {

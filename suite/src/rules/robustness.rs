@@ -1,7 +1,10 @@
-//! What `imsos fuzz` holds a target to. These are decided over many flows, and no single trace can break one.
+//! What `imsos fuzz` and `imsos load` hold a target to. These are decided over many flows, and no single trace can break one.
 
 use super::Level::Shall;
 use super::Rule;
+
+/// No text says how robust or how fast a target must be.
+const OWN: &str = "no clause: a criterion of imsos";
 
 const fn rule(id: &'static str, clause: &'static str, meaning: &'static str) -> Rule {
     Rule { id, level: Shall, clause, meaning, check: |_, _| {} }
@@ -10,13 +13,26 @@ const fn rule(id: &'static str, clause: &'static str, meaning: &'static str) -> 
 pub static RULES: [Rule; 3] = [
     rule(
         "fuzz.outage",
-        "TS 23.167 4.1",
+        OWN,
         "After bad input, a valid emergency call still goes through within the `wait` time.",
     ),
-    rule("fuzz.errors", "TS 23.167 4.1", "After bad input, valid emergency calls do not keep getting 5xx."),
+    rule("fuzz.errors", OWN, "After bad input, valid emergency calls do not keep getting 5xx."),
     rule(
         "fuzz.malformed",
         "RFC 3261 25.1",
         "To input that is odd but well-formed, the target's output is well-formed too.",
+    ),
+];
+
+pub static LOAD: [Rule; 2] = [
+    rule(
+        "load.failures",
+        OWN,
+        "Under load, no more calls fail than `--max-failures` allows. The limit is the lab's.",
+    ),
+    rule(
+        "load.setup-time",
+        OWN,
+        "Under load, 99% of calls are set up within `--max-setup`. The limit is the lab's.",
     ),
 ];

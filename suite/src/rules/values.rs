@@ -165,10 +165,9 @@ fn pidf_valid(evidence: &Evidence, judge: &mut Judge) {
     for entry in evidence.sent() {
         for conveyed in location::conveyed(&entry.message) {
             let Conveyed::Value { part, .. } = conveyed else { continue };
-            let flaw = match Pidf::parse(part.content) {
-                _ if !part.is(location::MEDIA_TYPE) => Some(format!("a part that is not {}", location::MEDIA_TYPE)),
-                Ok(pidf) => pidf.lack.map(str::to_owned),
-                Err(error) => Some(error),
+            let flaw = match part.is(location::MEDIA_TYPE) {
+                true => Pidf::flaw(part.content),
+                false => Some(format!("a part that is not {}", location::MEDIA_TYPE)),
             };
             judge.that(flaw.is_none(), entry, part.content, "a location object", flaw.unwrap_or_default());
         }

@@ -38,7 +38,7 @@ impl<'a> Address<'a> {
 
     /// Whether the URI itself, not the header field, has this parameter.
     pub fn has_uri_param(&self, name: &str) -> bool {
-        self.parsed().and_then(Uri::sip).is_some_and(|uri| uri.param(name).is_some())
+        self.uri.contains(';') && self.parsed().and_then(Uri::sip).is_some_and(|uri| uri.param(name).is_some())
     }
 
     /// Whether two contacts name one port. A P-CSCF may have changed their parameters.

@@ -2,9 +2,9 @@
 
 use memchr::memmem;
 
+use super::fields::{self, Field};
 use super::grammar::{Params, is_token, trim, unwrap, with_params};
-use super::message::header_block;
-use super::{Flaw, Header, Kind, Message};
+use super::{Defect, Flaw, Header, Kind, Message, Span};
 
 /// The most parts that are read from one message.
 pub const MAX_PARTS: usize = 100;
@@ -38,15 +38,27 @@ impl<'a> MediaType<'a> {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Part<'a> {
-    pub headers: Vec<Header<'a>>,
+    /// Those of the whole message.
+    bytes: &'a [u8],
+    fields: &'a [Field],
     pub content: &'a [u8],
 }
 
 impl<'a> Part<'a> {
+    fn text(&self, field: &Field) -> Option<Header<'a>> {
+        let [name, value] = [field.name(), field.value()].map(|span| str::from_utf8(&self.bytes[span]).ok());
+        Some(Header { name: name?, value: value? })
+    }
+
+    pub fn headers(&self) -> impl Iterator<Item = Header<'a>> {
+        self.fields.iter().filter_map(|field| self.text(field))
+    }
+
     pub fn header(&self, name: &str) -> Option<&'a str> {
-        self.headers.iter().find(|header| header.is(name)).map(|header| header.value)
+        let candidates = self.fields.iter().filter(|field| field.key == fields::key(name.as_bytes()));
+        candidates.filter_map(|field| self.text(field)).find(|header| header.is(name)).map(|header| header.value)
     }
 
     pub fn is(&self, media_type: &str) -> bool {
@@ -71,53 +83,70 @@ impl<'a> Part<'a> {
     }
 }
 
-pub(super) fn parts<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) -> Vec<Part<'a>> {
-    let mut leaves = Vec::new();
-    if !message.body().is_empty() {
-        let describes_body =
-            |header: &Header| ["Content-Type", "Content-ID", "Content-Disposition"].iter().any(|n| header.is(n));
-        let whole = Part { headers: message.headers().filter(describes_body).collect(), content: message.body() };
-        collect(whole, 0, &mut leaves, flaws);
-    }
-    leaves
+/// Where the leaves of a body lie, and what is wrong with its framing.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Layout {
+    leaves: Vec<(Vec<Field>, Span)>,
+    pub defects: Vec<Defect>,
 }
 
-fn collect<'a>(part: Part<'a>, depth: usize, leaves: &mut Vec<Part<'a>>, flaws: &mut Vec<Flaw<'a>>) {
-    let media_type = part.header("Content-Type").map(MediaType::parse);
-    let Some(multipart) = media_type.filter(|kind| kind.main.eq_ignore_ascii_case("multipart")) else {
-        return leaves.push(part);
-    };
-    if depth == MAX_NESTING {
-        return flaws.push(Flaw::new(Kind::Unreadable, multipart.text, format!("parts nest over {MAX_NESTING} deep")));
-    }
-    let Some(boundary) = multipart.params.value("boundary").filter(|boundary| !boundary.is_empty()) else {
-        return flaws.push(Flaw::new(Kind::Multipart, multipart.text, "a multipart type names no boundary"));
-    };
-    let (pieces, closed) = cut(part.content, boundary);
-    if !closed {
-        let what =
-            if pieces.is_empty() { "the boundary is not in the body" } else { "the closing boundary is missing" };
-        flaws.push(Flaw::new(Kind::Multipart, boundary, what));
-    }
-    for piece in pieces {
-        if leaves.len() == MAX_PARTS {
-            return flaws.push(Flaw::new(Kind::Unreadable, boundary, format!("more than {MAX_PARTS} parts")));
+impl Layout {
+    pub fn of(message: &Message, body: Span) -> Self {
+        let mut layout = Self::default();
+        if !body.is_empty() {
+            let describes_body = |header: Header| {
+                ["Content-Type", "Content-ID", "Content-Disposition"].iter().any(|name| header.is(name))
+            };
+            let own = message.fields().iter().zip(message.headers()).filter(|(_, header)| describes_body(*header));
+            layout.collect(message, own.map(|(field, _)| *field).collect(), body, 0);
         }
-        collect(read_part(piece, flaws), depth + 1, leaves, flaws);
+        layout
     }
-}
 
-fn read_part<'a>(piece: &'a [u8], flaws: &mut Vec<Flaw<'a>>) -> Part<'a> {
-    let mut found = Vec::new();
-    let (fields, content) = header_block(piece, &mut found);
-    // A part may end with its header (RFC 2046 5.1.1), so an empty place is no flaw.
-    flaws.extend(
-        found.into_iter().filter(|flaw| !flaw.at.is_empty()).map(|flaw| Flaw { kind: Kind::Multipart, ..flaw }),
-    );
-    let text = |[name, value]: [&'a [u8]; 2]| {
-        Some(Header { name: str::from_utf8(name).ok()?, value: str::from_utf8(value).ok()? })
-    };
-    Part { headers: fields.into_iter().filter_map(text).collect(), content }
+    pub fn parts<'a>(&'a self, bytes: &'a [u8]) -> impl Iterator<Item = Part<'a>> {
+        self.leaves.iter().map(|(fields, content)| Part { bytes, fields, content: &bytes[content.clone()] })
+    }
+
+    fn collect(&mut self, message: &Message, own: Vec<Field>, content: Span, depth: usize) {
+        let (bytes, defect) =
+            (message.bytes(), |kind, at: &str, what: String| Defect { kind, span: message.span_of(at), what });
+        let media_type = Part { bytes, fields: &own, content: &[] }.header("Content-Type").map(MediaType::parse);
+        let Some(multipart) = media_type.filter(|kind| kind.main.eq_ignore_ascii_case("multipart")) else {
+            return self.leaves.push((own, content));
+        };
+        if depth == MAX_NESTING {
+            return self.defects.push(defect(
+                Kind::Unreadable,
+                multipart.text,
+                format!("parts nest over {MAX_NESTING} deep"),
+            ));
+        }
+        let Some(boundary) = multipart.params.value("boundary").filter(|boundary| !boundary.is_empty()) else {
+            return self.defects.push(defect(
+                Kind::Multipart,
+                multipart.text,
+                "a multipart type names no boundary".to_owned(),
+            ));
+        };
+        let (pieces, closed) = cut(&bytes[content], boundary);
+        if !closed {
+            let what =
+                if pieces.is_empty() { "the boundary is not in the body" } else { "the closing boundary is missing" };
+            self.defects.push(defect(Kind::Multipart, boundary, what.to_owned()));
+        }
+        for piece in pieces.into_iter().map(|piece| message.span_of(piece)) {
+            if self.leaves.len() == MAX_PARTS {
+                return self.defects.push(defect(Kind::Unreadable, boundary, format!("more than {MAX_PARTS} parts")));
+            }
+            let mut found = Vec::new();
+            let (fields, start) = fields::read(&bytes[..piece.end], piece.start, &mut found);
+            // A part may end with its header (RFC 2046 5.1.1), so an empty place is no flaw.
+            self.defects.extend(
+                found.into_iter().filter(|own| !own.span.is_empty()).map(|own| Defect { kind: Kind::Multipart, ..own }),
+            );
+            self.collect(message, fields, start..piece.end, depth + 1);
+        }
+    }
 }
 
 /// The pieces between delimiter lines, and whether the closing delimiter was found.

@@ -1,7 +1,7 @@
 //! A message being written or edited.
 
+use super::fields::long_name;
 use super::grammar::split;
-use super::message::long_name;
 use super::{Address, Message};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -126,7 +126,7 @@ impl Draft {
             body.extend([format!("--{boundary}\r\n{fields}\r\n").as_bytes(), content, b"\r\n"].concat());
         };
         for part in before.parts() {
-            write(&mut part.headers.iter().map(|header| (long_name(header.name), header.value)), part.content);
+            write(&mut part.headers().map(|header| (long_name(header.name), header.value)), part.content);
         }
         write(&mut headers.iter().copied(), content);
         body.extend(format!("--{boundary}--\r\n").bytes());
@@ -134,9 +134,17 @@ impl Draft {
     }
 
     pub fn build(&self) -> Message {
-        let fields: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let head = format!("{}\r\n{fields}Content-Length: {}\r\n\r\n", self.start_line, self.body.len());
-        Message::parse([head.as_bytes(), &self.body].concat())
+        let length = self.body.len().to_string();
+        let lines = self.headers.iter().map(|(name, value)| (&**name, &**value)).chain([("Content-Length", &*length)]);
+        let size = lines.clone().map(|(name, value)| name.len() + value.len() + 4).sum::<usize>();
+        let mut text = String::with_capacity(self.start_line.len() + size + 4 + self.body.len());
+        text.push_str(&self.start_line);
+        for (name, value) in lines {
+            text.extend(["\r\n", name, ": ", value]);
+        }
+        let mut bytes = (text + "\r\n\r\n").into_bytes();
+        bytes.extend_from_slice(&self.body);
+        Message::parse(bytes)
     }
 }
 

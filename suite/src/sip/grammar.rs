@@ -18,7 +18,7 @@ pub fn is_token_char(c: char) -> bool {
 }
 
 pub fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.chars().all(is_token_char)
+    !text.is_empty() && text.bytes().all(|byte| is_token_char(byte.into()))
 }
 
 pub fn is_digits(text: &str) -> bool {
@@ -31,7 +31,9 @@ pub fn is_blank(c: char) -> bool {
 }
 
 pub fn trim(text: &str) -> &str {
-    text.trim_matches(is_blank)
+    let is_blank = |byte: &u8| is_blank((*byte).into());
+    let rest = &text[text.bytes().take_while(is_blank).count()..];
+    &rest[..rest.len() - rest.bytes().rev().take_while(is_blank).count()]
 }
 
 /// Digits alone: `str::parse` would take a sign as well.
@@ -76,19 +78,33 @@ pub fn first_char(text: &str) -> &str {
 
 /// The position of the first `wanted` that is outside quotes and angle brackets.
 pub fn find_outside(text: &str, wanted: u8) -> Option<usize> {
-    let mut closer = None;
-    let mut bytes = text.bytes().enumerate();
-    while let Some((at, byte)) = bytes.next() {
-        match (closer, byte) {
-            (None, _) if byte == wanted => return Some(at),
-            (None, b'"') => closer = Some(b'"'),
-            (None, b'<') => closer = Some(b'>'),
-            (Some(b'"'), b'\\') => drop(bytes.next()),
-            (Some(end), _) if byte == end => closer = None,
-            _ => {}
+    let (bytes, mut at) = (text.as_bytes(), 0);
+    loop {
+        at += find_any([wanted, b'"', b'<'], bytes.get(at..)?)?;
+        let closer = match bytes[at] {
+            byte if byte == wanted => return Some(at),
+            b'"' => [b'"', b'\\', b'"'],
+            _ => [b'>'; 3],
+        };
+        at += 1;
+        loop {
+            at += find_any(closer, bytes.get(at..)?)? + 1;
+            if bytes[at - 1] != b'\\' {
+                break;
+            }
+            at += 1;
         }
     }
-    None
+}
+
+/// memchr pays off only beyond a few bytes.
+#[inline]
+fn find_any([a, b, c]: [u8; 3], bytes: &[u8]) -> Option<usize> {
+    if bytes.len() < 16 {
+        bytes.iter().position(|byte| [a, b, c].contains(byte))
+    } else {
+        memchr::memchr3(a, b, c, bytes)
+    }
 }
 
 /// The trimmed pieces between separators, empty ones included.

@@ -1,56 +1,15 @@
 //! Framing: a datagram becomes a start line, header fields and a body (RFC 3261 clause 7).
 
-use nom::bytes::complete::{take_till, take_while};
-use nom::character::complete::char;
-use nom::combinator::opt;
-use nom::{IResult, Parser};
+use std::sync::OnceLock;
 
+use super::body::Layout;
+use super::fields::{self, Field};
 use super::grammar::{self, is_blank, number, split, trim};
 use super::uri::SipUri;
-use super::{Address, Defect, Flaw, Kind, Part, Span, Uri, Via, body};
+use super::{Address, Defect, Header, Kind, Part, Span, Uri, Via};
 
 /// The largest message that is read. A UDP datagram holds a quarter of it.
 pub const MAX_MESSAGE: usize = 256 * 1024;
-/// The most header lines that are read.
-pub const MAX_HEADERS: usize = 1000;
-
-/// Compact forms (RFC 3261 7.3.3 and the IANA registry).
-const COMPACT: [(&str, &str); 15] = [
-    ("a", "Accept-Contact"),
-    ("b", "Referred-By"),
-    ("c", "Content-Type"),
-    ("e", "Content-Encoding"),
-    ("f", "From"),
-    ("i", "Call-ID"),
-    ("k", "Supported"),
-    ("l", "Content-Length"),
-    ("m", "Contact"),
-    ("o", "Event"),
-    ("r", "Refer-To"),
-    ("s", "Subject"),
-    ("t", "To"),
-    ("v", "Via"),
-    ("x", "Session-Expires"),
-];
-
-pub(super) fn long_name(name: &str) -> &str {
-    let compact = || COMPACT.iter().find(|(short, _)| short.eq_ignore_ascii_case(name));
-    if name.len() == 1 { compact().map_or(name, |(_, long)| long) } else { name }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Header<'a> {
-    /// As written.
-    pub name: &'a str,
-    /// Trimmed; folds stay in it.
-    pub value: &'a str,
-}
-
-impl Header<'_> {
-    pub fn is(&self, name: &str) -> bool {
-        long_name(self.name).eq_ignore_ascii_case(name)
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Start {
@@ -61,62 +20,23 @@ enum Start {
 
 #[derive(Clone, Debug)]
 pub struct Message {
-    bytes: Vec<u8>,
-    /// The bytes before the body as text, at the same positions: what is not UTF-8 has become SUB.
+    /// The whole message if it is UTF-8. Otherwise the bytes before the body, at the same positions: what is not
+    /// UTF-8 has become SUB.
     head: String,
+    /// The bytes of a message that is not UTF-8.
+    binary: Option<Vec<u8>>,
     start_line: Span,
     start: Start,
-    headers: Vec<(Span, Span)>,
+    headers: Vec<Field>,
     body: Span,
     /// What framing found wrong. The fields are checked by [`super::syntax`].
     framing: Vec<Defect>,
+    layout: OnceLock<Layout>,
 }
 
 fn position(outer: &[u8], inner: &[u8]) -> Option<Span> {
     let start = inner.as_ptr().addr().checked_sub(outer.as_ptr().addr())?;
     (start + inner.len() <= outer.len()).then_some(start..start + inner.len())
-}
-
-/// One line without its end, and whether that end had a carriage return; `None` for a last line with no end.
-fn line(input: &[u8]) -> IResult<&[u8], (&[u8], Option<bool>)> {
-    let (rest, (text, end)) = (take_till(|b| b == b'\n'), opt(char('\n'))).parse(input)?;
-    let bare = text.strip_suffix(b"\r");
-    Ok((rest, (bare.unwrap_or(text), end.map(|_| bare.is_some()))))
-}
-
-/// The header fields at the start of `input`, as name and value, and the bytes after the empty line.
-pub(super) fn header_block<'a>(mut input: &'a [u8], flaws: &mut Vec<Flaw<'a>>) -> (Vec<[&'a [u8]; 2]>, &'a [u8]) {
-    let all = input;
-    let mut fields: Vec<[&[u8]; 2]> = Vec::with_capacity(24);
-    let mut bare_feed = None;
-    let mut count = 0;
-    while let Ok((rest, (text, end))) = line(input) {
-        input = rest;
-        count += 1;
-        if end == Some(false) {
-            bare_feed.get_or_insert(text);
-        }
-        match (text.first(), fields.last_mut(), memchr::memchr(b':', text)) {
-            (None, ..) if end.is_none() => flaws.push(Flaw::new(Kind::Framing, text, "no empty line ends the header")),
-            (None, ..) => {}
-            _ if count > MAX_HEADERS => {
-                flaws.push(Flaw::new(Kind::Unreadable, text, format!("more than {MAX_HEADERS} header lines")));
-                return (fields, &all[all.len()..]);
-            }
-            (Some(b' ' | b'\t'), Some([_, value]), _) => {
-                if let (Some(first), Some(last)) = (position(all, value), position(all, text)) {
-                    *value = &all[first.start..last.end];
-                }
-            }
-            (_, _, Some(colon)) => fields.push([text[..colon].trim_ascii_end(), &text[colon + 1..]]),
-            _ => flaws.push(Flaw::new(Kind::Framing, text, "a header line has no colon")),
-        }
-        if text.is_empty() {
-            break;
-        }
-    }
-    flaws.extend(bare_feed.map(|text| Flaw::new(Kind::Framing, text, "a line ends in LF, not CRLF")));
-    (fields.into_iter().map(|[name, value]| [name, value.trim_ascii()]).collect(), input)
 }
 
 fn as_text(bytes: &[u8]) -> String {
@@ -148,38 +68,37 @@ impl Start {
 
 impl Message {
     pub fn parse(bytes: impl Into<Vec<u8>>) -> Self {
-        let bytes: Vec<u8> = bytes.into();
-        let place = |slice: &[u8]| position(&bytes, slice).unwrap_or_default();
-        let mut flaws = Vec::new();
+        let (bytes, mut framing): (Vec<u8>, _) = (bytes.into(), Vec::new());
         // Line ends before the start line are ignored (RFC 3261 7.5).
-        let first = (take_while(|b| b == b'\r' || b == b'\n'), line).parse(&bytes[..]);
-        let (rest, (_, (start_line, end))) = first.unwrap_or((&[], (&[], (&[], None))));
-        let start = if bytes.len() > MAX_MESSAGE { Start::Unreadable } else { Start::parse(&bytes, start_line) };
-        let (fields, tail) = if start == Start::Unreadable {
-            let what = match bytes.len() > MAX_MESSAGE {
+        let first = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
+        let feed = memchr::memchr(b'\n', &bytes[first..]).map(|at| first + at);
+        let end = feed.unwrap_or(bytes.len());
+        let start_line = first..end - usize::from(bytes[first..end].ends_with(b"\r"));
+        let is_too_long = bytes.len() > MAX_MESSAGE;
+        let start = if is_too_long { Start::Unreadable } else { Start::parse(&bytes, &bytes[start_line.clone()]) };
+        let (headers, body) = if start == Start::Unreadable {
+            let what = match is_too_long {
                 true => format!("more than {MAX_MESSAGE} bytes"),
                 false => "neither a request line nor a status line".to_owned(),
             };
-            flaws.push(Flaw::new(Kind::Unreadable, start_line, what));
-            (Vec::new(), &rest[rest.len()..])
+            framing.push(Defect { kind: Kind::Unreadable, span: start_line.clone(), what });
+            (Vec::new(), bytes.len())
         } else {
-            header_block(rest, &mut flaws)
+            fields::read(&bytes, feed.map_or(end, |feed| feed + 1), &mut framing)
         };
-        if end == Some(false) && flaws.is_empty() {
-            flaws.push(Flaw::new(Kind::Framing, start_line, "a line ends in LF, not CRLF"));
+        if feed == Some(start_line.end) && framing.is_empty() {
+            framing.push(Defect {
+                kind: Kind::Framing,
+                span: start_line.clone(),
+                what: "a line ends in LF, not CRLF".to_owned(),
+            });
         }
-        let mut message = Self {
-            head: as_text(&bytes[..place(tail).start]),
-            start_line: place(start_line),
-            start,
-            headers: fields.iter().map(|[name, value]| (place(name), place(value))).collect(),
-            body: place(tail),
-            framing: flaws
-                .iter()
-                .map(|f| Defect { kind: f.kind, span: place(f.at), what: f.what.to_string() })
-                .collect(),
-            bytes,
+        let body = body..bytes.len();
+        let (head, binary) = match String::from_utf8(bytes) {
+            Ok(text) => (text, None),
+            Err(error) => (as_text(&error.as_bytes()[..body.start]), Some(error.into_bytes())),
         };
+        let mut message = Self { head, binary, start_line, start, headers, body, framing, layout: OnceLock::new() };
         // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
         if let Some(length) = message.number::<usize>("Content-Length").filter(|length| *length <= message.body.len()) {
             message.body.end = message.body.start + length;
@@ -188,13 +107,13 @@ impl Message {
     }
 
     pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+        self.binary.as_deref().unwrap_or(self.head.as_bytes())
     }
 
     /// The bytes with each digest response masked, as a password can be guessed from one, and with the keys that a
     /// challenge has inside a core.
     pub fn without_secrets(&self) -> Vec<u8> {
-        let mut bytes = self.bytes.clone();
+        let mut bytes = self.bytes().to_vec();
         let names = ["Authorization", "Proxy-Authorization", "WWW-Authenticate"];
         let params = names.into_iter().flat_map(|name| self.values(name));
         let params =
@@ -211,7 +130,7 @@ impl Message {
     pub fn span_of(&self, slice: &(impl AsRef<[u8]> + ?Sized)) -> Span {
         let slice = slice.as_ref();
         position(self.head.as_bytes(), slice)
-            .or_else(|| position(&self.bytes, slice))
+            .or_else(|| position(self.bytes(), slice))
             .unwrap_or(self.start_line.clone())
     }
 
@@ -259,21 +178,31 @@ impl Message {
         match self.method() {
             Some(method) => format!("{method} {}", self.uri()),
             None if self.is_sip() => trim(self.start_line().trim_start_matches(|c| !is_blank(c))).to_owned(),
-            None => format!("{} bytes that are not SIP", self.bytes.len()),
+            None => format!("{} bytes that are not SIP", self.bytes().len()),
         }
     }
 
+    fn header_at(&self, field: &Field) -> Header<'_> {
+        Header { name: &self.head[field.name()], value: &self.head[field.value()] }
+    }
+
     pub fn headers(&self) -> impl Iterator<Item = Header<'_>> {
-        self.headers
-            .iter()
-            .map(|(name, value)| Header { name: &self.head[name.clone()], value: &self.head[value.clone()] })
+        self.headers.iter().map(|field| self.header_at(field))
+    }
+
+    pub(super) fn fields(&self) -> &[Field] {
+        &self.headers
     }
 
     /// The value of each line with this name.
+    #[inline]
     pub fn lines<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.headers().filter(move |header| header.is(name)).map(|header| header.value)
+        let key = fields::key(name.as_bytes());
+        let candidates = self.headers.iter().filter(move |field| field.key == key).map(|field| self.header_at(field));
+        candidates.filter(move |header| header.is(name)).map(|header| header.value)
     }
 
+    #[inline]
     pub fn header(&self, name: &str) -> Option<&str> {
         self.lines(name).next()
     }
@@ -343,12 +272,12 @@ impl Message {
     }
 
     pub fn body(&self) -> &[u8] {
-        &self.bytes[self.body.clone()]
+        &self.bytes()[self.body.clone()]
     }
 
     /// What follows the stated length.
     pub fn surplus(&self) -> &[u8] {
-        &self.bytes[self.body.end..]
+        &self.bytes()[self.body.end..]
     }
 
     /// Whether this response belongs to the transaction of `request`.
@@ -360,12 +289,16 @@ impl Message {
     }
 
     /// The body as its leaves: itself, or each part of a multipart body.
-    pub fn parts(&self) -> Vec<Part<'_>> {
-        body::parts(self, &mut Vec::new())
+    pub fn parts(&self) -> impl Iterator<Item = Part<'_>> {
+        self.layout().parts(self.bytes())
+    }
+
+    pub(super) fn layout(&self) -> &Layout {
+        self.layout.get_or_init(|| Layout::of(self, self.body.clone()))
     }
 
     /// The first part of this media type.
     pub fn part(&self, media_type: &str) -> Option<Part<'_>> {
-        self.parts().into_iter().find(|part| part.is(media_type))
+        self.parts().find(|part| part.is(media_type))
     }
 }

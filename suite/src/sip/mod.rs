@@ -8,6 +8,7 @@ mod body;
 mod defect;
 mod digest;
 mod draft;
+mod fields;
 pub mod grammar;
 mod message;
 pub mod sdp;
@@ -21,7 +22,8 @@ pub use body::{MediaType, Part};
 pub use defect::{Defect, Flaw, Kind};
 pub use digest::Digest;
 pub use draft::Draft;
-pub use message::{Header, MAX_MESSAGE, Message};
+pub use fields::Header;
+pub use message::{MAX_MESSAGE, Message};
 pub use uri::{HostPort, Uri};
 pub use via::Via;
 

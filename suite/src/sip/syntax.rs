@@ -1,12 +1,14 @@
 //! The strict reading of a message: everything in it that RFC 3261's grammar and limits forbid.
 
+use std::sync::LazyLock;
+
 use nom::Parser;
 use nom::bytes::complete::{tag, take_while_m_n};
 
 use super::grammar::{Parsed, first_char, is_blank, is_digits, is_token, is_token_char, number, split, strip_prefix};
 use super::grammar::{trim, with_params};
 use super::sdp::{self, Sdp};
-use super::{Address, Defect, Flaw, Header, Kind, MediaType, Message, Uri, Via, body};
+use super::{Address, Defect, Flaw, Header, Kind, MediaType, Message, Uri, Via, fields};
 
 type Checked<'a> = Result<(), Flaw<'a>>;
 type Check = fn(&str) -> Checked;
@@ -77,11 +79,21 @@ pub fn defects(message: &Message) -> Vec<Defect> {
     }
     let mut flaws = Vec::from_iter(start_line(message).err());
     whole_message(message, &mut flaws);
-    let parts = body::parts(message, &mut flaws);
-    flaws.extend(parts.iter().filter(|part| part.is(sdp::MEDIA_TYPE)).flat_map(|part| Sdp::parse(part.content).flaws));
+    defects.extend_from_slice(&message.layout().defects);
+    flaws.extend(
+        message.parts().filter(|part| part.is(sdp::MEDIA_TYPE)).flat_map(|part| Sdp::parse(part.content).flaws),
+    );
     defects.extend(flaws.into_iter().map(|flaw| place(flaw, "")));
     defects.sort_by_key(|defect| defect.span.start);
     defects
+}
+
+/// The place of a header's field in [`FIELDS`].
+fn row(header: Header) -> Option<usize> {
+    static KEYS: LazyLock<Vec<u32>> =
+        LazyLock::new(|| FIELDS.iter().map(|(name, ..)| fields::key(name.as_bytes())).collect());
+    let key = fields::key(fields::long_name(header.name).as_bytes());
+    KEYS.iter().zip(FIELDS).position(|(own, (name, ..))| *own == key && header.is(name))
 }
 
 /// What is wrong with one header line.
@@ -92,7 +104,7 @@ pub fn check_header(header: Header<'_>) -> Vec<Flaw<'_>> {
     if let Some(control) = control_byte(header.value) {
         return vec![Flaw::header(control, "the value holds a control byte, or bytes that are not UTF-8")];
     }
-    let Some((_, count, check)) = FIELDS.iter().find(|(name, ..)| header.is(name)) else { return Vec::new() };
+    let Some((_, count, check)) = row(header).map(|at| &FIELDS[at]) else { return Vec::new() };
     match count {
         Count::ListOrEmpty if header.value.is_empty() => Vec::new(),
         _ if header.value.is_empty() => vec![Flaw::header(header.name, "the value is empty")],
@@ -116,6 +128,10 @@ fn control_byte(value: &str) -> Option<&str> {
         b'\r' => bytes.get(at + 1) != Some(&b'\n'),
         byte => byte.is_ascii_control() && !bytes[..*at].ends_with(b"\\"),
     };
+    // Without a branch for each byte, this is much the quicker way to find that there is none.
+    if !bytes.iter().fold(false, |found, byte| found | byte.is_ascii_control()) {
+        return None;
+    }
     (0..bytes.len()).find(is_bad).map(|at| first_char(&value[at..]))
 }
 
@@ -172,10 +188,14 @@ fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) {
     for (name, _) in due.iter().filter(|(name, due)| *due && message.header(name).is_none()) {
         flaws.push(Flaw::new(Kind::Missing, message.start_line(), format!("there is no {name}")));
     }
-    for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
-        flaws.extend(
-            message.lines(name).nth(1).map(|again| Flaw::new(Kind::Repeated, again, format!("a second {name}"))),
-        );
+    let all = message.fields();
+    let is_repeat = |at: &usize| all[..*at].iter().any(|earlier| earlier.key == all[*at].key);
+    if (1..all.len()).any(|at| is_repeat(&at)) {
+        for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
+            flaws.extend(
+                message.lines(name).nth(1).map(|again| Flaw::new(Kind::Repeated, again, format!("a second {name}"))),
+            );
+        }
     }
     if let (Some(method), Some((_, named))) = (message.method(), message.cseq())
         && method != named

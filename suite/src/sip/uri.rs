@@ -78,17 +78,18 @@ fn is_host_name(host: &str) -> bool {
 
 /// Checks that `text` holds only unreserved characters, escapes and `extra`.
 fn check_chars<'a>(text: &'a str, extra: &str, part: &str) -> Result<(), Flaw<'a>> {
-    for (at, c) in text.char_indices() {
+    for (at, byte) in text.bytes().enumerate().filter(|(_, byte)| !byte.is_ascii_alphanumeric()) {
         let escape = || text.get(at + 1..at + 3).is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()));
-        if !(c.is_ascii_alphanumeric() || "-_.!~*'()".contains(c) || extra.contains(c) || (c == '%' && escape())) {
+        if !(b"-_.!~*'()".iter().chain(extra.as_bytes()).any(|own| *own == byte) || (byte == b'%' && escape())) {
+            let c = text[at..].chars().next().unwrap_or_default();
             return Err(flaw(first_char(&text[at..]), format!("{c:?} must be escaped in {part}")));
         }
     }
     Ok(())
 }
 
-fn check_params<'a>(params: Params<'a>, extra: &str) -> Result<(), Flaw<'a>> {
-    check_chars(params.0, &format!(";=[]/:&+$`{extra}"), "a URI parameter")?;
+fn check_params<'a>(params: Params<'a>, allowed: &str) -> Result<(), Flaw<'a>> {
+    check_chars(params.0, allowed, "a URI parameter")?;
     match params.iter().any(|param| param.name.is_empty() || param.value == Some("")) {
         true => Err(flaw(params.0, "a URI parameter is empty")),
         false => Ok(()),
@@ -130,7 +131,7 @@ impl<'a> SipUri<'a> {
         let (rest, headers) = cut(rest, '?');
         let (host, params) = cut(rest, ';');
         let host = HostPort::parse(host)?;
-        check_params(Params(params), "")?;
+        check_params(Params(params), ";=[]/:&+$`")?;
         check_chars(headers, "[]/?:+$&=", "a URI header")?;
         Ok(Self { secure, user, host, params: Params(params), headers })
     }
@@ -179,7 +180,7 @@ impl<'a> TelUri<'a> {
             Ok(("", digits)) if !digits.chars().all(is_separator) => {}
             _ => return Err(flaw(number, "this is no telephone number")),
         }
-        check_params(Params(params), "?@,")?;
+        check_params(Params(params), ";=[]/:&+$`?@,")?;
         Ok(Self { number, params: Params(params) })
     }
 
@@ -214,7 +215,7 @@ impl<'a> Uri<'a> {
             let tail = take_while(|c: char| c.is_ascii_alphanumeric() || "+-.".contains(c));
             terminated(recognize((alpha1, tail)), char(':')).parse(input)
         }
-        if let Some(at) = text.find(is_blank) {
+        if let Some(at) = text.bytes().position(|byte| is_blank(byte.into())) {
             return Err(flaw(first_char(&text[at..]), "a URI holds a blank"));
         }
         let (rest, scheme) = scheme(text).map_err(|_| flaw(text, "a URI has no scheme"))?;

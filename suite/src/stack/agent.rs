@@ -1,6 +1,6 @@
 //! A user agent: it hands each message to the session or request that it belongs to, and answers strays.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
@@ -25,12 +25,79 @@ pub struct Agent {
     /// The final responses to requests outside a dialog.
     outcomes: BTreeMap<Handle, Rc<Message>>,
     handles: u64,
+    by_call_id: HashMap<String, Vec<Handle>>,
+    /// When each session's timers are next due, both ways round.
+    alarms: BTreeSet<(Instant, Handle)>,
+    alarm_of: HashMap<Handle, Instant>,
+    /// The sessions that are forgotten as soon as they have ended.
+    dismissed: BTreeSet<Handle>,
+    max_sessions: usize,
 }
 
 impl Agent {
     pub fn new(profile: Profile, now: Instant) -> Self {
-        let (sessions, outcomes) = Default::default();
-        Self { link: Link::new(profile, now), serves: &[], inbox: VecDeque::new(), sessions, outcomes, handles: 0 }
+        let (inbox, sessions, outcomes, handles, by_call_id, alarms, alarm_of, dismissed) = Default::default();
+        let (link, max_sessions) = (Link::new(profile, now), MAX_SESSIONS);
+        Self {
+            link,
+            serves: &[],
+            inbox,
+            sessions,
+            outcomes,
+            handles,
+            by_call_id,
+            alarms,
+            alarm_of,
+            dismissed,
+            max_sessions,
+        }
+    }
+
+    /// Makes room for many calls, and holds on to those that have ended only for their first few repeats.
+    pub fn prepare_for_load(&mut self) {
+        (self.max_sessions, self.link.transactions.linger) = (100 * MAX_SESSIONS, self.link.profile.timers.t1 * 8);
+    }
+
+    fn insert(&mut self, handle: Handle, session: Session) {
+        self.by_call_id.entry(session.invite.call_id().to_owned()).or_default().push(handle);
+        self.sessions.insert(handle, session);
+    }
+
+    fn remove(&mut self, handle: Handle) {
+        self.dismissed.remove(&handle);
+        let Some(session) = self.sessions.remove(&handle) else { return };
+        self.set_alarm(handle, None);
+        let others = self
+            .by_call_id
+            .get_mut(session.invite.call_id())
+            .map(|all| all.retain(|own| *own != handle))
+            .and_then(|()| self.by_call_id.get(session.invite.call_id()));
+        if others.is_some_and(Vec::is_empty) {
+            self.by_call_id.remove(session.invite.call_id());
+        }
+    }
+
+    fn set_alarm(&mut self, handle: Handle, due: Option<Instant>) {
+        let old = if let Some(due) = due { self.alarm_of.insert(handle, due) } else { self.alarm_of.remove(&handle) };
+        if old != due {
+            old.into_iter().for_each(|old| _ = self.alarms.remove(&(old, handle)));
+            self.alarms.extend(due.map(|due| (due, handle)));
+        }
+    }
+
+    fn find(&self, message: &Message, fits: impl Fn(&Session) -> bool) -> Option<Handle> {
+        self.by_call_id.get(message.call_id())?.iter().copied().find(|handle| self.session(*handle).is_some_and(&fits))
+    }
+
+    /// The session that this very message has begun.
+    pub fn invited_by(&self, invite: &Rc<Message>) -> Option<Handle> {
+        self.find(invite, |session| Rc::ptr_eq(&session.invite, invite))
+    }
+
+    /// Ends a session, and forgets it once that is done.
+    pub fn dismiss(&mut self, handle: Handle) {
+        self.dismissed.extend(self.sessions.contains_key(&handle).then_some(handle));
+        self.act(handle, Session::end);
     }
 
     fn handle(&mut self) -> Handle {
@@ -52,7 +119,8 @@ impl Agent {
     /// Starts a call. `invite` holds the offer that `media` made.
     pub fn call(&mut self, invite: Draft, to: SocketAddr, media: Option<Media>) -> Handle {
         let handle = self.handle();
-        self.sessions.insert(handle, Session::call(&mut self.link, handle, invite, to, media));
+        let session = Session::call(&mut self.link, handle, invite, to, media);
+        self.insert(handle, session);
         handle
     }
 
@@ -65,20 +133,27 @@ impl Agent {
     }
 
     pub fn act<T>(&mut self, handle: Handle, action: impl FnOnce(&mut Session, &mut Link) -> T) -> Option<T> {
-        Some(action(self.sessions.get_mut(&handle)?, &mut self.link))
+        let session = self.sessions.get_mut(&handle)?;
+        let result = action(session, &mut self.link);
+        let (due, is_over) = (session.deadline(), session.is_over());
+        if is_over && self.dismissed.contains(&handle) {
+            self.remove(handle)
+        } else {
+            self.set_alarm(handle, due)
+        }
+        Some(result)
     }
 
     /// Ends every session, in whichever state it is.
     pub fn end_all(&mut self) {
-        self.sessions.values_mut().for_each(|session| session.end(&mut self.link));
+        Vec::from_iter(self.sessions.keys().copied()).into_iter().for_each(|handle| _ = self.act(handle, Session::end));
     }
 
     /// Whether every session has ended and has no request under way. A call that has drawn no response at all cannot
     /// be cancelled yet, and does not count.
     pub fn is_idle(&self) -> bool {
-        let busy =
-            |handle| self.link.pending.values().any(|pending| pending.owner == handle && !pending.message.is("INVITE"));
-        self.sessions().all(|(handle, session)| (session.is_over() || session.responses.is_empty()) && !busy(handle))
+        self.link.pending.values().all(|pending| pending.message.is("INVITE") || pending.message.tag("To").is_none())
+            && self.sessions.values().all(|session| session.is_over() || session.responses.is_empty())
     }
 
     /// Forgets every session and transaction, and sends nothing for them.
@@ -92,7 +167,8 @@ impl Agent {
 
     /// Drops the sessions that have ended.
     pub fn forget_ended(&mut self) {
-        self.sessions.retain(|_, session| !session.is_over());
+        let ended = Vec::from_iter(self.sessions().filter(|(_, session)| session.is_over()).map(|(handle, _)| handle));
+        ended.into_iter().for_each(|handle| self.remove(handle));
     }
 
     fn dispatch(&mut self) {
@@ -111,19 +187,20 @@ impl Agent {
 
     fn on_request(&mut self, request: Incoming) {
         let message = request.message.clone();
-        if let Some(session) = self.sessions.values_mut().find(|session| session.owns(&request)) {
-            return session.on_request(&mut self.link, request);
+        if let Some(handle) = self.find(&message, |session| session.owns(&request)) {
+            self.act(handle, |session, link| session.on_request(link, request));
+            return;
         }
         match message.method().unwrap_or("") {
             "ACK" => {}
             "CANCEL" => self.link.reply(&request, 481),
             "NOTIFY" if self.has_asked(message.call_id()) => self.link.reply(&request, 200),
             _ if message.tag("To").is_some() => self.link.reply(&request, 481),
-            "INVITE" if self.sessions.len() >= MAX_SESSIONS => self.link.reply(&request, 503),
+            "INVITE" if self.sessions.len() >= self.max_sessions => self.link.reply(&request, 503),
             "INVITE" => {
                 self.link.reply(&request, 100);
                 let handle = self.handle();
-                self.sessions.insert(handle, Session::offered(&self.link, handle, request));
+                self.insert(handle, Session::offered(&self.link, handle, request));
             }
             method if self.serves.contains(&method) => self.inbox.push_back(request),
             "OPTIONS" | "NOTIFY" | "MESSAGE" => self.link.reply(&request, 200),
@@ -140,10 +217,13 @@ impl Agent {
 
     fn on_response(&mut self, key: &Key, response: Rc<Message>) {
         let pending = if response.is_final() { self.link.pending.remove(key) } else { None };
-        let session = self.sessions.values_mut().find(|session| session.sent(&response));
-        match (session, pending) {
-            (Some(session), Some(pending)) => session.on_final(&mut self.link, &pending, response),
-            (Some(session), None) => session.on_further_response(&mut self.link, response),
+        match (self.find(&response, |session| session.sent(&response)), pending) {
+            (Some(handle), Some(pending)) => {
+                _ = self.act(handle, |session, link| session.on_final(link, &pending, response))
+            }
+            (Some(handle), None) => _ = self.act(handle, |session, link| session.on_further_response(link, response)),
+            // Its session has been forgotten.
+            (None, Some(pending)) if pending.message.is("INVITE") || pending.message.tag("To").is_some() => {}
             (None, Some(pending)) => {
                 let next = || pending.message.cseq().map_or(1, |(sequence, _)| sequence + 1);
                 if self.link.retry(&pending, &response, next).is_none() {
@@ -158,7 +238,8 @@ impl Agent {
 impl Machine for Agent {
     fn advance(&mut self, now: Instant) {
         self.link.transactions.advance(now);
-        self.sessions.values_mut().for_each(|session| session.advance(&mut self.link));
+        let due = Vec::from_iter(self.alarms.iter().take_while(|(due, _)| *due <= now).map(|(_, handle)| *handle));
+        due.into_iter().for_each(|handle| _ = self.act(handle, Session::advance));
         self.dispatch();
     }
 
@@ -168,7 +249,7 @@ impl Machine for Agent {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.sessions.values().filter_map(Session::deadline).chain(self.link.transactions.deadline()).min()
+        self.alarms.first().map(|(due, _)| *due).into_iter().chain(self.link.transactions.deadline()).min()
     }
 
     fn poll_transmit(&mut self) -> Option<Transmit> {

@@ -27,7 +27,7 @@ pub struct Challenger {
     nonces: VecDeque<String>,
     /// The last one that was used.
     sqn: Option<u64>,
-    /// One that bears on a challenge holds for the next alone.
+    /// One that bears on a challenge holds for the next alone, and a zero in RES until it has been answered.
     pub quirk: Option<Quirk>,
 }
 
@@ -53,7 +53,7 @@ impl Challenger {
     }
 
     fn vector(&mut self, lab: &Lab, keys: &Keys) -> Challenge {
-        let quirk = self.quirk.take_if(|quirk| matches!(quirk, Quirk::BadMac | Quirk::StaleSqn | Quirk::ZeroInRes));
+        let quirk = self.quirk.take_if(|quirk| matches!(quirk, Quirk::BadMac | Quirk::StaleSqn)).or(self.quirk);
         // A zero byte trips many a stack. It comes only where a case is about it, so that no other case depends on luck.
         let fits = |rand: &aka::Key| keys.derive(rand).res[..8].contains(&0) == (quirk == Some(Quirk::ZeroInRes));
         let is_plain = |rand: &aka::Key| !keys.derive(rand).res.iter().skip(8).any(|byte| *byte == 0);
@@ -96,7 +96,8 @@ impl Challenger {
                     None if fields.is_objection() => return Proof::Doubted,
                     // A test USIM may be set to give the first half of RES.
                     None => {
-                        let res = password(keys.derive(&challenge.rand).res, self.quirk);
+                        self.quirk.take_if(|quirk| *quirk == Quirk::ZeroInRes);
+let res = password(keys.derive(&challenge.rand).res, self.quirk);
                         fits(&res) || (keys.is_xor() && res.get(..8).is_some_and(fits))
                     }
                 }

@@ -1,6 +1,6 @@
 //! A user agent's way to the wire: it adds Via and the lab's fields, and sends a request again when asked to.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
@@ -41,7 +41,7 @@ pub(super) struct Pending {
 pub struct Link {
     pub profile: Profile,
     pub(super) transactions: Transactions,
-    pub(super) pending: BTreeMap<Key, Pending>,
+    pub(super) pending: HashMap<Key, Pending>,
     /// The nonce that was last answered, and how often.
     nonce_use: (String, u32),
 }
@@ -51,7 +51,7 @@ impl Link {
         Self {
             transactions: Transactions::new(profile.timers, now),
             profile,
-            pending: BTreeMap::new(),
+            pending: HashMap::new(),
             nonce_use: Default::default(),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashSet;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -19,11 +19,41 @@ pub const MAX_ENTRIES: usize = 2000;
 struct Recording {
     trace: Trace,
     began: Instant,
-    /// Call-IDs that belong to an earlier case or to a stray request.
+    /// Call-IDs that belong to an earlier case.
     foreign: HashSet<String>,
     /// Where the target has sent SIP from, or been sent to.
-    target_hosts: HashSet<IpAddr>,
+    target_sockets: HashSet<SocketAddr>,
+    /// How many messages came from elsewhere, and were no part of a case.
+    noise: u64,
     overflowed: bool,
+}
+
+/// Whether it can be the start of a flow, even if it is damaged.
+fn opens_flow(message: &Message) -> bool {
+    let fields = ["Via", "From", "To", "Call-ID", "CSeq"].into_iter().filter(|name| message.header(name).is_some());
+    message.method().is_some() && fields.count() >= 3
+}
+
+impl Recording {
+    fn admits(&mut self, message: &Message, remote: SocketAddr, sent: bool) -> bool {
+        let call_id = message.call_id();
+        if message.is_sip() && self.foreign.contains(call_id) {
+            return false;
+        }
+        let is_ours = !call_id.is_empty() && self.trace.entries.iter().any(|entry| entry.message.call_id() == call_id);
+        let is_own_request = sent && message.method().is_some();
+        if !is_ours && !is_own_request && matches!(message.transaction_method(), "OPTIONS" | "NOTIFY") {
+            return false;
+        }
+        if !is_ours && !is_own_request && !self.target_sockets.contains(&remote) && !opens_flow(message) {
+            self.noise += u64::from(!sent);
+            return false;
+        }
+        if !self.overflowed {
+            self.target_sockets.insert(remote);
+        }
+        true
+    }
 }
 
 /// Gets each message of a role, and whether the role sent it.
@@ -38,9 +68,9 @@ pub struct Tap {
 
 impl Tap {
     pub fn new(target: Party) -> Rc<Self> {
-        let (foreign, target_hosts) = Default::default();
+        let (foreign, target_sockets, noise) = Default::default();
         let recording =
-            Recording { trace: Trace::new(target), began: Instant::now(), foreign, target_hosts, overflowed: false };
+            Recording { trace: Trace::new(target), began: Instant::now(), foreign, target_sockets, noise, overflowed: false };
         Rc::new(Self { observer: RefCell::default(), recording: RefCell::new(recording), changed: Notify::new() })
     }
 
@@ -62,16 +92,7 @@ impl Tap {
             }
         }
         let recording = &mut *self.recording.borrow_mut();
-        let is_stray = !sent && (message.is("OPTIONS") || message.is("NOTIFY"));
-        if is_stray && !recording.trace.entries.iter().any(|entry| entry.message.call_id() == message.call_id()) {
-            recording.foreign.insert(message.call_id().to_owned());
-        }
-        if message.is_sip() && recording.foreign.contains(message.call_id()) {
-            return;
-        }
-        if message.is_sip() {
-            recording.target_hosts.insert(remote.ip());
-        } else if !recording.target_hosts.contains(&remote.ip()) {
+        if !recording.admits(message, remote, sent) {
             return;
         }
         recording.overflowed |= recording.trace.entries.len() == MAX_ENTRIES;
@@ -132,7 +153,7 @@ impl Tap {
         let ended = old.entries.iter().filter(|entry| !goes_on(entry));
         let call_ids = ended.map(|entry| entry.message.call_id()).filter(|call_id| !call_id.is_empty());
         recording.foreign.extend(call_ids.map(str::to_owned));
-        (recording.began, recording.overflowed) = (Instant::now(), false);
+        (recording.began, recording.overflowed, recording.noise) = (Instant::now(), false, 0);
     }
 
     pub fn read<T>(&self, reader: impl FnOnce(&Trace) -> T) -> T {
@@ -143,6 +164,11 @@ impl Tap {
     pub fn snapshot(&self) -> Trace {
         let trace = self.read(Trace::clone);
         Trace { end: if self.has_overflowed() { trace.end } else { self.elapsed() }, ..trace }
+    }
+
+    /// How many messages since the trace began were nobody's that it knows.
+    pub fn noise(&self) -> u64 {
+        self.recording.borrow().noise
     }
 
     pub fn has_overflowed(&self) -> bool {

@@ -1,7 +1,7 @@
 //! Client and server transactions over UDP (RFC 3261 clause 17, with the Accepted state of RFC 6026).
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap, VecDeque};
+use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -11,33 +11,32 @@ use crate::lab::Timers;
 use crate::sip::{Draft, Message};
 
 /// The most server transactions that are kept. Further requests are dropped, and their senders repeat them.
-const MAX_SERVER_TRANSACTIONS: usize = 20_000;
+const MAX_SERVER_TRANSACTIONS: usize = 100_000;
 
 /// Timer C: how long an INVITE may go on without any response.
 const RINGING_LIMIT: Duration = Duration::from_secs(185);
 
 /// What a request shares with its responses. Call-ID and CSeq keep apart the requests of a peer with poor branches.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key {
-    method: String,
-    branch: String,
-    call_id: String,
-    sequence: Option<u32>,
-}
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key(Rc<str>);
 
 impl Key {
     fn of(message: &Message) -> Option<Self> {
-        Some(Self {
-            method: message.transaction_method().to_owned(),
-            branch: message.via()?.branch().unwrap_or("").to_owned(),
-            call_id: message.call_id().to_owned(),
-            sequence: message.cseq().map(|(sequence, _)| sequence),
-        })
+        let sequence = message.cseq().map_or(String::new(), |(sequence, _)| sequence.to_string());
+        Some(Self(
+            [message.transaction_method(), &sequence, message.via()?.branch().unwrap_or(""), message.call_id()]
+                .join("\0")
+                .into(),
+        ))
+    }
+
+    fn is_invite(&self) -> bool {
+        self.0.starts_with("INVITE\0")
     }
 
     /// The INVITE that this ACK or CANCEL belongs to.
     pub fn invite(&self) -> Self {
-        Self { method: "INVITE".to_owned(), ..self.clone() }
+        Self(["INVITE", self.0.split_once('\0').map_or("", |(_, rest)| rest)].join("\0").into())
     }
 }
 
@@ -139,8 +138,10 @@ impl Transaction {
 pub struct Transactions {
     pub now: Instant,
     timers: Timers,
-    clients: BTreeMap<Key, Transaction>,
-    servers: BTreeMap<Key, Transaction>,
+    /// How long a transaction that has ended well still absorbs repeats.
+    pub(super) linger: Duration,
+    clients: HashMap<Key, Transaction>,
+    servers: HashMap<Key, Transaction>,
     /// When to look at a transaction, and whether it is a client. An entry may be out of date.
     alarms: BinaryHeap<Reverse<(Instant, bool, Key)>>,
     events: VecDeque<Event>,
@@ -152,8 +153,9 @@ impl Transactions {
         Self {
             now,
             timers,
-            clients: BTreeMap::new(),
-            servers: BTreeMap::new(),
+            linger: timers.t1 * 64,
+            clients: HashMap::new(),
+            servers: HashMap::new(),
             alarms: BinaryHeap::new(),
             events: VecDeque::new(),
             outbox: VecDeque::new(),
@@ -167,12 +169,7 @@ impl Transactions {
 
     /// Starts a client transaction. One whose Via cannot be read gets no response, and times out.
     pub fn request(&mut self, message: Rc<Message>, to: SocketAddr) -> Key {
-        let key = Key::of(&message).unwrap_or_else(|| Key {
-            method: String::new(),
-            branch: super::unique(),
-            call_id: String::new(),
-            sequence: None,
-        });
+        let key = Key::of(&message).unwrap_or_else(|| Key(super::unique().into()));
         let longest = if message.is("INVITE") { Duration::MAX / 2 } else { self.timers.t2 };
         let transmit = Transmit { message: message.clone(), to };
         let resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, longest));
@@ -202,18 +199,20 @@ impl Transactions {
 
     pub fn respond(&mut self, key: &Key, message: Rc<Message>) {
         let timeout = self.timeout();
-        let accepts = key.method == "INVITE" && message.is_success();
+        let accepts = key.is_invite() && message.is_success();
         let Some(server) = self.servers.get_mut(key).filter(|server| server.is_open() || accepts) else { return };
         let transmit = Transmit { message: message.clone(), to: server.peer };
         (server.state, server.ends) = match message.is_final() {
             false => (State::Proceeding, self.now + RINGING_LIMIT),
-            true if accepts => (State::Accepted, timeout),
-            true => (State::Completed, timeout),
+            true if accepts => (State::Accepted, self.now + self.linger),
+            true if key.is_invite() => (State::Completed, timeout),
+            true => (State::Completed, self.now + self.linger),
         };
-        if server.state == State::Completed && key.method == "INVITE" {
+        if server.state == State::Completed && key.is_invite() {
             server.resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, self.timers.t2));
         }
-        server.last = Some(message);
+        // A 2xx to an INVITE is repeated by its session.
+        server.last = Some(message).filter(|_| !accepts);
         self.set_alarm(false, key);
         self.send(transmit);
     }
@@ -257,22 +256,25 @@ impl Transactions {
     }
 
     fn on_response(&mut self, key: Key, response: Rc<Message>) {
-        let (timeout, is_invite) = (self.timeout(), key.method == "INVITE");
+        let (timeout, is_invite) = (self.timeout(), key.is_invite());
         let Some(client) = self.clients.get_mut(&key) else { return };
         if is_invite && response.is_success() {
             // Each 2xx needs its own ACK, even one from a fork that comes after a failure.
             if client.is_open() {
-                (client.state, client.resend, client.ends) = (State::Accepted, None, timeout);
+                (client.state, client.resend, client.last) = (State::Accepted, None, None);
+                client.ends = self.now + self.linger;
             }
         } else if !client.is_open() {
             let acknowledges = is_invite && client.state == State::Completed && response.is_final();
             return self.outbox.extend(client.repeat().filter(|_| acknowledges));
         } else if response.is_final() {
-            let linger = if is_invite { timeout } else { self.now + self.timers.t4 };
+            let linger = if is_invite { timeout } else { self.now + self.timers.t4.min(self.linger) };
             (client.state, client.resend, client.ends) = (State::Completed, None, linger);
             if is_invite {
                 client.last = client.last.take().map(|invite| Rc::new(hop_request("ACK", &invite, &response)));
                 self.outbox.extend(client.repeat());
+            } else {
+                client.last = None;
             }
         } else if client.state == State::Trying {
             client.state = State::Proceeding;

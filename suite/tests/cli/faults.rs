@@ -72,7 +72,7 @@ fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
     let desk = Desk::new();
     let faults = desk.imsos(&["list", "--faults"]).stdout;
     let faults = BTreeSet::from_iter(
-        faults.lines().filter(|line| !line.contains("For `fuzz`")).map(|line| line.split(' ').next().unwrap()),
+        faults.lines().filter(|line| !line.contains("For `")).map(|line| line.split(' ').next().unwrap()),
     );
     assert_eq!(faults, rows().iter().map(|[fault, ..]| *fault).collect());
 

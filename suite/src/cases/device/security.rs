@@ -4,8 +4,8 @@ use super::register::kept;
 use super::{Bench, Scene};
 use crate::cases::Case;
 use crate::cases::case::{Plan, Setup, case};
-use crate::roles::Step;
-use crate::trace::{Quirk, Trace};
+use crate::roles::{Halt, Step};
+use crate::trace::{Quirk, Trace, Transport};
 
 fn plan(id: &str, title: &str, setup: Setup, rules: &[&str]) -> Plan {
     case(format!("device/{id}"), title).judges(rules).with_means().given(setup)
@@ -59,7 +59,8 @@ pub fn cases() -> Vec<Case> {
             line.ring().await?;
             bench.network.provoke(Quirk::Splits);
             line.answer().await?;
-            bench.release(&line).await
+            bench.release(&line).await?;
+            require_tcp(bench)
         }),
         plan(
             "transport/ipsec-tcp",
@@ -67,8 +68,13 @@ pub fn cases() -> Vec<Case> {
             Scene::located,
             &["ue.large-over-tcp", "ue.protected"],
         )
-        .play_device(Bench::emergency_call),
+        .play_device(async |bench| bench.emergency_call().await.and_then(|()| require_tcp(bench))),
     ]
+}
+
+fn require_tcp(bench: &Bench) -> Step {
+    let has_used = |trace: &Trace| trace.fresh().any(|entry| entry.message.is("INVITE") && entry.transport == Transport::Tcp);
+    bench.site.tap.read(has_used).then_some(()).ok_or_else(|| Halt::Skip("the handset did not call over TCP".to_owned()))
 }
 
 /// The case is over once the handset has called, or has been refused: it then need not call.

@@ -6,7 +6,7 @@ mod fault;
 mod register;
 mod weakness;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
@@ -28,6 +28,8 @@ use crate::trace::Party;
 struct Phone {
     site: Rc<Site>,
     fault: Option<Fault>,
+    /// The seed for the bad network at its next port.
+    lossy: Cell<Option<u64>>,
     conditions: Conditions,
     normal: RefCell<Option<Rc<Flow>>>,
     emergency: RefCell<Option<Rc<Flow>>>,
@@ -39,11 +41,12 @@ struct Phone {
 }
 
 impl Phone {
-    fn new(lab: &Lab, fault: Option<Fault>, conditions: Conditions) -> Rc<Self> {
+    fn new(lab: &Lab, fault: Option<Fault>, lossy: Option<u64>, conditions: Conditions) -> Rc<Self> {
         let (normal, emergency, line, cs_attempts, moved_to, tasks) = Default::default();
         Rc::new(Self {
             site: Site::new(lab.clone(), Party::Core),
             fault,
+            lossy: lossy.into(),
             conditions,
             normal,
             emergency,
@@ -80,7 +83,7 @@ async fn obey(phone: &mut Rc<Phone>, verb: Verb, argument: &str) -> Result<Strin
         Verb::Prepare => {
             let conditions = serde_json::from_str(argument).map_err(|error| format!("bad conditions: {error}"))?;
             phone.tasks.borrow_mut().abort_all();
-            *phone = Phone::new(&phone.site.lab, phone.fault, conditions);
+            *phone = Phone::new(&phone.site.lab, phone.fault, phone.lossy.get(), conditions);
             phone.power_on().await.map_err(|halt| halt.reason().to_owned())?;
         }
         Verb::Dial => phone.spawn(phone.clone().dial(argument.parse()?)),
@@ -112,7 +115,7 @@ impl Device {
             .replace("{emergency_pcscf}", &emergency_pcscf.to_string())
             .replace("{control}", &control::hook(&listener)?);
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
-        let mut phone = Phone::new(&lab, fault, lab.ordinary_conditions(pcscf, emergency_pcscf));
+        let mut phone = Phone::new(&lab, fault, mode.lossy, lab.ordinary_conditions(pcscf, emergency_pcscf));
         let control = Control::start(listener, async move |verb, argument| obey(&mut phone, verb, &argument).await)?;
         Ok(Self { lab_file, lab, control })
     }

@@ -49,6 +49,8 @@ impl Phone {
     pub(super) fn open(&self, pcscf: SocketAddr, is_emergency: bool) -> Step<Rc<Flow>> {
         let address = SocketAddr::new(Site::address_towards(pcscf)?, 0);
         let station = Station::open(&self.site, Party::Ue, address, pcscf, &self.site.lab.ue)?;
+        self.lossy.set(self.lossy.get().map(|seed| fastrand::Rng::with_seed(seed).u64(..)));
+        station.node.set_weather(self.lossy.get());
         station.set_quirk(self.fault.and_then(Fault::quirk));
         if self.has(Fault::NoAck) {
             station.node.withhold(|message| message.is("ACK"));

@@ -109,6 +109,8 @@ impl Core {
         let proxy = Node::start(front, outer, Proxy::new(setting.clone(), now), lab.guard(), &tap, None)?;
         let eatf = Node::start(back, inner, Eatf::new(setting.clone(), now), lab.guard(), &tap, None)?;
         proxy.set_quirk(fault.and_then(Fault::quirk));
+        proxy.set_weather(mode.lossy);
+        eatf.set_weather(mode.lossy.map(|seed| !seed));
         let obey = async move |verb, _| {
             let Verb::Restart = verb else { return Err("a core can only be restarted".to_owned()) };
             proxy.act(|proxy| *proxy = Proxy::new(setting.clone(), Instant::now()));

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::policy::{self, Decision, Emergency};
 use super::registrar::Registrar;
 use super::watcher::Watcher;
 use super::weakness::{self, Damage};
 use super::{Fault, Setting, forward};
-use crate::ims::{sec_agree, srvcc};
+use crate::ims::{location, sec_agree, srvcc};
 use crate::sip::{Address, Draft, Message, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
 
@@ -31,6 +31,7 @@ pub struct Proxy {
     registrar: Registrar,
     watcher: Option<Watcher>,
     damage: Option<Damage>,
+    recent_calls: Vec<Instant>,
     /// By the key of the forwarded request.
     relays: BTreeMap<Key, Relay>,
 }
@@ -48,6 +49,7 @@ impl Proxy {
             registrar: Registrar::default(),
             watcher: None,
             damage: None,
+            recent_calls: Vec::new(),
             relays: BTreeMap::new(),
         }
     }
@@ -131,6 +133,12 @@ impl Proxy {
         };
         let mut invite = Draft::from_message(&request.message);
         call.towards_psap(&self.setting, &request.message, &mut invite);
+        if self.setting.has(Fault::SheddingLoad) {
+            let now = self.transactions.now;
+            self.recent_calls.retain(|then| now - *then < Duration::from_secs(1));
+            self.recent_calls.push(now);
+            invite.retain(location::HEADER, |_| self.recent_calls.len() <= 100);
+        }
         // Policy anchors the calls of the handsets that say that they can be transferred.
         let is_anchored = request.message.header("Contact").is_some_and(|contact| contact.contains(srvcc::ALERTING));
         self.relay(request, invite, if is_anchored { self.setting.eatf } else { self.setting.psap }, Some(call));

@@ -2,6 +2,7 @@
 
 mod case;
 mod ladder;
+mod load;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -122,6 +123,7 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
                     @if let Some(reason) = &run.stopped { p.stopped { "The run ended early: " (visible(reason)) } }
                 }
                 (failures(&cases))
+                @if let Some(figures) = &run.load { (load::draw(figures)) }
                 h2 { "Cases" }
                 div.filter {
                     @for verdict in VERDICTS {

@@ -97,13 +97,21 @@ fn geolocation_intact(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
+fn documents(message: &Message) -> impl Iterator<Item = &[u8]> {
+    message.parts().filter(|part| part.is(location::MEDIA_TYPE)).map(|part| part.content)
+}
+
 fn places(message: &Message) -> Vec<Place> {
-    let documents = message.parts().into_iter().filter(|part| part.is(location::MEDIA_TYPE));
-    documents.filter_map(|part| Pidf::parse(part.content).ok()).flat_map(|pidf| pidf.places).collect()
+    documents(message).filter_map(|content| Pidf::parse(content).ok()).flat_map(|pidf| pidf.places).collect()
 }
 
 fn pidf_intact(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
+        let [sent, seen] = [attempt.message(), &entry.message].map(documents);
+        if sent.eq(seen) {
+            documents(attempt.message()).for_each(|_| judge.looked());
+            continue;
+        }
         let seen = places(&entry.message);
         for sent in places(attempt.message()) {
             let Some(part) = entry.message.part(location::MEDIA_TYPE) else {

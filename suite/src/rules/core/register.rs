@@ -60,7 +60,7 @@ pub const RULES: &[Rule] = &[
     Rule {
         id: "register.tel-uri",
         level: Shall,
-        clause: "TS 23.167 7.1.1",
+        clause: "TS 23.167 4.2",
         meaning: "The implicit set of an emergency registration holds a tel URI for a call-back.",
         check: tel_uri,
     },

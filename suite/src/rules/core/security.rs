@@ -2,9 +2,9 @@
 
 use crate::ims::sec_agree::{CLIENT, SERVER};
 use crate::rules::Level::Shall;
-use crate::rules::authentication::{aka_challenge, credentials, is_complete, ports};
+use crate::rules::authentication::{aka_challenge, credentials, is_complete, ports, sqn};
 use crate::rules::{Evidence, Judge, Rule};
-use crate::trace::{Exchange, Party, Quirk, Transport};
+use crate::trace::{Party, Quirk, Transport};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -17,16 +17,16 @@ pub const RULES: &[Rule] = &[
     Rule {
         id: "aka.resync",
         level: Shall,
-        clause: "TS 33.203 6.1.3; RFC 3310 3.4",
-        meaning: "After an AUTS the UE gets a new challenge, with an SQN that it accepts.",
+        clause: "TS 24.229 5.4.1.2.3A; TS 33.203 6.1.3",
+        meaning: "After an AUTS the UE gets a new challenge, with a higher SQN. A core that gives up with 403 is not judged.",
         check: resync,
     },
     Rule {
         id: "aka.failure",
         level: Shall,
-        clause: "TS 33.203 6.1.2.1, 6.1.2.2",
-        meaning: "A wrong answer, or the UE's word that the MAC is bad, gets a 4xx.",
-        check: |evidence, judge| is_refused(evidence, judge, &[Quirk::ClaimsBadMac, Quirk::WrongResponse]),
+        clause: "TS 24.229 5.4.1.2.3A; TS 33.203 6.1.2.2, 7.3.1.1",
+        meaning: "A wrong answer, or the UE's word that the MAC is bad, gets a 4xx: for a wrong answer in ESP, 403.",
+        check: failure,
     },
     Rule {
         id: "aka.zero-byte",
@@ -45,14 +45,14 @@ pub const RULES: &[Rule] = &[
     Rule {
         id: "ipsec.protected",
         level: Shall,
-        clause: "TS 33.203 7.1",
+        clause: "TS 24.229 5.2.2.2; TS 33.203 7.1",
         meaning: "What the P-CSCF sends on a protected registration or call is in ESP, between the agreed ports.",
         check: protected,
     },
     Rule {
         id: "ipsec.verify",
         level: Shall,
-        clause: "TS 24.229 5.2.2.2; TS 33.203 7.3.2.3",
+        clause: "RFC 3329 2.3.1; TS 24.229 5.2.2.2; TS 33.203 7.3.2.3",
         meaning: "A registration whose Security-Verify is missing or altered gets a 4xx.",
         check: |evidence, judge| is_refused(evidence, judge, &[Quirk::NoVerify, Quirk::AlteredVerify]),
     },
@@ -66,7 +66,7 @@ pub const RULES: &[Rule] = &[
     Rule {
         id: "ipsec.separate",
         level: Shall,
-        clause: "TS 33.203 6.1",
+        clause: "TS 33.203 6.1.0",
         meaning: "The associations of the normal registration stay in use beside those of an emergency registration.",
         check: separate,
     },
@@ -87,13 +87,22 @@ fn keys_removed(evidence: &Evidence, judge: &mut Judge) {
 }
 
 fn resync(evidence: &Evidence, judge: &mut Judge) {
-    let has_auts = |step: &&Exchange| credentials(step).is_some_and(|fields| fields.get("auts").is_some());
     for round in evidence.rounds() {
-        let Some(token) = round.next.filter(has_auts) else { continue };
+        // A core may give up with 403, and then shows nothing.
+        let token = round.next.filter(|token| token.status() != Some(403));
+        let Some((token, claimed)) = token.zip(round.claimed_sqn(evidence.lab)) else { continue };
         evidence.answered(judge, token, &[401]);
-        let was_told =
-            evidence.steps().into_iter().filter(has_auts).any(|earlier| earlier.request.index == round.first.index);
-        judge.that(!was_told, round.challenge, "", "an SQN above the one in AUTS", "one that is not");
+        if let Some(again) = token.outcome().filter(|_| token.status() == Some(401)) {
+            judge.that(sqn(&again.message, evidence.lab) > Some(claimed), again, "", "an SQN above the one in AUTS", "one that is not");
+        }
+    }
+}
+
+fn failure(evidence: &Evidence, judge: &mut Judge) {
+    let wrong = evidence.rounds_with(&[Quirk::WrongResponse]).next().and_then(|round| round.answer());
+    match wrong.filter(|answer| answer.request.spi.is_some()) {
+        Some(protected) => evidence.answered(judge, protected, &[403]),
+        None => is_refused(evidence, judge, &[Quirk::ClaimsBadMac, Quirk::WrongResponse]),
     }
 }
 

@@ -3,9 +3,8 @@
 use crate::ims::sec_agree::{CLIENT, SERVER, VERIFY, gist};
 use crate::lab::Preference;
 use crate::rules::Level::{Shall, Should};
-use crate::rules::authentication::{Round, aka_challenge, credentials, is_complete, ports};
+use crate::rules::authentication::{Round, credentials, is_complete, ports};
 use crate::rules::{Evidence, Judge, Rule};
-use crate::sip::Digest;
 use crate::trace::{Exchange, Party, Quirk, Transport};
 
 pub const RULES: &[Rule] = &[
@@ -20,14 +19,14 @@ pub const RULES: &[Rule] = &[
         id: "ue.aka-mac",
         level: Shall,
         clause: "TS 24.229 5.1.1.5.3",
-        meaning: "A challenge with a bad MAC gets a REGISTER with an empty response and no auts.",
+        meaning: "A challenge with a bad MAC gets a REGISTER with an empty response, no auts, and new SPIs.",
         check: bad_mac,
     },
     Rule {
         id: "ue.aka-resync",
         level: Shall,
         clause: "TS 24.229 5.1.1.5.3; RFC 3310 3.4",
-        meaning: "A challenge with an old SQN gets a REGISTER with a valid auts.",
+        meaning: "A challenge with an old SQN gets a REGISTER with a valid auts, and new SPIs.",
         check: resync,
     },
     Rule {
@@ -48,7 +47,7 @@ pub const RULES: &[Rule] = &[
     Rule {
         id: "ue.protected",
         level: Shall,
-        clause: "TS 24.229 5.1.1.5.1; TS 33.203 7.1",
+        clause: "TS 24.229 5.1.1.5.1; TS 33.203 7.2",
         meaning: "The answer to a challenge, and each call on that registration, is in ESP.",
         check: protected,
     },
@@ -63,7 +62,7 @@ pub const RULES: &[Rule] = &[
     Rule {
         id: "ue.separate-associations",
         level: Shall,
-        clause: "TS 33.203 6.1, 7.1",
+        clause: "TS 33.203 6.1.0, 7.1",
         meaning: "An emergency registration has other SPIs and another client port than the normal one.",
         check: separate,
     },
@@ -90,7 +89,7 @@ fn reaction(
     judge: &mut Judge,
     quirk: Quirk,
     expected: &str,
-    holds: fn(&Round, &Exchange) -> bool,
+    holds: impl Fn(&Round, &Exchange) -> bool,
 ) {
     let Some(round) = evidence.rounds_with(&[quirk]).next() else { return };
     match round.next {
@@ -102,21 +101,37 @@ fn reaction(
     }
 }
 
-/// The registrar has the keys, and answers 403 to what is wrong.
+/// The registrar has the keys, and answers 403 to what is wrong. Until it is answered, each challenge has a zero.
 fn zero_byte(evidence: &Evidence, judge: &mut Judge) {
-    reaction(evidence, judge, Quirk::ZeroInRes, "the right response", |_, next| next.status() != Some(403));
+    for round in evidence.rounds_with(&[Quirk::ZeroInRes]) {
+        let expected = "the right response";
+        let Some(next) = round.next else { return evidence.due(judge, false, round.challenge, expected) };
+        if round.answer().is_some() {
+            let at = next.request.message.header("Authorization").unwrap_or("");
+            return judge.that(next.status() != Some(403), next.request, at, expected, "another");
+        }
+    }
+}
+
+/// A challenge that is not taken leaves no associations, and the next offer is a new one.
+fn offers_anew(evidence: &Evidence, judge: &mut Judge, quirk: Quirk) {
+    let Some((first, next)) = evidence.rounds_with(&[quirk]).next().and_then(|round| Some((round.first, round.next?))) else { return };
+    if let Some((old, new)) = ports(&first.message, CLIENT).zip(ports(&next.request.message, CLIENT)) {
+        let is_new = old.spi_c != new.spi_c && old.spi_s != new.spi_s && old.port_c != new.port_c;
+        judge.field(is_new, next.request, CLIENT, "new SPIs and a new client port");
+    }
 }
 
 fn bad_mac(evidence: &Evidence, judge: &mut Judge) {
     reaction(evidence, judge, Quirk::BadMac, "an empty response and no auts", |_, next| {
         credentials(next).is_some_and(|fields| fields.get("auts").is_none() && fields.get("response") == Some(""))
     });
+    offers_anew(evidence, judge, Quirk::BadMac);
 }
 
 fn resync(evidence: &Evidence, judge: &mut Judge) {
-    reaction(evidence, judge, Quirk::StaleSqn, "an auts with the right MAC", |_, next| {
-        credentials(next).is_some_and(|fields| fields.get("auts").is_some()) && next.status() != Some(403)
-    });
+    reaction(evidence, judge, Quirk::StaleSqn, "an auts with the right MAC", |round, _| round.claimed_sqn(evidence.lab).is_some());
+    offers_anew(evidence, judge, Quirk::StaleSqn);
 }
 
 fn abandons(evidence: &Evidence, judge: &mut Judge) {
@@ -134,13 +149,8 @@ fn client(evidence: &Evidence, judge: &mut Judge) {
 
 /// Each challenge with a Security-Server that the handset has taken up, and its answer.
 fn agreed<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Round<'a>, &'a Exchange<'a>)> {
-    evidence.rounds().into_iter().filter_map(|round| {
-        let nonce = aka_challenge(&round.challenge.message)
-            .filter(|_| ports(&round.challenge.message, SERVER).is_some())?
-            .get("nonce");
-        let takes_up = |fields: Digest| fields.is_answer() && fields.get("nonce") == nonce;
-        round.next.filter(|next| credentials(next).is_some_and(takes_up)).map(|answer| (round, answer))
-    })
+    let offered = evidence.rounds().into_iter().filter(|round| ports(&round.challenge.message, SERVER).is_some());
+    offered.filter_map(|round| round.answer().map(|answer| (round, answer)))
 }
 
 fn verify(evidence: &Evidence, judge: &mut Judge) {

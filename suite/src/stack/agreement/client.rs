@@ -10,6 +10,15 @@ use crate::sip::{Digest, Draft, Message};
 use crate::stack::esp::{Protection, Side};
 use crate::trace::Quirk;
 
+/// The entry with the last bit of an SPI changed. It stays valid, so only a comparison can find that.
+fn altered(entry: &str) -> String {
+    let mut bytes = entry.as_bytes().to_vec();
+    let name = entry.to_ascii_lowercase().find("spi-c").unwrap_or(0);
+    let digits = bytes[name..].iter_mut().skip_while(|byte| !byte.is_ascii_digit());
+    digits.take_while(|byte| byte.is_ascii_digit()).last().into_iter().for_each(|digit| *digit ^= 1);
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
 impl Agreement {
     /// Sets up the temporary associations for the answer to a challenge.
     fn take_up(&mut self, keys: &Keys, request: &Message) -> Option<u64> {
@@ -57,8 +66,7 @@ impl Agreement {
         let quirk =
             self.quirk.filter(|quirk| if *quirk == Quirk::ClearCall { !is_register } else { temporary.is_some() });
         for entry in set.challenge.values(SERVER).filter(|_| is_own_request && quirk != Some(Quirk::NoVerify)) {
-            let weakened = || entry.replace("hmac-sha-1-96", "hmac-md5-96").replace("spi-c=", "spi-c=1");
-            draft.add(VERIFY, if quirk == Some(Quirk::AlteredVerify) { weakened() } else { entry.to_owned() });
+            draft.add(VERIFY, if quirk == Some(Quirk::AlteredVerify) { altered(entry) } else { entry.to_owned() });
         }
         let [_, server] = set.associations.ends(Side::Client);
         self.name_protected_port(

@@ -2,6 +2,7 @@
 
 mod sockets;
 mod tcp;
+mod weather;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::collections::HashMap;
@@ -14,6 +15,7 @@ pub use sockets::{Sockets, fresh_port, raw_socket};
 use tcp::{Connection, Owner};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use weather::Weather;
 
 use super::agreement::Cover;
 use super::router::{Admission, Outgoing, Path, Router};
@@ -46,6 +48,7 @@ struct Shared<M> {
     /// When the timers are next looked at, and the signal that this has come forward.
     alarm: Cell<Instant>,
     rescheduled: Notify,
+    weather: RefCell<Option<Weather>>,
 }
 
 /// Runs on the current `LocalSet` until it is dropped.
@@ -82,7 +85,7 @@ impl<M: Machine + 'static> Node<M> {
     ) -> io::Result<Self> {
         let Sockets { local, udp, tcp, ipsec } = sockets;
         let (raw, protected) = ipsec.map(|[raw, protected]| (raw, protected)).unzip();
-        let (connections, interceptor, rescheduled) = Default::default();
+        let (connections, interceptor, rescheduled, weather) = Default::default();
         let (machine, router, tap, alarm) = (machine.into(), router.into(), tap.clone(), Instant::now().into());
         let shared = Rc::new_cyclic(|this| {
             let this = this.clone();
@@ -100,10 +103,13 @@ impl<M: Machine + 'static> Node<M> {
                 interceptor,
                 alarm,
                 rescheduled,
+                weather,
             }
         });
         let (mut tasks, own) = (JoinSet::new(), shared.clone());
-        tasks.spawn_local(listen(&shared.udp, move |bytes, source| own.on_datagram(bytes, local, source))?);
+        tasks.spawn_local(listen(&shared.udp, move |bytes, source| {
+            own.through_weather(bytes, move |own, bytes| own.on_datagram(bytes, local, source))
+        })?);
         if let Some((raw, protected)) = shared.raw.as_ref().zip(protected) {
             let (own, port) = (shared.clone(), protected.local_addr()?);
             tasks.spawn_local(listen(&protected, move |bytes, source| own.on_datagram(bytes, port, source))?);
@@ -126,6 +132,11 @@ impl<M: Machine + 'static> Node<M> {
     /// Keeps some messages back, for a party that must seem broken or dead.
     pub fn withhold(&self, picks: fn(&Message) -> bool) {
         self.intercept(move |outgoing| Vec::from_iter((!picks(&outgoing.message)).then_some(outgoing)));
+    }
+
+    /// With a seed, its UDP goes through a bad network.
+    pub fn set_weather(&self, seed: Option<u64>) {
+        self.shared.weather.replace(seed.map(Weather::new));
     }
 
     pub fn set_quirk(&self, quirk: Option<Quirk>) {
@@ -194,14 +205,25 @@ impl<M: Machine + 'static> Shared<M> {
         self.guard.allows(to.ip()).then(|| socket.send_to(datagram, to).ok()).flatten()
     }
 
+    fn through_weather(&self, datagram: &[u8], pass: impl Fn(&Self, &[u8]) + Copy + 'static) {
+        let Some(delays) = self.weather.borrow_mut().as_mut().map(Weather::delays) else { return pass(self, datagram) };
+        for delay in delays {
+            let (this, datagram) = (self.this.clone(), datagram.to_vec());
+            tokio::task::spawn_local(async move {
+                tokio::time::sleep(delay).await;
+                this.upgrade().map(|own| pass(&own, &datagram))
+            });
+        }
+    }
+
     fn send(&self, Outgoing { message, path }: Outgoing) {
         let to = if let Cover::Bare(to) = path.cover { to } else { path.remote };
         let carried = match (path.cover, path.transport) {
             _ if !self.guard.allows(to.ip()) => None,
             (Cover::Set(_) | Cover::Astray(_), _) => self.router.borrow_mut().seal(&message, path, Instant::now()),
             (_, Transport::Udp) => {
-                let sent = self.send_to(&self.udp, message.bytes(), to);
-                sent.map(|_| Carried { ends: [self.local, to], transport: Transport::Udp, spi: None })
+                self.through_weather(message.bytes(), move |own, bytes| _ = own.send_to(&own.udp, bytes, to));
+                Some(Carried { ends: [self.local, to], transport: Transport::Udp, spi: None })
             }
             // It is recorded when it is written: the connection may still be refused.
             (_, Transport::Tcp) => {

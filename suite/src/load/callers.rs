@@ -1,0 +1,133 @@
+//! The UEs of a load and its PSAP, and what they hear.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::net::{SocketAddr, UdpSocket};
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+use super::Options;
+use crate::lab::{Ims, Lab};
+use crate::roles::{Halt, Psap, Site, Station, Step, Ue};
+use crate::sip::Draft;
+use crate::stack::{Agent, Media};
+use crate::trace::{Entry, Party};
+
+/// How many registrations are under way at a time.
+const AT_ONCE: usize = 20;
+
+pub struct Caller {
+    pub ue: Rc<Ue>,
+    /// Each of its calls is this with a new Call-ID and From tag.
+    pub invite: Draft,
+    pub media: Media,
+}
+
+/// What the roles have sent and received since it was last taken.
+#[derive(Default)]
+pub struct Inbox {
+    pub entries: RefCell<Vec<Entry>>,
+    pub filled: Notify,
+    /// The latest REGISTER and its 200, by their Call-ID.
+    pub registrations: RefCell<HashMap<String, Vec<Entry>>>,
+}
+
+impl Inbox {
+    fn note(&self, entry: &Entry, sent: bool) {
+        let message = &entry.message;
+        if message.transaction_method() != "REGISTER" {
+            self.entries.borrow_mut().push(entry.clone());
+            return self.filled.notify_one();
+        }
+        let mut all = self.registrations.borrow_mut();
+        if sent && entry.from == Party::Ue {
+            // The exchange that is in force stays until the next has succeeded.
+            let own = all.entry(message.call_id().to_owned()).or_default();
+            own.truncate(if own.len() < 2 { 0 } else { 2 });
+            own.push(entry.clone());
+        } else if let Some(own) =
+            all.get_mut(message.call_id()).filter(|own| message.is_success() && own.len() % 2 == 1)
+        {
+            *own = vec![own[own.len() - 1].clone(), entry.clone()];
+        }
+    }
+}
+
+pub struct Callers {
+    pub site: Rc<Site>,
+    pub all: Vec<Caller>,
+    pub pcscf: SocketAddr,
+    pub psap: Option<(Rc<Station>, Media)>,
+    pub inbox: Rc<Inbox>,
+    /// Any RTP from the core ends here.
+    _voice: Vec<UdpSocket>,
+    _refreshers: JoinSet<Step>,
+}
+
+async fn refresh(ue: Rc<Ue>) -> Step {
+    while let Some(lifetime) = ue.lifetime() {
+        tokio::time::sleep((lifetime / 2).max(Duration::from_secs(1))).await;
+        ue.register(true).await?;
+    }
+    Ok(())
+}
+
+impl Callers {
+    pub async fn open(lab: &Lab, ims: &Ims, options: &Options) -> Step<Self> {
+        let (site, inbox, pcscf) = (Site::new(lab.clone(), Party::Core), Rc::<Inbox>::default(), ims.pcscf.0);
+        let ear = inbox.clone();
+        site.tap.observe(false, move |entry, sent| ear.note(entry, sent));
+        let mut ues: Vec<Rc<Ue>> = Vec::new();
+        for step in 0..options.identities {
+            let imei = lab.subscriber.imei.sibling(step);
+            // Each registration has its own port. Anonymous callers share one.
+            ues.push(Rc::new(match ues.first().filter(|_| !options.is_registered) {
+                Some(first) => first.twin(imei),
+                None => Ue::open(&site.for_lab(lab.of_subscriber(step).map_err(Halt::Stop)?), pcscf, imei)?,
+            }));
+        }
+        let mut refreshers = JoinSet::new();
+        for group in ues.chunks(AT_ONCE).filter(|_| options.is_registered) {
+            let mut registering = JoinSet::new();
+            group.iter().cloned().for_each(|ue| drop(registering.spawn_local(async move { ue.register(true).await })));
+            registering.join_all().await.into_iter().collect::<Step>()?;
+            group.iter().for_each(|ue| drop(refreshers.spawn_local(refresh(ue.clone()))));
+        }
+
+        let (media, port) = ues[0].station.voice()?;
+        let address = lab.listen.psap.filter(|_| !ims.external_psap);
+        let psap = address.map(|address| Psap::open(&site, address.0, pcscf)).transpose()?.map(|psap| psap.station);
+        let (answer, other_port) = psap.as_ref().map(|station| station.voice()).transpose()?.unzip();
+        let caller = |ue: Rc<Ue>| {
+            let mut media = media.clone();
+            Caller { invite: ue.call_for_help().with_position().draft(&mut media), media, ue }
+        };
+        let (all, _voice) = (ues.into_iter().map(caller).collect(), other_port.into_iter().chain([port]).collect());
+        let callers = Self { site, all, pcscf, psap: psap.zip(answer), inbox, _voice, _refreshers: refreshers };
+        callers.stations().for_each(|station| station.node.act(Agent::prepare_for_load));
+        Ok(callers)
+    }
+
+    pub fn stations(&self) -> impl Iterator<Item = &Rc<Station>> {
+        let is_own = |at: &usize| *at == 0 || !Rc::ptr_eq(&self.all[*at].ue.station, &self.all[0].ue.station);
+        (0..self.all.len())
+            .filter(is_own)
+            .map(|at| &self.all[at].ue.station)
+            .chain(self.psap.iter().map(|(station, _)| station))
+    }
+
+    /// Ends the calls that are still up.
+    pub async fn clean_up(&self) {
+        self.site.tap.observe(false, |_, _| {});
+        self.stations().for_each(|station| station.node.act(Agent::end_all));
+        let is_quiet = async {
+            while !self.stations().all(|station| station.node.get().is_idle()) {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        let _ = tokio::time::timeout(self.site.lab.timers.wait, is_quiet).await;
+    }
+}

@@ -1,0 +1,280 @@
+//! The calls that are up. Each message moves its own call on, so the work does not grow with their number.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use super::callers::Callers;
+use super::tally::{Ending, Tally};
+use crate::cases::STRANGER;
+use crate::ims::Imei;
+use crate::roles::{Halt, Step};
+use crate::sip::Uri;
+use crate::stack::{Handle, Session, unique};
+use crate::trace::{Entry, Party, Trace};
+
+/// The most calls at a time, and the most messages of one call.
+const MAX_OPEN: usize = 50_000;
+const MAX_ENTRIES: usize = 200;
+
+struct Call {
+    caller: usize,
+    at_ue: Handle,
+    at_psap: Vec<Handle>,
+    call_ids: Vec<String>,
+    trace: Trace,
+    /// The tap's time at which it was placed.
+    since: Duration,
+    /// From the INVITE to its 2xx.
+    setup: Option<Duration>,
+    hang_up_at: Option<Instant>,
+    has_hung_up: bool,
+    /// It is given up if nothing new has come by then.
+    patience: Instant,
+    alarm: Option<Instant>,
+}
+
+pub struct Calls<'a> {
+    callers: &'a Callers,
+    open: HashMap<u64, Call>,
+    by_call_id: HashMap<String, u64>,
+    /// For each caller, its calls that have not come to the PSAP yet.
+    undelivered: Vec<VecDeque<u64>>,
+    alarms: BinaryHeap<Reverse<(Instant, u64)>>,
+    /// Calls at the PSAP that could not be told to be any of ours.
+    unmatched: Vec<Handle>,
+    placed: u64,
+    pub tally: Tally<'a>,
+}
+
+/// What the PSAP does next: it rings, and answers as soon as it may.
+fn take(session: &mut Session, link: &mut crate::stack::Link, media: &crate::stack::Media) {
+    if session.responses.is_empty() {
+        session.media = Some(media.clone());
+        session.respond(link, 180, |_| {});
+    }
+    if !session.awaits_acknowledgement() {
+        session.respond(link, 200, |_| {});
+    }
+}
+
+impl<'a> Calls<'a> {
+    pub fn new(callers: &'a Callers, tally: Tally<'a>) -> Self {
+        let (open, by_call_id, alarms, unmatched, placed) = Default::default();
+        Self {
+            callers,
+            open,
+            by_call_id,
+            undelivered: vec![VecDeque::new(); callers.all.len()],
+            alarms,
+            unmatched,
+            placed,
+            tally,
+        }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    pub fn room(&self) -> u64 {
+        (MAX_OPEN - self.open.len()) as u64
+    }
+
+    pub fn sockets(&self) -> Vec<SocketAddr> {
+        self.callers.stations().map(|station| station.node.local()).collect()
+    }
+
+    pub fn place(&mut self) -> Step {
+        let (number, at) = (self.placed + 1, (self.placed % self.callers.all.len() as u64) as usize);
+        let (caller, call_id, site) = (&self.callers.all[at], unique(), &self.callers.site);
+        let mut invite = caller.invite.clone();
+        invite.set("Call-ID", &call_id);
+        invite.edit("From", |from| from.push_str(&call_id[..8]));
+        let (mut trace, since) = (Trace::new(Party::Core), site.tap.elapsed());
+        if let Some(registration) = self.callers.inbox.registrations.borrow().get(caller.ue.call_id()) {
+            registration.iter().take(2).for_each(|entry| trace.add(Entry { at: Duration::ZERO, ..entry.clone() }));
+            trace.inherited = trace.entries.len();
+        }
+        let at_ue =
+            caller.ue.station.node.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
+        self.by_call_id.insert(call_id.clone(), number);
+        self.undelivered[at].push_back(number);
+        let (at_psap, setup, hang_up_at, has_hung_up, alarm) = Default::default();
+        let (call_ids, patience) = (vec![call_id], Instant::now() + site.lab.timers.wait);
+        self.open.insert(
+            number,
+            Call {
+                caller: at,
+                at_ue,
+                at_psap,
+                call_ids,
+                trace,
+                since,
+                setup,
+                hang_up_at,
+                has_hung_up,
+                patience,
+                alarm,
+            },
+        );
+        (self.placed, self.tally.placed) = (number, number);
+        self.step(number)
+    }
+
+    /// Waits for a message, an alarm or `limit`. Returns how much later than asked for it has woken.
+    pub async fn wait(&self, limit: Instant) -> Duration {
+        let limit = self.alarms.peek().map_or(limit, |Reverse((alarm, _))| limit.min(*alarm)).max(Instant::now());
+        let _ = tokio::time::timeout_at(limit.into(), self.callers.inbox.filled.notified()).await;
+        // The sockets are read even when there is always more to do.
+        if limit <= Instant::now() {
+            tokio::task::yield_now().await;
+        }
+        limit.elapsed()
+    }
+
+    /// The call that an INVITE at the PSAP belongs to, behind a B2BUA: the caller's oldest.
+    fn find(&self, entry: &Entry) -> Option<u64> {
+        let (message, all) = (&entry.message, &self.callers.all);
+        let numbers = || ["P-Asserted-Identity", "From"].into_iter().flat_map(|name| message.addresses(name));
+        let by_number = || {
+            let mut numbers = numbers().filter_map(|address| Uri::parse(address.uri).ok()?.number());
+            numbers.find_map(|number| {
+                all.iter().position(|caller| caller.ue.station.site.lab.subscriber.msisdn.as_str() == number)
+            })
+        };
+        let by_imei = Imei::of(message).and_then(|imei| all.iter().position(|caller| caller.ue.imei == imei));
+        match by_imei.or_else(by_number) {
+            Some(caller) => self.undelivered[caller].front().copied(),
+            // With nothing to tell them apart, all callers send the same.
+            None => self.undelivered.iter().filter_map(VecDeque::front).min().copied(),
+        }
+    }
+
+    fn note(&mut self, entry: Entry) -> Option<u64> {
+        let message = &entry.message;
+        let is_delivery = entry.to == Party::Psap && message.is("INVITE") && message.tag("To").is_none();
+        let session = || self.callers.psap.as_ref()?.0.node.get().invited_by(message);
+        let (known, session) = (self.by_call_id.get(message.call_id()).copied(), is_delivery.then(session).flatten());
+        let Some(number) = known.or_else(|| session.and_then(|_| self.find(&entry))) else {
+            self.unmatched.extend(session);
+            return None;
+        };
+        let call = self.open.get_mut(&number)?;
+        if known.is_none() {
+            call.call_ids.push(message.call_id().to_owned());
+            self.by_call_id.insert(message.call_id().to_owned(), number);
+        }
+        if let Some(session) = session {
+            call.at_psap.push(session);
+            self.undelivered[call.caller].retain(|own| *own != number);
+        }
+        if entry.to == Party::Ue && message.is_success() && message.transaction_method() == "INVITE" {
+            call.setup.get_or_insert(entry.at - call.since);
+        }
+        if call.trace.entries.len() < MAX_ENTRIES {
+            call.trace.add(Entry { at: entry.at.saturating_sub(call.since), ..entry });
+            if call.trace.entries.last().is_some_and(|last| !last.repeat) {
+                call.patience = call.patience.max(Instant::now() + self.callers.site.lab.timers.wait);
+            }
+        }
+        Some(number)
+    }
+
+    /// Deals with all that has come, and with the alarms that are due.
+    pub fn work(&mut self) -> Step {
+        loop {
+            let mut numbers = self.take_inbox();
+            while self.alarms.peek().is_some_and(|Reverse((alarm, _))| *alarm <= Instant::now()) {
+                let Some(Reverse((alarm, number))) = self.alarms.pop() else { break };
+                numbers.extend(
+                    self.open.get_mut(&number).and_then(|call| call.alarm.take_if(|own| *own == alarm)).map(|_| number),
+                );
+            }
+            if numbers.is_empty() {
+                break;
+            }
+            numbers.into_iter().try_for_each(|number| self.step(number))?;
+        }
+        // One that has come after its call was given up, or from someone else.
+        for (session, (psap, _)) in self.unmatched.drain(..).zip(self.callers.psap.iter().cycle()) {
+            psap.node.act(|agent| agent.dismiss(session));
+        }
+        Ok(())
+    }
+
+    fn take_inbox(&mut self) -> Vec<u64> {
+        let mut numbers =
+            Vec::from_iter(self.callers.inbox.entries.take().into_iter().filter_map(|entry| self.note(entry)));
+        numbers.dedup();
+        numbers
+    }
+
+    fn step(&mut self, number: u64) -> Step {
+        let Some(call) = self.open.get_mut(&number) else { return Ok(()) };
+        let (ue, now, timers) =
+            (&self.callers.all[call.caller].ue.station.node, Instant::now(), &self.callers.site.lab.timers);
+        let (mut is_acknowledged, mut is_released) = (true, true);
+        if let Some((psap, media)) = &self.callers.psap {
+            let has = |handle: &Handle, test: fn(&Session) -> bool| psap.node.get().session(*handle).is_none_or(test);
+            for handle in call
+                .at_psap
+                .iter()
+                .filter(|own| !has(own, |session| session.outcome().is_some() || session.awaits_acknowledgement()))
+            {
+                psap.node.act(|agent| agent.act(*handle, |session, link| take(session, link, media)));
+            }
+            is_acknowledged = call.at_psap.iter().any(|own| has(own, |session| session.has_received("ACK")));
+            is_released = call.at_psap.iter().all(|own| has(own, Session::is_over));
+        }
+        let (is_taken, is_over, is_answered) = ue.get().session(call.at_ue).map_or((false, true, true), |session| {
+            let is_taken = session.responses.iter().any(|response| matches!(response.status(), Some(180 | 200..300)));
+            (is_taken, session.is_over(), session.reply_to("BYE").is_some())
+        });
+        if is_taken && call.at_psap.is_empty() && self.callers.psap.is_some() {
+            return Err(Halt::Stop(STRANGER.to_owned()));
+        }
+        if call.setup.is_some() && is_acknowledged && !is_over {
+            let due = *call.hang_up_at.get_or_insert(now + self.tally.options.hold);
+            call.patience = call.patience.max(due + timers.wait);
+            if due <= now {
+                call.has_hung_up = true;
+                ue.act(|agent| agent.act(call.at_ue, Session::end));
+            }
+        }
+        let is_done = is_over && is_released && (is_answered || !call.has_hung_up);
+        if is_done || call.patience <= now {
+            return self.close(number, is_done);
+        }
+        let due = call.hang_up_at.filter(|_| !call.has_hung_up && !is_over).unwrap_or(call.patience);
+        if call.alarm.is_none_or(|alarm| due < alarm) {
+            call.alarm = Some(due);
+            self.alarms.push(Reverse((due, number)));
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, number: u64, is_done: bool) -> Step {
+        // The last of its messages may not have been taken yet.
+        let others = self.take_inbox();
+        if let Some(mut call) = self.open.remove(&number) {
+            self.callers.all[call.caller].ue.station.node.act(|agent| agent.dismiss(call.at_ue));
+            for (session, (psap, _)) in call.at_psap.iter().zip(self.callers.psap.iter().cycle()) {
+                psap.node.act(|agent| agent.dismiss(*session));
+            }
+            call.call_ids.iter().for_each(|call_id| _ = self.by_call_id.remove(call_id));
+            self.undelivered[call.caller].retain(|own| *own != number);
+            call.trace.end = self.callers.site.tap.elapsed() - call.since;
+            self.tally.judge(number, call.trace, Ending { setup: call.setup, is_done });
+        }
+        let now = Instant::now();
+        for other in others {
+            if let Some(call) = self.open.get_mut(&other) {
+                call.alarm = Some(now);
+                self.alarms.push(Reverse((now, other)));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! Emergency calls at a set rate, each judged by the rules of a run.
+
+mod callers;
+mod calls;
+mod strain;
+mod tally;
+
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use callers::Callers;
+use calls::Calls;
+use strain::Strain;
+pub use tally::Tally;
+
+use crate::cases::{self, Run, Runner};
+use crate::lab::{Ims, Lab};
+use crate::roles::{Halt, Step};
+
+pub struct Options {
+    /// Calls a second.
+    pub rate: f64,
+    pub calls: u64,
+    pub identities: u32,
+    pub is_registered: bool,
+    /// How long each call lasts.
+    pub hold: Duration,
+    /// The percentage of calls that may fail.
+    pub max_failures: f64,
+    /// For the 99th percentile.
+    pub max_setup: Option<Duration>,
+    pub strict: bool,
+}
+
+/// How often the progress is shown.
+const TICK: Duration = Duration::from_millis(200);
+
+/// Places the calls, and sees each to its end.
+async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut Strain, show: &mut dyn FnMut(&Tally)) -> Step {
+    // The first call goes alone: the others are made only if it gets through.
+    calls.place()?;
+    while calls.is_busy() {
+        calls.wait(Instant::now() + TICK).await;
+        calls.work()?;
+    }
+    calls.tally.require_connection()?;
+
+    let (began, mut placed, mut shown) = (Instant::now(), 1, Instant::now());
+    let due = |number: u64| began + Duration::from_secs_f64((number - 1) as f64 / options.rate);
+    while placed < options.calls || calls.is_busy() {
+        let now = Instant::now();
+        // A few at a time, so that responses are read in between.
+        for _ in 0..calls.room().min(options.calls - placed).min(16) {
+            if due(placed) <= now {
+                strain.note_start(now - due(placed));
+                calls.place()?;
+                placed += 1;
+            }
+        }
+        calls.work()?;
+        if now - shown >= TICK {
+            shown = now;
+            strain.look_at(&calls.sockets());
+            show(&calls.tally);
+        }
+        let next = if placed < options.calls && calls.room() > 0 { due(placed).min(now + TICK) } else { now + TICK };
+        strain.note_delay(calls.wait(next).await);
+    }
+    Ok(())
+}
+
+pub async fn load(
+    lab: &Lab,
+    ims: &Ims,
+    options: &Options,
+    interrupt: impl Future<Output = ()>,
+    mut show: impl FnMut(&Tally),
+) -> Run {
+    let (began, mut interrupt) = (Instant::now(), pin!(interrupt));
+    // The same first call as in a run, under the same guard.
+    let mut runner = Runner::new(options.strict, interrupt.as_mut(), |_, _| {});
+    runner.run(lab, &[cases::opening(lab.target())]).await;
+    let mut run = runner.finish();
+    if run.stopped.is_some() || run.outcomes.iter().any(|outcome| outcome.reason.is_some()) {
+        return run;
+    }
+    // Its sockets close once their tasks have seen that they are over.
+    tokio::time::sleep(lab.timers.settle).await;
+
+    let interrupted = Halt::Stop("interrupted".to_owned());
+    let callers = tokio::select! { biased; () = interrupt.as_mut() => Err(interrupted.clone()), callers = Callers::open(lab, ims, options) => callers };
+    let end = match callers {
+        Ok(callers) => {
+            let (mut calls, mut strain) = (Calls::new(&callers, Tally::new(lab, options)), Strain::default());
+            let end = tokio::select! { biased; () = interrupt => Err(interrupted), end = drive(&mut calls, options, &mut strain, &mut show) => end };
+            strain.look_at(&calls.sockets());
+            callers.clean_up().await;
+            run.outcomes.clear();
+            calls.tally.conclude(&mut run, strain.complaint(options.rate), end.is_ok());
+            end
+        }
+        Err(halt) => Err(halt),
+    };
+    Run { time: began.elapsed(), stopped: end.err().map(|halt| halt.reason().to_owned()), ..run }
+}

@@ -1,0 +1,243 @@
+//! Judges each call of a load, and keeps figures whose size does not grow with the number of calls.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+
+use super::Options;
+use crate::cases::{Figures, Judged, Outcome, Percentiles, Plan, Run, Verdict};
+use crate::lab::Lab;
+use crate::roles::{Halt, Step};
+use crate::rules::{self, Finding, Rule};
+use crate::trace::Trace;
+
+/// How many calls are kept with their traces for each rule, and in all.
+const KEPT_EACH: u64 = 3;
+const KEPT: usize = 30;
+/// The most points in the plot. Beyond that, each stands for twice the time.
+const MAX_POINTS: usize = 120;
+/// What a call is counted under that broke no rule, and still did not go through.
+const NOT_COMPLETED: &str = "not completed";
+
+pub struct Ending {
+    pub setup: Option<Duration>,
+    /// It was not given up.
+    pub is_done: bool,
+}
+
+/// Microseconds, to two digits.
+fn histogram() -> Histogram<u64> {
+    Histogram::new(2).expect("two digits are within its range")
+}
+
+fn percentiles(times: &Histogram<u64>) -> Percentiles {
+    let [median, p95, p99] = [0.5, 0.95, 0.99].map(|share| times.value_at_quantile(share) as f64 / 1000.0);
+    Percentiles { median, p95, p99 }
+}
+
+pub struct Tally<'a> {
+    lab: &'a Lab,
+    pub options: &'a Options,
+    pub began: Instant,
+    pub placed: u64,
+    pub ended: u64,
+    pub failed: u64,
+    /// Those of the failed calls that show something wrong, and not only something missing.
+    plainly_failed: u64,
+    by_rule: BTreeMap<&'static str, u64>,
+    judged: BTreeMap<&'static str, &'static Rule>,
+    /// Each with whether it has failed plainly.
+    kept: Vec<(Outcome, bool)>,
+    times: Histogram<u64>,
+    points: Vec<Histogram<u64>>,
+    point_length: Duration,
+    latest_refusal: Option<String>,
+}
+
+impl<'a> Tally<'a> {
+    pub fn new(lab: &'a Lab, options: &'a Options) -> Self {
+        let (placed, ended, failed, plainly_failed, by_rule, judged, kept, points, latest_refusal) = Default::default();
+        let (began, times, point_length) = (Instant::now(), histogram(), Duration::from_millis(100));
+        Self {
+            lab,
+            options,
+            began,
+            placed,
+            ended,
+            failed,
+            plainly_failed,
+            by_rule,
+            judged,
+            kept,
+            times,
+            points,
+            point_length,
+            latest_refusal,
+        }
+    }
+
+    pub fn setup(&self) -> Percentiles {
+        percentiles(&self.times)
+    }
+
+    fn note_time(&mut self, setup: Duration) {
+        let point = |length: Duration| (self.began.elapsed().as_micros() / length.as_micros()) as usize;
+        while point(self.point_length) >= MAX_POINTS {
+            self.points = self.points.chunks(2).map(|pair| pair.iter().cloned().sum()).collect();
+            self.point_length *= 2;
+        }
+        let at = point(self.point_length).min(MAX_POINTS);
+        self.points.resize_with(self.points.len().max(at + 1), histogram);
+        for times in [&mut self.times, &mut self.points[at]] {
+            times.record(setup.as_micros() as u64).expect("it grows as needed");
+        }
+    }
+
+    fn outcome(&self, number: u64, trace: &Trace, end: &Step) -> Outcome {
+        let judgement = rules::judge(trace, self.lab);
+        Outcome::of(
+            &Plan::named(format!("load/call/{number}"), format!("Call {number}"), []),
+            self.lab,
+            self.options.strict,
+            end,
+            judgement,
+        )
+    }
+
+    pub(super) fn judge(&mut self, number: u64, trace: Trace, Ending { setup, is_done }: Ending) {
+        setup.into_iter().for_each(|setup| self.note_time(setup));
+        let refusal = || {
+            trace
+                .fresh()
+                .map(|entry| &entry.message)
+                .find(|message| message.status() >= Some(300) && message.is_final())
+        };
+        let end = match (setup, is_done) {
+            (Some(_), true) => Ok(()),
+            (None, true) => Err(Halt::Stall(format!(
+                "it ended with {}",
+                refusal().map_or("no response".to_owned(), |own| own.summary())
+            ))),
+            _ => Err(Halt::Silence(format!(
+                "it did not get to its end: nothing came in {}",
+                humantime::format_duration(self.lab.timers.wait)
+            ))),
+        };
+        let outcome = self.outcome(number, &trace, &end);
+        self.ended += 1;
+        if self.ended < 100 || outcome.judged.len() > self.judged.len() {
+            self.judged.extend(outcome.judged.iter().map(|rule| (rule.id, *rule)));
+        }
+        let mut broken = BTreeSet::from_iter(outcome.findings.iter().map(|judged| judged.finding.rule.id));
+        if outcome.verdict == Verdict::Inconclusive {
+            broken.insert(NOT_COMPLETED);
+        }
+        if setup.is_none() {
+            self.latest_refusal = end.as_ref().err().map(|halt| halt.reason().to_owned());
+        }
+        // What holds with no waiting does not depend on how fast imsos was.
+        let is_plain = outcome.verdict != Verdict::Pass
+            && (is_done
+                || self.outcome(number, &Trace { end: Duration::ZERO, ..trace.clone() }, &Ok(())).verdict
+                    == Verdict::Fail)
+            && !refusal().is_some_and(|own| matches!(own.status(), Some(408 | 481)));
+        self.failed += u64::from(outcome.verdict != Verdict::Pass);
+        self.plainly_failed += u64::from(is_plain);
+        let counts =
+            broken.into_iter().map(|rule| *self.by_rule.entry(rule).and_modify(|count| *count += 1).or_insert(1));
+        if counts.min().is_some_and(|count| count <= KEPT_EACH) && self.kept.len() < KEPT {
+            self.kept.push((
+                Outcome { time: trace.end, trace: Some(trace), lab: Some(self.lab.settings.clone()), ..outcome },
+                is_plain,
+            ));
+        }
+    }
+
+    /// A core that refuses even one call, as its policy may, is not put under load.
+    pub(super) fn require_connection(&self) -> Step {
+        let advice =
+            if self.options.is_registered { "" } else { "; if the core serves no anonymous calls, use --registered" };
+        self.latest_refusal
+            .as_ref()
+            .map_or(Ok(()), |why| Err(Halt::Stop(format!("the first call was not connected: {why}{advice}"))))
+    }
+
+    fn limit(
+        &self,
+        name: &str,
+        title: String,
+        rule: &'static Rule,
+        breach: Option<[String; 2]>,
+        doubt: Option<&str>,
+    ) -> Outcome {
+        let plan = Plan::named(format!("load/{name}"), title, [rule]);
+        let finding = breach.map(|[expected, actual]| Finding { rule, entry: None, span: 0..0, expected, actual });
+        let judgement =
+            rules::Judgement { judged: vec![rule], findings: Vec::from_iter(finding), ..Default::default() };
+        Outcome::of(
+            &plan,
+            self.lab,
+            false,
+            &doubt.map_or(Ok(()), |doubt| Err(Halt::Stall(doubt.to_owned()))),
+            judgement,
+        )
+    }
+
+    /// `strain` says why imsos has been the bottleneck, if it has.
+    pub(super) fn conclude(self, run: &mut Run, strain: Option<String>, is_whole: bool) {
+        let ([on_failures, on_setup], setup, options) = (&rules::LOAD, self.setup(), self.options);
+        let doubt = strain.as_deref().or((!is_whole).then_some("the run ended early"));
+        let failed = if strain.is_some() { self.plainly_failed } else { self.failed };
+        let is_excess =
+            failed as f64 * 100.0 > options.max_failures * (if is_whole { self.ended } else { options.calls }) as f64;
+        let breach =
+            [format!("at most {}% of calls to fail", options.max_failures), format!("{failed} of {}", self.ended)];
+        let kind = if options.is_registered { "registered" } else { "anonymous" };
+        let title = format!("{} {kind} calls at {} a second", self.ended, options.rate);
+        let mut calls = self.limit("calls", title, on_failures, (is_excess && self.ended > 1).then_some(breach), doubt);
+        calls.judged.extend(self.judged.values().filter(|rule| !self.by_rule.contains_key(rule.id)));
+        calls.measurements = vec![("failed", self.failed.into())];
+        run.outcomes.push(Outcome { time: self.began.elapsed(), ..calls });
+
+        if let Some(limit) = options.max_setup {
+            let breach = [
+                format!("99% of calls set up in {}", humantime::format_duration(limit)),
+                format!("{:.1} ms", setup.p99),
+            ];
+            let is_late = setup.p99 > limit.as_secs_f64() * 1000.0 && doubt.is_none();
+            let doubt = doubt.map(|_| "the times cannot be relied on; see load/calls");
+            run.outcomes.push(self.limit(
+                "setup-time",
+                "Calls are set up in time".to_owned(),
+                on_setup,
+                is_late.then_some(breach),
+                doubt,
+            ));
+        }
+        // A single call fails the run only through the limit.
+        for (mut outcome, is_plain) in self.kept {
+            let excuse = match strain {
+                Some(_) if !is_plain => "imsos itself could not keep up",
+                _ if !is_excess => "within --max-failures",
+                _ => "",
+            };
+            if !excuse.is_empty() && outcome.verdict != Verdict::Pass {
+                let waive = |judged: &mut Judged| {
+                    judged.waived = Some(excuse.to_owned()).filter(|_| std::mem::take(&mut judged.fails))
+                };
+                outcome.findings.iter_mut().for_each(waive);
+                let reason = [outcome.reason.take(), Some(format!("not counted against the core: {excuse}"))];
+                (outcome.verdict, outcome.reason) =
+                    (Verdict::Skipped, Some(Vec::from_iter(reason.into_iter().flatten()).join("; ")));
+            }
+            run.outcomes.push(outcome);
+        }
+        let point = |(at, times): (usize, &Histogram<u64>)| {
+            (!times.is_empty()).then(|| ((self.point_length * at as u32).as_secs_f64(), percentiles(times)))
+        };
+        let over_time = self.points.iter().enumerate().filter_map(point).collect();
+        run.load =
+            Some(Figures { calls: self.ended, failed: self.failed, by_rule: self.by_rule, setup_ms: setup, over_time });
+    }
+}

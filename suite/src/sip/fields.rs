@@ -1,0 +1,125 @@
+//! The header fields of a message or of a body part, as places in its bytes (RFC 3261 7.3).
+
+use super::{Defect, Kind, Span};
+
+/// The most header lines that are read.
+pub const MAX_HEADERS: usize = 1000;
+
+/// The long form of a compact name (RFC 3261 7.3.3 and the IANA registry).
+#[inline]
+fn expand(name: &[u8]) -> Option<&'static str> {
+    let [letter] = name else { return None };
+    Some(match letter.to_ascii_lowercase() {
+        b'a' => "Accept-Contact",
+        b'b' => "Referred-By",
+        b'c' => "Content-Type",
+        b'e' => "Content-Encoding",
+        b'f' => "From",
+        b'i' => "Call-ID",
+        b'k' => "Supported",
+        b'l' => "Content-Length",
+        b'm' => "Contact",
+        b'o' => "Event",
+        b'r' => "Refer-To",
+        b's' => "Subject",
+        b't' => "To",
+        b'v' => "Via",
+        b'x' => "Session-Expires",
+        _ => return None,
+    })
+}
+
+pub(super) fn long_name(name: &str) -> &str {
+    expand(name.as_bytes()).unwrap_or(name)
+}
+
+/// The same for equal long names, and seldom for others. Fields are looked up by it.
+#[inline]
+pub(super) const fn key(name: &[u8]) -> u32 {
+    match name {
+        [] => 0,
+        [first, ..] => {
+            u32::from_le_bytes([name.len() as u8, *first, name[name.len() / 2], name[name.len() - 1]]) | 0x2020_2000
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header<'a> {
+    /// As written.
+    pub name: &'a str,
+    /// Trimmed; folds stay in it.
+    pub value: &'a str,
+}
+
+impl Header<'_> {
+    pub fn is(&self, name: &str) -> bool {
+        let own = long_name(self.name);
+        own == name || own.eq_ignore_ascii_case(name)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Field {
+    pub key: u32,
+    name: [u32; 2],
+    value: [u32; 2],
+}
+
+impl Field {
+    pub fn name(&self) -> Span {
+        self.name[0] as usize..self.name[1] as usize
+    }
+
+    pub fn value(&self) -> Span {
+        self.value[0] as usize..self.value[1] as usize
+    }
+}
+
+fn trimmed(bytes: &[u8], span: Span) -> [u32; 2] {
+    let start = span.end - bytes[span.clone()].trim_ascii_start().len();
+    [start as u32, (start + bytes[start..span.end].trim_ascii_end().len()) as u32]
+}
+
+/// The fields in `bytes` from `start` on, and where what follows the empty line begins.
+pub(super) fn read(bytes: &[u8], mut start: usize, defects: &mut Vec<Defect>) -> (Vec<Field>, usize) {
+    let (mut fields, mut bare_feed) = (Vec::<Field>::with_capacity(24), None);
+    let mut complain = |kind, span, what: &str| defects.push(Defect { kind, span, what: what.to_owned() });
+    for count in 1.. {
+        let feed = memchr::memchr(b'\n', &bytes[start..]).map(|at| start + at);
+        let end = feed.unwrap_or(bytes.len());
+        let line = start..end - usize::from(bytes[start..end].ends_with(b"\r"));
+        let text = &bytes[line.clone()];
+        start = feed.map_or(end, |feed| feed + 1);
+        if feed == Some(line.end) {
+            bare_feed.get_or_insert(line.clone());
+        }
+        match (text.first(), fields.last_mut()) {
+            (None, _) if feed.is_none() => complain(Kind::Framing, line, "no empty line ends the header"),
+            (None, _) => {}
+            _ if count > MAX_HEADERS => {
+                complain(Kind::Unreadable, line, &format!("more than {MAX_HEADERS} header lines"));
+                return (fields, bytes.len());
+            }
+            (Some(b' ' | b'\t'), Some(_)) if text.trim_ascii_start().is_empty() => {}
+            (Some(b' ' | b'\t'), Some(last)) => last.value = trimmed(bytes, last.value().start..line.end),
+            _ => match text.iter().position(|byte| *byte == b':') {
+                Some(colon) => {
+                    let name = text[..colon].trim_ascii_end();
+                    let (key, from) = (key(expand(name).map_or(name, str::as_bytes)), line.start as u32);
+                    fields.push(Field {
+                        key,
+                        name: [from, from + name.len() as u32],
+                        value: trimmed(bytes, line.start + colon + 1..line.end),
+                    });
+                }
+                None => complain(Kind::Framing, line, "a header line has no colon"),
+            },
+        }
+        if text.is_empty() {
+            break;
+        }
+    }
+    bare_feed.into_iter().for_each(|line| complain(Kind::Framing, line, "a line ends in LF, not CRLF"));
+    (fields, start)
+}
