@@ -3,13 +3,18 @@
 use std::collections::BTreeMap;
 
 use super::{Outcome, Plan, Verdict};
-use crate::capture::{Input, Reading, Stories};
+use crate::capture::{Input, Reading, Sighting, Stories};
 use crate::lab::Lab;
 use crate::rules::{self, Judgement, Rule};
 use crate::trace::{Party, Trace};
 
 /// The most outcomes of one file that are kept with findings, and the most without. The others are counted.
 const MAX_KEPT: usize = 500;
+
+/// A message that is too long to be read began as SIP, and must not get by unseen.
+fn is_judged(sighting: &Sighting) -> bool {
+    sighting.message.is_sip() || sighting.message.bytes().len() > crate::sip::MAX_MESSAGE
+}
 
 pub struct Review<'a> {
     pub lab: Option<&'a Lab>,
@@ -92,7 +97,7 @@ impl Review<'_> {
             rest.messages += 1;
             held.extend(Some(sighting).filter(|sighting| !sighting.is_cut));
             if rest.messages > room as u64 {
-                for sighting in held.drain(..).filter(|sighting| sighting.message.is_sip()) {
+                for sighting in held.drain(..).filter(is_judged) {
                     stories.add(sighting, &mut |trace| self.story(name, lab, trace, &mut rest));
                 }
             }
@@ -105,7 +110,7 @@ impl Review<'_> {
             held.clear();
         }
         let mut done = |trace| self.story(name, lab, trace, &mut rest);
-        held.into_iter().filter(|held| held.message.is_sip()).for_each(|sighting| stories.add(sighting, &mut done));
+        held.into_iter().filter(is_judged).for_each(|sighting| stories.add(sighting, &mut done));
         stories.finish(&mut done);
         self.sum_up(name, &mut rest);
         (reading, rest.messages)

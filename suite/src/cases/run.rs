@@ -46,8 +46,8 @@ pub struct Run {
     /// What a fuzzer's inputs follow from.
     pub seed: Option<u64>,
     pub load: Option<Figures>,
-/// How many messages were ignored as garbage from elsewhere.
-pub noise: u64,
+    /// How many messages were ignored as garbage from elsewhere.
+    pub noise: u64,
 }
 
 impl Run {
@@ -176,7 +176,9 @@ impl<'a> Runner<'a> {
         let noise = site.tap.noise();
         self.run.noise += noise;
         if noise >= FLOOD && matches!(end, Err(Halt::Silence(_))) {
-            end = Err(Halt::Stall(format!("a message is missing, and {noise} datagrams of garbage may have crowded it out")));
+            end = Err(Halt::Stall(format!(
+                "a message is missing, and {noise} datagrams of garbage may have crowded it out"
+            )));
             trace.end = Duration::ZERO;
         }
         if let Err(Halt::Stop(reason)) = &end {

@@ -87,7 +87,10 @@ fn runner(judging: &Judging) -> Result<Runner<'static>, Failure> {
 pub fn conclude(run: &Run, folder: Option<&Folder>) -> Result<Exit, Failure> {
     let written = folder.map_or(Ok(()), |folder| folder.write(run).map_err(|error| cannot_write(&folder.0, error)));
     if run.noise > 0 {
-        warn(format!("warning: ignored {} messages of garbage that did not come from the target's SIP ports", run.noise));
+        warn(format!(
+            "warning: ignored {} messages of garbage that did not come from the target's SIP ports",
+            run.noise
+        ));
     }
     match &run.stopped {
         Some(reason) => warn(format!("\n{}", terminal::error(reason))),

@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use super::Options;
+use crate::ims::location;
 use crate::lab::{Ims, Lab};
 use crate::roles::{Halt, Psap, Site, Station, Step, Ue};
 use crate::sip::Draft;
@@ -21,9 +22,29 @@ const AT_ONCE: usize = 20;
 
 pub struct Caller {
     pub ue: Rc<Ue>,
-    /// Each of its calls is this with a new Call-ID and From tag.
-    pub invite: Draft,
+    invite: Draft,
     pub media: Media,
+}
+
+/// What stands before the domain in the Content-ID of a location. A B2BUA changes much, and has to keep this.
+pub fn mark(geolocation: &str) -> Option<&str> {
+    Some(geolocation.split_once("cid:")?.1.split_once('@')?.0)
+}
+
+impl Caller {
+    /// The INVITE of a new call, whose Call-ID is its mark too.
+    pub fn invite(&self, call_id: &str) -> Draft {
+        let mut invite = self.invite.clone();
+        invite.set("Call-ID", call_id);
+        invite.edit("From", |from| from.push_str(&call_id[..8]));
+        if let Some(old) = self.invite.get(location::HEADER).and_then(mark).filter(|old| old.len() == call_id.len()) {
+            invite.edit(location::HEADER, |value| *value = value.replace(old, call_id));
+            for at in memchr::memmem::find_iter(&self.invite.body, old) {
+                invite.body[at..at + old.len()].copy_from_slice(call_id.as_bytes());
+            }
+        }
+        invite
+    }
 }
 
 /// What the roles have sent and received since it was last taken.

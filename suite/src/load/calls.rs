@@ -5,10 +5,10 @@ use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::callers::Callers;
+use super::callers::{Callers, mark};
 use super::tally::{Ending, Tally};
 use crate::cases::STRANGER;
-use crate::ims::Imei;
+use crate::ims::{Imei, location};
 use crate::roles::{Halt, Step};
 use crate::sip::Uri;
 use crate::stack::{Handle, Session, unique};
@@ -22,6 +22,8 @@ struct Call {
     caller: usize,
     at_ue: Handle,
     at_psap: Vec<Handle>,
+    /// Its leg at the PSAP may be that of another call that looks the same.
+    is_guessed: bool,
     call_ids: Vec<String>,
     trace: Trace,
     /// The tap's time at which it was placed.
@@ -89,9 +91,7 @@ impl<'a> Calls<'a> {
     pub fn place(&mut self) -> Step {
         let (number, at) = (self.placed + 1, (self.placed % self.callers.all.len() as u64) as usize);
         let (caller, call_id, site) = (&self.callers.all[at], unique(), &self.callers.site);
-        let mut invite = caller.invite.clone();
-        invite.set("Call-ID", &call_id);
-        invite.edit("From", |from| from.push_str(&call_id[..8]));
+        let invite = caller.invite(&call_id);
         let (mut trace, since) = (Trace::new(Party::Core), site.tap.elapsed());
         if let Some(registration) = self.callers.inbox.registrations.borrow().get(caller.ue.call_id()) {
             registration.iter().take(2).for_each(|entry| trace.add(Entry { at: Duration::ZERO, ..entry.clone() }));
@@ -101,7 +101,7 @@ impl<'a> Calls<'a> {
             caller.ue.station.node.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
         self.by_call_id.insert(call_id.clone(), number);
         self.undelivered[at].push_back(number);
-        let (at_psap, setup, hang_up_at, has_hung_up, alarm) = Default::default();
+        let (at_psap, is_guessed, setup, hang_up_at, has_hung_up, alarm) = Default::default();
         let (call_ids, patience) = (vec![call_id], Instant::now() + site.lab.timers.wait);
         self.open.insert(
             number,
@@ -109,6 +109,7 @@ impl<'a> Calls<'a> {
                 caller: at,
                 at_ue,
                 at_psap,
+                is_guessed,
                 call_ids,
                 trace,
                 since,
@@ -134,8 +135,8 @@ impl<'a> Calls<'a> {
         limit.elapsed()
     }
 
-    /// The call that an INVITE at the PSAP belongs to, behind a B2BUA: the caller's oldest.
-    fn find(&self, entry: &Entry) -> Option<u64> {
+    /// The call that an INVITE at the PSAP belongs to, where neither Call-ID nor mark tells: the caller's oldest.
+    fn guess(&self, entry: &Entry) -> Option<u64> {
         let (message, all) = (&entry.message, &self.callers.all);
         let numbers = || ["P-Asserted-Identity", "From"].into_iter().flat_map(|name| message.addresses(name));
         let by_number = || {
@@ -157,7 +158,8 @@ impl<'a> Calls<'a> {
         let is_delivery = entry.to == Party::Psap && message.is("INVITE") && message.tag("To").is_none();
         let session = || self.callers.psap.as_ref()?.0.node.get().invited_by(message);
         let (known, session) = (self.by_call_id.get(message.call_id()).copied(), is_delivery.then(session).flatten());
-        let Some(number) = known.or_else(|| session.and_then(|_| self.find(&entry))) else {
+        let marked = session.and_then(|_| self.by_call_id.get(mark(message.header(location::HEADER)?)?).copied());
+        let Some(number) = known.or(marked).or_else(|| session.and_then(|_| self.guess(&entry))) else {
             self.unmatched.extend(session);
             return None;
         };
@@ -168,6 +170,7 @@ impl<'a> Calls<'a> {
         }
         if let Some(session) = session {
             call.at_psap.push(session);
+            call.is_guessed = known.or(marked).is_none();
             self.undelivered[call.caller].retain(|own| *own != number);
         }
         if entry.to == Party::Ue && message.is_success() && message.transaction_method() == "INVITE" {
@@ -232,9 +235,11 @@ impl<'a> Calls<'a> {
             let is_taken = session.responses.iter().any(|response| matches!(response.status(), Some(180 | 200..300)));
             (is_taken, session.is_over(), session.reply_to("BYE").is_some())
         });
-        if is_taken && call.at_psap.is_empty() && self.callers.psap.is_some() {
+        let is_astray = is_taken && call.at_psap.is_empty() && self.callers.psap.is_some();
+        if is_astray && !self.open.values().any(|other| other.is_guessed && other.setup.is_none()) {
             return Err(Halt::Stop(STRANGER.to_owned()));
         }
+        let Some(call) = self.open.get_mut(&number) else { return Ok(()) };
         if call.setup.is_some() && is_acknowledged && !is_over {
             let due = *call.hang_up_at.get_or_insert(now + self.tally.options.hold);
             call.patience = call.patience.max(due + timers.wait);

@@ -1,8 +1,8 @@
 //! The steps of a registration with AKA and IPsec, as the rules for both ends see them.
 
 use super::{Evidence, Judge};
-use crate::ims::sec_agree::{CLIENT, Entry as Mechanism, Ports, SERVER, VERIFY};
 use crate::ims::aka::Challenge;
+use crate::ims::sec_agree::{CLIENT, Entry as Mechanism, Ports, SERVER, VERIFY};
 use crate::lab::Lab;
 use crate::sip::{Digest, Message};
 use crate::trace::{Entry, Exchange, Happening, Party, Quirk, Transport};
@@ -33,7 +33,9 @@ impl<'a> Round<'a> {
 
     /// The next REGISTER, if it answers this challenge.
     pub fn answer(&self) -> Option<&'a Exchange<'a>> {
-        self.next.filter(|next| credentials(next).is_some_and(|fields| fields.is_answer() && fields.get("nonce") == self.nonce()))
+        self.next.filter(|next| {
+            credentials(next).is_some_and(|fields| fields.is_answer() && fields.get("nonce") == self.nonce())
+        })
     }
 
     /// The SQN that the next REGISTER has in an AUTS whose MAC is right.

@@ -11,11 +11,7 @@ const fn rule(id: &'static str, clause: &'static str, meaning: &'static str) -> 
 }
 
 pub static RULES: [Rule; 3] = [
-    rule(
-        "fuzz.outage",
-        OWN,
-        "After bad input, a valid emergency call still goes through within the `wait` time.",
-    ),
+    rule("fuzz.outage", OWN, "After bad input, a valid emergency call still goes through within the `wait` time."),
     rule("fuzz.errors", OWN, "After bad input, valid emergency calls do not keep getting 5xx."),
     rule(
         "fuzz.malformed",
@@ -25,14 +21,6 @@ pub static RULES: [Rule; 3] = [
 ];
 
 pub static LOAD: [Rule; 2] = [
-    rule(
-        "load.failures",
-        OWN,
-        "Under load, no more calls fail than `--max-failures` allows. The limit is the lab's.",
-    ),
-    rule(
-        "load.setup-time",
-        OWN,
-        "Under load, 99% of calls are set up within `--max-setup`. The limit is the lab's.",
-    ),
+    rule("load.failures", OWN, "Under load, no more calls fail than `--max-failures` allows. The limit is the lab's."),
+    rule("load.setup-time", OWN, "Under load, 99% of calls are set up within `--max-setup`. The limit is the lab's."),
 ];

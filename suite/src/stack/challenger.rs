@@ -97,7 +97,7 @@ impl Challenger {
                     // A test USIM may be set to give the first half of RES.
                     None => {
                         self.quirk.take_if(|quirk| *quirk == Quirk::ZeroInRes);
-let res = password(keys.derive(&challenge.rand).res, self.quirk);
+                        let res = password(keys.derive(&challenge.rand).res, self.quirk);
                         fits(&res) || (keys.is_xor() && res.get(..8).is_some_and(fits))
                     }
                 }

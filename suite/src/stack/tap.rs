@@ -69,8 +69,14 @@ pub struct Tap {
 impl Tap {
     pub fn new(target: Party) -> Rc<Self> {
         let (foreign, target_sockets, noise) = Default::default();
-        let recording =
-            Recording { trace: Trace::new(target), began: Instant::now(), foreign, target_sockets, noise, overflowed: false };
+        let recording = Recording {
+            trace: Trace::new(target),
+            began: Instant::now(),
+            foreign,
+            target_sockets,
+            noise,
+            overflowed: false,
+        };
         Rc::new(Self { observer: RefCell::default(), recording: RefCell::new(recording), changed: Notify::new() })
     }
 

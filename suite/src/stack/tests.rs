@@ -338,6 +338,14 @@ fn strays_get_an_ordinary_answer(#[case] method: &str, #[case] status: &str) {
 }
 
 #[test]
+fn the_call_past_the_limit_gets_503() {
+    let mut pair = Pair::new();
+    (0..=1000).for_each(|_| pair.call(|_, _| {}));
+    let count = |status| pair.sent.iter().filter(|(.., sent)| sent.message.status() == Some(status)).count();
+    assert_eq!([100, 503].map(count), [1000, 1]);
+}
+
+#[test]
 fn crossing_offers_get_491() {
     let mut pair = Pair::new();
     pair.call(|_, _| {});

@@ -9,6 +9,9 @@ mod device;
 mod domain;
 mod faults;
 mod fuzz;
+mod limits;
+mod load;
+mod steady;
 mod transport;
 mod trouble;
 

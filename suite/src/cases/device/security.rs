@@ -73,8 +73,14 @@ pub fn cases() -> Vec<Case> {
 }
 
 fn require_tcp(bench: &Bench) -> Step {
-    let has_used = |trace: &Trace| trace.fresh().any(|entry| entry.message.is("INVITE") && entry.transport == Transport::Tcp);
-    bench.site.tap.read(has_used).then_some(()).ok_or_else(|| Halt::Skip("the handset did not call over TCP".to_owned()))
+    let has_used =
+        |trace: &Trace| trace.fresh().any(|entry| entry.message.is("INVITE") && entry.transport == Transport::Tcp);
+    bench
+        .site
+        .tap
+        .read(has_used)
+        .then_some(())
+        .ok_or_else(|| Halt::Skip("the handset did not call over TCP".to_owned()))
 }
 
 /// The case is over once the handset has called, or has been refused: it then need not call.

@@ -93,7 +93,13 @@ fn resync(evidence: &Evidence, judge: &mut Judge) {
         let Some((token, claimed)) = token.zip(round.claimed_sqn(evidence.lab)) else { continue };
         evidence.answered(judge, token, &[401]);
         if let Some(again) = token.outcome().filter(|_| token.status() == Some(401)) {
-            judge.that(sqn(&again.message, evidence.lab) > Some(claimed), again, "", "an SQN above the one in AUTS", "one that is not");
+            judge.that(
+                sqn(&again.message, evidence.lab) > Some(claimed),
+                again,
+                "",
+                "an SQN above the one in AUTS",
+                "one that is not",
+            );
         }
     }
 }

@@ -236,7 +236,11 @@ fn via(evidence: &Evidence, judge: &mut Judge) {
         let (own, source) = (via.sent_by.socket(), call.entry.source);
         // Another source address means a NAT on the way, which may have changed the port as well.
         let is_source = own.is_some_and(|own| is_tcp || own.ip() != source.ip() || own.port() == source.port());
-        let is_contact = call.message().address("Contact").and_then(socket).is_none_or(|contact| own.is_some_and(|own| own == contact || (is_tcp && own.ip() == contact.ip())));
+        let is_contact = call
+            .message()
+            .address("Contact")
+            .and_then(socket)
+            .is_none_or(|contact| own.is_some_and(|own| own == contact || (is_tcp && own.ip() == contact.ip())));
         judge.text(
             is_source && is_contact,
             call.entry,

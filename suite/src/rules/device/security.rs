@@ -115,7 +115,10 @@ fn zero_byte(evidence: &Evidence, judge: &mut Judge) {
 
 /// A challenge that is not taken leaves no associations, and the next offer is a new one.
 fn offers_anew(evidence: &Evidence, judge: &mut Judge, quirk: Quirk) {
-    let Some((first, next)) = evidence.rounds_with(&[quirk]).next().and_then(|round| Some((round.first, round.next?))) else { return };
+    let Some((first, next)) = evidence.rounds_with(&[quirk]).next().and_then(|round| Some((round.first, round.next?)))
+    else {
+        return;
+    };
     if let Some((old, new)) = ports(&first.message, CLIENT).zip(ports(&next.request.message, CLIENT)) {
         let is_new = old.spi_c != new.spi_c && old.spi_s != new.spi_s && old.port_c != new.port_c;
         judge.field(is_new, next.request, CLIENT, "new SPIs and a new client port");
@@ -130,7 +133,9 @@ fn bad_mac(evidence: &Evidence, judge: &mut Judge) {
 }
 
 fn resync(evidence: &Evidence, judge: &mut Judge) {
-    reaction(evidence, judge, Quirk::StaleSqn, "an auts with the right MAC", |round, _| round.claimed_sqn(evidence.lab).is_some());
+    reaction(evidence, judge, Quirk::StaleSqn, "an auts with the right MAC", |round, _| {
+        round.claimed_sqn(evidence.lab).is_some()
+    });
     offers_anew(evidence, judge, Quirk::StaleSqn);
 }
 
