@@ -26,15 +26,15 @@ pub fn stream(bytes: &[u8]) {
     assert_eq!(read(usize::MAX), read(1 + bytes.len() % 50));
 }
 
-/// A nonce and an offer of IPsec read the same when they are written again. No made-up token is genuine.
+/// A nonce and an offer of IPsec read the same when they are written again. No token is genuine under two keys.
 pub fn security(bytes: &[u8]) {
-    let (message, keys) = (Message::parse(bytes), Keys::with_op([1; 16], [2; 16]));
+    let (message, both) = (Message::parse(bytes), [1, 3].map(|k| Keys::with_op([k; 16], [2; 16])));
     for word in message.headers().flat_map(|header| header.value.split('"')).take(50) {
-        assert_eq!(keys.resynchronise(&[0; 16], word), None);
+        // The fuzzer sees comparisons, and so can learn the MAC under one key.
+        assert!(both.iter().any(|keys| keys.resynchronise(&[0; 16], word).is_none()));
         let challenge = Challenge::from_nonce(word);
-        assert!(
-            challenge.is_none_or(|own| Challenge::from_nonce(&own.nonce()) == challenge && keys.verify(&own).is_none())
-        );
+        assert!(challenge.is_none_or(|own| Challenge::from_nonce(&own.nonce()) == challenge
+            && both.iter().any(|keys| keys.verify(&own).is_none())));
     }
     for entry in [sec_agree::CLIENT, sec_agree::SERVER].into_iter().flat_map(|name| Entry::all(&message, name)) {
         if let Some((ports, suite)) = entry.ports().zip(entry.suite()) {

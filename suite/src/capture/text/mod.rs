@@ -19,7 +19,7 @@ use crate::trace::{Place, Transport};
 
 /// What is being collected.
 enum Open {
-    Paste(Paste),
+    Paste(Box<Paste>),
     Dotted(ngrep::Dotted),
     Tree(wireshark::Tree),
 }
@@ -63,9 +63,9 @@ impl Splitter<'_> {
         } else if paste::without_dot(text)
             .is_some_and(|text| is_start_line(text) && (self.heading.is_ngrep || start.is_none()))
         {
-            Open::Paste(Paste::start(text, indent, true))
+            Open::Paste(Box::new(Paste::start(text, indent, true)))
         } else if let Some(start) = start {
-            Open::Paste(Paste::start(&line[start..], indent, false))
+            Open::Paste(Box::new(Paste::start(&line[start..], indent, false)))
         } else if let Some((.., Open::Paste(paste))) = &mut self.open {
             return paste.add(line);
         } else {
