@@ -86,6 +86,7 @@ fn shards_share_the_cases_between_them() {
     };
     let (mut whole, shares) = (passed(&[]), ["1/3", "2/3", "3/3"].map(|shard| passed(&["--shard", shard])));
     let mut together = shares.concat();
-    [&mut whole, &mut together].map(|ids| ids.sort());
+    whole.sort();
+    together.sort();
     assert!(together == whole && shares.iter().all(|share| !share.is_empty()));
 }
