@@ -9,6 +9,10 @@ mod parse;
 use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
 
+/// That of imsos. The parsers that it is compared with get it too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// This program is imsos too when it has this variable, so that what is measured is what was just built.
 const AS_IMSOS: &str = "IMSOS_BENCH_AS_IMSOS";
 /// It has this one in the network namespace that it makes for itself.

@@ -17,6 +17,8 @@ mod rules;
 mod sip;
 mod stack;
 mod trace;
+#[cfg(test)]
+mod vectors;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -1,5 +1,6 @@
 //! Captures and logs in, as messages and then as traces.
 
+mod ahead;
 mod loss;
 pub mod notes;
 mod packets;
@@ -47,7 +48,7 @@ pub struct Reading {
     pub broken: Option<String>,
 }
 
-type Source<'a> = Box<dyn Read + 'a>;
+type Source<'a> = Box<dyn Read + Send + 'a>;
 
 /// A file whose kind has been told from its first bytes.
 pub enum Input<'a> {
@@ -63,7 +64,7 @@ fn peek(mut source: Source<'_>) -> io::Result<(Vec<u8>, Source<'_>)> {
 }
 
 impl<'a> Input<'a> {
-    pub fn open(source: impl Read + 'a) -> Result<Self, String> {
+    pub fn open(source: impl Read + Send + 'a) -> Result<Self, String> {
         let failed = |error| format!("cannot read it: {error}");
         let (mut start, mut source) = peek(Box::new(source)).map_err(failed)?;
         if start.starts_with(&[0x1f, 0x8b]) {
@@ -101,6 +102,11 @@ impl<'a> Input<'a> {
 }
 
 impl Sighting {
+    /// About how much memory it takes.
+    fn size(&self) -> usize {
+        2 * self.message.bytes().len() + 200 * self.message.defects().len() + 1000
+    }
+
     /// An entry whose parties are still to be found.
     fn into_entry(self) -> Entry {
         let [source, destination] = self.ends.unwrap_or([Entry::NOWHERE; 2]);

@@ -51,6 +51,7 @@ impl<'a> Stories<'a> {
     /// Takes a message, and hands over the stories that make room for it.
     pub fn add(&mut self, sighting: Sighting, done: &mut dyn FnMut(Trace)) {
         self.count += 1;
+        let size = sighting.size();
         let entry = Entry { index: self.count, ..sighting.into_entry() };
         let message = &*entry.message;
         let known = self.by_call_id.get(message.call_id()).copied().filter(|_| !message.call_id().is_empty());
@@ -77,8 +78,6 @@ impl<'a> Stories<'a> {
             self.learn(&story, &entry);
         }
 
-        // The text of the header and the places of its fields are held beside the bytes.
-        let size = 2 * message.bytes().len() + 1000;
         self.by_age.remove(&story.latest);
         self.by_age.insert(self.count, id);
         (story.latest, story.bytes, self.bytes) = (self.count, story.bytes + size, self.bytes + size);

@@ -7,8 +7,7 @@ use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Hea
 use rstest::rstest;
 
 use super::{Input, Loss, Reading, Sighting};
-use crate::rules::vectors;
-use crate::sip::syntax;
+use crate::vectors;
 
 fn invite() -> Vec<u8> {
     std::fs::read(vectors::path("messages/invite.sip")).unwrap()
@@ -154,7 +153,7 @@ fn a_paste_reads_like_the_wire(#[case] save: fn(&str) -> Vec<u8>) {
 #[test]
 fn a_wrong_length_is_a_defect_only_in_wire_bytes() {
     let wire = String::from_utf8(invite()).unwrap().replace("Content-Length: ", "Content-Length: 1");
-    let defects = |text: &str| syntax::defects(&read(text.as_bytes()).0[0].message).len();
+    let defects = |text: &str| read(text.as_bytes()).0[0].message.defects().len();
     assert_eq!((defects(&wire), defects(&wire.replace('\r', ""))), (1, 0));
 }
 
@@ -166,12 +165,7 @@ fn a_tools_log_reads_like_the_capture(#[files("../vectors/logs/*")] log: PathBuf
         let fields = message.headers().filter(|header| !header.is("Content-Length"));
         let places = message.part("application/pidf+xml").map(|part| crate::ims::location::Pidf::parse(part.content));
         let sdp = message.part("application/sdp").map(|part| part.content.trim_ascii());
-        format!(
-            "{} {:?} {sdp:?} {places:?} {:?}",
-            message.start_line(),
-            Vec::from_iter(fields),
-            syntax::defects(message)
-        )
+        format!("{} {:?} {sdp:?} {places:?} {:?}", message.start_line(), Vec::from_iter(fields), message.defects())
     };
     let (captured, _) = read(&std::fs::read(vectors::path("captures/call.pcapng")).unwrap());
     let (logged, reading) = read(&std::fs::read(&log).unwrap());

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::{Outcome, Plan, Verdict};
 use crate::capture::{Input, Reading, Sighting, Stories};
 use crate::lab::Lab;
+use crate::roles::{Halt, Step};
 use crate::rules::{self, Judgement, Rule};
 use crate::trace::{Party, Trace};
 
@@ -53,9 +54,9 @@ fn title(trace: &Trace) -> String {
 }
 
 impl Review<'_> {
-    fn outcome(&self, id: String, title: String, lab: &Lab, judgement: Judgement) -> Outcome {
+    fn outcome(&self, id: String, title: String, lab: &Lab, end: &Step, judgement: Judgement) -> Outcome {
         let about = judgement.judged.iter().copied().filter(|rule| !rules::is_common(rule));
-        Outcome::of(&Plan::named(id, title, about), lab, self.strict, &Ok(()), judgement)
+        Outcome::of(&Plan::named(id, title, about), lab, self.strict, end, judgement)
     }
 
     fn story(&mut self, name: &str, lab: &Lab, trace: Trace, rest: &mut Rest) {
@@ -79,7 +80,7 @@ impl Review<'_> {
         // Several calls may begin in one frame.
         let uses = *rest.ids.entry(id.clone()).and_modify(|uses| *uses += 1).or_insert(1);
         let id = if uses == 1 { id } else { format!("{id}-{uses}") };
-        let outcome = self.outcome(id, title(&trace), lab, judgement);
+        let outcome = self.outcome(id, title(&trace), lab, &Ok(()), judgement);
         let outcome = Outcome { trace: Some(trace), ..outcome };
         match is_kept {
             true => (self.report)(outcome),
@@ -93,7 +94,7 @@ impl Review<'_> {
         let (lab, mut stories, mut rest) = (self.lab.unwrap_or(&unknown), Stories::new(self.lab), Rest::default());
         // A capture of our own is held back until it is known to be unchanged.
         let (mut held, room) = (Vec::new(), notes.as_ref().map_or(0, |notes| notes.count()));
-        let reading = input.read(notes.is_some(), &mut |sighting| {
+        let reading = input.read_ahead(notes.is_some(), &mut |sighting| {
             rest.messages += 1;
             held.extend(Some(sighting).filter(|sighting| !sighting.is_cut));
             if rest.messages > room as u64 {
@@ -105,7 +106,14 @@ impl Review<'_> {
         if let Some((notes, (own, trace))) = notes.as_ref().and_then(|notes| Some((notes, notes.restore(&held)?))) {
             let lab = self.lab.filter(|lab| lab.target() == own.target()).unwrap_or(&own);
             let title = "A case of imsos, judged with the parties and the conditions that its capture notes".to_owned();
-            let outcome = self.outcome(format!("check/{name}/{}", notes.case), title, lab, rules::judge(&trace, lab));
+            let end = match lab.lacks_secrets && trace.fresh().any(|entry| rules::has_auts(&entry.message)) {
+                true => Err(Halt::Stall(
+                    "only the keys can judge a resynchronisation, and no capture has them: give --lab".to_owned(),
+                )),
+                false => Ok(()),
+            };
+            let outcome =
+                self.outcome(format!("check/{name}/{}", notes.case), title, lab, &end, rules::judge(&trace, lab));
             (self.report)(Outcome { trace: Some(trace), ..outcome });
             held.clear();
         }

@@ -184,3 +184,20 @@ fn the_lab_changes_the_headers_of_each_role() {
     );
     assert!(sent(Party::Psap).all(|message| message.header("Server") == Some("Desk 2")));
 }
+
+#[test]
+fn every_cut_and_every_changed_byte_is_judged_and_drawn_without_a_panic() {
+    let bytes = std::fs::read(crate::vectors::path("messages/invite.sip")).unwrap();
+    let mut drawn = 0;
+    for at in 0..bytes.len() {
+        let mut changed = bytes.clone();
+        changed[at] = b"\0\xff\r\n\"<;,\\\xc3"[at % 10];
+        for finding in [&bytes[..at], &changed].into_iter().flat_map(|bytes| vectors::judge_alone(bytes).findings) {
+            let judged = super::Judged { finding, waived: None, fails: true };
+            let text = judged.draw(&annotate_snippets::Renderer::plain());
+            assert!(text.chars().all(|c| c == '\n' || !c.is_control()), "{text:?}");
+            drawn += 1;
+        }
+    }
+    assert!(drawn > bytes.len());
+}

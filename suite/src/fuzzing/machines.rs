@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use arbitrary::{Arbitrary, Unstructured};
 
-use crate::sip::{Draft, sdp, syntax};
+use crate::sip::{Draft, sdp};
 use crate::stack::{Agent, Machine, Media, Profile, Session, Transmit, unique};
 
 const MAX_STEPS: usize = 200;
@@ -38,7 +38,7 @@ impl Pair {
     fn collect(&mut self) {
         for (side, agent) in self.agents.iter_mut().enumerate() {
             while let Some(transmit) = agent.poll_transmit() {
-                assert_eq!((syntax::defects(&transmit.message), transmit.to), (vec![], address(1 - side)));
+                assert_eq!((transmit.message.defects(), transmit.to), (&[][..], address(1 - side)));
                 self.wire.push((side, transmit));
             }
         }

@@ -4,7 +4,7 @@ use arbitrary::{Arbitrary, Unstructured};
 
 use super::{lies_in, second_opinion};
 use crate::sip::sdp::Sdp;
-use crate::sip::{Draft, Message, syntax};
+use crate::sip::{Draft, Message};
 use crate::stack::Media;
 
 fn fields(message: &Message) -> Vec<(&str, &str)> {
@@ -14,7 +14,7 @@ fn fields(message: &Message) -> Vec<(&str, &str)> {
 /// Spans lie in the input. A valid message reads the same when it is written again, and rsip agrees.
 pub fn message(bytes: &[u8]) {
     let message = Message::parse(bytes);
-    let defects = syntax::defects(&message);
+    let defects = message.defects();
     assert!(defects.iter().all(|defect| bytes.get(defect.span.clone()).is_some()));
     assert_eq!(message.without_secrets().len(), bytes.len());
     if defects.is_empty() {
@@ -77,7 +77,7 @@ pub fn structured(bytes: &[u8]) {
     built.parts.iter().for_each(|content| draft.attach(&[("Content-Type", "application/octet-stream")], content));
 
     let message = draft.build();
-    assert_eq!(syntax::defects(&message), []);
+    assert_eq!(message.defects(), []);
     assert_eq!(
         (message.status(), message.cseq(), message.tag("From")),
         (status, Some((built.sequence, "MESSAGE")), Some("1"))
@@ -93,7 +93,7 @@ pub fn bodies(bytes: &[u8]) {
     let message = Message::parse(bytes);
     let parts = Vec::from_iter(message.parts());
     assert!(parts.iter().all(|part| lies_in(message.bytes(), part.content)));
-    if syntax::defects(&message).is_empty() && parts.len() < 50 {
+    if message.defects().is_empty() && parts.len() < 50 {
         let mut draft = Draft::from_message(&message);
         draft.attach(&[("Content-Type", "text/plain")], b"more");
         let again = draft.build();

@@ -29,7 +29,7 @@ fn files(folder: &str) -> Vec<PathBuf> {
 #[case::esp("esp", crate::fuzzing::esp)]
 #[case::stack("stack", crate::fuzzing::stack)]
 fn the_oracle_holds(#[case] name: &str, #[case] target: fn(&[u8])) {
-    let table = crate::rules::vectors::table(&crate::rules::vectors::path("../fuzz/seeds.tsv"));
+    let table = crate::vectors::table(&crate::vectors::path("../fuzz/seeds.tsv"));
     let seeds = files(&table.iter().find(|row| row[0] == name).expect("a row in seeds.tsv")[1]);
     assert!(!seeds.is_empty());
     let inputs = Vec::from_iter(

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::sip::grammar::strip_prefix;
+use crate::sip::grammar::{cut, is_labels, strip_prefix};
 
 const PREFIX: &str = "urn:service:";
 
@@ -61,14 +61,10 @@ impl ServiceUrn {
     }
 
     fn from_labels(service: &str) -> Result<Self, &'static str> {
-        let is_label = |label: &str| {
-            let inner_hyphens = !label.starts_with('-') && !label.ends_with('-');
-            !label.is_empty() && inner_hyphens && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
-        };
-        if !service.split('.').all(is_label) {
+        if !is_labels(service) {
             return Err("a service is labels of letters, digits and inner hyphens, parted by dots");
         }
-        if service.split('.').next().is_some_and(|top| top.len() > 27) {
+        if cut(service, b'.').0.len() > 27 {
             return Err("the top-level service has more than 27 characters");
         }
         Ok(Self(service.to_ascii_lowercase()))
@@ -81,7 +77,7 @@ impl ServiceUrn {
 
     /// Only the top label counts: `test.sos` and `sosa` are no emergency.
     pub fn is_emergency(&self) -> bool {
-        self.0.split('.').next() == Some("sos")
+        cut(&self.0, b'.').0 == "sos"
     }
 
     /// This service without its last label.

@@ -34,7 +34,7 @@ pub fn allowed_urns(on_device: Option<Category>, from_network: Option<Category>,
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::vectors;
+    use crate::vectors;
 
     #[test]
     fn the_rows_written_from_the_text_hold() {

@@ -65,6 +65,9 @@ pub struct Lab {
     /// The file without its secrets.
     #[serde(skip)]
     pub settings: Arc<str>,
+    /// It comes from the notes of a capture, so its password and keys are made up.
+    #[serde(skip)]
+    pub lacks_secrets: bool,
     #[serde(default, rename = "waiver")]
     pub waivers: Vec<Waiver>,
 }

@@ -39,7 +39,7 @@ impl Lab {
     /// A lab for judging alone. Its secrets are made up, and it waives nothing.
     pub fn from_settings(settings: &str) -> Option<Self> {
         let lab = Self::parse(&settings.replace(&format!(" = \"{HIDDEN}\""), &format!(" = \"{}\"", "0".repeat(32))));
-        Some(Self { waivers: Vec::new(), ..lab.ok()? })
+        Some(Self { waivers: Vec::new(), lacks_secrets: true, ..lab.ok()? })
     }
 
     /// Stands in where there is no lab file. It declares nothing, and no rule holds its subscriber against anyone.

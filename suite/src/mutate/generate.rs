@@ -141,8 +141,7 @@ mod tests {
     use std::collections::HashSet;
 
     use super::*;
-    use crate::rules::vectors;
-    use crate::sip::syntax;
+    use crate::vectors;
 
     fn invite() -> Message {
         Message::parse(std::fs::read(vectors::path("messages/invite.sip")).unwrap())
@@ -190,6 +189,6 @@ mod tests {
     fn content_length_follows_a_change_in_the_body() {
         let input = Input { changes: vec![change("position", (Append, "0", 9))], ..Input::valid(Flow::Call) };
         let changed = input.apply(&invite());
-        assert_eq!((syntax::defects(&changed), changed.body().len()), (vec![], invite().body().len() + 9));
+        assert_eq!((changed.defects(), changed.body().len()), (&[][..], invite().body().len() + 9));
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::input::{Action, Input};
 use crate::roles::Station;
-use crate::sip::{Digest, Message, syntax};
+use crate::sip::{Digest, Message};
 use crate::stack::Outgoing;
 use crate::trace::{Entry, Party, Trace};
 
@@ -73,7 +73,7 @@ impl Tracked {
         let is_due = is_first && step == self.input.step;
         if is_due {
             transmit.message = Rc::new(self.input.apply(&transmit.message));
-            (self.is_changed, self.is_malformed) = (true, !syntax::defects(&transmit.message).is_empty());
+            (self.is_changed, self.is_malformed) = (true, !transmit.message.defects().is_empty());
         }
         self.reaction.steps.extend(is_first.then(|| (step, transmit.message.clone())));
         let has = |action| is_due && self.input.has(action);
@@ -95,7 +95,7 @@ impl Tracked {
             };
             reaction
                 .defects
-                .extend(syntax::defects(message).into_iter().map(|defect| defect.what).find(|what| !is_stored(what)));
+                .extend(message.defects().iter().map(|defect| defect.what.clone()).find(|what| !is_stored(what)));
             reaction.defects.dedup();
         }
     }

@@ -15,6 +15,10 @@ pub fn credentials<'a>(step: &Exchange<'a>) -> Option<Digest<'a>> {
     Digest::all(&step.request.message, "Authorization").next()
 }
 
+pub fn has_auts(message: &Message) -> bool {
+    Digest::all(message, "Authorization").any(|fields| fields.get("auts").is_some())
+}
+
 pub fn ports(message: &Message, header: &str) -> Option<Ports> {
     Mechanism::all(message, header).first()?.ports()
 }

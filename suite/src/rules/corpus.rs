@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use rstest::rstest;
 
-use super::vectors::{judge_alone, table};
+use super::vectors::judge_alone;
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::alternative_service::AlternativeService;
 use crate::ims::imei::{ImeiUrn, instance_id};
@@ -13,6 +13,7 @@ use crate::ims::location::{self, Conveyed, Pidf};
 use crate::ims::{ServiceUrn, feature_caps};
 use crate::sip::sdp::Sdp;
 use crate::sip::{Message, Uri};
+use crate::vectors::table;
 
 fn path(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("IMSOS_CORPUS").expect("IMSOS_CORPUS names the corpus folder")).join(name)

@@ -1,13 +1,14 @@
 //! A trace with what rules need to know about it: its flows, its registrations and the lab's declarations.
 
+use std::cell::OnceCell;
 use std::fmt::Display;
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::Judge;
-use crate::lab::Lab;
-use crate::sip::{Address, Defect, Message, Uri, syntax};
-use crate::trace::{Entry, Exchange, Flows, Party, Trace};
+use crate::lab::{Identifier, Lab};
+use crate::sip::{Address, Message, Uri};
+use crate::trace::{Call, Entry, Exchange, Flows, Party, Trace};
 
 pub struct Evidence<'a> {
     pub trace: &'a Trace,
@@ -15,8 +16,15 @@ pub struct Evidence<'a> {
     pub target: Option<Party>,
     pub flows: Flows<'a>,
     pub lab: &'a Lab,
-    /// Each message of the target with its syntax defects.
-    pub defects: Vec<(&'a Entry, Vec<Defect>)>,
+    memos: Vec<Memo>,
+}
+
+/// What many rules ask of one call. It is worked out once.
+#[derive(Default)]
+pub struct Memo {
+    pub identifier: OnceCell<Option<Identifier>>,
+    pub is_emergency: OnceCell<bool>,
+    pub claims_emergency_registration: OnceCell<bool>,
 }
 
 /// A REGISTER that names a contact, and what came of it.
@@ -121,9 +129,12 @@ pub fn same_identity(a: &str, b: &str) -> bool {
 impl<'a> Evidence<'a> {
     pub fn new(trace: &'a Trace, lab: &'a Lab) -> Self {
         let target = Some(trace.target).filter(|_| trace.observed.is_none());
-        let mut evidence = Self { trace, target, flows: Flows::of(trace), lab, defects: Vec::new() };
-        evidence.defects = evidence.sent().map(|entry| (entry, syntax::defects(&entry.message))).collect();
-        evidence
+        let flows = Flows::of(trace);
+        Self { trace, target, memos: flows.calls.iter().map(|_| Memo::default()).collect(), flows, lab }
+    }
+
+    pub fn calls(&self) -> impl Iterator<Item = (&Call<'a>, &Memo)> {
+        self.flows.calls.iter().zip(&self.memos)
     }
 
     /// What the target sent, without retransmissions.

@@ -52,9 +52,9 @@ pub const RULES: &[Rule] = &[
 ];
 
 fn defects(evidence: &Evidence, judge: &mut Judge, kind: Kind) {
-    for (entry, defects) in &evidence.defects {
+    for entry in evidence.sent() {
         judge.looked();
-        for defect in defects.iter().filter(|defect| defect.kind == kind) {
+        for defect in entry.message.defects().iter().filter(|defect| defect.kind == kind) {
             judge.report(entry, defect.span.clone(), "valid syntax", &defect.what);
         }
     }

@@ -1,6 +1,6 @@
 //! Single messages from `vectors/`, each with the one rule that it must break.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -8,16 +8,7 @@ use super::Judgement;
 use crate::lab::Lab;
 use crate::sip::Message;
 use crate::trace::{Party, Trace, Transport};
-
-pub fn path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../vectors").join(name)
-}
-
-/// The rows of a tab-separated file, without its heading.
-pub fn table(path: &Path) -> Vec<Vec<String>> {
-    let text = std::fs::read_to_string(path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
-    text.lines().skip(1).map(|row| row.split('\t').map(str::to_owned).collect()).collect()
-}
+use crate::vectors::{path, table};
 
 /// Judges bytes as one message from a core.
 pub fn judge_alone(bytes: &[u8]) -> Judgement {
@@ -57,21 +48,4 @@ fn each_common_rule_has_a_vector_that_passes_it_and_one_that_trips_it() {
         assert!(clean.iter().flat_map(|judgement| &judgement.judged).any(|judged| judged.id == rule.id), "{}", rule.id);
         assert!(faulty.iter().flat_map(|judgement| &judgement.findings).any(|f| f.rule.id == rule.id), "{}", rule.id);
     }
-}
-
-#[test]
-fn every_cut_and_every_changed_byte_is_judged_and_drawn_without_a_panic() {
-    let bytes = std::fs::read(path("messages/invite.sip")).unwrap();
-    let mut drawn = 0;
-    for at in 0..bytes.len() {
-        let mut changed = bytes.clone();
-        changed[at] = b"\0\xff\r\n\"<;,\\\xc3"[at % 10];
-        for finding in [&bytes[..at], &changed].into_iter().flat_map(|bytes| judge_alone(bytes).findings) {
-            let judged = crate::cases::Judged { finding, waived: None, fails: true };
-            let text = judged.draw(&annotate_snippets::Renderer::plain());
-            assert!(text.chars().all(|c| c == '\n' || !c.is_control()), "{text:?}");
-            drawn += 1;
-        }
-    }
-    assert!(drawn > bytes.len());
 }

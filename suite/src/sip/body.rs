@@ -3,7 +3,7 @@
 use memchr::memmem;
 
 use super::fields::{self, Field};
-use super::grammar::{Params, is_token, trim, unwrap, with_params};
+use super::grammar::{Params, is_token, strip_prefix, trim, unwrap, with_params};
 use super::{Defect, Flaw, Header, Kind, Message, Span};
 
 /// The most parts that are read from one message.
@@ -27,7 +27,8 @@ impl<'a> MediaType<'a> {
     }
 
     pub fn is(&self, name: &str) -> bool {
-        name.split_once('/').is_some_and(|(a, b)| self.main.eq_ignore_ascii_case(a) && self.sub.eq_ignore_ascii_case(b))
+        let sub = strip_prefix(name, self.main).and_then(|rest| rest.strip_prefix('/'));
+        sub.is_some_and(|sub| sub.eq_ignore_ascii_case(self.sub))
     }
 
     pub fn check(&self) -> Result<(), Flaw<'a>> {

@@ -13,12 +13,59 @@ use super::Flaw;
 
 pub type Parsed<'a, T> = IResult<&'a str, T>;
 
-pub fn is_token_char(c: char) -> bool {
-    c.is_ascii_alphanumeric() || matches!(c, '-' | '.' | '!' | '%' | '*' | '_' | '+' | '`' | '\'' | '~')
+/// The letters, the digits and some further ASCII characters.
+#[derive(Clone, Copy)]
+pub struct Alphabet([bool; 256]);
+
+impl Alphabet {
+    pub const fn with(further: &str) -> Self {
+        let (mut all, mut at) = ([false; 256], 0);
+        while at < all.len() {
+            all[at] = (at as u8).is_ascii_alphanumeric();
+            at += 1;
+        }
+        Self(all).and(further)
+    }
+
+    pub const fn and(mut self, further: &str) -> Self {
+        let mut at = 0;
+        while at < further.len() {
+            self.0[further.as_bytes()[at] as usize] = true;
+            at += 1;
+        }
+        self
+    }
+
+    #[inline]
+    pub fn has(&self, byte: u8) -> bool {
+        self.0[usize::from(byte)]
+    }
+
+    pub fn spells(&self, text: &str) -> bool {
+        !text.is_empty() && text.bytes().all(|byte| self.has(byte))
+    }
+}
+
+pub const TOKEN: Alphabet = Alphabet::with("-.!%*_+`'~");
+
+/// Whether `text` is labels of letters, digits and inner hyphens, parted by dots.
+pub fn is_labels(text: &str) -> bool {
+    let mut last = b'.';
+    let fits = |byte: u8| match (std::mem::replace(&mut last, byte), byte) {
+        (b'.', b'-' | b'.') | (b'-', b'.') => false,
+        _ => const { &Alphabet::with("-.") }.has(byte),
+    };
+    text.bytes().all(fits) && last.is_ascii_alphanumeric()
+}
+
+/// `text` before the first `separator`, and from it on. For short text this is quicker than `str::find`.
+#[inline]
+pub fn cut(text: &str, separator: u8) -> (&str, &str) {
+    text.split_at(text.bytes().position(|byte| byte == separator).unwrap_or(text.len()))
 }
 
 pub fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| is_token_char(byte.into()))
+    TOKEN.spells(text)
 }
 
 pub fn is_digits(text: &str) -> bool {
@@ -26,10 +73,12 @@ pub fn is_digits(text: &str) -> bool {
 }
 
 /// Inside a header value a line break is always part of a fold, so it counts as a blank.
+#[inline]
 pub fn is_blank(c: char) -> bool {
     matches!(c, ' ' | '\t' | '\r' | '\n')
 }
 
+#[inline]
 pub fn trim(text: &str) -> &str {
     let is_blank = |byte: &u8| is_blank((*byte).into());
     let rest = &text[text.bytes().take_while(is_blank).count()..];
@@ -53,12 +102,12 @@ pub fn unwrap(text: &str, open: char, close: char) -> &str {
 }
 
 pub fn token(input: &str) -> Parsed<'_, &str> {
-    take_while1(is_token_char).parse(input)
+    take_while1(|c| u8::try_from(c).is_ok_and(|byte| TOKEN.has(byte))).parse(input)
 }
 
 fn quoted_text(input: &str) -> Parsed<'_, &str> {
-    let plain = satisfy(|c| c != '"' && c != '\\' && (is_blank(c) || !c.is_ascii_control()));
-    let pair = (char('\\'), satisfy(|c| c.is_ascii() && c != '\r' && c != '\n')).map(|(_, c)| c);
+    let plain = take_while1(|c| c != '"' && c != '\\' && (is_blank(c) || !c.is_ascii_control()));
+    let pair = recognize((char('\\'), satisfy(|c| c.is_ascii() && c != '\r' && c != '\n')));
     recognize((char('"'), many0_count(alt((plain, pair))))).parse(input)
 }
 
@@ -79,6 +128,10 @@ pub fn first_char(text: &str) -> &str {
 /// The position of the first `wanted` that is outside quotes and angle brackets.
 pub fn find_outside(text: &str, wanted: u8) -> Option<usize> {
     let (bytes, mut at) = (text.as_bytes(), 0);
+    if wanted == b',' {
+        // Most values have none.
+        memchr::memchr(wanted, bytes)?;
+    }
     loop {
         at += find_any([wanted, b'"', b'<'], bytes.get(at..)?)?;
         let closer = match bytes[at] {
@@ -134,9 +187,9 @@ pub struct Param<'a> {
 
 impl<'a> Param<'a> {
     pub fn parse(text: &'a str) -> Self {
-        match text.split_once('=') {
-            Some((name, value)) => Self { text, name: trim(name), value: Some(trim(value)) },
-            None => Self { text, name: text, value: None },
+        match cut(text, b'=') {
+            (_, "") => Self { text, name: text, value: None },
+            (name, value) => Self { text, name: trim(name), value: Some(trim(&value[1..])) },
         }
     }
 
@@ -165,6 +218,7 @@ impl<'a> Param<'a> {
 pub struct Params<'a>(pub &'a str);
 
 impl<'a> Params<'a> {
+    #[inline]
     pub fn iter(self) -> impl Iterator<Item = Param<'a>> {
         split(self.0, b';').skip(1).map(Param::parse)
     }

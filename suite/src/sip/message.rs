@@ -6,7 +6,7 @@ use super::body::Layout;
 use super::fields::{self, Field};
 use super::grammar::{self, is_blank, number, split, trim};
 use super::uri::SipUri;
-use super::{Address, Defect, Header, Kind, Part, Span, Uri, Via};
+use super::{Address, Defect, Header, Kind, Part, Span, Uri, Via, syntax};
 
 /// The largest message that is read. A UDP datagram holds a quarter of it.
 pub const MAX_MESSAGE: usize = 256 * 1024;
@@ -32,6 +32,10 @@ pub struct Message {
     /// What framing found wrong. The fields are checked by [`super::syntax`].
     framing: Vec<Defect>,
     layout: OnceLock<Layout>,
+    /// The branch of the top Via and the tags of From and To, which each transaction and dialog asks for often.
+    branch: OnceLock<Option<Span>>,
+    tags: [OnceLock<Option<Span>>; 2],
+    defects: OnceLock<Vec<Defect>>,
 }
 
 fn position(outer: &[u8], inner: &[u8]) -> Option<Span> {
@@ -98,7 +102,9 @@ impl Message {
             Ok(text) => (text, None),
             Err(error) => (as_text(&error.as_bytes()[..body.start]), Some(error.into_bytes())),
         };
-        let mut message = Self { head, binary, start_line, start, headers, body, framing, layout: OnceLock::new() };
+        let (layout, branch, tags, defects) = Default::default();
+        let mut message =
+            Self { head, binary, start_line, start, headers, body, framing, layout, branch, tags, defects };
         // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
         if let Some(length) = message.number::<usize>("Content-Length").filter(|length| *length <= message.body.len()) {
             message.body.end = message.body.start + length;
@@ -136,6 +142,11 @@ impl Message {
 
     pub(super) fn framing(&self) -> &[Defect] {
         &self.framing
+    }
+
+    /// All that is wrong with its syntax, in the order of the bytes.
+    pub fn defects(&self) -> &[Defect] {
+        self.defects.get_or_init(|| syntax::defects(self))
     }
 
     pub fn start_line(&self) -> &str {
@@ -250,7 +261,15 @@ impl Message {
 
     /// The tag of From or To.
     pub fn tag(&self, name: &str) -> Option<&str> {
-        Address::parse(self.header(name)?).tag()
+        self.once(&self.tags[usize::from(name == "To")], || Address::parse(self.header(name)?).tag())
+    }
+
+    pub fn branch(&self) -> Option<&str> {
+        self.once(&self.branch, || self.via()?.branch())
+    }
+
+    fn once<'a>(&'a self, place: &OnceLock<Option<Span>>, find: impl FnOnce() -> Option<&'a str>) -> Option<&'a str> {
+        place.get_or_init(|| find().map(|text| self.span_of(text))).clone().map(|span| &self.head[span])
     }
 
     pub fn call_id(&self) -> &str {
@@ -285,7 +304,7 @@ impl Message {
         request.is(self.transaction_method())
             && request.call_id() == self.call_id()
             && request.cseq() == self.cseq()
-            && request.via().and_then(|via| via.branch()) == self.via().and_then(|via| via.branch())
+            && request.branch() == self.branch()
     }
 
     /// The body as its leaves: itself, or each part of a multipart body.

@@ -77,15 +77,21 @@ impl<'a> Sdp<'a> {
         let mut sdp = Self::default();
         let (mut host, mut attributes, mut seen) = (None, Vec::new(), String::new());
         // Receivers are asked to take LF as a line end too. Only free text may be other than UTF-8.
-        let lines =
-            content.split(|b| *b == b'\n').map(|line| line.utf8_chunks().next().map_or("", |text| text.valid()));
+        let (whole, mut start) = (str::from_utf8(content), 0);
+        let lines = memchr::memchr_iter(b'\n', content).chain([content.len()]).map(|end| {
+            let line = std::mem::replace(&mut start, end + 1)..end;
+            match whole {
+                Ok(text) => &text[line],
+                Err(_) => content[line].utf8_chunks().next().map_or("", |text| text.valid()),
+            }
+        });
         for line in lines.map(|line| line.trim_end_matches('\r')).filter(|line| !line.is_empty()) {
             let Ok((value, letter)) = field(line) else {
                 sdp.flaws.push(Flaw::new(Kind::Sdp, line, "a line is not a letter, an equals sign and a value"));
                 continue;
             };
             seen.push(letter);
-            let words: Vec<&str> = value.split_ascii_whitespace().collect();
+            let words = if letter == 'a' { Vec::new() } else { Vec::from_iter(value.split_ascii_whitespace()) };
             let mut complain = |what| sdp.flaws.push(Flaw::new(Kind::Sdp, line, what));
             match (letter, &words[..]) {
                 ('v', ["0"]) => {}

@@ -3,7 +3,7 @@
 use memchr::{memchr, memmem};
 
 use super::Message;
-use super::grammar::is_token_char;
+use super::grammar::TOKEN;
 use super::message::MAX_MESSAGE;
 
 const METHODS: [&str; 14] = [
@@ -32,7 +32,7 @@ pub fn is_start_line(line: &[u8]) -> bool {
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     let (Some(first), Some(second)) = (words.next(), words.next()) else { return false };
     let is_request = || {
-        first.iter().all(|byte| is_token_char(char::from(*byte)))
+        first.iter().all(|byte| TOKEN.has(*byte))
             && (second.contains(&b':') || first.iter().all(u8::is_ascii_uppercase))
     };
     let is_response = is_version(first) && second.iter().all(u8::is_ascii_digit);
@@ -42,7 +42,7 @@ pub fn is_start_line(line: &[u8]) -> bool {
 /// Whether the first line of a datagram is a start line.
 pub fn starts_message(datagram: &[u8]) -> bool {
     let text = datagram.trim_ascii_start();
-    text.first().is_some_and(|byte| is_token_char(char::from(*byte)))
+    text.first().is_some_and(|byte| TOKEN.has(*byte))
         && is_start_line(&text[..memchr(b'\n', text).unwrap_or(text.len())])
 }
 
@@ -56,7 +56,7 @@ pub fn find_start(line: &[u8]) -> Option<usize> {
 
 #[derive(Debug)]
 pub enum Piece {
-    Message(Message),
+    Message(Box<Message>),
     /// A keep-alive that asks for an answer (RFC 5626 3.5.1).
     Ping,
     /// Bytes that begin no message, or a message beyond the limit.
@@ -135,7 +135,7 @@ impl Framer {
             self.length = Some(head + body.unwrap_or(0));
         }
         let length = self.length.filter(|length| *length <= self.rest().len())?;
-        Some(Piece::Message(Message::parse(self.take(length))))
+        Some(Piece::Message(Box::new(Message::parse(self.take(length)))))
     }
 }
 

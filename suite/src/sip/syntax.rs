@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use nom::Parser;
 use nom::bytes::complete::{tag, take_while_m_n};
 
-use super::grammar::{Parsed, first_char, is_blank, is_digits, is_token, is_token_char, number, split, strip_prefix};
-use super::grammar::{trim, with_params};
+use super::grammar::{Alphabet, TOKEN, trim, with_params};
+use super::grammar::{Parsed, first_char, is_blank, is_digits, is_token, number, split, strip_prefix};
 use super::sdp::{self, Sdp};
 use super::{Address, Defect, Flaw, Header, Kind, MediaType, Message, Uri, Via, fields};
 
@@ -64,8 +64,7 @@ const FIELDS: &[(&str, Count, Check)] = &[
     ("Warning",                 Count::List,        warning),
 ];
 
-/// All syntax defects of a message, in the order of their bytes.
-pub fn defects(message: &Message) -> Vec<Defect> {
+pub(super) fn defects(message: &Message) -> Vec<Defect> {
     let mut defects = message.framing().to_vec();
     if defects.iter().any(|defect| defect.kind == Kind::Unreadable) {
         return defects;
@@ -110,9 +109,11 @@ pub fn check_header(header: Header<'_>) -> Vec<Flaw<'_>> {
         _ if header.value.is_empty() => vec![Flaw::header(header.name, "the value is empty")],
         Count::One => Vec::from_iter(check(header.value).err()),
         Count::List | Count::ListOrEmpty => {
-            let mut flaws: Vec<_> =
-                split(header.value, b',').filter(|v| !v.is_empty()).flat_map(|v| check(v).err()).collect();
-            if split(header.value, b',').any(str::is_empty) {
+            let (mut flaws, mut has_empty) = (Vec::new(), false);
+            for value in split(header.value, b',') {
+                if value.is_empty() { has_empty = true } else { flaws.extend(check(value).err()) }
+            }
+            if has_empty {
                 flaws.push(Flaw::header(header.value, "a surplus comma makes an empty value"));
             }
             flaws
@@ -158,7 +159,9 @@ fn start_line(message: &Message) -> Checked<'_> {
         flaw(method, "the method is not a token")
     } else if line.ends_with(is_blank) {
         flaw(&line[line.trim_end_matches(is_blank).len()..], "blanks follow the version")
-    } else if line != format!("{method} {uri} {last}") {
+    } else if line.strip_prefix(method).and_then(|rest| rest.strip_prefix(' ')?.strip_prefix(uri)?.strip_prefix(' '))
+        != Some(last)
+    {
         flaw(line, "single blanks must part the method, the Request-URI and the version")
     } else if !version(last) {
         flaw(last, "the version is not SIP/2.0")
@@ -228,16 +231,18 @@ fn address(value: &str) -> Checked<'_> {
 }
 
 fn bracketed(value: &str) -> Checked<'_> {
-    address(value)?;
-    if Address::parse(value).is_bracketed() { Ok(()) } else { Err(Flaw::header(value, "the URI needs angle brackets")) }
+    let address = Address::parse(value);
+    address.check()?;
+    if address.is_bracketed() { Ok(()) } else { Err(Flaw::header(value, "the URI needs angle brackets")) }
 }
 
 fn contact(value: &str) -> Checked<'_> {
     if value == "*" {
         return Ok(());
     }
-    address(value)?;
-    Address::parse(value).params.value("expires").map_or(Ok(()), seconds)
+    let address = Address::parse(value);
+    address.check()?;
+    address.params.value("expires").map_or(Ok(()), seconds)
 }
 
 fn via(value: &str) -> Checked<'_> {
@@ -245,9 +250,12 @@ fn via(value: &str) -> Checked<'_> {
 }
 
 fn call_id(value: &str) -> Checked<'_> {
-    let is_word =
-        |word: &str| !word.is_empty() && word.chars().all(|c| is_token_char(c) || "()<>:\\\"/[]?{}".contains(c));
-    if value.splitn(2, '@').all(is_word) { Ok(()) } else { Err(Flaw::header(value, "this is not word or word@word")) }
+    const WORD: Alphabet = TOKEN.and("()<>:\\\"/[]?{}");
+    if value.splitn(2, '@').all(|word| WORD.spells(word)) {
+        Ok(())
+    } else {
+        Err(Flaw::header(value, "this is not word or word@word"))
+    }
 }
 
 fn up_to(value: &str, most: u32) -> Checked<'_> {

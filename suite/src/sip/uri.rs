@@ -11,7 +11,7 @@ use nom::combinator::{opt, recognize};
 use nom::sequence::{preceded, terminated};
 use percent_encoding::percent_decode_str;
 
-use super::grammar::{Param, Params, Parsed, first_char, is_blank, number, trim, unwrap};
+use super::grammar::{Alphabet, Param, Params, Parsed, cut, first_char, is_blank, is_labels, number, trim, unwrap};
 use super::{DEFAULT_PORT, Flaw, Kind};
 
 fn flaw<'a>(at: &'a str, what: impl Into<Cow<'static, str>>) -> Flaw<'a> {
@@ -32,13 +32,13 @@ impl<'a> HostPort<'a> {
             let port = preceded((take_while(is_blank), char(':')), nom::combinator::rest);
             (alt((bracketed, take_till(|c| c == ':'))), opt(port)).parse(input)
         }
-        if text.matches(':').count() > 1 && !text.starts_with('[') {
+        if !text.starts_with('[') && text.bytes().filter(|byte| *byte == b':').count() > 1 {
             return Err(flaw(text, "an IPv6 address lacks its square brackets"));
         }
         let Ok(("", (host, port))) = pieces(text) else { return Err(flaw(text, "text follows the host")) };
         let port = port.map(|port| number(trim(port)).ok_or_else(|| flaw(port, "the port is no number up to 65535")));
         let parsed = Self { host: trim(host), port: port.transpose()? };
-        if parsed.ip().is_none() && !is_host_name(parsed.host) {
+        if !is_host_name(parsed.host) && parsed.ip().is_none() {
             return Err(flaw(text, "the host is neither a name nor an address"));
         }
         Ok(parsed)
@@ -67,20 +67,28 @@ impl<'a> HostPort<'a> {
 
 fn is_host_name(host: &str) -> bool {
     let name = host.strip_suffix('.').unwrap_or(host);
-    let is_label = |label: &str| {
-        let inner_hyphens = !label.starts_with('-') && !label.ends_with('-');
-        !label.is_empty() && inner_hyphens && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+    let labels = || name.as_bytes().rsplit(|byte| *byte == b'.');
+    let is_byte = |label: &[u8]| {
+        let add = |sum: u8, digit: &u8| sum.checked_mul(10)?.checked_add(digit.is_ascii_digit().then(|| digit - b'0')?);
+        label.iter().try_fold(0, add).is_some()
     };
-    let dotted_digits = name.split('.').count() == 4 && name.split('.').all(|part| number::<u8>(part).is_some());
-    let top_is_word = name.rsplit('.').next().is_some_and(|top| top.starts_with(|c: char| c.is_ascii_alphabetic()));
-    name.split('.').all(is_label) && (top_is_word || dotted_digits)
+    is_labels(name)
+        && (labels().next().is_some_and(|top| top[0].is_ascii_alphabetic())
+            || (labels().count() == 4 && labels().all(is_byte)))
 }
 
-/// Checks that `text` holds only unreserved characters, escapes and `extra`.
-fn check_chars<'a>(text: &'a str, extra: &str, part: &str) -> Result<(), Flaw<'a>> {
-    for (at, byte) in text.bytes().enumerate().filter(|(_, byte)| !byte.is_ascii_alphanumeric()) {
+const UNRESERVED: Alphabet = Alphabet::with("-_.!~*'()");
+const USER: Alphabet = UNRESERVED.and("&=+$,;?/:");
+const PARAMS: Alphabet = UNRESERVED.and(";=[]/:&+$`");
+const TEL_PARAMS: Alphabet = PARAMS.and("?@,");
+const HEADERS: Alphabet = UNRESERVED.and("[]/?:+$&=");
+const ANY: Alphabet = UNRESERVED.and(";/?:@&=+$,[]#");
+
+/// Checks that `text` holds only escapes and what is `allowed`.
+fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), Flaw<'a>> {
+    for (at, byte) in text.bytes().enumerate().filter(|(_, byte)| !allowed.has(*byte)) {
         let escape = || text.get(at + 1..at + 3).is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()));
-        if !(b"-_.!~*'()".iter().chain(extra.as_bytes()).any(|own| *own == byte) || (byte == b'%' && escape())) {
+        if !(byte == b'%' && escape()) {
             let c = text[at..].chars().next().unwrap_or_default();
             return Err(flaw(first_char(&text[at..]), format!("{c:?} must be escaped in {part}")));
         }
@@ -88,7 +96,7 @@ fn check_chars<'a>(text: &'a str, extra: &str, part: &str) -> Result<(), Flaw<'a
     Ok(())
 }
 
-fn check_params<'a>(params: Params<'a>, allowed: &str) -> Result<(), Flaw<'a>> {
+fn check_params<'a>(params: Params<'a>, allowed: &Alphabet) -> Result<(), Flaw<'a>> {
     check_chars(params.0, allowed, "a URI parameter")?;
     match params.iter().any(|param| param.name.is_empty() || param.value == Some("")) {
         true => Err(flaw(params.0, "a URI parameter is empty")),
@@ -104,10 +112,6 @@ fn same_text(a: &str, b: &str) -> bool {
     unescape(a).eq_ignore_ascii_case(&unescape(b))
 }
 
-fn cut(text: &str, at: char) -> (&str, &str) {
-    text.split_at(text.find(at).unwrap_or(text.len()))
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SipUri<'a> {
     pub secure: bool,
@@ -121,18 +125,21 @@ pub struct SipUri<'a> {
 
 impl<'a> SipUri<'a> {
     fn parse(secure: bool, text: &'a str) -> Result<Self, Flaw<'a>> {
-        let (user, rest) = text.split_once('@').map_or((None, text), |(user, rest)| (Some(user), rest));
+        let (user, rest) = match cut(text, b'@') {
+            (_, "") => (None, text),
+            (user, rest) => (Some(user), &rest[1..]),
+        };
         if let Some(user) = user {
             if user.is_empty() {
                 return Err(flaw(text, "the user part before @ is empty"));
             }
-            check_chars(user, "&=+$,;?/:", "the user part")?;
+            check_chars(user, &USER, "the user part")?;
         }
-        let (rest, headers) = cut(rest, '?');
-        let (host, params) = cut(rest, ';');
+        let (rest, headers) = cut(rest, b'?');
+        let (host, params) = cut(rest, b';');
         let host = HostPort::parse(host)?;
-        check_params(Params(params), ";=[]/:&+$`")?;
-        check_chars(headers, "[]/?:+$&=", "a URI header")?;
+        check_params(Params(params), &PARAMS)?;
+        check_chars(headers, &HEADERS, "a URI header")?;
         Ok(Self { secure, user, host, params: Params(params), headers })
     }
 
@@ -175,12 +182,12 @@ impl<'a> TelUri<'a> {
         fn local(input: &str) -> Parsed<'_, &str> {
             take_while1(|c: char| c.is_ascii_hexdigit() || is_separator(c) || "*#%".contains(c)).parse(input)
         }
-        let (number, params) = cut(text, ';');
+        let (number, params) = cut(text, b';');
         match alt((global, local)).parse(number) {
             Ok(("", digits)) if !digits.chars().all(is_separator) => {}
             _ => return Err(flaw(number, "this is no telephone number")),
         }
-        check_params(Params(params), ";=[]/:&+$`?@,")?;
+        check_params(Params(params), &TEL_PARAMS)?;
         Ok(Self { number, params: Params(params) })
     }
 
@@ -212,7 +219,7 @@ pub enum Uri<'a> {
 impl<'a> Uri<'a> {
     pub fn parse(text: &'a str) -> Result<Self, Flaw<'a>> {
         fn scheme(input: &str) -> Parsed<'_, &str> {
-            let tail = take_while(|c: char| c.is_ascii_alphanumeric() || "+-.".contains(c));
+            let tail = take_while(|c: char| c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.'));
             terminated(recognize((alpha1, tail)), char(':')).parse(input)
         }
         if let Some(at) = text.bytes().position(|byte| is_blank(byte.into())) {
@@ -227,7 +234,7 @@ impl<'a> Uri<'a> {
         } else if rest.is_empty() {
             Err(flaw(text, "nothing follows the URI's scheme"))
         } else {
-            check_chars(rest, ";/?:@&=+$,[]#", "a URI").map(|()| Self::Other { scheme, rest })
+            check_chars(rest, &ANY, "a URI").map(|()| Self::Other { scheme, rest })
         }
     }
 
@@ -244,7 +251,7 @@ impl<'a> Uri<'a> {
         match self {
             Self::Tel(tel) => Some(tel.digits()),
             Self::Sip(sip) => {
-                let user = percent_decode_str(cut(sip.user?, ';').0).decode_utf8().ok()?;
+                let user = percent_decode_str(cut(sip.user?, b';').0).decode_utf8().ok()?;
                 let digits = TelUri::parse(&user).ok()?.digits();
                 (!digits.contains(|c: char| c.is_ascii_alphabetic())).then_some(digits)
             }

@@ -97,7 +97,7 @@ pub struct Router {
 }
 
 fn branch(message: &Message) -> String {
-    format!("{} {}", message.via().and_then(|via| via.branch()).unwrap_or(""), message.call_id())
+    format!("{} {}", message.branch().unwrap_or(""), message.call_id())
 }
 
 fn asks_for_tcp(request: &Message) -> bool {

@@ -10,7 +10,7 @@ use super::digest::{self, Credentials};
 use super::session::Phase;
 use super::*;
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{Digest, Draft, syntax};
+use crate::sip::{Digest, Draft};
 
 const CALLER: usize = 0;
 const CALLEE: usize = 1;
@@ -50,7 +50,7 @@ impl Pair {
             while let Some((side, transmit)) =
                 [CALLER, CALLEE].into_iter().find_map(|s| Some((s, self.agents[s].poll_transmit()?)))
             {
-                assert_eq!(syntax::defects(&transmit.message), [], "{}", transmit.message.start_line());
+                assert_eq!(transmit.message.defects(), [], "{}", transmit.message.start_line());
                 for _ in 0..(self.copies)(&transmit.message) {
                     self.agents[1 - side].receive(transmit.message.clone(), address(side));
                 }

@@ -23,11 +23,8 @@ pub struct Key(Rc<str>);
 impl Key {
     fn of(message: &Message) -> Option<Self> {
         let sequence = message.cseq().map_or(String::new(), |(sequence, _)| sequence.to_string());
-        Some(Self(
-            [message.transaction_method(), &sequence, message.via()?.branch().unwrap_or(""), message.call_id()]
-                .join("\0")
-                .into(),
-        ))
+        let branch = message.branch().or_else(|| message.via().map(|_| ""))?;
+        Some(Self([message.transaction_method(), &sequence, branch, message.call_id()].join("\0").into()))
     }
 
     fn is_invite(&self) -> bool {

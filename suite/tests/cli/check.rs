@@ -75,6 +75,18 @@ fn who_is_who_is_worked_out_from_the_packets(
     assert_eq!((check.code, check.broken(), check.stdout.contains("--> frame ")), (1, vec![rule], true));
 }
 
+#[rstest]
+#[case::conforming(&[], 0)]
+#[case::faulty(&["--fault", "ignores-auts"], 1)]
+fn a_resynchronisation_is_judged_only_with_the_keys(#[case] fault: &[&str], #[case] code: i32) {
+    let desk = Desk::new();
+    let (_core, lab) = desk.serve(&[&["ims", "--security", "aka"], fault].concat());
+    assert_eq!(desk.run(&lab, &["ims/security/aka-resync"]).code, code);
+    let check = ["check", "reports/latest/captures/ims-security-aka-resync.pcapng", "--lab", "lab.toml"];
+    let (without, with) = (desk.imsos(&check[..2]), desk.imsos(&check));
+    assert_eq!((without.code, without.stdout.contains("give --lab"), with.code), (3, true, code));
+}
+
 #[test]
 fn a_finding_in_a_paste_names_the_line_of_the_file() {
     let paste = format!("From the log:\n\n{}", INVITE.replace('\r', "").replace("-000001-0", "-000001-7"));

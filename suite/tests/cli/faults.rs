@@ -35,7 +35,7 @@ fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
         std::fs::rename(desk.0.path().join("reports/latest").join(capture), desk.0.path().join("case")).unwrap();
         desk.imsos(&["check", "case", "--out", "reports/latest"])
     });
-    // A capture has no voice in it, and a case that has stopped its run is not judged again.
+    // A capture has no voice and no keys in it, and a case that has stopped its run is not judged again.
     let on_messages = |case: &Value| {
         let own = case["findings"]
             .as_array()
@@ -45,7 +45,9 @@ fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
         Vec::from_iter(own.map(|finding| ["rule", "message", "span", "actual"].map(|field| finding[field].clone())))
     };
     if let Some(check) = check.filter(|check| {
-        demo.report["stopped"].is_null() && on_messages(&check.cases()[0]) != on_messages(case.unwrap())
+        demo.report["stopped"].is_null()
+            && rule != "aka.resync"
+            && on_messages(&check.cases()[0]) != on_messages(case.unwrap())
     }) {
         return Some(format!("check differs: {fault} {id}\n{}{}", demo.stdout, check.stdout));
     }
@@ -95,6 +97,14 @@ fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
     assert_eq!(Vec::from_iter(demo.with_verdict("pass").into_iter().filter(plain)), Vec::from_iter(ids.filter(plain)));
     assert!(demo.cases().iter().all(|case| case["findings"] == Value::Array(vec![]) && case["clauses"][0].is_string()));
     assert_eq!(desk.junit().matches("<testcase ").count(), listed.len());
+    let captures = demo.cases().iter().filter_map(|case| Some(format!("reports/latest/{}", case["capture"].as_str()?)));
+    let check = desk.command(&["check", "--strict"]).args(captures).output().unwrap();
+    let lines = String::from_utf8(check.stdout).unwrap();
+    let doubtful = lines.lines().filter(|line| line.contains(" check/") && !line.starts_with("pass"));
+    assert_eq!(
+        (Vec::from_iter(doubtful.map(|line| line.contains("aka-resync"))), check.status.code()),
+        (vec![true; 2], Some(3))
+    );
     for rule in listed.iter().flat_map(|case| words(&case["rules"])).filter(|rule| !is_common(rule)) {
         assert!(rows().iter().any(|[.., tripped]| *tripped == rule), "nothing trips {rule}");
         assert!(

@@ -9,6 +9,7 @@ mod device;
 mod domain;
 mod faults;
 mod fuzz;
+mod layers;
 mod limits;
 mod load;
 mod steady;

@@ -1,5 +1,5 @@
 use super::*;
-use crate::rules::vectors;
+use crate::vectors;
 
 /// The words of `vectors/domain-selection.tsv`.
 const FLAGS: [&str; 16] = [

@@ -13,7 +13,7 @@ pub struct Attempt<'a> {
     pub call: &'a Call<'a>,
     pub registration: Option<Registration<'a>>,
     /// `None` for a call that is no emergency.
-    pub identifier: Option<Identifier>,
+    pub identifier: &'a Option<Identifier>,
     lab: &'a Lab,
 }
 
@@ -40,7 +40,7 @@ impl<'a> Attempt<'a> {
 
     /// Whether the P-CSCF's lists hold what was dialled, by the lab's word.
     pub fn is_listed(&self) -> bool {
-        match &self.identifier {
+        match self.identifier {
             Some(Identifier::Service(service)) => self.lab.declared.services.contains(service),
             other => other.is_some(),
         }
@@ -99,16 +99,14 @@ impl Evidence<'_> {
     }
 
     pub(super) fn attempts(&self) -> impl Iterator<Item = Attempt<'_>> {
-        self.flows
-            .calls
-            .iter()
-            .filter(|call| call.caller.invite.request.from == Party::Ue && !self.is_transfer(call))
-            .map(|call| Attempt {
+        self.calls().filter(|(call, _)| call.caller.invite.request.from == Party::Ue && !self.is_transfer(call)).map(
+            |(call, memo)| Attempt {
                 call,
                 registration: self.registration_of(call.caller.invite.request),
-                identifier: self.identifier(call),
+                identifier: memo.identifier.get_or_init(|| self.identifier(call)),
                 lab: self.lab,
-            })
+            },
+        )
     }
 
     pub(super) fn emergency_attempts(&self) -> impl Iterator<Item = Attempt<'_>> {

@@ -4,7 +4,7 @@ use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::conditions::{CallKind, Conditions};
 use crate::ims::domain::Domains;
-use crate::rules::evidence::{Evidence, Register, Registration, State};
+use crate::rules::evidence::{Evidence, Memo, Register, Registration, State};
 use crate::sip::{Address, Message, Uri};
 use crate::trace::{Entry, Leg, Party};
 
@@ -15,6 +15,7 @@ pub struct Attempt<'a> {
     pub registration: Option<Registration<'a>>,
     /// It names an emergency service, or it should have.
     pub is_emergency: bool,
+    memo: &'a Memo,
 }
 
 impl<'a> Attempt<'a> {
@@ -28,7 +29,8 @@ impl<'a> Attempt<'a> {
 
     /// The sos parameter shows an emergency registration that this run has not seen made.
     pub fn is_on_unknown_registration(&self) -> bool {
-        self.registration.is_none() && self.message().claims_emergency_registration()
+        self.registration.is_none()
+            && *self.memo.claims_emergency_registration.get_or_init(|| self.message().claims_emergency_registration())
     }
 }
 
@@ -101,17 +103,23 @@ impl Evidence<'_> {
 
     pub(super) fn handset_attempts(&self) -> impl Iterator<Item = Attempt<'_>> {
         let dialled_at = self.trace.dialling().map_or(0, |(event, _)| event.before);
-        self.flows
-            .calls
-            .iter()
-            .filter(move |call| {
+        self.calls()
+            .filter(move |(call, _)| {
                 call.caller.invite.request.from == Party::Ue && call.caller.invite.request.index >= dialled_at
             })
-            .map(|call| {
+            .map(|(call, memo)| {
                 let entry = call.caller.invite.request;
-                let is_emergency = ServiceUrn::emergency(entry.message.uri()).is_some() || self.is_detectable();
+                let is_emergency = *memo
+                    .is_emergency
+                    .get_or_init(|| ServiceUrn::emergency(entry.message.uri()).is_some() || self.is_detectable());
                 let likely = if is_emergency { self.due_state() } else { State::Normal };
-                Attempt { leg: &call.caller, entry, registration: self.registration_used(entry, likely), is_emergency }
+                Attempt {
+                    leg: &call.caller,
+                    entry,
+                    registration: self.registration_used(entry, likely),
+                    is_emergency,
+                    memo,
+                }
             })
     }
 

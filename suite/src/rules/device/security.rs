@@ -3,7 +3,7 @@
 use crate::ims::sec_agree::{CLIENT, SERVER, VERIFY, gist};
 use crate::lab::Preference;
 use crate::rules::Level::{Shall, Should};
-use crate::rules::authentication::{Round, credentials, is_complete, ports};
+use crate::rules::authentication::{Round, credentials, has_auts, is_complete, ports};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::trace::{Exchange, Party, Quirk, Transport};
 
@@ -133,8 +133,8 @@ fn bad_mac(evidence: &Evidence, judge: &mut Judge) {
 }
 
 fn resync(evidence: &Evidence, judge: &mut Judge) {
-    reaction(evidence, judge, Quirk::StaleSqn, "an auts with the right MAC", |round, _| {
-        round.claimed_sqn(evidence.lab).is_some()
+    reaction(evidence, judge, Quirk::StaleSqn, "an auts with the right MAC", |round, next| {
+        round.claimed_sqn(evidence.lab).is_some() || (evidence.lab.lacks_secrets && has_auts(&next.request.message))
     });
     offers_anew(evidence, judge, Quirk::StaleSqn);
 }

@@ -117,7 +117,7 @@ async fn serve(
                         let _ = pongs.try_send((None, vec![b"\r\n".to_vec()]));
                         continue;
                     }
-                    Piece::Message(message) => message,
+                    Piece::Message(message) => *message,
                     Piece::Garbage(bytes) => Message::parse(bytes),
                 };
                 owner.upgrade()?.on_read(remote, message, std::mem::take(&mut is_pieced));
