@@ -1,4 +1,4 @@
-/// With the allocator of glibc, `load` spends a fifth of its time there.
+/// `check` and `load` are quicker with it than with the allocator of glibc.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -35,6 +35,9 @@ pub struct Options {
 /// How often the progress is shown.
 const TICK: Duration = Duration::from_millis(200);
 
+/// The calls that fall into one such slot start together. Waking for each costs more than the call itself.
+const SLOT_MS: f64 = 4.0;
+
 /// Places the calls, and sees each to its end.
 async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut Strain, show: &mut dyn FnMut(&Tally)) -> Step {
     // The first call goes alone: the others are made only if it gets through.
@@ -46,7 +49,8 @@ async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut Strain, sh
     calls.tally.require_connection()?;
 
     let (began, mut placed, mut shown) = (Instant::now(), 1, Instant::now());
-    let due = |number: u64| began + Duration::from_secs_f64((number - 1) as f64 / options.rate);
+    let slot = |number: u64| ((number - 1) as f64 * 1000.0 / options.rate / SLOT_MS).floor();
+    let due = |number: u64| began + Duration::from_secs_f64(slot(number) * SLOT_MS / 1000.0);
     while placed < options.calls || calls.is_busy() {
         let now = Instant::now();
         // A few at a time, so that responses are read in between.

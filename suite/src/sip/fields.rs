@@ -29,6 +29,7 @@ fn expand(name: &[u8]) -> Option<&'static str> {
     })
 }
 
+#[inline]
 pub(super) fn long_name(name: &str) -> &str {
     expand(name.as_bytes()).unwrap_or(name)
 }
@@ -53,6 +54,7 @@ pub struct Header<'a> {
 }
 
 impl Header<'_> {
+    #[inline]
     pub fn is(&self, name: &str) -> bool {
         let own = long_name(self.name);
         own == name || own.eq_ignore_ascii_case(name)

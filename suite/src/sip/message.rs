@@ -193,6 +193,7 @@ impl Message {
         }
     }
 
+    #[inline]
     fn header_at(&self, field: &Field) -> Header<'_> {
         Header { name: &self.head[field.name()], value: &self.head[field.value()] }
     }
@@ -272,6 +273,7 @@ impl Message {
         place.get_or_init(|| find().map(|text| self.span_of(text))).clone().map(|span| &self.head[span])
     }
 
+    #[inline]
     pub fn call_id(&self) -> &str {
         self.header("Call-ID").unwrap_or("")
     }

@@ -32,10 +32,10 @@ impl<'a> HostPort<'a> {
             let port = preceded((take_while(is_blank), char(':')), nom::combinator::rest);
             (alt((bracketed, take_till(|c| c == ':'))), opt(port)).parse(input)
         }
-        if !text.starts_with('[') && text.bytes().filter(|byte| *byte == b':').count() > 1 {
+        let Ok(("", (host, port))) = pieces(text) else { return Err(flaw(text, "text follows the host")) };
+        if !text.starts_with('[') && port.is_some_and(|port| !cut(port, b':').1.is_empty()) {
             return Err(flaw(text, "an IPv6 address lacks its square brackets"));
         }
-        let Ok(("", (host, port))) = pieces(text) else { return Err(flaw(text, "text follows the host")) };
         let port = port.map(|port| number(trim(port)).ok_or_else(|| flaw(port, "the port is no number up to 65535")));
         let parsed = Self { host: trim(host), port: port.transpose()? };
         if !is_host_name(parsed.host) && parsed.ip().is_none() {
