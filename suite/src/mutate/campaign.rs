@@ -99,7 +99,11 @@ impl Campaign<'_> {
         let (mut surfaces, mut usual, mut valid) = (Vec::new(), HashSet::new(), None);
         for flow in victim.flows() {
             let (name, steps) = flow.describe();
-            let reaction = victim.trial(&[Input::valid(flow)]).await?.remove(0);
+            let mut reaction = victim.trial(&[Input::valid(flow)]).await?.remove(0);
+            // One slow moment does not cost the whole run a flow.
+            if !reaction.is_complete {
+                reaction = victim.trial(&[Input::valid(flow)]).await?.remove(0);
+            }
             usual.extend(reaction.defects);
             if !reaction.is_complete {
                 let reason = "this flow does not get to its end here, even unchanged";

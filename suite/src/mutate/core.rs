@@ -225,6 +225,10 @@ impl Victim for Core {
         Ok(())
     }
 
+    fn site(&self) -> &Site {
+        &self.roles.site
+    }
+
     fn wiretap(&self) -> &Wiretap {
         &self.roles.wiretap
     }

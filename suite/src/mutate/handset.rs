@@ -9,7 +9,7 @@ use crate::cases::device::{self, Bench};
 use crate::cases::{Case, Stage};
 use crate::ims::ServiceUrn;
 use crate::lab::{Device, Lab};
-use crate::roles::{Halt, Redirection, Step};
+use crate::roles::{Halt, Redirection, Site, Step};
 use crate::stack::Agent;
 
 pub struct Handset {
@@ -85,6 +85,10 @@ impl Victim for Handset {
 
     async fn revive(&self) -> Step {
         self.bench.set_scene(&self.ordinary).await
+    }
+
+    fn site(&self) -> &Site {
+        self.bench.site()
     }
 
     fn wiretap(&self) -> &Wiretap {

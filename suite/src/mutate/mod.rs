@@ -17,7 +17,7 @@ pub use generate::Shard;
 use input::{Flow, Input};
 use wiretap::Reaction;
 
-use crate::roles::Step;
+use crate::roles::{Site, Step};
 
 /// A target as the fuzzer drives it.
 trait Victim {
@@ -33,6 +33,7 @@ trait Victim {
     /// Brings the target back by other means than the `restart` hook, if there are any.
     async fn revive(&self) -> Step;
     async fn clean_up(&self);
+    fn site(&self) -> &Site;
     fn wiretap(&self) -> &wiretap::Wiretap;
 }
 

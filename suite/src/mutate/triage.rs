@@ -37,11 +37,15 @@ impl<V: Victim> Examiner<'_, V> {
         Some((Symptom::Malformed, format!("a message with a defect of the target's own ({defect})")))
     }
 
-    /// Tries the valid call until one goes through, or `limit` is over.
+    /// Tries the valid call until one goes through, or `limit` is over. Its steps get the lab's whole `wait` if the
+    /// limit allows: a target that is only slower than `patience` is not down.
     pub async fn probe(&self, limit: Duration) -> Step<Option<Sign>> {
-        let began = Instant::now();
+        let (began, wait) = (Instant::now(), &self.victim.site().wait);
         loop {
-            let reaction = self.victim.valid(self.valid).await?;
+            let patience = wait.replace(limit.min(self.lab.timers.wait).max(wait.get()));
+            let reaction = self.victim.valid(self.valid).await;
+            wait.set(patience);
+            let reaction = reaction?;
             if reaction.is_complete {
                 return Ok(None);
             } else if began.elapsed() >= limit {
@@ -106,29 +110,34 @@ impl<V: Victim> Examiner<'_, V> {
 
     /// Narrows the record's inputs down and confirms them. If the target stays down, the record holds the suspects.
     pub async fn triage(&self, record: &mut Record) -> Step {
-        // The search may trust a short wait, because its result is confirmed with the whole one.
-        let (symptom, brief) = (record.symptom, self.lab.fuzz.patience);
+        let (symptom, suspects, wait) = (record.symptom, record.inputs.clone(), self.lab.timers.wait);
         self.recover(symptom).await?;
-        let suspects = record.inputs.clone();
-        'halve: while record.inputs.len() > 1 {
-            let (first, second) = record.inputs.split_at(record.inputs.len() / 2);
+        // A short wait is quick, but a slow moment can mislead it. So its result is confirmed with the whole one.
+        for limit in [self.lab.fuzz.patience, wait] {
+            self.narrow(&mut record.inputs, symptom, limit).await?;
+            record.confirmed = self.repeats(&record.inputs, symptom, wait).await?;
+            if record.confirmed || record.inputs == suspects {
+                return Ok(());
+            }
+            record.inputs = suspects.clone();
+        }
+        record.confirmed = self.repeats(&record.inputs, symptom, wait).await?;
+        Ok(())
+    }
+
+    /// Halves the inputs for as long as a half will do.
+    async fn narrow(&self, inputs: &mut Vec<Input>, symptom: Symptom, limit: Duration) -> Step {
+        'halve: while inputs.len() > 1 {
+            let (first, second) = inputs.split_at(inputs.len() / 2);
             for half in [first.to_vec(), second.to_vec()] {
-                if self.repeats(&half, symptom, brief).await? {
-                    record.inputs = half;
+                if self.repeats(&half, symptom, limit).await? {
+                    *inputs = half;
                     continue 'halve;
                 }
             }
-            break;
+            return Ok(());
         }
-        if let [input] = &mut record.inputs[..] {
-            self.shrink(input, symptom, brief).await?;
-        }
-        record.confirmed = self.repeats(&record.inputs, symptom, self.lab.timers.wait).await?;
-        if !record.confirmed {
-            record.inputs = suspects;
-            record.confirmed = self.repeats(&record.inputs, symptom, self.lab.timers.wait).await?;
-        }
-        Ok(())
+        self.shrink(&mut inputs[0], symptom, limit).await
     }
 
     /// Takes away each change that is not needed, and makes each repetition as short as it can be.
@@ -151,5 +160,64 @@ impl<V: Victim> Examiner<'_, V> {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use rstest::rstest;
+
+    use super::*;
+    use crate::mutate::wiretap::Wiretap;
+    use crate::roles::Site;
+    use crate::trace::Party;
+
+    /// A target that puts each call through, if it is given this long.
+    struct Slow(Duration, Rc<Site>, Wiretap);
+
+    impl Victim for Slow {
+        const BATCH: usize = 1;
+
+        fn flows(&self) -> Vec<Flow> {
+            vec![Flow::Call]
+        }
+
+        async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>> {
+            Ok(vec![Reaction { is_complete: self.site().wait.get() >= self.0, ..Reaction::default() }; inputs.len()])
+        }
+
+        async fn valid(&self, flow: Flow) -> Step<Reaction> {
+            Ok(self.trial(&[Input::valid(flow)]).await?.remove(0))
+        }
+
+        async fn revive(&self) -> Step {
+            Ok(())
+        }
+
+        async fn clean_up(&self) {}
+
+        fn site(&self) -> &Site {
+            &self.1
+        }
+
+        fn wiretap(&self) -> &Wiretap {
+            &self.2
+        }
+    }
+
+    #[rstest]
+    #[case::slower_than_the_patience(20, None)]
+    #[case::slower_than_the_wait(40, Some(Symptom::Outage))]
+    #[tokio::test]
+    async fn a_slow_target_is_not_down(#[case] latency: u64, #[case] symptom: Option<Symptom>) {
+        let (lab, patience) = (Lab::minimal("[timers]\nwait = '30ms'"), Duration::from_millis(10));
+        let victim = Slow(Duration::from_millis(latency), Site::new(lab.clone(), Party::Core), Wiretap::default());
+        victim.site().wait.set(patience);
+        let (usual_defects, evidence) = Default::default();
+        let examiner = Examiner { victim: &victim, lab: &lab, valid: Flow::Call, usual_defects, evidence };
+        let sign = examiner.probe(lab.timers.wait).await.unwrap();
+        assert_eq!((sign.map(|(symptom, _)| symptom), victim.site().wait.get()), (symptom, patience));
     }
 }

@@ -164,7 +164,7 @@ impl Line {
 
     /// Waits for the other end to release or cancel the call.
     pub async fn released(&self) -> Step {
-        self.released_within(self.station.site.lab.timers.wait).await
+        self.released_within(self.station.site.wait.get()).await
     }
 
     pub async fn released_within(&self, limit: Duration) -> Step {

@@ -1,6 +1,6 @@
 //! What all roles have in common: a socket with a user agent on it, and the way to wait for the target.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{HashSet, VecDeque};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -21,6 +21,8 @@ const RECENT_PORTS: usize = 2000;
 pub struct Site {
     pub lab: Lab,
     pub tap: Rc<Tap>,
+    /// How long the target is waited for. Only the fuzzer departs from the lab's `wait`.
+    pub wait: Cell<Duration>,
     /// A core still holds the registrations of earlier cases, so these are not used again.
     recent_ports: RefCell<VecDeque<u16>>,
 }
@@ -36,12 +38,12 @@ fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Halt {
 
 impl Site {
     pub fn new(lab: Lab, target: Party) -> Rc<Self> {
-        Rc::new(Self { lab, tap: Tap::new(target), recent_ports: RefCell::default() })
+        Rc::new(Self { wait: lab.timers.wait.into(), lab, tap: Tap::new(target), recent_ports: RefCell::default() })
     }
 
     /// The same run, for another subscriber.
     pub fn for_lab(&self, lab: Lab) -> Rc<Self> {
-        Rc::new(Self { lab, tap: self.tap.clone(), recent_ports: RefCell::default() })
+        Rc::new(Self { wait: lab.timers.wait.into(), lab, tap: self.tap.clone(), recent_ports: RefCell::default() })
     }
 
     /// The address of this machine that `peer` is reached from. Nothing is sent.
@@ -63,7 +65,7 @@ impl Site {
 
     /// Waits for the target to bring `condition` about.
     pub async fn expect<T>(&self, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
-        self.expect_within(self.lab.timers.wait, what, condition).await
+        self.expect_within(self.wait.get(), what, condition).await
     }
 
     pub async fn expect_within<T>(&self, limit: Duration, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
