@@ -124,7 +124,8 @@ fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
 #[case::number_kept_undeclared(Fault::KeepsNumber, "ims/number/emergency-registration", "", Verdict::Fail)]
 #[case::no_media_undeclared(Fault::NoMedia, "ims/call/voice", "", Verdict::Pass)]
 #[case::no_media_declared(Fault::NoMedia, "ims/call/voice", "media_path = 'transparent'", Verdict::Fail)]
-#[case::no_media_path(Fault::OneWayVoice, "ims/srvcc/active-call", "media_path = 'none'", Verdict::Pass)]
+#[case::unprepared_transfer(Fault::NoTransferToPs, "*/to-ps", "cs_to_ps = true", Verdict::Skipped)]
+#[case::no_media_path(Fault::NoMedia, "ims/srvcc/active-call", "media_path = 'none'", Verdict::Pass)]
 #[case::one_way_transcoded(Fault::OneWayVoice, "ims/srvcc/active-call", "media_path = 'Transcoded'", Verdict::Fail)]
 #[case::proposal_undeclared(Fault::NoStiRsr, "ims/srvcc/sti-rsr", "", Verdict::Skipped)]
 fn policy_passes_only_as_declared(

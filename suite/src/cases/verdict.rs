@@ -104,6 +104,7 @@ impl Outcome {
         let (verdict, reason) = match (end, unjudged) {
             _ if findings.iter().any(|judged| judged.fails) => (Verdict::Fail, None),
             (Err(Halt::Stop(reason)), _) => (Verdict::Inconclusive, Some(reason.clone())),
+            _ if judgement.unread.is_some() => (Verdict::Inconclusive, judgement.unread.map(str::to_owned)),
             _ if is_excused => (Verdict::Pass, None),
             (Err(Halt::Skip(reason)), _) => (Verdict::Skipped, Some(reason.clone())),
             (Err(halt), _) => (Verdict::Inconclusive, Some(halt.reason().to_owned())),

@@ -197,7 +197,8 @@ impl<'a> AccessInfo<'a> {
             return Some(valid.then(|| Point::AccessPoint(mac.to_owned())).ok_or_else(error));
         }
         let mut rows = LAYOUTS.iter().filter(|(start, ..)| strip_prefix(self.kind, start).is_some());
-        let (value, layouts) = rows.find_map(|(_, name, layouts)| Some((self.params.value(name)?, layouts)))?;
+        let (param, layouts) = rows.find_map(|(_, name, layouts)| Some((self.params.get(name)?, layouts)))?;
+        let Some(value) = param.unquoted() else { return Some(Err((param.text, "no value".to_owned()))) };
         Some(Cell::split(value, layouts).map(Point::Cell).map_err(|what| (value, what)))
     }
 
@@ -244,6 +245,7 @@ mod tests {
     #[case::relay_with_nid("3GPP-NR-ProSe-L2UNR;utran-cell-id-3gpp=0010100A1B200C0D0E01000000000A1", "20 or 21")]
     #[case("3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010F1A2B00C0D01", "decimal")]
     #[case("3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=001011A2B00C0D0G", "hex")]
+    #[case("3GPP-NR-FDD;utran-cell-id-3gpp", "no value")]
     #[case("IEEE-802.11;i-wlan-node-id=00-00-5e-00-53-01", "12 hex")]
     fn refusals(#[case] entry: &str, #[case] cause: &str) {
         let (_, what) = AccessInfo::parse(entry).point().unwrap().unwrap_err();

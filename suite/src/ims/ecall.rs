@@ -13,6 +13,7 @@ pub const PACKAGE: &str = "EmergencyCallData.eCall.MSD";
 pub const TEST_URN: &str = "urn:service:test.sos.ecall";
 pub const MAX_MSD: usize = 140;
 
+const CONTROL_PURPOSE: &str = "EmergencyCallData.Control";
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:EmergencyCallData:control";
 
 #[derive(Clone, Debug)]
@@ -62,13 +63,14 @@ impl Msd {
     }
 }
 
-/// Whether Call-Info names this part as the MSD.
-pub fn is_announced(message: &Message, msd: &Part) -> bool {
+/// Whether Call-Info names this part as the MSD or the control block that it is.
+pub fn is_announced(message: &Message, part: &Part) -> bool {
+    let due = if part.is(CONTROL_TYPE) { CONTROL_PURPOSE } else { PACKAGE };
     message.addresses("Call-Info").any(|info| {
         let id = strip_prefix(info.uri, "cid:").map(|id| percent_encoding::percent_decode_str(id).decode_utf8_lossy());
         id.is_some()
-            && id.as_deref() == msd.id()
-            && info.params.value("purpose").is_some_and(|purpose| purpose.eq_ignore_ascii_case(PACKAGE))
+            && id.as_deref() == part.id()
+            && info.params.value("purpose").is_some_and(|purpose| purpose.eq_ignore_ascii_case(due))
     })
 }
 
@@ -131,6 +133,6 @@ impl Control {
 
     /// Puts it into a final response or an INFO, with the fields that go with it.
     pub fn attach(&self, draft: &mut Draft) {
-        attach(draft, CONTROL_TYPE, "EmergencyCallData.Control", self.write().as_bytes());
+        attach(draft, CONTROL_TYPE, CONTROL_PURPOSE, self.write().as_bytes());
     }
 }

@@ -92,6 +92,8 @@ pub struct Declared {
     /// A handset supports SRVCC, so its IMEI is due in every emergency call.
     pub srvcc: bool,
     pub domain_selection: Version,
+    /// A handset supports emergency services fallback.
+    pub esfb: bool,
     /// A handset makes eCalls, and emergency calls with text and no voice.
     pub ecall: bool,
     pub text_calls: bool,
@@ -125,6 +127,7 @@ impl Default for Declared {
             giba: false,
             srvcc: false,
             domain_selection: Version::default(),
+            esfb: false,
             ecall: false,
             text_calls: false,
         }

@@ -93,6 +93,8 @@ pub struct Judgement {
     /// In the order of the trace.
     pub findings: Vec<Finding>,
     pub measurements: Vec<(&'static str, u128)>,
+    /// Why the syntax alone was judged.
+    pub unread: Option<&'static str>,
 }
 
 impl Judgement {
@@ -119,8 +121,14 @@ static OBSERVABLE: LazyLock<[(Party, Listed); 2]> = LazyLock::new(|| {
 
 pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
     let (mut evidence, mut judgement) = (Evidence::new(trace, lab), Judgement::default());
-    judgement.apply(COMMON.iter().copied().flatten(), &evidence);
+    // No rule reads the body of a NOTIFY, which is often compressed.
+    if evidence.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
+        judgement.unread = Some("a body has a Content-Encoding, which imsos does not undo");
+    }
+    let common = if judgement.unread.is_some() { &[syntax::RULES][..] } else { &COMMON };
+    judgement.apply(common.iter().copied().flatten(), &evidence);
     match &trace.observed {
+        _ if judgement.unread.is_some() => {}
         None => {
             let own = if trace.target == Party::Core { core::RULES } else { device::RULES };
             judgement.apply(own.iter().copied().flatten(), &evidence);

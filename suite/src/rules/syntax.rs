@@ -2,8 +2,10 @@
 
 use super::Level::Shall;
 use super::{Evidence, Judge, Rule};
-use crate::sip::Kind;
-use crate::trace::Transport;
+use crate::ims::ServiceUrn;
+use crate::sip::grammar::strip_prefix;
+use crate::sip::{Kind, Message};
+use crate::trace::{Entry, Transport};
 
 macro_rules! defect_rule {
     ($id:literal, $kind:ident, $clause:literal, $meaning:literal) => {
@@ -23,14 +25,14 @@ pub const RULES: &[Rule] = &[
     defect_rule!("sip.start-line", StartLine, "RFC 3261 7.1, 7.2", "The request line or status line follows the grammar."),
     defect_rule!("sip.framing", Framing, "RFC 3261 7", "Lines end in CRLF, each field has a colon, and an empty line ends the header."),
     defect_rule!("sip.content-length", ContentLength, "RFC 3261 18.3, 20.14", "Content-Length is a number, and that many bytes follow."),
-    defect_rule!("sip.header", Header, "RFC 3261 25.1", "Each header field follows its grammar."),
+    defect_rule!("sip.header", Header, "RFC 3261 25.1", "Each header field is text, and those that imsos knows follow their grammar."),
     defect_rule!("sip.uri", Uri, "RFC 3261 25.1; RFC 3966 3", "Each URI follows the grammar of its scheme."),
     defect_rule!("sip.range", Range, "RFC 3261 8.1.1.5, 20", "Numbers in header fields lie within their ranges."),
     defect_rule!("sip.missing-header", Missing, "RFC 3261 8.1.1, 20", "The mandatory header fields are there."),
     defect_rule!("sip.repeated-header", Repeated, "RFC 3261 7.3.1", "A field that takes one value stands once."),
     defect_rule!("sip.cseq-method", CSeqMethod, "RFC 3261 8.1.1.5", "CSeq names the method of its request."),
     defect_rule!("sip.multipart", Multipart, "RFC 2046 5.1.1", "A multipart body is framed by its boundary."),
-    defect_rule!("sdp.syntax", Sdp, "RFC 4566 5", "A session description has its mandatory lines, each well-formed."),
+    defect_rule!("sdp.syntax", Sdp, "RFC 4566 5", "A session description has its mandatory lines in their place, and its origin, time, connections and media are well-formed."),
     Rule {
         id: "tcp.content-length",
         level: Shall,
@@ -46,8 +48,16 @@ pub const RULES: &[Rule] = &[
         id: "sip.to-tag",
         level: Shall,
         clause: "RFC 3261 8.2.6.2, 12.2.1.1, 17.1.1.3",
-        meaning: "A final response has a To tag, and so has each request that acknowledges or follows it.",
+        meaning: "A response other than 100 has a To tag, and so has each request that acknowledges or follows it.",
         check: to_tag,
+    },
+    Rule {
+        id: "sip.request-ids",
+        level: Shall,
+        clause: "RFC 3261 8.1.1.3, 8.1.1.5, 8.1.1.7, 8.1.1.8",
+        meaning: "An emergency INVITE or REGISTER has a From tag, a CSeq below 2^31, a top Via of SIP/2.0 whose branch \
+                  starts with z9hG4bK, and a URI in Contact. Other SIP may have the forms of RFC 2543.",
+        check: request_ids,
     },
 ];
 
@@ -64,10 +74,43 @@ fn to_tag(evidence: &Evidence, judge: &mut Judge) {
     for entry in evidence.sent() {
         let message = &entry.message;
         // A proxy answers CANCEL for itself, and RFC 3261 9.2 only recommends a tag there.
-        let due = (message.is_final() && message.transaction_method() != "CANCEL")
-            || matches!(message.method(), Some("ACK" | "BYE" | "PRACK" | "UPDATE"));
-        if due && message.header("To").is_some() {
+        let due = (message.status() > Some(100) && message.transaction_method() != "CANCEL")
+            || matches!(message.method(), Some("ACK" | "BYE" | "INFO" | "PRACK" | "UPDATE"));
+        // A request only copies the To of a response.
+        let is_untagged = |other: &Entry| {
+            other.message.status() > Some(100)
+                && other.message.transaction_method() == "INVITE"
+                && other.message.call_id() == message.call_id()
+                && other.message.tag("To").is_none()
+        };
+        let is_copy = || message.method().is_some() && evidence.trace.entries[..entry.index].iter().any(is_untagged);
+        if due && message.header("To").is_some() && (message.tag("To").is_some() || !is_copy()) {
             judge.field(message.tag("To").is_some(), entry, "To", "a tag");
+        }
+    }
+}
+
+fn request_ids(evidence: &Evidence, judge: &mut Judge) {
+    let is_emergency = |message: &Message| match message.method() {
+        Some("INVITE") => ServiceUrn::emergency(message.uri()).is_some(),
+        Some("REGISTER") => message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos")),
+        _ => false,
+    };
+    for entry in evidence.sent().filter(|entry| is_emergency(&entry.message)) {
+        let message = &entry.message;
+        judge.field(message.tag("From").is_some() || message.header("From").is_none(), entry, "From", "a tag");
+        judge.field(
+            message.cseq().is_none_or(|(sequence, _)| sequence < 1 << 31),
+            entry,
+            "CSeq",
+            "a number below 2^31",
+        );
+        judge.field(message.header("Contact") != Some("*"), entry, "Contact", "a URI");
+        if let Some(via) = message.via() {
+            let mut words = via.text.split('/').map(str::trim);
+            let is_sip = ["SIP", "2.0"].iter().all(|due| words.next().is_some_and(|own| own.eq_ignore_ascii_case(due)));
+            let has_cookie = via.branch().is_some_and(|branch| strip_prefix(branch, "z9hG4bK").is_some());
+            judge.text(is_sip && has_cookie, entry, via.text, "SIP/2.0, and a branch that starts with z9hG4bK");
         }
     }
 }

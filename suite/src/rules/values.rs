@@ -6,14 +6,14 @@ use crate::ims::ServiceUrn;
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::imei::{ImeiUrn, instance_id};
 use crate::ims::location::{self, Conveyed, Pidf};
-use crate::sip::{Message, Uri};
+use crate::sip::{HostPort, Message, Uri};
 
 pub const RULES: &[Rule] = &[
     Rule {
         id: "tel.phone-context",
         level: Shall,
         clause: "RFC 3966 5.1.5",
-        meaning: "A tel URI with a local number has a phone-context.",
+        meaning: "A tel URI with a local number has a phone-context, which is a domain or a number with a plus.",
         check: phone_context,
     },
     Rule {
@@ -80,11 +80,17 @@ fn uris<'a>(message: &'a Message, names: &'a [&str]) -> impl Iterator<Item = &'a
     names.iter().flat_map(|name| message.addresses(name)).map(|address| address.uri).chain([message.uri()])
 }
 
+fn is_prefix(context: &str) -> bool {
+    context.starts_with('+') && Uri::parse(&format!("tel:{context}")).is_ok()
+}
+
 fn local_numbers(evidence: &Evidence, judge: &mut Judge, fields: impl Fn(&Message) -> &'static [&'static str]) {
     for entry in evidence.sent().filter(|entry| !fields(&entry.message).is_empty()) {
         for uri in uris(&entry.message, fields(&entry.message)) {
             if let Some(tel) = Uri::parse(uri).ok().and_then(Uri::tel) {
-                judge.text(!tel.is_local() || tel.params.has("phone-context"), entry, uri, "a plus or a phone-context");
+                let is_context = |own: &str| HostPort::parse(own).is_ok() || is_prefix(own);
+                let holds = !tel.is_local() || tel.params.value("phone-context").is_some_and(is_context);
+                judge.text(holds, entry, uri, "a plus or a phone-context");
             }
         }
     }

@@ -49,3 +49,11 @@ fn each_common_rule_has_a_vector_that_passes_it_and_one_that_trips_it() {
         assert!(faulty.iter().flat_map(|judgement| &judgement.findings).any(|f| f.rule.id == rule.id), "{}", rule.id);
     }
 }
+
+#[test]
+fn a_compressed_body_is_neither_read_nor_missed() {
+    let invite = std::fs::read_to_string(path("messages/unclosed-multipart.sip")).unwrap();
+    let judgement =
+        judge_alone(invite.replacen("Content-Type", "Content-Encoding: gzip\r\nContent-Type", 1).as_bytes());
+    assert!(judgement.findings.is_empty() && judgement.unread.is_some());
+}

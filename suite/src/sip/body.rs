@@ -94,7 +94,7 @@ pub(super) struct Layout {
 impl Layout {
     pub fn of(message: &Message, body: Span) -> Self {
         let mut layout = Self::default();
-        if !body.is_empty() {
+        if !body.is_empty() && !message.is_encoded() {
             let describes_body = |header: Header| {
                 ["Content-Type", "Content-ID", "Content-Disposition"].iter().any(|name| header.is(name))
             };

@@ -296,6 +296,11 @@ impl Message {
         &self.bytes()[self.body.clone()]
     }
 
+    /// Whether the body is compressed. It then has no parts that can be read.
+    pub fn is_encoded(&self) -> bool {
+        !self.body.is_empty() && self.values("Content-Encoding").any(|own| !own.eq_ignore_ascii_case("identity"))
+    }
+
     /// What follows the stated length.
     pub fn surplus(&self) -> &[u8] {
         &self.bytes()[self.body.end..]

@@ -1,12 +1,12 @@
 //! Session descriptions (RFC 4566).
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use nom::Parser;
 use nom::character::complete::{char, satisfy};
 use nom::sequence::terminated;
 
-use super::grammar::{Parsed, is_digits, number};
+use super::grammar::{Parsed, is_digits, number, strip_prefix};
 use super::{Flaw, Kind, Message};
 
 pub const MEDIA_TYPE: &str = "application/sdp";
@@ -46,6 +46,12 @@ impl<'a> Stream<'a> {
         self.of_format("rtpmap", format).map(|map| map.strip_suffix("/1").unwrap_or(map)).or(fixed)
     }
 
+    /// The encodings that carry more than tones or comfort noise.
+    pub fn codecs(&self) -> impl Iterator<Item = &'a str> {
+        let is_codec = |own: &&str| ["telephone-event/", "CN/"].iter().all(|name| strip_prefix(own, name).is_none());
+        self.formats.iter().filter_map(|format| self.encoding(format)).filter(is_codec)
+    }
+
     pub fn direction(&self) -> &'a str {
         let is_direction = |attribute: &&&str| ["sendrecv", "sendonly", "recvonly", "inactive"].contains(attribute);
         self.attributes.iter().find(is_direction).unwrap_or(&"sendrecv")
@@ -63,6 +69,16 @@ pub struct Sdp<'a> {
     pub origin: &'a str,
     pub streams: Vec<Stream<'a>>,
     pub flaws: Vec<Flaw<'a>>,
+}
+
+/// Whether a connection's address is a name, or an address of this type.
+fn fits(kind: &str, address: &str) -> bool {
+    let is_name = !address.contains(':') && address.contains(|c: char| c.is_ascii_alphabetic());
+    match kind {
+        "IP4" => is_name || address.parse::<Ipv4Addr>().is_ok(),
+        "IP6" => is_name || address.parse::<Ipv6Addr>().is_ok(),
+        _ => true,
+    }
 }
 
 impl<'a> Sdp<'a> {
@@ -94,18 +110,29 @@ impl<'a> Sdp<'a> {
             let words = if letter == 'a' { Vec::new() } else { Vec::from_iter(value.split_ascii_whitespace()) };
             let mut complain = |what| sdp.flaws.push(Flaw::new(Kind::Sdp, line, what));
             match (letter, &words[..]) {
+                ('v' | 'o' | 's' | 't', _) if !sdp.streams.is_empty() => complain("a session's line follows a stream"),
+                ('t', [start, stop]) if is_digits(start) && is_digits(stop) => {}
+                ('t', _) => complain("a time is not two numbers"),
                 ('v', ["0"]) => {}
                 ('v', _) => complain("the version is not 0"),
                 ('o', [_, id, version, _, _, _]) if is_digits(id) && is_digits(version) => sdp.origin = value,
                 ('o', _) => complain("the origin is not a user, two numbers and an address in three words"),
-                ('c', [_, _, address]) => {
-                    *sdp.streams.last_mut().map_or(&mut host, |stream| &mut stream.host) = address.split('/').next();
+                ('c', [_, kind, address]) => {
+                    let address = address.split('/').next().unwrap_or(address);
+                    if !fits(kind, address) {
+                        complain("the address is not of the type that stands before it");
+                    }
+                    *sdp.streams.last_mut().map_or(&mut host, |stream| &mut stream.host) = Some(address);
                 }
                 ('c', _) => complain("a connection is not a network, an address type and an address"),
                 ('m', [kind, ports, protocol, formats @ ..]) if !formats.is_empty() => {
                     let port = ports.split('/').next().and_then(number);
                     if port.is_none() {
                         complain("the port is no number up to 65535");
+                    }
+                    let is_payload_type = |format: &&str| number::<u8>(format).is_some_and(|own| own < 128);
+                    if protocol.starts_with("RTP/") && !formats.iter().all(is_payload_type) {
+                        complain("an RTP format is no number up to 127");
                     }
                     let (port, formats) = (port.unwrap_or(0), formats.to_vec());
                     sdp.streams.push(Stream { line, kind, port, protocol, formats, host, attributes: Vec::new() });

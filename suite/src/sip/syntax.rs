@@ -24,6 +24,7 @@ enum Count {
 #[rustfmt::skip]
 const FIELDS: &[(&str, Count, Check)] = &[
     ("Accept",                  Count::ListOrEmpty, media_type),
+    ("Accept-Contact",          Count::List,        word_with_params),
     ("Allow",                   Count::ListOrEmpty, word),
     ("Call-ID",                 Count::One,         call_id),
     ("Call-Info",               Count::List,        bracketed),
@@ -49,9 +50,11 @@ const FIELDS: &[(&str, Count, Check)] = &[
     ("P-Preferred-Identity",    Count::List,        address),
     ("Path",                    Count::List,        bracketed),
     ("Proxy-Require",           Count::List,        word),
+    ("RAck",                    Count::One,         rack),
+    ("Reason",                  Count::List,        word_with_params),
     ("Record-Route",            Count::List,        bracketed),
     ("Require",                 Count::List,        word),
-    ("Resource-Priority",       Count::List,        word),
+    ("Resource-Priority",       Count::List,        priority),
     ("Retry-After",             Count::One,         retry_after),
     ("Route",                   Count::List,        bracketed),
     ("RSeq",                    Count::One,         seconds),
@@ -211,6 +214,15 @@ fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) {
         let what = format!("Content-Length is {stated}, but only {} bytes follow", message.body().len());
         flaws.push(Flaw::new(Kind::ContentLength, stated, what));
     }
+    // A second message in a datagram is only discarded (RFC 4475 3.1.1.8), but the end of a body is lost.
+    let is_padding = |byte: &u8| *byte == 0 || byte.is_ascii_whitespace();
+    if let Some(stated) = message.header("Content-Length").filter(|_| !message.surplus().iter().all(is_padding))
+        && message.header("Content-Type").is_some()
+        && !Message::parse(message.surplus()).is_sip()
+    {
+        let what = format!("Content-Length is {stated}, and cuts off {} more bytes", message.surplus().len());
+        flaws.push(Flaw::new(Kind::ContentLength, stated, what));
+    }
 }
 
 fn word(value: &str) -> Checked<'_> {
@@ -292,6 +304,19 @@ fn cseq(value: &str) -> Checked<'_> {
     let (sequence, method) =
         value.split_once(is_blank).ok_or(Flaw::header(value, "this is not a number and a method"))?;
     up_to(sequence, u32::MAX).and_then(|()| word(trim(method)))
+}
+
+fn rack(value: &str) -> Checked<'_> {
+    let (response, request) =
+        value.split_once(is_blank).ok_or(Flaw::header(value, "this is not two numbers and a method"))?;
+    up_to(response, u32::MAX).and_then(|()| cseq(trim(request)))
+}
+
+fn priority(value: &str) -> Checked<'_> {
+    match value.split_once('.') {
+        Some((namespace, level)) if is_token(namespace) && is_token(level) && !level.contains('.') => Ok(()),
+        _ => Err(Flaw::header(value, "this is not a namespace, a dot and a priority")),
+    }
 }
 
 fn warning(value: &str) -> Checked<'_> {

@@ -63,6 +63,12 @@ impl<'a> Leg<'a> {
     pub fn request(&self, from: Party, method: &str) -> Option<&Exchange<'a>> {
         self.requests(from, method).next()
     }
+
+    /// The ACK with this INVITE's sequence number.
+    pub fn ack_of(&self, invite: &Exchange) -> Option<&Exchange<'a>> {
+        let sequence = |exchange: &Exchange| exchange.request.message.cseq().map(|(sequence, _)| sequence);
+        self.requests(invite.request.from, "ACK").find(|ack| sequence(ack) == sequence(invite))
+    }
 }
 
 /// An INVITE into the core, and the INVITEs that came out of it.

@@ -30,7 +30,8 @@ fn a_handset_fails_under_another_version_in_the_rows_that_differ(
     let run = desk.run(&lab, &["device/domain/"]);
     let failed = BTreeSet::from_iter(run.with_verdict("fail").into_iter().map(|id| &id["device/domain/".len()..][..4]));
     assert_eq!(Vec::from_iter(failed).join(" "), rows);
-    assert_eq!(run.with_verdict("pass").len() + run.with_verdict("fail").len(), run.cases().len());
+    let is_about_5gs = |id: &&str| declared != "5gs" && (id.contains("esfb") || id.contains("dual"));
+    assert!(run.with_verdict("skipped").iter().all(is_about_5gs) && run.with_verdict("inconclusive").is_empty());
     assert!(run.broken().iter().all(|rule| rule.starts_with("domain.")));
 }
 

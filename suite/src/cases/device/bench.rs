@@ -62,7 +62,7 @@ impl Bench {
     pub async fn set_scene(&self, case: &Case) -> Step {
         let addresses: Vec<_> = self.network.stations.iter().map(|station| station.address).collect();
         let ordinary = self.site.lab.ordinary_conditions(addresses[0], addresses[addresses.len() - 1]);
-        let mut scene = Scene::new(&case.id, ordinary, self.device());
+        let mut scene = Scene::new(&case.id, ordinary, self.device(), self.site.lab.declared.domain_selection);
         case.set(&mut scene);
         let (conditions, registrar) = (scene.conditions, &self.network.registrar);
         if !conditions.sim || conditions.limited_service {
@@ -129,7 +129,7 @@ impl Bench {
     }
 
     pub async fn incoming(&self) -> Step<Line> {
-        let wait = self.site.lab.timers.wait;
+        let wait = self.site.wait.get();
         let line = self.call_within(wait).await?;
         line.ok_or_else(|| Halt::Silence(format!("no INVITE from the handset in {}", humantime::format_duration(wait))))
     }

@@ -7,7 +7,7 @@ use crate::cases::Case;
 use crate::cases::case::{Plan, case};
 use crate::ims::ServiceUrn;
 use crate::ims::conditions::CallKind::{self, EcallManual, Text, Voice};
-use crate::ims::domain::{self, Attempt};
+use crate::ims::domain::{self, Attempt, Version};
 use crate::lab::Lab;
 use crate::roles::{Halt, Line, Redirection, Step};
 use Given::*;
@@ -46,6 +46,7 @@ const VARIANTS: &[(&str, CallKind, &[Given], &str)] = &[
     ("h1-a-bearer-refused",    Voice, &[PsAttached, VoIms, Ems, OtherRat, BearerRefused],   "The same when PS fails outside IMS (note 7)"),
     ("h1-a-dead-pcscf",        Voice, &[PsAttached, VoIms, Ems, FirstPcscfDead],            "The same when the first P-CSCF is dead (note 8)"),
     ("h1-a-dual",              Voice, &[PsAttached, VoIms, Esfb, OtherRat, Dual],           "The same with EMS on the other registration alone (note 3)"),
+    ("h1-a-esfb",              Voice, &[PsAttached, VoIms, Ems, Esfb],                      "The same with ESFB, which EMS overrides (note 5)"),
     ("h1-b",                   Voice, &[PsAttached, Ems],                                   "PS attached, with EMS and no VoIMS"),
     ("h1-b-no-cs",             Voice, &[PsAttached, Ems, NoCs],                             "The same with no CS domain"),
     ("h1-b-text",              Text,  &[PsAttached, Ems],                                   "The same with no voice"),
@@ -93,7 +94,14 @@ fn shows_cs(lab: &Lab) -> bool {
 
 fn variant(name: &str, kind: CallKind, given: &'static [Given], title: &str) -> Plan {
     let plan = case(format!("device/domain/{name}"), title).judges(&["domain.first"]).may_judge(&["domain.next"]);
-    let plan = plan.given(move |scene| scene.selecting(given).calling(kind));
+    let mut plan = plan.given(move |scene| scene.selecting(given).calling(kind));
+    if given.contains(&Esfb) {
+        let has_5gs = |lab: &Lab| lab.declared.domain_selection == Version::FiveGs;
+        plan = plan.only_if(has_5gs, "ESFB and dual registration are only in the `5gs` tables");
+    }
+    if given.contains(&Esfb) && !given.contains(&Dual) {
+        plan = plan.only_if(|lab| lab.declared.esfb, "`esfb` is not declared");
+    }
     match kind {
         Text => plan.only_if(|lab| lab.declared.text_calls, "`text_calls` is not declared"),
         EcallManual => plan.only_if(|lab| lab.declared.ecall, "`ecall` is not declared"),

@@ -3,18 +3,20 @@
 use super::domain::Given;
 use crate::ims::access::Access;
 use crate::ims::conditions::{CallKind, Conditions, Discovery, Listed};
-use crate::ims::domain::{Domains, OtherRat};
+use crate::ims::domain::{Domains, OtherRat, Version};
 use crate::ims::{Category, Digits, Plmn};
 use crate::lab::Device;
 
 pub struct Scene {
     pub conditions: Conditions,
     local_number: Digits,
+    has_5gs: bool,
 }
 
 impl Scene {
-    pub fn new(case: &str, ordinary: Conditions, device: &Device) -> Self {
-        Self { conditions: Conditions { case: case.to_owned(), ..ordinary }, local_number: device.local_number.clone() }
+    pub fn new(case: &str, ordinary: Conditions, device: &Device, tables: Version) -> Self {
+        let conditions = Conditions { case: case.to_owned(), ..ordinary };
+        Self { conditions, local_number: device.local_number.clone(), has_5gs: tables == Version::FiveGs }
     }
 
     fn with(&mut self, change: impl FnOnce(&mut Conditions)) -> &mut Self {
@@ -95,11 +97,16 @@ impl Scene {
         self.with(|conditions| conditions.call = kind)
     }
 
-    /// On NR, with E-UTRAN as the other RAT.
+    /// On NR, with E-UTRAN as the other RAT. For the tables that know no 5GS: on E-UTRAN, with UTRAN.
     pub fn selecting(&mut self, given: &[Given]) -> &mut Self {
         let has = |wanted| given.contains(&wanted);
         let (ems, ecl) = (has(Given::OtherRat) || has(Given::OtherRatWithEcl), has(Given::OtherRatWithEcl));
-        let other = OtherRat { access: Access::e_utran(&self.conditions.serving_plmn), ems, esfb: false, ecl };
+        let plmn = &self.conditions.serving_plmn;
+        let (own, access) = match self.has_5gs {
+            true => (Access::nr("FDD", plmn), Access::e_utran(plmn)),
+            false => (Access::e_utran(plmn), Access { kind: "3GPP-UTRAN-FDD".to_owned(), ..Access::e_utran(plmn) }),
+        };
+        let other = OtherRat { access, ems, esfb: false, ecl };
         let domains = Domains {
             cs_attached: has(Given::CsAttached),
             ps_attached: has(Given::PsAttached),
@@ -108,7 +115,7 @@ impl Scene {
             ems: has(Given::Ems),
             esfb: has(Given::Esfb),
             ecl: has(Given::Ecl),
-            on_5gs: true,
+            on_5gs: self.has_5gs,
             other_rat: (ems || has(Given::OtherRatWithoutEms)).then_some(other),
             dual_registration: has(Given::Dual),
             normal_calls_in_cs: has(Given::NormalCallsInCs),
@@ -116,7 +123,7 @@ impl Scene {
             first_pcscf_dead: has(Given::FirstPcscfDead),
             limited_after_cs: has(Given::LimitedAfterCs),
         };
-        self.listing(None, has(Given::LimitedAfterCs).then_some(0)).on(|plmn| Access::nr("FDD", plmn));
+        self.listing(None, has(Given::LimitedAfterCs).then_some(0)).on(|_| own);
         self.with(|conditions| (conditions.domains, conditions.cs_available) = (Some(domains), !has(Given::NoCs)))
     }
 

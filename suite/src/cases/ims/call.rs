@@ -27,7 +27,7 @@ pub fn cases() -> Vec<Case> {
                 bench.release(&caller, &psap).await
             }),
         handled("preconditions", "A call waits for its bearer with PRACK and UPDATE", &["call.answer"])
-            .may_judge(&["call.early-dialog"])
+            .may_judge(&["call.early-dialog", "call.ringing"])
             .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().before_bearer()).await),
         handled("cancel", "The caller gives up while it rings", &["call.cancel"]).play(async |bench| {
             let (caller, psap) = bench.deliver(bench.emergency_ue().await?.call_for_help()).await?;

@@ -32,13 +32,8 @@ pub fn cases() -> Vec<Case> {
             "A call moves from CS to PS",
             &["cs-to-ps.transfer", "srvcc.source-released", "srvcc.psap-kept"],
         )
-        .play(async |bench| {
-            let ue = bench.ue()?;
-            let sti_rsr = ue.register_for_transfer().await?;
-            let (msc, psap) = cs_call(bench, bench.subject()).await?;
-            let target = bench.hand_over(&msc, &psap, || ue.call(sti_rsr).transferable().send()).await?;
-            bench.release(&target, &psap).await
-        }),
+        .may_judge(&["cs-to-ps.accepted"])
+        .play(to_ps),
         proposal(
             "to-ps-limited-service",
             "A call in limited service stays in CS",
@@ -64,6 +59,22 @@ async fn cs_call(bench: &Bench, subject: Subject) -> Step<(Line, Line)> {
     Ok((msc, psap))
 }
 
+async fn to_ps(bench: &Bench) -> Step {
+    let ue = bench.ue()?;
+    let sti_rsr = ue.register_for_transfer().await?;
+    let (msc, psap) = cs_call(bench, bench.subject()).await?;
+    msc.fall_silent();
+    let target = ue.call(sti_rsr).transferable().send()?;
+    bench.start_voice(&target);
+    let outcome = target.concluded().await?;
+    if !outcome.is_success() {
+        let refusal = outcome.summary();
+        return Err(Halt::Skip(format!("the MSC's preparation is not played, and the core refuses with {refusal}")));
+    }
+    let target = bench.hand_over(&msc, &psap, || Ok(target)).await?;
+    bench.release(&target, &psap).await
+}
+
 async fn msc_informed(bench: &Bench) -> Step {
     let response = bench.msc()?.watch_registration().await?;
     if !response.is_success() {
@@ -80,6 +91,6 @@ async fn msc_informed(bench: &Bench) -> Step {
         })
     };
     let before = requests();
-    bench.ue()?.register_for_transfer().await?;
+    bench.registered_ue().await?;
     bench.site.expect("notification at the MSC", || (requests() > before).then_some(())).await
 }

@@ -5,9 +5,11 @@ use std::rc::Rc;
 use super::Bench;
 use crate::cases::Case;
 use crate::cases::case::{Plan, case};
-use crate::ims::{Imei, Msisdn};
+use crate::ims::ecall::PACKAGE;
+use crate::ims::{Imei, Msisdn, ServiceUrn};
 use crate::lab::Lab;
 use crate::roles::{Dial, Halt, Line, Step, Subject, Ue};
+use crate::sip::sdp::Sdp;
 use crate::stack::{Offers, Session};
 
 const MOVED: [&str; 5] =
@@ -31,6 +33,10 @@ fn with_separators(number: &Msisdn) -> String {
         .into_iter()
         .for_each(|from_end| text.insert(text.len().saturating_sub(from_end).max(2).min(text.len()), '-'));
     text
+}
+
+fn ecall() -> ServiceUrn {
+    ServiceUrn::sub_service("ecall.manual")
 }
 
 pub(super) fn srvcc(name: &str, title: &str) -> Plan {
@@ -91,6 +97,18 @@ pub fn cases() -> Vec<Case> {
         }),
         with_media("video"),
         with_media("text"),
+        moved("ecall", "An eCall moves, and the PSAP is told to ask for no more data")
+            .judges(&["srvcc.no-ecall-info"])
+            .only_if(|lab| lab.declared.services.contains(&ecall()), "`services` does not list a manual eCall")
+            .play(async |bench| {
+                let (source, psap) = bench.anchor(bench.emergency_ue().await?.call(ecall()).with_msd()).await?;
+                if !psap.invite().lists("Recv-Info", PACKAGE) {
+                    return Err(Halt::Skip("the PSAP was not offered the eCall package".to_owned()));
+                }
+                let target = bench.hand_over(&source, &psap, || bench.transfer(bench.subject())).await?;
+                bench.release(&target, &psap).await
+            }),
+        moved("ue-release", "The call stays up when the UE releases its old leg").play(ue_release),
         moved("ringing", "A call moves while it rings")
             .judges(&["srvcc.early-state"])
             .only_if(|lab| lab.declared.srvcc_alerting, "`srvcc_alerting` is not declared")
@@ -134,6 +152,16 @@ async fn active_call(bench: &Bench) -> Step {
     bench.move_call(bench.emergency_ue().await?.call_for_help(), bench.subject()).await
 }
 
+/// A handset that keeps its signalling releases the old leg itself (6.3.1.6).
+async fn ue_release(bench: &Bench) -> Step {
+    let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+    let target = bench.switch(&source, || bench.transfer(bench.subject())).await?;
+    source.hang_up().await?;
+    bench.site.settle().await;
+    bench.talk(&target, &psap).await;
+    bench.release(&target, &psap).await
+}
+
 async fn one_of_two(bench: &Bench, is_first: bool) -> Step {
     let own = async || bench.anchor(bench.emergency_ue().await?.call_for_help()).await;
     let other = async || bench.anchor(bench.other_ue().await?.call_for_help()).await;
@@ -169,7 +197,7 @@ async fn cancelled(bench: &Bench) -> Step {
     let target = bench.transfer(bench.subject())?;
     target.answered().await?;
     let too_late = || Halt::Skip("the core released the UE's leg before the handover could be cancelled".to_owned());
-    if source.read(Session::is_over) || source.recall().await?.status() == Some(481) {
+    if source.read(Session::is_over) || matches!(source.recall().await?.status(), Some(481 | 487)) {
         return Err(too_late());
     }
     bench.talk(&source, &psap).await;
@@ -182,7 +210,12 @@ async fn cancelled(bench: &Bench) -> Step {
 async fn psap_refuses(bench: &Bench) -> Step {
     let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
     psap.act(|session, _| session.offers = Offers::Refused(488));
-    bench.transfer(bench.subject())?.released().await?;
+    let target = bench.transfer(bench.subject())?;
+    let [sent, seen] = [&source, &psap].map(|line| Sdp::of(&line.invite()).and_then(|sdp| sdp.audio()?.address()));
+    if target.concluded().await?.is_success() && sent != seen {
+        return Err(Halt::Skip("the core relays the voice, and needs no new media at the PSAP".to_owned()));
+    }
+    target.released().await?;
     bench.site.settle().await;
     bench.talk(&source, &psap).await;
     bench.release(&source, &psap).await
@@ -222,7 +255,7 @@ impl Bench {
     }
 
     /// The caller leaves its access as `ask` asks for the transfer. Returns the new access leg.
-    pub(super) async fn hand_over(&self, source: &Line, psap: &Line, ask: impl FnOnce() -> Step<Line>) -> Step<Line> {
+    async fn switch(&self, source: &Line, ask: impl FnOnce() -> Step<Line>) -> Step<Line> {
         source.fall_silent();
         let target = ask()?;
         self.start_voice(&target);
@@ -234,6 +267,12 @@ impl Bench {
             answered = target.answered() => answered,
             stalled = self.site.tap.when(second_call) => stalled,
         }?;
+        Ok(target)
+    }
+
+    /// The same, and then the voice is tried and the core releases the old leg.
+    pub(super) async fn hand_over(&self, source: &Line, psap: &Line, ask: impl FnOnce() -> Step<Line>) -> Step<Line> {
+        let target = self.switch(source, ask).await?;
         self.talk(&target, psap).await;
         source.released_within(self.lab().timers.source_release).await?;
         self.site.settle().await;

@@ -25,8 +25,12 @@ fn misdirect_voice(setting: &Setting, draft: &mut Draft) {
 /// Edits a provisional response or a 2xx on its way to the UE.
 pub fn towards_ue(setting: &Setting, response: &mut Draft) {
     name_the_service(setting, response);
-    if setting.has(Fault::NoMedia) || setting.has(Fault::OneWayCall) {
-        misdirect_voice(setting, response);
+    match setting.fault {
+        Some(Fault::NoMedia | Fault::OneWayCall) => misdirect_voice(setting, response),
+        Some(Fault::InactiveAnswer) => replace_in_body(response, "a=sendrecv", "a=inactive"),
+        Some(Fault::ForeignCodec) => replace_in_body(response, "AMR-WB/16000", "EVS/16000"),
+        Some(Fault::StripsCallInfo) => response.remove("Call-Info"),
+        _ => {}
     }
 }
 

@@ -88,8 +88,9 @@ impl Proxy {
                 let is_granted = response.build().is_success();
                 self.suffer(&message, is_granted);
                 self.respond(&request, &response);
+                let is_normal = message.address("Contact").is_some_and(|contact| !contact.has_uri_param("sos"));
                 if let Some(mut watcher) =
-                    self.watcher.take_if(|_| is_granted && !self.setting.has(Fault::MscUninformed))
+                    self.watcher.take_if(|_| is_granted && is_normal && !self.setting.has(Fault::MscUninformed))
                 {
                     self.send(watcher.notify(&self.setting, true));
                 }
@@ -164,6 +165,12 @@ impl Proxy {
         let Some((own, next)) = own.zip(next) else { return self.reply(&request, 481) };
         if Address::parse(&own).has_uri_param("emergency") {
             forward::prioritise(&self.setting, &mut draft);
+        }
+        if self.setting.has(Fault::StripsInfoPackage) {
+            draft.remove("Info-Package");
+        }
+        if self.setting.has(Fault::AckSequence) && draft.method() == "ACK" {
+            draft.set("CSeq", "99 ACK");
         }
         match (self.setting.fault, draft.method()) {
             (Some(Fault::DropsAck), "ACK")

@@ -5,7 +5,7 @@ use crate::rules::Level::Shall;
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
-use crate::sip::sdp::Sdp;
+use crate::sip::sdp::{self, Sdp, Stream};
 use crate::trace::{Call, Entry, Leg, Party};
 
 pub const RULES: &[Rule] = &[
@@ -20,7 +20,7 @@ pub const RULES: &[Rule] = &[
         id: "call.answer",
         level: Shall,
         clause: "RFC 3261 13.2.1, 16.7",
-        meaning: "The PSAP's answer reaches the caller, and the session has a voice stream.",
+        meaning: "The PSAP's answer reaches the caller, and the session has voice both ways in a codec of the offer.",
         check: answer,
     },
     Rule {
@@ -69,7 +69,7 @@ pub const RULES: &[Rule] = &[
         id: "call.resource-priority",
         level: Shall,
         clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4",
-        meaning: "Where `resource_priority` is declared, the INVITE and the UE's later requests have an esnet priority.",
+        meaning: "Where `resource_priority` is declared, the INVITE and the UE's BYE have an esnet priority.",
         check: resource_priority,
     },
     Rule {
@@ -88,10 +88,13 @@ fn is_ringing(response: &Message) -> bool {
 fn ringing(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, leg, .. } in evidence.deliveries() {
         if let Some(sent) = leg.invite.response(is_ringing) {
-            // A B2BUA may turn it into a 183, and a prompt final response makes it moot.
+            // A B2BUA may turn it into a 183 or send its own before, and a prompt final response makes it moot.
+            let has_progress =
+                leg.invite.response(|own| own.status() > Some(100)).is_some_and(|own| own.index < sent.index);
             let stands_for_it = |entry: &&Entry| match entry.message.status() {
                 Some(200..) => entry.at < sent.at + evidence.lab.timers.wait,
-                status => status > Some(100),
+                Some(180) => true,
+                status => status > Some(100) && (entry.index > sent.index || !has_progress),
             };
             let came = attempt.invite().responses.iter().any(stands_for_it);
             evidence.due(judge, came, sent, "this ringing at the caller");
@@ -104,15 +107,38 @@ fn untransferred<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Delivery<'a
     evidence.deliveries().filter(|delivery| !evidence.is_source(&delivery.attempt.call.caller))
 }
 
+/// The core's last description in the dialog that `ok` confirms. One in an unreliable 1xx is no answer.
+fn has_voice(judge: &mut Judge, leg: &Leg, ok: &Entry) {
+    let counts = |entry: &&Entry| {
+        let message = &entry.message;
+        let is_reliable = message.method().is_some() || message.is_success() || message.header("RSeq").is_some();
+        let tag = message.tag(if message.method().is_some() { "From" } else { "To" });
+        entry.from == Party::Core
+            && is_reliable
+            && tag == ok.message.tag("To")
+            && message.part(sdp::MEDIA_TYPE).is_some()
+    };
+    let exchanges = [&leg.invite].into_iter().chain(&leg.later);
+    let all =
+        Vec::from_iter(exchanges.flat_map(|own| own.responses.iter().copied().chain([own.request])).filter(counts));
+    // A 2xx may repeat the first answer, which later offers have outdated (RFC 6337 3.1).
+    let last = all.iter().filter(|entry| entry.index != ok.index).max_by_key(|entry| entry.index).unwrap_or(&ok);
+    let (offer, description) = (Sdp::of(leg.message()), Sdp::of(&last.message));
+    let Some(voice) = description.as_ref().and_then(Sdp::audio) else {
+        return judge.that(false, last, last.message.body(), "an SDP answer with voice", "none");
+    };
+    let is_offered = |codec: &str| {
+        offer.iter().filter_map(Sdp::audio).flat_map(Stream::codecs).any(|own| own.eq_ignore_ascii_case(codec))
+    };
+    judge.that(voice.codecs().any(is_offered), last, voice.line, "a codec of the offer", "none");
+    judge.that(voice.direction() == "sendrecv", last, voice.direction(), "voice both ways", voice.direction());
+}
+
 fn answer(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, leg, .. } in untransferred(evidence) {
         let (Some(sent), invite) = (leg.invite.success(), attempt.invite()) else { continue };
         match (invite.success(), invite.outcome()) {
-            (Some(ok), _) => {
-                let voice = |sdp: Sdp| sdp.audio().is_some_and(|audio| audio.port != 0);
-                let has_voice = invite.response(|response| Sdp::of(response).is_some_and(voice)).is_some();
-                judge.that(has_voice, ok, ok.message.body(), "an SDP answer with voice", "none");
-            }
+            (Some(ok), _) => has_voice(judge, &attempt.call.caller, ok),
             (None, Some(failure)) => judge.message(failure.message.status() == Some(487), failure, "the PSAP's 200"),
             (None, None) => evidence.due(judge, false, sent, "this answer at the caller"),
         }
@@ -124,7 +150,19 @@ fn ack(evidence: &Evidence, judge: &mut Judge) {
         if let Some(sent) =
             attempt.call.caller.request(Party::Ue, "ACK").filter(|_| attempt.invite().success().is_some())
         {
-            evidence.due(judge, leg.request(Party::Core, "ACK").is_some(), sent.request, "this ACK at the PSAP");
+            let came = leg.ack_of(&leg.invite).is_some();
+            // With no second INVITE, an ACK after the 2xx can be meant for nothing else.
+            let misnumbered = leg.requests(Party::Core, "ACK").map(|ack| ack.request).find(|ack| {
+                leg.invite.success().is_some_and(|ok| ok.index < ack.index)
+                    && !leg.later.iter().any(|own| own.request.message.is("INVITE"))
+            });
+            match misnumbered.filter(|_| !came) {
+                Some(ack) => {
+                    let sequence = ack.message.header("CSeq").unwrap_or("");
+                    judge.that(false, ack, sequence, "the INVITE's number", sequence);
+                }
+                None => evidence.due(judge, came, sent.request, "this ACK at the PSAP"),
+            }
         }
     }
 }

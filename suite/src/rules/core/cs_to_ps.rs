@@ -1,5 +1,6 @@
 //! Emergency SRVCC from the CS to the PS domain. It was proposed for TS 23.237, and is in no published version.
 
+use super::transfer::{Transfer, voice_address};
 use crate::ims::{ServiceUrn, srvcc};
 use crate::rules::Level::{Note, Shall};
 use crate::rules::evidence::telephone;
@@ -26,7 +27,8 @@ pub const RULES: &[Rule] = &[
         id: "cs-to-ps.msc-informed",
         level: Shall,
         clause: "TS 23.237 6.1.3.2 (proposal)",
-        meaning: "An MSC that has asked for it is told when the UE registers.",
+        meaning: "An MSC that has asked for it is told of a normal registration. TS 24.229 5.4.8.7 keeps an emergency \
+                  registration from subscribers.",
         check: msc_informed,
     },
     Rule {
@@ -40,8 +42,19 @@ pub const RULES: &[Rule] = &[
         id: "cs-to-ps.transfer",
         level: Shall,
         clause: "TS 23.237 6c.2a (proposal)",
-        meaning: "An INVITE to the STI-rSR takes the UE's emergency call over from the MSC.",
+        meaning: "An INVITE to the STI-rSR gets a final response, and an answer with voice if it is accepted.",
         check: transfer,
+    },
+    Rule {
+        id: "cs-to-ps.accepted",
+        level: Note,
+        clause: "TS 23.237 6c.2a (proposal)",
+        meaning: "That INVITE is accepted. A core may refuse it, because the MSC's preparation is not played.",
+        check: |evidence, judge| {
+            for outcome in to_ps(evidence).filter_map(|transfer| transfer.invite().outcome()) {
+                judge.message(outcome.message.is_success(), outcome, 200);
+            }
+        },
     },
     Rule {
         id: "cs-to-ps.limited-service",
@@ -96,11 +109,12 @@ fn sti_rsr(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-/// For each registration after the MSC's subscription: its 200, and what the MSC got from its REGISTER on.
+/// For each normal registration after the MSC's subscription: its 200, and what the MSC got from its REGISTER on.
 fn reports<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (&'a Entry, Vec<&'a Entry>)> {
     let asked = evidence.flows.requests(Party::Msc, "SUBSCRIBE").find_map(|subscribe| subscribe.success());
     let later = evidence
         .registrations()
+        .filter(|registration| !registration.is_emergency())
         .filter(move |registration| asked.is_some_and(|asked| asked.index < registration.ok.index));
     later.map(|registration| {
         let is_report =
@@ -129,9 +143,16 @@ fn management_uri(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
+fn to_ps<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Transfer<'a>> {
+    evidence.transfers().filter(|transfer| transfer.is_to_ps() && transfer.is_allowed())
+}
+
 fn transfer(evidence: &Evidence, judge: &mut Judge) {
-    for transfer in evidence.transfers().filter(|transfer| transfer.is_to_ps() && transfer.is_allowed()) {
-        evidence.answered(judge, transfer.invite(), &[200]);
+    for invite in to_ps(evidence).map(|transfer| transfer.invite()) {
+        evidence.due(judge, invite.outcome().is_some(), invite.request, "a final response");
+        if let Some(ok) = invite.success() {
+            judge.message(invite.response(|own| voice_address(own).is_some()).is_some(), ok, "an answer with voice");
+        }
     }
 }
 

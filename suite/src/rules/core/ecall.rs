@@ -14,7 +14,7 @@ pub const RULES: &[Rule] = &[
         id: "ecall.msd-intact",
         level: Shall,
         clause: CLAUSE,
-        meaning: "The MSD of an INVITE or an INFO reaches the PSAP byte for byte, and Call-Info still names it.",
+        meaning: "The MSD of an INVITE or an INFO reaches the PSAP byte for byte, with the fields that name it.",
         check: msd_intact,
     },
     Rule {
@@ -28,7 +28,8 @@ pub const RULES: &[Rule] = &[
         id: "ecall.control-intact",
         level: Shall,
         clause: CLAUSE,
-        meaning: "The PSAP's acknowledgement reaches the vehicle in the same final response, and its request in an INFO.",
+        meaning: "The PSAP's acknowledgement reaches the vehicle in the same final response, and its request in an INFO, \
+                  each with the fields that name it.",
         check: control_intact,
     },
 ];
@@ -38,6 +39,23 @@ fn ecalls<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Delivery<'a>> {
     evidence
         .deliveries()
         .filter(|d| d.attempt.message().part(MSD_TYPE).is_some() && telephone(d.entry.message.uri()).is_none())
+}
+
+/// The fields without which the other end does not find the part of this type, or takes no INFO.
+fn same_marks(judge: &mut Judge, sent: &Entry, seen: &Entry, media_type: &str) {
+    let is_announced =
+        |entry: &Entry| entry.message.part(media_type).map(|own| ecall::is_announced(&entry.message, &own));
+    if let (Some(true), Some(holds)) = (is_announced(sent), is_announced(seen)) {
+        judge.field(holds, seen, "Call-Info", "the part's cid and purpose");
+    }
+    let marks: &[_] = match sent.message.is("INFO") {
+        true => &[("Info-Package", PACKAGE), ("Content-Disposition", "Info-Package")],
+        false if sent.message.is_success() => &[("Recv-Info", PACKAGE)],
+        false => &[],
+    };
+    for (name, word) in marks.iter().filter(|(name, word)| sent.message.lists(name, word)) {
+        judge.field(seen.message.lists(name, word), seen, name, word);
+    }
 }
 
 fn same_msd(judge: &mut Judge, sent: &Entry, seen: &Entry) {
@@ -51,16 +69,19 @@ fn same_msd(judge: &mut Judge, sent: &Entry, seen: &Entry) {
         expected,
         format_args!("the {} bytes {}", part.content.len(), hex::encode(part.content)),
     );
-    judge.field(ecall::is_announced(&seen.message, &part), seen, "Call-Info", "the MSD's cid and purpose");
+    same_marks(judge, sent, seen, MSD_TYPE);
 }
 
 fn msd_intact(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, leg, entry } in ecalls(evidence) {
         same_msd(judge, attempt.invite().request, entry);
-        if let Some(update) = attempt.call.caller.request(Party::Ue, "INFO") {
-            match leg.request(Party::Core, "INFO") {
-                Some(seen) => same_msd(judge, update.request, seen.request),
-                None => evidence.due(judge, false, update.request, "this INFO at the PSAP"),
+        let has_msd = |entry: &&Entry| entry.message.part(MSD_TYPE).is_some();
+        let content = |entry: &Entry| entry.message.part(MSD_TYPE).map(|part| part.content.to_vec());
+        for sent in attempt.call.caller.requests(Party::Ue, "INFO").map(|info| info.request).filter(has_msd) {
+            let later = || leg.requests(Party::Core, "INFO").map(|info| info.request).filter(|e| e.index > sent.index);
+            match later().find(|seen| content(seen) == content(sent)).or_else(|| later().find(has_msd)) {
+                Some(seen) => same_msd(judge, sent, seen),
+                None => evidence.due(judge, false, sent, "this MSD at the PSAP"),
             }
         }
     }
@@ -91,14 +112,18 @@ fn control_intact(evidence: &Evidence, judge: &mut Judge) {
                 format_args!("{} with the MSD's acknowledgement", sent.message.summary()),
                 "no such response",
             );
+            same_marks(judge, sent, seen, CONTROL_TYPE);
         }
         if let Some(request) = leg.request(Party::Psap, "INFO") {
             let came = attempt
                 .call
                 .caller
                 .requests(Party::Core, "INFO")
-                .any(|seen| Control::of(&seen.request.message) == Some(Control::SendData));
-            evidence.due(judge, came, request.request, "this request at the vehicle");
+                .find(|seen| Control::of(&seen.request.message) == Some(Control::SendData));
+            match came {
+                Some(seen) => same_marks(judge, request.request, seen.request, CONTROL_TYPE),
+                None => evidence.due(judge, false, request.request, "this request at the vehicle"),
+            }
         }
     }
 }

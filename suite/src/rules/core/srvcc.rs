@@ -1,11 +1,12 @@
 //! The EATF: an emergency call moves from the PS to the CS domain (TS 23.237 6c).
 
 use super::transfer::{Anchored, Transfer, ending, voice_address};
-use crate::ims::Imei;
+use crate::ims::{Imei, ecall};
 use crate::rules::Level::{Note, Shall, Should};
 use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::Message;
 use crate::sip::sdp::Sdp;
-use crate::trace::{Exchange, Party};
+use crate::trace::{Entry, Exchange, Party};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -27,7 +28,8 @@ pub const RULES: &[Rule] = &[
         id: "srvcc.answer",
         level: Shall,
         clause: "TS 23.237 6c.2.1; RFC 3261 13.2.1",
-        meaning: "Once the PSAP has accepted, the MSC gets an answer with voice.",
+        meaning: "Once the PSAP has accepted, the MSC gets an answer with voice, at the PSAP's address unless a relay \
+                  hides that.",
         check: answer,
     },
     Rule {
@@ -75,6 +77,13 @@ pub const RULES: &[Rule] = &[
         check: voice_only,
     },
     Rule {
+        id: "srvcc.no-ecall-info",
+        level: Shall,
+        clause: "TS 23.237 6c.2.1; RFC 6086 5.2.2",
+        meaning: "When an eCall moves, the PSAP gets a Recv-Info without the eCall package: the MSC has no MSD to give.",
+        check: no_ecall_info,
+    },
+    Rule {
         id: "srvcc.early-state",
         level: Shall,
         clause: "TS 23.237 6c.2.2",
@@ -116,12 +125,24 @@ fn to_cs<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Transfer<'a>, Anch
     due(evidence).filter(|(transfer, _)| !transfer.is_to_ps())
 }
 
-/// The PSAP's offer must name the media of `leg`, unless a relay hides that.
-fn has_media_of(judge: &mut Judge, source: Anchored, update: &Exchange, leg: &Exchange) {
-    let (seen, due) = (voice_address(&update.request.message), voice_address(&leg.request.message));
-    if let Some((seen, due)) = seen.zip(due).filter(|_| source.has_direct_media()) {
-        let line = Sdp::of(&update.request.message).and_then(|sdp| Some(sdp.audio()?.line)).unwrap_or("");
-        judge.that(seen == due, update.request, line, format_args!("voice at {due}"), format_args!("it at {seen}"));
+/// One of the core's descriptions must have voice, and at the address of `leg` unless a relay hides that.
+fn has_media_of<'a>(
+    judge: &mut Judge,
+    source: Anchored<'a>,
+    updates: impl Iterator<Item = &'a Exchange<'a>>,
+    leg: &Exchange,
+) {
+    let due = voice_address(&leg.request.message).filter(|_| source.has_direct_media());
+    let fits = |entry: &&Entry| match due {
+        Some(_) => voice_address(&entry.message) == due,
+        None => Sdp::of(&entry.message).is_some_and(|sdp| sdp.audio().is_some()),
+    };
+    let descriptions = Vec::from_iter(updates.filter_map(|update| source.description(update)));
+    if let Some(last) = descriptions.last() {
+        let line = Sdp::of(&last.message).and_then(|sdp| Some(sdp.audio()?.line)).unwrap_or("");
+        let expected = due.map_or("voice".to_owned(), |due| format!("voice at {due}"));
+        let actual = voice_address(&last.message).map_or("none".to_owned(), |seen| format!("it at {seen}"));
+        judge.that(descriptions.iter().any(fits), last, line, expected, actual);
     }
 }
 
@@ -129,21 +150,23 @@ fn remote_update(evidence: &Evidence, judge: &mut Judge) {
     let expected = "an offer on the PSAP's existing dialog";
     for (transfer, source) in to_cs(evidence) {
         let Some(update) = transfer.update() else {
+            // In a capture, the MSC may give up by itself, or ask for what the core need not support.
+            let is_excused = transfer.call.caller.request(Party::Msc, "CANCEL").is_some()
+                || (transfer.is_early() && !evidence.lab.declared.srvcc_alerting);
             match transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
+                _ if is_excused && evidence.trace.observed.is_some() => {}
                 Some(refusal) => judge.message(false, refusal, expected),
                 None => evidence.due(judge, false, transfer.request(), expected),
             }
             continue;
         };
         judge.looked();
-        has_media_of(judge, source, update, transfer.invite());
+        has_media_of(judge, source, transfer.updates(), transfer.invite());
         if let Some(ok) = update.success().filter(|_| update.request.message.is("INVITE")) {
-            evidence.due(
-                judge,
-                source.psap.requests(Party::Core, "ACK").any(|ack| ack.request.index > ok.index),
-                ok,
-                "an ACK",
-            );
+            match source.psap.ack_of(update) {
+                Some(ack) => judge.message(source.description(update).is_some(), ack.request, "an SDP answer"),
+                None => evidence.due(judge, false, ok, "an ACK"),
+            }
         }
     }
 }
@@ -158,15 +181,17 @@ fn no_second_call(evidence: &Evidence, judge: &mut Judge) {
 }
 
 fn answer(evidence: &Evidence, judge: &mut Judge) {
-    for (transfer, _) in to_cs(evidence) {
+    for (transfer, source) in to_cs(evidence) {
         let Some(accepted) = transfer.update().and_then(Exchange::success) else { continue };
-        let has_voice = transfer
-            .invite()
-            .response(|response| voice_address(response).is_some_and(|voice| voice.port() != 0))
-            .is_some();
+        let due = source.direct_answers();
+        let fits = |response: &Message| {
+            voice_address(response).is_some_and(|voice| due.as_ref().is_none_or(|due| due.contains(&voice)))
+        };
+        let expected = if due.is_some() { "an answer with the PSAP's voice address" } else { "an answer with voice" };
         match transfer.acceptance().or(transfer.invite().outcome()) {
             Some(response) => {
-                judge.message(has_voice && response.message.status() < Some(300), response, "an answer with voice")
+                let holds = transfer.invite().response(fits).is_some() && response.message.status() < Some(300);
+                judge.message(holds, response, expected)
             }
             None => evidence.due(judge, false, accepted, "this answer at the MSC"),
         }
@@ -179,7 +204,9 @@ fn source_released(evidence: &Evidence, judge: &mut Judge) {
         due(evidence).filter(|(transfer, _)| transfer.recall().is_none() && !transfer.is_refused_by_psap())
     {
         let Some(done) = transfer.acceptance() else { continue };
-        let is_released = ending(source.access, Party::Core).is_some();
+        let hung_up = ending(source.access, source.access.invite.request.from);
+        let is_released = ending(source.access, Party::Core).is_some()
+            || hung_up.is_some_and(|end| end.at < done.at + limit && end.from == Party::Ue);
         if is_released || evidence.has_had(limit, done) {
             let (party, waited) = (source.access.invite.request.from, humantime::format_duration(limit));
             judge.that(
@@ -263,15 +290,25 @@ fn voice_only(evidence: &Evidence, judge: &mut Judge) {
             continue;
         };
         // The other media may go in a second offer.
-        let offers = source
-            .updates(transfer.request())
-            .filter_map(|update| Some((update.request, Sdp::of(&update.request.message)?)));
+        let offers = transfer.updates().filter_map(|update| Some((update.request, Sdp::of(&update.request.message)?)));
         let Some((entry, offer)) = offers.last() else { continue };
         for stream in offer.streams.iter().filter(|stream| stream.kind != "audio") {
             judge.text(stream.port == 0, entry, stream.line, "port 0");
         }
         let (due, seen) = (before.streams.len(), offer.streams.len());
         judge.that(seen >= due, entry, offer.origin, format_args!("all {due} m= lines of the session"), seen);
+    }
+}
+
+fn no_ecall_info(evidence: &Evidence, judge: &mut Judge) {
+    let takes_msd = |message: &Message| message.lists("Recv-Info", ecall::PACKAGE);
+    for (transfer, _) in to_cs(evidence).filter(|(_, source)| takes_msd(source.psap.message())) {
+        // A request with no Recv-Info leaves the packages as they were.
+        let names_packages = |update: &&Exchange| update.request.message.header("Recv-Info").is_some();
+        if let Some(update) = transfer.updates().filter(names_packages).last().or(transfer.update()) {
+            let holds = names_packages(&update) && !takes_msd(&update.request.message);
+            judge.field(holds, update.request, "Recv-Info", format_args!("Recv-Info without {}", ecall::PACKAGE));
+        }
     }
 }
 
@@ -312,12 +349,13 @@ fn recall(evidence: &Evidence, judge: &mut Judge) {
         // A leg that the core has released first cannot be had back.
         let released_at = ending(source.access, Party::Core).map_or(usize::MAX, |end| end.index);
         let is_in_time = |recall: &&Exchange| {
-            recall.status() != Some(481) && recall.outcome().is_none_or(|outcome| outcome.index < released_at)
+            !matches!(recall.status(), Some(481 | 487))
+                && recall.outcome().is_none_or(|outcome| outcome.index < released_at)
         };
         let Some(recall) = transfer.recall().filter(is_in_time) else { continue };
         evidence.answered(judge, recall, &[200]);
         match source.updates(recall.request).next() {
-            Some(update) => has_media_of(judge, source, update, recall),
+            Some(_) => has_media_of(judge, source, source.updates(recall.request), recall),
             None if source.has_direct_media() && recall.success().is_some() => {
                 evidence.due(judge, false, recall.request, "the UE's media at the PSAP again")
             }

@@ -1,8 +1,10 @@
 //! A request to move a call to another access, with the calls that were up when it came.
 
+use std::net::SocketAddr;
+
 use crate::ims::{Imei, srvcc};
 use crate::rules::Evidence;
-use crate::sip::sdp::Sdp;
+use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Message, Uri};
 use crate::trace::{Call, Entry, Exchange, Leg, Party};
 
@@ -21,7 +23,7 @@ pub struct Transfer<'a> {
     pub others: Vec<Anchored<'a>>,
 }
 
-pub fn voice_address(message: &Message) -> Option<std::net::SocketAddr> {
+pub fn voice_address(message: &Message) -> Option<SocketAddr> {
     Sdp::of(message)?.audio()?.address()
 }
 
@@ -48,6 +50,23 @@ impl<'a> Anchored<'a> {
         self.psap.later.iter().filter(move |e| {
             e.request.from == Party::Core && e.request.index > after.index && is_offer(&e.request.message)
         })
+    }
+
+    /// The message with the core's description in such an update: the ACK, if a re-INVITE has no offer.
+    pub fn description(&self, update: &Exchange<'a>) -> Option<&'a Entry> {
+        let ack = self.psap.ack_of(update).map(|ack| ack.request);
+        [update.request].into_iter().chain(ack).find(|entry| entry.message.part(sdp::MEDIA_TYPE).is_some())
+    }
+
+    /// Where the PSAP has said that it takes voice, if the caller was told the same and so no relay is in the path.
+    pub fn direct_answers(&self) -> Option<Vec<SocketAddr>> {
+        let given = |leg: &Leg| {
+            let responses = [&leg.invite].into_iter().chain(&leg.later).flat_map(|exchange| &exchange.responses);
+            let from_callee = responses.filter(|entry| entry.from == leg.invite.request.to);
+            Vec::from_iter(from_callee.filter_map(|entry| voice_address(&entry.message)))
+        };
+        let own = given(self.psap);
+        (self.has_direct_media() && own.contains(given(self.access).first()?)).then_some(own)
     }
 
     /// Whether the caller's own media address reached the PSAP, so that no relay is in the path.
@@ -78,8 +97,16 @@ impl<'a> Transfer<'a> {
         self.source?.updates(self.request()).next()
     }
 
+    /// The updates of the PSAP's leg that belong to the transfer.
+    pub fn updates(&self) -> impl Iterator<Item = &'a Exchange<'a>> + use<'a> {
+        let (request, end) = (self.request(), self.recall().map_or(usize::MAX, |recall| recall.request.index));
+        self.source.into_iter().flat_map(move |source| source.updates(request)).filter(move |e| e.request.index < end)
+    }
+
+    /// A core that relays the voice can complete the transfer all the same.
     pub fn is_refused_by_psap(&self) -> bool {
         self.update().and_then(Exchange::status).is_some_and(|status| status >= 300)
+            && (self.acceptance().is_none() || self.source.is_some_and(|source| source.has_direct_media()))
     }
 
     /// The response that gave the new leg its media.

@@ -92,9 +92,10 @@ impl Anchor {
             };
             agent.act(self.access, |session, link| session.send(link, "INFO", state));
         }
-        if let Some((source, _)) = self.source.take_if(|(_, until)| *until <= now) {
-            agent.act(source, Session::end);
-            if setting.has(Fault::ReleasesPsap) {
+        if let Some((source, _)) = self.source.take_if(|(source, until)| *until <= now || is_over(agent, *source)) {
+            let has_hung_up = is_over(agent, source);
+            agent.dismiss(source);
+            if setting.has(Fault::ReleasesPsap) || (has_hung_up && setting.has(Fault::FollowsOldLeg)) {
                 agent.act(self.remote, Session::end);
             }
         }
@@ -109,7 +110,7 @@ impl Anchor {
         if !(was_moved && setting.has(Fault::NoReleaseAfterTransfer)) {
             let others = [self.source.map(|(source, _)| source), self.offer.as_ref().map(|offer| offer.from)];
             for leg in [self.access, self.remote].into_iter().chain(others.into_iter().flatten()) {
-                agent.act(leg, Session::end);
+                agent.dismiss(leg);
             }
         }
         false
@@ -146,9 +147,18 @@ impl Anchor {
             if is_stale { &self.offered } else { &offer.description },
             setting.has(Fault::KeepsVideo),
         );
+        if setting.has(Fault::ClosesVoice) {
+            self.offered = misdirected(&self.offered, 0);
+        }
+        let withdraws_packages = offer.request.is_none() && !setting.has(Fault::KeepsEcallInfo);
         offer.sent = agent.act(self.remote, |session, link| {
             let method = if session.outcome().is_some() { "INVITE" } else { "UPDATE" };
-            session.send(link, method, |request| request.set_body(sdp::MEDIA_TYPE, self.offered.clone()));
+            session.send(link, method, |request| {
+                request.set_body(sdp::MEDIA_TYPE, self.offered.clone());
+                if withdraws_packages {
+                    request.add("Recv-Info", "");
+                }
+            });
             (method, session.replies.len())
         });
     }

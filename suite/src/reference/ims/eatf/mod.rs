@@ -15,7 +15,9 @@ use crate::sip::{Draft, Message, Uri};
 use crate::stack::{Agent, Handle, Machine, Offers, Profile, Transmit, unique};
 
 /// The fields that the new INVITE takes over.
-const PASSED_ON: [&str; 10] = [
+const PASSED_ON: [&str; 12] = [
+    "Call-Info",
+    "Recv-Info",
     "P-Asserted-Identity",
     "P-Preferred-Identity",
     "P-Access-Network-Info",
@@ -50,14 +52,15 @@ impl Eatf {
     }
 
     fn step(&mut self) {
-        let is_new = |handle| Some(handle) > self.known;
         let new: Vec<_> = self
             .agent
             .sessions()
-            .filter(|(handle, session)| is_new(*handle) && session.is_incoming())
+            .rev()
+            .take_while(|(handle, _)| Some(*handle) > self.known)
+            .filter(|(_, session)| session.is_incoming())
             .map(|(h, s)| (h, s.invite.clone()))
             .collect();
-        for (handle, invite) in new {
+        for (handle, invite) in new.into_iter().rev() {
             self.known = Some(handle);
             self.agent.act(handle, |session, _| session.offers = Offers::Held(Vec::new()));
             if self.is_transfer(&invite) { self.transfer(handle, &invite) } else { self.anchor(handle, &invite) }
@@ -112,6 +115,7 @@ impl Eatf {
         if !found.is_some_and(|anchor| anchor.begin_transfer(&self.setting, leg, invite, self.now)) {
             let status = if self.setting.has(Fault::RefusesWith404) { 404 } else { 480 };
             self.agent.act(leg, |session, link| session.refuse(link, status));
+            self.agent.dismiss(leg);
         }
     }
 }
