@@ -101,9 +101,9 @@ pub fn compare(folder: &Path) {
 pub fn memory(folder: &Path) {
     let _relay = Relay::start(folder);
     let [few, many] = ["100000", "1000000"]
-        .map(|calls| measure(folder, "imsos", &["load", "lab.toml", "--rate", "3000", "--calls", calls]));
+        .map(|calls| measure(folder, "imsos", &["load", "lab.toml", "--rate", RATE, "--calls", calls]));
     println!(
-        "load at 3000 a second: {:.0} MB for 100,000 calls, {:.0} MB for a million",
+        "load at {RATE} a second: {:.0} MB for 100,000 calls, {:.0} MB for a million",
         few.megabytes, many.megabytes
     );
 }

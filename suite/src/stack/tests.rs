@@ -168,6 +168,17 @@ fn a_call_survives_loss_and_duplicates(#[values(1, 2, 3, 4, 5, 6, 7, 8)] seed: u
 }
 
 #[test]
+fn nothing_of_an_ended_call_waits_for_timer_c() {
+    let mut pair = Pair::new();
+    pair.call(|_, _| {});
+    pair.respond(200);
+    pair.act(CALLER, Session::end);
+    pair.run(32.0);
+    assert_eq!(pair.flow(), "INVITE 100 200 ACK BYE 200");
+    assert_eq!(pair.agents.each_ref().map(Agent::deadline), [None, None]);
+}
+
+#[test]
 fn preconditions_take_one_update() {
     let mut pair = Pair::new();
     pair.call(|invite, media| {

@@ -1,7 +1,6 @@
 //! Client and server transactions over UDP (RFC 3261 clause 17, with the Accepted state of RFC 6026).
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -139,8 +138,8 @@ pub struct Transactions {
     pub(super) linger: Duration,
     clients: HashMap<Key, Transaction>,
     servers: HashMap<Key, Transaction>,
-    /// When to look at a transaction, and whether it is a client. An entry may be out of date.
-    alarms: BinaryHeap<Reverse<(Instant, bool, Key)>>,
+    /// When to look at a transaction, and whether it is a client. An entry may come before the deadline.
+    alarms: BTreeSet<(Instant, bool, Key)>,
     events: VecDeque<Event>,
     outbox: VecDeque<Transmit>,
 }
@@ -153,7 +152,7 @@ impl Transactions {
             linger: timers.t1 * 64,
             clients: HashMap::new(),
             servers: HashMap::new(),
-            alarms: BinaryHeap::new(),
+            alarms: BTreeSet::new(),
             events: VecDeque::new(),
             outbox: VecDeque::new(),
         }
@@ -290,15 +289,17 @@ impl Transactions {
         };
         let deadline = transaction.deadline();
         if transaction.alarm.is_none_or(|alarm| deadline < alarm) {
-            transaction.alarm = Some(deadline);
-            self.alarms.push(Reverse((deadline, is_client, key.clone())));
+            if let Some(later) = transaction.alarm.replace(deadline) {
+                self.alarms.remove(&(later, is_client, key.clone()));
+            }
+            self.alarms.insert((deadline, is_client, key.clone()));
         }
     }
 
     pub fn advance(&mut self, now: Instant) {
         self.now = now;
-        while let Some(Reverse((at, is_client, key))) =
-            self.deadline().filter(|at| *at <= now).and_then(|_| self.alarms.pop())
+        while let Some((at, is_client, key)) =
+            self.deadline().filter(|at| *at <= now).and_then(|_| self.alarms.pop_first())
         {
             let transactions = if is_client { &mut self.clients } else { &mut self.servers };
             let Some(transaction) = transactions.get_mut(&key).filter(|own| own.alarm == Some(at)) else { continue };
@@ -314,7 +315,7 @@ impl Transactions {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.alarms.peek().map(|Reverse((at, ..))| *at)
+        self.alarms.first().map(|(at, ..)| *at)
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
