@@ -83,6 +83,12 @@ fn with_nothing_declared_a_conforming_core_fails_nothing() {
 }
 
 #[test]
+fn one_missing_180_behind_a_b2bua_is_no_finding() {
+    let run = block_on(run(Some(Fault::DropsRinging), "ims/srvcc/active-call", str::to_owned)).unwrap();
+    assert_eq!((others(&run, &[Verdict::Pass]), run.outcomes.len()), (vec![], 1));
+}
+
+#[test]
 fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
     let run = block_on(run(None, "ims/", str::to_owned)).unwrap();
     let entries = run.outcomes.iter().flat_map(|outcome| &outcome.trace).flat_map(|trace| trace.fresh());

@@ -92,6 +92,12 @@ impl Line {
         })
     }
 
+    /// Waits for the final response to each of our later requests.
+    pub async fn replied(&self) -> Step {
+        let is_done = || (!self.station.node.get().awaits_reply(self.handle)).then_some(());
+        self.station.site.expect(&format!("response within the dialog at the {}", self.station.party), is_done).await
+    }
+
     /// Waits for the final response to our INVITE.
     pub async fn concluded(&self) -> Step<Rc<Message>> {
         self.station.site.expect(&format!("final response at the {}", self.station.party), || self.outcome()).await

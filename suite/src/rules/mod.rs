@@ -17,6 +17,7 @@ pub mod vectors;
 use std::fmt;
 use std::sync::LazyLock;
 
+pub use self::core::RINGING_TRIES;
 pub use authentication::has_auts;
 use evidence::Evidence;
 pub use judge::Finding;

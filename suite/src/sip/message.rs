@@ -292,6 +292,11 @@ impl Message {
         Via::parse(self.values("Via").next()?).ok()
     }
 
+    /// Whether this request is `original` as proxies pass it on. A B2BUA starts its own Via.
+    pub fn is_proxied(&self, original: &Self) -> bool {
+        self.values("Via").filter_map(|via| Via::parse(via).ok()?.branch()).any(|own| Some(own) == original.branch())
+    }
+
     pub fn body(&self) -> &[u8] {
         &self.bytes()[self.body.clone()]
     }

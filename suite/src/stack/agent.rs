@@ -144,6 +144,11 @@ impl Agent {
         Some(result)
     }
 
+    /// Whether a request within this session's dialog still awaits its final response.
+    pub fn awaits_reply(&self, handle: Handle) -> bool {
+        self.link.pending.values().any(|pending| pending.owner == handle && pending.message.tag("To").is_some())
+    }
+
     /// Ends every session, in whichever state it is.
     pub fn end_all(&mut self) {
         Vec::from_iter(self.sessions.keys().copied()).into_iter().for_each(|handle| _ = self.act(handle, Session::end));

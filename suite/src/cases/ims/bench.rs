@@ -11,7 +11,7 @@ use crate::cases::run::{CLEAN_UP, Stage};
 use crate::ims::Imei;
 use crate::lab::{Ims, Lab};
 use crate::roles::{Dial, Halt, Line, Msc, Psap, Site, Station, Step, Ue};
-use crate::rules::Finding;
+use crate::rules::{Finding, RINGING_TRIES};
 use crate::sip::Message;
 use crate::stack::Agent;
 use crate::trace::{Party, Trace};
@@ -201,6 +201,18 @@ impl Bench {
         let anonymous = dial.is_anonymous();
         let (caller, fate) = self.place(dial).await?;
         self.see_through(&caller, fate).await?.map_or(Ok(()), |refusal| Err(self.refused(anonymous, &refusal)))
+    }
+
+    /// Whole calls, until one shows whether the core passes the ringing on.
+    pub(super) async fn complete_with_ringing<'a>(&self, dial: impl Fn() -> Dial<'a>) -> Step {
+        for _ in 0..RINGING_TRIES {
+            let (caller, psap) = self.connect(dial()).await?;
+            self.release(&caller, &psap).await?;
+            if caller.has_status(101..200) || psap.invite().is_proxied(&caller.invite()) {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// A whole call, or a refusal for the rules to judge.

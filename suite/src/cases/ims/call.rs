@@ -17,7 +17,10 @@ pub fn cases() -> Vec<Case> {
             "A call rings, is answered and is acknowledged",
             &["call.ringing", "call.answer", "call.ack"],
         )
-        .play(whole_call),
+        .play(async |bench| {
+            let ue = bench.emergency_ue().await?;
+            bench.complete_with_ringing(|| ue.call_for_help()).await
+        }),
         handled("voice", "The voice gets through both ways", &["call.answer"])
             .may_judge(&["media.both-ways", "media.path"])
             .only_if(|lab| lab.declared.media_path != Some(MediaPath::None), "`media_path = \"none\"` is declared")

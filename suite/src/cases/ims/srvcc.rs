@@ -64,6 +64,12 @@ pub fn cases() -> Vec<Case> {
         )
     };
     let mut cases = vec![
+        srvcc("anchored", "A call that can be moved rings and is answered")
+            .judges(&["call.ringing", "call.answer", "call.ack"])
+            .play(async |bench| {
+                let ue = bench.emergency_ue().await?;
+                bench.complete_with_ringing(|| ue.call_for_help().transferable()).await
+            }),
         moved("active-call", "An active call moves to the MSC").play(active_call),
         moved("limited-service", "An anonymous call moves by its IMEI alone").unregistered().play(async |bench| {
             bench.move_call(bench.ue()?.call_for_help(), Subject { has_msisdn: false, ..bench.subject() }).await
@@ -180,6 +186,8 @@ async fn ringing(bench: &Bench) -> Step {
     let (source, psap) =
         bench.deliver(bench.emergency_ue().await?.call_for_help().before_bearer().transferable()).await?;
     bench.ring(&source, &psap).await?;
+    // The 180 can overtake the answer to the UPDATE, and a core cannot move a call while an offer is open.
+    source.replied().await?;
     let target = bench.transfer(bench.subject())?;
     target.expect("INFO", |session| session.has_received("INFO") || session.is_over()).await?;
     if let Some(refusal) = target.outcome().filter(|outcome| !outcome.is_success()) {

@@ -13,7 +13,7 @@ pub const RULES: &[Rule] = &[
         id: "call.ringing",
         level: Shall,
         clause: "RFC 3261 16.7",
-        meaning: "The PSAP's ringing reaches the caller.",
+        meaning: "The PSAP's ringing reaches the caller. Behind a B2BUA, in at least one of five calls.",
         check: ringing,
     },
     Rule {
@@ -85,7 +85,12 @@ fn is_ringing(response: &Message) -> bool {
     response.status() == Some(180)
 }
 
+/// A proxy passes on each repeat of a 180. A B2BUA may send it only once, and the network may lose that one. So
+/// behind a B2BUA, the ringing counts as missing only when it is so in this many calls.
+pub const RINGING_TRIES: usize = 5;
+
 fn ringing(evidence: &Evidence, judge: &mut Judge) {
+    let mut unheard = 0;
     for Delivery { attempt, leg, .. } in evidence.deliveries() {
         if let Some(sent) = leg.invite.response(is_ringing) {
             // A B2BUA may turn it into a 183 or send its own before, and a prompt final response makes it moot.
@@ -97,7 +102,10 @@ fn ringing(evidence: &Evidence, judge: &mut Judge) {
                 status => status > Some(100) && (entry.index > sent.index || !has_progress),
             };
             let came = attempt.invite().responses.iter().any(stands_for_it);
-            evidence.due(judge, came, sent, "this ringing at the caller");
+            unheard += usize::from(!came);
+            if came || unheard >= RINGING_TRIES || leg.message().is_proxied(attempt.call.caller.message()) {
+                evidence.due(judge, came, sent, "this ringing at the caller");
+            }
         }
     }
 }

@@ -14,6 +14,8 @@ mod security;
 mod srvcc;
 mod transfer;
 
+pub use call::RINGING_TRIES;
+
 use super::Rule;
 
 pub const RULES: &[&[Rule]] = &[
