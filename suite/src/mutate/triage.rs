@@ -110,6 +110,18 @@ impl<V: Victim> Examiner<'_, V> {
 
     /// Narrows the record's inputs down and confirms them. If the target stays down, the record holds the suspects.
     pub async fn triage(&self, record: &mut Record) -> Step {
+        let unchanged = Vec::from_iter(record.inputs.iter().map(|input| Input::valid(input.flow)));
+        self.confirm(record).await?;
+        // Where it takes several inputs, their number alone may be the cause.
+        if record.inputs.len() > 1 && self.repeats(&unchanged, record.symptom, self.lab.timers.wait).await? {
+            record.confirmed = false;
+            let count = unchanged.len();
+            return Err(Halt::Stop(format!("{count} unchanged flows overload the target too: lower --rate")));
+        }
+        Ok(())
+    }
+
+    async fn confirm(&self, record: &mut Record) -> Step {
         let (symptom, suspects, wait) = (record.symptom, record.inputs.clone(), self.lab.timers.wait);
         self.recover(symptom).await?;
         // A short wait is quick, but a slow moment can mislead it. So its result is confirmed with the whole one.
@@ -165,6 +177,7 @@ impl<V: Victim> Examiner<'_, V> {
 
 #[cfg(test)]
 mod tests {
+    use std::cell::Cell;
     use std::rc::Rc;
 
     use rstest::rstest;
@@ -174,10 +187,30 @@ mod tests {
     use crate::roles::Site;
     use crate::trace::Party;
 
-    /// A target that puts each call through, if it is given this long.
-    struct Slow(Duration, Rc<Site>, Wiretap);
+    /// A target that puts each call through, if it is given its latency and is not down.
+    struct Mock {
+        latency: Duration,
+        goes_down: fn(&[Input]) -> bool,
+        is_down: Cell<bool>,
+        site: Rc<Site>,
+        wiretap: Wiretap,
+    }
 
-    impl Victim for Slow {
+    impl Mock {
+        fn new(latency: u64, goes_down: fn(&[Input]) -> bool) -> Self {
+            let site = Site::new(Lab::minimal("[timers]\nwait = '30ms'\n[fuzz]\npatience = '10ms'"), Party::Core);
+            site.wait.set(site.lab.fuzz.patience);
+            let (is_down, wiretap) = Default::default();
+            Self { latency: Duration::from_millis(latency), goes_down, is_down, site, wiretap }
+        }
+
+        fn examiner(&self) -> Examiner<'_, Self> {
+            let (usual_defects, evidence) = Default::default();
+            Examiner { victim: self, lab: &self.site.lab, valid: Flow::Call, usual_defects, evidence }
+        }
+    }
+
+    impl Victim for Mock {
         const BATCH: usize = 1;
 
         fn flows(&self) -> Vec<Flow> {
@@ -185,7 +218,9 @@ mod tests {
         }
 
         async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>> {
-            Ok(vec![Reaction { is_complete: self.site().wait.get() >= self.0, ..Reaction::default() }; inputs.len()])
+            self.is_down.set(self.is_down.get() || (self.goes_down)(inputs));
+            let is_complete = !self.is_down.get() && self.site.wait.get() >= self.latency;
+            Ok(vec![Reaction { is_complete, ..Reaction::default() }; inputs.len()])
         }
 
         async fn valid(&self, flow: Flow) -> Step<Reaction> {
@@ -193,17 +228,18 @@ mod tests {
         }
 
         async fn revive(&self) -> Step {
+            self.is_down.set(false);
             Ok(())
         }
 
         async fn clean_up(&self) {}
 
         fn site(&self) -> &Site {
-            &self.1
+            &self.site
         }
 
         fn wiretap(&self) -> &Wiretap {
-            &self.2
+            &self.wiretap
         }
     }
 
@@ -212,12 +248,21 @@ mod tests {
     #[case::slower_than_the_wait(40, Some(Symptom::Outage))]
     #[tokio::test]
     async fn a_slow_target_is_not_down(#[case] latency: u64, #[case] symptom: Option<Symptom>) {
-        let (lab, patience) = (Lab::minimal("[timers]\nwait = '30ms'"), Duration::from_millis(10));
-        let victim = Slow(Duration::from_millis(latency), Site::new(lab.clone(), Party::Core), Wiretap::default());
-        victim.site().wait.set(patience);
-        let (usual_defects, evidence) = Default::default();
-        let examiner = Examiner { victim: &victim, lab: &lab, valid: Flow::Call, usual_defects, evidence };
-        let sign = examiner.probe(lab.timers.wait).await.unwrap();
-        assert_eq!((sign.map(|(symptom, _)| symptom), victim.site().wait.get()), (symptom, patience));
+        let victim = Mock::new(latency, |_| false);
+        let sign = victim.examiner().probe(victim.site.lab.timers.wait).await.unwrap();
+        assert_eq!((sign.map(|(symptom, _)| symptom), victim.site.wait.get()), (symptom, Duration::from_millis(10)));
+    }
+
+    #[rstest]
+    #[case::any_three(|inputs: &[Input]| inputs.len() >= 3, false)]
+    #[case::three_changed(|inputs: &[Input]| inputs.iter().filter(|own| !own.changes.is_empty()).count() >= 3, true)]
+    #[tokio::test]
+    async fn overload_is_no_finding(#[case] goes_down: fn(&[Input]) -> bool, #[case] is_finding: bool) {
+        let changed: Input =
+            toml::from_str("flow = 'call'\nstep = 'INVITE'\n[[change]]\naction = 'set'\nfield = 'cseq'").unwrap();
+        let mut record = Record::new(Symptom::Outage, "", 1, vec![changed; 4]);
+        let end = Mock::new(0, goes_down).examiner().triage(&mut record).await;
+        let advises = end.is_err_and(|halt| halt.reason().contains("lower --rate"));
+        assert_eq!((record.confirmed, advises), (is_finding, !is_finding));
     }
 }

@@ -21,6 +21,8 @@ pub struct Agent {
     /// The methods that go to [`Agent::inbox`] when they come outside a dialog.
     pub serves: &'static [&'static str],
     pub inbox: VecDeque<Incoming>,
+    /// Once set, it collects the sessions that may have changed.
+    pub stirred: Option<Vec<Handle>>,
     sessions: BTreeMap<Handle, Session>,
     /// The final responses to requests outside a dialog.
     outcomes: BTreeMap<Handle, Rc<Message>>,
@@ -42,6 +44,7 @@ impl Agent {
             link,
             serves: &[],
             inbox,
+            stirred: None,
             sessions,
             outcomes,
             handles,
@@ -135,6 +138,7 @@ impl Agent {
     pub fn act<T>(&mut self, handle: Handle, action: impl FnOnce(&mut Session, &mut Link) -> T) -> Option<T> {
         let session = self.sessions.get_mut(&handle)?;
         let result = action(session, &mut self.link);
+        self.stirred.iter_mut().for_each(|stirred| stirred.push(handle));
         let (due, is_over) = (session.deadline(), session.is_over());
         if is_over && self.dismissed.contains(&handle) {
             self.remove(handle)

@@ -9,9 +9,10 @@ use crate::trouble::{stranger, with_psap_elsewhere};
 /// A finding in format 1, as it was first released.
 const STORED: &str = include_str!("../../../vectors/findings/outage-invite-cell.toml");
 
+/// The rate is one that a debug build of the target can carry on a busy machine.
 fn fuzz(desk: &Desk, lab: &str, options: &[&str]) -> Finished {
     desk.save(lab);
-    desk.imsos(&[&["fuzz", "lab.toml", "--rate", "2000"], options].concat())
+    desk.imsos(&[&["fuzz", "lab.toml", "--rate", "120"], options].concat())
 }
 
 /// The name and the text of each saved finding.

@@ -72,6 +72,15 @@ impl Anchor {
         unsent.into_iter().chain(self.source.map(|(_, until)| until)).min()
     }
 
+    fn legs(&self) -> impl Iterator<Item = Handle> + use<> {
+        let others = [self.source.map(|(source, _)| source), self.offer.as_ref().map(|offer| offer.from)];
+        [self.access, self.remote].into_iter().chain(others.into_iter().flatten())
+    }
+
+    pub fn has_news(&self, stirred: &[Handle], now: Instant) -> bool {
+        self.deadline().is_some_and(|due| due <= now) || stirred.iter().any(|own| self.legs().any(|leg| leg == *own))
+    }
+
     /// Passes on whatever is new on any leg. Says whether the call goes on.
     pub fn step(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) -> bool {
         self.relay_responses(setting, agent);
@@ -108,10 +117,7 @@ impl Anchor {
         }
         let was_moved = agent.session(self.access).is_some_and(|session| setting.is_e_stn_sr(session.invite.uri()));
         if !(was_moved && setting.has(Fault::NoReleaseAfterTransfer)) {
-            let others = [self.source.map(|(source, _)| source), self.offer.as_ref().map(|offer| offer.from)];
-            for leg in [self.access, self.remote].into_iter().chain(others.into_iter().flatten()) {
-                agent.dismiss(leg);
-            }
+            self.legs().for_each(|leg| agent.dismiss(leg));
         }
         false
     }

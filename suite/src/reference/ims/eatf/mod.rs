@@ -48,7 +48,9 @@ impl Eatf {
             role: Default::default(),
             credentials: None,
         };
-        Self { agent: Agent::new(profile, now), setting, anchors: Vec::new(), known: None, now }
+        let mut agent = Agent::new(profile, now);
+        agent.stirred = Some(Vec::new());
+        Self { agent, setting, anchors: Vec::new(), known: None, now }
     }
 
     fn step(&mut self) {
@@ -65,7 +67,12 @@ impl Eatf {
             self.agent.act(handle, |session, _| session.offers = Offers::Held(Vec::new()));
             if self.is_transfer(&invite) { self.transfer(handle, &invite) } else { self.anchor(handle, &invite) }
         }
-        self.anchors.retain_mut(|anchor| anchor.step(&self.setting, &mut self.agent, self.now));
+        // To step every call for each message would take seconds when hundreds are up.
+        let stirred = self.agent.stirred.take().unwrap_or_default();
+        self.anchors.retain_mut(|anchor| {
+            !anchor.has_news(&stirred, self.now) || anchor.step(&self.setting, &mut self.agent, self.now)
+        });
+        self.agent.stirred = Some(Vec::new());
         if self.anchors.is_empty() && self.agent.is_idle() {
             self.agent.forget_ended();
         }
