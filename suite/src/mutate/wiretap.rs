@@ -32,7 +32,8 @@ pub struct Reaction {
 pub struct Tracked {
     input: Input,
     pub reaction: Reaction,
-    held: Option<Outgoing>,
+    /// A late message. It must leave by the socket of the role that wrote it.
+    held: Option<(Party, Outgoing)>,
     is_changed: bool,
     is_malformed: bool,
 }
@@ -68,7 +69,8 @@ impl Tracked {
 
     /// Only a step's first copy is changed: a retransmission is the valid message.
     fn pass(&mut self, party: Party, mut transmit: Outgoing) -> Vec<Outgoing> {
-        let (step, overtaken) = (step_of(party, &transmit.message), self.held.take());
+        let step = step_of(party, &transmit.message);
+        let overtaken = self.held.take_if(|(sender, _)| *sender == party).map(|(_, late)| late);
         let is_first = self.reaction.steps.iter().all(|(known, _)| *known != step);
         let is_due = is_first && step == self.input.step;
         if is_due {
@@ -78,7 +80,9 @@ impl Tracked {
         self.reaction.steps.extend(is_first.then(|| (step, transmit.message.clone())));
         let has = |action| is_due && self.input.has(action);
         let copies = if has(Action::Drop) || has(Action::Late) { 0 } else { 1 + usize::from(has(Action::Twice)) };
-        self.held = has(Action::Late).then(|| transmit.clone());
+        if has(Action::Late) {
+            self.held = Some((party, transmit.clone()));
+        }
         std::iter::repeat_n(transmit, copies).chain(overtaken).collect()
     }
 
@@ -167,5 +171,30 @@ impl Wiretap {
             (entry.index, entry.at) = (index, elapsed);
         }
         Trace { entries, began: SystemTime::now() - elapsed, ..Trace::new(target) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::input::{Change, Flow};
+    use super::*;
+    use crate::stack::Path;
+    use crate::trace::Transport;
+
+    #[test]
+    fn a_late_message_follows_the_next_one_of_its_own_role() {
+        let late = Change { action: Action::Late, field: String::new(), text: String::new(), times: 1 };
+        let track = Tracked::new(&Input { flow: Flow::Transfer, step: "MSC INVITE".to_owned(), changes: vec![late] });
+        let sent = |party: Party, method: &str| {
+            let message =
+                Rc::new(Message::parse(format!("{method} tel:+15555550199 SIP/2.0\r\nCSeq: 1 {method}\r\n\r\n")));
+            let path = Path::plain(Transport::Udp, ([127, 0, 0, 1], 5060).into());
+            let passed = track.borrow_mut().pass(party, Outgoing { message, path });
+            Vec::from_iter(passed.iter().map(|outgoing| outgoing.message.transaction_method().to_owned()))
+        };
+        assert!(sent(Party::Msc, "INVITE").is_empty());
+        assert_eq!(sent(Party::Ue, "ACK"), ["ACK"]);
+        assert_eq!(sent(Party::Msc, "CANCEL"), ["CANCEL", "INVITE"]);
+        assert_eq!(sent(Party::Msc, "BYE"), ["BYE"]);
     }
 }
