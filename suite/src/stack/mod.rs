@@ -27,7 +27,7 @@ pub use agent::{Agent, Handle};
 pub use agreement::{Agreement, End};
 pub use challenger::{Challenger, Proof};
 pub use link::{Link, Profile};
-pub use node::{Node, Sockets, fresh_port, raw_socket};
+pub use node::{Node, Sockets, Weather, fresh_port, raw_socket};
 pub use offer::Media;
 pub use router::{Outgoing, Router};
 pub use session::{ALLOW, Offers, Session};

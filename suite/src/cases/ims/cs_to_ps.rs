@@ -83,13 +83,14 @@ async fn msc_informed(bench: &Bench) -> Step {
             response.summary()
         )));
     }
-    // The state so far comes first.
-    bench.site.settle().await;
     let requests = || {
         bench.site.tap.read(|trace| {
             trace.fresh().filter(|entry| entry.to == Party::Msc && entry.message.method().is_some()).count()
         })
     };
+    // The state so far comes first, and must not be taken for the news if it is late. A core may send none.
+    let _ = bench.site.expect("first notification at the MSC", || (requests() > 0).then_some(())).await;
+    bench.site.settle().await;
     let before = requests();
     bench.registered_ue().await?;
     bench.site.expect("notification at the MSC", || (requests() > before).then_some(())).await

@@ -10,7 +10,7 @@ use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::{access, srvcc};
 use crate::roles::{Halt, Site, Station, Step};
 use crate::sip::{Draft, Message, sdp};
-use crate::stack::{Session, unique};
+use crate::stack::{Session, Weather, unique};
 use crate::trace::Party;
 
 /// One port of the handset towards one P-CSCF, and the registration on it.
@@ -50,7 +50,7 @@ impl Phone {
         let address = SocketAddr::new(Site::address_towards(pcscf)?, 0);
         let station = Station::open(&self.site, Party::Ue, address, pcscf, &self.site.lab.ue)?;
         self.lossy.set(self.lossy.get().map(|seed| fastrand::Rng::with_seed(seed).u64(..)));
-        station.node.set_weather(self.lossy.get());
+        station.node.set_weather(self.lossy.get().map(Weather::new));
         station.set_quirk(self.fault.and_then(Fault::quirk));
         if self.has(Fault::NoAck) {
             station.node.withhold(|message| message.is("ACK"));

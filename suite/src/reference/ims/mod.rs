@@ -22,7 +22,7 @@ use super::control::{self, Control, Verb};
 use super::{Mode, free_ports};
 use crate::lab::{Lab, Preference, Timers};
 use crate::sip::Uri;
-use crate::stack::{Agreement, End, Node, Router, Sockets, Tap};
+use crate::stack::{Agreement, End, Node, Router, Sockets, Tap, Weather};
 use crate::trace::Party;
 
 /// What every part of the core knows.
@@ -41,9 +41,10 @@ impl Setting {
         self.fault == Some(fault)
     }
 
-    /// T1 is short, so that a silent PSAP is given up after 1.6 s.
+    /// T1 is short, so that a silent PSAP is given up after 1.6 s. T2 is the lab's, which on a bad network
+    /// shrinks with T1: at 4 s it would leave room for 7 tries, where the standard timers give 11.
     fn timers(&self) -> Timers {
-        Timers { t1: Duration::from_millis(25), ..Timers::default() }
+        Timers { t1: Duration::from_millis(25), ..self.lab.timers }
     }
 
     fn is_e_stn_sr(&self, uri: &str) -> bool {
@@ -109,8 +110,9 @@ impl Core {
         let proxy = Node::start(front, outer, Proxy::new(setting.clone(), now), lab.guard(), &tap, None)?;
         let eatf = Node::start(back, inner, Eatf::new(setting.clone(), now), lab.guard(), &tap, None)?;
         proxy.set_quirk(fault.and_then(Fault::quirk));
-        proxy.set_weather(mode.lossy);
-        eatf.set_weather(mode.lossy.map(|seed| !seed));
+        proxy.set_weather(mode.lossy.map(Weather::new));
+        // Between the two, a datagram has met the proxy's weather.
+        eatf.set_weather(mode.lossy.map(|seed| Weather::new(!seed).sparing(address)));
         let obey = async move |verb, _| {
             let Verb::Restart = verb else { return Err("a core can only be restarted".to_owned()) };
             proxy.act(|proxy| *proxy = Proxy::new(setting.clone(), Instant::now()));

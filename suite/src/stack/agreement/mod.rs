@@ -4,8 +4,10 @@
 mod client;
 mod server;
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::rc::Rc;
 
 use super::esp::{Associations, Protection};
@@ -16,6 +18,15 @@ use crate::trace::Quirk;
 
 /// The most sets of associations, and of offers that have none yet. The oldest go first.
 const MAX_KEPT: usize = 256;
+
+const CLIENT_PORTS: Range<u16> = 6000..10_000;
+
+/// The ports come in turn: a handset's registrations each have their own agreement, and must not share a port.
+fn next_client_port() -> u16 {
+    thread_local!(static LAST: Cell<u16> = fastrand::u16(CLIENT_PORTS).into());
+    LAST.set(Some(LAST.get() + 1).filter(|port| CLIENT_PORTS.contains(port)).unwrap_or(CLIENT_PORTS.start));
+    LAST.get()
+}
 
 #[derive(Clone, Debug)]
 pub enum End {
@@ -83,7 +94,7 @@ impl Agreement {
         let spi_c = if self.quirk == Some(Quirk::FixedSpis) { 1000 } else { fastrand::u32(1 << 27..1 << 30) * 2 };
         let is_taken =
             |port: &u16| *port == self.port_s || self.sets.iter().any(|set| set.associations.ports[0].port_c == *port);
-        let port_c = std::iter::repeat_with(|| fastrand::u16(6000..10_000)).find(|port| !is_taken(port));
+        let port_c = std::iter::repeat_with(next_client_port).find(|port| !is_taken(port));
         let port_c =
             port_c.filter(|_| !matches!(self.quirk, Some(Quirk::BadClient | Quirk::BadServer))).unwrap_or(5061);
         Ports { spi_c, spi_s: spi_c + 1, port_c, port_s: self.port_s }
@@ -150,4 +161,19 @@ fn move_port(draft: &mut Draft, name: &str, from: SocketAddr, to: u16) {
 
 fn is_grant(message: &Message) -> bool {
     message.is_success() && message.transaction_method() == "REGISTER"
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn agreements_on_one_host_share_no_client_port() {
+        let address = SocketAddr::from(([127, 0, 0, 1], 5060));
+        let fresh = || Agreement::new(End::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_001);
+        let ports: HashSet<_> = CLIENT_PORTS.map(|_| fresh().fresh_ports().port_c).collect();
+        assert_eq!(ports, CLIENT_PORTS.collect());
+    }
 }

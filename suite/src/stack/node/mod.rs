@@ -15,7 +15,7 @@ pub use sockets::{Sockets, fresh_port, raw_socket};
 use tcp::{Connection, Owner};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use weather::Weather;
+pub use weather::Weather;
 
 use super::agreement::Cover;
 use super::router::{Admission, Outgoing, Path, Router};
@@ -108,7 +108,7 @@ impl<M: Machine + 'static> Node<M> {
         });
         let (mut tasks, own) = (JoinSet::new(), shared.clone());
         tasks.spawn_local(listen(&shared.udp, move |bytes, source| {
-            own.through_weather(bytes, move |own, bytes| own.on_datagram(bytes, local, source))
+            own.through_weather(bytes, source, move |own, bytes| own.on_datagram(bytes, local, source))
         })?);
         if let Some((raw, protected)) = shared.raw.as_ref().zip(protected) {
             let (own, port) = (shared.clone(), protected.local_addr()?);
@@ -134,9 +134,9 @@ impl<M: Machine + 'static> Node<M> {
         self.intercept(move |outgoing| Vec::from_iter((!picks(&outgoing.message)).then_some(outgoing)));
     }
 
-    /// With a seed, its UDP goes through a bad network.
-    pub fn set_weather(&self, seed: Option<u64>) {
-        self.shared.weather.replace(seed.map(Weather::new));
+    /// Lets its UDP go through a bad network, or through none.
+    pub fn set_weather(&self, weather: Option<Weather>) {
+        self.shared.weather.replace(weather);
     }
 
     pub fn set_quirk(&self, quirk: Option<Quirk>) {
@@ -205,8 +205,9 @@ impl<M: Machine + 'static> Shared<M> {
         self.guard.allows(to.ip()).then(|| socket.send_to(datagram, to).ok()).flatten()
     }
 
-    fn through_weather(&self, datagram: &[u8], pass: impl Fn(&Self, &[u8]) + Copy + 'static) {
-        let Some(delays) = self.weather.borrow_mut().as_mut().map(Weather::delays) else { return pass(self, datagram) };
+    fn through_weather(&self, datagram: &[u8], peer: SocketAddr, pass: impl Fn(&Self, &[u8]) + Copy + 'static) {
+        let delays = self.weather.borrow_mut().as_mut().map(|weather| weather.delays(peer));
+        let Some(delays) = delays else { return pass(self, datagram) };
         for delay in delays {
             let (this, datagram) = (self.this.clone(), datagram.to_vec());
             tokio::task::spawn_local(async move {
@@ -222,7 +223,7 @@ impl<M: Machine + 'static> Shared<M> {
             _ if !self.guard.allows(to.ip()) => None,
             (Cover::Set(_) | Cover::Astray(_), _) => self.router.borrow_mut().seal(&message, path, Instant::now()),
             (_, Transport::Udp) => {
-                self.through_weather(message.bytes(), move |own, bytes| _ = own.send_to(&own.udp, bytes, to));
+                self.through_weather(message.bytes(), to, move |own, bytes| _ = own.send_to(&own.udp, bytes, to));
                 Some(Carried { ends: [self.local, to], transport: Transport::Udp, spi: None })
             }
             // It is recorded when it is written: the connection may still be refused.

@@ -84,7 +84,8 @@ impl Anchor {
     /// Passes on whatever is new on any leg. Says whether the call goes on.
     pub fn step(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) -> bool {
         self.relay_responses(setting, agent);
-        if self.offer.is_none() {
+        // An UPDATE that overtook our PRACK would have the PSAP refuse that as out of order (RFC 3261 12.2.2).
+        if self.offer.is_none() && !agent.awaits_reply(self.remote) {
             let held = held_offer(agent, self.access).or_else(|| held_offer(agent, self.source?.0));
             self.offer = held.map(|(from, request)| {
                 let description = text_of(&request.message).unwrap_or_else(|| self.offered.clone());
