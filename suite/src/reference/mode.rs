@@ -7,6 +7,14 @@ use crate::lab::Preference;
 /// They are printable, so that SIPp takes them too.
 const KEYS: &str = "k = \"30313233343536373839616263646566\"\nop = \"66656463626139383736353433323130\"";
 
+/// What a bad network changes in the lab files. Each step has room for many repeats. What must not come is watched
+/// for during 32 times T1, which takes in six tries of it.
+const LOSSY_TIMERS: [(&str, &str); 3] = [
+    ("[timers]", "[timers]\nt1 = \"25ms\"\nt2 = \"100ms\""),
+    ("settle = \"30ms\"", "settle = \"800ms\""),
+    ("observe = \"20ms\"", "observe = \"800ms\""),
+];
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Security {
     #[default]
@@ -42,10 +50,10 @@ impl Mode {
     pub(super) fn apply(self, lab_file: &str) -> String {
         let keys = if self.security == Security::Digest { "password = \"secret\"" } else { KEYS };
         let ipsec = if self.security == Security::Ipsec { "\nipsec = true" } else { "" };
-        // Each step must have room for many repeats.
-        let timers = if self.lossy.is_some() { "[timers]\nt1 = \"25ms\"\nt2 = \"100ms\"" } else { "[timers]" };
-        lab_file
-            .replace("[timers]", timers)
+        let changes = if self.lossy.is_some() { &LOSSY_TIMERS[..] } else { &[] };
+        changes
+            .iter()
+            .fold(lab_file.to_owned(), |text, (usual, lossy)| text.replace(usual, lossy))
             .replace("{credentials}", keys)
             .replace("{signalling}", &format!("transport = \"{}\"{ipsec}", self.transport))
     }

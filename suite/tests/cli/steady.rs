@@ -25,6 +25,17 @@ fn a_faulty_target_never_passes_on_a_bad_network(#[values("1", "2", "3")] seed: 
     assert_eq!((demo.with_verdict("pass"), demo.code != 0), (vec![], true));
 }
 
+/// Each seed loses or delays the very message that the verdict hangs on.
+#[rstest]
+#[case::late_first_notify("ims/srvcc/msc-informed", "msc-uninformed", "65")]
+#[case::lost_invite("ims/380/not-forwarded", "380-and-forward", "4")]
+#[case::lost_register("device/register/no-deregistration", "ue-deregisters", "3")]
+#[case::slow_second_call("device/380/wrong-identity", "ue-trusts-any-380", "2")]
+fn a_lost_message_hides_no_fault(#[case] id: &str, #[case] fault: &str, #[case] seed: &str) {
+    let demo = Desk::new().imsos(&["demo", id, "--lossy", seed, "--fault", fault, "--strict"]);
+    assert_eq!(demo.with_verdict("fail"), [id]);
+}
+
 #[rstest]
 #[case::conforming(&[], 0, &[])]
 #[case::faulty(&["--fault", "drops-sub-service"], 1, &["route.pstn-address", "urn.kept"])]
