@@ -36,6 +36,13 @@ fn a_lost_message_hides_no_fault(#[case] id: &str, #[case] fault: &str, #[case] 
     assert_eq!(demo.with_verdict("fail"), [id]);
 }
 
+/// With these seeds the core tends to release the old leg first, so that its fault is never put to the test.
+#[rstest]
+fn a_release_that_the_core_forestalls_is_no_pass(#[values("24", "119")] seed: &str) {
+    let demo = Desk::new().imsos(&["demo", "ims/srvcc/ue-release", "--lossy", seed, "--fault", "follows-old-leg"]);
+    assert_eq!([demo.with_verdict("skipped"), demo.with_verdict("fail")].concat(), ["ims/srvcc/ue-release"]);
+}
+
 #[rstest]
 #[case::conforming(&[], 0, &[])]
 #[case::faulty(&["--fault", "drops-sub-service"], 1, &["route.pstn-address", "urn.kept"])]

@@ -163,9 +163,11 @@ async fn ue_release(bench: &Bench) -> Step {
     let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
     let target = bench.switch(&source, || bench.transfer(bench.subject())).await?;
     source.hang_up().await?;
+    let was_first = source.read(|session| session.reply_to("BYE").is_some_and(|reply| reply.status() != Some(481)));
     bench.site.settle().await;
     bench.talk(&target, &psap).await;
-    bench.release(&target, &psap).await
+    bench.release(&target, &psap).await?;
+    was_first.then_some(()).ok_or(Halt::Skip("the core released the old leg before the UE could".to_owned()))
 }
 
 async fn one_of_two(bench: &Bench, is_first: bool) -> Step {
