@@ -25,6 +25,10 @@ pub const NOT_RUN: &str = "not run: ";
 pub trait Stage {
     fn site(&self) -> &Site;
     async fn play(&self, case: &Case) -> Step;
+    /// Cuts `flow` short as soon as a call of it has gone astray.
+    async fn guarded(&self, flow: impl Future<Output = Step>) -> Step {
+        flow.await
+    }
     /// Decides whether the way in which a flow ended is the lab's fault, and whether it stops the run.
     async fn explain(&self, end: Step, trace: &Trace) -> Step;
     /// Ends whatever the case has started.
@@ -48,12 +52,25 @@ pub struct Run {
     pub load: Option<Figures>,
     /// How many messages were ignored as garbage from elsewhere.
     pub noise: u64,
+    /// Messages were lost, so that forbidden ones were watched for longer.
+    pub was_slowed: bool,
 }
 
 impl Run {
     pub fn start() -> Self {
-        let (time, outcomes, stopped, unneeded_waivers, labs, seed, load, noise) = Default::default();
-        Self { started: SystemTime::now(), time, outcomes, stopped, unneeded_waivers, labs, seed, load, noise }
+        let (time, outcomes, stopped, unneeded_waivers, labs, seed, load, noise, was_slowed) = Default::default();
+        Self {
+            started: SystemTime::now(),
+            time,
+            outcomes,
+            stopped,
+            unneeded_waivers,
+            labs,
+            seed,
+            load,
+            noise,
+            was_slowed,
+        }
     }
 
     pub fn flag_waivers(&mut self, lab: &Lab) {
@@ -156,12 +173,18 @@ impl<'a> Runner<'a> {
     async fn play(&mut self, stage: &impl Stage, case: &Case) -> Outcome {
         let (began, site) = (Instant::now(), stage.site());
         site.tap.restart();
-        let flow = async {
+        let heard_out = async {
             let end = stage.play(case).await;
-            if let Err(Halt::Silence(_)) = end {
+            match end {
+                Err(Halt::Stop(_)) => {}
                 // What the target owes may have been asked for a moment after the wait began.
-                site.wait_out().await;
+                Err(Halt::Silence(_)) => site.wait_out().await,
+                _ => site.linger().await,
             }
+            end
+        };
+        let flow = async {
+            let end = stage.guarded(heard_out).await;
             let trace = site.tap.snapshot();
             (stage.explain(end, &trace).await, trace)
         };
@@ -175,6 +198,7 @@ impl<'a> Runner<'a> {
         }
         let noise = site.tap.noise();
         self.run.noise += noise;
+        self.run.was_slowed |= site.is_lossy() && site.lab.timers.repeats.is_none();
         if noise >= FLOOD && matches!(end, Err(Halt::Silence(_))) {
             end = Err(Halt::Stall(format!(
                 "a message is missing, and {noise} datagrams of garbage may have crowded it out"

@@ -92,6 +92,11 @@ pub fn conclude(run: &Run, folder: Option<&Folder>) -> Result<Exit, Failure> {
             run.noise
         ));
     }
+    if run.was_slowed {
+        warn(
+            "warning: messages had to be repeated, so forbidden ones were watched for longer; see `repeats` under [timers]",
+        );
+    }
     match &run.stopped {
         Some(reason) => warn(format!("\n{}", terminal::error(reason))),
         None if run.count(Verdict::Skipped) == run.outcomes.len() => warn(terminal::error("every case was skipped")),

@@ -7,6 +7,7 @@ mod settings;
 mod signalling;
 #[cfg(test)]
 mod tests;
+mod timers;
 mod validate;
 mod values;
 
@@ -21,6 +22,7 @@ pub use declared::{Declared, Identifier, MediaPath};
 pub use device::{Device, Hook};
 pub use read::{LabError, decode};
 pub use signalling::{Preference, Signalling};
+pub use timers::Timers;
 pub use values::{Domain, Endpoint, HeaderLines, Secret};
 
 use crate::ims::access::{self, Access, AccessInfo};
@@ -225,64 +227,6 @@ pub struct Listen {
     pub emergency_pcscf: Option<Endpoint>,
     /// Each UE takes a fresh port on this address.
     pub ue: Option<IpAddr>,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Timers {
-    #[serde(deserialize_with = "duration")]
-    pub t1: Duration,
-    #[serde(deserialize_with = "duration")]
-    pub t2: Duration,
-    #[serde(deserialize_with = "duration")]
-    pub t4: Duration,
-    /// How long the target has for each step.
-    #[serde(deserialize_with = "duration")]
-    pub wait: Duration,
-    /// How long a case listens on for something that must not come.
-    #[serde(deserialize_with = "duration")]
-    pub settle: Duration,
-    /// How long the core has to give up on a silent PSAP.
-    #[serde(deserialize_with = "duration")]
-    pub silent_psap: Duration,
-    /// How long the core has to release the old access leg after a transfer.
-    #[serde(deserialize_with = "duration")]
-    pub source_release: Duration,
-    /// How long each end listens for the other's voice.
-    #[serde(deserialize_with = "duration")]
-    pub voice: Duration,
-    /// The longest break in the voice that a transfer may cause without a warning.
-    #[serde(deserialize_with = "duration")]
-    pub voice_gap: Duration,
-    /// How long a handset is watched for what it does by itself.
-    #[serde(deserialize_with = "duration")]
-    pub observe: Duration,
-    /// How long a handset has for an attempt that a table of domains prescribes.
-    #[serde(deserialize_with = "duration")]
-    pub reselection: Duration,
-    /// The lifetime of a handset's registration in the cases about refreshing.
-    #[serde(deserialize_with = "duration")]
-    pub short_registration: Duration,
-}
-
-impl Default for Timers {
-    fn default() -> Self {
-        Self {
-            t1: Duration::from_millis(500),
-            t2: Duration::from_secs(4),
-            t4: Duration::from_secs(5),
-            wait: Duration::from_secs(10),
-            settle: Duration::from_millis(300),
-            // Three next hops in turn, each until timer B.
-            silent_psap: Duration::from_secs(100),
-            source_release: Duration::from_secs(30),
-            voice: Duration::from_secs(2),
-            voice_gap: Duration::from_millis(300),
-            observe: Duration::from_secs(3),
-            reselection: Duration::from_secs(45),
-            short_registration: Duration::from_secs(30),
-        }
-    }
 }
 
 #[derive(Clone, Debug, Deserialize)]

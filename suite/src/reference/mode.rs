@@ -7,13 +7,10 @@ use crate::lab::Preference;
 /// They are printable, so that SIPp takes them too.
 const KEYS: &str = "k = \"30313233343536373839616263646566\"\nop = \"66656463626139383736353433323130\"";
 
-/// What a bad network changes in the lab files. Each step has room for many repeats. What must not come is watched
-/// for during 32 times T1, which takes in six tries of it.
-const LOSSY_TIMERS: [(&str, &str); 3] = [
-    ("[timers]", "[timers]\nt1 = \"25ms\"\nt2 = \"100ms\""),
-    ("settle = \"30ms\"", "settle = \"800ms\""),
-    ("observe = \"20ms\"", "observe = \"800ms\""),
-];
+/// What a bad network changes in the lab files. T1 is a twentieth of the default, and so is `observe`. Each step has
+/// room for many repeats, and those of a forbidden message are waited for as in any lab.
+const LOSSY_TIMERS: [(&str, &str); 2] =
+    [("repeats = 0", "t1 = \"25ms\"\nt2 = \"100ms\""), ("observe = \"20ms\"", "observe = \"150ms\"")];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Security {

@@ -8,6 +8,7 @@ mod line;
 mod msc;
 mod network;
 mod psap;
+mod site;
 mod station;
 mod ue;
 mod voice;
@@ -18,7 +19,8 @@ pub use line::Line;
 pub use msc::{Msc, Subject};
 pub use network::{Admission, Network, Redirection, Sender};
 pub use psap::Psap;
-pub use station::{Site, Station};
+pub use site::Site;
+pub use station::Station;
 pub use ue::Ue;
 
 /// Why a case cannot go on. The rules still judge what has happened up to there.

@@ -1,31 +1,18 @@
-//! What all roles have in common: a socket with a user agent on it, and the way to wait for the target.
+//! What all roles have in common: a socket with a user agent on it.
 
-use std::cell::{Cell, RefCell};
-use std::collections::{HashSet, VecDeque};
+use std::cell::RefCell;
+use std::collections::HashSet;
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::{Halt, Line, Step};
-use crate::lab::{Lab, Preference, Role};
+use super::{Halt, Line, Site, Step};
+use crate::lab::{Preference, Role};
 use crate::sip::{Draft, Message};
 use crate::stack::digest::Credentials;
-use crate::stack::{Agent, Agreement, End, Handle, Media, Node, Profile, Router, Sockets, Tap, fresh_port};
+use crate::stack::{Agent, Agreement, End, Handle, Media, Node, Profile, Router, fresh_port};
 use crate::trace::{Happening, Party, Quirk};
-
-/// How many SIP ports are used before one may come again.
-const RECENT_PORTS: usize = 2000;
-
-/// What the roles of one run share.
-pub struct Site {
-    pub lab: Lab,
-    pub tap: Rc<Tap>,
-    /// How long the target is waited for. Only the fuzzer departs from the lab's `wait`.
-    pub wait: Cell<Duration>,
-    /// A core still holds the registrations of earlier cases, so these are not used again.
-    recent_ports: RefCell<VecDeque<u16>>,
-}
 
 fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Halt {
     let cause = match error.kind() {
@@ -34,57 +21,6 @@ fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Halt {
         _ => error.to_string(),
     };
     Halt::Stop(format!("the {party} cannot listen on {address}: {cause}"))
-}
-
-impl Site {
-    pub fn new(lab: Lab, target: Party) -> Rc<Self> {
-        Rc::new(Self { wait: lab.timers.wait.into(), lab, tap: Tap::new(target), recent_ports: RefCell::default() })
-    }
-
-    /// The same run, for another subscriber.
-    pub fn for_lab(&self, lab: Lab) -> Rc<Self> {
-        Rc::new(Self { wait: lab.timers.wait.into(), lab, tap: self.tap.clone(), recent_ports: RefCell::default() })
-    }
-
-    /// The address of this machine that `peer` is reached from. Nothing is sent.
-    pub fn address_towards(peer: SocketAddr) -> Step<IpAddr> {
-        let any = if peer.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-        let local =
-            UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(peer).and_then(|()| socket.local_addr()));
-        local.map(|local| local.ip()).map_err(|error| Halt::Stop(format!("{peer} cannot be reached: {error}")))
-    }
-
-    /// SIP takes odd ports, so that none is ever one that RTP is still sent to.
-    fn sockets(&self, address: SocketAddr) -> io::Result<Sockets> {
-        let mut recent = self.recent_ports.borrow_mut();
-        let sockets = Sockets::bind(address, |port| port % 2 == 1 && !recent.contains(&port))?;
-        recent.push_front(sockets.local.port());
-        recent.truncate(RECENT_PORTS);
-        Ok(sockets)
-    }
-
-    /// Waits for the target to bring `condition` about.
-    pub async fn expect<T>(&self, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
-        self.expect_within(self.wait.get(), what, condition).await
-    }
-
-    pub async fn expect_within<T>(&self, limit: Duration, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
-        let silence = || Halt::Silence(format!("no {what} in {}", humantime::format_duration(limit)));
-        self.tap.within(limit, condition).await.ok_or_else(silence)
-    }
-
-    /// Waits until the target has had its whole time for the latest message of our roles.
-    pub async fn wait_out(&self) {
-        let trace = self.tap.snapshot();
-        let latest =
-            trace.fresh().filter(|entry| entry.from != trace.target).last().map_or(Duration::ZERO, |entry| entry.at);
-        tokio::time::sleep((latest + self.lab.timers.wait).saturating_sub(trace.end)).await;
-    }
-
-    /// Listens on for what must not come.
-    pub async fn settle(&self) {
-        tokio::time::sleep(self.lab.timers.settle).await;
-    }
 }
 
 /// One role's socket and user agent.

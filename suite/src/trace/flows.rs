@@ -141,7 +141,7 @@ fn exchanges(trace: &Trace) -> (Vec<Exchange<'_>>, Vec<Exchange<'_>>) {
     (all, sent_back)
 }
 
-fn answers(response: &Entry, request: &Entry) -> bool {
+pub(super) fn answers(response: &Entry, request: &Entry) -> bool {
     (response.from, response.to) == (request.to, request.from) && response.message.answers(&request.message)
 }
 

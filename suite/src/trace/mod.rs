@@ -159,17 +159,68 @@ impl Trace {
     }
 
     pub fn add(&mut self, entry: Entry) {
-        let same = |old: &Entry| {
-            (old.source, old.destination) == (entry.source, entry.destination)
-                && old.message.bytes() == entry.message.bytes()
-        };
-        let (index, repeat) = (self.entries.len(), self.entries.iter().any(same));
+        let (index, repeat) = (self.entries.len(), self.first_copy(&entry).is_some());
         self.end = entry.at;
         self.entries.push(Entry { index, repeat, ..entry });
+    }
+
+    fn first_copy(&self, entry: &Entry) -> Option<&Entry> {
+        self.entries.iter().find(|old| {
+            (old.source, old.destination) == (entry.source, entry.destination)
+                && old.message.bytes() == entry.message.bytes()
+        })
+    }
+
+    /// Whether a transaction got through only after a repeat. One that nobody answers is no sign of loss,
+    /// nor is a copy that comes too soon to be from the timer `t1`.
+    pub fn shows_loss(&self, t1: Duration) -> bool {
+        let is_timed = |entry: &&Entry| self.first_copy(entry).is_some_and(|first| entry.at >= first.at + t1 / 2);
+        let is_answered = |request: &Entry| self.entries.iter().any(|entry| flows::answers(entry, request));
+        let mut repeats = self.entries.iter().filter(|entry| entry.repeat && entry.message.is_sip()).filter(is_timed);
+        repeats.any(|entry| entry.message.is_final() || is_answered(entry))
     }
 
     /// The entries without retransmissions.
     pub fn fresh(&self) -> impl Iterator<Item = &Entry> {
         self.entries.iter().filter(|entry| !entry.repeat)
+    }
+}
+
+#[cfg(test)]
+impl Trace {
+    /// Adds a message between the UE and the core, so many milliseconds into the trace.
+    pub fn tell(&mut self, at: u64, from: Party, message: &Rc<Message>) {
+        let end = |party| (party, SocketAddr::from(([127, 0, 0, 1], 5060 + u16::from(party == Party::Ue))));
+        let to = if from == Party::Ue { Party::Core } else { Party::Ue };
+        self.push(Duration::from_millis(at), end(from), end(to), message.clone());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+    use crate::sip::Draft;
+
+    /// Each message is its time in milliseconds, and its status or 0 for the INVITE.
+    #[rstest]
+    #[case::nothing_twice(&[(0, 0), (900, 200)], false)]
+    #[case::lost_request(&[(0, 0), (500, 0), (510, 100)], true)]
+    #[case::lost_response(&[(0, 0), (10, 100), (500, 0)], true)]
+    #[case::lost_ack(&[(0, 0), (10, 200), (510, 200)], true)]
+    #[case::silent_peer(&[(0, 0), (500, 0), (1500, 0)], false)]
+    #[case::duplicate(&[(0, 0), (10, 200), (20, 200)], false)]
+    #[case::long_ringing(&[(0, 0), (10, 180), (60_000, 180)], false)]
+    fn only_a_timed_repeat_that_gets_through_shows_loss(#[case] messages: &[(u64, u16)], #[case] is_lossy: bool) {
+        let invite = Rc::new(Draft::request("INVITE", "urn:service:sos").with("CSeq", "1 INVITE").build());
+        let mut trace = Trace::new(Party::Core);
+        for &(at, status) in messages {
+            match status {
+                0 => trace.tell(at, Party::Ue, &invite),
+                _ => trace.tell(at, Party::Core, &Rc::new(Draft::response(&invite, status, "x").build())),
+            }
+        }
+        assert_eq!(trace.shows_loss(Duration::from_millis(500)), is_lossy);
     }
 }

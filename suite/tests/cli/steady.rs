@@ -31,9 +31,20 @@ fn a_faulty_target_never_passes_on_a_bad_network(#[values("1", "2", "3")] seed: 
 #[case::lost_invite("ims/380/not-forwarded", "380-and-forward", "4")]
 #[case::lost_register("device/register/no-deregistration", "ue-deregisters", "3")]
 #[case::slow_second_call("device/380/wrong-identity", "ue-trusts-any-380", "2")]
+#[case::late_garbage("ims/register/emergency", "garbage", "40")]
 fn a_lost_message_hides_no_fault(#[case] id: &str, #[case] fault: &str, #[case] seed: &str) {
     let demo = Desk::new().imsos(&["demo", id, "--lossy", seed, "--fault", fault, "--strict"]);
     assert_eq!(demo.with_verdict("fail"), [id]);
+}
+
+#[rstest]
+#[case::sound(&[], false)]
+#[case::lossy(&["--lossy", "1"], true)]
+fn a_run_says_when_loss_has_lengthened_its_watches(#[case] network: &[&str], #[case] is_said: bool) {
+    let desk = Desk::new();
+    let (_core, lab) = desk.serve(&[&["ims"], network].concat());
+    let run = desk.run(&lab.replace("repeats = 0", ""), &["ims/location/", "ims/380/not-forwarded"]);
+    assert_eq!((run.code, run.stderr.contains("watched for longer")), (0, is_said));
 }
 
 /// With these seeds the core tends to release the old leg first, so that its fault is never put to the test.

@@ -9,7 +9,7 @@ pub const FIRST: &str = "device/call/emergency-registered";
 pub fn lab(device: &str) -> String {
     let subscriber = include_str!("core.toml").split("[ims]").next().unwrap();
     format!(
-        "{subscriber}[device]\n{device}\n[listen]\npcscf = '127.0.0.10:5060'\n[timers]\nwait = '3s'\nobserve = '1s'\n"
+        "{subscriber}[device]\n{device}\n[listen]\npcscf = '127.0.0.10:5060'\n[timers]\nwait = '3s'\nobserve = '1s'\nrepeats = 0\n"
     )
 }
 

@@ -139,9 +139,9 @@ impl Bench {
         line.answer().await
     }
 
-    /// Watches for what the handset does by itself.
-    pub(super) async fn observe(&self) {
-        tokio::time::sleep(self.site.lab.timers.observe).await;
+    /// Watches for a call that the handset should not make.
+    pub(super) async fn unwanted_call(&self) -> Step<Option<Line>> {
+        self.site.watch(self.site.lab.timers.observe, async |limit| self.call_within(limit).await).await
     }
 
     /// The handset hangs up by itself or through its hook. Failing both, the network does.

@@ -155,7 +155,10 @@ async fn attempts(bench: &Bench, given: &[Given]) -> Step {
             .and_then(|situation| domain::select(lab.declared.domain_selection, situation, &before));
         let is_due = selection.is_some_and(|selection| !selection.allows(Attempt::Nothing));
         let in_cs = before.iter().filter(|attempt| **attempt == Attempt::Cs).count();
-        match bench.next_attempt(in_cs, if is_due { lab.timers.reselection } else { lab.timers.observe }).await? {
+        let look = async |limit| bench.next_attempt(in_cs, limit).await;
+        let next =
+            if is_due { look(lab.timers.reselection).await } else { bench.site.watch(lab.timers.observe, look).await };
+        match next? {
             Some(line) if seen().len() < 2 => {
                 line.refuse(FAILURE);
                 line.refusal_acknowledged().await?;

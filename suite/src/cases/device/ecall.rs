@@ -66,7 +66,7 @@ pub fn cases() -> Vec<Case> {
             let line = bench.incoming().await?;
             line.respond_with_receipt(status);
             line.refusal_acknowledged().await?;
-            bench.call_within(bench.site.lab.timers.observe).await.map(drop)
+            bench.unwanted_call().await.map(drop)
         })
     }));
     cases

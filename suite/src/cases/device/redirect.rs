@@ -1,12 +1,10 @@
 //! A handset's reaction to a 380 (TS 24.229 5.1.2A.1.1, 5.1.6.8).
 
-use std::time::Duration;
-
 use super::{Bench, Scene};
 use crate::cases::Case;
 use crate::cases::case::{Plan, Setup, case};
 use crate::ims::{Digits, ServiceUrn};
-use crate::roles::{Redirection, Sender, Step};
+use crate::roles::{Line, Redirection, Sender, Step};
 
 fn plan(name: &str, title: &str, setup: Setup) -> Plan {
     case(format!("device/380/{name}"), title).judges(&["ue.ack"]).given(setup)
@@ -32,7 +30,7 @@ pub fn cases() -> Vec<Case> {
         plan(name, title, setup).judges(&["ue.380-follow-up"]).may_judge(&["ue.380-contact"]).play_device(
             async move |bench| {
                 turn_away(bench, &bench.device().number, &redirection).await?;
-                serve_any(bench, bench.site.lab.timers.wait).await
+                serve_any(bench, bench.call_within(bench.site.lab.timers.wait).await?).await
             },
         )
     };
@@ -40,7 +38,7 @@ pub fn cases() -> Vec<Case> {
         plan(name, title, Scene::registered).judges(&["ue.380-untrusted"]).play_device(async move |bench| {
             turn_away(bench, &bench.device().undetected_number, &Redirection { sender, ..naming("fire", true) })
                 .await?;
-            serve_any(bench, bench.site.lab.timers.observe).await
+            serve_any(bench, bench.unwanted_call().await?).await
         })
     };
     vec![
@@ -93,9 +91,9 @@ async fn turn_away(bench: &Bench, number: &Digits, redirection: &Redirection) ->
     bench.network.redirect(&bench.incoming().await?, redirection).await
 }
 
-/// Takes a further call, if one comes.
-async fn serve_any(bench: &Bench, limit: Duration) -> Step {
-    match bench.call_within(limit).await? {
+/// Takes a further call, if one has come.
+async fn serve_any(bench: &Bench, call: Option<Line>) -> Step {
+    match call {
         Some(line) => bench.serve(&line).await,
         None => Ok(()),
     }

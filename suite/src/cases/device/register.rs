@@ -107,8 +107,7 @@ pub(super) fn kept() -> Halt {
 
 async fn call_and_watch(bench: &Bench) -> Step {
     bench.emergency_call().await?;
-    bench.observe().await;
-    Ok(())
+    bench.site.listen(bench.site.lab.timers.observe).await
 }
 
 async fn refusal(bench: &Bench, admission: Admission) -> Step {
@@ -139,8 +138,7 @@ async fn refresh_in_call(bench: &Bench) -> Step {
 async fn run_out(bench: &Bench) -> Step {
     let (line, timers) = (call_on_short_registration(bench).await?, bench.site.lab.timers);
     bench.release(&line).await?;
-    tokio::time::sleep(timers.short_registration + timers.settle).await;
-    Ok(())
+    bench.site.listen(timers.short_registration + timers.settle).await
 }
 
 async fn cs_to_ps(bench: &Bench) -> Step {

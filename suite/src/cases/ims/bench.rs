@@ -189,7 +189,7 @@ impl Bench {
                 caller.hang_up().await?;
             }
             Fate::Refused(refusal) => {
-                self.site.settle().await;
+                self.site.settle().await?;
                 return Ok(Some(refusal));
             }
         }
@@ -229,8 +229,7 @@ impl Bench {
         let caller = dial.send()?;
         let arrived = || self.psap.as_ref().and_then(Psap::next_call).is_some();
         self.site.expect("response to the call", || (caller.has_status(180..700) || arrived()).then_some(())).await?;
-        self.site.settle().await;
-        Ok(())
+        self.site.settle().await
     }
 
     /// The PSAP refuses the call, and each further try of the core, until the caller has a final response.
@@ -269,10 +268,14 @@ impl Stage for Bench {
 
     async fn play(&self, case: &Case) -> Step {
         let Flow::Ims(flow) = &case.flow else { return Err(Halt::Skip("the lab has no handset".to_owned())) };
+        flow(self).await
+    }
+
+    async fn guarded(&self, flow: impl Future<Output = Step>) -> Step {
         tokio::select! {
             biased;
             reason = self.guard() => Err(Halt::Stop(reason)),
-            end = flow(self) => end,
+            end = flow => end,
         }
     }
 

@@ -90,7 +90,7 @@ async fn msc_informed(bench: &Bench) -> Step {
     };
     // The state so far comes first, and must not be taken for the news if it is late. A core may send none.
     bench.site.tap.within(bench.site.wait.get(), || (requests() > 0).then_some(())).await;
-    bench.site.settle().await;
+    bench.site.settle().await?;
     let before = requests();
     bench.registered_ue().await?;
     bench.site.expect("notification at the MSC", || (requests() > before).then_some(())).await

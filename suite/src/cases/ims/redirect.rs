@@ -68,7 +68,11 @@ async fn each_redirected(bench: &Bench) -> Step {
 
 async fn redirected(bench: &Bench, dial: Dial<'_>) -> Step {
     let (caller, fate) = bench.place(dial).await?;
-    bench.site.settle().await;
+    match fate {
+        Fate::Refused(_) => bench.site.settle().await?,
+        // If the call stayed unanswered for long, the core could give it up with a 380 of another kind.
+        _ => bench.site.pause().await,
+    }
     match (caller.outcome(), fate) {
         (Some(outcome), _) if outcome.status() == Some(380) => Ok(()),
         (_, Fate::Refused(refusal)) => Err(Halt::Stall(format!("the call ended with {}", refusal.summary()))),

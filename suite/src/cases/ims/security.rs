@@ -78,7 +78,7 @@ pub fn cases() -> Vec<Case> {
                 let ue = over_tcp(bench).await?;
                 let (caller, psap) = bench.connect(ue.call_for_help()).await?;
                 ue.station.node.close_connections();
-                bench.site.settle().await;
+                bench.site.pause().await;
                 bench.release(&caller, &psap).await
             },
         ),
@@ -118,7 +118,7 @@ async fn unheard(bench: &Bench, quirk: Quirk) -> Step {
         end = ue.try_register(bench.lab().domain.as_str(), true) => drop(end?),
         () = bench.site.tap.when(is_sent) => {}
     }
-    bench.site.settle().await;
+    bench.site.settle().await?;
     bench.emergency_ue().await?;
     ue.station.node.withhold(|_| true);
     Ok(())

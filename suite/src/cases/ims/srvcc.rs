@@ -164,7 +164,7 @@ async fn ue_release(bench: &Bench) -> Step {
     let target = bench.switch(&source, || bench.transfer(bench.subject())).await?;
     source.hang_up().await?;
     let was_first = source.read(|session| session.reply_to("BYE").is_some_and(|reply| reply.status() != Some(481)));
-    bench.site.settle().await;
+    bench.site.settle().await?;
     bench.talk(&target, &psap).await;
     bench.release(&target, &psap).await?;
     was_first.then_some(()).ok_or(Halt::Skip("the core released the old leg before the UE could".to_owned()))
@@ -212,7 +212,7 @@ async fn cancelled(bench: &Bench) -> Step {
     }
     bench.talk(&source, &psap).await;
     target.hang_up().await?;
-    bench.site.settle().await;
+    bench.site.settle().await?;
     bench.talk(&source, &psap).await;
     bench.release(&source, &psap).await
 }
@@ -226,7 +226,7 @@ async fn psap_refuses(bench: &Bench) -> Step {
         return Err(Halt::Skip("the core relays the voice, and needs no new media at the PSAP".to_owned()));
     }
     target.released().await?;
-    bench.site.settle().await;
+    bench.site.settle().await?;
     bench.talk(&source, &psap).await;
     bench.release(&source, &psap).await
 }
@@ -285,7 +285,7 @@ impl Bench {
         let target = self.switch(source, ask).await?;
         self.talk(&target, psap).await;
         source.released_within(self.lab().timers.source_release).await?;
-        self.site.settle().await;
+        self.site.settle().await?;
         Ok(target)
     }
 
@@ -298,7 +298,7 @@ impl Bench {
     /// Asks for a transfer that fits none of `calls`, which must then still have their voice.
     async fn refused_transfer(&self, imei: Option<Imei>, calls: &[(Line, Line)]) -> Step {
         let outcome = self.transfer(Subject { imei, has_msisdn: false, by_mgcf: false })?.concluded().await?;
-        self.site.settle().await;
+        self.site.settle().await?;
         for (caller, psap) in calls.iter().filter(|_| !outcome.is_success()) {
             self.talk(caller, psap).await;
         }

@@ -215,8 +215,16 @@ fn no_idle_refresh(evidence: &Evidence, judge: &mut Judge) {
     else {
         return;
     };
-    // One that crosses the release on the wire was begun during the call.
-    let is_late = |entry: &&Entry| entry.at > idle + evidence.lab.timers.settle;
+    let timers = evidence.lab.timers;
+    // One that crosses the release on the wire was begun during the call. So was one that had fallen due by then
+    // (5.1.1.4.1), which lost tries may hold up.
+    let is_late = |entry: &&Entry| {
+        let refreshed = expiries(evidence).filter(|(registration, _)| registration.ok.index < entry.index).last();
+        let was_due = refreshed.is_some_and(|(registration, expiry)| {
+            expiry - ((expiry - registration.ok.at) / 2).min(Duration::from_secs(600)) <= idle + timers.settle
+        });
+        entry.at > idle + if was_due { timers.wait.max(timers.settle) } else { timers.settle }
+    };
     for entry in emergency(evidence).map(|register| register.exchange.request).filter(is_late) {
         judge.message(false, entry, "no REGISTER after the call");
     }
@@ -244,5 +252,47 @@ fn cs_to_ps(evidence: &Evidence, judge: &mut Judge) {
                 "a MESSAGE with a port and a codec",
             );
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use rstest::rstest;
+
+    use super::*;
+    use crate::sip::Draft;
+    use crate::trace::Trace;
+
+    /// Each registration lasts 30 s. The times are in milliseconds.
+    #[rstest]
+    #[case::left_to_run_out(3000, &[], 0)]
+    #[case::refreshed_when_idle(3000, &[15_000], 1)]
+    #[case::crosses_the_release(3000, &[3200], 0)]
+    #[case::due_in_the_call_and_held_up(15_100, &[16_500], 0)]
+    #[case::and_refreshed_again(15_100, &[16_500, 31_500], 1)]
+    #[case::due_but_long_after(15_100, &[26_000], 1)]
+    #[case::done_in_the_call_and_again(16_000, &[15_000, 17_000], 1)]
+    fn a_refresh_belongs_to_the_call_if_it_fell_due_there(
+        #[case] release: u64,
+        #[case] refreshes: &[u64],
+        #[case] findings: usize,
+    ) {
+        let mut requests = vec![(0, "REGISTER"), (100, "INVITE"), (release, "BYE")];
+        requests.extend(refreshes.iter().map(|at| (*at, "REGISTER")));
+        requests.sort();
+        let (mut trace, contact) = (Trace::new(Party::Ue), "<sip:127.0.0.1:5061;sos>;expires=30");
+        for (at, method) in requests {
+            let request = Draft::request(method, "urn:service:sos").with("CSeq", format!("{at} {method}"));
+            let request = Rc::new(request.with("Call-ID", method == "REGISTER").with("Contact", contact).build());
+            trace.tell(at, Party::Ue, &request);
+            trace.tell(at, Party::Core, &Rc::new(Draft::response(&request, 200, "x").with("Contact", contact).build()));
+        }
+        let mut lab = crate::reference::example(Party::Ue);
+        (lab.timers, trace.end) = (Default::default(), Duration::from_secs(70));
+        let (judgement, is_own) = (crate::rules::judge(&trace, &lab), |rule: &Rule| rule.id == "ue.no-idle-refresh");
+        assert!(judgement.judged.iter().any(|rule| is_own(rule)));
+        assert_eq!(judgement.findings.iter().filter(|finding| is_own(finding.rule)).count(), findings);
     }
 }

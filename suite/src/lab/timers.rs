@@ -1,0 +1,81 @@
+//! The `[timers]` table.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::values::duration;
+
+/// A transaction ends at 64 times T1, which leaves room for so many repeats of an INVITE (RFC 3261 17.1.1.2).
+pub(super) const MAX_REPEATS: u8 = 6;
+
+/// Unless the lab says otherwise: on a network that has lost nothing so far, and on one that has.
+const REPEATS: [u8; 2] = [3, 5];
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Timers {
+    #[serde(deserialize_with = "duration")]
+    pub t1: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub t2: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub t4: Duration,
+    /// How long the target has for each step.
+    #[serde(deserialize_with = "duration")]
+    pub wait: Duration,
+    /// How late a message may be that nothing waits for.
+    #[serde(deserialize_with = "duration")]
+    pub settle: Duration,
+    /// How many tries of a forbidden message may get lost before the one that is caught.
+    pub repeats: Option<u8>,
+    /// How long the core has to give up on a silent PSAP.
+    #[serde(deserialize_with = "duration")]
+    pub silent_psap: Duration,
+    /// How long the core has to release the old access leg after a transfer.
+    #[serde(deserialize_with = "duration")]
+    pub source_release: Duration,
+    /// How long each end listens for the other's voice.
+    #[serde(deserialize_with = "duration")]
+    pub voice: Duration,
+    /// The longest break in the voice that a transfer may cause without a warning.
+    #[serde(deserialize_with = "duration")]
+    pub voice_gap: Duration,
+    /// How long a handset is watched for what it does by itself.
+    #[serde(deserialize_with = "duration")]
+    pub observe: Duration,
+    /// How long a handset has for an attempt that a table of domains prescribes.
+    #[serde(deserialize_with = "duration")]
+    pub reselection: Duration,
+    /// The lifetime of a handset's registration in the cases about refreshing.
+    #[serde(deserialize_with = "duration")]
+    pub short_registration: Duration,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            t1: Duration::from_millis(500),
+            t2: Duration::from_secs(4),
+            t4: Duration::from_secs(5),
+            wait: Duration::from_secs(10),
+            settle: Duration::from_millis(300),
+            repeats: None,
+            // Three next hops in turn, each until timer B.
+            silent_psap: Duration::from_secs(100),
+            source_release: Duration::from_secs(30),
+            voice: Duration::from_secs(2),
+            voice_gap: Duration::from_millis(300),
+            observe: Duration::from_secs(3),
+            reselection: Duration::from_secs(45),
+            short_registration: Duration::from_secs(30),
+        }
+    }
+}
+
+impl Timers {
+    /// How long the repeats of a forbidden message are waited for. The time between two starts at T1, and doubles.
+    pub fn for_repeats(&self, is_lossy: bool) -> Duration {
+        self.t1 * ((1 << self.repeats.unwrap_or(REPEATS[usize::from(is_lossy)])) - 1)
+    }
+}

@@ -1,0 +1,152 @@
+//! What the roles of one run share, and the ways to wait for the target.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::{Halt, Step};
+use crate::lab::Lab;
+use crate::stack::{Sockets, Tap};
+use crate::trace::Party;
+
+/// How many SIP ports are used before one may come again.
+const RECENT_PORTS: usize = 2000;
+
+pub struct Site {
+    pub lab: Lab,
+    pub tap: Rc<Tap>,
+    /// How long the target is waited for. Only the fuzzer departs from the lab's `wait`.
+    pub wait: Cell<Duration>,
+    /// This run has lost a message.
+    was_lossy: Cell<bool>,
+    /// A core still holds the registrations of earlier cases, so these are not used again.
+    recent_ports: RefCell<VecDeque<u16>>,
+}
+
+impl Site {
+    pub fn new(lab: Lab, target: Party) -> Rc<Self> {
+        Self::on(Tap::new(target), lab)
+    }
+
+    fn on(tap: Rc<Tap>, lab: Lab) -> Rc<Self> {
+        let (was_lossy, recent_ports) = Default::default();
+        Rc::new(Self { wait: lab.timers.wait.into(), lab, tap, was_lossy, recent_ports })
+    }
+
+    /// The same run, for another subscriber.
+    pub fn for_lab(&self, lab: Lab) -> Rc<Self> {
+        Self::on(self.tap.clone(), lab)
+    }
+
+    /// The address of this machine that `peer` is reached from. Nothing is sent.
+    pub fn address_towards(peer: SocketAddr) -> Step<IpAddr> {
+        let any = if peer.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
+        let local =
+            UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(peer).and_then(|()| socket.local_addr()));
+        local.map(|local| local.ip()).map_err(|error| Halt::Stop(format!("{peer} cannot be reached: {error}")))
+    }
+
+    /// SIP takes odd ports, so that none is ever one that RTP is still sent to.
+    pub(super) fn sockets(&self, address: SocketAddr) -> io::Result<Sockets> {
+        let mut recent = self.recent_ports.borrow_mut();
+        let sockets = Sockets::bind(address, |port| port % 2 == 1 && !recent.contains(&port))?;
+        recent.push_front(sockets.local.port());
+        recent.truncate(RECENT_PORTS);
+        Ok(sockets)
+    }
+
+    /// Waits for the target to bring `condition` about.
+    pub async fn expect<T>(&self, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
+        self.expect_within(self.wait.get(), what, condition).await
+    }
+
+    pub async fn expect_within<T>(&self, limit: Duration, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
+        let silence = || Halt::Silence(format!("no {what} in {}", humantime::format_duration(limit)));
+        self.tap.within(limit, condition).await.ok_or_else(silence)
+    }
+
+    /// Waits until the target has had its whole time for the latest message of our roles.
+    pub async fn wait_out(&self) {
+        let trace = self.tap.snapshot();
+        let latest =
+            trace.fresh().filter(|entry| entry.from != trace.target).last().map_or(Duration::ZERO, |entry| entry.at);
+        tokio::time::sleep((latest + self.lab.timers.wait).saturating_sub(trace.end)).await;
+    }
+
+    /// Waits until the latest message is `settle` old, for any that it has overtaken.
+    pub async fn linger(&self) {
+        let latest = self.tap.read(|trace| trace.entries.last().map_or(Duration::ZERO, |entry| entry.at));
+        tokio::time::sleep((latest + self.lab.timers.settle).saturating_sub(self.tap.elapsed())).await;
+    }
+
+    /// Gives the target a moment to take in what has happened.
+    pub async fn pause(&self) {
+        tokio::time::sleep(self.lab.timers.settle).await;
+    }
+
+    /// Whether this run has lost a message so far. It is remembered from case to case.
+    pub fn is_lossy(&self) -> bool {
+        self.was_lossy.set(self.was_lossy.get() || self.tap.read(|trace| trace.shows_loss(self.lab.timers.t1)));
+        self.was_lossy.get()
+    }
+
+    /// Lets `look` watch for something forbidden that the target would send within `time`, and for its repeats.
+    pub async fn watch<T>(&self, time: Duration, look: impl AsyncFn(Duration) -> Step<Option<T>>) -> Step<Option<T>> {
+        let for_repeats = || self.lab.timers.for_repeats(self.is_lossy());
+        let planned = for_repeats();
+        match (look(time + planned).await?, for_repeats() - planned) {
+            // The first loss of the run has shown meanwhile.
+            (None, more) if !more.is_zero() => look(more).await,
+            (seen, _) => Ok(seen),
+        }
+    }
+
+    /// The same, where what comes needs no answer from the flow.
+    pub async fn listen(&self, time: Duration) -> Step {
+        let sleep = async |limit| {
+            tokio::time::sleep(limit).await;
+            Ok(None::<()>)
+        };
+        self.watch(time, sleep).await.map(drop)
+    }
+
+    /// Listens for what a core must not send now.
+    pub async fn settle(&self) -> Step {
+        self.listen(self.lab.timers.settle).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+    use crate::stack::block_on;
+
+    /// The first loss shows after `lost_after` looks. T1 is 500 ms.
+    #[rstest]
+    #[case::no_loss("", 9, &[3800])]
+    #[case::earlier_loss("", 0, &[15_800])]
+    #[case::loss_meanwhile("", 1, &[3800, 12_000])]
+    #[case::as_the_lab_says("repeats = 1", 0, &[800])]
+    #[case::none("repeats = 0", 1, &[300])]
+    fn a_watch_takes_in_more_repeats_once_a_message_is_lost(
+        #[case] timers: &str,
+        #[case] lost_after: usize,
+        #[case] expected: &[u128],
+    ) {
+        let (site, looks) =
+            (Site::new(Lab::minimal(&format!("[timers]\n{timers}")), Party::Core), RefCell::new(vec![]));
+        site.was_lossy.set(lost_after == 0);
+        let look = async |limit: Duration| {
+            looks.borrow_mut().push(limit.as_millis());
+            site.was_lossy.set(looks.borrow().len() >= lost_after);
+            Ok(None::<()>)
+        };
+        assert_eq!(block_on(site.watch(site.lab.timers.settle, look)).unwrap(), Ok(None));
+        assert_eq!(looks.take(), expected);
+    }
+}
