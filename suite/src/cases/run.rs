@@ -54,22 +54,24 @@ pub struct Run {
     pub noise: u64,
     /// Messages were lost, so that forbidden ones were watched for longer.
     pub was_slowed: bool,
+    /// An opening call that was not asked for, and failed. It is no part of the verdict.
+    pub failed_opening: Option<Outcome>,
 }
 
 impl Run {
     pub fn start() -> Self {
-        let (time, outcomes, stopped, unneeded_waivers, labs, seed, load, noise, was_slowed) = Default::default();
         Self {
             started: SystemTime::now(),
-            time,
-            outcomes,
-            stopped,
-            unneeded_waivers,
-            labs,
-            seed,
-            load,
-            noise,
-            was_slowed,
+            time: Duration::ZERO,
+            outcomes: Vec::new(),
+            stopped: None,
+            unneeded_waivers: Vec::new(),
+            labs: Vec::new(),
+            seed: None,
+            load: None,
+            noise: 0,
+            was_slowed: false,
+            failed_opening: None,
         }
     }
 
@@ -166,6 +168,8 @@ impl<'a> Runner<'a> {
                     (self.progress)(&outcome, is_stopped);
                 }
                 self.run.outcomes.push(outcome);
+            } else if outcome.verdict == Verdict::Fail {
+                self.run.failed_opening = Some(outcome);
             }
         }
     }
@@ -198,7 +202,6 @@ impl<'a> Runner<'a> {
         }
         let noise = site.tap.noise();
         self.run.noise += noise;
-        self.run.was_slowed |= site.is_lossy() && site.lab.timers.repeats.is_none();
         if noise >= FLOOD && matches!(end, Err(Halt::Silence(_))) {
             end = Err(Halt::Stall(format!(
                 "a message is missing, and {noise} datagrams of garbage may have crowded it out"
@@ -210,10 +213,15 @@ impl<'a> Runner<'a> {
             // What never came from a dead or unknown target is nobody's fault.
             trace.end = Duration::ZERO;
         }
+        let is_lossy = site.is_lossy();
         stage.clean_up().await;
         let mut judgement = rules::judge(&trace, &site.lab);
         judgement.findings.retain(|finding| self.run.stopped.is_none() || !stage.doubts(finding));
-        let outcome = Outcome::of(case, &site.lab, self.strict, &end, judgement);
+        let mut outcome = Outcome::of(case, &site.lab, self.strict, &end, judgement);
+        if is_lossy {
+            outcome.allow_for_loss();
+            self.run.was_slowed |= site.lab.timers.repeats.is_none();
+        }
         let lab = self.run.stopped.is_none().then(|| site.lab.settings.clone());
         Outcome { trace: Some(trace), lab, time: began.elapsed(), ..outcome }
     }

@@ -74,6 +74,16 @@ impl Outcome {
         Self { trace: None, ..self }
     }
 
+    /// Each lost message of a transfer lengthens the gap in the voice, and not every loss shows at our end.
+    pub(super) fn allow_for_loss(&mut self) {
+        let is_gap = |judged: &Judged| judged.finding.rule.id == "media.gap";
+        if self.verdict == Verdict::Fail && self.findings.iter().filter(|judged| judged.fails).all(is_gap) {
+            self.findings.iter_mut().for_each(|judged| judged.fails = false);
+            self.verdict = Verdict::Inconclusive;
+            self.reason = Some("this run has lost messages, so the network may have caused the gap".to_owned());
+        }
+    }
+
     pub fn unplayed(case: &Plan, verdict: Verdict, reason: impl Into<String>) -> Self {
         let (judged, findings, measurements, trace, lab, time) = Default::default();
         Self {

@@ -1,5 +1,6 @@
 //! `run` and `demo`.
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::path::Path;
 
@@ -96,6 +97,11 @@ pub fn conclude(run: &Run, folder: Option<&Folder>) -> Result<Exit, Failure> {
         warn(
             "warning: messages had to be repeated, so forbidden ones were watched for longer; see `repeats` under [timers]",
         );
+    }
+    if let Some(opening) = run.failed_opening.as_ref().filter(|_| run.verdict() != Verdict::Fail) {
+        let broken = opening.findings.iter().filter(|judged| judged.fails).map(|judged| judged.finding.rule.id);
+        let rules = Vec::from_iter(BTreeSet::from_iter(broken)).join(", ");
+        warn(format!("warning: the opening call broke {rules}; it counts only if {} is selected", opening.case.id));
     }
     match &run.stopped {
         Some(reason) => warn(format!("\n{}", terminal::error(reason))),

@@ -15,7 +15,7 @@ const CASES: [&str; 6] =
 
 #[rstest]
 fn a_conforming_target_never_fails_on_a_bad_network(#[values("1", "2", "3")] seed: &str) {
-    let demo = Desk::new().imsos(&[&["demo", "--lossy", seed], &CASES[..]].concat());
+    let demo = Desk::new().imsos(&[&["demo", "--strict", "--lossy", seed], &CASES[..]].concat());
     assert_eq!((demo.with_verdict("fail"), demo.with_verdict("pass").len() > 5), (vec![], true));
 }
 
@@ -45,6 +45,16 @@ fn a_run_says_when_loss_has_lengthened_its_watches(#[case] network: &[&str], #[c
     let (_core, lab) = desk.serve(&[&["ims"], network].concat());
     let run = desk.run(&lab.replace("repeats = 0", ""), &["ims/location/", "ims/380/not-forwarded"]);
     assert_eq!((run.code, run.stderr.contains("watched for longer")), (0, is_said));
+}
+
+#[test]
+fn a_gap_in_the_voice_is_no_verdict_on_a_bad_network() {
+    let id = "ims/srvcc/active-call";
+    let demo = Desk::new().imsos(&["demo", id, "--lossy", "1", "--fault", "slow-transfer", "--strict"]);
+    assert_eq!(
+        (demo.code, demo.with_verdict("inconclusive"), demo.stdout.contains("warning[media.gap]")),
+        (3, vec![id], true)
+    );
 }
 
 /// With these seeds the core tends to release the old leg first, so that its fault is never put to the test.

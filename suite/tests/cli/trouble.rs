@@ -58,6 +58,12 @@ pub fn with_psap_elsewhere(lab: &str) -> String {
 }
 
 #[test]
+fn a_fault_that_only_the_opening_call_shows_is_named() {
+    let demo = Desk::new().imsos(&["demo", "ims/register/emergency", "--fault", "strips-cell"]);
+    assert_eq!((demo.code, demo.stderr.contains("the opening call broke location.cell-intact;")), (0, true));
+}
+
+#[test]
 fn an_unreachable_core_is_one_message() {
     let desk = Desk::new();
     let (_core, lab) = desk.serve(&["ims"]);
