@@ -57,6 +57,8 @@ fn a_file_as_people_save_it_reads_like_a_clean_one(#[case] bytes: Vec<u8>) {
 #[case("\"hunter-two\"", "{ env = \"IMSOS_TEST_UNSET\" }", 7, "IMSOS_TEST_UNSET is not set")]
 #[case("[listen]", "[timers]\nwait = 10\n[listen]", 13, "such as \"500ms\"")]
 #[case("[listen]", "[timers]\nrepeats = 7\n[listen]", 13, "from 0 to 6")]
+#[case("[listen]", "[timers]\nrepeats = -1\n[listen]", 13, "from 0 to 6")]
+#[case("[listen]", "[timers]\nrepeats = 2.5\n[listen]", 13, "from 0 to 6")]
 #[case("[listen]", "[ue]\nadd_headers = { Route = \"sip:x\" }\n[listen]", 13, "angle brackets")]
 #[case("[listen]", "[ue]\nadd_headers = { X = \"a\\r\\nY: b\" }\n[listen]", 13, "one line")]
 #[case("[listen]", "[ue]\nreplace_headers = { CSeq = \"1 BYE\" }\n[listen]", 13, "cannot be changed")]

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 
-use super::values::duration;
+use super::values::{duration, text};
 
 /// A transaction ends at 64 times T1, which leaves room for so many repeats of an INVITE (RFC 3261 17.1.1.2).
-pub(super) const MAX_REPEATS: u8 = 6;
+const MAX_REPEATS: u8 = 6;
 
 /// Unless the lab says otherwise: on a network that has lost nothing so far, and on one that has.
 const REPEATS: [u8; 2] = [3, 5];
@@ -28,6 +29,7 @@ pub struct Timers {
     #[serde(deserialize_with = "duration")]
     pub settle: Duration,
     /// How many tries of a forbidden message may get lost before the one that is caught.
+    #[serde(deserialize_with = "repeats")]
     pub repeats: Option<u8>,
     /// How long the core has to give up on a silent PSAP.
     #[serde(deserialize_with = "duration")]
@@ -50,6 +52,11 @@ pub struct Timers {
     /// The lifetime of a handset's registration in the cases about refreshing.
     #[serde(deserialize_with = "duration")]
     pub short_registration: Duration,
+}
+
+fn repeats<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u8>, D::Error> {
+    let count = text(deserializer).ok().and_then(|text| text.trim().parse().ok()).filter(|count| *count <= MAX_REPEATS);
+    count.map(Some).ok_or_else(|| D::Error::custom(format!("expected a count from 0 to {MAX_REPEATS}")))
 }
 
 impl Default for Timers {

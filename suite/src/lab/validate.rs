@@ -1,6 +1,5 @@
 //! What must hold between the values of a lab file, the guard's demand among it.
 
-use super::timers::MAX_REPEATS;
 use super::{Device, Endpoint, Guard, Identifier, Ims, Lab, LabError};
 
 /// An error and the key that it is about.
@@ -21,8 +20,6 @@ impl Lab {
             "an MNC has 2 or 3 digits",
             "",
         )?;
-        let is_possible = self.timers.repeats <= Some(MAX_REPEATS);
-        require(is_possible, "timers.repeats", format!("`repeats` is a count from 0 to {MAX_REPEATS}"), "")?;
         let is_user_name = self.impi().chars().all(|c| !c.is_control() && !"\"\\".contains(c));
         require(
             is_user_name,

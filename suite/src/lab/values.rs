@@ -20,7 +20,7 @@ use crate::sip::grammar::unwrap;
 use crate::sip::{DEFAULT_PORT, Header, HostPort, Uri, syntax};
 
 /// A string, or a number that was typed without quotes.
-fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+pub(super) fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     match toml::Value::deserialize(deserializer)? {
         toml::Value::String(text) => Ok(text),
         toml::Value::Integer(number) => Ok(number.to_string()),

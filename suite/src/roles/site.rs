@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::{Halt, Step};
 use crate::lab::Lab;
-use crate::stack::{Sockets, Tap};
+use crate::stack::{Sockets, Tap, listen_for};
 use crate::trace::Party;
 
 /// How many SIP ports are used before one may come again.
@@ -73,13 +73,13 @@ impl Site {
         let trace = self.tap.snapshot();
         let latest =
             trace.fresh().filter(|entry| entry.from != trace.target).last().map_or(Duration::ZERO, |entry| entry.at);
-        tokio::time::sleep((latest + self.lab.timers.wait).saturating_sub(trace.end)).await;
+        listen_for((latest + self.lab.timers.wait).saturating_sub(trace.end)).await;
     }
 
     /// Waits until the latest message is `settle` old, for any that it has overtaken.
     pub async fn linger(&self) {
         let latest = self.tap.read(|trace| trace.entries.last().map_or(Duration::ZERO, |entry| entry.at));
-        tokio::time::sleep((latest + self.lab.timers.settle).saturating_sub(self.tap.elapsed())).await;
+        listen_for((latest + self.lab.timers.settle).saturating_sub(self.tap.elapsed())).await;
     }
 
     /// Gives the target a moment to take in what has happened.
@@ -107,7 +107,7 @@ impl Site {
     /// The same, where what comes needs no answer from the flow.
     pub async fn listen(&self, time: Duration) -> Step {
         let sleep = async |limit| {
-            tokio::time::sleep(limit).await;
+            listen_for(limit).await;
             Ok(None::<()>)
         };
         self.watch(time, sleep).await.map(drop)

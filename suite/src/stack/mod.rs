@@ -31,7 +31,7 @@ pub use node::{Node, Sockets, Weather, fresh_port, raw_socket};
 pub use offer::Media;
 pub use router::{Outgoing, Router};
 pub use session::{ALLOW, Offers, Session};
-pub use tap::{MAX_ENTRIES, Tap};
+pub use tap::{MAX_ENTRIES, Tap, listen_for};
 pub use transaction::{Event, Incoming, Key, Transactions};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use {

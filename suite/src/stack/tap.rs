@@ -66,6 +66,15 @@ pub struct Tap {
     changed: Notify,
 }
 
+/// Sleeps, and then lets the nodes read what has come. On a busy machine the timer may be handled before the sockets.
+pub async fn listen_for(time: Duration) {
+    tokio::time::sleep(time).await;
+    // One turn finds the sockets that are ready, and the next reads them.
+    for _ in 0..2 {
+        tokio::task::yield_now().await;
+    }
+}
+
 impl Tap {
     pub fn new(target: Party) -> Rc<Self> {
         let (foreign, target_sockets, noise) = Default::default();
@@ -192,6 +201,41 @@ impl Tap {
     }
 
     pub async fn within<T>(&self, limit: Duration, condition: impl FnMut() -> Option<T>) -> Option<T> {
-        tokio::time::timeout(limit, self.when(condition)).await.ok()
+        tokio::select! {
+            biased;
+            value = self.when(condition) => Some(value),
+            () = listen_for(limit) => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use tokio::net::UdpSocket;
+    use tokio::task::spawn_local;
+
+    use super::*;
+    use crate::stack::block_on;
+
+    #[test]
+    fn a_datagram_that_came_while_the_process_stood_still_is_in_time() {
+        let heard = block_on(async {
+            let (tap, is_heard) = (Tap::new(Party::Core), Rc::new(Cell::new(false)));
+            let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+            let address = socket.local_addr().unwrap();
+            let (waker, note) = (tap.clone(), is_heard.clone());
+            spawn_local(async move {
+                note.set(socket.recv(&mut [0]).await.is_ok());
+                waker.wake();
+            });
+            spawn_local(async move {
+                std::net::UdpSocket::bind("127.0.0.1:0").unwrap().send_to(b"x", address).unwrap();
+                std::thread::sleep(Duration::from_millis(100));
+            });
+            tap.within(Duration::from_millis(20), || is_heard.get().then_some(())).await
+        });
+        assert_eq!(heard.unwrap(), Some(()));
     }
 }

@@ -16,7 +16,7 @@ use crate::lab::{Device, Lab};
 use crate::roles::{Admission, Halt, Handset, Line, Network, Site, Step};
 use crate::rules::Finding;
 use crate::sip::Message;
-use crate::stack::{Agent, Session};
+use crate::stack::{Agent, Session, listen_for};
 use crate::trace::{Flows, Happening, Party, Trace};
 
 /// The `dial` hook runs beside the case: it may last as long as the call.
@@ -116,7 +116,7 @@ impl Bench {
     pub(super) async fn call_within(&self, limit: Duration) -> Step<Option<Line>> {
         let patience = async {
             self.dialled().await?;
-            tokio::time::sleep(limit).await;
+            listen_for(limit).await;
             Ok(None)
         };
         let line = tokio::select! {
