@@ -262,6 +262,7 @@ mod tests {
     use rstest::rstest;
 
     use super::*;
+    use crate::lab::Lab;
     use crate::sip::Draft;
     use crate::trace::Trace;
 
@@ -289,9 +290,9 @@ mod tests {
             trace.tell(at, Party::Ue, &request);
             trace.tell(at, Party::Core, &Rc::new(Draft::response(&request, 200, "x").with("Contact", contact).build()));
         }
-        let mut lab = crate::reference::example(Party::Ue);
-        (lab.timers, trace.end) = (Default::default(), Duration::from_secs(70));
-        let (judgement, is_own) = (crate::rules::judge(&trace, &lab), |rule: &Rule| rule.id == "ue.no-idle-refresh");
+        trace.end = Duration::from_secs(70);
+        let judgement = crate::rules::judge(&trace, &Lab::minimal(""));
+        let is_own = |rule: &Rule| rule.id == "ue.no-idle-refresh";
         assert!(judgement.judged.iter().any(|rule| is_own(rule)));
         assert_eq!(judgement.findings.iter().filter(|finding| is_own(finding.rule)).count(), findings);
     }
