@@ -35,19 +35,20 @@ fn a_conforming_core_has_no_failure(#[case] more: &str, #[case] rule: &str) {
     assert!(std::fs::read_to_string(desk.0.path().join("reports/latest/report.html")).unwrap().contains("<polyline"));
 }
 
+/// The load is in the calls that are up, which a slow machine reaches as surely as a fast one.
 #[test]
 fn a_core_that_drops_location_only_under_load_is_caught() {
     let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims", "--fault", "sheds-location"]);
+    let (_core, lab) = desk.serve(&["ims", "--fault", "sheds-when-full"]);
     assert_eq!(desk.run(&lab, &["ims/location/"]).code, 0);
 
-    let run = load(&desk, &lab, "--rate 200 --calls 300 --identities 5");
+    let run = load(&desk, &lab, "--rate 30 --calls 40 --hold 4s --identities 5");
     assert_eq!((run.code, run.broken()), (1, vec!["load.failures", "location.geolocation-intact"]));
     assert!(run.report["load"]["by_rule"]["location.geolocation-intact"].as_u64().unwrap() > 3);
     let kept = Vec::from_iter(run.cases().iter().filter(|case| case["capture"].is_string()));
     assert_eq!(Vec::from_iter(kept.iter().map(|case| &case["verdict"])), ["fail"; 3]);
 
-    let lenient = load(&desk, &lab, "--rate 200 --calls 300 --max-failures 100");
+    let lenient = load(&desk, &lab, "--rate 30 --calls 40 --hold 4s --max-failures 100");
     assert!((lenient.code == 0 || is_strained(&lenient)) && lenient.report["load"]["failed"] != 0);
 }
 

@@ -107,6 +107,7 @@ crate::reference::faults! {
     NoReassembly          "no-reassembly"           "Drops a message that comes over TCP in pieces.",
     Garbage               "garbage"                 "Sends bytes that are not SIP before each response to REGISTER.",
     SheddingLoad          "sheds-location"          "For `load`: removes Geolocation above 100 calls a second.",
+    SheddingWhenFull      "sheds-when-full"         "For `load`: removes Geolocation once 20 calls are up.",
     LongCell              "weak-long-cell"          "For `fuzz`: goes deaf at a registered call with a cell of over 64 bytes.",
     DeepUrn               "weak-deep-urn"           "For `fuzz`: goes deaf at a URN of over 32 labels.",
     EmptyCid              "weak-empty-cid"          "For `fuzz`: answers every call with 500 after an empty cid.",

@@ -6,6 +6,7 @@ mod forward;
 mod policy;
 mod proxy;
 mod registrar;
+mod shedding;
 mod watcher;
 mod weakness;
 

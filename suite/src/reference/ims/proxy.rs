@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::policy::{self, Decision, Emergency};
 use super::registrar::Registrar;
+use super::shedding::Shedding;
 use super::watcher::Watcher;
 use super::weakness::{self, Damage};
 use super::{Fault, Setting, forward};
@@ -31,7 +32,7 @@ pub struct Proxy {
     registrar: Registrar,
     watcher: Option<Watcher>,
     damage: Option<Damage>,
-    recent_calls: Vec<Instant>,
+    shedding: Shedding,
     /// By the key of the forwarded request.
     relays: BTreeMap<Key, Relay>,
 }
@@ -49,7 +50,7 @@ impl Proxy {
             registrar: Registrar::default(),
             watcher: None,
             damage: None,
-            recent_calls: Vec::new(),
+            shedding: Shedding::default(),
             relays: BTreeMap::new(),
         }
     }
@@ -73,6 +74,9 @@ impl Proxy {
     fn on_request(&mut self, request: Incoming) {
         let message = request.message.clone();
         self.suffer(&message, !message.is("REGISTER") && self.registrar.binding_at(request.source).is_some());
+        if message.is("BYE") || message.is("CANCEL") {
+            self.shedding.release(message.call_id());
+        }
         match message.method().unwrap_or("") {
             "CANCEL" => self.cancel(&request),
             _ if message.tag("To").is_some() => self.within_dialog(request),
@@ -134,11 +138,8 @@ impl Proxy {
         };
         let mut invite = Draft::from_message(&request.message);
         call.towards_psap(&self.setting, &request.message, &mut invite);
-        if self.setting.has(Fault::SheddingLoad) {
-            let now = self.transactions.now;
-            self.recent_calls.retain(|then| now - *then < Duration::from_secs(1));
-            self.recent_calls.push(now);
-            invite.retain(location::HEADER, |_| self.recent_calls.len() <= 100);
+        if self.shedding.sheds(self.setting.fault, request.message.call_id(), self.transactions.now) {
+            invite.remove(location::HEADER);
         }
         // Policy anchors the calls of the handsets that say that they can be transferred.
         let is_anchored = request.message.header("Contact").is_some_and(|contact| contact.contains(srvcc::ALERTING));
