@@ -8,7 +8,7 @@ use super::verdict::covers;
 use super::{Case, Figures, Outcome, Verdict, device, ims};
 use crate::lab::{Lab, Waiver};
 use crate::roles::{Halt, Site, Step};
-use crate::rules::{self, Finding};
+use crate::rules::{self, Finding, Rule};
 use crate::stack::MAX_ENTRIES;
 use crate::trace::Trace;
 
@@ -142,13 +142,15 @@ impl<'a> Runner<'a> {
         Run { time: self.began.elapsed(), ..self.run }
     }
 
-    /// `opening` is played first even if it was not asked for. It is then reported only if it stops the run.
+    /// `opening` is played first even if it was not asked for. It is then reported only if it stops the run, or
+    /// has drawn garbage that would go unreported.
     async fn run_on(&mut self, stage: Step<impl Stage>, lab: &Lab, cases: &[&Case], opening: Option<Case>) {
         let opening =
             opening.filter(|opening| cases[0].id != opening.id && cases.iter().any(|case| case.unmet(lab).is_none()));
         if let Err(halt) = &stage {
             self.run.stopped.get_or_insert(halt.reason().to_owned());
         }
+        let earlier = self.run.outcomes.len();
         for (case, is_asked_for) in
             opening.iter().map(|case| (case, false)).chain(cases.iter().map(|case| (*case, true)))
         {
@@ -171,6 +173,12 @@ impl<'a> Runner<'a> {
             } else if outcome.verdict == Verdict::Fail {
                 self.run.failed_opening = Some(outcome);
             }
+        }
+        let asked_for = &self.run.outcomes[earlier..];
+        if let Some(opening) = self.run.failed_opening.take_if(|opening| shows_missed_garbage(opening, asked_for, lab))
+        {
+            (self.progress)(&opening, false);
+            self.run.outcomes.push(opening);
         }
     }
 
@@ -225,6 +233,16 @@ impl<'a> Runner<'a> {
         let lab = self.run.stopped.is_none().then(|| site.lab.settings.clone());
         Outcome { trace: Some(trace), lab, time: began.elapsed(), ..outcome }
     }
+}
+
+/// Garbage would fail any case, but nothing repeats it, so a case may pass only because the network has lost it.
+fn shows_missed_garbage(opening: &Outcome, asked_for: &[Outcome], lab: &Lab) -> bool {
+    let would_fail = |outcome: &Outcome, rule: &Rule| {
+        outcome.verdict == Verdict::Pass && !lab.waivers.iter().any(|waiver| covers(waiver, &outcome.case.id, rule))
+    };
+    let mut broken = opening.findings.iter().filter(|judged| judged.fails).map(|judged| judged.finding.rule);
+    asked_for.iter().all(|outcome| outcome.verdict != Verdict::Fail)
+        && broken.any(|rule| rule.id == "sip.unreadable" && asked_for.iter().any(|outcome| would_fail(outcome, rule)))
 }
 
 fn is_unneeded(waiver: &Waiver, outcomes: &[Outcome]) -> bool {

@@ -63,6 +63,23 @@ fn a_fault_that_only_the_opening_call_shows_is_named() {
     assert_eq!((demo.code, demo.stderr.contains("the opening call broke location.cell-intact;")), (0, true));
 }
 
+/// This core sends garbage to each REGISTER, and the anonymous call has none.
+#[rstest]
+#[case::missed("ims/imei/anonymous-call", "", 1, &["ims/call/reaches-psap"])]
+#[case::seen_anyway("ims/register/emergency", "", 1, &["ims/register/emergency"])]
+#[case::waived("ims/register/emergency", "[[waiver]]\ncase = 'ims/register/'\nreason = 'Known'", 0, &[])]
+fn garbage_in_the_opening_call_counts_once(
+    #[case] id: &str,
+    #[case] waiver: &str,
+    #[case] code: i32,
+    #[case] failed: &[&str],
+) {
+    let desk = Desk::new();
+    let (_core, lab) = desk.serve(&["ims", "--fault", "garbage"]);
+    let run = desk.run(&format!("{lab}\n{waiver}"), &[id]);
+    assert_eq!((run.code, run.with_verdict("fail")), (code, failed.to_vec()));
+}
+
 #[test]
 fn an_unreachable_core_is_one_message() {
     let desk = Desk::new();
