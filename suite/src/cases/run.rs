@@ -150,7 +150,7 @@ impl<'a> Runner<'a> {
         if let Err(halt) = &stage {
             self.run.stopped.get_or_insert(halt.reason().to_owned());
         }
-        let earlier = self.run.outcomes.len();
+        let mut failed_opening = None;
         for (case, is_asked_for) in
             opening.iter().map(|case| (case, false)).chain(cases.iter().map(|case| (*case, true)))
         {
@@ -171,14 +171,16 @@ impl<'a> Runner<'a> {
                 }
                 self.run.outcomes.push(outcome);
             } else if outcome.verdict == Verdict::Fail {
-                self.run.failed_opening = Some(outcome);
+                failed_opening = Some(outcome);
             }
         }
-        let asked_for = &self.run.outcomes[earlier..];
-        if let Some(opening) = self.run.failed_opening.take_if(|opening| shows_missed_garbage(opening, asked_for, lab))
-        {
-            (self.progress)(&opening, false);
-            self.run.outcomes.push(opening);
+        match failed_opening {
+            Some(opening) if shows_missed_garbage(&opening, &self.run, lab) => {
+                (self.progress)(&opening, false);
+                self.run.outcomes.push(opening);
+            }
+            Some(opening) => self.run.failed_opening = Some(opening),
+            None => {}
         }
     }
 
@@ -236,13 +238,14 @@ impl<'a> Runner<'a> {
 }
 
 /// Garbage would fail any case, but nothing repeats it, so a case may pass only because the network has lost it.
-fn shows_missed_garbage(opening: &Outcome, asked_for: &[Outcome], lab: &Lab) -> bool {
+fn shows_missed_garbage(opening: &Outcome, run: &Run, lab: &Lab) -> bool {
     let would_fail = |outcome: &Outcome, rule: &Rule| {
         outcome.verdict == Verdict::Pass && !lab.waivers.iter().any(|waiver| covers(waiver, &outcome.case.id, rule))
     };
     let mut broken = opening.findings.iter().filter(|judged| judged.fails).map(|judged| judged.finding.rule);
-    asked_for.iter().all(|outcome| outcome.verdict != Verdict::Fail)
-        && broken.any(|rule| rule.id == "sip.unreadable" && asked_for.iter().any(|outcome| would_fail(outcome, rule)))
+    run.verdict() != Verdict::Fail
+        && broken
+            .any(|rule| rule.id == "sip.unreadable" && run.outcomes.iter().any(|outcome| would_fail(outcome, rule)))
 }
 
 fn is_unneeded(waiver: &Waiver, outcomes: &[Outcome]) -> bool {

@@ -78,6 +78,14 @@ fn garbage_in_the_opening_call_counts_once(
     let (_core, lab) = desk.serve(&["ims", "--fault", "garbage"]);
     let run = desk.run(&format!("{lab}\n{waiver}"), &[id]);
     assert_eq!((run.code, run.with_verdict("fail")), (code, failed.to_vec()));
+    assert_eq!(run.broken(), ["sip.unreadable"]);
+}
+
+#[test]
+fn a_later_lab_does_not_bring_back_the_opening_call() {
+    let cases = ["ims/register/emergency", "device/call/emergency-registered"];
+    let demo = Desk::new().imsos(&["demo", cases[0], cases[1], "--fault", "garbage"]);
+    assert_eq!((demo.with_verdict("fail"), demo.with_verdict("pass")), (vec![cases[0]], vec![cases[1]]));
 }
 
 #[test]
