@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::verdict::covers;
+use super::verdict::{covers, waiver_for};
 use super::{Case, Figures, Outcome, Verdict, device, ims};
 use crate::lab::{Lab, Waiver};
 use crate::roles::{Halt, Site, Step};
@@ -240,7 +240,7 @@ impl<'a> Runner<'a> {
 /// Garbage would fail any case, but nothing repeats it, so a case may pass only because the network has lost it.
 fn shows_missed_garbage(opening: &Outcome, run: &Run, lab: &Lab) -> bool {
     let would_fail = |outcome: &Outcome, rule: &Rule| {
-        outcome.verdict == Verdict::Pass && !lab.waivers.iter().any(|waiver| covers(waiver, &outcome.case.id, rule))
+        outcome.verdict == Verdict::Pass && waiver_for(lab, &outcome.case.id, rule).is_none()
     };
     let mut broken = opening.findings.iter().filter(|judged| judged.fails).map(|judged| judged.finding.rule);
     run.verdict() != Verdict::Fail

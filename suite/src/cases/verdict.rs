@@ -61,6 +61,10 @@ pub(super) fn covers(waiver: &Waiver, case: &str, rule: &Rule) -> bool {
         && waiver.case.as_ref().is_none_or(|filter| matches(filter, case))
 }
 
+pub(super) fn waiver_for<'a>(lab: &'a Lab, case: &str, rule: &Rule) -> Option<&'a Waiver> {
+    lab.waivers.iter().find(|waiver| covers(waiver, case, rule))
+}
+
 impl Outcome {
     /// The title, with any figures that were measured.
     pub fn headline(&self) -> String {
@@ -102,7 +106,7 @@ impl Outcome {
     pub fn of(case: &Plan, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
         let least = if strict { Level::Should } else { Level::Shall };
         let weigh = |finding: Finding| {
-            let waiver = lab.waivers.iter().find(|waiver| covers(waiver, &case.id, finding.rule));
+            let waiver = waiver_for(lab, &case.id, finding.rule);
             let waived = waiver.filter(|_| finding.rule.level > Level::Note).map(|waiver| waiver.reason.clone());
             Judged { fails: waived.is_none() && finding.rule.level >= least, waived, finding }
         };
