@@ -16,6 +16,7 @@ pub enum Loss {
     Segments,
     Encapsulation,
     Surplus,
+    Crowded,
 }
 
 impl Loss {
@@ -32,6 +33,7 @@ impl Loss {
             Self::Cut => "messages that the recording tool has cut short",
             Self::Segments => "gaps or unfinished messages in SIP over TCP",
             Self::Encapsulation => "packets that seem to hold SIP in a form that imsos does not read",
+            Self::Crowded => "emergency calls that had to be judged in parts, as too much came before their end",
             Self::Surplus => "datagrams with bytes after their message, which RFC 3261 18.3 discards",
         }
     }
@@ -51,6 +53,10 @@ impl Losses {
     pub(super) fn count(&mut self, loss: Loss, place: Place) {
         let (count, first) = self.0.entry(loss).or_insert((0, place));
         (*count, *first) = (*count + 1, place.min(*first));
+    }
+
+    pub fn add(&mut self, others: Self) {
+        self.0.extend(others.0);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Loss, String)> {

@@ -1,6 +1,7 @@
 //! Captures and logs in, as messages and then as traces.
 
 mod ahead;
+mod crowding;
 mod loss;
 pub mod notes;
 mod packets;

@@ -1,11 +1,13 @@
 //! Groups a stream of messages into registrations and calls, within a bounded memory.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::Sighting;
+use super::crowding::Crowding;
+use super::loss::{Loss, Losses};
 use super::parties::{self, is_emergency_invite, is_first_hop, is_initial};
 use super::registrations::{Registration, Registrations};
 use super::story::{Story, is_emergency};
@@ -15,8 +17,7 @@ use crate::lab::Lab;
 use crate::sip::Uri;
 use crate::trace::{Entry, Party, Trace};
 
-/// The most bytes that wait for the rest of their call. Beyond that, the calls that have been quiet longest are judged.
-const MAX_BYTES: usize = 24 * 1024 * 1024;
+/// The most messages of one story. It is judged then, and what follows is another.
 const MAX_ENTRIES: usize = 2000;
 /// The most servers, and the most recent 380s, that are remembered.
 const MAX_REMEMBERED: usize = 1000;
@@ -29,8 +30,8 @@ pub struct Stories<'a> {
     lab: Option<&'a Lab>,
     open: HashMap<usize, Story>,
     by_call_id: HashMap<Rc<str>, usize>,
-    /// The stories by their latest message.
-    by_age: BTreeMap<usize, usize>,
+    crowding: Crowding,
+    losses: Losses,
     /// The latest emergency call of each handset.
     by_imei: HashMap<Imei, usize>,
     registrations: Registrations,
@@ -39,13 +40,13 @@ pub struct Stories<'a> {
     /// Each handset's latest 380, with its call and what that was made on.
     redirected: HashMap<IpAddr, Story>,
     count: usize,
-    bytes: usize,
 }
 
 impl<'a> Stories<'a> {
     pub fn new(lab: Option<&'a Lab>) -> Self {
-        let (open, by_call_id, by_age, by_imei, registrations, servers, redirected, count, bytes) = Default::default();
-        Self { lab, open, by_call_id, by_age, by_imei, registrations, servers, redirected, count, bytes }
+        let (open, by_call_id, crowding, losses, by_imei, registrations, servers, redirected, count) =
+            Default::default();
+        Self { lab, open, by_call_id, crowding, losses, by_imei, registrations, servers, redirected, count }
     }
 
     /// Takes a message, and hands over the stories that make room for it.
@@ -58,7 +59,11 @@ impl<'a> Stories<'a> {
         let linked = known.is_none().then(|| self.link(&entry)).flatten();
         let id = known.or(linked.map(|(id, _)| id)).unwrap_or(self.count);
         let mut story = self.open.remove(&id).unwrap_or_default();
+        if story.latest > 0 {
+            self.crowding.remove(&story);
+        }
         if known.is_none() {
+            self.count_if_cut(&entry, linked.is_some());
             story.call_ids.push(message.call_id().into());
             self.by_call_id.insert(story.call_ids[story.call_ids.len() - 1].clone(), id);
         }
@@ -78,24 +83,51 @@ impl<'a> Stories<'a> {
             self.learn(&story, &entry);
         }
 
-        self.by_age.remove(&story.latest);
-        self.by_age.insert(self.count, id);
-        (story.latest, story.bytes, self.bytes) = (self.count, story.bytes + size, self.bytes + size);
+        story.follow(self.lab, message);
+        (story.latest, story.bytes) = (self.count, story.bytes + size);
         story.entries.push(entry);
         let is_full = story.entries.len() >= MAX_ENTRIES;
+        self.crowding.insert(id, &story);
         self.open.insert(id, story);
         if is_full {
-            self.close(id, done);
+            self.close_early(id, done);
         }
-        while let Some((_, &oldest)) = self.by_age.first_key_value().filter(|_| self.bytes > MAX_BYTES) {
-            self.close(oldest, done);
+        while let Some(surplus) = self.crowding.surplus() {
+            self.close_early(surplus, done);
         }
     }
 
-    pub fn finish(mut self, done: &mut dyn FnMut(Trace)) {
+    /// Hands over the remaining stories, and returns what could not be judged whole.
+    pub fn finish(mut self, done: &mut dyn FnMut(Trace)) -> Losses {
         let mut ids = Vec::from_iter(self.open.keys().copied());
         ids.sort_unstable();
         ids.into_iter().for_each(|id| self.close(id, done));
+        self.losses
+    }
+
+    /// Counts a message that goes on with an emergency call which has been judged already: by its Call-ID, or as a
+    /// transfer or a further leg by its IMEI.
+    fn count_if_cut(&mut self, entry: &Entry, is_linked: bool) {
+        let message = &entry.message;
+        let imei = (!is_linked && message.is("INVITE")).then(|| Imei::of(message)).flatten();
+        let is_cut = self.crowding.was_cut(message.call_id()) || imei.is_some_and(|imei| self.crowding.was_cut(imei));
+        if let Some(place) = entry.place.filter(|_| is_cut) {
+            self.losses.count(Loss::Crowded, place);
+        }
+    }
+
+    /// Judges a story before the end of the file, and remembers an emergency call that is still up.
+    fn close_early(&mut self, id: usize, done: &mut dyn FnMut(Trace)) {
+        if let Some(story) = self.open.get(&id).filter(|story| story.is_live_emergency()) {
+            let mut is_remembered = story.imei.is_none_or(|imei| self.crowding.note_cut(imei));
+            for call_id in &story.call_ids {
+                is_remembered &= self.crowding.note_cut(&**call_id);
+            }
+            if let Some(place) = story.entries[0].place.filter(|_| !is_remembered) {
+                self.losses.count(Loss::Crowded, place);
+            }
+        }
+        self.close(id, done);
     }
 
     /// The emergency call that an INVITE with a new Call-ID belongs to: as the next leg of a B2BUA, or as a transfer.
@@ -136,8 +168,8 @@ impl<'a> Stories<'a> {
         let message = &*entry.message;
         let fitting = if message.is("REGISTER") { Vec::new() } else { self.registrations.fitting(entry) };
         let is_for_pcscf = self.lab.is_some_and(|lab| {
-            let own = [lab.listen.pcscf, lab.listen.emergency_pcscf];
-            own.into_iter().flatten().any(|pcscf| pcscf.0 == entry.destination)
+            let own = [&lab.listen.pcscf, &lab.listen.emergency_pcscf];
+            own.into_iter().flatten().any(|pcscf| pcscf.socket() == entry.destination)
         });
         let is_server =
             [Some(entry.source), parties::sent_by(message)].iter().flatten().any(|own| self.servers.contains(own));
@@ -215,8 +247,7 @@ impl<'a> Stories<'a> {
 
     fn close(&mut self, id: usize, done: &mut dyn FnMut(Trace)) {
         let Some(story) = self.open.remove(&id) else { return };
-        self.by_age.remove(&story.latest);
-        self.bytes -= story.bytes;
+        self.crowding.remove(&story);
         for call_id in &story.call_ids {
             self.by_call_id.remove(call_id);
         }

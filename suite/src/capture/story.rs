@@ -25,6 +25,9 @@ pub struct Story {
     pub has_unknown_registration: bool,
     pub is_on_emergency_registration: bool,
     pub imei: Option<Imei>,
+    /// The Call-IDs of the legs that have had an INVITE, and no BYE or failure since.
+    pub open_legs: Vec<Rc<str>>,
+    pub has_emergency_invite: bool,
     pub latest: usize,
     pub bytes: usize,
 }
@@ -47,6 +50,32 @@ pub fn is_emergency(lab: Option<&Lab>, uri: &str) -> bool {
 }
 
 impl Story {
+    pub fn is_live_emergency(&self) -> bool {
+        (self.has_emergency_invite || self.is_on_emergency_registration) && !self.open_legs.is_empty()
+    }
+
+    /// Notes what a message does to the state of its leg.
+    pub fn follow(&mut self, lab: Option<&Lab>, message: &Message) {
+        let Some(call_id) = self.call_ids.iter().find(|own| ***own == *message.call_id()) else { return };
+        let (method, is_open) = (message.transaction_method(), self.open_legs.contains(call_id));
+        let is_first = message.is("INVITE") && message.tag("To").is_none();
+        self.has_emergency_invite |= is_first && is_emergency(lab, message.uri());
+        // A re-INVITE that fails leaves its call up.
+        let is_refusal = || {
+            let is_answered = |entry: &Entry| {
+                entry.message.is_success()
+                    && entry.message.transaction_method() == "INVITE"
+                    && entry.message.call_id() == message.call_id()
+            };
+            method == "INVITE" && message.status() >= Some(300) && !self.entries.iter().any(is_answered)
+        };
+        if !is_open && (is_first || (method == "INVITE" && message.is_success())) {
+            self.open_legs.push(call_id.clone());
+        } else if is_open && (method == "BYE" || is_refusal()) {
+            self.open_legs.retain(|own| own != call_id);
+        }
+    }
+
     /// Whether a request may be the UE's first, or a later one with the same Call-ID, as after a 380 or a challenge.
     pub fn is_new_try(&self, request: &Entry) -> bool {
         self.callers.iter().rfind(|(party, _)| *party == Party::Ue).is_none_or(|(_, last)| {
@@ -73,7 +102,10 @@ impl Story {
         if is_emergency && self.callers.is_empty() {
             self.assume_request();
         }
-        let psap = lab.and_then(|lab| lab.listen.psap).map(|psap| psap.0).filter(|psap| !psap.ip().is_unspecified());
+        let psap = lab
+            .and_then(|lab| lab.listen.psap.as_ref())
+            .map(|psap| psap.socket())
+            .filter(|psap| !psap.ip().is_unspecified());
         let inside = if is_emergency || !self.callers.is_empty() { Party::Core } else { Party::Unknown };
         parties::assign(&mut self.entries, &self.callers, psap, inside);
 

@@ -26,6 +26,8 @@ pub struct Plan {
     pub required: Vec<&'static Rule>,
     /// These apply or not, by the lab's declarations and the target's choices.
     optional: Vec<&'static Rule>,
+    /// Whether its flow may place a call, so that the opening call must come first.
+    pub places_calls: bool,
     conditions: Vec<Condition>,
     setup: Rc<dyn Fn(&mut Scene) -> &mut Scene>,
 }
@@ -64,7 +66,15 @@ fn script<B: 'static>(flow: impl AsyncFn(&B) -> Step + 'static) -> Script<B> {
 
 pub(super) fn case(id: impl Into<String>, title: impl Into<String>) -> Plan {
     let (required, optional, conditions) = Default::default();
-    Plan { id: id.into(), title: title.into(), required, optional, conditions, setup: Rc::new(Scene::ordinary) }
+    Plan {
+        id: id.into(),
+        title: title.into(),
+        required,
+        optional,
+        places_calls: true,
+        conditions,
+        setup: Rc::new(Scene::ordinary),
+    }
 }
 
 impl Plan {
@@ -87,6 +97,10 @@ impl Plan {
     pub(super) fn only_if(mut self, holds: fn(&Lab) -> bool, otherwise: &'static str) -> Self {
         self.conditions.push((holds, otherwise));
         self
+    }
+
+    pub(super) fn without_calls(self) -> Self {
+        Self { places_calls: false, ..self }
     }
 
     pub(super) fn at_psap(self) -> Self {
@@ -131,6 +145,11 @@ impl Plan {
 
     pub fn rules(&self) -> impl Iterator<Item = &'static Rule> {
         self.required.iter().chain(&self.optional).copied()
+    }
+
+    /// Whether this rule is what the case is about. Any rule can fail any case.
+    pub fn is_about(&self, rule: &Rule) -> bool {
+        self.rules().any(|own| own.id == rule.id)
     }
 
     /// The clauses of its rules, each with the name of its document.

@@ -1,7 +1,9 @@
 //! The catalogue of call flows, and the run that plays them and gives each a verdict.
 
 mod case;
+mod cause;
 pub mod device;
+pub mod doctor;
 mod figures;
 mod ims;
 mod review;
@@ -11,10 +13,10 @@ mod tests;
 mod verdict;
 
 pub use case::{Case, Plan, matches};
+pub use cause::Cause;
 pub use figures::{Figures, Percentiles};
-pub use ims::STRANGER;
 pub use review::Review;
-pub use run::{NOT_RUN, Run, Runner, Stage};
+pub use run::{NOT_RUN, Run, Runner, Stage, open_lab};
 pub use verdict::{Judged, Outcome, Verdict};
 
 use crate::trace::Party;
@@ -27,4 +29,9 @@ pub fn catalogue() -> Vec<Case> {
 /// The plainest call, which shows that a target is the lab's own.
 pub fn opening(target: Party) -> Case {
     if target == Party::Ue { device::opening() } else { ims::opening() }
+}
+
+/// Whether a run against a core starts with the case of this id.
+pub fn is_opening(id: &str) -> bool {
+    [ims::opening(), ims::opening_registration()].iter().any(|case| case.id == id)
 }

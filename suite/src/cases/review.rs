@@ -94,7 +94,7 @@ impl Review<'_> {
         let (lab, mut stories, mut rest) = (self.lab.unwrap_or(&unknown), Stories::new(self.lab), Rest::default());
         // A capture of our own is held back until it is known to be unchanged.
         let (mut held, room) = (Vec::new(), notes.as_ref().map_or(0, |notes| notes.count()));
-        let reading = input.read_ahead(notes.is_some(), &mut |sighting| {
+        let mut reading = input.read_ahead(notes.is_some(), &mut |sighting| {
             rest.messages += 1;
             held.extend(Some(sighting).filter(|sighting| !sighting.is_cut));
             if rest.messages > room as u64 {
@@ -119,7 +119,7 @@ impl Review<'_> {
         }
         let mut done = |trace| self.story(name, lab, trace, &mut rest);
         held.into_iter().filter(is_judged).for_each(|sighting| stories.add(sighting, &mut done));
-        stories.finish(&mut done);
+        reading.losses.add(stories.finish(&mut done));
         self.sum_up(name, &mut rest);
         (reading, rest.messages)
     }

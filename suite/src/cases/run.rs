@@ -25,9 +25,9 @@ pub const NOT_RUN: &str = "not run: ";
 pub trait Stage {
     fn site(&self) -> &Site;
     async fn play(&self, case: &Case) -> Step;
-    /// Cuts `flow` short as soon as a call of it has gone astray.
-    async fn guarded(&self, flow: impl Future<Output = Step>) -> Step {
-        flow.await
+    /// A case that must be added, because the run has shown that the target's main job fails and no verdict says so.
+    fn missing_case(&self) -> Option<Case> {
+        None
     }
     /// Decides whether the way in which a flow ended is the lab's fault, and whether it stops the run.
     async fn explain(&self, end: Step, trace: &Trace) -> Step;
@@ -102,6 +102,10 @@ type Progress<'a> = Box<dyn FnMut(&Outcome, bool) + 'a>;
 /// A run under way. It may go through more than one lab.
 pub struct Runner<'a> {
     strict: bool,
+    /// Whether a [`Stage::missing_case`] is played.
+    adds_cases: bool,
+    /// A case has been played, so the lab's `pause` comes before the next.
+    has_played: bool,
     interrupt: Pin<Box<dyn Future<Output = ()> + 'a>>,
     progress: Progress<'a>,
     began: Instant,
@@ -115,7 +119,15 @@ impl<'a> Runner<'a> {
         progress: impl FnMut(&Outcome, bool) + 'a,
     ) -> Self {
         let run = Run::start();
-        Self { strict, interrupt: Box::pin(interrupt), progress: Box::new(progress), began: Instant::now(), run }
+        Self {
+            strict,
+            adds_cases: true,
+            has_played: false,
+            interrupt: Box::pin(interrupt),
+            progress: Box::new(progress),
+            began: Instant::now(),
+            run,
+        }
     }
 
     /// Runs those of `cases` that are for the lab's kind of target.
@@ -123,12 +135,21 @@ impl<'a> Runner<'a> {
         let cases: Vec<_> = cases.iter().filter(|case| case.target() == lab.target()).collect();
         match (&lab.ims, &lab.device) {
             _ if cases.is_empty() => {}
-            (Some(core), _) => self.run_on(ims::Bench::open(lab, core), lab, &cases, Some(ims::opening())).await,
+            (Some(core), _) => {
+                let places_calls = cases.iter().any(|case| case.places_calls && case.unmet(lab).is_none());
+                let opening = if places_calls { ims::opening() } else { ims::opening_registration() };
+                self.run_on(ims::Bench::open(lab, core), lab, &cases, Some(opening)).await
+            }
             (_, Some(handset)) => self.run_on(device::Bench::open(lab, handset), lab, &cases, None).await,
             (None, None) => {}
         }
         self.run.labs.extend(cases.first().map(|_| lab.settings.clone()));
         self.run.flag_waivers(lab);
+    }
+
+    /// Stops the run before its next case.
+    pub fn stop(&mut self, reason: String) {
+        self.run.stopped.get_or_insert(reason);
     }
 
     pub fn skip(&mut self, cases: &[Case], reason: &str) {
@@ -174,6 +195,13 @@ impl<'a> Runner<'a> {
                 failed_opening = Some(outcome);
             }
         }
+        if let Ok(stage) = &stage
+            && let Some(case) = stage.missing_case().filter(|_| self.adds_cases && self.run.verdict() == Verdict::Pass)
+        {
+            let outcome = self.play(stage, &case).await;
+            (self.progress)(&outcome, self.run.stopped.is_some());
+            self.run.outcomes.push(outcome);
+        }
         match failed_opening {
             Some(opening) if shows_missed_garbage(&opening, &self.run, lab) => {
                 (self.progress)(&opening, false);
@@ -186,9 +214,19 @@ impl<'a> Runner<'a> {
 
     async fn play(&mut self, stage: &impl Stage, case: &Case) -> Outcome {
         let (began, site) = (Instant::now(), stage.site());
+        let pause = if std::mem::replace(&mut self.has_played, true) { site.lab.timers.pause } else { Duration::ZERO };
         site.tap.restart();
         let heard_out = async {
-            let end = stage.play(case).await;
+            if !pause.is_zero() {
+                tokio::time::sleep(pause).await;
+                site.tap.restart();
+            }
+            let obstacle = || site.tap.read(|trace| trace.obstacle().map(|(_, what)| what.to_owned()));
+            let end = tokio::select! {
+                biased;
+                end = stage.play(case) => end,
+                what = site.tap.when(obstacle) => Err(Halt::Stall(what)),
+            };
             match end {
                 Err(Halt::Stop(_)) => {}
                 // What the target owes may have been asked for a moment after the wait began.
@@ -198,7 +236,7 @@ impl<'a> Runner<'a> {
             end
         };
         let flow = async {
-            let end = stage.guarded(heard_out).await;
+            let end = site.guarded(heard_out).await;
             let trace = site.tap.snapshot();
             (stage.explain(end, &trace).await, trace)
         };
@@ -235,6 +273,19 @@ impl<'a> Runner<'a> {
         let lab = self.run.stopped.is_none().then(|| site.lab.settings.clone());
         Outcome { trace: Some(trace), lab, time: began.elapsed(), ..outcome }
     }
+}
+
+/// Places the opening call for a command that goes on with traffic of its own, and says whether it may.
+pub async fn open_lab(lab: &Lab, strict: bool, interrupt: impl Future<Output = ()>) -> (Run, bool) {
+    let mut runner = Runner { adds_cases: false, ..Runner::new(strict, interrupt, |_, _| {}) };
+    runner.run(lab, &[super::opening(lab.target())]).await;
+    let run = runner.finish();
+    let is_open = run.stopped.is_none() && run.outcomes.iter().all(|outcome| outcome.reason.is_none());
+    if is_open {
+        // Its sockets close once their tasks have seen that they are over.
+        tokio::time::sleep(lab.timers.settle).await;
+    }
+    (run, is_open)
 }
 
 /// Garbage would fail any case, but nothing repeats it, so a case may pass only because the network has lost it.

@@ -7,13 +7,13 @@ use rstest::rstest;
 
 use super::{Outcome, Run, Runner, Verdict, catalogue, matches};
 use crate::lab::Lab;
-use crate::reference::ims::{Core, Fault};
+use crate::reference::ims::{Conduct, Core, Fault};
 use crate::rules::{self, Level, vectors};
 use crate::stack::block_on;
 use crate::trace::Party;
 
 async fn run_on(ip: IpAddr, fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
-    let core = Core::start(ip, fault, Default::default()).unwrap();
+    let core = Core::start(ip, Conduct { fault, habit: None }, Default::default()).unwrap();
     let lab = Lab::parse(&edit(&core.lab_file)).unwrap();
     let cases: Vec<_> = catalogue()
         .into_iter()
@@ -157,13 +157,13 @@ fn a_waiver_covers_its_findings_alone_and_is_flagged_when_it_covers_none() {
 fn with_no_rtp_at_all_the_warning_says_where_it_was_sent() {
     let run = block_on(run(Some(Fault::NoMedia), "ims/call/voice", str::to_owned)).unwrap();
     let finding = &run.outcomes[0].findings[0].finding;
-    assert_eq!((finding.rule.level, finding.actual.matches("sent it to 127.0.0.1:").count()), (Level::Should, 2));
+    assert_eq!((finding.level, finding.actual.matches("sent it to 127.0.0.1:").count()), (Level::Should, 2));
 }
 
 #[test]
 fn a_note_fails_nothing() {
     let run = block_on(run(Some(Fault::DropsSubService), "ims/urn/police", declaring(""))).unwrap();
-    assert_eq!((run.verdict(), run.outcomes[0].findings[0].finding.rule.level), (Verdict::Pass, Level::Note));
+    assert_eq!((run.verdict(), run.outcomes[0].findings[0].finding.level), (Verdict::Pass, Level::Note));
 }
 
 #[test]

@@ -103,30 +103,18 @@ impl Outcome {
         }
     }
 
-    pub fn of(case: &Plan, lab: &Lab, strict: bool, end: &Step, judgement: Judgement) -> Self {
+    pub fn of(case: &Plan, lab: &Lab, strict: bool, end: &Step, mut judgement: Judgement) -> Self {
         let least = if strict { Level::Should } else { Level::Shall };
-        let weigh = |finding: Finding| {
-            let waiver = waiver_for(lab, &case.id, finding.rule);
-            let waived = waiver.filter(|_| finding.rule.level > Level::Note).map(|waiver| waiver.reason.clone());
-            Judged { fails: waived.is_none() && finding.rule.level >= least, waived, finding }
-        };
-        let findings: Vec<_> = judgement.findings.into_iter().map(weigh).collect();
-        // The flow may end at a fault that the lab has accepted, if that fault is what the case is about.
-        let is_own = |judged: &Judged| case.rules().any(|rule| rule.id == judged.finding.rule.id);
-        let is_excused = findings.iter().any(|judged| judged.waived.is_some() && is_own(judged));
-        let unjudged = case.required.iter().find(|rule| !judgement.judged.iter().any(|judged| judged.id == rule.id));
-        let (verdict, reason) = match (end, unjudged) {
-            _ if findings.iter().any(|judged| judged.fails) => (Verdict::Fail, None),
-            (Err(Halt::Stop(reason)), _) => (Verdict::Inconclusive, Some(reason.clone())),
-            _ if judgement.unread.is_some() => (Verdict::Inconclusive, judgement.unread.map(str::to_owned)),
-            _ if is_excused => (Verdict::Pass, None),
-            (Err(Halt::Skip(reason)), _) => (Verdict::Skipped, Some(reason.clone())),
-            (Err(halt), _) => (Verdict::Inconclusive, Some(halt.reason().to_owned())),
-            (Ok(()), Some(rule)) => {
-                (Verdict::Inconclusive, Some(format!("the flow gave {} nothing to judge", rule.id)))
+        let mut findings = Vec::new();
+        for finding in std::mem::take(&mut judgement.findings) {
+            if finding.is_for_own_case && !case.is_about(finding.rule) {
+                continue;
             }
-            (Ok(()), None) => (Verdict::Pass, None),
-        };
+            let waiver = waiver_for(lab, &case.id, finding.rule);
+            let waived = waiver.filter(|_| finding.level > Level::Note).map(|waiver| waiver.reason.clone());
+            findings.push(Judged { fails: waived.is_none() && finding.level >= least, waived, finding });
+        }
+        let (verdict, reason) = decide(case, end, &judgement, &findings);
         Self {
             case: case.clone(),
             verdict,
@@ -138,5 +126,54 @@ impl Outcome {
             lab: None,
             time: Duration::ZERO,
         }
+    }
+
+    /// Whether the case has a subject, and has failed only by other rules.
+    pub fn fails_in_passing(&self) -> bool {
+        self.verdict == Verdict::Fail && !self.case.required.is_empty() && !self.fails_on_own_subject()
+    }
+
+    /// Whether a rule that the case is about has failed it, and not only one that applies to every case.
+    pub fn fails_on_own_subject(&self) -> bool {
+        self.findings.iter().any(|judged| judged.fails && self.case.is_about(judged.finding.rule))
+    }
+}
+
+/// A case passes only if its flow has got to its end, and each rule that it requires has been put to the test.
+fn decide(case: &Plan, end: &Step, judgement: &Judgement, findings: &[Judged]) -> (Verdict, Option<String>) {
+    if findings.iter().any(|judged| judged.fails) {
+        return (Verdict::Fail, None);
+    }
+    if let Err(Halt::Stop(reason)) = end {
+        return (Verdict::Inconclusive, Some(reason.clone()));
+    }
+    if let Some(reason) = &judgement.unread {
+        return (Verdict::Inconclusive, Some(reason.clone()));
+    }
+    let is_waived =
+        |rule: &Rule| findings.iter().any(|judged| judged.waived.is_some() && judged.finding.rule.id == rule.id);
+    let unjudged = case.required.iter().find(|rule| !judgement.judged.iter().any(|judged| judged.id == rule.id));
+    let is_all_waived = !case.required.is_empty() && case.required.iter().all(|rule| is_waived(rule));
+    // A fault that the lab has accepted may have ended the flow, or may be all that the case is about.
+    if let Some(rule) = case.rules().find(|rule| is_waived(rule))
+        && (end.is_err() || unjudged.is_some() || is_all_waived)
+    {
+        return (
+            Verdict::Skipped,
+            Some(format!("{} is broken and waived, and the case cannot pass without it", rule.id)),
+        );
+    }
+    match end {
+        Err(Halt::Skip(reason)) => return (Verdict::Skipped, Some(reason.clone())),
+        Err(halt) => return (Verdict::Inconclusive, Some(halt.reason().to_owned())),
+        Ok(()) => {}
+    }
+    if let Some((_, reason)) = judgement.undecided.iter().find(|(rule, _)| case.is_about(rule)) {
+        return (Verdict::Inconclusive, Some(reason.clone()));
+    }
+    let Some(unjudged) = unjudged else { return (Verdict::Pass, None) };
+    match judgement.excused.iter().find(|(rule, _)| rule.id == unjudged.id) {
+        Some((_, reason)) => (Verdict::Skipped, Some(reason.clone())),
+        None => (Verdict::Inconclusive, Some(format!("the flow gave {} nothing to judge", unjudged.id))),
     }
 }

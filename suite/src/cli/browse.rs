@@ -4,15 +4,16 @@ use serde_json::json;
 
 use super::select::TARGETS;
 use super::test::against_reference;
-use super::{Failure, print, select};
+use super::{Behaviour, Failure, Selection, print, select};
 use crate::cases::{self, Case, Runner};
 use crate::ims::domain::{self, Version};
 use crate::reference::Mode;
+use crate::reference::ims::Habit;
 use crate::report::ladder;
 use crate::rules::{self, Rule};
 
-pub fn list(filters: &[String], as_json: bool) -> Result<(), Failure> {
-    let cases = select::cases(filters, &TARGETS)?;
+pub fn list(selection: &Selection, as_json: bool) -> Result<(), Failure> {
+    let cases = select::cases(selection, &TARGETS)?;
     let object = |case: &Case| json!({"id": case.id, "title": case.title, "clauses": case.clauses(), "rules": Vec::from_iter(case.rules().map(|rule| rule.id))});
     match as_json {
         true => print(format_args!("{:#}\n", serde_json::Value::from_iter(cases.iter().map(object)))),
@@ -23,6 +24,10 @@ pub fn list(filters: &[String], as_json: bool) -> Result<(), Failure> {
 
 pub fn faults() {
     select::faults(&TARGETS).iter().for_each(|(name, effect)| print(format_args!("{name:<24} {effect}\n")));
+}
+
+pub fn habits() {
+    Habit::ALL.iter().for_each(|(_, name, effect)| print(format_args!("{name:<26} {effect}\n")));
 }
 
 pub async fn explain(id: &str) -> Result<(), Failure> {
@@ -63,7 +68,7 @@ async fn explain_case(case: &Case) -> Result<(), Failure> {
     print(format_args!("{}\n  {}\n", case.id, case.title));
     case.prerequisites().for_each(|reason| print(format_args!("  Skipped if {reason}.\n")));
     let mut runner = Runner::new(false, std::future::pending(), |_, _| {});
-    against_reference(&mut runner, std::slice::from_ref(case), None, Mode::default()).await?;
+    against_reference(&mut runner, std::slice::from_ref(case), &Behaviour::default(), Mode::default()).await?;
     let run = runner.finish();
     run.stopped.map_or(Ok(()), |reason| Err(Failure::no_verdict(reason)))?;
     for trace in run.outcomes.iter().filter_map(|outcome| outcome.trace.as_ref()) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::progress::Line;
-use super::test::{conclude, prepare, read_lab};
+use super::test::{conclude, open_lab, prepare};
 use super::{Exit, Failure, print, serve};
 use crate::cases::Run;
 use crate::lab::Lab;
@@ -40,8 +40,8 @@ pub struct Sending {
     out: PathBuf,
 }
 
-fn open(path: &Path) -> Result<Lab, Failure> {
-    let lab = read_lab(path)?;
+async fn open(path: &Path) -> Result<Lab, Failure> {
+    let lab = open_lab(path).await?;
     match &lab.device {
         Some(device) if device.dial.is_none() || device.hang_up.is_none() || device.manual => {
             Err(Failure::usage("fuzzing a handset needs the hooks `dial` and `hang_up`, and no operator"))
@@ -64,7 +64,7 @@ fn show_rest(run: &Run, shown: &[String]) {
 }
 
 pub async fn fuzz(path: &Path, fuzzing: &Fuzzing, sending: &Sending) -> Result<Exit, Failure> {
-    let (lab, interrupt) = (open(path)?, serve::interrupt()?);
+    let (lab, interrupt) = (open(path).await?, serve::interrupt()?);
     let folder = prepare(&lab, &sending.out)?;
     let seed = fuzzing.seed.unwrap_or_else(|| fastrand::u32(..).into());
     print(format_args!("Seed {seed}\n"));
@@ -88,7 +88,7 @@ pub async fn fuzz(path: &Path, fuzzing: &Fuzzing, sending: &Sending) -> Result<E
 }
 
 pub async fn replay(path: &Path, finding: &Path, sending: &Sending) -> Result<Exit, Failure> {
-    let (lab, interrupt) = (open(path)?, serve::interrupt()?);
+    let (lab, interrupt) = (open(path).await?, serve::interrupt()?);
     let record = Record::read(finding).map_err(|error| Failure::usage(format!("{}: {error}", finding.display())))?;
     let folder = prepare(&lab, &sending.out)?;
     let run = mutate::replay(&lab, &record, finding, sending.rate, interrupt).await;

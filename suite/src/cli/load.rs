@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::progress::Line;
-use super::test::{conclude, prepare, read_lab};
+use super::test::{conclude, open_lab, prepare};
 use super::{Exit, Failure, Judging, print, serve};
 use crate::load::{self, Options, Tally};
 use crate::report::terminal::Terminal;
@@ -54,13 +54,12 @@ pub struct Loading {
 
 pub async fn load(loading: Loading) -> Result<Exit, Failure> {
     let Loading { lab, rate, calls, identities, registered, hold, max_failures, max_setup, judging } = loading;
-    let (lab, interrupt) = (read_lab(&lab)?, serve::interrupt()?);
+    let (lab, interrupt) = (open_lab(&lab).await?, serve::interrupt()?);
     let ims =
         lab.ims.as_ref().ok_or_else(|| Failure::usage("`load` calls a core, and this lab file is for a handset"))?;
     if registered {
         lab.of_subscriber(identities - 1).map_err(Failure::usage)?;
     }
-    raise_file_limit();
     let (folder, mut line) = (prepare(&lab, &judging.out)?, Line::default());
     let options = Options {
         rate,
@@ -97,14 +96,4 @@ pub async fn load(loading: Loading) -> Result<Exit, Failure> {
             .for_each(|(rule, calls)| print(format_args!("{rule}: {calls} of {} calls\n", figures.calls)));
     }
     conclude(&run, Some(&folder))
-}
-
-/// Each registered caller has its own sockets. If this fails, opening them says so.
-fn raise_file_limit() {
-    #[cfg(unix)]
-    {
-        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-        let maximum = getrlimit(Resource::Nofile).maximum;
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    }
 }

@@ -2,9 +2,12 @@
 
 mod browse;
 mod check;
+mod doctor;
 mod fuzz;
 mod load;
+mod log;
 mod progress;
+mod psap;
 mod select;
 mod serve;
 mod test;
@@ -27,6 +30,7 @@ use crate::trace::Party;
 const AFTER_HELP: &str = "Examples:
   imsos demo
   imsos init ims > lab.toml
+  imsos doctor lab.toml
   imsos run lab.toml
   imsos check trace.pcapng
 
@@ -42,6 +46,9 @@ Exit codes:
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// Show each message as it passes, and why one was dropped; twice, each message whole
+    #[arg(short, long, action = clap::ArgAction::Count, global = true)]
+    verbose: u8,
 }
 
 #[derive(Subcommand)]
@@ -51,11 +58,10 @@ enum Command {
         after_help = "Examples:\n  imsos demo\n  imsos demo ims/urn/police --fault drops-sub-service\n  imsos demo --security ipsec --transport auto"
     )]
     Demo {
-        /// Prefixes or globs of case ids
-        filter: Vec<String>,
-        /// Make the reference target misbehave in this way (see `imsos list --faults`)
-        #[arg(long, value_name = "NAME")]
-        fault: Option<String>,
+        #[command(flatten)]
+        selection: Selection,
+        #[command(flatten)]
+        behaviour: Behaviour,
         #[command(flatten)]
         mode: Mode,
         #[command(flatten)]
@@ -64,6 +70,12 @@ enum Command {
     /// Print a commented lab file
     #[command(after_help = "Example:\n  imsos init ims > lab.toml")]
     Init { target: Target },
+    /// Check a lab step by step, and place no emergency call
+    #[command(after_help = "Example:\n  imsos doctor lab.toml")]
+    Doctor {
+        /// The lab file
+        lab: PathBuf,
+    },
     /// Run the cases that apply to a lab's target
     #[command(
         after_help = "Examples:\n  imsos run lab.toml\n  imsos run lab.toml ims/380/ '*/ncgi*' --strict\n  imsos run lab.toml --shard 2/4 --out reports/2"
@@ -71,8 +83,8 @@ enum Command {
     Run {
         /// The lab file
         lab: PathBuf,
-        /// Prefixes or globs of case ids
-        filter: Vec<String>,
+        #[command(flatten)]
+        selection: Selection,
         /// Run only the Ith of N shares of the cases
         #[arg(long, value_name = "I/N", default_value = "1/1")]
         shard: Shard,
@@ -122,14 +134,17 @@ enum Command {
     /// List the cases
     #[command(after_help = "Example:\n  imsos list device/380/")]
     List {
-        /// Prefixes or globs of case ids
-        filter: Vec<String>,
+        #[command(flatten)]
+        selection: Selection,
         /// Print an array of objects with id, title, clauses and rules
         #[arg(long)]
         json: bool,
         /// List the reference target's faults instead
         #[arg(long, conflicts_with_all = ["filter", "json"])]
         faults: bool,
+        /// List the reference IMS's legal habits instead
+        #[arg(long, conflicts_with_all = ["filter", "json", "faults"])]
+        habits: bool,
     },
     /// Show a case's call flow, or a rule's clause, level and meaning
     #[command(after_help = "Examples:\n  imsos explain ims/srvcc/active-call\n  imsos explain 380.asserted-identity")]
@@ -137,13 +152,17 @@ enum Command {
         /// The id of a case or a rule
         id: String,
     },
-    /// Start a reference target, and print the lab file that reaches it
-    #[command(after_help = "Example:\n  imsos serve ims > lab.toml &\n  imsos run lab.toml")]
+    /// Start a reference target and print the lab file that reaches it, or keep only a lab's PSAP up
+    #[command(
+        after_help = "Examples:\n  imsos serve ims > lab.toml &\n  imsos run lab.toml\n  imsos serve psap lab.toml"
+    )]
     Serve {
-        target: Target,
-        /// Make it misbehave in this way (see `imsos list --faults`)
-        #[arg(long, value_name = "NAME")]
-        fault: Option<String>,
+        target: Served,
+        /// The lab file, for `psap`
+        #[arg(required_if_eq("target", "psap"), conflicts_with_all = ["fault", "habit", "lossy"])]
+        lab: Option<PathBuf>,
+        #[command(flatten)]
+        behaviour: Behaviour,
         /// The tables that the handset follows: 5gs, eps or anonymous-fallback
         #[arg(long, value_name = "VERSION", default_value = "5gs")]
         domain_selection: Version,
@@ -164,6 +183,32 @@ enum Command {
 enum Target {
     Ims,
     Device,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Served {
+    Ims,
+    Device,
+    Psap,
+}
+
+#[derive(Args)]
+struct Selection {
+    /// Prefixes or globs of case ids
+    filter: Vec<String>,
+    /// Leave out the cases with this prefix or glob; it may be given more than once
+    #[arg(long, value_name = "FILTER")]
+    exclude: Vec<String>,
+}
+
+#[derive(Args, Default)]
+struct Behaviour {
+    /// Make the reference target misbehave in this way (see `imsos list --faults`)
+    #[arg(long, value_name = "NAME")]
+    fault: Option<String>,
+    /// Give the reference IMS this legal habit (see `imsos list --habits`)
+    #[arg(long, value_name = "NAME")]
+    habit: Option<String>,
 }
 
 #[derive(Args)]
@@ -209,10 +254,11 @@ fn warn(text: impl Display) {
 
 async fn execute(command: Command) -> Result<Exit, Failure> {
     match command {
-        Command::Demo { filter, fault, mode, judging } => {
-            return test::demo(&filter, fault.as_deref(), mode, &judging).await;
+        Command::Demo { selection, behaviour, mode, judging } => {
+            return test::demo(&selection, &behaviour, mode, &judging).await;
         }
-        Command::Run { lab, filter, shard, judging } => return test::run(&lab, &filter, shard, &judging).await,
+        Command::Doctor { lab } => return doctor::doctor(&lab).await,
+        Command::Run { lab, selection, shard, judging } => return test::run(&lab, &selection, shard, &judging).await,
         Command::Fuzz { lab, fuzzing, sending } => return fuzz::fuzz(&lab, &fuzzing, &sending).await,
         Command::Replay { lab, finding, sending } => return fuzz::replay(&lab, &finding, &sending).await,
         Command::Check(checking) => return check::check(&checking),
@@ -220,12 +266,15 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::Init { target: Target::Ims } => print(include_str!("init-ims.toml")),
         Command::Init { target: Target::Device } => print(include_str!("init-device.toml")),
         Command::List { faults: true, .. } => browse::faults(),
-        Command::List { filter, json, .. } => browse::list(&filter, json)?,
+        Command::List { habits: true, .. } => browse::habits(),
+        Command::List { selection, json, .. } => browse::list(&selection, json)?,
         Command::Explain { id } => browse::explain(&id).await?,
-        Command::Serve { target, fault, domain_selection, mode } => {
-            let party = if let Target::Ims = target { Party::Core } else { Party::Ue };
-            serve::serve(party, fault.as_deref(), domain_selection, mode).await?;
-        }
+        Command::Serve { target, lab, behaviour, domain_selection, mode } => match (target, lab) {
+            (Served::Psap, Some(lab)) => psap::serve_psap(&lab).await?,
+            (Served::Ims, None) => serve::serve(Party::Core, &behaviour, domain_selection, mode).await?,
+            (Served::Device, None) => serve::serve(Party::Ue, &behaviour, domain_selection, mode).await?,
+            _ => return Err(Failure::usage("only `serve psap` takes a lab file; a reference target prints its own")),
+        },
         Command::Control { address, verb, words } => serve::control(address, verb, words.into_iter().next())?,
         Command::Load(loading) => return load::load(loading).await,
         Command::Completions { shell } => {
@@ -238,8 +287,20 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
     Ok(Exit::Pass)
 }
 
+/// Each UE and each call has its own sockets. If this fails, opening them says so.
+fn raise_file_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    }
+}
+
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let Cli { command, verbose } = Cli::parse();
+    log::start(verbose);
+    raise_file_limit();
     let result = crate::stack::block_on(execute(command)).unwrap_or_else(|error| Err(Failure::no_verdict(error)));
     let exit = result.unwrap_or_else(|Failure(exit, text)| {
         warn(text);

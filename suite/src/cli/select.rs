@@ -1,6 +1,6 @@
 //! From the names that a user types to cases, rules and faults.
 
-use super::Failure;
+use super::{Behaviour, Failure, Selection};
 use crate::cases::{self, Case};
 use crate::lab::Lab;
 use crate::reference::{device, ims};
@@ -26,13 +26,17 @@ fn require_match(filter: &str, cases: &[Case], what: &str) -> Result<(), Failure
 /// Both kinds of target.
 pub const TARGETS: [Party; 2] = [Party::Core, Party::Ue];
 
-/// The cases for these targets that any filter picks, or all. Each filter must pick one.
-pub fn cases(filters: &[String], targets: &[Party]) -> Result<Vec<Case>, Failure> {
+/// The cases for these targets that any filter picks, or all, without the excluded ones. Each filter must pick one.
+pub fn cases(Selection { filter: filters, exclude }: &Selection, targets: &[Party]) -> Result<Vec<Case>, Failure> {
     let mut cases = cases::catalogue();
-    filters.iter().try_for_each(|filter| require_match(filter, &cases, "no case matches"))?;
+    filters.iter().chain(exclude).try_for_each(|filter| require_match(filter, &cases, "no case matches"))?;
     cases.retain(|case| targets.contains(&case.target()));
     filters.iter().try_for_each(|filter| require_match(filter, &cases, "no case for this lab's target matches"))?;
     cases.retain(|case| filters.is_empty() || filters.iter().any(|filter| cases::matches(filter, &case.id)));
+    cases.retain(|case| !exclude.iter().any(|filter| cases::matches(filter, &case.id)));
+    if cases.is_empty() {
+        return Err(Failure::usage("--exclude leaves no case"));
+    }
     Ok(cases)
 }
 
@@ -45,7 +49,18 @@ pub fn faults(targets: &[Party]) -> Vec<(&'static str, &'static str)> {
     of_core.chain(of_handset).collect()
 }
 
-pub fn check_fault(name: Option<&str>, targets: &[Party]) -> Result<(), Failure> {
+pub fn check_behaviour(behaviour: &Behaviour, targets: &[Party]) -> Result<(), Failure> {
+    check_fault(behaviour.fault.as_deref(), targets)?;
+    match behaviour.habit.as_deref() {
+        Some(name) if ims::Habit::named(name).is_none() || !targets.contains(&Party::Core) => {
+            let known = ims::Habit::ALL.iter().map(|(_, name, _)| *name).filter(|_| targets.contains(&Party::Core));
+            Err(unknown("the target has no habit", name, known, "imsos list --habits"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_fault(name: Option<&str>, targets: &[Party]) -> Result<(), Failure> {
     let known = || faults(targets).into_iter().map(|(name, _)| name);
     let wrong = name.filter(|name| !known().any(|known| known.eq_ignore_ascii_case(name)));
     wrong.map_or(Ok(()), |name| Err(unknown("the target has no fault", name, known(), "imsos list --faults")))

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
-use super::{Failure, print, select, warn};
+use super::{Behaviour, Failure, print, select, warn};
 use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::reference::control::{self, Verb};
@@ -39,13 +39,17 @@ pub enum Reference {
 
 impl Reference {
     /// A fault of the other kind of target is left out.
-    pub fn start(target: Party, fault: Option<&str>, version: Version, mode: Mode) -> Result<Self, Failure> {
-        let ip = Ipv4Addr::LOCALHOST.into();
+    pub fn start(target: Party, behaviour: &Behaviour, version: Version, mode: Mode) -> Result<Self, Failure> {
+        let (ip, fault) = (Ipv4Addr::LOCALHOST.into(), behaviour.fault.as_deref());
+        let conduct = ims::Conduct {
+            fault: fault.and_then(ims::Fault::named),
+            habit: behaviour.habit.as_deref().and_then(ims::Habit::named),
+        };
         let started = match target {
             Party::Ue => {
                 device::Device::start(ip, fault.and_then(device::Fault::named), version, mode).map(Self::Device)
             }
-            _ => ims::Core::start(ip, fault.and_then(ims::Fault::named), mode).map(Self::Ims),
+            _ => ims::Core::start(ip, conduct, mode).map(Self::Ims),
         };
         started.map_err(|error| Failure::no_verdict(format!("the reference target cannot start: {error}")))
     }
@@ -58,9 +62,9 @@ impl Reference {
     }
 }
 
-pub async fn serve(target: Party, fault: Option<&str>, version: Version, mode: Mode) -> Result<(), Failure> {
-    select::check_fault(fault, &[target])?;
-    let (interrupt, reference) = (interrupt()?, Reference::start(target, fault, version, mode)?);
+pub async fn serve(target: Party, behaviour: &Behaviour, version: Version, mode: Mode) -> Result<(), Failure> {
+    select::check_behaviour(behaviour, &[target])?;
+    let (interrupt, reference) = (interrupt()?, Reference::start(target, behaviour, version, mode)?);
     let (lab_file, what) = match &reference {
         Reference::Ims(core) => (&core.lab_file, format!("IMS serves on {}", core.address)),
         Reference::Device(device) => {

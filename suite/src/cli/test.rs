@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::select::TARGETS;
 use super::serve::Reference;
-use super::{Exit, Failure, Judging, print, select, serve, warn};
+use super::{Behaviour, Exit, Failure, Judging, Selection, print, select, serve, warn};
 use crate::cases::{Case, Run, Runner, Verdict};
 use crate::ims::domain::Version;
 use crate::lab::Lab;
@@ -14,7 +14,7 @@ use crate::mutate::Shard;
 use crate::reference::{Mode, Security};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{Folder, visible};
-use crate::stack::raw_socket;
+use crate::stack::{Resolver, raw_socket};
 
 const SHIELDING: &str = "warning: this run dials emergency numbers. A handset that is not shielded can fall back to a \
     public network, where the call reaches real dispatchers.";
@@ -23,7 +23,7 @@ const SHIELDING: &str = "warning: this run dials emergency numbers. A handset th
 pub async fn against_reference(
     runner: &mut Runner<'_>,
     cases: &[Case],
-    fault: Option<&str>,
+    behaviour: &Behaviour,
     mode: Mode,
 ) -> Result<(), Failure> {
     let setting = |case: &Case| (case.target(), mode.for_case(&case.id));
@@ -31,23 +31,42 @@ pub async fn against_reference(
         let (target, mode) = setting(&group[0]);
         match raw_socket(Ipv4Addr::LOCALHOST.into()) {
             Err(error) if mode.security == Security::Ipsec => runner.skip(group, &error.to_string()),
-            _ => runner.run(Reference::start(target, fault, Version::default(), mode)?.lab(), group).await,
+            _ => runner.run(Reference::start(target, behaviour, Version::default(), mode)?.lab(), group).await,
         }
     }
     Ok(())
 }
 
-pub async fn demo(filters: &[String], fault: Option<&str>, mode: Mode, judging: &Judging) -> Result<Exit, Failure> {
-    let cases = select::cases(filters, &TARGETS)?;
-    select::check_fault(fault, &TARGETS)?;
+pub async fn demo(
+    selection: &Selection,
+    behaviour: &Behaviour,
+    mode: Mode,
+    judging: &Judging,
+) -> Result<Exit, Failure> {
+    let cases = select::cases(selection, &TARGETS)?;
+    select::check_behaviour(behaviour, &TARGETS)?;
     let (folder, mut runner) = (folder(&judging.out)?, runner(judging)?);
-    against_reference(&mut runner, &cases, fault, mode).await?;
+    against_reference(&mut runner, &cases, behaviour, mode).await?;
     conclude(&runner.finish(), Some(&folder))
 }
 
 pub fn read_lab(path: &Path) -> Result<Lab, Failure> {
     let lab = Lab::read(path).map_err(|error| Failure(Exit::Usage, terminal::lab_error(path, &error)))?;
     select::check_waivers(&lab).map(|()| lab)
+}
+
+/// Looks the lab's names up. The inner error names one that cannot be resolved, which leaves a run with no verdict.
+async fn resolve(path: &Path, lab: &mut Lab) -> Result<Result<(), String>, Failure> {
+    let resolved = Resolver::complete(lab).await;
+    lab.check_addresses().map_err(|error| Failure(Exit::Usage, terminal::lab_error(path, &error)))?;
+    Ok(resolved)
+}
+
+/// A lab with all its addresses, for a command that sends.
+pub async fn open_lab(path: &Path) -> Result<Lab, Failure> {
+    let mut lab = read_lab(path)?;
+    resolve(path, &mut lab).await?.map_err(Failure::no_verdict)?;
+    Ok(lab)
 }
 
 fn cannot_write(out: &Path, error: std::io::Error) -> String {
@@ -64,9 +83,9 @@ pub fn prepare(lab: &Lab, out: &Path) -> Result<Folder, Failure> {
     folder(out).inspect(|_| lab.device.iter().for_each(|_| warn(SHIELDING)))
 }
 
-pub async fn run(path: &Path, filters: &[String], shard: Shard, judging: &Judging) -> Result<Exit, Failure> {
-    let lab = read_lab(path)?;
-    let mut cases = select::cases(filters, &[lab.target()])?;
+pub async fn run(path: &Path, selection: &Selection, shard: Shard, judging: &Judging) -> Result<Exit, Failure> {
+    let mut lab = read_lab(path)?;
+    let mut cases = select::cases(selection, &[lab.target()])?;
     // Those that the lab can run are dealt out first, so that no share has only skipped ones while another has two.
     let mut dealt = Vec::from_iter(cases.iter().map(|case| (case.unmet(&lab).is_some(), case.id.clone())));
     dealt.sort_by_key(|(is_skipped, _)| *is_skipped);
@@ -74,7 +93,11 @@ pub async fn run(path: &Path, filters: &[String], shard: Shard, judging: &Judgin
     if cases.is_empty() {
         return Err(Failure::usage("this share has no case: there are more shares than cases"));
     }
+    let resolved = resolve(path, &mut lab).await?;
     let (folder, mut runner) = (prepare(&lab, &judging.out)?, runner(judging)?);
+    if let Err(reason) = resolved {
+        runner.stop(reason);
+    }
     runner.run(&lab, &cases).await;
     conclude(&runner.finish(), Some(&folder))
 }

@@ -38,7 +38,7 @@ impl Pair {
     fn collect(&mut self) {
         for (side, agent) in self.agents.iter_mut().enumerate() {
             while let Some(transmit) = agent.poll_transmit() {
-                assert_eq!((transmit.message.defects(), transmit.to), (&[][..], address(1 - side)));
+                assert_eq!((transmit.message.defects(), &transmit.to), (&[][..], &address(1 - side).into()));
                 self.wire.push((side, transmit));
             }
         }
@@ -99,7 +99,9 @@ impl Pair {
             Step::Wait(time) => self.wait(Duration::from_millis(u64::from(time).pow(2)), false),
             step => latest.into_iter().for_each(|handle| {
                 self.agents[side].act(handle, |session, link| {
-                    session.media.get_or_insert(Media::new(address(side)));
+                    if session.media().is_none() && session.is_incoming() {
+                        session.set_media(Media::new(address(side)));
+                    }
                     match step {
                         Step::Respond(pick) => {
                             session.respond(link, [180, 183, 200, 486][usize::from(pick % 4)], |_| {})
@@ -119,9 +121,9 @@ impl Pair {
 
 /// All that is sent is valid and goes to the peer. Once both ends hang up, every session ends and every timer stops.
 pub fn stack(bytes: &[u8]) {
-    let (now, (timers, guard, role)) = (Instant::now(), Default::default());
-    let profile = Profile { address: address(0), timers, guard, role, credentials: None };
-    let agents = [0, 1].map(|side| Agent::new(Profile { address: address(side), ..profile.clone() }, now));
+    let now = Instant::now();
+    let agents =
+        [0, 1].map(|side| Agent::new(Profile::new(address(side), Default::default(), Default::default()), now));
     let (mut pair, mut input) = (Pair { agents, wire: Vec::new(), now }, Unstructured::new(bytes));
     for _ in 0..MAX_STEPS {
         let Some((is_second, step)) = (!input.is_empty()).then(|| <(bool, Step)>::arbitrary(&mut input).ok()).flatten()

@@ -9,7 +9,7 @@ use crate::ims::sec_agree::{self, Cipher, Entry, Integrity};
 use crate::lab::Preference;
 use crate::sip::stream::{Framer, Piece};
 use crate::sip::{Draft, Message};
-use crate::stack::{Admission, Agreement, Cover, End, Router, Transmit};
+use crate::stack::{Admission, Agreement, Cover, End, Router};
 
 /// The messages in a stream do not depend on how it is cut into segments.
 pub fn stream(bytes: &[u8]) {
@@ -62,8 +62,7 @@ impl Pair {
     }
 
     fn send(&mut self, end: usize, draft: &Draft) {
-        let transmit = Transmit { message: Rc::new(draft.build()), to: self.addresses[1 - end] };
-        let outgoing = self.routers[end].route(transmit).expect("a new message");
+        let outgoing = self.routers[end].route(Rc::new(draft.build()), self.addresses[1 - end]).expect("a new message");
         match outgoing.path.cover {
             Cover::None => self.hear(
                 1 - end,

@@ -125,20 +125,24 @@ impl Pidf {
 /// Where a test UE says that it is: a circle of 45 m in the open Atlantic.
 pub const TEST_POSITION: (f64, f64) = (10.5, -30.25);
 
-/// Puts [`TEST_POSITION`] into a request by value. `disposition` is that of the new part.
-pub fn attach(request: &mut Draft, entity: &str, id: &str, disposition: &str) {
+/// [`TEST_POSITION`] as a presence element, with no XML declaration.
+pub fn presence(entity: &str) -> String {
     let (latitude, longitude) = TEST_POSITION;
     let entity = entity.replace('&', "&amp;");
-    let pidf = format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n\
-         <presence xmlns=\"{PIDF}\" xmlns:dm=\"{PIDF}:data-model\" xmlns:gp=\"{GEOPRIV}\" \
+    format!(
+        "<presence xmlns=\"{PIDF}\" xmlns:dm=\"{PIDF}:data-model\" xmlns:gp=\"{GEOPRIV}\" \
          xmlns:gml=\"http://www.opengis.net/gml\" xmlns:gs=\"http://www.opengis.net/pidflo/1.0\" entity=\"{entity}\">\r\n\
          <dm:device id=\"ue\"><gp:geopriv><gp:location-info>\r\n\
          <gs:Circle srsName=\"urn:ogc:def:crs:EPSG::4326\"><gml:pos>{latitude} {longitude}</gml:pos>\r\n\
          <gs:radius uom=\"urn:ogc:def:uom:EPSG::9001\">45</gs:radius></gs:Circle>\r\n\
          </gp:location-info><gp:usage-rules/><gp:method>GPS</gp:method></gp:geopriv>\r\n\
          <dm:deviceID>mac:00005e005302</dm:deviceID></dm:device></presence>"
-    );
+    )
+}
+
+/// Puts [`TEST_POSITION`] into a request by value. `disposition` is that of the new part.
+pub fn attach(request: &mut Draft, entity: &str, id: &str, disposition: &str) {
+    let pidf = format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n{}", presence(entity));
     let content_id = format!("<{id}>");
     let headers = [("Content-Type", MEDIA_TYPE), ("Content-ID", &content_id), ("Content-Disposition", disposition)];
     request.attach(&headers, pidf.as_bytes());

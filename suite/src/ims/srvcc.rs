@@ -9,6 +9,7 @@ pub const ALERTING: &str = ";+g.3gpp.srvcc-alerting";
 pub const CS_TO_PS: &str = "+g.3gpp.cs2ps-srvcc";
 /// The Info Package that tells the MSC of a ringing call.
 pub const STATE_PACKAGE: &str = "g.3gpp.state-and-event";
+pub const STATE_TYPE: &str = "application/vnd.3gpp.state-and-event-info+xml";
 
 /// The URI by which a UE moves a call from the CS to the PS domain.
 pub fn sti_rsr(registered: &Message) -> Option<&str> {

@@ -5,10 +5,13 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
+use wildmatch::WildMatch;
 
 use super::Domain;
 use crate::ims::domain::Version;
 use crate::ims::{Digits, Plmn, ServiceUrn};
+use crate::sip::Uri;
+use crate::sip::grammar::is_token;
 
 /// An emergency service identifier (TS 24.229 5.2.10.1).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,9 +55,92 @@ impl std::str::FromStr for MediaPath {
     }
 }
 
+/// What the E-CSCF takes imsos's PSAP for (TS 24.229 5.11.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NextHop {
+    Psap,
+    /// An IBCF or a BGCF, or anything behind one.
+    Border,
+}
+
+impl std::str::FromStr for NextHop {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match &*text.to_ascii_lowercase() {
+            "psap" => Ok(Self::Psap),
+            "ibcf" | "bgcf" => Ok(Self::Border),
+            _ => Err("expected psap, ibcf or bgcf"),
+        }
+    }
+}
+
+/// Telephone numbers, with `*` for any digits and `?` for one.
+#[derive(Clone, Debug)]
+pub struct NumberPattern(String);
+
+impl std::str::FromStr for NumberPattern {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.to_ascii_lowercase();
+        let pattern = text.trim_start_matches("tel:").replace([' ', '-', '.', '(', ')'], "");
+        let digits = pattern.strip_prefix('+').unwrap_or(&pattern);
+        let is_valid = !digits.is_empty() && digits.chars().all(|c| c.is_ascii_digit() || "*?".contains(c));
+        is_valid
+            .then_some(Self(pattern))
+            .ok_or("expected a number, in which * stands for any digits, such as +1555211*")
+    }
+}
+
+/// Access types of P-Access-Network-Info, by how they start.
+#[derive(Clone, Debug)]
+pub struct AccessPattern(String);
+
+impl std::str::FromStr for AccessPattern {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let start = text.to_ascii_uppercase();
+        let is_known = start == "*" || ["3GPP", "IEEE"].iter().any(|family| start.starts_with(family));
+        let error = "expected the start of an access type, such as 3GPP-NR, 3GPP-E-UTRAN or IEEE-802.11";
+        (is_known && is_token(&start)).then(|| Self(format!("{start}*"))).ok_or(error)
+    }
+}
+
+/// A Request-URI that names a PSAP.
+#[derive(Clone, Debug)]
+pub struct PsapAddress(String);
+
+impl std::str::FromStr for PsapAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let uri = if text.contains(':') { text.to_owned() } else { format!("tel:{}", text.replace(' ', "")) };
+        let is_valid = Uri::parse(&uri).is_ok_and(|uri| uri.tel().is_some() || uri.sip().is_some());
+        is_valid
+            .then_some(Self(uri))
+            .ok_or("expected a number or a SIP URI, such as +15555550191 or sip:psap@esinet.test")
+    }
+}
+
+impl PsapAddress {
+    /// Parameters and ports make no difference.
+    fn is(&self, uri: Uri) -> bool {
+        let Ok(own) = Uri::parse(&self.0) else { return false };
+        if own.is_telephone() {
+            return uri.is_telephone() && own.number() == uri.number();
+        }
+        let both = own.sip().zip(uri.sip());
+        both.is_some_and(|(own, seen)| own.user == seen.user && own.host.host.eq_ignore_ascii_case(seen.host.host))
+    }
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Declared {
+    /// Whether the subscriber's emergency registration is granted.
+    pub emergency_registration: Option<bool>,
     /// The service URNs in the P-CSCF's list.
     pub services: Vec<ServiceUrn>,
     /// The numbers in the P-CSCF's list.
@@ -67,6 +153,17 @@ pub struct Declared {
     pub redirect_contact: Option<bool>,
     /// The services whose PSAP is in the PSTN.
     pub mgcf_services: Option<Vec<ServiceUrn>>,
+    /// The Request-URIs that the core puts in the place of a URN.
+    pub psap_addresses: Vec<PsapAddress>,
+    pub next_hop: Option<NextHop>,
+    /// Calls over these accesses get no 380.
+    served_accesses: Vec<AccessPattern>,
+    /// These numbers get no 380 on an emergency registration, or with none.
+    pub served_numbers: Vec<Digits>,
+    /// The core sends a 180 of its own before the PSAP rings.
+    pub local_ringback: bool,
+    /// An LRF's reference numbers, which take the place of the caller's identity (TS 24.229 5.11.3).
+    pub routing_keys: Vec<NumberPattern>,
     pub anonymous_calls: Option<bool>,
     /// The network gives anonymous calls an identity from its PCRF or LRF.
     pub anonymous_identity: bool,
@@ -77,8 +174,14 @@ pub struct Declared {
     /// A network in whose cells the subscriber counts as roaming.
     pub roaming_plmn: Option<Plmn>,
     pub identity_removed: bool,
+    pub sip_identity_removed: bool,
     pub imei_removed: bool,
-    pub location_removed: bool,
+    /// The IMEI must reach the PSAP, which the specs leave to regulation.
+    pub imei_forwarded: bool,
+    /// It stands for both of the next two.
+    location_removed: bool,
+    cell_removed: bool,
+    position_removed: bool,
     pub network_location: bool,
     pub resource_priority: bool,
     pub callback: bool,
@@ -102,6 +205,7 @@ pub struct Declared {
 impl Default for Declared {
     fn default() -> Self {
         Self {
+            emergency_registration: None,
             services: vec![ServiceUrn::sos()],
             emergency_numbers: Vec::from_iter("112".parse()),
             number_services: BTreeMap::new(),
@@ -109,6 +213,12 @@ impl Default for Declared {
             redirect_action: None,
             redirect_contact: None,
             mgcf_services: None,
+            psap_addresses: Vec::new(),
+            next_hop: None,
+            served_accesses: Vec::new(),
+            served_numbers: Vec::new(),
+            local_ringback: false,
+            routing_keys: Vec::new(),
             anonymous_calls: None,
             anonymous_identity: false,
             via_scscf: None,
@@ -116,8 +226,12 @@ impl Default for Declared {
             refuses_with_420: None,
             roaming_plmn: None,
             identity_removed: false,
+            sip_identity_removed: false,
             imei_removed: false,
+            imei_forwarded: false,
             location_removed: false,
+            cell_removed: false,
+            position_removed: false,
             network_location: false,
             resource_priority: false,
             callback: false,
@@ -138,7 +252,7 @@ impl Declared {
     /// What a Request-URI names, if it is an emergency URN or a declared emergency number.
     pub fn identifier(&self, uri: &str) -> Option<Identifier> {
         ServiceUrn::emergency(uri).map(Identifier::Service).or_else(|| {
-            let dialled = crate::sip::Uri::parse(uri).ok()?.number()?;
+            let dialled = Uri::parse(uri).ok()?.number()?;
             self.emergency_numbers.iter().find(|number| number.as_str() == dialled).cloned().map(Identifier::Number)
         })
     }
@@ -147,6 +261,30 @@ impl Declared {
     pub fn main_service(&self) -> ServiceUrn {
         let lists_sos = self.services.contains(&ServiceUrn::sos());
         self.services.first().filter(|_| !lists_sos).cloned().unwrap_or_else(ServiceUrn::sos)
+    }
+
+    /// The key that lets the core remove the UE's cell, if one is set.
+    pub fn removes_cell(&self) -> Option<&'static str> {
+        self.location_removed.then_some("location_removed").or(self.cell_removed.then_some("cell_removed"))
+    }
+
+    /// The key that lets the core remove Geolocation and the PIDF-LO, if one is set.
+    pub fn removes_position(&self) -> Option<&'static str> {
+        self.location_removed.then_some("location_removed").or(self.position_removed.then_some("position_removed"))
+    }
+
+    pub fn serves_access(&self, access_type: &str) -> bool {
+        self.served_accesses.iter().any(|pattern| WildMatch::new(&pattern.0).matches(&access_type.to_ascii_uppercase()))
+    }
+
+    /// Whether a URI holds one of the LRF's reference numbers.
+    pub fn is_routing_key(&self, uri: &str) -> bool {
+        let Some(number) = Uri::parse(uri).ok().and_then(Uri::global_number) else { return false };
+        self.routing_keys.iter().any(|pattern| WildMatch::new(&pattern.0).matches(&number))
+    }
+
+    pub fn is_psap_address(&self, uri: &str) -> bool {
+        Uri::parse(uri).is_ok_and(|uri| self.psap_addresses.iter().any(|address| address.is(uri)))
     }
 
     /// The status that refuses emergency registrations from this home domain.

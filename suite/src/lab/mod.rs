@@ -1,5 +1,6 @@
 //! The lab file: the target, the roles' addresses, and what the vendor declares.
 
+mod addresses;
 mod declared;
 mod device;
 mod read;
@@ -11,19 +12,20 @@ mod timers;
 mod validate;
 mod values;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-pub use declared::{Declared, Identifier, MediaPath};
+pub use addresses::{Endpoint, Guard, Hosts, Ims, Listen, UeKind};
+pub use declared::{Declared, Identifier, MediaPath, NextHop};
 pub use device::{Device, Hook};
 pub use read::{LabError, decode};
 pub use signalling::{Preference, Signalling};
 pub use timers::Timers;
-pub use values::{Domain, Endpoint, HeaderLines, Secret};
+pub use values::{Domain, HeaderLines, Secret};
 
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::ecall::Msd;
@@ -45,6 +47,8 @@ pub struct Lab {
     pub device: Option<Device>,
     #[serde(default)]
     pub listen: Listen,
+    #[serde(default)]
+    pub hosts: Hosts,
     #[serde(default)]
     pub signalling: Signalling,
     #[serde(default)]
@@ -110,14 +114,17 @@ impl Lab {
         self.has_imsi_as_user(uri) && !self.provisioned_impu().is_some_and(|impu| Uri::same_text(impu, uri))
     }
 
+    /// Whether a URI is one of the subscriber's identities.
+    pub fn is_subscribers(&self, uri: &str) -> bool {
+        self.has_imsi_as_user(uri)
+            || self.provisioned_impu().is_some_and(|impu| Uri::same_text(impu, uri))
+            || Uri::parse(uri).ok().and_then(Uri::global_number).as_deref() == Some(self.subscriber.msisdn.as_str())
+    }
+
     /// Whether a UE's request names the subscriber or its handset.
     pub fn is_subscriber_in(&self, request: &Message) -> bool {
-        let is_own = |uri: &str| {
-            self.has_imsi_as_user(uri)
-                || self.provisioned_impu().is_some_and(|impu| Uri::same_text(impu, uri))
-                || Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(self.subscriber.msisdn.as_str())
-        };
-        Imei::of(request) == Some(self.subscriber.imei) || request.address("From").is_some_and(|from| is_own(from.uri))
+        Imei::of(request) == Some(self.subscriber.imei)
+            || request.address("From").is_some_and(|from| self.is_subscribers(from.uri))
     }
 
     pub fn temporary_impu(&self) -> String {
@@ -158,20 +165,6 @@ impl Lab {
     }
 }
 
-/// Decides where traffic may go.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Guard {
-    isolated_lab: bool,
-}
-
-impl Guard {
-    pub fn allows(self, ip: IpAddr) -> bool {
-        let ip = ip.to_canonical();
-        let is_one_host = !ip.is_unspecified() && !ip.is_multicast() && ip != IpAddr::from([255; 4]);
-        ip.is_loopback() || (self.isolated_lab && is_one_host)
-    }
-}
-
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Subscriber {
@@ -197,36 +190,17 @@ pub struct Subscriber {
     impu: Option<SipAddress>,
     #[serde(default = "two")]
     mnc_digits: usize,
+    /// How many subscribers the core knows, counted upwards from this IMSI and MSISDN.
+    #[serde(default = "one")]
+    pub count: u32,
 }
 
 fn two() -> usize {
     2
 }
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Ims {
-    pub pcscf: Endpoint,
-    pub icscf: Option<Endpoint>,
-    pub e_stn_sr: Option<Msisdn>,
-    /// Where the MSC sends a call that starts in the CS domain, if not to the I-CSCF.
-    pub atcf: Option<Endpoint>,
-    /// The core routes to the lab's own PSAP simulator, not to imsos.
-    #[serde(default)]
-    pub external_psap: bool,
-}
-
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Listen {
-    pub psap: Option<Endpoint>,
-    /// By default the MSC takes a fresh port.
-    pub msc: Option<Endpoint>,
-    pub pcscf: Option<Endpoint>,
-    /// The P-CSCF of a handset's emergency bearer, where that is another.
-    pub emergency_pcscf: Option<Endpoint>,
-    /// Each UE takes a fresh port on this address.
-    pub ue: Option<IpAddr>,
+fn one() -> u32 {
+    1
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -253,14 +227,17 @@ impl Default for Fuzz {
 #[serde(deny_unknown_fields, default)]
 pub struct Role {
     /// The address in Via, Contact and SDP, when it is not the one that the role listens on.
-    advertise: Option<values::Advertised>,
+    advertise: Option<Endpoint>,
     add_headers: HeaderLines,
     replace_headers: HeaderLines,
 }
 
 impl Role {
     pub fn advertised(&self, bound: SocketAddr) -> SocketAddr {
-        self.advertise.map_or(bound, |given| SocketAddr::new(given.ip, given.port.unwrap_or(bound.port())))
+        match &self.advertise {
+            Some(given) => SocketAddr::new(given.socket().ip(), given.port.unwrap_or(bound.port())),
+            None => bound,
+        }
     }
 
     /// Makes the lab's changes to a message. An empty replacement removes the field.

@@ -95,8 +95,9 @@ impl Lab {
         tidy(table.get_mut(), "", &mut places)
             .map_err(|span| LabError::new("this key is given twice").at(source, Some(span)))?;
         let plain = toml::Table::deserialize(toml::de::Deserializer::from(table.clone())).unwrap_or_default();
-        let lab = Self::deserialize(toml::de::Deserializer::from(table))
+        let mut lab = Self::deserialize(toml::de::Deserializer::from(table))
             .map_err(|error| explain(error.message()).at(source, error.span()))?;
+        lab.apply_hosts();
         lab.validate().map_err(|(key, error)| error.at(source, places.get(key).cloned()))?;
         Ok(Self { settings: super::settings::without_secrets(plain).into(), ..lab })
     }
@@ -126,7 +127,8 @@ pub(super) fn text_of(bytes: &[u8]) -> Result<String, LabError> {
 
 /// Folds the keys' letter case and hyphens, trims the values, and notes where each value stands.
 fn tidy(table: &mut DeTable, path: &str, places: &mut HashMap<String, Range<usize>>) -> Result<(), Range<usize>> {
-    let is_free = FREE_TABLES.iter().any(|free| path.strip_suffix('.').is_some_and(|path| path.ends_with(free)));
+    let is_free = path.starts_with("hosts.")
+        || FREE_TABLES.iter().any(|free| path.strip_suffix('.').is_some_and(|path| path.ends_with(free)));
     for (key, mut value) in std::mem::take(table) {
         let name = key.get_ref().trim();
         let name = if is_free { name.to_owned() } else { name.to_ascii_lowercase().replace('-', "_") };

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{Secret, Subscriber};
+use super::{Endpoint, Secret, Subscriber};
 use crate::ims::aka::{self, Keys};
 use crate::ims::sec_agree::{Cipher, Integrity, Suite};
 
@@ -43,12 +43,14 @@ pub struct Signalling {
     /// The most preferred comes first.
     integrity: Vec<Integrity>,
     encryption: Vec<Cipher>,
+    /// The DNS server that is asked in place of the system's.
+    pub name_server: Option<Endpoint>,
 }
 
 impl Default for Signalling {
     fn default() -> Self {
         let (integrity, encryption) = (vec![Integrity::Sha1, Integrity::Md5], vec![Cipher::AesCbc, Cipher::Null]);
-        Self { transport: Preference::Udp, ipsec: false, integrity, encryption }
+        Self { transport: Preference::Udp, ipsec: false, integrity, encryption, name_server: None }
     }
 }
 

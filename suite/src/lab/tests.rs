@@ -46,7 +46,17 @@ fn a_file_as_people_save_it_reads_like_a_clean_one(#[case] bytes: Vec<u8>) {
 #[rstest]
 #[case("pcscf =", "pscf =", 10, "did you mean `pcscf`?")]
 #[case("127.0.0.10:5060", "192.0.2.1:5060", 10, "isolated_lab = true")]
-#[case("127.0.0.10:5060", "pcscf.ims.test:5060", 10, "names are not looked up")]
+#[case("127.0.0.10:5060", "pcscf ims:5060", 10, "or a host name")]
+#[case("127.0.0.10:5060", "127.0.0.010:5060", 10, "or a host name")]
+#[case("127.0.0.10:5060\"", "far.test\"\n[hosts]\n'far.test' = '192.0.2.1'", 10, "far.test (192.0.2.1) is outside")]
+#[case("[listen]", "[hosts]\n'a.test' = 'b.test'\n[listen]", 12, "needs an IP address")]
+#[case("[listen]", "[hosts]\n'127.0.0.1' = 'b.test'\n[listen]", 12, "is no host name")]
+#[case("[listen]", "[listen]\nue_emergency = '127.9.0.1:5060'", 13, "leave the port out")]
+#[case("[listen]", "[listen]\nue_unregistered = '::1'", 13, "not both IPv4")]
+#[case("[listen]", "[signalling]\nname_server = '192.0.2.53'\n[listen]", 13, "isolated_lab = true")]
+#[case("[listen]", "[declared]\nrouting_keys = ['ESQK']\n[listen]", 13, "such as +1555211*")]
+#[case("[listen]", "[declared]\nserved_accesses = ['5G']\n[listen]", 13, "such as 3GPP-NR")]
+#[case("[listen]", "[declared]\nserved_numbers = ['110']\n[listen]", 13, "not in `emergency_numbers`")]
 #[case("00112233-000001-0", "1234", 6, "14 or 15 digits")]
 #[case("\"001010000000001\"", "001010000000001", 4, "straight quotes")]
 #[case("password =", "pasword =", 7, "did you mean `password`?")]
@@ -90,4 +100,24 @@ fn a_role_adds_replaces_and_removes_fields() {
     assert_eq!(message.values("Supported").collect::<Vec<_>>(), ["path", "x"]);
     assert_eq!(message.lines("User-Agent").collect::<Vec<_>>(), ["Lab"]);
     assert_eq!(message.header("Accept"), None);
+}
+
+#[rstest]
+#[case::quoted("'pcscf-1.ims.test' = '127.0.0.10'", "pcscf-1.ims.test:5070", "127.0.0.10:5070")]
+#[case::without_quotes("pcscf-1.ims.test = '127.0.0.10'", "pcscf-1.ims.test", "127.0.0.10:5060")]
+#[case::letter_case_and_dot("'PCSCF.ims.test.' = ' ::1 '", "pcscf.IMS.test", "[::1]:5060")]
+#[case::port_of_the_table("'pcscf.ims.test' = '127.0.0.10:5080'", "pcscf.ims.test", "127.0.0.10:5080")]
+#[case::own_port_wins("'pcscf.ims.test' = '127.0.0.10:5080'", "pcscf.ims.test:5070", "127.0.0.10:5070")]
+fn a_name_gets_its_address_from_the_hosts_table(#[case] line: &str, #[case] name: &str, #[case] address: SocketAddr) {
+    let lab = Lab::parse(&format!("{}[hosts]\n{line}", MINIMAL.replace("127.0.0.10:5060", name))).unwrap();
+    assert_eq!(lab.ims.unwrap().pcscf.socket(), address);
+}
+
+#[rstest]
+#[case("tel:+1-555-211-0001", true)]
+#[case("sip:+15552110001@lrf.test;user=phone", true)]
+#[case("tel:5552110001;phone-context=+1", true)]
+#[case("tel:+15555550100", false)]
+fn a_routing_key_is_known_in_each_form(#[case] uri: &str, #[case] is_key: bool) {
+    assert_eq!(Lab::minimal("[declared]\nrouting_keys = ['+1 555 211*']").declared.is_routing_key(uri), is_key);
 }

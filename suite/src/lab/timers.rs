@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::values::{duration, text};
+use super::values::{duration, text, time_from};
 
 /// A transaction ends at 64 times T1, which leaves room for so many repeats of an INVITE (RFC 3261 17.1.1.2).
 const MAX_REPEATS: u8 = 6;
@@ -31,6 +31,15 @@ pub struct Timers {
     /// How many tries of a forbidden message may get lost before the one that is caught.
     #[serde(deserialize_with = "repeats")]
     pub repeats: Option<u8>,
+    /// The time between two cases, and between two calls of one case, for a core with flood protection.
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub pause: Duration,
+    /// See [`Timers::announcement`].
+    #[serde(deserialize_with = "some_duration")]
+    announcement: Option<Duration>,
+    /// See [`Timers::psap_recovery`].
+    #[serde(deserialize_with = "some_duration")]
+    psap_recovery: Option<Duration>,
     /// How long the core has to give up on a silent PSAP.
     #[serde(deserialize_with = "duration")]
     pub silent_psap: Duration,
@@ -59,6 +68,14 @@ fn repeats<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u8>, D::
     count.map(Some).ok_or_else(|| D::Error::custom(format!("expected a count from 0 to {MAX_REPEATS}")))
 }
 
+fn duration_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    time_from(Duration::ZERO, deserializer)
+}
+
+fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
+}
+
 impl Default for Timers {
     fn default() -> Self {
         Self {
@@ -68,6 +85,9 @@ impl Default for Timers {
             wait: Duration::from_secs(10),
             settle: Duration::from_millis(300),
             repeats: None,
+            pause: Duration::ZERO,
+            announcement: None,
+            psap_recovery: None,
             // Three next hops in turn, each until timer B.
             silent_psap: Duration::from_secs(100),
             source_release: Duration::from_secs(30),
@@ -81,6 +101,27 @@ impl Default for Timers {
 }
 
 impl Timers {
+    /// How long a call may ring or play early media before it arrives at our PSAP. A real centre may be ringing
+    /// meanwhile, so a longer `wait` does not lengthen it.
+    pub fn announcement(&self) -> Duration {
+        self.announcement.unwrap_or(self.wait.min(Duration::from_secs(4)))
+    }
+
+    /// How long a core has to take our PSAP back into service.
+    pub fn psap_recovery(&self) -> Duration {
+        self.psap_recovery.unwrap_or(self.wait * 3 + Duration::from_secs(5))
+    }
+
+    /// The same timers with another T1.
+    pub fn with_t1(self, t1: Duration) -> Self {
+        Self { t1, ..self }
+    }
+
+    /// The same timers with another time for each step. The limit on an announcement stays as it is.
+    pub fn with_wait(self, wait: Duration) -> Self {
+        Self { wait, announcement: Some(self.announcement()), ..self }
+    }
+
     /// How long the repeats of a forbidden message are waited for. The time between two starts at T1, and doubles.
     pub fn for_repeats(&self, is_lossy: bool) -> Duration {
         self.t1 * ((1 << self.repeats.unwrap_or(REPEATS[usize::from(is_lossy)])) - 1)

@@ -1,6 +1,6 @@
 //! What must hold between the values of a lab file, the guard's demand among it.
 
-use super::{Device, Endpoint, Guard, Identifier, Ims, Lab, LabError};
+use super::{Device, Guard, Identifier, Ims, Lab, LabError, UeKind};
 
 /// An error and the key that it is about.
 type Problem = (&'static str, LabError);
@@ -35,6 +35,16 @@ impl Lab {
         let unlisted = declared.mgcf_services.iter().flatten().find(|service| !declared.services.contains(service));
         let message = unlisted.map(|service| format!("{service} is not in `services`")).unwrap_or_default();
         require(unlisted.is_none(), "declared.mgcf_services", message, "")?;
+        let unlisted = declared.served_numbers.iter().find(|number| !declared.emergency_numbers.contains(number));
+        let message = unlisted.map(|number| format!("{number} is not in `emergency_numbers`")).unwrap_or_default();
+        require(unlisted.is_none(), "declared.served_numbers", message, "")?;
+        let is_torn = declared.imei_forwarded && declared.imei_removed;
+        require(!is_torn, "declared.imei_forwarded", "`imei_removed` says the opposite", "")?;
+        let count = self.subscriber.count;
+        require(count > 0, "subscriber.count", "there is at least one subscriber", "")?;
+        if let Err(problem) = self.of_subscriber(count - 1) {
+            require(false, "subscriber.count", problem, "")?;
+        }
         let is_listed = |identifier: &&Identifier| match identifier {
             Identifier::Service(service) => declared.services.contains(service),
             Identifier::Number(number) => declared.emergency_numbers.contains(number),
@@ -71,27 +81,29 @@ impl Lab {
         )
     }
 
+    /// Checks the addresses again, once DNS has given the names theirs.
+    pub fn check_addresses(&self) -> Result<(), LabError> {
+        self.validate_addresses().map_err(|(_, error)| error)
+    }
+
     fn validate_addresses(&self) -> Result<(), Problem> {
-        let listening = |endpoint: Option<Endpoint>| endpoint.map(|endpoint| endpoint.0.ip());
-        let places = [
-            ("ims.pcscf", self.ims.as_ref().map(|ims| ims.pcscf.0.ip())),
-            ("ims.icscf", self.ims.as_ref().and_then(|ims| listening(ims.icscf))),
-            ("listen.psap", listening(self.listen.psap).filter(|ip| !ip.is_unspecified())),
-            ("ims.atcf", self.ims.as_ref().and_then(|ims| listening(ims.atcf))),
-            ("listen.msc", listening(self.listen.msc).filter(|ip| !ip.is_unspecified())),
-            ("msc.advertise", self.msc.advertise.map(|given| given.ip)),
-            ("listen.pcscf", listening(self.listen.pcscf)),
-            ("listen.emergency_pcscf", listening(self.listen.emergency_pcscf)),
-            ("ue.advertise", self.ue.advertise.map(|given| given.ip)),
-            ("psap.advertise", self.psap.advertise.map(|given| given.ip)),
-            ("pcscf.advertise", self.pcscf.advertise.map(|given| given.ip)),
-        ];
-        for (key, ip) in places.into_iter().filter_map(|(key, ip)| Some((key, ip?))) {
+        for (key, endpoint) in self.clone().endpoints() {
+            let is_ue = key.starts_with("listen.ue");
+            require(!is_ue || endpoint.port.is_none(), key, "each UE takes a port of its own", "leave the port out")?;
+            let needs_dns = key == "signalling.name_server" && endpoint.ip.is_none();
+            require(!needs_dns, key, "the name server is given by its IP address", "")?;
+            let Some(ip) = endpoint.ip else { continue };
+            let may_be_wildcard = is_ue || ["listen.psap", "listen.msc"].contains(&key);
+            if ip.is_unspecified() && may_be_wildcard {
+                continue;
+            }
             require(Guard { isolated_lab: true }.allows(ip), key, format!("{ip} is not the address of one host"), "")?;
             let help = "a test call on the wrong network reaches real dispatchers, and a handset that is not shielded can \
                         fall back to a public one. If nothing in this lab can reach an emergency centre, put \
                         `isolated_lab = true` at the top of the file";
-            require(self.guard().allows(ip), key, format!("{ip} is outside loopback, so nothing is sent"), help)?;
+            let message = format!("{} is outside loopback, so nothing is sent", endpoint.host());
+            // A UE's own address is no destination: it only has to reach the P-CSCF.
+            require(is_ue || self.guard().allows(ip), key, message, help)?;
         }
         match (&self.ims, &self.device) {
             (Some(ims), None) => self.validate_core(ims),
@@ -106,8 +118,12 @@ impl Lab {
     }
 
     fn validate_core(&self, ims: &Ims) -> Result<(), Problem> {
-        let same_family = self.listen.ue.is_none_or(|ue| ue.is_ipv4() == ims.pcscf.0.is_ipv4());
-        require(same_family, "listen.ue", "the UE and the P-CSCF are not both IPv4 or both IPv6", "")?;
+        for kind in UeKind::ALL {
+            let Some((key, ue)) = self.listen.ue_for(kind) else { continue };
+            let same_family =
+                ue.ip.zip(ims.pcscf_for(kind).ip).is_none_or(|(ue, pcscf)| ue.is_ipv4() == pcscf.is_ipv4());
+            require(same_family, key, "the UE and the P-CSCF are not both IPv4 or both IPv6", "")?;
+        }
         let help = "give the address that the core routes emergency calls to, or `external_psap = true` under [ims]";
         require(self.listen.psap.is_some() || ims.external_psap, "listen", "`psap` is missing under [listen]", help)?;
         let both = ims.icscf.is_some() || ims.e_stn_sr.is_none();
@@ -116,18 +132,15 @@ impl Lab {
 
     fn validate_handset(&self, device: &Device) -> Result<(), Problem> {
         let listen = &self.listen;
+        let both = listen.pcscf.as_ref().zip(listen.emergency_pcscf.as_ref());
+        let is_same = both.is_some_and(|(one, other)| one.ip.is_some() && one.socket() == other.socket());
         require(
             listen.pcscf.is_some(),
             "listen",
             "`pcscf` is missing under [listen]",
             "give the address that the handset uses as its P-CSCF",
         )?;
-        require(
-            listen.pcscf != listen.emergency_pcscf,
-            "listen.emergency_pcscf",
-            "this is the same as `pcscf`",
-            "leave it out",
-        )?;
+        require(!is_same, "listen.emergency_pcscf", "this is the same as `pcscf`", "leave it out")?;
         require(
             device.dial.is_some() || device.manual,
             "device",

@@ -2,22 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::declared::{AccessPattern, NumberPattern, PsapAddress};
 use super::signalling::{Algorithm, Amf};
-use super::{Identifier, MediaPath, Preference};
+use super::{Endpoint, Identifier, MediaPath, NextHop, Preference};
 use crate::ims::access::Access;
 use crate::ims::domain::Version;
 use crate::ims::ecall::Msd;
 use crate::ims::sec_agree::{Cipher, Integrity};
 use crate::ims::{Digits, Imei, Imsi, Msisdn, Plmn, ServiceUrn};
-use crate::sip::grammar::unwrap;
-use crate::sip::{DEFAULT_PORT, Header, HostPort, Uri, syntax};
+use crate::sip::{Header, HostPort, Uri, syntax};
 
 /// A string, or a number that was typed without quotes.
 pub(super) fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
@@ -39,8 +38,28 @@ macro_rules! deserialize_by_parsing {
 }
 
 deserialize_by_parsing!(
-    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Identifier, MediaPath, Msd, Version, Domain, Endpoint, Preference,
-    Amf, Algorithm, Integrity, Cipher, Advertised, SipAddress
+    Imsi,
+    Msisdn,
+    Imei,
+    Digits,
+    Plmn,
+    ServiceUrn,
+    Identifier,
+    MediaPath,
+    Msd,
+    Version,
+    Domain,
+    Endpoint,
+    Preference,
+    Amf,
+    Algorithm,
+    Integrity,
+    Cipher,
+    SipAddress,
+    NextHop,
+    AccessPattern,
+    NumberPattern,
+    PsapAddress
 );
 
 /// From the object that it is written as.
@@ -51,12 +70,17 @@ impl<'de> Deserialize<'de> for Access {
     }
 }
 
-pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+/// A time from `least` to an hour.
+pub(super) fn time_from<'de, D: Deserializer<'de>>(least: Duration, deserializer: D) -> Result<Duration, D::Error> {
     let parsed = humantime::parse_duration(&text(deserializer)?.to_ascii_lowercase()).ok();
-    let sane = Duration::from_millis(1)..=Duration::from_secs(3600);
-    parsed
-        .filter(|time| sane.contains(time))
-        .ok_or(D::Error::custom("expected a time from 1ms to 1h, such as \"500ms\" or \"10s\""))
+    let least_text = humantime::format_duration(least);
+    parsed.filter(|time| (least..=Duration::from_secs(3600)).contains(time)).ok_or_else(|| {
+        D::Error::custom(format!("expected a time from {least_text} to 1h, such as \"500ms\" or \"10s\""))
+    })
+}
+
+pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    time_from(Duration::from_millis(1), deserializer)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -80,35 +104,6 @@ impl FromStr for Domain {
 impl fmt::Display for Domain {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.0)
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Advertised {
-    pub ip: IpAddr,
-    pub port: Option<u16>,
-}
-
-impl FromStr for Advertised {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let with_port = text.parse::<SocketAddr>().ok().filter(|address| address.port() != 0);
-        let bare = || Some(Self { ip: unwrap(text, '[', ']').parse().ok()?, port: None });
-        let error = "expected an IP address and a port, such as 127.0.0.10:5060 or [::1]:5060; names are not looked up";
-        with_port.map(|address| Self { ip: address.ip(), port: Some(address.port()) }).or_else(bare).ok_or(error)
-    }
-}
-
-/// An IP address and a port, which defaults to 5060.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Endpoint(pub SocketAddr);
-
-impl FromStr for Endpoint {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        text.parse().map(|given: Advertised| Self(SocketAddr::new(given.ip, given.port.unwrap_or(DEFAULT_PORT))))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,10 +11,10 @@ use tokio::task::JoinSet;
 
 use super::Options;
 use crate::ims::location;
-use crate::lab::{Ims, Lab};
+use crate::lab::{Ims, Lab, UeKind};
 use crate::roles::{Halt, Psap, Site, Station, Step, Ue};
 use crate::sip::Draft;
-use crate::stack::{Agent, Media};
+use crate::stack::{Agent, Media, MediaPorts};
 use crate::trace::{Entry, Party};
 
 /// How many registrations are under way at a time.
@@ -84,7 +84,7 @@ pub struct Callers {
     pub psap: Option<(Rc<Station>, Media)>,
     pub inbox: Rc<Inbox>,
     /// Any RTP from the core ends here.
-    _voice: Vec<UdpSocket>,
+    _voice: Vec<MediaPorts>,
     _refreshers: JoinSet<Step>,
 }
 
@@ -98,7 +98,11 @@ async fn refresh(ue: Rc<Ue>) -> Step {
 
 impl Callers {
     pub async fn open(lab: &Lab, ims: &Ims, options: &Options) -> Step<Self> {
-        let (site, inbox, pcscf) = (Site::new(lab.clone(), Party::Core), Rc::<Inbox>::default(), ims.pcscf.0);
+        let kind = if options.is_registered { UeKind::Emergency } else { UeKind::Unregistered };
+        let (site, inbox, pcscf) =
+            (Site::new(lab.clone(), Party::Core), Rc::<Inbox>::default(), ims.pcscf_for(kind).socket());
+        // The core may be probing the PSAP, and must not find it gone while the callers register.
+        let psap = Psap::open(&site, ims)?.map(|psap| psap.station);
         let ear = inbox.clone();
         site.tap.observe(false, move |entry, sent| ear.note(entry, sent));
         let mut ues: Vec<Rc<Ue>> = Vec::new();
@@ -107,7 +111,14 @@ impl Callers {
             // Each registration has its own port. Anonymous callers share one.
             ues.push(Rc::new(match ues.first().filter(|_| !options.is_registered) {
                 Some(first) => first.twin(imei),
-                None => Ue::open(&site.for_lab(lab.of_subscriber(step).map_err(Halt::Stop)?), pcscf, imei)?,
+                None => {
+                    let own = site.for_lab(lab.of_subscriber(step).map_err(Halt::Stop)?);
+                    if options.is_registered {
+                        Ue::open_on_usual_port(&own, imei)?
+                    } else {
+                        Ue::open(&own, kind, imei)?
+                    }
+                }
             }));
         }
         let mut refreshers = JoinSet::new();
@@ -118,10 +129,8 @@ impl Callers {
             group.iter().for_each(|ue| drop(refreshers.spawn_local(refresh(ue.clone()))));
         }
 
-        let (media, port) = ues[0].station.voice()?;
-        let address = lab.listen.psap.filter(|_| !ims.external_psap);
-        let psap = address.map(|address| Psap::open(&site, address.0, pcscf)).transpose()?.map(|psap| psap.station);
-        let (answer, other_port) = psap.as_ref().map(|station| station.voice()).transpose()?.unzip();
+        let (media, port) = ues[0].station.silent_voice()?;
+        let (answer, other_port) = psap.as_ref().map(|station| station.silent_voice()).transpose()?.unzip();
         let caller = |ue: Rc<Ue>| {
             let mut media = media.clone();
             Caller { invite: ue.call_for_help().with_position().draft(&mut media), media, ue }

@@ -7,9 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::callers::{Callers, mark};
 use super::tally::{Ending, Tally};
-use crate::cases::STRANGER;
 use crate::ims::{Imei, location};
-use crate::roles::{Halt, Step};
 use crate::sip::Uri;
 use crate::stack::{Handle, Session, unique};
 use crate::trace::{Entry, Party, Trace};
@@ -22,8 +20,6 @@ struct Call {
     caller: usize,
     at_ue: Handle,
     at_psap: Vec<Handle>,
-    /// Its leg at the PSAP may be that of another call that looks the same.
-    is_guessed: bool,
     call_ids: Vec<String>,
     trace: Trace,
     /// The tap's time at which it was placed.
@@ -53,7 +49,7 @@ pub struct Calls<'a> {
 /// What the PSAP does next: it rings, and answers as soon as it may.
 fn take(session: &mut Session, link: &mut crate::stack::Link, media: &crate::stack::Media) {
     if session.responses.is_empty() {
-        session.media = Some(media.clone());
+        session.set_media(media.clone());
         session.respond(link, 180, |_| {});
     }
     if !session.awaits_acknowledgement() {
@@ -80,15 +76,20 @@ impl<'a> Calls<'a> {
         !self.open.is_empty()
     }
 
+    pub fn may_call(&self) -> bool {
+        self.callers.site.may_call()
+    }
+
+    /// How many calls may be placed now.
     pub fn room(&self) -> u64 {
-        (MAX_OPEN - self.open.len()) as u64
+        if self.may_call() { (MAX_OPEN - self.open.len()) as u64 } else { 0 }
     }
 
     pub fn sockets(&self) -> Vec<SocketAddr> {
         self.callers.stations().map(|station| station.node.local()).collect()
     }
 
-    pub fn place(&mut self) -> Step {
+    pub fn place(&mut self) {
         let (number, at) = (self.placed + 1, (self.placed % self.callers.all.len() as u64) as usize);
         let (caller, call_id, site) = (&self.callers.all[at], unique(), &self.callers.site);
         let invite = caller.invite(&call_id);
@@ -101,7 +102,7 @@ impl<'a> Calls<'a> {
             caller.ue.station.node.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
         self.by_call_id.insert(call_id.clone(), number);
         self.undelivered[at].push_back(number);
-        let (at_psap, is_guessed, setup, hang_up_at, has_hung_up, alarm) = Default::default();
+        let (at_psap, setup, hang_up_at, has_hung_up, alarm) = Default::default();
         let (call_ids, patience) = (vec![call_id], Instant::now() + site.lab.timers.wait);
         self.open.insert(
             number,
@@ -109,7 +110,6 @@ impl<'a> Calls<'a> {
                 caller: at,
                 at_ue,
                 at_psap,
-                is_guessed,
                 call_ids,
                 trace,
                 since,
@@ -121,7 +121,7 @@ impl<'a> Calls<'a> {
             },
         );
         (self.placed, self.tally.placed) = (number, number);
-        self.step(number)
+        self.step(number);
     }
 
     /// Waits for a message, an alarm or `limit`. Returns how much later than asked for it has woken.
@@ -170,7 +170,6 @@ impl<'a> Calls<'a> {
         }
         if let Some(session) = session {
             call.at_psap.push(session);
-            call.is_guessed = known.or(marked).is_none();
             self.undelivered[call.caller].retain(|own| *own != number);
         }
         if entry.to == Party::Ue && message.is_success() && message.transaction_method() == "INVITE" {
@@ -186,7 +185,7 @@ impl<'a> Calls<'a> {
     }
 
     /// Deals with all that has come, and with the alarms that are due.
-    pub fn work(&mut self) -> Step {
+    pub fn work(&mut self) {
         loop {
             let mut numbers = self.take_inbox();
             while self.alarms.peek().is_some_and(|Reverse((alarm, _))| *alarm <= Instant::now()) {
@@ -198,13 +197,12 @@ impl<'a> Calls<'a> {
             if numbers.is_empty() {
                 break;
             }
-            numbers.into_iter().try_for_each(|number| self.step(number))?;
+            numbers.into_iter().for_each(|number| self.step(number));
         }
         // One that has come after its call was given up, or from someone else.
         for (session, (psap, _)) in self.unmatched.drain(..).zip(self.callers.psap.iter().cycle()) {
             psap.node.act(|agent| agent.dismiss(session));
         }
-        Ok(())
     }
 
     fn take_inbox(&mut self) -> Vec<u64> {
@@ -214,8 +212,8 @@ impl<'a> Calls<'a> {
         numbers
     }
 
-    fn step(&mut self, number: u64) -> Step {
-        let Some(call) = self.open.get_mut(&number) else { return Ok(()) };
+    fn step(&mut self, number: u64) {
+        let Some(call) = self.open.get_mut(&number) else { return };
         let (ue, now, timers) =
             (&self.callers.all[call.caller].ue.station.node, Instant::now(), &self.callers.site.lab.timers);
         let (mut is_acknowledged, mut is_released) = (true, true);
@@ -231,15 +229,10 @@ impl<'a> Calls<'a> {
             is_acknowledged = call.at_psap.iter().any(|own| has(own, |session| session.has_received("ACK")));
             is_released = call.at_psap.iter().all(|own| has(own, Session::is_over));
         }
-        let (is_taken, is_over, is_answered) = ue.get().session(call.at_ue).map_or((false, true, true), |session| {
-            let is_taken = session.responses.iter().any(|response| matches!(response.status(), Some(180 | 200..300)));
-            (is_taken, session.is_over(), session.reply_to("BYE").is_some())
-        });
-        let is_astray = is_taken && call.at_psap.is_empty() && self.callers.psap.is_some();
-        if is_astray && !self.open.values().any(|other| other.is_guessed && other.setup.is_none()) {
-            return Err(Halt::Stop(STRANGER.to_owned()));
-        }
-        let Some(call) = self.open.get_mut(&number) else { return Ok(()) };
+        let (is_over, is_answered) = ue
+            .get()
+            .session(call.at_ue)
+            .map_or((true, true), |session| (session.is_over(), session.reply_to("BYE").is_some()));
         if call.setup.is_some() && is_acknowledged && !is_over {
             let due = *call.hang_up_at.get_or_insert(now + self.tally.options.hold);
             call.patience = call.patience.max(due + timers.wait);
@@ -257,10 +250,9 @@ impl<'a> Calls<'a> {
             call.alarm = Some(due);
             self.alarms.push(Reverse((due, number)));
         }
-        Ok(())
     }
 
-    fn close(&mut self, number: u64, is_done: bool) -> Step {
+    fn close(&mut self, number: u64, is_done: bool) {
         // The last of its messages may not have been taken yet.
         let others = self.take_inbox();
         if let Some(mut call) = self.open.remove(&number) {
@@ -280,6 +272,5 @@ impl<'a> Calls<'a> {
                 self.alarms.push(Reverse((now, other)));
             }
         }
-        Ok(())
     }
 }

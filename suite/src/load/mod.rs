@@ -13,7 +13,7 @@ use calls::Calls;
 use strain::Strain;
 pub use tally::Tally;
 
-use crate::cases::{self, Run, Runner};
+use crate::cases::{self, Run};
 use crate::lab::{Ims, Lab};
 use crate::roles::{Halt, Step};
 
@@ -41,33 +41,38 @@ const SLOT_MS: f64 = 4.0;
 /// Places the calls, and sees each to its end.
 async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut Strain, show: &mut dyn FnMut(&Tally)) -> Step {
     // The first call goes alone: the others are made only if it gets through.
-    calls.place()?;
+    calls.place();
     while calls.is_busy() {
         calls.wait(Instant::now() + TICK).await;
-        calls.work()?;
+        calls.work();
     }
     calls.tally.require_connection()?;
 
-    let (began, mut placed, mut shown) = (Instant::now(), 1, Instant::now());
+    let (mut began, mut placed, mut shown) = (Instant::now(), 1, Instant::now());
     let slot = |number: u64| ((number - 1) as f64 * 1000.0 / options.rate / SLOT_MS).floor();
-    let due = |number: u64| began + Duration::from_secs_f64(slot(number) * SLOT_MS / 1000.0);
+    let due = |began: Instant, number: u64| began + Duration::from_secs_f64(slot(number) * SLOT_MS / 1000.0);
     while placed < options.calls || calls.is_busy() {
         let now = Instant::now();
+        // The calls that the guard holds back are not late by our doing, and must not come as a burst.
+        if !calls.may_call() && due(began, placed) < now {
+            began += now - due(began, placed);
+        }
         // A few at a time, so that responses are read in between.
         for _ in 0..calls.room().min(options.calls - placed).min(16) {
-            if due(placed) <= now {
-                strain.note_start(now - due(placed));
-                calls.place()?;
+            if due(began, placed) <= now {
+                strain.note_start(now - due(began, placed));
+                calls.place();
                 placed += 1;
             }
         }
-        calls.work()?;
+        calls.work();
         if now - shown >= TICK {
             shown = now;
             strain.look_at(&calls.sockets());
             show(&calls.tally);
         }
-        let next = if placed < options.calls && calls.room() > 0 { due(placed).min(now + TICK) } else { now + TICK };
+        let next =
+            if placed < options.calls && calls.room() > 0 { due(began, placed).min(now + TICK) } else { now + TICK };
         strain.note_delay(calls.wait(next).await);
     }
     Ok(())
@@ -81,22 +86,18 @@ pub async fn load(
     mut show: impl FnMut(&Tally),
 ) -> Run {
     let (began, mut interrupt) = (Instant::now(), pin!(interrupt));
-    // The same first call as in a run, under the same guard.
-    let mut runner = Runner::new(options.strict, interrupt.as_mut(), |_, _| {});
-    runner.run(lab, &[cases::opening(lab.target())]).await;
-    let mut run = runner.finish();
-    if run.stopped.is_some() || run.outcomes.iter().any(|outcome| outcome.reason.is_some()) {
+    let (mut run, is_open) = cases::open_lab(lab, options.strict, interrupt.as_mut()).await;
+    if !is_open {
         return run;
     }
-    // Its sockets close once their tasks have seen that they are over.
-    tokio::time::sleep(lab.timers.settle).await;
 
     let interrupted = Halt::Stop("interrupted".to_owned());
     let callers = tokio::select! { biased; () = interrupt.as_mut() => Err(interrupted.clone()), callers = Callers::open(lab, ims, options) => callers };
     let end = match callers {
         Ok(callers) => {
             let (mut calls, mut strain) = (Calls::new(&callers, Tally::new(lab, options)), Strain::default());
-            let end = tokio::select! { biased; () = interrupt => Err(interrupted), end = drive(&mut calls, options, &mut strain, &mut show) => end };
+            let driven = callers.site.guarded(drive(&mut calls, options, &mut strain, &mut show));
+            let end = tokio::select! { biased; () = interrupt => Err(interrupted), end = driven => end };
             strain.look_at(&calls.sockets());
             callers.clean_up().await;
             run.outcomes.clear();

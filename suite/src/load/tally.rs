@@ -172,7 +172,7 @@ impl<'a> Tally<'a> {
         doubt: Option<&str>,
     ) -> Outcome {
         let plan = Plan::named(format!("load/{name}"), title, [rule]);
-        let finding = breach.map(|[expected, actual]| Finding { rule, entry: None, span: 0..0, expected, actual });
+        let finding = breach.map(|[expected, actual]| Finding::outside_sip(rule, expected, actual));
         let judgement =
             rules::Judgement { judged: vec![rule], findings: Vec::from_iter(finding), ..Default::default() };
         Outcome::of(

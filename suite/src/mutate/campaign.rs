@@ -12,7 +12,7 @@ use super::generate::{Generator, Shard, Surface};
 use super::handset::Handset;
 use super::input::{Flow, Input};
 use super::triage::Examiner;
-use crate::cases::{self, Judged, Outcome, Plan, Run, Runner, Verdict};
+use crate::cases::{self, Judged, Outcome, Plan, Run, Verdict};
 use crate::lab::Lab;
 use crate::report::{pcapng, write_whole};
 use crate::roles::{Halt, Step};
@@ -82,7 +82,7 @@ impl Campaign<'_> {
         let actual = format!("{} after {}", record.detail, record.cause());
         let outcome = if is_failure {
             let expected = "a target that bad input does not upset".to_owned();
-            let finding = Finding { rule: record.symptom.rule(), entry: None, span: 0..0, expected, actual };
+            let finding = Finding::outside_sip(record.symptom.rule(), expected, actual);
             Outcome {
                 reason: None,
                 findings: vec![Judged { finding, waived: None, fails: true }],
@@ -271,17 +271,13 @@ async fn conduct(
     show: &mut dyn FnMut(&Progress),
 ) -> Run {
     let (began, mut interrupt) = (Instant::now(), pin!(interrupt));
-    // The same first call as in a run, under the same guard. Whether it conforms is no matter here.
-    let mut runner = Runner::new(false, interrupt.as_mut(), |_, _| {});
-    runner.run(lab, &[cases::opening(lab.target())]).await;
-    let run = runner.finish();
-    if run.stopped.is_some() || run.outcomes.iter().any(|outcome| outcome.reason.is_some()) {
+    // Whether the opening call conforms is no matter here.
+    let (run, is_open) = cases::open_lab(lab, false, interrupt.as_mut()).await;
+    if !is_open {
         return run;
     }
-    // Its sockets close once their tasks have seen that they are over.
-    tokio::time::sleep(lab.timers.settle).await;
     let mut hasty = lab.clone();
-    hasty.timers.wait = lab.fuzz.patience;
+    hasty.timers = lab.timers.with_wait(lab.fuzz.patience);
     let mut campaign = Campaign { lab, progress: Progress::default(), show, open: None };
     let end = match (&lab.ims, &lab.device) {
         (Some(ims), _) => campaign.work(Core::open(hasty, ims, rate), job, interrupt).await,

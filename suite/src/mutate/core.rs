@@ -1,8 +1,6 @@
 //! The flows against a core. Many are in flight on one registration, and a PSAP answers whatever arrives.
 
 use std::cell::RefCell;
-use std::collections::HashSet;
-use std::net::SocketAddr;
 use std::rc::Rc;
 
 use tokio::task::{AbortHandle, JoinSet};
@@ -10,48 +8,13 @@ use tokio::task::{AbortHandle, JoinSet};
 use super::input::{Flow, Input};
 use super::wiretap::{Reaction, Track, Tracked, Wiretap};
 use super::{Pace, Victim};
-use crate::cases::STRANGER;
-use crate::lab::{Ims, Lab};
+use crate::lab::{Ims, Lab, UeKind};
 use crate::roles::{Form, Halt, Line, Msc, Psap, Site, Station, Step, Subject, Ue};
-use crate::sip::Message;
-use crate::stack::{Agent, Media};
+use crate::stack::{Agent, Media, Scope};
 use crate::trace::Party;
-
-/// Tells whether our PSAP accounts for each call that rings at the UE.
-#[derive(Default)]
-struct Ledger {
-    placed: HashSet<String>,
-    taken: HashSet<String>,
-    /// The calls at the PSAP whose Call-ID a B2BUA has changed.
-    credit: usize,
-    has_stranger: bool,
-}
-
-impl Ledger {
-    fn note(&mut self, party: Party, message: &Message, sent: bool) {
-        let is_new_call = message.is("INVITE") && message.tag("To").is_none();
-        let is_taking = matches!(message.status(), Some(180 | 200..300)) && message.transaction_method() == "INVITE";
-        match (party, sent) {
-            (Party::Ue, true) if is_new_call => drop(self.placed.insert(message.call_id().to_owned())),
-            (Party::Psap, false) if message.is("INVITE") && self.taken.insert(message.call_id().to_owned()) => {
-                self.credit += usize::from(!self.placed.contains(message.call_id()));
-            }
-            (Party::Ue, false)
-                if is_taking
-                    && self.placed.contains(message.call_id())
-                    && self.taken.insert(message.call_id().to_owned()) =>
-            {
-                self.has_stranger |= self.credit == 0;
-                self.credit = self.credit.saturating_sub(1);
-            }
-            _ => {}
-        }
-    }
-}
 
 struct Roles {
     site: Rc<Site>,
-    pcscf: SocketAddr,
     psap: Option<Psap>,
     msc: Option<Msc>,
     wiretap: Rc<Wiretap>,
@@ -60,14 +23,13 @@ struct Roles {
 pub struct Core {
     roles: Rc<Roles>,
     ue: RefCell<Option<Rc<Ue>>>,
-    ledger: Rc<RefCell<Ledger>>,
     pace: Pace,
     dispatcher: Option<AbortHandle>,
 }
 
 /// Rings and answers each call at once.
 async fn dispatch(station: Rc<Station>) -> Step {
-    let (media, _port) = station.voice()?;
+    let (media, _port) = station.silent_voice()?;
     loop {
         let waiting = || {
             station
@@ -80,7 +42,7 @@ async fn dispatch(station: Rc<Station>) -> Step {
         let handle = station.site.tap.when(waiting).await;
         station.node.act(|agent| {
             agent.act(handle, |session, link| {
-                session.media = Some(Media::clone(&media));
+                session.set_media(Media::clone(&media));
                 [180, 200].into_iter().for_each(|status| session.respond(link, status, |_| {}));
             });
             agent.forget_ended();
@@ -133,7 +95,7 @@ impl Roles {
                 let (msc, number) = eatf.ok_or(Halt::Skip("there is no `e_stn_sr` under [ims]".to_owned()))?;
                 let source = self.tracked(track, || ue.call_for_help().transferable().send())?;
                 source.answered().await?;
-                let subject = Subject { imei: Some(ue.imei), has_msisdn: true, by_mgcf: false };
+                let subject = Subject::of(ue.imei);
                 let target = self.tracked(track, || msc.transfer(&format!("tel:{number}"), subject))?;
                 target.answered().await?;
                 target.hang_up().await
@@ -146,31 +108,26 @@ impl Roles {
 impl Core {
     /// `lab` has the fuzzer's patience as its `wait`.
     pub fn open(lab: Lab, ims: &Ims, rate: u32) -> Step<Self> {
-        let (site, entry) = (Site::new(lab, Party::Core), ims.icscf.unwrap_or(ims.pcscf).0);
-        let address = site.lab.listen.psap.filter(|_| !ims.external_psap);
-        let psap = address.map(|address| Psap::open(&site, address.0, entry)).transpose()?;
-        let msc = ims.e_stn_sr.as_ref().map(|_| Msc::open(&site, entry)).transpose()?;
-        let (wiretap, ledger) = (Rc::<Wiretap>::default(), Rc::<RefCell<Ledger>>::default());
+        let site = Site::new(lab, Party::Core);
+        site.guard_calls(Scope::Every);
+        let (psap, msc, wiretap) = (Psap::open(&site, ims)?, Msc::open(&site, ims)?, Rc::<Wiretap>::default());
         msc.iter().for_each(|msc| wiretap.install(&msc.station));
-        let (ear, book) = (wiretap.clone(), ledger.clone());
-        site.tap.observe(false, move |entry, sent| {
-            book.borrow_mut().note(if sent { entry.from } else { entry.to }, &entry.message, sent);
-            ear.note(entry, sent, false);
-        });
+        let ear = wiretap.clone();
+        site.tap.observe(false, move |entry, sent| ear.note(entry, sent, false));
         let dispatcher =
             psap.as_ref().map(|psap| tokio::task::spawn_local(dispatch(psap.station.clone())).abort_handle());
-        let roles = Rc::new(Roles { site, pcscf: ims.pcscf.0, psap, msc, wiretap });
-        Ok(Self { roles, ue: RefCell::default(), ledger, pace: Pace::new(rate), dispatcher })
-    }
-
-    fn is_alone(&self) -> Step {
-        let has_stranger = self.ledger.borrow().has_stranger && self.roles.psap.is_some();
-        if has_stranger { Err(Halt::Stop(STRANGER.to_owned())) } else { Ok(()) }
+        let roles = Rc::new(Roles { site, psap, msc, wiretap });
+        Ok(Self { roles, ue: RefCell::default(), pace: Pace::new(rate), dispatcher })
     }
 
     async fn play_all(&self, inputs: &[Input], tracks: &[Track]) -> Step {
         let (roles, flow) = (&self.roles, inputs[0].flow);
-        let ue = Rc::new(Ue::open(&roles.site, roles.pcscf, roles.site.lab.subscriber.imei)?);
+        let kind = match flow {
+            Flow::Anonymous => UeKind::Unregistered,
+            Flow::Number => UeKind::Normal,
+            _ => UeKind::Emergency,
+        };
+        let ue = Rc::new(Ue::open(&roles.site, kind, roles.site.lab.subscriber.imei)?);
         roles.wiretap.install(&ue.station);
         self.ue.replace(Some(ue.clone()));
         if !matches!(flow, Flow::Anonymous | Flow::Register) {
@@ -180,9 +137,12 @@ impl Core {
             }
             ue.register(flow != Flow::Number).await?;
         }
+        // An input that the target puts off has had its answer.
+        ue.station.node.act(|agent| agent.link.profile.postpones = false);
         let mut playing = JoinSet::new();
         for (at, track) in tracks.iter().cloned().enumerate() {
             self.pace.turn().await;
+            roles.site.until_calls_are_allowed().await;
             // Each call that may be transferred needs an IMEI of its own.
             let (roles, ue) =
                 (roles.clone(), ue.twin(if flow == Flow::Transfer { ue.imei.sibling(at as u32) } else { ue.imei }));
@@ -205,13 +165,9 @@ impl Victim for Core {
 
     async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>> {
         let tracks = Vec::from_iter(inputs.iter().map(Tracked::new));
-        let end = tokio::select! {
-            biased;
-            stranger = self.roles.site.tap.when(|| self.is_alone().err()) => Err(stranger),
-            end = self.play_all(inputs, &tracks) => end,
-        };
+        let end = self.roles.site.guarded(self.play_all(inputs, &tracks)).await;
         self.clean_up().await;
-        match end.and(self.is_alone()) {
+        match end {
             Err(stop @ Halt::Stop(_)) => Err(stop),
             _ => Ok(tracks.iter().map(|track| track.borrow().reaction.clone()).collect()),
         }
@@ -246,38 +202,11 @@ impl Victim for Core {
         if let Some(ue) = self.ue.take().filter(|ue| ue.must_deregister()) {
             let _ = ue.deregister().await;
         }
-        let mut ledger = self.ledger.borrow_mut();
-        *ledger = Ledger { has_stranger: ledger.has_stranger, ..Ledger::default() };
     }
 }
 
 impl Drop for Core {
     fn drop(&mut self) {
         self.dispatcher.iter().for_each(AbortHandle::abort);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use rstest::rstest;
-
-    use super::*;
-
-    #[rstest]
-    #[case::proxy(&["a", "b"], false)]
-    #[case::b2bua(&["x", "y"], false)]
-    #[case::one_went_elsewhere(&["a"], true)]
-    #[case::one_went_elsewhere_behind_a_b2bua(&["x", "x"], true)]
-    fn a_call_that_rings_and_is_not_at_our_psap_has_met_a_stranger(
-        #[case] at_psap: &[&str],
-        #[case] has_stranger: bool,
-    ) {
-        let message =
-            |start: &str, id: &str| Message::parse(format!("{start}\r\nCall-ID: {id}\r\nCSeq: 1 INVITE\r\n\r\n"));
-        let mut ledger = Ledger::default();
-        ["a", "b"].iter().for_each(|id| ledger.note(Party::Ue, &message("INVITE urn:service:sos SIP/2.0", id), true));
-        at_psap.iter().for_each(|id| ledger.note(Party::Psap, &message("INVITE urn:service:sos SIP/2.0", id), false));
-        ["a", "a", "b"].iter().for_each(|id| ledger.note(Party::Ue, &message("SIP/2.0 180 Ringing", id), false));
-        assert_eq!(ledger.has_stranger, has_stranger);
     }
 }

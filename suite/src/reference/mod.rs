@@ -1,4 +1,4 @@
-//! The built-in targets, with named faults. They use nothing of the rules or the cases.
+//! The built-in targets, with named faults and habits. They use nothing of the rules or the cases.
 
 pub mod control;
 pub mod device;
@@ -22,25 +22,25 @@ fn free_ports<const N: usize>(ip: IpAddr) -> io::Result<[SocketAddr; N]> {
     addresses.try_into().map_err(|_| io::Error::other("no port is free"))
 }
 
-/// Declares the faults of one reference target: a variant, its name and what it does.
-macro_rules! faults {
-    ($($variant:ident $name:literal $effect:literal,)*) => {
+/// Declares the faults or the habits of one reference target: a variant, its name and what it does.
+macro_rules! behaviours {
+    ($kind:ident: $($variant:ident $name:literal $effect:literal,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Fault {
+        pub enum $kind {
             $(#[doc = $effect] $variant,)*
         }
 
-        impl Fault {
-            /// Each fault with its name and its effect.
+        impl $kind {
+            /// Each with its name and its effect.
             pub const ALL: &[(Self, &str, &str)] = &[$((Self::$variant, $name, $effect),)*];
 
             pub fn named(name: &str) -> Option<Self> {
-                Self::ALL.iter().find(|(_, known, _)| known.eq_ignore_ascii_case(name)).map(|(fault, ..)| *fault)
+                Self::ALL.iter().find(|(_, known, _)| known.eq_ignore_ascii_case(name)).map(|(own, ..)| *own)
             }
         }
     };
 }
-use faults;
+use behaviours;
 
 /// The lab of a reference target that is not running.
 #[cfg(any(test, feature = "fuzzing"))]

@@ -100,9 +100,19 @@ pub fn heading(file: &str) -> String {
 pub fn row(sighting: &Sighting) -> String {
     let [source, destination] =
         sighting.ends.map_or(["-".to_owned(), "-".to_owned()], |ends| ends.map(|end| end.to_string()));
-    let (place, facts) = (sighting.place.to_string(), facts(&sighting.message));
+    let place = sighting.place.to_string();
     let cut = if sighting.is_cut { " (cut short)" } else { "" };
-    let mut text = format!("{place:<12} {source:<22} {destination:<22} {}{cut}\n", quote(&sighting.message.summary()));
+    let heading = format!("{place:<12} {source:<22} {destination:<22} {}{cut}\n", quote(&sighting.message.summary()));
+    heading + &details(&sighting.message)
+}
+
+/// The same for a call that has come to our PSAP.
+pub fn call(number: u64, source: std::net::SocketAddr, invite: &Message) -> String {
+    format!("call {number} from {source}: {}\n{}", quote(&invite.summary()), details(invite))
+}
+
+fn details(message: &Message) -> String {
+    let (facts, mut text) = (facts(message), String::new());
     let word = |name: &str, value: &Value| match value {
         Value::String(text) => Some(format!("{name}{text}")),
         Value::Bool(true) => Some(name.to_owned()),
@@ -132,8 +142,7 @@ pub fn row(sighting: &Sighting) -> String {
         ("MSD", own(&[("", "msd")])),
     ];
     // Each message of a call repeats the URN in To.
-    let is_news =
-        |label| label != "service" || sighting.message.tag("To").is_none() || sighting.message.status() == Some(380);
+    let is_news = |label| label != "service" || message.tag("To").is_none() || message.status() == Some(380);
     for (label, value) in lines.iter().filter(|(label, value)| !value.is_empty() && is_news(*label)) {
         text += &format!("{:<12} {label:>9}  {}\n", "", quote(value));
     }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Folder;
 use super::text::{file_line, line_number, visible, visible_lines};
-use crate::cases::{Judged, Outcome, Run, Verdict};
+use crate::cases::{Cause, Judged, Outcome, Run, Verdict};
 use crate::trace::{Entry, Trace};
 
 pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
@@ -25,11 +25,23 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
             "skipped": run.count(Verdict::Skipped),
             "waived": run.waived(),
         },
+        "causes": Vec::from_iter(run.causes().iter().map(cause)),
         "unneeded_waivers": run.unneeded_waivers,
         "load": run.load,
         "cases": Vec::from_iter(run.outcomes.iter().enumerate().map(|(at, outcome)| case(outcome, folder.capture_of(at, outcome)))),
     });
     Ok([serde_json::to_vec_pretty(&report)?, vec![b'\n']].concat())
+}
+
+fn cause(cause: &Cause) -> Value {
+    let ids = |cases: &[(usize, &Outcome)]| Vec::from_iter(cases.iter().map(|(_, outcome)| outcome.case.id.clone()));
+    json!({
+        "verdict": cause.verdict(),
+        "rules": cause.rules(),
+        "reason": cause.reason().map(visible),
+        "cases": ids(&cause.cases),
+        "own_cases": ids(&cause.own_cases()),
+    })
 }
 
 fn case(outcome: &Outcome, capture: Option<String>) -> Value {
@@ -39,6 +51,7 @@ fn case(outcome: &Outcome, capture: Option<String>) -> Value {
         "clauses": outcome.case.clauses(),
         "verdict": outcome.verdict,
         "reason": outcome.reason.as_ref().map(visible),
+        "failed_on_own_subject": outcome.fails_on_own_subject(),
         "seconds": outcome.time.as_secs_f64(),
         "capture": capture,
         "judged": Vec::from_iter(outcome.judged.iter().map(|rule| rule.id)),
@@ -54,7 +67,7 @@ fn finding(judged: &Judged) -> Value {
     let bytes = entry.map(|entry| entry.message.without_secrets());
     json!({
         "rule": finding.rule.id,
-        "level": finding.rule.level,
+        "level": finding.level,
         "clause": finding.rule.clause,
         "expected": visible(&finding.expected),
         "actual": visible(&finding.actual),

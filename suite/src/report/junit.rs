@@ -12,6 +12,8 @@ use crate::cases::{Outcome, Run, Verdict};
 /// The most findings that are drawn for one case. Jenkins cuts a text at 100,000 characters.
 const MAX_DRAWN: usize = 50;
 
+const IN_PASSING: &str = "No rule that this case is about is broken: it has met another fault on its way.";
+
 /// junit-report puts bodies into CDATA as they are.
 fn for_cdata(text: &str) -> String {
     text.replace("]]>", "]]\\x3e")
@@ -52,14 +54,17 @@ fn complete(xml: &str, run: &Run) -> Result<String, roxmltree::Error> {
 
 fn case(outcome: &Outcome, capture: Option<String>) -> TestCase {
     let (id, time) = (&visible(&outcome.case.id), Duration::try_from(outcome.time).unwrap_or_default());
-    let cause = outcome.findings.iter().find(|judged| judged.fails);
+    let failing = || outcome.findings.iter().filter(|judged| judged.fails);
+    let cause = failing().find(|judged| outcome.case.is_about(judged.finding.rule)).or(failing().next());
     let detail = cause.map(|judged| judged.summary()).or(outcome.reason.as_ref().map(visible));
     let summary = format!("{}: {}", outcome.verdict, detail.unwrap_or_else(|| visible(&outcome.case.title)));
     let drawn = outcome.findings.iter().take(MAX_DRAWN).map(|judged| judged.draw(&Renderer::plain()));
     let named = outcome.findings.iter().skip(MAX_DRAWN).map(|judged| judged.summary());
     let about = format!("{} ({})", visible(outcome.headline()), outcome.case.clauses().join(", "));
+    let aside = cause.filter(|_| outcome.fails_in_passing()).map(|_| IN_PASSING.to_owned());
     let flow = outcome.trace.as_ref().map(ladder::draw);
-    let paragraphs: Vec<_> = [summary.clone(), about].into_iter().chain(drawn).chain(named).chain(flow).collect();
+    let paragraphs: Vec<_> =
+        [summary.clone(), about].into_iter().chain(aside).chain(drawn).chain(named).chain(flow).collect();
     let body = for_cdata(&paragraphs.join("\n\n"));
     let mut case = match (outcome.verdict, cause) {
         (Verdict::Fail, Some(judged)) => TestCaseBuilder::failure(id, time, judged.finding.rule.id, &summary),

@@ -13,7 +13,7 @@ mod text;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-pub use text::visible;
+pub use text::{visible, visible_lines};
 
 use crate::cases::{Outcome, Run};
 

@@ -7,12 +7,17 @@ use std::path::Path;
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 use anstyle::{AnsiColor, Style};
 
+use super::ladder;
 use super::text::{quote, visible};
-use crate::cases::{NOT_RUN, Outcome, Run, Verdict};
+use crate::cases::doctor::{Diagnosis, Health};
+use crate::cases::{self, Cause, NOT_RUN, Outcome, Run, Verdict};
 use crate::lab::{LabError, Waiver};
 
 /// The most findings that are drawn for one case. The reports hold them all.
 const MAX_DRAWN: usize = 10;
+/// The most causes that the summary lists, and the most cases that it names for one.
+const MAX_CAUSES: usize = 30;
+const MAX_NAMED: usize = 3;
 
 fn style(verdict: Verdict) -> Style {
     match verdict {
@@ -53,8 +58,23 @@ impl Terminal {
         if outcome.findings.len() > shown {
             let _ = writeln!(text, "{:<12} {} more findings are in the reports", "", outcome.findings.len() - shown);
         }
+        if stops_run
+            && cases::is_opening(&case.id)
+            && let Some(trace) = outcome.trace.as_ref().filter(|trace| !trace.entries.is_empty())
+        {
+            let _ = write!(text, "\n{}", ladder::draw(trace));
+        }
         text
     }
+}
+
+pub fn diagnosis(diagnosis: &Diagnosis) -> String {
+    let (word, colour) = match diagnosis.health {
+        Health::Good => ("ok", style(Verdict::Pass)),
+        Health::Note => ("note", Style::new()),
+        Health::Problem => ("problem", style(Verdict::Fail)),
+    };
+    format!("{colour}{word:<8}{colour:#} {:<23} {}\n", diagnosis.step, visible(&diagnosis.text))
 }
 
 pub fn unneeded(waiver: &Waiver) -> String {
@@ -62,8 +82,44 @@ pub fn unneeded(waiver: &Waiver) -> String {
     format!("the waiver for {scope} was not needed")
 }
 
+/// How many cases a cause has, and which of them are about it.
+fn extent(cause: &Cause) -> String {
+    let own = cause.own_cases();
+    let named = if own.is_empty() { &cause.cases } else { &own };
+    let mut ids = Vec::from_iter(named.iter().take(MAX_NAMED).map(|(_, outcome)| visible(&outcome.case.id))).join(", ");
+    if named.len() > MAX_NAMED {
+        let _ = write!(ids, " and {} more", named.len() - MAX_NAMED);
+    }
+    match (cause.cases.len(), own.len()) {
+        (1, _) => ids,
+        (all, own) if own == 0 || own == all => format!("{all} cases: {ids}"),
+        (all, own) => format!("{all} cases, {own} of them on their own subject: {ids}"),
+    }
+}
+
+/// One line for each cause. Why the run has stopped is said elsewhere.
+fn causes(run: &Run) -> String {
+    let mut text = String::new();
+    let causes = Vec::from_iter(
+        run.causes().into_iter().filter(|cause| cause.reason().is_none() || cause.reason() != run.stopped.as_deref()),
+    );
+    for cause in causes.iter().take(MAX_CAUSES) {
+        let (verdict, extent) = (cause.verdict(), extent(cause));
+        let what = cause.reason().map_or_else(|| cause.rules().join(", "), visible);
+        let _ = writeln!(text, "  {0}{verdict}{0:#}: {what} [{extent}]", style(verdict));
+    }
+    if causes.len() > MAX_CAUSES {
+        let _ = writeln!(text, "  {} more causes are in the reports", causes.len() - MAX_CAUSES);
+    }
+    if text.is_empty() { text } else { format!("By cause:\n{text}\n") }
+}
+
 pub fn summary(run: &Run) -> String {
     let mut text = String::from("\n");
+    // A single case has said it all.
+    if run.outcomes.len() > 1 {
+        text += &causes(run);
+    }
     for waiver in &run.unneeded_waivers {
         let _ = writeln!(text, "warning: {}", unneeded(waiver));
     }

@@ -91,7 +91,7 @@ impl Judged {
     /// The finding on its bytes, as a compiler shows an error.
     pub fn draw(&self, renderer: &Renderer) -> String {
         let finding = &self.finding;
-        let style = match finding.rule.level {
+        let style = match finding.level {
             _ if self.waived.is_some() => Style::NOTE.with_name("waived"),
             _ if self.fails => Style::ERROR,
             Level::Note => Style::NOTE,
@@ -115,7 +115,7 @@ impl Judged {
                 .fold(false)
                 .annotation(mark)
         });
-        let rule = format!("{} ({}): {}", finding.rule.clause, finding.rule.level, finding.rule.meaning);
+        let rule = format!("{} ({}): {}", finding.rule.clause, finding.level, finding.rule.meaning);
         let waiver = self.waived.as_ref().map(|reason| format!("waived: {}", quote(reason)));
         let notes = snippet.is_none().then(|| found.clone()).into_iter().chain([rule]).chain(waiver);
         let group = style.primary_title(title).id(finding.rule.id).elements(snippet);

@@ -105,10 +105,8 @@ impl<'a> Dial<'a> {
         self.edit(move |invite| location::attach(invite, &format!("pres:{id}"), &id, disposition))
     }
 
-    /// The reference names the UE itself, so that following it leads nowhere outside the lab.
-    pub fn with_position_reference(self) -> Self {
-        let uri = format!("sip:location-{}@{}", unique(), self.ue.station.address);
-        self.edit(move |invite| location::refer(invite, &uri))
+    pub fn with_position_reference(self, uri: &'a str) -> Self {
+        self.edit(move |invite| location::refer(invite, uri))
     }
 
     /// Calls before the voice bearer is up, so that the PSAP must wait for an UPDATE (RFC 3312).
@@ -153,16 +151,20 @@ impl<'a> Dial<'a> {
             String::new()
         };
         let mut invite = Draft::request("INVITE", uri).with("Max-Forwards", 70);
+        if identity.is_none() {
+            invite.prepend("Via", ue.via_with_keep());
+        }
         ue.add_routes(&mut invite);
         let mut invite = invite
             .with("From", format!("{from};tag={}", unique()))
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
             .with("CSeq", "1 INVITE")
-            .with("Contact", format!("<{}>{instance}{MMTEL}", ue.contact_uri()))
+            .with("Contact", format!("<{}>{instance}{MMTEL}", ue.gruu().unwrap_or_else(|| ue.contact_uri())))
             .with(access::HEADER, &self.access)
             .with("Supported", "100rel, precondition, timer")
             .with("Session-Expires", 1800)
+            .with("P-Early-Media", "supported")
             .with("Allow", ALLOW)
             .with("Accept", format!("{}, {}", sdp::MEDIA_TYPE, alternative_service::MEDIA_TYPE))
             .with("User-Agent", USER_AGENT);

@@ -1,7 +1,7 @@
 //! One role's end of one call.
 
 use std::cell::OnceCell;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,12 +10,12 @@ use tokio::task::AbortHandle;
 use super::{Halt, Station, Step, voice};
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Draft, Message};
-use crate::stack::{Handle, Link, Media, Session};
+use crate::stack::{Handle, Link, Media, MediaPorts, Session};
 
 pub struct Line {
     pub station: Rc<Station>,
     handle: Handle,
-    port: UdpSocket,
+    ports: MediaPorts,
     /// The mark in our RTP.
     origin: u32,
     speaking: OnceCell<AbortHandle>,
@@ -28,8 +28,8 @@ impl Drop for Line {
 }
 
 impl Line {
-    fn new(station: &Rc<Station>, handle: Handle, port: UdpSocket) -> Self {
-        Self { station: station.clone(), handle, port, origin: fastrand::u32(..), speaking: OnceCell::new() }
+    fn new(station: &Rc<Station>, handle: Handle, ports: MediaPorts) -> Self {
+        Self { station: station.clone(), handle, ports, origin: fastrand::u32(..), speaking: OnceCell::new() }
     }
 
     /// Starts a call. `finish` completes the INVITE once it has the offer that `prepare` has shaped.
@@ -60,7 +60,7 @@ impl Line {
     pub(super) fn take(station: &Rc<Station>, handle: Handle) -> Step<Self> {
         let (media, voice) = station.voice()?;
         let line = Self::new(station, handle, voice);
-        line.act(|session, _| session.media = Some(media));
+        line.act(|session, _| session.set_media(media));
         Ok(line)
     }
 
@@ -70,6 +70,11 @@ impl Line {
 
     pub fn act(&self, action: impl FnOnce(&mut Session, &mut Link)) {
         self.station.node.act(|agent| agent.act(self.handle, action));
+    }
+
+    /// Ends the call, and lets the station forget it.
+    pub fn dismiss(self) {
+        self.station.node.act(|agent| agent.dismiss(self.handle));
     }
 
     pub async fn expect(&self, what: &str, condition: impl Fn(&Session) -> bool) -> Step {
@@ -113,7 +118,7 @@ impl Line {
 
     /// Sends 180, after meeting the caller's preconditions if it has any.
     pub async fn ring(&self) -> Step {
-        let is_waiting = |session: &Session| session.media.as_ref().is_some_and(|media| !media.peer_is_ready());
+        let is_waiting = |session: &Session| session.media().is_some_and(|media| !media.peer_is_ready());
         let has_preconditions = Sdp::of(&self.invite()).is_some_and(|offer| Media::must_wait_for(&offer));
         if has_preconditions && self.read(|session| session.is_reliable(183) && session.responses.is_empty()) {
             self.act(|session, link| session.respond(link, 183, |progress| progress.add("Require", "precondition")));
@@ -197,9 +202,9 @@ impl Line {
     pub fn speak(&self) -> u32 {
         self.speaking.get_or_init(|| {
             self.station.site.tap.add_voice(self.station.party, self.invite().call_id(), self.origin);
-            let (station, handle, port, origin) =
-                (self.station.clone(), self.handle, self.port.try_clone(), self.origin);
-            tokio::task::spawn_local(async move { voice::speak(station, handle, port?, origin).await }).abort_handle()
+            let (station, handle, ports, origin) =
+                (self.station.clone(), self.handle, self.ports.try_clone(), self.origin);
+            tokio::task::spawn_local(async move { voice::speak(station, handle, ports?, origin).await }).abort_handle()
         });
         self.origin
     }

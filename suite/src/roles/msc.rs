@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use super::{Line, Site, Station, Step};
 use crate::ims::{Imei, ServiceUrn, srvcc};
-use crate::sip::{Draft, Message};
+use crate::lab::Ims;
+use crate::sip::{Draft, Message, sdp};
 use crate::stack::{ALLOW, Media, unique};
 use crate::trace::Party;
 
@@ -16,6 +17,15 @@ pub struct Subject {
     /// A handset in limited service has none.
     pub has_msisdn: bool,
     pub by_mgcf: bool,
+    /// Its payload types mean other codecs in the handset's offer.
+    pub has_clashing_formats: bool,
+}
+
+impl Subject {
+    /// A subscriber whose handset has this IMEI, at an MSC that speaks SIP.
+    pub fn of(imei: Imei) -> Self {
+        Self { imei: Some(imei), has_msisdn: true, by_mgcf: false, has_clashing_formats: false }
+    }
 }
 
 pub struct Msc {
@@ -24,13 +34,17 @@ pub struct Msc {
 }
 
 impl Msc {
-    pub fn open(site: &Rc<Site>, icscf: SocketAddr) -> Step<Self> {
-        let address = site
-            .lab
-            .listen
-            .msc
-            .map_or_else(|| Site::address_towards(icscf).map(|ip| SocketAddr::new(ip, 0)), |own| Ok(own.0))?;
-        Ok(Self { station: Station::open(site, Party::Msc, address, icscf, &site.lab.msc)?, icscf })
+    /// `None` where the lab has no E-STN-SR.
+    pub fn open(site: &Rc<Site>, ims: &Ims) -> Step<Option<Self>> {
+        if ims.e_stn_sr.is_none() {
+            return Ok(None);
+        }
+        let icscf = ims.entry();
+        let address = match &site.lab.listen.msc {
+            Some(given) => given.socket(),
+            None => SocketAddr::new(Site::address_towards(icscf)?, 0),
+        };
+        Ok(Some(Self { station: Station::open(site, Party::Msc, address, icscf, &site.lab.msc)?, icscf }))
     }
 
     fn request(&self, method: &str, uri: &str, subject: Subject) -> Draft {
@@ -38,7 +52,11 @@ impl Msc {
         let (msisdn, domain) = (&lab.subscriber.msisdn, &lab.domain);
         let number =
             if subject.by_mgcf { format!("<sip:{msisdn}@{domain};user=phone>") } else { format!("<tel:{msisdn}>") };
-        let equipment = subject.imei.map(|imei| format!("<sip:{}@{domain}>", imei.to_string().replace('-', "")));
+        // Only the proposal for transfers from CS to PS names a handset in limited service by a URI.
+        let equipment = subject
+            .imei
+            .filter(|_| lab.declared.cs_to_ps)
+            .map(|imei| format!("<sip:{}@{domain}>", imei.to_string().replace('-', "")));
         let identity = if subject.has_msisdn {
             Some(("P-Asserted-Identity", number))
         } else {
@@ -56,6 +74,7 @@ impl Msc {
             .with("Call-ID", unique())
             .with("CSeq", format!("1 {method}"))
             .with("Contact", format!("<sip:msc@{}>{instance}{alerting}", self.station.address))
+            .with("P-Charging-Vector", format!("icid-value={};orig-ioi={domain}", unique()))
             .with("Supported", "100rel")
             .with("Allow", ALLOW);
         identity.into_iter().for_each(|(name, uri)| request.add(name, uri));
@@ -67,22 +86,35 @@ impl Msc {
         let mut invite = self.request("INVITE", uri, subject);
         if !subject.by_mgcf {
             invite.add("Recv-Info", srvcc::STATE_PACKAGE);
+            invite.add("Accept", format!("{}, {}", sdp::MEDIA_TYPE, srvcc::STATE_TYPE));
         }
-        let codecs = |media: &mut Media| media.keep_to(if subject.by_mgcf { "PCM" } else { "" });
+        let codecs = |media: &mut Media| {
+            media.use_msc_formats(subject.has_clashing_formats);
+            if subject.by_mgcf {
+                media.keep_to_g711();
+            }
+        };
         Line::call(&self.station, invite, self.icscf, codecs, |_| {})
     }
 
     /// Passes an emergency call that starts in the CS domain to the ATCF.
     pub fn originate(&self, service: &ServiceUrn, subject: Subject) -> Step<Line> {
-        let atcf = self.station.site.lab.ims.as_ref().and_then(|ims| ims.atcf).map_or(self.icscf, |atcf| atcf.0);
+        let atcf = self
+            .station
+            .site
+            .lab
+            .ims
+            .as_ref()
+            .and_then(|ims| ims.atcf.as_ref())
+            .map_or(self.icscf, |atcf| atcf.socket());
         let invite = self.request("INVITE", &service.to_string(), subject).with("Route", format!("<sip:{atcf};lr>"));
-        Line::call(&self.station, invite, atcf, |_| {}, |_| {})
+        Line::call(&self.station, invite, atcf, |media| media.use_msc_formats(false), |_| {})
     }
 
     /// Asks to be told of the subscriber's registration, for a minute.
     pub async fn watch_registration(&self) -> Step<Rc<Message>> {
         let lab = &self.station.site.lab;
-        let subject = Subject { imei: Some(lab.subscriber.imei), has_msisdn: true, by_mgcf: false };
+        let subject = Subject::of(lab.subscriber.imei);
         let mut subscribe = self.request("SUBSCRIBE", &lab.impu(), subject).with("Event", "reg").with("Expires", 60);
         self.station.edit(&mut subscribe);
         self.station.request(subscribe, self.icscf).await

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use super::{Line, Site, Station, Step};
+use crate::lab::Ims;
 use crate::sip::Draft;
 use crate::stack::unique;
 use crate::trace::Party;
@@ -17,20 +18,40 @@ pub struct Psap {
     entry: SocketAddr,
 }
 
+fn identify(line: &Line) {
+    line.act(|session, _| session.fields.push(("P-Asserted-Identity", format!("<{NUMBER}>"))));
+}
+
 impl Psap {
-    pub fn open(site: &Rc<Site>, address: SocketAddr, entry: SocketAddr) -> Step<Self> {
-        Ok(Self { station: Station::open(site, Party::Psap, address, entry, &site.lab.psap)?, entry })
+    /// `None` where the lab has a PSAP of its own.
+    pub fn open(site: &Rc<Site>, ims: &Ims) -> Step<Option<Self>> {
+        let Some(address) = site.lab.own_psap() else { return Ok(None) };
+        let entry = ims.entry();
+        Ok(Some(Self { station: Station::open(site, Party::Psap, address.socket(), entry, &site.lab.psap)?, entry }))
     }
 
+    /// A call of this case that has not been taken yet.
     pub fn next_call(&self) -> Option<Step<Line>> {
-        let identify =
-            |line: &Line| line.act(|session, _| session.fields.push(("P-Asserted-Identity", format!("<{NUMBER}>"))));
         Some(self.station.next_call()?.inspect(identify))
     }
 
-    /// A silent PSAP does not even send 100.
+    /// The same for a PSAP that serves outside any case.
+    pub fn any_call(&self) -> Option<Step<Line>> {
+        Some(self.station.next_call_if(|_| true)?.inspect(identify))
+    }
+
+    /// How often the core has checked by OPTIONS that this PSAP is alive.
+    pub fn probes(&self) -> u64 {
+        self.station.node.get().probes
+    }
+
+    /// A silent PSAP does not even send 100. It still answers OPTIONS, so that it is back in service sooner.
     pub fn set_silent(&self, silent: bool) {
-        self.station.node.withhold(if silent { |_| true } else { |_| false });
+        self.station.node.withhold(if silent {
+            |message| message.transaction_method() != "OPTIONS"
+        } else {
+            |_| false
+        });
     }
 
     /// Calls a caller back (RFC 7090).

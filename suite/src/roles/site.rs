@@ -5,19 +5,38 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Halt, Step};
 use crate::lab::Lab;
-use crate::stack::{Sockets, Tap, listen_for};
+use crate::stack::{CallGuard, Resolver, Scope, Sockets, Tap, is_sip_port, listen_for};
 use crate::trace::Party;
 
 /// How many SIP ports are used before one may come again.
 const RECENT_PORTS: usize = 2000;
 
+/// How often the guard is asked whether calling may go on.
+const GUARD_POLL: Duration = Duration::from_millis(2);
+
+/// How the registrations of a run have gone so far. A hint must not blame a setting that has worked.
+#[derive(Default)]
+pub struct History {
+    pub has_normal_grant: Cell<bool>,
+    pub has_emergency_grant: Cell<bool>,
+    pub refusals_in_a_row: Cell<u32>,
+}
+
+impl History {
+    pub fn has_grant(&self) -> bool {
+        self.has_normal_grant.get() || self.has_emergency_grant.get()
+    }
+}
+
 pub struct Site {
     pub lab: Lab,
     pub tap: Rc<Tap>,
+    pub resolver: Rc<Resolver>,
+    pub history: History,
     /// How long the target is waited for. Only the fuzzer departs from the lab's `wait`.
     pub wait: Cell<Duration>,
     /// This run has lost a message.
@@ -27,18 +46,58 @@ pub struct Site {
 }
 
 impl Site {
+    /// Wherever imsos plays the PSAP, the calls of its roles are guarded.
     pub fn new(lab: Lab, target: Party) -> Rc<Self> {
-        Self::on(Tap::new(target), lab)
+        let (tap, resolver) = (Tap::new(target), Resolver::new(&lab));
+        let site = Self::on(tap, resolver, lab);
+        site.guard_calls(Scope::Emergency);
+        site
     }
 
-    fn on(tap: Rc<Tap>, lab: Lab) -> Rc<Self> {
-        let (was_lossy, recent_ports) = Default::default();
-        Rc::new(Self { wait: lab.timers.wait.into(), lab, tap, was_lossy, recent_ports })
+    fn on(tap: Rc<Tap>, resolver: Rc<Resolver>, lab: Lab) -> Rc<Self> {
+        let (history, was_lossy, recent_ports) = Default::default();
+        Rc::new(Self { wait: lab.timers.wait.into(), lab, tap, resolver, history, was_lossy, recent_ports })
     }
 
     /// The same run, for another subscriber.
     pub fn for_lab(&self, lab: Lab) -> Rc<Self> {
-        Self::on(self.tap.clone(), lab)
+        Self::on(self.tap.clone(), self.resolver.clone(), lab)
+    }
+
+    pub fn guard_calls(&self, scope: Scope) {
+        if self.lab.own_psap().is_some() {
+            self.tap.set_guard(CallGuard::new(&self.lab, scope));
+        }
+    }
+
+    /// Runs `work` under the guard, which cuts it short as soon as a call has gone astray. A call that is in doubt
+    /// when the work is done is waited for.
+    pub async fn guarded<T>(&self, work: impl Future<Output = Step<T>>) -> Step<T> {
+        let whole = async {
+            let end = work.await;
+            while self.tap.with_guard(CallGuard::deadline).flatten().is_some() {
+                listen_for(GUARD_POLL).await;
+            }
+            end
+        };
+        let end = tokio::select! {
+            biased;
+            reason = self.tap.alarm() => return Err(Halt::Stop(reason)),
+            end = whole => end,
+        };
+        let alarm = self.tap.with_guard(|guard| guard.alarm(Instant::now()).map(str::to_owned)).flatten();
+        alarm.map_or(end, |reason| Err(Halt::Stop(reason)))
+    }
+
+    /// Whether the guard lets a further call be placed now.
+    pub fn may_call(&self) -> bool {
+        self.tap.with_guard(|guard| guard.allows_calls(Instant::now())).unwrap_or(true)
+    }
+
+    pub async fn until_calls_are_allowed(&self) {
+        while !self.may_call() {
+            listen_for(GUARD_POLL).await;
+        }
     }
 
     /// The address of this machine that `peer` is reached from. Nothing is sent.
@@ -49,10 +108,9 @@ impl Site {
         local.map(|local| local.ip()).map_err(|error| Halt::Stop(format!("{peer} cannot be reached: {error}")))
     }
 
-    /// SIP takes odd ports, so that none is ever one that RTP is still sent to.
     pub(super) fn sockets(&self, address: SocketAddr) -> io::Result<Sockets> {
         let mut recent = self.recent_ports.borrow_mut();
-        let sockets = Sockets::bind(address, |port| port % 2 == 1 && !recent.contains(&port))?;
+        let sockets = Sockets::bind(address, |port| is_sip_port(port) && !recent.contains(&port))?;
         recent.push_front(sockets.local.port());
         recent.truncate(RECENT_PORTS);
         Ok(sockets)
@@ -63,9 +121,21 @@ impl Site {
         self.expect_within(self.wait.get(), what, condition).await
     }
 
-    pub async fn expect_within<T>(&self, limit: Duration, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
-        let silence = || Halt::Silence(format!("no {what} in {}", humantime::format_duration(limit)));
-        self.tap.within(limit, condition).await.ok_or_else(silence)
+    /// The time starts again after each wait that the target has asked for.
+    pub async fn expect_within<T>(
+        &self,
+        limit: Duration,
+        what: &str,
+        mut condition: impl FnMut() -> Option<T>,
+    ) -> Step<T> {
+        let mut left = limit;
+        while !left.is_zero() {
+            if let Some(value) = self.tap.within(left, &mut condition).await {
+                return Ok(value);
+            }
+            left = (self.tap.put_off_until() + limit).saturating_duration_since(Instant::now());
+        }
+        Err(Halt::Silence(format!("no {what} in {}", humantime::format_duration(limit))))
     }
 
     /// Waits until the target has had its whole time for the latest message of our roles.
@@ -83,7 +153,7 @@ impl Site {
     }
 
     /// Gives the target a moment to take in what has happened.
-    pub async fn pause(&self) {
+    pub async fn breathe(&self) {
         tokio::time::sleep(self.lab.timers.settle).await;
     }
 

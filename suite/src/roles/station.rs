@@ -3,15 +3,15 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
 use super::{Halt, Line, Site, Step};
-use crate::lab::{Preference, Role};
+use crate::lab::{MediaPath, Preference, Role};
 use crate::sip::{Draft, Message};
 use crate::stack::digest::Credentials;
-use crate::stack::{Agent, Agreement, End, Handle, Media, Node, Profile, Router, fresh_port};
+use crate::stack::{Agent, Agreement, End, Handle, Media, MediaPorts, Node, Profile, Router, Sockets};
 use crate::trace::{Happening, Party, Quirk};
 
 fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Halt {
@@ -37,10 +37,20 @@ pub struct Station {
 impl Station {
     /// Listens on `address`, or on a fresh port if that has none. `peer` decides what a wildcard stands for.
     pub fn open(site: &Rc<Site>, party: Party, address: SocketAddr, peer: SocketAddr, role: &Role) -> Step<Rc<Self>> {
-        let lab = &site.lab;
+        let sockets = site.sockets(address).map_err(|error| cannot_listen(party, address, &error))?;
+        Self::on(site, party, sockets, peer, role)
+    }
+
+    pub(super) fn on(
+        site: &Rc<Site>,
+        party: Party,
+        mut sockets: Sockets,
+        peer: SocketAddr,
+        role: &Role,
+    ) -> Step<Rc<Self>> {
+        let (lab, address) = (&site.lab, sockets.local);
         let ip = if address.ip().is_unspecified() { Site::address_towards(peer)? } else { address.ip() };
         let start = || {
-            let mut sockets = site.sockets(address)?;
             let own = role.advertised(SocketAddr::new(ip, sockets.local.port()));
             let end = match party {
                 Party::Ue => lab.subscriber.keys().map(End::Ue),
@@ -53,15 +63,33 @@ impl Station {
             };
             // A P-CSCF follows its handset.
             let preference = if party == Party::Core { Preference::Udp } else { lab.signalling.transport };
+            let is_access = party == Party::Core || agreement.is_some();
             let router = Router::new(preference, party != Party::Ue, agreement);
-            let credentials = (party == Party::Ue).then(|| Credentials::of(lab));
-            let profile =
-                Profile { address: own, timers: lab.timers, guard: lab.guard(), role: role.clone(), credentials };
-            Node::start(sockets, router, Agent::new(profile, Instant::now()), lab.guard(), &site.tap, Some(party))
+            let profile = Profile {
+                role: role.clone(),
+                credentials: (party == Party::Ue).then(|| Credentials::of(lab)),
+                more_options: if is_access { &["sec-agree", "path", "gruu"] } else { &[] },
+                keeps_to_peer: is_access,
+                ..Profile::new(own, lab.timers, lab.guard())
+            };
+            Node::start(sockets, router, Agent::new(profile, Instant::now()), &site.resolver, &site.tap, Some(party))
         };
         let node = start().map_err(|error| cannot_listen(party, address, &error))?;
         let address = node.get().link.profile.address;
         Ok(Rc::new(Self { site: site.clone(), party, address, node, taken: RefCell::default() }))
+    }
+
+    /// Makes a UE's station as it was when it was opened, for the next case. Its port and connections stay.
+    pub(super) fn renew(&self) {
+        let lab = &self.site.lab;
+        self.node.withhold(|_| false);
+        self.node.set_quirk(None);
+        self.node.prefer(lab.signalling.transport);
+        self.node.forget_associations();
+        self.node.act(|agent| {
+            agent.link.profile.credentials = Some(Credentials::of(lab));
+            agent.give_up_requests();
+        });
     }
 
     pub fn set_quirk(&self, quirk: Option<Quirk>) {
@@ -89,26 +117,49 @@ impl Station {
     pub async fn request(&self, draft: Draft, to: SocketAddr) -> Step<Rc<Message>> {
         let what = format!("answer to {} from {to}", draft.method());
         let handle = self.node.act(|agent| agent.request(draft, to));
-        self.site.expect(&what, || self.node.get().outcome(handle).cloned()).await
+        let end = || {
+            let agent = self.node.get();
+            let error = agent.transport_error(handle).map(|cause| Err(Halt::Silence(format!("no {what}: {cause}"))));
+            agent.outcome(handle).cloned().map(Ok).or(error)
+        };
+        self.site.expect(&what, end).await?
     }
 
-    /// A voice port of our own, so that the target's media goes nowhere else.
-    pub fn voice(&self) -> Step<(Media, UdpSocket)> {
+    /// Voice ports of our own, so that the target's media goes nowhere else.
+    pub fn voice(&self) -> Step<(Media, MediaPorts)> {
         let local = SocketAddr::new(self.node.local().ip(), 0);
-        let (socket, port) = fresh_port(local.ip(), |own| Some(own.port()).filter(|port| port % 2 == 0))
-            .map_err(|error| cannot_listen(self.party, local, &error))?;
-        Ok((Media::new(SocketAddr::new(self.address.ip(), port)), socket))
+        let bound = MediaPorts::bind(local.ip()).and_then(|ports| Ok((ports.rtp.local_addr()?.port(), ports)));
+        let (port, ports) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;
+        let mut media = Media::new(SocketAddr::new(self.address.ip(), port));
+        // Towards a handset, and with no media path, no voice is sent.
+        if self.party == Party::Core || self.site.lab.declared.media_path == Some(MediaPath::None) {
+            media.turn_rtcp_off();
+        }
+        Ok((media, ports))
+    }
+
+    /// The same for many calls in which nothing is sent.
+    pub fn silent_voice(&self) -> Step<(Media, MediaPorts)> {
+        let (mut media, ports) = self.voice()?;
+        media.turn_rtcp_off();
+        Ok((media, ports))
     }
 
     /// An incoming call of this case that has not been taken yet.
     pub fn next_call(self: &Rc<Self>) -> Option<Step<Line>> {
-        let is_recorded =
-            |invite| self.site.tap.read(|trace| trace.entries.iter().any(|e| Rc::ptr_eq(&e.message, invite)));
+        self.next_call_if(|invite| {
+            self.site.tap.read(|trace| trace.entries.iter().any(|e| Rc::ptr_eq(&e.message, invite)))
+        })
+    }
+
+    pub(super) fn next_call_if(self: &Rc<Self>, fits: impl Fn(&Rc<Message>) -> bool) -> Option<Step<Line>> {
+        let mut taken = self.taken.borrow_mut();
         let agent = self.node.get();
-        let mut incoming =
-            agent.sessions().filter(|(_, session)| session.is_incoming() && is_recorded(&session.invite));
-        let handle = incoming.find(|(handle, _)| self.taken.borrow_mut().insert(*handle))?.0;
-        drop(incoming);
+        taken.retain(|handle| agent.session(*handle).is_some());
+        let is_new = |handle: &Handle, invite| !taken.contains(handle) && fits(invite);
+        let (handle, _) =
+            agent.sessions().find(|(handle, session)| session.is_incoming() && is_new(handle, &session.invite))?;
+        taken.insert(handle);
         drop(agent);
         Some(Line::take(self, handle))
     }

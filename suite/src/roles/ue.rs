@@ -1,7 +1,8 @@
 //! A handset with one contact address, and its registration if it has one.
 
 use std::cell::{Cell, RefCell};
-use std::net::SocketAddr;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,13 +11,15 @@ use tokio::net::TcpStream;
 
 use super::{Halt, Site, Station, Step};
 use crate::ims::{Imei, access, srvcc};
-use crate::lab::Lab;
-use crate::sip::{Digest, Draft, Message, Uri, sdp};
-use crate::stack::unique;
+use crate::lab::{Lab, UeKind};
+use crate::sip::{Address, Draft, Message, Uri, sdp};
+use crate::stack::{Sockets, is_sip_port, unique};
 use crate::trace::Party;
 
 /// The lifetime that a UE asks for (TS 24.229 5.1.1.2.1).
 const LIFETIME: u32 = 600_000;
+/// The ports that a subscriber's usual one is among. They lie above those that Linux hands out by itself.
+const USUAL_PORTS: std::ops::Range<u16> = 61_000..65_000;
 pub(super) const MMTEL: &str = ";+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mmtel\";audio";
 pub(super) const USER_AGENT: &str = concat!("imsos/", env!("CARGO_PKG_VERSION"));
 
@@ -26,47 +29,70 @@ pub struct Ue {
     pub(super) pcscf: SocketAddr,
     /// The 200 of its registration.
     pub(super) registration: RefCell<Option<Rc<Message>>>,
-    is_emergency: Cell<bool>,
+    pub(super) is_emergency: Cell<bool>,
     asks_for_sti_rsr: Cell<bool>,
-    /// A UE that holds a GRUU must call with it, so only one that makes no call asks.
+    /// A UE that holds a GRUU calls with it (TS 24.229 5.1.2A.1.1).
     pub asks_for_gruu: Cell<bool>,
     call_id: String,
     sequence: Cell<u32>,
+    /// The answer to the AKA challenge, which each later REGISTER repeats (TS 24.229 5.1.1.4.2).
+    last_answer: RefCell<Option<String>>,
 }
 
 impl Ue {
-    pub fn open(site: &Rc<Site>, pcscf: SocketAddr, imei: Imei) -> Step<Self> {
-        let ip = site.lab.listen.ue.map_or_else(|| Site::address_towards(pcscf), Ok)?;
-        let station = Station::open(site, Party::Ue, SocketAddr::new(ip, 0), pcscf, &site.lab.ue)?;
-        let (registration, is_emergency, asks_for_sti_rsr, asks_for_gruu, sequence) = Default::default();
-        Ok(Self {
+    /// The address of this kind of UE, and that of its P-CSCF.
+    pub fn addresses(lab: &Lab, kind: UeKind) -> Step<(IpAddr, SocketAddr)> {
+        let ims = lab.ims.as_ref().ok_or(Halt::Stop("the lab has no core".to_owned()))?;
+        let pcscf = ims.pcscf_for(kind).socket();
+        match lab.listen.ue_for(kind) {
+            Some((_, given)) => Ok((given.socket().ip(), pcscf)),
+            None => Ok((Site::address_towards(pcscf)?, pcscf)),
+        }
+    }
+
+    /// A UE on a fresh port.
+    pub fn open(site: &Rc<Site>, kind: UeKind, imei: Imei) -> Step<Self> {
+        let (ip, pcscf) = Self::addresses(&site.lab, kind)?;
+        Ok(Self::on(Station::open(site, Party::Ue, SocketAddr::new(ip, 0), pcscf, &site.lab.ue)?, pcscf, imei))
+    }
+
+    /// A UE for an emergency registration. That cannot be removed, and a core may cap a subscriber's contacts, so the
+    /// port is the same in each run, unless it is taken.
+    pub fn open_on_usual_port(site: &Rc<Site>, imei: Imei) -> Step<Self> {
+        let (ip, pcscf) = Self::addresses(&site.lab, UeKind::Emergency)?;
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((site.lab.subscriber.imsi.as_str(), pcscf));
+        let port = USUAL_PORTS.skip(hash as usize % (USUAL_PORTS.len() - 8)).find(|port| is_sip_port(*port));
+        match port.and_then(|port| Sockets::bind_client(SocketAddr::new(ip, port)).ok()) {
+            Some(sockets) => Ok(Self::on(Station::on(site, Party::Ue, sockets, pcscf, &site.lab.ue)?, pcscf, imei)),
+            None => Self::open(site, UeKind::Emergency, imei),
+        }
+    }
+
+    fn on(station: Rc<Station>, pcscf: SocketAddr, imei: Imei) -> Self {
+        Self {
             station,
             imei,
             pcscf,
-            registration,
-            is_emergency,
-            asks_for_sti_rsr,
-            asks_for_gruu,
+            registration: RefCell::default(),
+            is_emergency: Cell::default(),
+            asks_for_sti_rsr: Cell::default(),
+            asks_for_gruu: Cell::default(),
             call_id: unique(),
-            sequence,
-        })
+            sequence: Cell::default(),
+            last_answer: RefCell::default(),
+        }
+    }
+
+    /// The same handset after a restart: it has its port, and no registration.
+    pub fn restarted(&self) -> Self {
+        self.station.renew();
+        Self::on(self.station.clone(), self.pcscf, self.imei)
     }
 
     /// The same port and registration, with another IMEI and a Call-ID of its own.
     pub fn twin(&self, imei: Imei) -> Self {
-        let (registration, is_emergency, asks_for_sti_rsr) =
-            (self.registration.clone(), self.is_emergency.clone(), Cell::default());
-        Self {
-            station: self.station.clone(),
-            imei,
-            registration,
-            is_emergency,
-            asks_for_sti_rsr,
-            call_id: unique(),
-            asks_for_gruu: Cell::default(),
-            sequence: Cell::default(),
-            ..*self
-        }
+        let (registration, is_emergency) = (self.registration.clone(), self.is_emergency.clone());
+        Self { registration, is_emergency, ..Self::on(self.station.clone(), self.pcscf, imei) }
     }
 
     /// The Call-ID of its REGISTERs.
@@ -82,6 +108,26 @@ impl Ue {
         let sos = if self.is_emergency.get() { ";sos" } else { "" };
         let station = &self.station;
         format!("sip:ue-{}@{}{}{sos}", station.node.local().port(), station.address, station.transport_param())
+    }
+
+    /// Our own binding, among those that the 200 of a registration lists (RFC 3261 10.2.4).
+    fn binding<'a>(&self, ok: &'a Message) -> Option<Address<'a>> {
+        let own = format!("ue-{}", self.station.node.local().port());
+        let is_own = |contact: &Address| contact.parsed().and_then(Uri::sip).is_some_and(|uri| uri.user == Some(&own));
+        ok.addresses("Contact")
+            .find(is_own)
+            .or_else(|| ok.address("Contact").filter(|_| ok.values("Contact").count() == 1))
+    }
+
+    /// The public GRUU of its registration, if it has asked for one.
+    pub fn gruu(&self) -> Option<String> {
+        let ok = self.registration.borrow().clone().filter(|_| self.asks_for_gruu.get())?;
+        self.binding(&ok)?.params.value("pub-gruu").filter(|gruu| Uri::parse(gruu).is_ok()).map(str::to_owned)
+    }
+
+    /// Its Via, which offers keep-alives (TS 24.229 5.1.1.2.1, 5.1.6.8.2).
+    pub(super) fn via_with_keep(&self) -> String {
+        format!("{};keep", self.station.node.get().link.via())
     }
 
     /// The registered identities, with the default one first.
@@ -119,12 +165,13 @@ impl Ue {
         let unchallenged =
             format!("Digest username=\"{impi}\",realm=\"{domain}\",nonce=\"\",uri=\"sip:{domain}\",response=\"\"");
         let mut register = Draft::request("REGISTER", &format!("sip:{domain}"))
+            .with("Via", self.via_with_keep())
             .with("Max-Forwards", 70)
             .with("From", format!("<{impu}>;tag={}", unique()))
             .with("To", format!("<{impu}>"))
             .with("Call-ID", &self.call_id)
             .with("CSeq", format!("{} REGISTER", self.sequence.get() + 1))
-            .with("Authorization", unchallenged)
+            .with("Authorization", self.last_answer.borrow().clone().unwrap_or(unchallenged))
             .with("Supported", if self.asks_for_gruu.get() { "path, gruu" } else { "path" })
             .with(access::HEADER, lab.home_access())
             .with("User-Agent", USER_AGENT);
@@ -138,6 +185,9 @@ impl Ue {
         expires.filter(|expires| *expires == 0).into_iter().for_each(|zero| register.set("Expires", zero));
         let response = self.station.request(register, self.pcscf).await?;
         self.sequence.set(response.cseq().map_or(0, |(sequence, _)| sequence));
+        if response.is_success() && lab.subscriber.keys().is_some() {
+            self.last_answer.replace(self.station.node.get().link.last_authorization.clone());
+        }
         Ok(response)
     }
 
@@ -146,48 +196,38 @@ impl Ue {
         self.is_emergency.set(emergency);
         let response = self.send_register(domain, Some(LIFETIME)).await?;
         self.registration.replace(Some(response.clone()).filter(|response| response.is_success()));
+        if response.is_success() {
+            let history = &self.station.site.history;
+            (if emergency { &history.has_emergency_grant } else { &history.has_normal_grant }).set(true);
+            history.refusals_in_a_row.set(0);
+        }
         Ok(response)
     }
 
     pub async fn register(&self, emergency: bool) -> Step {
         let response = self.try_register(self.lab().domain.as_str(), emergency).await?;
-        response.is_success().then_some(()).ok_or_else(|| Halt::Stall(self.explain_refusal(&response)))
+        if response.is_success() { Ok(()) } else { Err(self.refused(&response)) }
     }
 
-    pub fn explain_refusal(&self, response: &Message) -> String {
-        let is_aka = Digest::all(response, "WWW-Authenticate").any(Digest::is_aka);
-        let (lab, agent) = (self.lab(), self.station.node.get());
-        let cause = match response.status() {
-            _ if agent.link.profile.credentials.as_ref().is_some_and(|own| own.has_seen_bad_mac) => {
-                "the MAC of the core's challenge does not fit: check `k`, and `op` or `opc`".to_owned()
-            }
-            Some(401) if is_aka && lab.subscriber.keys().is_none() => {
-                "the core asks for IMS AKA: give `k`, and `op` or `opc`".to_owned()
-            }
-            Some(401) if !is_aka && lab.subscriber.password.is_none() => {
-                "the core asks for a `password`, not for IMS AKA".to_owned()
-            }
-            Some(401 | 420) if lab.signalling.ipsec => {
-                "the core offers no IPsec with the lab's algorithms, or no AKAv1-MD5".to_owned()
-            }
-            Some(401 | 403 | 407) => {
-                format!("check the password or the keys, and that the core knows {}", self.lab().impi())
-            }
-            Some(421 | 494) => "the core insists on IPsec: set `ipsec = true` under [signalling]".to_owned(),
-            _ => format!("check `domain`, and that the core serves {}", self.lab().impu()),
-        };
-        format!("the registration was refused with {}: {cause}", response.summary())
+    /// The 200 of its registration.
+    pub fn grant(&self) -> Option<Rc<Message>> {
+        self.registration.borrow().clone()
     }
 
-    /// That of its registration.
+    /// How long the registrar has granted its contact.
     pub fn lifetime(&self) -> Option<Duration> {
-        let ok = self.registration.borrow().clone()?;
-        Some(Duration::from_secs(ok.expiry(&ok.address("Contact")?)?.into()))
+        let ok = self.grant()?;
+        Some(Duration::from_secs(ok.expiry(&self.binding(&ok)?)?.into()))
     }
 
-    pub async fn deregister(&self) -> Step {
-        self.registration.take();
-        self.send_register(self.lab().domain.as_str(), Some(0)).await.map(drop)
+    /// Asks for the registration to be removed. An emergency one stays if that is refused.
+    pub async fn deregister(&self) -> Step<Rc<Message>> {
+        let registration = self.registration.take();
+        let response = self.send_register(self.lab().domain.as_str(), Some(0)).await?;
+        if self.is_emergency.get() && !response.is_success() {
+            self.registration.replace(registration);
+        }
+        Ok(response)
     }
 
     /// An emergency registration cannot be removed, and is left to expire.
@@ -195,13 +235,8 @@ impl Ue {
         self.registration.borrow().is_some() && !self.is_emergency.get()
     }
 
-    pub async fn fetch_bindings(&self) -> Step {
-        self.send_register(self.lab().domain.as_str(), None).await.map(drop)
-    }
-
-    /// Whether the P-CSCF answers at all.
-    pub async fn is_heard(&self) -> bool {
-        self.fetch_bindings().await.is_ok()
+    pub async fn fetch_bindings(&self) -> Step<Rc<Message>> {
+        self.send_register(self.lab().domain.as_str(), None).await
     }
 
     /// Opens a further connection to the P-CSCF, and stops in the middle of a message until that is dropped.
@@ -231,17 +266,30 @@ impl Ue {
         request
     }
 
-    pub async fn subscribe_to_registration(&self) -> Step {
+    fn subscription(&self) -> Draft {
         let mut subscribe = self.standalone("SUBSCRIBE", &self.sip_identity()).with("Event", "reg");
         subscribe.set("Contact", format!("<{}>", self.contact_uri()));
         subscribe.set("Expires", LIFETIME);
-        self.station.request(subscribe, self.pcscf).await.map(drop)
+        subscribe
     }
 
-    /// Makes an emergency registration for a transfer from CS, gives the ATCF a port and codecs, and returns the STI-rSR.
-    pub async fn register_for_transfer(&self) -> Step<String> {
+    pub async fn subscribe_to_registration(&self) -> Step {
+        self.station.request(self.subscription(), self.pcscf).await.map(drop)
+    }
+
+    /// Subscribes to `reg` as a handset does after a normal registration (TS 24.229 5.1.1.3). No call waits for it.
+    pub fn watch_registration(&self) {
+        let subscribe = self.subscription();
+        self.station.node.act(|agent| agent.request(subscribe, self.pcscf));
+    }
+
+    /// Makes its next registration one for a transfer from CS.
+    pub fn ask_for_sti_rsr(&self) {
         self.asks_for_sti_rsr.set(true);
-        self.register(true).await?;
+    }
+
+    /// Gives the ATCF a port and codecs for a transfer from CS, and returns the STI-rSR of the registration.
+    pub async fn prepare_transfer(&self) -> Step<String> {
         let given = self
             .registration
             .borrow()

@@ -1,51 +1,103 @@
-//! A call's voice port: it sends marked RTP wherever the session says, and notes what arrives.
+//! A call's voice ports: they send marked RTP and its RTCP wherever the session says, and note what arrives.
 
 use std::io;
-use std::net::UdpSocket;
 use std::rc::Rc;
+use std::time::Instant;
 
+use tokio::net::UdpSocket;
 use tokio::time::MissedTickBehavior;
 
 use super::Station;
-use crate::stack::{Handle, rtp};
-use crate::trace::Voice;
+use crate::stack::rtcp::Reporter;
+use crate::stack::rtp::{self, Route};
+use crate::stack::{Handle, MediaPorts};
 
 /// The most packets that one voice sends, and notes as heard: five minutes' worth.
 const MAX_PACKETS: u32 = 15_000;
 
-/// Runs until it is dropped, or its session is over.
-pub async fn speak(station: Rc<Station>, handle: Handle, socket: UdpSocket, origin: u32) -> io::Result<()> {
+struct Speaker {
+    station: Rc<Station>,
+    rtp: UdpSocket,
+    rtcp: UdpSocket,
+    origin: u32,
+    sent: u32,
+    reporter: Reporter,
+}
+
+impl Speaker {
+    /// A packet that cannot be sent is one that does not arrive.
+    async fn send_voice(&mut self, route: &Route) {
+        let site = &self.station.site;
+        let is_allowed = site.lab.guard().allows(route.to.ip());
+        site.tap.with_voice(self.origin, |voice, now| {
+            if voice.routes.last().is_none_or(|(_, to, _)| *to != route.to) {
+                voice.routes.push((now, route.to, is_allowed));
+            }
+        });
+        if is_allowed {
+            let packet = route.packet(self.origin, self.sent);
+            let _ = self.rtp.send_to(&packet, route.to).await;
+            self.reporter.note_sent(&packet, route.timestamp(self.sent), route.clock_rate());
+        }
+        self.sent += 1;
+    }
+
+    async fn send_report(&mut self, route: &Route, is_last: bool) {
+        if let Some(to) = route.rtcp.filter(|to| self.station.site.lab.guard().allows(to.ip())) {
+            let _ = self.rtcp.send_to(&self.reporter.report(Instant::now(), is_last), to).await;
+        }
+    }
+
+    fn hear(&mut self, datagram: &[u8]) {
+        let Some(packet) = rtp::Packet::read(datagram) else { return };
+        self.reporter.note_heard(packet, Instant::now());
+        let tap = &self.station.site.tap;
+        tap.with_voice(self.origin, |voice, now| {
+            if voice.heard.len() < MAX_PACKETS as usize {
+                voice.heard.push((now, packet.origin));
+            }
+        });
+        tap.wake();
+    }
+}
+
+fn asynchronous(socket: std::net::UdpSocket) -> io::Result<UdpSocket> {
     socket.set_nonblocking(true)?;
-    let (socket, site) = (tokio::net::UdpSocket::from_std(socket)?, &station.site);
-    let (mut ticks, mut sent, mut buffer) = (tokio::time::interval(rtp::INTERVAL), 0, [0; 2048]);
+    UdpSocket::from_std(socket)
+}
+
+/// Runs until it is dropped, or its session is over.
+pub async fn speak(station: Rc<Station>, handle: Handle, ports: MediaPorts, origin: u32) -> io::Result<()> {
+    let (rtp, rtcp) = (asynchronous(ports.rtp)?, asynchronous(ports.rtcp)?);
+    let mut speaker = Speaker { station, rtp, rtcp, origin, sent: 0, reporter: Reporter::new(origin, Instant::now()) };
+    let (mut voice_buffer, mut report_buffer) = ([0; 2048], [0; 2048]);
+    let mut ticks = tokio::time::interval(rtp::INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    while sent < MAX_PACKETS {
+    while speaker.sent < MAX_PACKETS {
         tokio::select! {
             _ = ticks.tick() => {
-                let route = match station.node.get().session(handle).filter(|session| !session.is_over()) {
-                    Some(session) => session.media.as_ref().and_then(|media| media.route()),
+                let (route, is_over) = match speaker.station.node.get().session(handle) {
+                    Some(session) => (session.media().and_then(|media| media.route().cloned()), session.is_over()),
                     None => break,
                 };
-                let Some(route) = route else { continue };
-                let is_allowed = site.lab.guard().allows(route.to.ip());
-                site.tap.with_voice(origin, |voice: &mut Voice, now| {
-                    if voice.routes.last().is_none_or(|(_, to, _)| *to != route.to) {
-                        voice.routes.push((now, route.to, is_allowed));
+                match route {
+                    Some(route) if is_over => {
+                        speaker.send_report(&route, true).await;
+                        break;
                     }
-                });
-                if is_allowed {
-                    // A packet that cannot be sent is one that does not arrive.
-                    let _ = socket.send_to(&route.packet(origin, sent), route.to).await;
+                    None if is_over => break,
+                    None => {}
+                    Some(route) => {
+                        speaker.send_voice(&route).await;
+                        if speaker.reporter.is_due(Instant::now()) {
+                            speaker.send_report(&route, false).await;
+                        }
+                    }
                 }
-                sent += 1;
             }
-            received = socket.recv(&mut buffer) => {
-                if let Some(mark) = received.ok().and_then(|length| rtp::origin(&buffer[..length])) {
-                    site.tap.with_voice(origin, |voice, now| {
-                        voice.heard.extend((voice.heard.len() < MAX_PACKETS as usize).then_some((now, mark)));
-                    });
-                    site.tap.wake();
-                }
+            Ok(length) = speaker.rtp.recv(&mut voice_buffer) => speaker.hear(&voice_buffer[..length]),
+            Ok(length) = speaker.rtcp.recv(&mut report_buffer) => {
+                speaker.reporter.note_report(&report_buffer[..length], Instant::now());
             }
         }
     }

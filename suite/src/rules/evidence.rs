@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Judge;
 use crate::lab::{Identifier, Lab};
-use crate::sip::{Address, Message, Uri};
+use crate::sip::{Address, MAX_POSTPONEMENTS, Message, Uri};
 use crate::trace::{Call, Entry, Exchange, Flows, Party, Trace};
 
 pub struct Evidence<'a> {
@@ -85,7 +85,7 @@ impl<'a> Registration<'a> {
         self.identities().find(|uri| Uri::parse(uri).is_ok_and(|uri| uri.tel().is_some()))
     }
 
-    /// Whether `uri` is in the set. A number counts in its tel and in its SIP form.
+    /// Whether `uri` is in the set. A number counts in its tel and in its SIP form, and as a national one.
     pub fn holds(&self, uri: &str) -> bool {
         self.identities().any(|identity| same_identity(identity, uri))
     }
@@ -121,9 +121,22 @@ pub fn telephone(uri: &str) -> Option<String> {
 
 /// Whether two URIs name one user, whatever parameters such as `cpc` or `verstat` were added on the way.
 pub fn same_identity(a: &str, b: &str) -> bool {
-    let number = |uri| Uri::parse(uri).ok()?.number();
     let either_is_telephone = telephone(a).is_some() || telephone(b).is_some();
-    Uri::same_text(a, b) || (either_is_telephone && number(a) == number(b))
+    Uri::same_text(a, b) || (either_is_telephone && has_same_number(a, b))
+}
+
+/// One of them may be in national form, with a trunk prefix or without.
+pub fn has_same_number(a: &str, b: &str) -> bool {
+    let (Ok(a), Ok(b)) = (Uri::parse(a), Uri::parse(b)) else { return false };
+    let is_national_form = |national: Uri, global: Uri| {
+        let (Some(digits), Some(global)) = (national.number(), global.number()) else { return false };
+        let Some(country) = global.strip_suffix(digits.trim_start_matches('0')) else { return false };
+        let context = national.global_number().and_then(|whole| Some(whole.strip_suffix(&digits)?.to_owned()));
+        // Without a country code as its context, all but such a code must be there.
+        digits.len() >= 7
+            && context.is_some_and(|context| context == country || (context.is_empty() && country.len() <= 4))
+    };
+    (a.number().is_some() && a.number() == b.number()) || is_national_form(a, b) || is_national_form(b, a)
 }
 
 impl<'a> Evidence<'a> {
@@ -183,14 +196,45 @@ impl<'a> Evidence<'a> {
         }
     }
 
+    /// Whether the target has asked for this request again later, and has not done so too often.
+    fn is_put_off(&self, exchange: &Exchange) -> bool {
+        let is_postponed = |own: &Exchange| own.outcome().is_some_and(|outcome| outcome.message.is_postponement());
+        let request = &exchange.request.message;
+        let is_earlier_try = |own: &&Exchange| {
+            own.request.message.call_id() == request.call_id() && own.request.message.method() == request.method()
+        };
+        let earlier = self.flows.sent_back.iter().filter(is_earlier_try).filter(|own| is_postponed(own));
+        is_postponed(exchange) && earlier.count() < MAX_POSTPONEMENTS
+    }
+
     /// Requires a final response with one of these statuses.
     pub fn answered(&self, judge: &mut Judge, exchange: &Exchange, statuses: &[u16]) {
         let expected = statuses.iter().map(u16::to_string).collect::<Vec<_>>().join(" or ");
         match exchange.outcome() {
             // The file may end before the request is sent again.
             Some(_) if self.trace.observed.is_some() && exchange.was_sent_back() => {}
+            Some(_) if self.is_put_off(exchange) => {}
             Some(outcome) => judge.message(exchange.status().is_some_and(|s| statuses.contains(&s)), outcome, expected),
             None => self.due(judge, false, exchange.request, expected),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+
+    #[rstest]
+    #[case("tel:+1-555-555-0100;cpc=ordinary", true)]
+    #[case("sip:+15555550100@border.test;user=phone", true)]
+    #[case("tel:5555550100;phone-context=+1", true)]
+    #[case("tel:05555550100;phone-context=ims.test", true)]
+    #[case("tel:5555550100;phone-context=+44", false)]
+    #[case("tel:5550100;phone-context=ims.test", false)]
+    #[case("tel:+15555550101", false)]
+    fn a_number_is_known_in_its_other_forms(#[case] uri: &str, #[case] is_same: bool) {
+        assert_eq!([same_identity("tel:+15555550100", uri), same_identity(uri, "tel:+15555550100")], [is_same; 2]);
     }
 }

@@ -94,8 +94,12 @@ pub struct Judgement {
     /// In the order of the trace.
     pub findings: Vec<Finding>,
     pub measurements: Vec<(&'static str, u128)>,
-    /// Why the syntax alone was judged.
-    pub unread: Option<&'static str>,
+    /// Why only a part of the trace was judged, or only its syntax.
+    pub unread: Option<String>,
+    /// The rules that a declaration has left something unjudged for, each with what and why.
+    pub excused: Vec<(&'static Rule, String)>,
+    /// The rules that could not tell the lab's doing from the target's.
+    pub undecided: Vec<(&'static Rule, String)>,
 }
 
 impl Judgement {
@@ -106,6 +110,8 @@ impl Judgement {
             self.judged.extend(judge.judged.then_some(rule));
             self.measurements.append(&mut judge.measurements);
             self.findings.append(&mut judge.findings);
+            self.excused.extend(judge.excuse.map(|reason| (rule, reason)));
+            self.undecided.extend(judge.doubt.map(|reason| (rule, reason)));
         }
     }
 }
@@ -121,10 +127,14 @@ static OBSERVABLE: LazyLock<[(Party, Listed); 2]> = LazyLock::new(|| {
 });
 
 pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
+    // What follows from something that a role could not do is not the target's fault.
+    if let Some((event, obstacle)) = trace.obstacle() {
+        return Judgement { unread: Some(obstacle.to_owned()), ..judge(&trace.before(event), lab) };
+    }
     let (mut evidence, mut judgement) = (Evidence::new(trace, lab), Judgement::default());
     // No rule reads the body of a NOTIFY, which is often compressed.
     if evidence.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
-        judgement.unread = Some("a body has a Content-Encoding, which imsos does not undo");
+        judgement.unread = Some("a body has a Content-Encoding, which imsos does not undo".to_owned());
     }
     let common = if judgement.unread.is_some() { &[syntax::RULES][..] } else { &COMMON };
     judgement.apply(common.iter().copied().flatten(), &evidence);

@@ -26,7 +26,7 @@ const NEEDS: &[(Need, &[&str])] = &[
     (Nothing, &[
         "register.sos-contact", "register.only-emergency-contact", "register.no-temp-gruu", "register.gruu-sos",
         "register.no-service-route", "register.path", "register.associated-uri", "register.tel-uri",
-        "register.no-deregistration", "register.no-subscription", "refusal.status", "refusal.body",
+        "register.no-deregistration", "register.no-subscription", "register.lifetime", "refusal.status", "refusal.body",
         "route.emergency-urn", "route.pstn-address", "route.record-route", "urn.kept", "urn.from-number",
         "identity.callback-tel", "identity.sip-uri", "call.resource-priority",
         "location.cell-intact", "location.geolocation-intact", "location.pidf-intact", "location.forged-dropped",
@@ -43,8 +43,11 @@ const NEEDS: &[(Need, &[&str])] = &[
         "ue.from", "ue.preferred-identity", "ue.gruu", "ue.emergency-gruu", "ue.contact", "ue.imei", "ue.via", "ue.route",
     ]),
     (Subscriber, &["ue.register-identity", "ue.no-temporary-identity"]),
-    (Core, &["identity.answer-number", "route.ordinary-refused", "route.no-false-emergency", "urn.not-listed"]),
-    (Psap, &["srvcc.no-second-call"]),
+    (Core, &["identity.answer-number", "route.ordinary-refused", "route.no-false-emergency", "urn.not-listed", "charging.not-at-ue"]),
+    (Psap, &[
+        "srvcc.no-second-call", "identity.one-of-each", "identity.preferred-removed", "route.no-sec-agree",
+        "route.psap-route", "charging.not-at-psap",
+    ]),
 ];
 
 impl Need {

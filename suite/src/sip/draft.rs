@@ -54,6 +54,10 @@ impl Draft {
         self.start_line = format!("{} {uri} SIP/2.0", self.method());
     }
 
+    pub fn set_status(&mut self, status: u16) {
+        self.start_line = format!("SIP/2.0 {status} {}", reason(status));
+    }
+
     pub fn get(&self, name: &str) -> Option<&str> {
         self.headers.iter().find(|field| named(field, name)).map(|(_, value)| value.as_str())
     }
@@ -167,6 +171,7 @@ fn reason(status: u16) -> &'static str {
         423 => "Interval Too Brief",
         480 => "Temporarily Unavailable",
         481 => "Call/Transaction Does Not Exist",
+        482 => "Loop Detected",
         483 => "Too Many Hops",
         486 => "Busy Here",
         487 => "Request Terminated",

@@ -1,6 +1,7 @@
 //! Framing: a datagram becomes a start line, header fields and a body (RFC 3261 clause 7).
 
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use super::body::Layout;
 use super::fields::{self, Field};
@@ -10,6 +11,12 @@ use super::{Address, Defect, Header, Kind, Part, Span, Uri, Via, syntax};
 
 /// The largest message that is read. A UDP datagram holds a quarter of it.
 pub const MAX_MESSAGE: usize = 256 * 1024;
+
+/// The longest Retry-After that a role waits out.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
+
+/// How often a role sends one request again after being told to wait.
+pub const MAX_POSTPONEMENTS: usize = 3;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Start {
@@ -182,6 +189,29 @@ impl Message {
 
     pub fn is_success(&self) -> bool {
         matches!(self.status(), Some(200..300))
+    }
+
+    /// How long a failure asks its sender to wait before the request goes again, if that is at most a minute
+    /// (RFC 3261 21.5.1, 21.5.4). A UE waits after any failure of a REGISTER that says so (TS 24.229 5.1.1.2.1).
+    pub fn retry_after(&self) -> Option<Duration> {
+        let is_passing = match self.status()? {
+            500 | 503 => true,
+            403 | 420 | 501 => false,
+            status => status >= 400 && self.transaction_method() == "REGISTER",
+        };
+        let value = self.header("Retry-After").filter(|_| is_passing)?;
+        let seconds = number(value.split(|c: char| !c.is_ascii_digit()).next()?)?;
+        Some(Duration::from_secs(seconds)).filter(|time| *time <= MAX_RETRY_AFTER)
+    }
+
+    /// Whether this response asks for its request again at a later time.
+    pub fn is_postponement(&self) -> bool {
+        self.status() == Some(491) || self.retry_after().is_some()
+    }
+
+    /// Whether this response only asks for its request again: with credentials, with a longer interval, or later.
+    pub fn is_sent_back(&self) -> bool {
+        matches!(self.status(), Some(401 | 407 | 422 | 423)) || self.is_postponement()
     }
 
     /// A request's method and URI, or a response's code and reason.

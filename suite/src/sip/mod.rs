@@ -23,7 +23,7 @@ pub use defect::{Defect, Flaw, Kind};
 pub use digest::Digest;
 pub use draft::Draft;
 pub use fields::Header;
-pub use message::{MAX_MESSAGE, Message};
+pub use message::{MAX_MESSAGE, MAX_POSTPONEMENTS, Message};
 pub use uri::{HostPort, Uri};
 pub use via::Via;
 

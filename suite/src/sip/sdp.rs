@@ -21,6 +21,8 @@ pub struct Stream<'a> {
     pub formats: Vec<&'a str>,
     /// The address in the section's own `c=` line, or else the session's.
     pub host: Option<&'a str>,
+    /// The values of the section's own `b=` lines.
+    pub bandwidths: Vec<&'a str>,
     /// The section's own attributes, then the session's.
     pub attributes: Vec<&'a str>,
 }
@@ -61,6 +63,17 @@ impl<'a> Stream<'a> {
     pub fn address(&self) -> Option<SocketAddr> {
         let ip: IpAddr = self.host?.parse().ok()?;
         (self.port != 0 && !ip.is_unspecified()).then_some(SocketAddr::new(ip, self.port))
+    }
+
+    /// Where the stream's RTCP goes: to the next port, or as `a=rtcp` says (RFC 3605). A bandwidth of 0 for senders
+    /// and receivers turns it off (RFC 3556 clause 2).
+    pub fn rtcp_address(&self) -> Option<SocketAddr> {
+        let is_zero = |line: &&str| self.bandwidths.iter().any(|own| own.eq_ignore_ascii_case(line));
+        let rtp = self.address().filter(|_| !["RS:0", "RR:0"].iter().all(is_zero))?;
+        let mut words = self.values("rtcp").next().unwrap_or("").split_ascii_whitespace();
+        let port = words.next().and_then(number).or(rtp.port().checked_add(1))?;
+        let ip = words.nth(2).and_then(|ip| ip.parse().ok()).filter(|ip: &IpAddr| !ip.is_unspecified());
+        Some(SocketAddr::new(ip.unwrap_or(rtp.ip()), port))
     }
 }
 
@@ -135,9 +148,15 @@ impl<'a> Sdp<'a> {
                         complain("an RTP format is no number up to 127");
                     }
                     let (port, formats) = (port.unwrap_or(0), formats.to_vec());
-                    sdp.streams.push(Stream { line, kind, port, protocol, formats, host, attributes: Vec::new() });
+                    let (bandwidths, attributes) = (Vec::new(), Vec::new());
+                    sdp.streams.push(Stream { line, kind, port, protocol, formats, host, bandwidths, attributes });
                 }
                 ('m', _) => complain("a media line is not a kind, a port, a protocol and formats"),
+                ('b', [bandwidth]) => {
+                    if let Some(stream) = sdp.streams.last_mut() {
+                        stream.bandwidths.push(bandwidth);
+                    }
+                }
                 ('a', _) => {
                     sdp.streams.last_mut().map_or(&mut attributes, |s| &mut s.attributes).push(value.trim_end())
                 }

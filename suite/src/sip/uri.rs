@@ -259,6 +259,20 @@ impl<'a> Uri<'a> {
         }
     }
 
+    /// [`Uri::number`], in global form if it is a national one whose phone-context is a country code (RFC 3966 5.1.5).
+    pub fn global_number(self) -> Option<String> {
+        let number = self.number()?;
+        let params = match self {
+            Self::Tel(tel) => tel.params,
+            _ => Params(cut(self.sip()?.user?, b';').1),
+        };
+        let context = percent_decode_str(params.value("phone-context").unwrap_or("")).decode_utf8_lossy();
+        if number.starts_with('+') || !context.starts_with('+') {
+            return Some(number);
+        }
+        Some(context.chars().filter(|c| !is_separator(*c)).chain(number.chars()).collect())
+    }
+
     /// Whether this is a tel URI, or a SIP URI that stands for one (RFC 3261 19.1.6).
     pub fn is_telephone(self) -> bool {
         let user = self.sip().and_then(|sip| sip.param("user")?.value);

@@ -36,6 +36,9 @@ impl<'a> Via<'a> {
 
     /// Where the responses go to a request that came from `source` (RFC 3261 18.2.2, RFC 3581 clause 4).
     pub fn reply_to(&self, source: SocketAddr) -> SocketAddr {
+        if let Some(ip) = self.params.value("maddr").and_then(|maddr| HostPort::parse(maddr).ok()?.ip()) {
+            return SocketAddr::new(ip, self.sent_by.port.unwrap_or(DEFAULT_PORT));
+        }
         let mut address = source;
         if !self.params.has("rport") {
             address.set_port(self.sent_by.port.unwrap_or(DEFAULT_PORT));

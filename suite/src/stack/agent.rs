@@ -5,6 +5,9 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
+use super::dialog::Dialog;
+use super::link::Pending;
+use super::session::MIN_SESSION_INTERVAL;
 use super::{Event, Incoming, Key, Link, Machine, Media, Profile, Session, Transmit};
 use crate::sip::{Draft, Message};
 
@@ -26,6 +29,10 @@ pub struct Agent {
     sessions: BTreeMap<Handle, Session>,
     /// The final responses to requests outside a dialog.
     outcomes: BTreeMap<Handle, Rc<Message>>,
+    /// The latest request that the transport could not carry, and why.
+    transport_error: Option<(Handle, String)>,
+    /// How many OPTIONS have come outside a dialog. A core checks by them that its neighbour is alive.
+    pub probes: u64,
     handles: u64,
     by_call_id: HashMap<String, Vec<Handle>>,
     /// When each session's timers are next due, both ways round.
@@ -47,6 +54,8 @@ impl Agent {
             stirred: None,
             sessions,
             outcomes,
+            transport_error: None,
+            probes: 0,
             handles,
             by_call_id,
             alarms,
@@ -56,9 +65,11 @@ impl Agent {
         }
     }
 
-    /// Makes room for many calls, and holds on to those that have ended only for their first few repeats.
+    /// Makes room for many calls, and keeps only a little of each transaction once its first few repeats are over.
     pub fn prepare_for_load(&mut self) {
         (self.max_sessions, self.link.transactions.linger) = (100 * MAX_SESSIONS, self.link.profile.timers.t1 * 8);
+        // A call that is put off has failed under this load.
+        self.link.profile.postpones = false;
     }
 
     fn insert(&mut self, handle: Handle, session: Session) {
@@ -111,12 +122,16 @@ impl Agent {
     /// Sends a request outside any dialog.
     pub fn request(&mut self, draft: Draft, to: SocketAddr) -> Handle {
         let handle = self.handle();
-        self.link.request(draft, to, handle);
+        self.link.request(draft, to.into(), handle);
         handle
     }
 
     pub fn outcome(&self, request: Handle) -> Option<&Rc<Message>> {
         self.outcomes.get(&request)
+    }
+
+    pub fn transport_error(&self, request: Handle) -> Option<&str> {
+        self.transport_error.as_ref().filter(|(failed, _)| *failed == request).map(|(_, cause)| cause.as_str())
     }
 
     /// Starts a call. `invite` holds the offer that `media` made.
@@ -150,7 +165,8 @@ impl Agent {
 
     /// Whether a request within this session's dialog still awaits its final response.
     pub fn awaits_reply(&self, handle: Handle) -> bool {
-        self.link.pending.values().any(|pending| pending.owner == handle && pending.message.tag("To").is_some())
+        let mut open = self.link.pending.values().chain(self.link.postponed.iter().map(|(_, pending)| pending));
+        open.any(|pending| pending.owner == handle && pending.message.tag("To").is_some())
     }
 
     /// Ends every session, in whichever state it is.
@@ -174,6 +190,20 @@ impl Agent {
         };
     }
 
+    /// Stops repeating the requests that have had no final response. Those that end a call go on.
+    pub fn give_up_requests(&mut self) {
+        self.link.postponed.clear();
+        let open = self
+            .link
+            .pending
+            .values()
+            .filter(|pending| !pending.message.is("INVITE") && pending.message.tag("To").is_none());
+        for request in Vec::from_iter(open.map(|pending| pending.message.clone())) {
+            self.link.transactions.fail(&request);
+        }
+        self.dispatch();
+    }
+
     /// Drops the sessions that have ended.
     pub fn forget_ended(&mut self) {
         let ended = Vec::from_iter(self.sessions().filter(|(_, session)| session.is_over()).map(|(handle, _)| handle));
@@ -184,7 +214,7 @@ impl Agent {
         while let Some(event) = self.link.transactions.poll_event() {
             match event {
                 Event::Request(request) => self.on_request(request),
-                Event::Response(key, response) => self.on_response(&key, response),
+                Event::Response { key, message, source } => self.on_response(&key, message, source),
                 Event::Timeout(key) => {
                     if let Some(pending) = self.link.pending.remove(&key) {
                         self.act(pending.owner, |session, link| session.on_timeout(link, &pending.message));
@@ -200,21 +230,50 @@ impl Agent {
             self.act(handle, |session, link| session.on_request(link, request));
             return;
         }
-        match message.method().unwrap_or("") {
+        let method = message.method().unwrap_or("");
+        match method {
             "ACK" => {}
             "CANCEL" => self.link.reply(&request, 481),
             "NOTIFY" if self.has_asked(message.call_id()) => self.link.reply(&request, 200),
             _ if message.tag("To").is_some() => self.link.reply(&request, 481),
-            "INVITE" if self.sessions.len() >= self.max_sessions => self.link.reply(&request, 503),
-            "INVITE" => {
-                self.link.reply(&request, 100);
-                let handle = self.handle();
-                self.insert(handle, Session::offered(&self.link, handle, request));
+            "INVITE" => self.on_invite(request),
+            _ if self.serves.contains(&method) || ["OPTIONS", "NOTIFY", "MESSAGE"].contains(&method) => {
+                self.probes += u64::from(method == "OPTIONS");
+                match self.link.unsupported(&message) {
+                    Some(tags) => self.link.reply_with(&request, 420, |refusal| refusal.add("Unsupported", tags)),
+                    None if self.serves.contains(&method) => self.inbox.push_back(request),
+                    None => self.link.reply(&request, 200),
+                }
             }
-            method if self.serves.contains(&method) => self.inbox.push_back(request),
-            "OPTIONS" | "NOTIFY" | "MESSAGE" => self.link.reply(&request, 200),
             "BYE" | "PRACK" | "UPDATE" | "INFO" => self.link.reply(&request, 481),
             _ => self.link.reply(&request, 405),
+        }
+    }
+
+    fn on_invite(&mut self, request: Incoming) {
+        let invite = request.message.clone();
+        // The same INVITE has come by another path, and its call is still open (RFC 3261 8.2.2.2).
+        let is_same = |session: &Session| {
+            let known = &session.invite;
+            session.is_incoming()
+                && !session.is_over()
+                && (known.tag("From"), known.cseq()) == (invite.tag("From"), invite.cseq())
+        };
+        if self.find(&invite, is_same).is_some() {
+            return self.link.reply(&request, 482);
+        }
+        if Session::has_short_interval(&invite) {
+            return self.link.reply_with(&request, 422, |refusal| refusal.add("Min-SE", MIN_SESSION_INTERVAL));
+        }
+        if self.sessions.len() >= self.max_sessions {
+            return self.link.reply(&request, 503);
+        }
+        self.link.reply(&request, 100);
+        let handle = self.handle();
+        self.insert(handle, Session::offered(&self.link, handle, request));
+        // The session stays, so that a case sees that the call has come.
+        if let Some(tags) = self.link.unsupported(&invite) {
+            self.act(handle, |session, link| session.respond(link, 420, |refusal| refusal.add("Unsupported", tags)));
         }
     }
 
@@ -224,22 +283,46 @@ impl Agent {
         pending.chain(self.outcomes.values()).any(|message| message.call_id() == call_id)
     }
 
-    fn on_response(&mut self, key: &Key, response: Rc<Message>) {
+    fn on_response(&mut self, key: &Key, response: Rc<Message>, source: SocketAddr) {
         let pending = if response.is_final() { self.link.pending.remove(key) } else { None };
         match (self.find(&response, |session| session.sent(&response)), pending) {
             (Some(handle), Some(pending)) => {
                 _ = self.act(handle, |session, link| session.on_final(link, &pending, response))
             }
             (Some(handle), None) => _ = self.act(handle, |session, link| session.on_further_response(link, response)),
+            (None, _) if response.is_success() && response.transaction_method() == "INVITE" => {
+                self.release_forgotten(&response, source)
+            }
             // Its session has been forgotten.
             (None, Some(pending)) if pending.message.is("INVITE") || pending.message.tag("To").is_some() => {}
             (None, Some(pending)) => {
                 let next = || pending.message.cseq().map_or(1, |(sequence, _)| sequence + 1);
-                if self.link.retry(&pending, &response, next).is_none() {
+                if self.link.retry(&pending, &response, next).is_none()
+                    && !self.link.postpone(&pending, &response, true)
+                {
                     self.outcomes.insert(pending.owner, response);
                 }
             }
             (None, None) => {}
+        }
+    }
+
+    /// A 2xx for a call that is over gets its ACK and a BYE all the same (RFC 3261 13.2.2.4).
+    fn release_forgotten(&mut self, ok: &Message, source: SocketAddr) {
+        let (dialog, handle) = (Dialog::for_caller(ok, ok, None), self.handle());
+        let (sequence, to) =
+            (ok.cseq().map_or(1, |(sequence, _)| sequence), self.link.destination(dialog.next_hop(), source));
+        self.link.acknowledge(&dialog.request("ACK", sequence), to.clone());
+        // The gap leaves room for the PRACKs and UPDATEs that the call may have had.
+        self.link.request(dialog.request("BYE", sequence.saturating_add(100)), to, handle);
+    }
+
+    fn resume(&mut self, request: Pending) {
+        if request.message.is("INVITE") || request.message.tag("To").is_some() {
+            self.act(request.owner, |session, link| session.resume(link, request));
+        } else {
+            let next = request.message.cseq().map_or(1, |(sequence, _)| sequence + 1);
+            self.link.send_again(request, next);
         }
     }
 }
@@ -249,16 +332,39 @@ impl Machine for Agent {
         self.link.transactions.advance(now);
         let due = Vec::from_iter(self.alarms.iter().take_while(|(due, _)| *due <= now).map(|(_, handle)| *handle));
         due.into_iter().for_each(|handle| _ = self.act(handle, Session::advance));
+        for (_, request) in Vec::from_iter(self.link.postponed.extract_if(.., |(due, _)| *due <= now)) {
+            self.resume(request);
+        }
         self.dispatch();
     }
 
     fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
-        self.link.transactions.receive(message, source);
+        if let Err(why) = self.link.transactions.receive(message.clone(), source) {
+            tracing::info!("dropped {} from {source}: {why}", message.summary());
+        }
         self.dispatch();
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.alarms.first().map(|(due, _)| *due).into_iter().chain(self.link.transactions.deadline()).min()
+        let postponed = self.link.postponed.iter().map(|(due, _)| *due);
+        self.alarms
+            .first()
+            .map(|(due, _)| *due)
+            .into_iter()
+            .chain(self.link.transactions.deadline())
+            .chain(postponed)
+            .min()
+    }
+
+    fn on_transport_error(&mut self, request: &Message, cause: &str) {
+        if let Some(pending) = self.link.transactions.fail(request).and_then(|key| self.link.pending.get(&key)) {
+            self.transport_error = Some((pending.owner, cause.to_owned()));
+        }
+        self.dispatch();
+    }
+
+    fn postponed_until(&self) -> Option<Instant> {
+        self.link.postponed.iter().map(|(due, _)| *due).max()
     }
 
     fn poll_transmit(&mut self) -> Option<Transmit> {

@@ -1,8 +1,8 @@
 //! A dialog's identifiers, route set and sequence numbers (RFC 3261 clause 12).
 
-use std::net::SocketAddr;
-
-use crate::sip::{Address, Draft, Message, Uri};
+use super::Media;
+use crate::sip::grammar::strip_prefix;
+use crate::sip::{Address, Draft, Message};
 
 #[derive(Clone, Debug)]
 pub struct Dialog {
@@ -16,6 +16,10 @@ pub struct Dialog {
     remote_sequence: Option<u32>,
     /// The RSeq of the last reliable provisional response that was taken.
     pub rseq: Option<u32>,
+    /// Each dialog has its own offers and answers (RFC 3261 13.2.1).
+    pub media: Option<Media>,
+    /// The offer in our INVITE has had its answer, so a description in a later response is ignored.
+    pub has_answer: bool,
 }
 
 fn field(message: &Message, name: &str) -> String {
@@ -23,7 +27,7 @@ fn field(message: &Message, name: &str) -> String {
 }
 
 impl Dialog {
-    pub fn for_caller(invite: &Message, response: &Message) -> Self {
+    pub fn for_caller(invite: &Message, response: &Message, media: Option<Media>) -> Self {
         let mut dialog = Self {
             call_id: invite.call_id().to_owned(),
             local: field(invite, "From"),
@@ -33,6 +37,8 @@ impl Dialog {
             local_sequence: invite.cseq().map_or(0, |(sequence, _)| sequence),
             remote_sequence: None,
             rseq: None,
+            media,
+            has_answer: false,
         };
         dialog.take_routes(response);
         dialog
@@ -52,6 +58,8 @@ impl Dialog {
             local_sequence: 0,
             remote_sequence: invite.cseq().map(|(sequence, _)| sequence),
             rseq: None,
+            media: None,
+            has_answer: false,
         };
         dialog.retarget(invite);
         dialog
@@ -117,9 +125,11 @@ impl Dialog {
         draft.with("CSeq", format!("{sequence} {method}"))
     }
 
-    /// The first hop, unless it is a name.
-    pub fn next_hop(&self) -> Option<SocketAddr> {
-        let uri = self.routes.first().map_or(self.target.as_str(), |route| Address::parse(route).uri);
-        Uri::parse(uri).ok()?.sip()?.host.socket()
+    /// The URI that decides where a request goes. A sips target needs TLS from the first hop on (RFC 3261 8.1.2).
+    pub fn next_hop(&self) -> &str {
+        match self.routes.first() {
+            Some(route) if strip_prefix(&self.target, "sips:").is_none() => Address::parse(route).uri,
+            _ => &self.target,
+        }
     }
 }

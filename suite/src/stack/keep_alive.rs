@@ -1,8 +1,26 @@
 //! Datagrams that only keep a path open (RFC 5626 4.4), and their answers.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use crate::sip::Message;
 
 const STUN_COOKIE: [u8; 4] = [0x21, 0x12, 0xa4, 0x42];
+
+/// The seconds between keep-alives when the peer leaves that to us (RFC 5626 4.4.2).
+const USUAL_INTERVAL: u32 = 29;
+
+/// How often the peer wants a keep-alive, if its 2xx has given a value to our `keep` (RFC 6223 4.2).
+pub fn interval(response: &Message) -> Option<Duration> {
+    let via = response.header("Via").filter(|via| response.is_success() && via.contains("keep="));
+    let seconds: u32 = via.and_then(|_| response.via())?.params.value("keep")?.parse().ok()?;
+    Some(Duration::from_secs(if seconds == 0 { USUAL_INTERVAL } else { seconds }.into()))
+}
+
+/// The keep-alive over UDP.
+pub fn binding_request() -> Vec<u8> {
+    [&[0, 1, 0, 0], &STUN_COOKIE[..], &fastrand::u128(..).to_be_bytes()[..12]].concat()
+}
 
 /// `None` for any other datagram; else the answer, which is empty when none is due.
 pub fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {

@@ -2,16 +2,17 @@
 
 mod agent;
 mod agreement;
+mod call_guard;
 mod challenger;
 mod dialog;
 pub mod digest;
 mod esp;
 mod keep_alive;
 mod link;
+mod media;
 mod node;
-mod offer;
+mod resolver;
 mod router;
-pub mod rtp;
 mod secured;
 mod session;
 mod tap;
@@ -25,10 +26,12 @@ use std::time::Instant;
 
 pub use agent::{Agent, Handle};
 pub use agreement::{Agreement, End};
+pub use call_guard::{CallGuard, Scope};
 pub use challenger::{Challenger, Proof};
 pub use link::{Link, Profile};
-pub use node::{Node, Sockets, Weather, fresh_port, raw_socket};
-pub use offer::Media;
+pub use media::{Media, rtcp, rtp};
+pub use node::{MediaPorts, Node, Sockets, Weather, is_sip_port, raw_socket};
+pub use resolver::Resolver;
 pub use router::{Outgoing, Router};
 pub use session::{ALLOW, Offers, Session};
 pub use tap::{MAX_ENTRIES, Tap, listen_for};
@@ -41,11 +44,28 @@ pub use {
 
 use crate::sip::Message;
 
+/// Where a message is to go.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Destination {
+    Address(SocketAddr),
+    /// A next hop that the [`Resolver`] has to find. `peer` is where the dialog's first message came from or went to.
+    Uri {
+        uri: Rc<str>,
+        peer: SocketAddr,
+    },
+}
+
+impl From<SocketAddr> for Destination {
+    fn from(address: SocketAddr) -> Self {
+        Self::Address(address)
+    }
+}
+
 /// A message to put on the wire.
 #[derive(Clone, Debug)]
 pub struct Transmit {
     pub message: Rc<Message>,
-    pub to: SocketAddr,
+    pub to: Destination,
 }
 
 /// A protocol core with no I/O and no clock of its own.
@@ -55,6 +75,12 @@ pub trait Machine {
     fn receive(&mut self, message: Rc<Message>, source: SocketAddr);
     fn deadline(&self) -> Option<Instant>;
     fn poll_transmit(&mut self) -> Option<Transmit>;
+    /// The transport could not carry this request (RFC 3261 17.1.4).
+    fn on_transport_error(&mut self, request: &Message, cause: &str);
+    /// When the last request goes again that the peer has asked us to send later.
+    fn postponed_until(&self) -> Option<Instant> {
+        None
+    }
 }
 
 /// Runs a future on one thread, with the [`Node`]s that it starts.

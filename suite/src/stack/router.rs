@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use super::agreement::{Agreement, Cover};
 use super::esp::Side;
-use super::{Transmit, unique};
+use super::unique;
 use crate::lab::Preference;
 use crate::sip::{Address, Draft, Message, Uri};
 use crate::trace::{Quirk, Transport};
@@ -73,6 +73,14 @@ struct Sent {
     is_safe: bool,
 }
 
+/// What was on a connection when it ended.
+pub struct Lost {
+    /// These go over UDP now.
+    pub again: Vec<Outgoing>,
+    /// These requests have no other way.
+    pub failed: Vec<Rc<Message>>,
+}
+
 pub enum Admission {
     /// With the address that the machine knows the sender by.
     Pass(SocketAddr),
@@ -94,13 +102,15 @@ pub struct Router {
     /// The connection for each address in a Via.
     aliases: HashMap<SocketAddr, SocketAddr>,
     refusing: HashSet<SocketAddr>,
+    /// The next hops that DNS lists for TCP.
+    pub(super) tcp_hops: HashSet<SocketAddr>,
 }
 
 fn branch(message: &Message) -> String {
     format!("{} {}", message.branch().unwrap_or(""), message.call_id())
 }
 
-fn asks_for_tcp(request: &Message) -> bool {
+pub(super) fn asks_for_tcp(request: &Message) -> bool {
     let next = request.values("Route").next().map_or(request.uri(), |route| Address::parse(route).uri);
     let transport = || Uri::parse(next).ok()?.sip()?.param("transport")?.value;
     next.contains('=') && transport().is_some_and(|transport| transport.eq_ignore_ascii_case("tcp"))
@@ -118,7 +128,7 @@ impl Router {
     pub fn new(preference: Preference, reuses: bool, agreement: Option<Agreement>) -> Self {
         let (came, went, sent, (quirk, aliases, refusing)) =
             (Recent::new(), Recent::new(), Recent::new(), Default::default());
-        Self { preference, reuses, agreement, quirk, came, went, sent, aliases, refusing }
+        Self { preference, reuses, agreement, quirk, came, went, sent, aliases, refusing, tcp_hops: HashSet::new() }
     }
 
     fn choose(&mut self, request: &Message, to: SocketAddr, cover: Cover) -> Transport {
@@ -130,6 +140,7 @@ impl Router {
             Preference::Tcp => true,
             _ if self.refusing.contains(&to) => false,
             Preference::Auto if request.bytes().len() > MAX_DATAGRAM => true,
+            _ if self.tcp_hops.contains(&to) => true,
             _ => follows || asks_for_tcp(request) || (self.reuses && self.aliases.contains_key(&to)),
         };
         if is_tcp && request.is("INVITE") {
@@ -139,7 +150,7 @@ impl Router {
     }
 
     /// `None` for a repeat that TCP makes needless.
-    pub fn route(&mut self, Transmit { message: original, to }: Transmit) -> Option<Outgoing> {
+    pub fn route(&mut self, original: Rc<Message>, to: SocketAddr) -> Option<Outgoing> {
         let key = Rc::as_ptr(&original).addr();
         if let Some(sent) = (!self.sent.is_empty()).then(|| self.sent.get(&key)).flatten() {
             // A 2xx, its ACK and a reliable provisional response are repeated from end to end.
@@ -190,18 +201,15 @@ impl Router {
         match self.agreement.as_mut().map_or(Ok(()), |agreement| agreement.receive(message, source.ip(), path.cover)) {
             Ok(()) => Admission::Pass(source),
             Err(status) => {
-                let refusal = |status| Transmit {
-                    message: Rc::new(Draft::response(message, status, &unique()).build()),
-                    to: source,
-                };
-                Admission::Refuse(status.and_then(|status| self.route(refusal(status))))
+                let refusal = status.map(|status| Rc::new(Draft::response(message, status, &unique()).build()));
+                Admission::Refuse(refusal.and_then(|refusal| self.route(refusal, source)))
             }
         }
     }
 
     /// What was on a connection that has ended goes again with its next repeat. Where the connection was refused and
-    /// TCP was not asked for, it goes over UDP at once, and is returned for that.
-    pub fn lose(&mut self, connection: SocketAddr, was_refused: bool) -> Vec<Outgoing> {
+    /// TCP was not asked for, it goes over UDP at once.
+    pub fn lose(&mut self, connection: SocketAddr, was_refused: bool) -> Lost {
         let address =
             self.aliases.iter().find(|(_, own)| **own == connection).map_or(connection, |(address, _)| *address);
         self.aliases.remove(&address);
@@ -213,7 +221,7 @@ impl Router {
         for path in self.came.0.iter_mut().flat_map(HashMap::values_mut).filter(|path| **path == lost) {
             path.remote = address;
         }
-        let mut again = Vec::new();
+        let (mut again, mut failed) = (Vec::new(), Vec::new());
         for sent in self.sent.0.iter_mut().flat_map(HashMap::values_mut).filter(|sent| sent.outgoing.path == lost) {
             let was_waiting = std::mem::take(&mut sent.is_safe);
             sent.outgoing.path.remote = address;
@@ -221,9 +229,11 @@ impl Router {
                 let message = with_transport(&sent.outgoing.message, Transport::Udp);
                 sent.outgoing = Outgoing { message, path: Path::plain(Transport::Udp, address) };
                 again.extend(was_waiting.then(|| sent.outgoing.clone()));
+            } else if was_refused && was_waiting && sent.outgoing.message.method().is_some() {
+                failed.push(sent.outgoing.message.clone());
             }
         }
-        again
+        Lost { again, failed }
     }
 
     /// The pieces that a message is written in over TCP.

@@ -23,6 +23,13 @@ impl Router {
         self.agreement.iter_mut().flat_map(|agreement| &mut agreement.sets)
     }
 
+    /// Drops the associations whose lifetime is over.
+    pub fn age(&mut self, now: Instant) {
+        if let Some(agreement) = &mut self.agreement {
+            agreement.age(now);
+        }
+    }
+
     /// `None` if the associations are gone.
     pub fn seal(&mut self, message: &Message, path: Path, now: Instant) -> Option<Carried> {
         let (pieces, Cover::Set(id) | Cover::Astray(id)) = (self.pieces(message.bytes()), path.cover) else {
@@ -42,6 +49,7 @@ impl Router {
 
     /// The messages that a packet completes. `None` for one that is not for us, is forged, or has come before.
     pub fn unseal(&mut self, source: IpAddr, packet: &[u8], now: Instant) -> Option<Vec<(Message, Carried, Path)>> {
+        self.age(now);
         let Set { id, associations, .. } =
             self.sets().find_map(|set| set.associations.receive(source, packet, now).then_some(set))?;
         let inbox = std::mem::take(&mut associations.inbox).into_iter();

@@ -1,6 +1,6 @@
-//! What a run's sockets share: the trace that they write, and the signal that something has changed.
+//! What a run's sockets share: the trace that they write, the guard on their calls, and the signal that something has changed.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
+use super::CallGuard;
 use super::secured::Carried;
 use crate::sip::Message;
 use crate::trace::{Entry, Event, Happening, Party, Talk, Trace, Voice};
@@ -35,25 +36,38 @@ fn opens_flow(message: &Message) -> bool {
 }
 
 impl Recording {
-    fn admits(&mut self, message: &Message, remote: SocketAddr, sent: bool) -> bool {
+    /// An error says why the message is no part of the case.
+    fn admit(&mut self, message: &Message, remote: SocketAddr, sent: bool) -> Result<(), &'static str> {
         let call_id = message.call_id();
         if message.is_sip() && self.foreign.contains(call_id) {
-            return false;
+            return Err("it belongs to an earlier case");
         }
         let is_ours = !call_id.is_empty() && self.trace.entries.iter().any(|entry| entry.message.call_id() == call_id);
         let is_own_request = sent && message.method().is_some();
         if !is_ours && !is_own_request && matches!(message.transaction_method(), "OPTIONS" | "NOTIFY") {
-            return false;
+            return Err("it is no part of a case");
         }
         if !is_ours && !is_own_request && !self.target_sockets.contains(&remote) && !opens_flow(message) {
             self.noise += u64::from(!sent);
-            return false;
+            return Err("it starts nothing, and is from none of the target's SIP ports");
         }
         if !self.overflowed {
             self.target_sockets.insert(remote);
         }
-        true
+        Ok(())
     }
+}
+
+/// Shows a message to a user who has asked for that.
+fn log(entry: &Entry) {
+    let (from, source, to, destination) = (entry.from, entry.source, entry.to, entry.destination);
+    let (transport, message) = (entry.transport, &entry.message);
+    tracing::info!(
+        "{from} {source} > {to} {destination} {transport}: {} ({})",
+        message.summary(),
+        message.header("CSeq").unwrap_or("no CSeq")
+    );
+    tracing::debug!(bytes = %String::from_utf8_lossy(&message.without_secrets()));
 }
 
 /// Gets each message of a role, and whether the role sent it.
@@ -64,6 +78,11 @@ pub struct Tap {
     observer: RefCell<Option<(Observer, bool)>>,
     recording: RefCell<Recording>,
     changed: Notify,
+    call_guard: RefCell<Option<CallGuard>>,
+    /// The guard has a new doubt, or has raised its alarm.
+    guard_stirred: Notify,
+    /// Until when the target has asked a role to wait.
+    put_off_until: Cell<Instant>,
 }
 
 /// Sleeps, and then lets the nodes read what has come. On a busy machine the timer may be handled before the sockets.
@@ -86,7 +105,72 @@ impl Tap {
             noise,
             overflowed: false,
         };
-        Rc::new(Self { observer: RefCell::default(), recording: RefCell::new(recording), changed: Notify::new() })
+        Rc::new(Self {
+            observer: RefCell::default(),
+            recording: RefCell::new(recording),
+            changed: Notify::new(),
+            call_guard: RefCell::default(),
+            guard_stirred: Notify::new(),
+            put_off_until: Instant::now().into(),
+        })
+    }
+
+    pub fn set_guard(&self, guard: CallGuard) {
+        self.call_guard.replace(Some(guard));
+    }
+
+    pub fn remove_guard(&self) {
+        self.call_guard.take();
+    }
+
+    /// `None` where no calls are guarded: for a handset, and with the lab's own PSAP.
+    pub fn with_guard<T>(&self, action: impl FnOnce(&mut CallGuard) -> T) -> Option<T> {
+        self.call_guard.borrow_mut().as_mut().map(action)
+    }
+
+    /// Resolves, with the reason, when the guard says that all calling must stop.
+    pub async fn alarm(&self) -> String {
+        loop {
+            if let Some(reason) = self.with_guard(|guard| guard.alarm(Instant::now()).map(str::to_owned)).flatten() {
+                return reason;
+            }
+            let far_off = Instant::now() + Duration::from_secs(3600);
+            let deadline = self.with_guard(CallGuard::deadline).flatten().unwrap_or(far_off);
+            tokio::select! {
+                () = self.guard_stirred.notified() => {}
+                () = listen_for(deadline.saturating_duration_since(Instant::now())) => {}
+            }
+        }
+    }
+
+    fn show_to_guard(&self, party: Party, message: &Message, sent: bool) {
+        let now = Instant::now();
+        let is_stirred = self.with_guard(|guard| {
+            let before = guard.deadline();
+            guard.note(party, message, sent, now);
+            guard.has_alarm() || (before.is_none() && guard.deadline().is_some())
+        });
+        if is_stirred == Some(true) {
+            self.guard_stirred.notify_waiters();
+        }
+    }
+
+    /// Notes the first thing in a case that a role could not do.
+    pub(super) fn obstruct(&self, obstacle: String) {
+        if self.read(|trace| trace.obstacle().is_none()) {
+            tracing::info!("{obstacle}");
+            self.note(Happening::Obstacle(obstacle));
+            self.wake();
+        }
+    }
+
+    pub(super) fn allow_until(&self, until: Instant) {
+        self.put_off_until.set(until.max(self.put_off_until.get()));
+    }
+
+    /// When the latest wait ends that the target has asked for, by Retry-After or 491.
+    pub fn put_off_until(&self) -> Instant {
+        self.put_off_until.get()
     }
 
     pub fn observe(&self, keeps_trace: bool, observer: impl FnMut(&Entry, bool) + 'static) {
@@ -100,6 +184,8 @@ impl Tap {
         let other = (self.read(|trace| trace.target), remote);
         let (from, to) = if sent { (role, other) } else { (other, role) };
         let entry = Entry { at: self.elapsed(), transport, spi, ..Entry::new(from, to, message.clone()) };
+        log(&entry);
+        self.show_to_guard(party, message, sent);
         if let Some((observer, keeps_trace)) = &mut *self.observer.borrow_mut() {
             observer(&entry, sent);
             if !*keeps_trace {
@@ -107,8 +193,8 @@ impl Tap {
             }
         }
         let recording = &mut *self.recording.borrow_mut();
-        if !recording.admits(message, remote, sent) {
-            return;
+        if let Err(why) = recording.admit(message, remote, sent) {
+            return tracing::info!("that message is not judged: {why}");
         }
         recording.overflowed |= recording.trace.entries.len() == MAX_ENTRIES;
         if !recording.overflowed {
@@ -160,6 +246,7 @@ impl Tap {
 
     /// Starts a new trace. What still comes for the calls so far is left out of it.
     pub fn restart(&self) {
+        self.put_off_until.set(Instant::now());
         let recording = &mut *self.recording.borrow_mut();
         let fresh = Trace::new(recording.trace.target);
         let old = std::mem::replace(&mut recording.trace, fresh);

@@ -37,8 +37,7 @@ impl Pair {
         let now = Instant::now();
         let credentials =
             Some(Credentials { user: "ue@ims.test".to_owned(), password: Some("secret".into()), ..Default::default() });
-        let (timers, guard, role) = Default::default();
-        let profile = Profile { address: address(0), timers, guard, role, credentials };
+        let profile = Profile { credentials, ..Profile::new(address(0), Default::default(), Default::default()) };
         let agents =
             [CALLER, CALLEE].map(|side| Agent::new(Profile { address: address(side), ..profile.clone() }, now));
         Self { agents, began: now, now, copies: Box::new(|_| 1), sent: Vec::new() }
@@ -82,7 +81,9 @@ impl Pair {
     fn act(&mut self, side: usize, action: impl FnOnce(&mut Session, &mut Link)) {
         let (handle, _) = self.agents[side].sessions().next_back().unwrap();
         self.agents[side].act(handle, |session, link| {
-            session.media.get_or_insert(Media::new(address(6)));
+            if session.media().is_none() && session.is_incoming() {
+                session.set_media(Media::new(address(6)));
+            }
             action(session, link);
         });
         self.run(0.0);
@@ -154,7 +155,7 @@ fn a_call_survives_loss_and_duplicates(#[values(1, 2, 3, 4, 5, 6, 7, 8)] seed: u
     pair.run(20.0);
     pair.respond(183);
     pair.run(30.0);
-    assert!(pair.session(CALLEE).media.as_ref().unwrap().peer_is_ready());
+    assert!(pair.session(CALLEE).media().unwrap().peer_is_ready());
     pair.respond(200);
     pair.run(40.0);
     pair.act(CALLEE, Session::end);
@@ -251,20 +252,20 @@ fn reliable_responses_are_taken_in_order() {
     "127.0.0.9:5070"
 )]
 #[case::strict("<sip:127.0.0.9>", "sip:127.0.0.9", "<sip:psap@127.0.0.2>", "127.0.0.9:5060")]
-#[case::name("<sip:pcscf.ims.test;lr>", "sip:psap@127.0.0.2", "<sip:pcscf.ims.test;lr>", "127.0.0.1:5061")]
-#[case::outside_the_guard("<sip:192.0.2.1;lr>", "sip:psap@127.0.0.2", "<sip:192.0.2.1;lr>", "127.0.0.1:5061")]
-fn requests_follow_the_route_set(
-    #[case] recorded: &str,
-    #[case] uri: &str,
-    #[case] routes: &str,
-    #[case] hop: SocketAddr,
-) {
+#[case::name("<sip:pcscf.ims.test;lr>", "sip:psap@127.0.0.2", "<sip:pcscf.ims.test;lr>", "sip:pcscf.ims.test;lr")]
+#[case::outside_the_guard("<sip:192.0.2.1;lr>", "sip:psap@127.0.0.2", "<sip:192.0.2.1;lr>", "sip:192.0.2.1;lr")]
+#[case::secure("<sips:127.0.0.9;lr>", "sip:psap@127.0.0.2", "<sips:127.0.0.9;lr>", "sips:127.0.0.9;lr")]
+fn requests_follow_the_route_set(#[case] recorded: &str, #[case] uri: &str, #[case] routes: &str, #[case] hop: &str) {
     let mut pair = deaf();
     pair.call(|_, _| {});
     pair.inject(200, "a", &[("Contact", "<sip:psap@127.0.0.2>"), ("Record-Route", recorded)]);
     let ack = pair.all("ACK")[0].1;
+    let to = match &ack.to {
+        Destination::Address(address) => address.to_string(),
+        Destination::Uri { uri, .. } => uri.to_string(),
+    };
     assert_eq!(
-        (ack.message.uri(), &*ack.message.values("Route").collect::<Vec<_>>().join(" "), ack.to),
+        (ack.message.uri(), &*ack.message.values("Route").collect::<Vec<_>>().join(" "), &*to),
         (uri, routes, hop)
     );
 }

@@ -1,18 +1,19 @@
 //! Client and server transactions over UDP (RFC 3261 clause 17, with the Accepted state of RFC 6026).
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::Transmit;
+use super::{Destination, Transmit};
 use crate::lab::Timers;
 use crate::sip::{Draft, Message};
 
 /// The most server transactions that are kept. Further requests are dropped, and their senders repeat them.
 const MAX_SERVER_TRANSACTIONS: usize = 100_000;
 
-/// Timer C: how long an INVITE may go on without any response.
+/// Timer C: how long an INVITE may go on after its latest provisional response (RFC 3261 16.6, 16.8).
 const RINGING_LIMIT: Duration = Duration::from_secs(185);
 
 /// What a request shares with its responses. Call-ID and CSeq keep apart the requests of a peer with poor branches.
@@ -68,7 +69,8 @@ pub enum Event {
     /// A new request. An ACK appears only when it acknowledges a 2xx.
     Request(Incoming),
     /// A response. Of repeats, only provisional ones and the 2xx to an INVITE are passed on.
-    Response(Key, Rc<Message>),
+    Response { key: Key, message: Rc<Message>, source: SocketAddr },
+    /// A request has had no final response in time, or the transport could not carry it.
     Timeout(Key),
 }
 
@@ -107,18 +109,40 @@ enum State {
 #[derive(Debug)]
 struct Transaction {
     state: State,
-    peer: SocketAddr,
+    peer: Destination,
     /// A client's request, and then its ACK; a server's latest response.
     last: Option<Rc<Message>>,
     resend: Option<Resend>,
     ends: Instant,
     /// The time of its entry in `alarms`.
     alarm: Option<Instant>,
+    is_cancelled: bool,
+}
+
+/// What is left of the transactions that were dropped early to save memory: a hash of each key, and the final status.
+/// That is enough to meet their repeats until timers J, L and M have run out (RFC 6026 8.4, 8.5).
+#[derive(Debug)]
+struct Remains {
+    hasher: RandomState,
+    /// The newer ones come first. The older are forgotten at `turn`.
+    generations: [HashMap<u64, u16>; 2],
+    turn: Instant,
+}
+
+impl Remains {
+    fn keep(&mut self, is_client: bool, key: &Key, status: u16) {
+        self.generations[0].insert(self.hasher.hash_one((is_client, key)), status);
+    }
+
+    fn status(&self, is_client: bool, key: &Key) -> Option<u16> {
+        let mut filled = self.generations.iter().filter(|generation| !generation.is_empty());
+        filled.find_map(|generation| generation.get(&self.hasher.hash_one((is_client, key))).copied())
+    }
 }
 
 impl Transaction {
     fn repeat(&self) -> Option<Transmit> {
-        Some(Transmit { message: self.last.clone()?, to: self.peer })
+        Some(Transmit { message: self.last.clone()?, to: self.peer.clone() })
     }
 
     fn deadline(&self) -> Instant {
@@ -134,8 +158,9 @@ impl Transaction {
 pub struct Transactions {
     pub now: Instant,
     timers: Timers,
-    /// How long a transaction that has ended well still absorbs repeats.
+    /// How long a transaction that has ended well is kept whole.
     pub(super) linger: Duration,
+    remains: Remains,
     clients: HashMap<Key, Transaction>,
     servers: HashMap<Key, Transaction>,
     /// When to look at a transaction, and whether it is a client. An entry may come before the deadline.
@@ -150,6 +175,7 @@ impl Transactions {
             now,
             timers,
             linger: timers.t1 * 64,
+            remains: Remains { hasher: RandomState::new(), generations: Default::default(), turn: now },
             clients: HashMap::new(),
             servers: HashMap::new(),
             alarms: BTreeSet::new(),
@@ -164,10 +190,10 @@ impl Transactions {
     }
 
     /// Starts a client transaction. One whose Via cannot be read gets no response, and times out.
-    pub fn request(&mut self, message: Rc<Message>, to: SocketAddr) -> Key {
+    pub fn request(&mut self, message: Rc<Message>, to: Destination) -> Key {
         let key = Key::of(&message).unwrap_or_else(|| Key(super::unique().into()));
         let longest = if message.is("INVITE") { Duration::MAX / 2 } else { self.timers.t2 };
-        let transmit = Transmit { message: message.clone(), to };
+        let transmit = Transmit { message: message.clone(), to: to.clone() };
         let resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, longest));
         let client = Transaction {
             state: State::Trying,
@@ -176,6 +202,7 @@ impl Transactions {
             resend,
             ends: self.timeout(),
             alarm: None,
+            is_cancelled: false,
         };
         self.clients.insert(key.clone(), client);
         self.set_alarm(true, &key);
@@ -183,12 +210,13 @@ impl Transactions {
         key
     }
 
-    /// Cancels an INVITE. Says no while that has had no response, or has ended (RFC 3261 9.1).
+    /// Cancels an INVITE. Says no while that has had no response, and once it has been cancelled or has ended (RFC 3261 9.1).
     pub fn cancel(&mut self, invite: &Key) -> Option<Key> {
         let timeout = self.timeout();
-        let client = self.clients.get_mut(invite).filter(|client| client.state == State::Proceeding)?;
-        client.ends = timeout;
-        let (request, to) = (client.last.clone()?, client.peer);
+        let client =
+            self.clients.get_mut(invite).filter(|client| client.state == State::Proceeding && !client.is_cancelled)?;
+        (client.ends, client.is_cancelled) = (timeout, true);
+        let (request, to) = (client.last.clone()?, client.peer.clone());
         self.set_alarm(true, invite);
         Some(self.request(Rc::new(hop_request("CANCEL", &request, &request)), to))
     }
@@ -197,7 +225,7 @@ impl Transactions {
         let timeout = self.timeout();
         let accepts = key.is_invite() && message.is_success();
         let Some(server) = self.servers.get_mut(key).filter(|server| server.is_open() || accepts) else { return };
-        let transmit = Transmit { message: message.clone(), to: server.peer };
+        let transmit = Transmit { message: message.clone(), to: server.peer.clone() };
         (server.state, server.ends) = match message.is_final() {
             false => (State::Proceeding, self.now + RINGING_LIMIT),
             true if accepts => (State::Accepted, self.now + self.linger),
@@ -218,22 +246,42 @@ impl Transactions {
         self.outbox.push_back(transmit);
     }
 
-    pub fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
+    /// An error says why the message was dropped.
+    pub fn receive(&mut self, message: Rc<Message>, source: SocketAddr) -> Result<(), &'static str> {
         match Key::of(&message) {
             Some(key) if message.method().is_some() => {
                 let own = if message.is("ACK") { key.invite() } else { key.clone() };
-                self.on_request(Incoming { key, message, source });
+                let taken = self.on_request(Incoming { key, message, source });
                 self.set_alarm(false, &own);
+                taken
             }
             Some(key) if message.status().is_some() => {
-                self.on_response(key.clone(), message);
-                self.set_alarm(true, &key);
+                if self.clients.contains_key(&key) {
+                    self.on_response(key.clone(), message, source);
+                    self.set_alarm(true, &key);
+                } else if message.is_success() && self.remains.status(true, &key).is_some() {
+                    self.events.push_back(Event::Response { key, message, source });
+                } else {
+                    return Err("its branch, Call-ID and CSeq fit no request that is open");
+                }
+                Ok(())
             }
-            _ => {}
+            _ if message.is_sip() => Err("it has no Via or no status that can be read"),
+            _ => Err("it has no start line"),
         }
     }
 
-    fn on_request(&mut self, incoming: Incoming) {
+    /// Ends the transaction of a request that could not be sent, and returns its key (RFC 3261 17.1.4).
+    pub fn fail(&mut self, request: &Message) -> Option<Key> {
+        let key = Key::of(request).filter(|key| self.clients.get(key).is_some_and(Transaction::is_open))?;
+        if let Some(alarm) = self.clients.remove(&key)?.alarm {
+            self.alarms.remove(&(alarm, true, key.clone()));
+        }
+        self.events.push_back(Event::Timeout(key.clone()));
+        Some(key)
+    }
+
+    fn on_request(&mut self, incoming: Incoming) -> Result<(), &'static str> {
         if incoming.message.is("ACK") {
             match self.servers.get_mut(&incoming.key.invite()).filter(|server| server.state == State::Completed) {
                 Some(server) => (server.resend, server.last, server.ends) = (None, None, self.now + self.timers.t4),
@@ -241,17 +289,30 @@ impl Transactions {
             }
         } else if let Some(server) = self.servers.get(&incoming.key) {
             self.outbox.extend(server.repeat().filter(|_| server.state != State::Accepted));
+        } else if let Some(status) = self.remains.status(false, &incoming.key) {
+            if !incoming.key.is_invite() {
+                let message = Rc::new(incoming.response(status, &super::unique()).build());
+                self.send(Transmit { message, to: incoming.reply_to().into() });
+            }
         } else if self.servers.len() < MAX_SERVER_TRANSACTIONS {
-            let (peer, ends) = (incoming.reply_to(), self.now + RINGING_LIMIT);
-            self.servers.insert(
-                incoming.key.clone(),
-                Transaction { state: State::Trying, peer, last: None, resend: None, ends, alarm: None },
-            );
+            let server = Transaction {
+                state: State::Trying,
+                peer: incoming.reply_to().into(),
+                last: None,
+                resend: None,
+                ends: self.now + RINGING_LIMIT,
+                alarm: None,
+                is_cancelled: false,
+            };
+            self.servers.insert(incoming.key.clone(), server);
             self.events.push_back(Event::Request(incoming));
+        } else {
+            return Err("too many transactions are open");
         }
+        Ok(())
     }
 
-    fn on_response(&mut self, key: Key, response: Rc<Message>) {
+    fn on_response(&mut self, key: Key, response: Rc<Message>, source: SocketAddr) {
         let (timeout, is_invite) = (self.timeout(), key.is_invite());
         let Some(client) = self.clients.get_mut(&key) else { return };
         if is_invite && response.is_success() {
@@ -272,14 +333,15 @@ impl Transactions {
             } else {
                 client.last = None;
             }
-        } else if client.state == State::Trying {
+        } else {
             client.state = State::Proceeding;
             match &mut client.resend {
                 Some(resend) if !is_invite => resend.interval = self.timers.t2,
+                _ if client.is_cancelled => {}
                 _ => (client.resend, client.ends) = (None, self.now + RINGING_LIMIT),
             }
         }
-        self.events.push_back(Event::Response(key, response));
+        self.events.push_back(Event::Response { key, message: response, source });
     }
 
     /// Makes sure that a transaction is looked at by its deadline.
@@ -298,19 +360,43 @@ impl Transactions {
 
     pub fn advance(&mut self, now: Instant) {
         self.now = now;
+        if self.remains.turn <= now {
+            self.remains.turn = self.timeout();
+            self.remains.generations[1] = std::mem::take(&mut self.remains.generations[0]);
+        }
         while let Some((at, is_client, key)) =
             self.deadline().filter(|at| *at <= now).and_then(|_| self.alarms.pop_first())
         {
             let transactions = if is_client { &mut self.clients } else { &mut self.servers };
             let Some(transaction) = transactions.get_mut(&key).filter(|own| own.alarm == Some(at)) else { continue };
             transaction.alarm = None;
-            if transaction.ends <= now {
-                self.events.extend((is_client && transaction.is_open()).then(|| Event::Timeout(key.clone())));
-                transactions.remove(&key);
-            } else {
+            let rings_too_long =
+                is_client && key.is_invite() && transaction.state == State::Proceeding && !transaction.is_cancelled;
+            if transaction.ends > now {
                 self.outbox.extend(transaction.resend.as_mut().and_then(|resend| resend.due(now)));
                 self.set_alarm(is_client, &key);
+            } else if rings_too_long {
+                self.cancel(&key);
+            } else {
+                self.end(is_client, &key);
             }
+        }
+    }
+
+    fn end(&mut self, is_client: bool, key: &Key) {
+        let Some(transaction) = (if is_client { &mut self.clients } else { &mut self.servers }).remove(key) else {
+            return;
+        };
+        let status = match transaction.state {
+            State::Trying | State::Proceeding if is_client => {
+                return self.events.push_back(Event::Timeout(key.clone()));
+            }
+            State::Accepted => Some(200),
+            State::Completed if !is_client && !key.is_invite() => transaction.last.and_then(|last| last.status()),
+            _ => None,
+        };
+        if let Some(status) = status.filter(|_| self.linger < self.timers.t1 * 64) {
+            self.remains.keep(is_client, key, status);
         }
     }
 

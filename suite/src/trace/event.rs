@@ -29,6 +29,10 @@ pub enum Happening {
     CsAttempts(Vec<CsAttempt>),
     /// A role of ours does this from now on, to see how the target takes it.
     Provoking(Quirk),
+    /// A role could not do what the target asked of it, so nothing from here on is judged.
+    Obstacle(String),
+    /// The next REGISTER has a contact that the core has never seen.
+    NewContact,
 }
 
 impl fmt::Display for Happening {
@@ -37,6 +41,8 @@ impl fmt::Display for Happening {
             Self::Prepared(_) => f.write_str("the conditions are set"),
             Self::Dialling(number) => write!(f, "{number} is dialled"),
             Self::Provoking(quirk) => write!(f, "on purpose, imsos {}", quirk.effect()),
+            Self::Obstacle(obstacle) => f.write_str(obstacle),
+            Self::NewContact => f.write_str("the UE takes a new contact"),
             Self::Dialled => f.write_str("dialling is done"),
             Self::CsAttempts(attempts) if attempts.is_empty() => f.write_str("in CS so far: nothing"),
             Self::CsAttempts(attempts) => {
@@ -58,6 +64,21 @@ impl Trace {
         self.events
             .iter()
             .find_map(|event| if let Happening::Dialling(number) = &event.what { Some((event, number)) } else { None })
+    }
+
+    pub fn obstacle(&self) -> Option<(&Event, &str)> {
+        self.events
+            .iter()
+            .find_map(|event| if let Happening::Obstacle(what) = &event.what { Some((event, &**what)) } else { None })
+    }
+
+    /// This trace as it stood when `event` happened. Nothing counts as missing in it.
+    pub fn before(&self, event: &Event) -> Self {
+        let mut earlier = self.clone();
+        earlier.entries.truncate(event.before.max(self.inherited));
+        earlier.events.retain(|other| other.at < event.at && other.before <= earlier.entries.len());
+        earlier.talks.retain(|talk| talk.during.end < event.at);
+        Self { end: Duration::ZERO, ..earlier }
     }
 
     pub fn dialled(&self) -> Option<&Event> {

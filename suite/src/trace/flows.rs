@@ -28,9 +28,9 @@ impl<'a> Exchange<'a> {
         self.responses.iter().copied().find(|entry| wanted(&entry.message))
     }
 
-    /// Whether the response only asked for the request again, with credentials or a longer interval.
+    /// Whether the response only asked for the request again, with credentials, with a longer interval or later.
     pub fn was_sent_back(&self) -> bool {
-        matches!(self.status(), Some(401 | 407 | 422 | 423))
+        self.outcome().is_some_and(|outcome| outcome.message.is_sent_back())
     }
 
     fn is_initial_invite(&self) -> bool {
@@ -53,6 +53,11 @@ pub struct Leg<'a> {
 impl<'a> Leg<'a> {
     pub fn message(&self) -> &'a Message {
         &self.invite.request.message
+    }
+
+    /// Whether the core has forked one INVITE to the PSAP twice, and this is the copy that was refused for that.
+    fn is_merged(&self) -> bool {
+        self.invite.request.to == Party::Psap && self.invite.status() == Some(482)
     }
 
     /// The later requests with this method from this party.
@@ -97,7 +102,7 @@ impl<'a> Flows<'a> {
     pub fn of(trace: &'a Trace) -> Self {
         let (exchanges, sent_back) = exchanges(trace);
         let (inward, outward): (Vec<_>, Vec<_>) =
-            legs(&exchanges).partition(|leg| leg.invite.request.to == Party::Core);
+            legs(&exchanges).filter(|leg| !leg.is_merged()).partition(|leg| leg.invite.request.to == Party::Core);
         let mut calls: Vec<Call> = inward.into_iter().map(|caller| Call { caller, deliveries: Vec::new() }).collect();
         // A proxy keeps the Call-ID. Behind a B2BUA only the order is left, so cases start one call at a time.
         let kept = |call: &Call, leg: &Leg| call.caller.message().call_id() == leg.message().call_id();
@@ -148,6 +153,14 @@ pub(super) fn answers(response: &Entry, request: &Entry) -> bool {
 fn legs<'a>(exchanges: &[Exchange<'a>]) -> impl Iterator<Item = Leg<'a>> {
     exchanges.iter().enumerate().filter(|(_, exchange)| exchange.is_initial_invite()).map(|(at, invite)| {
         let related = exchanges[at + 1..].iter().filter(|exchange| exchange.shares_call(invite));
+        // A merged copy, and the ACK for its refusal, do not end this leg.
+        let merged = Vec::from_iter(
+            related
+                .clone()
+                .filter(|e| e.is_initial_invite() && e.status() == Some(482))
+                .map(|e| e.request.message.branch()),
+        );
+        let related = related.filter(|exchange| !merged.contains(&exchange.request.message.branch()));
         Leg { invite: invite.clone(), later: related.take_while(|e| !e.is_initial_invite()).cloned().collect() }
     })
 }

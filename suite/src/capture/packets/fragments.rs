@@ -1,6 +1,7 @@
 //! Puts IP fragments together, within a bounded buffer.
 
 use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -12,6 +13,8 @@ use crate::capture::loss::{Loss, Losses, smells_of_sip};
 
 /// The most datagrams that are under way. Each has at most 64 KiB.
 const MAX_OPEN: usize = 256;
+/// The most fragments of one datagram that are told apart. A path with the least MTU of IPv4 makes 120.
+const MAX_PIECES: usize = 256;
 /// After this time an identifier may stand for another datagram (RFC 8200 4.5).
 const LIFETIME: Duration = Duration::from_secs(60);
 
@@ -35,13 +38,17 @@ struct Open {
     since: Stamp,
     buffer: IpDefragBuf,
     is_sip: bool,
+    /// A hash of each fragment.
+    pieces: Vec<u64>,
 }
 
 #[derive(Default)]
 pub struct Fragments {
     open: VecDeque<Open>,
-    /// A fragment that was captured twice may come after its datagram is whole.
-    done: VecDeque<Key>,
+    /// The pieces of the latest whole datagrams. A fragment that was captured twice may come after its datagram is
+    /// whole, and only its bytes tell it from one of a new datagram with the same identifier.
+    done: VecDeque<(Key, Vec<u64>)>,
+    hasher: RandomState,
 }
 
 impl Fragments {
@@ -54,23 +61,32 @@ impl Fragments {
         }
         let at = self.open.iter().rposition(|open| open.key == key).unwrap_or_else(|| {
             let buffer = IpDefragBuf::new(key.protocol, Vec::new(), Vec::new());
-            self.open.push_back(Open { key, since: stamp, buffer, is_sip: false });
+            self.open.push_back(Open { key, since: stamp, buffer, is_sip: false, pieces: Vec::new() });
             self.open.len() - 1
         });
         let open = &mut self.open[at];
         open.is_sip |= smells_of_sip(fragment.payload);
+        let piece = self.hasher.hash_one((fragment.offset.value(), fragment.payload));
+        if open.pieces.len() < MAX_PIECES && !open.pieces.contains(&piece) {
+            open.pieces.push(piece);
+        }
         // One that does not fit the others leaves its datagram unfinished, and that is counted.
         open.buffer.add(fragment.offset, fragment.has_more, fragment.payload).ok()?;
         if !open.buffer.is_complete() {
             return None;
         }
-        self.done.push_front(key);
+        let whole = self.open.remove(at)?;
+        self.done.push_front((key, whole.pieces));
         self.done.truncate(MAX_OPEN);
-        Some(self.open.remove(at)?.buffer.take_bufs().0)
+        Some(whole.buffer.take_bufs().0)
     }
 
     fn give_up(&mut self, losses: &mut Losses) {
-        if let Some(open) = self.open.pop_front().filter(|open| !self.done.contains(&open.key)) {
+        let is_known =
+            |key: Key, piece: &u64| self.done.iter().any(|(own, pieces)| *own == key && pieces.contains(piece));
+        if let Some(open) =
+            self.open.pop_front().filter(|open| !open.pieces.iter().all(|piece| is_known(open.key, piece)))
+        {
             let is_sip = open.is_sip || open.key.protocol == IpNumber::ENCAPSULATING_SECURITY_PAYLOAD;
             losses.count(if is_sip { Loss::SipFragments } else { Loss::OtherFragments }, open.since.place);
         }

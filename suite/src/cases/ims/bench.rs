@@ -1,19 +1,18 @@
 //! The roles around a core, and the steps that involve more than one of them.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::collections::{HashMap, VecDeque};
 use std::rc::Rc;
 
+use super::trouble::is_overload;
 use crate::cases::Case;
 use crate::cases::case::Flow;
 use crate::cases::run::{CLEAN_UP, Stage};
-use crate::ims::Imei;
-use crate::lab::{Ims, Lab};
+use crate::lab::{Ims, Lab, UeKind};
 use crate::roles::{Dial, Halt, Line, Msc, Psap, Site, Station, Step, Ue};
 use crate::rules::{Finding, RINGING_TRIES};
 use crate::sip::Message;
-use crate::stack::Agent;
+use crate::stack::{Agent, Session};
 use crate::trace::{Party, Trace};
 
 /// How many UEs of earlier cases stay up, to answer what comes late.
@@ -21,12 +20,20 @@ const LINGERING: usize = 16;
 
 pub struct Bench {
     pub site: Rc<Site>,
-    pub(super) pcscf: SocketAddr,
     psap: Option<Psap>,
     msc: Option<Msc>,
-    ues: RefCell<VecDeque<Rc<Ue>>>,
-    /// The opening call has arrived.
-    pub(super) opened: Cell<bool>,
+    pub(super) ues: RefCell<VecDeque<Rc<Ue>>>,
+    /// The latest UE on each subscriber's emergency contact.
+    pub(super) usual_ues: RefCell<HashMap<u32, Rc<Ue>>>,
+    pub(super) latest_kind: Cell<UeKind>,
+    /// A call is under way that is to show that the core routes to our PSAP.
+    pub(super) is_finding_route: Cell<bool>,
+    /// Such a call has arrived in this run.
+    pub(super) has_had_route: Cell<bool>,
+    /// Our PSAP has been silent or has refused a call, so the core may have taken it out of service.
+    has_failed_a_call: Cell<bool>,
+    /// This case has placed a call, so the lab's `pause` comes before its next.
+    has_called: Cell<bool>,
     /// Why there is no emergency registration to be had.
     pub(super) refusal: RefCell<Option<String>>,
 }
@@ -42,16 +49,19 @@ pub(super) enum Fate {
 impl Bench {
     pub fn open(lab: &Lab, ims: &Ims) -> Step<Self> {
         let site = Site::new(lab.clone(), Party::Core);
-        let (pcscf, entry) = (ims.pcscf.0, ims.icscf.unwrap_or(ims.pcscf).0);
-        let address = lab.listen.psap.filter(|_| !lab.has_external_psap());
-        let psap = address.map(|address| Psap::open(&site, address.0, entry)).transpose()?;
-        let msc = ims.e_stn_sr.as_ref().map(|_| Msc::open(&site, entry)).transpose()?;
-        let (ues, opened, refusal) = Default::default();
-        Ok(Self { site, pcscf, psap, msc, ues, opened, refusal })
-    }
-
-    pub fn is_open(&self) -> bool {
-        self.opened.get()
+        Ok(Self {
+            psap: Psap::open(&site, ims)?,
+            msc: Msc::open(&site, ims)?,
+            site,
+            ues: RefCell::default(),
+            usual_ues: RefCell::default(),
+            latest_kind: Cell::new(UeKind::Normal),
+            is_finding_route: Cell::new(false),
+            has_had_route: Cell::new(false),
+            has_failed_a_call: Cell::new(false),
+            has_called: Cell::new(false),
+            refusal: RefCell::default(),
+        })
     }
 
     pub(super) fn lab(&self) -> &Lab {
@@ -66,52 +76,44 @@ impl Bench {
         self.msc.as_ref().ok_or_else(|| Halt::Skip("there is no `e_stn_sr` under [ims]".to_owned()))
     }
 
-    /// A UE on a fresh port, with no registration.
-    pub(super) fn ue(&self) -> Step<Rc<Ue>> {
-        self.ue_with(self.lab().subscriber.imei)
+    /// From now on in this case, our PSAP does not even send 100.
+    pub(super) fn silence_psap(&self) -> Step {
+        self.has_failed_a_call.set(true);
+        self.psap().map(|psap| psap.set_silent(true))
     }
 
-    pub(super) fn ue_with(&self, imei: Imei) -> Step<Rc<Ue>> {
-        let ue = Rc::new(Ue::open(&self.site, self.pcscf, imei)?);
-        self.ues.borrow_mut().push_back(ue.clone());
-        Ok(ue)
-    }
-
-    pub(super) async fn registered_ue(&self) -> Step<Rc<Ue>> {
-        let ue = self.ue()?;
-        ue.register(false).await.map(|()| ue)
-    }
-
-    pub(super) async fn emergency_ue(&self) -> Step<Rc<Ue>> {
-        self.register_for_emergency(self.ue()?).await
-    }
-
-    pub(super) fn require_emergency_registration(&self) -> Step {
-        self.refusal.borrow().clone().map_or(Ok(()), |refusal| Err(Halt::Skip(refusal)))
-    }
-
-    pub(super) async fn register_for_emergency(&self, ue: Rc<Ue>) -> Step<Rc<Ue>> {
-        self.require_emergency_registration()?;
-        ue.register(true).await.map(|()| ue)
+    async fn send(&self, dial: Dial<'_>) -> Step<Line> {
+        if self.has_called.replace(true) && !self.lab().timers.pause.is_zero() {
+            tokio::time::sleep(self.lab().timers.pause).await;
+        }
+        dial.send()
     }
 
     /// Places a call and waits to see what becomes of it.
     pub(super) async fn place(&self, dial: Dial<'_>) -> Step<(Line, Fate)> {
         let may_be_ignored = dial.is_anonymous() && self.lab().declared.anonymous_calls != Some(true);
-        let caller = dial.send()?;
-        let refusal =
-            || caller.outcome().filter(|outcome| !outcome.is_success()).map(|refusal| Ok(Fate::Refused(refusal)));
-        let fate = self.site.expect("call at the PSAP and no final response", || match &self.psap {
-            Some(psap) => psap.next_call().map(|line| line.map(Fate::Delivered)).or_else(refusal),
-            None => caller.has_status(180..300).then_some(Ok(Fate::Taken)).or_else(refusal),
-        });
-        match fate.await {
-            Err(_) if caller.has_status(101..300) && self.psap.is_some() => {
-                Err(Halt::Stop(super::guard::STRANGER.to_owned()))
-            }
-            Err(_) if may_be_ignored => Err(Self::unserved("ignores")),
-            fate => Ok((caller, fate??)),
+        let caller = self.send(dial).await?;
+        let fate = || {
+            let taken = match &self.psap {
+                Some(psap) => psap.next_call().map(|line| line.map(Fate::Delivered)),
+                None => caller.has_status(180..300).then_some(Ok(Fate::Taken)),
+            };
+            taken.or_else(|| {
+                caller.outcome().filter(|outcome| !outcome.is_success()).map(|refusal| Ok(Fate::Refused(refusal)))
+            })
+        };
+        let what = "call at the PSAP and no final response";
+        let mut end = self.site.expect(what, fate).await;
+        // An announcement has its own time, which the guard keeps.
+        if end.is_err() && caller.has_status(101..200) {
+            end = self.site.expect_within(self.lab().timers.announcement(), what, fate).await;
         }
+        if end.is_err() && may_be_ignored && self.probe_pcscf().await?.is_some() {
+            return Err(Self::unserved("ignores"));
+        }
+        // Whatever follows now is the outcome of this call, and no reason to place it again.
+        caller.act(|session, _| session.redials = false);
+        Ok((caller, end??))
     }
 
     /// Waits for the call from the CS domain that `caller` has placed.
@@ -129,7 +131,9 @@ impl Bench {
     fn refused(&self, anonymous: bool, refusal: &Message) -> Halt {
         match refusal.status() {
             _ if anonymous && self.lab().declared.anonymous_calls != Some(true) => Self::unserved("refuses"),
-            Some(380) => Halt::Skip("the core answers this call with 380, as its policy may".to_owned()),
+            Some(380) => Halt::Skip(
+                "the core answers this call with 380, as its policy may; see `redirected`, `served_accesses` and `served_numbers`".to_owned(),
+            ),
             _ => Halt::Stall(format!("the call ended with {}", refusal.summary())),
         }
     }
@@ -144,18 +148,21 @@ impl Bench {
         }
     }
 
-    /// Rings until the caller hears it: a 180 is not repeated by any transaction.
+    /// Rings until the caller hears it: a 180 is not repeated by any transaction. A B2BUA may turn it into a 183.
     pub(super) async fn ring(&self, caller: &Line, psap: &Line) -> Step {
-        let heard = || (caller.has_status(180..183) || caller.has_status(200..700)).then_some(());
         let timers = self.lab().timers;
         psap.ring().await?;
+        // Where the PSAP has sent a 183 before, the caller's first 183 is that one.
+        let progress = |session: &Session| session.responses.iter().filter(|own| own.status() == Some(183)).count();
+        let has_rung = || caller.has_status(180..183) || caller.read(progress) > psap.read(progress);
+        let heard = || (has_rung() || caller.has_status(200..700)).then_some(());
         let repeat = async {
             while self.site.tap.within(timers.t1, heard).await.is_none() {
                 psap.ring().await?;
             }
             Ok(())
         };
-        // The rules decide whether anything is missing: a 183 may have come in its place.
+        // The rules decide whether anything is missing.
         tokio::time::timeout(timers.wait, repeat).await.unwrap_or(Ok(()))
     }
 
@@ -217,16 +224,35 @@ impl Bench {
 
     /// A whole call, or a refusal for the rules to judge.
     pub(super) async fn attempt(&self, dial: Dial<'_>) -> Step {
-        if dial.is_anonymous() && self.lab().declared.anonymous_calls != Some(true) {
-            return self.complete(dial).await;
+        self.attempt_each([dial]).await.map(drop)
+    }
+
+    /// The same for several calls in turn. Returns the INVITEs that have come to our PSAP.
+    pub(super) async fn attempt_each<'a>(&self, dials: impl IntoIterator<Item = Dial<'a>>) -> Step<Vec<Rc<Message>>> {
+        let (mut invites, mut has_refusal) = (Vec::new(), false);
+        for dial in dials {
+            let may_be_refused = dial.is_anonymous() && self.lab().declared.anonymous_calls != Some(true);
+            let (caller, fate) = self.place(dial).await?;
+            match &fate {
+                Fate::Refused(_) if may_be_refused => return Err(Self::unserved("refuses")),
+                Fate::Refused(_) => {
+                    has_refusal = true;
+                    continue;
+                }
+                Fate::Delivered(psap) => invites.push(psap.invite()),
+                Fate::Taken => {}
+            }
+            self.see_through(&caller, fate).await?;
         }
-        let (caller, fate) = self.place(dial).await?;
-        self.see_through(&caller, fate).await.map(drop)
+        if has_refusal {
+            self.site.settle().await?;
+        }
+        Ok(invites)
     }
 
     /// Places a call that is no emergency, and waits for the first sign of what the core does with it.
     pub(super) async fn try_ordinary(&self, dial: Dial<'_>) -> Step {
-        let caller = dial.send()?;
+        let caller = self.send(dial).await?;
         let arrived = || self.psap.as_ref().and_then(Psap::next_call).is_some();
         self.site.expect("response to the call", || (caller.has_status(180..700) || arrived()).then_some(())).await?;
         self.site.settle().await
@@ -239,6 +265,7 @@ impl Bench {
     }
 
     pub(super) async fn refuse_each(&self, caller: &Line, mut line: Line, refuse: impl Fn(&Line)) -> Step {
+        self.has_failed_a_call.set(true);
         loop {
             refuse(&line);
             let psap = self.psap()?;
@@ -250,14 +277,26 @@ impl Bench {
         }
     }
 
-    fn stations(&self) -> Vec<Rc<Station>> {
-        let ues = self.ues.borrow();
-        ues.iter()
-            .map(|ue| &ue.station)
-            .chain(self.psap.as_ref().map(|psap| &psap.station))
-            .chain(self.msc.as_ref().map(|msc| &msc.station))
-            .cloned()
-            .collect()
+    async fn end_calls(&self, stations: &[Rc<Station>]) {
+        stations.iter().for_each(|station| station.node.act(Agent::end_all));
+        self.site
+            .tap
+            .within(CLEAN_UP, || stations.iter().all(|station| station.node.get().is_idle()).then_some(()))
+            .await;
+    }
+
+    pub(super) async fn end_calls_and_registrations(&self) {
+        let mut callers = Vec::from_iter(self.ues.borrow().iter().map(|ue| ue.station.clone()));
+        callers.extend(self.msc.iter().map(|msc| msc.station.clone()));
+        self.psap.iter().for_each(|psap| psap.set_silent(false));
+        // The callers go first. A call that the PSAP refused might be sent on to another centre.
+        self.end_calls(&callers).await;
+        self.end_calls(&Vec::from_iter(self.psap.iter().map(|psap| psap.station.clone()))).await;
+        let registered: Vec<_> = self.ues.borrow().iter().filter(|ue| ue.must_deregister()).cloned().collect();
+        for ue in registered {
+            // Whether the core lets go is not what any case is about.
+            let _ = tokio::time::timeout(CLEAN_UP, ue.deregister()).await;
+        }
     }
 }
 
@@ -268,39 +307,38 @@ impl Stage for Bench {
 
     async fn play(&self, case: &Case) -> Step {
         let Flow::Ims(flow) = &case.flow else { return Err(Halt::Skip("the lab has no handset".to_owned())) };
+        self.has_called.set(false);
+        if case.places_calls && self.has_failed_a_call.take() {
+            // All that counts is that this call arrives. The cases show what else is wrong with a call.
+            let end = self.reach_psap("after a case in which the PSAP failed, no call reaches it any more").await;
+            if self.is_finding_route.get() {
+                return end;
+            }
+            self.end_calls_and_registrations().await;
+            self.site.tap.restart();
+        }
         flow(self).await
     }
 
-    async fn guarded(&self, flow: impl Future<Output = Step>) -> Step {
-        tokio::select! {
-            biased;
-            reason = self.guard() => Err(Halt::Stop(reason)),
-            end = flow => end,
-        }
+    fn missing_case(&self) -> Option<Case> {
+        self.refusal.borrow().as_ref().map(|_| super::opening_registration())
     }
 
-    async fn explain(&self, end: Step, _: &Trace) -> Step {
-        self.stop_if_lost(end).await
+    async fn explain(&self, end: Step, trace: &Trace) -> Step {
+        self.stop_if_lost(end, trace).await
     }
 
-    /// Until one call has arrived, wrong routing is as likely the lab's doing as the core's.
+    /// Until a call has arrived, wrong routing is as likely the lab's doing as the core's. So is flood protection.
     fn doubts(&self, finding: &Finding) -> bool {
-        !self.is_open() && finding.rule.id == "route.reaches-psap"
+        (self.is_finding_route.get() && finding.rule.id == "route.reaches-psap")
+            || finding.entry.as_ref().is_some_and(|entry| is_overload(&entry.message))
     }
 
     async fn clean_up(&self) {
-        let stations = self.stations();
-        let is_quiet = |station: &Rc<Station>| station.node.get().is_idle();
-        self.psap.iter().for_each(|psap| psap.set_silent(false));
-        stations.iter().for_each(|station| station.node.act(Agent::end_all));
-        self.site.tap.within(CLEAN_UP, || stations.iter().all(is_quiet).then_some(())).await;
-        let registered: Vec<_> = self.ues.borrow().iter().filter(|ue| ue.must_deregister()).cloned().collect();
-        for ue in registered {
-            // Whether the core lets go is not what any case is about.
-            let _ = tokio::time::timeout(CLEAN_UP, ue.deregister()).await;
-        }
+        self.end_calls_and_registrations().await;
         self.psap.iter().for_each(|psap| psap.station.node.act(Agent::forget_ended));
         self.msc.iter().for_each(|msc| msc.station.node.act(Agent::forget_ended));
+        self.usual_ues.borrow().values().for_each(|ue| ue.station.node.act(Agent::forget_ended));
         let mut ues = self.ues.borrow_mut();
         let surplus = ues.len().saturating_sub(LINGERING);
         ues.drain(..surplus);

@@ -3,8 +3,8 @@
 use super::Bench;
 use crate::cases::Case;
 use crate::cases::case::{Plan, case};
-use crate::lab::MediaPath;
-use crate::roles::Step;
+use crate::lab::{MediaPath, NextHop};
+use crate::roles::{Halt, Step};
 
 fn handled(name: &str, title: &str, rules: &[&str]) -> Plan {
     case(format!("ims/call/{name}"), title).judges(rules).at_psap()
@@ -31,7 +31,7 @@ pub fn cases() -> Vec<Case> {
             }),
         handled("preconditions", "A call waits for its bearer with PRACK and UPDATE", &["call.answer"])
             .may_judge(&["call.early-dialog", "call.ringing"])
-            .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().before_bearer()).await),
+            .play(call_with_preconditions),
         handled("cancel", "The caller gives up while it rings", &["call.cancel"]).play(async |bench| {
             let (caller, psap) = bench.deliver(bench.emergency_ue().await?.call_for_help()).await?;
             bench.ring(&caller, &psap).await?;
@@ -48,7 +48,7 @@ pub fn cases() -> Vec<Case> {
         handled("silent-psap", "The caller is not left waiting for a dead PSAP", &["call.silent-psap"]).play(
             async |bench| {
                 let ue = bench.emergency_ue().await?;
-                bench.psap()?.set_silent(true);
+                bench.silence_psap()?;
                 let (caller, _) = bench.deliver(ue.call_for_help()).await?;
                 let limit = bench.lab().timers.silent_psap;
                 bench.site.expect_within(limit, "final response at the UE", || caller.outcome().map(drop)).await
@@ -69,8 +69,49 @@ pub fn cases() -> Vec<Case> {
             }),
         handled("resource-priority", "An emergency call has an esnet priority", &["call.resource-priority"])
             .only_if(|lab| lab.declared.resource_priority, "`resource_priority` is not declared")
-            .play(whole_call),
+            .play(call_with_preconditions),
+        handled("gruu", "The PSAP's BYE reaches a caller whose Contact is a GRUU", &["call.release"]).play(
+            async |bench| {
+                let ue = bench.ue_for_emergency()?;
+                ue.asks_for_gruu.set(true);
+                let ue = bench.register_for_emergency(ue).await?;
+                ue.gruu().ok_or(Halt::Skip("the emergency registration got no GRUU".to_owned()))?;
+                let (caller, psap) = bench.connect(ue.call_for_help()).await?;
+                bench.release(&psap, &caller).await
+            },
+        ),
+        handled(
+            "after-deregistration",
+            "An emergency registration still serves after its removal was refused",
+            &["identity.callback-tel"],
+        )
+        .may_judge(&["route.reaches-psap"])
+        .play(async |bench| {
+            let ue = bench.emergency_ue().await?;
+            if ue.deregister().await?.is_success() {
+                return Err(Halt::Stall("the core has removed the emergency registration".to_owned()));
+            }
+            bench.complete(ue.call_for_help()).await
+        }),
+        handled(
+            "boundary",
+            "Fields that belong to one hop or to the core go no further",
+            &["charging.not-at-ue", "identity.preferred-removed", "route.no-sec-agree"],
+        )
+        .play(call_with_preconditions),
+        handled(
+            "next-hop",
+            "A PSAP gets its own Route, and no charging fields",
+            &["route.psap-route", "charging.not-at-psap"],
+        )
+        .only_if(|lab| lab.declared.next_hop == Some(NextHop::Psap), "`next_hop = \"psap\"` is not declared")
+        .play(whole_call),
     ]
+}
+
+/// It has a 183, a PRACK and an UPDATE as well.
+pub(super) async fn call_with_preconditions(bench: &Bench) -> Step {
+    bench.complete(bench.emergency_ue().await?.call_for_help().before_bearer()).await
 }
 
 async fn whole_call(bench: &Bench) -> Step {

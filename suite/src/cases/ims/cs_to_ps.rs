@@ -1,10 +1,12 @@
 //! Emergency SRVCC from the CS to the PS domain, as proposed for TS 23.237 and never published.
 
+use std::rc::Rc;
+
 use super::Bench;
 use super::srvcc::srvcc;
 use crate::cases::Case;
 use crate::cases::case::Plan;
-use crate::roles::{Halt, Line, Step, Subject};
+use crate::roles::{Halt, Line, Step, Subject, Ue};
 use crate::trace::Party;
 
 fn proposal(name: &str, title: &str, rules: &[&str]) -> Plan {
@@ -23,7 +25,8 @@ pub fn cases() -> Vec<Case> {
             },
         ),
         proposal("sti-rsr", "An emergency registration yields an STI-rSR", &["cs-to-ps.sti-rsr"])
-            .play(async |bench| bench.ue()?.register_for_transfer().await.map(drop)),
+            .without_calls()
+            .play(async |bench| ready_for_transfer(bench).await.map(drop)),
         proposal("msc-informed", "The MSC is told of the registration", &["cs-to-ps.msc-informed"])
             .may_judge(&["cs-to-ps.management-uri"])
             .play(msc_informed),
@@ -40,14 +43,23 @@ pub fn cases() -> Vec<Case> {
             &["cs-to-ps.limited-service", "srvcc.psap-kept"],
         )
         .play(async |bench| {
-            let sti_rsr = bench.ue()?.register_for_transfer().await?;
+            let (_, sti_rsr) = ready_for_transfer(bench).await?;
             let (msc, psap) = cs_call(bench, Subject { has_msisdn: false, ..bench.subject() }).await?;
             // No response at all is in order too.
-            let _ = bench.ue()?.call(sti_rsr).transferable().send()?.concluded().await;
+            let _ = bench.anonymous_ue()?.call(sti_rsr).transferable().send()?.concluded().await;
             bench.talk(&msc, &psap).await;
             bench.release(&msc, &psap).await
         }),
     ]
+}
+
+/// A UE with an emergency registration for a transfer from CS, and its STI-rSR.
+async fn ready_for_transfer(bench: &Bench) -> Step<(Rc<Ue>, String)> {
+    let ue = bench.ue_for_emergency()?;
+    ue.ask_for_sti_rsr();
+    let ue = bench.register_for_emergency(ue).await?;
+    let sti_rsr = ue.prepare_transfer().await?;
+    Ok((ue, sti_rsr))
 }
 
 /// Brings up a call from the CS domain, with voice. Returns the MSC's end and the PSAP's.
@@ -60,8 +72,7 @@ async fn cs_call(bench: &Bench, subject: Subject) -> Step<(Line, Line)> {
 }
 
 async fn to_ps(bench: &Bench) -> Step {
-    let ue = bench.ue()?;
-    let sti_rsr = ue.register_for_transfer().await?;
+    let (ue, sti_rsr) = ready_for_transfer(bench).await?;
     let (msc, psap) = cs_call(bench, bench.subject()).await?;
     msc.fall_silent();
     let target = ue.call(sti_rsr).transferable().send()?;

@@ -12,7 +12,7 @@ const FOREIGN: &str = "tel:+15555550166";
 fn asserted(name: &str, title: &str) -> Plan {
     case(format!("ims/tel-uri/{name}"), title)
         .judges(&["identity.callback-tel"])
-        .may_judge(&["identity.sip-uri"])
+        .may_judge(&["identity.sip-uri", "identity.one-of-each"])
         .at_psap()
 }
 
@@ -22,21 +22,27 @@ fn forged(name: &str, title: &str) -> Plan {
 
 pub fn cases() -> Vec<Case> {
     vec![
-        case("ims/imei/anonymous-call", "An anonymous call reaches the PSAP with its IMEI and no made-up identity")
-            .judges(&["imei.forwarded", "identity.anonymous"])
+        case("ims/imei/anonymous-call", "An anonymous call reaches the PSAP with its IMEI")
+            .judges(&["imei.forwarded"])
+            .may_judge(&["identity.anonymous"])
             .at_psap()
             .unregistered()
-            .play(async |bench| bench.complete(bench.ue()?.call_for_help()).await),
+            .play(async |bench| bench.complete(bench.anonymous_ue()?.call_for_help()).await),
+        case("ims/tel-uri/anonymous", "No identity is made up for an anonymous caller")
+            .judges(&["identity.anonymous"])
+            .at_psap()
+            .unregistered()
+            .play(async |bench| bench.complete(bench.anonymous_ue()?.call_for_help()).await),
         asserted("sip-preferred", "The PSAP gets a tel URI when the UE prefers its SIP URI").play(async |bench| {
             let ue = bench.emergency_ue().await?;
             bench.complete(ue.call_for_help().preferring(Some(ue.sip_identity()))).await
         }),
-        asserted("tel-preferred", "The PSAP gets both identities when the UE prefers its tel URI").play(
-            async |bench| {
+        asserted("tel-preferred", "The PSAP gets both identities when the UE prefers its tel URI")
+            .judges(&["identity.sip-uri"])
+            .play(async |bench| {
                 let ue = bench.emergency_ue().await?;
                 bench.complete(ue.call_for_help().preferring(Some(ue.tel_identity()))).await
-            },
-        ),
+            }),
         asserted("none-preferred", "The PSAP gets a tel URI when the UE prefers no identity")
             .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().preferring(None)).await),
         asserted("normal-registration", "The PSAP gets a tel URI for a call on a normal registration")
@@ -48,10 +54,20 @@ pub fn cases() -> Vec<Case> {
             .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().asserting(FOREIGN)).await),
         forged("forged-anonymous", "An identity that an unregistered UE asserts is removed")
             .unregistered()
-            .play(async |bench| bench.complete(bench.ue()?.call_for_help().asserting(FOREIGN)).await),
+            .play(async |bench| bench.complete(bench.anonymous_ue()?.call_for_help().asserting(FOREIGN)).await),
         case("ims/tel-uri/answer", "The answer tells the UE that it has reached an emergency number")
             .judges(&["identity.answer-number"])
-            .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help()).await),
+            .play(async |bench| {
+                // A lab's own PSAP need not know preconditions.
+                let ue = bench.emergency_ue().await?;
+                bench
+                    .complete(if bench.psap().is_ok() {
+                        ue.call_for_help().before_bearer()
+                    } else {
+                        ue.call_for_help()
+                    })
+                    .await
+            }),
         case("ims/tel-uri/callback", "The PSAP's call to the asserted number reaches the UE")
             .judges(&["call.callback"])
             .at_psap()
@@ -66,7 +82,11 @@ async fn call_back(bench: &Bench) -> Step {
     bench.release(&caller, &psap).await?;
 
     let invite = psap.invite();
-    let number = invite.addresses("P-Asserted-Identity").find_map(|asserted| Some(asserted.parsed()?.tel()?.digits()));
+    let tel = invite
+        .addresses("P-Asserted-Identity")
+        .filter_map(|asserted| asserted.parsed())
+        .find(|uri| uri.tel().is_some());
+    let number = tel.and_then(Uri::global_number);
     // Only the subscriber's own number is dialled, whatever else the core has asserted.
     let own = number.map(|number| format!("tel:{number}")).filter(|uri| Uri::same_text(uri, &emergency.tel_identity()));
     let dispatcher =

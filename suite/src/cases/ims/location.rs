@@ -4,6 +4,7 @@ use crate::cases::Case;
 use crate::cases::case::{Plan, case};
 use crate::ims::Plmn;
 use crate::ims::access::Access;
+use crate::roles::LocationServer;
 
 fn located(name: &str, title: &str) -> Plan {
     case(format!("ims/location/{name}"), title).at_psap()
@@ -28,9 +29,12 @@ const CELLS: [Row; 6] = [
 
 pub fn cases() -> Vec<Case> {
     let mut cases = Vec::from(CELLS.map(|(name, what, access)| {
-        located(name, &format!("{what} arrives intact")).judges(&["location.cell-intact"]).play(async move |bench| {
-            bench.complete(bench.emergency_ue().await?.call_for_help().on(access(&bench.lab().home_plmn()))).await
-        })
+        located(name, &format!("{what} arrives intact"))
+            .judges(&["location.cell-intact"])
+            .may_judge(&["route.reaches-psap"])
+            .play(async move |bench| {
+                bench.complete(bench.emergency_ue().await?.call_for_help().on(access(&bench.lab().home_plmn()))).await
+            })
     }));
     cases.extend([
         located("wlan", "A WLAN access point arrives intact").judges(&["location.cell-intact"]).play(async |bench| {
@@ -44,12 +48,15 @@ pub fn cases() -> Vec<Case> {
         located("pidf-reference", "A position by reference arrives intact")
             .judges(&["location.geolocation-intact"])
             .play(async |bench| {
-                bench.complete(bench.emergency_ue().await?.call_for_help().with_position_reference()).await
+                let ue = bench.emergency_ue().await?;
+                // The server is a node of the network, so it is where the core reaches the PSAP.
+                let server = LocationServer::open(&bench.psap()?.station).await?;
+                bench.complete(ue.call_for_help().with_position_reference(&server.uri)).await
             }),
         located("anonymous", "An unregistered caller's cell and position arrive intact")
             .judges(&["location.cell-intact", "location.pidf-intact"])
             .unregistered()
-            .play(async |bench| bench.complete(bench.ue()?.call_for_help().with_position()).await),
+            .play(async |bench| bench.complete(bench.anonymous_ue()?.call_for_help().with_position()).await),
         located("forged", "A UE's network-provided entry is dropped").judges(&["location.forged-dropped"]).play(
             async |bench| {
                 let elsewhere =

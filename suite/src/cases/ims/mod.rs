@@ -4,18 +4,22 @@ mod bench;
 mod call;
 mod cs_to_ps;
 mod ecall;
-mod guard;
 mod identity;
 mod location;
+mod opening;
 mod redirect;
 mod register;
 mod security;
 mod srvcc;
+mod trouble;
+mod ues;
 mod urn;
 mod voice;
 
 pub(super) use bench::Bench;
-pub use guard::{STRANGER, opening};
+pub use opening::opening;
+pub use register::opening_registration;
+pub use trouble::unreachable_hint;
 
 use super::Case;
 

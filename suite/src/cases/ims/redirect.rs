@@ -71,7 +71,7 @@ async fn redirected(bench: &Bench, dial: Dial<'_>) -> Step {
     match fate {
         Fate::Refused(_) => bench.site.settle().await?,
         // If the call stayed unanswered for long, the core could give it up with a 380 of another kind.
-        _ => bench.site.pause().await,
+        _ => bench.site.breathe().await,
     }
     match (caller.outcome(), fate) {
         (Some(outcome), _) if outcome.status() == Some(380) => Ok(()),

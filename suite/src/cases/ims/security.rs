@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::Bench;
 use crate::cases::Case;
 use crate::cases::case::{Plan, case};
-use crate::lab::Preference;
+use crate::lab::{Preference, UeKind};
 use crate::roles::{Halt, Step, Ue};
 use crate::trace::Quirk;
 
@@ -21,10 +21,11 @@ fn transport(name: &str, title: &str) -> Plan {
 }
 
 pub fn cases() -> Vec<Case> {
-    let tried =
-        |name, title, rule, quirk| security(name, title, &[rule]).play(async move |bench| attempt(bench, quirk).await);
+    let tried = |name, title, rule, quirk| {
+        security(name, title, &[rule]).without_calls().play(async move |bench| attempt(bench, quirk).await)
+    };
     let ignored = |name, title, quirk| {
-        security(name, title, &["ipsec.enforced"]).play(async move |bench| unheard(bench, quirk).await)
+        security(name, title, &["ipsec.enforced"]).without_calls().play(async move |bench| unheard(bench, quirk).await)
     };
     let streamed = |name, title, quirk| {
         transport(name, title).play(async move |bench| {
@@ -35,11 +36,15 @@ pub fn cases() -> Vec<Case> {
     };
     vec![
         security("aka-challenge", "The UE is challenged with AKA, and gets no keys", &["aka.keys-removed"])
+            .may_judge(&["register.challenged"])
+            .without_calls()
             .play(async |bench| bench.emergency_ue().await.map(drop)),
         tried("aka-resync", "An AUTS brings a challenge with a higher SQN", "aka.resync", Quirk::ClaimsStaleSqn),
         tried("aka-bad-mac", "A UE that reports a bad MAC is not registered", "aka.failure", Quirk::ClaimsBadMac),
         tried("aka-wrong-response", "A UE that answers wrongly is not registered", "aka.failure", Quirk::WrongResponse),
-        security("aka-zero-byte", "A RES with a zero byte is accepted", &["aka.zero-byte"]).play(zero_byte),
+        security("aka-zero-byte", "A RES with a zero byte is accepted", &["aka.zero-byte"])
+            .without_calls()
+            .play(zero_byte),
         security(
             "ipsec-call",
             "The agreement is whole, and the call is protected",
@@ -66,7 +71,7 @@ pub fn cases() -> Vec<Case> {
             .play(async |bench| bench.complete(over_tcp(bench).await?.call_for_help()).await),
         transport("tcp-large-invite", "A large INVITE goes over TCP after a registration over UDP").play(
             async |bench| {
-                let ue = bench.ue()?;
+                let ue = bench.ue_for_emergency()?;
                 ue.station.node.prefer(Preference::Auto);
                 bench.complete(bench.register_for_emergency(ue).await?.call_for_help().with_position()).await
             },
@@ -78,7 +83,7 @@ pub fn cases() -> Vec<Case> {
                 let ue = over_tcp(bench).await?;
                 let (caller, psap) = bench.connect(ue.call_for_help()).await?;
                 ue.station.node.close_connections();
-                bench.site.pause().await;
+                bench.site.breathe().await;
                 bench.release(&caller, &psap).await
             },
         ),
@@ -94,14 +99,14 @@ pub fn cases() -> Vec<Case> {
 }
 
 async fn over_tcp(bench: &Bench) -> Step<Rc<Ue>> {
-    let ue = bench.ue()?;
+    let ue = bench.ue_for_emergency()?;
     ue.station.node.prefer(Preference::Tcp);
     bench.register_for_emergency(ue).await
 }
 
 fn provoking(bench: &Bench, quirk: Quirk) -> Step<Rc<Ue>> {
     bench.require_emergency_registration()?;
-    bench.ue().inspect(|ue| ue.station.provoke(quirk))
+    bench.ue_for_emergency().inspect(|ue| ue.station.provoke(quirk))
 }
 
 /// A registration whose outcome is for the rules to judge.
@@ -111,7 +116,9 @@ async fn attempt(bench: &Bench, quirk: Quirk) -> Step {
 
 /// A registration that may get no response, and then a valid one, which shows that the core is alive.
 async fn unheard(bench: &Bench, quirk: Quirk) -> Step {
-    let ue = provoking(bench, quirk)?;
+    bench.require_emergency_registration()?;
+    let ue = bench.new_ue(UeKind::Emergency, bench.lab().subscriber.imei)?;
+    ue.station.provoke(quirk);
     let is_sent =
         || bench.site.tap.read(|trace| trace.fresh().filter(|entry| entry.message.is("REGISTER")).nth(1).map(drop));
     tokio::select! {
@@ -130,6 +137,7 @@ async fn zero_byte(bench: &Bench) -> Step {
         if ue.try_register(bench.lab().domain.as_str(), true).await?.status() != Some(401) {
             return Ok(());
         }
+        tokio::time::sleep(bench.lab().timers.pause).await;
     }
     Err(Halt::Skip(format!("none of {MAX_CHALLENGES} challenges had a zero byte in its RES")))
 }

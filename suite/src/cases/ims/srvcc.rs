@@ -1,16 +1,14 @@
 //! Emergency SRVCC from the PS to the CS domain (TS 23.237 6c).
 
-use std::rc::Rc;
-
 use super::Bench;
 use crate::cases::Case;
 use crate::cases::case::{Plan, case};
 use crate::ims::ecall::PACKAGE;
 use crate::ims::{Imei, Msisdn, ServiceUrn};
 use crate::lab::Lab;
-use crate::roles::{Dial, Halt, Line, Step, Subject, Ue};
+use crate::roles::{Dial, Halt, Line, Step, Subject};
 use crate::sip::sdp::Sdp;
-use crate::stack::{Offers, Session};
+use crate::stack::{Media, Offers, Session};
 
 const MOVED: [&str; 5] =
     ["srvcc.remote-update", "srvcc.no-second-call", "srvcc.answer", "srvcc.source-released", "srvcc.psap-kept"];
@@ -48,7 +46,7 @@ pub(super) fn srvcc(name: &str, title: &str) -> Plan {
 }
 
 fn moved(name: &str, title: &str) -> Plan {
-    srvcc(name, title).judges(&MOVED)
+    srvcc(name, title).judges(&MOVED).may_judge(&["sdp.origin"])
 }
 
 fn unmoved(name: &str, title: &str) -> Plan {
@@ -72,7 +70,9 @@ pub fn cases() -> Vec<Case> {
             }),
         moved("active-call", "An active call moves to the MSC").play(active_call),
         moved("limited-service", "An anonymous call moves by its IMEI alone").unregistered().play(async |bench| {
-            bench.move_call(bench.ue()?.call_for_help(), Subject { has_msisdn: false, ..bench.subject() }).await
+            bench
+                .move_call(bench.anonymous_ue()?.call_for_help(), Subject { has_msisdn: false, ..bench.subject() })
+                .await
         }),
         moved("mgcf", "An MGCF asks on behalf of an MSC that has no SIP").play(async |bench| {
             bench
@@ -112,8 +112,24 @@ pub fn cases() -> Vec<Case> {
                     return Err(Halt::Skip("the PSAP was not offered the eCall package".to_owned()));
                 }
                 let target = bench.hand_over(&source, &psap, || bench.transfer(bench.subject())).await?;
+                // A relay can keep the new media from the PSAP, but not this news.
+                psap.expect("re-INVITE or UPDATE", is_updated).await?;
                 bench.release(&target, &psap).await
             }),
+        moved("payload-clash", "A call moves to an MSC whose payload types mean other codecs in the session")
+            .may_judge(&["sdp.payload-types"])
+            .play(async |bench| {
+                let subject = Subject { has_clashing_formats: true, ..bench.subject() };
+                bench.move_call(bench.emergency_ue().await?.call_for_help(), subject).await
+            }),
+        moved("g711-psap", "A call moves whose PSAP has only G.711").play(async |bench| {
+            let (source, psap) = bench.deliver(bench.emergency_ue().await?.call_for_help().transferable()).await?;
+            psap.act(|session, _| session.media_mut().into_iter().for_each(Media::keep_to_g711));
+            bench.answer(&source, &psap).await?;
+            bench.talk(&source, &psap).await;
+            let target = bench.hand_over(&source, &psap, || bench.transfer(bench.subject())).await?;
+            bench.release(&target, &psap).await
+        }),
         moved("ue-release", "The call stays up when the UE releases its old leg").play(ue_release),
         moved("ringing", "A call moves while it rings")
             .judges(&["srvcc.early-state"])
@@ -124,6 +140,7 @@ pub fn cases() -> Vec<Case> {
             .play(cancelled),
         srvcc("psap-refuses", "The UE keeps the call when the PSAP refuses the new media")
             .judges(&["srvcc.psap-refusal", "srvcc.psap-kept"])
+            .may_judge(&["call.release"])
             .play(psap_refuses),
         moved("msc-release", "The MSC hangs up after the transfer").judges(&["srvcc.release"]).play(active_call),
         moved("psap-release", "The PSAP hangs up after the transfer").judges(&["srvcc.release"]).play(async |bench| {
@@ -154,6 +171,10 @@ pub fn cases() -> Vec<Case> {
     cases
 }
 
+fn is_updated(psap: &Session) -> bool {
+    psap.has_received("INVITE") || psap.has_received("UPDATE")
+}
+
 async fn active_call(bench: &Bench) -> Step {
     bench.move_call(bench.emergency_ue().await?.call_for_help(), bench.subject()).await
 }
@@ -165,7 +186,7 @@ async fn ue_release(bench: &Bench) -> Step {
     source.hang_up().await?;
     let was_first = source.read(|session| session.reply_to("BYE").is_some_and(|reply| reply.status() != Some(481)));
     bench.site.settle().await?;
-    bench.talk(&target, &psap).await;
+    bench.follow_media(&target, &psap).await?;
     bench.release(&target, &psap).await?;
     was_first.then_some(()).ok_or(Halt::Skip("the core released the old leg before the UE could".to_owned()))
 }
@@ -227,13 +248,16 @@ async fn psap_refuses(bench: &Bench) -> Step {
     }
     target.released().await?;
     bench.site.settle().await?;
+    if source.read(Session::is_over) || psap.read(Session::is_over) {
+        return Ok(());
+    }
     bench.talk(&source, &psap).await;
     bench.release(&source, &psap).await
 }
 
 impl Bench {
     pub(super) fn subject(&self) -> Subject {
-        Subject { imei: Some(self.lab().subscriber.imei), has_msisdn: true, by_mgcf: false }
+        Subject::of(self.lab().subscriber.imei)
     }
 
     fn e_stn_sr(&self) -> Step<&Msisdn> {
@@ -246,15 +270,6 @@ impl Bench {
 
     fn transfer(&self, subject: Subject) -> Step<Line> {
         self.msc()?.transfer(&format!("tel:{}", self.e_stn_sr()?), subject)
-    }
-
-    /// A second handset. The lab has one subscriber, so it calls anonymously where it may.
-    async fn other_ue(&self) -> Step<Rc<Ue>> {
-        let ue = self.ue_with(self.lab().subscriber.imei.sibling(1))?;
-        if self.lab().declared.anonymous_calls == Some(false) {
-            ue.register(true).await?;
-        }
-        Ok(ue)
     }
 
     /// Brings up the call of a handset that supports SRVCC, with voice. Returns its end and the PSAP's.
@@ -280,10 +295,18 @@ impl Bench {
         Ok(target)
     }
 
-    /// The same, and then the voice is tried and the core releases the old leg.
+    /// Tries the voice on the new access leg. Unless a relay has carried it over, the PSAP is owed the new media.
+    async fn follow_media(&self, target: &Line, psap: &Line) -> Step {
+        if self.hear_each_other(target, psap).await {
+            return Ok(());
+        }
+        psap.expect("re-INVITE or UPDATE", is_updated).await
+    }
+
+    /// [`Bench::switch`], and then the voice is tried and the core releases the old leg.
     pub(super) async fn hand_over(&self, source: &Line, psap: &Line, ask: impl FnOnce() -> Step<Line>) -> Step<Line> {
         let target = self.switch(source, ask).await?;
-        self.talk(&target, psap).await;
+        self.follow_media(&target, psap).await?;
         source.released_within(self.lab().timers.source_release).await?;
         self.site.settle().await?;
         Ok(target)
@@ -297,7 +320,7 @@ impl Bench {
 
     /// Asks for a transfer that fits none of `calls`, which must then still have their voice.
     async fn refused_transfer(&self, imei: Option<Imei>, calls: &[(Line, Line)]) -> Step {
-        let outcome = self.transfer(Subject { imei, has_msisdn: false, by_mgcf: false })?.concluded().await?;
+        let outcome = self.transfer(Subject { imei, has_msisdn: false, ..self.subject() })?.concluded().await?;
         self.site.settle().await?;
         for (caller, psap) in calls.iter().filter(|_| !outcome.is_success()) {
             self.talk(caller, psap).await;

@@ -6,7 +6,8 @@ use crate::cases::Case;
 use crate::cases::case::{Plan, case};
 use crate::ims::{Digits, ServiceUrn};
 use crate::lab::{Identifier, Lab};
-use crate::roles::{Form, Halt, Step};
+use crate::roles::{Dial, Form, Halt, Step, Ue};
+use crate::sip::Uri;
 
 /// Name, and a URI that a careless match takes for an emergency.
 const LOOK_ALIKES: [(&str, &str); 3] =
@@ -19,7 +20,36 @@ fn routed(id: &str, title: &str) -> Plan {
 fn to_service(name: &str, title: &str, uri: impl Fn(&Lab) -> String + 'static) -> Case {
     routed(&format!("ims/urn/{name}"), title)
         .may_judge(&["urn.kept", "urn.not-listed"])
-        .play(async move |bench| bench.attempt(bench.emergency_ue().await?.call(uri(bench.lab()))).await)
+        .play(async move |bench| route_each(bench, vec![bench.emergency_ue().await?.call(uri(bench.lab()))]).await)
+}
+
+/// Places each call. A PSAP that gets its own address in the place of the URN cannot tell which service was asked
+/// for, so the case is skipped unless the lab has said that this PSAP is in the PSTN.
+async fn route_each(bench: &Bench, dials: Vec<Dial<'_>>) -> Step {
+    let declared = &bench.lab().declared;
+    if dials.is_empty() {
+        return Err(Halt::Skip("`emergency_numbers` is empty".to_owned()));
+    }
+    for invite in bench.attempt_each(dials).await? {
+        let is_number = Uri::parse(invite.uri()).is_ok_and(Uri::is_telephone);
+        if is_number && declared.mgcf_services.is_none() {
+            return Err(Halt::Skip(
+                "the PSAP got a number and no URN; declare `mgcf_services` if it is in the PSTN".to_owned(),
+            ));
+        }
+        if !is_number && declared.is_psap_address(invite.uri()) {
+            return Err(Halt::Skip("the PSAP got one of `psap_addresses` in the place of the URN".to_owned()));
+        }
+    }
+    Ok(())
+}
+
+async fn call_each_service(bench: &Bench, ue: &Ue) -> Step {
+    route_each(bench, bench.lab().declared.services.iter().map(|service| ue.call(service)).collect()).await
+}
+
+async fn dial_each_number(bench: &Bench, ue: &Ue, form: Form) -> Step {
+    route_each(bench, bench.lab().declared.emergency_numbers.iter().map(|number| ue.dial(number, form)).collect()).await
 }
 
 pub fn cases() -> Vec<Case> {
@@ -36,11 +66,17 @@ pub fn cases() -> Vec<Case> {
         to_service("letter-case", "Letter case does not matter in a URN", |lab| {
             format!("URN:Service:{}", lab.declared.main_service().labels().to_ascii_uppercase())
         }),
-        routed("ims/urn/normal-registration", "A URN on a normal registration is forwarded, or gets 380")
-            .play(async |bench| bench.attempt(bench.registered_ue().await?.call_for_help()).await),
-        routed("ims/urn/unregistered", "A URN from an unregistered UE reaches the PSAP")
+        routed("ims/urn/declared", "Each declared service reaches the PSAP")
+            .may_judge(&["urn.kept"])
+            .play(async |bench| call_each_service(bench, &*bench.emergency_ue().await?).await),
+        routed(
+            "ims/urn/normal-registration",
+            "Each declared service on a normal registration is forwarded, or gets 380",
+        )
+        .play(async |bench| call_each_service(bench, &*bench.registered_ue().await?).await),
+        routed("ims/urn/unregistered", "Each declared service reaches the PSAP from an unregistered UE")
             .unregistered()
-            .play(async |bench| bench.attempt(bench.ue()?.call_for_help()).await),
+            .play(async |bench| call_each_service(bench, &*bench.anonymous_ue()?).await),
     ]);
     cases.extend(numbers());
     cases.extend(ordinary());
@@ -63,20 +99,18 @@ fn numbers() -> Vec<Case> {
         ("dialstring", "a SIP URI with user=dialstring", Form::SipDialString),
     ];
     let mut cases = Vec::from(forms.map(|(name, how, form)| {
-        routed(&format!("ims/number/{name}"), &format!("A number in {how} becomes a URN, or gets 380")).play(
-            async move |bench| {
-                bench.attempt(bench.registered_ue().await?.dial(forwarded_number(bench.lab())?, form)).await
-            },
-        )
+        routed(&format!("ims/number/{name}"), &format!("Each number in {how} becomes a URN, or gets 380"))
+            .play(async move |bench| dial_each_number(bench, &*bench.registered_ue().await?, form).await)
     }));
     cases.extend([
-        routed("ims/number/emergency-registration", "A number on an emergency registration becomes a URN, or gets 380")
-            .play(async |bench| {
-                bench.attempt(bench.emergency_ue().await?.dial(forwarded_number(bench.lab())?, Form::Tel)).await
-            }),
-        routed("ims/number/unregistered", "A number from an unregistered UE becomes a URN, or gets 380")
+        routed(
+            "ims/number/emergency-registration",
+            "Each number on an emergency registration becomes a URN, or gets 380",
+        )
+        .play(async |bench| dial_each_number(bench, &*bench.emergency_ue().await?, Form::Tel).await),
+        routed("ims/number/unregistered", "Each number from an unregistered UE becomes a URN, or gets 380")
             .unregistered()
-            .play(async |bench| bench.attempt(bench.ue()?.dial(forwarded_number(bench.lab())?, Form::Tel)).await),
+            .play(async |bench| dial_each_number(bench, &*bench.anonymous_ue()?, Form::Tel).await),
         routed("ims/number/services", "Each number becomes the URN that is declared for it")
             .judges(&["urn.from-number"])
             .only_if(|lab| !lab.declared.number_services.is_empty(), "`number_services` is not declared")

@@ -18,8 +18,13 @@ impl Bench {
 
     /// Both ends speak until each has heard the other, or the time is up. The rules say what that means.
     pub(super) async fn talk(&self, a: &Line, b: &Line) {
+        self.hear_each_other(a, b).await;
+    }
+
+    /// The same, and says whether they have.
+    pub(super) async fn hear_each_other(&self, a: &Line, b: &Line) -> bool {
         if !self.has_media_path() {
-            return;
+            return false;
         }
         let (origins, began) = ([a.speak(), b.speak()], self.site.tap.elapsed());
         let transcoded = self.lab().declared.media_path == Some(MediaPath::Transcoded);
@@ -32,7 +37,8 @@ impl Bench {
                 .all(|(listener, speaker)| listener.heard_from(speaker, transcoded).next_back() > Some(since))
                 .then_some(())
         };
-        self.site.tap.within(self.lab().timers.voice, || self.site.tap.read(is_mutual)).await;
+        let heard = self.site.tap.within(self.lab().timers.voice, || self.site.tap.read(is_mutual)).await;
         self.site.tap.note_talk(origins, since);
+        heard.is_some()
     }
 }

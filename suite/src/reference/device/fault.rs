@@ -2,7 +2,7 @@
 
 use crate::trace::Quirk;
 
-crate::reference::faults! {
+crate::reference::behaviours! { Fault:
     NoCallWithoutSim   "ue-no-call-without-sim"  "Does not call when it has no SIM.",
     SkipsRegistration  "ue-skips-registration"   "Calls on its normal registration whenever it has one.",
     AlwaysRegisters    "ue-always-registers"     "Makes an emergency registration whenever it has a SIM.",

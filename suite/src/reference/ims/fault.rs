@@ -1,8 +1,9 @@
 //! The ways in which the reference IMS can be told to misbehave, one at a time.
 
+use super::LabChanges;
 use crate::trace::Quirk;
 
-crate::reference::faults! {
+crate::reference::behaviours! { Fault:
     ContactWithoutSos     "contact-without-sos"     "Leaves sos out of the contact and the GRUU in the 200 to a registration.",
     AllContacts           "all-contacts"            "Lists the normal contact in the 200 to an emergency registration.",
     TempGruu              "temp-gruu"               "Gives an emergency registration a temporary GRUU.",
@@ -105,6 +106,28 @@ crate::reference::faults! {
     OneAssociation        "one-association"         "Lets an emergency registration replace the normal associations.",
     AnswersOverUdp        "answers-over-udp"        "Responds over UDP to a request that came over TCP.",
     NoReassembly          "no-reassembly"           "Drops a message that comes over TCP in pieces.",
+    RefusesRegistration   "refuses-registration"     "Refuses every emergency registration, against its declaration.",
+    NoChallenge           "no-challenge"             "Grants an emergency registration with no challenge.",
+    ZeroLifetime          "zero-lifetime"            "Grants an emergency registration with expires=0.",
+    RemovesAfter501       "removes-after-501"        "Refuses to remove an emergency registration, and removes it.",
+    LastNumberUnknown     "last-number-unknown"      "Answers the last of its declared numbers with 404.",
+    LastServiceRefused    "last-service-refused"     "Answers the last of its declared services with 403.",
+    RedirectsNr           "380-on-nr"                "Answers every call over NR with 380.",
+    RedirectsNumbers      "380-on-number"            "Answers a number with 380 on an emergency registration.",
+    StrangerFirst         "stranger-first"           "Asserts a stranger's number before the caller's identities.",
+    SecondNumber          "second-number"            "Asserts the second tel URI of the set.",
+    KeepsPreferred        "keeps-preferred"          "Leaves P-Preferred-Identity in.",
+    IdentityInDialog      "identity-in-dialog"       "Leaves the PSAP's own identity in its responses within the dialog.",
+    PlacelessLocation     "placeless-location"       "Adds a network-provided entry that names no place.",
+    ChargingToUe          "charging-to-ue"           "Sends P-Charging-Vector to the UE.",
+    ChargingToPsap        "charging-to-psap"         "Sends P-Charging-Vector to the PSAP.",
+    NoPsapRoute           "no-psap-route"            "Gives the PSAP no Route.",
+    RequiresSecAgree      "requires-sec-agree"       "Requires sec-agree of the PSAP.",
+    PriorityOnInviteAndBye "priority-at-the-ends"    "Adds Resource-Priority only to INVITE and BYE.",
+    NewOrigin             "new-origin"               "Passes the MSC's SDP on with its own origin.",
+    ClashingFormats       "clashing-formats"         "Passes on payload types that mean other codecs in the PSAP's session.",
+    NoRemoteUpdate        "no-remote-update"         "Accepts a transfer, and never updates the PSAP.",
+    DeafAfterRefusal      "deaf-after-refusal"       "Does not pass the UE's BYE on after a refused transfer.",
     Garbage               "garbage"                 "Sends bytes that are not SIP before each response to REGISTER.",
     SheddingLoad          "sheds-location"          "For `load`: removes Geolocation above 100 calls a second.",
     SheddingWhenFull      "sheds-when-full"         "For `load`: removes Geolocation once 20 calls are up.",
@@ -117,6 +140,14 @@ crate::reference::faults! {
 }
 
 impl Fault {
+    /// What the lab file must declare beyond the usual for this to be a fault.
+    pub(super) fn lab_changes(self) -> LabChanges {
+        match self {
+            Self::RefusesRegistration => &[("[declared]", "[declared]\nemergency_registration = true")],
+            _ => &[],
+        }
+    }
+
     /// For a fault that lies in the stack.
     pub fn quirk(self) -> Option<Quirk> {
         Some(match self {

@@ -2,18 +2,24 @@
 
 use super::eatf::sdp::misdirected;
 use super::policy::Emergency;
-use super::{Fault, Setting};
+use super::{Fault, Habit, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
-use crate::ims::{Imei, ecall, location};
-use crate::sip::{Draft, Message};
+use crate::ims::{Imei, ServiceUrn, ecall, location};
+use crate::sip::{Draft, Message, Uri, sdp};
+use crate::stack::unique;
 
 const ASSERTED: &str = "P-Asserted-Identity";
 const PREFERRED: &str = "P-Preferred-Identity";
 /// The number of the PSAP in the PSTN.
 const PSTN_PSAP: &str = "tel:+15555550191";
+const ROUTING_KEY: &str = "tel:+15555550171";
+const STRANGER: &str = "tel:+15555550167";
+/// A further number in the subscriber's implicit set, for the fault that needs one.
+pub const SECOND_NUMBER: &str = "tel:+15555550168";
 
 pub fn prioritise(setting: &Setting, request: &mut Draft) {
-    if !setting.has(Fault::NoResourcePriority) {
+    let is_left_out = setting.has(Fault::PriorityOnInviteAndBye) && !["INVITE", "BYE"].contains(&request.method());
+    if !setting.has(Fault::NoResourcePriority) && !is_left_out {
         request.set("Resource-Priority", "esnet.1");
     }
 }
@@ -28,9 +34,15 @@ pub fn towards_ue(setting: &Setting, response: &mut Draft) {
     match setting.fault {
         Some(Fault::NoMedia | Fault::OneWayCall) => misdirect_voice(setting, response),
         Some(Fault::InactiveAnswer) => replace_in_body(response, "a=sendrecv", "a=inactive"),
-        Some(Fault::ForeignCodec) => replace_in_body(response, "AMR-WB/16000", "EVS/16000"),
+        Some(Fault::ForeignCodec) => replace_in_body(response, "AMR-WB/16000", "G7221/16000"),
+        Some(Fault::ChargingToUe) => response.add("P-Charging-Vector", format!("icid-value={}", unique())),
         Some(Fault::StripsCallInfo) => response.remove("Call-Info"),
         _ => {}
+    }
+    if setting.does(Habit::Renumbers) {
+        for place in ["RTP/AVP ", "rtpmap:", "fmtp:"] {
+            replace_in_body(response, &format!("{place}116"), &format!("{place}97"));
+        }
     }
 }
 
@@ -41,7 +53,7 @@ pub fn name_the_service(setting: &Setting, response: &mut Draft) {
     }
 }
 
-fn replace_in_body(invite: &mut Draft, old: &str, new: &str) {
+pub fn replace_in_body(invite: &mut Draft, old: &str, new: &str) {
     if let Some(at) = memchr::memmem::find(&invite.body, old.as_bytes()) {
         invite.body.splice(at..at + old.len(), new.bytes());
     }
@@ -50,8 +62,13 @@ fn replace_in_body(invite: &mut Draft, old: &str, new: &str) {
 impl Emergency {
     pub fn towards_psap(&self, setting: &Setting, received: &Message, invite: &mut Draft) {
         let in_pstn = setting.lab.declared.mgcf_services.iter().flatten().any(|service| *service == self.service);
-        if in_pstn && !setting.has(Fault::UrnToMgcf) {
+        if setting.does(Habit::EmergencyNumberToMgcf) && self.service == ServiceUrn::sos() {
+            let dialled = Uri::parse(received.uri()).ok().and_then(Uri::number);
+            invite.set_uri(&format!("tel:{};phone-context=+1", dialled.as_deref().unwrap_or("112")));
+        } else if in_pstn && !setting.has(Fault::UrnToMgcf) {
             invite.set_uri(PSTN_PSAP);
+        } else if setting.does(Habit::PsapAsUri) {
+            invite.set_uri("sip:psap@esinet.test");
         } else if !(self.was_number && setting.has(Fault::KeepsNumber)) {
             invite.set_uri(&self.service.to_string());
         }
@@ -59,8 +76,14 @@ impl Emergency {
             replace_in_body(invite, "Disposition: render\r\n", "Disposition: render;handling=optional\r\n");
         }
         invite.set("Route", format!("<sip:psap@{};lr>", setting.psap));
+        if setting.has(Fault::NoPsapRoute) || setting.does(Habit::BehindBorder) {
+            invite.remove("Route");
+        }
+        if setting.has(Fault::ChargingToPsap) || setting.does(Habit::BehindBorder) {
+            invite.set("P-Charging-Vector", format!("icid-value={}", unique()));
+        }
         if !setting.has(Fault::NoRecordRoute) {
-            invite.prepend("Record-Route", format!("<sip:{};lr;emergency>", setting.address));
+            invite.prepend("Record-Route", setting.record_route(";emergency"));
         }
         if setting.has(Fault::NoMedia) {
             misdirect_voice(setting, invite);
@@ -81,12 +104,20 @@ impl Emergency {
         if !setting.has(Fault::TrustsAsserted) {
             invite.remove(ASSERTED);
         }
-        if let Some(imei) = Imei::of(received).filter(|_| setting.has(Fault::StripsImei)) {
+        if let Some(imei) =
+            Imei::of(received).filter(|_| setting.has(Fault::StripsImei) || setting.does(Habit::HidesImei))
+        {
             invite.set("Contact", received.header("Contact").unwrap_or("").replace(&imei.instance_param(), ""));
+        }
+        if self.is_registered && !setting.has(Fault::KeepsPreferred) {
+            invite.remove(PREFERRED);
+        }
+        if setting.does(Habit::RoutingKey) {
+            return invite.set(ASSERTED, format!("<{ROUTING_KEY}>"));
         }
         if !self.is_registered {
             if setting.has(Fault::InventsIdentity) {
-                invite.add(ASSERTED, setting.tel_identity());
+                invite.add(ASSERTED, format!("<{STRANGER}>"));
             }
             return;
         }
@@ -95,11 +126,16 @@ impl Emergency {
         let identities = match (setting.fault, preferred) {
             (Some(Fault::NoCallbackTel), _) => sip,
             (Some(Fault::NoSipIdentity), _) => tel,
+            (Some(Fault::StrangerFirst), _) => format!("<{STRANGER}>, {sip}, {tel}"),
+            (Some(Fault::SecondNumber), _) => format!("{sip}, <{SECOND_NUMBER}>"),
+            _ if setting.does(Habit::TelOnly) => tel,
+            _ if setting.does(Habit::NationalNumber) => {
+                format!("{sip}, {}", tel.replace("+1", "").replace('>', ";phone-context=+1>"))
+            }
             (Some(Fault::TrustsPreferred), Some(claim)) if claim.contains("tel:") => format!("{claim}, {sip}"),
             (_, Some(claim)) if claim == tel => format!("{tel}, {sip}"),
             _ => format!("{sip}, {tel}"),
         };
-        invite.remove(PREFERRED);
         invite.add(ASSERTED, identities);
     }
 }
@@ -109,7 +145,7 @@ fn locate(setting: &Setting, received: &Message, invite: &mut Draft) {
         invite.retain(access::HEADER, |entry| !AccessInfo::parse(entry).is_network_provided());
     }
     let own = AccessInfo::of_ue(received).and_then(|info| info.access());
-    match (setting.fault, own) {
+    match (setting.fault, own.clone()) {
         (Some(Fault::StripsCell), _) => invite.remove(access::HEADER),
         (Some(Fault::TruncatesNcgi), Some(own)) if own.kind.starts_with("3GPP-NR") => {
             invite.set(access::HEADER, own.with_cell(|cell| cell.id.truncate(5)));
@@ -119,8 +155,27 @@ fn locate(setting: &Setting, received: &Message, invite: &mut Draft) {
         (Some(Fault::MovesPosition), _) => replace_in_body(invite, "<gml:pos>1", "<gml:pos>2"),
         _ => {}
     }
-    if !setting.has(Fault::NoNetworkLocation) {
-        let known = Access { kind: "3GPP-E-UTRAN".to_owned(), ..Access::e_utran(&setting.lab.home_plmn()) };
-        invite.add(access::HEADER, format!("{known};network-provided"));
+    match (setting.habit, own) {
+        (Some(Habit::RemovesCell), _) => invite.remove(access::HEADER),
+        (Some(Habit::VouchesForCell), Some(own)) => {
+            return invite.set(access::HEADER, format!("{own};network-provided"));
+        }
+        (Some(Habit::RemovesPosition), _) => remove_position(received, invite),
+        _ => {}
+    }
+    // The network's own word is the cell that the UE was last seen in, and not the one that it names.
+    let last_seen = Access::e_utran(&setting.lab.home_plmn()).with_cell(|cell| cell.id = "00C0D02".to_owned());
+    match setting.fault {
+        Some(Fault::NoNetworkLocation) => {}
+        Some(Fault::PlacelessLocation) => invite.add(access::HEADER, "3GPP-E-UTRAN;network-provided"),
+        _ => invite.add(access::HEADER, format!("3GPP-E-UTRAN;{};network-provided", last_seen.point)),
+    }
+}
+
+fn remove_position(received: &Message, invite: &mut Draft) {
+    invite.remove(location::HEADER);
+    invite.remove(location::ROUTING_HEADER);
+    if let (Some(_), Some(offer)) = (received.part(location::MEDIA_TYPE), received.part(sdp::MEDIA_TYPE)) {
+        invite.set_body(sdp::MEDIA_TYPE, offer.content);
     }
 }

@@ -3,7 +3,9 @@
 mod eatf;
 mod fault;
 mod forward;
+mod habit;
 mod policy;
+mod protection;
 mod proxy;
 mod registrar;
 mod shedding;
@@ -17,14 +19,25 @@ use std::time::{Duration, Instant};
 
 use eatf::Eatf;
 pub use fault::Fault;
+pub use habit::Habit;
 use proxy::Proxy;
 
 use super::control::{self, Control, Verb};
 use super::{Mode, free_ports};
 use crate::lab::{Lab, Preference, Timers};
-use crate::sip::Uri;
-use crate::stack::{Agreement, End, Node, Router, Sockets, Tap, Weather};
+use crate::sip::{Address, Uri};
+use crate::stack::{Agreement, End, Node, Resolver, Router, Sockets, Tap, Weather};
 use crate::trace::Party;
+
+/// Pieces of the reference's lab file, each with what takes its place.
+type LabChanges = &'static [(&'static str, &'static str)];
+
+/// How the core departs from its plain self.
+#[derive(Clone, Copy, Default)]
+pub struct Conduct {
+    pub fault: Option<Fault>,
+    pub habit: Option<Habit>,
+}
 
 /// What every part of the core knows.
 struct Setting {
@@ -35,9 +48,14 @@ struct Setting {
     eatf: SocketAddr,
     psap: SocketAddr,
     fault: Option<Fault>,
+    habit: Option<Habit>,
 }
 
 impl Setting {
+    fn does(&self, habit: Habit) -> bool {
+        self.habit == Some(habit)
+    }
+
     fn has(&self, fault: Fault) -> bool {
         self.fault == Some(fault)
     }
@@ -45,7 +63,7 @@ impl Setting {
     /// T1 is short, so that a silent PSAP is given up after 1.6 s. T2 is the lab's, which on a bad network
     /// shrinks with T1: at 4 s it would leave room for 7 tries, where the standard timers give 11.
     fn timers(&self) -> Timers {
-        Timers { t1: Duration::from_millis(25), ..self.lab.timers }
+        self.lab.timers.with_t1(Duration::from_millis(25))
     }
 
     fn is_e_stn_sr(&self, uri: &str) -> bool {
@@ -53,8 +71,22 @@ impl Setting {
         own.is_some_and(|own| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(own.as_str()))
     }
 
-    fn is_own(&self, node: SocketAddr) -> bool {
-        node == self.address || (node.ip() == self.address.ip() && Some(node.port()) == self.protected_port)
+    /// The proxy's entry in Record-Route, with these further parameters.
+    fn record_route(&self, parameters: &str) -> String {
+        let (ip, port) = (self.address.ip(), self.address.port());
+        match self.habit {
+            Some(Habit::NamedRoutes) => format!("<sip:core.ims.test:{port};lr{parameters}>"),
+            Some(Habit::Maddr) => format!("<sip:nowhere.ims.test:{port};maddr={ip};lr{parameters}>"),
+            _ => format!("<sip:{};lr{parameters}>", self.address),
+        }
+    }
+
+    fn is_own_route(&self, route: &str) -> bool {
+        let Some(uri) = Address::parse(route).parsed().and_then(Uri::sip) else { return false };
+        let has_own_host = uri.host.ip().is_none_or(|ip| ip == self.address.ip());
+        has_own_host
+            && (uri.host.port == Some(self.address.port())
+                || (uri.host.port.is_some() && uri.host.port == self.protected_port))
     }
 
     fn sti_rsr(&self) -> String {
@@ -91,25 +123,25 @@ pub struct Core {
 
 impl Core {
     /// `ip` is a loopback address.
-    pub fn start(ip: IpAddr, fault: Option<Fault>, mode: Mode) -> io::Result<Self> {
+    pub fn start(ip: IpAddr, Conduct { fault, habit }: Conduct, mode: Mode) -> io::Result<Self> {
         let bind = || Sockets::bind(SocketAddr::new(ip, 0), |_| true);
         let (mut front, back) = (bind()?, bind()?);
         let (address, eatf, [psap]) = (front.local, back.local, free_ports(ip)?);
         let listener = control::listen(ip)?;
         let places = [("{core}", address), ("{eatf}", eatf), ("{psap}", psap)];
-        let lab_file = places
-            .iter()
-            .fold(mode.apply(include_str!("lab.toml")), |text, (name, place)| text.replace(name, &place.to_string()));
+        let changes = fault.map_or(&[][..], Fault::lab_changes).iter().chain(habit.map_or(&[][..], Habit::lab_changes));
+        let template = changes.fold(mode.apply(include_str!("lab.toml")), |text, (old, new)| text.replace(old, new));
+        let lab_file = places.iter().fold(template, |text, (name, place)| text.replace(name, &place.to_string()));
         let lab_file = lab_file.replace("{control}", &control::hook(&listener)?);
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
         let protected_port = lab.signalling.ipsec.then(|| front.protect(ip)).transpose()?;
-        let setting = Rc::new(Setting { lab: lab.clone(), address, protected_port, eatf, psap, fault });
+        let setting = Rc::new(Setting { lab: lab.clone(), address, protected_port, eatf, psap, fault, habit });
         let agree = |port| Agreement::new(End::Pcscf { is_strict: true }, lab.signalling.suites(), ip, address, port);
         let [outer, inner] =
             [protected_port.map(agree), None].map(|agreement| Router::new(Preference::Udp, true, agreement));
-        let (now, tap) = (Instant::now(), Tap::new(Party::Core));
-        let proxy = Node::start(front, outer, Proxy::new(setting.clone(), now), lab.guard(), &tap, None)?;
-        let eatf = Node::start(back, inner, Eatf::new(setting.clone(), now), lab.guard(), &tap, None)?;
+        let (now, tap, resolver) = (Instant::now(), Tap::new(Party::Core), Resolver::new(&lab));
+        let proxy = Node::start(front, outer, Proxy::new(setting.clone(), now), &resolver, &tap, None)?;
+        let eatf = Node::start(back, inner, Eatf::new(setting.clone(), now), &resolver, &tap, None)?;
         proxy.set_quirk(fault.and_then(Fault::quirk));
         proxy.set_weather(mode.lossy.map(Weather::new));
         // Between the two, a datagram has met the proxy's weather.

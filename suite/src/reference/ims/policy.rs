@@ -76,6 +76,16 @@ pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) ->
         (is_roaming && !setting.has(Fault::ServesRoamer)) || (is_redirected && !setting.has(Fault::NeverRedirects));
     match setting.fault {
         Some(Fault::RefusesAnonymous) if !call.is_registered => Decision::Refuse(403),
+        Some(Fault::LastNumberUnknown)
+            if identifier == declared.emergency_numbers.last().cloned().map(Identifier::Number) =>
+        {
+            Decision::Refuse(404)
+        }
+        Some(Fault::LastServiceRefused) if declared.services.last() == Some(&call.service) => Decision::Refuse(403),
+        Some(Fault::RedirectsNr) if access.is_some_and(|access| access.kind.starts_with("3GPP-NR")) => {
+            Decision::Redirect(call)
+        }
+        Some(Fault::RedirectsNumbers) if call.was_number && on_emergency_registration => Decision::Redirect(call),
         Some(Fault::UnknownUrn404) if is_unknown => Decision::Refuse(404),
         _ if call.on_normal_registration && goes_back => Decision::Redirect(call),
         _ => Decision::Forward(call),

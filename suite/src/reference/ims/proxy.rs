@@ -6,11 +6,12 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::policy::{self, Decision, Emergency};
+use super::protection::Protection;
 use super::registrar::Registrar;
 use super::shedding::Shedding;
 use super::watcher::Watcher;
 use super::weakness::{self, Damage};
-use super::{Fault, Setting, forward};
+use super::{Fault, Habit, Setting, forward};
 use crate::ims::{location, sec_agree, srvcc};
 use crate::sip::{Address, Draft, Message, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
@@ -33,6 +34,9 @@ pub struct Proxy {
     watcher: Option<Watcher>,
     damage: Option<Damage>,
     shedding: Shedding,
+    protection: Protection,
+    /// An UPDATE has had its 491.
+    has_had_glare: bool,
     /// By the key of the forwarded request.
     relays: BTreeMap<Key, Relay>,
 }
@@ -45,6 +49,8 @@ impl Proxy {
     pub(super) fn new(setting: Rc<Setting>, now: Instant) -> Self {
         let transactions = Transactions::new(setting.timers(), now);
         Self {
+            protection: Protection::new(&setting, now),
+            has_had_glare: false,
             setting,
             transactions,
             registrar: Registrar::default(),
@@ -60,7 +66,7 @@ impl Proxy {
     }
 
     fn send(&mut self, (request, to): (Draft, SocketAddr)) {
-        self.transactions.request(Rc::new(request.build()), to);
+        self.transactions.request(Rc::new(request.build()), to.into());
     }
 
     fn reply(&mut self, request: &Incoming, status: u16) {
@@ -83,10 +89,13 @@ impl Proxy {
             "ACK" => {}
             "INVITE" if self.damage.is_some() => self.reply(&request, 500),
             "INVITE" => self.invite(request),
+            "REGISTER" if self.protection.puts_off(&self.setting) => {
+                self.respond(&request, &request.response(503, &unique()).with("Retry-After", 1))
+            }
             "REGISTER" => {
                 if self.setting.has(Fault::Garbage) {
                     let message = Rc::new(Message::parse(*b"\x00\x1b[31m]]><\xff not SIP"));
-                    self.transactions.send(Transmit { message, to: request.source });
+                    self.transactions.send(Transmit { message, to: request.source.into() });
                 }
                 let response = self.registrar.register(&self.setting, &request);
                 let is_granted = response.build().is_success();
@@ -105,6 +114,11 @@ impl Proxy {
                 self.send(watcher.notify(&self.setting, false));
                 self.watcher = Some(watcher);
             }
+            "SUBSCRIBE" if self.registrar.binding_at(request.source).is_some_and(|binding| !binding.is_emergency) => {
+                let (mut watcher, ok) = Watcher::accept(&self.setting, request.clone());
+                self.respond(&request, &ok);
+                self.send(watcher.notify(&self.setting, true));
+            }
             "MESSAGE" if message.uri() == self.setting.sti_rsr() => self.reply(&request, 200),
             "SUBSCRIBE" if !self.setting.has(Fault::AllowsSubscription) => self.reply(&request, 489),
             "OPTIONS" | "SUBSCRIBE" => self.reply(&request, 200),
@@ -120,22 +134,26 @@ impl Proxy {
             let mut invite = Draft::from_message(&request.message);
             invite.remove("Route");
             if self.registrar.binding_at(request.source).is_some() {
-                invite.prepend("Record-Route", format!("<sip:{};lr>", self.setting.address));
+                invite.prepend("Record-Route", self.setting.record_route(""));
             }
             return self.relay(request, invite, self.setting.eatf, None);
         }
-        let call = match policy::decide(&self.setting, &request.message, self.registrar.binding_at(request.source)) {
-            Decision::Forward(call) => call,
-            Decision::Redirect(call) => {
-                self.respond(&request, &call.redirection(&self.setting, &request));
-                if !self.setting.has(Fault::RedirectAndForward) {
-                    return;
+        self.protection.count_call(&self.setting, self.transactions.now);
+        let call =
+            match policy::decide(&self.setting, &request.message, self.registrar.caller(&self.setting, request.source))
+            {
+                Decision::Forward(_) if self.protection.is_psap_down => return self.reply(&request, 503),
+                Decision::Forward(call) => call,
+                Decision::Redirect(call) => {
+                    self.respond(&request, &call.redirection(&self.setting, &request));
+                    if !self.setting.has(Fault::RedirectAndForward) {
+                        return;
+                    }
+                    call
                 }
-                call
-            }
-            Decision::Refuse(status) => return self.reply(&request, status),
-            Decision::Ignore => return,
-        };
+                Decision::Refuse(status) => return self.reply(&request, status),
+                Decision::Ignore => return,
+            };
         let mut invite = Draft::from_message(&request.message);
         call.towards_psap(&self.setting, &request.message, &mut invite);
         if self.shedding.sheds(self.setting.fault, request.message.call_id(), self.transactions.now) {
@@ -143,6 +161,15 @@ impl Proxy {
         }
         // Policy anchors the calls of the handsets that say that they can be transferred.
         let is_anchored = request.message.header("Contact").is_some_and(|contact| contact.contains(srvcc::ALERTING));
+        match self.setting.habit {
+            Some(Habit::OwnRingback) => self.reply(&request, 180),
+            Some(Habit::Announcement) => self.reply(&request, 183),
+            Some(Habit::ForksTwice) => {
+                let to = if is_anchored { self.setting.eatf } else { self.setting.psap };
+                self.relay(request.clone(), invite.clone(), to, Some(call.clone()));
+            }
+            _ => {}
+        }
         self.relay(request, invite, if is_anchored { self.setting.eatf } else { self.setting.psap }, Some(call));
     }
 
@@ -153,16 +180,18 @@ impl Proxy {
         let Some(binding) = binding else { return self.reply(&request, 404) };
         let mut invite = Draft::from_message(&request.message);
         invite.set_uri(&binding.uri);
-        invite.prepend("Record-Route", format!("<sip:{};lr>", self.setting.address));
+        invite.prepend("Record-Route", self.setting.record_route(""));
         self.relay(request, invite, binding.source, None);
     }
 
     fn within_dialog(&mut self, request: Incoming) {
         let mut draft = Draft::from_message(&request.message);
-        let own = draft
-            .pop("Route")
-            .filter(|route| socket_of(Address::parse(route).uri).is_some_and(|node| self.setting.is_own(node)));
-        let next = socket_of(draft.get("Route").map_or(draft.uri(), |route| Address::parse(route).uri));
+        let own = draft.pop("Route").filter(|route| self.setting.is_own_route(route));
+        let mut next = socket_of(draft.get("Route").map_or(draft.uri(), |route| Address::parse(route).uri));
+        if let Some(binding) = self.registrar.behind_gruu(draft.uri()) {
+            draft.set_uri(&binding.uri);
+            next = Some(binding.source);
+        }
         let Some((own, next)) = own.zip(next) else { return self.reply(&request, 481) };
         if Address::parse(&own).has_uri_param("emergency") {
             forward::prioritise(&self.setting, &mut draft);
@@ -177,6 +206,10 @@ impl Proxy {
             (Some(Fault::DropsAck), "ACK")
             | (Some(Fault::DropsUpdate), "UPDATE")
             | (Some(Fault::DropsInfo), "INFO") => {}
+            (_, "UPDATE") if self.setting.does(Habit::Glare) && !self.has_had_glare => {
+                self.has_had_glare = true;
+                self.reply(&request, 491)
+            }
             (Some(Fault::AbsorbsBye), "BYE") => self.reply(&request, 200),
             _ => self.relay(request, draft, next, None),
         }
@@ -190,10 +223,13 @@ impl Proxy {
         draft.set("Max-Forwards", hops);
         draft.remove(sec_agree::VERIFY);
         ["Require", "Proxy-Require"].iter().for_each(|name| draft.retain(name, |tag| tag != "sec-agree"));
+        if emergency.is_some() && self.setting.has(Fault::RequiresSecAgree) {
+            draft.add("Require", "sec-agree");
+        }
         draft.prepend("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", self.setting.address, unique()));
         let message = Rc::new(draft.build());
         match message.method() {
-            Some("ACK") => return self.transactions.send(Transmit { message, to }),
+            Some("ACK") => return self.transactions.send(Transmit { message, to: to.into() }),
             // What came in may be too broken to go out again.
             _ if message.via().is_none() => return self.reply(&request, 400),
             Some("INVITE") => self.reply(&request, 100),
@@ -204,29 +240,57 @@ impl Proxy {
             let median = *times.select_nth_unstable(MAX_RELAYS / 2).1;
             self.relays.retain(|_, relay| relay.began > median);
         }
-        let key = self.transactions.request(message, to);
+        let key = self.transactions.request(message, to.into());
         self.relays.insert(key, Relay { request, emergency, cancel_due: false, began: self.transactions.now });
     }
 
     fn cancel(&mut self, cancel: &Incoming) {
         let invite = cancel.key.invite();
-        let found = self.relays.iter_mut().find(|(_, relay)| relay.request.key == invite);
-        let status = if found.is_some() { 200 } else { 481 };
-        if let Some((key, relay)) = found.filter(|_| !self.setting.has(Fault::IgnoresCancel)) {
-            relay.cancel_due = self.transactions.cancel(key).is_none();
+        let mut status = 481;
+        for (key, relay) in self.relays.iter_mut().filter(|(_, relay)| relay.request.key == invite) {
+            status = 200;
+            if !self.setting.has(Fault::IgnoresCancel) {
+                relay.cancel_due = self.transactions.cancel(key).is_none();
+            }
         }
         self.reply(cancel, status);
     }
 
     fn on_response(&mut self, key: &Key, response: &Message) {
+        if response.transaction_method() == "OPTIONS" {
+            self.protection.note_pong(self.transactions.now);
+        }
         let (Some(relay), Some(status)) = (self.relays.get_mut(key), response.status()) else { return };
         if std::mem::take(&mut relay.cancel_due) {
             self.transactions.cancel(key);
         }
         let mut draft = Draft::from_message(response);
         draft.pop("Via");
+        let passed_on = match (self.setting.habit, status) {
+            (Some(Habit::RingingAs183), 180) => 183,
+            (Some(Habit::UnavailableAs500), 480) => 500,
+            _ => status,
+        };
+        if passed_on != status {
+            draft.set_status(passed_on);
+        }
+        let status = passed_on;
+        if self.setting.does(Habit::Announcement) && relay.emergency.is_some() && status >= 400 && status != 487 {
+            self.transactions.respond(&relay.request.key, Rc::new(relay.request.response(183, &unique()).build()));
+        }
+        let is_emergency_dialog =
+            || relay.request.message.address("Route").is_some_and(|own| own.has_uri_param("emergency"));
         match (&relay.emergency, self.setting.fault, status) {
             (.., 100) => return,
+            // The other path has the call.
+            (.., 482) => return drop(self.relays.remove(key)),
+            (None, fault, 200..300)
+                if fault != Some(Fault::IdentityInDialog)
+                    && response.header("P-Asserted-Identity").is_some()
+                    && is_emergency_dialog() =>
+            {
+                forward::name_the_service(&self.setting, &mut draft)
+            }
             (Some(_), Some(Fault::DropsRinging), 180) | (Some(_), Some(Fault::DropsAnswer), 200) => return,
             (Some(_), Some(Fault::DropsFailure), 486) => return,
             (Some(_), Some(Fault::StripsReceipt), 486 | 600..) => draft.body.clear(),
@@ -244,6 +308,7 @@ impl Proxy {
     }
 
     fn on_timeout(&mut self, key: &Key) {
+        self.protection.note_timeout(self.relays.contains_key(key), self.transactions.now);
         let Some(Relay { request, emergency, .. }) = self.relays.remove(key) else { return };
         match emergency.filter(|call| call.is_redirected_after(&self.setting, 408)) {
             _ if self.setting.has(Fault::NeverTimesOut) => {}
@@ -256,7 +321,7 @@ impl Proxy {
         while let Some(event) = self.transactions.poll_event() {
             match event {
                 Event::Request(request) => self.on_request(request),
-                Event::Response(key, response) => self.on_response(&key, &response),
+                Event::Response { key, message, .. } => self.on_response(&key, &message),
                 Event::Timeout(key) => self.on_timeout(&key),
             }
         }
@@ -266,18 +331,27 @@ impl Proxy {
 impl Machine for Proxy {
     fn advance(&mut self, now: Instant) {
         self.transactions.advance(now);
+        if let Some(ping) = self.protection.ping(&self.setting, now) {
+            self.send((ping, self.setting.psap));
+        }
         self.dispatch();
     }
 
     fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
-        if self.damage != Some(Damage::Deaf) {
-            self.transactions.receive(message, source);
+        if self.damage != Some(Damage::Deaf) && !self.protection.is_deaf(self.transactions.now) {
+            // A core drops what it cannot use without a word.
+            let _ = self.transactions.receive(message, source);
             self.dispatch();
         }
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.transactions.deadline()
+        self.transactions.deadline().into_iter().chain(self.protection.next_ping).min()
+    }
+
+    fn on_transport_error(&mut self, request: &Message, _: &str) {
+        self.transactions.fail(request);
+        self.dispatch();
     }
 
     fn poll_transmit(&mut self) -> Option<Transmit> {

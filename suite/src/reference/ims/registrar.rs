@@ -3,9 +3,11 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-use super::{Fault, Setting};
+use super::forward::SECOND_NUMBER;
+use super::{Fault, Habit, Setting};
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
 use crate::ims::{Imei, srvcc};
+use crate::lab::UeKind;
 use crate::sip::{Digest, Draft, Uri};
 use crate::stack::{Challenger, Incoming, Proof, unique};
 use crate::trace::Quirk;
@@ -13,12 +15,20 @@ use crate::trace::Quirk;
 /// The most bindings that are kept.
 const MAX_KEPT: usize = 1000;
 const LIFETIME: u32 = 3600;
+/// The most emergency contacts of a core that caps them.
+const MAX_CONTACTS: usize = 2;
 
 pub struct Binding {
     pub uri: String,
     pub source: SocketAddr,
     pub is_emergency: bool,
     device: Option<Imei>,
+}
+
+impl Binding {
+    fn instance(&self) -> String {
+        format!("urn:uuid:00000000-0000-5000-8000-{:012x}", self.source.port())
+    }
 }
 
 #[derive(Default)]
@@ -34,6 +44,29 @@ impl Registrar {
         self.bindings.iter().find(|binding| binding.source == source)
     }
 
+    /// The registration that a call from `source` is taken to be on.
+    pub fn caller(&self, setting: &Setting, source: SocketAddr) -> Option<&Binding> {
+        let by_address = || self.bindings.iter().find(|binding| binding.source.ip() == source.ip());
+        self.binding_at(source).or_else(|| by_address().filter(|_| setting.does(Habit::SeparateAddresses)))
+    }
+
+    /// The contact that one of our public GRUUs stands for (RFC 5627 6.1).
+    pub fn behind_gruu(&self, uri: &str) -> Option<&Binding> {
+        let instance = Uri::parse(uri).ok()?.sip()?.param("gr")?.value?;
+        self.bindings.iter().find(|binding| binding.instance() == instance)
+    }
+
+    /// Whether policy refuses this contact, whatever its credentials.
+    fn is_barred(&self, setting: &Setting, request: &Incoming, uri: &str, is_emergency: bool) -> bool {
+        let pool = setting.lab.listen.ue_for(if is_emergency { UeKind::Emergency } else { UeKind::Normal });
+        let others = self.bindings.iter().filter(|binding| binding.is_emergency && binding.uri != uri);
+        match setting.habit {
+            Some(Habit::SeparateAddresses) => pool.is_some_and(|(_, pool)| pool.ip != Some(request.source.ip())),
+            Some(Habit::ContactCap) => is_emergency && others.count() >= MAX_CONTACTS,
+            _ => false,
+        }
+    }
+
     pub fn normal(&self) -> impl Iterator<Item = &Binding> {
         self.bindings.iter().filter(|binding| !binding.is_emergency)
     }
@@ -46,16 +79,29 @@ impl Registrar {
         if let Some(status) = setting.lab.declared.refusal(home).filter(|_| is_emergency) {
             return refusal(setting, request, status);
         }
-        if let Some(denial) = self.authenticate(setting, request, is_emergency) {
+        if is_emergency && (setting.has(Fault::RefusesRegistration) || setting.does(Habit::NoEmergencyRegistration)) {
+            return refusal(setting, request, 403);
+        }
+        let is_trusted = is_emergency && setting.has(Fault::NoChallenge);
+        if !is_trusted && let Some(denial) = self.authenticate(setting, request, is_emergency) {
             return denial;
+        }
+        if contact.is_some_and(|contact| self.is_barred(setting, request, contact.uri, is_emergency)) {
+            return request.response(403, &unique());
         }
         let is_removal = contact.and_then(|contact| message.expiry(&contact)) == Some(0);
         if is_removal && is_emergency && !setting.has(Fault::AllowsDeregistration) {
+            if setting.has(Fault::RemovesAfter501) {
+                self.bindings.retain(|binding| binding.source != request.source);
+            }
             return request.response(501, &unique());
         }
         if let Some(contact) = contact {
             let device = Imei::of(message);
-            let is_replaced = |old: &Binding| old.is_emergency == is_emergency || setting.has(Fault::DropsNormal);
+            let is_replaced = |old: &Binding| match setting.does(Habit::ContactCap) && is_emergency {
+                true => old.uri == contact.uri,
+                false => old.is_emergency == is_emergency || setting.has(Fault::DropsNormal),
+            };
             self.bindings.retain(|old| old.device != device || !is_replaced(old));
             if !is_removal {
                 let binding = Binding { uri: contact.uri.to_owned(), source: request.source, is_emergency, device };
@@ -86,20 +132,17 @@ impl Registrar {
     fn confirm(&self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Draft {
         let mut ok = request.response(200, &unique());
         let is_listed = |binding: &&Binding| match binding.is_emergency {
-            true => is_emergency && binding.source == request.source,
+            true => is_emergency && request.message.address("Contact").is_some_and(|own| own.uri == binding.uri),
             false => !is_emergency || setting.has(Fault::AllContacts),
         };
         for binding in self.bindings.iter().filter(is_listed) {
             let sos = if binding.is_emergency { ";sos" } else { "" };
-            let mut contact = format!("<{}>;expires={LIFETIME}", binding.uri);
+            let lifetime = if binding.is_emergency && setting.has(Fault::ZeroLifetime) { 0 } else { LIFETIME };
+            let mut contact = format!("<{}>;expires={lifetime}", binding.uri);
             let takes_gruu = request.message.lists("Supported", "gruu");
             if let Some(device) = binding.device.filter(|_| takes_gruu) {
                 let identity = setting.sip_identity();
-                let gruu = format!(
-                    "{};gr=urn:uuid:00000000-0000-5000-8000-{:012x}",
-                    identity.trim_matches(['<', '>']),
-                    binding.source.port()
-                );
+                let gruu = format!("{};gr={}", identity.trim_matches(['<', '>']), binding.instance());
                 contact += &format!("{};pub-gruu=\"{gruu}{sos}\"", device.instance_param());
             }
             if takes_gruu && (!binding.is_emergency || setting.has(Fault::TempGruu)) {
@@ -122,6 +165,10 @@ impl Registrar {
         }
         match setting.fault {
             Some(Fault::NoAssociatedUri) => {}
+            Some(Fault::SecondNumber) => ok.add(
+                "P-Associated-URI",
+                format!("{}, {}, <{SECOND_NUMBER}>", setting.sip_identity(), setting.tel_identity()),
+            ),
             Some(Fault::NoTelUri) => ok.add("P-Associated-URI", setting.sip_identity()),
             _ => ok.add("P-Associated-URI", format!("{}, {}", setting.sip_identity(), setting.tel_identity())),
         }

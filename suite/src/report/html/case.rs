@@ -19,7 +19,7 @@ pub fn finding(judged: &Judged) -> Markup {
     let rule = judged.finding.rule;
     html! {
         div.finding.fails[judged.fails] {
-            p { code { (rule.id) } " " span.clause { (rule.clause) " (" (rule.level) ")" } }
+            p { code { (rule.id) } " " span.clause { (rule.clause) " (" (judged.finding.level) ")" } }
             p { (rule.meaning) }
             (difference(judged))
             @if let Some(reason) = &judged.waived { p { b { "Waived: " } (quote(reason)) } }
@@ -37,6 +37,7 @@ pub fn draw(at: usize, outcome: &Outcome, capture: Option<String>) -> Markup {
                 span {
                     (visible(outcome.headline()))
                     @if verdict != Verdict::Fail && !outcome.findings.is_empty() { b { " · findings: " (outcome.findings.len()) } }
+                    @if outcome.fails_in_passing() { span.reason { "not on its own subject" } }
                     @if let Some(reason) = &outcome.reason { span.reason { (visible(reason)) } }
                 }
             }

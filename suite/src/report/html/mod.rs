@@ -11,7 +11,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::text::{visible, visible_lines};
 use super::{Folder, terminal};
-use crate::cases::{Judged, Outcome, Run, Verdict};
+use crate::cases::{Run, Verdict};
 use crate::rules::Rule;
 
 /// The order of the summary.
@@ -67,27 +67,36 @@ fn requirements(run: &Run) -> Markup {
     }
 }
 
-/// Each failing rule once, with the cases that show it.
-fn failures(cases: &[(usize, &Outcome)]) -> Markup {
-    let mut rules: BTreeMap<&str, Vec<(usize, &Outcome, &Judged)>> = BTreeMap::new();
-    for (at, outcome) in cases {
-        for judged in outcome.findings.iter().filter(|judged| judged.fails) {
-            let showing = rules.entry(judged.finding.rule.id).or_default();
-            showing.extend(showing.last().is_none_or(|(last, ..)| last != at).then_some((*at, *outcome, judged)));
-        }
-    }
+/// Each cause once, with the cases that are about it and the number of those that only meet it.
+fn causes(run: &Run) -> Markup {
+    const MAX_LINKS: usize = 5;
+    let causes = run.causes();
     html! {
-        @if !rules.is_empty() {
-            h2 { "Broken requirements" }
+        @if !causes.is_empty() {
+            h2 { "Causes" }
             table.failures {
-                @for showing in rules.values() {
-                    @let (at, outcome, judged) = showing[0];
+                @for cause in &causes {
+                    @let own = cause.own_cases();
+                    @let linked = if own.is_empty() { &cause.cases } else { &own };
                     tr {
-                        td { code { (judged.finding.rule.id) } br; span.clause { (judged.finding.rule.clause) } }
-                        td { (case::difference(judged)) }
                         td {
-                            a href={ "#case-" (at) } { (visible(&outcome.case.id)) }
-                            @if showing.len() > 1 { " and " (showing.len() - 1) " more" }
+                            @for judged in &cause.findings {
+                                p { code { (judged.finding.rule.id) } br; span.clause { (judged.finding.rule.clause) } }
+                            }
+                            @if cause.findings.is_empty() { span.badge.inconclusive { "inconclusive" } }
+                        }
+                        td {
+                            @for judged in &cause.findings { (case::difference(judged)) }
+                            @if let Some(reason) = cause.reason() { (visible(reason)) }
+                        }
+                        td {
+                            @for (at, outcome) in linked.iter().take(MAX_LINKS) {
+                                a href={ "#case-" (at) } { (visible(&outcome.case.id)) } br;
+                            }
+                            @if cause.cases.len() > linked.len().min(MAX_LINKS) {
+                                (cause.cases.len()) " cases in all"
+                                @if !own.is_empty() { ", " (own.len()) " on their own subject" }
+                            }
                         }
                     }
                 }
@@ -122,7 +131,7 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
                     }
                     @if let Some(reason) = &run.stopped { p.stopped { "The run ended early: " (visible(reason)) } }
                 }
-                (failures(&cases))
+                (causes(run))
                 @if let Some(figures) = &run.load { (load::draw(figures)) }
                 h2 { "Cases" }
                 div.filter {

@@ -91,7 +91,10 @@ impl Registrar {
             return denial;
         }
         let mut ok = request.response(200, &unique());
-        let Some(contact) = contact else { return ok };
+        let Some(contact) = contact else {
+            self.list_bindings(&mut ok);
+            return ok;
+        };
         let longest = match self.admission {
             _ if !is_emergency => NORMAL_LIFETIME,
             Admission::GrantBriefly => lab.timers.short_registration.as_secs().max(1),
@@ -117,6 +120,16 @@ impl Registrar {
         let msisdn = &lab.subscriber.msisdn;
         let default = own.unwrap_or_else(|| format!("sip:{msisdn}@{}", lab.domain));
         ok.with("P-Associated-URI", format!("<{default}>, <tel:{msisdn}>"))
+    }
+
+    /// The answer to a query has each normal contact with the time that it has left (RFC 3261 10.3).
+    fn list_bindings(&self, ok: &mut Draft) {
+        for binding in self.bindings.iter().filter(|binding| !binding.is_emergency) {
+            let left = binding.until.saturating_duration_since(Instant::now()).as_secs();
+            if let Some(contact) = binding.exchange[1].message.address("Contact").filter(|_| left > 0) {
+                ok.add("Contact", format!("<{}>;expires={left}", contact.uri));
+            }
+        }
     }
 
     fn binding(&self, lab: &Lab, register: &Message, contact: &Address, lifetime: u64) -> String {

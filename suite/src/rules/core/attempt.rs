@@ -58,6 +58,16 @@ impl<'a> Attempt<'a> {
         AccessInfo::of_ue(self.message()).is_none_or(|info| info.is(&self.lab.home_access()))
     }
 
+    /// Whether policy has no reason in the access to send this call elsewhere.
+    pub fn is_on_served_access(&self) -> bool {
+        self.is_on_home_access()
+            || AccessInfo::of_ue(self.message()).is_some_and(|info| self.lab.declared.serves_access(info.kind))
+    }
+
+    pub fn is_served_number(&self) -> bool {
+        matches!(self.identifier, Some(Identifier::Number(number)) if self.lab.declared.served_numbers.contains(number))
+    }
+
     pub fn is_roaming(&self) -> bool {
         let access = AccessInfo::of_ue(self.message()).and_then(|info| info.access());
         access

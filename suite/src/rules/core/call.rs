@@ -69,7 +69,8 @@ pub const RULES: &[Rule] = &[
         id: "call.resource-priority",
         level: Shall,
         clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4",
-        meaning: "Where `resource_priority` is declared, the INVITE and the UE's BYE have an esnet priority.",
+        meaning: "Where `resource_priority` is declared, the INVITE and each later request of the UE have an esnet \
+                  priority.",
         check: resource_priority,
     },
     Rule {
@@ -204,8 +205,10 @@ fn cancel(evidence: &Evidence, judge: &mut Judge) {
 }
 
 fn release(evidence: &Evidence, judge: &mut Judge) {
-    for Delivery { attempt, leg, .. } in untransferred(evidence).filter(|d| d.leg.invite.success().is_some()) {
-        relays_bye(evidence, judge, [&attempt.call.caller, leg]);
+    for Delivery { attempt, leg, .. } in evidence.deliveries().filter(|d| d.leg.invite.success().is_some()) {
+        if !evidence.has_moved(&attempt.call.caller) {
+            relays_bye(evidence, judge, [&attempt.call.caller, leg]);
+        }
     }
 }
 
@@ -247,17 +250,28 @@ fn silent_psap(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
+/// Whether a request at the PSAP stands for one of the UE's. A request that the core makes by itself need not have
+/// a priority, and a B2BUA makes its own ACK and PRACK.
+fn is_caused_by_ue(evidence: &Evidence, caller: &Leg, seen: &Entry) -> bool {
+    let method = seen.message.transaction_method();
+    let sent = Vec::from_iter(
+        caller.requests(Party::Ue, method).map(|exchange| exchange.request).filter(|sent| sent.index < seen.index),
+    );
+    if sent.iter().any(|sent| seen.message.is_proxied(&sent.message)) {
+        return true;
+    }
+    // A B2BUA may refresh its own leg at any time, but has no offer, no INFO and no BYE of its own in such a call.
+    let is_passed_on =
+        method == "BYE" || (["INVITE", "UPDATE", "INFO"].contains(&method) && !seen.message.body().is_empty());
+    is_passed_on && !evidence.is_source(caller) && !sent.is_empty()
+}
+
 fn resource_priority(evidence: &Evidence, judge: &mut Judge) {
-    for Delivery { leg, entry, .. } in evidence.deliveries().filter(|_| evidence.lab.declared.resource_priority) {
-        // A request that the core makes by itself need not have it.
-        let relayed = leg.requests(Party::Core, "BYE").map(|bye| bye.request);
-        let relayed = relayed.filter(|bye| {
-            evidence
-                .flows
-                .requests(Party::Ue, "BYE")
-                .any(|sent| sent.request.index < bye.index && sent.request.message.call_id() == bye.message.call_id())
-        });
-        for entry in [entry].into_iter().chain(relayed) {
+    for Delivery { attempt, leg, entry } in evidence.deliveries().filter(|_| evidence.lab.declared.resource_priority) {
+        let later = leg.later.iter().map(|exchange| exchange.request).filter(|seen| seen.from == Party::Core);
+        for entry in
+            [entry].into_iter().chain(later.filter(|seen| is_caused_by_ue(evidence, &attempt.call.caller, seen)))
+        {
             let is_esnet = |value| matches!(strip_prefix(value, "esnet."), Some("0" | "1" | "2" | "3" | "4"));
             let holds = entry.message.values("Resource-Priority").any(is_esnet);
             judge.field(holds, entry, "Resource-Priority", "esnet.0 to esnet.4");

@@ -2,10 +2,12 @@
 
 use super::attempt::{Delivery, State};
 use crate::ims::Imei;
-use crate::rules::Level::Shall;
-use crate::rules::evidence::{same_identity, telephone};
+use crate::lab::UeKind;
+use crate::rules::Level::{Shall, Should};
+use crate::rules::evidence::same_identity;
 use crate::rules::{Evidence, Judge, Rule};
-use crate::sip::Uri;
+use crate::sip::{Message, Uri};
+use crate::trace::{Entry, Leg, Party};
 
 const ASSERTED: &str = "P-Asserted-Identity";
 const PREFERRED: &str = "P-Preferred-Identity";
@@ -18,17 +20,24 @@ pub const RULES: &[Rule] = &[
         id: "identity.callback-tel",
         level: Shall,
         clause: "TS 24.229 5.2.10.3, 5.2.10.4; TS 23.167 6.2.1",
-        meaning: "The PSAP gets a registered caller's tel URI in P-Asserted-Identity, unless `identity_removed` is \
-                  declared.",
-        check: |evidence, judge| registered_identity(evidence, judge, "tel", |uri| uri.tel().is_some()),
+        meaning: "The PSAP gets a registered caller's first tel URI in P-Asserted-Identity, and no other. One of \
+                  `routing_keys` may take its place, and it may be absent where `identity_removed` is declared.",
+        check: callback_tel,
     },
     Rule {
         id: "identity.sip-uri",
         level: Shall,
         clause: "TS 24.229 5.2.10.3, 5.2.10.4",
-        meaning: "The PSAP gets a registered caller's SIP URI in P-Asserted-Identity, unless `identity_removed` is \
-                  declared.",
-        check: |evidence, judge| registered_identity(evidence, judge, "SIP", |uri| uri.sip().is_some()),
+        meaning: "The PSAP gets a registered caller's SIP URI in P-Asserted-Identity, and no other. It may be absent \
+                  beside one of `routing_keys`, and where `sip_identity_removed` or `identity_removed` is declared.",
+        check: sip_uri,
+    },
+    Rule {
+        id: "identity.one-of-each",
+        level: Shall,
+        clause: "RFC 3325 9.1; RFC 5876 4.5",
+        meaning: "At most one tel URI and one SIP URI are asserted. A PSAP keeps only the first of each.",
+        check: one_of_each,
     },
     Rule {
         id: "identity.not-forged",
@@ -41,35 +50,110 @@ pub const RULES: &[Rule] = &[
         id: "identity.anonymous",
         level: Shall,
         clause: "TS 24.229 5.2.10.2, 5.11.2",
-        meaning: "No identity is made up for an unregistered caller, other than a non-dialable call-back number or \
-                  one that `anonymous_identity` declares.",
+        meaning: "No identity is made up for an unregistered caller, other than a non-dialable call-back number, one \
+                  of `routing_keys`, or one that `anonymous_identity` declares.",
         check: anonymous,
     },
     Rule {
         id: "identity.answer-number",
         level: Shall,
         clause: "TS 24.229 5.11.2",
-        meaning: "Ringing and answer reach the UE with an emergency number as the only asserted identity.",
+        meaning: "The PSAP's progress and answer reach the UE with the tel URI of an emergency number as the only \
+                  asserted identity, and no response in the dialog shows the PSAP's own.",
         check: answer_number,
     },
     Rule {
         id: "imei.forwarded",
-        level: Shall,
-        clause: "TS 23.167 6.2.1",
-        meaning: "An unregistered caller's IMEI is passed on. It may be absent at the PSAP only where \
-                  `imei_removed` or `identity_removed` is declared.",
+        level: Should,
+        clause: "TS 23.167 6.2.1; RFC 7255 4",
+        meaning: "An unregistered caller's IMEI reaches the PSAP. The clauses leave that last hop to regulation, so its \
+                  absence only warns unless `imei_forwarded` is declared. Another IMEI always fails.",
         check: imei_forwarded,
     },
 ];
 
-fn registered_identity(evidence: &Evidence, judge: &mut Judge, scheme: &str, has_scheme: fn(Uri) -> bool) {
-    let has_scheme = |uri: &&str| Uri::parse(uri).is_ok_and(has_scheme);
+fn is_tel(uri: &str) -> bool {
+    Uri::parse(uri).is_ok_and(|uri| uri.tel().is_some())
+}
+
+fn is_sip(uri: &str) -> bool {
+    Uri::parse(uri).is_ok_and(|uri| uri.sip().is_some())
+}
+
+fn asserted(message: &Message) -> impl Iterator<Item = &str> {
+    message.addresses(ASSERTED).map(|address| address.uri)
+}
+
+/// Each asserted URI of one scheme must be the caller's or a routing key, and there must be one unless `removal` names
+/// the key that excuses that.
+fn asserts_only(
+    evidence: &Evidence,
+    judge: &mut Judge,
+    entry: &Entry,
+    wanted: Wanted,
+    is_callers: impl Fn(&str) -> bool,
+) {
+    let declared = &evidence.lab.declared;
+    let own = Vec::from_iter(
+        asserted(&entry.message).filter(|uri| (wanted.has_scheme)(uri) && !declared.is_routing_key(uri)),
+    );
+    for uri in &own {
+        let expected = format_args!("the caller's <{}>, or one of `routing_keys`", wanted.uri);
+        judge.text(is_callers(uri), entry, uri, expected);
+    }
+    match wanted.removal {
+        _ if !own.is_empty() => {}
+        _ if asserted(&entry.message).any(|uri| declared.is_routing_key(uri)) => {
+            judge.excuse("a reference number takes the place of the caller's identity", "routing_keys");
+        }
+        Some(key) => judge.excuse("the core removes this identity", key),
+        None => judge.field(false, entry, ASSERTED, format_args!("the caller's <{}>", wanted.uri)),
+    }
+}
+
+/// One of the two identities of a registered caller.
+struct Wanted<'a> {
+    uri: &'a str,
+    has_scheme: fn(&str) -> bool,
+    /// The key that lets the core remove it, if one is set.
+    removal: Option<&'static str>,
+}
+
+fn callback_tel(evidence: &Evidence, judge: &mut Judge) {
+    let removal = evidence.lab.declared.identity_removed.then_some("identity_removed");
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let Some(registration) = attempt.registration else { continue };
-        let Some(due) = registration.identities().find(has_scheme) else { continue };
-        let mut asserted = entry.message.addresses(ASSERTED).map(|address| address.uri).filter(has_scheme);
-        let holds = asserted.any(|uri| registration.holds(uri)) || evidence.lab.declared.identity_removed;
-        judge.field(holds, entry, ASSERTED, format_args!("a registered {scheme} URI, such as <{due}>"));
+        // The one that the UE prefers, if that is registered, and otherwise the first of the set (5.2.10.3 step 1C).
+        let mut preferred = attempt.message().addresses(PREFERRED).map(|address| address.uri);
+        let preferred = preferred.find(|uri| Uri::parse(uri).is_ok_and(Uri::is_telephone) && registration.holds(uri));
+        let Some(first) = registration.tel() else { continue };
+        let is_due = |uri: &str| match preferred {
+            Some(own) => same_identity(own, uri) || (!is_tel(own) && same_identity(first, uri)),
+            None => same_identity(first, uri),
+        };
+        let uri = preferred.filter(|own| is_tel(own)).unwrap_or(first);
+        asserts_only(evidence, judge, entry, Wanted { uri, has_scheme: is_tel, removal }, is_due);
+    }
+}
+
+fn sip_uri(evidence: &Evidence, judge: &mut Judge) {
+    let declared = &evidence.lab.declared;
+    let removal = declared.identity_removed.then_some("identity_removed");
+    let removal = removal.or(declared.sip_identity_removed.then_some("sip_identity_removed"));
+    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+        let Some(registration) = attempt.registration else { continue };
+        let Some(uri) = registration.identities().find(|uri| is_sip(uri)) else { continue };
+        asserts_only(evidence, judge, entry, Wanted { uri, has_scheme: is_sip, removal }, |uri| {
+            registration.holds(uri)
+        });
+    }
+}
+
+fn one_of_each(evidence: &Evidence, judge: &mut Judge) {
+    for Delivery { entry, .. } in evidence.deliveries().filter(|d| d.entry.message.header(ASSERTED).is_some()) {
+        let is_single =
+            |has_scheme: fn(&str) -> bool| asserted(&entry.message).filter(|uri| has_scheme(uri)).count() <= 1;
+        judge.field(is_single(is_tel) && is_single(is_sip), entry, ASSERTED, "at most one tel URI and one SIP URI");
     }
 }
 
@@ -100,39 +184,93 @@ fn is_non_dialable(uri: &str) -> bool {
     national.len() == 10 && national.starts_with("911")
 }
 
+/// Whether an unregistered UE calls from an address that the subscriber has registered from.
+fn shares_address(evidence: &Evidence) -> bool {
+    let address = |kind| evidence.lab.listen.ue_for(kind).map(|(_, endpoint)| endpoint.ip);
+    let own = address(UeKind::Unregistered);
+    evidence.trace.observed.is_none() && (own == address(UeKind::Normal) || own == address(UeKind::Emergency))
+}
+
 fn anonymous(evidence: &Evidence, judge: &mut Judge) {
+    let (lab, declared) = (evidence.lab, &evidence.lab.declared);
     for Delivery { entry, .. } in evidence.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
-        judge.looked();
-        for asserted in entry.message.addresses(ASSERTED).filter(|_| !evidence.lab.declared.anonymous_identity) {
-            judge.text(is_non_dialable(asserted.uri), entry, asserted.uri, "no asserted identity");
+        let made_up = Vec::from_iter(
+            asserted(&entry.message).filter(|uri| !is_non_dialable(uri) && !declared.is_routing_key(uri)),
+        );
+        if made_up.is_empty() {
+            judge.looked();
+        } else if declared.anonymous_identity {
+            judge.excuse("the network gives an anonymous caller an identity", "anonymous_identity");
+        } else if made_up.iter().all(|uri| lab.is_subscribers(uri)) && shares_address(evidence) {
+            judge.doubt(
+                "the core asserts the subscriber's identity for an unregistered UE on the subscriber's address. It may \
+                 know UEs by that: give `ue_unregistered` under [listen] an address of its own",
+            );
+        } else {
+            for uri in made_up {
+                judge.text(false, entry, uri, "no asserted identity, or one of `routing_keys`");
+            }
         }
+    }
+}
+
+/// Whether a response to the INVITE has come by way of the E-CSCF. A node before it may send an 18x of its own.
+fn is_from_psap(evidence: &Evidence, entry: &Entry, legs: &[&Leg]) -> bool {
+    let sent = || legs.iter().flat_map(|leg| &leg.invite.responses).filter(|own| own.message.status() > Some(100));
+    match entry.message.status() {
+        Some(200..300) => true,
+        _ if sent().any(|own| own.message.tag("To") == entry.message.tag("To")) => true,
+        Some(180) => !evidence.lab.declared.local_ringback,
+        _ => false,
     }
 }
 
 fn answer_number(evidence: &Evidence, judge: &mut Judge) {
     let listed = evidence.lab.declared.emergency_numbers.iter().map(|number| number.as_str());
-    let is_emergency =
-        |uri| telephone(uri).is_some_and(|n| listed.clone().chain(STORED_NUMBERS).any(|known| known == n));
-    let passed_the_e_cscf = |delivered| delivered || evidence.lab.has_external_psap();
-    for attempt in evidence.emergency_attempts().filter(|attempt| passed_the_e_cscf(attempt.is_delivered())) {
-        // A 183 may be the P-CSCF's own.
-        for entry in attempt.invite().responses.iter().filter(|e| matches!(e.message.status(), Some(180 | 200..300))) {
-            let asserted: Vec<_> = entry.message.addresses(ASSERTED).collect();
-            let holds = !asserted.is_empty() && asserted.iter().all(|address| is_emergency(address.uri));
-            judge.field(holds, entry, ASSERTED, "the tel URI of 112, 911 or a declared emergency number");
-            judge.field(entry.message.header(PREFERRED).is_none(), entry, PREFERRED, format_args!("no {PREFERRED}"));
+    let is_emergency = |uri: &str| {
+        let number = Uri::parse(uri).ok().filter(|uri| uri.is_telephone()).and_then(Uri::number);
+        number.is_some_and(|number| listed.clone().chain(STORED_NUMBERS).any(|known| known == number))
+    };
+    let expected = "the tel URI of 112, 911 or a declared emergency number";
+    for attempt in evidence.emergency_attempts().filter(|own| own.is_delivered() || evidence.lab.has_external_psap()) {
+        let legs = Vec::from_iter(attempt.call.at_psap());
+        let of_psap =
+            Vec::from_iter(legs.iter().flat_map(|leg| &leg.invite.responses).flat_map(|own| asserted(&own.message)));
+        let later = attempt.call.caller.later.iter().filter(|exchange| exchange.request.from == Party::Ue);
+        for exchange in [attempt.invite()].into_iter().chain(later) {
+            for entry in exchange.responses.iter().filter(|entry| matches!(entry.message.status(), Some(101..300))) {
+                let message = &entry.message;
+                if exchange.request.index == attempt.invite().request.index && is_from_psap(evidence, entry, &legs) {
+                    judge.field(
+                        asserted(message).any(is_tel) && asserted(message).all(is_emergency),
+                        entry,
+                        ASSERTED,
+                        expected,
+                    );
+                    judge.field(message.header(PREFERRED).is_none(), entry, PREFERRED, format_args!("no {PREFERRED}"));
+                    continue;
+                }
+                // Another node may have made this response, so only the PSAP's own identity is a fault in it.
+                for uri in asserted(message).filter(|uri| !is_emergency(uri)) {
+                    judge.text(!of_psap.iter().any(|own| same_identity(own, uri)), entry, uri, expected);
+                }
+            }
         }
     }
 }
 
 fn imei_forwarded(evidence: &Evidence, judge: &mut Judge) {
+    let declared = &evidence.lab.declared;
     for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
-        if let Some(sent) = Imei::of(attempt.message()) {
-            let holds = Imei::of(&entry.message)
-                .map_or(evidence.lab.declared.imei_removed || evidence.lab.declared.identity_removed, |seen| {
-                    seen == sent
-                });
-            judge.field(holds, entry, "Contact", format_args!("+sip.instance with the IMEI {sent}"));
+        let Some(sent) = Imei::of(attempt.message()) else { continue };
+        let seen = Imei::of(&entry.message);
+        if seen.is_none() && declared.imei_removed {
+            judge.excuse("the core removes the IMEI", "imei_removed");
+            continue;
         }
+        let level = if seen.is_some() || declared.imei_forwarded { Shall } else { Should };
+        judge.at_level(level, |judge| {
+            judge.field(seen == Some(sent), entry, "Contact", format_args!("+sip.instance with the IMEI {sent}"));
+        });
     }
 }

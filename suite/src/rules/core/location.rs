@@ -14,8 +14,8 @@ pub const RULES: &[Rule] = &[
         id: "location.cell-intact",
         level: Shall,
         clause: "TS 23.167 4.1; TS 24.229 5.11.2",
-        meaning: "The UE's access type and cell reach the PSAP unchanged. They may be absent only where \
-                  `location_removed` is declared.",
+        meaning: "The UE's access type and cell reach the PSAP unchanged, or the same cell does as network-provided. They \
+                  may be absent only where `cell_removed` or `location_removed` is declared.",
         check: cell_intact,
     },
     Rule {
@@ -23,7 +23,7 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 23.167 4.1; TS 24.229 5.11.2; RFC 6442 4.1, 4.2",
         meaning: "Geolocation and Geolocation-Routing reach the PSAP. They may be absent only where \
-                  `location_removed` is declared.",
+                  `position_removed` or `location_removed` is declared.",
         check: geolocation_intact,
     },
     Rule {
@@ -31,7 +31,7 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 23.167 4.1; TS 24.229 5.11.2",
         meaning: "The place in the UE's PIDF-LO reaches the PSAP unchanged. It may be absent only where \
-                  `location_removed` is declared.",
+                  `position_removed` or `location_removed` is declared.",
         check: pidf_intact,
     },
     Rule {
@@ -45,7 +45,7 @@ pub const RULES: &[Rule] = &[
         id: "location.network-provided",
         level: Shall,
         clause: "TS 24.229 5.2.1; TS 23.167 6.2.1",
-        meaning: "Where `network_location` is declared, the PSAP gets a location that the UE did not send.",
+        meaning: "Where `network_location` is declared, the PSAP gets a cell or a Geolocation that the UE did not send.",
         check: network_provided,
     },
     Rule {
@@ -59,40 +59,57 @@ pub const RULES: &[Rule] = &[
 
 fn cell_intact(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
-        // The whole field may go with an entry that the UE has forged (5.2.1).
-        let is_removable = evidence.lab.declared.location_removed || provided(attempt.message()).next().is_some();
-        // Cellular-Network-Info is always taken out towards a domain that is not trusted (7.2.15).
-        for (name, may_go) in [(access::HEADER, is_removable), (access::CELLULAR_HEADER, true)] {
+        for name in [access::HEADER, access::CELLULAR_HEADER] {
             let own = |message| AccessInfo::all(message, name).filter(|info| !info.is_network_provided());
             let Some(sent) = own(attempt.message()).find_map(|info| info.access()) else { continue };
-            let is_gone = own(&entry.message).all(|info| info.point().is_none());
-            judge.field(own(&entry.message).any(|info| info.is(&sent)) || (is_gone && may_go), entry, name, &sent);
+            if own(&entry.message).any(|info| info.point().is_some()) {
+                judge.field(own(&entry.message).any(|info| info.is(&sent)), entry, name, &sent);
+                continue;
+            }
+            // Cellular-Network-Info is always taken out towards a domain that is not trusted (7.2.15), and the whole
+            // field may go with an entry that the UE has forged (5.2.1).
+            if name == access::CELLULAR_HEADER || provided(attempt.message()).next().is_some() {
+                continue;
+            }
+            let is_vouched_for =
+                provided(&entry.message).filter_map(|info| info.access()).any(|known| known.point == sent.point);
+            match evidence.lab.declared.removes_cell() {
+                Some(key) if !is_vouched_for => judge.excuse("the core removes the UE's cell", key),
+                _ => {
+                    judge.field(is_vouched_for, entry, name, format_args!("{sent}, unless `cell_removed` is declared"))
+                }
+            }
         }
     }
 }
 
-/// An LRF's location may take the place of the UE's (TS 24.229 5.11.3).
-fn is_replaced(evidence: &Evidence) -> bool {
-    evidence.lab.declared.location_removed && evidence.lab.declared.network_location
+/// Excuses a position that is gone, or that an LRF's has taken the place of (TS 24.229 5.11.3), if the lab declares
+/// that. Says whether it has.
+fn is_excused(evidence: &Evidence, judge: &mut Judge, is_gone: bool) -> bool {
+    let declared = &evidence.lab.declared;
+    let Some(key) = declared.removes_position().filter(|_| is_gone || declared.network_location) else { return false };
+    judge.excuse("the core removes the UE's position", key);
+    true
 }
 
 fn geolocation_intact(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let seen = location::conveyed(&entry.message);
         for sent in location::conveyed(attempt.message()) {
-            if (seen.is_empty() && evidence.lab.declared.location_removed) || is_replaced(evidence) {
-                judge.looked();
-                continue;
-            }
             // A B2BUA may give the part another Content-ID. Whether that resolves is another rule.
             let stands_for_it = |seen: &Conveyed| match (&sent, seen) {
                 (Conveyed::Reference { uri }, _) => Uri::same_text(uri, seen.uri()),
                 (_, seen) => !matches!(seen, Conveyed::Reference { .. }),
             };
-            judge.field(seen.iter().any(stands_for_it), entry, location::HEADER, format_args!("<{}>", sent.uri()));
-            if location::allows_routing(attempt.message()) && !seen.is_empty() {
-                judge.field(location::allows_routing(&entry.message), entry, location::ROUTING_HEADER, "yes");
+            let is_there = seen.iter().any(stands_for_it);
+            let has_lost_routing = location::allows_routing(attempt.message())
+                && !seen.is_empty()
+                && !location::allows_routing(&entry.message);
+            if (!is_there || has_lost_routing) && is_excused(evidence, judge, seen.is_empty()) {
+                continue;
             }
+            judge.field(is_there, entry, location::HEADER, format_args!("<{}>", sent.uri()));
+            judge.field(!has_lost_routing, entry, location::ROUTING_HEADER, "yes");
         }
     }
 }
@@ -114,8 +131,12 @@ fn pidf_intact(evidence: &Evidence, judge: &mut Judge) {
         }
         let seen = places(&entry.message);
         for sent in places(attempt.message()) {
-            let Some(part) = entry.message.part(location::MEDIA_TYPE) else {
-                judge.that(evidence.lab.declared.location_removed, entry, "", &sent, "no PIDF-LO");
+            let part = entry.message.part(location::MEDIA_TYPE);
+            if !seen.contains(&sent) && is_excused(evidence, judge, part.is_none()) {
+                continue;
+            }
+            let Some(part) = part else {
+                judge.that(false, entry, "", &sent, "no PIDF-LO");
                 continue;
             };
             let first = seen.first();
@@ -124,7 +145,7 @@ fn pidf_intact(evidence: &Evidence, judge: &mut Judge) {
                 Some(&part.content[memchr::memmem::find(part.content, word.as_bytes())?..][..word.len()])
             });
             let actual = first.map_or("no place that can be read".to_owned(), Place::to_string);
-            judge.that(seen.contains(&sent) || is_replaced(evidence), entry, at.unwrap_or(part.content), &sent, actual);
+            judge.that(seen.contains(&sent), entry, at.unwrap_or(part.content), &sent, actual);
         }
     }
 }
@@ -142,12 +163,30 @@ fn forged_dropped(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
+/// Whether an entry has a parameter that says where the UE is (7.2A.4.2). An access class or a time zone does not.
+fn names_a_place(info: &AccessInfo) -> bool {
+    let is_place = |name: String| {
+        ["cell-id", "cgi-", "sai-", "ci-3gpp2", "node-id", "-location"].iter().any(|word| name.contains(word))
+    };
+    info.params.iter().any(|param| param.value.is_some() && is_place(param.name.to_ascii_lowercase()))
+}
+
 fn network_provided(evidence: &Evidence, judge: &mut Judge) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|_| evidence.lab.declared.network_location) {
-        let count = |message: &Message| message.values(location::HEADER).count();
-        let is_added = provided(&entry.message).next().is_some() || count(&entry.message) > count(attempt.message());
-        let holds = is_added || evidence.lab.declared.location_removed;
-        judge.field(holds, entry, access::HEADER, "a network-provided entry, or a Geolocation from the network");
+    let declared = &evidence.lab.declared;
+    for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|_| declared.network_location) {
+        let (sent, seen) = (location::conveyed(attempt.message()), location::conveyed(&entry.message));
+        let is_new = |conveyed: &Conveyed| match conveyed {
+            Conveyed::Dangling { .. } => false,
+            Conveyed::Reference { uri } => !sent.iter().any(|own| Uri::same_text(own.uri(), uri)),
+            Conveyed::Value { .. } => {
+                places(&entry.message).iter().any(|place| !places(attempt.message()).contains(place))
+            }
+        };
+        let holds = provided(&entry.message).any(|info| names_a_place(&info)) || seen.iter().any(is_new);
+        let expected = "a network-provided entry with a cell, or a Geolocation from the network";
+        let check = |judge: &mut Judge| judge.field(holds, entry, access::HEADER, expected);
+        // Where the core removes locations, it may do so for some calls. The case about this rule needs one.
+        if declared.removes_cell().is_some() { judge.in_own_case(check) } else { check(judge) }
     }
 }
 

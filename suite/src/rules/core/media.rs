@@ -54,6 +54,18 @@ fn directions<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (&'a Talk, &'a
     )
 }
 
+fn voice<'a>(evidence: &'a Evidence, leg: &Leg) -> Option<&'a Voice> {
+    let is_own = |voice: &&Voice| voice.party == leg.invite.request.edge() && voice.call_id == leg.message().call_id();
+    evidence.trace.voices.iter().find(is_own)
+}
+
+/// Whether the ends of two legs have heard each other after `since`.
+pub(super) fn is_mutual(evidence: &Evidence, [a, b]: [&Leg; 2], since: Duration) -> bool {
+    let (Some(a), Some(b)) = (voice(evidence, a), voice(evidence, b)) else { return false };
+    let hears = |listener: &Voice, speaker| listener.heard_from(speaker, is_transcoded(evidence)).any(|at| at > since);
+    hears(a, b) && hears(b, a)
+}
+
 fn sent_to(talk: &Talk, speaker: &Voice) -> String {
     match speaker.routes.iter().rfind(|(since, ..)| *since < talk.during.end) {
         Some((_, to, true)) => format!("the {} sent it to {to}", speaker.party),
@@ -80,11 +92,7 @@ fn path(evidence: &Evidence, judge: &mut Judge) {
 
 fn gap(evidence: &Evidence, judge: &mut Judge) {
     let transcoded = is_transcoded(evidence);
-    let voice = |leg: &Leg| {
-        let is_own =
-            |voice: &&Voice| voice.party == leg.invite.request.edge() && voice.call_id == leg.message().call_id();
-        evidence.trace.voices.iter().find(is_own)
-    };
+    let voice = |leg| voice(evidence, leg);
     for transfer in evidence.transfers() {
         let measure = || {
             let (source, asked, accepted) = (transfer.source?, transfer.request().at, transfer.acceptance()?.at);

@@ -1,12 +1,14 @@
 //! What an IMS core must do, as far as it shows at the UE and at the PSAP.
 
 mod attempt;
+mod boundary;
 mod call;
 mod cs_to_ps;
 mod ecall;
 mod identity;
 mod location;
 mod media;
+mod offers;
 mod redirect;
 mod register;
 mod route;
@@ -25,6 +27,8 @@ pub const RULES: &[&[Rule]] = &[
     location::RULES,
     redirect::RULES,
     call::RULES,
+    boundary::RULES,
+    offers::RULES,
     media::RULES,
     srvcc::RULES,
     cs_to_ps::RULES,

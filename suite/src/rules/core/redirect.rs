@@ -3,7 +3,7 @@
 use super::attempt::{Attempt, State};
 use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY, EMERGENCY_REGISTRATION, MEDIA_TYPE};
-use crate::rules::Level::Shall;
+use crate::rules::Level::{Note, Shall};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::{Message, Uri};
 use crate::trace::{Entry, Leg};
@@ -73,7 +73,7 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 24.229 5.2.10.4",
         meaning: "On a normal registration, a 480 from every next hop becomes a 380. So does any other failure if the \
-                  UE dialled a number.",
+                  UE dialled a number. A node behind the P-CSCF may change the PSAP's 480, so another status is only noted.",
         check: after_failure,
     },
 ];
@@ -198,7 +198,10 @@ fn after_failure(evidence: &Evidence, judge: &mut Judge) {
     {
         let leads_to_380 = |status| status == 480 || (status >= 400 && status != 487 && attempt.dialled_a_number());
         if attempt.call.at_psap().all(|leg| leg.invite.status().is_some_and(leads_to_380)) {
-            evidence.answered(judge, attempt.invite(), &[380]);
+            let is_changed = attempt.invite().status().is_some_and(|status| status >= 400 && !leads_to_380(status));
+            judge.at_level(if is_changed { Note } else { Shall }, |judge| {
+                evidence.answered(judge, attempt.invite(), &[380])
+            });
         }
     }
 }

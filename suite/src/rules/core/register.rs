@@ -4,10 +4,33 @@ use crate::ims::alternative_service::{self, ANONYMOUS_CALL, AlternativeService, 
 use crate::rules::Level::{Note, Shall};
 use crate::rules::evidence::{Register, Registration};
 use crate::rules::{Evidence, Judge, Rule};
-use crate::sip::Uri;
-use crate::trace::Party;
+use crate::sip::{Digest, Uri};
+use crate::trace::{Happening, Party};
 
 pub const RULES: &[Rule] = &[
+    Rule {
+        id: "register.served",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.2, 5.2.10.5",
+        meaning: "Where `emergency_registration = true` is declared, credentials that are good for a normal registration \
+                  get an emergency one.",
+        check: served,
+    },
+    Rule {
+        id: "register.challenged",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.2, 5.4.1.2.1, 5.4.1.2.2A",
+        meaning: "An emergency registration is authenticated as a normal one is. With IMS AKA each unprotected REGISTER \
+                  is challenged, and with digest at least one for a new contact.",
+        check: challenged,
+    },
+    Rule {
+        id: "register.lifetime",
+        level: Shall,
+        clause: "TS 24.229 5.4.8.2; RFC 3261 10.3",
+        meaning: "The 200 to an emergency registration gives the contact a lifetime above zero.",
+        check: lifetime,
+    },
     Rule {
         id: "register.sos-contact",
         level: Shall,
@@ -104,6 +127,51 @@ pub const RULES: &[Rule] = &[
 
 fn emergency<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Registration<'a>> {
     evidence.registrations().filter(Registration::is_emergency)
+}
+
+fn served(evidence: &Evidence, judge: &mut Judge) {
+    let lab = evidence.lab;
+    let is_own = |register: &Register| {
+        register.is_emergency() && !register.is_removal() && register.message().uri() == format!("sip:{}", lab.domain)
+    };
+    for register in evidence.registers().filter(is_own) {
+        let Some(outcome) = register.exchange.outcome() else { continue };
+        let is_normal_granted =
+            evidence.registrations().any(|later| !later.is_emergency() && later.ok.index > outcome.index);
+        if outcome.message.is_success() {
+            judge.looked();
+        } else if is_normal_granted && lab.declared.emergency_registration == Some(true) {
+            judge.message(false, outcome, "200, as `emergency_registration = true` is declared");
+        }
+    }
+}
+
+fn challenged(evidence: &Evidence, judge: &mut Judge) {
+    let has_new_contact = evidence.trace.events.iter().any(|event| matches!(event.what, Happening::NewContact));
+    if !has_new_contact && evidence.lab.subscriber.keys().is_none() {
+        return;
+    }
+    for step in evidence.steps() {
+        let message = &step.request.message;
+        let is_emergency = message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos"));
+        let has_answer = ["Authorization", "Proxy-Authorization"].into_iter().any(|name| {
+            Digest::all(message, name).any(|fields| fields.get("nonce").is_some_and(|nonce| !nonce.is_empty()))
+        });
+        if is_emergency && !has_answer && step.request.spi.is_none() {
+            match (step.outcome(), step.status()) {
+                (Some(outcome), Some(200..300)) => judge.message(false, outcome, "a challenge"),
+                (_, Some(401 | 407)) => judge.looked(),
+                _ => {}
+            }
+        }
+    }
+}
+
+fn lifetime(evidence: &Evidence, judge: &mut Judge) {
+    for registration in emergency(evidence).filter(|registration| registration.contact().is_some()) {
+        let holds = registration.lifetime().is_some_and(|lifetime| !lifetime.is_zero());
+        judge.field(holds, registration.ok, "Contact", "an expiry above 0");
+    }
 }
 
 fn sos_contact(evidence: &Evidence, judge: &mut Judge) {

@@ -5,7 +5,7 @@ use crate::ims::ServiceUrn;
 use crate::ims::ecall::TEST_URN;
 use crate::lab::Identifier;
 use crate::rules::Level::{Note, Shall};
-use crate::rules::evidence::telephone;
+use crate::rules::evidence::{has_same_number, telephone};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::Uri;
 
@@ -14,8 +14,8 @@ pub const RULES: &[Rule] = &[
         id: "route.reaches-psap",
         level: Shall,
         clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4, 5.2.10.5, 5.11.2",
-        meaning: "An emergency call reaches the PSAP. It may get a 380 where policy has that choice, and a 403 if its \
-                  service is not in the core's list.",
+        meaning: "An emergency call reaches the PSAP. It may get a 380 where policy has that choice and no declaration \
+                  rules it out, and a 403 if its service is not in the core's list.",
         check: reaches_psap,
     },
     Rule {
@@ -23,7 +23,7 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 24.229 5.2.10.3, 5.2.10.4, 5.11.2",
         meaning: "The PSAP gets an emergency URN as the Request-URI, or its own number if it is in the PSTN. A dialled \
-                  number does not stay as it is.",
+                  number stays as it is only towards the PSTN. Where `psap_addresses` is declared, it is one of those.",
         check: emergency_urn,
     },
     Rule {
@@ -84,11 +84,12 @@ fn allowed_refusals(evidence: &Evidence, attempt: &Attempt) -> Option<&'static [
         (State::Unregistered, listed) if !listed || !serves_anonymous => return None,
         (State::Normal, false) => return None,
         (State::Emergency, false) => &[380, 403],
-        _ if !attempt.is_on_home_access() => &[380],
+        (State::Normal, _) if attempt.is_roaming() => &[380],
+        _ if !attempt.is_on_served_access() => &[380],
         (State::Normal, _) if attempt.is_declared_redirected() == Some(false) => &[],
         (State::Normal, _) => &[380],
         // A network may serve URNs alone (5.2.10.5 note 3).
-        _ if attempt.dialled_a_number() => &[380],
+        _ if attempt.dialled_a_number() && !attempt.is_served_number() => &[380],
         _ => &[],
     })
 }
@@ -120,22 +121,21 @@ pub(super) fn is_pstn(evidence: &Evidence, attempt: &Attempt) -> Option<bool> {
     attempt.service().map(|service| declared.contains(service)).or(declared.is_empty().then_some(false))
 }
 
-/// One of them may be in national form.
-fn has_same_number(a: &str, b: &str) -> bool {
-    let [a, b] = [a, b].map(|uri| Uri::parse(uri).ok().and_then(Uri::number));
-    let is_national = |short: &str, long: &str| short.len() >= 7 && long.ends_with(short.trim_start_matches('0'));
-    a.zip(b).is_some_and(|(a, b)| a == b || is_national(&a, &b) || is_national(&b, &a))
-}
-
 fn emergency_urn(evidence: &Evidence, judge: &mut Judge) {
+    let declared = &evidence.lab.declared;
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let uri = entry.message.uri();
-        let is_psap_number = match is_pstn(evidence, &attempt) {
-            Some(in_pstn) => in_pstn,
-            None => !has_same_number(uri, attempt.message().uri()),
+        // An MGCF may route on the emergency number itself.
+        let may_keep_number = || declared.mgcf_services.iter().flatten().any(|own| *own == declared.main_service());
+        let is_psap_address = match is_pstn(evidence, &attempt) {
+            _ if telephone(uri).is_none() => declared.is_psap_address(uri),
+            Some(false) => false,
+            _ if !declared.psap_addresses.is_empty() => declared.is_psap_address(uri),
+            Some(true) => true,
+            None => !has_same_number(uri, attempt.message().uri()) || may_keep_number(),
         };
-        let holds = ServiceUrn::emergency(uri).is_some() || (telephone(uri).is_some() && is_psap_number);
-        judge.text(holds, entry, uri, "an emergency URN, or the number of a PSAP in the PSTN");
+        let expected = "an emergency URN, or the address of a PSAP (see `mgcf_services` and `psap_addresses`)";
+        judge.text(ServiceUrn::emergency(uri).is_some() || is_psap_address, entry, uri, expected);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::transfer::{Anchored, Transfer, ending, voice_address};
 use crate::ims::{Imei, ecall};
+use crate::lab::MediaPath;
 use crate::rules::Level::{Note, Shall, Should};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::Message;
@@ -14,7 +15,7 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 23.237 6c.2.1, 6c.2.2, 6.3.1.5",
         meaning: "The PSAP gets the MSC's media on its existing dialog, by re-INVITE or UPDATE, and its answer is \
-                  acknowledged.",
+                  acknowledged. A core with a relay may do without, if the voice is shown to get through.",
         check: remote_update,
     },
     Rule {
@@ -94,7 +95,8 @@ pub const RULES: &[Rule] = &[
         id: "srvcc.psap-refusal",
         level: Shall,
         clause: "RFC 3261 14.1; TS 23.237 6.3.1.6",
-        meaning: "If the PSAP refuses the new media, the MSC's leg ends and the UE keeps the call.",
+        meaning: "If the PSAP refuses the new media, the MSC's leg ends. The UE should keep the call: no clause forbids \
+                  ending all legs, so that only warns.",
         check: psap_refusal,
     },
     Rule {
@@ -146,6 +148,17 @@ fn has_media_of<'a>(
     }
 }
 
+/// Whether a relay has taken the MSC's media, so that the PSAP has needed no new offer.
+fn is_absorbed(evidence: &Evidence, transfer: &Transfer, source: Anchored) -> bool {
+    let Some(accepted) = transfer.acceptance().filter(|_| transfer.update().is_none() && !source.has_direct_media())
+    else {
+        return false;
+    };
+    // The capture of a case has none of its voice.
+    let is_unrecorded = evidence.trace.voices.is_empty() && evidence.lab.declared.media_path != Some(MediaPath::None);
+    is_unrecorded || super::media::is_mutual(evidence, [&transfer.call.caller, source.psap], accepted.at)
+}
+
 fn remote_update(evidence: &Evidence, judge: &mut Judge) {
     let expected = "an offer on the PSAP's existing dialog";
     for (transfer, source) in to_cs(evidence) {
@@ -155,6 +168,7 @@ fn remote_update(evidence: &Evidence, judge: &mut Judge) {
                 || (transfer.is_early() && !evidence.lab.declared.srvcc_alerting);
             match transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
                 _ if is_excused && evidence.trace.observed.is_some() => {}
+                _ if is_absorbed(evidence, &transfer, source) => judge.looked(),
                 Some(refusal) => judge.message(false, refusal, expected),
                 None => evidence.due(judge, false, transfer.request(), expected),
             }
@@ -182,7 +196,8 @@ fn no_second_call(evidence: &Evidence, judge: &mut Judge) {
 
 fn answer(evidence: &Evidence, judge: &mut Judge) {
     for (transfer, source) in to_cs(evidence) {
-        let Some(accepted) = transfer.update().and_then(Exchange::success) else { continue };
+        let absorbed = transfer.acceptance().filter(|_| is_absorbed(evidence, &transfer, source));
+        let Some(accepted) = transfer.update().and_then(Exchange::success).or(absorbed) else { continue };
         let due = source.direct_answers();
         let fits = |response: &Message| {
             voice_address(response).is_some_and(|voice| due.as_ref().is_none_or(|due| due.contains(&voice)))
@@ -223,13 +238,12 @@ fn source_released(evidence: &Evidence, judge: &mut Judge) {
 fn psap_kept(evidence: &Evidence, judge: &mut Judge) {
     for transfer in evidence.transfers() {
         let Some(source) = transfer.source else { continue };
-        let has_moved =
-            transfer.acceptance().is_some() && transfer.recall().is_none() && !transfer.is_refused_by_psap();
-        let owner = if has_moved { &transfer.call.caller } else { source.access };
+        let owner = if transfer.has_moved() { &transfer.call.caller } else { source.access };
         let hung_up = ending(owner, owner.invite.request.from).map_or(usize::MAX, |end| end.index);
         judge.looked();
         if let Some(end) = ending(source.psap, Party::Core) {
-            judge.message(hung_up < end.index, end, "the PSAP's leg kept");
+            let level = if transfer.is_refused_by_psap() { Should } else { Shall };
+            judge.at_level(level, |judge| judge.message(hung_up < end.index, end, "the PSAP's leg kept"));
         }
     }
 }
@@ -302,12 +316,20 @@ fn voice_only(evidence: &Evidence, judge: &mut Judge) {
 
 fn no_ecall_info(evidence: &Evidence, judge: &mut Judge) {
     let takes_msd = |message: &Message| message.lists("Recv-Info", ecall::PACKAGE);
-    for (transfer, _) in to_cs(evidence).filter(|(_, source)| takes_msd(source.psap.message())) {
+    for (transfer, source) in to_cs(evidence).filter(|(_, source)| takes_msd(source.psap.message())) {
         // A request with no Recv-Info leaves the packages as they were.
         let names_packages = |update: &&Exchange| update.request.message.header("Recv-Info").is_some();
         if let Some(update) = transfer.updates().filter(names_packages).last().or(transfer.update()) {
             let holds = names_packages(&update) && !takes_msd(&update.request.message);
             judge.field(holds, update.request, "Recv-Info", format_args!("Recv-Info without {}", ecall::PACKAGE));
+        } else if let Some(accepted) = transfer.acceptance() {
+            let is_told = source
+                .psap
+                .later
+                .iter()
+                .filter(|own| own.request.from == Party::Core && own.request.index > transfer.request().index)
+                .any(|own| names_packages(&own) && !takes_msd(&own.request.message));
+            evidence.due(judge, is_told, accepted, format_args!("Recv-Info without {} at the PSAP", ecall::PACKAGE));
         }
     }
 }
@@ -339,7 +361,7 @@ fn psap_refusal(evidence: &Evidence, judge: &mut Judge) {
             );
         }
         if let Some(end) = ending(source.access, Party::Core).filter(|_| ending(source.psap, Party::Psap).is_none()) {
-            judge.message(false, end, "the UE's leg kept");
+            judge.at_level(Should, |judge| judge.message(false, end, "the UE's leg kept"));
         }
     }
 }

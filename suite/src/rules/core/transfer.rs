@@ -114,6 +114,11 @@ impl<'a> Transfer<'a> {
         self.invite().response(|response| response.is_success() || (self.is_early() && Sdp::of(response).is_some()))
     }
 
+    /// Whether the call has gone to the new leg, and has stayed there.
+    pub fn has_moved(&self) -> bool {
+        self.acceptance().is_some() && self.recall().is_none() && !self.is_refused_by_psap()
+    }
+
     /// The UE's re-INVITE after a cancelled handover.
     pub fn recall(&self) -> Option<&'a Exchange<'a>> {
         self.source?.access.requests(Party::Ue, "INVITE").find(|exchange| exchange.request.index > self.request().index)
@@ -152,6 +157,12 @@ impl Evidence<'_> {
                 .partition(|call| imei.is_some() && Imei::of(call.access.message()) == imei);
             Transfer { call, source: sources.first().copied(), others }
         })
+    }
+
+    /// Whether the call of this caller's leg has gone to another.
+    pub(super) fn has_moved(&self, access: &Leg) -> bool {
+        let mut sources = self.transfers().filter(Transfer::has_moved).filter_map(|transfer| transfer.source);
+        sources.any(|source| source.access.invite.request.index == access.invite.request.index)
     }
 
     /// Whether a transfer was asked for this caller's leg, so that the rules on transfers judge what follows.

@@ -151,16 +151,18 @@ fn giba(evidence: &Evidence, judge: &mut Judge) {
 
 fn emergency_pcscf(evidence: &Evidence, judge: &mut Judge) {
     let is_alive = |_: &_| !evidence.domains().is_some_and(|domains| domains.first_pcscf_dead);
-    let Some(due) = evidence.lab.listen.emergency_pcscf.filter(is_alive) else { return };
+    let Some(due) = evidence.lab.listen.emergency_pcscf.as_ref().map(|own| own.socket()).filter(is_alive) else {
+        return;
+    };
     let registers = own_registers(evidence).map(|register| register.exchange.request);
     let calls = evidence.emergency_calls().filter(|call| call.state() != State::Normal).map(|call| call.entry);
     for entry in registers.chain(calls) {
         judge.that(
             // The protected port is agreed on, and so tells nothing.
-            entry.destination.ip() == due.0.ip() && (entry.destination.port() == due.0.port() || entry.spi.is_some()),
+            entry.destination.ip() == due.ip() && (entry.destination.port() == due.port() || entry.spi.is_some()),
             entry,
             "",
-            format_args!("this at {}", due.0),
+            format_args!("this at {due}"),
             format_args!("it at {}", entry.destination),
         );
     }

@@ -23,6 +23,14 @@ impl Agreement {
     /// Sets up the temporary associations for the answer to a challenge.
     fn take_up(&mut self, keys: &Keys, request: &Message) -> Option<u64> {
         let answer = Digest::all(request, "Authorization").find(|fields| fields.is_answer())?;
+        // A later REGISTER repeats the last answer (TS 24.229 5.1.1.4.2), and that is no new one.
+        let is_answered = |set: &&super::Set| {
+            Digest::all(&set.challenge, "WWW-Authenticate")
+                .any(|challenge| challenge.get("nonce") == answer.get("nonce"))
+        };
+        if let Some(set) = self.sets.iter().find(is_answered) {
+            return (!set.is_established).then_some(set.id);
+        }
         let derived = keys.derive(&Challenge::from_nonce(answer.get("nonce")?)?.rand);
         let offer = self.offers.iter().find(|offer| offer.request.call_id() == request.call_id())?;
         let (peer, exchange) = (offer.peer, [offer.request.clone(), offer.challenge.clone()?]);
@@ -91,9 +99,9 @@ impl Agreement {
             offer.challenge = Some(message.clone());
         }
         // A 200 that comes with no ESP is for the rules to judge.
-        let is_meant = |set: &&mut super::Set| cover == Cover::Set(set.id) || set.offer.call_id() == message.call_id();
-        if let Some(set) = self.sets.iter_mut().find(is_meant).filter(|_| is_grant(message)) {
-            set.is_established = true;
+        let is_meant = |set: &&super::Set| cover == Cover::Set(set.id) || set.offer.call_id() == message.call_id();
+        if let Some(set) = self.sets.iter().find(is_meant).filter(|_| is_grant(message)) {
+            self.establish(set.id, message);
         }
     }
 }

@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use super::esp::{Associations, Protection};
 use crate::ims::aka::Keys;
@@ -18,6 +19,13 @@ use crate::trace::Quirk;
 
 /// The most sets of associations, and of offers that have none yet. The oldest go first.
 const MAX_KEPT: usize = 256;
+
+/// How long temporary associations last: the timer reg-await-auth (TS 24.229 table 7.8.1).
+const AWAIT_AUTH: Duration = Duration::from_secs(240);
+/// How much longer than their registration the associations last (TS 24.229 5.1.1.5.1, 5.2.2.2).
+const MARGIN: Duration = Duration::from_secs(30);
+/// How long the old ones stay after a new authentication, for the transactions that are open: 64 times T1.
+const OVERLAP: Duration = Duration::from_secs(32);
 
 const CLIENT_PORTS: Range<u16> = 6000..10_000;
 
@@ -46,6 +54,8 @@ pub struct Set {
     challenge: Rc<Message>,
     /// A registration has been granted over it.
     is_established: bool,
+    /// The end of its lifetime (TS 33.203 7.4).
+    until: Instant,
 }
 
 /// A REGISTER with an offer, and the address that it came from or went to.
@@ -67,6 +77,7 @@ pub struct Agreement {
     pub sets: VecDeque<Set>,
     offers: VecDeque<Offer>,
     count: u64,
+    now: Instant,
 }
 
 /// How a message is to go.
@@ -82,7 +93,31 @@ pub enum Cover {
 impl Agreement {
     pub fn new(end: End, suites: Vec<Suite>, host: IpAddr, address: SocketAddr, port_s: u16) -> Self {
         let (quirk, sets, offers, count) = Default::default();
-        Self { end, suites, host, address, port_s, quirk, sets, offers, count }
+        Self { end, suites, host, address, port_s, quirk, sets, offers, count, now: Instant::now() }
+    }
+
+    /// Moves the clock on, and drops the sets whose lifetime is over.
+    pub fn age(&mut self, now: Instant) {
+        self.now = now;
+        self.sets.retain(|set| set.until > now);
+    }
+
+    pub fn forget(&mut self) {
+        self.sets.clear();
+        self.offers.clear();
+    }
+
+    /// `ok` has granted a registration over this set. It lasts as long, and replaces that registration's older sets.
+    fn establish(&mut self, id: u64, ok: &Message) {
+        let seconds = ok.addresses("Contact").filter_map(|contact| ok.expiry(&contact)).max().unwrap_or(0);
+        for set in &mut self.sets {
+            if set.id == id {
+                set.is_established = true;
+                set.until = self.now + Duration::from_secs(seconds.into()) + MARGIN;
+            } else if set.id < id && set.offer.call_id() == ok.call_id() {
+                set.until = set.until.min(self.now + OVERLAP);
+            }
+        }
     }
 
     pub fn set(&mut self, id: u64) -> Option<&mut Set> {
@@ -115,7 +150,8 @@ impl Agreement {
     ) -> u64 {
         self.count += 1;
         let associations = Associations::new([self.host, peer], ports, protection);
-        self.sets.push_front(Set { id: self.count, associations, offer, challenge, is_established: false });
+        let until = self.now + AWAIT_AUTH;
+        self.sets.push_front(Set { id: self.count, associations, offer, challenge, is_established: false, until });
         if self.sets.len() > MAX_KEPT {
             // Many challenges that are never answered must not end a registration.
             let idle = self.sets.iter().rposition(|set| !set.is_established).filter(|at| *at > MAX_KEPT / 2);
@@ -168,6 +204,25 @@ mod tests {
     use std::collections::HashSet;
 
     use super::*;
+
+    #[test]
+    fn a_set_lasts_as_long_as_its_registration_and_not_long_beside_its_successor() {
+        let address = SocketAddr::from(([127, 0, 0, 1], 5060));
+        let mut agreement = Agreement::new(End::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_005);
+        let ok = Rc::new(Message::parse("SIP/2.0 200 OK\r\nCall-ID: 1\r\nContact: <sip:a.test>;expires=600\r\n\r\n"));
+        let began = agreement.now;
+        for _ in 0..2 {
+            let suite = (crate::ims::sec_agree::Integrity::Sha1, crate::ims::sec_agree::Cipher::Null);
+            let (ports, protection) =
+                ([agreement.fresh_ports(), agreement.fresh_ports()], Protection { suite, ck: [0; 16], ik: [0; 16] });
+            let id = agreement.install(address.ip(), ports, protection, [ok.clone(), ok.clone()]);
+            agreement.establish(id, &ok);
+        }
+        for (seconds, left) in [(31, vec![2, 1]), (33, vec![2]), (629, vec![2]), (631, vec![])] {
+            agreement.age(began + Duration::from_secs(seconds));
+            assert_eq!(Vec::from_iter(agreement.sets.iter().map(|set| set.id)), left);
+        }
+    }
 
     #[test]
     fn agreements_on_one_host_share_no_client_port() {

@@ -44,8 +44,10 @@ impl Agreement {
             None => Some(set.id) == came,
         };
         let Some(set) = self.sets.iter_mut().find(is_for) else { return (message, Cover::None) };
-        set.is_established |= is_grant(&message);
         let (id, [_, ue]) = (set.id, set.associations.ends(Side::Client));
+        if is_grant(&message) {
+            self.establish(id, &message);
+        }
         if self.quirk == Some(Quirk::OneAssociation) && is_grant(&message) {
             self.sets.retain(|set| set.id == id || set.associations.hosts[1] != ue.ip());
         }

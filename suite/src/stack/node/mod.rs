@@ -1,5 +1,6 @@
 //! A [`Machine`] on its sockets and the real clock.
 
+mod next_hop;
 mod sockets;
 mod tcp;
 mod weather;
@@ -11,7 +12,8 @@ use std::net::{SocketAddr, UdpSocket};
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
-pub use sockets::{Sockets, fresh_port, raw_socket};
+use next_hop::Waiting;
+pub use sockets::{MediaPorts, Sockets, is_sip_port, raw_socket};
 use tcp::{Connection, Owner};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -20,8 +22,8 @@ pub use weather::Weather;
 use super::agreement::Cover;
 use super::router::{Admission, Outgoing, Path, Router};
 use super::secured::Carried;
-use super::{Machine, Tap, keep_alive};
-use crate::lab::{Guard, Preference};
+use super::{Machine, Resolver, Tap, keep_alive};
+use crate::lab::Preference;
 use crate::sip::Message;
 use crate::trace::{Party, Quirk, Transport};
 
@@ -40,7 +42,12 @@ struct Shared<M> {
     /// Each with the time when it was last used.
     connections: RefCell<HashMap<SocketAddr, (Connection, Instant)>>,
     local: SocketAddr,
-    guard: Guard,
+    resolver: Rc<Resolver>,
+    waiting: RefCell<Vec<Waiting>>,
+    /// The requests that the transport could not carry, each with the cause, until the machine is told.
+    failed: RefCell<Vec<(Rc<Message>, String)>>,
+    /// Sends the keep-alives that a peer has asked for.
+    keeper: RefCell<JoinSet<Option<()>>>,
     tap: Rc<Tap>,
     /// Whose messages these are in the trace. A reference target records nothing.
     party: Option<Party>,
@@ -79,7 +86,7 @@ impl<M: Machine + 'static> Node<M> {
         sockets: Sockets,
         router: Router,
         machine: M,
-        guard: Guard,
+        resolver: &Rc<Resolver>,
         tap: &Rc<Tap>,
         party: Option<Party>,
     ) -> io::Result<Self> {
@@ -97,7 +104,10 @@ impl<M: Machine + 'static> Node<M> {
                 raw,
                 connections,
                 local,
-                guard,
+                resolver: resolver.clone(),
+                waiting: RefCell::default(),
+                failed: RefCell::default(),
+                keeper: RefCell::default(),
                 tap,
                 party,
                 interceptor,
@@ -153,6 +163,13 @@ impl<M: Machine + 'static> Node<M> {
         self.shared.router.borrow_mut().preference = preference;
     }
 
+    /// Drops the security associations, as a UE does that starts again.
+    pub fn forget_associations(&self) {
+        if let Some(agreement) = &mut self.shared.router.borrow_mut().agreement {
+            agreement.forget();
+        }
+    }
+
     pub fn close_connections(&self) {
         for remote in self.shared.connections.take().into_keys() {
             self.shared.router.borrow_mut().lose(remote, false);
@@ -176,12 +193,16 @@ impl<M: Machine + 'static> Shared<M> {
         let machine = &mut *self.machine.borrow_mut();
         machine.advance(Instant::now());
         let result = action(machine);
-        while let Some(transmit) = machine.poll_transmit() {
-            let outgoing = self.router.borrow_mut().route(transmit);
-            match (outgoing, &mut *self.interceptor.borrow_mut()) {
-                (Some(outgoing), Some(interceptor)) => interceptor(outgoing).into_iter().for_each(|own| self.send(own)),
-                (outgoing, _) => outgoing.into_iter().for_each(|own| self.send(own)),
+        self.router.borrow_mut().age(Instant::now());
+        loop {
+            while let Some(transmit) = machine.poll_transmit() {
+                self.forward(transmit);
             }
+            let Some((request, cause)) = self.failed.borrow_mut().pop() else { break };
+            machine.on_transport_error(&request, &cause);
+        }
+        if let Some(until) = machine.postponed_until().filter(|_| self.party.is_some()) {
+            self.tap.allow_until(until);
         }
         if let Some(raw) = &self.raw {
             self.router.borrow_mut().take_packets(|packet, to| _ = self.send_to(raw, packet, SocketAddr::new(to, 0)));
@@ -200,9 +221,37 @@ impl<M: Machine + 'static> Shared<M> {
         result
     }
 
-    /// Every datagram leaves through here. One that cannot be sent counts as lost.
-    fn send_to(&self, socket: &UdpSocket, datagram: &[u8], to: SocketAddr) -> Option<usize> {
-        self.guard.allows(to.ip()).then(|| socket.send_to(datagram, to).ok()).flatten()
+    fn route(&self, message: Rc<Message>, to: SocketAddr) {
+        let Some(outgoing) = self.router.borrow_mut().route(message, to) else { return };
+        match &mut *self.interceptor.borrow_mut() {
+            Some(interceptor) => interceptor(outgoing).into_iter().for_each(|own| self.send(own)),
+            None => self.send(outgoing),
+        }
+    }
+
+    /// Every datagram leaves through here. One that finds the system's buffer full counts as lost.
+    fn send_to(&self, socket: &UdpSocket, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
+        if !self.resolver.guard.allows(to.ip()) {
+            return Err(io::Error::other("it is outside the lab"));
+        }
+        match socket.send_to(datagram, to) {
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    fn fail(&self, message: Rc<Message>, to: SocketAddr, cause: impl std::fmt::Display) {
+        let cause = format!("nothing can be sent to {to}: {cause}");
+        self.note_drop(&message, &cause);
+        if message.method().is_some() {
+            self.failed.borrow_mut().push((message, cause));
+        }
+    }
+
+    fn note_drop(&self, message: &Message, why: &str) {
+        if let Some(party) = self.party {
+            tracing::info!("the {party} dropped {}: {why}", message.summary());
+        }
     }
 
     fn through_weather(&self, datagram: &[u8], peer: SocketAddr, pass: impl Fn(&Self, &[u8]) + Copy + 'static) {
@@ -220,10 +269,14 @@ impl<M: Machine + 'static> Shared<M> {
     fn send(&self, Outgoing { message, path }: Outgoing) {
         let to = if let Cover::Bare(to) = path.cover { to } else { path.remote };
         let carried = match (path.cover, path.transport) {
-            _ if !self.guard.allows(to.ip()) => None,
+            _ if !self.resolver.guard.allows(to.ip()) => return self.fail(message, to, "it is outside the lab"),
             (Cover::Set(_) | Cover::Astray(_), _) => self.router.borrow_mut().seal(&message, path, Instant::now()),
             (_, Transport::Udp) => {
-                self.through_weather(message.bytes(), to, move |own, bytes| _ = own.send_to(&own.udp, bytes, to));
+                if self.weather.borrow().is_some() {
+                    self.through_weather(message.bytes(), to, move |own, bytes| _ = own.send_to(&own.udp, bytes, to));
+                } else if let Err(error) = self.send_to(&self.udp, message.bytes(), to) {
+                    return self.fail(message, to, error);
+                }
                 Some(Carried { ends: [self.local, to], transport: Transport::Udp, spi: None })
             }
             // It is recorded when it is written: the connection may still be refused.
@@ -265,10 +318,32 @@ impl<M: Machine + 'static> Shared<M> {
         let message = Rc::new(message);
         self.record(carried, &message, false);
         let admission = self.router.borrow_mut().admit(&message, path);
+        if let Some(interval) = keep_alive::interval(&message).filter(|_| path.cover == Cover::None) {
+            self.keep_alive(path, interval);
+        }
         self.act(|machine| match admission {
             Admission::Pass(source) => machine.receive(message, source),
-            Admission::Refuse(refusal) => refusal.into_iter().for_each(|refusal| self.send(refusal)),
+            Admission::Refuse(refusal) => {
+                self.note_drop(&message, "it breaks the security agreement");
+                refusal.into_iter().for_each(|refusal| self.send(refusal));
+            }
         });
+    }
+
+    /// Pings the peer from now on, for as long as this node runs (RFC 6223 clause 5).
+    fn keep_alive(&self, path: Path, interval: Duration) {
+        let (this, mut keeper) = (self.this.clone(), JoinSet::new());
+        keeper.spawn_local(async move {
+            loop {
+                tokio::time::sleep(interval.mul_f64(0.8 + 0.2 * fastrand::f64())).await;
+                let own = this.upgrade()?;
+                match path.transport {
+                    Transport::Udp => own.send_to(&own.udp, &keep_alive::binding_request(), path.remote).ok()?,
+                    Transport::Tcp => own.connections.borrow().get(&path.remote)?.0.ping(),
+                }
+            }
+        });
+        self.keeper.replace(keeper);
     }
 
     fn on_datagram(&self, datagram: &[u8], local: SocketAddr, source: SocketAddr) {
@@ -287,7 +362,10 @@ impl<M: Machine + 'static> Shared<M> {
         // Over IPv4 the packet comes with its IP header.
         let header = packet.first().filter(|_| source.is_ipv4()).map_or(0, |first| usize::from(first & 0xf) * 4);
         let found = self.router.borrow_mut().unseal(source.ip(), packet.get(header..).unwrap_or(&[]), Instant::now());
-        let Some(found) = found else { return };
+        let Some(found) = found else {
+            // Each role on this address sees every ESP packet, so this is common.
+            return tracing::debug!("{} dropped ESP from {}: no association of its own fits", self.local, source.ip());
+        };
         found.into_iter().for_each(|(message, carried, path)| self.deliver(message, carried, path));
         self.act(|_| {});
     }
@@ -295,10 +373,10 @@ impl<M: Machine + 'static> Shared<M> {
     async fn accept(self: Rc<Self>, listener: tokio::net::TcpListener) {
         loop {
             match listener.accept().await {
-                Ok((stream, remote)) if self.guard.allows(remote.ip()) => {
+                Ok((stream, remote)) if self.resolver.guard.allows(remote.ip()) => {
                     self.with_connection(remote, Some(stream), |_| {})
                 }
-                Ok(_) => {}
+                Ok((_, remote)) => tracing::info!("closed a connection from {remote}: it is outside the lab"),
                 // The process may be out of file descriptors.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
@@ -332,7 +410,9 @@ impl<M: Machine + 'static> Owner for Shared<M> {
 
     fn on_end(&self, remote: SocketAddr, was_refused: bool) {
         self.connections.borrow_mut().remove(&remote);
-        let again = self.router.borrow_mut().lose(remote, was_refused);
-        again.into_iter().for_each(|outgoing| self.send(outgoing));
+        let lost = self.router.borrow_mut().lose(remote, was_refused);
+        lost.again.into_iter().for_each(|outgoing| self.send(outgoing));
+        lost.failed.into_iter().for_each(|request| self.fail(request, remote, "it takes no TCP connection"));
+        self.act(|_| {});
     }
 }

@@ -1,4 +1,4 @@
-//! The sockets of one SIP port.
+//! The sockets of one SIP port, and of one voice.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
@@ -6,11 +6,35 @@ use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use socket2::{Domain, Protocol, Socket, Type};
 
 /// How often the system is asked for a port before giving up.
-const PORT_TRIES: usize = 200;
+const PORT_TRIES: usize = 1000;
 const ESP: i32 = 50;
 
+/// Of each eight ports, the first four are for media: RTP and RTCP of the voice, and of video or text. SIP takes the
+/// others, so that it never gets a port that media is still sent to.
+pub fn is_sip_port(port: u16) -> bool {
+    port % 8 >= 4
+}
+
+/// An even port for RTP, and the next for RTCP (RFC 3550 clause 11).
+pub struct MediaPorts {
+    pub rtp: UdpSocket,
+    pub rtcp: UdpSocket,
+}
+
+impl MediaPorts {
+    pub fn bind(ip: IpAddr) -> io::Result<Self> {
+        let next =
+            |own: SocketAddr| own.port().is_multiple_of(8).then(|| UdpSocket::bind((ip, own.port() + 1)).ok())?;
+        fresh_port(ip, next).map(|(rtp, rtcp)| Self { rtp, rtcp })
+    }
+
+    pub fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self { rtp: self.rtp.try_clone()?, rtcp: self.rtcp.try_clone()? })
+    }
+}
+
 /// A UDP socket on a fresh port that `fits` approves.
-pub fn fresh_port<T>(ip: IpAddr, mut fits: impl FnMut(SocketAddr) -> Option<T>) -> io::Result<(UdpSocket, T)> {
+fn fresh_port<T>(ip: IpAddr, mut fits: impl FnMut(SocketAddr) -> Option<T>) -> io::Result<(UdpSocket, T)> {
     for _ in 0..PORT_TRIES {
         let socket = UdpSocket::bind((ip, 0))?;
         if let Some(found) = fits(socket.local_addr()?) {
@@ -60,6 +84,15 @@ impl Sockets {
             0 => fresh_port(address.ip(), |own| fits(own.port()).then(|| listener(own, true).ok()).flatten())?,
             _ => (UdpSocket::bind(address)?, listener(address, false)?),
         };
+        Self::of(udp, tcp)
+    }
+
+    /// The same on a given port that connections are to be made from as well.
+    pub fn bind_client(address: SocketAddr) -> io::Result<Self> {
+        Self::of(UdpSocket::bind(address)?, listener(address, true)?)
+    }
+
+    fn of(udp: UdpSocket, tcp: TcpListener) -> io::Result<Self> {
         // A burst must not be lost in our own buffer. The system may grant less.
         let _ = socket2::SockRef::from(&udp).set_recv_buffer_size(4 << 20);
         Ok(Self { local: udp.local_addr()?, udp, tcp, ipsec: None })
@@ -68,7 +101,7 @@ impl Sockets {
     /// Makes ready for IPsec on this address, and returns the protected server port.
     pub fn protect(&mut self, ip: IpAddr) -> io::Result<u16> {
         let (raw, (server, port)) =
-            (raw_socket(ip)?, fresh_port(ip, |own| Some(own.port()).filter(|port| port % 2 == 1))?);
+            (raw_socket(ip)?, fresh_port(ip, |own| Some(own.port()).filter(|port| is_sip_port(*port)))?);
         self.ipsec = Some([raw, server]);
         Ok(port)
     }

@@ -77,6 +77,10 @@ impl Connection {
         Self { queue, task: tokio::task::spawn_local(run).abort_handle() }
     }
 
+    pub fn ping(&self) {
+        let _ = self.queue.try_send((None, vec![b"\r\n\r\n".to_vec()]));
+    }
+
     /// A message that finds the queue full counts as lost.
     pub fn send(&self, message: Rc<Message>, pieces: Vec<Vec<u8>>) {
         let _ = self.queue.try_send((Some(message), pieces));

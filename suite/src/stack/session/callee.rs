@@ -25,7 +25,8 @@ impl Session {
         self.unacknowledged.is_some()
     }
 
-    /// Responds to the first INVITE, if that is still open. The first reliable response carries the SDP.
+    /// Responds to the first INVITE, if that is still open. The first reliable response carries the SDP: the
+    /// answer, or an offer if the INVITE has none (RFC 3262 clause 5).
     pub fn respond(&mut self, link: &mut Link, status: u16, edit: impl FnOnce(&mut Draft)) {
         let (Side::Callee(invite), Phase::Early) = (&self.side, self.phase) else { return };
         let (invite, reliable) = (invite.clone(), self.is_reliable(status));
@@ -41,10 +42,10 @@ impl Session {
             let last = self.responses.iter().rev().find_map(|response| response.number::<u32>("RSeq"));
             response = response.with("Require", "100rel").with("RSeq", last.map_or(1, |last| last + 1));
         }
-        let offer = Sdp::of(&invite.message);
-        let sdp_is_due = (status == 200 || (reliable && offer.is_some()))
-            && !self.responses.iter().any(|sent| Sdp::of(sent).is_some());
-        if let Some(media) = self.media.as_mut().filter(|_| sdp_is_due) {
+        let sdp_is_due =
+            (status == 200 || reliable) && !self.responses.iter().any(|sent| sent.part(sdp::MEDIA_TYPE).is_some());
+        if let Some(media) = self.dialogs[0].media.as_mut().filter(|_| sdp_is_due) {
+            let offer = Sdp::of(&invite.message);
             let Some(body) = (if let Some(offer) = &offer { media.answer(offer) } else { Some(media.offer()) }) else {
                 return self.refuse(link, 488);
             };

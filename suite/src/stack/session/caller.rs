@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use super::{Dialog, Handle, Link, Media, Pending, Phase, Refresh, Session, Side};
-use crate::sip::{Draft, Message};
+use crate::sip::{Draft, Message, sdp};
 
 /// The most forks that are followed.
 const MAX_DIALOGS: usize = 64;
@@ -18,8 +18,8 @@ impl Session {
         media: Option<Media>,
     ) -> Self {
         let contact = invite.get("Contact").unwrap_or("").to_owned();
-        let (key, invite) = link.request(invite, to, handle);
-        Self { media, ..Self::new(handle, Side::Caller { key, cancelled: false }, invite, to, contact) }
+        let (key, invite) = link.request(invite, to.into(), handle);
+        Self { offered: media, ..Self::new(handle, Side::Caller { key, cancelled: false }, invite, to, contact) }
     }
 
     /// Sends the one CANCEL, unless it has to wait for a provisional response.
@@ -40,8 +40,27 @@ impl Session {
             (self.side, self.invite) = (Side::Caller { key, cancelled: false }, invite);
             return self.dialogs.clear();
         }
+        if !self.ending && self.redials && response.retry_after().is_some() && link.postpone(request, &response, true) {
+            return self.dialogs.clear();
+        }
         self.responses.push(response);
         self.close();
+    }
+
+    pub(super) fn redial(&mut self, link: &mut Link, invite: Pending) {
+        if self.ending {
+            return self.close();
+        }
+        let (key, invite) = link.send_again(invite, self.invite.cseq().map_or(1, |(sequence, _)| sequence + 1));
+        (self.side, self.invite) = (Side::Caller { key, cancelled: false }, invite);
+    }
+
+    /// The first reliable response with a description has the answer. Later ones only repeat it (RFC 3261 13.2.1).
+    fn take_first_answer(&mut self, dialog: usize, response: &Message) {
+        if !self.dialogs[dialog].has_answer && response.part(sdp::MEDIA_TYPE).is_some() {
+            self.dialogs[dialog].has_answer = true;
+            self.take_answer(dialog, response);
+        }
     }
 
     /// A provisional response or a new 2xx to the first INVITE.
@@ -65,7 +84,7 @@ impl Session {
             rseq.filter(|rseq| self.dialogs[dialog].rseq.is_none_or(|last| last.checked_add(1) == Some(*rseq)))
         {
             self.dialogs[dialog].rseq = Some(rseq);
-            self.take_answer(&response);
+            self.take_first_answer(dialog, &response);
             let invite = self.invite.cseq().map_or(1, |(sequence, _)| sequence);
             self.send_in(link, dialog, "PRACK", |prack| prack.add("RAck", format!("{rseq} {invite} INVITE")));
         }
@@ -74,7 +93,7 @@ impl Session {
     fn dialog_for(&mut self, response: &Message) -> Option<usize> {
         self.dialogs.iter().position(|dialog| dialog.remote_tag() == response.tag("To")).or_else(|| {
             (self.dialogs.len() < MAX_DIALOGS || response.is_final()).then(|| {
-                self.dialogs.push(Dialog::for_caller(&self.invite, response));
+                self.dialogs.push(Dialog::for_caller(&self.invite, response, self.offered.clone()));
                 self.dialogs.len() - 1
             })
         })
@@ -90,7 +109,7 @@ impl Session {
         }
         self.dialogs.swap(0, dialog);
         self.phase = Phase::Confirmed;
-        self.take_answer(response);
+        self.take_first_answer(0, response);
         self.refresh = Refresh::agreed(response, link.now());
         if self.ending {
             self.end(link);
@@ -99,7 +118,8 @@ impl Session {
 
     /// Tells the callee that our bearer is up, if it is waiting to hear so. No real bearer is set up.
     pub(super) fn report_resources(&mut self, link: &mut Link, dialog: usize) {
-        if self.phase == Phase::Early && !self.ending && self.media.as_mut().is_some_and(Media::reserve) {
+        if self.phase == Phase::Early && !self.ending && self.dialogs[dialog].media.as_mut().is_some_and(Media::reserve)
+        {
             self.offer_in(link, dialog, "UPDATE", |update| update.add("Require", "precondition"));
         }
     }

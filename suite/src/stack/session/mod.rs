@@ -11,9 +11,10 @@ use std::time::Instant;
 use super::dialog::Dialog;
 use super::link::Pending;
 use super::transaction::Resend;
-use super::{Handle, Incoming, Key, Link, Media, Transmit};
+use super::{Destination, Handle, Incoming, Key, Link, Media, Transmit};
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Draft, Message};
+pub(super) use refresh::MIN_SESSION_INTERVAL;
 use refresh::Refresh;
 
 pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, OPTIONS, INFO, MESSAGE, NOTIFY";
@@ -50,7 +51,7 @@ struct Unacknowledged {
 #[derive(Debug)]
 pub struct Session {
     pub invite: Rc<Message>,
-    /// Where the INVITE went to or came from. It stands in for a next hop that is a name, or that the guard forbids.
+    /// Where the INVITE went to or came from.
     pub peer: SocketAddr,
     pub phase: Phase,
     /// The responses to the first INVITE, sent or received.
@@ -62,9 +63,11 @@ pub struct Session {
     pub contact: String,
     /// Fields for all that we send within the dialog.
     pub fields: Vec<(&'static str, String)>,
-    /// Makes the offers and answers.
-    pub media: Option<Media>,
     pub offers: Offers,
+    /// The first INVITE goes again after a failure with Retry-After.
+    pub redials: bool,
+    /// A caller's media as its INVITE offers it. Each fork starts from a copy.
+    offered: Option<Media>,
     handle: Handle,
     side: Side,
     /// The current one is first. A caller has one for each fork.
@@ -80,7 +83,7 @@ pub struct Session {
 impl Session {
     fn new(handle: Handle, side: Side, invite: Rc<Message>, peer: SocketAddr, contact: String) -> Self {
         let (responses, requests, replies, fields, dialogs, acks) = Default::default();
-        let (phase, media, unacknowledged, refresh) = (Phase::Early, None, None, None);
+        let (phase, unacknowledged, refresh) = (Phase::Early, None, None);
         Self {
             invite,
             peer,
@@ -90,8 +93,9 @@ impl Session {
             replies,
             contact,
             fields,
-            media,
             offers: Offers::Answered,
+            redials: true,
+            offered: None,
             handle,
             side,
             dialogs,
@@ -104,6 +108,22 @@ impl Session {
 
     pub fn is_over(&self) -> bool {
         self.phase == Phase::Ended
+    }
+
+    /// That of the current dialog.
+    pub fn media(&self) -> Option<&Media> {
+        self.dialogs.first()?.media.as_ref()
+    }
+
+    pub fn media_mut(&mut self) -> Option<&mut Media> {
+        self.dialogs.first_mut()?.media.as_mut()
+    }
+
+    /// Lets a callee make its own offers and answers.
+    pub fn set_media(&mut self, media: Media) {
+        if let Some(dialog) = self.dialogs.first_mut() {
+            dialog.media = Some(media);
+        }
     }
 
     pub fn is_incoming(&self) -> bool {
@@ -130,6 +150,8 @@ impl Session {
         match self.phase {
             Phase::Early if self.is_incoming() => self.refuse(link, 480),
             Phase::Early => self.cancel(link),
+            // A callee's BYE waits for the ACK, or for the end of the wait for it (RFC 3261 clause 15).
+            Phase::Confirmed if self.is_incoming() && self.awaits_acknowledgement() && !self.has_received("ACK") => {}
             Phase::Confirmed => {
                 self.send(link, "BYE", |_| {});
                 self.close();
@@ -153,7 +175,7 @@ impl Session {
     }
 
     fn offer_in(&mut self, link: &mut Link, dialog: usize, method: &str, edit: impl FnOnce(&mut Draft)) {
-        let offer = self.media.as_mut().map(Media::offer);
+        let offer = self.dialogs.get_mut(dialog).and_then(|dialog| dialog.media.as_mut()).map(Media::offer);
         self.send_in(link, dialog, method, |request| {
             offer.into_iter().for_each(|offer| request.set_body(sdp::MEDIA_TYPE, offer));
             edit(request);
@@ -177,9 +199,8 @@ impl Session {
         link.profile.role.edit(draft);
     }
 
-    fn next_hop(&self, link: &Link, dialog: usize) -> SocketAddr {
-        let usable = |hop: &SocketAddr| link.profile.guard.allows(hop.ip()) && hop.is_ipv4() == self.peer.is_ipv4();
-        self.dialogs[dialog].next_hop().filter(usable).unwrap_or(self.peer)
+    fn next_hop(&self, link: &Link, dialog: usize) -> Destination {
+        link.destination(self.dialogs[dialog].next_hop(), self.peer)
     }
 
     pub(super) fn owns(&self, request: &Incoming) -> bool {
@@ -200,12 +221,23 @@ impl Session {
         self.requests.push(message.clone());
         let dialog = self.dialogs.iter().position(|dialog| dialog.holds(&message)).unwrap_or(0);
         let status = match message.method().unwrap_or("") {
-            "ACK" => return self.on_ack(&message),
+            "ACK" => return self.on_ack(link, dialog, &message),
             "CANCEL" => return self.on_cancel(link, &request),
             _ if self.is_over() => 481,
             _ if !self.dialogs[dialog].admit(&message) => 500,
+            _ if let Some(tags) = link.unsupported(&message) => {
+                return self.answer(link, &request, 420, |refusal| refusal.add("Unsupported", tags));
+            }
+            "INVITE" | "UPDATE" if Self::has_short_interval(&message) => {
+                return self.answer(link, &request, 422, |refusal| refusal.add("Min-SE", MIN_SESSION_INTERVAL));
+            }
             "BYE" => 200,
             "PRACK" if !self.on_prack(&message) => 481,
+            // Our reliable response had the offer (RFC 3262 clause 5).
+            "PRACK" if self.dialogs[dialog].media.as_ref().is_some_and(Media::awaits_answer) => {
+                self.take_answer(dialog, &message);
+                200
+            }
             "INVITE" | "UPDATE" | "PRACK" => return self.on_offer(link, dialog, &request),
             "INFO" | "OPTIONS" | "MESSAGE" | "NOTIFY" => 200,
             _ => return link.reply(&request, 405),
@@ -249,7 +281,7 @@ impl Session {
             &mut Offers::Refused(status) => return self.answer(link, request, status, |_| {}),
             Offers::Held(held) => return held.push(request.clone()),
         }
-        let body = match (&mut self.media, offer) {
+        let body = match (&mut self.dialogs[dialog].media, offer) {
             (Some(media), Some(offer)) => match media.answer(&offer) {
                 None => return self.answer(link, request, 488, |_| {}),
                 answer => answer,
@@ -263,17 +295,20 @@ impl Session {
         });
     }
 
-    fn on_ack(&mut self, ack: &Message) {
+    fn on_ack(&mut self, link: &mut Link, dialog: usize, ack: &Message) {
         let sequence = |message: &Message| message.cseq().map(|(sequence, _)| sequence);
         self.unacknowledged.take_if(|waiting| {
             let response = &waiting.resend.transmit.message;
             response.is_final() && sequence(response) == sequence(ack)
         });
-        self.take_answer(ack);
+        self.take_answer(dialog, ack);
+        if self.ending && self.phase == Phase::Confirmed {
+            self.end(link);
+        }
     }
 
-    fn take_answer(&mut self, message: &Message) {
-        if let (Some(media), Some(answer)) = (&mut self.media, Sdp::of(message)) {
+    fn take_answer(&mut self, dialog: usize, message: &Message) {
+        if let (Some(media), Some(answer)) = (&mut self.dialogs[dialog].media, Sdp::of(message)) {
             media.take_answer(&answer);
         }
     }
@@ -281,7 +316,7 @@ impl Session {
     fn repeat_until_acknowledged(&mut self, link: &Link, request: &Incoming, message: Rc<Message>) {
         let timers = link.profile.timers;
         let longest = if message.is_final() { timers.t2 } else { timers.t1 * 64 };
-        let resend = Resend::new(Transmit { message, to: request.reply_to() }, link.now(), timers.t1, longest);
+        let resend = Resend::new(Transmit { message, to: request.reply_to().into() }, link.now(), timers.t1, longest);
         self.unacknowledged = Some(Unacknowledged { resend, until: link.transactions.timeout() });
     }
 
@@ -295,10 +330,19 @@ impl Session {
         if link.retry(request, &response, || self.dialogs[dialog].next_sequence()).is_some() {
             return;
         }
+        if !response.is_success()
+            && Sdp::of(&request.message).is_some()
+            && let Some(media) = &mut self.dialogs[dialog].media
+        {
+            media.withdraw_offer();
+        }
+        if (!self.is_over() || request.message.is("BYE")) && link.postpone(request, &response, !self.is_incoming()) {
+            return;
+        }
         self.replies.push(response.clone());
         if response.is_success() && matches!(request.message.method(), Some("INVITE" | "UPDATE")) {
             self.dialogs[dialog].retarget(&response);
-            self.take_answer(&response);
+            self.take_answer(dialog, &response);
             if self.phase == Phase::Confirmed {
                 self.refresh = Refresh::agreed(&response, link.now());
             }
@@ -310,6 +354,22 @@ impl Session {
         } else if matches!(response.status(), Some(408 | 481)) && dialog == 0 && self.phase == Phase::Confirmed {
             self.end(link);
         }
+    }
+
+    /// Sends a request again that the peer had put off, unless the call has no more use for it.
+    pub(super) fn resume(&mut self, link: &mut Link, mut request: Pending) {
+        let Some(tag) = request.message.tag("To") else { return self.redial(link, request) };
+        let Some(dialog) = self.dialogs.iter().position(|dialog| dialog.remote_tag() == Some(tag)) else { return };
+        if (self.is_over() || self.ending) && !request.message.is("BYE") {
+            return;
+        }
+        // The peer's own offer may have changed the session since.
+        if let Some(media) =
+            self.dialogs[dialog].media.as_mut().filter(|_| request.draft.get("Content-Type") == Some(sdp::MEDIA_TYPE))
+        {
+            request.draft.set_body(sdp::MEDIA_TYPE, media.offer());
+        }
+        link.send_again(request, self.dialogs[dialog].next_sequence());
     }
 
     fn acknowledge(&mut self, link: &mut Link, dialog: usize, invite: &Message) {

@@ -6,6 +6,9 @@ use super::{Link, Session};
 use crate::sip::grammar::with_params;
 use crate::sip::{Draft, Message};
 
+/// The shortest interval in seconds that may be used (clause 4).
+pub const MIN_SESSION_INTERVAL: u32 = 90;
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Refresh {
     seconds: u32,
@@ -27,12 +30,13 @@ impl Refresh {
     /// The timer that a 2xx to our request sets.
     pub fn agreed(response: &Message, now: Instant) -> Option<Self> {
         let ours = !refresher(response).is_some_and(|side| side.eq_ignore_ascii_case("uas"));
-        Some(Self { seconds: interval(response)?, since: now, ours, sent: false })
+        Some(Self { seconds: interval(response)?.max(MIN_SESSION_INTERVAL), since: now, ours, sent: false })
     }
 
-    /// Accepts the interval that `request` asks for, and says so in `response`.
+    /// Accepts the interval that `request` asks for, and says so in `response`. It may not be raised, so a peer that
+    /// asks for too little and cannot be sent a 422 gets no timer (clause 9).
     pub fn grant(request: &Message, response: &mut Draft, now: Instant) -> Option<Self> {
-        let seconds = interval(request)?;
+        let seconds = interval(request).filter(|seconds| *seconds >= MIN_SESSION_INTERVAL)?;
         let peer_can = request.lists("Supported", "timer");
         let ours = !peer_can || refresher(request).is_some_and(|side| side.eq_ignore_ascii_case("uas"));
         response.add("Session-Expires", format!("{seconds};refresher={}", if ours { "uas" } else { "uac" }));
@@ -56,6 +60,11 @@ impl Refresh {
 }
 
 impl Session {
+    /// Whether a request is to get a 422 (clause 9).
+    pub(in crate::stack) fn has_short_interval(request: &Message) -> bool {
+        interval(request).is_some_and(|seconds| seconds < MIN_SESSION_INTERVAL) && request.lists("Supported", "timer")
+    }
+
     pub(super) fn keep_alive(&mut self, link: &mut Link) {
         let Some(refresh) = self.refresh.as_mut().filter(|refresh| refresh.deadline() <= link.now()) else { return };
         if !refresh.ours || refresh.sent {

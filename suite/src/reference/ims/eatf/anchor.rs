@@ -3,9 +3,10 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::sdp::{cut_to, following, misdirected, text_of};
+use super::relay::Relay;
+use super::sdp::{also_answers, cut_to, following, misdirected, text_of, without_clashes};
 use crate::ims::{Imei, srvcc};
-use crate::reference::ims::{Fault, Setting, forward};
+use crate::reference::ims::{Fault, Habit, Setting, forward};
 use crate::sip::{Draft, Message, sdp};
 use crate::stack::{Agent, Handle, Incoming, Offers, Session};
 
@@ -31,8 +32,14 @@ pub struct Anchor {
     pub has_subscriber: bool,
     access: Handle,
     remote: Handle,
-    /// The last offer that the PSAP got.
+    /// The first and the last offer that the PSAP got, and its last answer as that was passed on.
+    first_offer: String,
     offered: String,
+    answered: String,
+    relay: Option<Relay>,
+    /// The PSAP may ask for an eCall's data, so it must be told of a transfer.
+    has_packages: bool,
+    has_refused_transfer: bool,
     /// How many of the PSAP's responses have been passed on.
     relayed: usize,
     offer: Option<Offer>,
@@ -53,10 +60,53 @@ fn held_offer(agent: &mut Agent, handle: Handle) -> Option<(Handle, Incoming)> {
 }
 
 impl Anchor {
-    pub fn new(access: Handle, remote: Handle, invite: &Message) -> Self {
-        let (imei, has_subscriber, offered) =
-            (Imei::of(invite), invite.header("P-Asserted-Identity").is_some(), text_of(invite).unwrap_or_default());
-        Self { imei, has_subscriber, access, remote, offered, relayed: 0, offer: None, source: None, owes_state: false }
+    /// `invite` is the caller's, and `offered` the description that the PSAP has got for it.
+    pub fn new([access, remote]: [Handle; 2], invite: &Message, offered: String, relay: Option<Relay>) -> Self {
+        Self {
+            imei: Imei::of(invite),
+            has_subscriber: invite.header("P-Asserted-Identity").is_some(),
+            access,
+            remote,
+            first_offer: offered.clone(),
+            offered,
+            answered: String::new(),
+            relay,
+            has_packages: invite.header("Recv-Info").is_some(),
+            has_refused_transfer: false,
+            relayed: 0,
+            offer: None,
+            source: None,
+            owes_state: false,
+        }
+    }
+
+    /// The PSAP's description in a message, as the access side is to get it.
+    fn answer_in(&mut self, message: &Message) -> Option<String> {
+        let answer = text_of(message)?;
+        self.answered = self.relay.as_ref().map_or(answer.clone(), |relay| relay.towards_access(&answer));
+        Some(self.answered.clone())
+    }
+
+    fn move_to(&mut self, setting: &Setting, leg: Handle, now: Instant) {
+        let lost = std::mem::replace(&mut self.access, leg);
+        self.source = Some((lost, now + SOURCE_KEPT)).filter(|_| !setting.has(Fault::KeepsSource));
+    }
+
+    /// Completes a transfer with no word to the PSAP, where a relay allows that.
+    fn absorb_transfer(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) {
+        let is_up = agent.session(self.remote).is_some_and(|remote| remote.outcome().is_some());
+        let may_absorb = (self.relay.is_some() && !self.has_packages) || setting.has(Fault::NoRemoteUpdate);
+        let fits = |offer: &mut Offer| {
+            offer.request.is_none() && offer.sent.is_none() && also_answers(&self.answered, &offer.description)
+        };
+        let Some(offer) = self.offer.take_if(|offer| may_absorb && is_up && fits(offer)) else { return };
+        if let Some(relay) = &self.relay {
+            relay.towards_psap(&offer.description);
+        }
+        agent.act(offer.from, |session, link| {
+            session.respond(link, 200, |ok| ok.set_body(sdp::MEDIA_TYPE, self.answered.clone()))
+        });
+        self.move_to(setting, offer.from, now);
     }
 
     /// Says no while another offer is open.
@@ -92,13 +142,14 @@ impl Anchor {
                 Offer { from, request: Some(request), description, due: now, sent: None }
             });
         }
+        self.absorb_transfer(setting, agent, now);
         self.send_offer(setting, agent, now);
         self.relay_answer(setting, agent, now);
         if self.owes_state && agent.session(self.access).is_some_and(|session| !session.awaits_acknowledgement()) {
             self.owes_state = false;
             let state = |info: &mut Draft| {
                 info.add("Info-Package", srvcc::STATE_PACKAGE);
-                info.set_body("application/vnd.3gpp.state-and-event-info+xml", STATE);
+                info.set_body(srvcc::STATE_TYPE, STATE);
             };
             agent.act(self.access, |session, link| session.send(link, "INFO", state));
         }
@@ -117,7 +168,8 @@ impl Anchor {
             return true;
         }
         let was_moved = agent.session(self.access).is_some_and(|session| setting.is_e_stn_sr(session.invite.uri()));
-        if !(was_moved && setting.has(Fault::NoReleaseAfterTransfer)) {
+        let is_deaf = self.has_refused_transfer && setting.has(Fault::DeafAfterRefusal);
+        if !(is_deaf || was_moved && setting.has(Fault::NoReleaseAfterTransfer)) {
             self.legs().for_each(|leg| agent.dismiss(leg));
         }
         false
@@ -130,9 +182,10 @@ impl Anchor {
         for (response, status) in
             responses.iter().filter_map(|response| Some((response, response.status().filter(|status| *status > 100)?)))
         {
+            let answer = self.answer_in(response);
             let edit = |draft: &mut Draft| {
                 forward::name_the_service(setting, draft);
-                text_of(response).into_iter().for_each(|answer| draft.set_body(sdp::MEDIA_TYPE, answer));
+                answer.into_iter().for_each(|answer| draft.set_body(sdp::MEDIA_TYPE, answer));
             };
             agent.act(self.access, |session, link| session.respond(link, status, edit));
         }
@@ -149,11 +202,17 @@ impl Anchor {
             self.source = None;
         }
         let is_stale = offer.request.is_none() && setting.has(Fault::StaleMedia);
-        self.offered = following(
-            &self.offered,
-            if is_stale { &self.offered } else { &offer.description },
-            setting.has(Fault::KeepsVideo),
-        );
+        let mut description = if is_stale { self.offered.clone() } else { offer.description.clone() };
+        if let Some(relay) = &self.relay {
+            description = relay.towards_psap(&description);
+        }
+        if !setting.has(Fault::ClashingFormats) {
+            description = without_clashes(&self.first_offer, &description);
+        }
+        self.offered = match offer.request {
+            None if setting.has(Fault::NewOrigin) => description,
+            _ => following(&self.offered, &description, setting.has(Fault::KeepsVideo)),
+        };
         if setting.has(Fault::ClosesVoice) {
             self.offered = misdirected(&self.offered, 0);
         }
@@ -178,12 +237,13 @@ impl Anchor {
         let Some((reply, offer)) = reply.and_then(|reply| Some((reply, self.offer.take()?))) else { return };
         let (is_early, is_transfer) = (method == "UPDATE", offer.request.is_none());
         let is_accepted = reply.is_success() || (is_transfer && setting.has(Fault::IgnoresRefusal));
-        let answer =
-            text_of(&reply).map(|answer| cut_to(&answer, &offer.description)).and_then(|answer| match setting.fault {
+        let answer = self.answer_in(&reply).map(|answer| cut_to(&answer, &offer.description)).and_then(|answer| {
+            match setting.fault {
                 Some(Fault::OneWayVoice) if is_transfer => Some(misdirected(&answer, setting.eatf.port())),
                 Some(Fault::NoAnswerToMsc) if is_transfer => None,
                 _ => Some(answer),
-            });
+            }
+        });
         let edit =
             |response: &mut Draft| answer.into_iter().for_each(|answer| response.set_body(sdp::MEDIA_TYPE, answer));
         let status = if is_accepted { 200 } else { reply.status().unwrap_or(500) };
@@ -192,9 +252,12 @@ impl Anchor {
             None => session.respond(link, if is_accepted && is_early { 183 } else { status }, edit),
         });
         if is_accepted && offer.from != self.access {
-            let lost = std::mem::replace(&mut self.access, offer.from);
-            self.source = Some((lost, now + SOURCE_KEPT)).filter(|_| !setting.has(Fault::KeepsSource));
+            self.move_to(setting, offer.from, now);
             self.owes_state = is_early && !setting.has(Fault::NoState);
+        }
+        self.has_refused_transfer |= is_transfer && !is_accepted;
+        if self.has_refused_transfer && setting.does(Habit::EndsAllOnRefusal) {
+            agent.act(self.remote, Session::end);
         }
     }
 }

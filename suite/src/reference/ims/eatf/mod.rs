@@ -1,6 +1,7 @@
 //! The EATF and ATCF: a B2BUA that anchors emergency calls, and moves them between accesses (TS 23.237 6c).
 
 mod anchor;
+mod relay;
 pub mod sdp;
 
 use std::net::SocketAddr;
@@ -9,7 +10,9 @@ use std::time::Instant;
 
 use anchor::Anchor;
 
-use super::{Fault, Setting};
+use relay::Relay;
+
+use super::{Fault, Habit, Setting};
 use crate::ims::Imei;
 use crate::sip::{Draft, Message, Uri};
 use crate::stack::{Agent, Handle, Machine, Offers, Profile, Transmit, unique};
@@ -41,14 +44,7 @@ pub struct Eatf {
 
 impl Eatf {
     pub(super) fn new(setting: Rc<Setting>, now: Instant) -> Self {
-        let profile = Profile {
-            address: setting.eatf,
-            timers: setting.timers(),
-            guard: setting.lab.guard(),
-            role: Default::default(),
-            credentials: None,
-        };
-        let mut agent = Agent::new(profile, now);
+        let mut agent = Agent::new(Profile::new(setting.eatf, setting.timers(), setting.lab.guard()), now);
         agent.stirred = Some(Vec::new());
         Self { agent, setting, anchors: Vec::new(), known: None, now }
     }
@@ -106,8 +102,16 @@ impl Eatf {
         if setting.has(Fault::ThroughScscf) {
             invite.add("Record-Route", format!("<sip:{};lr>", setting.scscf()));
         }
+        let relay = setting.does(Habit::MediaRelay).then(|| Relay::start(setting.eatf.ip()).ok()).flatten();
+        if let Some((relay, offer)) = relay.as_ref().zip(sdp::text_of(received)) {
+            super::forward::replace_in_body(&mut invite, &offer, &relay.towards_psap(&offer));
+        }
         let remote = self.agent.call(invite, setting.psap, None);
-        self.anchors.push(Anchor::new(access, remote, received));
+        if let Some(priority) = received.header("Resource-Priority") {
+            self.agent.act(remote, |session, _| session.fields.push(("Resource-Priority", priority.to_owned())));
+        }
+        let sent = self.agent.session(remote).and_then(|session| sdp::text_of(&session.invite));
+        self.anchors.push(Anchor::new([access, remote], received, sent.unwrap_or_default(), relay));
     }
 
     fn transfer(&mut self, leg: Handle, invite: &Message) {
@@ -141,6 +145,11 @@ impl Machine for Eatf {
 
     fn deadline(&self) -> Option<Instant> {
         self.anchors.iter().filter_map(Anchor::deadline).chain(self.agent.deadline()).min()
+    }
+
+    fn on_transport_error(&mut self, request: &Message, cause: &str) {
+        self.agent.on_transport_error(request, cause);
+        self.step();
     }
 
     fn poll_transmit(&mut self) -> Option<Transmit> {

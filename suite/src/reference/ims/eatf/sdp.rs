@@ -1,5 +1,6 @@
 //! What the EATF changes in the session descriptions that it passes on (RFC 3264 clause 8).
 
+use crate::sip::sdp::Sdp;
 use crate::sip::{Message, sdp};
 
 pub fn text_of(message: &Message) -> Option<String> {
@@ -30,6 +31,31 @@ pub fn following(old: &str, new: &str, keep: bool) -> String {
         |section: String| if keep { section } else { with_port(section.lines().next().unwrap_or(""), 0) + "\r\n" };
     let lacking: String = sections(old).into_iter().skip(sections(new).len()).map(closed).collect();
     new.replacen(&origin(new), &words.join(" "), 1) + &lacking
+}
+
+/// `new` without the payload types that mean another codec in `first` (8.3.2).
+pub fn without_clashes(first: &str, new: &str) -> String {
+    let (old, own) = (Sdp::parse(first.as_bytes()), Sdp::parse(new.as_bytes()));
+    let (Some(old), Some(own)) = (old.audio(), own.audio()) else { return new.to_owned() };
+    let clashes = |number: &str| old.encoding(number).is_some_and(|before| Some(before) != own.encoding(number));
+    let kept = Vec::from_iter(own.formats.iter().copied().filter(|number| !clashes(number))).join(" ");
+    let mut text = String::new();
+    for line in new.lines() {
+        let number = ["a=rtpmap:", "a=fmtp:"].iter().find_map(|name| line.strip_prefix(name)?.split(' ').next());
+        if line == own.line {
+            text += &format!("m=audio {} {} {kept}\r\n", own.port, own.protocol);
+        } else if !number.is_some_and(|number| own.formats.contains(&number) && clashes(number)) {
+            text += &format!("{line}\r\n");
+        }
+    }
+    text
+}
+
+/// Whether `answer`, which was given to another offer, can stand for voice alone as the answer to `offer`.
+pub fn also_answers(answer: &str, offer: &str) -> bool {
+    let (answer, offer) = (Sdp::parse(answer.as_bytes()), Sdp::parse(offer.as_bytes()));
+    let (Some(chosen), Some(offered)) = (answer.audio(), offer.audio()) else { return false };
+    answer.streams.len() == 1 && chosen.codecs().all(|codec| offered.codecs().any(|own| own == codec))
 }
 
 /// `answer` with no more streams than `offer` has.

@@ -1,0 +1,114 @@
+//! The opening call, which shows that the core routes emergency calls to the lab's own PSAP. No other call is placed
+//! before it has arrived there.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::bench::{Bench, Fate};
+use crate::cases::Case;
+use crate::cases::case::case;
+use crate::roles::{Halt, Step, Ue};
+use crate::sip::Message;
+
+/// The most calls that are placed until one arrives.
+const MAX_TRIES: u32 = 12;
+/// The time before the second of them, where no probe says that the PSAP is back. It doubles from then on.
+const FIRST_DELAY: Duration = Duration::from_secs(1);
+
+/// The case that a run with calls starts with.
+pub fn opening() -> Case {
+    case("ims/call/reaches-psap", "The opening call arrives at the lab's PSAP")
+        .judges(&["route.reaches-psap"])
+        .play(async |bench| bench.reach_psap("the opening call did not reach the PSAP").await)
+}
+
+/// Whether a core says so when its next hop is out of service. On a normal registration, a 480 becomes a 380.
+fn may_mean_out_of_service(refusal: &Message) -> bool {
+    matches!(refusal.status(), Some(380 | 408 | 480 | 500..600))
+}
+
+impl Bench {
+    /// With an emergency registration if the core grants one. Otherwise with none, or else with a normal one.
+    async fn opening_ue(&self) -> Step<Rc<Ue>> {
+        match self.emergency_ue().await {
+            Err(Halt::Skip(_) | Halt::Stall(_)) if !self.serves_emergency_registration() => {}
+            ue => return ue,
+        }
+        if self.lab().declared.anonymous_calls == Some(false) {
+            self.registered_ue().await
+        } else {
+            self.anonymous_ue()
+        }
+    }
+
+    /// Makes one whole call, or stops the run with `failure`. A core that probes its PSAP has marked ours as down
+    /// while it was not listening, so a refused call is tried again for the `psap_recovery` time.
+    pub(super) async fn reach_psap(&self, failure: &str) -> Step {
+        self.is_finding_route.set(true);
+        let end = Instant::now() + self.lab().timers.psap_recovery();
+        let mut tries = 0;
+        loop {
+            let probes = self.probes();
+            let ue = self.opening_ue().await.map_err(|halt| match halt {
+                Halt::Stall(reason) | Halt::Skip(reason) => Halt::Stop(reason),
+                halt => halt,
+            })?;
+            let (caller, fate) = self.place(ue.call_for_help()).await.map_err(|halt| self.no_route(failure, halt))?;
+            let Fate::Refused(refusal) = &fate else {
+                self.is_finding_route.set(false);
+                self.has_had_route.set(true);
+                return self.see_through(&caller, fate).await.map(drop);
+            };
+            tries += 1;
+            if tries == MAX_TRIES || !self.wait_for_service(refusal, tries, probes, end).await {
+                return Err(self.no_route(failure, Halt::Stall(format!("it ended with {}", refusal.summary()))));
+            }
+            self.end_calls_and_registrations().await;
+            self.site.tap.restart();
+        }
+    }
+
+    fn probes(&self) -> u64 {
+        self.psap().map_or(0, |psap| psap.probes())
+    }
+
+    /// Waits for the moment to try again, and says whether there is one. That is just after the core's next probe,
+    /// or after a while if the refusal itself says that the PSAP is out of service.
+    async fn wait_for_service(&self, refusal: &Message, tries: u32, probes_before: u64, end: Instant) -> bool {
+        let left = end.saturating_duration_since(Instant::now());
+        // Some cores say 404 when none of their next hops is up.
+        let may_recover = may_mean_out_of_service(refusal) || refusal.status() == Some(404) || self.probes() > 0;
+        if self.psap().is_err() || left.is_zero() || !may_recover {
+            return false;
+        }
+        if tries == 1 {
+            let seconds = left.as_secs_f64().round();
+            tracing::warn!(
+                "the call got {}; the core has {seconds} s to take the PSAP into service",
+                refusal.summary()
+            );
+        }
+        let limit = if may_mean_out_of_service(refusal) { left.min(FIRST_DELAY * (1 << (tries - 1))) } else { left };
+        let is_probed = self.site.tap.within(limit, || (self.probes() > probes_before).then_some(())).await.is_some();
+        tokio::time::sleep(self.lab().timers.settle + self.lab().timers.pause).await;
+        is_probed || may_mean_out_of_service(refusal)
+    }
+
+    fn no_route(&self, failure: &str, halt: Halt) -> Halt {
+        if let Halt::Stop(_) = halt {
+            return halt;
+        }
+        let lab = self.lab();
+        let (service, reason) = (lab.declared.main_service(), halt.reason());
+        let psap = lab.own_psap().map_or("the lab's PSAP".to_owned(), ToString::to_string);
+        let recovery = "raise `psap_recovery` under [timers]";
+        let cure = if self.has_had_route.get() {
+            format!("Calls arrived before, so the core may have taken it out of service: {recovery}, or use --exclude")
+        } else if self.probes() > 0 {
+            format!("The core probes {psap}, and may need longer to take it into service: {recovery}")
+        } else {
+            format!("The core must route {service} to {psap}. If it only probes that seldom, {recovery}")
+        };
+        Halt::Stop(format!("{failure}: {reason}. {cure}"))
+    }
+}

@@ -1,0 +1,70 @@
+//! Tells trouble in the lab from a fault of the core, and stops a run that cannot go on.
+
+use super::Bench;
+use crate::lab::Preference;
+use crate::roles::{Halt, Step, Ue};
+use crate::sip::Message;
+use crate::trace::{Party, Trace};
+
+/// After so many refused registrations in a row, the further cases would only repeat that.
+const MAX_REFUSALS: u32 = 3;
+
+const FLOOD_PROTECTION: &str = "If the core has flood protection, it may have shut imsos out: wait for that to end, and \
+    set `pause` under [timers]";
+
+/// Whether a response says that the core takes no more from us for now.
+pub(super) fn is_overload(response: &Message) -> bool {
+    matches!(response.status(), Some(429 | 503))
+}
+
+impl Bench {
+    /// What the P-CSCF says to a query for bindings from the address that was used last. `None` for silence.
+    pub(super) async fn probe_pcscf(&self) -> Step<Option<std::rc::Rc<Message>>> {
+        let ue = self.new_ue(self.latest_kind.get(), self.lab().subscriber.imei)?;
+        ue.station.node.act(|agent| agent.link.profile.postpones = false);
+        Ok(ue.fetch_bindings().await.ok())
+    }
+
+    /// Turns the end of a flow into the end of the run, if the core was never reached, has died or has shut us out.
+    pub(super) async fn stop_if_lost(&self, end: Step, trace: &Trace) -> Step {
+        let history = &self.site.history;
+        let has_worked = history.has_grant() || self.has_had_route.get();
+        let refusals = history.refusals_in_a_row.get();
+        let is_turned_away = trace
+            .fresh()
+            .any(|entry| entry.to == Party::Ue && is_overload(&entry.message) && !entry.message.is_postponement());
+        match end {
+            Err(Halt::Stop(_)) => end,
+            Err(Halt::Silence(reason)) if !has_worked => {
+                Err(Halt::Stop(format!("{reason}: {}", unreachable_hint(self.lab()))))
+            }
+            Err(Halt::Stall(reason)) if refusals >= MAX_REFUSALS || (refusals > 0 && !history.has_grant()) => {
+                Err(Halt::Stop(reason))
+            }
+            Err(Halt::Silence(reason)) if self.probe_pcscf().await?.is_none() => {
+                let (_, pcscf) = Ue::addresses(self.lab(), self.latest_kind.get())?;
+                Err(Halt::Stop(format!(
+                    "{reason}, and the P-CSCF at {pcscf} no longer answers at all. {FLOOD_PROTECTION}"
+                )))
+            }
+            _ if is_turned_away
+                && let Some(refusal) = self.probe_pcscf().await?.filter(|response| is_overload(response)) =>
+            {
+                Err(Halt::Stop(format!(
+                    "the core now answers even a query for bindings with {}. {FLOOD_PROTECTION}",
+                    refusal.summary()
+                )))
+            }
+            // A flow that has ended before its first call has arrived leaves the routing unknown.
+            Err(halt) if self.is_finding_route.get() => Err(Halt::Stop(halt.reason().to_owned())),
+            end => end,
+        }
+    }
+}
+
+/// What to check when a P-CSCF has never answered.
+pub fn unreachable_hint(lab: &crate::lab::Lab) -> String {
+    let transport = if lab.signalling.transport == Preference::Tcp { "TCP" } else { "UDP" };
+    let esp = if lab.signalling.ipsec { ", and that ESP gets through" } else { "" };
+    format!("check that the P-CSCF is running, and listens there on {transport}{esp}")
+}

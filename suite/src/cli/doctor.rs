@@ -1,0 +1,25 @@
+//! `doctor`.
+
+use std::path::Path;
+
+use super::test::read_lab;
+use super::{Exit, Failure, print};
+use crate::cases::doctor::{self, Diagnosis, Health};
+use crate::report::terminal;
+
+pub async fn doctor(path: &Path) -> Result<Exit, Failure> {
+    let lab = read_lab(path)?;
+    print(terminal::diagnosis(&Diagnosis { health: Health::Good, step: "lab file", text: "it is valid".to_owned() }));
+    let mut problems = 0;
+    let mut report = |diagnosis: Diagnosis| {
+        problems += usize::from(diagnosis.health == Health::Problem);
+        print(terminal::diagnosis(&diagnosis));
+    };
+    doctor::examine(lab, &mut report).await;
+    if problems > 0 {
+        print("\nThe lab is not ready. No call was placed.\n");
+        return Ok(Exit::NoVerdict);
+    }
+    print("\nThe lab is ready. No call was placed, so only `imsos run` can show where calls go.\n");
+    Ok(Exit::Pass)
+}

@@ -1,0 +1,248 @@
+//! The addresses of a lab: where the target is, where the roles listen, and the names that stand for them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use super::Lab;
+use crate::ims::Msisdn;
+use crate::sip::grammar::unwrap;
+use crate::sip::{DEFAULT_PORT, HostPort};
+
+/// An IP address or a host name, with a port or without.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    name: Option<String>,
+    /// `None` while the name has not been looked up.
+    pub ip: Option<IpAddr>,
+    pub port: Option<u16>,
+}
+
+impl Endpoint {
+    /// The address and the port, which defaults to 5060. A name that has not been looked up gives 0.0.0.0.
+    pub fn socket(&self) -> SocketAddr {
+        SocketAddr::new(self.ip.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), self.port.unwrap_or(DEFAULT_PORT))
+    }
+
+    /// The name with its address, or the address alone.
+    pub fn host(&self) -> String {
+        match &self.name {
+            Some(name) => format!("{name} ({})", self.socket().ip()),
+            None => self.socket().ip().to_string(),
+        }
+    }
+
+    /// The name, if it is still to be looked up.
+    pub fn unresolved(&self) -> Option<&str> {
+        self.name.as_deref().filter(|_| self.ip.is_none())
+    }
+}
+
+impl FromStr for Endpoint {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let error = "expected an IP address or a host name, with a port or without, such as 127.0.0.10:5060, \
+                     [::1]:5060 or pcscf.ims.test";
+        if let Ok(ip) = unwrap(text, '[', ']').parse() {
+            return Ok(Self { name: None, ip: Some(ip), port: None });
+        }
+        let given = HostPort::parse(text).map_err(|_| error)?;
+        let is_bad_address = given.ip().is_none() && !given.host.contains(|c: char| c.is_ascii_alphabetic());
+        if given.port == Some(0) || is_bad_address {
+            return Err(error);
+        }
+        let name = given.ip().is_none().then(|| canonical(given.host));
+        Ok(Self { name, ip: given.ip(), port: given.port })
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match (&self.name, self.ip) {
+            (Some(name), Some(_)) => write!(f, "{name} ({})", self.socket()),
+            (Some(name), None) => f.write_str(name),
+            (None, _) => self.socket().fmt(f),
+        }
+    }
+}
+
+/// Letter case and a final dot make no difference to a host name.
+fn canonical(name: &str) -> String {
+    name.trim_end_matches('.').to_ascii_lowercase()
+}
+
+/// The `[hosts]` table: names that are known without DNS.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(try_from = "toml::Table")]
+pub struct Hosts(BTreeMap<String, Endpoint>);
+
+impl Hosts {
+    /// The address of a name. A port in the table counts where the name comes with none, as an SRV record would.
+    pub fn find(&self, name: &str, port: Option<u16>) -> Option<Endpoint> {
+        let listed = self.0.get(&canonical(name))?;
+        Some(Endpoint { name: Some(canonical(name)), ip: listed.ip, port: port.or(listed.port) })
+    }
+
+    /// TOML reads a name without quotes as nested tables, so `prefix` holds the labels that came before.
+    fn read(&mut self, prefix: &str, table: toml::Table) -> Result<(), String> {
+        for (key, value) in table {
+            let name = canonical(&format!("{prefix}{key}"));
+            if let toml::Value::Table(inner) = value {
+                self.read(&format!("{name}."), inner)?;
+                continue;
+            }
+            let is_name = name.parse::<Endpoint>().is_ok_and(|own| own.ip.is_none() && own.port.is_none());
+            if !is_name {
+                return Err(format!("`{name}` is no host name; a line reads \"pcscf.ims.test\" = \"127.0.0.10\""));
+            }
+            let address = value.as_str().and_then(|text| text.parse::<Endpoint>().ok()).filter(|own| own.ip.is_some());
+            let Some(address) = address else {
+                return Err(format!("{name} needs an IP address in quotes, such as \"127.0.0.10\""));
+            };
+            if self.0.insert(name.clone(), address).is_some() {
+                return Err(format!("{name} is given twice"));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl TryFrom<toml::Table> for Hosts {
+    type Error = String;
+
+    fn try_from(table: toml::Table) -> Result<Self, String> {
+        let mut hosts = Self::default();
+        hosts.read("", table)?;
+        Ok(hosts)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Ims {
+    pub pcscf: Endpoint,
+    /// The P-CSCF of the emergency connection, where that is another.
+    pub emergency_pcscf: Option<Endpoint>,
+    pub icscf: Option<Endpoint>,
+    pub e_stn_sr: Option<Msisdn>,
+    /// Where the MSC sends a call that starts in the CS domain, if not to the I-CSCF.
+    pub atcf: Option<Endpoint>,
+    /// The core routes to the lab's own PSAP simulator, not to imsos.
+    #[serde(default)]
+    pub external_psap: bool,
+}
+
+impl Ims {
+    pub fn pcscf_for(&self, kind: UeKind) -> &Endpoint {
+        match kind {
+            UeKind::Normal => &self.pcscf,
+            UeKind::Emergency | UeKind::Unregistered => self.emergency_pcscf.as_ref().unwrap_or(&self.pcscf),
+        }
+    }
+
+    /// Where the MSC's requests and a PSAP's call-back enter the core.
+    pub fn entry(&self) -> SocketAddr {
+        self.icscf.as_ref().unwrap_or(&self.pcscf).socket()
+    }
+}
+
+/// The registration that a UE is to make. A mobile network gives each kind its own addresses (TS 24.229 L.2.2.6).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UeKind {
+    Normal,
+    Emergency,
+    Unregistered,
+}
+
+impl UeKind {
+    pub const ALL: [Self; 3] = [Self::Normal, Self::Emergency, Self::Unregistered];
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Listen {
+    pub psap: Option<Endpoint>,
+    /// By default the MSC takes a fresh port.
+    pub msc: Option<Endpoint>,
+    pub pcscf: Option<Endpoint>,
+    /// The P-CSCF of a handset's emergency bearer, where that is another.
+    pub emergency_pcscf: Option<Endpoint>,
+    /// Each UE takes a port of its own on one of these addresses.
+    pub(super) ue: Option<Endpoint>,
+    pub(super) ue_emergency: Option<Endpoint>,
+    pub(super) ue_unregistered: Option<Endpoint>,
+}
+
+impl Listen {
+    /// The address of this kind of UE, with the key that gives it.
+    pub fn ue_for(&self, kind: UeKind) -> Option<(&'static str, &Endpoint)> {
+        match (kind, &self.ue_emergency, &self.ue_unregistered) {
+            (UeKind::Emergency, Some(own), _) => Some(("listen.ue_emergency", own)),
+            (UeKind::Unregistered, _, Some(own)) => Some(("listen.ue_unregistered", own)),
+            _ => self.ue.as_ref().map(|shared| ("listen.ue", shared)),
+        }
+    }
+}
+
+impl Lab {
+    /// Every address of the file, with its key. Those of the target come first.
+    pub fn endpoints(&mut self) -> Vec<(&'static str, &mut Endpoint)> {
+        let mut all = Vec::new();
+        if let Some(ims) = &mut self.ims {
+            all.extend([
+                ("ims.pcscf", Some(&mut ims.pcscf)),
+                ("ims.emergency_pcscf", ims.emergency_pcscf.as_mut()),
+                ("ims.icscf", ims.icscf.as_mut()),
+                ("ims.atcf", ims.atcf.as_mut()),
+            ]);
+        }
+        all.extend([
+            ("listen.psap", self.listen.psap.as_mut()),
+            ("listen.msc", self.listen.msc.as_mut()),
+            ("listen.pcscf", self.listen.pcscf.as_mut()),
+            ("listen.emergency_pcscf", self.listen.emergency_pcscf.as_mut()),
+            ("listen.ue", self.listen.ue.as_mut()),
+            ("listen.ue_emergency", self.listen.ue_emergency.as_mut()),
+            ("listen.ue_unregistered", self.listen.ue_unregistered.as_mut()),
+            ("ue.advertise", self.ue.advertise.as_mut()),
+            ("psap.advertise", self.psap.advertise.as_mut()),
+            ("pcscf.advertise", self.pcscf.advertise.as_mut()),
+            ("msc.advertise", self.msc.advertise.as_mut()),
+            ("signalling.name_server", self.signalling.name_server.as_mut()),
+        ]);
+        all.into_iter().filter_map(|(key, endpoint)| Some((key, endpoint?))).collect()
+    }
+
+    /// Gives each name that `[hosts]` lists its address.
+    pub(super) fn apply_hosts(&mut self) {
+        let hosts = self.hosts.clone();
+        for (_, endpoint) in self.endpoints() {
+            if let Some(found) = endpoint.unresolved().and_then(|name| hosts.find(name, endpoint.port)) {
+                *endpoint = found;
+            }
+        }
+    }
+
+    /// Where imsos plays the PSAP, if it does.
+    pub fn own_psap(&self) -> Option<&Endpoint> {
+        self.listen.psap.as_ref().filter(|_| self.ims.is_some() && !self.has_external_psap())
+    }
+}
+
+/// Decides where traffic may go.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Guard {
+    pub(super) isolated_lab: bool,
+}
+
+impl Guard {
+    pub fn allows(self, ip: IpAddr) -> bool {
+        let ip = ip.to_canonical();
+        let is_one_host = !ip.is_unspecified() && !ip.is_multicast() && ip != IpAddr::from([255; 4]);
+        ip.is_loopback() || (self.isolated_lab && is_one_host)
+    }
+}

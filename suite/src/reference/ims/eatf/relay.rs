@@ -1,0 +1,73 @@
+//! A media relay for one call. It holds the voice, so that the PSAP need not know when the access changes.
+
+use std::cell::Cell;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+
+use tokio::net::UdpSocket;
+use tokio::task::JoinSet;
+
+use super::sdp::misdirected;
+use crate::sip::sdp::Sdp;
+use crate::stack::MediaPorts;
+
+/// The relay's port towards one end of the call, and where that end takes its voice.
+struct Side {
+    socket: UdpSocket,
+    port: u16,
+    end: Cell<Option<SocketAddr>>,
+}
+
+impl Side {
+    fn bind(ip: IpAddr) -> io::Result<Rc<Self>> {
+        let socket = MediaPorts::bind(ip)?.rtp;
+        socket.set_nonblocking(true)?;
+        Ok(Rc::new(Self {
+            port: socket.local_addr()?.port(),
+            socket: UdpSocket::from_std(socket)?,
+            end: Cell::new(None),
+        }))
+    }
+
+    fn learn(&self, description: &str) {
+        self.end.set(Sdp::parse(description.as_bytes()).audio().and_then(|audio| audio.address()));
+    }
+}
+
+async fn carry(from: Rc<Side>, to: Rc<Side>) {
+    let mut buffer = [0; 2048];
+    while let Ok(length) = from.socket.recv(&mut buffer).await {
+        if let Some(end) = to.end.get().filter(|end| end.ip().is_loopback()) {
+            // A packet that cannot be sent is lost.
+            let _ = to.socket.send_to(&buffer[..length], end).await;
+        }
+    }
+}
+
+/// Runs until it is dropped. It has the same IP address as the ends, so only their ports are changed.
+pub struct Relay {
+    access: Rc<Side>,
+    psap: Rc<Side>,
+    _tasks: JoinSet<()>,
+}
+
+impl Relay {
+    pub fn start(ip: IpAddr) -> io::Result<Self> {
+        let (access, psap, mut tasks) = (Side::bind(ip)?, Side::bind(ip)?, JoinSet::new());
+        tasks.spawn_local(carry(access.clone(), psap.clone()));
+        tasks.spawn_local(carry(psap.clone(), access.clone()));
+        Ok(Self { access, psap, _tasks: tasks })
+    }
+
+    /// Takes a description from the access side, and returns what the PSAP is told.
+    pub fn towards_psap(&self, description: &str) -> String {
+        self.access.learn(description);
+        misdirected(description, self.psap.port)
+    }
+
+    pub fn towards_access(&self, description: &str) -> String {
+        self.psap.learn(description);
+        misdirected(description, self.access.port)
+    }
+}

@@ -1,0 +1,113 @@
+//! Fields that belong to one hop or to the core, and must go no further.
+
+use super::attempt::{Delivery, State};
+use super::route::is_pstn;
+use crate::lab::NextHop;
+use crate::rules::Level::Shall;
+use crate::rules::evidence::telephone;
+use crate::rules::{Evidence, Judge, Rule};
+use crate::trace::{Entry, Party};
+
+const CHARGING: [&str; 2] = ["P-Charging-Vector", "P-Charging-Function-Addresses"];
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "charging.not-at-ue",
+        level: Shall,
+        clause: "TS 24.229 5.2.1",
+        meaning: "No message to the UE has P-Charging-Vector or P-Charging-Function-Addresses.",
+        check: charging_at_ue,
+    },
+    Rule {
+        id: "charging.not-at-psap",
+        level: Shall,
+        clause: "TS 24.229 5.11.2",
+        meaning: "Where `next_hop = \"psap\"` is declared, the INVITE reaches it without the charging fields. Towards an \
+                  IBCF or a BGCF they stay.",
+        check: charging_at_psap,
+    },
+    Rule {
+        id: "route.psap-route",
+        level: Shall,
+        clause: "TS 24.229 5.11.2",
+        meaning: "Where `next_hop = \"psap\"` is declared, the INVITE has the PSAP's URI as its top Route.",
+        check: psap_route,
+    },
+    Rule {
+        id: "identity.preferred-removed",
+        level: Shall,
+        clause: "TS 24.229 5.2.6.3.3; RFC 3325 6",
+        meaning: "A registered caller's P-Preferred-Identity does not reach the PSAP.",
+        check: preferred_removed,
+    },
+    Rule {
+        id: "route.no-sec-agree",
+        level: Shall,
+        clause: "RFC 3329 2.3.1",
+        meaning: "The option tag sec-agree ends at the P-CSCF. A PSAP that is required to support it refuses the call.",
+        check: no_sec_agree,
+    },
+];
+
+fn lacks(judge: &mut Judge, entry: &Entry, name: &str) {
+    judge.field(entry.message.header(name).is_none(), entry, name, format_args!("no {name}"));
+}
+
+fn charging_at_ue(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent().filter(|entry| entry.to == Party::Ue && entry.message.is_sip()) {
+        for name in CHARGING {
+            lacks(judge, entry, name);
+        }
+    }
+}
+
+/// The INVITEs that the E-CSCF has sent to a PSAP directly. One for the PSTN goes by way of a BGCF.
+fn direct<'a>(evidence: &'a Evidence) -> impl Iterator<Item = &'a Entry> {
+    let is_direct = move |delivery: &Delivery| {
+        let is_number = telephone(delivery.entry.message.uri()).is_some();
+        evidence.lab.declared.next_hop == Some(NextHop::Psap)
+            && !is_pstn(evidence, &delivery.attempt).unwrap_or(is_number)
+    };
+    evidence.deliveries().filter(is_direct).map(|delivery| delivery.entry)
+}
+
+/// With all calls going to the PSTN, a case about the direct hop has nothing to show.
+fn excuse_pstn(evidence: &Evidence, judge: &mut Judge) {
+    if evidence.deliveries().any(|delivery| is_pstn(evidence, &delivery.attempt) == Some(true)) {
+        judge.excuse("this call goes to the PSTN", "mgcf_services");
+    }
+}
+
+fn charging_at_psap(evidence: &Evidence, judge: &mut Judge) {
+    excuse_pstn(evidence, judge);
+    for entry in direct(evidence) {
+        for name in CHARGING {
+            lacks(judge, entry, name);
+        }
+    }
+}
+
+fn psap_route(evidence: &Evidence, judge: &mut Judge) {
+    excuse_pstn(evidence, judge);
+    for entry in direct(evidence) {
+        judge.field(entry.message.address("Route").is_some(), entry, "Route", "the PSAP's URI");
+    }
+}
+
+fn preferred_removed(evidence: &Evidence, judge: &mut Judge) {
+    const PREFERRED: &str = "P-Preferred-Identity";
+    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+        // An unregistered caller's is left in (5.2.10.2).
+        if attempt.state() != State::Unregistered && attempt.message().header(PREFERRED).is_some() {
+            lacks(judge, entry, PREFERRED);
+        }
+    }
+}
+
+fn no_sec_agree(evidence: &Evidence, judge: &mut Judge) {
+    for entry in evidence.sent().filter(|entry| entry.to == Party::Psap && entry.message.method().is_some()) {
+        for name in ["Require", "Proxy-Require"] {
+            judge.field(!entry.message.lists(name, "sec-agree"), entry, name, "no sec-agree");
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! The core's later offers in a dialog, held against what it has said there before (RFC 3264 clause 8).
+
+use crate::rules::Level::{Shall, Should};
+use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::sdp::{self, Sdp};
+use crate::trace::{Entry, Leg, Party};
+
+pub const RULES: &[Rule] = &[
+    Rule {
+        id: "sdp.origin",
+        level: Shall,
+        clause: "RFC 3264 8",
+        meaning: "A later offer to the PSAP keeps the session's `o=` line, with a higher version if anything has changed.",
+        check: origin,
+    },
+    Rule {
+        id: "sdp.payload-types",
+        level: Should,
+        clause: "RFC 3264 8.3.2",
+        meaning: "A later offer to the PSAP gives no payload type another codec. This only warns, because the numbers \
+                  are the MSC's, and stage 2 does not say which node is to mend them.",
+        check: payload_types,
+    },
+];
+
+/// The core's descriptions on a leg, in order.
+fn descriptions<'a>(leg: &Leg<'a>) -> Vec<(&'a Entry, Sdp<'a>)> {
+    let exchanges = [&leg.invite].into_iter().chain(&leg.later);
+    let entries = exchanges.flat_map(|exchange| exchange.responses.iter().copied().chain([exchange.request]));
+    let own = entries.filter(|entry| entry.from == Party::Core && entry.message.status() < Some(300));
+    let mut all = Vec::from_iter(own.filter_map(|entry| Some((entry, Sdp::of(&entry.message)?))));
+    all.sort_by_key(|(entry, _)| entry.index);
+    all
+}
+
+/// The legs at the PSAP on which the core has made a further request.
+fn renewed_legs<'a>(evidence: &'a Evidence) -> impl Iterator<Item = &'a Leg<'a>> {
+    let is_renewed = |leg: &&Leg| leg.later.iter().any(|own| own.request.message.part(sdp::MEDIA_TYPE).is_some());
+    evidence.flows.calls.iter().flat_map(|call| call.at_psap()).filter(is_renewed)
+}
+
+/// The words of an origin without its version, and that version.
+fn split_origin<'a>(description: &Sdp<'a>) -> Option<(Vec<&'a str>, u128)> {
+    let mut words = Vec::from_iter(description.origin.split_ascii_whitespace());
+    let version = words.get(2)?.parse().ok()?;
+    words.remove(2);
+    Some((words, version))
+}
+
+fn origin(evidence: &Evidence, judge: &mut Judge) {
+    for leg in renewed_legs(evidence) {
+        for pair in descriptions(leg).windows(2) {
+            let [(_, before), (entry, now)] = pair else { continue };
+            let (Some((session, version)), Some((new_session, new_version))) =
+                (split_origin(before), split_origin(now))
+            else {
+                continue;
+            };
+            if session != new_session {
+                judge.text(false, entry, now.origin, format_args!("{}, with only its version changed", before.origin));
+                continue;
+            }
+            let least = if before.streams == now.streams { version } else { version + 1 };
+            judge.text(new_version >= least, entry, now.origin, format_args!("version {least}"));
+        }
+    }
+}
+
+fn payload_types(evidence: &Evidence, judge: &mut Judge) {
+    for leg in renewed_legs(evidence) {
+        let all = descriptions(leg);
+        let Some(((_, first), later)) = all.split_first() else { continue };
+        for (entry, offer) in later {
+            for (old, new) in
+                first.streams.iter().zip(&offer.streams).filter(|(old, new)| old.port != 0 && new.port != 0)
+            {
+                for number in &new.formats {
+                    if let (Some(before), Some(now)) = (old.encoding(number), new.encoding(number)) {
+                        judge.text(
+                            before.eq_ignore_ascii_case(now),
+                            entry,
+                            now,
+                            format_args!("{before} as {number}, as before"),
+                        );
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,307 @@
+//! One party's side of offer and answer in one dialog (RFC 3264).
+
+use std::net::SocketAddr;
+
+use super::format::{self, Format, Row};
+use super::precondition::{self, Qos};
+use super::rtp::Route;
+use crate::sip::sdp::{Sdp, Stream};
+
+/// The bandwidth of RTCP for senders and for receivers, in bit/s (RFC 3556).
+const RTCP_BANDWIDTH: [u32; 2] = [600, 2000];
+
+/// One `m=` section of ours.
+#[derive(Clone, Debug)]
+struct Line {
+    kind: String,
+    protocol: String,
+    formats: Vec<Format>,
+    direction: &'static str,
+    active: bool,
+}
+
+impl Line {
+    fn new(kind: &str, formats: &[Row]) -> Self {
+        let formats = formats.iter().copied().map(Format::new).collect();
+        Self { kind: kind.to_owned(), protocol: "RTP/AVP".to_owned(), formats, direction: "sendrecv", active: true }
+    }
+
+    /// Takes a stream's first format that we know, and the tones that go with it. Voice must be in an encoding whose
+    /// name starts with `codecs`.
+    fn answering(stream: &Stream, codecs: &str) -> Self {
+        let offered = Format::all(stream);
+        let known = |format: &&Format| match stream.kind {
+            "audio" => format.is_accepted() && format.name().starts_with(codecs),
+            kind => ["video", "text"].contains(&kind),
+        };
+        let is_usable = stream.port != 0 && ["RTP/AVP", "RTP/AVPF"].contains(&stream.protocol);
+        let codec = offered.iter().find(known).filter(|_| is_usable);
+        let tones =
+            codec.and_then(|codec| offered.iter().find(|format| format.is_tones() && format.clock() == codec.clock()));
+        let direction = match stream.direction() {
+            "sendonly" => "recvonly",
+            "recvonly" => "sendonly",
+            "inactive" => "inactive",
+            _ => "sendrecv",
+        };
+        let formats = codec.or(offered.first()).into_iter().chain(tones).cloned().collect();
+        Self {
+            kind: stream.kind.to_owned(),
+            protocol: stream.protocol.to_owned(),
+            formats,
+            direction,
+            active: codec.is_some(),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Media {
+    address: SocketAddr,
+    id: u32,
+    version: u32,
+    lines: Vec<Line>,
+    /// How the names of the encodings start that an answer of ours may choose.
+    codecs: &'static str,
+    qos: Option<Qos>,
+    has_rtcp: bool,
+    /// Our last description was an offer, and has had no answer.
+    awaits_answer: bool,
+    route: Option<Route>,
+    /// Our last description, without its origin.
+    described: String,
+}
+
+impl Media {
+    /// Voice at this address, in the formats of a handset.
+    pub fn new(address: SocketAddr) -> Self {
+        Self {
+            address,
+            id: fastrand::u32(1..1 << 31),
+            version: 0,
+            lines: vec![Line::new("audio", &format::HANDSET)],
+            codecs: "",
+            qos: None,
+            has_rtcp: true,
+            awaits_answer: false,
+            route: None,
+            described: String::new(),
+        }
+    }
+
+    /// Offers the formats of an MSC. With `clashes`, its payload types mean other codecs in a handset's offer.
+    pub fn use_msc_formats(&mut self, clashes: bool) {
+        self.lines = vec![Line::new("audio", if clashes { &format::CLASHING_MSC } else { &format::MSC })];
+    }
+
+    /// Adds real-time text, or else video. Nothing is sent in either.
+    pub fn add(&mut self, kind: &str) {
+        let format =
+            if kind == "text" { ("112", "t140/1000", "") } else { ("99", "H264/90000", "profile-level-id=42c01f") };
+        self.lines.push(Line::new(kind, &[format]));
+    }
+
+    pub fn text_only(&mut self) {
+        self.lines.clear();
+        self.add("text");
+    }
+
+    /// Offers and accepts only PCMA and PCMU.
+    pub fn keep_to_g711(&mut self) {
+        self.codecs = "PCM";
+        for line in &mut self.lines {
+            line.formats.retain(|format| format.encoding.starts_with("PCM"));
+        }
+    }
+
+    /// Says that no RTCP is sent or wanted (RFC 3556 clause 2).
+    pub fn turn_rtcp_off(&mut self) {
+        self.has_rtcp = false;
+    }
+
+    /// How to send voice now, if at all.
+    pub fn route(&self) -> Option<&Route> {
+        self.route.as_ref()
+    }
+
+    /// Offers preconditions, with our bearer up already or not.
+    pub fn use_preconditions(&mut self, ready: bool) {
+        self.qos = Some(Qos::for_offer(ready));
+    }
+
+    /// Whether `offer` forbids ringing until the caller reports its bearer.
+    pub fn must_wait_for(offer: &Sdp) -> bool {
+        offer.audio().is_some_and(|audio| !precondition::is_ready(audio))
+    }
+
+    pub fn peer_is_ready(&self) -> bool {
+        self.qos.is_none_or(|qos| qos.remote)
+    }
+
+    /// Marks our bearer as up. Says whether the peer must be told.
+    pub(in crate::stack) fn reserve(&mut self) -> bool {
+        let Some(qos) = &mut self.qos else { return false };
+        qos.local = true;
+        std::mem::take(&mut qos.report_due)
+    }
+
+    pub fn offer(&mut self) -> String {
+        self.awaits_answer = true;
+        self.describe(false)
+    }
+
+    pub(in crate::stack) fn awaits_answer(&self) -> bool {
+        self.awaits_answer
+    }
+
+    /// The peer has refused our offer, so the session stays as it was.
+    pub(in crate::stack) fn withdraw_offer(&mut self) {
+        self.awaits_answer = false;
+    }
+
+    /// `None` when nothing in the offer can be used.
+    pub fn answer(&mut self, offer: &Sdp) -> Option<String> {
+        let lines: Vec<_> = offer.streams.iter().map(|stream| Line::answering(stream, self.codecs)).collect();
+        if !lines.iter().any(|line| line.active) {
+            return None;
+        }
+        self.lines = lines;
+        self.awaits_answer = false;
+        self.route = None;
+        for (line, stream) in self.lines.iter().zip(&offer.streams) {
+            if line.kind == "audio" && line.active && self.route.is_none() {
+                self.route = Route::to(stream, line.formats[0].clone(), self.has_rtcp);
+            }
+        }
+        // Preconditions are taken up only when they are needed, or are in use already.
+        let in_use = self.qos.is_some() || Self::must_wait_for(offer);
+        self.qos = offer.audio().filter(|audio| in_use && precondition::are_used(audio)).map(Qos::for_answer);
+        Some(self.describe(true))
+    }
+
+    /// Voice then goes in the answer's first codec that was offered, with the answer's payload type and parameters
+    /// (RFC 3264 5.1, 7). A description that answers no offer is ignored.
+    pub(in crate::stack) fn take_answer(&mut self, answer: &Sdp) {
+        if !std::mem::take(&mut self.awaits_answer) {
+            return;
+        }
+        self.route = None;
+        for (line, stream) in self.lines.iter_mut().zip(&answer.streams) {
+            line.active = stream.port != 0;
+            let mut answered = Format::all(stream);
+            // An answer may leave rtpmap out for a payload type that it takes over from the offer.
+            for format in answered.iter_mut().filter(|format| format.encoding.is_empty()) {
+                if let Some(own) = line.formats.iter().find(|own| own.number == format.number) {
+                    format.encoding.clone_from(&own.encoding);
+                }
+            }
+            answered.retain(|format| line.formats.iter().any(|own| own.is_same_codec(format)));
+            let Some(codec) = answered.iter().find(|format| !format.is_tones()) else { continue };
+            if line.kind == "audio" && line.active && line.direction.starts_with("send") && self.route.is_none() {
+                self.route = Route::to(stream, codec.clone(), self.has_rtcp);
+            }
+            line.formats.retain(|own| answered.iter().any(|format| format.is_same_codec(own)));
+            line.formats.sort_by_key(|own| answered.iter().position(|format| format.is_same_codec(own)));
+        }
+        let audio = answer.audio().filter(|audio| precondition::are_used(audio));
+        self.qos = self.qos.zip(audio).map(|(qos, audio)| qos.after_answer(audio));
+    }
+
+    fn section(&self, line: &Line, port: u16, is_answer: bool) -> String {
+        let numbers = Vec::from_iter(line.formats.iter().map(|format| format.number.as_str())).join(" ");
+        if !line.active {
+            return format!("m={} 0 {} {numbers}\r\n", line.kind, line.protocol);
+        }
+        let is_voice = line.kind == "audio";
+        let bandwidth = if line.kind == "video" { 512 } else { 88 };
+        let [senders, receivers] = if is_voice && self.has_rtcp { RTCP_BANDWIDTH } else { [0, 0] };
+        let mut text = format!(
+            "m={} {port} {} {numbers}\r\nb=AS:{bandwidth}\r\nb=RS:{senders}\r\nb=RR:{receivers}\r\n",
+            line.kind, line.protocol
+        );
+        for format in &line.formats {
+            for (name, value) in [("a=rtpmap:", &format.encoding), ("a=fmtp:", &format.parameters)] {
+                if !value.is_empty() {
+                    text.extend([name, &format.number, " ", value, "\r\n"]);
+                }
+            }
+        }
+        if is_voice {
+            text += "a=ptime:20\r\na=maxptime:240\r\n";
+            if let Some(qos) = self.qos {
+                text += &qos.lines(is_answer);
+            }
+        }
+        text + "a=" + line.direction + "\r\n"
+    }
+
+    /// The version goes up only when the description changes.
+    fn describe(&mut self, is_answer: bool) -> String {
+        let ip = self.address.ip();
+        let host = format!("IN {} {ip}", if ip.is_ipv4() { "IP4" } else { "IP6" });
+        let mut text = format!("s=-\r\nc={host}\r\nt=0 0\r\n");
+        let mut other_port = self.address.port();
+        for line in &self.lines {
+            if line.kind == "audio" {
+                text += &self.section(line, self.address.port(), is_answer);
+            } else {
+                other_port = other_port.saturating_add(2);
+                text += &self.section(line, other_port, is_answer);
+            }
+        }
+        if text != self.described {
+            self.version += 1;
+            self.described = text;
+        }
+        format!("v=0\r\no=- {} {} {host}\r\n{}", self.id, self.version, self.described)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+
+    fn description(media: &str) -> String {
+        format!("v=0\no=- 1 1 IN IP4 127.0.0.2\ns=-\nc=IN IP4 127.0.0.2\nt=0 0\n{}", media.replace('|', "\n"))
+    }
+
+    fn answered(media: &str) -> Media {
+        let mut own = Media::new(([127, 0, 0, 1], 4000).into());
+        own.offer();
+        own.take_answer(&Sdp::parse(description(media).as_bytes()));
+        own
+    }
+
+    #[rstest]
+    #[case::renumbered(
+        "m=audio 5000 RTP/AVP 97 111|a=rtpmap:97 AMR-WB/16000|a=rtpmap:111 telephone-event/16000",
+        "97 AMR-WB"
+    )]
+    #[case::the_answers_order("m=audio 5000 RTP/AVP 8 116|a=rtpmap:116 AMR-WB/16000", "8 PCMA")]
+    #[case::our_number_for_another_codec("m=audio 5000 RTP/AVP 116|a=rtpmap:116 amr/8000/1", "116 AMR")]
+    #[case::first_one_not_offered("m=audio 5000 RTP/AVP 9 0|a=rtpmap:9 G722/8000", "0 PCMU")]
+    #[case::no_rtpmap("m=audio 5000 RTP/AVP 116", "116 AMR-WB")]
+    fn voice_goes_as_the_answer_says(#[case] media: &str, #[case] expected: &str) {
+        let format = answered(media).route().unwrap().format.clone();
+        assert_eq!(format!("{} {}", format.number, format.name()), expected);
+    }
+
+    #[rstest]
+    #[case::next_port("", Some("127.0.0.2:5001"))]
+    #[case::own_port("|a=rtcp:5011", Some("127.0.0.2:5011"))]
+    #[case::own_address("|a=rtcp:5011 IN IP4 127.0.0.3", Some("127.0.0.3:5011"))]
+    #[case::turned_off("|b=RS:0|b=RR:0", None)]
+    fn rtcp_goes_where_the_answer_says(#[case] more: &str, #[case] expected: Option<&str>) {
+        let media = answered(&format!("m=audio 5000 RTP/AVP 8{more}"));
+        assert_eq!(media.route().unwrap().rtcp.map(|to| to.to_string()).as_deref(), expected);
+    }
+
+    #[test]
+    fn amr_with_a_crc_is_passed_over() {
+        let offer = description("m=audio 5000 RTP/AVP 97 8|a=rtpmap:97 AMR/8000|a=fmtp:97 octet-align=1; crc=1");
+        let answer = Media::new(([127, 0, 0, 1], 4000).into()).answer(&Sdp::parse(offer.as_bytes())).unwrap();
+        assert!(answer.contains("m=audio 4000 RTP/AVP 8\r\n"), "{answer}");
+    }
+}
