@@ -17,6 +17,7 @@ pub enum Loss {
     Encapsulation,
     Surplus,
     Crowded,
+    Registration,
 }
 
 impl Loss {
@@ -33,7 +34,10 @@ impl Loss {
             Self::Cut => "messages that the recording tool has cut short",
             Self::Segments => "gaps or unfinished messages in SIP over TCP",
             Self::Encapsulation => "packets that seem to hold SIP in a form that imsos does not read",
-            Self::Crowded => "emergency calls that had to be judged in parts, as too much came before their end",
+            Self::Crowded => {
+                "legs of emergency calls that had to be judged in parts, as too much came before their end"
+            }
+            Self::Registration => "emergency calls whose registration was forgotten, as too many others came after it",
             Self::Surplus => "datagrams with bytes after their message, which RFC 3261 18.3 discards",
         }
     }

@@ -1,6 +1,6 @@
 //! The registrations that a capture has shown, and which one a later request was sent on.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -10,6 +10,8 @@ use crate::trace::Entry;
 /// The most registrations that are remembered, and the most for one address.
 const MAX_ALL: usize = 4000;
 const MAX_EACH: usize = 64;
+/// The most addresses of which it is known that a registration was forgotten.
+const MAX_FORGOTTEN: usize = 100_000;
 
 /// A UE's REGISTER and its 200.
 #[derive(Clone)]
@@ -49,6 +51,7 @@ pub struct Registrations {
     /// The latest comes first.
     by_host: HashMap<IpAddr, VecDeque<Registration>>,
     order: VecDeque<IpAddr>,
+    forgotten: HashSet<IpAddr>,
 }
 
 impl Registrations {
@@ -62,15 +65,30 @@ impl Registrations {
         held.retain(|old| !is_replaced(old));
         if new.0[0].message.expiry(&contact) != Some(0) {
             held.push_front(new);
-            held.truncate(MAX_EACH);
+        }
+        if held.len() > MAX_EACH {
+            held.pop_back();
+            self.note_forgotten(host);
         }
         self.order.push_back(host);
         if self.order.len() > MAX_ALL
             && let Some(oldest) = self.order.pop_front()
             && !self.order.contains(&oldest)
+            && self.by_host.remove(&oldest).is_some_and(|held| !held.is_empty())
         {
-            self.by_host.remove(&oldest);
+            self.note_forgotten(oldest);
         }
+    }
+
+    fn note_forgotten(&mut self, host: IpAddr) {
+        if self.forgotten.len() < MAX_FORGOTTEN {
+            self.forgotten.insert(host);
+        }
+    }
+
+    /// Whether the capture may have shown a registration from this address that had to make room for others.
+    pub fn may_have_forgotten(&self, host: IpAddr) -> bool {
+        self.forgotten.len() == MAX_FORGOTTEN || self.forgotten.contains(&host)
     }
 
     /// Those that a request may have been sent on, the likeliest first.

@@ -189,6 +189,10 @@ impl<'a> Stories<'a> {
             story.context.extend(used.0.iter().cloned());
         } else {
             story.has_unknown_registration = true;
+            let is_forgotten = fitting.is_empty() && self.registrations.may_have_forgotten(entry.source.ip());
+            if let Some(place) = entry.place.filter(|_| is_forgotten && is_emergency(self.lab, message.uri())) {
+                self.losses.count(Loss::Registration, place);
+            }
         }
         if !message.is("INVITE") {
             return;

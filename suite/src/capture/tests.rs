@@ -102,6 +102,16 @@ fn layers_nest_in_any_order_of_fragments_and_under_gzip() {
 }
 
 #[test]
+fn an_ip_id_that_is_used_again_hides_no_loss() {
+    let protocol = IpNumber::UDP;
+    let whole = ipv6(protocol, &udp(5060, &invite()), 800);
+    let of_another = ipv6(protocol, &udp(5062, &invite()), 800).remove(0);
+    let (last, captured_twice) = (whole.len() as u64, whole[0].clone());
+    assert_eq!(invites(&pcap(101, &[&whole[..], &[of_another]].concat())), (vec![last], vec![Loss::SipFragments]));
+    assert_eq!(invites(&pcap(101, &[&whole[..], &[captured_twice]].concat())), (vec![last], vec![]));
+}
+
+#[test]
 fn what_cannot_be_read_is_counted() {
     let whole = |protocol, payload: &[u8]| ipv4(protocol, payload, usize::MAX).remove(0);
     let cases = [

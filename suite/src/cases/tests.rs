@@ -106,8 +106,15 @@ fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
 }
 
 #[rstest]
-#[case::cell(Fault::StripsCell, "ims/location/e-utran", "location_removed = true", Verdict::Pass)]
-#[case::geolocation(Fault::StripsGeolocation, "ims/location/pidf-reference", "location_removed = true", Verdict::Pass)]
+#[case::cell(Fault::StripsCell, "ims/location/e-utran", "location_removed = true", Verdict::Skipped)]
+#[case::geolocation(
+    Fault::StripsGeolocation,
+    "ims/location/pidf-reference",
+    "location_removed = true",
+    Verdict::Skipped
+)]
+#[case::cell_in_another_case(Fault::StripsCell, "ims/location/pidf-value", "cell_removed = true", Verdict::Pass)]
+#[case::position_is_not_the_cell(Fault::StripsCell, "ims/location/e-utran", "position_removed = true", Verdict::Fail)]
 #[case::altered_is_not_removed(
     Fault::MovesPosition,
     "ims/location/pidf-value",
@@ -115,14 +122,21 @@ fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
     Verdict::Fail
 )]
 #[case::cut_is_not_removed(Fault::TruncatesNcgi, "ims/location/ncgi-snpn", "location_removed = true", Verdict::Fail)]
-#[case::tel(Fault::NoCallbackTel, "ims/tel-uri/sip-preferred", "identity_removed = true", Verdict::Pass)]
+#[case::tel(Fault::NoCallbackTel, "ims/tel-uri/sip-preferred", "identity_removed = true", Verdict::Skipped)]
 #[case::forged_is_not_removed(
     Fault::TrustsAsserted,
     "ims/tel-uri/forged-asserted",
     "identity_removed = true",
     Verdict::Fail
 )]
-#[case::imei(Fault::StripsImei, "ims/imei/", "identity_removed = true", Verdict::Pass)]
+#[case::imei(Fault::StripsImei, "ims/imei/", "imei_removed = true", Verdict::Skipped)]
+#[case::imei_undeclared(Fault::StripsImei, "ims/imei/", "", Verdict::Pass)]
+#[case::imei_is_no_identity(
+    Fault::StripsImei,
+    "ims/imei/",
+    "imei_forwarded = true\nidentity_removed = true",
+    Verdict::Fail
+)]
 #[case::given_identity(Fault::InventsIdentity, "ims/imei/", "anonymous_identity = true", Verdict::Pass)]
 #[case::anonymous_undeclared(Fault::RefusesAnonymous, "ims/imei/", "", Verdict::Skipped)]
 #[case::forwarding_undeclared(Fault::NeverRedirects, "ims/380/body", "", Verdict::Skipped)]
@@ -149,8 +163,16 @@ fn a_waiver_covers_its_findings_alone_and_is_flagged_when_it_covers_none() {
     let waivers = "[[waiver]]\nrule = 'register.path'\ncase = '*/emergency'\nreason = 'known'\n\
                    [[waiver]]\nrule = 'register.tel-uri'\nreason = 'fixed by now'";
     let run = block_on(run(Some(Fault::NoPath), "ims/register/", adding(waivers))).unwrap();
-    assert_eq!(Vec::from_iter(run.outcomes[..2].iter().map(|outcome| outcome.verdict)), [Verdict::Pass, Verdict::Fail]);
+    let verdict = |id: &str| run.outcomes.iter().find(|outcome| outcome.case.id == id).unwrap().verdict;
+    assert_eq!(["ims/register/emergency", "ims/register/gruu"].map(verdict), [Verdict::Pass, Verdict::Fail]);
     assert_eq!((run.waived(), &*run.unneeded_waivers[0].reason, run.unneeded_waivers.len()), (1, "fixed by now", 1));
+}
+
+#[test]
+fn a_waiver_does_not_pass_a_case_whose_other_rules_had_nothing_to_judge() {
+    let waiver = "[[waiver]]\nrule = 'call.answer'\nreason = 'known'";
+    let run = block_on(run(Some(Fault::DropsAnswer), "ims/call/answered", adding(waiver))).unwrap();
+    assert_eq!((others(&run, &[Verdict::Inconclusive, Verdict::Skipped]), run.outcomes.len()), (vec![], 1));
 }
 
 #[test]

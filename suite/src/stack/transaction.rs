@@ -16,6 +16,9 @@ const MAX_SERVER_TRANSACTIONS: usize = 100_000;
 /// Timer C: how long an INVITE may go on after its latest provisional response (RFC 3261 16.6, 16.8).
 const RINGING_LIMIT: Duration = Duration::from_secs(185);
 
+/// How long a request waits for our final response. It outlasts a peer's timer C, whose CANCEL must still get its 487.
+const UNANSWERED_LIMIT: Duration = Duration::from_secs(600);
+
 /// What a request shares with its responses. Call-ID and CSeq keep apart the requests of a peer with poor branches.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key(Rc<str>);
@@ -227,7 +230,7 @@ impl Transactions {
         let Some(server) = self.servers.get_mut(key).filter(|server| server.is_open() || accepts) else { return };
         let transmit = Transmit { message: message.clone(), to: server.peer.clone() };
         (server.state, server.ends) = match message.is_final() {
-            false => (State::Proceeding, self.now + RINGING_LIMIT),
+            false => (State::Proceeding, self.now + UNANSWERED_LIMIT),
             true if accepts => (State::Accepted, self.now + self.linger),
             true if key.is_invite() => (State::Completed, timeout),
             true => (State::Completed, self.now + self.linger),
@@ -300,7 +303,7 @@ impl Transactions {
                 peer: incoming.reply_to().into(),
                 last: None,
                 resend: None,
-                ends: self.now + RINGING_LIMIT,
+                ends: self.now + UNANSWERED_LIMIT,
                 alarm: None,
                 is_cancelled: false,
             };

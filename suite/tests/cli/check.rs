@@ -12,7 +12,7 @@ use crate::common::Finished;
 const INVITE: &str = include_str!("../../../vectors/messages/invite.sip");
 
 impl Desk {
-    fn check(&self, content: impl AsRef<[u8]>, more: &[&str]) -> Finished {
+    pub fn check(&self, content: impl AsRef<[u8]>, more: &[&str]) -> Finished {
         std::fs::write(self.0.path().join("input"), content).unwrap();
         self.imsos(&[&["check", "input", "--out", "reports/latest"], more].concat())
     }
@@ -45,6 +45,7 @@ fn with_no_notes_a_conforming_run_shows_only_what_its_cases_do_wrong_on_purpose(
         "device/380/missing-identity 380.asserted-identity",
         "device/380/normal-registration-register 380.contact",
         "device/380/wrong-identity 380.asserted-identity",
+        "ims/call/after-deregistration ue.no-deregistration",
         "ims/call/mgcf ue.location-form",
         "ims/register/deregistration ue.no-deregistration",
         "ims/register/subscription ue.no-subscription",

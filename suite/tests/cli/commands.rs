@@ -4,6 +4,13 @@ use rstest::rstest;
 
 use crate::Desk;
 
+/// A lab file from `init`, with each key that it shows in a comment switched on.
+pub fn with_every_key_on(lab: &str) -> String {
+    let is_key =
+        |line: &&str| line.starts_with("[[") || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '));
+    Vec::from_iter(lab.lines().map(|line| line.strip_prefix("# ").filter(is_key).unwrap_or(line))).join("\n")
+}
+
 #[test]
 fn a_finding_names_its_clause_and_marks_its_bytes() {
     let desk = Desk::new();
@@ -45,13 +52,30 @@ fn serve_prints_the_lab_file_that_reaches_it_and_no_report_holds_a_secret() {
 fn the_lab_file_from_init_is_valid_with_every_key_switched_on(#[values("ims", "device")] target: &str) {
     let desk = Desk::new();
     let lab = desk.imsos(&["init", target]).stdout;
-    let is_key =
-        |line: &&str| line.starts_with("[[") || line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '));
-    let whole: Vec<_> = lab.lines().map(|line| line.strip_prefix("# ").filter(is_key).unwrap_or(line)).collect();
-    for lab in [lab.clone(), whole.join("\n")] {
+    for lab in [with_every_key_on(&lab), lab] {
         // The filter is checked after the file is read, and nothing is sent.
         assert!(desk.run(&lab, &["none"]).stderr.contains("no case matches `none`"));
     }
+}
+
+#[test]
+fn exclude_leaves_cases_out() {
+    let demo = Desk::new().imsos(&["demo", "ims/urn/p", "ims/urn/fire", "--exclude", "*/poison"]);
+    let passed = demo.with_verdict("pass");
+    assert!(passed.contains(&"ims/urn/police") && passed.contains(&"ims/urn/fire"));
+    assert!(demo.cases().iter().all(|case| case["id"] != "ims/urn/poison"));
+}
+
+#[test]
+fn one_fault_is_one_line_of_the_summary_and_its_own_cases_stand_out() {
+    let demo = Desk::new().imsos(&["demo", "ims/urn/fire", "ims/urn/gas", "*/ncgi", "--fault", "strips-cell"]);
+    let [cause] = &demo.report["causes"].as_array().unwrap()[..] else { panic!("not one cause") };
+    assert_eq!((&cause["rules"][0], cause["cases"].as_array().unwrap().len()), (&"location.cell-intact".into(), 3));
+    let own = demo.cases().iter().filter(|case| case["failed_on_own_subject"] == true);
+    assert_eq!(Vec::from_iter(own.map(|case| &case["id"])), ["ims/location/ncgi"]);
+    let (_, summary) = demo.stdout.split_once("By cause:").unwrap();
+    assert_eq!(summary.matches("location.cell-intact").count(), 1);
+    assert!(summary.contains("3 cases, 1 of them on"));
 }
 
 #[test]

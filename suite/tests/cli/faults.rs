@@ -100,7 +100,8 @@ fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
     let captures = demo.cases().iter().filter_map(|case| Some(format!("reports/latest/{}", case["capture"].as_str()?)));
     let check = desk.command(&["check", "--strict"]).args(captures).output().unwrap();
     let lines = String::from_utf8(check.stdout).unwrap();
-    let doubtful = lines.lines().filter(|line| line.contains(" check/") && !line.starts_with("pass"));
+    let doubtful =
+        lines.lines().filter(|line| line.contains(" check/") && !line.starts_with("pass") && !line.starts_with(' '));
     assert_eq!(
         (Vec::from_iter(doubtful.map(|line| line.contains("aka-resync"))), check.status.code()),
         (vec![true; 2], Some(3))

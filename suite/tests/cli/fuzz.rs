@@ -3,8 +3,7 @@
 use rstest::rstest;
 
 use crate::Desk;
-use crate::common::{Finished, value};
-use crate::trouble::{stranger, with_psap_elsewhere};
+use crate::common::Finished;
 
 /// A finding in format 1, as it was first released.
 const STORED: &str = include_str!("../../../vectors/findings/outage-invite-cell.toml");
@@ -98,14 +97,4 @@ fn a_target_that_stays_down_leaves_its_suspects_and_exit_1() {
     let run = fuzz(&desk, &lab, &["--seed", "1"]);
     assert_eq!((run.code, run.with_verdict("fail")), (1, vec!["fuzz/finding/outage-suspects"]));
     assert!(run.stderr.contains("still down") && findings(&desk)[0].1.contains("confirmed = false"));
-}
-
-#[test]
-fn the_guard_holds_for_fuzzing() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
-    let methods = stranger(value(&lab, "psap"), "180 Ringing");
-    let run = fuzz(&desk, &with_psap_elsewhere(&lab), &[]);
-    assert_eq!((run.code, run.stderr.contains("someone other than imsos's PSAP")), (3, true));
-    assert_eq!(methods.try_iter().last().unwrap(), "CANCEL");
 }

@@ -6,7 +6,7 @@ use rstest::rstest;
 
 use crate::Desk;
 use crate::common::{Finished, signal, value};
-use crate::trouble::{answering, with_psap_elsewhere};
+use crate::stranger::stranger;
 
 fn load(desk: &Desk, lab: &str, arguments: &str) -> Finished {
     desk.save(lab);
@@ -69,32 +69,20 @@ fn the_core_is_not_blamed_when_imsos_is_the_bottleneck() {
 }
 
 #[test]
-fn a_stranger_gets_one_call_and_no_load() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
-    let methods = answering(value(&lab, "psap"), |_| "200 OK");
-    let run = load(&desk, &with_psap_elsewhere(&lab), "--rate 100 --calls 100");
-    assert_eq!((run.code, run.stderr.contains("someone other than imsos's PSAP")), (3, true));
-    let mut methods = Vec::from_iter(methods.try_iter());
-    methods.dedup();
-    assert_eq!(methods, ["INVITE", "ACK", "BYE"]);
-}
-
-#[test]
 fn a_signal_ends_the_calls_that_are_up() {
     let desk = Desk::new();
     let (_core, lab) = desk.serve(&["ims"]);
-    let methods = answering(value(&lab, "psap"), |_| "200 OK");
+    let taken = stranger(value(&lab, "psap"), "200 OK");
     desk.save(&lab.replace("[ims]", "[ims]\nexternal_psap = true"));
     let child = desk.command(&["load", "lab.toml", "--rate", "5", "--calls", "1000", "--hold", "1s"]).spawn().unwrap();
     let mut seen = Vec::new();
     while seen.iter().filter(|method| *method == "ACK").count() < 5 {
-        seen.push(methods.recv_timeout(Duration::from_secs(20)).unwrap());
+        seen.push(taken.recv_timeout(Duration::from_secs(20)).unwrap().method);
     }
     signal(&child, "INT");
     let run = Finished::of(child.wait_with_output().unwrap(), desk.0.path());
     assert_eq!((run.code, run.with_verdict("inconclusive")), (3, vec!["load/calls"]));
-    seen.extend(methods.try_iter());
+    seen.extend(taken.try_iter().map(|request| request.method));
     assert!(seen.iter().filter(|method| *method == "BYE").count() >= 5);
 }
 

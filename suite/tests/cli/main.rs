@@ -1,18 +1,24 @@
 //! The commands, their exit codes and their files.
 #![cfg(unix)]
 
+mod busy;
 mod check;
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;
 mod device;
+mod doctor;
 mod domain;
 mod faults;
 mod fuzz;
+mod guard;
+mod habits;
 mod layers;
 mod limits;
 mod load;
+mod released;
 mod steady;
+mod stranger;
 mod transport;
 mod trouble;
 

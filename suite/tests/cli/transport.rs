@@ -66,7 +66,7 @@ fn a_refused_connection(#[case] transport: &str, #[case] words: &str) {
     let desk = Desk::new();
     let (_core, lab) = desk.serve(&["ims", "--transport", transport]);
     let address = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
-    let _methods = crate::trouble::answering(&address, |_| "500 Not Today");
+    let _taken = crate::stranger::refusing(&address, "500 Not Today");
     let large = format!("[ue]\nadd_headers = {{ Subject = '{}' }}", "x".repeat(1000));
     let run = desk.run(&(lab.replace(value(&lab, "pcscf"), &address) + &large), &["ims/urn/sos"]);
     assert_eq!((run.code, run.stderr.contains(words)), (3, true));

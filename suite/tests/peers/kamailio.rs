@@ -10,9 +10,13 @@ use crate::namespace::{Namespace, fixture};
 pub const LAB: &str = include_str!("core.toml");
 
 pub fn kamailio(namespace: &Namespace, config: &Path, options: &[&str]) -> Running {
+    kamailio_on(5060, namespace, config, options)
+}
+
+pub fn kamailio_on(port: u16, namespace: &Namespace, config: &Path, options: &[&str]) -> Running {
     let mut command = namespace.command("kamailio");
     command.args(["-DD", "-E", "-f"]).arg(config).arg("-Y").arg(namespace.path("")).args(options);
-    namespace.start(&mut command, 5060)
+    namespace.start(&mut command, port)
 }
 
 #[rstest]
@@ -26,7 +30,7 @@ fn a_conforming_core_passes_and_tshark_finds_nothing_malformed(#[case] lab: Stri
     let _core = kamailio(&namespace, &fixture("core.cfg"), &[]);
     let run = namespace.dissected(|| namespace.imsos(&lab, &[]));
     let is_unserved = |id: &&str| {
-        ["srvcc", "aka", "ipsec"].iter().any(|word| id.contains(word))
+        ["srvcc", "aka", "ipsec", "call/gruu"].iter().any(|word| id.contains(word))
             || (id.contains("tcp") && !lab.contains("transport"))
     };
     assert_eq!((run.code, run.with_verdict("skipped").into_iter().find(|id| !is_unserved(id))), (0, None));
@@ -62,9 +66,16 @@ fn the_stock_configuration_does_not_pass() {
     assert!(run.broken().contains(&"register.tel-uri") && run.stderr.contains("403 Not relaying"));
 }
 
-fn with_msc(lab: &str) -> String {
+pub fn with_msc(lab: &str) -> String {
     lab.replace("[ims]", "[ims]\nicscf = '127.0.0.10:5060'\ne_stn_sr = '+15555550199'")
         .replace("[declared]", "[declared]\nsrvcc_alerting = true\nmedia_path = 'transparent'")
+}
+
+/// Starts the reference IMS, and returns it with its lab file.
+pub fn reference_eatf(namespace: &Namespace) -> (Running, String) {
+    let eatf = namespace.spawn(namespace.command(IMSOS).args(["serve", "ims"]));
+    namespace.wait_for("the reference IMS", || namespace.logs().contains("serves on"));
+    (eatf, namespace.logs())
 }
 
 /// Every call is anchored here, so the other topics meet a B2BUA as well.
@@ -72,11 +83,9 @@ fn with_msc(lab: &str) -> String {
 #[ignore = "needs root, Kamailio and tshark"]
 fn a_transfer_passes_with_kamailio_in_front_of_the_reference_eatf() {
     let namespace = Namespace::new();
-    let _eatf = namespace.spawn(namespace.command(IMSOS).args(["serve", "ims"]));
-    namespace.wait_for("the reference IMS", || namespace.logs().contains("serves on"));
-    let served = namespace.logs();
+    let (_eatf, served) = reference_eatf(&namespace);
     let _core =
-        kamailio(&namespace, &fixture("core.cfg"), &["-A", &format!("EATF=\"sip:{}\"", value(&served, "atcf"))]);
+        kamailio(&namespace, &fixture("core.cfg"), &["-A", &format!("NEXT=\"sip:{}\"", value(&served, "atcf"))]);
     let lab = with_msc(LAB).replace(value(LAB, "psap"), value(&served, "psap"));
     let run = namespace.dissected(|| {
         namespace.imsos(&lab, &["ims/srvcc/", "ims/call/", "ims/location/", "ims/urn/", "ims/380/", "ims/imei/"])

@@ -8,4 +8,5 @@ mod common;
 mod handsets;
 mod kamailio;
 mod namespace;
+mod operators;
 mod security;

@@ -1,4 +1,4 @@
-//! A network namespace that has only loopback, so that no peer can reach anything else.
+//! A network namespace that has only loopback, so that no peer can reach anything else. Its name server is 127.0.0.1.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -29,11 +29,10 @@ pub struct Namespace {
 impl Namespace {
     pub fn new() -> Self {
         let folder = TempDir::new().unwrap();
+        std::fs::write(folder.path().join("resolv.conf"), "nameserver 127.0.0.1\n").unwrap();
+        let setup = "ip link set lo up; mount --bind resolv.conf /etc/resolv.conf; touch up; exec cat";
         let mut holder = Command::new("unshare");
-        holder
-            .args(["--net", "sh", "-ec", "ip link set lo up; touch up; exec cat"])
-            .current_dir(&folder)
-            .stdin(Stdio::piped());
+        holder.args(["--net", "--mount", "sh", "-ec", setup]).current_dir(&folder).stdin(Stdio::piped());
         let namespace = Self { holder: Running(holder.spawn().expect("unshare, from util-linux")), folder };
         namespace.wait_for("a network namespace, which needs root and iproute2", || namespace.path("up").exists());
         namespace
@@ -57,7 +56,7 @@ impl Namespace {
 
     pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new("nsenter");
-        command.args(["--net", "--target", &self.holder.0.id().to_string(), program]).current_dir(&self.folder);
+        command.args(["--net", "--mount", "--wd", "--target", &self.holder.0.id().to_string(), program]);
         command
     }
 

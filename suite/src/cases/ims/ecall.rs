@@ -6,6 +6,7 @@ use crate::cases::case::{Plan, case};
 use crate::ims::ServiceUrn;
 use crate::ims::ecall::TEST_URN;
 use crate::roles::{Halt, Line, Step};
+use crate::sip::Uri;
 
 fn ecall(name: &str, title: &str, rules: &[&str]) -> Plan {
     case(format!("ims/ecall/{name}"), title).judges(rules).at_psap()
@@ -63,8 +64,10 @@ async fn deliver(bench: &Bench, trigger: &str) -> Step<(Line, Line)> {
             Halt::Stall(reason) if !is_listed => Halt::Skip(format!("{reason}, and `services` does not list eCall")),
             halt => halt,
         })?;
-    let in_pstn = Halt::Skip("the core sends eCalls to the PSTN, where the MSD travels in the voice".to_owned());
-    if ServiceUrn::parse(psap.invite().uri()).is_some() { Ok((vehicle, psap)) } else { Err(in_pstn) }
+    if Uri::parse(psap.invite().uri()).is_ok_and(|uri| uri.is_telephone()) {
+        return Err(Halt::Skip("the core sends eCalls to the PSTN, where the MSD travels in the voice".to_owned()));
+    }
+    Ok((vehicle, psap))
 }
 
 async fn connect(bench: &Bench, trigger: &str) -> Step<(Line, Line)> {

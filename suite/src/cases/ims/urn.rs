@@ -121,7 +121,8 @@ fn numbers() -> Vec<Case> {
 
 async fn each_number(bench: &Bench) -> Step {
     let (ue, declared) = (bench.registered_ue().await?, &bench.lab().declared);
-    let mut shown = Err(Halt::Skip("each of these numbers gets a 380, or goes to the PSTN".to_owned()));
+    let mut shown =
+        Err(Halt::Skip("each of these numbers gets a 380, or a PSAP's address in the place of a URN".to_owned()));
     for number in declared.number_services.keys() {
         let (caller, fate) = bench.place(ue.dial(number, Form::Tel)).await?;
         if matches!(&fate, Fate::Delivered(psap) if ServiceUrn::parse(psap.invite().uri()).is_some()) {

@@ -104,10 +104,8 @@ impl Emergency {
         if !setting.has(Fault::TrustsAsserted) {
             invite.remove(ASSERTED);
         }
-        if let Some(imei) =
-            Imei::of(received).filter(|_| setting.has(Fault::StripsImei) || setting.does(Habit::HidesImei))
-        {
-            invite.set("Contact", received.header("Contact").unwrap_or("").replace(&imei.instance_param(), ""));
+        if setting.has(Fault::StripsImei) {
+            remove_imei(received, invite);
         }
         if self.is_registered && !setting.has(Fault::KeepsPreferred) {
             invite.remove(PREFERRED);
@@ -177,5 +175,13 @@ fn remove_position(received: &Message, invite: &mut Draft) {
     invite.remove(location::ROUTING_HEADER);
     if let (Some(_), Some(offer)) = (received.part(location::MEDIA_TYPE), received.part(sdp::MEDIA_TYPE)) {
         invite.set_body(sdp::MEDIA_TYPE, offer.content);
+    }
+}
+
+/// Takes the IMEI of the INVITE that was `received` out of the Contact of the one that goes on.
+pub(super) fn remove_imei(received: &Message, onward: &mut Draft) {
+    if let Some(imei) = Imei::of(received) {
+        let contact = onward.build().header("Contact").unwrap_or("").replace(&imei.instance_param(), "");
+        onward.set("Contact", contact);
     }
 }

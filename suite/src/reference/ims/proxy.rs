@@ -162,6 +162,8 @@ impl Proxy {
         // Policy anchors the calls of the handsets that say that they can be transferred.
         let is_anchored = request.message.header("Contact").is_some_and(|contact| contact.contains(srvcc::ALERTING));
         match self.setting.habit {
+            // The EATF needs the IMEI to match a transfer, and removes it itself.
+            Some(Habit::HidesImei) if !is_anchored => super::forward::remove_imei(&request.message, &mut invite),
             Some(Habit::OwnRingback) => self.reply(&request, 180),
             Some(Habit::Announcement) => self.reply(&request, 183),
             Some(Habit::ForksTwice) => {

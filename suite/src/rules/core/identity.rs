@@ -220,7 +220,10 @@ fn is_from_psap(evidence: &Evidence, entry: &Entry, legs: &[&Leg]) -> bool {
     match entry.message.status() {
         Some(200..300) => true,
         _ if sent().any(|own| own.message.tag("To") == entry.message.tag("To")) => true,
-        Some(180) => !evidence.lab.declared.local_ringback,
+        // A B2BUA changes the tag. A 180 from before the PSAP rang is not the PSAP's.
+        Some(180) if !evidence.lab.declared.local_ringback => {
+            evidence.lab.has_external_psap() || sent().any(|own| own.index < entry.index)
+        }
         _ => false,
     }
 }
@@ -241,12 +244,10 @@ fn answer_number(evidence: &Evidence, judge: &mut Judge) {
             for entry in exchange.responses.iter().filter(|entry| matches!(entry.message.status(), Some(101..300))) {
                 let message = &entry.message;
                 if exchange.request.index == attempt.invite().request.index && is_from_psap(evidence, entry, &legs) {
-                    judge.field(
-                        asserted(message).any(is_tel) && asserted(message).all(is_emergency),
-                        entry,
-                        ASSERTED,
-                        expected,
-                    );
+                    let holds = asserted(message).any(is_tel) && asserted(message).all(is_emergency);
+                    let may_be_local = message.status() == Some(180) && evidence.lab.has_external_psap();
+                    let hint = if may_be_local { " (if this 180 is the core's own, see `local_ringback`)" } else { "" };
+                    judge.field(holds, entry, ASSERTED, format_args!("{expected}{hint}"));
                     judge.field(message.header(PREFERRED).is_none(), entry, PREFERRED, format_args!("no {PREFERRED}"));
                     continue;
                 }

@@ -102,6 +102,9 @@ impl Eatf {
         if setting.has(Fault::ThroughScscf) {
             invite.add("Record-Route", format!("<sip:{};lr>", setting.scscf()));
         }
+        if setting.does(Habit::HidesImei) {
+            super::forward::remove_imei(received, &mut invite);
+        }
         let relay = setting.does(Habit::MediaRelay).then(|| Relay::start(setting.eatf.ip()).ok()).flatten();
         if let Some((relay, offer)) = relay.as_ref().zip(sdp::text_of(received)) {
             super::forward::replace_in_body(&mut invite, &offer, &relay.towards_psap(&offer));

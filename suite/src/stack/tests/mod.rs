@@ -1,5 +1,7 @@
 //! Two agents joined on a virtual clock, by a wire that can lose, double and hold back messages.
 
+mod strict_peer;
+
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -358,17 +360,6 @@ fn the_call_past_the_limit_gets_503() {
 }
 
 #[test]
-fn crossing_offers_get_491() {
-    let mut pair = Pair::new();
-    pair.call(|_, _| {});
-    pair.respond(200);
-    let (handle, _) = pair.agents[CALLER].sessions().next().unwrap();
-    pair.agents[CALLER].act(handle, |session, link| session.offer(link, "UPDATE", |_| {}));
-    pair.act(CALLEE, |session, link| session.offer(link, "UPDATE", |_| {}));
-    assert_eq!(pair.flow(), "INVITE 100 200 ACK UPDATE UPDATE 491 491");
-}
-
-#[test]
 fn a_call_with_no_usable_address_can_be_answered_and_ended() {
     let mut agent = Pair::new().agents.into_iter().next_back().unwrap();
     let mut invite = Pair::request("INVITE").with("Via", "SIP/2.0/UDP 127.0.0.1;branch=z9hG4bK1");
@@ -378,6 +369,7 @@ fn a_call_with_no_usable_address_can_be_answered_and_ended() {
     let (handle, _) = agent.sessions().next().unwrap();
     agent.act(handle, |session, link| session.respond(link, 200, |_| {}));
     agent.end_all();
-    let sent: Vec<_> = std::iter::from_fn(|| agent.poll_transmit()).collect();
-    assert_eq!(sent[2].message.summary(), "BYE sip:unknown.invalid");
+    agent.advance(agent.link.now() + Duration::from_secs(32));
+    let last = std::iter::from_fn(|| agent.poll_transmit()).last().unwrap();
+    assert_eq!(last.message.summary(), "BYE sip:unknown.invalid");
 }

@@ -1,0 +1,93 @@
+//! A faulty call in a busy capture never turns into exit 0.
+
+use etherparse::PacketBuilder;
+use pcap_file::pcapng::{Block, PcapNgReader};
+
+use crate::Desk;
+use crate::common::Finished;
+
+const SERVER: [u8; 4] = [192, 0, 2, 8];
+
+fn packet(source: [u8; 4], destination: [u8; 4], sip: &str) -> Vec<u8> {
+    let mut packet = Vec::new();
+    PacketBuilder::ipv4(source, destination, 64).udp(5060, 5060).write(&mut packet, sip.as_bytes()).unwrap();
+    packet
+}
+
+/// The fields that a request shares with its response.
+fn fields(method: &str, number: u16) -> String {
+    format!(
+        "Via: SIP/2.0/UDP 192.0.2.9;branch=z9hG4bK{number}\r\nFrom: <sip:a@ims.test>;tag=1\r\nCall-ID: {number}\r\n\
+         CSeq: 1 {method}\r\nContact: <sip:a@192.0.2.9>;expires=600\r\nContent-Length: 0\r\n"
+    )
+}
+
+/// 30 MB of requests, which is more than `check` holds at once.
+fn large_requests(method: &str, uri: &str) -> Vec<Vec<u8>> {
+    let padding = format!("X-Padding: {}\r\n", "x".repeat(1000)).repeat(50);
+    let request = |number| {
+        let fields = fields(method, number);
+        format!("{method} {uri} SIP/2.0\r\n{fields}To: <{uri}>\r\nMax-Forwards: 70\r\n{padding}\r\n")
+    };
+    (0..600).map(|number| packet([192, 0, 2, 9], SERVER, &request(number))).collect()
+}
+
+/// Checks the capture of a faulty case, with `others` put in before its first packet that starts with `start`.
+fn check_with(id: &str, fault: &str, start: &str, others: Vec<Vec<u8>>) -> Finished {
+    let desk = Desk::new();
+    let demo = desk.imsos(&["demo", id, "--fault", fault]);
+    let case = demo.cases().iter().find(|case| case["id"] == id).unwrap();
+    let capture = desk.0.path().join("reports/latest").join(case["capture"].as_str().unwrap());
+    let mut reader = PcapNgReader::new(std::fs::File::open(capture).unwrap()).unwrap();
+    let mut packets = Vec::new();
+    while let Some(block) = reader.next_block() {
+        if let (Block::EnhancedPacket(packet), _) = block.unwrap() {
+            packets.push(packet.data.to_vec());
+        }
+    }
+    // The IPv4 and UDP headers have 28 bytes.
+    let at = packets.iter().position(|packet| packet[28..].starts_with(start.as_bytes())).unwrap();
+    packets.splice(at..at, others);
+
+    let mut pcap = [0xa1b2_c3d4_u32, 0x0002_0004, 0, 0, 65535, 101].map(u32::to_be_bytes).concat();
+    for (number, packet) in (0..).zip(packets) {
+        pcap.extend([1, number * 100, packet.len() as u32, packet.len() as u32].map(u32::to_be_bytes).concat());
+        pcap.extend(packet);
+    }
+    desk.check(pcap, &[])
+}
+
+fn check_transfer_after(others: Vec<Vec<u8>>) -> Finished {
+    check_with("ims/srvcc/active-call", "stale-media", "INVITE tel:+1", others)
+}
+
+#[test]
+fn other_traffic_gives_way_to_an_emergency_call_that_is_up() {
+    let check = check_transfer_after(large_requests("OPTIONS", "sip:192.0.2.8"));
+    assert_eq!((check.code, check.broken()), (1, vec!["srvcc.remote-update"]));
+}
+
+#[test]
+fn an_emergency_call_that_had_to_give_way_is_counted() {
+    let check = check_transfer_after(large_requests("INVITE", "urn:service:sos"));
+    assert!(check.code == 3 && check.stderr.contains("had to be judged in parts"));
+}
+
+#[test]
+fn a_call_whose_registration_was_forgotten_is_counted() {
+    let mut registrations = Vec::new();
+    for number in 0..4100_u16 {
+        let [high, low] = number.to_be_bytes();
+        let (ue, fields) = ([198, 18, high, low], fields("REGISTER", number));
+        let register =
+            format!("REGISTER sip:ims.test SIP/2.0\r\n{fields}To: <sip:a@ims.test>\r\nMax-Forwards: 70\r\n\r\n");
+        registrations.push(packet(ue, SERVER, &register));
+        registrations.push(packet(
+            SERVER,
+            ue,
+            &format!("SIP/2.0 200 OK\r\n{fields}To: <sip:a@ims.test>;tag=2\r\n\r\n"),
+        ));
+    }
+    let check = check_with("ims/tel-uri/sip-preferred", "no-callback-tel", "INVITE", registrations);
+    assert_eq!((check.code, check.stderr.contains("whose registration was forgotten")), (3, true));
+}

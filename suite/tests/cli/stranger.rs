@@ -1,0 +1,94 @@
+//! A PSAP that is not imsos, at the address that the reference core routes to.
+
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::sync::mpsc::{self, Receiver};
+use std::time::Duration;
+
+use crate::common::value;
+
+/// The method and the Call-ID of a request that the stranger has taken.
+pub struct Taken {
+    pub method: String,
+    pub call_id: String,
+}
+
+/// It gives each INVITE this response, and reports the requests that it gets.
+pub fn stranger(address: &str, status: &'static str) -> Receiver<Taken> {
+    serve(address, [status, "200 OK"], None, 0)
+}
+
+/// It gives every request this response.
+pub fn refusing(address: &str, status: &'static str) -> Receiver<Taken> {
+    serve(address, [status, status], None, 0)
+}
+
+/// It passes the first `calls` calls on to imsos's PSAP at `own_psap`, and takes the later ones itself.
+pub fn late_stranger(address: &str, status: &'static str, own_psap: &str, calls: usize) -> Receiver<Taken> {
+    serve(address, [status, "200 OK"], Some(own_psap.parse().unwrap()), calls)
+}
+
+/// The methods of the requests so far, without repeats.
+pub fn methods(taken: &Receiver<Taken>) -> Vec<String> {
+    let mut methods = Vec::from_iter(taken.try_iter().map(|request| request.method));
+    methods.dedup();
+    methods
+}
+
+fn serve(
+    address: &str,
+    [to_invite, to_others]: [&'static str; 2],
+    own_psap: Option<SocketAddr>,
+    calls: usize,
+) -> Receiver<Taken> {
+    let (socket, (sender, taken)) = (UdpSocket::bind(address).unwrap(), mpsc::channel());
+    socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    std::thread::spawn(move || {
+        let (mut buffer, mut passed_on, mut core) = ([0; 65535], Vec::new(), None);
+        while let Ok((length, source)) = socket.recv_from(&mut buffer) {
+            if let Some(core) = core.filter(|_| Some(source) == own_psap) {
+                socket.send_to(&buffer[..length], core).unwrap();
+                continue;
+            }
+            core = Some(source);
+            let request = String::from_utf8_lossy(&buffer[..length]).into_owned();
+            let method = request.split(' ').next().unwrap().to_owned();
+            let call_id = request.lines().find_map(|line| line.strip_prefix("Call-ID:")).unwrap_or("").to_owned();
+            if passed_on.len() < calls && !passed_on.contains(&call_id) {
+                passed_on.push(call_id.clone());
+            }
+            if passed_on.contains(&call_id) {
+                socket.send_to(&buffer[..length], own_psap.unwrap()).unwrap();
+                continue;
+            }
+            let response = response(&request, if method == "INVITE" { to_invite } else { to_others }, &socket);
+            let needs_response = method != "ACK";
+            // The test may be over, with nobody left to tell.
+            let _ = sender.send(Taken { method, call_id });
+            if needs_response {
+                socket.send_to(response.as_bytes(), source).unwrap();
+            }
+        }
+    });
+    taken
+}
+
+fn response(request: &str, status: &str, socket: &UdpSocket) -> String {
+    let mut response = format!("SIP/2.0 {status}\r\n");
+    for line in request.lines().take_while(|line| !line.is_empty()) {
+        if line.starts_with("To:") && !line.contains("tag=") {
+            response += &format!("{line};tag=x\r\n");
+        } else if ["Via:", "From:", "To:", "Call-ID:", "CSeq:", "Record-Route:"].iter().any(|n| line.starts_with(n)) {
+            response += &format!("{line}\r\n");
+        }
+    }
+    format!("{response}Contact: <sip:{}>\r\nContent-Length: 0\r\n\r\n", socket.local_addr().unwrap())
+}
+
+/// The lab file with imsos's PSAP on another port than the one that the core routes to.
+pub fn with_psap_elsewhere(lab: &str) -> String {
+    // Below the ports that the system hands out, which another test may get at any time.
+    let mut addresses = std::iter::repeat_with(|| format!("127.0.0.1:{}", fastrand::u16(10_000..32_000)));
+    let free =
+        addresses.find(|address| UdpSocket::bind(address).is_ok() && TcpListener::bind(address).is_ok()).unwrap();
+    lab.replace(value(lab, "psap"), &free)
+}
