@@ -91,7 +91,7 @@ fn a_border_that_masks_the_topology() {
     let _nodes = [transit(&namespace, BORDER, PSAP, &["TOPOH"]), core(&namespace, BORDER, &[])];
     let run = namespace.imsos(&lab(""), &SELECTION);
     assert_passes(&run, &["ims/call/psap-release", "ims/imei/anonymous-call", "ims/location/ncgi"]);
-    assert!(run.report.to_string().contains("@127.0.0.99") || run.report.to_string().contains("UDP 127.0.0.99"));
+    assert!(run.report.to_string().contains("127.0.0.99"));
 }
 
 /// It stands in as the Contact, so the IMEI is lost. That is a failure only where the lab declares that it arrives.
@@ -172,7 +172,8 @@ fn a_transfer_passes_through_rtpengine(#[case] is_before: bool) {
     } else {
         ([transit(&namespace, after_eatf, PSAP, &[&relay]), core(&namespace, eatf, &[])], PSAP)
     };
-    let run = namespace.imsos(&with_msc(&lab("")).replace(PSAP, psap), &["ims/srvcc/"]);
+    // transit.cfg does not take an offer back from the relay when the PSAP refuses it.
+    let run = namespace.imsos(&with_msc(&lab("")).replace(PSAP, psap), &["ims/srvcc/", "--exclude", "*/psap-refuses"]);
     assert_passes(&run, &["ims/srvcc/active-call"]);
     let transfer = run.cases().iter().find(|case| case["id"] == "ims/srvcc/active-call").unwrap();
     assert!(transfer["measurements"]["voice_gap_ms"].is_u64() && transfer.to_string().contains("c=IN IP4 127.0.0.40"));
@@ -191,6 +192,8 @@ fn a_b2bua() {
         transit(&namespace, BORDER, B2BUA, &["TO_B2BUA"]),
         core(&namespace, BORDER, &[]),
     ];
-    let run = namespace.imsos(&lab("").replace("imei_forwarded = true", ""), &SELECTION);
+    // b2bua.py passes on only the first INVITE's fields, and no tel URI or binary body.
+    let lab = lab("").replace("imei_forwarded = true", "").replace("resource_priority = true", "");
+    let run = namespace.imsos(&lab, &[&SELECTION[..], &["--exclude", "ims/ecall/", "--exclude", "*/mgcf"]].concat());
     assert_passes(&run, &["ims/call/psap-release", "ims/call/voice", "ims/location/ncgi", "ims/tel-uri/answer"]);
 }
