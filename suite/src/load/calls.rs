@@ -242,6 +242,13 @@ impl<'a> Calls<'a> {
             }
         }
         let is_done = is_over && is_released && (is_answered || !call.has_hung_up);
+        // Whether a call in doubt has gone astray is for the guard to say.
+        if call.patience <= now
+            && let Some(deadline) =
+                self.callers.site.tap.with_guard(|guard| guard.deadline_of(&call.call_ids[0])).flatten()
+        {
+            call.patience = deadline + timers.wait;
+        }
         if is_done || call.patience <= now {
             return self.close(number, is_done);
         }

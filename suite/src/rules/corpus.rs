@@ -23,8 +23,10 @@ fn read(name: &str) -> Vec<u8> {
     std::fs::read(path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
 }
 
+/// The findings of the rules that hold whoever the sender is.
 fn findings(bytes: &[u8]) -> Vec<(&'static str, String)> {
-    judge_alone(bytes).findings.into_iter().map(|finding| (finding.rule.id, finding.actual)).collect()
+    let common = judge_alone(bytes).findings.into_iter().filter(|finding| super::is_common(finding.rule));
+    common.map(|finding| (finding.rule.id, finding.actual)).collect()
 }
 
 #[test]

@@ -13,9 +13,7 @@ use crate::vectors::{path, table};
 /// Judges bytes as one message from a core.
 pub fn judge_alone(bytes: &[u8]) -> Judgement {
     let (mut trace, address) = (Trace::new(Party::Core), ([127, 0, 0, 1], 5060).into());
-    let message = Rc::new(Message::parse(bytes));
-    let to = if message.is("REGISTER") { Party::Core } else { Party::Psap };
-    trace.push(Duration::ZERO, (Party::Core, address), (to, address), message);
+    trace.push(Duration::ZERO, (Party::Core, address), (Party::Psap, address), Rc::new(Message::parse(bytes)));
     if trace.entries[0].message.via().is_some_and(|via| via.transport == "TCP") {
         trace.entries[0].transport = Transport::Tcp;
     }

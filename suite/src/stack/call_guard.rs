@@ -323,6 +323,11 @@ impl CallGuard {
         self.oldest_doubt().map(|(_, since)| since + announcement)
     }
 
+    /// When the doubt about this call runs out, if there is one.
+    pub fn deadline_of(&self, call_id: &str) -> Option<Instant> {
+        Some(self.calls.get(call_id)?.in_doubt_since? + self.announcement)
+    }
+
     pub(super) fn has_alarm(&self) -> bool {
         self.alarm.is_some()
     }

@@ -26,7 +26,7 @@ fn a_stranger_is_hung_up_on_and_gets_no_further_call(
 ) {
     let desk = Desk::new();
     let (_core, served) = desk.serve(&["ims"]);
-    let lab = with_psap_elsewhere(&served).replace("[timers]", "[timers]\nannouncement = '1s'");
+    let lab = with_psap_elsewhere(&served).replace("wait = \"3s\"", "wait = '2s'");
     let taken = late_stranger(value(&served, "psap"), status, value(&lab, "psap"), own_calls);
     desk.save(&lab);
     std::fs::write(desk.0.path().join("finding.toml"), FINDING).unwrap();

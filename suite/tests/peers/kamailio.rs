@@ -90,7 +90,7 @@ fn a_transfer_passes_with_kamailio_in_front_of_the_reference_eatf() {
     let run = namespace.dissected(|| {
         namespace.imsos(&lab, &["ims/srvcc/", "ims/call/", "ims/location/", "ims/urn/", "ims/380/", "ims/imei/"])
     });
-    assert_eq!((run.code, run.with_verdict("skipped").len()), (0, 5), "the five proposals are skipped");
+    assert_eq!((run.code, run.with_verdict("skipped").len()), (0, 6), "the five proposals and the GRUU are skipped");
     let transfer = run.cases().iter().find(|case| case["id"] == "ims/srvcc/active-call").unwrap();
     assert!(transfer["verdict"] == "pass" && transfer["measurements"]["voice_gap_ms"].is_u64());
     for filter in [

@@ -54,6 +54,7 @@ fn three_hops_with_names() {
     let namespace = Namespace::new();
     let mut dnsmasq = namespace.command("dnsmasq");
     dnsmasq.args(["--no-daemon", "--conf-file=/dev/null", "--no-resolv", "--no-hosts", "--local=/ims.test/"]).args([
+        "--local-ttl=60",
         "--host-record=pcscf.ims.test,127.0.0.10",
         "--host-record=sos.ims.test,127.0.0.14",
         "--host-record=node-1.ims.test,127.0.0.12",
@@ -64,7 +65,7 @@ fn three_hops_with_names() {
     ]);
     let _names = namespace.start(&mut dnsmasq, 53);
     let _bgcf = transit(&namespace, LAST_HOP, "psap.ims.test:5070", &["OFF_ROUTE"]);
-    let _ecscf = transit(&namespace, BORDER, "bgcf.ims.test:5063", &[&define("NAME", "ecscf.ims.test")]);
+    let _ecscf = transit(&namespace, BORDER, "bgcf.ims.test:5063", &[&define("HOST", "ecscf.ims.test")]);
     let _pcscf = core(&namespace, "ecscf.ims.test", &["NAMES"]);
     let lab = lab("")
         .replace("\"127.0.0.10:5060\"", "'pcscf.ims.test'\nemergency_pcscf = 'sos.ims.test:5064'")
@@ -76,7 +77,7 @@ fn three_hops_with_names() {
 
     // imsos now asks a name server that is not there, and has every name in [hosts] but the E-CSCF's.
     let hosts = "'pcscf.ims.test' = '127.0.0.10'\n'sos.ims.test' = '127.0.0.14'\n'psap.ims.test' = '127.0.0.20'";
-    let lab = format!("{lab}[signalling]\nname_server = '127.0.0.53'\n[hosts]\n{hosts}\n");
+    let lab = format!("{lab}[signalling]\nname_server = '127.0.0.1:54'\n[hosts]\n{hosts}\n");
     let run = namespace.imsos(&lab, &["ims/call/psap-release"]);
     assert_eq!((run.code, run.with_verdict("inconclusive")), (3, vec!["ims/call/psap-release"]));
     assert!(run.stdout.contains("ecscf.ims.test cannot be resolved"));

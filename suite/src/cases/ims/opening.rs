@@ -9,6 +9,7 @@ use crate::cases::Case;
 use crate::cases::case::case;
 use crate::roles::{Halt, Step, Ue};
 use crate::sip::Message;
+use crate::trace::{Entry, Party};
 
 /// The most calls that are placed until one arrives.
 const MAX_TRIES: u32 = 12;
@@ -100,6 +101,12 @@ impl Bench {
         }
         let lab = self.lab();
         let (service, reason) = (lab.declared.main_service(), halt.reason());
+        let is_call_at_psap = |entry: &Entry| entry.to == Party::Psap && entry.message.is("INVITE");
+        if self.site.tap.read(|trace| trace.fresh().any(is_call_at_psap)) {
+            return Halt::Stop(format!(
+                "the call arrived at the PSAP, which could not take it: {reason}. `-vv` shows what the core sent"
+            ));
+        }
         let psap = lab.own_psap().map_or("the lab's PSAP".to_owned(), ToString::to_string);
         let recovery = "raise `psap_recovery` under [timers]";
         let cure = if self.has_had_route.get() {
