@@ -32,7 +32,7 @@ use crate::ims::ecall::Msd;
 use crate::ims::{Imei, Imsi, Msisdn, Plmn};
 use crate::sip::{Draft, Message, Uri};
 use crate::trace::Party;
-use values::{SipAddress, duration};
+use values::{SipAddress, duration, number};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -181,17 +181,17 @@ pub struct Subscriber {
     #[serde(default)]
     pub amf: signalling::Amf,
     /// The highest that the USIM has accepted. Resynchronisation finds it out if it is wrong.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "number")]
     pub sqn: u64,
     /// What the UE sends in an eCall.
     #[serde(default)]
     pub msd: Msd,
     impi: Option<String>,
     impu: Option<SipAddress>,
-    #[serde(default = "two")]
+    #[serde(default = "two", deserialize_with = "number")]
     mnc_digits: usize,
     /// How many subscribers the core knows, counted upwards from this IMSI and MSISDN.
-    #[serde(default = "one")]
+    #[serde(default = "one", deserialize_with = "number")]
     pub count: u32,
 }
 

@@ -121,8 +121,14 @@ pub(super) fn text_of(bytes: &[u8]) -> Result<String, LabError> {
     let damaged = |line: &str| !line.trim_start().starts_with('#') && line.contains('\u{fffd}');
     match text.lines().position(damaged) {
         Some(line) => Err(LabError::new(format!("line {} is not {encoding}: save the lab file as UTF-8", line + 1))),
-        None => Ok(text),
+        None => Ok(text.split_inclusive('\n').map(with_plain_blanks).collect()),
     }
+}
+
+/// Text from a web page or a mail has no-break spaces. Those from the first quote on may be part of a password.
+fn with_plain_blanks(line: &str) -> String {
+    let (before, quoted) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+    before.replace('\u{a0}', " ") + quoted
 }
 
 /// Folds the keys' letter case and hyphens, trims the values, and notes where each value stands.

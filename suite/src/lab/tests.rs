@@ -36,6 +36,8 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
 #[case::legacy_comment([b"# Pr\xfcfstand\n", MINIMAL.as_bytes()].concat())]
 #[case::letter_case(MINIMAL.replace("[ims]", "[IMS]").replace("imsi", "IMSI").replace("ims.test", "IMS.Test").into_bytes())]
 #[case::blanks(MINIMAL.replace("\"127.0.0.10:5060\"", "\" 127.0.0.10:5060 \"").replace("+15555550100", "+1 (555) 555-0100").into_bytes())]
+#[case::no_break_spaces(MINIMAL.replace(" = ", "\u{a0}=\u{a0}").into_bytes())]
+#[case::number_in_quotes(MINIMAL.replace("[subscriber]", "[subscriber]\ncount = ' 1'").into_bytes())]
 #[case::check_digit(MINIMAL.replace("00112233-000001-0", "001122330000017").into_bytes())]
 fn a_file_as_people_save_it_reads_like_a_clean_one(#[case] bytes: Vec<u8>) {
     let lab = Lab::parse(&read::text_of(&bytes).unwrap()).unwrap();

@@ -27,6 +27,12 @@ pub(super) fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String,
     }
 }
 
+/// A whole number, in quotes or not.
+pub(super) fn number<'de, D: Deserializer<'de>, N: std::str::FromStr>(deserializer: D) -> Result<N, D::Error> {
+    let number = text(deserializer).ok().and_then(|text| text.parse().ok());
+    number.ok_or_else(|| D::Error::custom("expected a whole number that is neither negative nor huge"))
+}
+
 macro_rules! deserialize_by_parsing {
     ($($name:ty),*) => {$(
         impl<'de> Deserialize<'de> for $name {
