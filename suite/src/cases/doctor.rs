@@ -29,6 +29,8 @@ type Report<'a> = &'a mut dyn FnMut(Diagnosis);
 
 struct Doctor<'a> {
     report: Report<'a>,
+    /// The refused registrations. They are explained last, since one that works tells why another did not.
+    refusals: Vec<(&'static str, Rc<Ue>, Rc<Message>)>,
 }
 
 impl Doctor<'_> {
@@ -93,10 +95,16 @@ impl Doctor<'_> {
             };
             if kind == UeKind::Unregistered {
                 self.say(Health::Good, "ports", format!("unregistered UEs call from {}", addresses.0));
-            } else if !silent.contains(&addresses) && !self.check_registration(site, &ue, kind).await {
+            } else if !silent.contains(&addresses) && !self.check_registration(site, Rc::new(ue), kind).await {
                 silent.push(addresses);
             }
             tokio::time::sleep(site.lab.timers.pause).await;
+        }
+        for (step, ue, refusal) in std::mem::take(&mut self.refusals) {
+            let may_be_policy = site.history.has_normal_grant.get();
+            let key =
+                if may_be_policy { ". If the core serves none, declare `emergency_registration = false`" } else { "" };
+            self.say(Health::Problem, step, format!("{}{key}", ue.refused(&refusal).reason()));
         }
         if let Some(psap) = psap.filter(|_| silent.is_empty()) {
             self.check_probes(site, &psap).await;
@@ -104,7 +112,7 @@ impl Doctor<'_> {
     }
 
     /// Says whether the P-CSCF has answered at all.
-    async fn check_registration(&mut self, site: &Site, ue: &Ue, kind: UeKind) -> bool {
+    async fn check_registration(&mut self, site: &Site, ue: Rc<Ue>, kind: UeKind) -> bool {
         let (lab, is_emergency) = (&site.lab, kind == UeKind::Emergency);
         let step = if is_emergency { "emergency registration" } else { "normal registration" };
         if is_emergency && lab.declared.emergency_registration == Some(false) {
@@ -126,10 +134,7 @@ impl Doctor<'_> {
             );
         }
         if !response.is_success() {
-            let is_policy = is_emergency && site.history.has_grant();
-            let key =
-                if is_policy { ". If the core serves none, declare `emergency_registration = false`" } else { "" };
-            self.say(Health::Problem, step, format!("{}{key}", ue.refused(&response).reason()));
+            self.refusals.push((step, ue, response));
             return true;
         }
         match ue.lifetime().filter(|lifetime| !lifetime.is_zero()) {
@@ -138,7 +143,7 @@ impl Doctor<'_> {
             }
             None => self.say(Health::Problem, step, "the 200 grants the contact no time: check the core's registrar"),
         }
-        self.check_path(site, ue, &response).await;
+        self.check_path(site, &ue, &response).await;
         if ue.must_deregister() {
             // A core that keeps it is for the cases to judge.
             let _ = ue.deregister().await;
@@ -223,7 +228,7 @@ fn is_installed(lab: &Lab, hook: &Hook) -> bool {
 
 /// Hands `report` each step's result as it comes. The steps that a problem makes pointless are left out.
 pub async fn examine(mut lab: Lab, report: Report<'_>) {
-    let mut doctor = Doctor { report };
+    let mut doctor = Doctor { report, refusals: Vec::new() };
     if !doctor.check_addresses(&mut lab).await || !doctor.check_rights(&lab) {
         return;
     }

@@ -113,6 +113,13 @@ fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
     "location_removed = true",
     Verdict::Skipped
 )]
+#[case::access_point(Fault::StripsCell, "ims/location/wlan", "cell_removed = true", Verdict::Skipped)]
+#[case::served_number_unregistered(
+    Fault::RedirectsNumbers,
+    "ims/number/unregistered",
+    "served_numbers = ['112']",
+    Verdict::Fail
+)]
 #[case::cell_in_another_case(Fault::StripsCell, "ims/location/pidf-value", "cell_removed = true", Verdict::Pass)]
 #[case::position_is_not_the_cell(Fault::StripsCell, "ims/location/e-utran", "position_removed = true", Verdict::Fail)]
 #[case::altered_is_not_removed(

@@ -89,6 +89,13 @@ impl<'a> Calls<'a> {
         self.callers.stations().map(|station| station.node.local()).collect()
     }
 
+    /// From now on, a call that the core puts off has failed under this load.
+    pub fn stop_postponing(&self) {
+        for station in self.callers.stations() {
+            station.node.act(|agent| agent.link.profile.postpones = false);
+        }
+    }
+
     pub fn place(&mut self) {
         let (number, at) = (self.placed + 1, (self.placed % self.callers.all.len() as u64) as usize);
         let (caller, call_id, site) = (&self.callers.all[at], unique(), &self.callers.site);

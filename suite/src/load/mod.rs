@@ -47,6 +47,7 @@ async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut Strain, sh
         calls.work();
     }
     calls.tally.require_connection()?;
+    calls.stop_postponing();
 
     let (mut began, mut placed, mut shown) = (Instant::now(), 1, Instant::now());
     let slot = |number: u64| ((number - 1) as f64 * 1000.0 / options.rate / SLOT_MS).floor();

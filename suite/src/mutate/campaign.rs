@@ -249,7 +249,7 @@ impl Campaign<'_> {
                 0 => Outcome::unplayed(
                     &plan,
                     if is_whole { Verdict::Skipped } else { Verdict::Inconclusive },
-                    "the run ended before its first input",
+                    "the run ended before any of its inputs was judged",
                 ),
                 _ => Outcome {
                     reason: None,

@@ -28,7 +28,8 @@ impl Ue {
             let other = if self.is_emergency.get() { "a normal" } else { "an emergency" };
             return format!(
                 "{other} registration worked with the same credentials. If each kind has its own addresses, set `ue` \
-                 and `ue_emergency` under [listen], and `pcscf` and `emergency_pcscf` under [ims]"
+                 and `ue_emergency` under [listen], and `pcscf` and `emergency_pcscf` under [ims]. Or the core may allow \
+                 a subscriber only one contact"
             );
         }
         self.first_cause(response)

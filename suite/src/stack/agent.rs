@@ -68,8 +68,6 @@ impl Agent {
     /// Makes room for many calls, and keeps only a little of each transaction once its first few repeats are over.
     pub fn prepare_for_load(&mut self) {
         (self.max_sessions, self.link.transactions.linger) = (100 * MAX_SESSIONS, self.link.profile.timers.t1 * 8);
-        // A call that is put off has failed under this load.
-        self.link.profile.postpones = false;
     }
 
     fn insert(&mut self, handle: Handle, session: Session) {
@@ -317,6 +315,25 @@ impl Agent {
         self.link.request(dialog.request("BYE", sequence.saturating_add(100)), to, handle);
     }
 
+    /// Ends a call whose responses have the branch of our INVITE and another CSeq, as when the fuzzer has changed that.
+    /// No session can follow such a call, and it must not be left ringing or up.
+    fn end_renumbered(&mut self, response: &Message, source: SocketAddr) {
+        if response.status() <= Some(100) || response.transaction_method() != "INVITE" {
+            return;
+        }
+        let is_renumbered = |session: &Session| {
+            session.invite.branch() == response.branch() && session.invite.cseq() != response.cseq()
+        };
+        let Some(session) = self.find(response, is_renumbered).and_then(|handle| self.session(handle)) else { return };
+        let (invite, peer) = (session.invite.clone(), session.peer);
+        self.link.transactions.fail(&invite);
+        if response.is_success() {
+            self.release_forgotten(response, source);
+        } else {
+            self.link.transactions.end_renumbered(&invite, response, peer.into());
+        }
+    }
+
     fn resume(&mut self, request: Pending) {
         if request.message.is("INVITE") || request.message.tag("To").is_some() {
             self.act(request.owner, |session, link| session.resume(link, request));
@@ -341,6 +358,7 @@ impl Machine for Agent {
     fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
         if let Err(why) = self.link.transactions.receive(message.clone(), source) {
             tracing::info!("dropped {} from {source}: {why}", message.summary());
+            self.end_renumbered(&message, source);
         }
         self.dispatch();
     }

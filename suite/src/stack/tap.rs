@@ -148,7 +148,7 @@ impl Tap {
         let is_stirred = self.with_guard(|guard| {
             let before = guard.deadline();
             guard.note(party, message, sent, now);
-            guard.has_alarm() || (before.is_none() && guard.deadline().is_some())
+            guard.has_alarm() || guard.deadline().is_some_and(|due| before.is_none_or(|before| due < before))
         });
         if is_stirred == Some(true) {
             self.guard_stirred.notify_waiters();

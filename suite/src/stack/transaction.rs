@@ -244,6 +244,18 @@ impl Transactions {
         self.send(transmit);
     }
 
+    /// Cancels or acknowledges an INVITE that the peer knows under the CSeq in `response`, which is no 2xx.
+    pub fn end_renumbered(&mut self, invite: &Message, response: &Message, to: Destination) {
+        let mut renumbered = Draft::from_message(invite);
+        renumbered.set("CSeq", response.header("CSeq").unwrap_or(""));
+        let renumbered = renumbered.build();
+        if response.is_final() {
+            self.send(Transmit { message: Rc::new(hop_request("ACK", &renumbered, response)), to });
+        } else {
+            self.request(Rc::new(hop_request("CANCEL", &renumbered, &renumbered)), to);
+        }
+    }
+
     /// Sends outside any transaction: the ACK for a 2xx, or a repeat that the session owns.
     pub fn send(&mut self, transmit: Transmit) {
         self.outbox.push_back(transmit);

@@ -115,10 +115,16 @@ fn a_border_that_removes_the_topology() {
 #[ignore = "needs root and Kamailio"]
 fn flood_protection_is_met_with_a_pause() {
     let namespace = Namespace::new();
-    let _core = kamailio(&namespace, &fixture("core.cfg"), &["-A", "PIKE"]);
+    let _core = kamailio(&namespace, &fixture("core.cfg"), &["-A", "PIKE=0"]);
     let run = namespace.imsos(&format!("{LAB}pause = '1s'"), &["ims/urn/"]);
     assert_passes(&run, &["ims/urn/sos", "ims/urn/declared", "ims/urn/unregistered"]);
+}
 
+#[rstest]
+#[ignore = "needs root and Kamailio"]
+fn a_ban_is_no_failure_and_names_its_cure(#[values(0, 403, 503)] status: u16) {
+    let namespace = Namespace::new();
+    let _core = kamailio(&namespace, &fixture("core.cfg"), &["-A", &format!("PIKE={status}")]);
     let run = namespace.imsos(&format!("{LAB}wait = '2s'"), &["ims/urn/"]);
     assert_eq!((run.code, run.with_verdict("fail"), run.stderr.contains("`pause`")), (3, vec![], true));
 }

@@ -34,6 +34,8 @@ pub struct Bench {
     has_failed_a_call: Cell<bool>,
     /// This case has placed a call, so the lab's `pause` comes before its next.
     has_called: Cell<bool>,
+    /// The core has begun to answer every request with 403.
+    pub(super) is_shut_out: Cell<bool>,
     /// Why there is no emergency registration to be had.
     pub(super) refusal: RefCell<Option<String>>,
 }
@@ -60,6 +62,7 @@ impl Bench {
             has_had_route: Cell::new(false),
             has_failed_a_call: Cell::new(false),
             has_called: Cell::new(false),
+            is_shut_out: Cell::new(false),
             refusal: RefCell::default(),
         })
     }
@@ -331,7 +334,9 @@ impl Stage for Bench {
     /// Until a call has arrived, wrong routing is as likely the lab's doing as the core's. So is flood protection.
     fn doubts(&self, finding: &Finding) -> bool {
         (self.is_finding_route.get() && finding.rule.id == "route.reaches-psap")
-            || finding.entry.as_ref().is_some_and(|entry| is_overload(&entry.message))
+            || finding.entry.as_ref().is_some_and(|entry| {
+                is_overload(&entry.message) || (self.is_shut_out.get() && entry.message.status() == Some(403))
+            })
     }
 
     async fn clean_up(&self) {

@@ -54,7 +54,10 @@ impl Bench {
                 Halt::Stall(reason) | Halt::Skip(reason) => Halt::Stop(reason),
                 halt => halt,
             })?;
-            let (caller, fate) = self.place(ue.call_for_help()).await.map_err(|halt| self.no_route(failure, halt))?;
+            let (caller, fate) = self.place(ue.call_for_help()).await.map_err(|halt| match halt {
+                Halt::Stop(_) => halt,
+                halt => self.no_route(failure, halt.reason(), false),
+            })?;
             let Fate::Refused(refusal) = &fate else {
                 self.is_finding_route.set(false);
                 self.has_had_route.set(true);
@@ -62,7 +65,8 @@ impl Bench {
             };
             tries += 1;
             if tries == MAX_TRIES || !self.wait_for_service(refusal, tries, probes, end).await {
-                return Err(self.no_route(failure, Halt::Stall(format!("it ended with {}", refusal.summary()))));
+                let reason = format!("it ended with {}", refusal.summary());
+                return Err(self.no_route(failure, &reason, self.may_recover(refusal)));
             }
             self.end_calls_and_registrations().await;
             self.site.tap.restart();
@@ -73,13 +77,16 @@ impl Bench {
         self.psap().map_or(0, |psap| psap.probes())
     }
 
+    /// Whether the core may only have taken our PSAP out of service. Some say 404 when none of their next hops is up.
+    fn may_recover(&self, refusal: &Message) -> bool {
+        self.psap().is_ok() && (may_mean_out_of_service(refusal) || refusal.status() == Some(404) || self.probes() > 0)
+    }
+
     /// Waits for the moment to try again, and says whether there is one. That is just after the core's next probe,
     /// or after a while if the refusal itself says that the PSAP is out of service.
     async fn wait_for_service(&self, refusal: &Message, tries: u32, probes_before: u64, end: Instant) -> bool {
         let left = end.saturating_duration_since(Instant::now());
-        // Some cores say 404 when none of their next hops is up.
-        let may_recover = may_mean_out_of_service(refusal) || refusal.status() == Some(404) || self.probes() > 0;
-        if self.psap().is_err() || left.is_zero() || !may_recover {
+        if left.is_zero() || !self.may_recover(refusal) {
             return false;
         }
         if tries == 1 {
@@ -95,12 +102,9 @@ impl Bench {
         is_probed || may_mean_out_of_service(refusal)
     }
 
-    fn no_route(&self, failure: &str, halt: Halt) -> Halt {
-        if let Halt::Stop(_) = halt {
-            return halt;
-        }
-        let lab = self.lab();
-        let (service, reason) = (lab.declared.main_service(), halt.reason());
+    /// `has_waited` says whether the core has had the `psap_recovery` time.
+    fn no_route(&self, failure: &str, reason: &str, has_waited: bool) -> Halt {
+        let (lab, service) = (self.lab(), self.lab().declared.main_service());
         let is_call_at_psap = |entry: &Entry| entry.to == Party::Psap && entry.message.is("INVITE");
         if self.site.tap.read(|trace| trace.fresh().any(is_call_at_psap)) {
             return Halt::Stop(format!(
@@ -109,7 +113,13 @@ impl Bench {
         }
         let psap = lab.own_psap().map_or("the lab's PSAP".to_owned(), ToString::to_string);
         let recovery = "raise `psap_recovery` under [timers]";
-        let cure = if self.has_had_route.get() {
+        let cure = if let Some(refusal) = &*self.refusal.borrow() {
+            format!("Besides, {refusal}")
+        } else if !has_waited && self.has_had_route.get() {
+            "Calls arrived before, so the core may have taken it out of service: use --exclude for that case".to_owned()
+        } else if !has_waited {
+            format!("The core must route {service} to {psap}. If it probes that first, run `imsos serve psap` before")
+        } else if self.has_had_route.get() {
             format!("Calls arrived before, so the core may have taken it out of service: {recovery}, or use --exclude")
         } else if self.probes() > 0 {
             format!("The core probes {psap}, and may need longer to take it into service: {recovery}")

@@ -4,7 +4,7 @@ use super::Bench;
 use crate::lab::Preference;
 use crate::roles::{Halt, Step, Ue};
 use crate::sip::Message;
-use crate::trace::{Party, Trace};
+use crate::trace::{Entry, Party, Trace};
 
 /// After so many refused registrations in a row, the further cases would only repeat that.
 const MAX_REFUSALS: u32 = 3;
@@ -23,6 +23,29 @@ impl Bench {
         let ue = self.new_ue(self.latest_kind.get(), self.lab().subscriber.imei)?;
         ue.station.node.act(|agent| agent.link.profile.postpones = false);
         Ok(ue.fetch_bindings().await.ok())
+    }
+
+    /// Whether the core has answered an emergency call with 403.
+    fn has_forbidden_call(&self, trace: &Trace) -> bool {
+        let is_emergency = |entry: &&Entry| {
+            entry.from == Party::Ue
+                && entry.message.is("INVITE")
+                && self.lab().declared.identifier(entry.message.uri()).is_some()
+        };
+        let is_forbidden = |invite: &Entry| {
+            trace.fresh().any(|entry| entry.message.status() == Some(403) && entry.message.answers(&invite.message))
+        };
+        trace.fresh().filter(is_emergency).any(is_forbidden)
+    }
+
+    /// Whether an emergency registration, which has worked before, now gets 403 too.
+    async fn is_banned(&self) -> bool {
+        if !self.site.history.has_emergency_grant.get() {
+            return false;
+        }
+        let Ok(ue) = self.ue_for_emergency() else { return false };
+        let response = ue.try_register(self.lab().domain.as_str(), true).await;
+        response.is_ok_and(|response| response.status() == Some(403))
     }
 
     /// Turns the end of a flow into the end of the run, if the core was never reached, has died or has shut us out.
@@ -53,6 +76,12 @@ impl Bench {
                 Err(Halt::Stop(format!(
                     "the core now answers even a query for bindings with {}. {FLOOD_PROTECTION}",
                     refusal.summary()
+                )))
+            }
+            _ if self.has_forbidden_call(trace) && self.is_banned().await => {
+                self.is_shut_out.set(true);
+                Err(Halt::Stop(format!(
+                    "the core now forbids even a registration that worked earlier in this run. {FLOOD_PROTECTION}"
                 )))
             }
             // A flow that has ended before its first call has arrived leaves the routing unknown.

@@ -79,6 +79,9 @@ impl Emergency {
         if setting.has(Fault::NoPsapRoute) || setting.does(Habit::BehindBorder) {
             invite.remove("Route");
         }
+        if setting.has(Fault::OwnRoute) {
+            invite.prepend("Route", format!("<sip:{};lr>", setting.address));
+        }
         if setting.has(Fault::ChargingToPsap) || setting.does(Habit::BehindBorder) {
             invite.set("P-Charging-Vector", format!("icid-value={}", unique()));
         }

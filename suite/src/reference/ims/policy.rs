@@ -85,7 +85,7 @@ pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) ->
         Some(Fault::RedirectsNr) if access.is_some_and(|access| access.kind.starts_with("3GPP-NR")) => {
             Decision::Redirect(call)
         }
-        Some(Fault::RedirectsNumbers) if call.was_number && on_emergency_registration => Decision::Redirect(call),
+        Some(Fault::RedirectsNumbers) if call.was_number && !call.on_normal_registration => Decision::Redirect(call),
         Some(Fault::UnknownUrn404) if is_unknown => Decision::Refuse(404),
         _ if call.on_normal_registration && goes_back => Decision::Redirect(call),
         _ => Decision::Forward(call),

@@ -6,6 +6,7 @@ use crate::lab::NextHop;
 use crate::rules::Level::Shall;
 use crate::rules::evidence::telephone;
 use crate::rules::{Evidence, Judge, Rule};
+use crate::sip::Via;
 use crate::trace::{Entry, Party};
 
 const CHARGING: [&str; 2] = ["P-Charging-Vector", "P-Charging-Function-Addresses"];
@@ -90,7 +91,12 @@ fn charging_at_psap(evidence: &Evidence, judge: &mut Judge) {
 fn psap_route(evidence: &Evidence, judge: &mut Judge) {
     excuse_pstn(evidence, judge);
     for entry in direct(evidence) {
-        judge.field(entry.message.address("Route").is_some(), entry, "Route", "the PSAP's URI");
+        // A PSAP may have any name, but not the address of a node that the call has come through.
+        let route = entry.message.address("Route");
+        let address = route.and_then(|route| route.parsed()?.sip()?.host.socket());
+        let mut passed = entry.message.values("Via").filter_map(|via| Via::parse(via).ok()?.sent_by.socket());
+        let is_in_core = address.is_some_and(|address| address == entry.source || passed.any(|node| node == address));
+        judge.field(route.is_some() && !is_in_core, entry, "Route", "the PSAP's URI");
     }
 }
 

@@ -59,11 +59,16 @@ pub const RULES: &[Rule] = &[
 
 fn cell_intact(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
+        let mut is_removed = false;
         for name in [access::HEADER, access::CELLULAR_HEADER] {
             let own = |message| AccessInfo::all(message, name).filter(|info| !info.is_network_provided());
             let Some(sent) = own(attempt.message()).find_map(|info| info.access()) else { continue };
             if own(&entry.message).any(|info| info.point().is_some()) {
-                judge.field(own(&entry.message).any(|info| info.is(&sent)), entry, name, &sent);
+                let is_intact = own(&entry.message).any(|info| info.is(&sent));
+                // With the access itself gone, an intact last cell is no reason to pass.
+                if !(is_intact && is_removed) {
+                    judge.field(is_intact, entry, name, &sent);
+                }
                 continue;
             }
             // Cellular-Network-Info is always taken out towards a domain that is not trusted (7.2.15), and the whole
@@ -74,7 +79,10 @@ fn cell_intact(evidence: &Evidence, judge: &mut Judge) {
             let is_vouched_for =
                 provided(&entry.message).filter_map(|info| info.access()).any(|known| known.point == sent.point);
             match evidence.lab.declared.removes_cell() {
-                Some(key) if !is_vouched_for => judge.excuse("the core removes the UE's cell", key),
+                Some(key) if !is_vouched_for => {
+                    is_removed = true;
+                    judge.excuse("the core removes the UE's cell", key);
+                }
                 _ => {
                     judge.field(is_vouched_for, entry, name, format_args!("{sent}, unless `cell_removed` is declared"))
                 }

@@ -10,7 +10,8 @@ pub const RULES: &[Rule] = &[
         id: "sdp.origin",
         level: Shall,
         clause: "RFC 3264 8",
-        meaning: "A later offer to the PSAP keeps the session's `o=` line, with a higher version if anything has changed.",
+        meaning: "A later offer to the PSAP keeps the session's `o=` line, with a higher version if anything has changed. \
+                  A step of more than one only warns.",
         check: origin,
     },
     Rule {
@@ -62,6 +63,10 @@ fn origin(evidence: &Evidence, judge: &mut Judge) {
             }
             let least = if before.streams == now.streams { version } else { version + 1 };
             judge.text(new_version >= least, entry, now.origin, format_args!("version {least}"));
+            // A node on the way may have kept an offer to itself, and a PSAP loses nothing by the gap.
+            judge.at_level(Should, |judge| {
+                judge.text(new_version <= version + 1, entry, now.origin, format_args!("version {}", version + 1));
+            });
         }
     }
 }

@@ -111,6 +111,12 @@ fn reaches_psap(evidence: &Evidence, judge: &mut Judge) {
                 }
                 None => evidence.due(judge, false, invite.request, expected),
             }
+        } else if let Some(redirection) = invite.outcome().filter(|_| invite.status() == Some(380))
+            && attempt.is_served_number()
+            && attempt.is_on_served_access()
+            && evidence.lab.declared.anonymous_calls != Some(false)
+        {
+            judge.message(false, redirection, "no 380, as `served_numbers` declares");
         }
     }
 }

@@ -179,3 +179,18 @@ fn under_load_a_late_copy_of_an_invite_is_no_new_call() {
     pair.agents[CALLEE].receive(invite, address(CALLER));
     assert_eq!(pair.agents[CALLEE].sessions().count(), 0);
 }
+
+#[rstest]
+#[case::rings(180, "INVITE CANCEL", "7 CANCEL")]
+#[case::answers(200, "INVITE ACK BYE", "107 BYE")]
+#[case::refuses(486, "INVITE ACK", "7 ACK")]
+fn a_call_that_the_peer_knows_under_another_cseq_is_ended(#[case] status: u16, #[case] flow: &str, #[case] last: &str) {
+    let mut pair = deaf();
+    pair.call(|_, _| {});
+    let mut response = Draft::response(&pair.session(CALLER).invite, status, "psap");
+    response.set("CSeq", "7 INVITE");
+    response.add("Contact", format!("<sip:{}>", address(CALLEE)));
+    pair.agents[CALLER].receive(Rc::new(response.build()), address(CALLEE));
+    pair.run(0.0);
+    assert_eq!((pair.flow().as_str(), pair.sent.last().unwrap().2.message.header("CSeq")), (flow, Some(last)));
+}

@@ -211,6 +211,9 @@ impl Anchor {
         }
         self.offered = match offer.request {
             None if setting.has(Fault::NewOrigin) => description,
+            None if setting.has(Fault::SkipsVersion) => {
+                following(&following(&self.offered, &description, false), &description, false)
+            }
             _ => following(&self.offered, &description, setting.has(Fault::KeepsVideo)),
         };
         if setting.has(Fault::ClosesVoice) {

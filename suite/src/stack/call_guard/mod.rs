@@ -2,12 +2,13 @@
 //!
 //! It sees every message of our roles. Each time our PSAP gets a call, rings or answers, that is credited to the call
 //! with the same Call-ID. A B2BUA changes the Call-ID, so the credit is then open to any call that was placed before.
-//! Each party that rings or answers at the caller uses one credit up, and one that finds none is a stranger.
+//! Each party that sends the caller a 180 or an answer uses one credit up, and one that finds none is a stranger.
 //!
-//! Early media with no credit may be the core's own announcement or a gateway's ringing (RFC 3960). Such a call is in
-//! doubt until it arrives at our PSAP, and it has only the `announcement` time for that.
+//! Any other 18x may be the core's own announcement or a gateway's ringing (RFC 3960). Such a call is in doubt until it
+//! arrives at our PSAP, and it has only the `announcement` time for that. Behind a B2BUA, which call has arrived is a
+//! guess. A wrong guess shows when our PSAP answers a call that has no arrival left, and is then taken back.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use hashlink::LinkedHashMap;
@@ -17,7 +18,7 @@ use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
 use crate::trace::Party;
 
-/// How long a call is still watched after its final response, for another fork's.
+/// How long a call is still watched after its ACK, for another fork's.
 const AFTERMATH: Duration = Duration::from_secs(2);
 /// No INVITE goes on for longer: it is cancelled after three minutes of silence.
 const LONGEST_CALL: Duration = Duration::from_secs(600);
@@ -62,7 +63,11 @@ struct Call {
     /// The To tags of the parties that have rung or answered.
     parties: Vec<(Sign, String)>,
     has_had_local_ringback: bool,
+    /// When its first response above 100 came.
+    first_heard: Option<Instant>,
     in_doubt_since: Option<Instant>,
+    /// How long it took to arrive after that.
+    time_in_doubt: Option<Duration>,
     /// It has had a final response, or was cancelled at once.
     is_over: bool,
 }
@@ -89,11 +94,14 @@ pub struct CallGuard {
     calls: LinkedHashMap<String, Call>,
     legs: LinkedHashMap<String, Leg>,
     open_credits: [VecDeque<OpenCredit>; 3],
-    /// The Call-IDs of the calls in doubt, the oldest first.
-    doubts: VecDeque<String>,
-    /// How long the first doubt took to clear. A core that always rings first always takes about as long.
+    /// The Call-IDs of the calls in doubt, by the time since when.
+    doubts: BTreeSet<(Instant, String)>,
+    /// The Call-IDs of the open calls whose arrival is a guess, by the time when they were placed.
+    guesses: BTreeSet<(Instant, String)>,
+    /// How long the first doubt about a call that our PSAP answered took to clear. A core that always rings first
+    /// always takes about as long.
     usual_doubt: Option<Duration>,
-    /// The calls and legs that have had their final response, and when.
+    /// The calls that have been acknowledged and the legs that have had their final response, and when.
     finished: VecDeque<(Instant, String)>,
     alarm: Option<String>,
 }
@@ -111,7 +119,8 @@ impl CallGuard {
             calls: LinkedHashMap::new(),
             legs: LinkedHashMap::new(),
             open_credits: Default::default(),
-            doubts: VecDeque::new(),
+            doubts: BTreeSet::new(),
+            guesses: BTreeSet::new(),
             usual_doubt: None,
             finished: VecDeque::new(),
             alarm: None,
@@ -125,6 +134,7 @@ impl CallGuard {
         match (party, sent, status) {
             (Party::Ue | Party::Msc, true, None) if is_new_call => self.on_call(party, message, now),
             (Party::Ue | Party::Msc, true, None) if message.is("CANCEL") => self.on_cancel(message, now),
+            (Party::Ue | Party::Msc, true, None) if message.is("ACK") => self.on_ack(message, now),
             (Party::Ue | Party::Msc, false, Some(status)) => self.on_response(message, status, now),
             (Party::Psap, false, None) if is_new_call => self.on_arrival(message, now),
             (Party::Psap, true, Some(status)) => self.on_psap_response(message, status, now),
@@ -146,16 +156,34 @@ impl CallGuard {
             credits: [0; 3],
             parties: Vec::new(),
             has_had_local_ringback: false,
+            first_heard: None,
             in_doubt_since: None,
+            time_in_doubt: None,
             is_over: false,
         };
         self.calls.insert(invite.call_id().to_owned(), call);
     }
 
     fn on_cancel(&mut self, cancel: &Message, now: Instant) {
-        let Some(call) = self.calls.get_mut(cancel.call_id()) else { return };
+        let Some(call) = self.calls.get(cancel.call_id()) else { return };
         if call.in_doubt_since.is_none_or(|since| now - since <= AT_ONCE) {
-            (call.is_over, call.in_doubt_since) = (true, None);
+            self.close(cancel.call_id());
+        }
+    }
+
+    /// From now on this call is in no doubt, and an 18x that comes late raises none.
+    fn close(&mut self, call_id: &str) {
+        let call = &mut self.calls[call_id];
+        (call.is_over, call.in_doubt_since) = (true, None);
+        if !self.guesses.is_empty() {
+            self.guesses.remove(&(call.placed, call_id.to_owned()));
+        }
+    }
+
+    /// Until its ACK a final response is repeated, and must still be known then.
+    fn on_ack(&mut self, ack: &Message, now: Instant) {
+        if self.calls.get(ack.call_id()).is_some_and(|call| call.is_over) {
+            self.finished.push_back((now, ack.call_id().to_owned()));
         }
     }
 
@@ -169,7 +197,7 @@ impl CallGuard {
             return self.join(invite.call_id(), &key, now);
         }
         match self.oldest_doubt().map(|(call_id, _)| call_id.to_owned()) {
-            Some(call_id) => self.join(&call_id, &key, now),
+            Some(call_id) => self.guess(&call_id, &key, now),
             None => self.credit(Sign::Arrival, invite, now),
         }
     }
@@ -179,7 +207,7 @@ impl CallGuard {
         let Some(call) = self.calls.get_mut(call_id) else { return };
         call.presence = Presence::AtOurPsap;
         if let Some(since) = call.in_doubt_since.take() {
-            self.usual_doubt.get_or_insert(now - since);
+            call.time_in_doubt = Some(now - since);
         }
         if let Some(leg) = self.legs.get_mut(leg_key) {
             leg.call = Some(call_id.to_owned());
@@ -187,6 +215,23 @@ impl CallGuard {
                 call.presence = Presence::Refused;
             }
         }
+    }
+
+    /// The same for a leg with another Call-ID.
+    fn guess(&mut self, call_id: &str, leg_key: &str, now: Instant) {
+        self.join(call_id, leg_key, now);
+        let call = &self.calls[call_id];
+        if !call.is_over {
+            self.guesses.insert((call.placed, call_id.to_owned()));
+        }
+    }
+
+    /// Puts the oldest call whose arrival was a guess back in doubt, as of its first 18x.
+    fn take_back_a_guess(&mut self) {
+        let Some((_, call_id)) = self.guesses.pop_first() else { return };
+        let Some(call) = self.calls.get_mut(&call_id) else { return };
+        (call.presence, call.in_doubt_since) = (Presence::NotYet, call.first_heard);
+        self.doubts.extend(call.first_heard.map(|since| (since, call_id)));
     }
 
     fn on_psap_response(&mut self, response: &Message, status: u16, now: Instant) {
@@ -232,7 +277,7 @@ impl CallGuard {
         let open = &mut self.open_credits[sign as usize];
         let Some(credit) = open.remove(open.partition_point(|credit| credit.at < call.placed)) else { return false };
         if sign == Sign::Arrival {
-            self.join(call_id, &credit.leg, now);
+            self.guess(call_id, &credit.leg, now);
         }
         true
     }
@@ -248,61 +293,87 @@ impl CallGuard {
 
     fn on_response(&mut self, response: &Message, status: u16, now: Instant) {
         let call_id = response.call_id();
-        if !self.calls.contains_key(call_id) {
-            return;
-        }
-        let has_arrived = self.is_at_our_psap(call_id, now);
+        let Some(call) = self.calls.get_mut(call_id) else { return };
         if status >= 300 {
-            return self.on_failure(response, now);
+            return self.on_failure(response);
         }
-        let sign = if status >= 200 { Sign::Answer } else { Sign::Ringing };
-        let party = (sign, response.tag("To").unwrap_or("").to_owned());
-        let is_known = self.calls[call_id].parties.contains(&party);
-        let is_ours = is_known || self.take_credit(sign, call_id, now);
-        let call = &mut self.calls[call_id];
-        if is_ours && !is_known {
-            call.parties.push(party);
-        } else if !is_ours && status == 180 && self.declared.local_ringback && !call.has_had_local_ringback {
-            call.has_had_local_ringback = true;
-            call.parties.push(party);
-        } else if !is_ours && status == 180 {
-            let key = if self.declared.local_ringback {
-                ""
-            } else {
-                ". If the core sends a 180 of its own, declare `local_ringback = true`"
+        call.first_heard.get_or_insert(now);
+        let has_arrived = self.is_at_our_psap(call_id, now);
+        let tag = response.tag("To").unwrap_or("");
+        if status >= 200 {
+            return self.on_answer(call_id, tag, now);
+        }
+        if status == 180 && !self.may_ring(call_id, tag, now) {
+            let key = match self.declared.local_ringback {
+                true => "",
+                false => ". If the core sends a 180 of its own, declare `local_ringback = true`",
             };
             return self.sound(format!("{STRANGER} rang for an emergency call"), key);
-        } else if !is_ours && sign == Sign::Answer {
-            return self.sound(format!("{STRANGER} answered an emergency call"), "");
         }
+        let call = &mut self.calls[call_id];
         let is_harmless = call.is_over || (call.is_look_alike && status != 180);
-        if sign == Sign::Answer {
-            (call.in_doubt_since, call.is_over) = (None, true);
-            if !is_known {
-                self.finished.push_back((now, call_id.to_owned()));
-            }
-        } else if !has_arrived && !is_harmless && call.in_doubt_since.is_none() {
+        if !has_arrived && !is_harmless && call.in_doubt_since.is_none() {
             call.in_doubt_since = Some(now);
-            self.doubts.push_back(call_id.to_owned());
+            self.doubts.insert((now, call_id.to_owned()));
         }
     }
 
-    fn on_failure(&mut self, failure: &Message, now: Instant) {
+    /// Whether the party with this To tag is our PSAP or, where the lab declares that, the core with its one 180.
+    fn may_ring(&mut self, call_id: &str, tag: &str, now: Instant) -> bool {
+        let (call, party) = (&mut self.calls[call_id], (Sign::Ringing, tag.to_owned()));
+        if call.parties.contains(&party) {
+            return true;
+        }
+        call.parties.push(party);
+        if self.declared.local_ringback && !call.has_had_local_ringback {
+            call.has_had_local_ringback = true;
+            return true;
+        }
+        self.take_credit(Sign::Ringing, call_id, now)
+    }
+
+    fn on_answer(&mut self, call_id: &str, tag: &str, now: Instant) {
+        let party = (Sign::Answer, tag.to_owned());
+        if self.calls[call_id].parties.contains(&party) {
+            return;
+        }
+        if !self.take_credit(Sign::Answer, call_id, now) {
+            return self.sound(format!("{STRANGER} answered an emergency call"), "");
+        }
+        self.close(call_id);
+        let call = &mut self.calls[call_id];
+        call.parties.push(party);
+        self.usual_doubt = self.usual_doubt.or(call.time_in_doubt);
+        if call.presence == Presence::NotYet {
+            call.presence = Presence::AtOurPsap;
+            self.take_back_a_guess();
+        }
+    }
+
+    fn on_failure(&mut self, failure: &Message) {
         // The caller may send the INVITE again, and that is then the same call.
         if failure.is_sent_back() {
             return;
         }
-        let call = &mut self.calls[failure.call_id()];
-        if call.in_doubt_since.take().is_some() && call.presence == Presence::NotYet {
+        let call = &self.calls[failure.call_id()];
+        if call.presence == Presence::NotYet && call.in_doubt_since.is_some() {
             let status = failure.status().unwrap_or(0);
             let what = format!(
                 "{STRANGER} may have taken an emergency call: it drew an 18x and then {status}, and never arrived"
             );
             return self.sound(what, "");
         }
-        // An 18x that the failure has overtaken raises no doubt.
-        call.is_over = true;
-        self.finished.push_back((now, failure.call_id().to_owned()));
+        // The core may have refused it by itself, so only a leg that our PSAP has refused is taken for this call's.
+        if call.presence == Presence::NotYet && !call.is_over {
+            let arrivals = &mut self.open_credits[Sign::Arrival as usize];
+            let is_its_own = |credit: &OpenCredit| {
+                credit.at >= call.placed && self.legs.get(&credit.leg).is_some_and(|leg| leg.is_refused)
+            };
+            if let Some(at) = arrivals.iter().position(is_its_own) {
+                arrivals.remove(at);
+            }
+        }
+        self.close(failure.call_id());
     }
 
     fn sound(&mut self, what: String, more: &str) {
@@ -310,11 +381,12 @@ impl CallGuard {
     }
 
     fn oldest_doubt(&mut self) -> Option<(&str, Instant)> {
-        let since = |call_id: &String| self.calls.get(call_id)?.in_doubt_since;
-        while self.doubts.front().is_some_and(|call_id| since(call_id).is_none()) {
-            self.doubts.pop_front();
+        while let Some((since, call_id)) = self.doubts.first()
+            && self.calls.get(call_id).and_then(|call| call.in_doubt_since) != Some(*since)
+        {
+            self.doubts.pop_first();
         }
-        self.doubts.front().and_then(|call_id| Some((call_id.as_str(), since(call_id)?)))
+        self.doubts.first().map(|(since, call_id)| (call_id.as_str(), *since))
     }
 
     /// When the oldest doubt runs out.
@@ -364,6 +436,9 @@ impl CallGuard {
         while self.legs.front().is_some_and(|(_, leg)| now - leg.arrived > LONGEST_CALL) {
             self.legs.pop_front();
         }
+        while self.guesses.first().is_some_and(|(placed, _)| now - *placed > LONGEST_CALL) {
+            self.guesses.pop_first();
+        }
         // A credit from before the oldest call is of use to none.
         let oldest = self.calls.front().map_or(now, |(_, call)| call.placed);
         for open in &mut self.open_credits {
@@ -373,75 +448,4 @@ impl CallGuard {
 }
 
 #[cfg(test)]
-mod tests {
-    use rstest::rstest;
-
-    use super::*;
-
-    /// Each step is the role, a method or a status, a Call-ID and perhaps a To tag. They are 100 ms apart.
-    fn after(declared: &str, steps: &str) -> (CallGuard, Instant) {
-        let mut guard = CallGuard::new(&Lab::minimal(&format!("[declared]\n{declared}")), Scope::Emergency);
-        let mut now = Instant::now();
-        for step in steps.split(", ") {
-            let words = Vec::from_iter(step.split(' '));
-            let (party, what, call_id) = (if words[0] == "ue" { Party::Ue } else { Party::Psap }, words[1], words[2]);
-            let is_request = what.parse::<u16>().is_err();
-            let (start, method) = match is_request {
-                true => (format!("{what} urn:service:sos SIP/2.0"), what),
-                false => (format!("SIP/2.0 {what} X"), "INVITE"),
-            };
-            let tag = if is_request { String::new() } else { format!(";tag={}", words.get(3).unwrap_or(&"t")) };
-            let text =
-                format!("{start}\r\nCall-ID: {call_id}\r\nTo: <urn:service:sos>{tag}\r\nCSeq: 1 {method}\r\n\r\n");
-            now += Duration::from_millis(100);
-            guard.note(party, &Message::parse(text), is_request == (party == Party::Ue), now);
-        }
-        (guard, now)
-    }
-
-    #[rstest]
-    #[case::proxy("ue INVITE a, psap INVITE a, psap 180 a, ue 180 a, ue 180 a, psap 200 a, ue 200 a", "")]
-    #[case::b2bua("ue INVITE a, psap INVITE x, psap 180 x, ue 183 a, psap 200 x, ue 200 a, ue 200 a", "")]
-    #[case::own_early_media("ue INVITE a, ue 183 a own, psap INVITE x, psap 180 x, ue 180 a", "")]
-    #[case::announced_failure("ue INVITE a, psap INVITE a, psap 486 a, ue 183 a own, ue 486 a", "")]
-    #[case::announced_failure_of_a_b2bua("ue INVITE a, psap INVITE x, psap 486 x, ue 183 a, ue 486 a", "")]
-    #[case::cancelled_at_once("ue INVITE a, ue CANCEL a, ue 183 a, ue 487 a", "")]
-    #[case::rings("ue INVITE a, ue 180 a", "`local_ringback = true`")]
-    #[case::early_media("ue INVITE a, ue 183 a", "did not arrive in 4s")]
-    #[case::queued("ue INVITE a, ue 182 a", "did not arrive in 4s")]
-    #[case::early_media_and_failure("ue INVITE a, ue 183 a, ue 486 a", "then 486")]
-    #[case::given_up_in_doubt("ue INVITE a, ue 183 a, ue CANCEL a, ue 487 a", "then 487")]
-    #[case::answers("ue INVITE a, ue 200 a", "answered")]
-    #[case::second_fork_rings("ue INVITE a, psap INVITE a, psap 180 a, ue 180 a, ue 180 a other", "rang")]
-    #[case::second_fork_answers("ue INVITE a, psap INVITE x, psap 180 x, ue 180 a, ue 200 a", "answered")]
-    #[case::overflow("ue INVITE a, psap INVITE a, psap 486 a, ue 183 a other", "did not arrive")]
-    #[case::overflow_behind_a_b2bua("ue INVITE a, psap INVITE x, psap 486 x, ue 183 a", "did not arrive")]
-    #[case::one_of_two(
-        "ue INVITE a, ue INVITE b, psap INVITE x, psap INVITE x, psap 180 x, ue 183 a, ue 183 b",
-        "did not arrive"
-    )]
-    #[case::earlier_credit("ue INVITE a, psap INVITE x, psap 200 x, ue INVITE b, ue 200 b", "answered")]
-    fn only_our_psap_may_take_a_call(#[case] steps: &str, #[case] expected: &str) {
-        let (mut guard, now) = after("", steps);
-        let alarm = guard.alarm(now + Duration::from_secs(4)).unwrap_or("");
-        assert!(alarm.contains(expected) && alarm.is_empty() == expected.is_empty(), "{alarm}");
-    }
-
-    #[rstest]
-    #[case::arrives("ue INVITE a, ue 180 a own, psap INVITE a, psap 180 a, ue 180 a", false)]
-    #[case::never_arrives("ue INVITE a, ue 180 a own", true)]
-    #[case::a_stranger_rings_too("ue INVITE a, ue 180 a own, psap INVITE a, ue 180 a other", true)]
-    fn local_ringback_excuses_one_180_of_a_call_that_arrives(#[case] steps: &str, #[case] is_stopped: bool) {
-        let (mut guard, now) = after("local_ringback = true", steps);
-        assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
-    }
-
-    #[test]
-    fn no_call_is_placed_while_one_is_in_doubt_for_longer_than_usual() {
-        let (mut guard, now) = after("", "ue INVITE a, ue 183 a");
-        assert!(!guard.allows_calls(now) && guard.alarm(now).is_none());
-        let (mut guard, now) = after("", "ue INVITE a, ue 183 a, psap INVITE a, ue INVITE b, ue 183 b");
-        assert!(guard.allows_calls(now + Duration::from_millis(100)));
-        assert!(!guard.allows_calls(now + Duration::from_millis(300)));
-    }
-}
+mod tests;

@@ -1,0 +1,88 @@
+//! The guard, on flows that are written one message a step.
+
+use rstest::rstest;
+
+use super::*;
+
+/// Each step is the role, a method or a status, a Call-ID and perhaps a To tag. They are 100 ms apart.
+fn after(declared: &str, steps: &str) -> (CallGuard, Instant) {
+    let mut guard = CallGuard::new(&Lab::minimal(&format!("[declared]\n{declared}")), Scope::Emergency);
+    let mut now = Instant::now();
+    for step in steps.split(", ") {
+        let words = Vec::from_iter(step.split(' '));
+        let (party, what, call_id) = (if words[0] == "ue" { Party::Ue } else { Party::Psap }, words[1], words[2]);
+        let is_request = what.parse::<u16>().is_err();
+        let (start, method) = match is_request {
+            true => (format!("{what} urn:service:sos SIP/2.0"), what),
+            false => (format!("SIP/2.0 {what} X"), "INVITE"),
+        };
+        let tag = if is_request { String::new() } else { format!(";tag={}", words.get(3).unwrap_or(&"t")) };
+        let text = format!("{start}\r\nCall-ID: {call_id}\r\nTo: <urn:service:sos>{tag}\r\nCSeq: 1 {method}\r\n\r\n");
+        now += Duration::from_millis(100);
+        guard.note(party, &Message::parse(text), is_request == (party == Party::Ue), now);
+    }
+    (guard, now)
+}
+
+#[rstest]
+#[case::proxy("ue INVITE a, psap INVITE a, psap 180 a, ue 180 a, ue 180 a, psap 200 a, ue 200 a", "")]
+#[case::b2bua("ue INVITE a, psap INVITE x, psap 180 x, ue 183 a, psap 200 x, ue 200 a, ue 200 a", "")]
+#[case::own_early_media("ue INVITE a, ue 183 a own, psap INVITE x, psap 180 x, ue 180 a", "")]
+#[case::announced_failure("ue INVITE a, psap INVITE a, psap 486 a, ue 183 a own, ue 486 a", "")]
+#[case::announced_failure_of_a_b2bua("ue INVITE a, psap INVITE x, psap 486 x, ue 183 a, ue 486 a", "")]
+#[case::cancelled_at_once("ue INVITE a, ue CANCEL a, ue 183 a, ue 487 a", "")]
+#[case::rings("ue INVITE a, ue 180 a", "`local_ringback = true`")]
+#[case::early_media("ue INVITE a, ue 183 a", "did not arrive in 4s")]
+#[case::queued("ue INVITE a, ue 182 a", "did not arrive in 4s")]
+#[case::early_media_and_failure("ue INVITE a, ue 183 a, ue 486 a", "then 486")]
+#[case::given_up_in_doubt("ue INVITE a, ue 183 a, ue CANCEL a, ue 487 a", "then 487")]
+#[case::answers("ue INVITE a, ue 200 a", "answered")]
+#[case::second_fork_rings("ue INVITE a, psap INVITE a, psap 180 a, ue 180 a, ue 180 a other", "rang")]
+#[case::second_fork_answers("ue INVITE a, psap INVITE x, psap 180 x, ue 180 a, ue 200 a", "answered")]
+#[case::overflow("ue INVITE a, psap INVITE a, psap 486 a, ue 183 a other", "did not arrive")]
+#[case::overflow_behind_a_b2bua("ue INVITE a, psap INVITE x, psap 486 x, ue 183 a", "did not arrive")]
+#[case::one_of_two(
+    "ue INVITE a, ue INVITE b, psap INVITE x, psap INVITE x, psap 180 x, ue 183 a, ue 183 b",
+    "did not arrive"
+)]
+#[case::own_183_read_late("ue INVITE a, psap INVITE a, psap 180 a, ue 183 a own, ue 180 a", "")]
+#[case::takes_the_arrival_of_another(
+    "ue INVITE a, ue 183 a, ue INVITE b, psap INVITE x, psap 200 x, ue 183 b, ue 200 b",
+    "did not arrive"
+)]
+#[case::overtaken_during_an_announcement(
+    "ue INVITE a, ue 183 a, ue INVITE b, psap INVITE x, psap 200 x, ue 200 b, psap INVITE y",
+    ""
+)]
+#[case::a_refusal_by_the_core_takes_no_arrival("ue INVITE a, ue INVITE b, psap INVITE x, ue 400 a, ue 183 b", "")]
+#[case::earlier_credit("ue INVITE a, psap INVITE x, psap 200 x, ue INVITE b, ue 200 b", "answered")]
+fn only_our_psap_may_take_a_call(#[case] steps: &str, #[case] expected: &str) {
+    let (mut guard, now) = after("", steps);
+    let alarm = guard.alarm(now + Duration::from_secs(4)).unwrap_or("");
+    assert!(alarm.contains(expected) && alarm.is_empty() == expected.is_empty(), "{alarm}");
+}
+
+#[rstest]
+#[case::arrives("ue INVITE a, ue 180 a own, psap INVITE a, psap 180 a, ue 180 a", false)]
+#[case::two_behind_a_b2bua(
+    "ue INVITE a, ue 180 a own, ue INVITE b, psap INVITE x, psap 180 x, ue 180 b own, ue 180 a, psap INVITE y",
+    false
+)]
+#[case::never_arrives("ue INVITE a, ue 180 a own", true)]
+#[case::a_stranger_rings_too("ue INVITE a, ue 180 a own, psap INVITE a, ue 180 a other", true)]
+fn local_ringback_excuses_one_180_of_a_call_that_arrives(#[case] steps: &str, #[case] is_stopped: bool) {
+    let (mut guard, now) = after("local_ringback = true", steps);
+    assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
+}
+
+#[test]
+fn no_call_is_placed_while_one_is_in_doubt_for_longer_than_usual() {
+    let (mut guard, now) = after("", "ue INVITE a, ue 183 a");
+    assert!(!guard.allows_calls(now) && guard.alarm(now).is_none());
+    let (mut guard, now) =
+        after("", "ue INVITE a, ue 183 a, psap INVITE a, psap 200 a, ue 200 a, ue INVITE b, ue 183 b");
+    assert!(guard.allows_calls(now + Duration::from_millis(100)));
+    assert!(!guard.allows_calls(now + Duration::from_millis(300)));
+    let (mut guard, now) = after("", "ue INVITE a, ue 183 a, ue INVITE b, psap INVITE x, psap 200 x, ue 200 b");
+    assert!(!guard.allows_calls(now), "a wrong guess shows nothing of what is usual");
+}
