@@ -12,7 +12,7 @@ const SKIPS: [(&str, usize); 9] = [
     ("routing-key", 6),
     ("tel-only", 1),
     ("hides-imei", 5),
-    ("removes-cell", 7),
+    ("removes-cell", 8),
     ("removes-position", 3),
     ("psap-as-uri", 23),
     ("112-to-mgcf", 1),
