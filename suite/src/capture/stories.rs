@@ -106,10 +106,11 @@ impl<'a> Stories<'a> {
     }
 
     /// Counts a message that goes on with an emergency call which has been judged already: by its Call-ID, or as a
-    /// transfer or a further leg by its IMEI.
+    /// transfer or a further leg by its IMEI. A new call of the same handset is none.
     fn count_if_cut(&mut self, entry: &Entry, is_linked: bool) {
         let message = &entry.message;
-        let imei = (!is_linked && message.is("INVITE")).then(|| Imei::of(message)).flatten();
+        let is_new_call = || is_emergency_invite(message) && is_first_hop(message) && parties::is_from_handset(message);
+        let imei = (!is_linked && message.is("INVITE") && !is_new_call()).then(|| Imei::of(message)).flatten();
         let is_cut = self.crowding.was_cut(message.call_id()) || imei.is_some_and(|imei| self.crowding.was_cut(imei));
         if let Some(place) = entry.place.filter(|_| is_cut) {
             self.losses.count(Loss::Crowded, place);

@@ -14,6 +14,15 @@ fn packet(source: [u8; 4], destination: [u8; 4], sip: &str) -> Vec<u8> {
     packet
 }
 
+fn pcap(packets: Vec<Vec<u8>>) -> Vec<u8> {
+    let mut file = [0xa1b2_c3d4_u32, 0x0002_0004, 0, 0, 65535, 101].map(u32::to_be_bytes).concat();
+    for (number, packet) in (0..).zip(packets) {
+        file.extend([1, number * 100, packet.len() as u32, packet.len() as u32].map(u32::to_be_bytes).concat());
+        file.extend(packet);
+    }
+    file
+}
+
 /// The fields that a request shares with its response.
 fn fields(method: &str, number: u16) -> String {
     format!(
@@ -48,13 +57,7 @@ fn check_with(id: &str, fault: &str, start: &str, others: Vec<Vec<u8>>) -> Finis
     // The IPv4 and UDP headers have 28 bytes.
     let at = packets.iter().position(|packet| packet[28..].starts_with(start.as_bytes())).unwrap();
     packets.splice(at..at, others);
-
-    let mut pcap = [0xa1b2_c3d4_u32, 0x0002_0004, 0, 0, 65535, 101].map(u32::to_be_bytes).concat();
-    for (number, packet) in (0..).zip(packets) {
-        pcap.extend([1, number * 100, packet.len() as u32, packet.len() as u32].map(u32::to_be_bytes).concat());
-        pcap.extend(packet);
-    }
-    desk.check(pcap, &[])
+    desk.check(pcap(packets), &[])
 }
 
 fn check_transfer_after(others: Vec<Vec<u8>>) -> Finished {
@@ -90,4 +93,14 @@ fn a_call_whose_registration_was_forgotten_is_counted() {
     }
     let check = check_with("ims/tel-uri/sip-preferred", "no-callback-tel", "INVITE", registrations);
     assert_eq!((check.code, check.stderr.contains("whose registration was forgotten")), (3, true));
+}
+
+#[test]
+fn further_calls_of_one_handset_are_no_parts_of_its_first() {
+    let invite = include_str!("../../../vectors/messages/invite.sip");
+    let call_id = invite.lines().find(|line| line.starts_with("Call-ID:")).unwrap();
+    let padding = format!("\r\nX-Padding: {}", "x".repeat(1000)).repeat(50);
+    let call =
+        |number| packet([192, 0, 2, 9], SERVER, &invite.replace(call_id, &format!("Call-ID: {number}{padding}")));
+    assert_eq!(Desk::new().check(pcap((0..600).map(call).collect()), &[]).code, 0);
 }

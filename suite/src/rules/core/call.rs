@@ -266,15 +266,21 @@ fn is_caused_by_ue(evidence: &Evidence, caller: &Leg, seen: &Entry) -> bool {
     is_passed_on && !evidence.is_source(caller) && !sent.is_empty()
 }
 
+fn has_esnet_priority(entry: &Entry) -> bool {
+    let is_esnet = |value| matches!(strip_prefix(value, "esnet."), Some("0" | "1" | "2" | "3" | "4"));
+    entry.message.values("Resource-Priority").any(is_esnet)
+}
+
 fn resource_priority(evidence: &Evidence, judge: &mut Judge) {
     for Delivery { attempt, leg, entry } in evidence.deliveries().filter(|_| evidence.lab.declared.resource_priority) {
         let later = leg.later.iter().map(|exchange| exchange.request).filter(|seen| seen.from == Party::Core);
-        for entry in
-            [entry].into_iter().chain(later.filter(|seen| is_caused_by_ue(evidence, &attempt.call.caller, seen)))
-        {
-            let is_esnet = |value| matches!(strip_prefix(value, "esnet."), Some("0" | "1" | "2" | "3" | "4"));
-            let holds = entry.message.values("Resource-Priority").any(is_esnet);
-            judge.field(holds, entry, "Resource-Priority", "esnet.0 to esnet.4");
+        let mut caused = Vec::from_iter(later.filter(|seen| is_caused_by_ue(evidence, &attempt.call.caller, seen)));
+        // The UE causes one BYE. A B2BUA may send another by itself, for a 2xx that has come again.
+        if caused.iter().any(|seen| seen.message.is("BYE") && has_esnet_priority(seen)) {
+            caused.retain(|seen| !seen.message.is("BYE"));
+        }
+        for entry in [entry].into_iter().chain(caused) {
+            judge.field(has_esnet_priority(entry), entry, "Resource-Priority", "esnet.0 to esnet.4");
         }
     }
 }
