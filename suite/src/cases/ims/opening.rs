@@ -54,10 +54,13 @@ impl Bench {
                 Halt::Stall(reason) | Halt::Skip(reason) => Halt::Stop(reason),
                 halt => halt,
             })?;
-            let (caller, fate) = self.place(ue.call_for_help()).await.map_err(|halt| match halt {
-                Halt::Stop(_) => halt,
-                halt => self.no_route(failure, halt.reason(), false),
-            })?;
+            let (caller, fate) = match self.place(ue.call_for_help()).await {
+                Ok(placed) => placed,
+                Err(halt @ Halt::Stop(_)) => return Err(halt),
+                // A core that has died has no fault in its routing.
+                Err(halt @ Halt::Silence(_)) if self.probe_pcscf().await?.is_none() => return Err(halt),
+                Err(halt) => return Err(self.no_route(failure, halt.reason(), false)),
+            };
             let Fate::Refused(refusal) = &fate else {
                 self.is_finding_route.set(false);
                 self.has_had_route.set(true);
