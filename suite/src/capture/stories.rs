@@ -168,10 +168,7 @@ impl<'a> Stories<'a> {
     fn find_handset(&mut self, id: usize, story: &mut Story, entry: &Entry) {
         let message = &*entry.message;
         let fitting = if message.is("REGISTER") { Vec::new() } else { self.registrations.fitting(entry) };
-        let is_for_pcscf = self.lab.is_some_and(|lab| {
-            let own = [&lab.listen.pcscf, &lab.listen.emergency_pcscf];
-            own.into_iter().flatten().any(|pcscf| pcscf.socket() == entry.destination)
-        });
+        let is_for_pcscf = self.lab.is_some_and(|lab| lab.listen.pcscfs().any(|pcscf| pcscf == entry.destination));
         let is_server =
             [Some(entry.source), parties::sent_by(message)].iter().flatten().any(|own| self.servers.contains(own));
         if is_server || !(is_for_pcscf || !fitting.is_empty() || parties::is_from_handset(message)) {

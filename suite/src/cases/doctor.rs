@@ -185,9 +185,7 @@ impl Doctor<'_> {
 
     /// No hook is run: `dial` would place a call.
     fn check_handset(&mut self, site: &Rc<Site>, device: &Device) {
-        let listen = &site.lab.listen;
-        let addresses =
-            Vec::from_iter([&listen.pcscf, &listen.emergency_pcscf].into_iter().flatten().map(|own| own.socket()));
+        let addresses = Vec::from_iter(site.lab.listen.pcscfs());
         let network = self.tried(
             "ports",
             Network::open(site, &addresses),

@@ -178,6 +178,11 @@ pub struct Listen {
 }
 
 impl Listen {
+    /// Where imsos plays a P-CSCF for a handset: the normal one first.
+    pub fn pcscfs(&self) -> impl Iterator<Item = SocketAddr> {
+        [&self.pcscf, &self.emergency_pcscf].into_iter().flatten().map(Endpoint::socket)
+    }
+
     /// The address of this kind of UE, with the key that gives it.
     pub fn ue_for(&self, kind: UeKind) -> Option<(&'static str, &Endpoint)> {
         match (kind, &self.ue_emergency, &self.ue_unregistered) {

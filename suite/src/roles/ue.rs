@@ -121,7 +121,7 @@ impl Ue {
 
     /// The public GRUU of its registration, if it has asked for one.
     pub fn gruu(&self) -> Option<String> {
-        let ok = self.registration.borrow().clone().filter(|_| self.asks_for_gruu.get())?;
+        let ok = self.grant().filter(|_| self.asks_for_gruu.get())?;
         self.binding(&ok)?.params.value("pub-gruu").filter(|gruu| Uri::parse(gruu).is_ok()).map(str::to_owned)
     }
 

@@ -45,9 +45,7 @@ pub struct Bench {
 impl Bench {
     pub fn open(lab: &Lab, device: &Device) -> Step<Self> {
         let site = Site::new(lab.clone(), Party::Ue);
-        let addresses =
-            [&lab.listen.pcscf, &lab.listen.emergency_pcscf].into_iter().flatten().map(|endpoint| endpoint.socket());
-        let network = Network::open(&site, &Vec::from_iter(addresses))?;
+        let network = Network::open(&site, &Vec::from_iter(lab.listen.pcscfs()))?;
         let (dialling, has_called, may_be_calling) = Default::default();
         Ok(Self { site, network, handset: Rc::new(Handset::new(lab, device)), dialling, has_called, may_be_calling })
     }

@@ -94,7 +94,7 @@ impl Bench {
 
     /// Places a call and waits to see what becomes of it.
     pub(super) async fn place(&self, dial: Dial<'_>) -> Step<(Line, Fate)> {
-        let may_be_ignored = dial.is_anonymous() && self.lab().declared.anonymous_calls != Some(true);
+        let may_be_ignored = self.may_go_unserved(dial.is_anonymous());
         let caller = self.send(dial).await?;
         let fate = || {
             let taken = match &self.psap {
@@ -126,6 +126,11 @@ impl Bench {
         self.site.expect("call at the PSAP", || psap.next_call().or_else(refusal)).await?
     }
 
+    /// Whether policy may refuse or ignore a call. That is so for an anonymous one, unless the lab declares otherwise.
+    fn may_go_unserved(&self, is_anonymous: bool) -> bool {
+        is_anonymous && self.lab().declared.anonymous_calls != Some(true)
+    }
+
     fn unserved(how: &str) -> Halt {
         Halt::Skip(format!("the core {how} this unregistered call, as its policy may; see `anonymous_calls`"))
     }
@@ -133,7 +138,7 @@ impl Bench {
     /// Why a case that needs the call at the PSAP ends at this refusal.
     fn refused(&self, anonymous: bool, refusal: &Message) -> Halt {
         match refusal.status() {
-            _ if anonymous && self.lab().declared.anonymous_calls != Some(true) => Self::unserved("refuses"),
+            _ if self.may_go_unserved(anonymous) => Self::unserved("refuses"),
             Some(380) => Halt::Skip(
                 "the core answers this call with 380, as its policy may; see `redirected`, `served_accesses` and `served_numbers`".to_owned(),
             ),
@@ -234,7 +239,7 @@ impl Bench {
     pub(super) async fn attempt_each<'a>(&self, dials: impl IntoIterator<Item = Dial<'a>>) -> Step<Vec<Rc<Message>>> {
         let (mut invites, mut has_refusal) = (Vec::new(), false);
         for dial in dials {
-            let may_be_refused = dial.is_anonymous() && self.lab().declared.anonymous_calls != Some(true);
+            let may_be_refused = self.may_go_unserved(dial.is_anonymous());
             let (caller, fate) = self.place(dial).await?;
             match &fate {
                 Fate::Refused(_) if may_be_refused => return Err(Self::unserved("refuses")),

@@ -110,7 +110,7 @@ pub fn cases() -> Vec<Case> {
 }
 
 /// It has a 183, a PRACK and an UPDATE as well.
-pub(super) async fn call_with_preconditions(bench: &Bench) -> Step {
+async fn call_with_preconditions(bench: &Bench) -> Step {
     bench.complete(bench.emergency_ue().await?.call_for_help().before_bearer()).await
 }
 

@@ -4,7 +4,7 @@ use super::attempt::{Delivery, State};
 use crate::ims::Imei;
 use crate::lab::UeKind;
 use crate::rules::Level::{Shall, Should};
-use crate::rules::evidence::same_identity;
+use crate::rules::evidence::{same_identity, telephone};
 use crate::rules::{Evidence, Judge, Rule};
 use crate::sip::{Message, Uri};
 use crate::trace::{Entry, Leg, Party};
@@ -231,8 +231,7 @@ fn is_from_psap(evidence: &Evidence, entry: &Entry, legs: &[&Leg]) -> bool {
 fn answer_number(evidence: &Evidence, judge: &mut Judge) {
     let listed = evidence.lab.declared.emergency_numbers.iter().map(|number| number.as_str());
     let is_emergency = |uri: &str| {
-        let number = Uri::parse(uri).ok().filter(|uri| uri.is_telephone()).and_then(Uri::number);
-        number.is_some_and(|number| listed.clone().chain(STORED_NUMBERS).any(|known| known == number))
+        telephone(uri).is_some_and(|number| listed.clone().chain(STORED_NUMBERS).any(|known| known == number))
     };
     let expected = "the tel URI of 112, 911 or a declared emergency number";
     for attempt in evidence.emergency_attempts().filter(|own| own.is_delivered() || evidence.lab.has_external_psap()) {
