@@ -108,6 +108,7 @@ fn a_role_adds_replaces_and_removes_fields() {
 #[case::quoted("'pcscf-1.ims.test' = '127.0.0.10'", "pcscf-1.ims.test:5070", "127.0.0.10:5070")]
 #[case::without_quotes("pcscf-1.ims.test = '127.0.0.10'", "pcscf-1.ims.test", "127.0.0.10:5060")]
 #[case::letter_case_and_dot("'PCSCF.ims.test.' = ' ::1 '", "pcscf.IMS.test", "[::1]:5060")]
+#[case::an_address_needs_no_entry_and_no_port("", " 127.0.0.10 ", "127.0.0.10:5060")]
 #[case::port_of_the_table("'pcscf.ims.test' = '127.0.0.10:5080'", "pcscf.ims.test", "127.0.0.10:5080")]
 #[case::own_port_wins("'pcscf.ims.test' = '127.0.0.10:5080'", "pcscf.ims.test:5070", "127.0.0.10:5070")]
 fn a_name_gets_its_address_from_the_hosts_table(#[case] line: &str, #[case] name: &str, #[case] address: SocketAddr) {

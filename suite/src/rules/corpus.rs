@@ -23,10 +23,10 @@ fn read(name: &str) -> Vec<u8> {
     std::fs::read(path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
 }
 
-/// The findings of the rules that hold whoever the sender is.
+/// Some samples are a UE's, which may require sec-agree, and `judge_alone` takes each for a core's.
 fn findings(bytes: &[u8]) -> Vec<(&'static str, String)> {
-    let common = judge_alone(bytes).findings.into_iter().filter(|finding| super::is_common(finding.rule));
-    common.map(|finding| (finding.rule.id, finding.actual)).collect()
+    let found = judge_alone(bytes).findings.into_iter().filter(|finding| finding.rule.id != "route.no-sec-agree");
+    found.map(|finding| (finding.rule.id, finding.actual)).collect()
 }
 
 #[test]
