@@ -61,11 +61,12 @@ fn origin(evidence: &Evidence, judge: &mut Judge) {
                 judge.text(false, entry, now.origin, format_args!("{}, with only its version changed", before.origin));
                 continue;
             }
-            let least = if before.streams == now.streams { version } else { version + 1 };
+            let next = version.saturating_add(1);
+            let least = if before.streams == now.streams { version } else { next };
             judge.text(new_version >= least, entry, now.origin, format_args!("version {least}"));
             // A node on the way may have kept an offer to itself, and a PSAP loses nothing by the gap.
             judge.at_level(Should, |judge| {
-                judge.text(new_version <= version + 1, entry, now.origin, format_args!("version {}", version + 1));
+                judge.text(new_version <= next, entry, now.origin, format_args!("version {next}"));
             });
         }
     }
