@@ -36,7 +36,7 @@ impl Caller {
     pub fn invite(&self, call_id: &str) -> Draft {
         let mut invite = self.invite.clone();
         invite.set("Call-ID", call_id);
-        invite.edit("From", |from| from.push_str(&call_id[..8]));
+        invite.edit("From", |from| from.push_str(&call_id[8..]));
         if let Some(old) = self.invite.get(location::HEADER).and_then(mark).filter(|old| old.len() == call_id.len()) {
             invite.edit(location::HEADER, |value| *value = value.replace(old, call_id));
             for at in memchr::memmem::find_iter(&self.invite.body, old) {

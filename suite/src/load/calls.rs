@@ -9,7 +9,7 @@ use super::callers::{Callers, mark};
 use super::tally::{Ending, Tally};
 use crate::ims::{Imei, location};
 use crate::sip::Uri;
-use crate::stack::{Handle, Session, unique};
+use crate::stack::{Handle, Session};
 use crate::trace::{Entry, Party, Trace};
 
 /// The most calls at a time, and the most messages of one call.
@@ -20,7 +20,9 @@ struct Call {
     caller: usize,
     at_ue: Handle,
     at_psap: Vec<Handle>,
-    call_ids: Vec<String>,
+    call_id: String,
+    /// The Call-IDs that a B2BUA has given it.
+    other_call_ids: Vec<String>,
     trace: Trace,
     /// The tap's time at which it was placed.
     since: Duration,
@@ -36,7 +38,10 @@ struct Call {
 pub struct Calls<'a> {
     callers: &'a Callers,
     open: HashMap<u64, Call>,
-    by_call_id: HashMap<String, u64>,
+    /// A call's Call-ID is this plus its number, in hex. So a message that comes after its call was given up is
+    /// still known for what it is, and is never taken for another call's.
+    call_id_base: u64,
+    by_other_call_id: HashMap<String, u64>,
     /// For each caller, its calls that have not come to the PSAP yet.
     undelivered: Vec<VecDeque<u64>>,
     alarms: BinaryHeap<Reverse<(Instant, u64)>>,
@@ -59,11 +64,12 @@ fn take(session: &mut Session, link: &mut crate::stack::Link, media: &crate::sta
 
 impl<'a> Calls<'a> {
     pub fn new(callers: &'a Callers, tally: Tally<'a>) -> Self {
-        let (open, by_call_id, alarms, unmatched, placed) = Default::default();
+        let (open, by_other_call_id, alarms, unmatched, placed) = Default::default();
         Self {
             callers,
             open,
-            by_call_id,
+            call_id_base: fastrand::u64(..),
+            by_other_call_id,
             undelivered: vec![VecDeque::new(); callers.all.len()],
             alarms,
             unmatched,
@@ -98,7 +104,8 @@ impl<'a> Calls<'a> {
 
     pub fn place(&mut self) {
         let (number, at) = (self.placed + 1, (self.placed % self.callers.all.len() as u64) as usize);
-        let (caller, call_id, site) = (&self.callers.all[at], unique(), &self.callers.site);
+        let (caller, site) = (&self.callers.all[at], &self.callers.site);
+        let call_id = format!("{:016x}", self.call_id_base.wrapping_add(number));
         let invite = caller.invite(&call_id);
         let (mut trace, since) = (Trace::new(Party::Core), site.tap.elapsed());
         if let Some(registration) = self.callers.inbox.registrations.borrow().get(caller.ue.call_id()) {
@@ -107,17 +114,17 @@ impl<'a> Calls<'a> {
         }
         let at_ue =
             caller.ue.station.node.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
-        self.by_call_id.insert(call_id.clone(), number);
         self.undelivered[at].push_back(number);
         let (at_psap, setup, hang_up_at, has_hung_up, alarm) = Default::default();
-        let (call_ids, patience) = (vec![call_id], Instant::now() + site.lab.timers.wait);
+        let patience = Instant::now() + site.lab.timers.wait;
         self.open.insert(
             number,
             Call {
                 caller: at,
                 at_ue,
                 at_psap,
-                call_ids,
+                call_id,
+                other_call_ids: Vec::new(),
                 trace,
                 since,
                 setup,
@@ -142,6 +149,12 @@ impl<'a> Calls<'a> {
         limit.elapsed()
     }
 
+    /// The number of the call that we gave this Call-ID, whether it is still open or not.
+    fn number_of(&self, call_id: &str) -> Option<u64> {
+        let number = u64::from_str_radix(call_id, 16).ok()?.wrapping_sub(self.call_id_base);
+        (1..=self.placed).contains(&number).then_some(number)
+    }
+
     /// The call that an INVITE at the PSAP belongs to, where neither Call-ID nor mark tells: the caller's oldest.
     fn guess(&self, entry: &Entry) -> Option<u64> {
         let (message, all) = (&entry.message, &self.callers.all);
@@ -163,17 +176,23 @@ impl<'a> Calls<'a> {
     fn note(&mut self, entry: Entry) -> Option<u64> {
         let message = &entry.message;
         let is_delivery = entry.to == Party::Psap && message.is("INVITE") && message.tag("To").is_none();
-        let session = || self.callers.psap.as_ref()?.0.node.get().invited_by(message);
-        let (known, session) = (self.by_call_id.get(message.call_id()).copied(), is_delivery.then(session).flatten());
-        let marked = session.and_then(|_| self.by_call_id.get(mark(message.header(location::HEADER)?)?).copied());
-        let Some(number) = known.or(marked).or_else(|| session.and_then(|_| self.guess(&entry))) else {
+        let session = match &self.callers.psap {
+            Some((psap, _)) if is_delivery => psap.node.get().invited_by(message),
+            _ => None,
+        };
+        let known = self.number_of(message.call_id()).or_else(|| self.by_other_call_id.get(message.call_id()).copied());
+        let mut number = known;
+        if number.is_none() && session.is_some() {
+            let marked = message.header(location::HEADER).and_then(mark).and_then(|mark| self.number_of(mark));
+            number = marked.or_else(|| self.guess(&entry));
+        }
+        let Some((number, call)) = number.and_then(|number| Some((number, self.open.get_mut(&number)?))) else {
             self.unmatched.extend(session);
             return None;
         };
-        let call = self.open.get_mut(&number)?;
         if known.is_none() {
-            call.call_ids.push(message.call_id().to_owned());
-            self.by_call_id.insert(message.call_id().to_owned(), number);
+            call.other_call_ids.push(message.call_id().to_owned());
+            self.by_other_call_id.insert(message.call_id().to_owned(), number);
         }
         if let Some(session) = session {
             call.at_psap.push(session);
@@ -251,8 +270,7 @@ impl<'a> Calls<'a> {
         let is_done = is_over && is_released && (is_answered || !call.has_hung_up);
         // Whether a call in doubt has gone astray is for the guard to say.
         if call.patience <= now
-            && let Some(deadline) =
-                self.callers.site.tap.with_guard(|guard| guard.deadline_of(&call.call_ids[0])).flatten()
+            && let Some(deadline) = self.callers.site.tap.with_guard(|guard| guard.deadline_of(&call.call_id)).flatten()
         {
             call.patience = deadline + timers.wait;
         }
@@ -274,7 +292,9 @@ impl<'a> Calls<'a> {
             for (session, (psap, _)) in call.at_psap.iter().zip(self.callers.psap.iter().cycle()) {
                 psap.node.act(|agent| agent.dismiss(*session));
             }
-            call.call_ids.iter().for_each(|call_id| _ = self.by_call_id.remove(call_id));
+            for call_id in &call.other_call_ids {
+                self.by_other_call_id.remove(call_id);
+            }
             self.undelivered[call.caller].retain(|own| *own != number);
             call.trace.end = self.callers.site.tap.elapsed() - call.since;
             self.tally.judge(number, call.trace, Ending { setup: call.setup, is_done });

@@ -51,8 +51,8 @@ impl Strain {
             (self.dropped > 0, format!("its own sockets dropped {} datagrams", self.dropped)),
         ];
         let signs = Vec::from_iter(signs.into_iter().filter(|(shows, _)| *shows).map(|(_, sign)| sign)).join(", and ");
-        let advice =
-            "Times and missing messages are not held against the core. Lower the rate, or give imsos a core of its own";
+        let advice = "Times, missing messages and refusals are not held against the core. Lower the rate, or give imsos \
+                      a core of its own";
         (!signs.is_empty())
             .then(|| format!("imsos itself could not keep up with {rate} calls a second: {signs}. {advice}"))
     }

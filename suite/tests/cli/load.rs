@@ -6,7 +6,7 @@ use rstest::rstest;
 
 use crate::Desk;
 use crate::common::{Finished, signal, value};
-use crate::stranger::stranger;
+use crate::stranger::{slow_relay, stranger, with_psap_elsewhere};
 
 fn load(desk: &Desk, lab: &str, arguments: &str) -> Finished {
     desk.save(lab);
@@ -66,6 +66,19 @@ fn the_core_is_not_blamed_when_imsos_is_the_bottleneck() {
     let (_core, lab) = desk.serve(&["ims"]);
     let run = load(&desk, &lab, "--rate 1000000 --calls 1500 --max-setup 1us");
     assert!(is_strained(&run) && run.with_verdict("fail").is_empty());
+}
+
+#[test]
+fn a_call_that_arrives_after_it_was_given_up_spoils_no_other() {
+    let desk = Desk::new();
+    let (_core, served) = desk.serve(&["ims"]);
+    // The Route names the relay, and not the PSAP behind it.
+    let lab = with_psap_elsewhere(&served).replace("next_hop = \"psap\"", "");
+    slow_relay(value(&served, "psap"), value(&lab, "psap"));
+    let run = load(&desk, &lab, "--rate 0.15 --calls 3");
+    let kept = Vec::from_iter(run.cases().iter().filter(|case| case["capture"].is_string()).map(|case| &case["id"]));
+    assert_eq!(kept, ["load/call/2"]);
+    assert_eq!((&run.report["load"]["calls"], &run.report["load"]["failed"]), (&3.into(), &1.into()));
 }
 
 #[test]

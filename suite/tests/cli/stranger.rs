@@ -27,6 +27,40 @@ pub fn late_stranger(address: &str, status: &'static str, own_psap: &str, calls:
     serve(address, [status, "200 OK"], Some(own_psap.parse().unwrap()), calls)
 }
 
+/// It passes all on to imsos's PSAP at `own_psap`, but holds the second call back until the third comes.
+pub fn slow_relay(address: &str, own_psap: &str) {
+    let (socket, own_psap) = (UdpSocket::bind(address).unwrap(), own_psap.parse::<SocketAddr>().unwrap());
+    socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    std::thread::spawn(move || {
+        let (mut buffer, mut call_ids, mut held, mut core) = ([0; 65535], Vec::new(), None, None);
+        while let Ok((length, source)) = socket.recv_from(&mut buffer) {
+            let message = &buffer[..length];
+            if source == own_psap {
+                socket.send_to(message, core.unwrap()).unwrap();
+                continue;
+            }
+            core = Some(source);
+            let call_id = call_id(&String::from_utf8_lossy(message));
+            if !call_ids.contains(&call_id) {
+                call_ids.push(call_id);
+            }
+            // The first is the opening call, which is none of the load.
+            if call_ids.len() == 3 {
+                held.get_or_insert(message.to_vec());
+                continue;
+            }
+            if let Some(invite) = held.take() {
+                socket.send_to(&invite, own_psap).unwrap();
+            }
+            socket.send_to(message, own_psap).unwrap();
+        }
+    });
+}
+
+fn call_id(message: &str) -> String {
+    message.lines().find_map(|line| line.strip_prefix("Call-ID:")).unwrap_or("").to_owned()
+}
+
 /// The methods of the requests so far, without repeats.
 pub fn methods(taken: &Receiver<Taken>) -> Vec<String> {
     let mut methods = Vec::from_iter(taken.try_iter().map(|request| request.method));
@@ -52,7 +86,7 @@ fn serve(
             core = Some(source);
             let request = String::from_utf8_lossy(&buffer[..length]).into_owned();
             let method = request.split(' ').next().unwrap().to_owned();
-            let call_id = request.lines().find_map(|line| line.strip_prefix("Call-ID:")).unwrap_or("").to_owned();
+            let call_id = call_id(&request);
             if passed_on.len() < calls && !passed_on.contains(&call_id) {
                 passed_on.push(call_id.clone());
             }

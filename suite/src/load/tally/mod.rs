@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 
 use super::Options;
-use crate::cases::{Figures, Judged, Outcome, Percentiles, Plan, Run, Verdict};
+use crate::cases::{Figures, Outcome, Percentiles, Plan, Run, Verdict};
 use crate::lab::Lab;
 use crate::roles::{Halt, Step};
 use crate::rules::{self, Finding, Rule};
-use crate::trace::Trace;
+use crate::trace::{Party, Trace};
 
 /// How many calls are kept with their traces for each rule, and in all.
 const KEPT_EACH: u64 = 3;
@@ -24,6 +24,28 @@ pub struct Ending {
     pub setup: Option<Duration>,
     /// It was not given up.
     pub is_done: bool,
+}
+
+/// A call that the reports show.
+struct Kept {
+    outcome: Outcome,
+    /// The rules that count against the core even if imsos could not keep up.
+    plainly_broken: BTreeSet<&'static str>,
+}
+
+/// Waives all findings but those of the rules that still count. A call that none of them fails is skipped.
+fn excuse(outcome: &mut Outcome, excuse: &str, still_counted: &BTreeSet<&str>) {
+    for judged in &mut outcome.findings {
+        if judged.fails && !still_counted.contains(judged.finding.rule.id) {
+            judged.fails = false;
+            judged.waived = Some(excuse.to_owned());
+        }
+    }
+    if matches!(outcome.verdict, Verdict::Fail | Verdict::Inconclusive) && still_counted.is_empty() {
+        let reason = outcome.reason.take().map_or(String::new(), |reason| format!("{reason}; "));
+        outcome.verdict = Verdict::Skipped;
+        outcome.reason = Some(format!("{reason}not counted against the core: {excuse}"));
+    }
 }
 
 /// Microseconds, to two digits.
@@ -43,12 +65,11 @@ pub struct Tally<'a> {
     pub placed: u64,
     pub ended: u64,
     pub failed: u64,
-    /// Those of the failed calls that show something wrong, and not only something missing.
+    /// Those of the failed calls that no slowness of imsos can explain.
     plainly_failed: u64,
     by_rule: BTreeMap<&'static str, u64>,
     judged: BTreeMap<&'static str, &'static Rule>,
-    /// Each with whether it has failed plainly.
-    kept: Vec<(Outcome, bool)>,
+    kept: Vec<Kept>,
     times: Histogram<u64>,
     points: Vec<Histogram<u64>>,
     point_length: Duration,
@@ -105,11 +126,26 @@ impl<'a> Tally<'a> {
         )
     }
 
+    /// The rules that a call has broken however slow imsos was. What is missing may only be late. A failure response
+    /// may be the core's answer to a PSAP or a UE that it found silent, and cores differ in the status that they use.
+    fn plainly_broken(&self, number: u64, trace: &Trace) -> BTreeSet<&'static str> {
+        let without_waiting = Trace { end: Duration::ZERO, ..trace.clone() };
+        let mut rules = BTreeSet::new();
+        for judged in self.outcome(number, &without_waiting, &Ok(())).findings {
+            let is_on_failure = judged.finding.entry.is_some_and(|entry| entry.message.status() >= Some(400));
+            if judged.fails && !is_on_failure {
+                rules.insert(judged.finding.rule.id);
+            }
+        }
+        rules
+    }
+
     pub(super) fn judge(&mut self, number: u64, trace: Trace, Ending { setup, is_done }: Ending) {
         setup.into_iter().for_each(|setup| self.note_time(setup));
         let refusal = || {
             trace
                 .fresh()
+                .filter(|entry| entry.to == Party::Ue && entry.message.transaction_method() == "INVITE")
                 .map(|entry| &entry.message)
                 .find(|message| message.status() >= Some(300) && message.is_final())
         };
@@ -136,21 +172,22 @@ impl<'a> Tally<'a> {
         if setup.is_none() {
             self.latest_refusal = end.as_ref().err().map(|halt| halt.reason().to_owned());
         }
-        // What holds with no waiting does not depend on how fast imsos was.
-        let is_plain = outcome.verdict != Verdict::Pass
-            && (is_done
-                || self.outcome(number, &Trace { end: Duration::ZERO, ..trace.clone() }, &Ok(())).verdict
-                    == Verdict::Fail)
-            && !refusal().is_some_and(|own| matches!(own.status(), Some(408 | 481)));
-        self.failed += u64::from(outcome.verdict != Verdict::Pass);
-        self.plainly_failed += u64::from(is_plain);
-        let counts =
-            broken.into_iter().map(|rule| *self.by_rule.entry(rule).and_modify(|count| *count += 1).or_insert(1));
-        if counts.min().is_some_and(|count| count <= KEPT_EACH) && self.kept.len() < KEPT {
-            self.kept.push((
-                Outcome { time: trace.end, trace: Some(trace), lab: Some(self.lab.settings.clone()), ..outcome },
-                is_plain,
-            ));
+        let has_failed = outcome.verdict != Verdict::Pass;
+        let plainly_broken = if has_failed { self.plainly_broken(number, &trace) } else { BTreeSet::new() };
+        self.failed += u64::from(has_failed);
+        self.plainly_failed += u64::from(!plainly_broken.is_empty());
+        let mut is_among_the_first = false;
+        for rule in broken {
+            let count = self.by_rule.entry(rule).or_default();
+            *count += 1;
+            is_among_the_first |= *count <= KEPT_EACH;
+        }
+        // These may be all that fails the run, so the calls that were only slow must not crowd them out.
+        let is_evidence = !plainly_broken.is_empty() && self.plainly_failed <= KEPT_EACH;
+        if is_evidence || (is_among_the_first && self.kept.len() < KEPT) {
+            let outcome =
+                Outcome { time: trace.end, trace: Some(trace), lab: Some(self.lab.settings.clone()), ..outcome };
+            self.kept.push(Kept { outcome, plainly_broken });
         }
     }
 
@@ -216,20 +253,12 @@ impl<'a> Tally<'a> {
             ));
         }
         // A single call fails the run only through the limit.
-        for (mut outcome, is_plain) in self.kept {
-            let excuse = match strain {
-                Some(_) if !is_plain => "imsos itself could not keep up",
-                _ if !is_excess => "within --max-failures",
-                _ => "",
-            };
-            if !excuse.is_empty() && outcome.verdict != Verdict::Pass {
-                let waive = |judged: &mut Judged| {
-                    judged.waived = Some(excuse.to_owned()).filter(|_| std::mem::take(&mut judged.fails))
-                };
-                outcome.findings.iter_mut().for_each(waive);
-                let reason = [outcome.reason.take(), Some(format!("not counted against the core: {excuse}"))];
-                (outcome.verdict, outcome.reason) =
-                    (Verdict::Skipped, Some(Vec::from_iter(reason.into_iter().flatten()).join("; ")));
+        for Kept { mut outcome, plainly_broken } in self.kept {
+            if strain.is_some() {
+                excuse(&mut outcome, "imsos itself could not keep up", &plainly_broken);
+            }
+            if !is_excess {
+                excuse(&mut outcome, "within --max-failures", &BTreeSet::new());
             }
             run.outcomes.push(outcome);
         }
@@ -241,3 +270,6 @@ impl<'a> Tally<'a> {
             Some(Figures { calls: self.ended, failed: self.failed, by_rule: self.by_rule, setup_ms: setup, over_time });
     }
 }
+
+#[cfg(test)]
+mod tests;
