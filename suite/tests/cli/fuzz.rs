@@ -11,7 +11,7 @@ const STORED: &str = include_str!("../../../vectors/findings/outage-invite-cell.
 /// The rate is one that a debug build of the target can carry on a busy machine.
 fn fuzz(desk: &Desk, lab: &str, options: &[&str]) -> Finished {
     desk.save(lab);
-    desk.imsos(&[&["fuzz", "lab.toml", "--rate", "120"], options].concat())
+    desk.imsos(&[&["fuzz", "lab.toml", "--rate", "80"], options].concat())
 }
 
 /// The name and the text of each saved finding.

@@ -120,6 +120,11 @@ fn fuzzing_kamailio_gives_no_finding() {
     let _core = kamailio(&namespace, &fixture("core.cfg"), &["-m", "512"]);
     let duration = std::env::var("IMSOS_FUZZ_FOR").unwrap_or("20s".to_owned());
     let lab = format!("{LAB}\n[fuzz]\npatience = '200ms'\n");
-    let run = namespace.subcommand("fuzz", &lab, &["--seed", "1", "--rate", "2000", "--duration", &duration]);
+    let fuzz = |time: &str| namespace.subcommand("fuzz", &lab, &["--seed", "1", "--rate", "2000", "--duration", time]);
+    let mut run = fuzz(&duration);
+    // The flows come one after the other, and a busy machine needs longer to get to the last.
+    if run.code == 0 && run.stdout.contains("the run ended before any of its inputs was judged") {
+        run = fuzz("90s");
+    }
     assert_eq!((run.code, run.with_verdict("pass").len()), (0, 5));
 }
