@@ -1,12 +1,13 @@
 //! `load`.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rstest::rstest;
 
 use crate::Desk;
 use crate::common::{Finished, signal, value};
-use crate::stranger::{slow_relay, stranger, with_psap_elsewhere};
+use crate::stranger::{call_id, stranger, with_relay};
 
 fn load(desk: &Desk, lab: &str, arguments: &str) -> Finished {
     desk.save(lab);
@@ -72,9 +73,16 @@ fn the_core_is_not_blamed_when_imsos_is_the_bottleneck() {
 fn a_call_that_arrives_after_it_was_given_up_spoils_no_other() {
     let desk = Desk::new();
     let (_core, served) = desk.serve(&["ims"]);
-    // The Route names the relay, and not the PSAP behind it.
-    let lab = with_psap_elsewhere(&served).replace("next_hop = \"psap\"", "");
-    slow_relay(value(&served, "psap"), value(&lab, "psap"));
+    // After the opening call and call 1, the INVITE of call 2 is held back until that of call 3 comes.
+    let (mut call_ids, mut held) = (BTreeSet::new(), None);
+    let lab = with_relay(&served, move |message| {
+        call_ids.insert(call_id(&message));
+        if call_ids.len() == 3 {
+            held.get_or_insert(message);
+            return Vec::new();
+        }
+        held.take().into_iter().chain([message]).collect()
+    });
     let run = load(&desk, &lab, "--rate 0.15 --calls 3");
     let kept = Vec::from_iter(run.cases().iter().filter(|case| case["capture"].is_string()).map(|case| &case["id"]));
     assert_eq!(kept, ["load/call/2"]);

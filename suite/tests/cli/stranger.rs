@@ -27,37 +27,31 @@ pub fn late_stranger(address: &str, status: &'static str, own_psap: &str, calls:
     serve(address, [status, "200 OK"], Some(own_psap.parse().unwrap()), calls)
 }
 
-/// It passes all on to imsos's PSAP at `own_psap`, but holds the second call back until the third comes.
-pub fn slow_relay(address: &str, own_psap: &str) {
-    let (socket, own_psap) = (UdpSocket::bind(address).unwrap(), own_psap.parse::<SocketAddr>().unwrap());
+/// Puts a relay between the core and imsos's PSAP, and returns the lab file for that. For each message from the core,
+/// `pass_on` says which messages the PSAP gets.
+pub fn with_relay(served: &str, mut pass_on: impl FnMut(String) -> Vec<String> + Send + 'static) -> String {
+    // The core's Route names the relay, and not the PSAP behind it.
+    let lab = with_psap_elsewhere(served).replace("next_hop = \"psap\"", "");
+    let own_psap: SocketAddr = value(&lab, "psap").parse().unwrap();
+    let socket = UdpSocket::bind(value(served, "psap")).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     std::thread::spawn(move || {
-        let (mut buffer, mut call_ids, mut held, mut core) = ([0; 65535], Vec::new(), None, None);
+        let (mut buffer, mut core) = ([0; 65535], None);
         while let Ok((length, source)) = socket.recv_from(&mut buffer) {
-            let message = &buffer[..length];
             if source == own_psap {
-                socket.send_to(message, core.unwrap()).unwrap();
+                socket.send_to(&buffer[..length], core.unwrap()).unwrap();
                 continue;
             }
             core = Some(source);
-            let call_id = call_id(&String::from_utf8_lossy(message));
-            if !call_ids.contains(&call_id) {
-                call_ids.push(call_id);
+            for message in pass_on(String::from_utf8_lossy(&buffer[..length]).into_owned()) {
+                socket.send_to(message.as_bytes(), own_psap).unwrap();
             }
-            // The first is the opening call, which is none of the load.
-            if call_ids.len() == 3 {
-                held.get_or_insert(message.to_vec());
-                continue;
-            }
-            if let Some(invite) = held.take() {
-                socket.send_to(&invite, own_psap).unwrap();
-            }
-            socket.send_to(message, own_psap).unwrap();
         }
     });
+    lab
 }
 
-fn call_id(message: &str) -> String {
+pub fn call_id(message: &str) -> String {
     message.lines().find_map(|line| line.strip_prefix("Call-ID:")).unwrap_or("").to_owned()
 }
 

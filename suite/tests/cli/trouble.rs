@@ -7,7 +7,7 @@ use rstest::rstest;
 
 use crate::Desk;
 use crate::common::{Finished, signal, value};
-use crate::stranger::{methods, stranger};
+use crate::stranger::{methods, stranger, with_relay};
 
 pub fn assert_stopped(run: &Finished, cause: &str) {
     assert_eq!((run.code, run.with_verdict("pass"), run.with_verdict("fail")), (3, vec![], vec![]));
@@ -57,6 +57,17 @@ fn an_unreachable_core_is_one_message() {
         &desk.run(&lab.replace(value(&lab, "pcscf"), &address), &[]),
         &format!("no answer to REGISTER from {address}"),
     );
+}
+
+#[test]
+fn a_sips_route_is_inconclusive_and_gets_nothing_in_the_clear() {
+    let desk = Desk::new();
+    let (_core, served) = desk.serve(&["ims"]);
+    let lab = with_relay(&served, |message| vec![message.replace("Record-Route: <sip:", "Record-Route: <sips:")]);
+    let run = desk.run(&lab, &["ims/call/answered", "-v"]);
+    assert_eq!((run.code, run.with_verdict("inconclusive")), (3, vec!["ims/call/answered"]));
+    assert!(run.cases()[0]["reason"].as_str().unwrap().contains("TLS"));
+    assert!(run.stderr.contains(": INVITE urn:") && !run.stderr.contains(": ACK sip:"));
 }
 
 #[test]
