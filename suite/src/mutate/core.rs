@@ -181,6 +181,10 @@ impl Victim for Core {
         Ok(())
     }
 
+    fn pace(&self) -> &Pace {
+        &self.pace
+    }
+
     fn site(&self) -> &Site {
         &self.roles.site
     }

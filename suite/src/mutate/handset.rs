@@ -87,6 +87,10 @@ impl Victim for Handset {
         self.bench.set_scene(&self.ordinary).await
     }
 
+    fn pace(&self) -> &Pace {
+        &self.pace
+    }
+
     fn site(&self) -> &Site {
         self.bench.site()
     }

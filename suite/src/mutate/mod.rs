@@ -10,6 +10,7 @@ pub mod input;
 mod triage;
 mod wiretap;
 
+use std::cell::Cell;
 use std::time::Duration;
 
 pub use campaign::{Options, Progress, fuzz, replay};
@@ -33,26 +34,27 @@ trait Victim {
     /// Brings the target back by other means than the `restart` hook, if there are any.
     async fn revive(&self) -> Step;
     async fn clean_up(&self);
+    fn pace(&self) -> &Pace;
     fn site(&self) -> &Site;
     fn wiretap(&self) -> &wiretap::Wiretap;
 }
 
 /// Spaces inputs evenly.
 struct Pace {
-    interval: Duration,
-    next: std::cell::Cell<tokio::time::Instant>,
+    interval: Cell<Duration>,
+    next: Cell<tokio::time::Instant>,
 }
 
 impl Pace {
     fn new(rate: u32) -> Self {
-        Self { interval: Duration::from_secs(1) / rate, next: tokio::time::Instant::now().into() }
+        Self { interval: Cell::new(Duration::from_secs(1) / rate), next: tokio::time::Instant::now().into() }
     }
 
     async fn turn(&self) {
         // The clock ticks in milliseconds, so a few turns may be made up for at once.
         let now = tokio::time::Instant::now();
         let due = self.next.get().max(now - Duration::from_millis(4));
-        self.next.set(due + self.interval);
+        self.next.set(due + self.interval.get());
         if due > now { tokio::time::sleep_until(due).await } else { tokio::task::yield_now().await }
     }
 }

@@ -15,6 +15,9 @@ use crate::trace::Trace;
 /// The pause between two tries of the valid call.
 const RETRY: Duration = Duration::from_millis(100);
 
+/// A slow replay has a quarter of the run's rate, and at least this time between two inputs.
+const SLOW_INTERVAL: Duration = Duration::from_millis(50);
+
 /// How many inputs of one batch are tried alone for a malformed message.
 const MAX_SUSPECTS: usize = 5;
 
@@ -118,7 +121,21 @@ impl<V: Victim> Examiner<'_, V> {
             let count = unchanged.len();
             return Err(Halt::Stop(format!("{count} unchanged flows overload the target too: lower --rate")));
         }
+        // Changed inputs may cost the target more than unchanged ones, and so overload it where those do not.
+        if record.inputs.len() > 1 && record.confirmed && !self.repeats_slowly(record).await? {
+            record.confirmed = false;
+            let count = record.inputs.len();
+            return Err(Halt::Stop(format!("{count} inputs upset the target only at this rate: lower --rate")));
+        }
         Ok(())
+    }
+
+    async fn repeats_slowly(&self, record: &Record) -> Step<bool> {
+        let interval = &self.victim.pace().interval;
+        let usual = interval.replace(SLOW_INTERVAL.max(interval.get() * 4));
+        let repeats = self.repeats(&record.inputs, record.symptom, self.lab.timers.wait).await;
+        interval.set(usual);
+        repeats
     }
 
     async fn confirm(&self, record: &mut Record) -> Step {
@@ -183,6 +200,7 @@ mod tests {
     use rstest::rstest;
 
     use super::*;
+    use crate::mutate::Pace;
     use crate::mutate::wiretap::Wiretap;
     use crate::roles::Site;
     use crate::trace::Party;
@@ -190,18 +208,20 @@ mod tests {
     /// A target that puts each call through, if it is given its latency and is not down.
     struct Mock {
         latency: Duration,
-        goes_down: fn(&[Input]) -> bool,
+        /// It gets the inputs and the time between two of them.
+        goes_down: fn(&[Input], Duration) -> bool,
+        pace: Pace,
         is_down: Cell<bool>,
         site: Rc<Site>,
         wiretap: Wiretap,
     }
 
     impl Mock {
-        fn new(latency: u64, goes_down: fn(&[Input]) -> bool) -> Self {
+        fn new(latency: u64, goes_down: fn(&[Input], Duration) -> bool) -> Self {
             let site = Site::new(Lab::minimal("[timers]\nwait = '30ms'\n[fuzz]\npatience = '10ms'"), Party::Core);
             site.wait.set(site.lab.fuzz.patience);
             let (is_down, wiretap) = Default::default();
-            Self { latency: Duration::from_millis(latency), goes_down, is_down, site, wiretap }
+            Self { latency: Duration::from_millis(latency), goes_down, pace: Pace::new(1000), is_down, site, wiretap }
         }
 
         fn examiner(&self) -> Examiner<'_, Self> {
@@ -218,7 +238,7 @@ mod tests {
         }
 
         async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>> {
-            self.is_down.set(self.is_down.get() || (self.goes_down)(inputs));
+            self.is_down.set(self.is_down.get() || (self.goes_down)(inputs, self.pace.interval.get()));
             let is_complete = !self.is_down.get() && self.site.wait.get() >= self.latency;
             Ok(vec![Reaction { is_complete, ..Reaction::default() }; inputs.len()])
         }
@@ -234,6 +254,10 @@ mod tests {
 
         async fn clean_up(&self) {}
 
+        fn pace(&self) -> &Pace {
+            &self.pace
+        }
+
         fn site(&self) -> &Site {
             &self.site
         }
@@ -248,16 +272,21 @@ mod tests {
     #[case::slower_than_the_wait(40, Some(Symptom::Outage))]
     #[tokio::test]
     async fn a_slow_target_is_not_down(#[case] latency: u64, #[case] symptom: Option<Symptom>) {
-        let victim = Mock::new(latency, |_| false);
+        let victim = Mock::new(latency, |_, _| false);
         let sign = victim.examiner().probe(victim.site.lab.timers.wait).await.unwrap();
         assert_eq!((sign.map(|(symptom, _)| symptom), victim.site.wait.get()), (symptom, Duration::from_millis(10)));
     }
 
+    fn has_three_changed(inputs: &[Input]) -> bool {
+        inputs.iter().filter(|input| !input.changes.is_empty()).count() >= 3
+    }
+
     #[rstest]
-    #[case::any_three(|inputs: &[Input]| inputs.len() >= 3, false)]
-    #[case::three_changed(|inputs: &[Input]| inputs.iter().filter(|own| !own.changes.is_empty()).count() >= 3, true)]
+    #[case::any_three(|inputs: &[Input], _| inputs.len() >= 3, false)]
+    #[case::three_changed(|inputs: &[Input], _| has_three_changed(inputs), true)]
+    #[case::three_changed_in_a_rush(|inputs: &[Input], gap| has_three_changed(inputs) && gap < SLOW_INTERVAL, false)]
     #[tokio::test]
-    async fn overload_is_no_finding(#[case] goes_down: fn(&[Input]) -> bool, #[case] is_finding: bool) {
+    async fn overload_is_no_finding(#[case] goes_down: fn(&[Input], Duration) -> bool, #[case] is_finding: bool) {
         let changed: Input =
             toml::from_str("flow = 'call'\nstep = 'INVITE'\n[[change]]\naction = 'set'\nfield = 'cseq'").unwrap();
         let mut record = Record::new(Symptom::Outage, "", 1, vec![changed; 4]);

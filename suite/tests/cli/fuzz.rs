@@ -8,10 +8,15 @@ use crate::common::Finished;
 /// A finding in format 1, as it was first released.
 const STORED: &str = include_str!("../../../vectors/findings/outage-invite-cell.toml");
 
-/// The rate is one that a debug build of the target can carry on a busy machine.
+/// A debug build of the target carries this rate. Where a busy machine makes it too high, imsos's advice is taken.
 fn fuzz(desk: &Desk, lab: &str, options: &[&str]) -> Finished {
     desk.save(lab);
-    desk.imsos(&[&["fuzz", "lab.toml", "--rate", "80"], options].concat())
+    let run = desk.imsos(&[&["fuzz", "lab.toml", "--rate", "80"], options].concat());
+    if !run.stderr.contains("lower --rate") {
+        return run;
+    }
+    std::fs::remove_dir_all(desk.0.path().join("reports")).unwrap();
+    desk.imsos(&[&["fuzz", "lab.toml", "--rate", "25"], options].concat())
 }
 
 /// The name and the text of each saved finding.
