@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 
 use super::Options;
-use crate::cases::{Figures, Outcome, Percentiles, Plan, Run, Verdict};
+use crate::cases::{Figures, Judged, Outcome, Percentiles, Plan, Run, Verdict};
 use crate::lab::Lab;
 use crate::roles::{Halt, Step};
 use crate::rules::{self, Finding, Rule};
 use crate::trace::{Party, Trace};
 
-/// How many calls are kept with their traces for each rule, and in all.
+/// How many calls are kept with their traces for each rule, and in all. The first few with a plainly wrong message
+/// are kept beyond that.
 const KEPT_EACH: u64 = 3;
 const KEPT: usize = 30;
 /// The most points in the plot. Beyond that, each stands for twice the time.
@@ -34,18 +35,24 @@ struct Kept {
 }
 
 /// Waives all findings but those of the rules that still count. A call that none of them fails is skipped.
-fn excuse(outcome: &mut Outcome, excuse: &str, still_counted: &BTreeSet<&str>) {
+fn excuse(outcome: &mut Outcome, why: &str, still_counted: &BTreeSet<&str>) {
     for judged in &mut outcome.findings {
         if judged.fails && !still_counted.contains(judged.finding.rule.id) {
             judged.fails = false;
-            judged.waived = Some(excuse.to_owned());
+            judged.waived = Some(why.to_owned());
         }
     }
     if matches!(outcome.verdict, Verdict::Fail | Verdict::Inconclusive) && still_counted.is_empty() {
         let reason = outcome.reason.take().map_or(String::new(), |reason| format!("{reason}; "));
         outcome.verdict = Verdict::Skipped;
-        outcome.reason = Some(format!("{reason}not counted against the core: {excuse}"));
+        outcome.reason = Some(format!("{reason}not counted against the core: {why}"));
     }
+}
+
+/// Whether a finding fails its call, and stands on something other than a failure response. Such a response may be the
+/// core's answer to a PSAP or a UE that it found silent, and cores differ in the status that they use for that.
+fn may_be_plain(judged: &Judged) -> bool {
+    judged.fails && judged.finding.entry.as_ref().is_none_or(|entry| entry.message.status() < Some(400))
 }
 
 /// Microseconds, to two digits.
@@ -126,35 +133,28 @@ impl<'a> Tally<'a> {
         )
     }
 
-    /// The rules that a call has broken however slow imsos was. What is missing may only be late. A failure response
-    /// may be the core's answer to a PSAP or a UE that it found silent, and cores differ in the status that they use.
-    fn plainly_broken(&self, number: u64, trace: &Trace) -> BTreeSet<&'static str> {
-        let without_waiting = Trace { end: Duration::ZERO, ..trace.clone() };
-        let mut rules = BTreeSet::new();
-        for judged in self.outcome(number, &without_waiting, &Ok(())).findings {
-            let is_on_failure = judged.finding.entry.is_some_and(|entry| entry.message.status() >= Some(400));
-            if judged.fails && !is_on_failure {
-                rules.insert(judged.finding.rule.id);
-            }
+    /// The rules that a call has broken however slow imsos was. What is missing may only be late, so the call is
+    /// judged again as if no time had passed.
+    fn plainly_broken(&self, number: u64, trace: &Trace, outcome: &Outcome) -> BTreeSet<&'static str> {
+        if !outcome.findings.iter().any(may_be_plain) {
+            return BTreeSet::new();
         }
-        rules
+        let without_waiting = self.outcome(number, &Trace { end: Duration::ZERO, ..trace.clone() }, &Ok(()));
+        without_waiting.findings.into_iter().filter(may_be_plain).map(|judged| judged.finding.rule.id).collect()
     }
 
     pub(super) fn judge(&mut self, number: u64, trace: Trace, Ending { setup, is_done }: Ending) {
         setup.into_iter().for_each(|setup| self.note_time(setup));
-        let refusal = || {
-            trace
-                .fresh()
-                .filter(|entry| entry.to == Party::Ue && entry.message.transaction_method() == "INVITE")
-                .map(|entry| &entry.message)
-                .find(|message| message.status() >= Some(300) && message.is_final())
-        };
         let end = match (setup, is_done) {
             (Some(_), true) => Ok(()),
-            (None, true) => Err(Halt::Stall(format!(
-                "it ended with {}",
-                refusal().map_or("no response".to_owned(), |own| own.summary())
-            ))),
+            (None, true) => {
+                let refusal = trace.fresh().find(|entry| {
+                    let message = &entry.message;
+                    entry.to == Party::Ue && message.transaction_method() == "INVITE" && message.status() >= Some(300)
+                });
+                let refusal = refusal.map_or("no response".to_owned(), |entry| entry.message.summary());
+                Err(Halt::Stall(format!("it ended with {refusal}")))
+            }
             _ => Err(Halt::Silence(format!(
                 "it did not get to its end: nothing came in {}",
                 humantime::format_duration(self.lab.timers.wait)
@@ -172,9 +172,8 @@ impl<'a> Tally<'a> {
         if setup.is_none() {
             self.latest_refusal = end.as_ref().err().map(|halt| halt.reason().to_owned());
         }
-        let has_failed = outcome.verdict != Verdict::Pass;
-        let plainly_broken = if has_failed { self.plainly_broken(number, &trace) } else { BTreeSet::new() };
-        self.failed += u64::from(has_failed);
+        let plainly_broken = self.plainly_broken(number, &trace, &outcome);
+        self.failed += u64::from(outcome.verdict != Verdict::Pass);
         self.plainly_failed += u64::from(!plainly_broken.is_empty());
         let mut is_among_the_first = false;
         for rule in broken {
