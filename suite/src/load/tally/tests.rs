@@ -92,11 +92,14 @@ fn what_a_slow_psap_can_cause_fails_only_a_load_that_imsos_kept_up_with(
 
 #[test]
 fn a_wrong_message_still_counts_and_is_shown_after_many_slow_calls() {
-    let mut calls = vec![call(&[180, 200], &[408]); 5];
-    // The ringing is only missing, but the 200 has no SDP answer.
-    let mut wrong = call(&[180, 200], &[200]);
-    wrong.entries.last_mut().unwrap().at = Duration::from_secs(30);
-    calls.push(wrong);
+    // Each call breaks the same two rules. Its ringing is only missing, but the 200 of the last has no SDP answer.
+    let ending_late = |status: u16| {
+        let mut trace = call(&[180, 200], &[status]);
+        trace.entries.last_mut().unwrap().at = Duration::from_secs(30);
+        trace
+    };
+    let mut calls = vec![ending_late(408); 5];
+    calls.push(ending_late(200));
     let outcomes = outcomes(calls, true);
     let failed = Vec::from_iter(outcomes.iter().filter(|outcome| outcome.verdict == Verdict::Fail));
     assert_eq!(Vec::from_iter(failed.iter().map(|outcome| &outcome.case.id)), ["load/calls", "load/call/6"]);
