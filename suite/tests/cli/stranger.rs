@@ -33,19 +33,9 @@ pub fn with_relay(served: &str, mut pass_on: impl FnMut(String) -> Vec<String> +
     // The core's Route names the relay, and not the PSAP behind it.
     let lab = with_psap_elsewhere(served).replace("next_hop = \"psap\"", "");
     let own_psap: SocketAddr = value(&lab, "psap").parse().unwrap();
-    let socket = UdpSocket::bind(value(served, "psap")).unwrap();
-    socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
-    std::thread::spawn(move || {
-        let (mut buffer, mut core) = ([0; 65535], None);
-        while let Ok((length, source)) = socket.recv_from(&mut buffer) {
-            if source == own_psap {
-                socket.send_to(&buffer[..length], core.unwrap()).unwrap();
-                continue;
-            }
-            core = Some(source);
-            for message in pass_on(String::from_utf8_lossy(&buffer[..length]).into_owned()) {
-                socket.send_to(message.as_bytes(), own_psap).unwrap();
-            }
+    listen(value(served, "psap"), Some(own_psap), move |socket, _, bytes| {
+        for message in pass_on(String::from_utf8_lossy(bytes).into_owned()) {
+            socket.send_to(message.as_bytes(), own_psap).unwrap();
         }
     });
     lab
@@ -62,39 +52,52 @@ pub fn methods(taken: &Receiver<Taken>) -> Vec<String> {
     methods
 }
 
-fn serve(
+/// Hands `on_message` each datagram from the core, with its source. What `own_psap` sends goes back to the core.
+fn listen(
     address: &str,
-    [to_invite, to_others]: [&'static str; 2],
     own_psap: Option<SocketAddr>,
-    calls: usize,
-) -> Receiver<Taken> {
-    let (socket, (sender, taken)) = (UdpSocket::bind(address).unwrap(), mpsc::channel());
+    mut on_message: impl FnMut(&UdpSocket, SocketAddr, &[u8]) + Send + 'static,
+) {
+    let socket = UdpSocket::bind(address).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     std::thread::spawn(move || {
-        let (mut buffer, mut passed_on, mut core) = ([0; 65535], Vec::new(), None);
+        let (mut buffer, mut core) = ([0; 65535], None);
         while let Ok((length, source)) = socket.recv_from(&mut buffer) {
             if let Some(core) = core.filter(|_| Some(source) == own_psap) {
                 socket.send_to(&buffer[..length], core).unwrap();
                 continue;
             }
             core = Some(source);
-            let request = String::from_utf8_lossy(&buffer[..length]).into_owned();
-            let method = request.split(' ').next().unwrap().to_owned();
-            let call_id = call_id(&request);
-            if passed_on.len() < calls && !passed_on.contains(&call_id) {
-                passed_on.push(call_id.clone());
-            }
-            if passed_on.contains(&call_id) {
-                socket.send_to(&buffer[..length], own_psap.unwrap()).unwrap();
-                continue;
-            }
-            let response = response(&request, if method == "INVITE" { to_invite } else { to_others }, &socket);
-            let needs_response = method != "ACK";
-            // The test may be over, with nobody left to tell.
-            let _ = sender.send(Taken { method, call_id });
-            if needs_response {
-                socket.send_to(response.as_bytes(), source).unwrap();
-            }
+            on_message(&socket, source, &buffer[..length]);
+        }
+    });
+}
+
+fn serve(
+    address: &str,
+    [to_invite, to_others]: [&'static str; 2],
+    own_psap: Option<SocketAddr>,
+    calls: usize,
+) -> Receiver<Taken> {
+    let (sender, taken) = mpsc::channel();
+    let mut passed_on = Vec::new();
+    listen(address, own_psap, move |socket, source, bytes| {
+        let request = String::from_utf8_lossy(bytes).into_owned();
+        let method = request.split(' ').next().unwrap().to_owned();
+        let call_id = call_id(&request);
+        if passed_on.len() < calls && !passed_on.contains(&call_id) {
+            passed_on.push(call_id.clone());
+        }
+        if passed_on.contains(&call_id) {
+            socket.send_to(bytes, own_psap.unwrap()).unwrap();
+            return;
+        }
+        let response = response(&request, if method == "INVITE" { to_invite } else { to_others }, socket);
+        let needs_response = method != "ACK";
+        // The test may be over, with nobody left to tell.
+        let _ = sender.send(Taken { method, call_id });
+        if needs_response {
+            socket.send_to(response.as_bytes(), source).unwrap();
         }
     });
     taken
