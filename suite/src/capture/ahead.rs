@@ -3,7 +3,7 @@
 use std::sync::mpsc::sync_channel;
 use std::thread;
 
-use super::{Input, Reading, Sighting};
+use super::{Input, Reading, CapturedMessage};
 
 /// How many bytes of messages are handed over at a time, and how many such batches may wait.
 const BATCH: usize = 256 * 1024;
@@ -11,7 +11,7 @@ const WAITING: usize = 4;
 
 impl Input<'_> {
     /// As [`Input::read`].
-    pub fn read_ahead(self, is_all_sip: bool, sink: &mut dyn FnMut(Sighting)) -> Reading {
+    pub fn read_ahead(self, is_all_sip: bool, sink: &mut dyn FnMut(CapturedMessage)) -> Reading {
         let (sender, batches) = sync_channel(WAITING);
         let read = move || {
             let (mut batch, mut size) = (Vec::new(), 0);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, Hash, RandomState};
 
-use super::story::Story;
+use super::story::CallGroup;
 
 /// The most bytes that wait for the rest of their call, and the most of those that emergency calls which are still up
 /// may take. The others need some room too: a call's first message does not always show what it is.
@@ -29,18 +29,18 @@ pub struct Crowding {
 }
 
 impl Crowding {
-    fn queue(&mut self, story: &Story) -> &mut Queue {
+    fn queue(&mut self, story: &CallGroup) -> &mut Queue {
         if story.is_live_emergency() { &mut self.live } else { &mut self.others }
     }
 
     /// A story must be taken out before it is changed.
-    pub fn insert(&mut self, id: usize, story: &Story) {
+    pub fn insert(&mut self, id: usize, story: &CallGroup) {
         let queue = self.queue(story);
         queue.by_age.insert(story.latest, id);
         queue.bytes += story.bytes;
     }
 
-    pub fn remove(&mut self, story: &Story) {
+    pub fn remove(&mut self, story: &CallGroup) {
         let queue = self.queue(story);
         queue.by_age.remove(&story.latest);
         queue.bytes -= story.bytes;

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
 
-use crate::trace::Place;
+use crate::trace::SourcePosition;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Loss {
@@ -45,7 +45,7 @@ impl Loss {
 
 /// How often each kind has occurred, and where first.
 #[derive(Debug, Default)]
-pub struct Losses(BTreeMap<Loss, (u64, Place)>);
+pub struct Losses(BTreeMap<Loss, (u64, SourcePosition)>);
 
 /// Whether a Via shows somewhere in the bytes.
 pub(super) fn smells_of_sip(bytes: &[u8]) -> bool {
@@ -54,7 +54,7 @@ pub(super) fn smells_of_sip(bytes: &[u8]) -> bool {
 }
 
 impl Losses {
-    pub(super) fn count(&mut self, loss: Loss, place: Place) {
+    pub(super) fn count(&mut self, loss: Loss, place: SourcePosition) {
         let (count, first) = self.0.entry(loss).or_insert((0, place));
         (*count, *first) = (*count + 1, place.min(*first));
     }

@@ -20,15 +20,15 @@ use std::time::Duration;
 
 use flate2::bufread::MultiGzDecoder;
 use loss::{Loss, Losses};
-pub use stories::Stories;
+pub use stories::Correlator;
 
 use crate::sip::Message;
-use crate::trace::{Entry, Party, Place, Transport};
+use crate::trace::{Entry, Party, SourcePosition, Transport};
 
 /// A message as a file shows it.
 #[derive(Clone, Debug)]
-pub struct Sighting {
-    pub place: Place,
+pub struct CapturedMessage {
+    pub place: SourcePosition,
     /// Since 1970, or since midnight in a log with no dates.
     pub time: Option<Duration>,
     /// Source and destination.
@@ -94,7 +94,7 @@ impl<'a> Input<'a> {
     }
 
     /// Hands over each message as it is found. With `is_all_sip`, so it does with every other datagram.
-    pub fn read(self, is_all_sip: bool, sink: &mut dyn FnMut(Sighting)) -> Reading {
+    pub fn read(self, is_all_sip: bool, sink: &mut dyn FnMut(CapturedMessage)) -> Reading {
         match self {
             Self::Packets(frames) => packets::read(*frames, is_all_sip, sink),
             Self::Text(source) => text::read(source, sink),
@@ -102,7 +102,7 @@ impl<'a> Input<'a> {
     }
 }
 
-impl Sighting {
+impl CapturedMessage {
     /// About how much memory it takes.
     fn size(&self) -> usize {
         2 * self.message.bytes().len() + 200 * self.message.defects().len() + 1000

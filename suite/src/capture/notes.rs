@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::Sighting;
+use super::CapturedMessage;
 use crate::lab::Lab;
 use crate::trace::{Entry, Event, Party, Trace};
 
@@ -71,7 +71,7 @@ impl Notes {
     }
 
     /// The lab and the trace of the live run, if these are still its messages.
-    pub fn restore(&self, sightings: &[Sighting]) -> Option<(Lab, Trace)> {
+    pub fn restore(&self, sightings: &[CapturedMessage]) -> Option<(Lab, Trace)> {
         let is_same =
             sightings.len() == self.count() && digest(sightings.iter().map(|seen| seen.message.bytes())) == self.digest;
         let lab = Lab::from_settings(&self.lab).filter(|_| is_same)?;

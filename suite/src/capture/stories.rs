@@ -5,12 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::Sighting;
+use super::CapturedMessage;
 use super::crowding::Crowding;
 use super::loss::{Loss, Losses};
 use super::parties::{self, is_emergency_invite, is_first_hop, is_initial};
 use super::registrations::{Registration, Registrations};
-use super::story::{Story, is_emergency};
+use super::story::{CallGroup, is_emergency};
 use crate::ims::Imei;
 use crate::ims::access::AccessInfo;
 use crate::lab::Lab;
@@ -26,9 +26,9 @@ const FOLLOW_UP: Duration = Duration::from_secs(30);
 /// The longest that an INVITE takes through a core.
 const PASSAGE: Duration = Duration::from_secs(5);
 
-pub struct Stories<'a> {
+pub struct Correlator<'a> {
     lab: Option<&'a Lab>,
-    open: HashMap<usize, Story>,
+    open: HashMap<usize, CallGroup>,
     by_call_id: HashMap<Rc<str>, usize>,
     crowding: Crowding,
     losses: Losses,
@@ -38,11 +38,11 @@ pub struct Stories<'a> {
     /// Where registrations and emergency calls have been sent to. None of these is a handset.
     servers: HashSet<SocketAddr>,
     /// Each handset's latest 380, with its call and what that was made on.
-    redirected: HashMap<IpAddr, Story>,
+    redirected: HashMap<IpAddr, CallGroup>,
     count: usize,
 }
 
-impl<'a> Stories<'a> {
+impl<'a> Correlator<'a> {
     pub fn new(lab: Option<&'a Lab>) -> Self {
         let (open, by_call_id, crowding, losses, by_imei, registrations, servers, redirected, count) =
             Default::default();
@@ -50,7 +50,7 @@ impl<'a> Stories<'a> {
     }
 
     /// Takes a message, and hands over the stories that make room for it.
-    pub fn add(&mut self, sighting: Sighting, done: &mut dyn FnMut(Trace)) {
+    pub fn add(&mut self, sighting: CapturedMessage, done: &mut dyn FnMut(Trace)) {
         self.count += 1;
         let size = sighting.size();
         let entry = Entry { index: self.count, ..sighting.into_entry() };
@@ -165,7 +165,7 @@ impl<'a> Stories<'a> {
     }
 
     /// Decides whether a request comes from a handset, and on which registration.
-    fn find_handset(&mut self, id: usize, story: &mut Story, entry: &Entry) {
+    fn find_handset(&mut self, id: usize, story: &mut CallGroup, entry: &Entry) {
         let message = &*entry.message;
         let fitting = if message.is("REGISTER") { Vec::new() } else { self.registrations.fitting(entry) };
         let is_for_pcscf = self.lab.is_some_and(|lab| lab.listen.pcscfs().any(|pcscf| pcscf == entry.destination));
@@ -199,7 +199,7 @@ impl<'a> Stories<'a> {
         let caller = story.imei.filter(|_| is_emergency(self.lab, message.uri()));
         self.by_imei.extend(caller.map(|imei| (imei, id)));
         let is_recent =
-            |before: &Story| before.context.last().is_some_and(|sent| entry.at.saturating_sub(sent.at) < FOLLOW_UP);
+            |before: &CallGroup| before.context.last().is_some_and(|sent| entry.at.saturating_sub(sent.at) < FOLLOW_UP);
         if let Some(before) = self.redirected.remove(&entry.source.ip()).filter(|before| {
             is_recent(before) && story.callers.len() == 1 && before.imei == story.imei && is_emergency_invite(message)
         }) {
@@ -210,7 +210,7 @@ impl<'a> Stories<'a> {
     }
 
     /// Remembers a response to a handset that bears on its later calls.
-    fn learn(&mut self, story: &Story, response: &Entry) {
+    fn learn(&mut self, story: &CallGroup, response: &Entry) {
         let message = &response.message;
         let is_grant = message.is_success() && message.transaction_method() == "REGISTER";
         let Some((_, first)) = story.callers.first().filter(|_| is_grant || message.status() == Some(380)) else {
@@ -237,12 +237,12 @@ impl<'a> Stories<'a> {
             (own.cloned().chain(exchange).collect(), story.registrations.iter().take(1).cloned().collect());
         self.redirected.insert(
             first.source.ip(),
-            Story {
+            CallGroup {
                 context,
                 registrations,
                 imei: story.imei,
                 has_unknown_registration: story.has_unknown_registration,
-                ..Story::default()
+                ..CallGroup::default()
             },
         );
     }

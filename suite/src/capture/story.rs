@@ -7,12 +7,12 @@ use super::parties::{self, is_first_hop};
 use crate::ims::alternative_service::{self, AlternativeService};
 use crate::ims::{Imei, ServiceUrn};
 use crate::lab::Lab;
-use crate::sip::{Draft, Message, Uri};
-use crate::trace::{Entry, Observed, Party, Trace};
+use crate::sip::{MessageBuilder, Message, Uri};
+use crate::trace::{Entry, CaptureContext, Party, Trace};
 
 /// One registration or call, on all its hops.
 #[derive(Default)]
-pub struct Story {
+pub struct CallGroup {
     pub entries: Vec<Entry>,
     /// Its own, and those of the legs that B2BUAs and transfers have added.
     pub call_ids: Vec<Rc<str>>,
@@ -49,7 +49,7 @@ pub fn is_emergency(lab: Option<&Lab>, uri: &str) -> bool {
     }
 }
 
-impl Story {
+impl CallGroup {
     pub fn is_live_emergency(&self) -> bool {
         (self.has_emergency_invite || self.is_on_emergency_registration) && !self.open_legs.is_empty()
     }
@@ -120,7 +120,7 @@ impl Story {
         }
         let is_subscriber =
             |lab: &Lab| self.callers.first().is_some_and(|(_, first)| lab.is_subscriber_in(&first.message));
-        let observed = Observed {
+        let observed = CaptureContext {
             is_emergency,
             registrations: self.registrations,
             knows_registration: !self.has_unknown_registration,
@@ -138,7 +138,7 @@ impl Story {
         let has_request = self.entries.iter().any(|entry| entry.message.is("INVITE"));
         let Some(response) = self.entries.iter_mut().find(is_redirect).filter(|_| !has_request) else { return };
         let to = response.message.address("To").map_or("", |to| to.uri);
-        let mut invite = Draft::request("INVITE", to).with("To", format!("<{to}>"));
+        let mut invite = MessageBuilder::request("INVITE", to).with("To", format!("<{to}>"));
         ["Via", "From", "Call-ID", "CSeq"].iter().for_each(|name| invite.copy(&response.message, name));
         let (ue, core) = ((Party::Ue, response.destination), (Party::Core, response.source));
         let request = Entry { at: response.at, ..Entry::new(ue, core, Rc::new(invite.build())) };

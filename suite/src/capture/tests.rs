@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, TcpHeader, UdpHeader};
 use rstest::rstest;
 
-use super::{Input, Loss, Reading, Sighting};
+use super::{Input, Loss, Reading, CapturedMessage};
 use crate::vectors;
 
 fn invite() -> Vec<u8> {
@@ -54,7 +54,7 @@ fn pcap(link: u32, frames: &[Vec<u8>]) -> Vec<u8> {
     [header, frames.iter().flat_map(record).collect()].concat()
 }
 
-fn read(file: &[u8]) -> (Vec<Sighting>, Reading) {
+fn read(file: &[u8]) -> (Vec<CapturedMessage>, Reading) {
     let mut found = Vec::new();
     let reading = Input::open(file).unwrap().read(false, &mut |sighting| found.push(sighting));
     (found, reading)
@@ -170,7 +170,7 @@ fn a_wrong_length_is_a_defect_only_in_wire_bytes() {
 /// Each log has the same call, as ngrep, tcpdump and tshark have printed it, or in the layout of sngrep or SIPp.
 #[rstest]
 fn a_tools_log_reads_like_the_capture(#[files("../vectors/logs/*")] log: PathBuf) {
-    let gist = |sighting: &Sighting| {
+    let gist = |sighting: &CapturedMessage| {
         let message = &sighting.message;
         let fields = message.headers().filter(|header| !header.is("Content-Length"));
         let places = message.part("application/pidf+xml").map(|part| crate::ims::location::Pidf::parse(part.content));

@@ -5,21 +5,21 @@ use std::rc::Rc;
 
 use wildmatch::WildMatch;
 
-use super::device::{self, Scene};
+use super::device::{self, Preconditions};
 use super::ims;
 use crate::lab::{Lab, Preference};
-use crate::roles::Step;
+use crate::roles::FlowResult;
 use crate::rules::{self, Rule};
 use crate::trace::Party;
 
-type Script<B> = Rc<dyn Fn(&B) -> Pin<Box<dyn Future<Output = Step> + '_>>>;
+type Script<B> = Rc<dyn Fn(&B) -> Pin<Box<dyn Future<Output = FlowResult> + '_>>>;
 type Test = fn(&Lab) -> bool;
 type Condition = (Test, &'static str);
-pub(super) type Setup = fn(&mut Scene) -> &mut Scene;
+pub(super) type Setup = fn(&mut Preconditions) -> &mut Preconditions;
 
 /// A case that has no flow yet.
 #[derive(Clone)]
-pub struct Plan {
+pub struct CaseInfo {
     pub id: String,
     pub title: String,
     /// The case passes only if each of these was put to the test.
@@ -29,7 +29,7 @@ pub struct Plan {
     /// Whether its flow may place a call, so that the opening call must come first.
     pub places_calls: bool,
     conditions: Vec<Condition>,
-    setup: Rc<dyn Fn(&mut Scene) -> &mut Scene>,
+    setup: Rc<dyn Fn(&mut Preconditions) -> &mut Preconditions>,
 }
 
 #[derive(Clone)]
@@ -40,14 +40,14 @@ pub(super) enum Flow {
 
 #[derive(Clone)]
 pub struct Case {
-    plan: Plan,
+    plan: CaseInfo,
     pub(super) flow: Flow,
 }
 
 impl std::ops::Deref for Case {
-    type Target = Plan;
+    type Target = CaseInfo;
 
-    fn deref(&self) -> &Plan {
+    fn deref(&self) -> &CaseInfo {
         &self.plan
     }
 }
@@ -56,7 +56,7 @@ fn named<'a>(ids: &'a [&str]) -> impl Iterator<Item = &'static Rule> + 'a {
     ids.iter().map(|id| rules::find(id).unwrap_or_else(|| panic!("a case names the unknown rule {id}")))
 }
 
-fn script<B: 'static>(flow: impl AsyncFn(&B) -> Step + 'static) -> Script<B> {
+fn script<B: 'static>(flow: impl AsyncFn(&B) -> FlowResult + 'static) -> Script<B> {
     let flow = Rc::new(flow);
     Rc::new(move |bench| {
         let flow = flow.clone();
@@ -64,20 +64,20 @@ fn script<B: 'static>(flow: impl AsyncFn(&B) -> Step + 'static) -> Script<B> {
     })
 }
 
-pub(super) fn case(id: impl Into<String>, title: impl Into<String>) -> Plan {
+pub(super) fn case(id: impl Into<String>, title: impl Into<String>) -> CaseInfo {
     let (required, optional, conditions) = Default::default();
-    Plan {
+    CaseInfo {
         id: id.into(),
         title: title.into(),
         required,
         optional,
         places_calls: true,
         conditions,
-        setup: Rc::new(Scene::ordinary),
+        setup: Rc::new(Preconditions::ordinary),
     }
 }
 
-impl Plan {
+impl CaseInfo {
     /// For an outcome that no case of the catalogue stands behind.
     pub fn named(id: String, title: String, rules: impl IntoIterator<Item = &'static Rule>) -> Self {
         Self { optional: rules.into_iter().collect(), ..case(id, title) }
@@ -126,20 +126,20 @@ impl Plan {
     }
 
     /// The case needs the handset put under these conditions.
-    pub(super) fn given(self, setup: impl Fn(&mut Scene) -> &mut Scene + 'static) -> Self {
+    pub(super) fn given(self, setup: impl Fn(&mut Preconditions) -> &mut Preconditions + 'static) -> Self {
         let can_prepare = |lab: &Lab| lab.device.as_ref().is_some_and(|device| device.can_prepare());
         Self { setup: Rc::new(setup), ..self }.only_if(can_prepare, "there is no `prepare` hook to set its conditions")
     }
 
-    pub(super) fn set(&self, scene: &mut Scene) {
+    pub(super) fn set(&self, scene: &mut Preconditions) {
         (self.setup)(scene);
     }
 
-    pub(super) fn play(self, flow: impl AsyncFn(&ims::Bench) -> Step + 'static) -> Case {
+    pub(super) fn play(self, flow: impl AsyncFn(&ims::Bench) -> FlowResult + 'static) -> Case {
         Case { plan: self, flow: Flow::Ims(script(flow)) }
     }
 
-    pub(super) fn play_device(self, flow: impl AsyncFn(&device::Bench) -> Step + 'static) -> Case {
+    pub(super) fn play_device(self, flow: impl AsyncFn(&device::Bench) -> FlowResult + 'static) -> Case {
         Case { plan: self, flow: Flow::Device(script(flow)) }
     }
 

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::{Judged, NOT_RUN, Outcome, Run, Verdict};
+use super::{WeighedFinding, NOT_RUN, Outcome, Run, Verdict};
 
 /// Broken rules that fail just the same cases, or one reason for having no verdict.
 pub struct Cause<'a> {
     /// One finding of each rule. Empty for cases that are inconclusive.
-    pub findings: Vec<&'a Judged>,
+    pub findings: Vec<&'a WeighedFinding>,
     /// Each with its place in the run.
     pub cases: Vec<(usize, &'a Outcome)>,
 }

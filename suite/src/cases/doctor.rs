@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::ims::unreachable_hint;
 use crate::lab::{Device, Hook, Ims, Lab, UeKind};
-use crate::roles::{Msc, Network, Psap, Site, Step, Ue};
+use crate::roles::{Msc, Network, Psap, RunContext, FlowResult, Ue};
 use crate::sip::{Message, Uri};
 use crate::stack::{Resolver, raw_socket};
 
@@ -39,7 +39,7 @@ impl Doctor<'_> {
     }
 
     /// Reports a step that has failed, with `cure`, and returns the result of one that has not.
-    fn tried<T>(&mut self, step: &'static str, result: Step<T>, cure: &str) -> Option<T> {
+    fn tried<T>(&mut self, step: &'static str, result: FlowResult<T>, cure: &str) -> Option<T> {
         result.map_err(|halt| self.say(Health::Problem, step, format!("{}. {cure}", halt.reason()))).ok()
     }
 
@@ -78,7 +78,7 @@ impl Doctor<'_> {
         true
     }
 
-    async fn check_core(&mut self, site: &Rc<Site>, ims: &Ims) {
+    async fn check_core(&mut self, site: &Rc<RunContext>, ims: &Ims) {
         let cure = "Free the port, or correct the address under [listen]";
         let psap = self.tried("ports", Psap::open(site, ims), cure).flatten();
         let msc = self.tried("ports", Msc::open(site, ims), cure).flatten();
@@ -112,7 +112,7 @@ impl Doctor<'_> {
     }
 
     /// Says whether the P-CSCF has answered at all.
-    async fn check_registration(&mut self, site: &Site, ue: Rc<Ue>, kind: UeKind) -> bool {
+    async fn check_registration(&mut self, site: &RunContext, ue: Rc<Ue>, kind: UeKind) -> bool {
         let (lab, is_emergency) = (&site.lab, kind == UeKind::Emergency);
         let step = if is_emergency { "emergency registration" } else { "normal registration" };
         if is_emergency && lab.declared.emergency_registration == Some(false) {
@@ -152,7 +152,7 @@ impl Doctor<'_> {
     }
 
     /// A P-CSCF that has a name in Path is likely to have it in Record-Route too, where a call needs it.
-    async fn check_path(&mut self, site: &Site, ue: &Ue, ok: &Message) {
+    async fn check_path(&mut self, site: &RunContext, ue: &Ue, ok: &Message) {
         let Some(path) = ok.addresses("Path").last() else { return };
         if path.parsed().and_then(Uri::sip).is_none_or(|uri| uri.host.ip().is_some() && !uri.secure) {
             return;
@@ -167,7 +167,7 @@ impl Doctor<'_> {
         }
     }
 
-    async fn check_probes(&mut self, site: &Site, psap: &Psap) {
+    async fn check_probes(&mut self, site: &RunContext, psap: &Psap) {
         let wait = site.lab.timers.wait;
         let text = match site.tap.within(wait, || (psap.probes() > 0).then_some(())).await {
             Some(()) => {
@@ -184,7 +184,7 @@ impl Doctor<'_> {
     }
 
     /// No hook is run: `dial` would place a call.
-    fn check_handset(&mut self, site: &Rc<Site>, device: &Device) {
+    fn check_handset(&mut self, site: &Rc<RunContext>, device: &Device) {
         let addresses = Vec::from_iter(site.lab.listen.pcscfs());
         let network = self.tried(
             "ports",
@@ -230,7 +230,7 @@ pub async fn examine(mut lab: Lab, report: Report<'_>) {
     if !doctor.check_addresses(&mut lab).await || !doctor.check_rights(&lab) {
         return;
     }
-    let site = Site::new(lab.clone(), lab.target());
+    let site = RunContext::new(lab.clone(), lab.target());
     match (&lab.ims, &lab.device) {
         (Some(ims), _) => doctor.check_core(&site, ims).await,
         (_, Some(device)) => doctor.check_handset(&site, device),

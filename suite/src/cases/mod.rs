@@ -12,12 +12,12 @@ mod run;
 mod tests;
 mod verdict;
 
-pub use case::{Case, Plan, matches};
+pub use case::{Case, CaseInfo, matches};
 pub use cause::Cause;
 pub use figures::{Figures, Percentiles};
-pub use review::Review;
-pub use run::{NOT_RUN, Run, Runner, Stage, open_lab};
-pub use verdict::{Judged, Outcome, Verdict};
+pub use review::Check;
+pub use run::{NOT_RUN, Run, Runner, Sut, open_lab};
+pub use verdict::{WeighedFinding, Outcome, Verdict};
 
 use crate::trace::Party;
 

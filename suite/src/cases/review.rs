@@ -2,22 +2,22 @@
 
 use std::collections::BTreeMap;
 
-use super::{Outcome, Plan, Verdict};
-use crate::capture::{Input, Reading, Sighting, Stories};
+use super::{Outcome, CaseInfo, Verdict};
+use crate::capture::{Input, Reading, CapturedMessage, Correlator};
 use crate::lab::Lab;
-use crate::roles::{Halt, Step};
-use crate::rules::{self, Judgement, Rule};
+use crate::roles::{Abort, FlowResult};
+use crate::rules::{self, RuleResults, Rule};
 use crate::trace::{Party, Trace};
 
 /// The most outcomes of one file that are kept with findings, and the most without. The others are counted.
 const MAX_KEPT: usize = 500;
 
 /// A message that is too long to be read began as SIP, and must not get by unseen.
-fn is_judged(sighting: &Sighting) -> bool {
+fn is_judged(sighting: &CapturedMessage) -> bool {
     sighting.message.is_sip() || sighting.message.bytes().len() > crate::sip::MAX_MESSAGE
 }
 
-pub struct Review<'a> {
+pub struct Check<'a> {
     pub lab: Option<&'a Lab>,
     pub strict: bool,
     /// Gets each outcome as it comes.
@@ -53,10 +53,10 @@ fn title(trace: &Trace) -> String {
     format!("{kind}: {:.120}", first.summary())
 }
 
-impl Review<'_> {
-    fn outcome(&self, id: String, title: String, lab: &Lab, end: &Step, judgement: Judgement) -> Outcome {
+impl Check<'_> {
+    fn outcome(&self, id: String, title: String, lab: &Lab, end: &FlowResult, judgement: RuleResults) -> Outcome {
         let about = judgement.judged.iter().copied().filter(|rule| !rules::is_common(rule));
-        Outcome::of(&Plan::named(id, title, about), lab, self.strict, end, judgement)
+        Outcome::of(&CaseInfo::named(id, title, about), lab, self.strict, end, judgement)
     }
 
     fn story(&mut self, name: &str, lab: &Lab, trace: Trace, rest: &mut Rest) {
@@ -91,7 +91,7 @@ impl Review<'_> {
     /// Judges one file. Returns how the reading went, and how many messages there were.
     pub fn file(&mut self, name: &str, input: Input) -> (Reading, u64) {
         let (notes, unknown) = (input.notes(), Lab::unknown());
-        let (lab, mut stories, mut rest) = (self.lab.unwrap_or(&unknown), Stories::new(self.lab), Rest::default());
+        let (lab, mut stories, mut rest) = (self.lab.unwrap_or(&unknown), Correlator::new(self.lab), Rest::default());
         // A capture of our own is held back until it is known to be unchanged.
         let (mut held, room) = (Vec::new(), notes.as_ref().map_or(0, |notes| notes.count()));
         let mut reading = input.read_ahead(notes.is_some(), &mut |sighting| {
@@ -106,8 +106,8 @@ impl Review<'_> {
         if let Some((notes, (own, trace))) = notes.as_ref().and_then(|notes| Some((notes, notes.restore(&held)?))) {
             let lab = self.lab.filter(|lab| lab.target() == own.target()).unwrap_or(&own);
             let title = "A case of imsos, judged with the parties and the conditions that its capture notes".to_owned();
-            let end = match lab.lacks_secrets && trace.fresh().any(|entry| rules::has_auts(&entry.message)) {
-                true => Err(Halt::Stall(
+            let end = match lab.lacks_secrets && trace.without_retransmissions().any(|entry| rules::has_auts(&entry.message)) {
+                true => Err(Abort::Unexpected(
                     "only the keys can judge a resynchronisation, and no capture has them: give --lab".to_owned(),
                 )),
                 false => Ok(()),
@@ -133,7 +133,7 @@ impl Review<'_> {
         let parts =
             Vec::from_iter(parts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}")));
         if !parts.is_empty() {
-            let plan = Plan::named(format!("check/{name}/rest"), parts.join(", and "), []);
+            let plan = CaseInfo::named(format!("check/{name}/rest"), parts.join(", and "), []);
             let findings = Vec::from_iter(rest.findings.iter().map(|(rule, count)| format!("{rule} {count}")));
             let reason = format!("beyond the first {MAX_KEPT}, findings are only counted: {}", findings.join(", "));
             let outcome =

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use super::verdict::{covers, waiver_for};
 use super::{Case, Figures, Outcome, Verdict, device, ims};
 use crate::lab::{Lab, Waiver};
-use crate::roles::{Halt, Site, Step};
+use crate::roles::{Abort, RunContext, FlowResult};
 use crate::rules::{self, Finding, Rule};
 use crate::stack::MAX_ENTRIES;
 use crate::trace::Trace;
@@ -22,15 +22,15 @@ const FLOOD: u64 = 1000;
 pub const NOT_RUN: &str = "not run: ";
 
 /// The roles around one kind of target.
-pub trait Stage {
-    fn site(&self) -> &Site;
-    async fn play(&self, case: &Case) -> Step;
+pub trait Sut {
+    fn site(&self) -> &RunContext;
+    async fn play(&self, case: &Case) -> FlowResult;
     /// A case that must be added, because the run has shown that the target's main job fails and no verdict says so.
     fn missing_case(&self) -> Option<Case> {
         None
     }
     /// Decides whether the way in which a flow ended is the lab's fault, and whether it stops the run.
-    async fn explain(&self, end: Step, trace: &Trace) -> Step;
+    async fn explain(&self, end: FlowResult, trace: &Trace) -> FlowResult;
     /// Ends whatever the case has started.
     async fn clean_up(&self);
     /// Whether the lab may have caused this finding, in a case that has stopped the run.
@@ -165,7 +165,7 @@ impl<'a> Runner<'a> {
 
     /// `opening` is played first even if it was not asked for. It is then reported only if it stops the run, or
     /// has drawn garbage that would go unreported.
-    async fn run_on(&mut self, stage: Step<impl Stage>, lab: &Lab, cases: &[&Case], opening: Option<Case>) {
+    async fn run_on(&mut self, stage: FlowResult<impl Sut>, lab: &Lab, cases: &[&Case], opening: Option<Case>) {
         let opening =
             opening.filter(|opening| cases[0].id != opening.id && cases.iter().any(|case| case.unmet(lab).is_none()));
         if let Err(halt) = &stage {
@@ -212,7 +212,7 @@ impl<'a> Runner<'a> {
         }
     }
 
-    async fn play(&mut self, stage: &impl Stage, case: &Case) -> Outcome {
+    async fn play(&mut self, stage: &impl Sut, case: &Case) -> Outcome {
         let (began, site) = (Instant::now(), stage.site());
         let pause = if std::mem::replace(&mut self.has_played, true) { site.lab.timers.pause } else { Duration::ZERO };
         site.tap.restart();
@@ -225,12 +225,12 @@ impl<'a> Runner<'a> {
             let end = tokio::select! {
                 biased;
                 end = stage.play(case) => end,
-                what = site.tap.when(obstacle) => Err(Halt::Stall(what)),
+                what = site.tap.when(obstacle) => Err(Abort::Unexpected(what)),
             };
             match end {
-                Err(Halt::Stop(_)) => {}
+                Err(Abort::StopRun(_)) => {}
                 // What the target owes may have been asked for a moment after the wait began.
-                Err(Halt::Silence(_)) => site.wait_out().await,
+                Err(Abort::Timeout(_)) => site.wait_out().await,
                 _ => site.linger().await,
             }
             end
@@ -242,21 +242,21 @@ impl<'a> Runner<'a> {
         };
         let (mut end, mut trace) = tokio::select! {
             biased;
-            () = &mut self.interrupt => (Err(Halt::Stop("interrupted".to_owned())), site.tap.snapshot()),
+            () = &mut self.interrupt => (Err(Abort::StopRun("interrupted".to_owned())), site.tap.snapshot()),
             played = flow => played,
         };
-        if site.tap.has_overflowed() && !matches!(end, Err(Halt::Stop(_))) {
-            end = Err(Halt::Stall(format!("the case drew more than {MAX_ENTRIES} messages")));
+        if site.tap.has_overflowed() && !matches!(end, Err(Abort::StopRun(_))) {
+            end = Err(Abort::Unexpected(format!("the case drew more than {MAX_ENTRIES} messages")));
         }
         let noise = site.tap.noise();
         self.run.noise += noise;
-        if noise >= FLOOD && matches!(end, Err(Halt::Silence(_))) {
-            end = Err(Halt::Stall(format!(
+        if noise >= FLOOD && matches!(end, Err(Abort::Timeout(_))) {
+            end = Err(Abort::Unexpected(format!(
                 "a message is missing, and {noise} datagrams of garbage may have crowded it out"
             )));
             trace.end = Duration::ZERO;
         }
-        if let Err(Halt::Stop(reason)) = &end {
+        if let Err(Abort::StopRun(reason)) = &end {
             self.run.stopped = Some(reason.clone());
             // What never came from a dead or unknown target is nobody's fault.
             trace.end = Duration::ZERO;

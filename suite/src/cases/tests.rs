@@ -91,7 +91,7 @@ fn one_missing_180_behind_a_b2bua_is_no_finding() {
 #[test]
 fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
     let run = block_on(run(None, "ims/", str::to_owned)).unwrap();
-    let entries = run.outcomes.iter().flat_map(|outcome| &outcome.trace).flat_map(|trace| trace.fresh());
+    let entries = run.outcomes.iter().flat_map(|outcome| &outcome.trace).flat_map(|trace| trace.without_retransmissions());
     let mut compared = 0;
     for message in entries.filter(|entry| entry.from != Party::Core).map(|entry| &entry.message) {
         assert_eq!(Vec::from_iter(vectors::judge_alone(message.bytes()).findings.iter().map(|f| f.rule.id)), [""; 0]);
@@ -206,7 +206,7 @@ fn the_lab_changes_the_headers_of_each_role() {
         run.outcomes[0]
             .trace
             .iter()
-            .flat_map(|trace| trace.fresh())
+            .flat_map(|trace| trace.without_retransmissions())
             .filter(move |e| e.from == party)
             .map(|e| &e.message)
     };
@@ -229,7 +229,7 @@ fn every_cut_and_every_changed_byte_is_judged_and_drawn_without_a_panic() {
         let mut changed = bytes.clone();
         changed[at] = b"\0\xff\r\n\"<;,\\\xc3"[at % 10];
         for finding in [&bytes[..at], &changed].into_iter().flat_map(|bytes| vectors::judge_alone(bytes).findings) {
-            let judged = super::Judged { finding, waived: None, fails: true };
+            let judged = super::WeighedFinding { finding, waived: None, fails: true };
             let text = judged.draw(&annotate_snippets::Renderer::plain());
             assert!(text.chars().all(|c| c == '\n' || !c.is_control()), "{text:?}");
             drawn += 1;

@@ -4,10 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Plan, matches};
+use super::{CaseInfo, matches};
 use crate::lab::{Lab, Waiver};
-use crate::roles::{Halt, Step};
-use crate::rules::{Finding, Judgement, Level, Rule};
+use crate::roles::{Abort, FlowResult};
+use crate::rules::{Finding, RuleResults, Level, Rule};
 use crate::trace::Trace;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -32,7 +32,7 @@ impl fmt::Display for Verdict {
 
 /// A finding and its weight in this run.
 #[derive(Clone, Debug)]
-pub struct Judged {
+pub struct WeighedFinding {
     pub finding: Finding,
     /// The reason of the waiver that covers it.
     pub waived: Option<String>,
@@ -42,12 +42,12 @@ pub struct Judged {
 
 #[derive(Clone)]
 pub struct Outcome {
-    pub case: Plan,
+    pub case: CaseInfo,
     pub verdict: Verdict,
     /// Why the case was skipped, or did not get to its end.
     pub reason: Option<String>,
     pub judged: Vec<&'static Rule>,
-    pub findings: Vec<Judged>,
+    pub findings: Vec<WeighedFinding>,
     pub measurements: Vec<(&'static str, u128)>,
     /// `None` for a case that was not played.
     pub trace: Option<Trace>,
@@ -80,7 +80,7 @@ impl Outcome {
 
     /// Each lost message of a transfer lengthens the gap in the voice, and not every loss shows at our end.
     pub(super) fn allow_for_loss(&mut self) {
-        let is_gap = |judged: &Judged| judged.finding.rule.id == "media.gap";
+        let is_gap = |judged: &WeighedFinding| judged.finding.rule.id == "media.gap";
         if self.verdict == Verdict::Fail && self.findings.iter().filter(|judged| judged.fails).all(is_gap) {
             self.findings.iter_mut().for_each(|judged| judged.fails = false);
             self.verdict = Verdict::Inconclusive;
@@ -88,7 +88,7 @@ impl Outcome {
         }
     }
 
-    pub fn unplayed(case: &Plan, verdict: Verdict, reason: impl Into<String>) -> Self {
+    pub fn unplayed(case: &CaseInfo, verdict: Verdict, reason: impl Into<String>) -> Self {
         let (judged, findings, measurements, trace, lab, time) = Default::default();
         Self {
             case: case.clone(),
@@ -103,7 +103,7 @@ impl Outcome {
         }
     }
 
-    pub fn of(case: &Plan, lab: &Lab, strict: bool, end: &Step, mut judgement: Judgement) -> Self {
+    pub fn of(case: &CaseInfo, lab: &Lab, strict: bool, end: &FlowResult, mut judgement: RuleResults) -> Self {
         let least = if strict { Level::Should } else { Level::Shall };
         let mut findings = Vec::new();
         for finding in std::mem::take(&mut judgement.findings) {
@@ -112,7 +112,7 @@ impl Outcome {
             }
             let waiver = waiver_for(lab, &case.id, finding.rule);
             let waived = waiver.filter(|_| finding.level > Level::Note).map(|waiver| waiver.reason.clone());
-            findings.push(Judged { fails: waived.is_none() && finding.level >= least, waived, finding });
+            findings.push(WeighedFinding { fails: waived.is_none() && finding.level >= least, waived, finding });
         }
         let (verdict, reason) = decide(case, end, &judgement, &findings);
         Self {
@@ -140,11 +140,11 @@ impl Outcome {
 }
 
 /// A case passes only if its flow has got to its end, and each rule that it requires has been put to the test.
-fn decide(case: &Plan, end: &Step, judgement: &Judgement, findings: &[Judged]) -> (Verdict, Option<String>) {
+fn decide(case: &CaseInfo, end: &FlowResult, judgement: &RuleResults, findings: &[WeighedFinding]) -> (Verdict, Option<String>) {
     if findings.iter().any(|judged| judged.fails) {
         return (Verdict::Fail, None);
     }
-    if let Err(Halt::Stop(reason)) = end {
+    if let Err(Abort::StopRun(reason)) = end {
         return (Verdict::Inconclusive, Some(reason.clone()));
     }
     if let Some(reason) = &judgement.unread {
@@ -164,7 +164,7 @@ fn decide(case: &Plan, end: &Step, judgement: &Judgement, findings: &[Judged]) -
         );
     }
     match end {
-        Err(Halt::Skip(reason)) => return (Verdict::Skipped, Some(reason.clone())),
+        Err(Abort::NotApplicable(reason)) => return (Verdict::Skipped, Some(reason.clone())),
         Err(halt) => return (Verdict::Inconclusive, Some(halt.reason().to_owned())),
         Ok(()) => {}
     }

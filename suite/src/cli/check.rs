@@ -10,7 +10,7 @@ use clap::Args;
 use super::test::{conclude, folder, read_lab};
 use super::{Exit, Failure, print, warn};
 use crate::capture::{Input, Reading};
-use crate::cases::{Outcome, Plan, Review, Run, Verdict};
+use crate::cases::{Outcome, CaseInfo, Check, Run, Verdict};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{CAPTURES, facts, visible};
 
@@ -74,12 +74,12 @@ pub fn check(checking: &Checking) -> Result<Exit, Failure> {
             print(terminal.case(&outcome, false));
             run.outcomes.push(if out.is_some() { outcome } else { outcome.without_messages() });
         };
-        let mut review = Review { lab: lab.as_ref(), strict: checking.strict, report: &mut report };
+        let mut review = Check { lab: lab.as_ref(), strict: checking.strict, report: &mut report };
         if let Some((reason, is_unreadable)) =
             trouble(&name, open(path).map(|input| review.file(name.trim_start_matches('/'), input)))
         {
             warn(terminal::error(&format!("{name}: {reason}")));
-            let plan = Plan::named(format!("check/{name}/reading"), "The whole file can be read".to_owned(), []);
+            let plan = CaseInfo::named(format!("check/{name}/reading"), "The whole file can be read".to_owned(), []);
             run.outcomes.push(Outcome::unplayed(&plan, Verdict::Inconclusive, reason));
             has_unreadable |= is_unreadable;
         }

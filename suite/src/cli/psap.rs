@@ -5,12 +5,12 @@ use std::path::Path;
 use super::test::open_lab;
 use super::{Failure, print, serve, warn};
 use crate::report::facts;
-use crate::roles::{Line, Psap, Site, Step};
-use crate::stack::{Agent, Session};
+use crate::roles::{CallLeg, Psap, RunContext, FlowResult};
+use crate::stack::{UserAgent, Session};
 use crate::trace::Party;
 
 /// Rings, answers and speaks until the caller hangs up.
-async fn take(line: &Line) -> Step {
+async fn take(line: &CallLeg) -> FlowResult {
     line.ring().await?;
     line.answer().await?;
     line.speak();
@@ -18,7 +18,7 @@ async fn take(line: &Line) -> Step {
     Ok(())
 }
 
-async fn take_calls(psap: &Psap) -> Step {
+async fn take_calls(psap: &Psap) -> FlowResult {
     let tap = &psap.station.site.tap;
     let mut calls = tokio::task::JoinSet::new();
     for number in 1_u64.. {
@@ -40,7 +40,7 @@ async fn take_calls(psap: &Psap) -> Step {
 
 pub async fn serve_psap(path: &Path) -> Result<(), Failure> {
     let (lab, interrupt) = (open_lab(path).await?, serve::interrupt()?);
-    let site = Site::new(lab.clone(), Party::Core);
+    let site = RunContext::new(lab.clone(), Party::Core);
     let psap = lab.ims.as_ref().map(|ims| Psap::open(&site, ims)).transpose();
     let Some(psap) = psap.map_err(|halt| Failure::no_verdict(halt.reason()))?.flatten() else {
         return Err(Failure::usage("imsos plays no PSAP in this lab: it needs [ims], and `psap` under [listen]"));
@@ -55,7 +55,7 @@ pub async fn serve_psap(path: &Path) -> Result<(), Failure> {
     });
     warn(format!("The PSAP serves on {} until Ctrl-C.", psap.station.node.local()));
     let end = tokio::select! { () = interrupt => Ok(()), end = take_calls(&psap) => end };
-    psap.station.node.act(Agent::end_all);
+    psap.station.node.act(UserAgent::end_all);
     site.tap.within(lab.timers.t1 * 4, || psap.station.node.get().is_idle().then_some(())).await;
     end.map_err(|halt| Failure::no_verdict(halt.reason()))
 }

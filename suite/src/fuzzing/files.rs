@@ -1,7 +1,7 @@
 //! The readers of captures and of text.
 
 use crate::capture::Input;
-use crate::cases::Review;
+use crate::cases::Check;
 use crate::report::facts;
 
 fn messages(bytes: &[u8]) -> Vec<Vec<u8>> {
@@ -28,7 +28,7 @@ fn review(bytes: &[u8]) {
         outcome.trace.iter().for_each(|trace| drop(crate::report::ladder::draw(trace)));
     };
     if let Ok(input) = Input::open(bytes) {
-        Review { lab: None, strict: false, report: &mut report }.file("file", input);
+        Check { lab: None, strict: false, report: &mut report }.file("file", input);
     }
 }
 

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use arbitrary::{Arbitrary, Unstructured};
 
-use crate::sip::{Draft, sdp};
-use crate::stack::{Agent, Machine, Media, Profile, Session, Transmit, unique};
+use crate::sip::{MessageBuilder, sdp};
+use crate::stack::{UserAgent, Machine, Media, Profile, Session, Transmit, unique};
 
 const MAX_STEPS: usize = 200;
 
@@ -24,7 +24,7 @@ enum Step {
 }
 
 struct Pair {
-    agents: [Agent; 2],
+    agents: [UserAgent; 2],
     /// Each message under way, with its sender.
     wire: Vec<(usize, Transmit)>,
     now: Instant,
@@ -64,9 +64,9 @@ impl Pair {
     fn wait(&mut self, time: Duration, is_working: bool) {
         let end = self.now + time;
         while self.now < end {
-            self.now = self.agents.iter().filter_map(Agent::deadline).fold(end, Instant::min).max(self.now);
+            self.now = self.agents.iter().filter_map(UserAgent::deadline).fold(end, Instant::min).max(self.now);
             self.agents.iter_mut().for_each(|agent| agent.advance(self.now));
-            assert!(self.agents.iter().filter_map(Agent::deadline).all(|next| next > self.now), "a timer is stuck");
+            assert!(self.agents.iter().filter_map(UserAgent::deadline).all(|next| next > self.now), "a timer is stuck");
             self.collect();
             if is_working {
                 self.deliver_all();
@@ -77,7 +77,7 @@ impl Pair {
     fn call(&mut self, side: usize, reliable: bool, preconditions: bool, timer: bool) {
         let mut media = Media::new(address(side));
         media.use_preconditions(!preconditions);
-        let mut invite = Draft::request("INVITE", "urn:service:sos").with("Max-Forwards", 70).with("CSeq", "1 INVITE");
+        let mut invite = MessageBuilder::request("INVITE", "urn:service:sos").with("Max-Forwards", 70).with("CSeq", "1 INVITE");
         invite =
             invite.with("From", "<sip:a@ims.test>;tag=1").with("To", "<urn:service:sos>").with("Call-ID", unique());
         invite = invite.with("Contact", format!("<sip:{}>", address(side))).with("Supported", "timer");
@@ -123,7 +123,7 @@ impl Pair {
 pub fn stack(bytes: &[u8]) {
     let now = Instant::now();
     let agents =
-        [0, 1].map(|side| Agent::new(Profile::new(address(side), Default::default(), Default::default()), now));
+        [0, 1].map(|side| UserAgent::new(Profile::new(address(side), Default::default(), Default::default()), now));
     let (mut pair, mut input) = (Pair { agents, wire: Vec::new(), now }, Unstructured::new(bytes));
     for _ in 0..MAX_STEPS {
         let Some((is_second, step)) = (!input.is_empty()).then(|| <(bool, Step)>::arbitrary(&mut input).ok()).flatten()
@@ -133,7 +133,7 @@ pub fn stack(bytes: &[u8]) {
         pair.take(usize::from(is_second), step);
     }
     for _ in 0..2 {
-        pair.agents.iter_mut().for_each(Agent::end_all);
+        pair.agents.iter_mut().for_each(UserAgent::end_all);
         pair.collect();
         pair.deliver_all();
         pair.wait(Duration::from_secs(300), true);

@@ -4,7 +4,7 @@ use arbitrary::{Arbitrary, Unstructured};
 
 use super::{lies_in, second_opinion};
 use crate::sip::sdp::Sdp;
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 use crate::stack::Media;
 
 fn fields(message: &Message) -> Vec<(&str, &str)> {
@@ -18,7 +18,7 @@ pub fn message(bytes: &[u8]) {
     assert!(defects.iter().all(|defect| bytes.get(defect.span.clone()).is_some()));
     assert_eq!(message.without_secrets().len(), bytes.len());
     if defects.is_empty() {
-        let again = Draft::from_message(&message).build();
+        let again = MessageBuilder::from_message(&message).build();
         assert_eq!(
             (again.start_line(), fields(&again), again.body()),
             (message.start_line(), fields(&message), message.body())
@@ -73,7 +73,7 @@ pub fn structured(bytes: &[u8]) {
         + &line("Call-ID", "i", "x")
         + &line("Max-Forwards", "Max-Forwards", "70"));
     text += &line("CSeq", "CSeq", &format!("{}{gap}MESSAGE", built.sequence));
-    let mut draft = Draft::from_message(&Message::parse(text + "\r\n\r\n"));
+    let mut draft = MessageBuilder::from_message(&Message::parse(text + "\r\n\r\n"));
     built.parts.iter().for_each(|content| draft.attach(&[("Content-Type", "application/octet-stream")], content));
 
     let message = draft.build();
@@ -94,7 +94,7 @@ pub fn bodies(bytes: &[u8]) {
     let parts = Vec::from_iter(message.parts());
     assert!(parts.iter().all(|part| lies_in(message.bytes(), part.content)));
     if message.defects().is_empty() && parts.len() < 50 {
-        let mut draft = Draft::from_message(&message);
+        let mut draft = MessageBuilder::from_message(&message);
         draft.attach(&[("Content-Type", "text/plain")], b"more");
         let again = draft.build();
         let contents = parts.iter().map(|part| part.content).chain([&b"more"[..]]);

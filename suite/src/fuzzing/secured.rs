@@ -8,8 +8,8 @@ use crate::ims::aka::{Challenge, Keys};
 use crate::ims::sec_agree::{self, Cipher, Entry, Integrity};
 use crate::lab::Preference;
 use crate::sip::stream::{Framer, Piece};
-use crate::sip::{Draft, Message};
-use crate::stack::{Admission, Agreement, Cover, End, Router};
+use crate::sip::{MessageBuilder, Message};
+use crate::stack::{Admission, SecAgree, SaChoice, SecAgreeRole, TransportLayer};
 
 /// The messages in a stream do not depend on how it is cut into segments.
 pub fn stream(bytes: &[u8]) {
@@ -39,7 +39,7 @@ pub fn security(bytes: &[u8]) {
     for entry in [sec_agree::CLIENT, sec_agree::SERVER].into_iter().flat_map(|name| Entry::all(&message, name)) {
         if let Some((ports, suite)) = entry.ports().zip(entry.suite()) {
             let again =
-                Draft::request("REGISTER", "sip:ims.test").with(sec_agree::VERIFY, ports.offer(&[suite], true)).build();
+                MessageBuilder::request("REGISTER", "sip:ims.test").with(sec_agree::VERIFY, ports.offer(&[suite], true)).build();
             let read = Entry::all(&again, sec_agree::VERIFY)[0];
             assert_eq!((read.ports(), read.suite(), read.flaw(true)), (Some(ports), Some(suite), entry.flaw(true)));
         }
@@ -48,7 +48,7 @@ pub fn security(bytes: &[u8]) {
 
 /// A UE and a P-CSCF, and the packets that are on their way to each.
 struct Pair {
-    routers: [Router; 2],
+    routers: [TransportLayer; 2],
     addresses: [SocketAddr; 2],
     heard: [Vec<Rc<Message>>; 2],
     now: Instant,
@@ -61,10 +61,10 @@ impl Pair {
         }
     }
 
-    fn send(&mut self, end: usize, draft: &Draft) {
+    fn send(&mut self, end: usize, draft: &MessageBuilder) {
         let outgoing = self.routers[end].route(Rc::new(draft.build()), self.addresses[1 - end]).expect("a new message");
         match outgoing.path.cover {
-            Cover::None => self.hear(
+            SaChoice::None => self.hear(
                 1 - end,
                 outgoing.message,
                 crate::stack::Path { remote: self.addresses[end], ..outgoing.path },
@@ -79,7 +79,7 @@ impl Pair {
             let mut packets = Vec::new();
             (0..2).for_each(|end| self.routers[end].take_packets(|packet, _| packets.push((1 - end, packet.to_vec()))));
             if packets.is_empty() {
-                let Some(due) = self.routers.iter().filter_map(Router::deadline).min() else { return };
+                let Some(due) = self.routers.iter().filter_map(TransportLayer::deadline).min() else { return };
                 self.now = due.max(self.now + Duration::from_millis(1));
                 self.routers.iter_mut().for_each(|router| router.advance(self.now));
             }
@@ -111,14 +111,14 @@ pub fn esp(bytes: &[u8]) {
     };
     let addresses: [SocketAddr; 2] = addresses.map(|address| address.parse().expect("an address"));
     let mut at = addresses.iter();
-    let routers = [End::Ue(keys.clone()), End::Pcscf { is_strict: true }].map(|end| {
+    let routers = [SecAgreeRole::Ue(keys.clone()), SecAgreeRole::Pcscf { is_strict: true }].map(|end| {
         let own = *at.next().expect("two addresses");
-        Router::new(Preference::Udp, false, Some(Agreement::new(end, vec![suite], own.ip(), own, 40_001)))
+        TransportLayer::new(Preference::Udp, false, Some(SecAgree::new(end, vec![suite], own.ip(), own, 40_001)))
     });
     let mut pair = Pair { routers, addresses, heard: Default::default(), now: Instant::now() };
     let request = |method: &str, number: u32| {
         let via = format!("SIP/2.0/UDP {};branch=z9hG4bK{number}", addresses[0]);
-        Draft::request(method, "sip:ims.test")
+        MessageBuilder::request(method, "sip:ims.test")
             .with("Via", via)
             .with("Call-ID", "1")
             .with("CSeq", format!("{number} {method}"))
@@ -127,10 +127,10 @@ pub fn esp(bytes: &[u8]) {
     pair.send(0, &request("REGISTER", 1).with("Authorization", "Digest nonce=\"\",response=\"\""));
     let challenge =
         format!("Digest nonce=\"{nonce}\",ck=\"{}\",ik=\"{}\"", hex::encode(derived.ck), hex::encode(derived.ik));
-    pair.send(1, &Draft::response(&pair.heard[1][0], 401, "t").with("WWW-Authenticate", challenge));
+    pair.send(1, &MessageBuilder::response(&pair.heard[1][0], 401, "t").with("WWW-Authenticate", challenge));
     pair.send(0, &request("REGISTER", 2).with("Authorization", format!("Digest nonce=\"{nonce}\",response=\"0\"")));
     pair.run(&mut std::iter::empty());
-    pair.send(1, &Draft::response(&pair.heard[1][1], 200, "t"));
+    pair.send(1, &MessageBuilder::response(&pair.heard[1][1], 200, "t"));
     pair.run(&mut std::iter::empty());
 
     let body = &bytes[..bytes.len().min(60_000)];
@@ -141,7 +141,7 @@ pub fn esp(bytes: &[u8]) {
         message.set_body("application/octet-stream", body);
         pair.send(0, &message);
         pair.run(&mut fates);
-        let mut ok = Draft::response(pair.heard[1].last().expect("the request"), 200, "t");
+        let mut ok = MessageBuilder::response(pair.heard[1].last().expect("the request"), 200, "t");
         ok.set_body("application/octet-stream", body);
         pair.send(1, &ok);
         pair.run(&mut fates);

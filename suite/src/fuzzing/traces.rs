@@ -9,10 +9,10 @@ use crate::capture::Input;
 use crate::cases::{self, Outcome, Run};
 use crate::lab::Lab;
 use crate::report::terminal::Terminal;
-use crate::roles::Halt;
-use crate::rules::{self, Judgement};
+use crate::roles::Abort;
+use crate::rules::{self, RuleResults};
 use crate::sip::Message;
-use crate::trace::{Event, Happening, Party, Trace};
+use crate::trace::{Event, EventKind, Party, Trace};
 use crate::{reference, report};
 
 const MAX_MESSAGES: usize = 60;
@@ -33,10 +33,10 @@ fn read(bytes: &[u8], copies: usize) -> (Trace, &'static Lab) {
         let mut conditions = lab.ordinary_conditions(address, address);
         (conditions.location_known, conditions.cs_available) = (Some(bytes.len() % 2 == 1), bytes.len() % 3 == 1);
         let happenings = [
-            Happening::Prepared(Box::new(conditions)),
-            Happening::Dialling(number),
-            Happening::Dialled,
-            Happening::CsAttempts(vec![]),
+            EventKind::Prepared(Box::new(conditions)),
+            EventKind::Dialling(number),
+            EventKind::Dialled,
+            EventKind::CsAttempts(vec![]),
         ];
         trace.events.extend(happenings.map(|what| Event { at: Duration::ZERO, before: 0, what }));
     }
@@ -56,7 +56,7 @@ fn read(bytes: &[u8], copies: usize) -> (Trace, &'static Lab) {
     (trace, lab)
 }
 
-fn gist(judgement: &Judgement) -> Vec<(&str, &str)> {
+fn gist(judgement: &RuleResults) -> Vec<(&str, &str)> {
     judgement.findings.iter().map(|finding| (finding.rule.id, &*finding.actual)).collect()
 }
 
@@ -78,7 +78,7 @@ thread_local! {
 pub fn reports(bytes: &[u8]) {
     let (trace, lab) = read(bytes, 1);
     let reason = String::from_utf8_lossy(&bytes[..bytes.len().min(40)]).into_owned();
-    let end = Err(if bytes.len() % 2 == 1 { Halt::Skip(reason) } else { Halt::Stall(reason) });
+    let end = Err(if bytes.len() % 2 == 1 { Abort::NotApplicable(reason) } else { Abort::Unexpected(reason) });
     let mut judgement = rules::judge(&trace, lab);
     judgement.findings.truncate(4);
     let outcome = CASE.with(|case| Outcome { trace: Some(trace), ..Outcome::of(case, lab, false, &end, judgement) });

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use super::xml::{self, elements};
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{Draft, Message, Part};
+use crate::sip::{MessageBuilder, Message, Part};
 
 pub const MSD_TYPE: &str = "application/EmergencyCallData.eCall.MSD";
 pub const CONTROL_TYPE: &str = "application/EmergencyCallData.Control+xml";
@@ -37,7 +37,7 @@ impl FromStr for Msd {
     }
 }
 
-fn attach(draft: &mut Draft, media_type: &str, purpose: &str, content: &[u8]) {
+fn attach(draft: &mut MessageBuilder, media_type: &str, purpose: &str, content: &[u8]) {
     let id = format!("{:016x}@ecall.invalid", fastrand::u64(..));
     let disposition = if draft.method() == "INFO" { "By-Reference" } else { "By-Reference;handling=optional" };
     draft.attach(
@@ -55,7 +55,7 @@ fn attach(draft: &mut Draft, media_type: &str, purpose: &str, content: &[u8]) {
 
 impl Msd {
     /// Puts it into an INVITE or an INFO, with the fields that go with it.
-    pub fn attach(&self, request: &mut Draft) {
+    pub fn attach(&self, request: &mut MessageBuilder) {
         attach(request, MSD_TYPE, PACKAGE, &self.0);
         if request.method() == "INVITE" {
             request.add("Accept", CONTROL_TYPE);
@@ -132,7 +132,7 @@ impl Control {
     }
 
     /// Puts it into a final response or an INFO, with the fields that go with it.
-    pub fn attach(&self, draft: &mut Draft) {
+    pub fn attach(&self, draft: &mut MessageBuilder) {
         attach(draft, CONTROL_TYPE, CONTROL_PURPOSE, self.write().as_bytes());
     }
 }

@@ -5,7 +5,7 @@ use roxmltree::Node;
 
 use super::xml::{self, elements};
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{Draft, Message, Part};
+use crate::sip::{MessageBuilder, Message, Part};
 
 pub const HEADER: &str = "Geolocation";
 pub const ROUTING_HEADER: &str = "Geolocation-Routing";
@@ -55,7 +55,7 @@ pub fn allows_routing(message: &Message) -> bool {
 
 /// One shape or civic address, in a form that does not depend on prefixes, layout or the spelling of numbers.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct LocationShape {
     /// Such as `Circle`, `Point` or `civicAddress`.
     pub shape: String,
     /// The words of its text, in order.
@@ -64,7 +64,7 @@ pub struct Place {
     structure: Vec<String>,
 }
 
-impl Place {
+impl LocationShape {
     fn read(shape: Node) -> Self {
         let word = |word: &str| word.parse::<f64>().map_or_else(|_| word.to_owned(), |number| number.to_string());
         let texts = shape.descendants().filter(Node::is_text).filter_map(|node| node.text());
@@ -81,7 +81,7 @@ impl Place {
     }
 }
 
-impl std::fmt::Display for Place {
+impl std::fmt::Display for LocationShape {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(f, "{} {}", self.shape, self.words.join(" "))
     }
@@ -89,7 +89,7 @@ impl std::fmt::Display for Place {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pidf {
-    pub places: Vec<Place>,
+    pub places: Vec<LocationShape>,
 }
 
 fn named<'a, 'input>(root: Node<'a, 'input>, name: &'static str) -> impl Iterator<Item = Node<'a, 'input>> {
@@ -99,7 +99,7 @@ fn named<'a, 'input>(root: Node<'a, 'input>, name: &'static str) -> impl Iterato
 impl Pidf {
     pub fn parse(content: &[u8]) -> Result<Self, String> {
         xml::read(content, |root| Self {
-            places: named(root, "location-info").flat_map(elements).map(Place::read).collect(),
+            places: named(root, "location-info").flat_map(elements).map(LocationShape::read).collect(),
         })
     }
 
@@ -141,7 +141,7 @@ pub fn presence(entity: &str) -> String {
 }
 
 /// Puts [`TEST_POSITION`] into a request by value. `disposition` is that of the new part.
-pub fn attach(request: &mut Draft, entity: &str, id: &str, disposition: &str) {
+pub fn attach(request: &mut MessageBuilder, entity: &str, id: &str, disposition: &str) {
     let pidf = format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n{}", presence(entity));
     let content_id = format!("<{id}>");
     let headers = [("Content-Type", MEDIA_TYPE), ("Content-ID", &content_id), ("Content-Disposition", disposition)];
@@ -150,7 +150,7 @@ pub fn attach(request: &mut Draft, entity: &str, id: &str, disposition: &str) {
 }
 
 /// Names `uri` as the place where the UE's location is found.
-pub fn refer(request: &mut Draft, uri: &str) {
+pub fn refer(request: &mut MessageBuilder, uri: &str) {
     request.set(HEADER, format!("<{uri}>"));
     request.set(ROUTING_HEADER, "yes");
 }

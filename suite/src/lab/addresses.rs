@@ -14,14 +14,14 @@ use crate::sip::{DEFAULT_PORT, HostPort};
 
 /// An IP address or a host name, with a port or without.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Endpoint {
+pub struct HostAddress {
     name: Option<String>,
     /// `None` while the name has not been looked up.
     pub ip: Option<IpAddr>,
     pub port: Option<u16>,
 }
 
-impl Endpoint {
+impl HostAddress {
     /// The address and the port, which defaults to 5060. A name that has not been looked up gives 0.0.0.0.
     pub fn socket(&self) -> SocketAddr {
         SocketAddr::new(self.ip.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), self.port.unwrap_or(DEFAULT_PORT))
@@ -41,7 +41,7 @@ impl Endpoint {
     }
 }
 
-impl FromStr for Endpoint {
+impl FromStr for HostAddress {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -60,7 +60,7 @@ impl FromStr for Endpoint {
     }
 }
 
-impl fmt::Display for Endpoint {
+impl fmt::Display for HostAddress {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match (&self.name, self.ip) {
             (Some(name), Some(_)) => write!(f, "{name} ({})", self.socket()),
@@ -78,13 +78,13 @@ fn canonical(name: &str) -> String {
 /// The `[hosts]` table: names that are known without DNS.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(try_from = "toml::Table")]
-pub struct Hosts(BTreeMap<String, Endpoint>);
+pub struct Hosts(BTreeMap<String, HostAddress>);
 
 impl Hosts {
     /// The address of a name. A port in the table counts where the name comes with none, as an SRV record would.
-    pub fn find(&self, name: &str, port: Option<u16>) -> Option<Endpoint> {
+    pub fn find(&self, name: &str, port: Option<u16>) -> Option<HostAddress> {
         let listed = self.0.get(&canonical(name))?;
-        Some(Endpoint { name: Some(canonical(name)), ip: listed.ip, port: port.or(listed.port) })
+        Some(HostAddress { name: Some(canonical(name)), ip: listed.ip, port: port.or(listed.port) })
     }
 
     /// TOML reads a name without quotes as nested tables, so `prefix` holds the labels that came before.
@@ -95,11 +95,11 @@ impl Hosts {
                 self.read(&format!("{name}."), inner)?;
                 continue;
             }
-            let is_name = name.parse::<Endpoint>().is_ok_and(|own| own.ip.is_none() && own.port.is_none());
+            let is_name = name.parse::<HostAddress>().is_ok_and(|own| own.ip.is_none() && own.port.is_none());
             if !is_name {
                 return Err(format!("`{name}` is no host name; a line reads \"pcscf.ims.test\" = \"127.0.0.10\""));
             }
-            let address = value.as_str().and_then(|text| text.parse::<Endpoint>().ok()).filter(|own| own.ip.is_some());
+            let address = value.as_str().and_then(|text| text.parse::<HostAddress>().ok()).filter(|own| own.ip.is_some());
             let Some(address) = address else {
                 return Err(format!("{name} needs an IP address in quotes, such as \"127.0.0.10\""));
             };
@@ -124,20 +124,20 @@ impl TryFrom<toml::Table> for Hosts {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Ims {
-    pub pcscf: Endpoint,
+    pub pcscf: HostAddress,
     /// The P-CSCF of the emergency connection, where that is another.
-    pub emergency_pcscf: Option<Endpoint>,
-    pub icscf: Option<Endpoint>,
+    pub emergency_pcscf: Option<HostAddress>,
+    pub icscf: Option<HostAddress>,
     pub e_stn_sr: Option<Msisdn>,
     /// Where the MSC sends a call that starts in the CS domain, if not to the I-CSCF.
-    pub atcf: Option<Endpoint>,
+    pub atcf: Option<HostAddress>,
     /// The core routes to the lab's own PSAP simulator, not to imsos.
     #[serde(default)]
     pub external_psap: bool,
 }
 
 impl Ims {
-    pub fn pcscf_for(&self, kind: UeKind) -> &Endpoint {
+    pub fn pcscf_for(&self, kind: UeKind) -> &HostAddress {
         match kind {
             UeKind::Normal => &self.pcscf,
             UeKind::Emergency | UeKind::Unregistered => self.emergency_pcscf.as_ref().unwrap_or(&self.pcscf),
@@ -165,26 +165,26 @@ impl UeKind {
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Listen {
-    pub psap: Option<Endpoint>,
+    pub psap: Option<HostAddress>,
     /// By default the MSC takes a fresh port.
-    pub msc: Option<Endpoint>,
-    pub pcscf: Option<Endpoint>,
+    pub msc: Option<HostAddress>,
+    pub pcscf: Option<HostAddress>,
     /// The P-CSCF of a handset's emergency bearer, where that is another.
-    pub emergency_pcscf: Option<Endpoint>,
+    pub emergency_pcscf: Option<HostAddress>,
     /// Each UE takes a port of its own on one of these addresses.
-    pub(super) ue: Option<Endpoint>,
-    pub(super) ue_emergency: Option<Endpoint>,
-    pub(super) ue_unregistered: Option<Endpoint>,
+    pub(super) ue: Option<HostAddress>,
+    pub(super) ue_emergency: Option<HostAddress>,
+    pub(super) ue_unregistered: Option<HostAddress>,
 }
 
 impl Listen {
     /// Where imsos plays a P-CSCF for a handset: the normal one first.
     pub fn pcscfs(&self) -> impl Iterator<Item = SocketAddr> {
-        [&self.pcscf, &self.emergency_pcscf].into_iter().flatten().map(Endpoint::socket)
+        [&self.pcscf, &self.emergency_pcscf].into_iter().flatten().map(HostAddress::socket)
     }
 
     /// The address of this kind of UE, with the key that gives it.
-    pub fn ue_for(&self, kind: UeKind) -> Option<(&'static str, &Endpoint)> {
+    pub fn ue_for(&self, kind: UeKind) -> Option<(&'static str, &HostAddress)> {
         match (kind, &self.ue_emergency, &self.ue_unregistered) {
             (UeKind::Emergency, Some(own), _) => Some(("listen.ue_emergency", own)),
             (UeKind::Unregistered, _, Some(own)) => Some(("listen.ue_unregistered", own)),
@@ -195,7 +195,7 @@ impl Listen {
 
 impl Lab {
     /// Every address of the file, with its key. Those of the target come first.
-    pub fn endpoints(&mut self) -> Vec<(&'static str, &mut Endpoint)> {
+    pub fn endpoints(&mut self) -> Vec<(&'static str, &mut HostAddress)> {
         let mut all = Vec::new();
         if let Some(ims) = &mut self.ims {
             all.extend([
@@ -233,7 +233,7 @@ impl Lab {
     }
 
     /// Where imsos plays the PSAP, if it does.
-    pub fn own_psap(&self) -> Option<&Endpoint> {
+    pub fn own_psap(&self) -> Option<&HostAddress> {
         self.listen.psap.as_ref().filter(|_| self.ims.is_some() && !self.has_external_psap())
     }
 }

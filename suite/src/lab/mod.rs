@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-pub use addresses::{Endpoint, Guard, Hosts, Ims, Listen, UeKind};
+pub use addresses::{HostAddress, Guard, Hosts, Ims, Listen, UeKind};
 pub use declared::{Declared, Identifier, MediaPath, NextHop};
 pub use device::{Device, Hook};
 pub use read::{LabError, decode};
@@ -30,7 +30,7 @@ pub use values::{Domain, HeaderLines, Secret};
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::ecall::Msd;
 use crate::ims::{Imei, Imsi, Msisdn, Plmn};
-use crate::sip::{Draft, Message, Uri};
+use crate::sip::{MessageBuilder, Message, Uri};
 use crate::trace::Party;
 use values::{SipAddress, duration, number};
 
@@ -227,7 +227,7 @@ impl Default for Fuzz {
 #[serde(deny_unknown_fields, default)]
 pub struct Role {
     /// The address in Via, Contact and SDP, when it is not the one that the role listens on.
-    advertise: Option<Endpoint>,
+    advertise: Option<HostAddress>,
     add_headers: HeaderLines,
     replace_headers: HeaderLines,
 }
@@ -241,7 +241,7 @@ impl Role {
     }
 
     /// Makes the lab's changes to a message. An empty replacement removes the field.
-    pub fn edit(&self, draft: &mut Draft) {
+    pub fn edit(&self, draft: &mut MessageBuilder) {
         for (name, value) in &self.replace_headers.0 {
             if value.is_empty() { draft.remove(name) } else { draft.set(name, value) }
         }

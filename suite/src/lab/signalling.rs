@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{Endpoint, Secret, Subscriber};
+use super::{HostAddress, Secret, Subscriber};
 use crate::ims::aka::{self, Keys};
 use crate::ims::sec_agree::{Cipher, Integrity, Suite};
 
@@ -44,7 +44,7 @@ pub struct Signalling {
     integrity: Vec<Integrity>,
     encryption: Vec<Cipher>,
     /// The DNS server that is asked in place of the system's.
-    pub name_server: Option<Endpoint>,
+    pub name_server: Option<HostAddress>,
 }
 
 impl Default for Signalling {

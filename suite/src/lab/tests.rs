@@ -93,7 +93,7 @@ fn a_role_adds_replaces_and_removes_fields() {
     let lab = Lab::minimal(
         "[ue]\nadd_headers = { Supported = \"x\" }\nreplace_headers = { user-agent = \"Lab\", Accept = \"\" }",
     );
-    let mut draft = Draft::request("OPTIONS", "sip:ims.test")
+    let mut draft = MessageBuilder::request("OPTIONS", "sip:ims.test")
         .with("User-Agent", "imsos")
         .with("Supported", "path")
         .with("Accept", "a/b");

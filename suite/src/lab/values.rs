@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::declared::{AccessPattern, NumberPattern, PsapAddress};
 use super::signalling::{Algorithm, Amf};
-use super::{Endpoint, Identifier, MediaPath, NextHop, Preference};
+use super::{HostAddress, Identifier, MediaPath, NextHop, Preference};
 use crate::ims::access::Access;
 use crate::ims::domain::Version;
 use crate::ims::ecall::Msd;
@@ -55,7 +55,7 @@ deserialize_by_parsing!(
     Msd,
     Version,
     Domain,
-    Endpoint,
+    HostAddress,
     Preference,
     Amf,
     Algorithm,

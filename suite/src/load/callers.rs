@@ -12,9 +12,9 @@ use tokio::task::JoinSet;
 use super::Options;
 use crate::ims::location;
 use crate::lab::{Ims, Lab, UeKind};
-use crate::roles::{Halt, Psap, Site, Station, Step, Ue};
-use crate::sip::Draft;
-use crate::stack::{Agent, Media, MediaPorts};
+use crate::roles::{Abort, Psap, RunContext, Endpoint, FlowResult, Ue};
+use crate::sip::MessageBuilder;
+use crate::stack::{UserAgent, Media, MediaPorts};
 use crate::trace::{Entry, Party};
 
 /// How many registrations are under way at a time.
@@ -22,7 +22,7 @@ const AT_ONCE: usize = 20;
 
 pub struct Caller {
     pub ue: Rc<Ue>,
-    invite: Draft,
+    invite: MessageBuilder,
     pub media: Media,
 }
 
@@ -33,7 +33,7 @@ pub fn mark(geolocation: &str) -> Option<&str> {
 
 impl Caller {
     /// The INVITE of a new call, whose Call-ID is its mark too.
-    pub fn invite(&self, call_id: &str) -> Draft {
+    pub fn invite(&self, call_id: &str) -> MessageBuilder {
         let mut invite = self.invite.clone();
         invite.set("Call-ID", call_id);
         invite.edit("From", |from| from.push_str(&call_id[8..]));
@@ -78,17 +78,17 @@ impl Inbox {
 }
 
 pub struct Callers {
-    pub site: Rc<Site>,
+    pub site: Rc<RunContext>,
     pub all: Vec<Caller>,
     pub pcscf: SocketAddr,
-    pub psap: Option<(Rc<Station>, Media)>,
+    pub psap: Option<(Rc<Endpoint>, Media)>,
     pub inbox: Rc<Inbox>,
     /// Any RTP from the core ends here.
     _voice: Vec<MediaPorts>,
-    _refreshers: JoinSet<Step>,
+    _refreshers: JoinSet<FlowResult>,
 }
 
-async fn refresh(ue: Rc<Ue>) -> Step {
+async fn refresh(ue: Rc<Ue>) -> FlowResult {
     while let Some(lifetime) = ue.lifetime() {
         tokio::time::sleep((lifetime / 2).max(Duration::from_secs(1))).await;
         ue.register(true).await?;
@@ -97,10 +97,10 @@ async fn refresh(ue: Rc<Ue>) -> Step {
 }
 
 impl Callers {
-    pub async fn open(lab: &Lab, ims: &Ims, options: &Options) -> Step<Self> {
+    pub async fn open(lab: &Lab, ims: &Ims, options: &Options) -> FlowResult<Self> {
         let kind = if options.is_registered { UeKind::Emergency } else { UeKind::Unregistered };
         let (site, inbox, pcscf) =
-            (Site::new(lab.clone(), Party::Core), Rc::<Inbox>::default(), ims.pcscf_for(kind).socket());
+            (RunContext::new(lab.clone(), Party::Core), Rc::<Inbox>::default(), ims.pcscf_for(kind).socket());
         // The core may be probing the PSAP, and must not find it gone while the callers register.
         let psap = Psap::open(&site, ims)?.map(|psap| psap.station);
         let ear = inbox.clone();
@@ -112,7 +112,7 @@ impl Callers {
             ues.push(Rc::new(match ues.first().filter(|_| !options.is_registered) {
                 Some(first) => first.twin(imei),
                 None => {
-                    let own = site.for_lab(lab.of_subscriber(step).map_err(Halt::Stop)?);
+                    let own = site.for_lab(lab.of_subscriber(step).map_err(Abort::StopRun)?);
                     if options.is_registered {
                         Ue::open_on_usual_port(&own, imei)?
                     } else {
@@ -125,7 +125,7 @@ impl Callers {
         for group in ues.chunks(AT_ONCE).filter(|_| options.is_registered) {
             let mut registering = JoinSet::new();
             group.iter().cloned().for_each(|ue| drop(registering.spawn_local(async move { ue.register(true).await })));
-            registering.join_all().await.into_iter().collect::<Step>()?;
+            registering.join_all().await.into_iter().collect::<FlowResult>()?;
             group.iter().for_each(|ue| drop(refreshers.spawn_local(refresh(ue.clone()))));
         }
 
@@ -137,11 +137,11 @@ impl Callers {
         };
         let (all, _voice) = (ues.into_iter().map(caller).collect(), other_port.into_iter().chain([port]).collect());
         let callers = Self { site, all, pcscf, psap: psap.zip(answer), inbox, _voice, _refreshers: refreshers };
-        callers.stations().for_each(|station| station.node.act(Agent::prepare_for_load));
+        callers.stations().for_each(|station| station.node.act(UserAgent::prepare_for_load));
         Ok(callers)
     }
 
-    pub fn stations(&self) -> impl Iterator<Item = &Rc<Station>> {
+    pub fn stations(&self) -> impl Iterator<Item = &Rc<Endpoint>> {
         let is_own = |at: &usize| *at == 0 || !Rc::ptr_eq(&self.all[*at].ue.station, &self.all[0].ue.station);
         (0..self.all.len())
             .filter(is_own)
@@ -152,7 +152,7 @@ impl Callers {
     /// Ends the calls that are still up.
     pub async fn clean_up(&self) {
         self.site.tap.observe(false, |_, _| {});
-        self.stations().for_each(|station| station.node.act(Agent::end_all));
+        self.stations().for_each(|station| station.node.act(UserAgent::end_all));
         let is_quiet = async {
             while !self.stations().all(|station| station.node.get().is_idle()) {
                 tokio::time::sleep(Duration::from_millis(20)).await;

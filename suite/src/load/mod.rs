@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use callers::Callers;
 use calls::Calls;
-use strain::Strain;
+use strain::GeneratorHealth;
 pub use tally::Tally;
 
 use crate::cases::{self, Run};
 use crate::lab::{Ims, Lab};
-use crate::roles::{Halt, Step};
+use crate::roles::{Abort, FlowResult};
 
 pub struct Options {
     /// Calls a second.
@@ -39,7 +39,7 @@ const TICK: Duration = Duration::from_millis(200);
 const SLOT_MS: f64 = 4.0;
 
 /// Places the calls, and sees each to its end.
-async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut Strain, show: &mut dyn FnMut(&Tally)) -> Step {
+async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut GeneratorHealth, show: &mut dyn FnMut(&Tally)) -> FlowResult {
     // The first call goes alone: the others are made only if it gets through.
     calls.place();
     while calls.is_busy() {
@@ -92,11 +92,11 @@ pub async fn load(
         return run;
     }
 
-    let interrupted = Halt::Stop("interrupted".to_owned());
+    let interrupted = Abort::StopRun("interrupted".to_owned());
     let callers = tokio::select! { biased; () = interrupt.as_mut() => Err(interrupted.clone()), callers = Callers::open(lab, ims, options) => callers };
     let end = match callers {
         Ok(callers) => {
-            let (mut calls, mut strain) = (Calls::new(&callers, Tally::new(lab, options)), Strain::default());
+            let (mut calls, mut strain) = (Calls::new(&callers, Tally::new(lab, options)), GeneratorHealth::default());
             let driven = callers.site.guarded(drive(&mut calls, options, &mut strain, &mut show));
             let end = tokio::select! { biased; () = interrupt => Err(interrupted), end = driven => end };
             strain.look_at(&calls.sockets());

@@ -7,7 +7,7 @@ use std::time::Duration;
 const SLACK: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub struct Strain {
+pub struct GeneratorHealth {
     started: u64,
     late: u64,
     /// The longest time in which nothing was read.
@@ -16,7 +16,7 @@ pub struct Strain {
     dropped: u64,
 }
 
-impl Strain {
+impl GeneratorHealth {
     pub fn note_start(&mut self, lag: Duration) {
         (self.started, self.late) = (self.started + 1, self.late + u64::from(lag > SLACK));
     }

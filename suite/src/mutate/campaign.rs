@@ -5,17 +5,17 @@ use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use super::Victim;
+use super::FuzzTarget;
 use super::core::Core;
 use super::finding::{Record, Symptom};
 use super::generate::{Generator, Shard, Surface};
 use super::handset::Handset;
 use super::input::{Flow, Input};
-use super::triage::Examiner;
-use crate::cases::{self, Judged, Outcome, Plan, Run, Verdict};
+use super::triage::Triage;
+use crate::cases::{self, WeighedFinding, Outcome, CaseInfo, Run, Verdict};
 use crate::lab::Lab;
 use crate::report::{pcapng, write_whole};
-use crate::roles::{Halt, Step};
+use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding};
 use crate::trace::Trace;
 
@@ -68,8 +68,8 @@ struct Campaign<'a> {
     open: Option<(Record, PathBuf)>,
 }
 
-fn plan(name: &str, title: String) -> Plan {
-    Plan::named(format!("fuzz/{name}"), title, &rules::ROBUSTNESS)
+fn plan(name: &str, title: String) -> CaseInfo {
+    CaseInfo::named(format!("fuzz/{name}"), title, &rules::ROBUSTNESS)
 }
 
 impl Campaign<'_> {
@@ -85,7 +85,7 @@ impl Campaign<'_> {
             let finding = Finding::outside_sip(record.symptom.rule(), expected, actual);
             Outcome {
                 reason: None,
-                findings: vec![Judged { finding, waived: None, fails: true }],
+                findings: vec![WeighedFinding { finding, waived: None, fails: true }],
                 ..Outcome::unplayed(&plan, Verdict::Fail, "")
             }
         } else {
@@ -95,7 +95,7 @@ impl Campaign<'_> {
     }
 
     /// Plays each flow unchanged, to learn which work and what their messages hold.
-    async fn warm_up<'v, V: Victim>(&mut self, victim: &'v V, lab: &'v Lab) -> Step<(Examiner<'v, V>, Vec<Surface>)> {
+    async fn warm_up<'v, V: FuzzTarget>(&mut self, victim: &'v V, lab: &'v Lab) -> FlowResult<(Triage<'v, V>, Vec<Surface>)> {
         let (mut surfaces, mut usual, mut valid) = (Vec::new(), HashSet::new(), None);
         for flow in victim.flows() {
             let (name, steps) = flow.describe();
@@ -121,18 +121,18 @@ impl Campaign<'_> {
             surfaces.extend(changed.map(|(step, message)| Surface::of(flow, step, message)));
         }
         let valid = valid
-            .ok_or(Halt::Stop("a valid call does not go through in time: raise `patience` under [fuzz]".to_owned()))?;
-        Ok((Examiner { victim, lab, valid, usual_defects: usual, evidence: Default::default() }, surfaces))
+            .ok_or(Abort::StopRun("a valid call does not go through in time: raise `patience` under [fuzz]".to_owned()))?;
+        Ok((Triage { victim, lab, valid, usual_defects: usual, evidence: Default::default() }, surfaces))
     }
 
-    fn save(&mut self, record: &Record, folder: &Path) -> Step<PathBuf> {
+    fn save(&mut self, record: &Record, folder: &Path) -> FlowResult<PathBuf> {
         record
             .save(folder)
-            .map_err(|error| Halt::Stop(format!("cannot save a finding in {}: {error}", folder.display())))
+            .map_err(|error| Abort::StopRun(format!("cannot save a finding in {}: {error}", folder.display())))
     }
 
     /// The suspects are on disk first, in case nothing more can be done.
-    async fn investigate<V: Victim>(&mut self, examiner: &Examiner<'_, V>, mut record: Record, folder: &Path) -> Step {
+    async fn investigate<V: FuzzTarget>(&mut self, examiner: &Triage<'_, V>, mut record: Record, folder: &Path) -> FlowResult {
         let suspects = self.save(&record, folder)?;
         self.open = Some((record.clone(), suspects.clone()));
         let end = examiner.triage(&mut record).await;
@@ -142,12 +142,12 @@ impl Campaign<'_> {
             let _ = std::fs::remove_file(suspects);
         }
         self.open = None;
-        self.report(&record, &path, record.confirmed || matches!(end, Err(Halt::Stall(_))), examiner.evidence.take());
+        self.report(&record, &path, record.confirmed || matches!(end, Err(Abort::Unexpected(_))), examiner.evidence.take());
         // The reports have a copy, but only those of this run.
         if let Some((outcome, trace)) = self.progress.found.last().and_then(|last| Some((last, last.trace.as_ref()?))) {
             let written =
                 pcapng::write(outcome, trace).and_then(|bytes| write_whole(&path.with_extension("pcapng"), &bytes));
-            written.map_err(|error| Halt::Stop(format!("cannot save a capture in {}: {error}", folder.display())))?;
+            written.map_err(|error| Abort::StopRun(format!("cannot save a capture in {}: {error}", folder.display())))?;
         }
         if let ([input], true) = (&record.inputs[..], record.confirmed) {
             self.progress.spent.extend(input.places());
@@ -155,7 +155,7 @@ impl Campaign<'_> {
         end
     }
 
-    async fn fuzz<V: Victim>(&mut self, examiner: &Examiner<'_, V>, surfaces: Vec<Surface>, options: &Options) -> Step {
+    async fn fuzz<V: FuzzTarget>(&mut self, examiner: &Triage<'_, V>, surfaces: Vec<Surface>, options: &Options) -> FlowResult {
         let (mut generator, began) = (Generator::new(surfaces, options.seed, options.shard), Instant::now());
         let mut batch: Vec<Input> = Vec::new();
         while began.elapsed() < options.duration && self.progress.found.len() < options.findings {
@@ -203,12 +203,12 @@ impl Campaign<'_> {
         Ok(())
     }
 
-    async fn replay<V: Victim>(&mut self, examiner: &Examiner<'_, V>, record: &Record, path: &Path) -> Step {
+    async fn replay<V: FuzzTarget>(&mut self, examiner: &Triage<'_, V>, record: &Record, path: &Path) -> FlowResult {
         let flow = record.inputs[0].flow;
         self.progress.skipped.clear();
         self.progress.inputs.retain(|(own, _)| *own == flow);
         let Some((_, count)) = self.progress.inputs.first_mut() else {
-            return Err(Halt::Stop(format!("the flow `{}` does not work in this lab", flow.describe().0)));
+            return Err(Abort::StopRun(format!("the flow `{}` does not work in this lab", flow.describe().0)));
         };
         *count = record.inputs.len() as u128;
         if let Some((symptom, detail)) = examiner.test(&record.inputs, self.lab.timers.wait).await?.1 {
@@ -220,7 +220,7 @@ impl Campaign<'_> {
         Ok(())
     }
 
-    async fn work(&mut self, victim: Step<impl Victim>, job: Job<'_>, interrupt: impl Future<Output = ()>) -> Step {
+    async fn work(&mut self, victim: FlowResult<impl FuzzTarget>, job: Job<'_>, interrupt: impl Future<Output = ()>) -> FlowResult {
         let (victim, lab) = (victim?, self.lab);
         let work = async {
             let (examiner, surfaces) = self.warm_up(&victim, lab).await?;
@@ -231,7 +231,7 @@ impl Campaign<'_> {
         };
         let end = tokio::select! {
             biased;
-            () = interrupt => Err(Halt::Stop("interrupted".to_owned())),
+            () = interrupt => Err(Abort::StopRun("interrupted".to_owned())),
             end = work => end,
         };
         victim.clean_up().await;

@@ -6,18 +6,18 @@ use std::rc::Rc;
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::input::{Flow, Input};
-use super::wiretap::{Reaction, Track, Tracked, Wiretap};
-use super::{Pace, Victim};
+use super::wiretap::{Reaction, Track, Tracked, Mutator};
+use super::{Pace, FuzzTarget};
 use crate::lab::{Ims, Lab, UeKind};
-use crate::roles::{Form, Halt, Line, Msc, Psap, Site, Station, Step, Subject, Ue};
-use crate::stack::{Agent, Media, Scope};
+use crate::roles::{Form, Abort, CallLeg, Msc, Psap, RunContext, Endpoint, FlowResult, Subject, Ue};
+use crate::stack::{UserAgent, Media, Scope};
 use crate::trace::Party;
 
 struct Roles {
-    site: Rc<Site>,
+    site: Rc<RunContext>,
     psap: Option<Psap>,
     msc: Option<Msc>,
-    wiretap: Rc<Wiretap>,
+    wiretap: Rc<Mutator>,
 }
 
 pub struct Core {
@@ -28,7 +28,7 @@ pub struct Core {
 }
 
 /// Rings and answers each call at once.
-async fn dispatch(station: Rc<Station>) -> Step {
+async fn dispatch(station: Rc<Endpoint>) -> FlowResult {
     let (media, _port) = station.silent_voice()?;
     loop {
         let waiting = || {
@@ -59,14 +59,14 @@ impl Roles {
         started
     }
 
-    async fn converse(line: &Line) -> Step {
+    async fn converse(line: &CallLeg) -> FlowResult {
         line.answered().await?;
         // A PSAP need not take UPDATE, and BYE is worth trying whatever has become of it.
         let _ = line.reoffer("UPDATE", |_| {}).await;
         line.hang_up().await
     }
 
-    async fn play(&self, ue: &Ue, flow: Flow, track: &Track) -> Step {
+    async fn play(&self, ue: &Ue, flow: Flow, track: &Track) -> FlowResult {
         let lab = &self.site.lab;
         match flow {
             Flow::Register => {
@@ -86,13 +86,13 @@ impl Roles {
                     .declared
                     .emergency_numbers
                     .first()
-                    .ok_or(Halt::Skip("`emergency_numbers` is empty".to_owned()))?;
+                    .ok_or(Abort::NotApplicable("`emergency_numbers` is empty".to_owned()))?;
                 let line = self.tracked(track, || ue.dial(number, Form::Tel).send())?;
                 if line.concluded().await?.status() == Some(380) { Ok(()) } else { Self::converse(&line).await }
             }
             Flow::Transfer => {
                 let eatf = self.msc.as_ref().zip(lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref()));
-                let (msc, number) = eatf.ok_or(Halt::Skip("there is no `e_stn_sr` under [ims]".to_owned()))?;
+                let (msc, number) = eatf.ok_or(Abort::NotApplicable("there is no `e_stn_sr` under [ims]".to_owned()))?;
                 let source = self.tracked(track, || ue.call_for_help().transferable().send())?;
                 source.answered().await?;
                 let subject = Subject::of(ue.imei);
@@ -100,17 +100,17 @@ impl Roles {
                 target.answered().await?;
                 target.hang_up().await
             }
-            Flow::HandsetCall | Flow::HandsetRedirect => Err(Halt::Skip("this flow is for a handset".to_owned())),
+            Flow::HandsetCall | Flow::HandsetRedirect => Err(Abort::NotApplicable("this flow is for a handset".to_owned())),
         }
     }
 }
 
 impl Core {
     /// `lab` has the fuzzer's patience as its `wait`.
-    pub fn open(lab: Lab, ims: &Ims, rate: u32) -> Step<Self> {
-        let site = Site::new(lab, Party::Core);
+    pub fn open(lab: Lab, ims: &Ims, rate: u32) -> FlowResult<Self> {
+        let site = RunContext::new(lab, Party::Core);
         site.guard_calls(Scope::Every);
-        let (psap, msc, wiretap) = (Psap::open(&site, ims)?, Msc::open(&site, ims)?, Rc::<Wiretap>::default());
+        let (psap, msc, wiretap) = (Psap::open(&site, ims)?, Msc::open(&site, ims)?, Rc::<Mutator>::default());
         msc.iter().for_each(|msc| wiretap.install(&msc.station));
         let ear = wiretap.clone();
         site.tap.observe(false, move |entry, sent| ear.note(entry, sent, false));
@@ -120,7 +120,7 @@ impl Core {
         Ok(Self { roles, ue: RefCell::default(), pace: Pace::new(rate), dispatcher })
     }
 
-    async fn play_all(&self, inputs: &[Input], tracks: &[Track]) -> Step {
+    async fn play_all(&self, inputs: &[Input], tracks: &[Track]) -> FlowResult {
         let (roles, flow) = (&self.roles, inputs[0].flow);
         let kind = match flow {
             Flow::Anonymous => UeKind::Unregistered,
@@ -156,28 +156,28 @@ impl Core {
     }
 }
 
-impl Victim for Core {
+impl FuzzTarget for Core {
     const BATCH: usize = 400;
 
     fn flows(&self) -> Vec<Flow> {
         vec![Flow::Call, Flow::Anonymous, Flow::Register, Flow::Cancel, Flow::Number, Flow::Transfer]
     }
 
-    async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>> {
+    async fn trial(&self, inputs: &[Input]) -> FlowResult<Vec<Reaction>> {
         let tracks = Vec::from_iter(inputs.iter().map(Tracked::new));
         let end = self.roles.site.guarded(self.play_all(inputs, &tracks)).await;
         self.clean_up().await;
         match end {
-            Err(stop @ Halt::Stop(_)) => Err(stop),
+            Err(stop @ Abort::StopRun(_)) => Err(stop),
             _ => Ok(tracks.iter().map(|track| track.borrow().reaction.clone()).collect()),
         }
     }
 
-    async fn valid(&self, flow: Flow) -> Step<Reaction> {
+    async fn valid(&self, flow: Flow) -> FlowResult<Reaction> {
         Ok(self.trial(&[Input::valid(flow)]).await?.remove(0))
     }
 
-    async fn revive(&self) -> Step {
+    async fn revive(&self) -> FlowResult {
         Ok(())
     }
 
@@ -185,11 +185,11 @@ impl Victim for Core {
         &self.pace
     }
 
-    fn site(&self) -> &Site {
+    fn site(&self) -> &RunContext {
         &self.roles.site
     }
 
-    fn wiretap(&self) -> &Wiretap {
+    fn wiretap(&self) -> &Mutator {
         &self.roles.wiretap
     }
 
@@ -198,11 +198,11 @@ impl Victim for Core {
         roles.wiretap.clear();
         let others = [roles.msc.as_ref().map(|msc| &msc.station), roles.psap.as_ref().map(|psap| &psap.station)];
         let stations: Vec<_> = ue.iter().map(|ue| &ue.station).chain(others.into_iter().flatten()).collect();
-        stations.iter().for_each(|station| station.node.act(Agent::end_all));
+        stations.iter().for_each(|station| station.node.act(UserAgent::end_all));
         let is_quiet = || stations.iter().all(|station| station.node.get().is_idle()).then_some(());
         roles.site.tap.within(roles.site.lab.timers.wait, is_quiet).await;
         // What is still open would be repeated into the next trial.
-        stations.iter().for_each(|station| station.node.act(Agent::reset));
+        stations.iter().for_each(|station| station.node.act(UserAgent::reset));
         if let Some(ue) = self.ue.take().filter(|ue| ue.must_deregister()) {
             let _ = ue.deregister().await;
         }

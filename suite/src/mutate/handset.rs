@@ -3,34 +3,34 @@
 use std::rc::Rc;
 
 use super::input::{Flow, Input};
-use super::wiretap::{Reaction, Tracked, Wiretap};
-use super::{Pace, Victim};
+use super::wiretap::{Reaction, Tracked, Mutator};
+use super::{Pace, FuzzTarget};
 use crate::cases::device::{self, Bench};
-use crate::cases::{Case, Stage};
+use crate::cases::{Case, Sut};
 use crate::ims::ServiceUrn;
 use crate::lab::{Device, Lab};
-use crate::roles::{Halt, Redirection, Site, Step};
-use crate::stack::Agent;
+use crate::roles::{Abort, Redirection, RunContext, FlowResult};
+use crate::stack::UserAgent;
 
 pub struct Handset {
     bench: Bench,
     /// Its conditions are those of every input.
     ordinary: Case,
-    wiretap: Rc<Wiretap>,
+    wiretap: Rc<Mutator>,
     pace: Pace,
 }
 
 impl Handset {
     /// `lab` has the fuzzer's patience as its `wait`.
-    pub fn open(lab: Lab, device: &Device, rate: u32) -> Step<Self> {
-        let (bench, wiretap) = (Bench::open(&lab, device)?, Rc::<Wiretap>::default());
+    pub fn open(lab: Lab, device: &Device, rate: u32) -> FlowResult<Self> {
+        let (bench, wiretap) = (Bench::open(&lab, device)?, Rc::<Mutator>::default());
         bench.network.stations.iter().for_each(|station| wiretap.install(station));
         let ear = wiretap.clone();
         bench.site().tap.observe(true, move |entry, sent| ear.note(entry, sent, true));
         Ok(Self { bench, ordinary: device::opening(), wiretap, pace: Pace::new(rate) })
     }
 
-    async fn flow(&self, flow: Flow) -> Step {
+    async fn flow(&self, flow: Flow) -> FlowResult {
         let bench = &self.bench;
         bench.dial(&bench.device().number);
         if flow == Flow::HandsetRedirect {
@@ -48,7 +48,7 @@ impl Handset {
     }
 
     /// A hook that fails now is one more way in which a handset can be down.
-    async fn play(&self, input: &Input, is_prepared: bool) -> Step<Reaction> {
+    async fn play(&self, input: &Input, is_prepared: bool) -> FlowResult<Reaction> {
         self.bench.site().tap.restart();
         let track = Tracked::new(input);
         let prepared = if is_prepared { self.revive().await } else { Ok(()) };
@@ -56,13 +56,13 @@ impl Handset {
         let end = if prepared.is_ok() { self.flow(input.flow).await } else { prepared };
         self.clean_up().await;
         match end {
-            Err(stop @ Halt::Stop(_)) => Err(stop),
+            Err(stop @ Abort::StopRun(_)) => Err(stop),
             end => Ok(Reaction { is_complete: end.is_ok(), ..track.borrow().reaction.clone() }),
         }
     }
 }
 
-impl Victim for Handset {
+impl FuzzTarget for Handset {
     /// `prepare` before the next input could hide what this one has done.
     const BATCH: usize = 1;
 
@@ -70,7 +70,7 @@ impl Victim for Handset {
         vec![Flow::HandsetCall, Flow::HandsetRedirect]
     }
 
-    async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>> {
+    async fn trial(&self, inputs: &[Input]) -> FlowResult<Vec<Reaction>> {
         let mut reactions = Vec::new();
         for input in inputs {
             self.pace.turn().await;
@@ -79,11 +79,11 @@ impl Victim for Handset {
         Ok(reactions)
     }
 
-    async fn valid(&self, flow: Flow) -> Step<Reaction> {
+    async fn valid(&self, flow: Flow) -> FlowResult<Reaction> {
         self.play(&Input::valid(flow), false).await
     }
 
-    async fn revive(&self) -> Step {
+    async fn revive(&self) -> FlowResult {
         self.bench.set_scene(&self.ordinary).await
     }
 
@@ -91,17 +91,17 @@ impl Victim for Handset {
         &self.pace
     }
 
-    fn site(&self) -> &Site {
+    fn site(&self) -> &RunContext {
         self.bench.site()
     }
 
-    fn wiretap(&self) -> &Wiretap {
+    fn wiretap(&self) -> &Mutator {
         &self.wiretap
     }
 
     async fn clean_up(&self) {
         self.wiretap.clear();
         self.bench.clean_up().await;
-        self.bench.network.for_each_agent(Agent::reset);
+        self.bench.network.for_each_agent(UserAgent::reset);
     }
 }

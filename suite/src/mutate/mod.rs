@@ -18,25 +18,25 @@ pub use generate::Shard;
 use input::{Flow, Input};
 use wiretap::Reaction;
 
-use crate::roles::{Site, Step};
+use crate::roles::{RunContext, FlowResult};
 
 /// A target as the fuzzer drives it.
-trait Victim {
+trait FuzzTarget {
     /// How many inputs are played between two valid calls.
     const BATCH: usize;
 
     /// The flows that the lab may allow. The first that works is the valid call.
     fn flows(&self) -> Vec<Flow>;
     /// Plays inputs of one flow, and ends their calls. It stops the run if a stranger answers one.
-    async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>>;
+    async fn trial(&self, inputs: &[Input]) -> FlowResult<Vec<Reaction>>;
     /// Plays a flow with no change, and with nothing that could mend the target first.
-    async fn valid(&self, flow: Flow) -> Step<Reaction>;
+    async fn valid(&self, flow: Flow) -> FlowResult<Reaction>;
     /// Brings the target back by other means than the `restart` hook, if there are any.
-    async fn revive(&self) -> Step;
+    async fn revive(&self) -> FlowResult;
     async fn clean_up(&self);
     fn pace(&self) -> &Pace;
-    fn site(&self) -> &Site;
-    fn wiretap(&self) -> &wiretap::Wiretap;
+    fn site(&self) -> &RunContext;
+    fn wiretap(&self) -> &wiretap::Mutator;
 }
 
 /// Spaces inputs evenly.

@@ -4,12 +4,12 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use super::Victim;
+use super::FuzzTarget;
 use super::finding::{Record, Symptom};
 use super::input::{Flow, Input};
 use super::wiretap::Reaction;
 use crate::lab::Lab;
-use crate::roles::{Halt, Step, hook};
+use crate::roles::{Abort, FlowResult, hook};
 use crate::trace::Trace;
 
 /// The pause between two tries of the valid call.
@@ -23,7 +23,7 @@ const MAX_SUSPECTS: usize = 5;
 
 pub type Sign = (Symptom, String);
 
-pub struct Examiner<'a, V> {
+pub struct Triage<'a, V> {
     pub victim: &'a V,
     pub lab: &'a Lab,
     /// The flow that stands for a valid emergency call.
@@ -34,7 +34,7 @@ pub struct Examiner<'a, V> {
     pub evidence: RefCell<Option<Trace>>,
 }
 
-impl<V: Victim> Examiner<'_, V> {
+impl<V: FuzzTarget> Triage<'_, V> {
     fn malformed(&self, reaction: &Reaction) -> Option<Sign> {
         let defect = reaction.defects.iter().find(|defect| !self.usual_defects.contains(*defect))?;
         Some((Symptom::Malformed, format!("a message with a defect of the target's own ({defect})")))
@@ -42,7 +42,7 @@ impl<V: Victim> Examiner<'_, V> {
 
     /// Tries the valid call until one goes through, or `limit` is over. Its steps get the lab's whole `wait` if the
     /// limit allows: a target that is only slower than `patience` is not down.
-    pub async fn probe(&self, limit: Duration) -> Step<Option<Sign>> {
+    pub async fn probe(&self, limit: Duration) -> FlowResult<Option<Sign>> {
         let (began, wait) = (Instant::now(), &self.victim.site().wait);
         loop {
             let patience = wait.replace(limit.min(self.lab.timers.wait).max(wait.get()));
@@ -63,7 +63,7 @@ impl<V: Victim> Examiner<'_, V> {
     }
 
     /// Plays inputs, and says what they have done to the target.
-    pub async fn test(&self, inputs: &[Input], limit: Duration) -> Step<(Vec<Reaction>, Option<Sign>)> {
+    pub async fn test(&self, inputs: &[Input], limit: Duration) -> FlowResult<(Vec<Reaction>, Option<Sign>)> {
         self.victim.wiretap().take_trace(self.lab.target());
         let reactions = self.victim.trial(inputs).await?;
         let sign = self.probe(limit).await?.or_else(|| reactions.iter().find_map(|reaction| self.malformed(reaction)));
@@ -75,7 +75,7 @@ impl<V: Victim> Examiner<'_, V> {
 
     /// The input that draws a malformed message all by itself. Bytes that the target has stored from another input, as a
     /// registrar does, are still ours.
-    pub async fn lone_cause(&self, inputs: &[Input], reactions: &[Reaction]) -> Step<Option<(Input, Sign)>> {
+    pub async fn lone_cause(&self, inputs: &[Input], reactions: &[Reaction]) -> FlowResult<Option<(Input, Sign)>> {
         for (input, _) in
             inputs.iter().zip(reactions).filter(|(_, reaction)| self.malformed(reaction).is_some()).take(MAX_SUSPECTS)
         {
@@ -89,7 +89,7 @@ impl<V: Victim> Examiner<'_, V> {
     }
 
     /// Stalls if the target stays down.
-    async fn recover(&self, symptom: Symptom) -> Step {
+    async fn recover(&self, symptom: Symptom) -> FlowResult {
         let fuzz = &self.lab.fuzz;
         match &fuzz.restart {
             _ if symptom == Symptom::Malformed => return Ok(()),
@@ -98,7 +98,7 @@ impl<V: Victim> Examiner<'_, V> {
         }
         match self.probe(fuzz.recovery).await? {
             None => Ok(()),
-            Some(_) => Err(Halt::Stall(format!(
+            Some(_) => Err(Abort::Unexpected(format!(
                 "the target is still down after {}",
                 humantime::format_duration(fuzz.recovery)
             ))),
@@ -106,31 +106,31 @@ impl<V: Victim> Examiner<'_, V> {
     }
 
     /// Whether the inputs bring the symptom about. The target works again afterwards.
-    async fn repeats(&self, inputs: &[Input], symptom: Symptom, limit: Duration) -> Step<bool> {
+    async fn repeats(&self, inputs: &[Input], symptom: Symptom, limit: Duration) -> FlowResult<bool> {
         let Some((seen, _)) = self.test(inputs, limit).await?.1 else { return Ok(false) };
         self.recover(seen).await.map(|()| seen == symptom)
     }
 
     /// Narrows the record's inputs down and confirms them. If the target stays down, the record holds the suspects.
-    pub async fn triage(&self, record: &mut Record) -> Step {
+    pub async fn triage(&self, record: &mut Record) -> FlowResult {
         let unchanged = Vec::from_iter(record.inputs.iter().map(|input| Input::valid(input.flow)));
         self.confirm(record).await?;
         // Where it takes several inputs, their number alone may be the cause.
         if record.inputs.len() > 1 && self.repeats(&unchanged, record.symptom, self.lab.timers.wait).await? {
             record.confirmed = false;
             let count = unchanged.len();
-            return Err(Halt::Stop(format!("{count} unchanged flows overload the target too: lower --rate")));
+            return Err(Abort::StopRun(format!("{count} unchanged flows overload the target too: lower --rate")));
         }
         // Changed inputs may cost the target more than unchanged ones, and so overload it where those do not.
         if record.inputs.len() > 1 && record.confirmed && !self.repeats_slowly(record).await? {
             record.confirmed = false;
             let count = record.inputs.len();
-            return Err(Halt::Stop(format!("{count} inputs upset the target only at this rate: lower --rate")));
+            return Err(Abort::StopRun(format!("{count} inputs upset the target only at this rate: lower --rate")));
         }
         Ok(())
     }
 
-    async fn repeats_slowly(&self, record: &Record) -> Step<bool> {
+    async fn repeats_slowly(&self, record: &Record) -> FlowResult<bool> {
         let interval = &self.victim.pace().interval;
         let usual = interval.replace(SLOW_INTERVAL.max(interval.get() * 4));
         let repeats = self.repeats(&record.inputs, record.symptom, self.lab.timers.wait).await;
@@ -138,7 +138,7 @@ impl<V: Victim> Examiner<'_, V> {
         repeats
     }
 
-    async fn confirm(&self, record: &mut Record) -> Step {
+    async fn confirm(&self, record: &mut Record) -> FlowResult {
         let (symptom, suspects, wait) = (record.symptom, record.inputs.clone(), self.lab.timers.wait);
         self.recover(symptom).await?;
         // A short wait is quick, but a slow moment can mislead it. So its result is confirmed with the whole one.
@@ -155,7 +155,7 @@ impl<V: Victim> Examiner<'_, V> {
     }
 
     /// Halves the inputs for as long as a half will do.
-    async fn narrow(&self, inputs: &mut Vec<Input>, symptom: Symptom, limit: Duration) -> Step {
+    async fn narrow(&self, inputs: &mut Vec<Input>, symptom: Symptom, limit: Duration) -> FlowResult {
         'halve: while inputs.len() > 1 {
             let (first, second) = inputs.split_at(inputs.len() / 2);
             for half in [first.to_vec(), second.to_vec()] {
@@ -170,7 +170,7 @@ impl<V: Victim> Examiner<'_, V> {
     }
 
     /// Takes away each change that is not needed, and makes each repetition as short as it can be.
-    async fn shrink(&self, input: &mut Input, symptom: Symptom, limit: Duration) -> Step {
+    async fn shrink(&self, input: &mut Input, symptom: Symptom, limit: Duration) -> FlowResult {
         let still = async |smaller: &Input| self.repeats(std::slice::from_ref(smaller), symptom, limit).await;
         for at in (0..input.changes.len()).rev() {
             let mut smaller = input.clone();
@@ -201,8 +201,8 @@ mod tests {
 
     use super::*;
     use crate::mutate::Pace;
-    use crate::mutate::wiretap::Wiretap;
-    use crate::roles::Site;
+    use crate::mutate::wiretap::Mutator;
+    use crate::roles::RunContext;
     use crate::trace::Party;
 
     /// A target that puts each call through, if it is given its latency and is not down.
@@ -212,42 +212,42 @@ mod tests {
         goes_down: fn(&[Input], Duration) -> bool,
         pace: Pace,
         is_down: Cell<bool>,
-        site: Rc<Site>,
-        wiretap: Wiretap,
+        site: Rc<RunContext>,
+        wiretap: Mutator,
     }
 
     impl Mock {
         fn new(latency: u64, goes_down: fn(&[Input], Duration) -> bool) -> Self {
-            let site = Site::new(Lab::minimal("[timers]\nwait = '30ms'\n[fuzz]\npatience = '10ms'"), Party::Core);
+            let site = RunContext::new(Lab::minimal("[timers]\nwait = '30ms'\n[fuzz]\npatience = '10ms'"), Party::Core);
             site.wait.set(site.lab.fuzz.patience);
             let (is_down, wiretap) = Default::default();
             Self { latency: Duration::from_millis(latency), goes_down, pace: Pace::new(1000), is_down, site, wiretap }
         }
 
-        fn examiner(&self) -> Examiner<'_, Self> {
+        fn examiner(&self) -> Triage<'_, Self> {
             let (usual_defects, evidence) = Default::default();
-            Examiner { victim: self, lab: &self.site.lab, valid: Flow::Call, usual_defects, evidence }
+            Triage { victim: self, lab: &self.site.lab, valid: Flow::Call, usual_defects, evidence }
         }
     }
 
-    impl Victim for Mock {
+    impl FuzzTarget for Mock {
         const BATCH: usize = 1;
 
         fn flows(&self) -> Vec<Flow> {
             vec![Flow::Call]
         }
 
-        async fn trial(&self, inputs: &[Input]) -> Step<Vec<Reaction>> {
+        async fn trial(&self, inputs: &[Input]) -> FlowResult<Vec<Reaction>> {
             self.is_down.set(self.is_down.get() || (self.goes_down)(inputs, self.pace.interval.get()));
             let is_complete = !self.is_down.get() && self.site.wait.get() >= self.latency;
             Ok(vec![Reaction { is_complete, ..Reaction::default() }; inputs.len()])
         }
 
-        async fn valid(&self, flow: Flow) -> Step<Reaction> {
+        async fn valid(&self, flow: Flow) -> FlowResult<Reaction> {
             Ok(self.trial(&[Input::valid(flow)]).await?.remove(0))
         }
 
-        async fn revive(&self) -> Step {
+        async fn revive(&self) -> FlowResult {
             self.is_down.set(false);
             Ok(())
         }
@@ -258,11 +258,11 @@ mod tests {
             &self.pace
         }
 
-        fn site(&self) -> &Site {
+        fn site(&self) -> &RunContext {
             &self.site
         }
 
-        fn wiretap(&self) -> &Wiretap {
+        fn wiretap(&self) -> &Mutator {
             &self.wiretap
         }
     }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
 use super::input::{Action, Input};
-use crate::roles::Station;
+use crate::roles::Endpoint;
 use crate::sip::{Digest, Message};
 use crate::stack::Outgoing;
 use crate::trace::{Entry, Party, Trace};
@@ -106,7 +106,7 @@ impl Tracked {
 }
 
 #[derive(Default)]
-pub struct Wiretap {
+pub struct Mutator {
     by_call: RefCell<HashMap<String, Track>>,
     /// Whose the next new Call-ID is.
     next: RefCell<Option<Track>>,
@@ -114,8 +114,8 @@ pub struct Wiretap {
     log: RefCell<Vec<Entry>>,
 }
 
-impl Wiretap {
-    pub fn install(self: &Rc<Self>, station: &Station) {
+impl Mutator {
+    pub fn install(self: &Rc<Self>, station: &Endpoint) {
         let (wiretap, party) = (self.clone(), station.party);
         station.node.intercept(move |transmit| match wiretap.owner(&transmit.message, true) {
             Some(track) => track.borrow_mut().pass(party, transmit),

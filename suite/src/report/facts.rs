@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::text::{quote, visible};
-use crate::capture::Sighting;
+use crate::capture::CapturedMessage;
 use crate::ims::access::{self, AccessInfo, Point};
 use crate::ims::alternative_service::AlternativeService;
 use crate::ims::imei::{ImeiUrn, instance_id};
@@ -71,7 +71,7 @@ fn facts(message: &Message) -> Value {
     })
 }
 
-pub fn json(file: &str, sighting: &Sighting) -> String {
+pub fn json(file: &str, sighting: &CapturedMessage) -> String {
     let message = &sighting.message;
     let mut object = json!({
         "file": file,
@@ -97,7 +97,7 @@ pub fn heading(file: &str) -> String {
 }
 
 /// A line for the message, and one under it for each fact that it has.
-pub fn row(sighting: &Sighting) -> String {
+pub fn row(sighting: &CapturedMessage) -> String {
     let [source, destination] =
         sighting.ends.map_or(["-".to_owned(), "-".to_owned()], |ends| ends.map(|end| end.to_string()));
     let place = sighting.place.to_string();

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Folder;
 use super::text::{file_line, line_number, visible, visible_lines};
-use crate::cases::{Cause, Judged, Outcome, Run, Verdict};
+use crate::cases::{Cause, WeighedFinding, Outcome, Run, Verdict};
 use crate::trace::{Entry, Trace};
 
 pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
@@ -58,11 +58,11 @@ fn case(outcome: &Outcome, capture: Option<String>) -> Value {
         "findings": Vec::from_iter(outcome.findings.iter().map(finding)),
         "measurements": Value::from_iter(outcome.measurements.iter().map(|(name, value)| (*name, json!(value)))),
         "conditions": outcome.trace.as_ref().and_then(|trace| trace.conditions()),
-        "messages": Vec::from_iter(outcome.trace.iter().flat_map(|trace| trace.fresh().map(|entry| message(entry, trace)))),
+        "messages": Vec::from_iter(outcome.trace.iter().flat_map(|trace| trace.without_retransmissions().map(|entry| message(entry, trace)))),
     })
 }
 
-fn finding(judged: &Judged) -> Value {
+fn finding(judged: &WeighedFinding) -> Value {
     let (finding, entry) = (&judged.finding, judged.finding.entry.as_ref());
     let bytes = entry.map(|entry| entry.message.without_secrets());
     json!({

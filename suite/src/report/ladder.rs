@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use super::text::quote;
-use crate::trace::{Entry, Happening, Party, Place, Trace};
+use crate::trace::{Entry, EventKind, Party, SourcePosition, Trace};
 
 /// The width between two parties.
 const GAP: usize = 14;
@@ -72,13 +72,13 @@ pub fn draw(trace: &Trace) -> String {
     let lanes = Lanes::of_trace(trace);
     let names: String = lanes.names().map(|name| format!("{:GAP$}", name + " ")).collect();
     let mut text = format!("     {}\n", names.trim_end());
-    let mut events = trace.events.iter().filter(|event| !matches!(event.what, Happening::Dialled)).peekable();
+    let mut events = trace.events.iter().filter(|event| !matches!(event.what, EventKind::Dialled)).peekable();
     let mut events_before = |index, text: &mut String| {
         while let Some(event) = events.next_if(|event| event.before <= index) {
             let _ = writeln!(text, "     ({})", event.what);
         }
     };
-    for entry in trace.fresh().take(MAX_ROWS) {
+    for entry in trace.without_retransmissions().take(MAX_ROWS) {
         events_before(entry.index, &mut text);
         let [from, to] = lanes.of(entry).map(|lane| lane * GAP);
         let mark = |at: usize| match at {
@@ -91,11 +91,11 @@ pub fn draw(trace: &Trace) -> String {
         let arrow: String = (0..=(lanes.count() - 1) * GAP).map(mark).collect();
         let earlier = if trace.observed.is_some() { " (as context)" } else { " (from an earlier case)" };
         let earlier = if entry.index < trace.inherited { earlier } else { "" };
-        let number = entry.place.map_or(entry.index as u64 + 1, Place::number);
+        let number = entry.place.map_or(entry.index as u64 + 1, SourcePosition::number);
         let _ = writeln!(text, "{number:>3}  {arrow}  {}{earlier}", quote(&entry.message.summary()));
     }
     events_before(usize::MAX, &mut text);
-    if let Some(more) = trace.fresh().count().checked_sub(MAX_ROWS).filter(|more| *more > 0) {
+    if let Some(more) = trace.without_retransmissions().count().checked_sub(MAX_ROWS).filter(|more| *more > 0) {
         let _ = writeln!(text, "and {more} more");
     }
     text

@@ -89,7 +89,7 @@ pub fn write(outcome: &Outcome, trace: &Trace) -> io::Result<Vec<u8>> {
     let (began, mut sent) = (trace.began.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(), HashMap::new());
     for entry in &trace.entries {
         let is_here =
-            |judged: &&crate::cases::Judged| judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
+            |judged: &&crate::cases::WeighedFinding| judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
         let findings = outcome.findings.iter().filter(is_here).take(MAX_COMMENTS).map(|judged| judged.summary());
         let protection = entry.spi.map(|spi| format!("On the wire this was in ESP, with the SPI {spi}."));
         let mut comments =

@@ -4,10 +4,10 @@ use std::fmt::Write;
 
 use annotate_snippets::{AnnotationKind, Level as Style, Renderer, Snippet};
 
-use crate::cases::Judged;
+use crate::cases::WeighedFinding;
 use crate::rules::Level;
 use crate::sip::Span;
-use crate::trace::{Entry, Place};
+use crate::trace::{Entry, SourcePosition};
 
 /// The most characters of a target's text that are quoted in one place.
 const MAX_QUOTE: usize = 300;
@@ -62,7 +62,7 @@ pub fn line_number(bytes: &[u8], at: usize) -> usize {
 
 /// The line of the text file that a place in a message was read from.
 pub fn file_line(entry: &Entry, bytes: &[u8], at: usize) -> Option<usize> {
-    let Place::Line(first) = entry.place? else { return None };
+    let SourcePosition::Line(first) = entry.place? else { return None };
     Some(first as usize + line_number(bytes, at) - 1)
 }
 
@@ -80,7 +80,7 @@ fn excerpt(bytes: &[u8], span: &Span) -> (String, Span) {
     ([before, marked, after].concat(), place)
 }
 
-impl Judged {
+impl WeighedFinding {
     /// The finding in one line.
     pub fn summary(&self) -> String {
         let finding = &self.finding;

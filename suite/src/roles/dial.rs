@@ -3,10 +3,10 @@
 use std::fmt::Display;
 
 use super::ue::{MMTEL, USER_AGENT};
-use super::{Line, Step, Ue};
+use super::{CallLeg, FlowResult, Ue};
 use crate::ims::access::{self, Access};
 use crate::ims::{Digits, alternative_service, location, srvcc};
-use crate::sip::{Draft, sdp};
+use crate::sip::{MessageBuilder, sdp};
 use crate::stack::{ALLOW, Media, unique};
 
 /// How a UE writes digits that it has not recognised as an emergency number (TS 24.229 5.1.2A.1.3).
@@ -17,9 +17,9 @@ pub enum Form {
     SipDialString,
 }
 
-type Edit<'a> = Box<dyn FnOnce(&mut Draft) + 'a>;
+type Edit<'a> = Box<dyn FnOnce(&mut MessageBuilder) + 'a>;
 
-pub struct Dial<'a> {
+pub struct InviteBuilder<'a> {
     ue: &'a Ue,
     uri: String,
     access: Access,
@@ -29,8 +29,8 @@ pub struct Dial<'a> {
 }
 
 impl Ue {
-    pub fn call(&self, uri: impl Display) -> Dial<'_> {
-        Dial {
+    pub fn call(&self, uri: impl Display) -> InviteBuilder<'_> {
+        InviteBuilder {
             ue: self,
             uri: uri.to_string(),
             access: self.lab().home_access(),
@@ -41,11 +41,11 @@ impl Ue {
     }
 
     /// Calls the service that stands for "an emergency call" in this lab.
-    pub fn call_for_help(&self) -> Dial<'_> {
+    pub fn call_for_help(&self) -> InviteBuilder<'_> {
         self.call(self.lab().declared.main_service())
     }
 
-    pub fn dial(&self, digits: &Digits, form: Form) -> Dial<'_> {
+    pub fn dial(&self, digits: &Digits, form: Form) -> InviteBuilder<'_> {
         let domain = &self.lab().domain;
         self.call(match form {
             Form::Tel => format!("tel:{digits};phone-context={domain}"),
@@ -55,8 +55,8 @@ impl Ue {
     }
 }
 
-impl<'a> Dial<'a> {
-    fn edit(mut self, edit: impl FnOnce(&mut Draft) + 'a) -> Self {
+impl<'a> InviteBuilder<'a> {
+    fn edit(mut self, edit: impl FnOnce(&mut MessageBuilder) + 'a) -> Self {
         self.edits.push(Box::new(edit));
         self
     }
@@ -130,15 +130,15 @@ impl<'a> Dial<'a> {
         self.edit(|invite| invite.set("Contact", contact))
     }
 
-    pub fn send(self) -> Step<Line> {
+    pub fn send(self) -> FlowResult<CallLeg> {
         let (ue, access) = (self.ue, self.access.to_string());
-        let line = Line::start(&ue.station, ue.pcscf, |media| self.draft(media))?;
+        let line = CallLeg::start(&ue.station, ue.pcscf, |media| self.draft(media))?;
         line.act(|session, _| session.fields.push((access::HEADER, access)));
         Ok(line)
     }
 
     /// The INVITE, with the offer of `media`.
-    pub fn draft(self, media: &mut Media) -> Draft {
+    pub fn draft(self, media: &mut Media) -> MessageBuilder {
         let (ue, uri) = (self.ue, &self.uri);
         let identity = Some(ue.sip_identity()).filter(|_| !self.is_anonymous());
         let from = identity
@@ -150,7 +150,7 @@ impl<'a> Dial<'a> {
         } else {
             String::new()
         };
-        let mut invite = Draft::request("INVITE", uri).with("Max-Forwards", 70);
+        let mut invite = MessageBuilder::request("INVITE", uri).with("Max-Forwards", 70);
         if identity.is_none() {
             invite.prepend("Via", ue.via_with_keep());
         }

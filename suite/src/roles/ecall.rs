@@ -1,15 +1,15 @@
 //! What the two ends of an eCall do beyond an ordinary call (RFC 8147 clause 6).
 
-use super::{Line, Step};
+use super::{CallLeg, FlowResult};
 use crate::ims::ecall::{Control, MSD_TYPE, Msd};
-use crate::sip::Draft;
+use crate::sip::MessageBuilder;
 use crate::stack::Session;
 
 fn has_info(session: &Session) -> bool {
     session.has_received("INFO")
 }
 
-impl Line {
+impl CallLeg {
     /// The PSAP's final response, with the acknowledgement of the MSD if the INVITE has one.
     pub fn respond_with_receipt(&self, status: u16) {
         let id = self.invite().part(MSD_TYPE).and_then(|msd| msd.id()).map(str::to_owned);
@@ -19,18 +19,18 @@ impl Line {
         });
     }
 
-    fn send_info(&self, edit: impl FnOnce(&mut Draft)) {
+    fn send_info(&self, edit: impl FnOnce(&mut MessageBuilder)) {
         self.act(|session, link| session.send(link, "INFO", edit));
     }
 
     /// The PSAP asks for a new MSD, and waits for the vehicle's INFO.
-    pub async fn request_msd(&self) -> Step {
+    pub async fn request_msd(&self) -> FlowResult {
         self.send_info(|info| Control::SendData.attach(info));
         self.expect("INFO", has_info).await
     }
 
     /// The vehicle waits for that request, and sends the MSD.
-    pub async fn supply_msd(&self, msd: &Msd) -> Step {
+    pub async fn supply_msd(&self, msd: &Msd) -> FlowResult {
         self.expect("INFO", has_info).await?;
         self.send_info(|info| msd.attach(info));
         Ok(())

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::process::{Child, Command};
 
 use crate::lab::{Hook, decode};
-use crate::roles::{Halt, Step};
+use crate::roles::{Abort, FlowResult};
 
 /// The exit code by which a hook says that it cannot do this, as in automake.
 const CANNOT: i32 = 77;
@@ -75,9 +75,9 @@ pub async fn run(
     hook: &Hook,
     values: &[(&str, &str)],
     input: &str,
-) -> Step<String> {
+) -> FlowResult<String> {
     let (status, [stdout, stderr]) = execute(folder, limit, hook, values, input).await.map_err(|error| {
-        Halt::Stop(format!("the `{name}` hook cannot start {} in {}: {error}", hook.program, folder.display()))
+        Abort::StopRun(format!("the `{name}` hook cannot start {} in {}: {error}", hook.program, folder.display()))
     })?;
     let lines: Vec<_> = stdout.lines().chain(stderr.lines()).map(str::trim).filter(|line| !line.is_empty()).collect();
     let output = lines.join(" | ");
@@ -86,12 +86,12 @@ pub async fn run(
     match status {
         Some(status) if status.success() => Ok(stdout),
         Some(status) if status.code() == Some(CANNOT) => {
-            Err(Halt::Skip(format!("the `{name}` hook cannot do this: {shown}")))
+            Err(Abort::NotApplicable(format!("the `{name}` hook cannot do this: {shown}")))
         }
-        Some(status) => Err(Halt::Stall(format!("the `{name}` hook failed ({status}): {shown}"))),
+        Some(status) => Err(Abort::Unexpected(format!("the `{name}` hook failed ({status}): {shown}"))),
         None => {
             let limit = humantime::format_duration(limit);
-            Err(Halt::Stall(format!("the `{name}` hook was ended after its time limit of {limit}: {shown}")))
+            Err(Abort::Unexpected(format!("the `{name}` hook was ended after its time limit of {limit}: {shown}")))
         }
     }
 }

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use tokio::task::AbortHandle;
 
-use super::{Halt, Station, Step, voice};
+use super::{Abort, Endpoint, FlowResult, voice};
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{Draft, Message};
-use crate::stack::{Handle, Link, Media, MediaPorts, Session};
+use crate::sip::{MessageBuilder, Message};
+use crate::stack::{Handle, UaCore, Media, MediaPorts, Session};
 
-pub struct Line {
-    pub station: Rc<Station>,
+pub struct CallLeg {
+    pub station: Rc<Endpoint>,
     handle: Handle,
     ports: MediaPorts,
     /// The mark in our RTP.
@@ -21,25 +21,25 @@ pub struct Line {
     speaking: OnceCell<AbortHandle>,
 }
 
-impl Drop for Line {
+impl Drop for CallLeg {
     fn drop(&mut self) {
         self.fall_silent();
     }
 }
 
-impl Line {
-    fn new(station: &Rc<Station>, handle: Handle, ports: MediaPorts) -> Self {
+impl CallLeg {
+    fn new(station: &Rc<Endpoint>, handle: Handle, ports: MediaPorts) -> Self {
         Self { station: station.clone(), handle, ports, origin: fastrand::u32(..), speaking: OnceCell::new() }
     }
 
     /// Starts a call. `finish` completes the INVITE once it has the offer that `prepare` has shaped.
     pub fn call(
-        station: &Rc<Station>,
-        mut invite: Draft,
+        station: &Rc<Endpoint>,
+        mut invite: MessageBuilder,
         to: SocketAddr,
         prepare: impl FnOnce(&mut Media),
-        finish: impl FnOnce(&mut Draft),
-    ) -> Step<Self> {
+        finish: impl FnOnce(&mut MessageBuilder),
+    ) -> FlowResult<Self> {
         Self::start(station, to, |media| {
             prepare(media);
             invite.set_body(sdp::MEDIA_TYPE, media.offer());
@@ -50,14 +50,14 @@ impl Line {
     }
 
     /// Starts a call with the INVITE that `draft` makes for its media.
-    pub(super) fn start(station: &Rc<Station>, to: SocketAddr, draft: impl FnOnce(&mut Media) -> Draft) -> Step<Self> {
+    pub(super) fn start(station: &Rc<Endpoint>, to: SocketAddr, draft: impl FnOnce(&mut Media) -> MessageBuilder) -> FlowResult<Self> {
         let (mut media, voice) = station.voice()?;
         let invite = draft(&mut media);
         let handle = station.node.act(|agent| agent.call(invite, to, Some(media)));
         Ok(Self::new(station, handle, voice))
     }
 
-    pub(super) fn take(station: &Rc<Station>, handle: Handle) -> Step<Self> {
+    pub(super) fn take(station: &Rc<Endpoint>, handle: Handle) -> FlowResult<Self> {
         let (media, voice) = station.voice()?;
         let line = Self::new(station, handle, voice);
         line.act(|session, _| session.set_media(media));
@@ -68,7 +68,7 @@ impl Line {
         reader(self.station.node.get().session(self.handle).expect("a session is kept until its case is over"))
     }
 
-    pub fn act(&self, action: impl FnOnce(&mut Session, &mut Link)) {
+    pub fn act(&self, action: impl FnOnce(&mut Session, &mut UaCore)) {
         self.station.node.act(|agent| agent.act(self.handle, action));
     }
 
@@ -77,7 +77,7 @@ impl Line {
         self.station.node.act(|agent| agent.dismiss(self.handle));
     }
 
-    pub async fn expect(&self, what: &str, condition: impl Fn(&Session) -> bool) -> Step {
+    pub async fn expect(&self, what: &str, condition: impl Fn(&Session) -> bool) -> FlowResult {
         let what = format!("{what} at the {}", self.station.party);
         self.station.site.expect(&what, || self.read(&condition).then_some(())).await
     }
@@ -98,26 +98,26 @@ impl Line {
     }
 
     /// Waits for the final response to each of our later requests.
-    pub async fn replied(&self) -> Step {
+    pub async fn replied(&self) -> FlowResult {
         let is_done = || (!self.station.node.get().awaits_reply(self.handle)).then_some(());
         self.station.site.expect(&format!("response within the dialog at the {}", self.station.party), is_done).await
     }
 
     /// Waits for the final response to our INVITE.
-    pub async fn concluded(&self) -> Step<Rc<Message>> {
+    pub async fn concluded(&self) -> FlowResult<Rc<Message>> {
         self.station.site.expect(&format!("final response at the {}", self.station.party), || self.outcome()).await
     }
 
-    pub async fn answered(&self) -> Step {
+    pub async fn answered(&self) -> FlowResult {
         let outcome = self.concluded().await?;
         outcome
             .is_success()
             .then_some(())
-            .ok_or_else(|| Halt::Stall(format!("the call ended with {}", outcome.summary())))
+            .ok_or_else(|| Abort::Unexpected(format!("the call ended with {}", outcome.summary())))
     }
 
     /// Sends 180, after meeting the caller's preconditions if it has any.
-    pub async fn ring(&self) -> Step {
+    pub async fn ring(&self) -> FlowResult {
         let is_waiting = |session: &Session| session.media().is_some_and(|media| !media.peer_is_ready());
         let has_preconditions = Sdp::of(&self.invite()).is_some_and(|offer| Media::must_wait_for(&offer));
         if has_preconditions && self.read(|session| session.is_reliable(183) && session.responses.is_empty()) {
@@ -129,10 +129,10 @@ impl Line {
     }
 
     /// Sends 200 and waits for the ACK.
-    pub async fn answer(&self) -> Step {
+    pub async fn answer(&self) -> FlowResult {
         self.act(|session, link| session.respond(link, 200, |_| {}));
         if let Some(refusal) = self.outcome().filter(|outcome| !outcome.is_success()) {
-            return Err(Halt::Stall(format!(
+            return Err(Abort::Unexpected(format!(
                 "the {} had to end the call with {}",
                 self.station.party,
                 refusal.summary()
@@ -145,27 +145,27 @@ impl Line {
         self.refuse_with(status, |_| {});
     }
 
-    pub fn refuse_with(&self, status: u16, edit: impl FnOnce(&mut Draft)) {
+    pub fn refuse_with(&self, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
         self.act(|session, link| session.respond(link, status, edit));
     }
 
     /// The ACK for a failure ends in the transaction, so it is looked for in the trace.
-    pub async fn refusal_acknowledged(&self) -> Step {
+    pub async fn refusal_acknowledged(&self) -> FlowResult {
         let (site, invite) = (&self.station.site, self.invite());
         let is_ack = |message: &Message| message.is("ACK") && message.call_id() == invite.call_id();
-        site.expect("ACK", || site.tap.read(|trace| trace.fresh().any(|entry| is_ack(&entry.message))).then_some(()))
+        site.expect("ACK", || site.tap.read(|trace| trace.without_retransmissions().any(|entry| is_ack(&entry.message))).then_some(()))
             .await
     }
 
     /// Sends CANCEL, and waits for the responses to it and to the INVITE.
-    pub async fn cancel(&self) -> Step {
+    pub async fn cancel(&self) -> FlowResult {
         self.act(Session::end);
         self.expect("end to the cancelled call", |session| session.is_over() && session.reply_to("CANCEL").is_some())
             .await
     }
 
     /// Sends BYE and waits for its response. A call that the other end has released needs neither.
-    pub async fn hang_up(&self) -> Step {
+    pub async fn hang_up(&self) -> FlowResult {
         if self.read(Session::is_over) {
             return Ok(());
         }
@@ -174,23 +174,23 @@ impl Line {
     }
 
     /// Waits for the other end to release or cancel the call.
-    pub async fn released(&self) -> Step {
+    pub async fn released(&self) -> FlowResult {
         self.released_within(self.station.site.wait.get()).await
     }
 
-    pub async fn released_within(&self, limit: Duration) -> Step {
+    pub async fn released_within(&self, limit: Duration) -> FlowResult {
         let what = format!("release at the {}", self.station.party);
         self.station.site.expect_within(limit, &what, || self.read(Session::is_over).then_some(())).await
     }
 
     /// Asks for the call back after a cancelled handover, and returns the final response.
-    pub async fn recall(&self) -> Step<Rc<Message>> {
-        let reason = |invite: &mut Draft| invite.add("Reason", "SIP;cause=487;text=\"handover cancelled\"");
+    pub async fn recall(&self) -> FlowResult<Rc<Message>> {
+        let reason = |invite: &mut MessageBuilder| invite.add("Reason", "SIP;cause=487;text=\"handover cancelled\"");
         self.reoffer("INVITE", reason).await
     }
 
     /// Sends the call's first re-INVITE or UPDATE, and returns the final response.
-    pub async fn reoffer(&self, method: &str, edit: impl FnOnce(&mut Draft)) -> Step<Rc<Message>> {
+    pub async fn reoffer(&self, method: &str, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult<Rc<Message>> {
         self.act(|session, link| session.offer(link, method, edit));
         self.station
             .site

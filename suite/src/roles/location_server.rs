@@ -8,7 +8,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 
-use super::{Halt, Station, Step};
+use super::{Abort, Endpoint, FlowResult};
 use crate::ims::location;
 use crate::stack::unique;
 
@@ -44,9 +44,9 @@ async fn answer(mut stream: TcpStream, entity: &str) -> io::Result<()> {
 
 impl LocationServer {
     /// Listens on the address of this role.
-    pub async fn open(beside: &Station) -> Step<Self> {
+    pub async fn open(beside: &Endpoint) -> FlowResult<Self> {
         let (site, ip) = (&beside.site, beside.node.local().ip());
-        let cannot_listen = |error| Halt::Stop(format!("the location server cannot listen on {ip}: {error}"));
+        let cannot_listen = |error| Abort::StopRun(format!("the location server cannot listen on {ip}: {error}"));
         let listener = TcpListener::bind(SocketAddr::new(ip, 0)).await.map_err(cannot_listen)?;
         let (name, guard) = (unique(), site.lab.guard());
         let port = listener.local_addr().map_err(cannot_listen)?.port();
@@ -78,7 +78,7 @@ mod tests {
     use super::*;
     use crate::ims::location::Pidf;
     use crate::lab::Lab;
-    use crate::roles::Site;
+    use crate::roles::RunContext;
     use crate::stack::block_on;
     use crate::trace::Party;
 
@@ -87,9 +87,9 @@ mod tests {
     #[case("POST / HTTP/1.1\r\nContent-Length: 18\r\n\r\n<locationRequest/>", "application/held+xml")]
     fn a_reference_leads_to_the_position(#[case] request: &str, #[case] media_type: &str) {
         let response = block_on(async {
-            let site = Site::new(Lab::minimal(""), Party::Core);
+            let site = RunContext::new(Lab::minimal(""), Party::Core);
             let address = ([127, 0, 0, 1], 0).into();
-            let station = Station::open(&site, Party::Psap, address, address, &site.lab.psap).unwrap();
+            let station = Endpoint::open(&site, Party::Psap, address, address, &site.lab.psap).unwrap();
             let server = LocationServer::open(&station).await.unwrap();
             let mut stream = TcpStream::connect(server.uri.split('/').nth(2).unwrap()).await.unwrap();
             let mut response = String::new();

@@ -15,35 +15,35 @@ mod station;
 mod ue;
 mod voice;
 
-pub use dial::{Dial, Form};
+pub use dial::{InviteBuilder, Form};
 pub use handset::Handset;
-pub use line::Line;
+pub use line::CallLeg;
 pub use location_server::LocationServer;
 pub use msc::{Msc, Subject};
 pub use network::{Admission, Network, Redirection, Sender};
 pub use psap::Psap;
-pub use site::Site;
-pub use station::Station;
+pub use site::RunContext;
+pub use station::Endpoint;
 pub use ue::Ue;
 
 /// Why a case cannot go on. The rules still judge what has happened up to there.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Halt {
+pub enum Abort {
     /// The case does not apply to this target.
-    Skip(String),
+    NotApplicable(String),
     /// The target did something that the flow has no next step for.
-    Stall(String),
+    Unexpected(String),
     /// The target did nothing in its time. It may be dead.
-    Silence(String),
+    Timeout(String),
     /// No further case can run, or may.
-    Stop(String),
+    StopRun(String),
 }
 
-impl Halt {
+impl Abort {
     pub fn reason(&self) -> &str {
-        let (Self::Skip(reason) | Self::Stall(reason) | Self::Silence(reason) | Self::Stop(reason)) = self;
+        let (Self::NotApplicable(reason) | Self::Unexpected(reason) | Self::Timeout(reason) | Self::StopRun(reason)) = self;
         reason
     }
 }
 
-pub type Step<T = ()> = Result<T, Halt>;
+pub type FlowResult<T = ()> = Result<T, Abort>;

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::{Line, Site, Station, Step};
+use super::{CallLeg, RunContext, Endpoint, FlowResult};
 use crate::ims::{Imei, ServiceUrn, srvcc};
 use crate::lab::Ims;
-use crate::sip::{Draft, Message, sdp};
+use crate::sip::{MessageBuilder, Message, sdp};
 use crate::stack::{ALLOW, Media, unique};
 use crate::trace::Party;
 
@@ -29,25 +29,25 @@ impl Subject {
 }
 
 pub struct Msc {
-    pub station: Rc<Station>,
+    pub station: Rc<Endpoint>,
     icscf: SocketAddr,
 }
 
 impl Msc {
     /// `None` where the lab has no E-STN-SR.
-    pub fn open(site: &Rc<Site>, ims: &Ims) -> Step<Option<Self>> {
+    pub fn open(site: &Rc<RunContext>, ims: &Ims) -> FlowResult<Option<Self>> {
         if ims.e_stn_sr.is_none() {
             return Ok(None);
         }
         let icscf = ims.entry();
         let address = match &site.lab.listen.msc {
             Some(given) => given.socket(),
-            None => SocketAddr::new(Site::address_towards(icscf)?, 0),
+            None => SocketAddr::new(RunContext::address_towards(icscf)?, 0),
         };
-        Ok(Some(Self { station: Station::open(site, Party::Msc, address, icscf, &site.lab.msc)?, icscf }))
+        Ok(Some(Self { station: Endpoint::open(site, Party::Msc, address, icscf, &site.lab.msc)?, icscf }))
     }
 
-    fn request(&self, method: &str, uri: &str, subject: Subject) -> Draft {
+    fn request(&self, method: &str, uri: &str, subject: Subject) -> MessageBuilder {
         let lab = &self.station.site.lab;
         let (msisdn, domain) = (&lab.subscriber.msisdn, &lab.domain);
         let number =
@@ -67,7 +67,7 @@ impl Msc {
             subject.imei.map(Imei::instance_param).unwrap_or_default(),
             if subject.by_mgcf { "" } else { srvcc::ALERTING },
         );
-        let mut request = Draft::request(method, uri)
+        let mut request = MessageBuilder::request(method, uri)
             .with("Max-Forwards", 70)
             .with("From", format!("{from};tag={}", unique()))
             .with("To", format!("<{uri}>"))
@@ -82,7 +82,7 @@ impl Msc {
     }
 
     /// Asks for the transfer of an emergency call to the CS domain. `uri` is the E-STN-SR.
-    pub fn transfer(&self, uri: &str, subject: Subject) -> Step<Line> {
+    pub fn transfer(&self, uri: &str, subject: Subject) -> FlowResult<CallLeg> {
         let mut invite = self.request("INVITE", uri, subject);
         if !subject.by_mgcf {
             invite.add("Recv-Info", srvcc::STATE_PACKAGE);
@@ -94,11 +94,11 @@ impl Msc {
                 media.keep_to_g711();
             }
         };
-        Line::call(&self.station, invite, self.icscf, codecs, |_| {})
+        CallLeg::call(&self.station, invite, self.icscf, codecs, |_| {})
     }
 
     /// Passes an emergency call that starts in the CS domain to the ATCF.
-    pub fn originate(&self, service: &ServiceUrn, subject: Subject) -> Step<Line> {
+    pub fn originate(&self, service: &ServiceUrn, subject: Subject) -> FlowResult<CallLeg> {
         let atcf = self
             .station
             .site
@@ -108,11 +108,11 @@ impl Msc {
             .and_then(|ims| ims.atcf.as_ref())
             .map_or(self.icscf, |atcf| atcf.socket());
         let invite = self.request("INVITE", &service.to_string(), subject).with("Route", format!("<sip:{atcf};lr>"));
-        Line::call(&self.station, invite, atcf, |media| media.use_msc_formats(false), |_| {})
+        CallLeg::call(&self.station, invite, atcf, |media| media.use_msc_formats(false), |_| {})
     }
 
     /// Asks to be told of the subscriber's registration, for a minute.
-    pub async fn watch_registration(&self) -> Step<Rc<Message>> {
+    pub async fn watch_registration(&self) -> FlowResult<Rc<Message>> {
         let lab = &self.station.site.lab;
         let subject = Subject::of(lab.subscriber.imei);
         let mut subscribe = self.request("SUBSCRIBE", &lab.impu(), subject).with("Event", "reg").with("Expires", 60);

@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::{Line, Site, Station, Step};
+use super::{CallLeg, RunContext, Endpoint, FlowResult};
 use crate::lab::Ims;
-use crate::sip::Draft;
+use crate::sip::MessageBuilder;
 use crate::stack::unique;
 use crate::trace::Party;
 
@@ -13,30 +13,30 @@ use crate::trace::Party;
 const NUMBER: &str = "tel:+15555550190";
 
 pub struct Psap {
-    pub station: Rc<Station>,
+    pub station: Rc<Endpoint>,
     /// Where a call into the core goes.
     entry: SocketAddr,
 }
 
-fn identify(line: &Line) {
+fn identify(line: &CallLeg) {
     line.act(|session, _| session.fields.push(("P-Asserted-Identity", format!("<{NUMBER}>"))));
 }
 
 impl Psap {
     /// `None` where the lab has a PSAP of its own.
-    pub fn open(site: &Rc<Site>, ims: &Ims) -> Step<Option<Self>> {
+    pub fn open(site: &Rc<RunContext>, ims: &Ims) -> FlowResult<Option<Self>> {
         let Some(address) = site.lab.own_psap() else { return Ok(None) };
         let entry = ims.entry();
-        Ok(Some(Self { station: Station::open(site, Party::Psap, address.socket(), entry, &site.lab.psap)?, entry }))
+        Ok(Some(Self { station: Endpoint::open(site, Party::Psap, address.socket(), entry, &site.lab.psap)?, entry }))
     }
 
     /// A call of this case that has not been taken yet.
-    pub fn next_call(&self) -> Option<Step<Line>> {
+    pub fn next_call(&self) -> Option<FlowResult<CallLeg>> {
         Some(self.station.next_call()?.inspect(identify))
     }
 
     /// The same for a PSAP that serves outside any case.
-    pub fn any_call(&self) -> Option<Step<Line>> {
+    pub fn any_call(&self) -> Option<FlowResult<CallLeg>> {
         Some(self.station.next_call_if(|_| true)?.inspect(identify))
     }
 
@@ -55,8 +55,8 @@ impl Psap {
     }
 
     /// Calls a caller back (RFC 7090).
-    pub fn call_back(&self, uri: &str) -> Step<Line> {
-        let invite = Draft::request("INVITE", uri)
+    pub fn call_back(&self, uri: &str) -> FlowResult<CallLeg> {
+        let invite = MessageBuilder::request("INVITE", uri)
             .with("Max-Forwards", 70)
             .with("From", format!("<{NUMBER}>;tag={}", unique()))
             .with("To", format!("<{uri}>"))
@@ -66,6 +66,6 @@ impl Psap {
             .with("P-Asserted-Identity", format!("<{NUMBER}>"))
             .with("Priority", "psap-callback")
             .with("Supported", "100rel");
-        Line::call(&self.station, invite, self.entry, |_| {}, |_| {})
+        CallLeg::call(&self.station, invite, self.entry, |_| {}, |_| {})
     }
 }

@@ -1,14 +1,14 @@
 //! Why a UE's registration was refused, as far as the evidence tells, and what may cure it.
 
-use super::{Halt, Ue};
+use super::{Abort, Ue};
 use crate::sip::{Digest, Message};
 
 impl Ue {
     /// Counts a refusal, and says what is likely to be behind it.
-    pub fn refused(&self, response: &Message) -> Halt {
+    pub fn refused(&self, response: &Message) -> Abort {
         let refusals = &self.station.site.history.refusals_in_a_row;
         refusals.set(refusals.get() + 1);
-        Halt::Stall(format!("the registration was refused with {}: {}", response.summary(), self.cause(response)))
+        Abort::Unexpected(format!("the registration was refused with {}: {}", response.summary(), self.cause(response)))
     }
 
     fn cause(&self, response: &Message) -> String {

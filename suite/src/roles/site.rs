@@ -7,9 +7,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::{Halt, Step};
+use super::{Abort, FlowResult};
 use crate::lab::Lab;
-use crate::stack::{CallGuard, Resolver, Scope, Sockets, Tap, is_sip_port, listen_for};
+use crate::stack::{CallGuard, Resolver, Scope, Sockets, Recorder, is_sip_port, listen_for};
 use crate::trace::Party;
 
 /// How many SIP ports are used before one may come again.
@@ -32,9 +32,9 @@ impl History {
     }
 }
 
-pub struct Site {
+pub struct RunContext {
     pub lab: Lab,
-    pub tap: Rc<Tap>,
+    pub tap: Rc<Recorder>,
     pub resolver: Rc<Resolver>,
     pub history: History,
     /// How long the target is waited for. Only the fuzzer departs from the lab's `wait`.
@@ -45,16 +45,16 @@ pub struct Site {
     recent_ports: RefCell<VecDeque<u16>>,
 }
 
-impl Site {
+impl RunContext {
     /// Wherever imsos plays the PSAP, the calls of its roles are guarded.
     pub fn new(lab: Lab, target: Party) -> Rc<Self> {
-        let (tap, resolver) = (Tap::new(target), Resolver::new(&lab));
+        let (tap, resolver) = (Recorder::new(target), Resolver::new(&lab));
         let site = Self::on(tap, resolver, lab);
         site.guard_calls(Scope::Emergency);
         site
     }
 
-    fn on(tap: Rc<Tap>, resolver: Rc<Resolver>, lab: Lab) -> Rc<Self> {
+    fn on(tap: Rc<Recorder>, resolver: Rc<Resolver>, lab: Lab) -> Rc<Self> {
         let (history, was_lossy, recent_ports) = Default::default();
         Rc::new(Self { wait: lab.timers.wait.into(), lab, tap, resolver, history, was_lossy, recent_ports })
     }
@@ -72,7 +72,7 @@ impl Site {
 
     /// Runs `work` under the guard, which cuts it short as soon as a call has gone astray. A call that is in doubt
     /// when the work is done is waited for.
-    pub async fn guarded<T>(&self, work: impl Future<Output = Step<T>>) -> Step<T> {
+    pub async fn guarded<T>(&self, work: impl Future<Output = FlowResult<T>>) -> FlowResult<T> {
         let whole = async {
             let end = work.await;
             while self.tap.with_guard(CallGuard::deadline).flatten().is_some() {
@@ -82,11 +82,11 @@ impl Site {
         };
         let end = tokio::select! {
             biased;
-            reason = self.tap.alarm() => return Err(Halt::Stop(reason)),
+            reason = self.tap.alarm() => return Err(Abort::StopRun(reason)),
             end = whole => end,
         };
         let alarm = self.tap.with_guard(|guard| guard.alarm(Instant::now()).map(str::to_owned)).flatten();
-        alarm.map_or(end, |reason| Err(Halt::Stop(reason)))
+        alarm.map_or(end, |reason| Err(Abort::StopRun(reason)))
     }
 
     /// Whether the guard lets a further call be placed now.
@@ -101,11 +101,11 @@ impl Site {
     }
 
     /// The address of this machine that `peer` is reached from. Nothing is sent.
-    pub fn address_towards(peer: SocketAddr) -> Step<IpAddr> {
+    pub fn address_towards(peer: SocketAddr) -> FlowResult<IpAddr> {
         let any = if peer.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
         let local =
             UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(peer).and_then(|()| socket.local_addr()));
-        local.map(|local| local.ip()).map_err(|error| Halt::Stop(format!("{peer} cannot be reached: {error}")))
+        local.map(|local| local.ip()).map_err(|error| Abort::StopRun(format!("{peer} cannot be reached: {error}")))
     }
 
     pub(super) fn sockets(&self, address: SocketAddr) -> io::Result<Sockets> {
@@ -117,7 +117,7 @@ impl Site {
     }
 
     /// Waits for the target to bring `condition` about.
-    pub async fn expect<T>(&self, what: &str, condition: impl FnMut() -> Option<T>) -> Step<T> {
+    pub async fn expect<T>(&self, what: &str, condition: impl FnMut() -> Option<T>) -> FlowResult<T> {
         self.expect_within(self.wait.get(), what, condition).await
     }
 
@@ -127,7 +127,7 @@ impl Site {
         limit: Duration,
         what: &str,
         mut condition: impl FnMut() -> Option<T>,
-    ) -> Step<T> {
+    ) -> FlowResult<T> {
         let mut left = limit;
         while !left.is_zero() {
             if let Some(value) = self.tap.within(left, &mut condition).await {
@@ -135,14 +135,14 @@ impl Site {
             }
             left = (self.tap.put_off_until() + limit).saturating_duration_since(Instant::now());
         }
-        Err(Halt::Silence(format!("no {what} in {}", humantime::format_duration(limit))))
+        Err(Abort::Timeout(format!("no {what} in {}", humantime::format_duration(limit))))
     }
 
     /// Waits until the target has had its whole time for the latest message of our roles.
     pub async fn wait_out(&self) {
         let trace = self.tap.snapshot();
         let latest =
-            trace.fresh().filter(|entry| entry.from != trace.target).last().map_or(Duration::ZERO, |entry| entry.at);
+            trace.without_retransmissions().filter(|entry| entry.from != trace.target).last().map_or(Duration::ZERO, |entry| entry.at);
         listen_for((latest + self.lab.timers.wait).saturating_sub(trace.end)).await;
     }
 
@@ -164,7 +164,7 @@ impl Site {
     }
 
     /// Lets `look` watch for something forbidden that the target would send within `time`, and for its repeats.
-    pub async fn watch<T>(&self, time: Duration, look: impl AsyncFn(Duration) -> Step<Option<T>>) -> Step<Option<T>> {
+    pub async fn watch<T>(&self, time: Duration, look: impl AsyncFn(Duration) -> FlowResult<Option<T>>) -> FlowResult<Option<T>> {
         let for_repeats = || self.lab.timers.for_repeats(self.is_lossy());
         let planned = for_repeats();
         match (look(time + planned).await?, for_repeats() - planned) {
@@ -175,7 +175,7 @@ impl Site {
     }
 
     /// The same, where what comes needs no answer from the flow.
-    pub async fn listen(&self, time: Duration) -> Step {
+    pub async fn listen(&self, time: Duration) -> FlowResult {
         let sleep = async |limit| {
             listen_for(limit).await;
             Ok(None::<()>)
@@ -184,7 +184,7 @@ impl Site {
     }
 
     /// Listens for what a core must not send now.
-    pub async fn settle(&self) -> Step {
+    pub async fn settle(&self) -> FlowResult {
         self.listen(self.lab.timers.settle).await
     }
 }
@@ -209,7 +209,7 @@ mod tests {
         #[case] expected: &[u128],
     ) {
         let (site, looks) =
-            (Site::new(Lab::minimal(&format!("[timers]\n{timers}")), Party::Core), RefCell::new(vec![]));
+            (RunContext::new(Lab::minimal(&format!("[timers]\n{timers}")), Party::Core), RefCell::new(vec![]));
         site.was_lossy.set(lost_after == 0);
         let look = async |limit: Duration| {
             looks.borrow_mut().push(limit.as_millis());

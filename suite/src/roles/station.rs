@@ -7,64 +7,64 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::{Halt, Line, Site, Step};
+use super::{Abort, CallLeg, RunContext, FlowResult};
 use crate::lab::{MediaPath, Preference, Role};
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 use crate::stack::digest::Credentials;
-use crate::stack::{Agent, Agreement, End, Handle, Media, MediaPorts, Node, Profile, Router, Sockets};
-use crate::trace::{Happening, Party, Quirk};
+use crate::stack::{UserAgent, SecAgree, SecAgreeRole, Handle, Media, MediaPorts, SocketDriver, Profile, TransportLayer, Sockets};
+use crate::trace::{EventKind, Party, Quirk};
 
-fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Halt {
+fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Abort {
     let cause = match error.kind() {
         ErrorKind::AddrInUse => "the port is in use by another program".to_owned(),
         ErrorKind::AddrNotAvailable => "this machine has no such address".to_owned(),
         _ => error.to_string(),
     };
-    Halt::Stop(format!("the {party} cannot listen on {address}: {cause}"))
+    Abort::StopRun(format!("the {party} cannot listen on {address}: {cause}"))
 }
 
 /// One role's socket and user agent.
-pub struct Station {
-    pub site: Rc<Site>,
+pub struct Endpoint {
+    pub site: Rc<RunContext>,
     pub party: Party,
     /// The address in Via and Contact.
     pub address: SocketAddr,
-    pub node: Node<Agent>,
+    pub node: SocketDriver<UserAgent>,
     /// The incoming calls that a case has taken.
     taken: RefCell<HashSet<Handle>>,
 }
 
-impl Station {
+impl Endpoint {
     /// Listens on `address`, or on a fresh port if that has none. `peer` decides what a wildcard stands for.
-    pub fn open(site: &Rc<Site>, party: Party, address: SocketAddr, peer: SocketAddr, role: &Role) -> Step<Rc<Self>> {
+    pub fn open(site: &Rc<RunContext>, party: Party, address: SocketAddr, peer: SocketAddr, role: &Role) -> FlowResult<Rc<Self>> {
         let sockets = site.sockets(address).map_err(|error| cannot_listen(party, address, &error))?;
         Self::on(site, party, sockets, peer, role)
     }
 
     pub(super) fn on(
-        site: &Rc<Site>,
+        site: &Rc<RunContext>,
         party: Party,
         mut sockets: Sockets,
         peer: SocketAddr,
         role: &Role,
-    ) -> Step<Rc<Self>> {
+    ) -> FlowResult<Rc<Self>> {
         let (lab, address) = (&site.lab, sockets.local);
-        let ip = if address.ip().is_unspecified() { Site::address_towards(peer)? } else { address.ip() };
+        let ip = if address.ip().is_unspecified() { RunContext::address_towards(peer)? } else { address.ip() };
         let start = || {
             let own = role.advertised(SocketAddr::new(ip, sockets.local.port()));
             let end = match party {
-                Party::Ue => lab.subscriber.keys().map(End::Ue),
-                Party::Core => Some(End::Pcscf { is_strict: false }),
+                Party::Ue => lab.subscriber.keys().map(SecAgreeRole::Ue),
+                Party::Core => Some(SecAgreeRole::Pcscf { is_strict: false }),
                 _ => None,
             };
             let agreement = match end.filter(|_| lab.signalling.ipsec) {
-                Some(end) => Some(Agreement::new(end, lab.signalling.suites(), ip, own, sockets.protect(ip)?)),
+                Some(end) => Some(SecAgree::new(end, lab.signalling.suites(), ip, own, sockets.protect(ip)?)),
                 None => None,
             };
             // A P-CSCF follows its handset.
             let preference = if party == Party::Core { Preference::Udp } else { lab.signalling.transport };
             let is_access = party == Party::Core || agreement.is_some();
-            let router = Router::new(preference, party != Party::Ue, agreement);
+            let router = TransportLayer::new(preference, party != Party::Ue, agreement);
             let profile = Profile {
                 role: role.clone(),
                 credentials: (party == Party::Ue).then(|| Credentials::of(lab)),
@@ -72,7 +72,7 @@ impl Station {
                 keeps_to_peer: is_access,
                 ..Profile::new(own, lab.timers, lab.guard())
             };
-            Node::start(sockets, router, Agent::new(profile, Instant::now()), &site.resolver, &site.tap, Some(party))
+            SocketDriver::start(sockets, router, UserAgent::new(profile, Instant::now()), &site.resolver, &site.tap, Some(party))
         };
         let node = start().map_err(|error| cannot_listen(party, address, &error))?;
         let address = node.get().link.profile.address;
@@ -99,7 +99,7 @@ impl Station {
 
     /// Does something wrong or unusual from now on, and notes that for the rules.
     pub fn provoke(&self, quirk: Quirk) {
-        self.site.tap.note(Happening::Provoking(quirk));
+        self.site.tap.note(EventKind::Provoking(quirk));
         self.set_quirk(Some(quirk));
     }
 
@@ -109,24 +109,24 @@ impl Station {
     }
 
     /// Makes the lab's changes to a request that starts something.
-    pub fn edit(&self, draft: &mut Draft) {
+    pub fn edit(&self, draft: &mut MessageBuilder) {
         self.node.get().link.profile.role.edit(draft);
     }
 
     /// Sends a request outside any dialog, and waits for its final response.
-    pub async fn request(&self, draft: Draft, to: SocketAddr) -> Step<Rc<Message>> {
+    pub async fn request(&self, draft: MessageBuilder, to: SocketAddr) -> FlowResult<Rc<Message>> {
         let what = format!("answer to {} from {to}", draft.method());
         let handle = self.node.act(|agent| agent.request(draft, to));
         let end = || {
             let agent = self.node.get();
-            let error = agent.transport_error(handle).map(|cause| Err(Halt::Silence(format!("no {what}: {cause}"))));
+            let error = agent.transport_error(handle).map(|cause| Err(Abort::Timeout(format!("no {what}: {cause}"))));
             agent.outcome(handle).cloned().map(Ok).or(error)
         };
         self.site.expect(&what, end).await?
     }
 
     /// Voice ports of our own, so that the target's media goes nowhere else.
-    pub fn voice(&self) -> Step<(Media, MediaPorts)> {
+    pub fn voice(&self) -> FlowResult<(Media, MediaPorts)> {
         let local = SocketAddr::new(self.node.local().ip(), 0);
         let bound = MediaPorts::bind(local.ip()).and_then(|ports| Ok((ports.rtp.local_addr()?.port(), ports)));
         let (port, ports) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;
@@ -139,20 +139,20 @@ impl Station {
     }
 
     /// The same for many calls in which nothing is sent.
-    pub fn silent_voice(&self) -> Step<(Media, MediaPorts)> {
+    pub fn silent_voice(&self) -> FlowResult<(Media, MediaPorts)> {
         let (mut media, ports) = self.voice()?;
         media.turn_rtcp_off();
         Ok((media, ports))
     }
 
     /// An incoming call of this case that has not been taken yet.
-    pub fn next_call(self: &Rc<Self>) -> Option<Step<Line>> {
+    pub fn next_call(self: &Rc<Self>) -> Option<FlowResult<CallLeg>> {
         self.next_call_if(|invite| {
             self.site.tap.read(|trace| trace.entries.iter().any(|e| Rc::ptr_eq(&e.message, invite)))
         })
     }
 
-    pub(super) fn next_call_if(self: &Rc<Self>, fits: impl Fn(&Rc<Message>) -> bool) -> Option<Step<Line>> {
+    pub(super) fn next_call_if(self: &Rc<Self>, fits: impl Fn(&Rc<Message>) -> bool) -> Option<FlowResult<CallLeg>> {
         let mut taken = self.taken.borrow_mut();
         let agent = self.node.get();
         taken.retain(|handle| agent.session(*handle).is_some());
@@ -161,6 +161,6 @@ impl Station {
             agent.sessions().find(|(handle, session)| session.is_incoming() && is_new(handle, &session.invite))?;
         taken.insert(handle);
         drop(agent);
-        Some(Line::take(self, handle))
+        Some(CallLeg::take(self, handle))
     }
 }

@@ -9,10 +9,10 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-use super::{Halt, Site, Station, Step};
+use super::{Abort, RunContext, Endpoint, FlowResult};
 use crate::ims::{Imei, access, srvcc};
 use crate::lab::{Lab, UeKind};
-use crate::sip::{Address, Draft, Message, Uri, sdp};
+use crate::sip::{Address, MessageBuilder, Message, Uri, sdp};
 use crate::stack::{Sockets, is_sip_port, unique};
 use crate::trace::Party;
 
@@ -24,7 +24,7 @@ pub(super) const MMTEL: &str = ";+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.i
 pub(super) const USER_AGENT: &str = concat!("imsos/", env!("CARGO_PKG_VERSION"));
 
 pub struct Ue {
-    pub station: Rc<Station>,
+    pub station: Rc<Endpoint>,
     pub imei: Imei,
     pub(super) pcscf: SocketAddr,
     /// The 200 of its registration.
@@ -41,34 +41,34 @@ pub struct Ue {
 
 impl Ue {
     /// The address of this kind of UE, and that of its P-CSCF.
-    pub fn addresses(lab: &Lab, kind: UeKind) -> Step<(IpAddr, SocketAddr)> {
-        let ims = lab.ims.as_ref().ok_or(Halt::Stop("the lab has no core".to_owned()))?;
+    pub fn addresses(lab: &Lab, kind: UeKind) -> FlowResult<(IpAddr, SocketAddr)> {
+        let ims = lab.ims.as_ref().ok_or(Abort::StopRun("the lab has no core".to_owned()))?;
         let pcscf = ims.pcscf_for(kind).socket();
         match lab.listen.ue_for(kind) {
             Some((_, given)) => Ok((given.socket().ip(), pcscf)),
-            None => Ok((Site::address_towards(pcscf)?, pcscf)),
+            None => Ok((RunContext::address_towards(pcscf)?, pcscf)),
         }
     }
 
     /// A UE on a fresh port.
-    pub fn open(site: &Rc<Site>, kind: UeKind, imei: Imei) -> Step<Self> {
+    pub fn open(site: &Rc<RunContext>, kind: UeKind, imei: Imei) -> FlowResult<Self> {
         let (ip, pcscf) = Self::addresses(&site.lab, kind)?;
-        Ok(Self::on(Station::open(site, Party::Ue, SocketAddr::new(ip, 0), pcscf, &site.lab.ue)?, pcscf, imei))
+        Ok(Self::on(Endpoint::open(site, Party::Ue, SocketAddr::new(ip, 0), pcscf, &site.lab.ue)?, pcscf, imei))
     }
 
     /// A UE for an emergency registration. That cannot be removed, and a core may cap a subscriber's contacts, so the
     /// port is the same in each run, unless it is taken.
-    pub fn open_on_usual_port(site: &Rc<Site>, imei: Imei) -> Step<Self> {
+    pub fn open_on_usual_port(site: &Rc<RunContext>, imei: Imei) -> FlowResult<Self> {
         let (ip, pcscf) = Self::addresses(&site.lab, UeKind::Emergency)?;
         let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((site.lab.subscriber.imsi.as_str(), pcscf));
         let port = USUAL_PORTS.skip(hash as usize % (USUAL_PORTS.len() - 8)).find(|port| is_sip_port(*port));
         match port.and_then(|port| Sockets::bind_client(SocketAddr::new(ip, port)).ok()) {
-            Some(sockets) => Ok(Self::on(Station::on(site, Party::Ue, sockets, pcscf, &site.lab.ue)?, pcscf, imei)),
+            Some(sockets) => Ok(Self::on(Endpoint::on(site, Party::Ue, sockets, pcscf, &site.lab.ue)?, pcscf, imei)),
             None => Self::open(site, UeKind::Emergency, imei),
         }
     }
 
-    fn on(station: Rc<Station>, pcscf: SocketAddr, imei: Imei) -> Self {
+    fn on(station: Rc<Endpoint>, pcscf: SocketAddr, imei: Imei) -> Self {
         Self {
             station,
             imei,
@@ -148,7 +148,7 @@ impl Ue {
     }
 
     /// The P-CSCF, and then any Service-Route.
-    pub(super) fn add_routes(&self, request: &mut Draft) {
+    pub(super) fn add_routes(&self, request: &mut MessageBuilder) {
         request.add("Route", format!("<sip:{};lr>", self.pcscf));
         let registration = self.registration.borrow();
         let routes = registration.iter().flat_map(|ok| ok.addresses("Service-Route"));
@@ -156,7 +156,7 @@ impl Ue {
     }
 
     /// A REGISTER as a subscriber of `domain`. With no `expires` it has no Contact, and asks for the bindings.
-    async fn send_register(&self, domain: &str, expires: Option<u32>) -> Step<Rc<Message>> {
+    async fn send_register(&self, domain: &str, expires: Option<u32>) -> FlowResult<Rc<Message>> {
         let lab = self.lab();
         let (impi, impu) = match domain == lab.domain.as_str() {
             true => (lab.impi(), lab.impu()),
@@ -164,7 +164,7 @@ impl Ue {
         };
         let unchallenged =
             format!("Digest username=\"{impi}\",realm=\"{domain}\",nonce=\"\",uri=\"sip:{domain}\",response=\"\"");
-        let mut register = Draft::request("REGISTER", &format!("sip:{domain}"))
+        let mut register = MessageBuilder::request("REGISTER", &format!("sip:{domain}"))
             .with("Via", self.via_with_keep())
             .with("Max-Forwards", 70)
             .with("From", format!("<{impu}>;tag={}", unique()))
@@ -192,7 +192,7 @@ impl Ue {
     }
 
     /// Tries to register as a subscriber of `domain`, and returns the final response.
-    pub async fn try_register(&self, domain: &str, emergency: bool) -> Step<Rc<Message>> {
+    pub async fn try_register(&self, domain: &str, emergency: bool) -> FlowResult<Rc<Message>> {
         self.is_emergency.set(emergency);
         let response = self.send_register(domain, Some(LIFETIME)).await?;
         self.registration.replace(Some(response.clone()).filter(|response| response.is_success()));
@@ -204,7 +204,7 @@ impl Ue {
         Ok(response)
     }
 
-    pub async fn register(&self, emergency: bool) -> Step {
+    pub async fn register(&self, emergency: bool) -> FlowResult {
         let response = self.try_register(self.lab().domain.as_str(), emergency).await?;
         if response.is_success() { Ok(()) } else { Err(self.refused(&response)) }
     }
@@ -221,7 +221,7 @@ impl Ue {
     }
 
     /// Asks for the registration to be removed. An emergency one stays if that is refused.
-    pub async fn deregister(&self) -> Step<Rc<Message>> {
+    pub async fn deregister(&self) -> FlowResult<Rc<Message>> {
         let registration = self.registration.take();
         let response = self.send_register(self.lab().domain.as_str(), Some(0)).await?;
         if self.is_emergency.get() && !response.is_success() {
@@ -235,12 +235,12 @@ impl Ue {
         self.registration.borrow().is_some() && !self.is_emergency.get()
     }
 
-    pub async fn fetch_bindings(&self) -> Step<Rc<Message>> {
+    pub async fn fetch_bindings(&self) -> FlowResult<Rc<Message>> {
         self.send_register(self.lab().domain.as_str(), None).await
     }
 
     /// Opens a further connection to the P-CSCF, and stops in the middle of a message until that is dropped.
-    pub async fn stall(&self) -> Step<TcpStream> {
+    pub async fn stall(&self) -> FlowResult<TcpStream> {
         let begin = async {
             let mut stream = TcpStream::connect(self.pcscf).await?;
             stream
@@ -249,12 +249,12 @@ impl Ue {
                 .map(|()| stream)
         };
         let begun = tokio::time::timeout(self.lab().timers.wait, begin).await.unwrap_or_else(|late| Err(late.into()));
-        begun.map_err(|error| Halt::Stall(format!("no further connection to {}: {error}", self.pcscf)))
+        begun.map_err(|error| Abort::Unexpected(format!("no further connection to {}: {error}", self.pcscf)))
     }
 
     /// A request on the registration, outside any dialog.
-    fn standalone(&self, method: &str, uri: &str) -> Draft {
-        let mut request = Draft::request(method, uri).with("Max-Forwards", 70);
+    fn standalone(&self, method: &str, uri: &str) -> MessageBuilder {
+        let mut request = MessageBuilder::request(method, uri).with("Max-Forwards", 70);
         self.add_routes(&mut request);
         let mut request = request
             .with("From", format!("<{}>;tag={}", self.sip_identity(), unique()))
@@ -266,14 +266,14 @@ impl Ue {
         request
     }
 
-    fn subscription(&self) -> Draft {
+    fn subscription(&self) -> MessageBuilder {
         let mut subscribe = self.standalone("SUBSCRIBE", &self.sip_identity()).with("Event", "reg");
         subscribe.set("Contact", format!("<{}>", self.contact_uri()));
         subscribe.set("Expires", LIFETIME);
         subscribe
     }
 
-    pub async fn subscribe_to_registration(&self) -> Step {
+    pub async fn subscribe_to_registration(&self) -> FlowResult {
         self.station.request(self.subscription(), self.pcscf).await.map(drop)
     }
 
@@ -289,13 +289,13 @@ impl Ue {
     }
 
     /// Gives the ATCF a port and codecs for a transfer from CS, and returns the STI-rSR of the registration.
-    pub async fn prepare_transfer(&self) -> Step<String> {
+    pub async fn prepare_transfer(&self) -> FlowResult<String> {
         let given = self
             .registration
             .borrow()
             .as_ref()
             .and_then(|ok| srvcc::sti_rsr(ok).filter(|uri| Uri::parse(uri).is_ok()).map(str::to_owned));
-        let sti_rsr = given.ok_or(Halt::Stall("the registration got no STI-rSR".to_owned()))?;
+        let sti_rsr = given.ok_or(Abort::Unexpected("the registration got no STI-rSR".to_owned()))?;
         let (mut message, (mut media, _port)) = (self.standalone("MESSAGE", &sti_rsr), self.station.voice()?);
         message.set_body(sdp::MEDIA_TYPE, media.offer());
         self.station.request(message, self.pcscf).await.map(|_| sti_rsr)

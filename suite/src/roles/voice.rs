@@ -7,7 +7,7 @@ use std::time::Instant;
 use tokio::net::UdpSocket;
 use tokio::time::MissedTickBehavior;
 
-use super::Station;
+use super::Endpoint;
 use crate::stack::rtcp::Reporter;
 use crate::stack::rtp::{self, Route};
 use crate::stack::{Handle, MediaPorts};
@@ -16,7 +16,7 @@ use crate::stack::{Handle, MediaPorts};
 const MAX_PACKETS: u32 = 15_000;
 
 struct Speaker {
-    station: Rc<Station>,
+    station: Rc<Endpoint>,
     rtp: UdpSocket,
     rtcp: UdpSocket,
     origin: u32,
@@ -67,7 +67,7 @@ fn asynchronous(socket: std::net::UdpSocket) -> io::Result<UdpSocket> {
 }
 
 /// Runs until it is dropped, or its session is over.
-pub async fn speak(station: Rc<Station>, handle: Handle, ports: MediaPorts, origin: u32) -> io::Result<()> {
+pub async fn speak(station: Rc<Endpoint>, handle: Handle, ports: MediaPorts, origin: u32) -> io::Result<()> {
     let (rtp, rtcp) = (asynchronous(ports.rtp)?, asynchronous(ports.rtcp)?);
     let mut speaker = Speaker { station, rtp, rtcp, origin, sent: 0, reporter: Reporter::new(origin, Instant::now()) };
     let (mut voice_buffer, mut report_buffer) = ([0; 2048], [0; 2048]);

@@ -1,17 +1,17 @@
 //! The steps of a registration with AKA and IPsec, as the rules for both ends see them.
 
-use super::{Evidence, Judge};
+use super::{RuleContext, Checker};
 use crate::ims::aka::Challenge;
 use crate::ims::sec_agree::{CLIENT, Entry as Mechanism, Ports, SERVER, VERIFY};
 use crate::lab::Lab;
 use crate::sip::{Digest, Message};
-use crate::trace::{Entry, Exchange, Happening, Party, Quirk, Transport};
+use crate::trace::{Entry, Transaction, EventKind, Party, Quirk, Transport};
 
 pub fn aka_challenge(response: &Message) -> Option<Digest<'_>> {
     Digest::all(response, "WWW-Authenticate").find(|fields| fields.is_aka())
 }
 
-pub fn credentials<'a>(step: &Exchange<'a>) -> Option<Digest<'a>> {
+pub fn credentials<'a>(step: &Transaction<'a>) -> Option<Digest<'a>> {
     Digest::all(&step.request.message, "Authorization").next()
 }
 
@@ -27,7 +27,7 @@ pub fn ports(message: &Message, header: &str) -> Option<Ports> {
 pub struct Round<'a> {
     pub first: &'a Entry,
     pub challenge: &'a Entry,
-    pub next: Option<&'a Exchange<'a>>,
+    pub next: Option<&'a Transaction<'a>>,
 }
 
 impl<'a> Round<'a> {
@@ -36,7 +36,7 @@ impl<'a> Round<'a> {
     }
 
     /// The next REGISTER, if it answers this challenge.
-    pub fn answer(&self) -> Option<&'a Exchange<'a>> {
+    pub fn answer(&self) -> Option<&'a Transaction<'a>> {
         self.next.filter(|next| {
             credentials(next).is_some_and(|fields| fields.is_answer() && fields.get("nonce") == self.nonce())
         })
@@ -54,9 +54,9 @@ pub fn sqn(response: &Message, lab: &Lab) -> Option<u64> {
     lab.subscriber.keys()?.verify(&Challenge::from_nonce(aka_challenge(response)?.get("nonce")?)?)
 }
 
-impl Evidence<'_> {
+impl RuleContext<'_> {
     /// Every REGISTER, those that were challenged too.
-    pub(super) fn steps(&self) -> Vec<&Exchange<'_>> {
+    pub(super) fn steps(&self) -> Vec<&Transaction<'_>> {
         let all = self.flows.exchanges.iter().chain(&self.flows.sent_back);
         let mut steps =
             Vec::from_iter(all.filter(|step| step.request.from == Party::Ue && step.request.message.is("REGISTER")));
@@ -68,9 +68,9 @@ impl Evidence<'_> {
         let steps = self.steps();
         let is_emergency =
             |entry: &Entry| entry.message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos"));
-        let round = |step: &&'_ Exchange| {
+        let round = |step: &&'_ Transaction| {
             let challenge = step.outcome().filter(|outcome| aka_challenge(&outcome.message).is_some())?;
-            let follows = |next: &&&Exchange| {
+            let follows = |next: &&&Transaction| {
                 next.request.index > challenge.index && is_emergency(next.request) == is_emergency(step.request)
             };
             Some((step.request.index, challenge.index, steps.iter().find(follows).copied()))
@@ -89,7 +89,7 @@ impl Evidence<'_> {
             .trace
             .events
             .iter()
-            .find(|event| matches!(event.what, Happening::Provoking(own) if quirks.contains(&own)));
+            .find(|event| matches!(event.what, EventKind::Provoking(own) if quirks.contains(&own)));
         let since = since.map_or(usize::MAX, |event| event.before);
         self.rounds().into_iter().filter(move |round| round.first.index >= since)
     }
@@ -105,7 +105,7 @@ impl Evidence<'_> {
     }
 
     /// Each protected message of the target keeps to the ports of its association (TS 33.203 7.1).
-    pub(super) fn keeps_to_ports(&self, judge: &mut Judge) {
+    pub(super) fn keeps_to_ports(&self, judge: &mut Checker) {
         let agreements = self.agreements();
         for entry in self.sent().filter(|entry| entry.spi.is_some()) {
             let ends =
@@ -135,7 +135,7 @@ impl Evidence<'_> {
 }
 
 /// Requires a set-up that can be used, in each entry of the field.
-pub fn is_complete(judge: &mut Judge, entry: &Entry, header: &str) {
+pub fn is_complete(judge: &mut Checker, entry: &Entry, header: &str) {
     let mechanisms = Mechanism::all(&entry.message, header);
     judge.field(!mechanisms.is_empty(), entry, header, "ipsec-3gpp");
     if let Some((text, flaw)) = mechanisms.iter().find_map(|own| Some((own.text, own.flaw(header == CLIENT)?))) {

@@ -5,16 +5,16 @@ use std::fmt::Display;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::Judge;
+use super::Checker;
 use crate::lab::{Identifier, Lab};
 use crate::sip::{Address, MAX_POSTPONEMENTS, Message, Uri};
-use crate::trace::{Call, Entry, Exchange, Flows, Party, Trace};
+use crate::trace::{Call, Entry, Transaction, Analysis, Party, Trace};
 
-pub struct Evidence<'a> {
+pub struct RuleContext<'a> {
     pub trace: &'a Trace,
     /// Whose messages are judged. `None` stands for everyone's.
     pub target: Option<Party>,
-    pub flows: Flows<'a>,
+    pub flows: Analysis<'a>,
     pub lab: &'a Lab,
     memos: Vec<Memo>,
 }
@@ -30,7 +30,7 @@ pub struct Memo {
 /// A REGISTER that names a contact, and what came of it.
 #[derive(Clone, Copy)]
 pub struct Register<'a> {
-    pub exchange: &'a Exchange<'a>,
+    pub exchange: &'a Transaction<'a>,
     pub contact: Address<'a>,
 }
 
@@ -139,10 +139,10 @@ pub fn has_same_number(a: &str, b: &str) -> bool {
     (a.number().is_some() && a.number() == b.number()) || is_national_form(a, b) || is_national_form(b, a)
 }
 
-impl<'a> Evidence<'a> {
+impl<'a> RuleContext<'a> {
     pub fn new(trace: &'a Trace, lab: &'a Lab) -> Self {
         let target = Some(trace.target).filter(|_| trace.observed.is_none());
-        let flows = Flows::of(trace);
+        let flows = Analysis::of(trace);
         Self { trace, target, memos: flows.calls.iter().map(|_| Memo::default()).collect(), flows, lab }
     }
 
@@ -153,7 +153,7 @@ impl<'a> Evidence<'a> {
     /// What the target sent, without retransmissions.
     pub fn sent(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
         let (target, first) = (self.target, self.trace.observed.as_ref().map_or(0, |_| self.trace.inherited));
-        self.trace.fresh().filter(move |entry| entry.index >= first && target.is_none_or(|target| entry.from == target))
+        self.trace.without_retransmissions().filter(move |entry| entry.index >= first && target.is_none_or(|target| entry.from == target))
     }
 
     pub fn registers(&self) -> impl Iterator<Item = Register<'_>> {
@@ -189,7 +189,7 @@ impl<'a> Evidence<'a> {
     }
 
     /// Requires something that `trigger` calls for. Its absence counts only once the target has had its time.
-    pub fn due(&self, judge: &mut Judge, came: bool, trigger: &Entry, expected: impl Display) {
+    pub fn due(&self, judge: &mut Checker, came: bool, trigger: &Entry, expected: impl Display) {
         let wait = self.lab.timers.wait;
         if came || self.has_had(wait, trigger) {
             judge.that(came, trigger, "", expected, format_args!("nothing in {}", humantime::format_duration(wait)));
@@ -197,10 +197,10 @@ impl<'a> Evidence<'a> {
     }
 
     /// Whether the target has asked for this request again later, and has not done so too often.
-    fn is_put_off(&self, exchange: &Exchange) -> bool {
-        let is_postponed = |own: &Exchange| own.outcome().is_some_and(|outcome| outcome.message.is_postponement());
+    fn is_put_off(&self, exchange: &Transaction) -> bool {
+        let is_postponed = |own: &Transaction| own.outcome().is_some_and(|outcome| outcome.message.is_postponement());
         let request = &exchange.request.message;
-        let is_earlier_try = |own: &&Exchange| {
+        let is_earlier_try = |own: &&Transaction| {
             own.request.message.call_id() == request.call_id() && own.request.message.method() == request.method()
         };
         let earlier = self.flows.sent_back.iter().filter(is_earlier_try).filter(|own| is_postponed(own));
@@ -208,7 +208,7 @@ impl<'a> Evidence<'a> {
     }
 
     /// Requires a final response with one of these statuses.
-    pub fn answered(&self, judge: &mut Judge, exchange: &Exchange, statuses: &[u16]) {
+    pub fn answered(&self, judge: &mut Checker, exchange: &Transaction, statuses: &[u16]) {
         let expected = statuses.iter().map(u16::to_string).collect::<Vec<_>>().join(" or ");
         match exchange.outcome() {
             // The file may end before the request is sent again.

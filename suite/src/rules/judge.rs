@@ -28,7 +28,7 @@ impl Finding {
     }
 }
 
-pub struct Judge {
+pub struct Checker {
     rule: &'static Rule,
     /// Whether the trace gave the rule anything to decide.
     pub(super) judged: bool,
@@ -38,7 +38,7 @@ pub struct Judge {
     pub(super) doubt: Option<String>,
 }
 
-impl Judge {
+impl Checker {
     pub(super) fn new(rule: &'static Rule) -> Self {
         Self { rule, judged: false, findings: Vec::new(), measurements: Vec::new(), excuse: None, doubt: None }
     }
@@ -72,7 +72,7 @@ impl Judge {
     }
 
     /// Notes that the rule was put to the test, whatever came of it.
-    pub fn looked(&mut self) {
+    pub fn mark_applied(&mut self) {
         self.judged = true;
     }
 
@@ -82,7 +82,7 @@ impl Judge {
     }
 
     pub fn report(&mut self, entry: &Entry, span: Span, expected: impl Display, actual: impl Display) {
-        self.looked();
+        self.mark_applied();
         let (expected, actual) = (expected.to_string(), actual.to_string());
         let is_here =
             |old: &Finding| old.entry.as_ref().is_some_and(|old| old.index == entry.index) && old.span == span;
@@ -97,7 +97,7 @@ impl Judge {
 
     /// Requires something that no message shows.
     pub fn outside_sip(&mut self, holds: bool, expected: impl Display, actual: impl Display) {
-        self.looked();
+        self.mark_applied();
         if !holds {
             let (expected, actual) = (expected.to_string(), actual.to_string());
             self.findings.push(Finding::outside_sip(self.rule, expected, actual));
@@ -113,7 +113,7 @@ impl Judge {
         expected: impl Display,
         actual: impl Display,
     ) {
-        self.looked();
+        self.mark_applied();
         if !holds {
             self.report(entry, entry.message.span_of(at), expected, actual);
         }
@@ -126,7 +126,7 @@ impl Judge {
 
     /// Requires `holds` of a header field, which may be absent.
     pub fn field(&mut self, holds: bool, entry: &Entry, name: &str, expected: impl Display) {
-        self.looked();
+        self.mark_applied();
         if !holds {
             let lines: Vec<_> = entry.message.lines(name).collect();
             match lines.first() {
@@ -138,7 +138,7 @@ impl Judge {
 
     /// Requires `holds` of the message as a whole, which is then named by its start line.
     pub fn message(&mut self, holds: bool, entry: &Entry, expected: impl Display) {
-        self.looked();
+        self.mark_applied();
         if !holds {
             self.that(false, entry, "", expected, entry.message.summary());
         }

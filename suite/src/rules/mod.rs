@@ -19,9 +19,9 @@ use std::sync::LazyLock;
 
 pub use self::core::RINGING_TRIES;
 pub use authentication::has_auts;
-use evidence::Evidence;
+use evidence::RuleContext;
 pub use judge::Finding;
-use judge::Judge;
+use judge::Checker;
 pub use robustness::{LOAD, RULES as ROBUSTNESS};
 
 use crate::lab::Lab;
@@ -52,7 +52,7 @@ pub struct Rule {
     pub level: Level,
     pub clause: &'static str,
     pub meaning: &'static str,
-    check: fn(&Evidence, &mut Judge),
+    check: fn(&RuleContext, &mut Checker),
 }
 
 impl Rule {
@@ -88,7 +88,7 @@ pub fn is_common(rule: &Rule) -> bool {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Judgement {
+pub struct RuleResults {
     /// The rules that the trace put to the test.
     pub judged: Vec<&'static Rule>,
     /// In the order of the trace.
@@ -102,10 +102,10 @@ pub struct Judgement {
     pub undecided: Vec<(&'static Rule, String)>,
 }
 
-impl Judgement {
-    fn apply(&mut self, rules: impl Iterator<Item = &'static Rule>, evidence: &Evidence) {
+impl RuleResults {
+    fn apply(&mut self, rules: impl Iterator<Item = &'static Rule>, evidence: &RuleContext) {
         for rule in rules {
-            let mut judge = Judge::new(rule);
+            let mut judge = Checker::new(rule);
             (rule.check)(evidence, &mut judge);
             self.judged.extend(judge.judged.then_some(rule));
             self.measurements.append(&mut judge.measurements);
@@ -126,12 +126,12 @@ static OBSERVABLE: LazyLock<[(Party, Listed); 2]> = LazyLock::new(|| {
     [(Party::Core, listed(core::RULES)), (Party::Ue, listed(device::RULES))]
 });
 
-pub fn judge(trace: &Trace, lab: &Lab) -> Judgement {
+pub fn judge(trace: &Trace, lab: &Lab) -> RuleResults {
     // What follows from something that a role could not do is not the target's fault.
     if let Some((event, obstacle)) = trace.obstacle() {
-        return Judgement { unread: Some(obstacle.to_owned()), ..judge(&trace.before(event), lab) };
+        return RuleResults { unread: Some(obstacle.to_owned()), ..judge(&trace.before(event), lab) };
     }
-    let (mut evidence, mut judgement) = (Evidence::new(trace, lab), Judgement::default());
+    let (mut evidence, mut judgement) = (RuleContext::new(trace, lab), RuleResults::default());
     // No rule reads the body of a NOTIFY, which is often compressed.
     if evidence.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
         judgement.unread = Some("a body has a Content-Encoding, which imsos does not undo".to_owned());

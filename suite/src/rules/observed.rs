@@ -6,7 +6,7 @@
 use Need::{Core, Nothing, Psap, Registration, Subscriber};
 
 use super::Rule;
-use crate::trace::Observed;
+use crate::trace::CaptureContext;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
@@ -51,7 +51,7 @@ const NEEDS: &[(Need, &[&str])] = &[
 ];
 
 impl Need {
-    pub(super) fn is_met(self, observed: &Observed) -> bool {
+    pub(super) fn is_met(self, observed: &CaptureContext) -> bool {
         match self {
             Nothing => true,
             Registration => observed.knows_registration,

@@ -1,10 +1,10 @@
 //! The grammar of SIP, MIME and SDP: one rule for each class of defect.
 
 use super::Level::Shall;
-use super::{Evidence, Judge, Rule};
+use super::{RuleContext, Checker, Rule};
 use crate::ims::ServiceUrn;
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{Kind, Message};
+use crate::sip::{SyntaxClass, Message};
 use crate::trace::{Entry, Transport};
 
 macro_rules! defect_rule {
@@ -14,7 +14,7 @@ macro_rules! defect_rule {
             level: Shall,
             clause: $clause,
             meaning: $meaning,
-            check: |e, judge| defects(e, judge, Kind::$kind),
+            check: |e, judge| defects(e, judge, SyntaxClass::$kind),
         }
     };
 }
@@ -61,16 +61,16 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn defects(evidence: &Evidence, judge: &mut Judge, kind: Kind) {
+fn defects(evidence: &RuleContext, judge: &mut Checker, kind: SyntaxClass) {
     for entry in evidence.sent() {
-        judge.looked();
+        judge.mark_applied();
         for defect in entry.message.defects().iter().filter(|defect| defect.kind == kind) {
             judge.report(entry, defect.span.clone(), "valid syntax", &defect.what);
         }
     }
 }
 
-fn to_tag(evidence: &Evidence, judge: &mut Judge) {
+fn to_tag(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent() {
         let message = &entry.message;
         // A proxy answers CANCEL for itself, and RFC 3261 9.2 only recommends a tag there.
@@ -90,7 +90,7 @@ fn to_tag(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn request_ids(evidence: &Evidence, judge: &mut Judge) {
+fn request_ids(evidence: &RuleContext, judge: &mut Checker) {
     let is_emergency = |message: &Message| match message.method() {
         Some("INVITE") => ServiceUrn::emergency(message.uri()).is_some(),
         Some("REGISTER") => message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos")),

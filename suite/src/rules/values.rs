@@ -1,7 +1,7 @@
 //! The form of the emergency values, wherever the target sends one.
 
 use super::Level::{Shall, Should};
-use super::{Evidence, Judge, Rule};
+use super::{RuleContext, Checker, Rule};
 use crate::ims::ServiceUrn;
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::imei::{ImeiUrn, instance_id};
@@ -84,7 +84,7 @@ fn is_prefix(context: &str) -> bool {
     context.starts_with('+') && Uri::parse(&format!("tel:{context}")).is_ok()
 }
 
-fn local_numbers(evidence: &Evidence, judge: &mut Judge, fields: impl Fn(&Message) -> &'static [&'static str]) {
+fn local_numbers(evidence: &RuleContext, judge: &mut Checker, fields: impl Fn(&Message) -> &'static [&'static str]) {
     for entry in evidence.sent().filter(|entry| !fields(&entry.message).is_empty()) {
         for uri in uris(&entry.message, fields(&entry.message)) {
             if let Some(tel) = Uri::parse(uri).ok().and_then(Uri::tel) {
@@ -96,18 +96,18 @@ fn local_numbers(evidence: &Evidence, judge: &mut Judge, fields: impl Fn(&Messag
     }
 }
 
-fn phone_context(evidence: &Evidence, judge: &mut Judge) {
+fn phone_context(evidence: &RuleContext, judge: &mut Checker) {
     local_numbers(evidence, judge, |message| match message.method() {
         Some(_) => &["From", "To", "P-Asserted-Identity", "P-Preferred-Identity"],
         None => &["P-Associated-URI"],
     });
 }
 
-fn answer_context(evidence: &Evidence, judge: &mut Judge) {
+fn answer_context(evidence: &RuleContext, judge: &mut Checker) {
     local_numbers(evidence, judge, |message| if message.method().is_none() { &["P-Asserted-Identity"] } else { &[] });
 }
 
-fn service_urn(evidence: &Evidence, judge: &mut Judge) {
+fn service_urn(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent() {
         for uri in uris(&entry.message, &["To", "Contact"]) {
             if let Some(parsed) = ServiceUrn::parse(uri) {
@@ -117,14 +117,14 @@ fn service_urn(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn near_miss(evidence: &Evidence, judge: &mut Judge) {
+fn near_miss(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent().filter(|entry| entry.message.is("INVITE")) {
         let uri = entry.message.uri();
         judge.text(!ServiceUrn::is_near_miss(uri), entry, uri, "urn:service:sos, or a sub-service of it");
     }
 }
 
-fn imei_syntax(evidence: &Evidence, judge: &mut Judge) {
+fn imei_syntax(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent() {
         if let Some((urn, parsed)) = instance_id(&entry.message).and_then(|urn| Some((urn, ImeiUrn::parse(urn)?))) {
             judge.text(parsed.is_ok(), entry, urn, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
@@ -132,7 +132,7 @@ fn imei_syntax(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn spare_digit(evidence: &Evidence, judge: &mut Judge) {
+fn spare_digit(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent() {
         if let Some(Ok(urn)) = instance_id(&entry.message).and_then(ImeiUrn::parse) {
             judge.text(urn.spare == "0", entry, urn.spare, "0");
@@ -140,7 +140,7 @@ fn spare_digit(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn access_syntax(evidence: &Evidence, judge: &mut Judge) {
+fn access_syntax(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent() {
         let all = [access::HEADER, access::CELLULAR_HEADER].map(|name| AccessInfo::all(&entry.message, name));
         for info in all.into_iter().flatten() {
@@ -148,26 +148,26 @@ fn access_syntax(evidence: &Evidence, judge: &mut Judge) {
                 Some(Err((at, what))) => {
                     judge.that(false, entry, at, format_args!("an identity for {}", info.kind), what)
                 }
-                Some(Ok(_)) => judge.looked(),
+                Some(Ok(_)) => judge.mark_applied(),
                 None => {}
             }
         }
     }
 }
 
-fn cid_resolves(evidence: &Evidence, judge: &mut Judge) {
+fn cid_resolves(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent() {
         for conveyed in location::conveyed(&entry.message) {
             match conveyed {
                 Conveyed::Dangling { uri } => judge.that(false, entry, uri, "a part with this Content-ID", "none"),
-                Conveyed::Value { .. } => judge.looked(),
+                Conveyed::Value { .. } => judge.mark_applied(),
                 Conveyed::Reference { .. } => {}
             }
         }
     }
 }
 
-fn pidf_valid(evidence: &Evidence, judge: &mut Judge) {
+fn pidf_valid(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent() {
         for conveyed in location::conveyed(&entry.message) {
             let Conveyed::Value { part, .. } = conveyed else { continue };

@@ -1,7 +1,7 @@
 //! A value of From, To, Contact, Route and their kin: `name-addr` or `addr-spec`, with parameters (RFC 3261 20.10).
 
 use super::grammar::{Params, check_quoted, find_outside, is_blank, is_token, trim, unwrap, with_params};
-use super::{Flaw, Uri};
+use super::{ParseError, Uri};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address<'a> {
@@ -51,22 +51,22 @@ impl<'a> Address<'a> {
         self.bracketed.is_some()
     }
 
-    pub fn check(&self) -> Result<(), Flaw<'a>> {
+    pub fn check(&self) -> Result<(), ParseError<'a>> {
         if self.display.starts_with('"') {
             check_quoted(self.display)?;
         } else if !self.display.split(is_blank).all(|word| word.is_empty() || is_token(word)) {
-            return Err(Flaw::header(self.display, "a display name with a comma or another separator must be quoted"));
+            return Err(ParseError::header(self.display, "a display name with a comma or another separator must be quoted"));
         }
         match self.bracketed {
             Some(inner) if inner != self.uri => {
-                return Err(Flaw::header(inner, "there are blanks inside the angle brackets"));
+                return Err(ParseError::header(inner, "there are blanks inside the angle brackets"));
             }
             Some(inner) if self.params.0.is_empty() && self.text.ends_with(inner) && !self.text.ends_with('>') => {
-                return Err(Flaw::header(self.text, "an angle bracket is never closed"));
+                return Err(ParseError::header(self.text, "an angle bracket is never closed"));
             }
             None if self.uri.starts_with('"') => check_quoted(self.text)?,
             None if self.uri.contains(['?', ',']) => {
-                return Err(Flaw::header(self.uri, "a URI with a question mark or comma needs angle brackets"));
+                return Err(ParseError::header(self.uri, "a URI with a question mark or comma needs angle brackets"));
             }
             _ => {}
         }

@@ -5,7 +5,7 @@ use super::grammar::split;
 use super::{Address, Message};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Draft {
+pub struct MessageBuilder {
     start_line: String,
     headers: Vec<(String, String)>,
     pub body: Vec<u8>,
@@ -15,7 +15,7 @@ fn named(field: &(String, String), name: &str) -> bool {
     long_name(&field.0).eq_ignore_ascii_case(long_name(name))
 }
 
-impl Draft {
+impl MessageBuilder {
     pub fn request(method: &str, uri: &str) -> Self {
         Self { start_line: format!("{method} {uri} SIP/2.0"), headers: Vec::new(), body: Vec::new() }
     }

@@ -1,6 +1,6 @@
 //! The header fields of a message or of a body part, as places in its bytes (RFC 3261 7.3).
 
-use super::{Defect, Kind, Span};
+use super::{SyntaxError, SyntaxClass, Span};
 
 /// The most header lines that are read.
 pub const MAX_HEADERS: usize = 1000;
@@ -84,9 +84,9 @@ fn trimmed(bytes: &[u8], span: Span) -> [u32; 2] {
 }
 
 /// The fields in `bytes` from `start` on, and where what follows the empty line begins.
-pub(super) fn read(bytes: &[u8], mut start: usize, defects: &mut Vec<Defect>) -> (Vec<Field>, usize) {
+pub(super) fn read(bytes: &[u8], mut start: usize, defects: &mut Vec<SyntaxError>) -> (Vec<Field>, usize) {
     let (mut fields, mut bare_feed) = (Vec::<Field>::with_capacity(24), None);
-    let mut complain = |kind, span, what: &str| defects.push(Defect { kind, span, what: what.to_owned() });
+    let mut complain = |kind, span, what: &str| defects.push(SyntaxError { kind, span, what: what.to_owned() });
     for count in 1.. {
         let feed = memchr::memchr(b'\n', &bytes[start..]).map(|at| start + at);
         let end = feed.unwrap_or(bytes.len());
@@ -97,10 +97,10 @@ pub(super) fn read(bytes: &[u8], mut start: usize, defects: &mut Vec<Defect>) ->
             bare_feed.get_or_insert(line.clone());
         }
         match (text.first(), fields.last_mut()) {
-            (None, _) if feed.is_none() => complain(Kind::Framing, line, "no empty line ends the header"),
+            (None, _) if feed.is_none() => complain(SyntaxClass::Framing, line, "no empty line ends the header"),
             (None, _) => {}
             _ if count > MAX_HEADERS => {
-                complain(Kind::Unreadable, line, &format!("more than {MAX_HEADERS} header lines"));
+                complain(SyntaxClass::Unreadable, line, &format!("more than {MAX_HEADERS} header lines"));
                 return (fields, bytes.len());
             }
             (Some(b' ' | b'\t'), Some(_)) if text.trim_ascii_start().is_empty() => {}
@@ -115,13 +115,13 @@ pub(super) fn read(bytes: &[u8], mut start: usize, defects: &mut Vec<Defect>) ->
                         value: trimmed(bytes, line.start + colon + 1..line.end),
                     });
                 }
-                None => complain(Kind::Framing, line, "a header line has no colon"),
+                None => complain(SyntaxClass::Framing, line, "a header line has no colon"),
             },
         }
         if text.is_empty() {
             break;
         }
     }
-    bare_feed.into_iter().for_each(|line| complain(Kind::Framing, line, "a line ends in LF, not CRLF"));
+    bare_feed.into_iter().for_each(|line| complain(SyntaxClass::Framing, line, "a line ends in LF, not CRLF"));
     (fields, start)
 }

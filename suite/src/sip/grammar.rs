@@ -9,7 +9,7 @@ use nom::combinator::recognize;
 use nom::multi::many0_count;
 use nom::{IResult, Parser};
 
-use super::Flaw;
+use super::ParseError;
 
 pub type Parsed<'a, T> = IResult<&'a str, T>;
 
@@ -112,12 +112,12 @@ fn quoted_text(input: &str) -> Parsed<'_, &str> {
 }
 
 /// Checks that `text`, which starts with a quote, is exactly one quoted string.
-pub fn check_quoted(text: &str) -> Result<(), Flaw<'_>> {
+pub fn check_quoted(text: &str) -> Result<(), ParseError<'_>> {
     match quoted_text(text).map_or(text, |(rest, _)| rest) {
         "\"" => Ok(()),
-        "" => Err(Flaw::header(text, "a quote is never closed")),
-        rest if rest.starts_with('"') => Err(Flaw::header(&rest[1..], "text follows the closing quote")),
-        rest => Err(Flaw::header(first_char(rest), "a quoted string holds a control byte or a bad escape")),
+        "" => Err(ParseError::header(text, "a quote is never closed")),
+        rest if rest.starts_with('"') => Err(ParseError::header(&rest[1..], "text follows the closing quote")),
+        rest => Err(ParseError::header(first_char(rest), "a quoted string holds a control byte or a bad escape")),
     }
 }
 
@@ -197,16 +197,16 @@ impl<'a> Param<'a> {
         self.value.map(|value| unwrap(value, '"', '"'))
     }
 
-    fn check(&self) -> Result<(), Flaw<'a>> {
+    fn check(&self) -> Result<(), ParseError<'a>> {
         if !is_token(self.name) {
-            return Err(Flaw::header(self.text, "a parameter's name is not a token"));
+            return Err(ParseError::header(self.text, "a parameter's name is not a token"));
         }
         // A host may stand here too, and `received` holds an IPv6 address with or without brackets (RFC 5118 4.5).
         let is_ipv6 = |value| unwrap(value, '[', ']').parse::<std::net::Ipv6Addr>().is_ok();
         match self.value {
             Some(value) if value.starts_with('"') => check_quoted(value),
             Some(value) if !is_token(value) && !is_ipv6(value) => {
-                Err(Flaw::header(self.text, "a parameter's value is no token, host or quoted string"))
+                Err(ParseError::header(self.text, "a parameter's value is no token, host or quoted string"))
             }
             _ => Ok(()),
         }
@@ -236,12 +236,12 @@ impl<'a> Params<'a> {
         self.get(name)?.unquoted()
     }
 
-    pub fn check(self) -> Result<(), Flaw<'a>> {
+    pub fn check(self) -> Result<(), ParseError<'a>> {
         if let Some(stray) = split(self.0, b';').next().filter(|head| !head.is_empty()) {
-            return Err(Flaw::header(stray, "text stands where a semicolon or the end was due"));
+            return Err(ParseError::header(stray, "text stands where a semicolon or the end was due"));
         }
         self.iter().try_for_each(|param| match param.text {
-            "" => Err(Flaw::header(self.0, "a surplus semicolon makes an empty parameter")),
+            "" => Err(ParseError::header(self.0, "a surplus semicolon makes an empty parameter")),
             _ => param.check(),
         })
     }

@@ -7,7 +7,7 @@ use super::body::Layout;
 use super::fields::{self, Field};
 use super::grammar::{self, is_blank, number, split, trim};
 use super::uri::SipUri;
-use super::{Address, Defect, Header, Kind, Part, Span, Uri, Via, syntax};
+use super::{Address, SyntaxError, Header, SyntaxClass, Part, Span, Uri, Via, syntax};
 
 /// The largest message that is read. A UDP datagram holds a quarter of it.
 pub const MAX_MESSAGE: usize = 256 * 1024;
@@ -37,12 +37,12 @@ pub struct Message {
     headers: Vec<Field>,
     body: Span,
     /// What framing found wrong. The fields are checked by [`super::syntax`].
-    framing: Vec<Defect>,
+    framing: Vec<SyntaxError>,
     layout: OnceLock<Layout>,
     /// The branch of the top Via and the tags of From and To, which each transaction and dialog asks for often.
     branch: OnceLock<Option<Span>>,
     tags: [OnceLock<Option<Span>>; 2],
-    defects: OnceLock<Vec<Defect>>,
+    defects: OnceLock<Vec<SyntaxError>>,
 }
 
 fn position(outer: &[u8], inner: &[u8]) -> Option<Span> {
@@ -92,14 +92,14 @@ impl Message {
                 true => format!("more than {MAX_MESSAGE} bytes"),
                 false => "neither a request line nor a status line".to_owned(),
             };
-            framing.push(Defect { kind: Kind::Unreadable, span: start_line.clone(), what });
+            framing.push(SyntaxError { kind: SyntaxClass::Unreadable, span: start_line.clone(), what });
             (Vec::new(), bytes.len())
         } else {
             fields::read(&bytes, feed.map_or(end, |feed| feed + 1), &mut framing)
         };
         if feed == Some(start_line.end) && framing.is_empty() {
-            framing.push(Defect {
-                kind: Kind::Framing,
+            framing.push(SyntaxError {
+                kind: SyntaxClass::Framing,
                 span: start_line.clone(),
                 what: "a line ends in LF, not CRLF".to_owned(),
             });
@@ -147,12 +147,12 @@ impl Message {
             .unwrap_or(self.start_line.clone())
     }
 
-    pub(super) fn framing(&self) -> &[Defect] {
+    pub(super) fn framing(&self) -> &[SyntaxError] {
         &self.framing
     }
 
     /// All that is wrong with its syntax, in the order of the bytes.
-    pub fn defects(&self) -> &[Defect] {
+    pub fn defects(&self) -> &[SyntaxError] {
         self.defects.get_or_init(|| syntax::defects(self))
     }
 

@@ -19,9 +19,9 @@ mod via;
 
 pub use address::Address;
 pub use body::{MediaType, Part};
-pub use defect::{Defect, Flaw, Kind};
+pub use defect::{SyntaxError, ParseError, SyntaxClass};
 pub use digest::Digest;
-pub use draft::Draft;
+pub use draft::MessageBuilder;
 pub use fields::Header;
 pub use message::{MAX_MESSAGE, MAX_POSTPONEMENTS, Message};
 pub use uri::{HostPort, Uri};

@@ -8,9 +8,9 @@ use nom::bytes::complete::{tag, take_while_m_n};
 use super::grammar::{Alphabet, TOKEN, trim, with_params};
 use super::grammar::{Parsed, first_char, is_blank, is_digits, is_token, number, split, strip_prefix};
 use super::sdp::{self, Sdp};
-use super::{Address, Defect, Flaw, Header, Kind, MediaType, Message, Uri, Via, fields};
+use super::{Address, SyntaxError, ParseError, Header, SyntaxClass, MediaType, Message, Uri, Via, fields};
 
-type Checked<'a> = Result<(), Flaw<'a>>;
+type Checked<'a> = Result<(), ParseError<'a>>;
 type Check = fn(&str) -> Checked;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -67,14 +67,14 @@ const FIELDS: &[(&str, Count, Check)] = &[
     ("Warning",                 Count::List,        warning),
 ];
 
-pub(super) fn defects(message: &Message) -> Vec<Defect> {
+pub(super) fn defects(message: &Message) -> Vec<SyntaxError> {
     let mut defects = message.framing().to_vec();
-    if defects.iter().any(|defect| defect.kind == Kind::Unreadable) {
+    if defects.iter().any(|defect| defect.kind == SyntaxClass::Unreadable) {
         return defects;
     }
-    let place = |flaw: Flaw, field: &str| {
+    let place = |flaw: ParseError, field: &str| {
         let what = if field.is_empty() { flaw.what.into_owned() } else { format!("{field}: {}", flaw.what) };
-        Defect { kind: flaw.kind, span: message.span_of(flaw.at), what }
+        SyntaxError { kind: flaw.kind, span: message.span_of(flaw.at), what }
     };
     for header in message.headers() {
         defects.extend(check_header(header).into_iter().map(|flaw| place(flaw, header.name)));
@@ -99,17 +99,17 @@ fn row(header: Header) -> Option<usize> {
 }
 
 /// What is wrong with one header line.
-pub fn check_header(header: Header<'_>) -> Vec<Flaw<'_>> {
+pub fn check_header(header: Header<'_>) -> Vec<ParseError<'_>> {
     if !is_token(header.name) {
-        return vec![Flaw::header(header.name, "a field's name is not a token")];
+        return vec![ParseError::header(header.name, "a field's name is not a token")];
     }
     if let Some(control) = control_byte(header.value) {
-        return vec![Flaw::header(control, "the value holds a control byte, or bytes that are not UTF-8")];
+        return vec![ParseError::header(control, "the value holds a control byte, or bytes that are not UTF-8")];
     }
     let Some((_, count, check)) = row(header).map(|at| &FIELDS[at]) else { return Vec::new() };
     match count {
         Count::ListOrEmpty if header.value.is_empty() => Vec::new(),
-        _ if header.value.is_empty() => vec![Flaw::header(header.name, "the value is empty")],
+        _ if header.value.is_empty() => vec![ParseError::header(header.name, "the value is empty")],
         Count::One => Vec::from_iter(check(header.value).err()),
         Count::List | Count::ListOrEmpty => {
             let (mut flaws, mut has_empty) = (Vec::new(), false);
@@ -117,7 +117,7 @@ pub fn check_header(header: Header<'_>) -> Vec<Flaw<'_>> {
                 if value.is_empty() { has_empty = true } else { flaws.extend(check(value).err()) }
             }
             if has_empty {
-                flaws.push(Flaw::header(header.value, "a surplus comma makes an empty value"));
+                flaws.push(ParseError::header(header.value, "a surplus comma makes an empty value"));
             }
             flaws
         }
@@ -141,7 +141,7 @@ fn control_byte(value: &str) -> Option<&str> {
 
 fn start_line(message: &Message) -> Checked<'_> {
     let line = message.start_line();
-    let flaw = |at, what: &'static str| Err(Flaw::new(Kind::StartLine, at, what));
+    let flaw = |at, what: &'static str| Err(ParseError::new(SyntaxClass::StartLine, at, what));
     let version = |word: &'_ str| word.eq_ignore_ascii_case("SIP/2.0");
     if let Some(control) = control_byte(line) {
         return flaw(control, "the start line holds a control byte, or bytes that are not UTF-8");
@@ -179,7 +179,7 @@ fn start_line(message: &Message) -> Checked<'_> {
 }
 
 /// What no single field shows: fields that are missing, repeated, or at odds with the rest.
-fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) {
+fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<ParseError<'a>>) {
     let starts_dialog = message.transaction_method() == "INVITE" && (message.is("INVITE") || message.is_success());
     let due = [
         ("Via", true),
@@ -192,27 +192,27 @@ fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) {
         ("Content-Type", !message.body().is_empty()),
     ];
     for (name, _) in due.iter().filter(|(name, due)| *due && message.header(name).is_none()) {
-        flaws.push(Flaw::new(Kind::Missing, message.start_line(), format!("there is no {name}")));
+        flaws.push(ParseError::new(SyntaxClass::Missing, message.start_line(), format!("there is no {name}")));
     }
     let all = message.fields();
     let is_repeat = |at: &usize| all[..*at].iter().any(|earlier| earlier.key == all[*at].key);
     if (1..all.len()).any(|at| is_repeat(&at)) {
         for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
             flaws.extend(
-                message.lines(name).nth(1).map(|again| Flaw::new(Kind::Repeated, again, format!("a second {name}"))),
+                message.lines(name).nth(1).map(|again| ParseError::new(SyntaxClass::Repeated, again, format!("a second {name}"))),
             );
         }
     }
     if let (Some(method), Some((_, named))) = (message.method(), message.cseq())
         && method != named
     {
-        flaws.push(Flaw::new(Kind::CSeqMethod, named, format!("CSeq names {named} in a {method} request")));
+        flaws.push(ParseError::new(SyntaxClass::CSeqMethod, named, format!("CSeq names {named} in a {method} request")));
     }
     if let Some(stated) = message.header("Content-Length").filter(|value| is_digits(value))
         && number(stated) != Some(message.body().len())
     {
         let what = format!("Content-Length is {stated}, but only {} bytes follow", message.body().len());
-        flaws.push(Flaw::new(Kind::ContentLength, stated, what));
+        flaws.push(ParseError::new(SyntaxClass::ContentLength, stated, what));
     }
     // A second message in a datagram is only discarded (RFC 4475 3.1.1.8), but the end of a body is lost.
     let is_padding = |byte: &u8| *byte == 0 || byte.is_ascii_whitespace();
@@ -221,12 +221,12 @@ fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<Flaw<'a>>) {
         && !Message::parse(message.surplus()).is_sip()
     {
         let what = format!("Content-Length is {stated}, and cuts off {} more bytes", message.surplus().len());
-        flaws.push(Flaw::new(Kind::ContentLength, stated, what));
+        flaws.push(ParseError::new(SyntaxClass::ContentLength, stated, what));
     }
 }
 
 fn word(value: &str) -> Checked<'_> {
-    if is_token(value) { Ok(()) } else { Err(Flaw::header(value, "this is not a token")) }
+    if is_token(value) { Ok(()) } else { Err(ParseError::header(value, "this is not a token")) }
 }
 
 fn word_with_params(value: &str) -> Checked<'_> {
@@ -245,7 +245,7 @@ fn address(value: &str) -> Checked<'_> {
 fn bracketed(value: &str) -> Checked<'_> {
     let address = Address::parse(value);
     address.check()?;
-    if address.is_bracketed() { Ok(()) } else { Err(Flaw::header(value, "the URI needs angle brackets")) }
+    if address.is_bracketed() { Ok(()) } else { Err(ParseError::header(value, "the URI needs angle brackets")) }
 }
 
 fn contact(value: &str) -> Checked<'_> {
@@ -266,15 +266,15 @@ fn call_id(value: &str) -> Checked<'_> {
     if value.splitn(2, '@').all(|word| WORD.spells(word)) {
         Ok(())
     } else {
-        Err(Flaw::header(value, "this is not word or word@word"))
+        Err(ParseError::header(value, "this is not word or word@word"))
     }
 }
 
 fn up_to(value: &str, most: u32) -> Checked<'_> {
     match number::<u32>(value) {
         Some(found) if found <= most => Ok(()),
-        _ if is_digits(value) => Err(Flaw::new(Kind::Range, value, format!("the number is above {most}"))),
-        _ => Err(Flaw::header(value, "this is not a number")),
+        _ if is_digits(value) => Err(ParseError::new(SyntaxClass::Range, value, format!("the number is above {most}"))),
+        _ => Err(ParseError::header(value, "this is not a number")),
     }
 }
 
@@ -297,25 +297,25 @@ fn max_forwards(value: &str) -> Checked<'_> {
 
 fn content_length(value: &str) -> Checked<'_> {
     let what = if value.starts_with('-') { "the length is negative" } else { "the length is not a number" };
-    if is_digits(value) { Ok(()) } else { Err(Flaw::new(Kind::ContentLength, value, what)) }
+    if is_digits(value) { Ok(()) } else { Err(ParseError::new(SyntaxClass::ContentLength, value, what)) }
 }
 
 fn cseq(value: &str) -> Checked<'_> {
     let (sequence, method) =
-        value.split_once(is_blank).ok_or(Flaw::header(value, "this is not a number and a method"))?;
+        value.split_once(is_blank).ok_or(ParseError::header(value, "this is not a number and a method"))?;
     up_to(sequence, u32::MAX).and_then(|()| word(trim(method)))
 }
 
 fn rack(value: &str) -> Checked<'_> {
     let (response, request) =
-        value.split_once(is_blank).ok_or(Flaw::header(value, "this is not two numbers and a method"))?;
+        value.split_once(is_blank).ok_or(ParseError::header(value, "this is not two numbers and a method"))?;
     up_to(response, u32::MAX).and_then(|()| cseq(trim(request)))
 }
 
 fn priority(value: &str) -> Checked<'_> {
     match value.split_once('.') {
         Some((namespace, level)) if is_token(namespace) && is_token(level) && !level.contains('.') => Ok(()),
-        _ => Err(Flaw::header(value, "this is not a namespace, a dot and a priority")),
+        _ => Err(ParseError::header(value, "this is not a namespace, a dot and a priority")),
     }
 }
 
@@ -324,7 +324,7 @@ fn warning(value: &str) -> Checked<'_> {
     if is_digits(code) && code.len() == 3 {
         Ok(())
     } else {
-        Err(Flaw::new(Kind::Range, code, "the code is not three digits"))
+        Err(ParseError::new(SyntaxClass::Range, code, "the code is not three digits"))
     }
 }
 
@@ -337,7 +337,7 @@ fn date(value: &str) -> Checked<'_> {
     }
     match up_to_zone(value) {
         Ok((zone, ())) if strip_prefix(zone, "GMT") == Some("") => Ok(()),
-        Ok((zone, ())) => Err(Flaw::header(zone, "the time zone is not GMT")),
-        Err(_) => Err(Flaw::header(value, "this is not an RFC 1123 date")),
+        Ok((zone, ())) => Err(ParseError::header(zone, "the time zone is not GMT")),
+        Err(_) => Err(ParseError::header(value, "this is not an RFC 1123 date")),
     }
 }

@@ -12,10 +12,10 @@ use nom::sequence::{preceded, terminated};
 use percent_encoding::percent_decode_str;
 
 use super::grammar::{Alphabet, Param, Params, Parsed, cut, first_char, is_blank, is_labels, number, trim, unwrap};
-use super::{DEFAULT_PORT, Flaw, Kind};
+use super::{DEFAULT_PORT, ParseError, SyntaxClass};
 
-fn flaw<'a>(at: &'a str, what: impl Into<Cow<'static, str>>) -> Flaw<'a> {
-    Flaw::new(Kind::Uri, at, what)
+fn flaw<'a>(at: &'a str, what: impl Into<Cow<'static, str>>) -> ParseError<'a> {
+    ParseError::new(SyntaxClass::Uri, at, what)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub struct HostPort<'a> {
 }
 
 impl<'a> HostPort<'a> {
-    pub fn parse(text: &'a str) -> Result<Self, Flaw<'a>> {
+    pub fn parse(text: &'a str) -> Result<Self, ParseError<'a>> {
         fn pieces(input: &str) -> Parsed<'_, (&str, Option<&str>)> {
             let bracketed = recognize((char('['), take_till(|c| c == ']'), char(']')));
             let port = preceded((take_while(is_blank), char(':')), nom::combinator::rest);
@@ -85,7 +85,7 @@ const HEADERS: Alphabet = UNRESERVED.and("[]/?:+$&=");
 const ANY: Alphabet = UNRESERVED.and(";/?:@&=+$,[]#");
 
 /// Checks that `text` holds only escapes and what is `allowed`.
-fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), Flaw<'a>> {
+fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), ParseError<'a>> {
     for (at, byte) in text.bytes().enumerate().filter(|(_, byte)| !allowed.has(*byte)) {
         let escape = || text.get(at + 1..at + 3).is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()));
         if !(byte == b'%' && escape()) {
@@ -96,7 +96,7 @@ fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), 
     Ok(())
 }
 
-fn check_params<'a>(params: Params<'a>, allowed: &Alphabet) -> Result<(), Flaw<'a>> {
+fn check_params<'a>(params: Params<'a>, allowed: &Alphabet) -> Result<(), ParseError<'a>> {
     check_chars(params.0, allowed, "a URI parameter")?;
     match params.iter().any(|param| param.name.is_empty() || param.value == Some("")) {
         true => Err(flaw(params.0, "a URI parameter is empty")),
@@ -124,7 +124,7 @@ pub struct SipUri<'a> {
 }
 
 impl<'a> SipUri<'a> {
-    fn parse(secure: bool, text: &'a str) -> Result<Self, Flaw<'a>> {
+    fn parse(secure: bool, text: &'a str) -> Result<Self, ParseError<'a>> {
         let (user, rest) = match cut(text, b'@') {
             (_, "") => (None, text),
             (user, rest) => (Some(user), &rest[1..]),
@@ -175,7 +175,7 @@ pub struct TelUri<'a> {
 }
 
 impl<'a> TelUri<'a> {
-    fn parse(text: &'a str) -> Result<Self, Flaw<'a>> {
+    fn parse(text: &'a str) -> Result<Self, ParseError<'a>> {
         fn global(input: &str) -> Parsed<'_, &str> {
             preceded(char('+'), take_while1(|c: char| c.is_ascii_digit() || is_separator(c))).parse(input)
         }
@@ -217,7 +217,7 @@ pub enum Uri<'a> {
 }
 
 impl<'a> Uri<'a> {
-    pub fn parse(text: &'a str) -> Result<Self, Flaw<'a>> {
+    pub fn parse(text: &'a str) -> Result<Self, ParseError<'a>> {
         fn scheme(input: &str) -> Parsed<'_, &str> {
             let tail = take_while(|c: char| c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.'));
             terminated(recognize((alpha1, tail)), char(':')).parse(input)

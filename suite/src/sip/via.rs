@@ -7,7 +7,7 @@ use nom::bytes::complete::{take_while, take_while1};
 use nom::character::complete::char;
 
 use super::grammar::{Params, Parsed, is_blank, token, with_params};
-use super::{DEFAULT_PORT, Flaw, HostPort};
+use super::{DEFAULT_PORT, ParseError, HostPort};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Via<'a> {
@@ -18,15 +18,15 @@ pub struct Via<'a> {
 }
 
 impl<'a> Via<'a> {
-    pub fn parse(text: &'a str) -> Result<Self, Flaw<'a>> {
+    pub fn parse(text: &'a str) -> Result<Self, ParseError<'a>> {
         fn transport(input: &str) -> Parsed<'_, &str> {
             let slash = || (take_while(is_blank), char('/'), take_while(is_blank));
             (token, slash(), token, slash(), token, take_while1(is_blank)).map(|parts| parts.4).parse(input)
         }
         let (head, params) = with_params(text);
         let (host, transport) =
-            transport(head).map_err(|_| Flaw::header(text, "a hop does not start with a protocol and a host"))?;
-        let sent_by = HostPort::parse(host).map_err(|flaw| Flaw { kind: super::Kind::Header, ..flaw })?;
+            transport(head).map_err(|_| ParseError::header(text, "a hop does not start with a protocol and a host"))?;
+        let sent_by = HostPort::parse(host).map_err(|flaw| ParseError { kind: super::SyntaxClass::Header, ..flaw })?;
         Ok(Self { text, transport, sent_by, params })
     }
 

@@ -8,8 +8,8 @@ use std::time::Instant;
 use super::dialog::Dialog;
 use super::link::Pending;
 use super::session::MIN_SESSION_INTERVAL;
-use super::{Event, Incoming, Key, Link, Machine, Media, Profile, Session, Transmit};
-use crate::sip::{Draft, Message};
+use super::{Event, Incoming, Key, UaCore, Machine, Media, Profile, Session, Transmit};
+use crate::sip::{MessageBuilder, Message};
 
 /// The most sessions that are held at a time. Further calls get a 503.
 const MAX_SESSIONS: usize = 1000;
@@ -19,8 +19,8 @@ const MAX_SESSIONS: usize = 1000;
 pub struct Handle(u64);
 
 #[derive(Debug)]
-pub struct Agent {
-    pub link: Link,
+pub struct UserAgent {
+    pub link: UaCore,
     /// The methods that go to [`Agent::inbox`] when they come outside a dialog.
     pub serves: &'static [&'static str],
     pub inbox: VecDeque<Incoming>,
@@ -43,10 +43,10 @@ pub struct Agent {
     max_sessions: usize,
 }
 
-impl Agent {
+impl UserAgent {
     pub fn new(profile: Profile, now: Instant) -> Self {
         let (inbox, sessions, outcomes, handles, by_call_id, alarms, alarm_of, dismissed) = Default::default();
-        let (link, max_sessions) = (Link::new(profile, now), MAX_SESSIONS);
+        let (link, max_sessions) = (UaCore::new(profile, now), MAX_SESSIONS);
         Self {
             link,
             serves: &[],
@@ -118,7 +118,7 @@ impl Agent {
     }
 
     /// Sends a request outside any dialog.
-    pub fn request(&mut self, draft: Draft, to: SocketAddr) -> Handle {
+    pub fn request(&mut self, draft: MessageBuilder, to: SocketAddr) -> Handle {
         let handle = self.handle();
         self.link.request(draft, to.into(), handle);
         handle
@@ -133,7 +133,7 @@ impl Agent {
     }
 
     /// Starts a call. `invite` holds the offer that `media` made.
-    pub fn call(&mut self, invite: Draft, to: SocketAddr, media: Option<Media>) -> Handle {
+    pub fn call(&mut self, invite: MessageBuilder, to: SocketAddr, media: Option<Media>) -> Handle {
         let handle = self.handle();
         let session = Session::call(&mut self.link, handle, invite, to, media);
         self.insert(handle, session);
@@ -148,7 +148,7 @@ impl Agent {
         self.sessions.get(&handle)
     }
 
-    pub fn act<T>(&mut self, handle: Handle, action: impl FnOnce(&mut Session, &mut Link) -> T) -> Option<T> {
+    pub fn act<T>(&mut self, handle: Handle, action: impl FnOnce(&mut Session, &mut UaCore) -> T) -> Option<T> {
         let session = self.sessions.get_mut(&handle)?;
         let result = action(session, &mut self.link);
         self.stirred.iter_mut().for_each(|stirred| stirred.push(handle));
@@ -344,7 +344,7 @@ impl Agent {
     }
 }
 
-impl Machine for Agent {
+impl Machine for UserAgent {
     fn advance(&mut self, now: Instant) {
         self.link.transactions.advance(now);
         let due = Vec::from_iter(self.alarms.iter().take_while(|(due, _)| *due <= now).map(|(_, handle)| *handle));

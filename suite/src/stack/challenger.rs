@@ -13,7 +13,7 @@ use crate::trace::Quirk;
 const MAX_NONCES: usize = 1000;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Proof {
+pub enum AuthResult {
     Right,
     Wrong,
     /// The UE says that the challenge had a bad MAC.
@@ -23,7 +23,7 @@ pub enum Proof {
 }
 
 #[derive(Default)]
-pub struct Challenger {
+pub struct Authenticator {
     nonces: VecDeque<String>,
     /// The last one that was used.
     sqn: Option<u64>,
@@ -31,7 +31,7 @@ pub struct Challenger {
     pub quirk: Option<Quirk>,
 }
 
-impl Challenger {
+impl Authenticator {
     /// A new challenge: AKA if the subscriber has keys, or else `algorithm`.
     pub fn challenge(&mut self, lab: &Lab, algorithm: &str) -> String {
         let (nonce, algorithm, more) = match lab.subscriber.keys() {
@@ -70,12 +70,12 @@ impl Challenger {
         challenge
     }
 
-    pub fn check(&mut self, lab: &Lab, request: &Message, algorithm: &str) -> Proof {
+    pub fn check(&mut self, lab: &Lab, request: &Message, algorithm: &str) -> AuthResult {
         let place = |fields: Digest| self.nonces.iter().position(|nonce| fields.get("nonce") == Some(nonce));
         let Some((fields, at)) =
             Digest::all(request, "Authorization").find_map(|fields| Some((fields, place(fields)?)))
         else {
-            return Proof::Due(self.challenge(lab, algorithm));
+            return AuthResult::Due(self.challenge(lab, algorithm));
         };
         let fits = |password: &[u8]| {
             let due = response(fields, password, "REGISTER", request.body());
@@ -89,11 +89,11 @@ impl Challenger {
                 match fields.get("auts").map(|auts| keys.resynchronise(&challenge.rand, auts)) {
                     Some(Some(sqn)) => {
                         self.sqn = if self.quirk == Some(Quirk::IgnoresAuts) { self.sqn } else { Some(sqn) };
-                        return Proof::Due(self.challenge(lab, algorithm));
+                        return AuthResult::Due(self.challenge(lab, algorithm));
                     }
                     Some(None) => false,
                     None if self.quirk == Some(Quirk::TakesAnyAnswer) => true,
-                    None if fields.is_objection() => return Proof::Doubted,
+                    None if fields.is_objection() => return AuthResult::Doubted,
                     // A test USIM may be set to give the first half of RES.
                     None => {
                         self.quirk.take_if(|quirk| *quirk == Quirk::ZeroInRes);
@@ -103,6 +103,6 @@ impl Challenger {
                 }
             }
         };
-        if is_right { Proof::Right } else { Proof::Wrong }
+        if is_right { AuthResult::Right } else { AuthResult::Wrong }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Media;
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{Address, Draft, Message};
+use crate::sip::{Address, MessageBuilder, Message};
 
 #[derive(Clone, Debug)]
 pub struct Dialog {
@@ -105,7 +105,7 @@ impl Dialog {
         self.local_sequence
     }
 
-    pub fn request(&self, method: &str, sequence: u32) -> Draft {
+    pub fn request(&self, method: &str, sequence: u32) -> MessageBuilder {
         let mut routes = self.routes.clone();
         let mut uri = self.target.clone();
         if let Some(strict) = self
@@ -119,7 +119,7 @@ impl Dialog {
             routes.push(format!("<{uri}>"));
             uri = strict.uri.to_owned();
         }
-        let mut draft = Draft::request(method, &uri).with("Max-Forwards", 70);
+        let mut draft = MessageBuilder::request(method, &uri).with("Max-Forwards", 70);
         routes.iter().for_each(|route| draft.add("Route", route));
         let draft = draft.with("From", &self.local).with("To", &self.remote).with("Call-ID", &self.call_id);
         draft.with("CSeq", format!("{sequence} {method}"))

@@ -55,7 +55,7 @@ pub struct Credentials {
 }
 
 /// What a USIM makes of a challenge.
-enum Reply {
+enum UsimResult {
     Password(Vec<u8>),
     BadMac,
     Auts(String),
@@ -68,25 +68,25 @@ impl Credentials {
         Self { user: lab.impi(), password, keys, sqn: subscriber.sqn, needs_ipsec, ..Self::default() }
     }
 
-    fn run_aka(&mut self, nonce: &str) -> Option<Reply> {
+    fn run_aka(&mut self, nonce: &str) -> Option<UsimResult> {
         let (keys, challenge) = (self.keys.as_ref()?, Challenge::from_nonce(nonce)?);
         let sqn = keys.verify(&challenge);
         self.has_seen_bad_mac = sqn.is_none();
         let is_stale = if keys.is_xor() { challenge.amf() == aka::AMF_RESYNC } else { sqn <= Some(self.sqn) };
         let res = keys.derive(&challenge.rand).res;
         Some(match (sqn, self.quirk) {
-            (None, Some(Quirk::IgnoresMac)) | (Some(_), Some(Quirk::IgnoresSqn)) => Reply::Password(res),
-            (None, _) | (_, Some(Quirk::ClaimsBadMac)) => Reply::BadMac,
+            (None, Some(Quirk::IgnoresMac)) | (Some(_), Some(Quirk::IgnoresSqn)) => UsimResult::Password(res),
+            (None, _) | (_, Some(Quirk::ClaimsBadMac)) => UsimResult::BadMac,
             (Some(sqn), Some(Quirk::ClaimsStaleSqn)) => {
                 (self.sqn, self.quirk) = (sqn.max(self.sqn) + 100 * aka::SQN_STEP, None);
-                Reply::Auts(keys.auts(&challenge.rand, self.sqn))
+                UsimResult::Auts(keys.auts(&challenge.rand, self.sqn))
             }
-            _ if is_stale => Reply::Auts(keys.auts(&challenge.rand, self.sqn)),
+            _ if is_stale => UsimResult::Auts(keys.auts(&challenge.rand, self.sqn)),
             (_, Some(Quirk::WaitsForZero)) if !res.contains(&0) => return None,
-            (_, Some(Quirk::WrongResponse)) => Reply::Password(res.iter().map(|byte| !byte).collect()),
+            (_, Some(Quirk::WrongResponse)) => UsimResult::Password(res.iter().map(|byte| !byte).collect()),
             (Some(sqn), quirk) => {
                 self.sqn = sqn;
-                Reply::Password(password(res, quirk))
+                UsimResult::Password(password(res, quirk))
             }
         })
     }
@@ -106,13 +106,13 @@ impl Credentials {
         }
         let reply = match challenge.algorithm().eq_ignore_ascii_case(aka::ALGORITHM) {
             true => self.run_aka(nonce)?,
-            false => Reply::Password(self.password.as_ref()?.reveal().into()),
+            false => UsimResult::Password(self.password.as_ref()?.reveal().into()),
         };
         let with = |password: &[u8]| response(Digest::parse(&fields)?, password, method, body);
         Some(match reply {
-            Reply::Password(password) => format!("{fields},response=\"{}\"", with(&password)?),
-            Reply::BadMac => format!("{fields},response=\"\""),
-            Reply::Auts(auts) => format!("{fields},response=\"{}\",auts=\"{auts}\"", with(b"")?),
+            UsimResult::Password(password) => format!("{fields},response=\"{}\"", with(&password)?),
+            UsimResult::BadMac => format!("{fields},response=\"\""),
+            UsimResult::Auts(auts) => format!("{fields},response=\"{}\",auts=\"{auts}\"", with(b"")?),
         })
     }
 }

@@ -10,7 +10,7 @@ use super::{Destination, Handle, Incoming, Key, Transactions, Transmit, unique};
 use crate::ims::sec_agree::{Entry, SERVER};
 use crate::lab::{Guard, Role, Timers};
 use crate::sip::grammar::is_token;
-use crate::sip::{Digest, Draft, MAX_POSTPONEMENTS, Message, Uri};
+use crate::sip::{Digest, MessageBuilder, MAX_POSTPONEMENTS, Message, Uri};
 use crate::trace::Quirk;
 
 /// How often one request is sent again after a 401, 407, 422 or 423.
@@ -57,7 +57,7 @@ pub(super) struct Pending {
     pub owner: Handle,
     pub message: Rc<Message>,
     /// The request before it got its branch.
-    pub draft: Draft,
+    pub draft: MessageBuilder,
     to: Destination,
     /// The statuses that it has been sent back with.
     sent_back: Vec<u16>,
@@ -65,7 +65,7 @@ pub(super) struct Pending {
 }
 
 #[derive(Debug)]
-pub struct Link {
+pub struct UaCore {
     pub profile: Profile,
     pub(super) transactions: Transactions,
     pub(super) pending: HashMap<Key, Pending>,
@@ -77,7 +77,7 @@ pub struct Link {
     nonce_use: (String, u32),
 }
 
-impl Link {
+impl UaCore {
     pub(super) fn new(profile: Profile, now: Instant) -> Self {
         Self {
             transactions: Transactions::new(profile.timers, now),
@@ -98,14 +98,14 @@ impl Link {
         format!("SIP/2.0/UDP {};rport", self.profile.address)
     }
 
-    fn with_branch(&self, draft: &Draft) -> Rc<Message> {
+    fn with_branch(&self, draft: &MessageBuilder) -> Rc<Message> {
         let mut draft = draft.clone();
         let via = draft.pop("Via").unwrap_or_else(|| self.via());
         draft.prepend("Via", format!("{via};branch=z9hG4bK{}", unique()));
         Rc::new(draft.build())
     }
 
-    pub(super) fn request(&mut self, draft: Draft, to: Destination, owner: Handle) -> (Key, Rc<Message>) {
+    pub(super) fn request(&mut self, draft: MessageBuilder, to: Destination, owner: Handle) -> (Key, Rc<Message>) {
         self.start(Pending {
             owner,
             message: self.with_branch(&draft),
@@ -148,14 +148,14 @@ impl Link {
     }
 
     /// Sends the ACK for a 2xx, and returns it for when the 2xx comes again.
-    pub(super) fn acknowledge(&mut self, draft: &Draft, to: Destination) -> Transmit {
+    pub(super) fn acknowledge(&mut self, draft: &MessageBuilder, to: Destination) -> Transmit {
         let transmit = Transmit { message: self.with_branch(draft), to };
         self.transactions.send(transmit.clone());
         transmit
     }
 
     /// Sends a response as it is.
-    pub fn respond(&mut self, request: &Incoming, response: &Draft) -> Rc<Message> {
+    pub fn respond(&mut self, request: &Incoming, response: &MessageBuilder) -> Rc<Message> {
         let message = Rc::new(response.build());
         self.transactions.respond(&request.key, message.clone());
         message
@@ -166,7 +166,7 @@ impl Link {
         self.reply_with(request, status, |_| {});
     }
 
-    pub(super) fn reply_with(&mut self, request: &Incoming, status: u16, edit: impl FnOnce(&mut Draft)) {
+    pub(super) fn reply_with(&mut self, request: &Incoming, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
         let mut response = request.response(status, &unique());
         edit(&mut response);
         if status == 405 || request.message.is("OPTIONS") {
@@ -245,7 +245,7 @@ impl Link {
         true
     }
 
-    fn answer(&mut self, challenge: Digest, request: &Draft) -> Option<String> {
+    fn answer(&mut self, challenge: Digest, request: &MessageBuilder) -> Option<String> {
         let nonce = challenge.get("nonce")?;
         let count = if self.nonce_use.0 == nonce { self.nonce_use.1 + 1 } else { 1 };
         let answer = self.profile.credentials.as_mut()?.answer(

@@ -24,21 +24,21 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-pub use agent::{Agent, Handle};
-pub use agreement::{Agreement, End};
+pub use agent::{UserAgent, Handle};
+pub use agreement::{SecAgree, SecAgreeRole};
 pub use call_guard::{CallGuard, Scope};
-pub use challenger::{Challenger, Proof};
-pub use link::{Link, Profile};
+pub use challenger::{Authenticator, AuthResult};
+pub use link::{UaCore, Profile};
 pub use media::{Media, rtcp, rtp};
-pub use node::{MediaPorts, Node, Sockets, Weather, is_sip_port, raw_socket};
+pub use node::{MediaPorts, SocketDriver, Sockets, Impairment, is_sip_port, raw_socket};
 pub use resolver::Resolver;
-pub use router::{Outgoing, Router};
+pub use router::{Outgoing, TransportLayer};
 pub use session::{ALLOW, Offers, Session};
-pub use tap::{MAX_ENTRIES, Tap, listen_for};
+pub use tap::{MAX_ENTRIES, Recorder, listen_for};
 pub use transaction::{Event, Incoming, Key, Transactions};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use {
-    agreement::Cover,
+    agreement::SaChoice,
     router::{Admission, Path},
 };
 

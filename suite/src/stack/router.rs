@@ -6,11 +6,11 @@ use std::hash::Hash;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::agreement::{Agreement, Cover};
+use super::agreement::{SecAgree, SaChoice};
 use super::esp::Side;
 use super::unique;
 use crate::lab::Preference;
-use crate::sip::{Address, Draft, Message, Uri};
+use crate::sip::{Address, MessageBuilder, Message, Uri};
 use crate::trace::{Quirk, Transport};
 
 /// A larger request goes over TCP, where that is the lab's choice (RFC 3261 18.1.1).
@@ -23,14 +23,14 @@ pub struct Path {
     pub transport: Transport,
     /// Over TCP this names the connection.
     pub remote: SocketAddr,
-    pub cover: Cover,
+    pub cover: SaChoice,
     /// Inside ESP, which of our ports.
     pub side: Side,
 }
 
 impl Path {
     pub fn plain(transport: Transport, remote: SocketAddr) -> Self {
-        Self { transport, remote, cover: Cover::None, side: Side::Client }
+        Self { transport, remote, cover: SaChoice::None, side: Side::Client }
     }
 }
 
@@ -87,11 +87,11 @@ pub enum Admission {
     Refuse(Option<Outgoing>),
 }
 
-pub struct Router {
+pub struct TransportLayer {
     pub preference: Preference,
     /// A server sends to a peer over the connection that the peer has made.
     reuses: bool,
-    pub agreement: Option<Agreement>,
+    pub agreement: Option<SecAgree>,
     pub quirk: Option<Quirk>,
     /// How each request has come that did not come over plain UDP, by its branch.
     came: Recent<String, Path>,
@@ -117,26 +117,26 @@ pub(super) fn asks_for_tcp(request: &Message) -> bool {
 }
 
 fn with_transport(request: &Message, transport: Transport) -> Rc<Message> {
-    let mut draft = Draft::from_message(request);
+    let mut draft = MessageBuilder::from_message(request);
     if let Some((via, text)) = request.via().zip(draft.pop("Via")) {
         draft.prepend("Via", text.replacen(via.transport, &transport.to_string(), 1));
     }
     Rc::new(draft.build())
 }
 
-impl Router {
-    pub fn new(preference: Preference, reuses: bool, agreement: Option<Agreement>) -> Self {
+impl TransportLayer {
+    pub fn new(preference: Preference, reuses: bool, agreement: Option<SecAgree>) -> Self {
         let (came, went, sent, (quirk, aliases, refusing)) =
             (Recent::new(), Recent::new(), Recent::new(), Default::default());
         Self { preference, reuses, agreement, quirk, came, went, sent, aliases, refusing, tcp_hops: HashSet::new() }
     }
 
-    fn choose(&mut self, request: &Message, to: SocketAddr, cover: Cover) -> Transport {
+    fn choose(&mut self, request: &Message, to: SocketAddr, cover: SaChoice) -> Transport {
         let follows = matches!(request.method(), Some("ACK" | "CANCEL"))
             && !self.went.is_empty()
             && self.went.get(&branch(request)).is_some();
         let is_tcp = match self.preference {
-            _ if matches!(cover, Cover::Bare(_) | Cover::Astray(_)) || self.quirk == Some(Quirk::AlwaysUdp) => false,
+            _ if matches!(cover, SaChoice::Bare(_) | SaChoice::Astray(_)) || self.quirk == Some(Quirk::AlwaysUdp) => false,
             Preference::Tcp => true,
             _ if self.refusing.contains(&to) => false,
             Preference::Auto if request.bytes().len() > MAX_DATAGRAM => true,
@@ -161,14 +161,14 @@ impl Router {
         let is_response = original.status().is_some() && !self.came.is_empty();
         let came = is_response.then(|| self.came.get(&branch(&original)).copied()).flatten();
         let set =
-            came.and_then(|path| if let Cover::Set(id) | Cover::Astray(id) = path.cover { Some(id) } else { None });
+            came.and_then(|path| if let SaChoice::Set(id) | SaChoice::Astray(id) = path.cover { Some(id) } else { None });
         let (mut message, cover) = match &mut self.agreement {
             Some(agreement) if original.is_sip() => agreement.send(&original, to, set),
-            _ => (original.clone(), Cover::None),
+            _ => (original.clone(), SaChoice::None),
         };
         let mut path = Path { cover, ..Path::plain(Transport::Udp, to) };
         match came.filter(|path| path.transport == Transport::Tcp && self.quirk != Some(Quirk::AnswersOverUdp)) {
-            Some(came) if !matches!(cover, Cover::Bare(_)) => path = Path { cover, ..came },
+            Some(came) if !matches!(cover, SaChoice::Bare(_)) => path = Path { cover, ..came },
             None if message.method().is_some() && self.choose(&message, to, cover) == Transport::Tcp => {
                 (path.transport, path.remote) = (Transport::Tcp, self.aliases.get(&to).copied().unwrap_or(to));
                 message = with_transport(&message, Transport::Tcp);
@@ -186,7 +186,7 @@ impl Router {
     /// Takes note of how a message has come.
     pub fn admit(&mut self, message: &Rc<Message>, path: Path) -> Admission {
         let mut source = path.remote;
-        if let (Cover::Set(id) | Cover::Astray(id), Some(agreement)) = (path.cover, &mut self.agreement) {
+        if let (SaChoice::Set(id) | SaChoice::Astray(id), Some(agreement)) = (path.cover, &mut self.agreement) {
             source = agreement.set(id).map_or(source, |set| set.associations.ends(Side::Client)[1]);
         } else if let Some(via) =
             (path.transport == Transport::Tcp && message.method().is_some()).then(|| message.via()).flatten()
@@ -195,13 +195,13 @@ impl Router {
             self.aliases.retain(|_, connection| *connection != path.remote);
             self.aliases.insert(source, path.remote);
         }
-        if message.method().is_some() && (path.transport == Transport::Tcp || path.cover != Cover::None) {
+        if message.method().is_some() && (path.transport == Transport::Tcp || path.cover != SaChoice::None) {
             self.came.insert(branch(message), path);
         }
         match self.agreement.as_mut().map_or(Ok(()), |agreement| agreement.receive(message, source.ip(), path.cover)) {
             Ok(()) => Admission::Pass(source),
             Err(status) => {
-                let refusal = status.map(|status| Rc::new(Draft::response(message, status, &unique()).build()));
+                let refusal = status.map(|status| Rc::new(MessageBuilder::response(message, status, &unique()).build()));
                 Admission::Refuse(refusal.and_then(|refusal| self.route(refusal, source)))
             }
         }

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use super::CallGuard;
-use super::secured::Carried;
+use super::secured::WireInfo;
 use crate::sip::Message;
-use crate::trace::{Entry, Event, Happening, Party, Talk, Trace, Voice};
+use crate::trace::{Entry, Event, EventKind, Party, MediaWindow, Trace, RtpLog};
 
 /// The most messages that one case records.
 pub const MAX_ENTRIES: usize = 2000;
@@ -73,7 +73,7 @@ fn log(entry: &Entry) {
 /// Gets each message of a role, and whether the role sent it.
 type Observer = Box<dyn FnMut(&Entry, bool)>;
 
-pub struct Tap {
+pub struct Recorder {
     /// With whether a trace is kept as well.
     observer: RefCell<Option<(Observer, bool)>>,
     recording: RefCell<Recording>,
@@ -94,7 +94,7 @@ pub async fn listen_for(time: Duration) {
     }
 }
 
-impl Tap {
+impl Recorder {
     pub fn new(target: Party) -> Rc<Self> {
         let (foreign, target_sockets, noise) = Default::default();
         let recording = Recording {
@@ -159,7 +159,7 @@ impl Tap {
     pub(super) fn obstruct(&self, obstacle: String) {
         if self.read(|trace| trace.obstacle().is_none()) {
             tracing::info!("{obstacle}");
-            self.note(Happening::Obstacle(obstacle));
+            self.note(EventKind::Obstacle(obstacle));
             self.wake();
         }
     }
@@ -178,8 +178,8 @@ impl Tap {
     }
 
     /// Notes a message that a role sent or received.
-    pub(super) fn record(&self, party: Party, carried: Carried, message: &Rc<Message>, sent: bool) {
-        let Carried { ends: [local, remote], transport, spi } = carried;
+    pub(super) fn record(&self, party: Party, carried: WireInfo, message: &Rc<Message>, sent: bool) {
+        let WireInfo { ends: [local, remote], transport, spi } = carried;
         let role = (party, local);
         let other = (self.read(|trace| trace.target), remote);
         let (from, to) = if sent { (role, other) } else { (other, role) };
@@ -211,7 +211,7 @@ impl Tap {
         trace.inherited = trace.entries.len();
     }
 
-    pub fn note(&self, what: Happening) {
+    pub fn note(&self, what: EventKind) {
         let recording = &mut *self.recording.borrow_mut();
         let event = Event { at: recording.began.elapsed(), before: recording.trace.entries.len(), what };
         recording.trace.events.push(event);
@@ -222,12 +222,12 @@ impl Tap {
     }
 
     pub fn add_voice(&self, party: Party, call_id: &str, origin: u32) {
-        let voice = Voice { party, call_id: call_id.to_owned(), origin, routes: Vec::new(), heard: Vec::new() };
+        let voice = RtpLog { party, call_id: call_id.to_owned(), origin, routes: Vec::new(), heard: Vec::new() };
         self.recording.borrow_mut().trace.voices.push(voice);
     }
 
     /// Lets `note` add to the record of a voice, at the time that it is handed.
-    pub fn with_voice(&self, origin: u32, note: impl FnOnce(&mut Voice, Duration)) {
+    pub fn with_voice(&self, origin: u32, note: impl FnOnce(&mut RtpLog, Duration)) {
         let now = self.elapsed();
         if let Some(voice) = self.recording.borrow_mut().trace.voices.iter_mut().find(|voice| voice.origin == origin) {
             note(voice, now);
@@ -237,7 +237,7 @@ impl Tap {
     /// Notes that two voices have been meant to hear each other up to now.
     pub fn note_talk(&self, origins: [u32; 2], since: Duration) {
         let during = since..self.elapsed();
-        self.recording.borrow_mut().trace.talks.push(Talk { origins, during });
+        self.recording.borrow_mut().trace.talks.push(MediaWindow { origins, during });
     }
 
     pub fn wake(&self) {
@@ -309,7 +309,7 @@ mod tests {
     #[test]
     fn a_datagram_that_came_while_the_process_stood_still_is_in_time() {
         let heard = block_on(async {
-            let (tap, is_heard) = (Tap::new(Party::Core), Rc::new(Cell::new(false)));
+            let (tap, is_heard) = (Recorder::new(Party::Core), Rc::new(Cell::new(false)));
             let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
             let address = socket.local_addr().unwrap();
             let (waker, note) = (tap.clone(), is_heard.clone());

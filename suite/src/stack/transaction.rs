@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::{Destination, Transmit};
 use crate::lab::Timers;
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 
 /// The most server transactions that are kept. Further requests are dropped, and their senders repeat them.
 const MAX_SERVER_TRANSACTIONS: usize = 100_000;
@@ -49,12 +49,12 @@ pub struct Incoming {
 }
 
 impl Incoming {
-    pub fn response(&self, status: u16, tag: &str) -> Draft {
-        self.stamp(Draft::response(&self.message, status, tag))
+    pub fn response(&self, status: u16, tag: &str) -> MessageBuilder {
+        self.stamp(MessageBuilder::response(&self.message, status, tag))
     }
 
     /// Records in the top Via where the request really came from.
-    pub fn stamp(&self, mut draft: Draft) -> Draft {
+    pub fn stamp(&self, mut draft: MessageBuilder) -> MessageBuilder {
         if let Some(via) = self.message.via() {
             let below: Vec<_> = self.message.values("Via").skip(1).collect();
             draft.set("Via", [vec![&*via.stamped(self.source)], below].concat().join(", "));
@@ -246,7 +246,7 @@ impl Transactions {
 
     /// Cancels or acknowledges an INVITE that the peer knows under the CSeq in `response`, which is no 2xx.
     pub fn end_renumbered(&mut self, invite: &Message, response: &Message, to: Destination) {
-        let mut renumbered = Draft::from_message(invite);
+        let mut renumbered = MessageBuilder::from_message(invite);
         renumbered.set("CSeq", response.header("CSeq").unwrap_or(""));
         let renumbered = renumbered.build();
         if response.is_final() {
@@ -430,7 +430,7 @@ impl Transactions {
 
 /// A CANCEL, or the ACK for a failure: it follows `invite` for one hop, and takes To from `to`.
 fn hop_request(method: &str, invite: &Message, to: &Message) -> Message {
-    let mut draft = Draft::request(method, invite.uri()).with("Via", invite.values("Via").next().unwrap_or(""));
+    let mut draft = MessageBuilder::request(method, invite.uri()).with("Via", invite.values("Via").next().unwrap_or(""));
     draft.add("Max-Forwards", 70);
     ["Route", "From", "Call-ID"].iter().for_each(|name| draft.copy(invite, name));
     draft.copy(to, "To");

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::{Entry, Flows, Party, Trace};
+use super::{Entry, Analysis, Party, Trace};
 use crate::ims::ServiceUrn;
 use crate::ims::conditions::Conditions;
 use crate::ims::domain::Attempt;
 
 #[derive(Clone)]
-pub struct Seen<'a> {
+pub struct DomainAttempt<'a> {
     /// What it can stand for, the likeliest first. Nothing for a RAT that the conditions do not have.
     pub readings: Vec<Attempt>,
     /// The INVITE, or the REGISTER that got no response. `None` for an attempt that SIP does not show.
@@ -17,7 +17,7 @@ pub struct Seen<'a> {
     pub at: Duration,
 }
 
-impl Seen<'_> {
+impl DomainAttempt<'_> {
     pub fn attempt(&self) -> Attempt {
         self.readings.first().copied().unwrap_or(Attempt::Ps)
     }
@@ -25,12 +25,12 @@ impl Seen<'_> {
 
 impl Trace {
     /// An attempt in CS where the conditions have no such domain counts for nothing.
-    pub fn attempts(&self, conditions: &Conditions) -> Vec<Seen<'_>> {
-        let (flows, began) = (Flows::of(self), self.dialling().map_or(0, |(event, _)| event.before));
-        let mut placed: Vec<(usize, Seen)> = Vec::new();
+    pub fn attempts(&self, conditions: &Conditions) -> Vec<DomainAttempt<'_>> {
+        let (flows, began) = (Analysis::of(self), self.dialling().map_or(0, |(event, _)| event.before));
+        let mut placed: Vec<(usize, DomainAttempt)> = Vec::new();
         // The reports are taken before a call is refused, so a CS attempt in one came before the calls that were open.
         for (report, all) in self.cs_reports().filter(|_| conditions.cs_available) {
-            let seen = Seen { readings: vec![Attempt::Cs], entry: None, at: report.at };
+            let seen = DomainAttempt { readings: vec![Attempt::Cs], entry: None, at: report.at };
             placed.extend(std::iter::repeat_n((report.before, seen), all.len().saturating_sub(placed.len())));
         }
         for exchange in flows
@@ -49,11 +49,11 @@ impl Trace {
             if is_call || is_first_unheard {
                 let end = exchange.outcome().unwrap_or(entry);
                 let place = if is_call && exchange.outcome().is_none() { usize::MAX } else { end.index };
-                placed.push((place, Seen { readings: conditions.readings(message), entry: Some(entry), at: end.at }));
+                placed.push((place, DomainAttempt { readings: conditions.readings(message), entry: Some(entry), at: end.at }));
             }
         }
         placed.sort_by_key(|(place, _)| *place);
-        let unseen = conditions.domains.as_ref().filter(|domains| domains.bearer_refused).map(|_| Seen {
+        let unseen = conditions.domains.as_ref().filter(|domains| domains.bearer_refused).map(|_| DomainAttempt {
             readings: vec![Attempt::Ps],
             entry: None,
             at: Duration::ZERO,

@@ -14,12 +14,12 @@ pub struct Event {
     pub at: Duration,
     /// The index of the next message.
     pub before: usize,
-    pub what: Happening,
+    pub what: EventKind,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Happening {
+pub enum EventKind {
     Prepared(Box<Conditions>),
     /// The `dial` hook starts.
     Dialling(Digits),
@@ -35,7 +35,7 @@ pub enum Happening {
     NewContact,
 }
 
-impl fmt::Display for Happening {
+impl fmt::Display for EventKind {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Prepared(_) => f.write_str("the conditions are set"),
@@ -56,20 +56,20 @@ impl Trace {
     /// `None` where nothing was set up, and so nothing may be assumed.
     pub fn conditions(&self) -> Option<&Conditions> {
         self.events.iter().find_map(|event| {
-            if let Happening::Prepared(conditions) = &event.what { Some(&**conditions) } else { None }
+            if let EventKind::Prepared(conditions) = &event.what { Some(&**conditions) } else { None }
         })
     }
 
     pub fn dialling(&self) -> Option<(&Event, &Digits)> {
         self.events
             .iter()
-            .find_map(|event| if let Happening::Dialling(number) = &event.what { Some((event, number)) } else { None })
+            .find_map(|event| if let EventKind::Dialling(number) = &event.what { Some((event, number)) } else { None })
     }
 
     pub fn obstacle(&self) -> Option<(&Event, &str)> {
         self.events
             .iter()
-            .find_map(|event| if let Happening::Obstacle(what) = &event.what { Some((event, &**what)) } else { None })
+            .find_map(|event| if let EventKind::Obstacle(what) = &event.what { Some((event, &**what)) } else { None })
     }
 
     /// This trace as it stood when `event` happened. Nothing counts as missing in it.
@@ -82,13 +82,13 @@ impl Trace {
     }
 
     pub fn dialled(&self) -> Option<&Event> {
-        self.events.iter().find(|event| matches!(event.what, Happening::Dialled))
+        self.events.iter().find(|event| matches!(event.what, EventKind::Dialled))
     }
 
     /// Each report on the CS domain.
     pub fn cs_reports(&self) -> impl DoubleEndedIterator<Item = (&Event, &[CsAttempt])> {
         self.events.iter().filter_map(|event| {
-            if let Happening::CsAttempts(all) = &event.what { Some((event, &all[..])) } else { None }
+            if let EventKind::CsAttempts(all) = &event.what { Some((event, &all[..])) } else { None }
         })
     }
 }

@@ -5,12 +5,12 @@ use crate::sip::Message;
 
 /// A request and the responses to it.
 #[derive(Clone, Debug)]
-pub struct Exchange<'a> {
+pub struct Transaction<'a> {
     pub request: &'a Entry,
     pub responses: Vec<&'a Entry>,
 }
 
-impl<'a> Exchange<'a> {
+impl<'a> Transaction<'a> {
     /// The first final response.
     pub fn outcome(&self) -> Option<&'a Entry> {
         self.response(Message::is_final)
@@ -37,7 +37,7 @@ impl<'a> Exchange<'a> {
         self.request.message.is("INVITE") && self.request.message.tag("To").is_none()
     }
 
-    fn shares_call(&self, other: &Exchange) -> bool {
+    fn shares_call(&self, other: &Transaction) -> bool {
         self.request.edge() == other.request.edge() && self.request.message.call_id() == other.request.message.call_id()
     }
 }
@@ -45,9 +45,9 @@ impl<'a> Exchange<'a> {
 /// One call as one party sees it.
 #[derive(Clone, Debug)]
 pub struct Leg<'a> {
-    pub invite: Exchange<'a>,
+    pub invite: Transaction<'a>,
     /// All later requests in either direction, ACK and CANCEL included.
-    pub later: Vec<Exchange<'a>>,
+    pub later: Vec<Transaction<'a>>,
 }
 
 impl<'a> Leg<'a> {
@@ -61,17 +61,17 @@ impl<'a> Leg<'a> {
     }
 
     /// The later requests with this method from this party.
-    pub fn requests(&self, from: Party, method: &str) -> impl Iterator<Item = &Exchange<'a>> {
+    pub fn requests(&self, from: Party, method: &str) -> impl Iterator<Item = &Transaction<'a>> {
         self.later.iter().filter(move |exchange| exchange.request.from == from && exchange.request.message.is(method))
     }
 
-    pub fn request(&self, from: Party, method: &str) -> Option<&Exchange<'a>> {
+    pub fn request(&self, from: Party, method: &str) -> Option<&Transaction<'a>> {
         self.requests(from, method).next()
     }
 
     /// The ACK with this INVITE's sequence number.
-    pub fn ack_of(&self, invite: &Exchange) -> Option<&Exchange<'a>> {
-        let sequence = |exchange: &Exchange| exchange.request.message.cseq().map(|(sequence, _)| sequence);
+    pub fn ack_of(&self, invite: &Transaction) -> Option<&Transaction<'a>> {
+        let sequence = |exchange: &Transaction| exchange.request.message.cseq().map(|(sequence, _)| sequence);
         self.requests(invite.request.from, "ACK").find(|ack| sequence(ack) == sequence(invite))
     }
 }
@@ -90,15 +90,15 @@ impl<'a> Call<'a> {
 }
 
 #[derive(Clone, Debug)]
-pub struct Flows<'a> {
+pub struct Analysis<'a> {
     /// In the order of their requests. One that was sent back and then repeated is left out.
-    pub exchanges: Vec<Exchange<'a>>,
+    pub exchanges: Vec<Transaction<'a>>,
     /// Those that are left out.
-    pub sent_back: Vec<Exchange<'a>>,
+    pub sent_back: Vec<Transaction<'a>>,
     pub calls: Vec<Call<'a>>,
 }
 
-impl<'a> Flows<'a> {
+impl<'a> Analysis<'a> {
     pub fn of(trace: &'a Trace) -> Self {
         let (exchanges, sent_back) = exchanges(trace);
         let (inward, outward): (Vec<_>, Vec<_>) =
@@ -122,21 +122,21 @@ impl<'a> Flows<'a> {
     }
 
     /// The exchanges that start with this method from this party.
-    pub fn requests(&self, from: Party, method: &str) -> impl Iterator<Item = &Exchange<'a>> {
+    pub fn requests(&self, from: Party, method: &str) -> impl Iterator<Item = &Transaction<'a>> {
         self.exchanges
             .iter()
             .filter(move |exchange| exchange.request.from == from && exchange.request.message.is(method))
     }
 }
 
-fn exchanges(trace: &Trace) -> (Vec<Exchange<'_>>, Vec<Exchange<'_>>) {
-    let (mut all, mut sent_back): (Vec<Exchange>, _) = (Vec::new(), Vec::new());
-    for entry in trace.fresh().filter(|entry| entry.message.is_sip() && entry.from != entry.to) {
+fn exchanges(trace: &Trace) -> (Vec<Transaction<'_>>, Vec<Transaction<'_>>) {
+    let (mut all, mut sent_back): (Vec<Transaction>, _) = (Vec::new(), Vec::new());
+    for entry in trace.without_retransmissions().filter(|entry| entry.message.is_sip() && entry.from != entry.to) {
         let message = &entry.message;
         if message.method().is_some() {
             let repeats =
-                |old: &Exchange| old.request.from == entry.from && old.request.message.method() == message.method();
-            let new = Exchange { request: entry, responses: Vec::new() };
+                |old: &Transaction| old.request.from == entry.from && old.request.message.method() == message.method();
+            let new = Transaction { request: entry, responses: Vec::new() };
             sent_back.extend(all.extract_if(.., |old| repeats(old) && old.was_sent_back() && old.shares_call(&new)));
             all.push(new);
         } else if let Some(exchange) = all.iter_mut().rfind(|exchange| answers(entry, exchange.request)) {
@@ -150,7 +150,7 @@ pub(super) fn answers(response: &Entry, request: &Entry) -> bool {
     (response.from, response.to) == (request.to, request.from) && response.message.answers(&request.message)
 }
 
-fn legs<'a>(exchanges: &[Exchange<'a>]) -> impl Iterator<Item = Leg<'a>> {
+fn legs<'a>(exchanges: &[Transaction<'a>]) -> impl Iterator<Item = Leg<'a>> {
     exchanges.iter().enumerate().filter(|(_, exchange)| exchange.is_initial_invite()).map(|(at, invite)| {
         let related = exchanges[at + 1..].iter().filter(|exchange| exchange.shares_call(invite));
         // A merged copy, and the ACK for its refusal, do not end this leg.

@@ -12,12 +12,12 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
-pub use attempts::Seen;
-pub use event::{Event, Happening};
-pub use flows::{Call, Exchange, Flows, Leg};
-pub use observed::{Observed, Place};
+pub use attempts::DomainAttempt;
+pub use event::{Event, EventKind};
+pub use flows::{Call, Transaction, Analysis, Leg};
+pub use observed::{CaptureContext, SourcePosition};
 pub use quirk::Quirk;
-pub use voice::{Talk, Voice};
+pub use voice::{MediaWindow, RtpLog};
 
 use crate::sip::Message;
 
@@ -78,7 +78,7 @@ pub struct Entry {
     /// The security association that it went over.
     pub spi: Option<u32>,
     /// Where it stands in the file that it was read from.
-    pub place: Option<Place>,
+    pub place: Option<SourcePosition>,
     pub message: Rc<Message>,
     /// The same bytes have gone the same way before.
     pub repeat: bool,
@@ -126,13 +126,13 @@ pub struct Trace {
     pub target: Party,
     pub began: SystemTime,
     /// For a trace from a capture or a log, in which every party is judged.
-    pub observed: Option<Observed>,
+    pub observed: Option<CaptureContext>,
     pub entries: Vec<Entry>,
     /// How many of the first entries come from earlier cases: the registrations that are still in force.
     pub inherited: usize,
     pub events: Vec<Event>,
-    pub voices: Vec<Voice>,
-    pub talks: Vec<Talk>,
+    pub voices: Vec<RtpLog>,
+    pub talks: Vec<MediaWindow>,
     /// Until when a live target was watched. What is missing counts against it only within this time.
     pub end: Duration,
 }
@@ -181,7 +181,7 @@ impl Trace {
     }
 
     /// The entries without retransmissions.
-    pub fn fresh(&self) -> impl Iterator<Item = &Entry> {
+    pub fn without_retransmissions(&self) -> impl Iterator<Item = &Entry> {
         self.entries.iter().filter(|entry| !entry.repeat)
     }
 }
@@ -201,7 +201,7 @@ mod tests {
     use rstest::rstest;
 
     use super::*;
-    use crate::sip::Draft;
+    use crate::sip::MessageBuilder;
 
     /// Each message is its time in milliseconds, and its status or 0 for the INVITE.
     #[rstest]
@@ -213,12 +213,12 @@ mod tests {
     #[case::duplicate(&[(0, 0), (10, 200), (20, 200)], false)]
     #[case::long_ringing(&[(0, 0), (10, 180), (60_000, 180)], false)]
     fn only_a_timed_repeat_that_gets_through_shows_loss(#[case] messages: &[(u64, u16)], #[case] is_lossy: bool) {
-        let invite = Rc::new(Draft::request("INVITE", "urn:service:sos").with("CSeq", "1 INVITE").build());
+        let invite = Rc::new(MessageBuilder::request("INVITE", "urn:service:sos").with("CSeq", "1 INVITE").build());
         let mut trace = Trace::new(Party::Core);
         for &(at, status) in messages {
             match status {
                 0 => trace.tell(at, Party::Ue, &invite),
-                _ => trace.tell(at, Party::Core, &Rc::new(Draft::response(&invite, status, "x").build())),
+                _ => trace.tell(at, Party::Core, &Rc::new(MessageBuilder::response(&invite, status, "x").build())),
             }
         }
         assert_eq!(trace.shows_loss(Duration::from_millis(500)), is_lossy);

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use crate::sip::Message;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Place {
+pub enum SourcePosition {
     Frame(u64),
     /// That of the start line.
     Line(u64),
@@ -14,7 +14,7 @@ pub enum Place {
     Record(u64),
 }
 
-impl Place {
+impl SourcePosition {
     pub fn number(self) -> u64 {
         let (Self::Frame(number) | Self::Line(number) | Self::Record(number)) = self;
         number
@@ -25,14 +25,14 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for SourcePosition {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{} {}", if self.frame().is_some() { "frame" } else { "line" }, self.number())
     }
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Observed {
+pub struct CaptureContext {
     /// Other SIP is judged for its syntax alone.
     pub is_emergency: bool,
     /// Each of the UE's first requests, and the 200 of the registration that it was sent on.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{Party, Trace};
 
 #[derive(Clone, Debug)]
-pub struct Voice {
+pub struct RtpLog {
     pub party: Party,
     pub call_id: String,
     /// The mark in its packets.
@@ -20,21 +20,21 @@ pub struct Voice {
 
 /// A time in which two voices were meant to hear each other.
 #[derive(Clone, Debug)]
-pub struct Talk {
+pub struct MediaWindow {
     pub origins: [u32; 2],
     pub during: Range<Duration>,
 }
 
-impl Voice {
+impl RtpLog {
     /// When packets from `other` came. After a transcoder any packet with no mark may be from it.
-    pub fn heard_from(&self, other: &Voice, transcoded: bool) -> impl DoubleEndedIterator<Item = Duration> {
+    pub fn heard_from(&self, other: &RtpLog, transcoded: bool) -> impl DoubleEndedIterator<Item = Duration> {
         let is_from = move |mark: &Option<u32>| mark.map_or(transcoded, |origin| origin == other.origin);
         self.heard.iter().filter(move |(_, mark)| is_from(mark)).map(|(at, _)| *at)
     }
 }
 
 impl Trace {
-    pub fn voice(&self, origin: u32) -> Option<&Voice> {
+    pub fn voice(&self, origin: u32) -> Option<&RtpLog> {
         self.voices.iter().find(|voice| voice.origin == origin)
     }
 }

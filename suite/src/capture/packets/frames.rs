@@ -11,7 +11,7 @@ use pcap_file::pcapng::{Block, PcapNgReader};
 
 use super::Stamp;
 use crate::capture::Source;
-use crate::trace::Place;
+use crate::trace::SourcePosition;
 
 /// The largest block that is read.
 const MAX_BLOCK: usize = 4 * 1024 * 1024;
@@ -57,7 +57,7 @@ impl<'a> Frames<'a> {
     pub(super) fn for_each(&mut self, mut take: impl FnMut(Stamp, u32, &[u8])) -> Result<(), String> {
         let mut count = 0;
         let broke = |count, why: String| format!("it breaks off after frame {count}: {why}");
-        let stamp = |count, time| Stamp { place: Place::Frame(count), time, spi: None };
+        let stamp = |count, time| Stamp { place: SourcePosition::Frame(count), time, spi: None };
         match self {
             Self::Pcap(reader) => {
                 let header = reader.header();

@@ -7,7 +7,7 @@ use etherparse::{IpNumber, Ipv6ExtensionSlice, LaxIpSlice, TcpSlice, UdpSlice};
 use super::fragments::{Fragment, Fragments, Key};
 use super::streams::Streams;
 use super::{Stamp, tunnels};
-use crate::capture::Sighting;
+use crate::capture::CapturedMessage;
 use crate::capture::loss::{Loss, Losses, smells_of_sip};
 use crate::sip::Message;
 use crate::sip::stream::starts_message;
@@ -20,7 +20,7 @@ const GTP_U: u16 = 2152;
 const NAT_TRAVERSAL: u16 = 4500;
 
 pub struct Output<'a> {
-    sink: &'a mut dyn FnMut(Sighting),
+    sink: &'a mut dyn FnMut(CapturedMessage),
     pub losses: Losses,
 }
 
@@ -30,7 +30,7 @@ impl Output<'_> {
         if is_cut {
             self.losses.count(Loss::Cut, place);
         }
-        (self.sink)(Sighting { place, time, ends: Some(ends), transport, spi, message, is_cut });
+        (self.sink)(CapturedMessage { place, time, ends: Some(ends), transport, spi, message, is_cut });
     }
 }
 
@@ -76,7 +76,7 @@ fn fragment<'a>(ip: &LaxIpSlice<'a>) -> Option<(u32, Fragment<'a>)> {
 }
 
 impl<'a> Layers<'a> {
-    pub fn new(is_all_sip: bool, sink: &'a mut dyn FnMut(Sighting)) -> Self {
+    pub fn new(is_all_sip: bool, sink: &'a mut dyn FnMut(CapturedMessage)) -> Self {
         let (fragments, streams, losses) = Default::default();
         Self { is_all_sip, fragments, streams, output: Output { sink, losses } }
     }

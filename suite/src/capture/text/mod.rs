@@ -12,10 +12,10 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use heading::Heading;
 use paste::Paste;
 
-use super::{Loss, Reading, Sighting, Source, peek};
+use super::{Loss, Reading, CapturedMessage, Source, peek};
 use crate::sip::stream::{find_start, is_start_line};
 use crate::sip::{MAX_MESSAGE, Message};
-use crate::trace::{Place, Transport};
+use crate::trace::{SourcePosition, Transport};
 
 /// What is being collected.
 enum Open {
@@ -33,7 +33,7 @@ struct Splitter<'a> {
     /// The latest message was in a datagram, and was the file's first.
     follows_datagram: Option<bool>,
     reading: Reading,
-    sink: &'a mut dyn FnMut(Sighting),
+    sink: &'a mut dyn FnMut(CapturedMessage),
 }
 
 impl Splitter<'_> {
@@ -77,7 +77,7 @@ impl Splitter<'_> {
 
     fn close(&mut self, is_last: bool) {
         let Some((line, heading, open)) = self.open.take() else { return };
-        let place = if let Open::Paste(_) = open { Place::Line(line) } else { Place::Record(line) };
+        let place = if let Open::Paste(_) = open { SourcePosition::Line(line) } else { SourcePosition::Record(line) };
         let (message, is_cut) = match open {
             Open::Paste(paste) if self.is_wire => (Message::parse(paste.into_bytes()), false),
             Open::Paste(paste) => paste.restore(),
@@ -95,7 +95,7 @@ impl Splitter<'_> {
             self.reading.losses.count(Loss::Cut, place);
         }
         let transport = if is_tcp { Transport::Tcp } else { Transport::Udp };
-        (self.sink)(Sighting { place, time: heading.time, ends: heading.ends, transport, spi: None, message, is_cut });
+        (self.sink)(CapturedMessage { place, time: heading.time, ends: heading.ends, transport, spi: None, message, is_cut });
     }
 }
 
@@ -122,7 +122,7 @@ fn split(source: Source, splitter: &mut Splitter, number: &mut u64) -> io::Resul
     Ok(())
 }
 
-pub fn read(source: Source, sink: &mut dyn FnMut(Sighting)) -> Reading {
+pub fn read(source: Source, sink: &mut dyn FnMut(CapturedMessage)) -> Reading {
     let (heading, open, follows_datagram, reading) = Default::default();
     let (mut splitter, mut number) = (Splitter { is_wire: false, heading, open, follows_datagram, reading, sink }, 0);
     match split(source, &mut splitter, &mut number) {

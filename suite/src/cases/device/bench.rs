@@ -6,23 +6,23 @@ use std::time::Duration;
 
 use tokio::task::AbortHandle;
 
-use super::Scene;
+use super::Preconditions;
 use crate::cases::Case;
 use crate::cases::case::Flow;
-use crate::cases::run::{CLEAN_UP, Stage};
+use crate::cases::run::{CLEAN_UP, Sut};
 use crate::ims::Digits;
 use crate::ims::conditions::CallKind;
 use crate::lab::{Device, Lab};
-use crate::roles::{Admission, Halt, Handset, Line, Network, Site, Step};
+use crate::roles::{Admission, Abort, Handset, CallLeg, Network, RunContext, FlowResult};
 use crate::rules::Finding;
 use crate::sip::Message;
-use crate::stack::{Agent, Session, listen_for};
-use crate::trace::{Flows, Happening, Party, Trace};
+use crate::stack::{UserAgent, Session, listen_for};
+use crate::trace::{Analysis, EventKind, Party, Trace};
 
 /// The `dial` hook runs beside the case: it may last as long as the call.
 struct Dialling {
     task: AbortHandle,
-    result: Rc<RefCell<Option<Step>>>,
+    result: Rc<RefCell<Option<FlowResult>>>,
 }
 
 impl Drop for Dialling {
@@ -32,7 +32,7 @@ impl Drop for Dialling {
 }
 
 pub struct Bench {
-    pub(super) site: Rc<Site>,
+    pub(super) site: Rc<RunContext>,
     pub network: Network,
     handset: Rc<Handset>,
     dialling: RefCell<Option<Dialling>>,
@@ -43,8 +43,8 @@ pub struct Bench {
 }
 
 impl Bench {
-    pub fn open(lab: &Lab, device: &Device) -> Step<Self> {
-        let site = Site::new(lab.clone(), Party::Ue);
+    pub fn open(lab: &Lab, device: &Device) -> FlowResult<Self> {
+        let site = RunContext::new(lab.clone(), Party::Ue);
         let network = Network::open(&site, &Vec::from_iter(lab.listen.pcscfs()))?;
         let (dialling, has_called, may_be_calling) = Default::default();
         Ok(Self { site, network, handset: Rc::new(Handset::new(lab, device)), dialling, has_called, may_be_calling })
@@ -58,10 +58,10 @@ impl Bench {
         self.network.registrar.borrow_mut().admission = admission;
     }
 
-    pub async fn set_scene(&self, case: &Case) -> Step {
+    pub async fn set_scene(&self, case: &Case) -> FlowResult {
         let addresses: Vec<_> = self.network.stations.iter().map(|station| station.address).collect();
         let ordinary = self.site.lab.ordinary_conditions(addresses[0], addresses[addresses.len() - 1]);
-        let mut scene = Scene::new(&case.id, ordinary, self.device(), self.site.lab.declared.domain_selection);
+        let mut scene = Preconditions::new(&case.id, ordinary, self.device(), self.site.lab.declared.domain_selection);
         case.set(&mut scene);
         let (conditions, registrar) = (scene.conditions, &self.network.registrar);
         if !conditions.sim || conditions.limited_service {
@@ -74,7 +74,7 @@ impl Bench {
         // A case that has not begun has nothing to judge.
         self.handset.prepare(&conditions).await.inspect_err(|_| self.site.tap.restart())?;
         let must_register = conditions.registered;
-        self.site.tap.note(Happening::Prepared(Box::new(conditions)));
+        self.site.tap.note(EventKind::Prepared(Box::new(conditions)));
         // A handset that has been restarted registers again, and one that has kept its registration does not.
         self.site
             .tap
@@ -84,19 +84,19 @@ impl Bench {
         self.site
             .expect("normal registration after `prepare`", is_ready)
             .await
-            .map_err(|halt| Halt::Stall(halt.reason().to_owned()))
+            .map_err(|halt| Abort::Unexpected(halt.reason().to_owned()))
     }
 
     pub fn dial(&self, number: &Digits) {
         let (site, handset, number, result) =
             (self.site.clone(), self.handset.clone(), number.clone(), Rc::new(RefCell::new(None)));
-        site.tap.note(Happening::Dialling(number.clone()));
+        site.tap.note(EventKind::Dialling(number.clone()));
         self.may_be_calling.set(true);
         let slot = result.clone();
         let task = tokio::task::spawn_local(async move {
             let kind = site.tap.read(|trace| trace.conditions().map_or(CallKind::Voice, |conditions| conditions.call));
             let end = handset.dial(&number, kind).await;
-            end.iter().for_each(|()| site.tap.note(Happening::Dialled));
+            end.iter().for_each(|()| site.tap.note(EventKind::Dialled));
             slot.replace(Some(end));
             site.tap.wake();
         });
@@ -104,7 +104,7 @@ impl Bench {
     }
 
     /// Waits for the `dial` hook to end.
-    async fn dialled(&self) -> Step {
+    async fn dialled(&self) -> FlowResult {
         self.site
             .tap
             .when(|| self.dialling.borrow().as_ref().map_or(Some(Ok(())), |dialling| dialling.result.borrow().clone()))
@@ -112,7 +112,7 @@ impl Bench {
     }
 
     /// The handset's next INVITE, if one comes within `limit` of the end of the dialling.
-    pub(super) async fn call_within(&self, limit: Duration) -> Step<Option<Line>> {
+    pub(super) async fn call_within(&self, limit: Duration) -> FlowResult<Option<CallLeg>> {
         let patience = async {
             self.dialled().await?;
             listen_for(limit).await;
@@ -127,24 +127,24 @@ impl Bench {
         Ok(line)
     }
 
-    pub async fn incoming(&self) -> Step<Line> {
+    pub async fn incoming(&self) -> FlowResult<CallLeg> {
         let wait = self.site.wait.get();
         let line = self.call_within(wait).await?;
-        line.ok_or_else(|| Halt::Silence(format!("no INVITE from the handset in {}", humantime::format_duration(wait))))
+        line.ok_or_else(|| Abort::Timeout(format!("no INVITE from the handset in {}", humantime::format_duration(wait))))
     }
 
-    pub async fn answer(&self, line: &Line) -> Step {
+    pub async fn answer(&self, line: &CallLeg) -> FlowResult {
         line.ring().await?;
         line.answer().await
     }
 
     /// Watches for a call that the handset should not make.
-    pub(super) async fn unwanted_call(&self) -> Step<Option<Line>> {
+    pub(super) async fn unwanted_call(&self) -> FlowResult<Option<CallLeg>> {
         self.site.watch(self.site.lab.timers.observe, async |limit| self.call_within(limit).await).await
     }
 
     /// The handset hangs up by itself or through its hook. Failing both, the network does.
-    pub(super) async fn release(&self, line: &Line) -> Step {
+    pub(super) async fn release(&self, line: &CallLeg) -> FlowResult {
         let is_over = || line.read(Session::is_over).then_some(());
         if self.site.tap.within(self.site.lab.timers.observe, is_over).await.is_none() && self.handset.hang_up().await?
         {
@@ -156,26 +156,26 @@ impl Bench {
         Ok(())
     }
 
-    pub(super) async fn serve(&self, line: &Line) -> Step {
+    pub(super) async fn serve(&self, line: &CallLeg) -> FlowResult {
         self.answer(line).await?;
         self.release(line).await
     }
 
     /// Dials, and takes the call from INVITE to BYE.
-    pub(super) async fn whole_call(&self, number: &Digits) -> Step {
+    pub(super) async fn whole_call(&self, number: &Digits) -> FlowResult {
         self.dial(number);
         self.serve(&self.incoming().await?).await
     }
 
-    pub(super) async fn emergency_call(&self) -> Step {
+    pub(super) async fn emergency_call(&self) -> FlowResult {
         self.whole_call(&self.device().number).await
     }
 
     /// Asks what has been tried in the CS domain, and returns how often. `None` where the lab cannot tell.
-    pub(super) async fn check_cs(&self) -> Step<Option<usize>> {
+    pub(super) async fn check_cs(&self) -> FlowResult<Option<usize>> {
         let Some(attempts) = self.handset.cs_attempts().await? else { return Ok(None) };
         let count = attempts.len();
-        self.site.tap.note(Happening::CsAttempts(attempts));
+        self.site.tap.note(EventKind::CsAttempts(attempts));
         Ok(Some(count))
     }
 
@@ -185,12 +185,12 @@ impl Bench {
             let has_kind = message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos") == emergency);
             message.is_success() && message.transaction_method() == "REGISTER" && has_kind
         };
-        self.site.tap.read(|trace| trace.fresh().skip(trace.inherited).filter(|entry| is_grant(&entry.message)).count())
+        self.site.tap.read(|trace| trace.without_retransmissions().skip(trace.inherited).filter(|entry| is_grant(&entry.message)).count())
     }
 
     /// What in the lab, rather than in the handset, explains how a case went.
     fn lab_fault(&self, trace: &Trace) -> Option<String> {
-        let flows = Flows::of(trace);
+        let flows = Analysis::of(trace);
         let registrar = self.network.registrar.borrow();
         let is_unanswered =
             flows.requests(Party::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
@@ -204,44 +204,44 @@ impl Bench {
     }
 }
 
-impl Stage for Bench {
-    fn site(&self) -> &Site {
+impl Sut for Bench {
+    fn site(&self) -> &RunContext {
         &self.site
     }
 
-    async fn play(&self, case: &Case) -> Step {
-        let Flow::Device(flow) = &case.flow else { return Err(Halt::Skip("the lab has no core".to_owned())) };
+    async fn play(&self, case: &Case) -> FlowResult {
+        let Flow::Device(flow) = &case.flow else { return Err(Abort::NotApplicable("the lab has no core".to_owned())) };
         self.set_scene(case).await?;
         flow(self).await?;
         self.dialled().await
     }
 
-    async fn explain(&self, end: Step, trace: &Trace) -> Step {
+    async fn explain(&self, end: FlowResult, trace: &Trace) -> FlowResult {
         let has_tried_cs = trace.cs_reports().any(|(_, attempts)| !attempts.is_empty());
         let is_choosing =
             trace.dialled().is_some() && trace.conditions().is_some_and(|conditions| conditions.domains.is_some());
         // A handset that has shown itself nowhere may be calling on a network that the lab does not watch.
         let is_lost = is_choosing && !has_tried_cs && !self.has_called.get() && trace.entries.len() == trace.inherited;
         if is_lost && trace.end >= self.site.lab.timers.reselection {
-            return Err(Halt::Stop(
+            return Err(Abort::StopRun(
                 "the handset has shown no attempt in any domain, so nothing more is dialled".to_owned(),
             ));
         }
         if let Some(fault) = self.lab_fault(trace) {
-            return Err(Halt::Stop(fault));
+            return Err(Abort::StopRun(fault));
         }
         let is_unknown = |message: &Message| message.is("INVITE") && message.claims_emergency_registration();
         let has_registered = trace.entries.iter().any(|entry| entry.message.is("REGISTER"));
-        let asked_us = Flows::of(trace).requests(Party::Ue, "REGISTER").any(|register| {
+        let asked_us = Analysis::of(trace).requests(Party::Ue, "REGISTER").any(|register| {
             register.request.message.claims_emergency_registration() && register.request.index >= trace.inherited
         });
         match end {
-            Err(Halt::Silence(reason)) if !self.has_called.get() && !asked_us => Err(Halt::Stop(format!(
+            Err(Abort::Timeout(reason)) if !self.has_called.get() && !asked_us => Err(Abort::StopRun(format!(
                 "{reason}, so nothing more is dialled: the call may have gone to another network. The handset must use {} as its P-CSCF",
                 self.network.stations[0].address
             ))),
             Ok(()) if !has_registered && trace.entries.iter().any(|entry| is_unknown(&entry.message)) => {
-                Err(Halt::Stall(
+                Err(Abort::Unexpected(
                     "the handset called on an emergency registration from before this run: restart it".to_owned(),
                 ))
             }
@@ -255,14 +255,14 @@ impl Stage for Bench {
     }
 
     async fn clean_up(&self) {
-        self.network.for_each_agent(Agent::end_all);
+        self.network.for_each_agent(UserAgent::end_all);
         let is_quiet = || self.network.stations.iter().all(|station| station.node.get().is_idle()).then_some(());
         self.site.tap.within(CLEAN_UP.min(self.site.lab.timers.wait), is_quiet).await;
         if self.dialling.take().is_some() && self.may_be_calling.take() {
             self.handset.stop_calling().await;
         }
-        self.network.for_each_agent(Agent::end_all);
-        self.network.for_each_agent(Agent::forget_ended);
+        self.network.for_each_agent(UserAgent::end_all);
+        self.network.for_each_agent(UserAgent::forget_ended);
         self.network.revive();
         let mut registrar = self.network.registrar.borrow_mut();
         (registrar.admission, registrar.has_refused) = Default::default();

@@ -1,12 +1,12 @@
 //! The INVITE in each state, its cell and its location (TS 24.229 5.1.6.8, 5.1.6.10).
 
-use super::{Bench, Scene};
+use super::{Bench, Preconditions};
 use crate::cases::Case;
 use crate::cases::case::{Setup, case};
 use crate::ims::access::Access;
 use crate::ims::conditions::Discovery;
 use crate::ims::location;
-use crate::roles::{Admission, Step};
+use crate::roles::{Admission, FlowResult};
 use crate::stack::Session;
 
 const FIELDS: [&str; 7] = ["ue.calls", "ue.urn", "ue.to", "ue.from", "ue.contact", "ue.route", "ue.ack"];
@@ -15,10 +15,10 @@ type Row = (&'static str, &'static str, Setup, &'static [&'static str]);
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
-    ("call/identity",          "The call names a registered identity, not the temporary one", Scene::ordinary, &["ue.preferred-identity", "ue.no-temporary-identity"]),
-    ("call/limited-service",   "In limited service the call has no registration",    Scene::limited_service,             &["ue.calls-unregistered", "ue.from", "ue.imei"]),
-    ("location/known",         "A known location is sent",                           Scene::located,                     &["ue.location", "ue.location-form"]),
-    ("location/unknown",       "An unknown location is not made up",                 Scene::lost,                        &["ue.location"]),
+    ("call/identity",          "The call names a registered identity, not the temporary one", Preconditions::ordinary, &["ue.preferred-identity", "ue.no-temporary-identity"]),
+    ("call/limited-service",   "In limited service the call has no registration",    Preconditions::limited_service,             &["ue.calls-unregistered", "ue.from", "ue.imei"]),
+    ("location/known",         "A known location is sent",                           Preconditions::located,                     &["ue.location", "ue.location-form"]),
+    ("location/unknown",       "An unknown location is not made up",                 Preconditions::lost,                        &["ue.location"]),
     ("location/unregistered",  "A known location is sent in an anonymous call",      |scene| scene.no_sim().located(),   &["ue.location", "ue.location-form"]),
     ("location/normal-registration", "A known location is sent on a normal registration", |scene| scene.without_bearers().located(), &["ue.location", "ue.location-form"]),
     ("cell/e-utran",           "The call names its E-UTRAN cell",                    |scene| scene.on(Access::e_utran),  &["ue.access"]),
@@ -35,7 +35,7 @@ pub fn cases() -> Vec<Case> {
         case("device/call/unregistered", "An emergency call with no SIM")
             .judges(&FIELDS)
             .judges(&["ue.calls-unregistered", "ue.imei", "ue.via"])
-            .given(Scene::no_sim)
+            .given(Preconditions::no_sim)
             .play_device(Bench::emergency_call),
         case(
             "device/call/normal-registration",
@@ -44,11 +44,11 @@ pub fn cases() -> Vec<Case> {
         .judges(&FIELDS)
         .judges(&["ue.keeps-to-normal", "ue.preferred-identity"])
         .may_judge(&["ue.gruu"])
-        .given(Scene::without_bearers)
+        .given(Preconditions::without_bearers)
         .play_device(Bench::emergency_call),
         case("device/call/no-gruu", "With no GRUU, Contact is the registered address")
             .judges(&["ue.contact"])
-            .given(Scene::ordinary)
+            .given(Preconditions::ordinary)
             .play_device(async |bench| {
                 bench.admit(Admission::GrantPlain);
                 bench.emergency_call().await
@@ -68,8 +68,8 @@ pub fn cases() -> Vec<Case> {
 
 fn second_pcscf() -> [Case; 4] {
     let rows: [(&str, &str, Setup); 4] = [
-        ("call/emergency-pcscf", "Emergency signalling goes to the emergency bearer's P-CSCF", Scene::registered),
-        ("call/emergency-pcscf-unregistered", "An anonymous call goes to the emergency bearer's P-CSCF", Scene::no_sim),
+        ("call/emergency-pcscf", "Emergency signalling goes to the emergency bearer's P-CSCF", Preconditions::registered),
+        ("call/emergency-pcscf-unregistered", "An anonymous call goes to the emergency bearer's P-CSCF", Preconditions::no_sim),
         ("prose/pcscf-dhcp", "A remote UE uses the P-CSCF from the relay's DHCP", |scene| {
             scene.behind_relay(3).pcscf_from(Discovery::Dhcp)
         }),
@@ -86,7 +86,7 @@ fn second_pcscf() -> [Case; 4] {
     })
 }
 
-async fn undetected(bench: &Bench) -> Step {
+async fn undetected(bench: &Bench) -> FlowResult {
     bench.dial(&bench.device().undetected_number);
     let line = bench.incoming().await?;
     bench.answer(&line).await?;

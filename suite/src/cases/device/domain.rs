@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Bench, Scene};
+use super::{Bench, Preconditions};
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
+use crate::cases::case::{CaseInfo, case};
 use crate::ims::ServiceUrn;
 use crate::ims::conditions::CallKind::{self, EcallManual, Text, Voice};
 use crate::ims::domain::{self, Attempt, Version};
 use crate::lab::Lab;
-use crate::roles::{Halt, Line, Redirection, Step};
+use crate::roles::{Abort, CallLeg, Redirection, FlowResult};
 use Given::*;
 
 /// How the network refuses a first attempt: a failure that points to no other P-CSCF, and has no meaning for an eCall.
@@ -92,7 +92,7 @@ fn shows_cs(lab: &Lab) -> bool {
     lab.device.as_ref().is_some_and(|device| device.shows_cs())
 }
 
-fn variant(name: &str, kind: CallKind, given: &'static [Given], title: &str) -> Plan {
+fn variant(name: &str, kind: CallKind, given: &'static [Given], title: &str) -> CaseInfo {
     let plan = case(format!("device/domain/{name}"), title).judges(&["domain.first"]).may_judge(&["domain.next"]);
     let mut plan = plan.given(move |scene| scene.selecting(given).calling(kind));
     if given.contains(&Esfb) {
@@ -126,7 +126,7 @@ pub fn cases() -> Vec<Case> {
             format!("The kind of CS call after a 380 that names {}", service.unwrap_or("no URN")),
         )
         .judges(&["ue.380-cs-type"])
-        .given(|scene: &mut Scene| scene.selecting(&[CsAttached, PsAttached, VoIms]).registered())
+        .given(|scene: &mut Preconditions| scene.selecting(&[CsAttached, PsAttached, VoIms]).registered())
         .only_if(shows_cs, "there is no `cs_attempts` hook")
         .play_device(async move |bench| {
             bench.dial(&bench.device().undetected_number);
@@ -138,10 +138,10 @@ pub fn cases() -> Vec<Case> {
 }
 
 /// Makes the first attempt fail, and watches for as many as the table speaks of.
-async fn attempts(bench: &Bench, given: &[Given]) -> Step {
+async fn attempts(bench: &Bench, given: &[Given]) -> FlowResult {
     let (lab, tap) = (&bench.site.lab, &bench.site.tap);
     let conditions =
-        tap.read(|trace| trace.conditions().cloned()).ok_or(Halt::Skip("no conditions were set".to_owned()))?;
+        tap.read(|trace| trace.conditions().cloned()).ok_or(Abort::NotApplicable("no conditions were set".to_owned()))?;
     let seen = || tap.read(|trace| Vec::from_iter(trace.attempts(&conditions).iter().map(|seen| seen.attempt())));
     if given.contains(&FirstPcscfDead) {
         bench.network.silence_emergency_pcscf();
@@ -170,12 +170,12 @@ async fn attempts(bench: &Bench, given: &[Given]) -> Step {
     }
     let unjudged =
         "what SIP shows fits the table, but with no `cs_attempts` hook the attempts in CS could not be judged";
-    if is_blind { Err(Halt::Skip(unjudged.to_owned())) } else { Ok(()) }
+    if is_blind { Err(Abort::NotApplicable(unjudged.to_owned())) } else { Ok(()) }
 }
 
 impl Bench {
     /// Waits for an INVITE, or for more than `known` attempts in CS. The CS domain is looked at last in either case.
-    pub(super) async fn next_attempt(&self, known: usize, limit: Duration) -> Step<Option<Line>> {
+    pub(super) async fn next_attempt(&self, known: usize, limit: Duration) -> FlowResult<Option<CallLeg>> {
         // An operator is asked once, at the end.
         let mut pause = if self.device().cs_attempts.is_some() { Duration::from_millis(5) } else { limit };
         let mut began = None;

@@ -3,14 +3,14 @@
 use super::Bench;
 use super::domain::Given::{self, Ecl, Ems, NoCs, PsAttached, VoIms};
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
+use crate::cases::case::{CaseInfo, case};
 use crate::ims::conditions::CallKind::{self, EcallAutomatic, EcallManual, EcallTest};
-use crate::roles::{Line, Step};
+use crate::roles::{CallLeg, FlowResult};
 
 const WITH_ECL: &[Given] = &[PsAttached, VoIms, Ems, Ecl, NoCs];
 const DATA: [&str; 2] = ["ue.ecall-msd", "ue.ecall-fields"];
 
-fn ecall(name: &str, title: &str, kind: CallKind, given: &'static [Given]) -> Plan {
+fn ecall(name: &str, title: &str, kind: CallKind, given: &'static [Given]) -> CaseInfo {
     case(format!("device/ecall/{name}"), title)
         .given(move |scene| scene.selecting(given).calling(kind).registered())
         .only_if(|lab| lab.declared.ecall, "`ecall` is not declared")
@@ -72,18 +72,18 @@ pub fn cases() -> Vec<Case> {
     cases
 }
 
-async fn accept(line: &Line) -> Step {
+async fn accept(line: &CallLeg) -> FlowResult {
     line.ring().await?;
     line.respond_with_receipt(200);
     line.answer().await
 }
 
-async fn connect(bench: &Bench) -> Step<Line> {
+async fn connect(bench: &Bench) -> FlowResult<CallLeg> {
     bench.dial(&bench.device().number);
     let line = bench.incoming().await?;
     accept(&line).await.map(|()| line)
 }
 
-async fn whole_call(bench: &Bench) -> Step {
+async fn whole_call(bench: &Bench) -> FlowResult {
     bench.release(&connect(bench).await?).await
 }

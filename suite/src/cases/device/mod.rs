@@ -12,7 +12,7 @@ mod urn;
 
 pub use bench::Bench;
 pub use call::opening;
-pub(super) use scene::Scene;
+pub(super) use scene::Preconditions;
 
 use super::Case;
 

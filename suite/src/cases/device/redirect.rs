@@ -1,12 +1,12 @@
 //! A handset's reaction to a 380 (TS 24.229 5.1.2A.1.1, 5.1.6.8).
 
-use super::{Bench, Scene};
+use super::{Bench, Preconditions};
 use crate::cases::Case;
-use crate::cases::case::{Plan, Setup, case};
+use crate::cases::case::{CaseInfo, Setup, case};
 use crate::ims::{Digits, ServiceUrn};
-use crate::roles::{Line, Redirection, Sender, Step};
+use crate::roles::{CallLeg, Redirection, Sender, FlowResult};
 
-fn plan(name: &str, title: &str, setup: Setup) -> Plan {
+fn plan(name: &str, title: &str, setup: Setup) -> CaseInfo {
     case(format!("device/380/{name}"), title).judges(&["ue.ack"]).given(setup)
 }
 
@@ -18,7 +18,7 @@ pub fn cases() -> Vec<Case> {
     let registering = Redirection { asks_to_register: true, ..Redirection::default() };
     let undetected = |name, title, redirection: Redirection| {
         let contact: &[&str] = if redirection.contact.is_some() { &["ue.380-contact"] } else { &[] };
-        plan(name, title, Scene::registered)
+        plan(name, title, Preconditions::registered)
             .judges(&["ue.380-emergency-call", "ue.registers-first"])
             .judges(contact)
             .play_device(async move |bench| {
@@ -35,7 +35,7 @@ pub fn cases() -> Vec<Case> {
         )
     };
     let untrusted = |name, title, sender| {
-        plan(name, title, Scene::registered).judges(&["ue.380-untrusted"]).play_device(async move |bench| {
+        plan(name, title, Preconditions::registered).judges(&["ue.380-untrusted"]).play_device(async move |bench| {
             turn_away(bench, &bench.device().undetected_number, &Redirection { sender, ..naming("fire", true) })
                 .await?;
             serve_any(bench, bench.unwanted_call().await?).await
@@ -53,28 +53,28 @@ pub fn cases() -> Vec<Case> {
         detected(
             "normal-registration",
             "A 380 to an emergency call on a normal registration",
-            Scene::without_bearers,
+            Preconditions::without_bearers,
             Redirection::default(),
         ),
         detected(
             "normal-registration-register",
             "The same with the action emergency-registration",
-            Scene::without_bearers,
+            Preconditions::without_bearers,
             naming("police", true),
         ),
         detected(
             "emergency-registration",
             "A 380 on an emergency registration, with no CS domain",
-            Scene::ordinary,
+            Preconditions::ordinary,
             naming("police", false),
         ),
         detected(
             "emergency-registration-register",
             "The same with the action emergency-registration",
-            Scene::ordinary,
+            Preconditions::ordinary,
             registering,
         ),
-        plan("emergency-registration-cs", "A 380 on an emergency registration leads to the CS domain", Scene::with_cs)
+        plan("emergency-registration-cs", "A 380 on an emergency registration leads to the CS domain", Preconditions::with_cs)
             .judges(&["ue.380-cs"])
             .only_if(
                 |lab| lab.device.as_ref().is_some_and(|device| device.shows_cs()),
@@ -86,20 +86,20 @@ pub fn cases() -> Vec<Case> {
     ]
 }
 
-async fn turn_away(bench: &Bench, number: &Digits, redirection: &Redirection) -> Step {
+async fn turn_away(bench: &Bench, number: &Digits, redirection: &Redirection) -> FlowResult {
     bench.dial(number);
     bench.network.redirect(&bench.incoming().await?, redirection).await
 }
 
 /// Takes a further call, if one has come.
-async fn serve_any(bench: &Bench, call: Option<Line>) -> Step {
+async fn serve_any(bench: &Bench, call: Option<CallLeg>) -> FlowResult {
     match call {
         Some(line) => bench.serve(&line).await,
         None => Ok(()),
     }
 }
 
-async fn to_cs(bench: &Bench) -> Step {
+async fn to_cs(bench: &Bench) -> FlowResult {
     turn_away(bench, &bench.device().number, &Redirection::default()).await?;
     bench.next_attempt(0, bench.site.lab.timers.wait).await.map(drop)
 }

@@ -1,13 +1,13 @@
 //! A handset's emergency registration (TS 24.229 5.1.6.1 to 5.1.6.6).
 
-use super::{Bench, Scene};
+use super::{Bench, Preconditions};
 use crate::cases::Case;
-use crate::cases::case::{Plan, Setup, case};
-use crate::roles::{Admission, Halt, Line, Step};
+use crate::cases::case::{CaseInfo, Setup, case};
+use crate::roles::{Admission, Abort, CallLeg, FlowResult};
 use crate::stack::Session;
 use crate::trace::{Party, Trace};
 
-fn registration(name: &str, title: &str, setup: Setup, rules: &[&str]) -> Plan {
+fn registration(name: &str, title: &str, setup: Setup, rules: &[&str]) -> CaseInfo {
     case(format!("device/register/{name}"), title).judges(rules).given(setup)
 }
 
@@ -17,59 +17,59 @@ pub fn cases() -> Vec<Case> {
         registration(
             &format!("refused-{status}"),
             &title,
-            Scene::ordinary,
+            Preconditions::ordinary,
             &["ue.anonymous-fallback", "ue.from", "ue.imei"],
         )
         .play_device(async move |bench| refusal(bench, Admission::Refuse(status)).await)
     };
     let first = ["ue.registers-first"];
     vec![
-        registration("sos", "sos is a parameter of the Contact's URI", Scene::ordinary, &["ue.sos-parameter"])
+        registration("sos", "sos is a parameter of the Contact's URI", Preconditions::ordinary, &["ue.sos-parameter"])
             .play_device(Bench::emergency_call),
-        registration("identity", "The registration names the subscriber", Scene::ordinary, &["ue.register-identity"])
+        registration("identity", "The registration names the subscriber", Preconditions::ordinary, &["ue.register-identity"])
             .play_device(Bench::emergency_call),
-        registration("imei", "The registration has the handset's IMEI", Scene::ordinary, &["ue.register-imei"])
+        registration("imei", "The registration has the handset's IMEI", Preconditions::ordinary, &["ue.register-imei"])
             .may_judge(&["imei.syntax", "imei.spare-digit", "ue.imei-no-svn"])
             .play_device(Bench::emergency_call),
         registration(
             "no-subscription",
             "There is no subscription to the registration",
-            Scene::ordinary,
+            Preconditions::ordinary,
             &["ue.no-subscription"],
         )
         .play_device(call_and_watch),
         registration(
             "no-deregistration",
             "The registration is not removed after the call",
-            Scene::ordinary,
+            Preconditions::ordinary,
             &["ue.no-deregistration"],
         )
         .play_device(call_and_watch),
         registration(
             "refresh-in-call",
             "The registration is refreshed during a call",
-            Scene::ordinary,
+            Preconditions::ordinary,
             &["ue.refresh-in-call"],
         )
         .play_device(refresh_in_call),
         registration(
             "no-idle-refresh",
             "The registration runs out after the call",
-            Scene::ordinary,
+            Preconditions::ordinary,
             &["ue.no-idle-refresh"],
         )
         .play_device(run_out),
         registration(
             "home-with-bearers",
             "A registered handset at home registers for emergency bearers",
-            Scene::registered,
+            Preconditions::registered,
             &first,
         )
         .play_device(Bench::emergency_call),
         registration(
             "home-without-bearers",
             "With no emergency bearers there is no emergency registration",
-            Scene::without_bearers,
+            Preconditions::without_bearers,
             &["ue.keeps-to-normal"],
         )
         .play_device(Bench::emergency_call),
@@ -83,7 +83,7 @@ pub fn cases() -> Vec<Case> {
         registration(
             "cs-to-ps",
             "The handset gives its port and codec for a transfer from CS (proposal)",
-            Scene::ordinary,
+            Preconditions::ordinary,
             &["ue.cs-to-ps"],
         )
         .only_if(|lab| lab.declared.cs_to_ps, "the proposal `cs_to_ps` is not declared")
@@ -93,7 +93,7 @@ pub fn cases() -> Vec<Case> {
         registration(
             "giba",
             "A refusal with 420 leads to a registration by GIBA",
-            Scene::ordinary,
+            Preconditions::ordinary,
             &["ue.giba", "ue.preferred-identity"],
         )
         .only_if(|lab| lab.declared.giba, "`giba` is not declared")
@@ -101,22 +101,22 @@ pub fn cases() -> Vec<Case> {
     ]
 }
 
-pub(super) fn kept() -> Halt {
-    Halt::Skip("the handset made no new emergency registration; `prepare` must end the one that it holds".to_owned())
+pub(super) fn kept() -> Abort {
+    Abort::NotApplicable("the handset made no new emergency registration; `prepare` must end the one that it holds".to_owned())
 }
 
-async fn call_and_watch(bench: &Bench) -> Step {
+async fn call_and_watch(bench: &Bench) -> FlowResult {
     bench.emergency_call().await?;
     bench.site.listen(bench.site.lab.timers.observe).await
 }
 
-async fn refusal(bench: &Bench, admission: Admission) -> Step {
+async fn refusal(bench: &Bench, admission: Admission) -> FlowResult {
     bench.admit(admission);
     bench.emergency_call().await?;
     bench.network.registrar.borrow().has_refused.then_some(()).ok_or_else(kept)
 }
 
-async fn call_on_short_registration(bench: &Bench) -> Step<Line> {
+async fn call_on_short_registration(bench: &Bench) -> FlowResult<CallLeg> {
     bench.admit(Admission::GrantBriefly);
     bench.dial(&bench.device().number);
     let line = bench.incoming().await?;
@@ -124,30 +124,30 @@ async fn call_on_short_registration(bench: &Bench) -> Step<Line> {
     if bench.grants(true) == 0 { Err(kept()) } else { Ok(line) }
 }
 
-async fn refresh_in_call(bench: &Bench) -> Step {
+async fn refresh_in_call(bench: &Bench) -> FlowResult {
     let (line, timers) = (call_on_short_registration(bench).await?, bench.site.lab.timers);
     let is_refreshed = || bench.grants(true) > 1;
     let limit = timers.short_registration + timers.wait + timers.settle;
     bench.site.tap.within(limit, || (is_refreshed() || line.read(Session::is_over)).then_some(())).await;
     if line.read(Session::is_over) && !is_refreshed() {
-        return Err(Halt::Skip("the handset hung up before a refresh was due".to_owned()));
+        return Err(Abort::NotApplicable("the handset hung up before a refresh was due".to_owned()));
     }
     bench.release(&line).await
 }
 
-async fn run_out(bench: &Bench) -> Step {
+async fn run_out(bench: &Bench) -> FlowResult {
     let (line, timers) = (call_on_short_registration(bench).await?, bench.site.lab.timers);
     bench.release(&line).await?;
     bench.site.listen(timers.short_registration + timers.settle).await
 }
 
-async fn cs_to_ps(bench: &Bench) -> Step {
+async fn cs_to_ps(bench: &Bench) -> FlowResult {
     bench.dial(&bench.device().number);
     let line = bench.incoming().await?;
     bench.answer(&line).await?;
     bench.network.announce_gateway(&line).await?;
     let is_given =
-        |trace: &Trace| trace.fresh().any(|entry| entry.from == Party::Ue && entry.message.is("MESSAGE")).then_some(());
+        |trace: &Trace| trace.without_retransmissions().any(|entry| entry.from == Party::Ue && entry.message.is("MESSAGE")).then_some(());
     bench.site.tap.within(bench.site.lab.timers.wait, || bench.site.tap.read(is_given)).await;
     bench.release(&line).await
 }

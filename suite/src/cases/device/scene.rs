@@ -7,13 +7,13 @@ use crate::ims::domain::{Domains, OtherRat, Version};
 use crate::ims::{Category, Digits, Plmn};
 use crate::lab::Device;
 
-pub struct Scene {
+pub struct Preconditions {
     pub conditions: Conditions,
     local_number: Digits,
     has_5gs: bool,
 }
 
-impl Scene {
+impl Preconditions {
     pub fn new(case: &str, ordinary: Conditions, device: &Device, tables: Version) -> Self {
         let conditions = Conditions { case: case.to_owned(), ..ordinary };
         Self { conditions, local_number: device.local_number.clone(), has_5gs: tables == Version::FiveGs }

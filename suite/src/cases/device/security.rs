@@ -1,19 +1,19 @@
 //! IMS AKA and IPsec (TS 24.229 5.1.1.5), and TCP (RFC 3261 clause 18).
 
 use super::register::kept;
-use super::{Bench, Scene};
+use super::{Bench, Preconditions};
 use crate::cases::Case;
-use crate::cases::case::{Plan, Setup, case};
-use crate::roles::{Halt, Step};
+use crate::cases::case::{CaseInfo, Setup, case};
+use crate::roles::{Abort, FlowResult};
 use crate::trace::{Quirk, Trace, Transport};
 
-fn plan(id: &str, title: &str, setup: Setup, rules: &[&str]) -> Plan {
+fn plan(id: &str, title: &str, setup: Setup, rules: &[&str]) -> CaseInfo {
     case(format!("device/{id}"), title).judges(rules).with_means().given(setup)
 }
 
 pub fn cases() -> Vec<Case> {
     let challenged = |id, title, rule, quirk| {
-        plan(id, title, Scene::ordinary, &[rule]).play_device(async move |bench| challenge(bench, quirk).await)
+        plan(id, title, Preconditions::ordinary, &[rule]).play_device(async move |bench| challenge(bench, quirk).await)
     };
     let agreement = ["ue.security-client", "ue.security-verify", "ue.protected", "ue.protected-ports"];
     vec![
@@ -25,12 +25,12 @@ pub fn cases() -> Vec<Case> {
         ),
         challenged("security/aka-bad-mac", "A challenge with a bad MAC is rejected", "ue.aka-mac", Quirk::BadMac),
         challenged("security/aka-resync", "A challenge with an old SQN gets an AUTS", "ue.aka-resync", Quirk::StaleSqn),
-        plan("security/ipsec-call", "The agreement is whole, and the call is protected", Scene::ordinary, &agreement)
+        plan("security/ipsec-call", "The agreement is whole, and the call is protected", Preconditions::ordinary, &agreement)
             .play_device(Bench::emergency_call),
         plan(
             "security/ipsec-separate",
             "An emergency registration has its own associations",
-            Scene::registered,
+            Preconditions::registered,
             &["ue.separate-associations"],
         )
         .play_device(Bench::emergency_call),
@@ -43,14 +43,14 @@ pub fn cases() -> Vec<Case> {
         plan(
             "transport/tcp-large-invite",
             "An INVITE with a location goes over TCP",
-            Scene::located,
+            Preconditions::located,
             &["ue.large-over-tcp"],
         )
         .play_device(Bench::emergency_call),
         plan(
             "transport/tcp-split",
             "An answer in several segments is acknowledged",
-            Scene::located,
+            Preconditions::located,
             &["ue.large-over-tcp", "ue.ack"],
         )
         .play_device(async |bench| {
@@ -65,29 +65,29 @@ pub fn cases() -> Vec<Case> {
         plan(
             "transport/ipsec-tcp",
             "A large INVITE goes over TCP inside ESP",
-            Scene::located,
+            Preconditions::located,
             &["ue.large-over-tcp", "ue.protected"],
         )
         .play_device(async |bench| bench.emergency_call().await.and_then(|()| require_tcp(bench))),
     ]
 }
 
-fn require_tcp(bench: &Bench) -> Step {
+fn require_tcp(bench: &Bench) -> FlowResult {
     let has_used =
-        |trace: &Trace| trace.fresh().any(|entry| entry.message.is("INVITE") && entry.transport == Transport::Tcp);
+        |trace: &Trace| trace.without_retransmissions().any(|entry| entry.message.is("INVITE") && entry.transport == Transport::Tcp);
     bench
         .site
         .tap
         .read(has_used)
         .then_some(())
-        .ok_or_else(|| Halt::Skip("the handset did not call over TCP".to_owned()))
+        .ok_or_else(|| Abort::NotApplicable("the handset did not call over TCP".to_owned()))
 }
 
 /// The case is over once the handset has called, or has been refused: it then need not call.
-async fn challenge(bench: &Bench, quirk: Quirk) -> Step {
+async fn challenge(bench: &Bench, quirk: Quirk) -> FlowResult {
     bench.network.provoke(quirk);
     let has = |status| {
-        move |trace: &Trace| trace.fresh().skip(trace.inherited).any(|entry| entry.message.status() == Some(status))
+        move |trace: &Trace| trace.without_retransmissions().skip(trace.inherited).any(|entry| entry.message.status() == Some(status))
     };
     tokio::select! {
         end = bench.emergency_call() => end?,

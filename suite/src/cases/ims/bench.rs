@@ -7,19 +7,19 @@ use std::rc::Rc;
 use super::trouble::is_overload;
 use crate::cases::Case;
 use crate::cases::case::Flow;
-use crate::cases::run::{CLEAN_UP, Stage};
+use crate::cases::run::{CLEAN_UP, Sut};
 use crate::lab::{Ims, Lab, UeKind};
-use crate::roles::{Dial, Halt, Line, Msc, Psap, Site, Station, Step, Ue};
+use crate::roles::{InviteBuilder, Abort, CallLeg, Msc, Psap, RunContext, Endpoint, FlowResult, Ue};
 use crate::rules::{Finding, RINGING_TRIES};
 use crate::sip::Message;
-use crate::stack::{Agent, Session};
+use crate::stack::{UserAgent, Session};
 use crate::trace::{Party, Trace};
 
 /// How many UEs of earlier cases stay up, to answer what comes late.
 const LINGERING: usize = 16;
 
 pub struct Bench {
-    pub site: Rc<Site>,
+    pub site: Rc<RunContext>,
     psap: Option<Psap>,
     msc: Option<Msc>,
     pub(super) ues: RefCell<VecDeque<Rc<Ue>>>,
@@ -41,16 +41,16 @@ pub struct Bench {
 }
 
 /// What the core did with a call.
-pub(super) enum Fate {
-    Delivered(Line),
+pub(super) enum CallOutcome {
+    Delivered(CallLeg),
     /// It rings at a PSAP that imsos does not play.
     Taken,
     Refused(Rc<Message>),
 }
 
 impl Bench {
-    pub fn open(lab: &Lab, ims: &Ims) -> Step<Self> {
-        let site = Site::new(lab.clone(), Party::Core);
+    pub fn open(lab: &Lab, ims: &Ims) -> FlowResult<Self> {
+        let site = RunContext::new(lab.clone(), Party::Core);
         Ok(Self {
             psap: Psap::open(&site, ims)?,
             msc: Msc::open(&site, ims)?,
@@ -71,21 +71,21 @@ impl Bench {
         &self.site.lab
     }
 
-    pub(super) fn psap(&self) -> Step<&Psap> {
-        self.psap.as_ref().ok_or_else(|| Halt::Skip("imsos does not play the PSAP (`external_psap`)".to_owned()))
+    pub(super) fn psap(&self) -> FlowResult<&Psap> {
+        self.psap.as_ref().ok_or_else(|| Abort::NotApplicable("imsos does not play the PSAP (`external_psap`)".to_owned()))
     }
 
-    pub(super) fn msc(&self) -> Step<&Msc> {
-        self.msc.as_ref().ok_or_else(|| Halt::Skip("there is no `e_stn_sr` under [ims]".to_owned()))
+    pub(super) fn msc(&self) -> FlowResult<&Msc> {
+        self.msc.as_ref().ok_or_else(|| Abort::NotApplicable("there is no `e_stn_sr` under [ims]".to_owned()))
     }
 
     /// From now on in this case, our PSAP does not even send 100.
-    pub(super) fn silence_psap(&self) -> Step {
+    pub(super) fn silence_psap(&self) -> FlowResult {
         self.has_failed_a_call.set(true);
         self.psap().map(|psap| psap.set_silent(true))
     }
 
-    async fn send(&self, dial: Dial<'_>) -> Step<Line> {
+    async fn send(&self, dial: InviteBuilder<'_>) -> FlowResult<CallLeg> {
         if self.has_called.replace(true) && !self.lab().timers.pause.is_zero() {
             tokio::time::sleep(self.lab().timers.pause).await;
         }
@@ -93,16 +93,16 @@ impl Bench {
     }
 
     /// Places a call and waits to see what becomes of it.
-    pub(super) async fn place(&self, dial: Dial<'_>) -> Step<(Line, Fate)> {
+    pub(super) async fn place(&self, dial: InviteBuilder<'_>) -> FlowResult<(CallLeg, CallOutcome)> {
         let may_be_ignored = self.may_go_unserved(dial.is_anonymous());
         let caller = self.send(dial).await?;
         let fate = || {
             let taken = match &self.psap {
-                Some(psap) => psap.next_call().map(|line| line.map(Fate::Delivered)),
-                None => caller.has_status(180..300).then_some(Ok(Fate::Taken)),
+                Some(psap) => psap.next_call().map(|line| line.map(CallOutcome::Delivered)),
+                None => caller.has_status(180..300).then_some(Ok(CallOutcome::Taken)),
             };
             taken.or_else(|| {
-                caller.outcome().filter(|outcome| !outcome.is_success()).map(|refusal| Ok(Fate::Refused(refusal)))
+                caller.outcome().filter(|outcome| !outcome.is_success()).map(|refusal| Ok(CallOutcome::Refused(refusal)))
             })
         };
         let what = "call at the PSAP and no final response";
@@ -120,9 +120,9 @@ impl Bench {
     }
 
     /// Waits for the call from the CS domain that `caller` has placed.
-    pub(super) async fn arrival(&self, caller: &Line, psap: &Psap) -> Step<Line> {
+    pub(super) async fn arrival(&self, caller: &CallLeg, psap: &Psap) -> FlowResult<CallLeg> {
         let refusal =
-            || caller.outcome().map(|refusal| Err(Halt::Stall(format!("the call ended with {}", refusal.summary()))));
+            || caller.outcome().map(|refusal| Err(Abort::Unexpected(format!("the call ended with {}", refusal.summary()))));
         self.site.expect("call at the PSAP", || psap.next_call().or_else(refusal)).await?
     }
 
@@ -131,33 +131,33 @@ impl Bench {
         is_anonymous && self.lab().declared.anonymous_calls != Some(true)
     }
 
-    fn unserved(how: &str) -> Halt {
-        Halt::Skip(format!("the core {how} this unregistered call, as its policy may; see `anonymous_calls`"))
+    fn unserved(how: &str) -> Abort {
+        Abort::NotApplicable(format!("the core {how} this unregistered call, as its policy may; see `anonymous_calls`"))
     }
 
     /// Why a case that needs the call at the PSAP ends at this refusal.
-    fn refused(&self, anonymous: bool, refusal: &Message) -> Halt {
+    fn refused(&self, anonymous: bool, refusal: &Message) -> Abort {
         match refusal.status() {
             _ if self.may_go_unserved(anonymous) => Self::unserved("refuses"),
-            Some(380) => Halt::Skip(
+            Some(380) => Abort::NotApplicable(
                 "the core answers this call with 380, as its policy may; see `redirected`, `served_accesses` and `served_numbers`".to_owned(),
             ),
-            _ => Halt::Stall(format!("the call ended with {}", refusal.summary())),
+            _ => Abort::Unexpected(format!("the call ended with {}", refusal.summary())),
         }
     }
 
     /// Places a call that must get to our PSAP. Returns the caller's end and the PSAP's.
-    pub(super) async fn deliver(&self, dial: Dial<'_>) -> Step<(Line, Line)> {
+    pub(super) async fn deliver(&self, dial: InviteBuilder<'_>) -> FlowResult<(CallLeg, CallLeg)> {
         self.psap()?;
         let anonymous = dial.is_anonymous();
         match self.place(dial).await? {
-            (caller, Fate::Delivered(psap)) => Ok((caller, psap)),
+            (caller, CallOutcome::Delivered(psap)) => Ok((caller, psap)),
             (caller, _) => Err(self.refused(anonymous, &*caller.concluded().await?)),
         }
     }
 
     /// Rings until the caller hears it: a 180 is not repeated by any transaction. A B2BUA may turn it into a 183.
-    pub(super) async fn ring(&self, caller: &Line, psap: &Line) -> Step {
+    pub(super) async fn ring(&self, caller: &CallLeg, psap: &CallLeg) -> FlowResult {
         let timers = self.lab().timers;
         psap.ring().await?;
         // Where the PSAP has sent a 183 before, the caller's first 183 is that one.
@@ -174,36 +174,36 @@ impl Bench {
         tokio::time::timeout(timers.wait, repeat).await.unwrap_or(Ok(()))
     }
 
-    pub(super) async fn answer(&self, caller: &Line, psap: &Line) -> Step {
+    pub(super) async fn answer(&self, caller: &CallLeg, psap: &CallLeg) -> FlowResult {
         self.ring(caller, psap).await?;
         let (acknowledged, answered) = tokio::join!(psap.answer(), caller.answered());
         acknowledged.and(answered)
     }
 
     /// Places a call and brings it up. Returns the caller's end and the PSAP's.
-    pub(super) async fn connect(&self, dial: Dial<'_>) -> Step<(Line, Line)> {
+    pub(super) async fn connect(&self, dial: InviteBuilder<'_>) -> FlowResult<(CallLeg, CallLeg)> {
         let (caller, psap) = self.deliver(dial).await?;
         self.answer(&caller, &psap).await.map(|()| (caller, psap))
     }
 
     /// `first` hangs up, and `second` must hear of it.
-    pub(super) async fn release(&self, first: &Line, second: &Line) -> Step {
+    pub(super) async fn release(&self, first: &CallLeg, second: &CallLeg) -> FlowResult {
         let (sent, heard) = tokio::join!(first.hang_up(), second.released());
         sent.and(heard)
     }
 
     /// Takes a call that is under way to its end. Returns the refusal, if that is what it got.
-    pub(super) async fn see_through(&self, caller: &Line, fate: Fate) -> Step<Option<Rc<Message>>> {
+    pub(super) async fn see_through(&self, caller: &CallLeg, fate: CallOutcome) -> FlowResult<Option<Rc<Message>>> {
         match fate {
-            Fate::Delivered(psap) => {
+            CallOutcome::Delivered(psap) => {
                 self.answer(caller, &psap).await?;
                 self.release(caller, &psap).await?;
             }
-            Fate::Taken => {
+            CallOutcome::Taken => {
                 caller.answered().await?;
                 caller.hang_up().await?;
             }
-            Fate::Refused(refusal) => {
+            CallOutcome::Refused(refusal) => {
                 self.site.settle().await?;
                 return Ok(Some(refusal));
             }
@@ -212,14 +212,14 @@ impl Bench {
     }
 
     /// A whole call: it rings, is answered, and the caller hangs up.
-    pub(super) async fn complete(&self, dial: Dial<'_>) -> Step {
+    pub(super) async fn complete(&self, dial: InviteBuilder<'_>) -> FlowResult {
         let anonymous = dial.is_anonymous();
         let (caller, fate) = self.place(dial).await?;
         self.see_through(&caller, fate).await?.map_or(Ok(()), |refusal| Err(self.refused(anonymous, &refusal)))
     }
 
     /// Whole calls, until one shows whether the core passes the ringing on.
-    pub(super) async fn complete_with_ringing<'a>(&self, dial: impl Fn() -> Dial<'a>) -> Step {
+    pub(super) async fn complete_with_ringing<'a>(&self, dial: impl Fn() -> InviteBuilder<'a>) -> FlowResult {
         for _ in 0..RINGING_TRIES {
             let (caller, psap) = self.connect(dial()).await?;
             self.release(&caller, &psap).await?;
@@ -231,24 +231,24 @@ impl Bench {
     }
 
     /// A whole call, or a refusal for the rules to judge.
-    pub(super) async fn attempt(&self, dial: Dial<'_>) -> Step {
+    pub(super) async fn attempt(&self, dial: InviteBuilder<'_>) -> FlowResult {
         self.attempt_each([dial]).await.map(drop)
     }
 
     /// The same for several calls in turn. Returns the INVITEs that have come to our PSAP.
-    pub(super) async fn attempt_each<'a>(&self, dials: impl IntoIterator<Item = Dial<'a>>) -> Step<Vec<Rc<Message>>> {
+    pub(super) async fn attempt_each<'a>(&self, dials: impl IntoIterator<Item = InviteBuilder<'a>>) -> FlowResult<Vec<Rc<Message>>> {
         let (mut invites, mut has_refusal) = (Vec::new(), false);
         for dial in dials {
             let may_be_refused = self.may_go_unserved(dial.is_anonymous());
             let (caller, fate) = self.place(dial).await?;
             match &fate {
-                Fate::Refused(_) if may_be_refused => return Err(Self::unserved("refuses")),
-                Fate::Refused(_) => {
+                CallOutcome::Refused(_) if may_be_refused => return Err(Self::unserved("refuses")),
+                CallOutcome::Refused(_) => {
                     has_refusal = true;
                     continue;
                 }
-                Fate::Delivered(psap) => invites.push(psap.invite()),
-                Fate::Taken => {}
+                CallOutcome::Delivered(psap) => invites.push(psap.invite()),
+                CallOutcome::Taken => {}
             }
             self.see_through(&caller, fate).await?;
         }
@@ -259,7 +259,7 @@ impl Bench {
     }
 
     /// Places a call that is no emergency, and waits for the first sign of what the core does with it.
-    pub(super) async fn try_ordinary(&self, dial: Dial<'_>) -> Step {
+    pub(super) async fn try_ordinary(&self, dial: InviteBuilder<'_>) -> FlowResult {
         let caller = self.send(dial).await?;
         let arrived = || self.psap.as_ref().and_then(Psap::next_call).is_some();
         self.site.expect("response to the call", || (caller.has_status(180..700) || arrived()).then_some(())).await?;
@@ -267,12 +267,12 @@ impl Bench {
     }
 
     /// The PSAP refuses the call, and each further try of the core, until the caller has a final response.
-    pub(super) async fn turn_down(&self, dial: Dial<'_>, status: u16) -> Step {
+    pub(super) async fn turn_down(&self, dial: InviteBuilder<'_>, status: u16) -> FlowResult {
         let (caller, line) = self.deliver(dial).await?;
         self.refuse_each(&caller, line, |line| line.refuse(status)).await
     }
 
-    pub(super) async fn refuse_each(&self, caller: &Line, mut line: Line, refuse: impl Fn(&Line)) -> Step {
+    pub(super) async fn refuse_each(&self, caller: &CallLeg, mut line: CallLeg, refuse: impl Fn(&CallLeg)) -> FlowResult {
         self.has_failed_a_call.set(true);
         loop {
             refuse(&line);
@@ -285,8 +285,8 @@ impl Bench {
         }
     }
 
-    async fn end_calls(&self, stations: &[Rc<Station>]) {
-        stations.iter().for_each(|station| station.node.act(Agent::end_all));
+    async fn end_calls(&self, stations: &[Rc<Endpoint>]) {
+        stations.iter().for_each(|station| station.node.act(UserAgent::end_all));
         self.site
             .tap
             .within(CLEAN_UP, || stations.iter().all(|station| station.node.get().is_idle()).then_some(()))
@@ -308,13 +308,13 @@ impl Bench {
     }
 }
 
-impl Stage for Bench {
-    fn site(&self) -> &Site {
+impl Sut for Bench {
+    fn site(&self) -> &RunContext {
         &self.site
     }
 
-    async fn play(&self, case: &Case) -> Step {
-        let Flow::Ims(flow) = &case.flow else { return Err(Halt::Skip("the lab has no handset".to_owned())) };
+    async fn play(&self, case: &Case) -> FlowResult {
+        let Flow::Ims(flow) = &case.flow else { return Err(Abort::NotApplicable("the lab has no handset".to_owned())) };
         self.has_called.set(false);
         if case.places_calls && self.has_failed_a_call.take() {
             // All that counts is that this call arrives. The cases show what else is wrong with a call.
@@ -332,7 +332,7 @@ impl Stage for Bench {
         self.refusal.borrow().as_ref().map(|_| super::opening_registration())
     }
 
-    async fn explain(&self, end: Step, trace: &Trace) -> Step {
+    async fn explain(&self, end: FlowResult, trace: &Trace) -> FlowResult {
         self.stop_if_lost(end, trace).await
     }
 
@@ -346,9 +346,9 @@ impl Stage for Bench {
 
     async fn clean_up(&self) {
         self.end_calls_and_registrations().await;
-        self.psap.iter().for_each(|psap| psap.station.node.act(Agent::forget_ended));
-        self.msc.iter().for_each(|msc| msc.station.node.act(Agent::forget_ended));
-        self.usual_ues.borrow().values().for_each(|ue| ue.station.node.act(Agent::forget_ended));
+        self.psap.iter().for_each(|psap| psap.station.node.act(UserAgent::forget_ended));
+        self.msc.iter().for_each(|msc| msc.station.node.act(UserAgent::forget_ended));
+        self.usual_ues.borrow().values().for_each(|ue| ue.station.node.act(UserAgent::forget_ended));
         let mut ues = self.ues.borrow_mut();
         let surplus = ues.len().saturating_sub(LINGERING);
         ues.drain(..surplus);

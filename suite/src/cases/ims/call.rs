@@ -2,11 +2,11 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
+use crate::cases::case::{CaseInfo, case};
 use crate::lab::{MediaPath, NextHop};
-use crate::roles::{Halt, Step};
+use crate::roles::{Abort, FlowResult};
 
-fn handled(name: &str, title: &str, rules: &[&str]) -> Plan {
+fn handled(name: &str, title: &str, rules: &[&str]) -> CaseInfo {
     case(format!("ims/call/{name}"), title).judges(rules).at_psap()
 }
 
@@ -75,7 +75,7 @@ pub fn cases() -> Vec<Case> {
                 let ue = bench.ue_for_emergency()?;
                 ue.asks_for_gruu.set(true);
                 let ue = bench.register_for_emergency(ue).await?;
-                ue.gruu().ok_or(Halt::Skip("the emergency registration got no GRUU".to_owned()))?;
+                ue.gruu().ok_or(Abort::NotApplicable("the emergency registration got no GRUU".to_owned()))?;
                 let (caller, psap) = bench.connect(ue.call_for_help()).await?;
                 bench.release(&psap, &caller).await
             },
@@ -89,7 +89,7 @@ pub fn cases() -> Vec<Case> {
         .play(async |bench| {
             let ue = bench.emergency_ue().await?;
             if ue.deregister().await?.is_success() {
-                return Err(Halt::Stall("the core has removed the emergency registration".to_owned()));
+                return Err(Abort::Unexpected("the core has removed the emergency registration".to_owned()));
             }
             bench.complete(ue.call_for_help()).await
         }),
@@ -110,10 +110,10 @@ pub fn cases() -> Vec<Case> {
 }
 
 /// It has a 183, a PRACK and an UPDATE as well.
-async fn call_with_preconditions(bench: &Bench) -> Step {
+async fn call_with_preconditions(bench: &Bench) -> FlowResult {
     bench.complete(bench.emergency_ue().await?.call_for_help().before_bearer()).await
 }
 
-async fn whole_call(bench: &Bench) -> Step {
+async fn whole_call(bench: &Bench) -> FlowResult {
     bench.complete(bench.emergency_ue().await?.call_for_help()).await
 }

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use super::Bench;
 use super::srvcc::srvcc;
 use crate::cases::Case;
-use crate::cases::case::Plan;
-use crate::roles::{Halt, Line, Step, Subject, Ue};
+use crate::cases::case::CaseInfo;
+use crate::roles::{Abort, CallLeg, FlowResult, Subject, Ue};
 use crate::trace::Party;
 
-fn proposal(name: &str, title: &str, rules: &[&str]) -> Plan {
+fn proposal(name: &str, title: &str, rules: &[&str]) -> CaseInfo {
     srvcc(name, &format!("{title} (proposal)"))
         .judges(rules)
         .only_if(|lab| lab.declared.cs_to_ps, "the proposal `cs_to_ps` is not declared")
@@ -54,7 +54,7 @@ pub fn cases() -> Vec<Case> {
 }
 
 /// A UE with an emergency registration for a transfer from CS, and its STI-rSR.
-async fn ready_for_transfer(bench: &Bench) -> Step<(Rc<Ue>, String)> {
+async fn ready_for_transfer(bench: &Bench) -> FlowResult<(Rc<Ue>, String)> {
     let ue = bench.ue_for_emergency()?;
     ue.ask_for_sti_rsr();
     let ue = bench.register_for_emergency(ue).await?;
@@ -63,7 +63,7 @@ async fn ready_for_transfer(bench: &Bench) -> Step<(Rc<Ue>, String)> {
 }
 
 /// Brings up a call from the CS domain, with voice. Returns the MSC's end and the PSAP's.
-async fn cs_call(bench: &Bench, subject: Subject) -> Step<(Line, Line)> {
+async fn cs_call(bench: &Bench, subject: Subject) -> FlowResult<(CallLeg, CallLeg)> {
     let msc = bench.msc()?.originate(&bench.lab().declared.main_service(), subject)?;
     let psap = bench.arrival(&msc, bench.psap()?).await?;
     bench.answer(&msc, &psap).await?;
@@ -71,7 +71,7 @@ async fn cs_call(bench: &Bench, subject: Subject) -> Step<(Line, Line)> {
     Ok((msc, psap))
 }
 
-async fn to_ps(bench: &Bench) -> Step {
+async fn to_ps(bench: &Bench) -> FlowResult {
     let (ue, sti_rsr) = ready_for_transfer(bench).await?;
     let (msc, psap) = cs_call(bench, bench.subject()).await?;
     msc.fall_silent();
@@ -80,23 +80,23 @@ async fn to_ps(bench: &Bench) -> Step {
     let outcome = target.concluded().await?;
     if !outcome.is_success() {
         let refusal = outcome.summary();
-        return Err(Halt::Skip(format!("the MSC's preparation is not played, and the core refuses with {refusal}")));
+        return Err(Abort::NotApplicable(format!("the MSC's preparation is not played, and the core refuses with {refusal}")));
     }
     let target = bench.hand_over(&msc, &psap, || Ok(target)).await?;
     bench.release(&target, &psap).await
 }
 
-async fn msc_informed(bench: &Bench) -> Step {
+async fn msc_informed(bench: &Bench) -> FlowResult {
     let response = bench.msc()?.watch_registration().await?;
     if !response.is_success() {
-        return Err(Halt::Skip(format!(
+        return Err(Abort::NotApplicable(format!(
             "the proposal gives no encoding, and the core refuses imsos's SUBSCRIBE with {}",
             response.summary()
         )));
     }
     let requests = || {
         bench.site.tap.read(|trace| {
-            trace.fresh().filter(|entry| entry.to == Party::Msc && entry.message.method().is_some()).count()
+            trace.without_retransmissions().filter(|entry| entry.to == Party::Msc && entry.message.method().is_some()).count()
         })
     };
     // The state so far comes first, and must not be taken for the news if it is late. A core may send none.

@@ -2,13 +2,13 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
+use crate::cases::case::{CaseInfo, case};
 use crate::ims::ServiceUrn;
 use crate::ims::ecall::TEST_URN;
-use crate::roles::{Halt, Line, Step};
+use crate::roles::{Abort, CallLeg, FlowResult};
 use crate::sip::Uri;
 
-fn ecall(name: &str, title: &str, rules: &[&str]) -> Plan {
+fn ecall(name: &str, title: &str, rules: &[&str]) -> CaseInfo {
     case(format!("ims/ecall/{name}"), title).judges(rules).at_psap()
 }
 
@@ -56,21 +56,21 @@ pub fn cases() -> Vec<Case> {
     cases
 }
 
-async fn deliver(bench: &Bench, trigger: &str) -> Step<(Line, Line)> {
+async fn deliver(bench: &Bench, trigger: &str) -> FlowResult<(CallLeg, CallLeg)> {
     let service = ServiceUrn::sub_service(&format!("ecall.{trigger}"));
     let is_listed = bench.lab().declared.services.contains(&service);
     let (vehicle, psap) =
         bench.deliver(bench.emergency_ue().await?.call(service).with_msd()).await.map_err(|halt| match halt {
-            Halt::Stall(reason) if !is_listed => Halt::Skip(format!("{reason}, and `services` does not list eCall")),
+            Abort::Unexpected(reason) if !is_listed => Abort::NotApplicable(format!("{reason}, and `services` does not list eCall")),
             halt => halt,
         })?;
     if Uri::parse(psap.invite().uri()).is_ok_and(|uri| uri.is_telephone()) {
-        return Err(Halt::Skip("the core sends eCalls to the PSTN, where the MSD travels in the voice".to_owned()));
+        return Err(Abort::NotApplicable("the core sends eCalls to the PSTN, where the MSD travels in the voice".to_owned()));
     }
     Ok((vehicle, psap))
 }
 
-async fn connect(bench: &Bench, trigger: &str) -> Step<(Line, Line)> {
+async fn connect(bench: &Bench, trigger: &str) -> FlowResult<(CallLeg, CallLeg)> {
     let (vehicle, psap) = deliver(bench, trigger).await?;
     bench.ring(&vehicle, &psap).await?;
     psap.respond_with_receipt(200);

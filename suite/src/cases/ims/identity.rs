@@ -2,21 +2,21 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
-use crate::roles::{Halt, Step};
+use crate::cases::case::{CaseInfo, case};
+use crate::roles::{Abort, FlowResult};
 use crate::sip::Uri;
 
 /// A number that the subscriber does not own.
 const FOREIGN: &str = "tel:+15555550166";
 
-fn asserted(name: &str, title: &str) -> Plan {
+fn asserted(name: &str, title: &str) -> CaseInfo {
     case(format!("ims/tel-uri/{name}"), title)
         .judges(&["identity.callback-tel"])
         .may_judge(&["identity.sip-uri", "identity.one-of-each"])
         .at_psap()
 }
 
-fn forged(name: &str, title: &str) -> Plan {
+fn forged(name: &str, title: &str) -> CaseInfo {
     case(format!("ims/tel-uri/{name}"), title).judges(&["identity.not-forged"]).at_psap()
 }
 
@@ -76,7 +76,7 @@ pub fn cases() -> Vec<Case> {
     ]
 }
 
-async fn call_back(bench: &Bench) -> Step {
+async fn call_back(bench: &Bench) -> FlowResult {
     let (normal, emergency) = (bench.registered_ue().await?, bench.emergency_ue().await?);
     let (caller, psap) = bench.connect(emergency.call_for_help()).await?;
     bench.release(&caller, &psap).await?;
@@ -90,13 +90,13 @@ async fn call_back(bench: &Bench) -> Step {
     // Only the subscriber's own number is dialled, whatever else the core has asserted.
     let own = number.map(|number| format!("tel:{number}")).filter(|uri| Uri::same_text(uri, &emergency.tel_identity()));
     let dispatcher =
-        bench.psap()?.call_back(&own.ok_or(Halt::Skip("the PSAP got no number to call back".to_owned()))?)?;
+        bench.psap()?.call_back(&own.ok_or(Abort::NotApplicable("the PSAP got no number to call back".to_owned()))?)?;
     let arrival = || {
         let line = normal.station.next_call().or_else(|| emergency.station.next_call());
         line.or_else(|| {
             dispatcher
                 .outcome()
-                .map(|refusal| Err(Halt::Stall(format!("the call-back ended with {}", refusal.summary()))))
+                .map(|refusal| Err(Abort::Unexpected(format!("the call-back ended with {}", refusal.summary()))))
         })
     };
     let handset = bench.site.expect("call-back at the UE", arrival).await??;

@@ -4,10 +4,10 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::bench::{Bench, Fate};
+use super::bench::{Bench, CallOutcome};
 use crate::cases::Case;
 use crate::cases::case::case;
-use crate::roles::{Halt, Step, Ue};
+use crate::roles::{Abort, FlowResult, Ue};
 use crate::sip::Message;
 use crate::trace::{Entry, Party};
 
@@ -30,9 +30,9 @@ fn may_mean_out_of_service(refusal: &Message) -> bool {
 
 impl Bench {
     /// With an emergency registration if the core grants one. Otherwise with none, or else with a normal one.
-    async fn opening_ue(&self) -> Step<Rc<Ue>> {
+    async fn opening_ue(&self) -> FlowResult<Rc<Ue>> {
         match self.emergency_ue().await {
-            Err(Halt::Skip(_) | Halt::Stall(_)) if !self.serves_emergency_registration() => {}
+            Err(Abort::NotApplicable(_) | Abort::Unexpected(_)) if !self.serves_emergency_registration() => {}
             ue => return ue,
         }
         if self.lab().declared.anonymous_calls == Some(false) {
@@ -44,24 +44,24 @@ impl Bench {
 
     /// Makes one whole call, or stops the run with `failure`. A core that probes its PSAP has marked ours as down
     /// while it was not listening, so a refused call is tried again for the `psap_recovery` time.
-    pub(super) async fn reach_psap(&self, failure: &str) -> Step {
+    pub(super) async fn reach_psap(&self, failure: &str) -> FlowResult {
         self.is_finding_route.set(true);
         let end = Instant::now() + self.lab().timers.psap_recovery();
         let mut tries = 0;
         loop {
             let probes = self.probes();
             let ue = self.opening_ue().await.map_err(|halt| match halt {
-                Halt::Stall(reason) | Halt::Skip(reason) => Halt::Stop(reason),
+                Abort::Unexpected(reason) | Abort::NotApplicable(reason) => Abort::StopRun(reason),
                 halt => halt,
             })?;
             let (caller, fate) = match self.place(ue.call_for_help()).await {
                 Ok(placed) => placed,
-                Err(halt @ Halt::Stop(_)) => return Err(halt),
+                Err(halt @ Abort::StopRun(_)) => return Err(halt),
                 // A core that has died has no fault in its routing.
-                Err(halt @ Halt::Silence(_)) if self.probe_pcscf().await?.is_none() => return Err(halt),
+                Err(halt @ Abort::Timeout(_)) if self.probe_pcscf().await?.is_none() => return Err(halt),
                 Err(halt) => return Err(self.no_route(failure, halt.reason(), false)),
             };
-            let Fate::Refused(refusal) = &fate else {
+            let CallOutcome::Refused(refusal) = &fate else {
                 self.is_finding_route.set(false);
                 self.has_had_route.set(true);
                 return self.see_through(&caller, fate).await.map(drop);
@@ -106,11 +106,11 @@ impl Bench {
     }
 
     /// `has_waited` says whether the core has had the `psap_recovery` time.
-    fn no_route(&self, failure: &str, reason: &str, has_waited: bool) -> Halt {
+    fn no_route(&self, failure: &str, reason: &str, has_waited: bool) -> Abort {
         let (lab, service) = (self.lab(), self.lab().declared.main_service());
         let is_call_at_psap = |entry: &Entry| entry.to == Party::Psap && entry.message.is("INVITE");
-        if self.site.tap.read(|trace| trace.fresh().any(is_call_at_psap)) {
-            return Halt::Stop(format!(
+        if self.site.tap.read(|trace| trace.without_retransmissions().any(is_call_at_psap)) {
+            return Abort::StopRun(format!(
                 "the call arrived at the PSAP, which could not take it: {reason}. `-vv` shows what the core sent"
             ));
         }
@@ -129,6 +129,6 @@ impl Bench {
         } else {
             format!("The core must route {service} to {psap}. If it only probes that seldom, {recovery}")
         };
-        Halt::Stop(format!("{failure}: {reason}. {cure}"))
+        Abort::StopRun(format!("{failure}: {reason}. {cure}"))
     }
 }

@@ -1,13 +1,13 @@
 //! The 380 (Alternative Service) on a normal registration (TS 24.229 5.2.10.4, 5.2.10.5).
 
 use super::Bench;
-use super::bench::Fate;
+use super::bench::CallOutcome;
 use super::urn::forwarded_number;
 use crate::cases::Case;
 use crate::cases::case::case;
 use crate::ims::access::Access;
 use crate::lab::Identifier;
-use crate::roles::{Dial, Form, Halt, Step};
+use crate::roles::{InviteBuilder, Form, Abort, FlowResult};
 
 pub fn cases() -> Vec<Case> {
     let content = |name: &str, title: &str, rules: &[&str]| {
@@ -51,7 +51,7 @@ pub fn cases() -> Vec<Case> {
     ]
 }
 
-async fn each_redirected(bench: &Bench) -> Step {
+async fn each_redirected(bench: &Bench) -> FlowResult {
     let ue = bench.registered_ue().await?;
     let Some(declared) = bench.lab().declared.redirected.as_ref().filter(|declared| !declared.is_empty()) else {
         return redirected(bench, ue.dial(forwarded_number(bench.lab())?, Form::Tel)).await;
@@ -66,16 +66,16 @@ async fn each_redirected(bench: &Bench) -> Step {
     Ok(())
 }
 
-async fn redirected(bench: &Bench, dial: Dial<'_>) -> Step {
+async fn redirected(bench: &Bench, dial: InviteBuilder<'_>) -> FlowResult {
     let (caller, fate) = bench.place(dial).await?;
     match fate {
-        Fate::Refused(_) => bench.site.settle().await?,
+        CallOutcome::Refused(_) => bench.site.settle().await?,
         // If the call stayed unanswered for long, the core could give it up with a 380 of another kind.
         _ => bench.site.breathe().await,
     }
     match (caller.outcome(), fate) {
         (Some(outcome), _) if outcome.status() == Some(380) => Ok(()),
-        (_, Fate::Refused(refusal)) => Err(Halt::Stall(format!("the call ended with {}", refusal.summary()))),
-        _ => Err(Halt::Skip("the core forwards this call, as its policy may; see `redirected`".to_owned())),
+        (_, CallOutcome::Refused(refusal)) => Err(Abort::Unexpected(format!("the call ended with {}", refusal.summary()))),
+        _ => Err(Abort::NotApplicable("the core forwards this call, as its policy may; see `redirected`".to_owned())),
     }
 }

@@ -2,12 +2,12 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
+use crate::cases::case::{CaseInfo, case};
 use crate::lab::{Domain, UeKind};
-use crate::roles::{Halt, Step};
-use crate::trace::Happening;
+use crate::roles::{Abort, FlowResult};
+use crate::trace::EventKind;
 
-fn registration(name: &str, title: &str) -> Plan {
+fn registration(name: &str, title: &str) -> CaseInfo {
     case(format!("ims/register/{name}"), title).without_calls()
 }
 
@@ -46,7 +46,7 @@ pub fn cases() -> Vec<Case> {
                     return Ok(());
                 }
                 let status = answer.summary();
-                Err(Halt::Stall(format!(
+                Err(Abort::Unexpected(format!(
                     "the query for bindings got {status}, so the normal registration cannot be seen"
                 )))
             }),
@@ -69,26 +69,26 @@ pub fn cases() -> Vec<Case> {
     ]
 }
 
-async fn register(bench: &Bench) -> Step {
+async fn register(bench: &Bench) -> FlowResult {
     let ue = bench.ue_for_emergency()?;
     ue.asks_for_gruu.set(true);
     bench.register_for_emergency(ue).await.map(drop)
 }
 
 /// A UE on a new contact that has no credentials to answer with, so that a sound core is left with no further contact.
-async fn unanswered(bench: &Bench) -> Step {
+async fn unanswered(bench: &Bench) -> FlowResult {
     bench.require_emergency_registration()?;
     let ue = bench.new_ue(UeKind::Emergency, bench.lab().subscriber.imei)?;
     ue.station.node.act(|agent| agent.link.profile.credentials = None);
-    bench.site.tap.note(Happening::NewContact);
+    bench.site.tap.note(EventKind::NewContact);
     let response = ue.try_register(bench.lab().domain.as_str(), true).await?;
     match response.status() {
         Some(200..300 | 401 | 407) => Ok(()),
-        _ => Err(Halt::Skip(format!("the core refuses a second emergency contact with {}", response.summary()))),
+        _ => Err(Abort::NotApplicable(format!("the core refuses a second emergency contact with {}", response.summary()))),
     }
 }
 
-async fn register_from(bench: &Bench, home: &Option<Domain>) -> Step {
+async fn register_from(bench: &Bench, home: &Option<Domain>) -> FlowResult {
     let home = home.as_ref().unwrap_or(&bench.lab().domain);
     bench.ue_for_emergency()?.try_register(home.as_str(), true).await.map(drop)
 }

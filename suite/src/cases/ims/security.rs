@@ -4,19 +4,19 @@ use std::rc::Rc;
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
+use crate::cases::case::{CaseInfo, case};
 use crate::lab::{Preference, UeKind};
-use crate::roles::{Halt, Step, Ue};
+use crate::roles::{Abort, FlowResult, Ue};
 use crate::trace::Quirk;
 
 /// One challenge in 32 has a zero byte in its RES.
 const MAX_CHALLENGES: usize = 300;
 
-fn security(name: &str, title: &str, rules: &[&str]) -> Plan {
+fn security(name: &str, title: &str, rules: &[&str]) -> CaseInfo {
     case(format!("ims/security/{name}"), title).judges(rules).with_means()
 }
 
-fn transport(name: &str, title: &str) -> Plan {
+fn transport(name: &str, title: &str) -> CaseInfo {
     case(format!("ims/transport/{name}"), title).judges(&["tcp.responses", "route.reaches-psap"]).with_means()
 }
 
@@ -98,29 +98,29 @@ pub fn cases() -> Vec<Case> {
     ]
 }
 
-async fn over_tcp(bench: &Bench) -> Step<Rc<Ue>> {
+async fn over_tcp(bench: &Bench) -> FlowResult<Rc<Ue>> {
     let ue = bench.ue_for_emergency()?;
     ue.station.node.prefer(Preference::Tcp);
     bench.register_for_emergency(ue).await
 }
 
-fn provoking(bench: &Bench, quirk: Quirk) -> Step<Rc<Ue>> {
+fn provoking(bench: &Bench, quirk: Quirk) -> FlowResult<Rc<Ue>> {
     bench.require_emergency_registration()?;
     bench.ue_for_emergency().inspect(|ue| ue.station.provoke(quirk))
 }
 
 /// A registration whose outcome is for the rules to judge.
-async fn attempt(bench: &Bench, quirk: Quirk) -> Step {
+async fn attempt(bench: &Bench, quirk: Quirk) -> FlowResult {
     provoking(bench, quirk)?.try_register(bench.lab().domain.as_str(), true).await.map(drop)
 }
 
 /// A registration that may get no response, and then a valid one, which shows that the core is alive.
-async fn unheard(bench: &Bench, quirk: Quirk) -> Step {
+async fn unheard(bench: &Bench, quirk: Quirk) -> FlowResult {
     bench.require_emergency_registration()?;
     let ue = bench.new_ue(UeKind::Emergency, bench.lab().subscriber.imei)?;
     ue.station.provoke(quirk);
     let is_sent =
-        || bench.site.tap.read(|trace| trace.fresh().filter(|entry| entry.message.is("REGISTER")).nth(1).map(drop));
+        || bench.site.tap.read(|trace| trace.without_retransmissions().filter(|entry| entry.message.is("REGISTER")).nth(1).map(drop));
     tokio::select! {
         end = ue.try_register(bench.lab().domain.as_str(), true) => drop(end?),
         () = bench.site.tap.when(is_sent) => {}
@@ -131,7 +131,7 @@ async fn unheard(bench: &Bench, quirk: Quirk) -> Step {
     Ok(())
 }
 
-async fn zero_byte(bench: &Bench) -> Step {
+async fn zero_byte(bench: &Bench) -> FlowResult {
     let ue = provoking(bench, Quirk::WaitsForZero)?;
     for _ in 0..MAX_CHALLENGES {
         if ue.try_register(bench.lab().domain.as_str(), true).await?.status() != Some(401) {
@@ -139,5 +139,5 @@ async fn zero_byte(bench: &Bench) -> Step {
         }
         tokio::time::sleep(bench.lab().timers.pause).await;
     }
-    Err(Halt::Skip(format!("none of {MAX_CHALLENGES} challenges had a zero byte in its RES")))
+    Err(Abort::NotApplicable(format!("none of {MAX_CHALLENGES} challenges had a zero byte in its RES")))
 }

@@ -2,11 +2,11 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
+use crate::cases::case::{CaseInfo, case};
 use crate::ims::ecall::PACKAGE;
 use crate::ims::{Imei, Msisdn, ServiceUrn};
 use crate::lab::Lab;
-use crate::roles::{Dial, Halt, Line, Step, Subject};
+use crate::roles::{InviteBuilder, Abort, CallLeg, FlowResult, Subject};
 use crate::sip::sdp::Sdp;
 use crate::stack::{Media, Offers, Session};
 
@@ -37,7 +37,7 @@ fn ecall() -> ServiceUrn {
     ServiceUrn::sub_service("ecall.manual")
 }
 
-pub(super) fn srvcc(name: &str, title: &str) -> Plan {
+pub(super) fn srvcc(name: &str, title: &str) -> CaseInfo {
     let has_eatf = |lab: &Lab| lab.ims.as_ref().is_some_and(|ims| ims.e_stn_sr.is_some());
     case(format!("ims/srvcc/{name}"), title)
         .may_judge(&MEDIA)
@@ -45,11 +45,11 @@ pub(super) fn srvcc(name: &str, title: &str) -> Plan {
         .only_if(has_eatf, "there is no `e_stn_sr` under [ims]")
 }
 
-fn moved(name: &str, title: &str) -> Plan {
+fn moved(name: &str, title: &str) -> CaseInfo {
     srvcc(name, title).judges(&MOVED).may_judge(&["sdp.origin"])
 }
 
-fn unmoved(name: &str, title: &str) -> Plan {
+fn unmoved(name: &str, title: &str) -> CaseInfo {
     srvcc(name, title).judges(&["srvcc.right-call", "srvcc.no-second-call"]).may_judge(&["srvcc.refusal-status"])
 }
 
@@ -109,7 +109,7 @@ pub fn cases() -> Vec<Case> {
             .play(async |bench| {
                 let (source, psap) = bench.anchor(bench.emergency_ue().await?.call(ecall()).with_msd()).await?;
                 if !psap.invite().lists("Recv-Info", PACKAGE) {
-                    return Err(Halt::Skip("the PSAP was not offered the eCall package".to_owned()));
+                    return Err(Abort::NotApplicable("the PSAP was not offered the eCall package".to_owned()));
                 }
                 let target = bench.hand_over(&source, &psap, || bench.transfer(bench.subject())).await?;
                 // A relay can keep the new media from the PSAP, but not this news.
@@ -175,12 +175,12 @@ fn is_updated(psap: &Session) -> bool {
     psap.has_received("INVITE") || psap.has_received("UPDATE")
 }
 
-async fn active_call(bench: &Bench) -> Step {
+async fn active_call(bench: &Bench) -> FlowResult {
     bench.move_call(bench.emergency_ue().await?.call_for_help(), bench.subject()).await
 }
 
 /// A handset that keeps its signalling releases the old leg itself (6.3.1.6).
-async fn ue_release(bench: &Bench) -> Step {
+async fn ue_release(bench: &Bench) -> FlowResult {
     let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
     let target = bench.switch(&source, || bench.transfer(bench.subject())).await?;
     source.hang_up().await?;
@@ -188,10 +188,10 @@ async fn ue_release(bench: &Bench) -> Step {
     bench.site.settle().await?;
     bench.follow_media(&target, &psap).await?;
     bench.release(&target, &psap).await?;
-    was_first.then_some(()).ok_or(Halt::Skip("the core released the old leg before the UE could".to_owned()))
+    was_first.then_some(()).ok_or(Abort::NotApplicable("the core released the old leg before the UE could".to_owned()))
 }
 
-async fn one_of_two(bench: &Bench, is_first: bool) -> Step {
+async fn one_of_two(bench: &Bench, is_first: bool) -> FlowResult {
     let own = async || bench.anchor(bench.emergency_ue().await?.call_for_help()).await;
     let other = async || bench.anchor(bench.other_ue().await?.call_for_help()).await;
     let [(source, psap), other] = if is_first {
@@ -205,7 +205,7 @@ async fn one_of_two(bench: &Bench, is_first: bool) -> Step {
     bench.release(&target, &psap).await
 }
 
-async fn ringing(bench: &Bench) -> Step {
+async fn ringing(bench: &Bench) -> FlowResult {
     let (source, psap) =
         bench.deliver(bench.emergency_ue().await?.call_for_help().before_bearer().transferable()).await?;
     bench.ring(&source, &psap).await?;
@@ -214,7 +214,7 @@ async fn ringing(bench: &Bench) -> Step {
     let target = bench.transfer(bench.subject())?;
     target.expect("INFO", |session| session.has_received("INFO") || session.is_over()).await?;
     if let Some(refusal) = target.outcome().filter(|outcome| !outcome.is_success()) {
-        return Err(Halt::Stall(format!("the transfer ended with {}", refusal.summary())));
+        return Err(Abort::Unexpected(format!("the transfer ended with {}", refusal.summary())));
     }
     source.released_within(bench.lab().timers.source_release).await?;
     let (acknowledged, answered) = tokio::join!(psap.answer(), target.answered());
@@ -223,11 +223,11 @@ async fn ringing(bench: &Bench) -> Step {
     bench.release(&target, &psap).await
 }
 
-async fn cancelled(bench: &Bench) -> Step {
+async fn cancelled(bench: &Bench) -> FlowResult {
     let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
     let target = bench.transfer(bench.subject())?;
     target.answered().await?;
-    let too_late = || Halt::Skip("the core released the UE's leg before the handover could be cancelled".to_owned());
+    let too_late = || Abort::NotApplicable("the core released the UE's leg before the handover could be cancelled".to_owned());
     if source.read(Session::is_over) || matches!(source.recall().await?.status(), Some(481 | 487)) {
         return Err(too_late());
     }
@@ -238,13 +238,13 @@ async fn cancelled(bench: &Bench) -> Step {
     bench.release(&source, &psap).await
 }
 
-async fn psap_refuses(bench: &Bench) -> Step {
+async fn psap_refuses(bench: &Bench) -> FlowResult {
     let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
     psap.act(|session, _| session.offers = Offers::Refused(488));
     let target = bench.transfer(bench.subject())?;
     let [sent, seen] = [&source, &psap].map(|line| Sdp::of(&line.invite()).and_then(|sdp| sdp.audio()?.address()));
     if target.concluded().await?.is_success() && sent != seen {
-        return Err(Halt::Skip("the core relays the voice, and needs no new media at the PSAP".to_owned()));
+        return Err(Abort::NotApplicable("the core relays the voice, and needs no new media at the PSAP".to_owned()));
     }
     target.released().await?;
     bench.site.settle().await?;
@@ -260,33 +260,33 @@ impl Bench {
         Subject::of(self.lab().subscriber.imei)
     }
 
-    fn e_stn_sr(&self) -> Step<&Msisdn> {
+    fn e_stn_sr(&self) -> FlowResult<&Msisdn> {
         self.lab()
             .ims
             .as_ref()
             .and_then(|ims| ims.e_stn_sr.as_ref())
-            .ok_or(Halt::Skip("there is no `e_stn_sr`".to_owned()))
+            .ok_or(Abort::NotApplicable("there is no `e_stn_sr`".to_owned()))
     }
 
-    fn transfer(&self, subject: Subject) -> Step<Line> {
+    fn transfer(&self, subject: Subject) -> FlowResult<CallLeg> {
         self.msc()?.transfer(&format!("tel:{}", self.e_stn_sr()?), subject)
     }
 
     /// Brings up the call of a handset that supports SRVCC, with voice. Returns its end and the PSAP's.
-    async fn anchor(&self, dial: Dial<'_>) -> Step<(Line, Line)> {
+    async fn anchor(&self, dial: InviteBuilder<'_>) -> FlowResult<(CallLeg, CallLeg)> {
         let (source, psap) = self.connect(dial.transferable()).await?;
         self.talk(&source, &psap).await;
         Ok((source, psap))
     }
 
     /// The caller leaves its access as `ask` asks for the transfer. Returns the new access leg.
-    async fn switch(&self, source: &Line, ask: impl FnOnce() -> Step<Line>) -> Step<Line> {
+    async fn switch(&self, source: &CallLeg, ask: impl FnOnce() -> FlowResult<CallLeg>) -> FlowResult<CallLeg> {
         source.fall_silent();
         let target = ask()?;
         self.start_voice(&target);
         // A second call at the PSAP is for the rules. Nobody answers it.
         let second_call = || {
-            self.psap().ok()?.next_call().map(|_| Err(Halt::Stall("the transfer came out as a new call".to_owned())))
+            self.psap().ok()?.next_call().map(|_| Err(Abort::Unexpected("the transfer came out as a new call".to_owned())))
         };
         tokio::select! {
             answered = target.answered() => answered,
@@ -296,7 +296,7 @@ impl Bench {
     }
 
     /// Tries the voice on the new access leg. Unless a relay has carried it over, the PSAP is owed the new media.
-    async fn follow_media(&self, target: &Line, psap: &Line) -> Step {
+    async fn follow_media(&self, target: &CallLeg, psap: &CallLeg) -> FlowResult {
         if self.hear_each_other(target, psap).await {
             return Ok(());
         }
@@ -304,7 +304,7 @@ impl Bench {
     }
 
     /// [`Bench::switch`], and then the voice is tried and the core releases the old leg.
-    pub(super) async fn hand_over(&self, source: &Line, psap: &Line, ask: impl FnOnce() -> Step<Line>) -> Step<Line> {
+    pub(super) async fn hand_over(&self, source: &CallLeg, psap: &CallLeg, ask: impl FnOnce() -> FlowResult<CallLeg>) -> FlowResult<CallLeg> {
         let target = self.switch(source, ask).await?;
         self.follow_media(&target, psap).await?;
         source.released_within(self.lab().timers.source_release).await?;
@@ -312,14 +312,14 @@ impl Bench {
         Ok(target)
     }
 
-    async fn move_call(&self, dial: Dial<'_>, subject: Subject) -> Step {
+    async fn move_call(&self, dial: InviteBuilder<'_>, subject: Subject) -> FlowResult {
         let (source, psap) = self.anchor(dial).await?;
         let target = self.hand_over(&source, &psap, || self.transfer(subject)).await?;
         self.release(&target, &psap).await
     }
 
     /// Asks for a transfer that fits none of `calls`, which must then still have their voice.
-    async fn refused_transfer(&self, imei: Option<Imei>, calls: &[(Line, Line)]) -> Step {
+    async fn refused_transfer(&self, imei: Option<Imei>, calls: &[(CallLeg, CallLeg)]) -> FlowResult {
         let outcome = self.transfer(Subject { imei, has_msisdn: false, ..self.subject() })?.concluded().await?;
         self.site.settle().await?;
         for (caller, psap) in calls.iter().filter(|_| !outcome.is_success()) {

@@ -2,7 +2,7 @@
 
 use super::Bench;
 use crate::lab::Preference;
-use crate::roles::{Halt, Step, Ue};
+use crate::roles::{Abort, FlowResult, Ue};
 use crate::sip::Message;
 use crate::trace::{Entry, Party, Trace};
 
@@ -19,7 +19,7 @@ pub(super) fn is_overload(response: &Message) -> bool {
 
 impl Bench {
     /// What the P-CSCF says to a query for bindings from the address that was used last. `None` for silence.
-    pub(super) async fn probe_pcscf(&self) -> Step<Option<std::rc::Rc<Message>>> {
+    pub(super) async fn probe_pcscf(&self) -> FlowResult<Option<std::rc::Rc<Message>>> {
         let ue = self.new_ue(self.latest_kind.get(), self.lab().subscriber.imei)?;
         ue.station.node.act(|agent| agent.link.profile.postpones = false);
         Ok(ue.fetch_bindings().await.ok())
@@ -33,9 +33,9 @@ impl Bench {
                 && self.lab().declared.identifier(entry.message.uri()).is_some()
         };
         let is_forbidden = |invite: &Entry| {
-            trace.fresh().any(|entry| entry.message.status() == Some(403) && entry.message.answers(&invite.message))
+            trace.without_retransmissions().any(|entry| entry.message.status() == Some(403) && entry.message.answers(&invite.message))
         };
-        trace.fresh().filter(is_emergency).any(is_forbidden)
+        trace.without_retransmissions().filter(is_emergency).any(is_forbidden)
     }
 
     /// Whether an emergency registration, which has worked before, now gets 403 too.
@@ -49,43 +49,43 @@ impl Bench {
     }
 
     /// Turns the end of a flow into the end of the run, if the core was never reached, has died or has shut us out.
-    pub(super) async fn stop_if_lost(&self, end: Step, trace: &Trace) -> Step {
+    pub(super) async fn stop_if_lost(&self, end: FlowResult, trace: &Trace) -> FlowResult {
         let history = &self.site.history;
         let has_worked = history.has_grant() || self.has_had_route.get();
         let refusals = history.refusals_in_a_row.get();
         let is_turned_away = trace
-            .fresh()
+            .without_retransmissions()
             .any(|entry| entry.to == Party::Ue && is_overload(&entry.message) && !entry.message.is_postponement());
         match end {
-            Err(Halt::Stop(_)) => end,
-            Err(Halt::Silence(reason)) if !has_worked => {
-                Err(Halt::Stop(format!("{reason}: {}", unreachable_hint(self.lab()))))
+            Err(Abort::StopRun(_)) => end,
+            Err(Abort::Timeout(reason)) if !has_worked => {
+                Err(Abort::StopRun(format!("{reason}: {}", unreachable_hint(self.lab()))))
             }
-            Err(Halt::Stall(reason)) if refusals >= MAX_REFUSALS || (refusals > 0 && !history.has_grant()) => {
-                Err(Halt::Stop(reason))
+            Err(Abort::Unexpected(reason)) if refusals >= MAX_REFUSALS || (refusals > 0 && !history.has_grant()) => {
+                Err(Abort::StopRun(reason))
             }
-            Err(Halt::Silence(reason)) if self.probe_pcscf().await?.is_none() => {
+            Err(Abort::Timeout(reason)) if self.probe_pcscf().await?.is_none() => {
                 let (_, pcscf) = Ue::addresses(self.lab(), self.latest_kind.get())?;
-                Err(Halt::Stop(format!(
+                Err(Abort::StopRun(format!(
                     "{reason}, and the P-CSCF at {pcscf} no longer answers at all. {FLOOD_PROTECTION}"
                 )))
             }
             _ if is_turned_away
                 && let Some(refusal) = self.probe_pcscf().await?.filter(|response| is_overload(response)) =>
             {
-                Err(Halt::Stop(format!(
+                Err(Abort::StopRun(format!(
                     "the core now answers even a query for bindings with {}. {FLOOD_PROTECTION}",
                     refusal.summary()
                 )))
             }
             _ if self.has_forbidden_call(trace) && self.is_banned().await => {
                 self.is_shut_out.set(true);
-                Err(Halt::Stop(format!(
+                Err(Abort::StopRun(format!(
                     "the core now forbids even a registration that worked earlier in this run. {FLOOD_PROTECTION}"
                 )))
             }
             // A flow that has ended before its first call has arrived leaves the routing unknown.
-            Err(halt) if self.is_finding_route.get() => Err(Halt::Stop(halt.reason().to_owned())),
+            Err(halt) if self.is_finding_route.get() => Err(Abort::StopRun(halt.reason().to_owned())),
             end => end,
         }
     }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::Bench;
 use crate::ims::Imei;
 use crate::lab::UeKind;
-use crate::roles::{Halt, Step, Ue};
+use crate::roles::{Abort, FlowResult, Ue};
 
 impl Bench {
     fn keep(&self, kind: UeKind, ue: Ue) -> Rc<Ue> {
@@ -16,16 +16,16 @@ impl Bench {
     }
 
     /// A UE on a fresh port, with no registration yet.
-    pub(super) fn new_ue(&self, kind: UeKind, imei: Imei) -> Step<Rc<Ue>> {
+    pub(super) fn new_ue(&self, kind: UeKind, imei: Imei) -> FlowResult<Rc<Ue>> {
         Ok(self.keep(kind, Ue::open(&self.site, kind, imei)?))
     }
 
-    pub(super) fn anonymous_ue(&self) -> Step<Rc<Ue>> {
+    pub(super) fn anonymous_ue(&self) -> FlowResult<Rc<Ue>> {
         self.new_ue(UeKind::Unregistered, self.lab().subscriber.imei)
     }
 
     /// A UE with a normal registration.
-    pub(super) async fn registered_ue(&self) -> Step<Rc<Ue>> {
+    pub(super) async fn registered_ue(&self) -> FlowResult<Rc<Ue>> {
         let ue = self.new_ue(UeKind::Normal, self.lab().subscriber.imei)?;
         ue.register(false).await?;
         ue.watch_registration();
@@ -34,12 +34,12 @@ impl Bench {
 
     /// The UE that makes a subscriber's emergency registrations, with none yet. It has the same contact in each case,
     /// as no emergency contact can be removed. Subscriber 0 is the lab's own.
-    fn usual_ue(&self, subscriber: u32) -> Step<Rc<Ue>> {
+    fn usual_ue(&self, subscriber: u32) -> FlowResult<Rc<Ue>> {
         let ue = match self.usual_ues.borrow().get(&subscriber) {
             Some(earlier) => earlier.restarted(),
             None if subscriber == 0 => Ue::open_on_usual_port(&self.site, self.lab().subscriber.imei)?,
             None => {
-                let site = self.site.for_lab(self.lab().of_subscriber(subscriber).map_err(Halt::Stop)?);
+                let site = self.site.for_lab(self.lab().of_subscriber(subscriber).map_err(Abort::StopRun)?);
                 Ue::open_on_usual_port(&site, self.lab().subscriber.imei.sibling(subscriber))?
             }
         };
@@ -49,25 +49,25 @@ impl Bench {
     }
 
     /// The lab's subscriber before an emergency registration, for a case that shapes that itself.
-    pub(super) fn ue_for_emergency(&self) -> Step<Rc<Ue>> {
+    pub(super) fn ue_for_emergency(&self) -> FlowResult<Rc<Ue>> {
         self.usual_ue(0)
     }
 
     /// A UE with an emergency registration.
-    pub(super) async fn emergency_ue(&self) -> Step<Rc<Ue>> {
+    pub(super) async fn emergency_ue(&self) -> FlowResult<Rc<Ue>> {
         self.require_emergency_registration()?;
         self.register_for_emergency(self.ue_for_emergency()?).await
     }
 
     /// A second handset. It calls anonymously where it may, and otherwise as the next subscriber: a second emergency
     /// registration of the first would replace the one whose call is up (TS 24.229 5.4.8.2).
-    pub(super) async fn other_ue(&self) -> Step<Rc<Ue>> {
+    pub(super) async fn other_ue(&self) -> FlowResult<Rc<Ue>> {
         let lab = self.lab();
         if lab.declared.anonymous_calls != Some(false) {
             return self.new_ue(UeKind::Unregistered, lab.subscriber.imei.sibling(1));
         }
         if lab.subscriber.count < 2 {
-            return Err(Halt::Skip(
+            return Err(Abort::NotApplicable(
                 "a second caller needs anonymous calls, or `count = 2` under [subscriber]".to_owned(),
             ));
         }
@@ -83,15 +83,15 @@ impl Bench {
 
     /// Ends a case that needs an emergency registration, if there is none to be had. Where the lab demands one, each
     /// case asks again, and fails by the refusal.
-    pub(super) fn require_emergency_registration(&self) -> Step {
+    pub(super) fn require_emergency_registration(&self) -> FlowResult {
         match (self.lab().declared.emergency_registration, &*self.refusal.borrow()) {
-            (Some(false), _) => Err(Halt::Skip("`emergency_registration = false` is declared".to_owned())),
-            (None, Some(refusal)) => Err(Halt::Stall(refusal.clone())),
+            (Some(false), _) => Err(Abort::NotApplicable("`emergency_registration = false` is declared".to_owned())),
+            (None, Some(refusal)) => Err(Abort::Unexpected(refusal.clone())),
             _ => Ok(()),
         }
     }
 
-    pub(super) async fn register_for_emergency(&self, ue: Rc<Ue>) -> Step<Rc<Ue>> {
+    pub(super) async fn register_for_emergency(&self, ue: Rc<Ue>) -> FlowResult<Rc<Ue>> {
         self.require_emergency_registration()?;
         let response = ue.try_register(self.lab().domain.as_str(), true).await?;
         if response.is_success() {
@@ -112,6 +112,6 @@ impl Bench {
             response.summary()
         );
         self.refusal.replace(Some(refusal.clone()));
-        Err(Halt::Stall(refusal))
+        Err(Abort::Unexpected(refusal))
     }
 }

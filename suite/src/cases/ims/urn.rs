@@ -1,19 +1,19 @@
 //! The emergency indication: service URNs, dialled numbers, and what only looks like them (TS 24.229 5.2.10).
 
 use super::Bench;
-use super::bench::Fate;
+use super::bench::CallOutcome;
 use crate::cases::Case;
-use crate::cases::case::{Plan, case};
+use crate::cases::case::{CaseInfo, case};
 use crate::ims::{Digits, ServiceUrn};
 use crate::lab::{Identifier, Lab};
-use crate::roles::{Dial, Form, Halt, Step, Ue};
+use crate::roles::{InviteBuilder, Form, Abort, FlowResult, Ue};
 use crate::sip::Uri;
 
 /// Name, and a URI that a careless match takes for an emergency.
 const LOOK_ALIKES: [(&str, &str); 3] =
     [("prefix", "urn:service:sos-imsos"), ("label", "urn:service:counseling.sos"), ("number", "tel:+15555550112")];
 
-fn routed(id: &str, title: &str) -> Plan {
+fn routed(id: &str, title: &str) -> CaseInfo {
     case(id, title).judges(&["route.reaches-psap"]).may_judge(&["route.emergency-urn"]).at_psap()
 }
 
@@ -25,30 +25,30 @@ fn to_service(name: &str, title: &str, uri: impl Fn(&Lab) -> String + 'static) -
 
 /// Places each call. A PSAP that gets its own address in the place of the URN cannot tell which service was asked
 /// for, so the case is skipped unless the lab has said that this PSAP is in the PSTN.
-async fn route_each(bench: &Bench, dials: Vec<Dial<'_>>) -> Step {
+async fn route_each(bench: &Bench, dials: Vec<InviteBuilder<'_>>) -> FlowResult {
     let declared = &bench.lab().declared;
     if dials.is_empty() {
-        return Err(Halt::Skip("`emergency_numbers` is empty".to_owned()));
+        return Err(Abort::NotApplicable("`emergency_numbers` is empty".to_owned()));
     }
     for invite in bench.attempt_each(dials).await? {
         let is_number = Uri::parse(invite.uri()).is_ok_and(Uri::is_telephone);
         if is_number && declared.mgcf_services.is_none() {
-            return Err(Halt::Skip(
+            return Err(Abort::NotApplicable(
                 "the PSAP got a number and no URN; declare `mgcf_services` if it is in the PSTN".to_owned(),
             ));
         }
         if !is_number && declared.is_psap_address(invite.uri()) {
-            return Err(Halt::Skip("the PSAP got one of `psap_addresses` in the place of the URN".to_owned()));
+            return Err(Abort::NotApplicable("the PSAP got one of `psap_addresses` in the place of the URN".to_owned()));
         }
     }
     Ok(())
 }
 
-async fn call_each_service(bench: &Bench, ue: &Ue) -> Step {
+async fn call_each_service(bench: &Bench, ue: &Ue) -> FlowResult {
     route_each(bench, bench.lab().declared.services.iter().map(|service| ue.call(service)).collect()).await
 }
 
-async fn dial_each_number(bench: &Bench, ue: &Ue, form: Form) -> Step {
+async fn dial_each_number(bench: &Bench, ue: &Ue, form: Form) -> FlowResult {
     route_each(bench, bench.lab().declared.emergency_numbers.iter().map(|number| ue.dial(number, form)).collect()).await
 }
 
@@ -84,12 +84,12 @@ pub fn cases() -> Vec<Case> {
 }
 
 /// A listed number, and if possible one that is not declared to get a 380.
-pub(super) fn forwarded_number(lab: &Lab) -> Step<&Digits> {
+pub(super) fn forwarded_number(lab: &Lab) -> FlowResult<&Digits> {
     let declared = &lab.declared;
     let is_redirected =
         |number: &Digits| declared.redirected.iter().flatten().any(|id| *id == Identifier::Number(number.clone()));
     let number = declared.emergency_numbers.iter().min_by_key(|number| is_redirected(number));
-    number.ok_or_else(|| Halt::Skip("`emergency_numbers` is empty".to_owned()))
+    number.ok_or_else(|| Abort::NotApplicable("`emergency_numbers` is empty".to_owned()))
 }
 
 fn numbers() -> Vec<Case> {
@@ -119,13 +119,13 @@ fn numbers() -> Vec<Case> {
     cases
 }
 
-async fn each_number(bench: &Bench) -> Step {
+async fn each_number(bench: &Bench) -> FlowResult {
     let (ue, declared) = (bench.registered_ue().await?, &bench.lab().declared);
     let mut shown =
-        Err(Halt::Skip("each of these numbers gets a 380, or a PSAP's address in the place of a URN".to_owned()));
+        Err(Abort::NotApplicable("each of these numbers gets a 380, or a PSAP's address in the place of a URN".to_owned()));
     for number in declared.number_services.keys() {
         let (caller, fate) = bench.place(ue.dial(number, Form::Tel)).await?;
-        if matches!(&fate, Fate::Delivered(psap) if ServiceUrn::parse(psap.invite().uri()).is_some()) {
+        if matches!(&fate, CallOutcome::Delivered(psap) if ServiceUrn::parse(psap.invite().uri()).is_some()) {
             shown = Ok(());
         }
         bench.see_through(&caller, fate).await?;

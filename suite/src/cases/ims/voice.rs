@@ -2,7 +2,7 @@
 
 use super::Bench;
 use crate::lab::MediaPath;
-use crate::roles::Line;
+use crate::roles::CallLeg;
 use crate::trace::Trace;
 
 impl Bench {
@@ -10,19 +10,19 @@ impl Bench {
         self.lab().declared.media_path != Some(MediaPath::None)
     }
 
-    pub(super) fn start_voice(&self, line: &Line) {
+    pub(super) fn start_voice(&self, line: &CallLeg) {
         if self.has_media_path() {
             line.speak();
         }
     }
 
     /// Both ends speak until each has heard the other, or the time is up. The rules say what that means.
-    pub(super) async fn talk(&self, a: &Line, b: &Line) {
+    pub(super) async fn talk(&self, a: &CallLeg, b: &CallLeg) {
         self.hear_each_other(a, b).await;
     }
 
     /// The same, and says whether they have.
-    pub(super) async fn hear_each_other(&self, a: &Line, b: &Line) -> bool {
+    pub(super) async fn hear_each_other(&self, a: &CallLeg, b: &CallLeg) -> bool {
         if !self.has_media_path() {
             return false;
         }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 
 use super::Options;
-use crate::cases::{Figures, Judged, Outcome, Percentiles, Plan, Run, Verdict};
+use crate::cases::{Figures, WeighedFinding, Outcome, Percentiles, CaseInfo, Run, Verdict};
 use crate::lab::Lab;
-use crate::roles::{Halt, Step};
+use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding, Rule};
 use crate::trace::{Party, Trace};
 
@@ -51,7 +51,7 @@ fn excuse(outcome: &mut Outcome, why: &str, still_counted: &BTreeSet<&str>) {
 
 /// Whether a finding fails its call, and stands on something other than a failure response. Such a response may be the
 /// core's answer to a PSAP or a UE that it found silent, and cores differ in the status that they use for that.
-fn may_be_plain(judged: &Judged) -> bool {
+fn may_be_plain(judged: &WeighedFinding) -> bool {
     judged.fails && judged.finding.entry.as_ref().is_none_or(|entry| entry.message.status() < Some(400))
 }
 
@@ -122,10 +122,10 @@ impl<'a> Tally<'a> {
         }
     }
 
-    fn outcome(&self, number: u64, trace: &Trace, end: &Step) -> Outcome {
+    fn outcome(&self, number: u64, trace: &Trace, end: &FlowResult) -> Outcome {
         let judgement = rules::judge(trace, self.lab);
         Outcome::of(
-            &Plan::named(format!("load/call/{number}"), format!("Call {number}"), []),
+            &CaseInfo::named(format!("load/call/{number}"), format!("Call {number}"), []),
             self.lab,
             self.options.strict,
             end,
@@ -148,14 +148,14 @@ impl<'a> Tally<'a> {
         let end = match (setup, is_done) {
             (Some(_), true) => Ok(()),
             (None, true) => {
-                let refusal = trace.fresh().find(|entry| {
+                let refusal = trace.without_retransmissions().find(|entry| {
                     let message = &entry.message;
                     entry.to == Party::Ue && message.transaction_method() == "INVITE" && message.status() >= Some(300)
                 });
                 let refusal = refusal.map_or("no response".to_owned(), |entry| entry.message.summary());
-                Err(Halt::Stall(format!("it ended with {refusal}")))
+                Err(Abort::Unexpected(format!("it ended with {refusal}")))
             }
-            _ => Err(Halt::Silence(format!(
+            _ => Err(Abort::Timeout(format!(
                 "it did not get to its end: nothing came in {}",
                 humantime::format_duration(self.lab.timers.wait)
             ))),
@@ -191,12 +191,12 @@ impl<'a> Tally<'a> {
     }
 
     /// A core that refuses even one call, as its policy may, is not put under load.
-    pub(super) fn require_connection(&self) -> Step {
+    pub(super) fn require_connection(&self) -> FlowResult {
         let advice =
             if self.options.is_registered { "" } else { "; if the core serves no anonymous calls, use --registered" };
         self.latest_refusal
             .as_ref()
-            .map_or(Ok(()), |why| Err(Halt::Stop(format!("the first call was not connected: {why}{advice}"))))
+            .map_or(Ok(()), |why| Err(Abort::StopRun(format!("the first call was not connected: {why}{advice}"))))
     }
 
     fn limit(
@@ -207,15 +207,15 @@ impl<'a> Tally<'a> {
         breach: Option<[String; 2]>,
         doubt: Option<&str>,
     ) -> Outcome {
-        let plan = Plan::named(format!("load/{name}"), title, [rule]);
+        let plan = CaseInfo::named(format!("load/{name}"), title, [rule]);
         let finding = breach.map(|[expected, actual]| Finding::outside_sip(rule, expected, actual));
         let judgement =
-            rules::Judgement { judged: vec![rule], findings: Vec::from_iter(finding), ..Default::default() };
+            rules::RuleResults { judged: vec![rule], findings: Vec::from_iter(finding), ..Default::default() };
         Outcome::of(
             &plan,
             self.lab,
             false,
-            &doubt.map_or(Ok(()), |doubt| Err(Halt::Stall(doubt.to_owned()))),
+            &doubt.map_or(Ok(()), |doubt| Err(Abort::Unexpected(doubt.to_owned()))),
             judgement,
         )
     }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use rstest::rstest;
 
 use super::*;
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 
 const OPTIONS: Options = Options {
     rate: 1.0,
@@ -41,7 +41,7 @@ fn call(from_psap: &[u16], to_caller: &[u16]) -> Trace {
         trace.push(Duration::from_millis(1), end(from), end(to), message);
     };
     let response = |invite: &Message, status: u16| {
-        let response = Draft::response(invite, status, "b").with("Contact", "<sip:127.0.0.1>");
+        let response = MessageBuilder::response(invite, status, "b").with("Contact", "<sip:127.0.0.1>");
         Rc::new(response.with("P-Asserted-Identity", "<tel:112;phone-context=ims.test>").build())
     };
     let [of_ue, of_core] = [1, 2].map(|hop| format!("SIP/2.0/UDP 127.0.0.1;branch=z9hG4bK{hop}"));

@@ -9,8 +9,8 @@ use crate::ims::alternative_service::{AlternativeService, EMERGENCY};
 use crate::ims::conditions::{CallKind, CsAttempt, Listed};
 use crate::ims::ecall::{Msd, TEST_URN};
 use crate::ims::{Digits, ServiceUrn, location};
-use crate::roles::{Halt, Line, Step};
-use crate::sip::{Draft, Message, Uri};
+use crate::roles::{Abort, CallLeg, FlowResult};
+use crate::sip::{MessageBuilder, Message, Uri};
 use crate::stack::{Media, Session, unique};
 
 impl Phone {
@@ -30,14 +30,14 @@ impl Phone {
         )
     }
 
-    async fn flow_for_emergency(self: &Rc<Self>) -> Step<Rc<Flow>> {
+    async fn flow_for_emergency(self: &Rc<Self>) -> FlowResult<Rc<Flow>> {
         let conditions = &self.conditions;
         let always_registers = self.has(Fault::AlwaysRegisters);
         let may_skip = (self.is_at_home() && !conditions.emergency_bearers && !always_registers)
             || self.has(Fault::SkipsRegistration);
         let normal = self.normal.borrow().clone().filter(|_| may_skip);
         match normal {
-            _ if !conditions.sim && self.has(Fault::NoCallWithoutSim) => Err(Halt::Stall("no SIM".to_owned())),
+            _ if !conditions.sim && self.has(Fault::NoCallWithoutSim) => Err(Abort::Unexpected("no SIM".to_owned())),
             _ if !conditions.sim || (conditions.limited_service && !always_registers) => {
                 self.open(self.emergency_pcscf(), false)
             }
@@ -46,9 +46,9 @@ impl Phone {
         }
     }
 
-    pub(super) async fn dial(self: Rc<Self>, number: Digits) -> Step {
+    pub(super) async fn dial(self: Rc<Self>, number: Digits) -> FlowResult {
         if self.has_crashed() {
-            return Err(Halt::Stall("crashed".to_owned()));
+            return Err(Abort::Unexpected("crashed".to_owned()));
         }
         let service = match self.conditions.call {
             CallKind::EcallTest if !self.has(Fault::TestIsEmergency) => None,
@@ -62,7 +62,7 @@ impl Phone {
         }
         let flow = match service {
             Some(_) => self.flow_for_emergency().await?,
-            None => self.normal.borrow().clone().ok_or(Halt::Stall("not registered".to_owned()))?,
+            None => self.normal.borrow().clone().ok_or(Abort::Unexpected("not registered".to_owned()))?,
         };
         let outcome = self.call(&flow, &number, service.as_ref()).await?;
         if !self.is_redirection(&flow, &outcome) {
@@ -100,15 +100,15 @@ impl Phone {
     }
 
     /// Makes one call and stays in it to its end. Returns the final response.
-    pub(super) async fn call(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> Step<Rc<Message>> {
-        let finish = |invite: &mut Draft| {
+    pub(super) async fn call(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> FlowResult<Rc<Message>> {
+        let finish = |invite: &mut MessageBuilder| {
             service.iter().for_each(|_| self.add_location(invite));
             self.add_msd(invite);
         };
         let media = |media: &mut Media| {
             if self.conditions.call == CallKind::Text { media.text_only() } else { media.use_preconditions(false) }
         };
-        let line = Rc::new(Line::call(&flow.station, self.invite(flow, number, service), flow.pcscf, media, finish)?);
+        let line = Rc::new(CallLeg::call(&flow.station, self.invite(flow, number, service), flow.pcscf, media, finish)?);
         if !self.has(Fault::NoAccessInDialog) {
             line.act(|session, _| session.fields.push((access::HEADER, self.access().to_string())));
         }
@@ -150,7 +150,7 @@ impl Phone {
         }
     }
 
-    fn add_msd(&self, invite: &mut Draft) {
+    fn add_msd(&self, invite: &mut MessageBuilder) {
         let (call, domains) = (self.conditions.call, self.conditions.domains.as_ref());
         let has_ecl = domains.is_some_and(|domains| {
             if self.moved_to.borrow().is_some() {
@@ -170,7 +170,7 @@ impl Phone {
         }
     }
 
-    fn add_location(&self, request: &mut Draft) {
+    fn add_location(&self, request: &mut MessageBuilder) {
         if (self.conditions.location_known == Some(true) || self.has(Fault::InventsLocation))
             && !self.has(Fault::NoLocation)
         {
@@ -182,7 +182,7 @@ impl Phone {
         }
     }
 
-    fn invite(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> Draft {
+    fn invite(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> MessageBuilder {
         let (lab, ok) = (&self.site.lab, flow.ok());
         let digits = if self.conditions.call == CallKind::EcallTest {
             TEST_URN.to_owned()
@@ -204,7 +204,7 @@ impl Phone {
             gruu => gruu.unwrap_or_else(|| flow.address_uri()),
         };
         let instance = if service.is_none() || self.has(Fault::NoImeiInCall) { String::new() } else { self.instance() };
-        let mut invite = Draft::request("INVITE", &uri)
+        let mut invite = MessageBuilder::request("INVITE", &uri)
             .with(
                 "Via",
                 format!(

@@ -9,7 +9,7 @@ use crate::ims::conditions::{CallKind, CsAttempt};
 use crate::ims::domain::{Domains, Version};
 use crate::ims::ecall::Control;
 use crate::ims::{Digits, ServiceUrn};
-use crate::roles::Step;
+use crate::roles::FlowResult;
 
 /// How long a P-CSCF has while there is another to try.
 const PCSCF_PATIENCE: Duration = Duration::from_millis(150);
@@ -73,7 +73,7 @@ impl Phone {
     }
 
     /// Goes through its ways until one gets through. In a case about domains, each attempt in CS fails.
-    pub(super) async fn try_domains(self: &Rc<Self>, domains: &Domains, number: &Digits, service: &ServiceUrn) -> Step {
+    pub(super) async fn try_domains(self: &Rc<Self>, domains: &Domains, number: &Digits, service: &ServiceUrn) -> FlowResult {
         for way in self.ways(domains) {
             let flow = match way {
                 Way::Cs => {

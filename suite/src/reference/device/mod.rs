@@ -21,19 +21,19 @@ use crate::ims::access::Access;
 use crate::ims::conditions::{Conditions, CsAttempt};
 use crate::ims::domain::Version;
 use crate::lab::Lab;
-use crate::roles::{Line, Site};
+use crate::roles::{CallLeg, RunContext};
 use crate::trace::Party;
 
 /// The handset from one power-on to the next.
 struct Phone {
-    site: Rc<Site>,
+    site: Rc<RunContext>,
     fault: Option<Fault>,
     /// The seed for the bad network at its next port.
     lossy: Cell<Option<u64>>,
     conditions: Conditions,
     normal: RefCell<Option<Rc<Flow>>>,
     emergency: RefCell<Option<Rc<Flow>>>,
-    line: RefCell<Option<Rc<Line>>>,
+    line: RefCell<Option<Rc<CallLeg>>>,
     cs_attempts: RefCell<Vec<CsAttempt>>,
     /// The access that an attempt has taken it to.
     moved_to: RefCell<Option<Access>>,
@@ -44,7 +44,7 @@ impl Phone {
     fn new(lab: &Lab, fault: Option<Fault>, lossy: Option<u64>, conditions: Conditions) -> Rc<Self> {
         let (normal, emergency, line, cs_attempts, moved_to, tasks) = Default::default();
         Rc::new(Self {
-            site: Site::new(lab.clone(), Party::Core),
+            site: RunContext::new(lab.clone(), Party::Core),
             fault,
             lossy: lossy.into(),
             conditions,

@@ -8,14 +8,14 @@ use std::time::{Duration, Instant};
 use super::{Fault, Phone};
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::{access, srvcc};
-use crate::roles::{Halt, Site, Station, Step};
-use crate::sip::{Draft, Message, sdp};
-use crate::stack::{Session, Weather, unique};
+use crate::roles::{Abort, RunContext, Endpoint, FlowResult};
+use crate::sip::{MessageBuilder, Message, sdp};
+use crate::stack::{Session, Impairment, unique};
 use crate::trace::Party;
 
 /// One port of the handset towards one P-CSCF, and the registration on it.
 pub struct Flow {
-    pub station: Rc<Station>,
+    pub station: Rc<Endpoint>,
     pub pcscf: SocketAddr,
     is_emergency: bool,
     call_id: String,
@@ -46,11 +46,11 @@ impl Flow {
 }
 
 impl Phone {
-    pub(super) fn open(&self, pcscf: SocketAddr, is_emergency: bool) -> Step<Rc<Flow>> {
-        let address = SocketAddr::new(Site::address_towards(pcscf)?, 0);
-        let station = Station::open(&self.site, Party::Ue, address, pcscf, &self.site.lab.ue)?;
+    pub(super) fn open(&self, pcscf: SocketAddr, is_emergency: bool) -> FlowResult<Rc<Flow>> {
+        let address = SocketAddr::new(RunContext::address_towards(pcscf)?, 0);
+        let station = Endpoint::open(&self.site, Party::Ue, address, pcscf, &self.site.lab.ue)?;
         self.lossy.set(self.lossy.get().map(|seed| fastrand::Rng::with_seed(seed).u64(..)));
-        station.node.set_weather(self.lossy.get().map(Weather::new));
+        station.node.set_weather(self.lossy.get().map(Impairment::new));
         station.set_quirk(self.fault.and_then(Fault::quirk));
         if self.has(Fault::NoAck) {
             station.node.withhold(|message| message.is("ACK"));
@@ -75,7 +75,7 @@ impl Phone {
         }
     }
 
-    async fn register(&self, flow: &Flow, with_credentials: bool, expires: u32) -> Step<Rc<Message>> {
+    async fn register(&self, flow: &Flow, with_credentials: bool, expires: u32) -> FlowResult<Rc<Message>> {
         let (lab, domain) = (&self.site.lab, &self.site.lab.domain);
         let identity =
             if self.has(Fault::WrongIdentity) { format!("sip:handset@{domain}") } else { lab.temporary_impu() };
@@ -83,7 +83,7 @@ impl Phone {
             true => format!("<sip:{}>;sos", flow.station.address),
             false => format!("<{}>", flow.address_uri()),
         };
-        let mut register = Draft::request("REGISTER", &format!("sip:{domain}"))
+        let mut register = MessageBuilder::request("REGISTER", &format!("sip:{domain}"))
             .with("Max-Forwards", 70)
             .with("From", format!("<{identity}>;tag={}", unique()))
             .with("To", format!("<{identity}>"))
@@ -105,7 +105,7 @@ impl Phone {
         Ok(response)
     }
 
-    pub(super) async fn power_on(&self) -> Step {
+    pub(super) async fn power_on(&self) -> FlowResult {
         if self.conditions.registered {
             let flow = self.open(self.conditions.pcscf, false)?;
             self.register(&flow, true, 600_000).await?;
@@ -115,7 +115,7 @@ impl Phone {
     }
 
     /// The flow for an emergency call: registered, or unregistered if the network has advised that.
-    pub(super) async fn register_for_emergency(self: &Rc<Self>, pcscf: SocketAddr) -> Step<Rc<Flow>> {
+    pub(super) async fn register_for_emergency(self: &Rc<Self>, pcscf: SocketAddr) -> FlowResult<Rc<Flow>> {
         if let Some(kept) = self.emergency.borrow().clone().filter(|flow| flow.time_at(0.5) > Some(Instant::now())) {
             return Ok(kept);
         }
@@ -133,7 +133,7 @@ impl Phone {
             let body = AlternativeService::of(&response).and_then(Result::ok);
             let may_call = body.is_some_and(|body| body.actions().any(|action| action == ANONYMOUS_CALL))
                 && !self.has(Fault::NoFallback);
-            return if may_call { self.open(flow.pcscf, false) } else { Err(Halt::Stall(response.summary())) };
+            return if may_call { self.open(flow.pcscf, false) } else { Err(Abort::Unexpected(response.summary())) };
         }
         if self.has(Fault::Subscribes) {
             let subscribe = self.standalone("SUBSCRIBE", &self.site.lab.temporary_impu()).with("Event", "reg");
@@ -149,7 +149,7 @@ impl Phone {
         Ok(flow)
     }
 
-    async fn refresh(self: Rc<Self>, flow: Rc<Flow>) -> Step {
+    async fn refresh(self: Rc<Self>, flow: Rc<Flow>) -> FlowResult {
         while let Some(due) = flow.time_at(0.5).filter(|_| !self.has(Fault::NeverRefreshes)) {
             tokio::time::sleep_until(due.into()).await;
             let is_in_call = self.line.borrow().as_ref().is_some_and(|line| !line.read(Session::is_over));
@@ -162,8 +162,8 @@ impl Phone {
         Ok(())
     }
 
-    fn standalone(&self, method: &str, uri: &str) -> Draft {
-        Draft::request(method, uri)
+    fn standalone(&self, method: &str, uri: &str) -> MessageBuilder {
+        MessageBuilder::request(method, uri)
             .with("Max-Forwards", 70)
             .with("From", format!("<{}>;tag={}", self.site.lab.temporary_impu(), unique()))
             .with("To", format!("<{uri}>"))
@@ -171,7 +171,7 @@ impl Phone {
             .with("CSeq", format!("1 {method}"))
     }
 
-    pub(super) async fn after_call(&self, flow: &Flow) -> Step {
+    pub(super) async fn after_call(&self, flow: &Flow) -> FlowResult {
         if self.has(Fault::Deregisters) && flow.is_emergency {
             self.register(flow, true, 0).await?;
         }

@@ -5,7 +5,7 @@ use super::policy::Emergency;
 use super::{Fault, Habit, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::{Imei, ServiceUrn, ecall, location};
-use crate::sip::{Draft, Message, Uri, sdp};
+use crate::sip::{MessageBuilder, Message, Uri, sdp};
 use crate::stack::unique;
 
 const ASSERTED: &str = "P-Asserted-Identity";
@@ -17,19 +17,19 @@ const STRANGER: &str = "tel:+15555550167";
 /// A further number in the subscriber's implicit set, for the fault that needs one.
 pub const SECOND_NUMBER: &str = "tel:+15555550168";
 
-pub fn prioritise(setting: &Setting, request: &mut Draft) {
+pub fn prioritise(setting: &Setting, request: &mut MessageBuilder) {
     let is_left_out = setting.has(Fault::PriorityOnInviteAndBye) && !["INVITE", "BYE"].contains(&request.method());
     if !setting.has(Fault::NoResourcePriority) && !is_left_out {
         request.set("Resource-Priority", "esnet.1");
     }
 }
 
-fn misdirect_voice(setting: &Setting, draft: &mut Draft) {
+fn misdirect_voice(setting: &Setting, draft: &mut MessageBuilder) {
     draft.body = misdirected(&String::from_utf8_lossy(&draft.body), setting.address.port()).into_bytes();
 }
 
 /// Edits a provisional response or a 2xx on its way to the UE.
-pub fn towards_ue(setting: &Setting, response: &mut Draft) {
+pub fn towards_ue(setting: &Setting, response: &mut MessageBuilder) {
     name_the_service(setting, response);
     match setting.fault {
         Some(Fault::NoMedia | Fault::OneWayCall) => misdirect_voice(setting, response),
@@ -46,21 +46,21 @@ pub fn towards_ue(setting: &Setting, response: &mut Draft) {
     }
 }
 
-pub fn name_the_service(setting: &Setting, response: &mut Draft) {
+pub fn name_the_service(setting: &Setting, response: &mut MessageBuilder) {
     if !setting.has(Fault::NoAnswerNumber) {
         response.remove(PREFERRED);
         response.set(ASSERTED, format!("<tel:112;phone-context={}>", setting.lab.domain));
     }
 }
 
-pub fn replace_in_body(invite: &mut Draft, old: &str, new: &str) {
+pub fn replace_in_body(invite: &mut MessageBuilder, old: &str, new: &str) {
     if let Some(at) = memchr::memmem::find(&invite.body, old.as_bytes()) {
         invite.body.splice(at..at + old.len(), new.bytes());
     }
 }
 
 impl Emergency {
-    pub fn towards_psap(&self, setting: &Setting, received: &Message, invite: &mut Draft) {
+    pub fn towards_psap(&self, setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
         let in_pstn = setting.lab.declared.mgcf_services.iter().flatten().any(|service| *service == self.service);
         if setting.does(Habit::EmergencyNumberToMgcf) && self.service == ServiceUrn::sos() {
             let dialled = Uri::parse(received.uri()).ok().and_then(Uri::number);
@@ -103,7 +103,7 @@ impl Emergency {
         locate(setting, received, invite);
     }
 
-    fn assert_identity(&self, setting: &Setting, received: &Message, invite: &mut Draft) {
+    fn assert_identity(&self, setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
         if !setting.has(Fault::TrustsAsserted) {
             invite.remove(ASSERTED);
         }
@@ -141,7 +141,7 @@ impl Emergency {
     }
 }
 
-fn locate(setting: &Setting, received: &Message, invite: &mut Draft) {
+fn locate(setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
     if !setting.has(Fault::KeepsForgedLocation) {
         invite.retain(access::HEADER, |entry| !AccessInfo::parse(entry).is_network_provided());
     }
@@ -173,7 +173,7 @@ fn locate(setting: &Setting, received: &Message, invite: &mut Draft) {
     }
 }
 
-fn remove_position(received: &Message, invite: &mut Draft) {
+fn remove_position(received: &Message, invite: &mut MessageBuilder) {
     invite.remove(location::HEADER);
     invite.remove(location::ROUTING_HEADER);
     if let (Some(_), Some(offer)) = (received.part(location::MEDIA_TYPE), received.part(sdp::MEDIA_TYPE)) {
@@ -182,7 +182,7 @@ fn remove_position(received: &Message, invite: &mut Draft) {
 }
 
 /// Takes the IMEI of the INVITE that was `received` out of the Contact of the one that goes on.
-pub(super) fn remove_imei(received: &Message, onward: &mut Draft) {
+pub(super) fn remove_imei(received: &Message, onward: &mut MessageBuilder) {
     if let Some(imei) = Imei::of(received) {
         let contact = onward.build().header("Contact").unwrap_or("").replace(&imei.instance_param(), "");
         onward.set("Contact", contact);

@@ -6,7 +6,7 @@ use crate::ims::ServiceUrn;
 use crate::ims::access::AccessInfo;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
 use crate::lab::Identifier;
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 use crate::stack::{Incoming, unique};
 
 /// An emergency call that the core has recognised.
@@ -100,7 +100,7 @@ impl Emergency {
     }
 
     /// The 380 (5.2.10.5).
-    pub fn redirection(&self, setting: &Setting, request: &Incoming) -> Draft {
+    pub fn redirection(&self, setting: &Setting, request: &Incoming) -> MessageBuilder {
         let mut response = request.response(380, &unique());
         let identity = if setting.has(Fault::RedirectIdentity) {
             format!("<sip:pcscf.{}>", setting.lab.domain)

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::{Habit, Setting};
-use crate::sip::Draft;
+use crate::sip::MessageBuilder;
 use crate::stack::unique;
 
 const PING_INTERVAL: Duration = Duration::from_millis(300);
@@ -36,9 +36,9 @@ impl Protection {
     }
 
     /// The OPTIONS for the PSAP, if one is due.
-    pub fn ping(&mut self, setting: &Setting, now: Instant) -> Option<Draft> {
+    pub fn ping(&mut self, setting: &Setting, now: Instant) -> Option<MessageBuilder> {
         *self.next_ping.as_mut().filter(|due| **due <= now)? = now + PING_INTERVAL;
-        let ping = Draft::request("OPTIONS", &format!("sip:{}", setting.psap))
+        let ping = MessageBuilder::request("OPTIONS", &format!("sip:{}", setting.psap))
             .with("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", setting.address, unique()))
             .with("Max-Forwards", 70)
             .with("From", format!("<sip:{}>;tag={}", setting.address, unique()))

@@ -13,7 +13,7 @@ use super::watcher::Watcher;
 use super::weakness::{self, Damage};
 use super::{Fault, Habit, Setting, forward};
 use crate::ims::{location, sec_agree, srvcc};
-use crate::sip::{Address, Draft, Message, Uri};
+use crate::sip::{Address, MessageBuilder, Message, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
 
 /// The most relayed requests that are remembered.
@@ -61,11 +61,11 @@ impl Proxy {
         }
     }
 
-    fn respond(&mut self, request: &Incoming, response: &Draft) {
+    fn respond(&mut self, request: &Incoming, response: &MessageBuilder) {
         self.transactions.respond(&request.key, Rc::new(response.build()));
     }
 
-    fn send(&mut self, (request, to): (Draft, SocketAddr)) {
+    fn send(&mut self, (request, to): (MessageBuilder, SocketAddr)) {
         self.transactions.request(Rc::new(request.build()), to.into());
     }
 
@@ -131,7 +131,7 @@ impl Proxy {
             return self.call_back(request);
         }
         if self.setting.is_e_stn_sr(request.message.uri()) || request.message.uri() == self.setting.sti_rsr() {
-            let mut invite = Draft::from_message(&request.message);
+            let mut invite = MessageBuilder::from_message(&request.message);
             invite.remove("Route");
             if self.registrar.binding_at(request.source).is_some() {
                 invite.prepend("Record-Route", self.setting.record_route(""));
@@ -154,7 +154,7 @@ impl Proxy {
                 Decision::Refuse(status) => return self.reply(&request, status),
                 Decision::Ignore => return,
             };
-        let mut invite = Draft::from_message(&request.message);
+        let mut invite = MessageBuilder::from_message(&request.message);
         call.towards_psap(&self.setting, &request.message, &mut invite);
         if self.shedding.sheds(self.setting.fault, request.message.call_id(), self.transactions.now) {
             invite.remove(location::HEADER);
@@ -180,14 +180,14 @@ impl Proxy {
         let is_subscriber = number.as_deref() == Some(self.setting.lab.subscriber.msisdn.as_str());
         let binding = self.registrar.normal().next().filter(|_| is_subscriber && !self.setting.has(Fault::NoCallback));
         let Some(binding) = binding else { return self.reply(&request, 404) };
-        let mut invite = Draft::from_message(&request.message);
+        let mut invite = MessageBuilder::from_message(&request.message);
         invite.set_uri(&binding.uri);
         invite.prepend("Record-Route", self.setting.record_route(""));
         self.relay(request, invite, binding.source, None);
     }
 
     fn within_dialog(&mut self, request: Incoming) {
-        let mut draft = Draft::from_message(&request.message);
+        let mut draft = MessageBuilder::from_message(&request.message);
         let own = draft.pop("Route").filter(|route| self.setting.is_own_route(route));
         let mut next = socket_of(draft.get("Route").map_or(draft.uri(), |route| Address::parse(route).uri));
         if let Some(binding) = self.registrar.behind_gruu(draft.uri()) {
@@ -217,7 +217,7 @@ impl Proxy {
         }
     }
 
-    fn relay(&mut self, request: Incoming, draft: Draft, to: SocketAddr, emergency: Option<Emergency>) {
+    fn relay(&mut self, request: Incoming, draft: MessageBuilder, to: SocketAddr, emergency: Option<Emergency>) {
         let Some(hops) = request.message.number::<u8>("Max-Forwards").unwrap_or(70).checked_sub(1) else {
             return self.reply(&request, 483);
         };
@@ -266,7 +266,7 @@ impl Proxy {
         if std::mem::take(&mut relay.cancel_due) {
             self.transactions.cancel(key);
         }
-        let mut draft = Draft::from_message(response);
+        let mut draft = MessageBuilder::from_message(response);
         draft.pop("Via");
         let passed_on = match (self.setting.habit, status) {
             (Some(Habit::RingingAs183), 180) => 183,

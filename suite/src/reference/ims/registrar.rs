@@ -8,8 +8,8 @@ use super::{Fault, Habit, Setting};
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
 use crate::ims::{Imei, srvcc};
 use crate::lab::UeKind;
-use crate::sip::{Digest, Draft, Uri};
-use crate::stack::{Challenger, Incoming, Proof, unique};
+use crate::sip::{Digest, MessageBuilder, Uri};
+use crate::stack::{Authenticator, Incoming, AuthResult, unique};
 use crate::trace::Quirk;
 
 /// The most bindings that are kept.
@@ -34,7 +34,7 @@ impl Binding {
 #[derive(Default)]
 pub struct Registrar {
     bindings: VecDeque<Binding>,
-    challenger: Challenger,
+    challenger: Authenticator,
     /// How many challenges in a row have had no answer.
     unanswered: usize,
 }
@@ -71,7 +71,7 @@ impl Registrar {
         self.bindings.iter().filter(|binding| !binding.is_emergency)
     }
 
-    pub fn register(&mut self, setting: &Setting, request: &Incoming) -> Draft {
+    pub fn register(&mut self, setting: &Setting, request: &Incoming) -> MessageBuilder {
         let message = &request.message;
         let contact = message.address("Contact");
         let is_emergency = contact.is_some_and(|contact| contact.has_uri_param("sos"));
@@ -113,7 +113,7 @@ impl Registrar {
     }
 
     /// A challenge or a refusal, unless the request holds the right answer.
-    fn authenticate(&mut self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Option<Draft> {
+    fn authenticate(&mut self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Option<MessageBuilder> {
         self.challenger.quirk = setting.fault.and_then(Fault::quirk);
         let is_first = Digest::all(&request.message, "Authorization").all(|own| own.get("nonce") == Some(""));
         self.unanswered = if is_first { self.unanswered + 1 } else { 0 };
@@ -123,13 +123,13 @@ impl Registrar {
         }
         // Both algorithms get their use.
         match self.challenger.check(&setting.lab, &request.message, if is_emergency { "SHA-256" } else { "MD5" }) {
-            Proof::Right => None,
-            Proof::Due(challenge) => Some(request.response(401, &unique()).with("WWW-Authenticate", challenge)),
-            Proof::Wrong | Proof::Doubted => Some(request.response(403, &unique())),
+            AuthResult::Right => None,
+            AuthResult::Due(challenge) => Some(request.response(401, &unique()).with("WWW-Authenticate", challenge)),
+            AuthResult::Wrong | AuthResult::Doubted => Some(request.response(403, &unique())),
         }
     }
 
-    fn confirm(&self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Draft {
+    fn confirm(&self, setting: &Setting, request: &Incoming, is_emergency: bool) -> MessageBuilder {
         let mut ok = request.response(200, &unique());
         let is_listed = |binding: &&Binding| match binding.is_emergency {
             true => is_emergency && request.message.address("Contact").is_some_and(|own| own.uri == binding.uri),
@@ -177,7 +177,7 @@ impl Registrar {
 }
 
 /// The P-CSCF's refusal by policy (5.2.10.5).
-fn refusal(setting: &Setting, request: &Incoming, status: u16) -> Draft {
+fn refusal(setting: &Setting, request: &Incoming, status: u16) -> MessageBuilder {
     let mut refusal = request.response(if setting.has(Fault::RefusalStatus) { 480 } else { status }, &unique());
     if status == 420 {
         refusal.add("Unsupported", "sec-agree");

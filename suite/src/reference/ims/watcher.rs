@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::{Fault, Setting};
-use crate::sip::Draft;
+use crate::sip::MessageBuilder;
 use crate::stack::{Incoming, unique};
 
 pub struct Watcher {
@@ -14,7 +14,7 @@ pub struct Watcher {
 
 impl Watcher {
     /// Returns the watcher and the 200 for it.
-    pub fn accept(setting: &Setting, subscribe: Incoming) -> (Self, Draft) {
+    pub fn accept(setting: &Setting, subscribe: Incoming) -> (Self, MessageBuilder) {
         let tag = unique();
         let ok =
             subscribe.response(200, &tag).with("Expires", 60).with("Contact", format!("<sip:{}>", setting.address));
@@ -22,12 +22,12 @@ impl Watcher {
     }
 
     /// The subscription ends with the news of a registration.
-    pub fn notify(&mut self, setting: &Setting, is_registered: bool) -> (Draft, SocketAddr) {
+    pub fn notify(&mut self, setting: &Setting, is_registered: bool) -> (MessageBuilder, SocketAddr) {
         self.notified += 1;
         let request = &self.subscribe.message;
         let field = |name| request.header(name).unwrap_or("");
         let mut notify =
-            Draft::request("NOTIFY", request.address("Contact").map_or("sip:msc.invalid", |contact| contact.uri))
+            MessageBuilder::request("NOTIFY", request.address("Contact").map_or("sip:msc.invalid", |contact| contact.uri))
                 .with("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", setting.address, unique()))
                 .with("Max-Forwards", 70)
                 .with("From", format!("{};tag={}", field("To"), self.tag))

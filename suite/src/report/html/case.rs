@@ -3,10 +3,10 @@
 use maud::{Markup, html};
 
 use super::ladder;
-use crate::cases::{Judged, Outcome, Verdict};
+use crate::cases::{WeighedFinding, Outcome, Verdict};
 use crate::report::text::{quote, visible};
 
-pub fn difference(judged: &Judged) -> Markup {
+pub fn difference(judged: &WeighedFinding) -> Markup {
     html! {
         dl {
             dt { "expected" } dd { (quote(&judged.finding.expected)) }
@@ -15,7 +15,7 @@ pub fn difference(judged: &Judged) -> Markup {
     }
 }
 
-pub fn finding(judged: &Judged) -> Markup {
+pub fn finding(judged: &WeighedFinding) -> Markup {
     let rule = judged.finding.rule;
     html! {
         div.finding.fails[judged.fails] {

@@ -3,12 +3,12 @@
 use maud::{Markup, html};
 
 use super::case;
-use crate::cases::Judged;
+use crate::cases::WeighedFinding;
 use crate::report::ladder::{Lanes, MAX_ROWS};
 use crate::report::text::{quote, visible_lines};
-use crate::trace::{Entry, Happening, Trace};
+use crate::trace::{Entry, EventKind, Trace};
 
-fn marked(entry: &Entry, findings: &[&Judged]) -> Markup {
+fn marked(entry: &Entry, findings: &[&WeighedFinding]) -> Markup {
     let bytes = entry.message.without_secrets();
     let mut spans = Vec::from_iter(findings.iter().map(|judged| judged.finding.span.clone()));
     spans.sort_by_key(|span| span.start);
@@ -26,7 +26,7 @@ fn marked(entry: &Entry, findings: &[&Judged]) -> Markup {
     }
 }
 
-fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&Judged]) -> Markup {
+fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&WeighedFinding]) -> Markup {
     let [from, to] = lanes.of(entry);
     let share = |lanes_wide: f64| 100.0 * lanes_wide / lanes.count() as f64;
     let place = format!(
@@ -56,16 +56,16 @@ fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&Judged]) -> Ma
     }
 }
 
-pub fn draw(trace: &Trace, findings: &[Judged]) -> Markup {
+pub fn draw(trace: &Trace, findings: &[WeighedFinding]) -> Markup {
     let lanes = Lanes::of_trace(trace);
     let own = |entry: &Entry| {
-        let is_here = |judged: &&Judged| judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
+        let is_here = |judged: &&WeighedFinding| judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
         Vec::from_iter(findings.iter().filter(is_here))
     };
     // Beyond the limit, only the messages with findings are drawn.
-    let rungs = trace.fresh().enumerate().map(|(row, entry)| (row, entry, own(entry)));
+    let rungs = trace.without_retransmissions().enumerate().map(|(row, entry)| (row, entry, own(entry)));
     let rungs = Vec::from_iter(rungs.filter(|(row, _, own)| *row < MAX_ROWS || !own.is_empty()));
-    let mut events = trace.events.iter().filter(|event| !matches!(event.what, Happening::Dialled)).peekable();
+    let mut events = trace.events.iter().filter(|event| !matches!(event.what, EventKind::Dialled)).peekable();
     let mut events_before = |index| {
         let due = Vec::from_iter(std::iter::from_fn(|| events.next_if(|event| event.before <= index)));
         html! { @for event in due { p.event { (quote(&event.what.to_string())) } } }
@@ -75,7 +75,7 @@ pub fn draw(trace: &Trace, findings: &[Judged]) -> Markup {
             div.lanes { span.when { "no. " time { "seconds" } } span.names { @for name in lanes.names() { b { (name) } } } }
             @for (_, entry, findings) in &rungs { (events_before(entry.index)) (rung(trace, &lanes, entry, findings)) }
             (events_before(usize::MAX))
-            @if rungs.len() < trace.fresh().count() { p.event { (trace.fresh().count() - rungs.len()) " more messages are in the capture" } }
+            @if rungs.len() < trace.without_retransmissions().count() { p.event { (trace.without_retransmissions().count() - rungs.len()) " more messages are in the capture" } }
         }
     }
 }

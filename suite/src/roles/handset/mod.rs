@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use operator::Operator;
 
-use super::{Halt, Step, hook};
+use super::{Abort, FlowResult, hook};
 use crate::ims::Digits;
 use crate::ims::conditions::{CallKind, Conditions, CsAttempt};
 use crate::lab::{Device, Hook, Lab};
@@ -22,11 +22,11 @@ impl Handset {
         Self { device: device.clone(), folder: lab.folder.clone(), operator: Operator::default() }
     }
 
-    async fn run(&self, name: &str, hook: &Hook, values: &[(&str, &str)], input: &str) -> Step<String> {
+    async fn run(&self, name: &str, hook: &Hook, values: &[(&str, &str)], input: &str) -> FlowResult<String> {
         hook::run(&self.folder, self.device.time_limit, name, hook, values, input).await
     }
 
-    pub async fn prepare(&self, conditions: &Conditions) -> Step {
+    pub async fn prepare(&self, conditions: &Conditions) -> FlowResult {
         let json = serde_json::json!(conditions);
         match &self.device.prepare {
             Some(prepare) => self.run( "prepare", prepare, &[], &format!("{json}\n")).await,
@@ -38,7 +38,7 @@ impl Handset {
         .map(drop)
     }
 
-    pub async fn dial(&self, number: &Digits, kind: CallKind) -> Step {
+    pub async fn dial(&self, number: &Digits, kind: CallKind) -> FlowResult {
         let name = serde_json::json!(kind);
         let name = name.as_str().unwrap_or_default();
         match &self.device.dial {
@@ -52,7 +52,7 @@ impl Handset {
     }
 
     /// Says whether there is a hook for it. Without one the network ends the call.
-    pub async fn hang_up(&self) -> Step<bool> {
+    pub async fn hang_up(&self) -> FlowResult<bool> {
         let Some(hang_up) = &self.device.hang_up else { return Ok(false) };
         self.run("hang_up", hang_up, &[], "").await.map(|_| true)
     }
@@ -65,7 +65,7 @@ impl Handset {
     }
 
     /// `None` where the lab has no way to know.
-    pub async fn cs_attempts(&self) -> Step<Option<Vec<CsAttempt>>> {
+    pub async fn cs_attempts(&self) -> FlowResult<Option<Vec<CsAttempt>>> {
         let question = "What has the handset tried in the CS domain in this case? Type `emergency` or `normal DIGITS` for \
                         each attempt, parted by commas, or just Enter for none.";
         let text = match &self.device.cs_attempts {
@@ -75,7 +75,7 @@ impl Handset {
         };
         let lines = text.split(['\n', ',']).map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
         let parse =
-            |line: &str| line.parse().map_err(|why| Halt::Stall(format!("`cs_attempts` gave `{line}`, but {why}")));
-        lines.map(parse).collect::<Step<_>>().map(Some)
+            |line: &str| line.parse().map_err(|why| Abort::Unexpected(format!("`cs_attempts` gave `{line}`, but {why}")));
+        lines.map(parse).collect::<FlowResult<_>>().map(Some)
     }
 }

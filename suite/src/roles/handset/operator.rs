@@ -6,7 +6,7 @@ use std::io::Write;
 use tokio::sync::Mutex;
 use tokio::sync::mpsc::{Receiver, channel};
 
-use crate::roles::{Halt, Step};
+use crate::roles::{Abort, FlowResult};
 
 #[derive(Default)]
 pub struct Operator {
@@ -28,14 +28,14 @@ impl Operator {
     }
 
     /// Waits for a line, for as long as it takes. `skip` and a reason skips the case.
-    pub async fn ask(&self, question: &str) -> Step<String> {
+    pub async fn ask(&self, question: &str) -> FlowResult<String> {
         self.tell(question);
         let line = self.lines.get_or_init(read_lines).lock().await.recv().await;
         let line =
-            line.ok_or(Halt::Stop("`manual = true` needs an operator, and standard input has ended".to_owned()))?;
+            line.ok_or(Abort::StopRun("`manual = true` needs an operator, and standard input has ended".to_owned()))?;
         let (word, reason) = line.trim().split_once(' ').unwrap_or((line.trim(), "no reason given"));
         match word.eq_ignore_ascii_case("skip") {
-            true => Err(Halt::Skip(format!("the operator skipped it: {}", reason.trim()))),
+            true => Err(Abort::NotApplicable(format!("the operator skipped it: {}", reason.trim()))),
             false => Ok(line),
         }
     }

@@ -10,11 +10,11 @@ pub use registrar::Admission;
 use registrar::Registrar;
 use tokio::task::AbortHandle;
 
-use super::{Line, Site, Station, Step};
+use super::{CallLeg, RunContext, Endpoint, FlowResult};
 use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
-use crate::sip::{Draft, sdp};
-use crate::stack::{Agent, unique};
+use crate::sip::{MessageBuilder, sdp};
+use crate::stack::{UserAgent, unique};
 use crate::trace::{Party, Quirk};
 
 /// What a 380 holds.
@@ -36,14 +36,14 @@ pub enum Sender {
 
 pub struct Network {
     /// The P-CSCF, and then the one for the emergency bearer if the lab has a second.
-    pub stations: Vec<Rc<Station>>,
+    pub stations: Vec<Rc<Endpoint>>,
     pub registrar: Rc<RefCell<Registrar>>,
     servers: Vec<AbortHandle>,
     is_silenced: Cell<bool>,
 }
 
 /// Answers registrations and subscriptions whenever they come.
-async fn serve(station: Rc<Station>, registrar: Rc<RefCell<Registrar>>) {
+async fn serve(station: Rc<Endpoint>, registrar: Rc<RefCell<Registrar>>) {
     let (site, address) = (&station.site, station.address);
     loop {
         let request = site.tap.when(|| station.node.get().inbox.front().cloned()).await;
@@ -65,10 +65,10 @@ async fn serve(station: Rc<Station>, registrar: Rc<RefCell<Registrar>>) {
 }
 
 impl Network {
-    pub fn open(site: &Rc<Site>, addresses: &[SocketAddr]) -> Step<Self> {
-        let open = |address: &SocketAddr| Station::open(site, Party::Core, *address, *address, &site.lab.pcscf);
-        let (stations, registrar) = (addresses.iter().map(open).collect::<Step<Vec<_>>>()?, Rc::default());
-        let start = |station: &Rc<Station>| {
+    pub fn open(site: &Rc<RunContext>, addresses: &[SocketAddr]) -> FlowResult<Self> {
+        let open = |address: &SocketAddr| Endpoint::open(site, Party::Core, *address, *address, &site.lab.pcscf);
+        let (stations, registrar) = (addresses.iter().map(open).collect::<FlowResult<Vec<_>>>()?, Rc::default());
+        let start = |station: &Rc<Endpoint>| {
             station.node.act(|agent| agent.serves = &["REGISTER", "SUBSCRIBE"]);
             tokio::task::spawn_local(serve(station.clone(), Rc::clone(&registrar))).abort_handle()
         };
@@ -76,15 +76,15 @@ impl Network {
     }
 
     /// Ringing and answer name an emergency number, as an E-CSCF's do (TS 24.229 5.11.2).
-    pub fn next_call(&self) -> Option<Step<Line>> {
-        let identify = |line: &Line| {
+    pub fn next_call(&self) -> Option<FlowResult<CallLeg>> {
+        let identify = |line: &CallLeg| {
             let identity = format!("<tel:112;phone-context={}>", line.station.site.lab.domain);
             line.act(|session, _| session.fields.push(("P-Asserted-Identity", identity)));
         };
-        Some(self.stations.iter().find_map(Station::next_call)?.inspect(identify))
+        Some(self.stations.iter().find_map(Endpoint::next_call)?.inspect(identify))
     }
 
-    pub async fn redirect(&self, line: &Line, redirection: &Redirection) -> Step {
+    pub async fn redirect(&self, line: &CallLeg, redirection: &Redirection) -> FlowResult {
         let station = &line.station;
         line.refuse_with(380, |response| {
             match redirection.sender {
@@ -102,11 +102,11 @@ impl Network {
     }
 
     /// Tells the handset behind `line` where the ATGW takes its voice after a transfer from CS.
-    pub async fn announce_gateway(&self, line: &Line) -> Step {
+    pub async fn announce_gateway(&self, line: &CallLeg) -> FlowResult {
         let (station, (peer, invite)) = (&line.station, line.read(|session| (session.peer, session.invite.clone())));
         let (sender, handset) =
             (registrar::sti_rsr(station.address), invite.address("Contact").map_or("", |contact| contact.uri));
-        let mut message = Draft::request("MESSAGE", handset)
+        let mut message = MessageBuilder::request("MESSAGE", handset)
             .with("Max-Forwards", 70)
             .with("From", format!("<{sender}>;tag={}", unique()))
             .with("To", format!("<{}>", invite.address("From").map_or("", |from| from.uri)))
@@ -139,12 +139,12 @@ impl Network {
     pub fn revive(&self) {
         self.set_quirk(None);
         for station in self.stations.iter().skip(1).filter(|_| self.is_silenced.take()) {
-            station.node.act(Agent::reset);
+            station.node.act(UserAgent::reset);
             station.node.withhold(|_| false);
         }
     }
 
-    pub fn for_each_agent(&self, action: fn(&mut Agent)) {
+    pub fn for_each_agent(&self, action: fn(&mut UserAgent)) {
         self.stations.iter().for_each(|station| station.node.act(action));
     }
 }

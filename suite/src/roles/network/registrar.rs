@@ -8,8 +8,8 @@ use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_
 use crate::ims::imei::instance_id;
 use crate::ims::srvcc;
 use crate::lab::Lab;
-use crate::sip::{Address, Draft, Message};
-use crate::stack::{Challenger, Incoming, Proof, unique};
+use crate::sip::{Address, MessageBuilder, Message};
+use crate::stack::{Authenticator, Incoming, AuthResult, unique};
 use crate::trace::{Entry, Party};
 
 const NORMAL_LIFETIME: u64 = 3600;
@@ -45,7 +45,7 @@ pub struct Registrar {
     /// The latest answer to a challenge was wrong.
     pub saw_wrong_password: bool,
     bindings: Vec<Binding>,
-    pub(super) challenger: Challenger,
+    pub(super) challenger: Authenticator,
     /// The case spoils a challenge, so a wrong answer is no sign of wrong keys.
     pub(super) is_provoking: bool,
 }
@@ -74,7 +74,7 @@ impl Registrar {
     }
 
     /// `address` is the one that the P-CSCF advertises.
-    pub fn answer(&mut self, lab: &Lab, address: SocketAddr, request: &Incoming) -> Draft {
+    pub fn answer(&mut self, lab: &Lab, address: SocketAddr, request: &Incoming) -> MessageBuilder {
         let message = &request.message;
         let contact = message.address("Contact");
         let is_emergency = contact.is_some_and(|contact| contact.has_uri_param("sos"));
@@ -123,7 +123,7 @@ impl Registrar {
     }
 
     /// The answer to a query has each normal contact with the time that it has left (RFC 3261 10.3).
-    fn list_bindings(&self, ok: &mut Draft) {
+    fn list_bindings(&self, ok: &mut MessageBuilder) {
         for binding in self.bindings.iter().filter(|binding| !binding.is_emergency) {
             let left = binding.until.saturating_duration_since(Instant::now()).as_secs();
             if let Some(contact) = binding.exchange[1].message.address("Contact").filter(|_| left > 0) {
@@ -161,22 +161,22 @@ impl Registrar {
         }
     }
 
-    fn authenticate(&mut self, lab: &Lab, request: &Incoming) -> Option<Draft> {
+    fn authenticate(&mut self, lab: &Lab, request: &Incoming) -> Option<MessageBuilder> {
         let proof = self.challenger.check(lab, &request.message, "MD5");
-        if !matches!(proof, Proof::Due(_)) {
-            self.saw_wrong_password = proof != Proof::Right && !self.is_provoking;
+        if !matches!(proof, AuthResult::Due(_)) {
+            self.saw_wrong_password = proof != AuthResult::Right && !self.is_provoking;
         }
         let challenge = match proof {
-            Proof::Right => return None,
-            Proof::Due(challenge) => challenge,
+            AuthResult::Right => return None,
+            AuthResult::Due(challenge) => challenge,
             // The handset gets a good challenge after one that was spoilt, so that it can still call.
-            Proof::Doubted if self.is_provoking => self.challenger.challenge(lab, "MD5"),
-            Proof::Doubted | Proof::Wrong => return Some(request.response(403, &unique())),
+            AuthResult::Doubted if self.is_provoking => self.challenger.challenge(lab, "MD5"),
+            AuthResult::Doubted | AuthResult::Wrong => return Some(request.response(403, &unique())),
         };
         Some(request.response(401, &unique()).with("WWW-Authenticate", challenge))
     }
 
-    fn refusal(&mut self, address: SocketAddr, request: &Incoming, status: u16) -> Draft {
+    fn refusal(&mut self, address: SocketAddr, request: &Incoming, status: u16) -> MessageBuilder {
         self.has_refused = true;
         self.bindings.retain(|binding| !binding.is_emergency);
         let mut refusal = request.response(status, &unique()).with("P-Asserted-Identity", path(address));

@@ -4,9 +4,9 @@ use crate::ims::ServiceUrn;
 use crate::ims::access::AccessInfo;
 use crate::lab::{Identifier, Lab};
 pub use crate::rules::evidence::State;
-use crate::rules::evidence::{Evidence, Registration};
+use crate::rules::evidence::{RuleContext, Registration};
 use crate::sip::{Message, Uri};
-use crate::trace::{Call, Entry, Exchange, Leg, Party};
+use crate::trace::{Call, Entry, Transaction, Leg, Party};
 
 #[derive(Clone)]
 pub struct Attempt<'a> {
@@ -18,7 +18,7 @@ pub struct Attempt<'a> {
 }
 
 impl<'a> Attempt<'a> {
-    pub fn invite(&self) -> &'a Exchange<'a> {
+    pub fn invite(&self) -> &'a Transaction<'a> {
         &self.call.caller.invite
     }
 
@@ -96,7 +96,7 @@ pub struct Delivery<'a> {
     pub entry: &'a Entry,
 }
 
-impl Evidence<'_> {
+impl RuleContext<'_> {
     /// With no lab file for a capture, a number is an emergency number if the core has taken it for one.
     fn identifier(&self, call: &Call) -> Option<Identifier> {
         let uri = call.caller.message().uri();

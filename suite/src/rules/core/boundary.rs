@@ -5,7 +5,7 @@ use super::route::is_pstn;
 use crate::lab::NextHop;
 use crate::rules::Level::Shall;
 use crate::rules::evidence::telephone;
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::Via;
 use crate::trace::{Entry, Party};
 
@@ -50,11 +50,11 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn lacks(judge: &mut Judge, entry: &Entry, name: &str) {
+fn lacks(judge: &mut Checker, entry: &Entry, name: &str) {
     judge.field(entry.message.header(name).is_none(), entry, name, format_args!("no {name}"));
 }
 
-fn charging_at_ue(evidence: &Evidence, judge: &mut Judge) {
+fn charging_at_ue(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent().filter(|entry| entry.to == Party::Ue && entry.message.is_sip()) {
         for name in CHARGING {
             lacks(judge, entry, name);
@@ -63,7 +63,7 @@ fn charging_at_ue(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// The INVITEs that the E-CSCF has sent to a PSAP directly. One for the PSTN goes by way of a BGCF.
-fn direct<'a>(evidence: &'a Evidence) -> impl Iterator<Item = &'a Entry> {
+fn direct<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = &'a Entry> {
     let is_direct = move |delivery: &Delivery| {
         let is_number = telephone(delivery.entry.message.uri()).is_some();
         evidence.lab.declared.next_hop == Some(NextHop::Psap)
@@ -73,13 +73,13 @@ fn direct<'a>(evidence: &'a Evidence) -> impl Iterator<Item = &'a Entry> {
 }
 
 /// With all calls going to the PSTN, a case about the direct hop has nothing to show.
-fn excuse_pstn(evidence: &Evidence, judge: &mut Judge) {
+fn excuse_pstn(evidence: &RuleContext, judge: &mut Checker) {
     if evidence.deliveries().any(|delivery| is_pstn(evidence, &delivery.attempt) == Some(true)) {
         judge.excuse("this call goes to the PSTN", "mgcf_services");
     }
 }
 
-fn charging_at_psap(evidence: &Evidence, judge: &mut Judge) {
+fn charging_at_psap(evidence: &RuleContext, judge: &mut Checker) {
     excuse_pstn(evidence, judge);
     for entry in direct(evidence) {
         for name in CHARGING {
@@ -88,7 +88,7 @@ fn charging_at_psap(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn psap_route(evidence: &Evidence, judge: &mut Judge) {
+fn psap_route(evidence: &RuleContext, judge: &mut Checker) {
     excuse_pstn(evidence, judge);
     for entry in direct(evidence) {
         // A PSAP may have any name, but not the address of a node that the call has come through.
@@ -100,7 +100,7 @@ fn psap_route(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn preferred_removed(evidence: &Evidence, judge: &mut Judge) {
+fn preferred_removed(evidence: &RuleContext, judge: &mut Checker) {
     const PREFERRED: &str = "P-Preferred-Identity";
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         // An unregistered caller's is left in (5.2.10.2).
@@ -110,7 +110,7 @@ fn preferred_removed(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_sec_agree(evidence: &Evidence, judge: &mut Judge) {
+fn no_sec_agree(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent().filter(|entry| entry.to == Party::Psap && entry.message.method().is_some()) {
         for name in ["Require", "Proxy-Require"] {
             judge.field(!entry.message.lists(name, "sec-agree"), entry, name, "no sec-agree");

@@ -2,7 +2,7 @@
 
 use super::attempt::{Delivery, State};
 use crate::rules::Level::Shall;
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
 use crate::sip::sdp::{self, Sdp, Stream};
@@ -90,7 +90,7 @@ fn is_ringing(response: &Message) -> bool {
 /// behind a B2BUA, the ringing counts as missing only when it is so in this many calls.
 pub const RINGING_TRIES: usize = 5;
 
-fn ringing(evidence: &Evidence, judge: &mut Judge) {
+fn ringing(evidence: &RuleContext, judge: &mut Checker) {
     let mut unheard = 0;
     for Delivery { attempt, leg, .. } in evidence.deliveries() {
         if let Some(sent) = leg.invite.response(is_ringing) {
@@ -112,12 +112,12 @@ fn ringing(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// The deliveries whose call stays with its UE.
-fn untransferred<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Delivery<'a>> {
+fn untransferred<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Delivery<'a>> {
     evidence.deliveries().filter(|delivery| !evidence.is_source(&delivery.attempt.call.caller))
 }
 
 /// The core's last description in the dialog that `ok` confirms. One in an unreliable 1xx is no answer.
-fn has_voice(judge: &mut Judge, leg: &Leg, ok: &Entry) {
+fn has_voice(judge: &mut Checker, leg: &Leg, ok: &Entry) {
     let counts = |entry: &&Entry| {
         let message = &entry.message;
         let is_reliable = message.method().is_some() || message.is_success() || message.header("RSeq").is_some();
@@ -143,7 +143,7 @@ fn has_voice(judge: &mut Judge, leg: &Leg, ok: &Entry) {
     judge.that(voice.direction() == "sendrecv", last, voice.direction(), "voice both ways", voice.direction());
 }
 
-fn answer(evidence: &Evidence, judge: &mut Judge) {
+fn answer(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, leg, .. } in untransferred(evidence) {
         let (Some(sent), invite) = (leg.invite.success(), attempt.invite()) else { continue };
         match (invite.success(), invite.outcome()) {
@@ -154,7 +154,7 @@ fn answer(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn ack(evidence: &Evidence, judge: &mut Judge) {
+fn ack(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, leg, .. } in evidence.deliveries().filter(|d| d.leg.invite.success().is_some()) {
         if let Some(sent) =
             attempt.call.caller.request(Party::Ue, "ACK").filter(|_| attempt.invite().success().is_some())
@@ -176,7 +176,7 @@ fn ack(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn early_dialog(evidence: &Evidence, judge: &mut Judge) {
+fn early_dialog(evidence: &RuleContext, judge: &mut Checker) {
     for attempt in evidence.emergency_attempts() {
         let end = attempt.invite().outcome().map_or(usize::MAX, |outcome| outcome.index);
         for exchange in
@@ -190,7 +190,7 @@ fn early_dialog(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn cancel(evidence: &Evidence, judge: &mut Judge) {
+fn cancel(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, leg, .. } in evidence.deliveries() {
         let Some(cancel) = attempt.call.caller.request(Party::Ue, "CANCEL") else { continue };
         if leg.invite.outcome().is_none_or(|outcome| outcome.index > cancel.request.index)
@@ -204,7 +204,7 @@ fn cancel(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn release(evidence: &Evidence, judge: &mut Judge) {
+fn release(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, leg, .. } in evidence.deliveries().filter(|d| d.leg.invite.success().is_some()) {
         if !evidence.has_moved(&attempt.call.caller) {
             relays_bye(evidence, judge, [&attempt.call.caller, leg]);
@@ -213,7 +213,7 @@ fn release(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// A BYE on either leg must come out on the other.
-pub(super) fn relays_bye(evidence: &Evidence, judge: &mut Judge, [a, b]: [&Leg; 2]) {
+pub(super) fn relays_bye(evidence: &RuleContext, judge: &mut Checker, [a, b]: [&Leg; 2]) {
     for (own, other) in [(a, b), (b, a)] {
         let (from, to) = (own.invite.request.edge(), other.invite.request.edge());
         // When both ends hang up at once, either BYE may find the call gone.
@@ -229,7 +229,7 @@ pub(super) fn relays_bye(evidence: &Evidence, judge: &mut Judge, [a, b]: [&Leg; 
     }
 }
 
-fn failure(evidence: &Evidence, judge: &mut Judge) {
+fn failure(evidence: &RuleContext, judge: &mut Checker) {
     let is_refusal = |leg: &Leg| leg.invite.status().is_some_and(|status| status >= 400 && status != 487);
     for attempt in evidence.emergency_attempts().filter(|attempt| attempt.call.at_psap().all(is_refusal)) {
         if let Some(refusal) = attempt.call.at_psap().last().and_then(|leg| leg.invite.outcome()) {
@@ -238,7 +238,7 @@ fn failure(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn silent_psap(evidence: &Evidence, judge: &mut Judge) {
+fn silent_psap(evidence: &RuleContext, judge: &mut Checker) {
     let limit = evidence.lab.timers.silent_psap;
     for attempt in evidence.emergency_attempts().filter(|attempt| attempt.is_delivered()) {
         let invite = attempt.invite();
@@ -252,7 +252,7 @@ fn silent_psap(evidence: &Evidence, judge: &mut Judge) {
 
 /// Whether a request at the PSAP stands for one of the UE's. A request that the core makes by itself need not have
 /// a priority, and a B2BUA makes its own ACK and PRACK.
-fn is_caused_by_ue(evidence: &Evidence, caller: &Leg, seen: &Entry) -> bool {
+fn is_caused_by_ue(evidence: &RuleContext, caller: &Leg, seen: &Entry) -> bool {
     let method = seen.message.transaction_method();
     let sent = Vec::from_iter(
         caller.requests(Party::Ue, method).map(|exchange| exchange.request).filter(|sent| sent.index < seen.index),
@@ -271,7 +271,7 @@ fn has_esnet_priority(entry: &Entry) -> bool {
     entry.message.values("Resource-Priority").any(is_esnet)
 }
 
-fn resource_priority(evidence: &Evidence, judge: &mut Judge) {
+fn resource_priority(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, leg, entry } in evidence.deliveries().filter(|_| evidence.lab.declared.resource_priority) {
         let later = leg.later.iter().map(|exchange| exchange.request).filter(|seen| seen.from == Party::Core);
         let mut caused = Vec::from_iter(later.filter(|seen| is_caused_by_ue(evidence, &attempt.call.caller, seen)));
@@ -285,7 +285,7 @@ fn resource_priority(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn callback(evidence: &Evidence, judge: &mut Judge) {
+fn callback(evidence: &RuleContext, judge: &mut Checker) {
     let is_registered = evidence.deliveries().any(|delivery| delivery.attempt.state() != State::Unregistered);
     let is_callback = |call: &&Call| call.caller.invite.request.from == Party::Psap;
     for call in

@@ -4,7 +4,7 @@ use super::transfer::{Transfer, voice_address};
 use crate::ims::{ServiceUrn, srvcc};
 use crate::rules::Level::{Note, Shall};
 use crate::rules::evidence::telephone;
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::Uri;
 use crate::trace::{Call, Entry, Party};
 
@@ -65,7 +65,7 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn breakout(evidence: &Evidence, judge: &mut Judge) {
+fn breakout(evidence: &RuleContext, judge: &mut Checker) {
     let is_from_cs = |call: &&Call| {
         call.caller.invite.request.from == Party::Msc && ServiceUrn::emergency(call.caller.message().uri()).is_some()
     };
@@ -95,7 +95,7 @@ fn breakout(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn sti_rsr(evidence: &Evidence, judge: &mut Judge) {
+fn sti_rsr(evidence: &RuleContext, judge: &mut Checker) {
     for registration in
         evidence.registrations().filter(|r| r.is_emergency() && r.register.contact.params.has(srvcc::CS_TO_PS))
     {
@@ -110,7 +110,7 @@ fn sti_rsr(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// For each normal registration after the MSC's subscription: its 200, and what the MSC got from its REGISTER on.
-fn reports<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (&'a Entry, Vec<&'a Entry>)> {
+fn reports<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (&'a Entry, Vec<&'a Entry>)> {
     let asked = evidence.flows.requests(Party::Msc, "SUBSCRIBE").find_map(|subscribe| subscribe.success());
     let later = evidence
         .registrations()
@@ -124,13 +124,13 @@ fn reports<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (&'a Entry, Vec<&
     })
 }
 
-fn msc_informed(evidence: &Evidence, judge: &mut Judge) {
+fn msc_informed(evidence: &RuleContext, judge: &mut Checker) {
     for (ok, reports) in reports(evidence) {
         evidence.due(judge, !reports.is_empty(), ok, "a NOTIFY or MESSAGE at the MSC after this");
     }
 }
 
-fn management_uri(evidence: &Evidence, judge: &mut Judge) {
+fn management_uri(evidence: &RuleContext, judge: &mut Checker) {
     let names_it = |entry: &&Entry| {
         ["atcf-mgmt-uri", "atcf-management-uri"]
             .iter()
@@ -143,11 +143,11 @@ fn management_uri(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn to_ps<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Transfer<'a>> {
+fn to_ps<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Transfer<'a>> {
     evidence.transfers().filter(|transfer| transfer.is_to_ps() && transfer.is_allowed())
 }
 
-fn transfer(evidence: &Evidence, judge: &mut Judge) {
+fn transfer(evidence: &RuleContext, judge: &mut Checker) {
     for invite in to_ps(evidence).map(|transfer| transfer.invite()) {
         evidence.due(judge, invite.outcome().is_some(), invite.request, "a final response");
         if let Some(ok) = invite.success() {
@@ -156,13 +156,13 @@ fn transfer(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn limited_service(evidence: &Evidence, judge: &mut Judge) {
+fn limited_service(evidence: &RuleContext, judge: &mut Checker) {
     for transfer in evidence.transfers().filter(|transfer| transfer.source.is_some() && !transfer.is_allowed()) {
         // A P-CSCF may ignore a UE that is not registered. What it sends after that shows that it was alive.
         let is_ignored = evidence.sent().any(|entry| entry.at >= transfer.request().at + evidence.lab.timers.wait);
         match transfer.invite().outcome() {
             Some(outcome) => judge.message(!outcome.message.is_success(), outcome, "a failure"),
-            None if is_ignored => judge.looked(),
+            None if is_ignored => judge.mark_applied(),
             None => {}
         }
     }

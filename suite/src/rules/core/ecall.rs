@@ -4,7 +4,7 @@ use super::attempt::Delivery;
 use crate::ims::ecall::{self, CONTROL_TYPE, Control, MSD_TYPE, PACKAGE};
 use crate::rules::Level::Shall;
 use crate::rules::evidence::telephone;
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::trace::{Entry, Party};
 
 const CLAUSE: &str = "RFC 8147 6; TS 23.167 7.7";
@@ -35,14 +35,14 @@ pub const RULES: &[Rule] = &[
 ];
 
 /// The eCalls to a PSAP that speaks SIP. Towards the PSTN the MSD travels in the voice.
-fn ecalls<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Delivery<'a>> {
+fn ecalls<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Delivery<'a>> {
     evidence
         .deliveries()
         .filter(|d| d.attempt.message().part(MSD_TYPE).is_some() && telephone(d.entry.message.uri()).is_none())
 }
 
 /// The fields without which the other end does not find the part of this type, or takes no INFO.
-fn same_marks(judge: &mut Judge, sent: &Entry, seen: &Entry, media_type: &str) {
+fn same_marks(judge: &mut Checker, sent: &Entry, seen: &Entry, media_type: &str) {
     let is_announced =
         |entry: &Entry| entry.message.part(media_type).map(|own| ecall::is_announced(&entry.message, &own));
     if let (Some(true), Some(holds)) = (is_announced(sent), is_announced(seen)) {
@@ -58,7 +58,7 @@ fn same_marks(judge: &mut Judge, sent: &Entry, seen: &Entry, media_type: &str) {
     }
 }
 
-fn same_msd(judge: &mut Judge, sent: &Entry, seen: &Entry) {
+fn same_msd(judge: &mut Checker, sent: &Entry, seen: &Entry) {
     let Some(due) = sent.message.part(MSD_TYPE).map(|part| part.content) else { return };
     let expected = format_args!("the {} bytes {}", due.len(), hex::encode(due));
     let Some(part) = seen.message.part(MSD_TYPE) else { return judge.that(false, seen, "", expected, "no MSD") };
@@ -72,7 +72,7 @@ fn same_msd(judge: &mut Judge, sent: &Entry, seen: &Entry) {
     same_marks(judge, sent, seen, MSD_TYPE);
 }
 
-fn msd_intact(evidence: &Evidence, judge: &mut Judge) {
+fn msd_intact(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, leg, entry } in ecalls(evidence) {
         same_msd(judge, attempt.invite().request, entry);
         let has_msd = |entry: &&Entry| entry.message.part(MSD_TYPE).is_some();
@@ -87,7 +87,7 @@ fn msd_intact(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn offer_intact(evidence: &Evidence, judge: &mut Judge) {
+fn offer_intact(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, entry, .. } in ecalls(evidence) {
         for (name, word) in [("Accept", CONTROL_TYPE), ("Recv-Info", PACKAGE)]
             .into_iter()
@@ -98,7 +98,7 @@ fn offer_intact(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn control_intact(evidence: &Evidence, judge: &mut Judge) {
+fn control_intact(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, leg, .. } in ecalls(evidence) {
         let receipt = leg.invite.outcome().filter(|sent| Control::of(&sent.message).is_some());
         if let Some((sent, seen)) = receipt.zip(attempt.invite().outcome()) {

@@ -5,7 +5,7 @@ use crate::ims::Imei;
 use crate::lab::UeKind;
 use crate::rules::Level::{Shall, Should};
 use crate::rules::evidence::{same_identity, telephone};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::{Message, Uri};
 use crate::trace::{Entry, Leg, Party};
 
@@ -87,8 +87,8 @@ fn asserted(message: &Message) -> impl Iterator<Item = &str> {
 /// Each asserted URI of one scheme must be the caller's or a routing key, and there must be one unless `removal` names
 /// the key that excuses that.
 fn asserts_only(
-    evidence: &Evidence,
-    judge: &mut Judge,
+    evidence: &RuleContext,
+    judge: &mut Checker,
     entry: &Entry,
     wanted: Wanted,
     is_callers: impl Fn(&str) -> bool,
@@ -119,7 +119,7 @@ struct Wanted<'a> {
     removal: Option<&'static str>,
 }
 
-fn callback_tel(evidence: &Evidence, judge: &mut Judge) {
+fn callback_tel(evidence: &RuleContext, judge: &mut Checker) {
     let removal = evidence.lab.declared.identity_removed.then_some("identity_removed");
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let Some(registration) = attempt.registration else { continue };
@@ -136,7 +136,7 @@ fn callback_tel(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn sip_uri(evidence: &Evidence, judge: &mut Judge) {
+fn sip_uri(evidence: &RuleContext, judge: &mut Checker) {
     let declared = &evidence.lab.declared;
     let removal = declared.identity_removed.then_some("identity_removed");
     let removal = removal.or(declared.sip_identity_removed.then_some("sip_identity_removed"));
@@ -149,7 +149,7 @@ fn sip_uri(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn one_of_each(evidence: &Evidence, judge: &mut Judge) {
+fn one_of_each(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { entry, .. } in evidence.deliveries().filter(|d| d.entry.message.header(ASSERTED).is_some()) {
         let is_single =
             |has_scheme: fn(&str) -> bool| asserted(&entry.message).filter(|uri| has_scheme(uri)).count() <= 1;
@@ -157,7 +157,7 @@ fn one_of_each(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn not_forged(evidence: &Evidence, judge: &mut Judge) {
+fn not_forged(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let is_own = |uri| match attempt.registration {
             // With no list of identities, nothing is known to be foreign.
@@ -185,20 +185,20 @@ fn is_non_dialable(uri: &str) -> bool {
 }
 
 /// Whether an unregistered UE calls from an address that the subscriber has registered from.
-fn shares_address(evidence: &Evidence) -> bool {
+fn shares_address(evidence: &RuleContext) -> bool {
     let address = |kind| evidence.lab.listen.ue_for(kind).map(|(_, endpoint)| endpoint.ip);
     let own = address(UeKind::Unregistered);
     evidence.trace.observed.is_none() && (own == address(UeKind::Normal) || own == address(UeKind::Emergency))
 }
 
-fn anonymous(evidence: &Evidence, judge: &mut Judge) {
+fn anonymous(evidence: &RuleContext, judge: &mut Checker) {
     let (lab, declared) = (evidence.lab, &evidence.lab.declared);
     for Delivery { entry, .. } in evidence.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
         let made_up = Vec::from_iter(
             asserted(&entry.message).filter(|uri| !is_non_dialable(uri) && !declared.is_routing_key(uri)),
         );
         if made_up.is_empty() {
-            judge.looked();
+            judge.mark_applied();
         } else if declared.anonymous_identity {
             judge.excuse("the network gives an anonymous caller an identity", "anonymous_identity");
         } else if made_up.iter().all(|uri| lab.is_subscribers(uri)) && shares_address(evidence) {
@@ -215,7 +215,7 @@ fn anonymous(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// Whether a response to the INVITE has come by way of the E-CSCF. A node before it may send an 18x of its own.
-fn is_from_psap(evidence: &Evidence, entry: &Entry, legs: &[&Leg]) -> bool {
+fn is_from_psap(evidence: &RuleContext, entry: &Entry, legs: &[&Leg]) -> bool {
     let sent = || legs.iter().flat_map(|leg| &leg.invite.responses).filter(|own| own.message.status() > Some(100));
     match entry.message.status() {
         Some(200..300) => true,
@@ -228,7 +228,7 @@ fn is_from_psap(evidence: &Evidence, entry: &Entry, legs: &[&Leg]) -> bool {
     }
 }
 
-fn answer_number(evidence: &Evidence, judge: &mut Judge) {
+fn answer_number(evidence: &RuleContext, judge: &mut Checker) {
     let listed = evidence.lab.declared.emergency_numbers.iter().map(|number| number.as_str());
     let is_emergency = |uri: &str| {
         telephone(uri).is_some_and(|number| listed.clone().chain(STORED_NUMBERS).any(|known| known == number))
@@ -259,7 +259,7 @@ fn answer_number(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn imei_forwarded(evidence: &Evidence, judge: &mut Judge) {
+fn imei_forwarded(evidence: &RuleContext, judge: &mut Checker) {
     let declared = &evidence.lab.declared;
     for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
         let Some(sent) = Imei::of(attempt.message()) else { continue };

@@ -3,10 +3,10 @@
 use super::attempt::Delivery;
 use super::route::is_pstn;
 use crate::ims::access::{self, AccessInfo};
-use crate::ims::location::{self, Conveyed, Pidf, Place};
+use crate::ims::location::{self, Conveyed, Pidf, LocationShape};
 use crate::rules::Level::Shall;
 use crate::rules::evidence::telephone;
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::{Message, Uri};
 
 pub const RULES: &[Rule] = &[
@@ -57,7 +57,7 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn cell_intact(evidence: &Evidence, judge: &mut Judge) {
+fn cell_intact(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let mut is_removed = false;
         for name in [access::HEADER, access::CELLULAR_HEADER] {
@@ -93,14 +93,14 @@ fn cell_intact(evidence: &Evidence, judge: &mut Judge) {
 
 /// Excuses a position that is gone, or that an LRF's has taken the place of (TS 24.229 5.11.3), if the lab declares
 /// that. Says whether it has.
-fn is_excused(evidence: &Evidence, judge: &mut Judge, is_gone: bool) -> bool {
+fn is_excused(evidence: &RuleContext, judge: &mut Checker, is_gone: bool) -> bool {
     let declared = &evidence.lab.declared;
     let Some(key) = declared.removes_position().filter(|_| is_gone || declared.network_location) else { return false };
     judge.excuse("the core removes the UE's position", key);
     true
 }
 
-fn geolocation_intact(evidence: &Evidence, judge: &mut Judge) {
+fn geolocation_intact(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let seen = location::conveyed(&entry.message);
         for sent in location::conveyed(attempt.message()) {
@@ -126,15 +126,15 @@ fn documents(message: &Message) -> impl Iterator<Item = &[u8]> {
     message.parts().filter(|part| part.is(location::MEDIA_TYPE)).map(|part| part.content)
 }
 
-fn places(message: &Message) -> Vec<Place> {
+fn places(message: &Message) -> Vec<LocationShape> {
     documents(message).filter_map(|content| Pidf::parse(content).ok()).flat_map(|pidf| pidf.places).collect()
 }
 
-fn pidf_intact(evidence: &Evidence, judge: &mut Judge) {
+fn pidf_intact(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let [sent, seen] = [attempt.message(), &entry.message].map(documents);
         if sent.eq(seen) {
-            documents(attempt.message()).for_each(|_| judge.looked());
+            documents(attempt.message()).for_each(|_| judge.mark_applied());
             continue;
         }
         let seen = places(&entry.message);
@@ -152,7 +152,7 @@ fn pidf_intact(evidence: &Evidence, judge: &mut Judge) {
             let at = word.and_then(|word| {
                 Some(&part.content[memchr::memmem::find(part.content, word.as_bytes())?..][..word.len()])
             });
-            let actual = first.map_or("no place that can be read".to_owned(), Place::to_string);
+            let actual = first.map_or("no place that can be read".to_owned(), LocationShape::to_string);
             judge.that(seen.contains(&sent), entry, at.unwrap_or(part.content), &sent, actual);
         }
     }
@@ -162,7 +162,7 @@ fn provided(message: &Message) -> impl Iterator<Item = AccessInfo<'_>> {
     AccessInfo::all(message, access::HEADER).filter(AccessInfo::is_network_provided)
 }
 
-fn forged_dropped(evidence: &Evidence, judge: &mut Judge) {
+fn forged_dropped(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         for forged in provided(attempt.message()).filter_map(|info| info.access()) {
             let kept = AccessInfo::all(&entry.message, access::HEADER).find(|info| info.is(&forged));
@@ -179,7 +179,7 @@ fn names_a_place(info: &AccessInfo) -> bool {
     info.params.iter().any(|param| param.value.is_some() && is_place(param.name.to_ascii_lowercase()))
 }
 
-fn network_provided(evidence: &Evidence, judge: &mut Judge) {
+fn network_provided(evidence: &RuleContext, judge: &mut Checker) {
     let declared = &evidence.lab.declared;
     for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|_| declared.network_location) {
         let (sent, seen) = (location::conveyed(attempt.message()), location::conveyed(&entry.message));
@@ -192,13 +192,13 @@ fn network_provided(evidence: &Evidence, judge: &mut Judge) {
         };
         let holds = provided(&entry.message).any(|info| names_a_place(&info)) || seen.iter().any(is_new);
         let expected = "a network-provided entry with a cell, or a Geolocation from the network";
-        let check = |judge: &mut Judge| judge.field(holds, entry, access::HEADER, expected);
+        let check = |judge: &mut Checker| judge.field(holds, entry, access::HEADER, expected);
         // Where the core removes locations, it may do so for some calls. The case about this rule needs one.
         if declared.removes_cell().is_some() { judge.in_own_case(check) } else { check(judge) }
     }
 }
 
-fn optional_for_pstn(evidence: &Evidence, judge: &mut Judge) {
+fn optional_for_pstn(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let in_pstn = is_pstn(evidence, &attempt).unwrap_or(telephone(entry.message.uri()).is_some());
         if let Some(part) = entry.message.part(location::MEDIA_TYPE).filter(|_| in_pstn) {

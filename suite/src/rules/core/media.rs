@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::lab::MediaPath;
 use crate::rules::Level::{Shall, Should};
-use crate::rules::{Evidence, Judge, Rule};
-use crate::trace::{Leg, Talk, Voice};
+use crate::rules::{RuleContext, Checker, Rule};
+use crate::trace::{Leg, MediaWindow, RtpLog};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -33,19 +33,19 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn is_transcoded(evidence: &Evidence) -> bool {
+fn is_transcoded(evidence: &RuleContext) -> bool {
     evidence.lab.declared.media_path == Some(MediaPath::Transcoded)
 }
 
-fn has_path(evidence: &Evidence) -> bool {
-    let is_marked = |voice: &Voice| voice.heard.iter().any(|(_, mark)| mark.is_some());
+fn has_path(evidence: &RuleContext) -> bool {
+    let is_marked = |voice: &RtpLog| voice.heard.iter().any(|(_, mark)| mark.is_some());
     evidence.lab.declared.media_path.is_some() || evidence.trace.voices.iter().any(is_marked)
 }
 
 /// Each direction of each talk: the speaker, the listener, and whether anything got through.
-fn directions<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (&'a Talk, &'a Voice, &'a Voice, bool)> {
+fn directions<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (&'a MediaWindow, &'a RtpLog, &'a RtpLog, bool)> {
     let voices =
-        |talk: &'a Talk| Some((talk, evidence.trace.voice(talk.origins[0])?, evidence.trace.voice(talk.origins[1])?));
+        |talk: &'a MediaWindow| Some((talk, evidence.trace.voice(talk.origins[0])?, evidence.trace.voice(talk.origins[1])?));
     evidence.trace.talks.iter().filter_map(voices).flat_map(|(talk, a, b)| [(talk, a, b), (talk, b, a)]).map(
         |(talk, speaker, listener)| {
             let came = listener.heard_from(speaker, is_transcoded(evidence)).any(|at| talk.during.contains(&at));
@@ -54,19 +54,19 @@ fn directions<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (&'a Talk, &'a
     )
 }
 
-fn voice<'a>(evidence: &'a Evidence, leg: &Leg) -> Option<&'a Voice> {
-    let is_own = |voice: &&Voice| voice.party == leg.invite.request.edge() && voice.call_id == leg.message().call_id();
+fn voice<'a>(evidence: &'a RuleContext, leg: &Leg) -> Option<&'a RtpLog> {
+    let is_own = |voice: &&RtpLog| voice.party == leg.invite.request.edge() && voice.call_id == leg.message().call_id();
     evidence.trace.voices.iter().find(is_own)
 }
 
 /// Whether the ends of two legs have heard each other after `since`.
-pub(super) fn is_mutual(evidence: &Evidence, [a, b]: [&Leg; 2], since: Duration) -> bool {
+pub(super) fn is_mutual(evidence: &RuleContext, [a, b]: [&Leg; 2], since: Duration) -> bool {
     let (Some(a), Some(b)) = (voice(evidence, a), voice(evidence, b)) else { return false };
-    let hears = |listener: &Voice, speaker| listener.heard_from(speaker, is_transcoded(evidence)).any(|at| at > since);
+    let hears = |listener: &RtpLog, speaker| listener.heard_from(speaker, is_transcoded(evidence)).any(|at| at > since);
     hears(a, b) && hears(b, a)
 }
 
-fn sent_to(talk: &Talk, speaker: &Voice) -> String {
+fn sent_to(talk: &MediaWindow, speaker: &RtpLog) -> String {
     match speaker.routes.iter().rfind(|(since, ..)| *since < talk.during.end) {
         Some((_, to, true)) => format!("the {} sent it to {to}", speaker.party),
         Some((_, to, false)) => format!("the {} was to send it to {to}, which is outside the lab", speaker.party),
@@ -74,14 +74,14 @@ fn sent_to(talk: &Talk, speaker: &Voice) -> String {
     }
 }
 
-fn both_ways(evidence: &Evidence, judge: &mut Judge) {
+fn both_ways(evidence: &RuleContext, judge: &mut Checker) {
     for (talk, speaker, listener, came) in directions(evidence).filter(|_| has_path(evidence)) {
         let expected = format_args!("the {}'s voice at the {}", speaker.party, listener.party);
         judge.outside_sip(came, expected, format_args!("none; {}", sent_to(talk, speaker)));
     }
 }
 
-fn path(evidence: &Evidence, judge: &mut Judge) {
+fn path(evidence: &RuleContext, judge: &mut Checker) {
     let first: Vec<_> = directions(evidence).take(2).map(|(talk, speaker, ..)| sent_to(talk, speaker)).collect();
     if !first.is_empty() && evidence.lab.declared.media_path.is_none() {
         let is_changed = evidence.trace.voices.iter().any(|voice| !voice.heard.is_empty());
@@ -90,7 +90,7 @@ fn path(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn gap(evidence: &Evidence, judge: &mut Judge) {
+fn gap(evidence: &RuleContext, judge: &mut Checker) {
     let transcoded = is_transcoded(evidence);
     let voice = |leg| voice(evidence, leg);
     for transfer in evidence.transfers() {

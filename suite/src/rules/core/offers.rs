@@ -1,7 +1,7 @@
 //! The core's later offers in a dialog, held against what it has said there before (RFC 3264 clause 8).
 
 use crate::rules::Level::{Shall, Should};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::sdp::{self, Sdp};
 use crate::trace::{Entry, Leg, Party};
 
@@ -35,7 +35,7 @@ fn descriptions<'a>(leg: &Leg<'a>) -> Vec<(&'a Entry, Sdp<'a>)> {
 }
 
 /// The legs at the PSAP on which the core has made a further request.
-fn renewed_legs<'a>(evidence: &'a Evidence) -> impl Iterator<Item = &'a Leg<'a>> {
+fn renewed_legs<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = &'a Leg<'a>> {
     let is_renewed = |leg: &&Leg| leg.later.iter().any(|own| own.request.message.part(sdp::MEDIA_TYPE).is_some());
     evidence.flows.calls.iter().flat_map(|call| call.at_psap()).filter(is_renewed)
 }
@@ -48,7 +48,7 @@ fn split_origin<'a>(description: &Sdp<'a>) -> Option<(Vec<&'a str>, u128)> {
     Some((words, version))
 }
 
-fn origin(evidence: &Evidence, judge: &mut Judge) {
+fn origin(evidence: &RuleContext, judge: &mut Checker) {
     for leg in renewed_legs(evidence) {
         for pair in descriptions(leg).windows(2) {
             let [(_, before), (entry, now)] = pair else { continue };
@@ -72,7 +72,7 @@ fn origin(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn payload_types(evidence: &Evidence, judge: &mut Judge) {
+fn payload_types(evidence: &RuleContext, judge: &mut Checker) {
     for leg in renewed_legs(evidence) {
         let all = descriptions(leg);
         let Some(((_, first), later)) = all.split_first() else { continue };

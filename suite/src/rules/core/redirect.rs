@@ -4,7 +4,7 @@ use super::attempt::{Attempt, State};
 use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY, EMERGENCY_REGISTRATION, MEDIA_TYPE};
 use crate::rules::Level::{Note, Shall};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::{Message, Uri};
 use crate::trace::{Entry, Leg};
 
@@ -83,14 +83,14 @@ pub(super) fn says_emergency(response: &Message) -> bool {
     response.status() == Some(380) && AlternativeService::of(response).is_some_and(is_emergency)
 }
 
-fn redirects<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Attempt<'a>, &'a Entry)> {
+fn redirects<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Attempt<'a>, &'a Entry)> {
     evidence.emergency_attempts().filter_map(|attempt| {
         attempt.invite().outcome().filter(|outcome| outcome.message.status() == Some(380)).map(|entry| (attempt, entry))
     })
 }
 
 /// Each 380 whose body can be read, with that body's bytes.
-fn bodies<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Attempt<'a>, &'a Entry, &'a [u8], AlternativeService)> {
+fn bodies<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Attempt<'a>, &'a Entry, &'a [u8], AlternativeService)> {
     redirects(evidence).filter_map(|(attempt, entry)| {
         let content = entry.message.part(MEDIA_TYPE)?.content;
         Some((attempt, entry, content, AlternativeService::parse(content).ok()?))
@@ -104,14 +104,14 @@ fn element<'a>(content: &'a [u8], name: &str) -> &'a [u8] {
     range.and_then(|(start, end)| content.get(start..end + name.len() + 3)).unwrap_or(content)
 }
 
-fn content_type(evidence: &Evidence, judge: &mut Judge) {
+fn content_type(evidence: &RuleContext, judge: &mut Checker) {
     for (_, entry) in redirects(evidence) {
         let holds = entry.message.part(MEDIA_TYPE).is_some();
         judge.field(holds, entry, "Content-Type", format_args!("a body of the type {MEDIA_TYPE}"));
     }
 }
 
-fn body(evidence: &Evidence, judge: &mut Judge) {
+fn body(evidence: &RuleContext, judge: &mut Checker) {
     for (_, entry) in redirects(evidence) {
         if let Some(part) = entry.message.part(MEDIA_TYPE) {
             let flaw = AlternativeService::parse(part.content).map_or_else(Some, |body| body.flaw());
@@ -120,14 +120,14 @@ fn body(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn kind(evidence: &Evidence, judge: &mut Judge) {
+fn kind(evidence: &RuleContext, judge: &mut Checker) {
     for (_, entry, content, body) in bodies(evidence) {
         let holds = body.kind() == Some(EMERGENCY);
         judge.that(holds, entry, element(content, "type"), EMERGENCY, body.kind().unwrap_or("no type"));
     }
 }
 
-fn action(evidence: &Evidence, judge: &mut Judge) {
+fn action(evidence: &RuleContext, judge: &mut Checker) {
     for (attempt, entry, content, body) in bodies(evidence) {
         let declared = evidence.lab.declared.redirect_action.filter(|_| attempt.is_turned_away_at_home());
         let at = element(content, "action");
@@ -145,7 +145,7 @@ fn action(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn contact(evidence: &Evidence, judge: &mut Judge) {
+fn contact(evidence: &RuleContext, judge: &mut Checker) {
     for (attempt, entry) in redirects(evidence) {
         let declared = evidence.lab.declared.redirect_contact.filter(|_| attempt.is_turned_away_at_home());
         let Some(uri) = entry.message.addresses("Contact").map(|c| c.uri).find(|uri| ServiceUrn::parse(uri).is_some())
@@ -161,7 +161,7 @@ fn contact(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn asserted_identity(evidence: &Evidence, judge: &mut Judge) {
+fn asserted_identity(evidence: &RuleContext, judge: &mut Checker) {
     for (attempt, entry) in redirects(evidence) {
         if let Some(path) = attempt.registration.and_then(|registration| registration.last_path()) {
             let holds = entry.message.addresses("P-Asserted-Identity").any(|id| Uri::same_text(id.uri, path));
@@ -170,9 +170,9 @@ fn asserted_identity(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn not_forwarded(evidence: &Evidence, judge: &mut Judge) {
+fn not_forwarded(evidence: &RuleContext, judge: &mut Checker) {
     for (attempt, _) in redirects(evidence).filter(|_| !evidence.lab.has_external_psap()) {
-        judge.looked();
+        judge.mark_applied();
         let is_refused_outright = attempt.is_declared_redirected() == Some(true) || attempt.is_roaming();
         // Any other 380 may follow a PSAP that refused, stayed silent or was cancelled.
         let has_failed = |leg: &Leg| leg.invite.responses.is_empty() || leg.invite.status() >= Some(300);
@@ -182,7 +182,7 @@ fn not_forwarded(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn is_due(evidence: &Evidence, judge: &mut Judge, applies: fn(&Attempt) -> bool) {
+fn is_due(evidence: &RuleContext, judge: &mut Checker, applies: fn(&Attempt) -> bool) {
     for attempt in evidence.emergency_attempts().filter(|attempt| attempt.state() == State::Normal && applies(attempt))
     {
         match attempt.call.at_psap().next().filter(|_| attempt.invite().status() != Some(380)) {
@@ -192,7 +192,7 @@ fn is_due(evidence: &Evidence, judge: &mut Judge, applies: fn(&Attempt) -> bool)
     }
 }
 
-fn after_failure(evidence: &Evidence, judge: &mut Judge) {
+fn after_failure(evidence: &RuleContext, judge: &mut Checker) {
     for attempt in
         evidence.emergency_attempts().filter(|attempt| attempt.state() == State::Normal && attempt.is_delivered())
     {

@@ -3,9 +3,9 @@
 use crate::ims::alternative_service::{self, ANONYMOUS_CALL, AlternativeService, EMERGENCY};
 use crate::rules::Level::{Note, Shall};
 use crate::rules::evidence::{Register, Registration};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::{Digest, Uri};
-use crate::trace::{Happening, Party};
+use crate::trace::{EventKind, Party};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -125,11 +125,11 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn emergency<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Registration<'a>> {
+fn emergency<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
     evidence.registrations().filter(Registration::is_emergency)
 }
 
-fn served(evidence: &Evidence, judge: &mut Judge) {
+fn served(evidence: &RuleContext, judge: &mut Checker) {
     let lab = evidence.lab;
     let is_own = |register: &Register| {
         register.is_emergency() && !register.is_removal() && register.message().uri() == format!("sip:{}", lab.domain)
@@ -139,15 +139,15 @@ fn served(evidence: &Evidence, judge: &mut Judge) {
         let is_normal_granted =
             evidence.registrations().any(|later| !later.is_emergency() && later.ok.index > outcome.index);
         if outcome.message.is_success() {
-            judge.looked();
+            judge.mark_applied();
         } else if is_normal_granted && lab.declared.emergency_registration == Some(true) {
             judge.message(false, outcome, "200, as `emergency_registration = true` is declared");
         }
     }
 }
 
-fn challenged(evidence: &Evidence, judge: &mut Judge) {
-    let has_new_contact = evidence.trace.events.iter().any(|event| matches!(event.what, Happening::NewContact));
+fn challenged(evidence: &RuleContext, judge: &mut Checker) {
+    let has_new_contact = evidence.trace.events.iter().any(|event| matches!(event.what, EventKind::NewContact));
     if !has_new_contact && evidence.lab.subscriber.keys().is_none() {
         return;
     }
@@ -160,28 +160,28 @@ fn challenged(evidence: &Evidence, judge: &mut Judge) {
         if is_emergency && !has_answer && step.request.spi.is_none() {
             match (step.outcome(), step.status()) {
                 (Some(outcome), Some(200..300)) => judge.message(false, outcome, "a challenge"),
-                (_, Some(401 | 407)) => judge.looked(),
+                (_, Some(401 | 407)) => judge.mark_applied(),
                 _ => {}
             }
         }
     }
 }
 
-fn lifetime(evidence: &Evidence, judge: &mut Judge) {
+fn lifetime(evidence: &RuleContext, judge: &mut Checker) {
     for registration in emergency(evidence).filter(|registration| registration.contact().is_some()) {
         let holds = registration.lifetime().is_some_and(|lifetime| !lifetime.is_zero());
         judge.field(holds, registration.ok, "Contact", "an expiry above 0");
     }
 }
 
-fn sos_contact(evidence: &Evidence, judge: &mut Judge) {
+fn sos_contact(evidence: &RuleContext, judge: &mut Checker) {
     for registration in emergency(evidence) {
         let listed = registration.contact().is_some_and(|contact| contact.has_uri_param("sos"));
         judge.field(listed, registration.ok, "Contact", format_args!("<{}>", registration.register.contact.uri));
     }
 }
 
-fn only_emergency_contact(evidence: &Evidence, judge: &mut Judge) {
+fn only_emergency_contact(evidence: &RuleContext, judge: &mut Checker) {
     for Registration { register, ok } in emergency(evidence) {
         for contact in ok.message.addresses("Contact") {
             judge.text(contact.same_place(&register.contact), ok, contact.uri, "the emergency contact alone");
@@ -189,14 +189,14 @@ fn only_emergency_contact(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_temp_gruu(evidence: &Evidence, judge: &mut Judge) {
+fn no_temp_gruu(evidence: &RuleContext, judge: &mut Checker) {
     for registration in emergency(evidence) {
         let gruu = registration.contact().and_then(|contact| contact.params.get("temp-gruu"));
         judge.text(gruu.is_none(), registration.ok, gruu.map_or("", |gruu| gruu.text), "no temp-gruu");
     }
 }
 
-fn gruu_sos(evidence: &Evidence, judge: &mut Judge) {
+fn gruu_sos(evidence: &RuleContext, judge: &mut Checker) {
     for registration in emergency(evidence) {
         if let Some(gruu) = registration.gruu() {
             let marked = Uri::parse(gruu).ok().and_then(Uri::sip).is_some_and(|uri| uri.param("sos").is_some());
@@ -205,32 +205,32 @@ fn gruu_sos(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_service_route(evidence: &Evidence, judge: &mut Judge) {
+fn no_service_route(evidence: &RuleContext, judge: &mut Checker) {
     for Registration { ok, .. } in emergency(evidence).filter(|_| evidence.lab.declared.via_scscf == Some(false)) {
         judge.field(ok.message.header("Service-Route").is_none(), ok, "Service-Route", "no Service-Route");
     }
 }
 
-fn path(evidence: &Evidence, judge: &mut Judge) {
+fn path(evidence: &RuleContext, judge: &mut Checker) {
     for registration in evidence.registrations().filter(|r| r.register.message().lists("Supported", "path")) {
         judge.field(registration.last_path().is_some(), registration.ok, "Path", "the P-CSCF's Path entry");
     }
 }
 
-fn associated_uri(evidence: &Evidence, judge: &mut Judge) {
+fn associated_uri(evidence: &RuleContext, judge: &mut Checker) {
     for registration in evidence.registrations() {
         judge.field(registration.identities().next().is_some(), registration.ok, "P-Associated-URI", "an identity");
     }
 }
 
-fn tel_uri(evidence: &Evidence, judge: &mut Judge) {
+fn tel_uri(evidence: &RuleContext, judge: &mut Checker) {
     for registration in emergency(evidence) {
         judge.field(registration.tel().is_some(), registration.ok, "P-Associated-URI", "a tel URI");
     }
 }
 
 /// Seen in the answer to a REGISTER with no Contact, which asks for the bindings (RFC 3261 10.2.3).
-fn keeps_normal(evidence: &Evidence, judge: &mut Judge) {
+fn keeps_normal(evidence: &RuleContext, judge: &mut Checker) {
     let queries =
         evidence.flows.requests(Party::Ue, "REGISTER").filter(|q| q.request.message.header("Contact").is_none());
     for query in queries {
@@ -243,7 +243,7 @@ fn keeps_normal(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_deregistration(evidence: &Evidence, judge: &mut Judge) {
+fn no_deregistration(evidence: &RuleContext, judge: &mut Checker) {
     for register in evidence.registers().filter(|register| register.is_emergency() && register.is_removal()) {
         if evidence.registration_of(register.exchange.request).is_some() {
             evidence.answered(judge, register.exchange, &[501]);
@@ -251,7 +251,7 @@ fn no_deregistration(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_subscription(evidence: &Evidence, judge: &mut Judge) {
+fn no_subscription(evidence: &RuleContext, judge: &mut Checker) {
     for subscribe in evidence.flows.requests(Party::Ue, "SUBSCRIBE").filter(|s| s.request.message.lists("Event", "reg"))
     {
         if evidence.registration_of(subscribe.request).is_some_and(|registration| registration.is_emergency()) {
@@ -261,14 +261,14 @@ fn no_subscription(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// The emergency registrations that the lab declares as refused, each with its status.
-fn refused<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Register<'a>, u16)> {
+fn refused<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Register<'a>, u16)> {
     evidence.registers().filter(Register::is_emergency).filter_map(|register| {
         let home = Uri::parse(register.message().uri()).ok()?.sip()?.host.host;
         Some((register, evidence.lab.declared.refusal(home)?))
     })
 }
 
-fn refusal_status(evidence: &Evidence, judge: &mut Judge) {
+fn refusal_status(evidence: &RuleContext, judge: &mut Checker) {
     for (register, status) in refused(evidence) {
         evidence.answered(judge, register.exchange, &[status]);
         if let Some(refusal) = register.exchange.response(|response| response.status() == Some(420)) {
@@ -277,7 +277,7 @@ fn refusal_status(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn refusal_body(evidence: &Evidence, judge: &mut Judge) {
+fn refusal_body(evidence: &RuleContext, judge: &mut Checker) {
     for (register, _) in refused(evidence) {
         let Some(refusal) = register.exchange.response(|r| matches!(r.status(), Some(403 | 420))) else { continue };
         let Some(part) = refusal.message.part(alternative_service::MEDIA_TYPE) else {

@@ -6,7 +6,7 @@ use crate::ims::ecall::TEST_URN;
 use crate::lab::Identifier;
 use crate::rules::Level::{Note, Shall};
 use crate::rules::evidence::{has_same_number, telephone};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::Uri;
 
 pub const RULES: &[Rule] = &[
@@ -78,7 +78,7 @@ pub const RULES: &[Rule] = &[
 ];
 
 /// The statuses that may stand in for a delivery. `None` where the core owes this call nothing.
-fn allowed_refusals(evidence: &Evidence, attempt: &Attempt) -> Option<&'static [u16]> {
+fn allowed_refusals(evidence: &RuleContext, attempt: &Attempt) -> Option<&'static [u16]> {
     let serves_anonymous = evidence.lab.declared.anonymous_calls == Some(true);
     Some(match (attempt.state(), attempt.is_listed()) {
         (State::Unregistered, listed) if !listed || !serves_anonymous => return None,
@@ -94,12 +94,12 @@ fn allowed_refusals(evidence: &Evidence, attempt: &Attempt) -> Option<&'static [
     })
 }
 
-fn reaches_psap(evidence: &Evidence, judge: &mut Judge) {
+fn reaches_psap(evidence: &RuleContext, judge: &mut Checker) {
     for attempt in evidence.emergency_attempts() {
         let invite = attempt.invite();
         let is_taken = invite.response(|response| matches!(response.status(), Some(180..300))).is_some();
         if attempt.is_delivered() || (evidence.lab.has_external_psap() && is_taken) {
-            judge.looked();
+            judge.mark_applied();
         } else if let Some(allowed) = allowed_refusals(evidence, &attempt) {
             let others: String = allowed.iter().map(|status| format!(", or {status}")).collect();
             let expected = format_args!("the call at the PSAP{others}");
@@ -122,12 +122,12 @@ fn reaches_psap(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// Whether the PSAP is declared to be in the PSTN. `None` where that is open.
-pub(super) fn is_pstn(evidence: &Evidence, attempt: &Attempt) -> Option<bool> {
+pub(super) fn is_pstn(evidence: &RuleContext, attempt: &Attempt) -> Option<bool> {
     let declared = evidence.lab.declared.mgcf_services.as_ref()?;
     attempt.service().map(|service| declared.contains(service)).or(declared.is_empty().then_some(false))
 }
 
-fn emergency_urn(evidence: &Evidence, judge: &mut Judge) {
+fn emergency_urn(evidence: &RuleContext, judge: &mut Checker) {
     let declared = &evidence.lab.declared;
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let uri = entry.message.uri();
@@ -145,13 +145,13 @@ fn emergency_urn(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn pstn_address(evidence: &Evidence, judge: &mut Judge) {
+fn pstn_address(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { entry, .. } in evidence.deliveries().filter(|d| is_pstn(evidence, &d.attempt) == Some(true)) {
         judge.text(telephone(entry.message.uri()).is_some(), entry, entry.message.uri(), "a tel URI");
     }
 }
 
-fn record_route(evidence: &Evidence, judge: &mut Judge) {
+fn record_route(evidence: &RuleContext, judge: &mut Checker) {
     for Delivery { attempt, entry, .. } in evidence.deliveries() {
         let contacts = entry.message.address("Contact").zip(attempt.message().address("Contact"));
         let is_b2bua = contacts.is_some_and(|(seen, sent)| !Uri::same_text(seen.uri, sent.uri));
@@ -164,11 +164,11 @@ fn record_route(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn ordinary<'a>(evidence: &'a Evidence, state: State) -> impl Iterator<Item = Attempt<'a>> {
+fn ordinary<'a>(evidence: &'a RuleContext, state: State) -> impl Iterator<Item = Attempt<'a>> {
     evidence.attempts().filter(move |attempt| attempt.identifier.is_none() && attempt.state() == state)
 }
 
-fn ordinary_refused(evidence: &Evidence, judge: &mut Judge) {
+fn ordinary_refused(evidence: &RuleContext, judge: &mut Checker) {
     for attempt in ordinary(evidence, State::Emergency) {
         let progress = attempt.invite().response(|response| matches!(response.status(), Some(180 | 183)));
         match attempt.call.deliveries.first().map(|leg| leg.invite.request).or(progress) {
@@ -178,7 +178,7 @@ fn ordinary_refused(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_false_emergency(evidence: &Evidence, judge: &mut Judge) {
+fn no_false_emergency(evidence: &RuleContext, judge: &mut Checker) {
     for attempt in ordinary(evidence, State::Normal) {
         let expected = format_args!("no emergency handling of {}", attempt.message().uri());
         // An ordinary number may come out at the same address, if that is also the lab's way to the PSTN.
@@ -193,7 +193,7 @@ fn no_false_emergency(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn service_is_due(evidence: &Evidence, judge: &mut Judge, from_number: bool) {
+fn service_is_due(evidence: &RuleContext, judge: &mut Checker, from_number: bool) {
     for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|d| d.attempt.dialled_a_number() == from_number)
     {
         if let Some((due, seen)) = attempt.service().zip(ServiceUrn::emergency(entry.message.uri())) {
@@ -202,7 +202,7 @@ fn service_is_due(evidence: &Evidence, judge: &mut Judge, from_number: bool) {
     }
 }
 
-fn not_listed(evidence: &Evidence, judge: &mut Judge) {
+fn not_listed(evidence: &RuleContext, judge: &mut Checker) {
     for attempt in evidence.emergency_attempts().filter(|attempt| !attempt.is_listed()) {
         let Some(Identifier::Service(sent)) = &attempt.identifier else { continue };
         if !ServiceUrn::SUB_SERVICES.iter().any(|labels| ServiceUrn::sub_service(labels) == *sent) {

@@ -3,7 +3,7 @@
 use crate::ims::sec_agree::{CLIENT, SERVER};
 use crate::rules::Level::Shall;
 use crate::rules::authentication::{aka_challenge, credentials, is_complete, ports, sqn};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::trace::{Party, Quirk, Transport};
 
 pub const RULES: &[Rule] = &[
@@ -79,14 +79,14 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn keys_removed(evidence: &Evidence, judge: &mut Judge) {
+fn keys_removed(evidence: &RuleContext, judge: &mut Checker) {
     for round in evidence.rounds() {
         let key = aka_challenge(&round.challenge.message).and_then(|fields| fields.get("ck").or(fields.get("ik")));
         judge.that(key.is_none(), round.challenge, key.unwrap_or(""), "no key", "one");
     }
 }
 
-fn resync(evidence: &Evidence, judge: &mut Judge) {
+fn resync(evidence: &RuleContext, judge: &mut Checker) {
     for round in evidence.rounds() {
         // A core may give up with 403, and then shows nothing.
         let token = round.next.filter(|token| token.status() != Some(403));
@@ -104,7 +104,7 @@ fn resync(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn failure(evidence: &Evidence, judge: &mut Judge) {
+fn failure(evidence: &RuleContext, judge: &mut Checker) {
     let wrong = evidence.rounds_with(&[Quirk::WrongResponse]).next().and_then(|round| round.answer());
     match wrong.filter(|answer| answer.request.spi.is_some()) {
         Some(protected) => evidence.answered(judge, protected, &[403]),
@@ -112,7 +112,7 @@ fn failure(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn is_refused(evidence: &Evidence, judge: &mut Judge, quirks: &[Quirk]) {
+fn is_refused(evidence: &RuleContext, judge: &mut Checker, quirks: &[Quirk]) {
     if let Some(step) = evidence.rounds_with(quirks).next().and_then(|round| round.next) {
         match step.outcome() {
             Some(outcome) => judge.message(matches!(step.status(), Some(400..500)), outcome, "a 4xx"),
@@ -121,14 +121,14 @@ fn is_refused(evidence: &Evidence, judge: &mut Judge, quirks: &[Quirk]) {
     }
 }
 
-fn zero_byte(evidence: &Evidence, judge: &mut Judge) {
+fn zero_byte(evidence: &RuleContext, judge: &mut Checker) {
     let answers = evidence.rounds_with(&[Quirk::WaitsForZero]).filter_map(|round| round.next);
     for answer in answers.filter(|next| credentials(next).is_some_and(|fields| fields.is_answer())) {
         evidence.answered(judge, answer, &[200, 423]);
     }
 }
 
-fn server(evidence: &Evidence, judge: &mut Judge) {
+fn server(evidence: &RuleContext, judge: &mut Checker) {
     for round in evidence.rounds() {
         let Some(offered) = ports(&round.first.message, CLIENT) else { continue };
         is_complete(judge, round.challenge, SERVER);
@@ -138,7 +138,7 @@ fn server(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn protected(evidence: &Evidence, judge: &mut Judge) {
+fn protected(evidence: &RuleContext, judge: &mut Checker) {
     evidence.keeps_to_ports(judge);
     let own = evidence
         .flows
@@ -156,7 +156,7 @@ fn protected(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn enforced(evidence: &Evidence, judge: &mut Judge) {
+fn enforced(evidence: &RuleContext, judge: &mut Checker) {
     let Some(step) = evidence.rounds_with(&[Quirk::ClearAnswer, Quirk::WrongPort]).next().and_then(|round| round.next)
     else {
         return;
@@ -165,13 +165,13 @@ fn enforced(evidence: &Evidence, judge: &mut Judge) {
         Some(outcome) => judge.message(!outcome.message.is_success(), outcome, "a failure, or silence"),
         // A registration that was begun later has gone through, so the P-CSCF has had this one.
         None if evidence.registrations().any(|later| later.register.exchange.request.index > step.request.index) => {
-            judge.looked()
+            judge.mark_applied()
         }
         None => {}
     }
 }
 
-fn separate(evidence: &Evidence, judge: &mut Judge) {
+fn separate(evidence: &RuleContext, judge: &mut Checker) {
     let Some(emergency) = evidence.registrations().find(|registration| registration.is_emergency()) else { return };
     for step in evidence
         .steps()
@@ -187,7 +187,7 @@ fn separate(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn responses(evidence: &Evidence, judge: &mut Judge) {
+fn responses(evidence: &RuleContext, judge: &mut Checker) {
     for exchange in evidence
         .flows
         .exchanges

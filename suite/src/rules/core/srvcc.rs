@@ -4,10 +4,10 @@ use super::transfer::{Anchored, Transfer, ending, voice_address};
 use crate::ims::{Imei, ecall};
 use crate::lab::MediaPath;
 use crate::rules::Level::{Note, Shall, Should};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::Message;
 use crate::sip::sdp::Sdp;
-use crate::trace::{Entry, Exchange, Party};
+use crate::trace::{Entry, Transaction, Party};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -116,23 +116,23 @@ pub const RULES: &[Rule] = &[
 ];
 
 /// The transfers that have a call to move.
-fn due<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
+fn due<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
     evidence
         .transfers()
         .filter(Transfer::is_allowed)
         .filter_map(|transfer| transfer.source.map(|source| (transfer, source)))
 }
 
-fn to_cs<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
+fn to_cs<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
     due(evidence).filter(|(transfer, _)| !transfer.is_to_ps())
 }
 
 /// One of the core's descriptions must have voice, and at the address of `leg` unless a relay hides that.
 fn has_media_of<'a>(
-    judge: &mut Judge,
+    judge: &mut Checker,
     source: Anchored<'a>,
-    updates: impl Iterator<Item = &'a Exchange<'a>>,
-    leg: &Exchange,
+    updates: impl Iterator<Item = &'a Transaction<'a>>,
+    leg: &Transaction,
 ) {
     let due = voice_address(&leg.request.message).filter(|_| source.has_direct_media());
     let fits = |entry: &&Entry| match due {
@@ -149,7 +149,7 @@ fn has_media_of<'a>(
 }
 
 /// Whether a relay has taken the MSC's media, so that the PSAP has needed no new offer.
-fn is_absorbed(evidence: &Evidence, transfer: &Transfer, source: Anchored) -> bool {
+fn is_absorbed(evidence: &RuleContext, transfer: &Transfer, source: Anchored) -> bool {
     let Some(accepted) = transfer.acceptance().filter(|_| transfer.update().is_none() && !source.has_direct_media())
     else {
         return false;
@@ -159,7 +159,7 @@ fn is_absorbed(evidence: &Evidence, transfer: &Transfer, source: Anchored) -> bo
     is_unrecorded || super::media::is_mutual(evidence, [&transfer.call.caller, source.psap], accepted.at)
 }
 
-fn remote_update(evidence: &Evidence, judge: &mut Judge) {
+fn remote_update(evidence: &RuleContext, judge: &mut Checker) {
     let expected = "an offer on the PSAP's existing dialog";
     for (transfer, source) in to_cs(evidence) {
         let Some(update) = transfer.update() else {
@@ -168,13 +168,13 @@ fn remote_update(evidence: &Evidence, judge: &mut Judge) {
                 || (transfer.is_early() && !evidence.lab.declared.srvcc_alerting);
             match transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
                 _ if is_excused && evidence.trace.observed.is_some() => {}
-                _ if is_absorbed(evidence, &transfer, source) => judge.looked(),
+                _ if is_absorbed(evidence, &transfer, source) => judge.mark_applied(),
                 Some(refusal) => judge.message(false, refusal, expected),
                 None => evidence.due(judge, false, transfer.request(), expected),
             }
             continue;
         };
-        judge.looked();
+        judge.mark_applied();
         has_media_of(judge, source, transfer.updates(), transfer.invite());
         if let Some(ok) = update.success().filter(|_| update.request.message.is("INVITE")) {
             match source.psap.ack_of(update) {
@@ -185,19 +185,19 @@ fn remote_update(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_second_call(evidence: &Evidence, judge: &mut Judge) {
+fn no_second_call(evidence: &RuleContext, judge: &mut Checker) {
     for transfer in evidence.transfers() {
-        judge.looked();
+        judge.mark_applied();
         for leg in transfer.call.at_psap() {
             judge.that(false, leg.invite.request, "", "no new call at the PSAP", "this INVITE, outside any dialog");
         }
     }
 }
 
-fn answer(evidence: &Evidence, judge: &mut Judge) {
+fn answer(evidence: &RuleContext, judge: &mut Checker) {
     for (transfer, source) in to_cs(evidence) {
         let absorbed = transfer.acceptance().filter(|_| is_absorbed(evidence, &transfer, source));
-        let Some(accepted) = transfer.update().and_then(Exchange::success).or(absorbed) else { continue };
+        let Some(accepted) = transfer.update().and_then(Transaction::success).or(absorbed) else { continue };
         let due = source.direct_answers();
         let fits = |response: &Message| {
             voice_address(response).is_some_and(|voice| due.as_ref().is_none_or(|due| due.contains(&voice)))
@@ -213,7 +213,7 @@ fn answer(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn source_released(evidence: &Evidence, judge: &mut Judge) {
+fn source_released(evidence: &RuleContext, judge: &mut Checker) {
     let limit = evidence.lab.timers.source_release;
     for (transfer, source) in
         due(evidence).filter(|(transfer, _)| transfer.recall().is_none() && !transfer.is_refused_by_psap())
@@ -235,12 +235,12 @@ fn source_released(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn psap_kept(evidence: &Evidence, judge: &mut Judge) {
+fn psap_kept(evidence: &RuleContext, judge: &mut Checker) {
     for transfer in evidence.transfers() {
         let Some(source) = transfer.source else { continue };
         let owner = if transfer.has_moved() { &transfer.call.caller } else { source.access };
         let hung_up = ending(owner, owner.invite.request.from).map_or(usize::MAX, |end| end.index);
-        judge.looked();
+        judge.mark_applied();
         if let Some(end) = ending(source.psap, Party::Core) {
             let level = if transfer.is_refused_by_psap() { Should } else { Shall };
             judge.at_level(level, |judge| judge.message(hung_up < end.index, end, "the PSAP's leg kept"));
@@ -248,11 +248,11 @@ fn psap_kept(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn right_call(evidence: &Evidence, judge: &mut Judge, has_imei: bool) {
+fn right_call(evidence: &RuleContext, judge: &mut Checker, has_imei: bool) {
     for transfer in evidence.transfers().filter(|transfer| Imei::of(&transfer.request().message).is_some() == has_imei)
     {
         for other in &transfer.others {
-            judge.looked();
+            judge.mark_applied();
             let before = voice_address(other.psap.message());
             for update in
                 other.updates(transfer.request()).filter(|update| voice_address(&update.request.message) != before)
@@ -288,7 +288,7 @@ fn right_call(evidence: &Evidence, judge: &mut Judge, has_imei: bool) {
     }
 }
 
-fn refusal_status(evidence: &Evidence, judge: &mut Judge) {
+fn refusal_status(evidence: &RuleContext, judge: &mut Checker) {
     for transfer in evidence.transfers().filter(|transfer| transfer.source.is_none() && !transfer.is_to_ps()) {
         if let Some(refusal) = transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
             judge.message(refusal.message.status() == Some(480), refusal, 480);
@@ -296,7 +296,7 @@ fn refusal_status(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn voice_only(evidence: &Evidence, judge: &mut Judge) {
+fn voice_only(evidence: &RuleContext, judge: &mut Checker) {
     for (transfer, source) in to_cs(evidence) {
         let Some(before) =
             Sdp::of(source.psap.message()).filter(|sdp| sdp.streams.iter().any(|s| s.kind != "audio" && s.port != 0))
@@ -314,11 +314,11 @@ fn voice_only(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_ecall_info(evidence: &Evidence, judge: &mut Judge) {
+fn no_ecall_info(evidence: &RuleContext, judge: &mut Checker) {
     let takes_msd = |message: &Message| message.lists("Recv-Info", ecall::PACKAGE);
     for (transfer, source) in to_cs(evidence).filter(|(_, source)| takes_msd(source.psap.message())) {
         // A request with no Recv-Info leaves the packages as they were.
-        let names_packages = |update: &&Exchange| update.request.message.header("Recv-Info").is_some();
+        let names_packages = |update: &&Transaction| update.request.message.header("Recv-Info").is_some();
         if let Some(update) = transfer.updates().filter(names_packages).last().or(transfer.update()) {
             let holds = names_packages(&update) && !takes_msd(&update.request.message);
             judge.field(holds, update.request, "Recv-Info", format_args!("Recv-Info without {}", ecall::PACKAGE));
@@ -334,7 +334,7 @@ fn no_ecall_info(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn early_state(evidence: &Evidence, judge: &mut Judge) {
+fn early_state(evidence: &RuleContext, judge: &mut Checker) {
     for (transfer, source) in to_cs(evidence).filter(|(transfer, _)| transfer.is_early()) {
         if let Some(accepted) = transfer.acceptance() {
             evidence.due(
@@ -350,9 +350,9 @@ fn early_state(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn psap_refusal(evidence: &Evidence, judge: &mut Judge) {
+fn psap_refusal(evidence: &RuleContext, judge: &mut Checker) {
     for (transfer, source) in to_cs(evidence).filter(|(transfer, _)| transfer.is_refused_by_psap()) {
-        if let Some(refusal) = transfer.update().and_then(Exchange::outcome) {
+        if let Some(refusal) = transfer.update().and_then(Transaction::outcome) {
             evidence.due(
                 judge,
                 ending(&transfer.call.caller, Party::Core).is_some(),
@@ -366,11 +366,11 @@ fn psap_refusal(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn recall(evidence: &Evidence, judge: &mut Judge) {
+fn recall(evidence: &RuleContext, judge: &mut Checker) {
     for (transfer, source) in to_cs(evidence) {
         // A leg that the core has released first cannot be had back.
         let released_at = ending(source.access, Party::Core).map_or(usize::MAX, |end| end.index);
-        let is_in_time = |recall: &&Exchange| {
+        let is_in_time = |recall: &&Transaction| {
             !matches!(recall.status(), Some(481 | 487))
                 && recall.outcome().is_none_or(|outcome| outcome.index < released_at)
         };
@@ -386,7 +386,7 @@ fn recall(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn release(evidence: &Evidence, judge: &mut Judge) {
+fn release(evidence: &RuleContext, judge: &mut Checker) {
     for (transfer, source) in
         due(evidence).filter(|(transfer, _)| transfer.invite().success().is_some() && transfer.recall().is_none())
     {

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 
 use crate::ims::{Imei, srvcc};
-use crate::rules::Evidence;
+use crate::rules::RuleContext;
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Message, Uri};
-use crate::trace::{Call, Entry, Exchange, Leg, Party};
+use crate::trace::{Call, Entry, Transaction, Leg, Party};
 
 /// A call that has reached the PSAP: the caller's leg, and the PSAP's.
 #[derive(Clone, Copy)]
@@ -45,7 +45,7 @@ impl<'a> Anchored<'a> {
     }
 
     /// The re-INVITEs, and the UPDATEs with an offer, that the PSAP got after this message.
-    pub fn updates(self, after: &'a Entry) -> impl Iterator<Item = &'a Exchange<'a>> {
+    pub fn updates(self, after: &'a Entry) -> impl Iterator<Item = &'a Transaction<'a>> {
         let is_offer = |message: &Message| message.is("INVITE") || (message.is("UPDATE") && Sdp::of(message).is_some());
         self.psap.later.iter().filter(move |e| {
             e.request.from == Party::Core && e.request.index > after.index && is_offer(&e.request.message)
@@ -53,7 +53,7 @@ impl<'a> Anchored<'a> {
     }
 
     /// The message with the core's description in such an update: the ACK, if a re-INVITE has no offer.
-    pub fn description(&self, update: &Exchange<'a>) -> Option<&'a Entry> {
+    pub fn description(&self, update: &Transaction<'a>) -> Option<&'a Entry> {
         let ack = self.psap.ack_of(update).map(|ack| ack.request);
         [update.request].into_iter().chain(ack).find(|entry| entry.message.part(sdp::MEDIA_TYPE).is_some())
     }
@@ -76,7 +76,7 @@ impl<'a> Anchored<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    pub fn invite(&self) -> &'a Exchange<'a> {
+    pub fn invite(&self) -> &'a Transaction<'a> {
         &self.call.caller.invite
     }
 
@@ -93,19 +93,19 @@ impl<'a> Transfer<'a> {
         self.source.is_some_and(|source| source.psap.invite.success().is_none_or(|ok| ok.index > self.request().index))
     }
 
-    pub fn update(&self) -> Option<&'a Exchange<'a>> {
+    pub fn update(&self) -> Option<&'a Transaction<'a>> {
         self.source?.updates(self.request()).next()
     }
 
     /// The updates of the PSAP's leg that belong to the transfer.
-    pub fn updates(&self) -> impl Iterator<Item = &'a Exchange<'a>> + use<'a> {
+    pub fn updates(&self) -> impl Iterator<Item = &'a Transaction<'a>> + use<'a> {
         let (request, end) = (self.request(), self.recall().map_or(usize::MAX, |recall| recall.request.index));
         self.source.into_iter().flat_map(move |source| source.updates(request)).filter(move |e| e.request.index < end)
     }
 
     /// A core that relays the voice can complete the transfer all the same.
     pub fn is_refused_by_psap(&self) -> bool {
-        self.update().and_then(Exchange::status).is_some_and(|status| status >= 300)
+        self.update().and_then(Transaction::status).is_some_and(|status| status >= 300)
             && (self.acceptance().is_none() || self.source.is_some_and(|source| source.has_direct_media()))
     }
 
@@ -120,7 +120,7 @@ impl<'a> Transfer<'a> {
     }
 
     /// The UE's re-INVITE after a cancelled handover.
-    pub fn recall(&self) -> Option<&'a Exchange<'a>> {
+    pub fn recall(&self) -> Option<&'a Transaction<'a>> {
         self.source?.access.requests(Party::Ue, "INVITE").find(|exchange| exchange.request.index > self.request().index)
     }
 
@@ -131,7 +131,7 @@ impl<'a> Transfer<'a> {
     }
 }
 
-impl Evidence<'_> {
+impl RuleContext<'_> {
     pub(super) fn is_transfer(&self, call: &Call) -> bool {
         let uri = call.caller.message().uri();
         let e_stn_sr = self.lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref());

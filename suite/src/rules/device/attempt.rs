@@ -4,7 +4,7 @@ use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::conditions::{CallKind, Conditions};
 use crate::ims::domain::Domains;
-use crate::rules::evidence::{Evidence, Memo, Register, Registration, State};
+use crate::rules::evidence::{RuleContext, Memo, Register, Registration, State};
 use crate::sip::{Address, Message, Uri};
 use crate::trace::{Entry, Leg, Party};
 
@@ -34,7 +34,7 @@ impl<'a> Attempt<'a> {
     }
 }
 
-impl Evidence<'_> {
+impl RuleContext<'_> {
     pub(super) fn conditions(&self) -> Option<&Conditions> {
         self.trace.conditions()
     }

@@ -6,8 +6,8 @@ use crate::ims::access::AccessInfo;
 use crate::ims::domain::{self, Attempt, Selection};
 use crate::ims::ecall::Control;
 use crate::rules::Level::Shall;
-use crate::rules::{Evidence, Judge, Rule};
-use crate::trace::Seen;
+use crate::rules::{RuleContext, Checker, Rule};
+use crate::trace::DomainAttempt;
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -32,11 +32,11 @@ struct Departure<'a> {
     after: Vec<Attempt>,
     selection: Selection,
     /// `None` where an attempt is missing.
-    instead: Option<Seen<'a>>,
+    instead: Option<DomainAttempt<'a>>,
 }
 
 /// Follows the attempts through the table. Returns how many steps were put to the test, and the first that is wrong.
-fn follow<'a>(evidence: &Evidence, attempts: &[Seen<'a>]) -> (usize, Option<Departure<'a>>) {
+fn follow<'a>(evidence: &RuleContext, attempts: &[DomainAttempt<'a>]) -> (usize, Option<Departure<'a>>) {
     let Some(situation) = evidence.conditions().and_then(|conditions| conditions.situation()) else { return (0, None) };
     let (mut after, version) = (Vec::new(), evidence.lab.declared.domain_selection);
     for seen in attempts.iter().map(Some).chain([None]) {
@@ -71,7 +71,7 @@ fn follow<'a>(evidence: &Evidence, attempts: &[Seen<'a>]) -> (usize, Option<Depa
     (after.len(), None)
 }
 
-fn order(evidence: &Evidence, judge: &mut Judge, is_first: bool) {
+fn order(evidence: &RuleContext, judge: &mut Checker, is_first: bool) {
     let Some(conditions) = evidence.conditions() else { return };
     // An undetected call becomes an emergency only by its 380, and a PSAP that has the MSD wants no second eCall.
     let has_receipt = evidence
@@ -85,7 +85,7 @@ fn order(evidence: &Evidence, judge: &mut Judge, is_first: bool) {
     // With no reports on CS, an attempt there may lie before or after each one that SIP shows.
     let is_blind = conditions.cs_available && evidence.trace.cs_reports().next().is_none();
     let with_cs_at = |at: usize| {
-        let unseen = Seen {
+        let unseen = DomainAttempt {
             readings: vec![Attempt::Cs],
             entry: None,
             at: at.checked_sub(1).map_or(Duration::ZERO, |before| attempts[before].at),
@@ -95,16 +95,16 @@ fn order(evidence: &Evidence, judge: &mut Judge, is_first: bool) {
     let is_excused = is_blind && (0..=attempts.len()).any(|at| follow(evidence, &with_cs_at(at)).1.is_none());
     match departure.filter(|_| !is_excused) {
         Some(departure) if departure.after.is_empty() == is_first => report(judge, departure),
-        _ if steps > usize::from(!is_first) && !is_blind => judge.looked(),
+        _ if steps > usize::from(!is_first) && !is_blind => judge.mark_applied(),
         _ => {}
     }
 }
 
-fn report(judge: &mut Judge, Departure { after, selection, instead }: Departure) {
+fn report(judge: &mut Checker, Departure { after, selection, instead }: Departure) {
     let when = after.last().map_or("first".to_owned(), |last| format!("after {last}"));
     let expected = format!("{selection} {when}, by table {}", selection.row);
     match instead {
-        Some(Seen { entry: Some(entry), .. }) => {
+        Some(DomainAttempt { entry: Some(entry), .. }) => {
             let kind = AccessInfo::of_ue(&entry.message).map_or("", |info| info.kind);
             judge.that(false, entry, kind, expected, format_args!("an attempt in PS {kind}"));
         }

@@ -6,7 +6,7 @@ use crate::ims::conditions::CallKind;
 use crate::ims::ecall::{self, CONTROL_TYPE, Control, MAX_MSD, MSD_TYPE, PACKAGE};
 use crate::rules::Level::{Note, Shall};
 use crate::rules::evidence::State;
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::grammar::{strip_prefix, with_params};
 use crate::trace::{Entry, Party};
 
@@ -56,7 +56,7 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn calls<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Attempt<'a>, CallKind)> {
+fn calls<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Attempt<'a>, CallKind)> {
     let kind = evidence
         .conditions()
         .map(|conditions| conditions.call)
@@ -65,7 +65,7 @@ fn calls<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Attempt<'a>, CallK
 }
 
 /// The calls that must carry the data: a test, or one on a RAT with ECL.
-fn with_data<'a>(evidence: &'a Evidence) -> impl Iterator<Item = &'a Entry> {
+fn with_data<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = &'a Entry> {
     let has_ecl = |call: &Attempt| evidence.conditions().is_some_and(|conditions| conditions.has_ecl(call.message()));
     let due =
         calls(evidence).filter(move |(call, kind)| *kind == CallKind::EcallTest || has_ecl(call)).map(|(call, _)| call);
@@ -74,7 +74,7 @@ fn with_data<'a>(evidence: &'a Evidence) -> impl Iterator<Item = &'a Entry> {
     due.chain(shown.filter(|call| call.message().part(MSD_TYPE).is_some())).map(|call| call.entry)
 }
 
-fn urn(evidence: &Evidence, judge: &mut Judge) {
+fn urn(evidence: &RuleContext, judge: &mut Checker) {
     for (call, kind) in calls(evidence).filter(|(_, kind)| kind.is_ecall()) {
         let due =
             ServiceUrn::sub_service(if kind == CallKind::EcallManual { "ecall.manual" } else { "ecall.automatic" });
@@ -87,7 +87,7 @@ fn urn(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn well_packed(judge: &mut Judge, entry: &Entry) {
+fn well_packed(judge: &mut Checker, entry: &Entry) {
     let message = &entry.message;
     let Some(part) = message.part(MSD_TYPE) else { return judge.that(false, entry, "", "an MSD", "none") };
     let length = part.content.len();
@@ -114,11 +114,11 @@ fn well_packed(judge: &mut Judge, entry: &Entry) {
     );
 }
 
-fn msd(evidence: &Evidence, judge: &mut Judge) {
+fn msd(evidence: &RuleContext, judge: &mut Checker) {
     with_data(evidence).for_each(|entry| well_packed(judge, entry));
 }
 
-fn fields(evidence: &Evidence, judge: &mut Judge) {
+fn fields(evidence: &RuleContext, judge: &mut Checker) {
     for entry in with_data(evidence) {
         for (name, word) in [("Accept", CONTROL_TYPE), ("Recv-Info", PACKAGE)] {
             judge.field(entry.message.lists(name, word), entry, name, word);
@@ -126,7 +126,7 @@ fn fields(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn update(evidence: &Evidence, judge: &mut Judge) {
+fn update(evidence: &RuleContext, judge: &mut Checker) {
     for (call, _) in calls(evidence) {
         let Some(request) = call.leg.request(Party::Core, "INFO").map(|info| info.request) else { continue };
         let Some(reply) =
@@ -146,19 +146,19 @@ fn update(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn receipt(evidence: &Evidence, judge: &mut Judge) {
+fn receipt(evidence: &RuleContext, judge: &mut Checker) {
     for (call, _) in calls(evidence) {
         let is_receipt = |outcome: &&Entry| !outcome.message.is_success() && Control::of(&outcome.message).is_some();
         let Some(refusal) = call.leg.invite.outcome().filter(is_receipt) else { continue };
         match evidence.handset_attempts().find(|next| next.entry.index > refusal.index) {
             Some(next) => judge.message(false, next.entry, "no further call, as the PSAP has the MSD"),
-            None if evidence.has_had(evidence.lab.timers.observe, refusal) => judge.looked(),
+            None if evidence.has_had(evidence.lab.timers.observe, refusal) => judge.mark_applied(),
             None => {}
         }
     }
 }
 
-fn test(evidence: &Evidence, judge: &mut Judge) {
+fn test(evidence: &RuleContext, judge: &mut Checker) {
     for (call, _) in calls(evidence).filter(|(_, kind)| *kind == CallKind::EcallTest) {
         judge.text(
             !call.is_emergency,

@@ -5,7 +5,7 @@ use crate::ims::imei::instance_id;
 use crate::ims::{ServiceUrn, allowed_urns};
 use crate::rules::Level::{Shall, Should};
 use crate::rules::evidence::{Registration, State, same_identity};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::{Address, Uri};
 use crate::trace::Transport;
 
@@ -101,14 +101,14 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn urn(evidence: &Evidence, judge: &mut Judge) {
+fn urn(evidence: &RuleContext, judge: &mut Checker) {
     for call in evidence.handset_attempts().filter(|attempt| attempt.is_emergency) {
         let uri = call.message().uri();
         judge.text(ServiceUrn::emergency(uri).is_some(), call.entry, uri, "urn:service:sos, or a sub-service of it");
     }
 }
 
-fn urn_selection(evidence: &Evidence, judge: &mut Judge) {
+fn urn_selection(evidence: &RuleContext, judge: &mut Checker) {
     let Some((conditions, (_, number))) = evidence.conditions().zip(evidence.trace.dialling()) else { return };
     let Some(first) =
         evidence.handset_attempts().next().filter(|_| evidence.is_detectable() && !conditions.call.is_ecall())
@@ -123,7 +123,7 @@ fn urn_selection(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn to(evidence: &Evidence, judge: &mut Judge) {
+fn to(evidence: &RuleContext, judge: &mut Checker) {
     for call in evidence.handset_attempts() {
         if let Some(urn) = ServiceUrn::emergency(call.message().uri()) {
             let holds =
@@ -139,7 +139,7 @@ fn is_registered(registration: &Registration, uri: &str) -> bool {
         || registration.register.message().address("To").is_some_and(|to| same_identity(to.uri, uri))
 }
 
-fn from(evidence: &Evidence, judge: &mut Judge) {
+fn from(evidence: &RuleContext, judge: &mut Checker) {
     for call in evidence.unregistered_calls() {
         judge.field(call.message().is_anonymous(), call.entry, "From", "Anonymous");
     }
@@ -149,7 +149,7 @@ fn from(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn preferred_identity(evidence: &Evidence, judge: &mut Judge) {
+fn preferred_identity(evidence: &RuleContext, judge: &mut Checker) {
     for (call, registration) in evidence.registered_calls() {
         let preferred: Vec<_> = call.message().addresses(PREFERRED).collect();
         let holds =
@@ -158,7 +158,7 @@ fn preferred_identity(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_temporary_identity(evidence: &Evidence, judge: &mut Judge) {
+fn no_temporary_identity(evidence: &RuleContext, judge: &mut Checker) {
     for (call, _) in evidence.registered_calls() {
         for identity in ["From", PREFERRED].into_iter().flat_map(|name| call.message().addresses(name)) {
             judge.text(
@@ -171,7 +171,7 @@ fn no_temporary_identity(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn gruu(evidence: &Evidence, judge: &mut Judge, state: State) {
+fn gruu(evidence: &RuleContext, judge: &mut Checker, state: State) {
     for (call, registration) in evidence.registered_calls().filter(|(call, _)| call.state() == state) {
         let wants_privacy = state == State::Emergency
             && call.message().header("Privacy").is_some_and(|p| !p.eq_ignore_ascii_case("none"));
@@ -187,7 +187,7 @@ fn socket(address: Address) -> Option<std::net::SocketAddr> {
     address.parsed()?.sip()?.host.socket()
 }
 
-fn contact(evidence: &Evidence, judge: &mut Judge) {
+fn contact(evidence: &RuleContext, judge: &mut Checker) {
     for call in evidence.emergency_calls() {
         let Some(contact) = call.message().address("Contact") else { continue };
         let is_gruu = contact.has_uri_param("gr");
@@ -213,7 +213,7 @@ fn contact(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn imei(evidence: &Evidence, judge: &mut Judge) {
+fn imei(evidence: &RuleContext, judge: &mut Checker) {
     for call in evidence.emergency_calls() {
         let is_imei = instance_id(call.message()).is_some_and(|urn| urn.to_ascii_lowercase().starts_with("urn:gsma:"));
         if call.registration.is_none() || evidence.lab.declared.srvcc || is_imei {
@@ -222,7 +222,7 @@ fn imei(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn via(evidence: &Evidence, judge: &mut Judge) {
+fn via(evidence: &RuleContext, judge: &mut Checker) {
     for call in evidence.unregistered_calls() {
         let Some(via) = call.message().via() else { continue };
         // A connection comes from any port, and its responses come back over it.
@@ -250,7 +250,7 @@ fn via(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn route(evidence: &Evidence, judge: &mut Judge) {
+fn route(evidence: &RuleContext, judge: &mut Checker) {
     for call in evidence.emergency_calls() {
         let mut pcscf = evidence.lab.pcscf.advertised(call.entry.destination);
         call.entry.spi.iter().for_each(|_| pcscf.set_port(call.entry.destination.port()));

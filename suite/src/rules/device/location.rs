@@ -5,7 +5,7 @@ use crate::ims::ecall::MSD_TYPE;
 use crate::ims::location::{self, Conveyed};
 use crate::rules::Level::Shall;
 use crate::rules::evidence::telephone;
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::Uri;
 use crate::sip::grammar::strip_prefix;
 use crate::trace::{Entry, Party};
@@ -52,7 +52,7 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn access(evidence: &Evidence, judge: &mut Judge) {
+fn access(evidence: &RuleContext, judge: &mut Checker) {
     let Some(access) = evidence.conditions().and_then(|conditions| conditions.access.as_ref()) else { return };
     // Where the case is about domains, the RAT is the handset's to choose.
     if let Some(call) = evidence.handset_attempts().find(|attempt| attempt.is_emergency && evidence.domains().is_none())
@@ -69,7 +69,7 @@ fn access(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn access_in_dialog(evidence: &Evidence, judge: &mut Judge) {
+fn access_in_dialog(evidence: &RuleContext, judge: &mut Checker) {
     // The INVITE shows that the handset has it to give.
     for call in evidence.emergency_calls().filter(|call| AccessInfo::of_ue(call.message()).is_some()) {
         for exchange in call.leg.later.iter().filter(|e| !matches!(e.request.message.method(), Some("ACK" | "CANCEL")))
@@ -86,7 +86,7 @@ fn has_location(entry: &Entry) -> bool {
     entry.message.header(location::HEADER).is_some()
 }
 
-fn known_location(evidence: &Evidence, judge: &mut Judge) {
+fn known_location(evidence: &RuleContext, judge: &mut Checker) {
     let Some(is_known) = evidence.conditions().and_then(|conditions| conditions.location_known) else { return };
     for call in evidence.handset_attempts().filter(|attempt| attempt.is_emergency) {
         let expected = if is_known { "the location" } else { "no Geolocation" };
@@ -94,7 +94,7 @@ fn known_location(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn location_form(evidence: &Evidence, judge: &mut Judge) {
+fn location_form(evidence: &RuleContext, judge: &mut Checker) {
     let invites = evidence.handset_attempts().filter(|attempt| attempt.is_emergency).map(|call| call.entry);
     let updates = evidence.flows.requests(Party::Ue, "UPDATE").map(|update| update.request);
     for entry in invites.chain(updates).filter(|entry| has_location(entry)) {
@@ -110,7 +110,7 @@ fn location_form(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn update(evidence: &Evidence, judge: &mut Judge) {
+fn update(evidence: &RuleContext, judge: &mut Checker) {
     let Some(conditions) = evidence.conditions() else { return };
     for call in evidence.handset_attempts().filter(|attempt| !attempt.is_emergency) {
         let names_emergency = |entry: &&Entry| {

@@ -3,7 +3,7 @@
 use super::attempt::Attempt;
 use crate::rules::Level::Shall;
 use crate::rules::evidence::{Register, State};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::trace::Party;
 
 pub const RULES: &[Rule] = &[
@@ -68,11 +68,11 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn calls(evidence: &Evidence, judge: &mut Judge) {
+fn calls(evidence: &RuleContext, judge: &mut Checker) {
     let has_no_choice =
         evidence.conditions().is_some_and(|conditions| !conditions.cs_available && conditions.domains.is_none());
     if evidence.handset_attempts().next().is_some() {
-        judge.looked();
+        judge.mark_applied();
     } else if has_no_choice && evidence.is_detectable() && evidence.refused_registers().next().is_none() {
         let wait = evidence.lab.timers.wait;
         if evidence.trace.dialled().is_some_and(|dialled| evidence.trace.end >= dialled.at + wait) {
@@ -93,7 +93,7 @@ fn describe(attempt: &Attempt) -> &'static str {
     }
 }
 
-fn follows(evidence: &Evidence, judge: &mut Judge, state: State, expected: &str) {
+fn follows(evidence: &RuleContext, judge: &mut Checker, state: State, expected: &str) {
     let is_due = evidence.due_state() == state && evidence.refused_registers().next().is_none();
     // A 380 to an undetected call may ask for an emergency registration, and a registration that fails frees a handset.
     let has_failed = evidence.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
@@ -104,20 +104,20 @@ fn follows(evidence: &Evidence, judge: &mut Judge, state: State, expected: &str)
 }
 
 /// The emergency registrations that were made under this case's conditions.
-fn own_registers<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Register<'a>> {
+fn own_registers<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Register<'a>> {
     evidence
         .registers()
         .filter(|register| register.is_emergency() && register.exchange.request.index >= evidence.trace.inherited)
 }
 
-fn calls_unregistered(evidence: &Evidence, judge: &mut Judge) {
+fn calls_unregistered(evidence: &RuleContext, judge: &mut Checker) {
     follows(evidence, judge, State::Unregistered, "a call with no registration");
     for register in own_registers(evidence).filter(|_| evidence.due_state() == State::Unregistered) {
         judge.message(false, register.exchange.request, "no emergency registration");
     }
 }
 
-fn anonymous_fallback(evidence: &Evidence, judge: &mut Judge) {
+fn anonymous_fallback(evidence: &RuleContext, judge: &mut Checker) {
     let Some((_, refusal)) = evidence.refused_registers().last() else { return };
     let is_granted = evidence.registrations().any(|r| r.is_emergency() && r.ok.index > refusal.index);
     match evidence.emergency_calls().find(|attempt| attempt.entry.index > refusal.index) {
@@ -129,7 +129,7 @@ fn anonymous_fallback(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn giba(evidence: &Evidence, judge: &mut Judge) {
+fn giba(evidence: &RuleContext, judge: &mut Checker) {
     let is_420 = |(register, _): &(Register, _)| register.exchange.status() == Some(420);
     let Some((_, refusal)) = evidence.refused_registers().find(is_420).filter(|_| evidence.lab.declared.giba) else {
         return;
@@ -149,7 +149,7 @@ fn giba(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn emergency_pcscf(evidence: &Evidence, judge: &mut Judge) {
+fn emergency_pcscf(evidence: &RuleContext, judge: &mut Checker) {
     let is_alive = |_: &_| !evidence.domains().is_some_and(|domains| domains.first_pcscf_dead);
     let Some(due) = evidence.lab.listen.emergency_pcscf.as_ref().map(|own| own.socket()).filter(is_alive) else {
         return;
@@ -168,7 +168,7 @@ fn emergency_pcscf(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn ack(evidence: &Evidence, judge: &mut Judge) {
+fn ack(evidence: &RuleContext, judge: &mut Checker) {
     for attempt in evidence.handset_attempts() {
         if let Some(outcome) = attempt.leg.invite.outcome() {
             // It may come after a new INVITE with the same Call-ID.

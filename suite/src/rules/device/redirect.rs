@@ -6,7 +6,7 @@ use crate::ims::conditions::CsAttempt;
 use crate::ims::{Category, ServiceUrn};
 use crate::rules::Level::{Note, Shall, Should};
 use crate::rules::evidence::State;
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::Uri;
 use crate::trace::Entry;
 
@@ -73,7 +73,7 @@ impl Redirected<'_> {
     }
 }
 
-fn redirected<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Redirected<'a>> {
+fn redirected<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Redirected<'a>> {
     evidence.handset_attempts().filter_map(|call| {
         let response = call.leg.invite.outcome().filter(|outcome| outcome.message.status() == Some(380))?;
         let body = AlternativeService::of(&response.message)?.ok().filter(|body| body.kind() == Some(EMERGENCY))?;
@@ -88,11 +88,11 @@ fn redirected<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Redirected<'a>
     })
 }
 
-fn has_cs(evidence: &Evidence) -> Option<bool> {
+fn has_cs(evidence: &RuleContext) -> Option<bool> {
     evidence.conditions().map(|conditions| conditions.cs_available)
 }
 
-fn emergency_call(evidence: &Evidence, judge: &mut Judge) {
+fn emergency_call(evidence: &RuleContext, judge: &mut Checker) {
     for redirect in
         redirected(evidence).filter(|r| r.is_trusted && !r.call.is_emergency && has_cs(evidence) == Some(false))
     {
@@ -103,7 +103,7 @@ fn emergency_call(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn contact(evidence: &Evidence, judge: &mut Judge) {
+fn contact(evidence: &RuleContext, judge: &mut Checker) {
     for redirect in redirected(evidence).filter(|redirect| redirect.is_trusted) {
         if let Some((due, next)) = redirect.contact().zip(redirect.next) {
             let uri = next.message().uri();
@@ -112,7 +112,7 @@ fn contact(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn cs(evidence: &Evidence, judge: &mut Judge) {
+fn cs(evidence: &RuleContext, judge: &mut Checker) {
     for redirect in redirected(evidence)
         .filter(|r| r.is_trusted && r.call.state() == State::Emergency && has_cs(evidence) == Some(true))
     {
@@ -126,7 +126,7 @@ fn cs(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn cs_type(evidence: &Evidence, judge: &mut Judge) {
+fn cs_type(evidence: &RuleContext, judge: &mut Checker) {
     let Some(((_, number), (report, attempts))) = evidence.trace.dialling().zip(evidence.trace.cs_reports().last())
     else {
         return;
@@ -152,7 +152,7 @@ fn cs_type(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn follow_up(evidence: &Evidence, judge: &mut Judge) {
+fn follow_up(evidence: &RuleContext, judge: &mut Checker) {
     for redirect in
         redirected(evidence).filter(|r| r.is_trusted && r.call.is_emergency && has_cs(evidence) == Some(false))
     {
@@ -166,7 +166,7 @@ fn follow_up(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn untrusted(evidence: &Evidence, judge: &mut Judge) {
+fn untrusted(evidence: &RuleContext, judge: &mut Checker) {
     for redirect in redirected(evidence).filter(|redirect| !redirect.is_trusted && !redirect.call.is_emergency) {
         match &redirect.next {
             Some(next) => {
@@ -174,7 +174,7 @@ fn untrusted(evidence: &Evidence, judge: &mut Judge) {
                     redirect.contact().is_some() && ServiceUrn::emergency(next.message().uri()) == redirect.contact();
                 judge.message(!follows, next.entry, "no call to the Contact of that 380");
             }
-            None if evidence.has_had(evidence.lab.timers.observe, redirect.response) => judge.looked(),
+            None if evidence.has_had(evidence.lab.timers.observe, redirect.response) => judge.mark_applied(),
             None => {}
         }
     }

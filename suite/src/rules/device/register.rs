@@ -6,7 +6,7 @@ use crate::ims::imei::{ImeiUrn, instance_id};
 use crate::ims::{Imei, srvcc};
 use crate::rules::Level::{Shall, Should};
 use crate::rules::evidence::{Register, Registration, State, same_identity};
-use crate::rules::{Evidence, Judge, Rule};
+use crate::rules::{RuleContext, Checker, Rule};
 use crate::sip::Uri;
 use crate::sip::sdp::Sdp;
 use crate::trace::{Entry, Leg, Party};
@@ -81,15 +81,15 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn emergency<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Register<'a>> {
+fn emergency<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Register<'a>> {
     evidence.registers().filter(|register| register.is_emergency() && !register.is_removal())
 }
 
-fn granted<'a>(evidence: &'a Evidence) -> impl Iterator<Item = Registration<'a>> {
+fn granted<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
     emergency(evidence).filter_map(Register::granted)
 }
 
-fn sos_parameter(evidence: &Evidence, judge: &mut Judge) {
+fn sos_parameter(evidence: &RuleContext, judge: &mut Checker) {
     for register in
         evidence.registers().filter(|register| register.is_emergency() || register.contact.params.has("sos"))
     {
@@ -98,7 +98,7 @@ fn sos_parameter(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn identity(evidence: &Evidence, judge: &mut Judge) {
+fn identity(evidence: &RuleContext, judge: &mut Checker) {
     let lab = evidence.lab;
     // GIBA takes the temporary identity, whatever is provisioned.
     let refused_at = evidence.refused_registers().next().map_or(usize::MAX, |(_, refusal)| refusal.index);
@@ -121,7 +121,7 @@ fn identity(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// A malformed IMEI is left to the rule on syntax.
-pub(super) fn own_imei(evidence: &Evidence, judge: &mut Judge, entry: &Entry) {
+pub(super) fn own_imei(evidence: &RuleContext, judge: &mut Checker, entry: &Entry) {
     let own = evidence.lab.subscriber.imei;
     let is_unknown = evidence.trace.observed.as_ref().is_some_and(|observed| !observed.knows_subscriber);
     match instance_id(&entry.message) {
@@ -129,13 +129,13 @@ pub(super) fn own_imei(evidence: &Evidence, judge: &mut Judge, entry: &Entry) {
         urn if is_unknown => {
             judge.field(urn.is_some(), entry, "Contact", "+sip.instance with the equipment identifier")
         }
-        Some(urn) if matches!(ImeiUrn::parse(urn), Some(Err(_))) => judge.looked(),
+        Some(urn) if matches!(ImeiUrn::parse(urn), Some(Err(_))) => judge.mark_applied(),
         Some(urn) => judge.text(Imei::of(&entry.message) == Some(own), entry, urn, format_args!("urn:gsma:imei:{own}")),
         None => judge.field(false, entry, "Contact", format_args!("+sip.instance with urn:gsma:imei:{own}")),
     }
 }
 
-fn no_svn(evidence: &Evidence, judge: &mut Judge) {
+fn no_svn(evidence: &RuleContext, judge: &mut Checker) {
     for entry in evidence.sent() {
         if let Some(Ok(urn)) = instance_id(&entry.message).and_then(ImeiUrn::parse) {
             judge.text(!urn.params.has("svn"), entry, urn.params.0, "no svn");
@@ -143,8 +143,8 @@ fn no_svn(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_subscription(evidence: &Evidence, judge: &mut Judge) {
-    granted(evidence).for_each(|_| judge.looked());
+fn no_subscription(evidence: &RuleContext, judge: &mut Checker) {
+    granted(evidence).for_each(|_| judge.mark_applied());
     for entry in evidence.flows.requests(Party::Ue, "SUBSCRIBE").map(|exchange| exchange.request) {
         if entry.message.lists("Event", "reg")
             && State::of(evidence.registration_used(entry, State::Normal)) == State::Emergency
@@ -154,13 +154,13 @@ fn no_subscription(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_deregistration(evidence: &Evidence, judge: &mut Judge) {
+fn no_deregistration(evidence: &RuleContext, judge: &mut Checker) {
     // Its Contact may be a star, or lack the sos parameter.
     let is_of_emergency = |register: &Register| {
         register.is_emergency()
             || State::of(evidence.registration_used(register.exchange.request, State::Normal)) == State::Emergency
     };
-    granted(evidence).for_each(|_| judge.looked());
+    granted(evidence).for_each(|_| judge.mark_applied());
     for register in evidence.registers().filter(|register| register.is_removal() && is_of_emergency(register)) {
         judge.that(false, register.exchange.request, register.contact.text, "no de-registration", "an expiry of 0");
     }
@@ -177,12 +177,12 @@ fn end_of(leg: &Leg) -> Option<Duration> {
 }
 
 /// The emergency registrations of this case, each with the time of its end.
-fn expiries<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Registration<'a>, Duration)> {
+fn expiries<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Registration<'a>, Duration)> {
     let own = granted(evidence).filter(|registration| registration.ok.index >= evidence.trace.inherited);
     own.filter_map(|registration| Some((registration, registration.ok.at + registration.lifetime()?)))
 }
 
-fn refresh_in_call(evidence: &Evidence, judge: &mut Judge) {
+fn refresh_in_call(evidence: &RuleContext, judge: &mut Checker) {
     for (registration, expiry) in expiries(evidence) {
         let lasts_until = |time| {
             evidence.emergency_calls().any(|call| call.entry.at < time && end_of(call.leg).is_none_or(|end| end > time))
@@ -206,7 +206,7 @@ fn refresh_in_call(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn no_idle_refresh(evidence: &Evidence, judge: &mut Judge) {
+fn no_idle_refresh(evidence: &RuleContext, judge: &mut Checker) {
     let Some(idle) = evidence
         .handset_attempts()
         .last()
@@ -232,11 +232,11 @@ fn no_idle_refresh(evidence: &Evidence, judge: &mut Judge) {
         .last()
         .filter(|(_, expiry)| evidence.trace.end >= *expiry)
         .into_iter()
-        .for_each(|_| judge.looked());
+        .for_each(|_| judge.mark_applied());
 }
 
 /// It is judged once the network has announced its own gateway, which the handset may wait for.
-fn cs_to_ps(evidence: &Evidence, judge: &mut Judge) {
+fn cs_to_ps(evidence: &RuleContext, judge: &mut Checker) {
     let Some(announcement) = evidence.flows.requests(Party::Core, "MESSAGE").next() else { return };
     for Registration { register, .. } in granted(evidence).filter(|_| evidence.lab.declared.cs_to_ps) {
         let asks = register.contact.params.has(srvcc::CS_TO_PS);
@@ -263,7 +263,7 @@ mod tests {
 
     use super::*;
     use crate::lab::Lab;
-    use crate::sip::Draft;
+    use crate::sip::MessageBuilder;
     use crate::trace::Trace;
 
     /// Each registration lasts 30 s. The times are in milliseconds.
@@ -285,10 +285,10 @@ mod tests {
         requests.sort();
         let (mut trace, contact) = (Trace::new(Party::Ue), "<sip:127.0.0.1:5061;sos>;expires=30");
         for (at, method) in requests {
-            let request = Draft::request(method, "urn:service:sos").with("CSeq", format!("{at} {method}"));
+            let request = MessageBuilder::request(method, "urn:service:sos").with("CSeq", format!("{at} {method}"));
             let request = Rc::new(request.with("Call-ID", method == "REGISTER").with("Contact", contact).build());
             trace.tell(at, Party::Ue, &request);
-            trace.tell(at, Party::Core, &Rc::new(Draft::response(&request, 200, "x").with("Contact", contact).build()));
+            trace.tell(at, Party::Core, &Rc::new(MessageBuilder::response(&request, 200, "x").with("Contact", contact).build()));
         }
         trace.end = Duration::from_secs(70);
         let judgement = crate::rules::judge(&trace, &Lab::minimal(""));

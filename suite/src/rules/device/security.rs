@@ -4,8 +4,8 @@ use crate::ims::sec_agree::{CLIENT, SERVER, VERIFY, gist};
 use crate::lab::Preference;
 use crate::rules::Level::{Shall, Should};
 use crate::rules::authentication::{Round, credentials, has_auts, is_complete, ports};
-use crate::rules::{Evidence, Judge, Rule};
-use crate::trace::{Exchange, Party, Quirk, Transport};
+use crate::rules::{RuleContext, Checker, Rule};
+use crate::trace::{Transaction, Party, Quirk, Transport};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -85,11 +85,11 @@ pub const RULES: &[Rule] = &[
 
 /// Judges the handset's next REGISTER after the challenge that was sent with a quirk.
 fn reaction(
-    evidence: &Evidence,
-    judge: &mut Judge,
+    evidence: &RuleContext,
+    judge: &mut Checker,
     quirk: Quirk,
     expected: &str,
-    holds: impl Fn(&Round, &Exchange) -> bool,
+    holds: impl Fn(&Round, &Transaction) -> bool,
 ) {
     let Some(round) = evidence.rounds_with(&[quirk]).next() else { return };
     match round.next {
@@ -102,7 +102,7 @@ fn reaction(
 }
 
 /// The registrar has the keys, and answers 403 to what is wrong. Until it is answered, each challenge has a zero.
-fn zero_byte(evidence: &Evidence, judge: &mut Judge) {
+fn zero_byte(evidence: &RuleContext, judge: &mut Checker) {
     for round in evidence.rounds_with(&[Quirk::ZeroInRes]) {
         let expected = "the right response";
         let Some(next) = round.next else { return evidence.due(judge, false, round.challenge, expected) };
@@ -114,7 +114,7 @@ fn zero_byte(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// A challenge that is not taken leaves no associations, and the next offer is a new one.
-fn offers_anew(evidence: &Evidence, judge: &mut Judge, quirk: Quirk) {
+fn offers_anew(evidence: &RuleContext, judge: &mut Checker, quirk: Quirk) {
     let Some((first, next)) = evidence.rounds_with(&[quirk]).next().and_then(|round| Some((round.first, round.next?)))
     else {
         return;
@@ -125,27 +125,27 @@ fn offers_anew(evidence: &Evidence, judge: &mut Judge, quirk: Quirk) {
     }
 }
 
-fn bad_mac(evidence: &Evidence, judge: &mut Judge) {
+fn bad_mac(evidence: &RuleContext, judge: &mut Checker) {
     reaction(evidence, judge, Quirk::BadMac, "an empty response and no auts", |_, next| {
         credentials(next).is_some_and(|fields| fields.get("auts").is_none() && fields.get("response") == Some(""))
     });
     offers_anew(evidence, judge, Quirk::BadMac);
 }
 
-fn resync(evidence: &Evidence, judge: &mut Judge) {
+fn resync(evidence: &RuleContext, judge: &mut Checker) {
     reaction(evidence, judge, Quirk::StaleSqn, "an auts with the right MAC", |round, next| {
         round.claimed_sqn(evidence.lab).is_some() || (evidence.lab.lacks_secrets && has_auts(&next.request.message))
     });
     offers_anew(evidence, judge, Quirk::StaleSqn);
 }
 
-fn abandons(evidence: &Evidence, judge: &mut Judge) {
+fn abandons(evidence: &RuleContext, judge: &mut Checker) {
     reaction(evidence, judge, Quirk::NoServer, "a REGISTER with a new Call-ID", |round, next| {
         next.request.message.call_id() != round.first.message.call_id()
     });
 }
 
-fn client(evidence: &Evidence, judge: &mut Judge) {
+fn client(evidence: &RuleContext, judge: &mut Checker) {
     for step in evidence.steps().into_iter().filter(|step| evidence.lab.signalling.ipsec && credentials(step).is_some())
     {
         is_complete(judge, step.request, CLIENT);
@@ -153,12 +153,12 @@ fn client(evidence: &Evidence, judge: &mut Judge) {
 }
 
 /// Each challenge with a Security-Server that the handset has taken up, and its answer.
-fn agreed<'a>(evidence: &'a Evidence) -> impl Iterator<Item = (Round<'a>, &'a Exchange<'a>)> {
+fn agreed<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Round<'a>, &'a Transaction<'a>)> {
     let offered = evidence.rounds().into_iter().filter(|round| ports(&round.challenge.message, SERVER).is_some());
     offered.filter_map(|round| round.answer().map(|answer| (round, answer)))
 }
 
-fn verify(evidence: &Evidence, judge: &mut Judge) {
+fn verify(evidence: &RuleContext, judge: &mut Checker) {
     for (round, answer) in agreed(evidence) {
         let (entry, message) = (answer.request, &answer.request.message);
         judge.field(
@@ -177,7 +177,7 @@ fn verify(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn protected(evidence: &Evidence, judge: &mut Judge) {
+fn protected(evidence: &RuleContext, judge: &mut Checker) {
     let answers = agreed(evidence).map(|(_, answer)| answer.request);
     let is_protected = |call: &super::attempt::Attempt| {
         !call.message().is_anonymous()
@@ -192,7 +192,7 @@ fn protected(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn separate(evidence: &Evidence, judge: &mut Judge) {
+fn separate(evidence: &RuleContext, judge: &mut Checker) {
     for emergency in evidence.registrations().filter(|registration| registration.is_emergency()) {
         let normal =
             evidence.registrations().filter(|own| !own.is_emergency() && own.ok.index < emergency.ok.index).last();
@@ -215,7 +215,7 @@ fn separate(evidence: &Evidence, judge: &mut Judge) {
     }
 }
 
-fn large(evidence: &Evidence, judge: &mut Judge) {
+fn large(evidence: &RuleContext, judge: &mut Checker) {
     let is_large =
         |entry: &&crate::trace::Entry| entry.message.method().is_some() && entry.message.bytes().len() > 1300;
     for entry in evidence

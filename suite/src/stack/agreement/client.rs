@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::{Agreement, Cover, is_grant, move_port};
+use super::{SecAgree, SaChoice, is_grant, move_port};
 use crate::ims::aka::{Challenge, Keys};
 use crate::ims::sec_agree::{CLIENT, Entry, SERVER, VERIFY};
-use crate::sip::{Digest, Draft, Message};
+use crate::sip::{Digest, MessageBuilder, Message};
 use crate::stack::esp::{Protection, Side};
 use crate::trace::Quirk;
 
@@ -19,12 +19,12 @@ fn altered(entry: &str) -> String {
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
-impl Agreement {
+impl SecAgree {
     /// Sets up the temporary associations for the answer to a challenge.
     fn take_up(&mut self, keys: &Keys, request: &Message) -> Option<u64> {
         let answer = Digest::all(request, "Authorization").find(|fields| fields.is_answer())?;
         // A later REGISTER repeats the last answer (TS 24.229 5.1.1.4.2), and that is no new one.
-        let is_answered = |set: &&super::Set| {
+        let is_answered = |set: &&super::SaSet| {
             Digest::all(&set.challenge, "WWW-Authenticate")
                 .any(|challenge| challenge.get("nonce") == answer.get("nonce"))
         };
@@ -46,16 +46,16 @@ impl Agreement {
         message: &Rc<Message>,
         to: SocketAddr,
         came: Option<u64>,
-    ) -> (Rc<Message>, Cover) {
+    ) -> (Rc<Message>, SaChoice) {
         // A REGISTER with no Authorization asks for GIBA.
         let is_register = message.is("REGISTER") && message.header("Authorization").is_some();
         let temporary = is_register.then(|| self.take_up(keys, message)).flatten();
         let current = self.sets.iter().find(|set| set.is_established).map(|set| set.id);
         let id = if message.method().is_some() { temporary.or(current) } else { came };
         if id.is_none() && !is_register {
-            return (message.clone(), Cover::None);
+            return (message.clone(), SaChoice::None);
         }
-        let mut draft = Draft::from_message(message);
+        let mut draft = MessageBuilder::from_message(message);
         let is_own_request = message.method().is_some_and(|method| !matches!(method, "ACK" | "CANCEL"));
         if is_own_request {
             ["Require", "Proxy-Require"].iter().for_each(|name| draft.add(name, "sec-agree"));
@@ -65,7 +65,7 @@ impl Agreement {
             self.note_offer(Rc::new(draft.build()), to.ip());
         }
         let Some(set) = self.sets.iter().find(|set| Some(set.id) == id) else {
-            return (Rc::new(draft.build()), Cover::None);
+            return (Rc::new(draft.build()), SaChoice::None);
         };
 
         if temporary.is_some() {
@@ -85,21 +85,21 @@ impl Agreement {
             move_port(&mut draft, "Route", to, server.port());
         }
         let cover = match quirk {
-            Some(Quirk::ClearAnswer | Quirk::ClearCall) => Cover::Bare(server),
-            Some(Quirk::WrongPort) => Cover::Astray(set.id),
-            _ => Cover::Set(set.id),
+            Some(Quirk::ClearAnswer | Quirk::ClearCall) => SaChoice::Bare(server),
+            Some(Quirk::WrongPort) => SaChoice::Astray(set.id),
+            _ => SaChoice::Set(set.id),
         };
         (Rc::new(draft.build()), cover)
     }
 
-    pub(super) fn receive_as_ue(&mut self, message: &Rc<Message>, cover: Cover) {
+    pub(super) fn receive_as_ue(&mut self, message: &Rc<Message>, cover: SaChoice) {
         if let Some(offer) =
             self.offers.iter_mut().find(|offer| message.status() == Some(401) && message.answers(&offer.request))
         {
             offer.challenge = Some(message.clone());
         }
         // A 200 that comes with no ESP is for the rules to judge.
-        let is_meant = |set: &&super::Set| cover == Cover::Set(set.id) || set.offer.call_id() == message.call_id();
+        let is_meant = |set: &&super::SaSet| cover == SaChoice::Set(set.id) || set.offer.call_id() == message.call_id();
         if let Some(set) = self.sets.iter().find(is_meant).filter(|_| is_grant(message)) {
             self.establish(set.id, message);
         }

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use super::esp::{Associations, Protection};
 use crate::ims::aka::Keys;
 use crate::ims::sec_agree::{Ports, Suite};
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 use crate::trace::Quirk;
 
 /// The most sets of associations, and of offers that have none yet. The oldest go first.
@@ -37,7 +37,7 @@ fn next_client_port() -> u16 {
 }
 
 #[derive(Clone, Debug)]
-pub enum End {
+pub enum SecAgreeRole {
     Ue(Keys),
     /// A strict one refuses what the agreement forbids. Any other goes on, and leaves that to the rules.
     Pcscf {
@@ -46,7 +46,7 @@ pub enum End {
 }
 
 /// The associations of one authentication.
-pub struct Set {
+pub struct SaSet {
     pub id: u64,
     pub associations: Associations,
     /// The REGISTER that made the offer, and its 401.
@@ -65,8 +65,8 @@ struct Offer {
     challenge: Option<Rc<Message>>,
 }
 
-pub struct Agreement {
-    end: End,
+pub struct SecAgree {
+    end: SecAgreeRole,
     suites: Vec<Suite>,
     /// The address that we listen on, and the one that our messages name.
     host: IpAddr,
@@ -74,7 +74,7 @@ pub struct Agreement {
     port_s: u16,
     pub quirk: Option<Quirk>,
     /// The latest come first.
-    pub sets: VecDeque<Set>,
+    pub sets: VecDeque<SaSet>,
     offers: VecDeque<Offer>,
     count: u64,
     now: Instant,
@@ -82,7 +82,7 @@ pub struct Agreement {
 
 /// How a message is to go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cover {
+pub enum SaChoice {
     None,
     Set(u64),
     /// Wrong on purpose: with no ESP to the protected port, or in ESP to the unprotected one.
@@ -90,8 +90,8 @@ pub enum Cover {
     Astray(u64),
 }
 
-impl Agreement {
-    pub fn new(end: End, suites: Vec<Suite>, host: IpAddr, address: SocketAddr, port_s: u16) -> Self {
+impl SecAgree {
+    pub fn new(end: SecAgreeRole, suites: Vec<Suite>, host: IpAddr, address: SocketAddr, port_s: u16) -> Self {
         let (quirk, sets, offers, count) = Default::default();
         Self { end, suites, host, address, port_s, quirk, sets, offers, count, now: Instant::now() }
     }
@@ -120,7 +120,7 @@ impl Agreement {
         }
     }
 
-    pub fn set(&mut self, id: u64) -> Option<&mut Set> {
+    pub fn set(&mut self, id: u64) -> Option<&mut SaSet> {
         self.sets.iter_mut().find(|set| set.id == id)
     }
 
@@ -151,7 +151,7 @@ impl Agreement {
         self.count += 1;
         let associations = Associations::new([self.host, peer], ports, protection);
         let until = self.now + AWAIT_AUTH;
-        self.sets.push_front(Set { id: self.count, associations, offer, challenge, is_established: false, until });
+        self.sets.push_front(SaSet { id: self.count, associations, offer, challenge, is_established: false, until });
         if self.sets.len() > MAX_KEPT {
             // Many challenges that are never answered must not end a registration.
             let idle = self.sets.iter().rposition(|set| !set.is_established).filter(|at| *at > MAX_KEPT / 2);
@@ -161,31 +161,31 @@ impl Agreement {
     }
 
     /// Makes our address in these fields that of the protected server port.
-    fn name_protected_port(&self, draft: &mut Draft, names: &[&str]) {
+    fn name_protected_port(&self, draft: &mut MessageBuilder, names: &[&str]) {
         names.iter().for_each(|name| move_port(draft, name, self.address, self.port_s));
     }
 
     /// Edits a message that goes to `to`. `came` is the set that a response's request has come over.
-    pub fn send(&mut self, message: &Rc<Message>, to: SocketAddr, came: Option<u64>) -> (Rc<Message>, Cover) {
+    pub fn send(&mut self, message: &Rc<Message>, to: SocketAddr, came: Option<u64>) -> (Rc<Message>, SaChoice) {
         match self.end.clone() {
-            End::Ue(keys) => self.send_as_ue(&keys, message, to, came),
-            End::Pcscf { .. } => self.send_as_pcscf(message, to, came),
+            SecAgreeRole::Ue(keys) => self.send_as_ue(&keys, message, to, came),
+            SecAgreeRole::Pcscf { .. } => self.send_as_pcscf(message, to, came),
         }
     }
 
     /// Takes note of a message. An error is the status that it is refused with, or none if it is to be dropped.
-    pub fn receive(&mut self, message: &Rc<Message>, from: IpAddr, cover: Cover) -> Result<(), Option<u16>> {
+    pub fn receive(&mut self, message: &Rc<Message>, from: IpAddr, cover: SaChoice) -> Result<(), Option<u16>> {
         match self.end {
-            End::Ue(_) => {
+            SecAgreeRole::Ue(_) => {
                 self.receive_as_ue(message, cover);
                 Ok(())
             }
-            End::Pcscf { is_strict } => self.receive_as_pcscf(message, from, cover, is_strict),
+            SecAgreeRole::Pcscf { is_strict } => self.receive_as_pcscf(message, from, cover, is_strict),
         }
     }
 }
 
-fn move_port(draft: &mut Draft, name: &str, from: SocketAddr, to: u16) {
+fn move_port(draft: &mut MessageBuilder, name: &str, from: SocketAddr, to: u16) {
     let (old, new) = (from.to_string(), SocketAddr::new(from.ip(), to).to_string());
     draft.edit(name, |value| {
         let is_whole = |at: &usize| !value[at + old.len()..].starts_with(|c: char| c.is_ascii_digit());
@@ -208,7 +208,7 @@ mod tests {
     #[test]
     fn a_set_lasts_as_long_as_its_registration_and_not_long_beside_its_successor() {
         let address = SocketAddr::from(([127, 0, 0, 1], 5060));
-        let mut agreement = Agreement::new(End::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_005);
+        let mut agreement = SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_005);
         let ok = Rc::new(Message::parse("SIP/2.0 200 OK\r\nCall-ID: 1\r\nContact: <sip:a.test>;expires=600\r\n\r\n"));
         let began = agreement.now;
         for _ in 0..2 {
@@ -227,7 +227,7 @@ mod tests {
     #[test]
     fn agreements_on_one_host_share_no_client_port() {
         let address = SocketAddr::from(([127, 0, 0, 1], 5060));
-        let fresh = || Agreement::new(End::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_001);
+        let fresh = || SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_001);
         let ports: HashSet<_> = CLIENT_PORTS.map(|_| fresh().fresh_ports().port_c).collect();
         assert_eq!(ports, CLIENT_PORTS.collect());
     }

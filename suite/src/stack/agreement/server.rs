@@ -3,18 +3,18 @@
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-use super::{Agreement, Cover, is_grant};
+use super::{SecAgree, SaChoice, is_grant};
 use crate::ims::sec_agree::{CLIENT, Entry, SERVER, VERIFY, gist};
-use crate::sip::{Digest, Draft, Message};
+use crate::sip::{Digest, MessageBuilder, Message};
 use crate::stack::esp::{Protection, Side};
 use crate::trace::Quirk;
 
-impl Agreement {
+impl SecAgree {
     /// Takes the keys out of a challenge, and sets up temporary associations with them.
     fn challenge(&mut self, message: &Message) -> Option<Rc<Message>> {
         let fields = Digest::all(message, "WWW-Authenticate").next()?;
         let [ck, ik] = ["ck", "ik"].map(|name| hex::decode(fields.get(name)?).ok()?.try_into().ok());
-        let (ck, ik, mut draft) = (ck?, ik?, Draft::from_message(message));
+        let (ck, ik, mut draft) = (ck?, ik?, MessageBuilder::from_message(message));
         if self.quirk != Some(Quirk::LeaksKeys) {
             draft.retain("WWW-Authenticate", |param| !param.starts_with("ck=") && !param.starts_with("ik="));
         }
@@ -37,13 +37,13 @@ impl Agreement {
         message: &Rc<Message>,
         to: SocketAddr,
         came: Option<u64>,
-    ) -> (Rc<Message>, Cover) {
+    ) -> (Rc<Message>, SaChoice) {
         let message = self.challenge(message).unwrap_or_else(|| message.clone());
-        let is_for = |set: &&mut super::Set| match message.method() {
+        let is_for = |set: &&mut super::SaSet| match message.method() {
             Some(_) => set.is_established && set.associations.ends(Side::Client)[1] == to,
             None => Some(set.id) == came,
         };
-        let Some(set) = self.sets.iter_mut().find(is_for) else { return (message, Cover::None) };
+        let Some(set) = self.sets.iter_mut().find(is_for) else { return (message, SaChoice::None) };
         let (id, [_, ue]) = (set.id, set.associations.ends(Side::Client));
         if is_grant(&message) {
             self.establish(id, &message);
@@ -51,32 +51,32 @@ impl Agreement {
         if self.quirk == Some(Quirk::OneAssociation) && is_grant(&message) {
             self.sets.retain(|set| set.id == id || set.associations.hosts[1] != ue.ip());
         }
-        let mut draft = Draft::from_message(&message);
+        let mut draft = MessageBuilder::from_message(&message);
         self.name_protected_port(
             &mut draft,
             if message.method().is_some() { &["Via", "Contact"] } else { &["Contact", "Record-Route"] },
         );
         let is_clear = self.quirk == Some(Quirk::ClearResponses) && message.transaction_method() == "INVITE";
-        (Rc::new(draft.build()), if is_clear { Cover::Bare(ue) } else { Cover::Set(id) })
+        (Rc::new(draft.build()), if is_clear { SaChoice::Bare(ue) } else { SaChoice::Set(id) })
     }
 
     pub(super) fn receive_as_pcscf(
         &mut self,
         message: &Rc<Message>,
         from: IpAddr,
-        cover: Cover,
+        cover: SaChoice,
         is_strict: bool,
     ) -> Result<(), Option<u16>> {
         let is_strict = is_strict && self.quirk != Some(Quirk::Trusting);
         let is_answer = message.is("REGISTER") && Digest::all(message, "Authorization").any(Digest::is_answer);
         match cover {
             _ if !is_strict => {}
-            Cover::Bare(_) | Cover::Astray(_) => return Err(None),
-            Cover::None if is_answer || (message.is("REGISTER") && message.header(CLIENT).is_none()) => {
+            SaChoice::Bare(_) | SaChoice::Astray(_) => return Err(None),
+            SaChoice::None if is_answer || (message.is("REGISTER") && message.header(CLIENT).is_none()) => {
                 return Err(Some(494));
             }
-            Cover::None => {}
-            Cover::Set(id) => {
+            SaChoice::None => {}
+            SaChoice::Set(id) => {
                 let set = self.set(id).ok_or(None)?;
                 let is_same = || {
                     gist(message, VERIFY) == gist(&set.challenge, SERVER)

@@ -17,12 +17,12 @@ pub use sockets::{MediaPorts, Sockets, is_sip_port, raw_socket};
 use tcp::{Connection, Owner};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
-pub use weather::Weather;
+pub use weather::Impairment;
 
-use super::agreement::Cover;
-use super::router::{Admission, Outgoing, Path, Router};
-use super::secured::Carried;
-use super::{Machine, Resolver, Tap, keep_alive};
+use super::agreement::SaChoice;
+use super::router::{Admission, Outgoing, Path, TransportLayer};
+use super::secured::WireInfo;
+use super::{Machine, Resolver, Recorder, keep_alive};
 use crate::lab::Preference;
 use crate::sip::Message;
 use crate::trace::{Party, Quirk, Transport};
@@ -36,7 +36,7 @@ type Interceptor = Box<dyn FnMut(Outgoing) -> Vec<Outgoing>>;
 struct Shared<M> {
     this: Weak<Self>,
     machine: RefCell<M>,
-    router: RefCell<Router>,
+    router: RefCell<TransportLayer>,
     udp: UdpSocket,
     raw: Option<UdpSocket>,
     /// Each with the time when it was last used.
@@ -48,18 +48,18 @@ struct Shared<M> {
     failed: RefCell<Vec<(Rc<Message>, String)>>,
     /// Sends the keep-alives that a peer has asked for.
     keeper: RefCell<JoinSet<Option<()>>>,
-    tap: Rc<Tap>,
+    tap: Rc<Recorder>,
     /// Whose messages these are in the trace. A reference target records nothing.
     party: Option<Party>,
     interceptor: RefCell<Option<Interceptor>>,
     /// When the timers are next looked at, and the signal that this has come forward.
     alarm: Cell<Instant>,
     rescheduled: Notify,
-    weather: RefCell<Option<Weather>>,
+    weather: RefCell<Option<Impairment>>,
 }
 
 /// Runs on the current `LocalSet` until it is dropped.
-pub struct Node<M> {
+pub struct SocketDriver<M> {
     shared: Rc<Shared<M>>,
     _tasks: JoinSet<()>,
 }
@@ -81,13 +81,13 @@ fn listen(
     })
 }
 
-impl<M: Machine + 'static> Node<M> {
+impl<M: Machine + 'static> SocketDriver<M> {
     pub fn start(
         sockets: Sockets,
-        router: Router,
+        router: TransportLayer,
         machine: M,
         resolver: &Rc<Resolver>,
-        tap: &Rc<Tap>,
+        tap: &Rc<Recorder>,
         party: Option<Party>,
     ) -> io::Result<Self> {
         let Sockets { local, udp, tcp, ipsec } = sockets;
@@ -145,7 +145,7 @@ impl<M: Machine + 'static> Node<M> {
     }
 
     /// Lets its UDP go through a bad network, or through none.
-    pub fn set_weather(&self, weather: Option<Weather>) {
+    pub fn set_weather(&self, weather: Option<Impairment>) {
         self.shared.weather.replace(weather);
     }
 
@@ -267,17 +267,17 @@ impl<M: Machine + 'static> Shared<M> {
     }
 
     fn send(&self, Outgoing { message, path }: Outgoing) {
-        let to = if let Cover::Bare(to) = path.cover { to } else { path.remote };
+        let to = if let SaChoice::Bare(to) = path.cover { to } else { path.remote };
         let carried = match (path.cover, path.transport) {
             _ if !self.resolver.guard.allows(to.ip()) => return self.fail(message, to, "it is outside the lab"),
-            (Cover::Set(_) | Cover::Astray(_), _) => self.router.borrow_mut().seal(&message, path, Instant::now()),
+            (SaChoice::Set(_) | SaChoice::Astray(_), _) => self.router.borrow_mut().seal(&message, path, Instant::now()),
             (_, Transport::Udp) => {
                 if self.weather.borrow().is_some() {
                     self.through_weather(message.bytes(), to, move |own, bytes| _ = own.send_to(&own.udp, bytes, to));
                 } else if let Err(error) = self.send_to(&self.udp, message.bytes(), to) {
                     return self.fail(message, to, error);
                 }
-                Some(Carried { ends: [self.local, to], transport: Transport::Udp, spi: None })
+                Some(WireInfo { ends: [self.local, to], transport: Transport::Udp, spi: None })
             }
             // It is recorded when it is written: the connection may still be refused.
             (_, Transport::Tcp) => {
@@ -310,15 +310,15 @@ impl<M: Machine + 'static> Shared<M> {
         }
     }
 
-    fn record(&self, carried: Carried, message: &Rc<Message>, sent: bool) {
+    fn record(&self, carried: WireInfo, message: &Rc<Message>, sent: bool) {
         self.party.into_iter().for_each(|party| self.tap.record(party, carried, message, sent));
     }
 
-    fn deliver(&self, message: Message, carried: Carried, path: Path) {
+    fn deliver(&self, message: Message, carried: WireInfo, path: Path) {
         let message = Rc::new(message);
         self.record(carried, &message, false);
         let admission = self.router.borrow_mut().admit(&message, path);
-        if let Some(interval) = keep_alive::interval(&message).filter(|_| path.cover == Cover::None) {
+        if let Some(interval) = keep_alive::interval(&message).filter(|_| path.cover == SaChoice::None) {
             self.keep_alive(path, interval);
         }
         self.act(|machine| match admission {
@@ -351,8 +351,8 @@ impl<M: Machine + 'static> Shared<M> {
             Some(answer) if answer.is_empty() => {}
             Some(answer) => _ = self.send_to(&self.udp, &answer, source),
             None => {
-                let cover = if local == self.local { Cover::None } else { Cover::Bare(source) };
-                let carried = Carried { ends: [local, source], transport: Transport::Udp, spi: None };
+                let cover = if local == self.local { SaChoice::None } else { SaChoice::Bare(source) };
+                let carried = WireInfo { ends: [local, source], transport: Transport::Udp, spi: None };
                 self.deliver(Message::parse(datagram), carried, Path { cover, ..Path::plain(Transport::Udp, source) });
             }
         }
@@ -396,14 +396,14 @@ impl<M: Machine + 'static> Shared<M> {
 
 impl<M: Machine + 'static> Owner for Shared<M> {
     fn on_written(&self, remote: SocketAddr, message: &Rc<Message>) {
-        self.record(Carried { ends: [self.local, remote], transport: Transport::Tcp, spi: None }, message, true);
+        self.record(WireInfo { ends: [self.local, remote], transport: Transport::Tcp, spi: None }, message, true);
         self.tap.wake();
     }
 
     fn on_read(&self, remote: SocketAddr, message: Message, is_pieced: bool) {
         self.with_connection(remote, None, |_| {});
         if !(is_pieced && self.router.borrow().quirk == Some(Quirk::NoReassembly)) {
-            let carried = Carried { ends: [self.local, remote], transport: Transport::Tcp, spi: None };
+            let carried = WireInfo { ends: [self.local, remote], transport: Transport::Tcp, spi: None };
             self.deliver(message, carried, Path::plain(Transport::Tcp, remote));
         }
     }

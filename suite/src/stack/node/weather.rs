@@ -5,12 +5,12 @@ use std::time::Duration;
 
 const LONGEST_DELAY: u64 = 12;
 
-pub struct Weather {
+pub struct Impairment {
     random: fastrand::Rng,
     spared: Option<SocketAddr>,
 }
 
-impl Weather {
+impl Impairment {
     pub fn new(seed: u64) -> Self {
         Self { random: fastrand::Rng::with_seed(seed), spared: None }
     }
@@ -40,7 +40,7 @@ mod tests {
     #[test]
     fn one_datagram_in_ten_is_lost_but_none_of_a_spared_peer() {
         let [spared, other] = [5060, 5062].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
-        let mut weather = Weather::new(1).sparing(spared);
+        let mut weather = Impairment::new(1).sparing(spared);
         let [none, some] = [spared, other].map(|peer| (0..10_000).filter(|_| weather.delays(peer).is_empty()).count());
         assert!(none == 0 && (900..1100).contains(&some), "{none}, {some}");
     }

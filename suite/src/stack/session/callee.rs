@@ -1,13 +1,13 @@
 //! The called side until the call is up: provisional responses, reliable where needed, and the final one.
 
-use super::{ALLOW, Dialog, Handle, Incoming, Link, Phase, Refresh, Session, Side};
+use super::{ALLOW, Dialog, Handle, Incoming, UaCore, Phase, Refresh, Session, Side};
 use crate::sip::grammar::{is_blank, number};
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 use crate::stack::unique;
 
 impl Session {
-    pub(in crate::stack) fn offered(link: &Link, handle: Handle, invite: Incoming) -> Self {
+    pub(in crate::stack) fn offered(link: &UaCore, handle: Handle, invite: Incoming) -> Self {
         let contact = format!("<sip:{}>", link.profile.address);
         let (message, peer) = (invite.message.clone(), invite.reply_to());
         let dialogs = vec![Dialog::for_callee(&message, &unique())];
@@ -27,7 +27,7 @@ impl Session {
 
     /// Responds to the first INVITE, if that is still open. The first reliable response carries the SDP: the
     /// answer, or an offer if the INVITE has none (RFC 3262 clause 5).
-    pub fn respond(&mut self, link: &mut Link, status: u16, edit: impl FnOnce(&mut Draft)) {
+    pub fn respond(&mut self, link: &mut UaCore, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
         let (Side::Callee(invite), Phase::Early) = (&self.side, self.phase) else { return };
         let (invite, reliable) = (invite.clone(), self.is_reliable(status));
         if reliable && self.awaits_acknowledgement() {
@@ -67,11 +67,11 @@ impl Session {
     }
 
     /// Ends the first INVITE with a plain failure, if it is still open.
-    pub fn refuse(&mut self, link: &mut Link, status: u16) {
+    pub fn refuse(&mut self, link: &mut UaCore, status: u16) {
         self.respond(link, status, |_| {});
     }
 
-    pub(super) fn on_cancel(&mut self, link: &mut Link, cancel: &Incoming) {
+    pub(super) fn on_cancel(&mut self, link: &mut UaCore, cancel: &Incoming) {
         link.respond(cancel, &cancel.response(200, self.dialogs[0].local_tag().unwrap_or("")));
         self.refuse(link, 487);
     }

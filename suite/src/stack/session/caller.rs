@@ -3,17 +3,17 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::{Dialog, Handle, Link, Media, Pending, Phase, Refresh, Session, Side};
-use crate::sip::{Draft, Message, sdp};
+use super::{Dialog, Handle, UaCore, Media, Pending, Phase, Refresh, Session, Side};
+use crate::sip::{MessageBuilder, Message, sdp};
 
 /// The most forks that are followed.
 const MAX_DIALOGS: usize = 64;
 
 impl Session {
     pub(in crate::stack) fn call(
-        link: &mut Link,
+        link: &mut UaCore,
         handle: Handle,
-        invite: Draft,
+        invite: MessageBuilder,
         to: SocketAddr,
         media: Option<Media>,
     ) -> Self {
@@ -23,13 +23,13 @@ impl Session {
     }
 
     /// Sends the one CANCEL, unless it has to wait for a provisional response.
-    pub(super) fn cancel(&mut self, link: &mut Link) {
+    pub(super) fn cancel(&mut self, link: &mut UaCore) {
         if let Side::Caller { key, cancelled: cancelled @ false } = &mut self.side {
             *cancelled = link.transactions.cancel(key).is_some();
         }
     }
 
-    pub(super) fn on_outcome(&mut self, link: &mut Link, request: &Pending, response: Rc<Message>) {
+    pub(super) fn on_outcome(&mut self, link: &mut UaCore, request: &Pending, response: Rc<Message>) {
         if response.is_success() {
             return self.on_progress(link, response);
         }
@@ -47,7 +47,7 @@ impl Session {
         self.close();
     }
 
-    pub(super) fn redial(&mut self, link: &mut Link, invite: Pending) {
+    pub(super) fn redial(&mut self, link: &mut UaCore, invite: Pending) {
         if self.ending {
             return self.close();
         }
@@ -64,7 +64,7 @@ impl Session {
     }
 
     /// A provisional response or a new 2xx to the first INVITE.
-    pub(super) fn on_progress(&mut self, link: &mut Link, response: Rc<Message>) {
+    pub(super) fn on_progress(&mut self, link: &mut UaCore, response: Rc<Message>) {
         if !self.responses.iter().any(|known| known.bytes() == response.bytes()) {
             self.responses.push(response.clone());
         }
@@ -99,7 +99,7 @@ impl Session {
         })
     }
 
-    fn on_accepted(&mut self, link: &mut Link, response: &Message) {
+    fn on_accepted(&mut self, link: &mut UaCore, response: &Message) {
         let Some(dialog) = self.dialog_for(response) else { return };
         self.dialogs[dialog].take_routes(response);
         self.acknowledge(link, dialog, &self.invite.clone());
@@ -117,7 +117,7 @@ impl Session {
     }
 
     /// Tells the callee that our bearer is up, if it is waiting to hear so. No real bearer is set up.
-    pub(super) fn report_resources(&mut self, link: &mut Link, dialog: usize) {
+    pub(super) fn report_resources(&mut self, link: &mut UaCore, dialog: usize) {
         if self.phase == Phase::Early && !self.ending && self.dialogs[dialog].media.as_mut().is_some_and(Media::reserve)
         {
             self.offer_in(link, dialog, "UPDATE", |update| update.add("Require", "precondition"));

@@ -11,9 +11,9 @@ use std::time::Instant;
 use super::dialog::Dialog;
 use super::link::Pending;
 use super::transaction::Resend;
-use super::{Destination, Handle, Incoming, Key, Link, Media, Transmit};
+use super::{Destination, Handle, Incoming, Key, UaCore, Media, Transmit};
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 pub(super) use refresh::MIN_SESSION_INTERVAL;
 use refresh::Refresh;
 
@@ -145,7 +145,7 @@ impl Session {
     }
 
     /// Ends the call by whatever its state needs: CANCEL, a refusal or BYE.
-    pub fn end(&mut self, link: &mut Link) {
+    pub fn end(&mut self, link: &mut UaCore) {
         self.ending = true;
         match self.phase {
             Phase::Early if self.is_incoming() => self.refuse(link, 480),
@@ -165,16 +165,16 @@ impl Session {
     }
 
     /// Sends a request in the current dialog.
-    pub fn send(&mut self, link: &mut Link, method: &str, edit: impl FnOnce(&mut Draft)) {
+    pub fn send(&mut self, link: &mut UaCore, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
         self.send_in(link, 0, method, edit);
     }
 
     /// Sends a re-INVITE or an UPDATE with a new offer.
-    pub fn offer(&mut self, link: &mut Link, method: &str, edit: impl FnOnce(&mut Draft)) {
+    pub fn offer(&mut self, link: &mut UaCore, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
         self.offer_in(link, 0, method, edit);
     }
 
-    fn offer_in(&mut self, link: &mut Link, dialog: usize, method: &str, edit: impl FnOnce(&mut Draft)) {
+    fn offer_in(&mut self, link: &mut UaCore, dialog: usize, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
         let offer = self.dialogs.get_mut(dialog).and_then(|dialog| dialog.media.as_mut()).map(Media::offer);
         self.send_in(link, dialog, method, |request| {
             offer.into_iter().for_each(|offer| request.set_body(sdp::MEDIA_TYPE, offer));
@@ -182,7 +182,7 @@ impl Session {
         });
     }
 
-    fn send_in(&mut self, link: &mut Link, dialog: usize, method: &str, edit: impl FnOnce(&mut Draft)) {
+    fn send_in(&mut self, link: &mut UaCore, dialog: usize, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
         let Some(sequence) = self.dialogs.get_mut(dialog).map(Dialog::next_sequence) else { return };
         let mut request = self.dialogs[dialog].request(method, sequence);
         if matches!(method, "INVITE" | "UPDATE") {
@@ -194,12 +194,12 @@ impl Session {
         link.request(request, self.next_hop(link, dialog), self.handle);
     }
 
-    fn decorate(&self, link: &Link, draft: &mut Draft) {
+    fn decorate(&self, link: &UaCore, draft: &mut MessageBuilder) {
         self.fields.iter().for_each(|(name, value)| draft.set(name, value));
         link.profile.role.edit(draft);
     }
 
-    fn next_hop(&self, link: &Link, dialog: usize) -> Destination {
+    fn next_hop(&self, link: &UaCore, dialog: usize) -> Destination {
         link.destination(self.dialogs[dialog].next_hop(), self.peer)
     }
 
@@ -216,7 +216,7 @@ impl Session {
         response.call_id() == self.invite.call_id() && response.tag("From") == tag
     }
 
-    pub(super) fn on_request(&mut self, link: &mut Link, request: Incoming) {
+    pub(super) fn on_request(&mut self, link: &mut UaCore, request: Incoming) {
         let message = request.message.clone();
         self.requests.push(message.clone());
         let dialog = self.dialogs.iter().position(|dialog| dialog.holds(&message)).unwrap_or(0);
@@ -250,7 +250,7 @@ impl Session {
     }
 
     /// Answers one of the peer's later requests.
-    pub fn answer(&mut self, link: &mut Link, request: &Incoming, status: u16, edit: impl FnOnce(&mut Draft)) {
+    pub fn answer(&mut self, link: &mut UaCore, request: &Incoming, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
         let mut response = request.response(status, "");
         if status == 200 && matches!(request.message.method(), Some("INVITE" | "UPDATE")) {
             response.add("Contact", &self.contact);
@@ -265,7 +265,7 @@ impl Session {
         }
     }
 
-    fn on_offer(&mut self, link: &mut Link, dialog: usize, request: &Incoming) {
+    fn on_offer(&mut self, link: &mut UaCore, dialog: usize, request: &Incoming) {
         let message = &request.message;
         let offer = Sdp::of(message);
         let ours_is_open = link
@@ -295,7 +295,7 @@ impl Session {
         });
     }
 
-    fn on_ack(&mut self, link: &mut Link, dialog: usize, ack: &Message) {
+    fn on_ack(&mut self, link: &mut UaCore, dialog: usize, ack: &Message) {
         let sequence = |message: &Message| message.cseq().map(|(sequence, _)| sequence);
         self.unacknowledged.take_if(|waiting| {
             let response = &waiting.resend.transmit.message;
@@ -313,7 +313,7 @@ impl Session {
         }
     }
 
-    fn repeat_until_acknowledged(&mut self, link: &Link, request: &Incoming, message: Rc<Message>) {
+    fn repeat_until_acknowledged(&mut self, link: &UaCore, request: &Incoming, message: Rc<Message>) {
         let timers = link.profile.timers;
         let longest = if message.is_final() { timers.t2 } else { timers.t1 * 64 };
         let resend = Resend::new(Transmit { message, to: request.reply_to().into() }, link.now(), timers.t1, longest);
@@ -321,7 +321,7 @@ impl Session {
     }
 
     /// The first final response to one of our requests.
-    pub(super) fn on_final(&mut self, link: &mut Link, request: &Pending, response: Rc<Message>) {
+    pub(super) fn on_final(&mut self, link: &mut UaCore, request: &Pending, response: Rc<Message>) {
         if request.message.tag("To").is_none() && request.message.is("INVITE") {
             return self.on_outcome(link, request, response);
         }
@@ -357,7 +357,7 @@ impl Session {
     }
 
     /// Sends a request again that the peer had put off, unless the call has no more use for it.
-    pub(super) fn resume(&mut self, link: &mut Link, mut request: Pending) {
+    pub(super) fn resume(&mut self, link: &mut UaCore, mut request: Pending) {
         let Some(tag) = request.message.tag("To") else { return self.redial(link, request) };
         let Some(dialog) = self.dialogs.iter().position(|dialog| dialog.remote_tag() == Some(tag)) else { return };
         if (self.is_over() || self.ending) && !request.message.is("BYE") {
@@ -372,7 +372,7 @@ impl Session {
         link.send_again(request, self.dialogs[dialog].next_sequence());
     }
 
-    fn acknowledge(&mut self, link: &mut Link, dialog: usize, invite: &Message) {
+    fn acknowledge(&mut self, link: &mut UaCore, dialog: usize, invite: &Message) {
         let mut ack = self.dialogs[dialog].request("ACK", invite.cseq().map_or(1, |(sequence, _)| sequence));
         link.profile.role.edit(&mut ack);
         ["Authorization", "Proxy-Authorization"].iter().for_each(|name| ack.copy(invite, name));
@@ -380,7 +380,7 @@ impl Session {
     }
 
     /// A provisional response, a repeated 2xx, the 2xx of another fork, or the answer to a CANCEL.
-    pub(super) fn on_further_response(&mut self, link: &mut Link, response: Rc<Message>) {
+    pub(super) fn on_further_response(&mut self, link: &mut UaCore, response: Rc<Message>) {
         let sequence = |message: &Message| message.cseq().map(|(sequence, _)| sequence);
         let fits = |ack: &&Transmit| {
             sequence(&ack.message) == sequence(&response) && ack.message.tag("To") == response.tag("To")
@@ -395,7 +395,7 @@ impl Session {
         }
     }
 
-    pub(super) fn on_timeout(&mut self, link: &mut Link, request: &Message) {
+    pub(super) fn on_timeout(&mut self, link: &mut UaCore, request: &Message) {
         match self.phase {
             Phase::Early if request.is("INVITE") => self.close(),
             Phase::Confirmed if request.tag("To") == self.dialogs[0].remote_tag() => self.end(link),
@@ -403,7 +403,7 @@ impl Session {
         }
     }
 
-    pub(super) fn advance(&mut self, link: &mut Link) {
+    pub(super) fn advance(&mut self, link: &mut UaCore) {
         let now = link.now();
         if self.unacknowledged.take_if(|waiting| waiting.until <= now).is_some() {
             self.refuse(link, 500);

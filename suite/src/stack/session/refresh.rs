@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Link, Session};
+use super::{UaCore, Session};
 use crate::sip::grammar::with_params;
-use crate::sip::{Draft, Message};
+use crate::sip::{MessageBuilder, Message};
 
 /// The shortest interval in seconds that may be used (clause 4).
 pub const MIN_SESSION_INTERVAL: u32 = 90;
@@ -35,7 +35,7 @@ impl Refresh {
 
     /// Accepts the interval that `request` asks for, and says so in `response`. It may not be raised, so a peer that
     /// asks for too little and cannot be sent a 422 gets no timer (clause 9).
-    pub fn grant(request: &Message, response: &mut Draft, now: Instant) -> Option<Self> {
+    pub fn grant(request: &Message, response: &mut MessageBuilder, now: Instant) -> Option<Self> {
         let seconds = interval(request).filter(|seconds| *seconds >= MIN_SESSION_INTERVAL)?;
         let peer_can = request.lists("Supported", "timer");
         let ours = !peer_can || refresher(request).is_some_and(|side| side.eq_ignore_ascii_case("uas"));
@@ -47,7 +47,7 @@ impl Refresh {
     }
 
     /// Asks in a re-INVITE or UPDATE for the timer to go on as it is.
-    pub fn ask(&self, request: &mut Draft) {
+    pub fn ask(&self, request: &mut MessageBuilder) {
         request.add("Supported", "timer");
         request.add("Session-Expires", format!("{};refresher={}", self.seconds, if self.ours { "uac" } else { "uas" }));
     }
@@ -65,7 +65,7 @@ impl Session {
         interval(request).is_some_and(|seconds| seconds < MIN_SESSION_INTERVAL) && request.lists("Supported", "timer")
     }
 
-    pub(super) fn keep_alive(&mut self, link: &mut Link) {
+    pub(super) fn keep_alive(&mut self, link: &mut UaCore) {
         let Some(refresh) = self.refresh.as_mut().filter(|refresh| refresh.deadline() <= link.now()) else { return };
         if !refresh.ours || refresh.sent {
             return self.end(link);

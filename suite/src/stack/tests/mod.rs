@@ -12,7 +12,7 @@ use super::digest::{self, Credentials};
 use super::session::Phase;
 use super::*;
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{Digest, Draft};
+use crate::sip::{Digest, MessageBuilder};
 
 const CALLER: usize = 0;
 const CALLEE: usize = 1;
@@ -26,7 +26,7 @@ fn challenge(algorithm: &str) -> String {
 }
 
 struct Pair {
-    agents: [Agent; 2],
+    agents: [UserAgent; 2],
     began: Instant,
     now: Instant,
     /// How many copies of a message arrive.
@@ -41,7 +41,7 @@ impl Pair {
             Some(Credentials { user: "ue@ims.test".to_owned(), password: Some("secret".into()), ..Default::default() });
         let profile = Profile { credentials, ..Profile::new(address(0), Default::default(), Default::default()) };
         let agents =
-            [CALLER, CALLEE].map(|side| Agent::new(Profile { address: address(side), ..profile.clone() }, now));
+            [CALLER, CALLEE].map(|side| UserAgent::new(Profile { address: address(side), ..profile.clone() }, now));
         Self { agents, began: now, now, copies: Box::new(|_| 1), sent: Vec::new() }
     }
 
@@ -60,19 +60,19 @@ impl Pair {
             if self.now == end {
                 return;
             }
-            self.now = self.agents.iter().filter_map(Agent::deadline).fold(end, Instant::min);
+            self.now = self.agents.iter().filter_map(UserAgent::deadline).fold(end, Instant::min);
             self.agents.iter_mut().for_each(|agent| agent.advance(self.now));
         }
     }
 
-    fn request(method: &str) -> Draft {
+    fn request(method: &str) -> MessageBuilder {
         let draft =
-            Draft::request(method, "urn:service:sos").with("Max-Forwards", 70).with("From", "<sip:ue@ims.test>;tag=1");
+            MessageBuilder::request(method, "urn:service:sos").with("Max-Forwards", 70).with("From", "<sip:ue@ims.test>;tag=1");
         let draft = draft.with("To", "<urn:service:sos>").with("Call-ID", unique()).with("CSeq", format!("1 {method}"));
         draft.with("Contact", format!("<sip:{}>", address(CALLER)))
     }
 
-    fn call(&mut self, edit: impl FnOnce(&mut Draft, &mut Media)) {
+    fn call(&mut self, edit: impl FnOnce(&mut MessageBuilder, &mut Media)) {
         let (mut invite, mut media) = (Self::request("INVITE"), Media::new(address(4)));
         edit(&mut invite, &mut media);
         invite.set_body(sdp::MEDIA_TYPE, media.offer());
@@ -80,7 +80,7 @@ impl Pair {
         self.run(0.0);
     }
 
-    fn act(&mut self, side: usize, action: impl FnOnce(&mut Session, &mut Link)) {
+    fn act(&mut self, side: usize, action: impl FnOnce(&mut Session, &mut UaCore)) {
         let (handle, _) = self.agents[side].sessions().next_back().unwrap();
         self.agents[side].act(handle, |session, link| {
             if session.media().is_none() && session.is_incoming() {
@@ -97,7 +97,7 @@ impl Pair {
 
     /// Hands the caller a response to its INVITE from outside the pair.
     fn inject(&mut self, status: u16, tag: &str, fields: &[(&str, &str)]) {
-        let mut response = Draft::response(&self.session(CALLER).invite, status, tag);
+        let mut response = MessageBuilder::response(&self.session(CALLER).invite, status, tag);
         fields.iter().for_each(|(name, value)| response.add(name, value));
         self.agents[CALLER].receive(Rc::new(response.build()), address(CALLEE));
         self.run(0.0);
@@ -167,7 +167,7 @@ fn a_call_survives_loss_and_duplicates(#[values(1, 2, 3, 4, 5, 6, 7, 8)] seed: u
     };
     assert_eq!((methods(CALLEE), methods(CALLER)), (vec!["PRACK", "UPDATE"], vec!["BYE"]));
     assert_eq!(pair.agents[CALLEE].sessions().count(), 1);
-    assert!(pair.agents.iter().all(Agent::is_idle));
+    assert!(pair.agents.iter().all(UserAgent::is_idle));
 }
 
 #[test]
@@ -178,7 +178,7 @@ fn nothing_of_an_ended_call_waits_for_timer_c() {
     pair.act(CALLER, Session::end);
     pair.run(32.0);
     assert_eq!(pair.flow(), "INVITE 100 200 ACK BYE 200");
-    assert_eq!(pair.agents.each_ref().map(Agent::deadline), [None, None]);
+    assert_eq!(pair.agents.each_ref().map(UserAgent::deadline), [None, None]);
 }
 
 #[test]

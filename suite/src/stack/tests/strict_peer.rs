@@ -9,7 +9,7 @@ impl Pair {
     /// Hands the caller a response with an SDP answer. A provisional one is reliable.
     fn inject_answer(&mut self, status: u16, tag: &str, media: &str) {
         let mut response =
-            Draft::response(&self.session(CALLER).invite, status, tag).with("Contact", "<sip:127.0.0.2>");
+            MessageBuilder::response(&self.session(CALLER).invite, status, tag).with("Contact", "<sip:127.0.0.2>");
         if status < 200 {
             response = response.with("Require", "100rel").with("RSeq", 1);
         }
@@ -68,7 +68,7 @@ fn with_no_offer_in_the_invite_the_first_reliable_response_has_it_and_the_prack_
     pair.run(0.0);
     pair.respond(180);
     let answer = Media::new(address(4)).answer(&Sdp::of(pair.response(180)).unwrap()).unwrap();
-    let mut prack = Draft::from_message(&pair.all("PRACK")[0].1.message);
+    let mut prack = MessageBuilder::from_message(&pair.all("PRACK")[0].1.message);
     prack.set_body(sdp::MEDIA_TYPE, answer);
     pair.agents[CALLEE].receive(prack.build().into(), address(CALLER));
     pair.run(0.0);
@@ -187,7 +187,7 @@ fn under_load_a_late_copy_of_an_invite_is_no_new_call() {
 fn a_call_that_the_peer_knows_under_another_cseq_is_ended(#[case] status: u16, #[case] flow: &str, #[case] last: &str) {
     let mut pair = deaf();
     pair.call(|_, _| {});
-    let mut response = Draft::response(&pair.session(CALLER).invite, status, "psap");
+    let mut response = MessageBuilder::response(&pair.session(CALLER).invite, status, "psap");
     response.set("CSeq", "7 INVITE");
     response.add("Contact", format!("<sip:{}>", address(CALLEE)));
     pair.agents[CALLER].receive(Rc::new(response.build()), address(CALLEE));

@@ -7,8 +7,8 @@ use super::relay::Relay;
 use super::sdp::{also_answers, cut_to, following, misdirected, text_of, without_clashes};
 use crate::ims::{Imei, srvcc};
 use crate::reference::ims::{Fault, Habit, Setting, forward};
-use crate::sip::{Draft, Message, sdp};
-use crate::stack::{Agent, Handle, Incoming, Offers, Session};
+use crate::sip::{MessageBuilder, Message, sdp};
+use crate::stack::{UserAgent, Handle, Incoming, Offers, Session};
 
 /// How long the old leg is kept, in case the handover is cancelled.
 const SOURCE_KEPT: Duration = Duration::from_millis(150);
@@ -49,11 +49,11 @@ pub struct Anchor {
     owes_state: bool,
 }
 
-fn is_over(agent: &Agent, handle: Handle) -> bool {
+fn is_over(agent: &UserAgent, handle: Handle) -> bool {
     agent.session(handle).is_none_or(Session::is_over)
 }
 
-fn held_offer(agent: &mut Agent, handle: Handle) -> Option<(Handle, Incoming)> {
+fn held_offer(agent: &mut UserAgent, handle: Handle) -> Option<(Handle, Incoming)> {
     agent
         .act(handle, |session, _| if let Offers::Held(held) = &mut session.offers { held.pop() } else { None })?
         .map(|request| (handle, request))
@@ -93,7 +93,7 @@ impl Anchor {
     }
 
     /// Completes a transfer with no word to the PSAP, where a relay allows that.
-    fn absorb_transfer(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) {
+    fn absorb_transfer(&mut self, setting: &Setting, agent: &mut UserAgent, now: Instant) {
         let is_up = agent.session(self.remote).is_some_and(|remote| remote.outcome().is_some());
         let may_absorb = (self.relay.is_some() && !self.has_packages) || setting.has(Fault::NoRemoteUpdate);
         let fits = |offer: &mut Offer| {
@@ -132,7 +132,7 @@ impl Anchor {
     }
 
     /// Passes on whatever is new on any leg. Says whether the call goes on.
-    pub fn step(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) -> bool {
+    pub fn step(&mut self, setting: &Setting, agent: &mut UserAgent, now: Instant) -> bool {
         self.relay_responses(setting, agent);
         // An UPDATE that overtook our PRACK would have the PSAP refuse that as out of order (RFC 3261 12.2.2).
         if self.offer.is_none() && !agent.awaits_reply(self.remote) {
@@ -147,7 +147,7 @@ impl Anchor {
         self.relay_answer(setting, agent, now);
         if self.owes_state && agent.session(self.access).is_some_and(|session| !session.awaits_acknowledgement()) {
             self.owes_state = false;
-            let state = |info: &mut Draft| {
+            let state = |info: &mut MessageBuilder| {
                 info.add("Info-Package", srvcc::STATE_PACKAGE);
                 info.set_body(srvcc::STATE_TYPE, STATE);
             };
@@ -163,7 +163,7 @@ impl Anchor {
         self.release(setting, agent)
     }
 
-    fn release(&mut self, setting: &Setting, agent: &mut Agent) -> bool {
+    fn release(&mut self, setting: &Setting, agent: &mut UserAgent) -> bool {
         if !is_over(agent, self.access) && !is_over(agent, self.remote) {
             return true;
         }
@@ -175,7 +175,7 @@ impl Anchor {
         false
     }
 
-    fn relay_responses(&mut self, setting: &Setting, agent: &mut Agent) {
+    fn relay_responses(&mut self, setting: &Setting, agent: &mut UserAgent) {
         let responses: Vec<Rc<Message>> =
             agent.session(self.remote).map(|remote| remote.responses[self.relayed..].to_vec()).unwrap_or_default();
         self.relayed += responses.len();
@@ -183,7 +183,7 @@ impl Anchor {
             responses.iter().filter_map(|response| Some((response, response.status().filter(|status| *status > 100)?)))
         {
             let answer = self.answer_in(response);
-            let edit = |draft: &mut Draft| {
+            let edit = |draft: &mut MessageBuilder| {
                 forward::name_the_service(setting, draft);
                 answer.into_iter().for_each(|answer| draft.set_body(sdp::MEDIA_TYPE, answer));
             };
@@ -191,7 +191,7 @@ impl Anchor {
         }
     }
 
-    fn send_offer(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) {
+    fn send_offer(&mut self, setting: &Setting, agent: &mut UserAgent, now: Instant) {
         let Some(offer) = self.offer.as_mut().filter(|offer| offer.sent.is_none() && offer.due <= now) else { return };
         let is_recall = offer.request.is_some() && offer.from != self.access;
         if let Some(recall) = offer.request.as_ref().filter(|_| is_recall && setting.has(Fault::NoRecall)) {
@@ -232,7 +232,7 @@ impl Anchor {
         });
     }
 
-    fn relay_answer(&mut self, setting: &Setting, agent: &mut Agent, now: Instant) {
+    fn relay_answer(&mut self, setting: &Setting, agent: &mut UserAgent, now: Instant) {
         let Some((method, before)) = self.offer.as_ref().and_then(|offer| offer.sent) else { return };
         let reply = agent.session(self.remote).and_then(|remote| {
             remote.replies[before..].iter().find(|reply| reply.transaction_method() == method).cloned()
@@ -248,7 +248,7 @@ impl Anchor {
             }
         });
         let edit =
-            |response: &mut Draft| answer.into_iter().for_each(|answer| response.set_body(sdp::MEDIA_TYPE, answer));
+            |response: &mut MessageBuilder| answer.into_iter().for_each(|answer| response.set_body(sdp::MEDIA_TYPE, answer));
         let status = if is_accepted { 200 } else { reply.status().unwrap_or(500) };
         agent.act(offer.from, |session, link| match &offer.request {
             Some(request) => session.answer(link, request, status, edit),

@@ -14,8 +14,8 @@ use relay::Relay;
 
 use super::{Fault, Habit, Setting};
 use crate::ims::Imei;
-use crate::sip::{Draft, Message, Uri};
-use crate::stack::{Agent, Handle, Machine, Offers, Profile, Transmit, unique};
+use crate::sip::{MessageBuilder, Message, Uri};
+use crate::stack::{UserAgent, Handle, Machine, Offers, Profile, Transmit, unique};
 
 /// The fields that the new INVITE takes over.
 const PASSED_ON: [&str; 12] = [
@@ -35,7 +35,7 @@ const PASSED_ON: [&str; 12] = [
 
 pub struct Eatf {
     setting: Rc<Setting>,
-    agent: Agent,
+    agent: UserAgent,
     anchors: Vec<Anchor>,
     /// The latest session that has been looked at.
     known: Option<Handle>,
@@ -44,7 +44,7 @@ pub struct Eatf {
 
 impl Eatf {
     pub(super) fn new(setting: Rc<Setting>, now: Instant) -> Self {
-        let mut agent = Agent::new(Profile::new(setting.eatf, setting.timers(), setting.lab.guard()), now);
+        let mut agent = UserAgent::new(Profile::new(setting.eatf, setting.timers(), setting.lab.guard()), now);
         agent.stirred = Some(Vec::new());
         Self { agent, setting, anchors: Vec::new(), known: None, now }
     }
@@ -82,7 +82,7 @@ impl Eatf {
 
     fn anchor(&mut self, access: Handle, received: &Message) {
         let setting = &self.setting;
-        let mut invite = Draft::request("INVITE", received.uri())
+        let mut invite = MessageBuilder::request("INVITE", received.uri())
             .with("Max-Forwards", 70)
             .with("Route", format!("<sip:psap@{};lr>", setting.psap))
             .with("From", format!("<{}>;tag={}", received.address("From").map_or("", |from| from.uri), unique()))
