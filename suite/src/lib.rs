@@ -1,15 +1,15 @@
 //! imsos: a conformance suite for IMS emergency calling. Its interface is the command line.
 
-mod capture;
 mod cases;
 mod cli;
+mod fuzz;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
-pub mod fuzzing;
+pub mod fuzz_targets;
 mod ims;
+mod input;
 mod lab;
 mod load;
-mod mutate;
 mod reference;
 mod report;
 mod roles;
@@ -22,3 +22,6 @@ mod vectors;
 
 #[doc(hidden)]
 pub use cli::main;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub use fuzz_targets as fuzzing;

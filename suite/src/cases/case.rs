@@ -40,7 +40,7 @@ pub(super) enum Flow {
 
 #[derive(Clone)]
 pub struct Case {
-    plan: CaseInfo,
+    info: CaseInfo,
     pub(super) flow: Flow,
 }
 
@@ -48,7 +48,7 @@ impl std::ops::Deref for Case {
     type Target = CaseInfo;
 
     fn deref(&self) -> &CaseInfo {
-        &self.plan
+        &self.info
     }
 }
 
@@ -122,7 +122,7 @@ impl CaseInfo {
         means
             .into_iter()
             .filter(|(word, ..)| id.contains(word))
-            .fold(self, |plan, (_, holds, otherwise)| plan.only_if(holds, otherwise))
+            .fold(self, |info, (_, holds, otherwise)| info.only_if(holds, otherwise))
     }
 
     /// The case needs the handset put under these conditions.
@@ -131,16 +131,16 @@ impl CaseInfo {
         Self { setup: Rc::new(setup), ..self }.only_if(can_prepare, "there is no `prepare` hook to set its conditions")
     }
 
-    pub(super) fn set(&self, scene: &mut Preconditions) {
-        (self.setup)(scene);
+    pub(super) fn set(&self, preconditions: &mut Preconditions) {
+        (self.setup)(preconditions);
     }
 
     pub(super) fn play(self, flow: impl AsyncFn(&ims::Bench) -> FlowResult + 'static) -> Case {
-        Case { plan: self, flow: Flow::Ims(script(flow)) }
+        Case { info: self, flow: Flow::Ims(script(flow)) }
     }
 
     pub(super) fn play_device(self, flow: impl AsyncFn(&device::Bench) -> FlowResult + 'static) -> Case {
-        Case { plan: self, flow: Flow::Device(script(flow)) }
+        Case { info: self, flow: Flow::Device(script(flow)) }
     }
 
     pub fn rules(&self) -> impl Iterator<Item = &'static Rule> {

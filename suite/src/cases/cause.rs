@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{WeighedFinding, NOT_RUN, Outcome, Run, Verdict};
+use super::{NOT_RUN, Outcome, Run, Verdict, WeighedFinding};
 
 /// Broken rules that fail just the same cases, or one reason for having no verdict.
 pub struct Cause<'a> {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::ims::unreachable_hint;
 use crate::lab::{Device, Hook, Ims, Lab, UeKind};
-use crate::roles::{Msc, Network, Psap, RunContext, FlowResult, Ue};
+use crate::roles::{FlowResult, Msc, Network, Psap, RunContext, Ue};
 use crate::sip::{Message, Uri};
 use crate::stack::{Resolver, raw_socket};
 
@@ -40,7 +40,7 @@ impl Doctor<'_> {
 
     /// Reports a step that has failed, with `cure`, and returns the result of one that has not.
     fn tried<T>(&mut self, step: &'static str, result: FlowResult<T>, cure: &str) -> Option<T> {
-        result.map_err(|halt| self.say(Health::Problem, step, format!("{}. {cure}", halt.reason()))).ok()
+        result.map_err(|abort| self.say(Health::Problem, step, format!("{}. {cure}", abort.reason()))).ok()
     }
 
     /// Says whether every address is known, and within the lab.
@@ -78,42 +78,45 @@ impl Doctor<'_> {
         true
     }
 
-    async fn check_core(&mut self, site: &Rc<RunContext>, ims: &Ims) {
+    async fn check_core(&mut self, context: &Rc<RunContext>, ims: &Ims) {
         let cure = "Free the port, or correct the address under [listen]";
-        let psap = self.tried("ports", Psap::open(site, ims), cure).flatten();
-        let msc = self.tried("ports", Msc::open(site, ims), cure).flatten();
-        for station in psap.iter().map(|psap| &psap.station).chain(msc.iter().map(|msc| &msc.station)) {
-            self.say(Health::Good, "ports", format!("the {} listens on {}", station.party, station.node.local()));
+        let psap = self.tried("ports", Psap::open(context, ims), cure).flatten();
+        let msc = self.tried("ports", Msc::open(context, ims), cure).flatten();
+        for endpoint in psap.iter().map(|psap| &psap.endpoint).chain(msc.iter().map(|msc| &msc.endpoint)) {
+            self.say(Health::Good, "ports", format!("the {} listens on {}", endpoint.party, endpoint.driver.local()));
         }
-        let imei = site.lab.subscriber.imei;
+        let imei = context.lab.subscriber.imei;
         let mut silent = Vec::new();
         for kind in UeKind::ALL {
-            let ue =
-                if kind == UeKind::Emergency { Ue::open_on_usual_port(site, imei) } else { Ue::open(site, kind, imei) };
-            let (Some(ue), Ok(addresses)) = (self.tried("ports", ue, cure), Ue::addresses(&site.lab, kind)) else {
+            let ue = if kind == UeKind::Emergency {
+                Ue::open_on_usual_port(context, imei)
+            } else {
+                Ue::open(context, kind, imei)
+            };
+            let (Some(ue), Ok(addresses)) = (self.tried("ports", ue, cure), Ue::addresses(&context.lab, kind)) else {
                 continue;
             };
             if kind == UeKind::Unregistered {
                 self.say(Health::Good, "ports", format!("unregistered UEs call from {}", addresses.0));
-            } else if !silent.contains(&addresses) && !self.check_registration(site, Rc::new(ue), kind).await {
+            } else if !silent.contains(&addresses) && !self.check_registration(context, Rc::new(ue), kind).await {
                 silent.push(addresses);
             }
-            tokio::time::sleep(site.lab.timers.pause).await;
+            tokio::time::sleep(context.lab.timers.pause).await;
         }
         for (step, ue, refusal) in std::mem::take(&mut self.refusals) {
-            let may_be_policy = site.history.has_normal_grant.get();
+            let may_be_policy = context.history.has_normal_grant.get();
             let key =
                 if may_be_policy { ". If the core serves none, declare `emergency_registration = false`" } else { "" };
             self.say(Health::Problem, step, format!("{}{key}", ue.refused(&refusal).reason()));
         }
         if let Some(psap) = psap.filter(|_| silent.is_empty()) {
-            self.check_probes(site, &psap).await;
+            self.check_probes(context, &psap).await;
         }
     }
 
     /// Says whether the P-CSCF has answered at all.
-    async fn check_registration(&mut self, site: &RunContext, ue: Rc<Ue>, kind: UeKind) -> bool {
-        let (lab, is_emergency) = (&site.lab, kind == UeKind::Emergency);
+    async fn check_registration(&mut self, context: &RunContext, ue: Rc<Ue>, kind: UeKind) -> bool {
+        let (lab, is_emergency) = (&context.lab, kind == UeKind::Emergency);
         let step = if is_emergency { "emergency registration" } else { "normal registration" };
         if is_emergency && lab.declared.emergency_registration == Some(false) {
             self.say(Health::Note, step, "not tried, as `emergency_registration = false` is declared");
@@ -121,8 +124,8 @@ impl Doctor<'_> {
         }
         let response = match ue.try_register(lab.domain.as_str(), is_emergency).await {
             Ok(response) => response,
-            Err(halt) => {
-                self.say(Health::Problem, "P-CSCF", format!("{}: {}", halt.reason(), unreachable_hint(lab)));
+            Err(abort) => {
+                self.say(Health::Problem, "P-CSCF", format!("{}: {}", abort.reason(), unreachable_hint(lab)));
                 return false;
             }
         };
@@ -130,7 +133,7 @@ impl Doctor<'_> {
             self.say(
                 Health::Good,
                 "P-CSCF",
-                format!("{} answers {}", ims.pcscf_for(kind), ue.station.node.local().ip()),
+                format!("{} answers {}", ims.pcscf_for(kind), ue.endpoint.driver.local().ip()),
             );
         }
         if !response.is_success() {
@@ -143,7 +146,7 @@ impl Doctor<'_> {
             }
             None => self.say(Health::Problem, step, "the 200 grants the contact no time: check the core's registrar"),
         }
-        self.check_path(site, &ue, &response).await;
+        self.check_path(context, &ue, &response).await;
         if ue.must_deregister() {
             // A core that keeps it is for the cases to judge.
             let _ = ue.deregister().await;
@@ -152,12 +155,12 @@ impl Doctor<'_> {
     }
 
     /// A P-CSCF that has a name in Path is likely to have it in Record-Route too, where a call needs it.
-    async fn check_path(&mut self, site: &RunContext, ue: &Ue, ok: &Message) {
+    async fn check_path(&mut self, context: &RunContext, ue: &Ue, ok: &Message) {
         let Some(path) = ok.addresses("Path").last() else { return };
         if path.parsed().and_then(Uri::sip).is_none_or(|uri| uri.host.ip().is_some() && !uri.secure) {
             return;
         }
-        match site.resolver.locate(path.uri, ue.station.address.ip()).await {
+        match context.resolver.locate(path.uri, ue.endpoint.address.ip()).await {
             Ok(address) => self.say(Health::Good, "names", format!("{} in Path is {address}", path.uri)),
             Err(obstacle) => self.say(
                 Health::Note,
@@ -167,9 +170,9 @@ impl Doctor<'_> {
         }
     }
 
-    async fn check_probes(&mut self, site: &RunContext, psap: &Psap) {
-        let wait = site.lab.timers.wait;
-        let text = match site.tap.within(wait, || (psap.probes() > 0).then_some(())).await {
+    async fn check_probes(&mut self, context: &RunContext, psap: &Psap) {
+        let wait = context.lab.timers.wait;
+        let text = match context.recorder.within(wait, || (psap.probes() > 0).then_some(())).await {
             Some(()) => {
                 "the core probes our PSAP by OPTIONS. A run waits for it to be taken into service, and `imsos serve \
                          psap` keeps it there in between"
@@ -184,15 +187,15 @@ impl Doctor<'_> {
     }
 
     /// No hook is run: `dial` would place a call.
-    fn check_handset(&mut self, site: &Rc<RunContext>, device: &Device) {
-        let addresses = Vec::from_iter(site.lab.listen.pcscfs());
+    fn check_handset(&mut self, context: &Rc<RunContext>, device: &Device) {
+        let addresses = Vec::from_iter(context.lab.listen.pcscfs());
         let network = self.tried(
             "ports",
-            Network::open(site, &addresses),
+            Network::open(context, &addresses),
             "Free the port, or correct the address under [listen]",
         );
-        for station in network.iter().flat_map(|network| &network.stations) {
-            self.say(Health::Good, "ports", format!("a P-CSCF listens on {}", station.node.local()));
+        for endpoint in network.iter().flat_map(|network| &network.endpoints) {
+            self.say(Health::Good, "ports", format!("a P-CSCF listens on {}", endpoint.driver.local()));
         }
         let hooks = [
             ("prepare", &device.prepare),
@@ -202,7 +205,7 @@ impl Doctor<'_> {
         ];
         for (name, hook) in hooks {
             match hook {
-                Some(hook) if is_installed(&site.lab, hook) => {
+                Some(hook) if is_installed(&context.lab, hook) => {
                     self.say(Health::Good, "hooks", format!("`{name}` runs {}", hook.program))
                 }
                 Some(hook) => {
@@ -230,10 +233,10 @@ pub async fn examine(mut lab: Lab, report: Report<'_>) {
     if !doctor.check_addresses(&mut lab).await || !doctor.check_rights(&lab) {
         return;
     }
-    let site = RunContext::new(lab.clone(), lab.target());
+    let context = RunContext::new(lab.clone(), lab.target());
     match (&lab.ims, &lab.device) {
-        (Some(ims), _) => doctor.check_core(&site, ims).await,
-        (_, Some(device)) => doctor.check_handset(&site, device),
+        (Some(ims), _) => doctor.check_core(&context, ims).await,
+        (_, Some(device)) => doctor.check_handset(&context, device),
         (None, None) => {}
     }
 }

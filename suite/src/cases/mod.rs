@@ -17,7 +17,7 @@ pub use cause::Cause;
 pub use figures::{Figures, Percentiles};
 pub use review::Check;
 pub use run::{NOT_RUN, Run, Runner, Sut, open_lab};
-pub use verdict::{WeighedFinding, Outcome, Verdict};
+pub use verdict::{Outcome, Verdict, WeighedFinding};
 
 use crate::trace::Party;
 

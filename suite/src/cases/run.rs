@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use super::verdict::{covers, waiver_for};
 use super::{Case, Figures, Outcome, Verdict, device, ims};
 use crate::lab::{Lab, Waiver};
-use crate::roles::{Abort, RunContext, FlowResult};
+use crate::roles::{Abort, FlowResult, RunContext};
 use crate::rules::{self, Finding, Rule};
 use crate::stack::MAX_ENTRIES;
 use crate::trace::Trace;
@@ -23,7 +23,7 @@ pub const NOT_RUN: &str = "not run: ";
 
 /// The roles around one kind of target.
 pub trait Sut {
-    fn site(&self) -> &RunContext;
+    fn context(&self) -> &RunContext;
     async fn play(&self, case: &Case) -> FlowResult;
     /// A case that must be added, because the run has shown that the target's main job fails and no verdict says so.
     fn missing_case(&self) -> Option<Case> {
@@ -34,7 +34,7 @@ pub trait Sut {
     /// Ends whatever the case has started.
     async fn clean_up(&self);
     /// Whether the lab may have caused this finding, in a case that has stopped the run.
-    fn doubts(&self, finding: &Finding) -> bool;
+    fn may_be_lab_fault(&self, finding: &Finding) -> bool;
 }
 
 pub struct Run {
@@ -165,19 +165,19 @@ impl<'a> Runner<'a> {
 
     /// `opening` is played first even if it was not asked for. It is then reported only if it stops the run, or
     /// has drawn garbage that would go unreported.
-    async fn run_on(&mut self, stage: FlowResult<impl Sut>, lab: &Lab, cases: &[&Case], opening: Option<Case>) {
+    async fn run_on(&mut self, sut: FlowResult<impl Sut>, lab: &Lab, cases: &[&Case], opening: Option<Case>) {
         let opening =
             opening.filter(|opening| cases[0].id != opening.id && cases.iter().any(|case| case.unmet(lab).is_none()));
-        if let Err(halt) = &stage {
-            self.run.stopped.get_or_insert(halt.reason().to_owned());
+        if let Err(abort) = &sut {
+            self.run.stopped.get_or_insert(abort.reason().to_owned());
         }
         let mut failed_opening = None;
         for (case, is_asked_for) in
             opening.iter().map(|case| (case, false)).chain(cases.iter().map(|case| (*case, true)))
         {
-            let outcome = match (case.unmet(lab), &self.run.stopped, &stage) {
+            let outcome = match (case.unmet(lab), &self.run.stopped, &sut) {
                 (Some(reason), ..) => Outcome::unplayed(case, Verdict::Skipped, reason),
-                (None, None, Ok(stage)) => self.play(stage, case).await,
+                (None, None, Ok(sut)) => self.play(sut, case).await,
                 _ if !is_asked_for => continue,
                 (_, stopped, _) => Outcome::unplayed(
                     case,
@@ -195,10 +195,10 @@ impl<'a> Runner<'a> {
                 failed_opening = Some(outcome);
             }
         }
-        if let Ok(stage) = &stage
-            && let Some(case) = stage.missing_case().filter(|_| self.adds_cases && self.run.verdict() == Verdict::Pass)
+        if let Ok(sut) = &sut
+            && let Some(case) = sut.missing_case().filter(|_| self.adds_cases && self.run.verdict() == Verdict::Pass)
         {
-            let outcome = self.play(stage, &case).await;
+            let outcome = self.play(sut, &case).await;
             (self.progress)(&outcome, self.run.stopped.is_some());
             self.run.outcomes.push(outcome);
         }
@@ -212,43 +212,44 @@ impl<'a> Runner<'a> {
         }
     }
 
-    async fn play(&mut self, stage: &impl Sut, case: &Case) -> Outcome {
-        let (began, site) = (Instant::now(), stage.site());
-        let pause = if std::mem::replace(&mut self.has_played, true) { site.lab.timers.pause } else { Duration::ZERO };
-        site.tap.restart();
+    async fn play(&mut self, sut: &impl Sut, case: &Case) -> Outcome {
+        let (began, context) = (Instant::now(), sut.context());
+        let pause =
+            if std::mem::replace(&mut self.has_played, true) { context.lab.timers.pause } else { Duration::ZERO };
+        context.recorder.restart();
         let heard_out = async {
             if !pause.is_zero() {
                 tokio::time::sleep(pause).await;
-                site.tap.restart();
+                context.recorder.restart();
             }
-            let obstacle = || site.tap.read(|trace| trace.obstacle().map(|(_, what)| what.to_owned()));
+            let obstacle = || context.recorder.read(|trace| trace.obstacle().map(|(_, what)| what.to_owned()));
             let end = tokio::select! {
                 biased;
-                end = stage.play(case) => end,
-                what = site.tap.when(obstacle) => Err(Abort::Unexpected(what)),
+                end = sut.play(case) => end,
+                what = context.recorder.when(obstacle) => Err(Abort::Unexpected(what)),
             };
             match end {
                 Err(Abort::StopRun(_)) => {}
                 // What the target owes may have been asked for a moment after the wait began.
-                Err(Abort::Timeout(_)) => site.wait_out().await,
-                _ => site.linger().await,
+                Err(Abort::Timeout(_)) => context.wait_out().await,
+                _ => context.linger().await,
             }
             end
         };
         let flow = async {
-            let end = site.guarded(heard_out).await;
-            let trace = site.tap.snapshot();
-            (stage.explain(end, &trace).await, trace)
+            let end = context.guarded(heard_out).await;
+            let trace = context.recorder.snapshot();
+            (sut.explain(end, &trace).await, trace)
         };
         let (mut end, mut trace) = tokio::select! {
             biased;
-            () = &mut self.interrupt => (Err(Abort::StopRun("interrupted".to_owned())), site.tap.snapshot()),
+            () = &mut self.interrupt => (Err(Abort::StopRun("interrupted".to_owned())), context.recorder.snapshot()),
             played = flow => played,
         };
-        if site.tap.has_overflowed() && !matches!(end, Err(Abort::StopRun(_))) {
+        if context.recorder.has_overflowed() && !matches!(end, Err(Abort::StopRun(_))) {
             end = Err(Abort::Unexpected(format!("the case drew more than {MAX_ENTRIES} messages")));
         }
-        let noise = site.tap.noise();
+        let noise = context.recorder.noise();
         self.run.noise += noise;
         if noise >= FLOOD && matches!(end, Err(Abort::Timeout(_))) {
             end = Err(Abort::Unexpected(format!(
@@ -261,16 +262,16 @@ impl<'a> Runner<'a> {
             // What never came from a dead or unknown target is nobody's fault.
             trace.end = Duration::ZERO;
         }
-        let is_lossy = site.is_lossy();
-        stage.clean_up().await;
-        let mut judgement = rules::judge(&trace, &site.lab);
-        judgement.findings.retain(|finding| self.run.stopped.is_none() || !stage.doubts(finding));
-        let mut outcome = Outcome::of(case, &site.lab, self.strict, &end, judgement);
+        let is_lossy = context.is_lossy();
+        sut.clean_up().await;
+        let mut results = rules::judge(&trace, &context.lab);
+        results.findings.retain(|finding| self.run.stopped.is_none() || !sut.may_be_lab_fault(finding));
+        let mut outcome = Outcome::of(case, &context.lab, self.strict, &end, results);
         if is_lossy {
             outcome.allow_for_loss();
-            self.run.was_slowed |= site.lab.timers.repeats.is_none();
+            self.run.was_slowed |= context.lab.timers.repeats.is_none();
         }
-        let lab = self.run.stopped.is_none().then(|| site.lab.settings.clone());
+        let lab = self.run.stopped.is_none().then(|| context.lab.settings.clone());
         Outcome { trace: Some(trace), lab, time: began.elapsed(), ..outcome }
     }
 }

@@ -91,7 +91,8 @@ fn one_missing_180_behind_a_b2bua_is_no_finding() {
 #[test]
 fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
     let run = block_on(run(None, "ims/", str::to_owned)).unwrap();
-    let entries = run.outcomes.iter().flat_map(|outcome| &outcome.trace).flat_map(|trace| trace.without_retransmissions());
+    let entries =
+        run.outcomes.iter().flat_map(|outcome| &outcome.trace).flat_map(|trace| trace.without_retransmissions());
     let mut compared = 0;
     for message in entries.filter(|entry| entry.from != Party::Core).map(|entry| &entry.message) {
         assert_eq!(Vec::from_iter(vectors::judge_alone(message.bytes()).findings.iter().map(|f| f.rule.id)), [""; 0]);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{CaseInfo, matches};
 use crate::lab::{Lab, Waiver};
 use crate::roles::{Abort, FlowResult};
-use crate::rules::{Finding, RuleResults, Level, Rule};
+use crate::rules::{Finding, Level, Rule, RuleResults};
 use crate::trace::Trace;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -103,10 +103,10 @@ impl Outcome {
         }
     }
 
-    pub fn of(case: &CaseInfo, lab: &Lab, strict: bool, end: &FlowResult, mut judgement: RuleResults) -> Self {
+    pub fn of(case: &CaseInfo, lab: &Lab, strict: bool, end: &FlowResult, mut results: RuleResults) -> Self {
         let least = if strict { Level::Should } else { Level::Shall };
         let mut findings = Vec::new();
-        for finding in std::mem::take(&mut judgement.findings) {
+        for finding in std::mem::take(&mut results.findings) {
             if finding.is_for_own_case && !case.is_about(finding.rule) {
                 continue;
             }
@@ -114,13 +114,13 @@ impl Outcome {
             let waived = waiver.filter(|_| finding.level > Level::Note).map(|waiver| waiver.reason.clone());
             findings.push(WeighedFinding { fails: waived.is_none() && finding.level >= least, waived, finding });
         }
-        let (verdict, reason) = decide(case, end, &judgement, &findings);
+        let (verdict, reason) = decide(case, end, &results, &findings);
         Self {
             case: case.clone(),
             verdict,
             reason,
-            judged: judgement.judged,
-            measurements: judgement.measurements,
+            judged: results.judged,
+            measurements: results.measurements,
             findings,
             trace: None,
             lab: None,
@@ -140,19 +140,24 @@ impl Outcome {
 }
 
 /// A case passes only if its flow has got to its end, and each rule that it requires has been put to the test.
-fn decide(case: &CaseInfo, end: &FlowResult, judgement: &RuleResults, findings: &[WeighedFinding]) -> (Verdict, Option<String>) {
+fn decide(
+    case: &CaseInfo,
+    end: &FlowResult,
+    results: &RuleResults,
+    findings: &[WeighedFinding],
+) -> (Verdict, Option<String>) {
     if findings.iter().any(|judged| judged.fails) {
         return (Verdict::Fail, None);
     }
     if let Err(Abort::StopRun(reason)) = end {
         return (Verdict::Inconclusive, Some(reason.clone()));
     }
-    if let Some(reason) = &judgement.unread {
+    if let Some(reason) = &results.unread {
         return (Verdict::Inconclusive, Some(reason.clone()));
     }
     let is_waived =
         |rule: &Rule| findings.iter().any(|judged| judged.waived.is_some() && judged.finding.rule.id == rule.id);
-    let unjudged = case.required.iter().find(|rule| !judgement.judged.iter().any(|judged| judged.id == rule.id));
+    let unjudged = case.required.iter().find(|rule| !results.judged.iter().any(|judged| judged.id == rule.id));
     let is_all_waived = !case.required.is_empty() && case.required.iter().all(|rule| is_waived(rule));
     // A fault that the lab has accepted may have ended the flow, or may be all that the case is about.
     if let Some(rule) = case.rules().find(|rule| is_waived(rule))
@@ -165,14 +170,14 @@ fn decide(case: &CaseInfo, end: &FlowResult, judgement: &RuleResults, findings: 
     }
     match end {
         Err(Abort::NotApplicable(reason)) => return (Verdict::Skipped, Some(reason.clone())),
-        Err(halt) => return (Verdict::Inconclusive, Some(halt.reason().to_owned())),
+        Err(abort) => return (Verdict::Inconclusive, Some(abort.reason().to_owned())),
         Ok(()) => {}
     }
-    if let Some((_, reason)) = judgement.undecided.iter().find(|(rule, _)| case.is_about(rule)) {
+    if let Some((_, reason)) = results.undecided.iter().find(|(rule, _)| case.is_about(rule)) {
         return (Verdict::Inconclusive, Some(reason.clone()));
     }
     let Some(unjudged) = unjudged else { return (Verdict::Pass, None) };
-    match judgement.excused.iter().find(|(rule, _)| rule.id == unjudged.id) {
+    match results.excused.iter().find(|(rule, _)| rule.id == unjudged.id) {
         Some((_, reason)) => (Verdict::Skipped, Some(reason.clone())),
         None => (Verdict::Inconclusive, Some(format!("the flow gave {} nothing to judge", unjudged.id))),
     }

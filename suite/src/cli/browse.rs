@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
+use super::run::against_reference;
 use super::select::TARGETS;
-use super::test::against_reference;
 use super::{Behaviour, Failure, Selection, print, select};
 use crate::cases::{self, Case, Runner};
 use crate::ims::domain::{self, Version};

@@ -7,10 +7,10 @@ use std::time::Instant;
 
 use clap::Args;
 
-use super::test::{conclude, folder, read_lab};
+use super::run::{conclude, folder, read_lab};
 use super::{Exit, Failure, print, warn};
-use crate::capture::{Input, Reading};
-use crate::cases::{Outcome, CaseInfo, Check, Run, Verdict};
+use crate::cases::{CaseInfo, Check, Outcome, Run, Verdict};
+use crate::input::{Input, Reading};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{CAPTURES, facts, visible};
 
@@ -79,8 +79,8 @@ pub fn check(checking: &Checking) -> Result<Exit, Failure> {
             trouble(&name, open(path).map(|input| review.file(name.trim_start_matches('/'), input)))
         {
             warn(terminal::error(&format!("{name}: {reason}")));
-            let plan = CaseInfo::named(format!("check/{name}/reading"), "The whole file can be read".to_owned(), []);
-            run.outcomes.push(Outcome::unplayed(&plan, Verdict::Inconclusive, reason));
+            let info = CaseInfo::named(format!("check/{name}/reading"), "The whole file can be read".to_owned(), []);
+            run.outcomes.push(Outcome::unplayed(&info, Verdict::Inconclusive, reason));
             has_unreadable |= is_unreadable;
         }
     }
@@ -95,9 +95,9 @@ pub fn decode(files: &[PathBuf], as_json: bool) -> Exit {
     for path in files {
         let (name, mut count) = (name(path), 0);
         let read = open(path).map(|input| {
-            input.read(false, &mut |sighting| {
+            input.read(false, &mut |captured| {
                 let heading = if count == 0 && !as_json { facts::heading(&name) } else { String::new() };
-                let text = if as_json { facts::json(&name, &sighting) } else { facts::row(&sighting) };
+                let text = if as_json { facts::json(&name, &captured) } else { facts::row(&captured) };
                 count += 1;
                 // Nobody reads on, as after `| head`.
                 if let Err(error) = write!(out, "{heading}{text}") {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::test::read_lab;
+use super::run::read_lab;
 use super::{Exit, Failure, print};
 use crate::cases::doctor::{self, Diagnosis, Health};
 use crate::report::terminal;

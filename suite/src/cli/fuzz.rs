@@ -6,12 +6,12 @@ use std::time::Duration;
 use clap::Args;
 
 use super::progress::Line;
-use super::test::{conclude, open_lab, prepare};
+use super::run::{conclude, open_lab, prepare};
 use super::{Exit, Failure, print, serve};
 use crate::cases::Run;
+use crate::fuzz::finding::Record;
+use crate::fuzz::{self, Options, Progress, Shard};
 use crate::lab::Lab;
-use crate::mutate::finding::Record;
-use crate::mutate::{self, Options, Progress, Shard};
 use crate::report::terminal::Terminal;
 
 #[derive(Args)]
@@ -80,7 +80,7 @@ pub async fn fuzz(path: &Path, fuzzing: &Fuzzing, sending: &Sending) -> Result<E
         last = line(progress);
         status.show(progress.elapsed, &last);
     };
-    let run = mutate::fuzz(&lab, &options, interrupt, show).await;
+    let run = fuzz::fuzz(&lab, &options, interrupt, show).await;
     status.erase();
     show_rest(&run, &shown);
     print(format_args!("{last}\n"));
@@ -91,7 +91,7 @@ pub async fn replay(path: &Path, finding: &Path, sending: &Sending) -> Result<Ex
     let (lab, interrupt) = (open(path).await?, serve::interrupt()?);
     let record = Record::read(finding).map_err(|error| Failure::usage(format!("{}: {error}", finding.display())))?;
     let folder = prepare(&lab, &sending.out)?;
-    let run = mutate::replay(&lab, &record, finding, sending.rate, interrupt).await;
+    let run = fuzz::replay(&lab, &record, finding, sending.rate, interrupt).await;
     show_rest(&run, &[]);
     conclude(&run, Some(&folder))
 }

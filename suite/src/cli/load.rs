@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::progress::Line;
-use super::test::{conclude, open_lab, prepare};
+use super::run::{conclude, open_lab, prepare};
 use super::{Exit, Failure, Judging, print, serve};
 use crate::load::{self, Options, Tally};
 use crate::report::terminal::Terminal;

@@ -8,9 +8,9 @@ mod load;
 mod log;
 mod progress;
 mod psap;
+mod run;
 mod select;
 mod serve;
-mod test;
 
 use std::fmt::Display;
 use std::io::Write;
@@ -20,8 +20,8 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 
+use crate::fuzz::Shard;
 use crate::ims::domain::Version;
-use crate::mutate::Shard;
 use crate::reference::Mode;
 use crate::reference::control::Verb;
 use crate::report::{ledger, terminal};
@@ -255,10 +255,10 @@ fn warn(text: impl Display) {
 async fn execute(command: Command) -> Result<Exit, Failure> {
     match command {
         Command::Demo { selection, behaviour, mode, judging } => {
-            return test::demo(&selection, &behaviour, mode, &judging).await;
+            return run::demo(&selection, &behaviour, mode, &judging).await;
         }
         Command::Doctor { lab } => return doctor::doctor(&lab).await,
-        Command::Run { lab, selection, shard, judging } => return test::run(&lab, &selection, shard, &judging).await,
+        Command::Run { lab, selection, shard, judging } => return run::run(&lab, &selection, shard, &judging).await,
         Command::Fuzz { lab, fuzzing, sending } => return fuzz::fuzz(&lab, &fuzzing, &sending).await,
         Command::Replay { lab, finding, sending } => return fuzz::replay(&lab, &finding, &sending).await,
         Command::Check(checking) => return check::check(&checking),

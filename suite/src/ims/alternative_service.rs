@@ -56,16 +56,16 @@ impl AlternativeService {
     }
 
     /// What keeps the body from being one of version 1, whatever its values are.
-    pub fn flaw(&self) -> Option<String> {
+    pub fn error(&self) -> Option<String> {
         let is_child = |at: usize, name| self.children.get(at).is_some_and(|(child, _)| child == name);
         let version = self.version.as_ref().and_then(|version| version.trim().parse::<f64>().ok());
-        let flaws = [
+        let errors = [
             (version == Some(1.0), "no version=\"1\""),
             (is_child(0, "type"), "no type as the first child"),
             (is_child(1, "reason"), "no reason as the second child"),
             (!self.legacy, "values as nested elements, the form of early releases"),
         ];
-        flaws.into_iter().find(|(holds, _)| !holds).map(|(_, flaw)| flaw.to_owned())
+        errors.into_iter().find(|(holds, _)| !holds).map(|(_, error)| error.to_owned())
     }
 
     /// The text of the first `type`.

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use super::xml::{self, elements};
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{MessageBuilder, Message, Part};
+use crate::sip::{Message, MessageBuilder, Part};
 
 pub const MSD_TYPE: &str = "application/EmergencyCallData.eCall.MSD";
 pub const CONTROL_TYPE: &str = "application/EmergencyCallData.Control+xml";
@@ -37,19 +37,19 @@ impl FromStr for Msd {
     }
 }
 
-fn attach(draft: &mut MessageBuilder, media_type: &str, purpose: &str, content: &[u8]) {
+fn attach(builder: &mut MessageBuilder, media_type: &str, purpose: &str, content: &[u8]) {
     let id = format!("{:016x}@ecall.invalid", fastrand::u64(..));
-    let disposition = if draft.method() == "INFO" { "By-Reference" } else { "By-Reference;handling=optional" };
-    draft.attach(
+    let disposition = if builder.method() == "INFO" { "By-Reference" } else { "By-Reference;handling=optional" };
+    builder.attach(
         &[("Content-Type", media_type), ("Content-ID", &format!("<{id}>")), ("Content-Disposition", disposition)],
         content,
     );
-    draft.add("Call-Info", format!("<cid:{id}>;purpose={purpose}"));
-    if draft.method() == "INFO" {
-        draft.add("Info-Package", PACKAGE);
-        draft.add("Content-Disposition", "Info-Package");
+    builder.add("Call-Info", format!("<cid:{id}>;purpose={purpose}"));
+    if builder.method() == "INFO" {
+        builder.add("Info-Package", PACKAGE);
+        builder.add("Content-Disposition", "Info-Package");
     } else {
-        draft.add("Recv-Info", PACKAGE);
+        builder.add("Recv-Info", PACKAGE);
     }
 }
 
@@ -132,7 +132,7 @@ impl Control {
     }
 
     /// Puts it into a final response or an INFO, with the fields that go with it.
-    pub fn attach(&self, draft: &mut MessageBuilder) {
-        attach(draft, CONTROL_TYPE, CONTROL_PURPOSE, self.write().as_bytes());
+    pub fn attach(&self, builder: &mut MessageBuilder) {
+        attach(builder, CONTROL_TYPE, CONTROL_PURPOSE, self.write().as_bytes());
     }
 }

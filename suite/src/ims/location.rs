@@ -5,7 +5,7 @@ use roxmltree::Node;
 
 use super::xml::{self, elements};
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{MessageBuilder, Message, Part};
+use crate::sip::{Message, MessageBuilder, Part};
 
 pub const HEADER: &str = "Geolocation";
 pub const ROUTING_HEADER: &str = "Geolocation-Routing";
@@ -104,7 +104,7 @@ impl Pidf {
     }
 
     /// What keeps a document from being a location object.
-    pub fn flaw(content: &[u8]) -> Option<String> {
+    pub fn error(content: &[u8]) -> Option<String> {
         let lack = xml::read(content, |root| {
             let count = |geopriv, name| elements(geopriv).filter(|child| child.has_tag_name((GEOPRIV, name))).count();
             let all = Vec::from_iter(named(root, "geopriv"));

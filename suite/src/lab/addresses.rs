@@ -99,7 +99,8 @@ impl Hosts {
             if !is_name {
                 return Err(format!("`{name}` is no host name; a line reads \"pcscf.ims.test\" = \"127.0.0.10\""));
             }
-            let address = value.as_str().and_then(|text| text.parse::<HostAddress>().ok()).filter(|own| own.ip.is_some());
+            let address =
+                value.as_str().and_then(|text| text.parse::<HostAddress>().ok()).filter(|own| own.ip.is_some());
             let Some(address) = address else {
                 return Err(format!("{name} needs an IP address in quotes, such as \"127.0.0.10\""));
             };

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-pub use addresses::{HostAddress, Guard, Hosts, Ims, Listen, UeKind};
+pub use addresses::{Guard, HostAddress, Hosts, Ims, Listen, UeKind};
 pub use declared::{Declared, Identifier, MediaPath, NextHop};
 pub use device::{Device, Hook};
 pub use read::{LabError, decode};
@@ -30,7 +30,7 @@ pub use values::{Domain, HeaderLines, Secret};
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::ecall::Msd;
 use crate::ims::{Imei, Imsi, Msisdn, Plmn};
-use crate::sip::{MessageBuilder, Message, Uri};
+use crate::sip::{Message, MessageBuilder, Uri};
 use crate::trace::Party;
 use values::{SipAddress, duration, number};
 
@@ -241,11 +241,11 @@ impl Role {
     }
 
     /// Makes the lab's changes to a message. An empty replacement removes the field.
-    pub fn edit(&self, draft: &mut MessageBuilder) {
+    pub fn edit(&self, builder: &mut MessageBuilder) {
         for (name, value) in &self.replace_headers.0 {
-            if value.is_empty() { draft.remove(name) } else { draft.set(name, value) }
+            if value.is_empty() { builder.remove(name) } else { builder.set(name, value) }
         }
-        self.add_headers.0.iter().for_each(|(name, value)| draft.add(name, value));
+        self.add_headers.0.iter().for_each(|(name, value)| builder.add(name, value));
     }
 }
 

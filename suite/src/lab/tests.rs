@@ -93,12 +93,12 @@ fn a_role_adds_replaces_and_removes_fields() {
     let lab = Lab::minimal(
         "[ue]\nadd_headers = { Supported = \"x\" }\nreplace_headers = { user-agent = \"Lab\", Accept = \"\" }",
     );
-    let mut draft = MessageBuilder::request("OPTIONS", "sip:ims.test")
+    let mut builder = MessageBuilder::request("OPTIONS", "sip:ims.test")
         .with("User-Agent", "imsos")
         .with("Supported", "path")
         .with("Accept", "a/b");
-    lab.ue.edit(&mut draft);
-    let message = draft.build();
+    lab.ue.edit(&mut builder);
+    let message = builder.build();
     assert_eq!(message.values("Supported").collect::<Vec<_>>(), ["path", "x"]);
     assert_eq!(message.lines("User-Agent").collect::<Vec<_>>(), ["Lab"]);
     assert_eq!(message.header("Accept"), None);

@@ -144,10 +144,10 @@ impl TryFrom<BTreeMap<String, String>> for HeaderLines {
                 return Err(format!("{name}: a header value is one line"));
             }
             let checked = if value.is_empty() { Header { name, value: "x" } } else { header };
-            if let Some(flaw) =
-                syntax::check_header(checked).iter().find(|flaw| !value.is_empty() || flaw.at == name.as_bytes())
+            if let Some(error) =
+                syntax::check_header(checked).iter().find(|error| !value.is_empty() || error.at == name.as_bytes())
             {
-                return Err(format!("{name}: {}", flaw.what));
+                return Err(format!("{name}: {}", error.what));
             }
         }
         Ok(Self(lines))

@@ -12,9 +12,9 @@ use tokio::task::JoinSet;
 use super::Options;
 use crate::ims::location;
 use crate::lab::{Ims, Lab, UeKind};
-use crate::roles::{Abort, Psap, RunContext, Endpoint, FlowResult, Ue};
+use crate::roles::{Abort, Endpoint, FlowResult, Psap, RunContext, Ue};
 use crate::sip::MessageBuilder;
-use crate::stack::{UserAgent, Media, MediaPorts};
+use crate::stack::{Media, MediaPorts, UserAgent};
 use crate::trace::{Entry, Party};
 
 /// How many registrations are under way at a time.
@@ -78,7 +78,7 @@ impl Inbox {
 }
 
 pub struct Callers {
-    pub site: Rc<RunContext>,
+    pub context: Rc<RunContext>,
     pub all: Vec<Caller>,
     pub pcscf: SocketAddr,
     pub psap: Option<(Rc<Endpoint>, Media)>,
@@ -99,12 +99,12 @@ async fn refresh(ue: Rc<Ue>) -> FlowResult {
 impl Callers {
     pub async fn open(lab: &Lab, ims: &Ims, options: &Options) -> FlowResult<Self> {
         let kind = if options.is_registered { UeKind::Emergency } else { UeKind::Unregistered };
-        let (site, inbox, pcscf) =
+        let (context, inbox, pcscf) =
             (RunContext::new(lab.clone(), Party::Core), Rc::<Inbox>::default(), ims.pcscf_for(kind).socket());
         // The core may be probing the PSAP, and must not find it gone while the callers register.
-        let psap = Psap::open(&site, ims)?.map(|psap| psap.station);
+        let psap = Psap::open(&context, ims)?.map(|psap| psap.endpoint);
         let ear = inbox.clone();
-        site.tap.observe(false, move |entry, sent| ear.note(entry, sent));
+        context.recorder.observe(false, move |entry, sent| ear.note(entry, sent));
         let mut ues: Vec<Rc<Ue>> = Vec::new();
         for step in 0..options.identities {
             let imei = lab.subscriber.imei.sibling(step);
@@ -112,7 +112,7 @@ impl Callers {
             ues.push(Rc::new(match ues.first().filter(|_| !options.is_registered) {
                 Some(first) => first.twin(imei),
                 None => {
-                    let own = site.for_lab(lab.of_subscriber(step).map_err(Abort::StopRun)?);
+                    let own = context.for_lab(lab.of_subscriber(step).map_err(Abort::StopRun)?);
                     if options.is_registered {
                         Ue::open_on_usual_port(&own, imei)?
                     } else {
@@ -129,35 +129,35 @@ impl Callers {
             group.iter().for_each(|ue| drop(refreshers.spawn_local(refresh(ue.clone()))));
         }
 
-        let (media, port) = ues[0].station.silent_voice()?;
-        let (answer, other_port) = psap.as_ref().map(|station| station.silent_voice()).transpose()?.unzip();
+        let (media, port) = ues[0].endpoint.silent_voice()?;
+        let (answer, other_port) = psap.as_ref().map(|endpoint| endpoint.silent_voice()).transpose()?.unzip();
         let caller = |ue: Rc<Ue>| {
             let mut media = media.clone();
-            Caller { invite: ue.call_for_help().with_position().draft(&mut media), media, ue }
+            Caller { invite: ue.emergency_call().with_position().builder(&mut media), media, ue }
         };
         let (all, _voice) = (ues.into_iter().map(caller).collect(), other_port.into_iter().chain([port]).collect());
-        let callers = Self { site, all, pcscf, psap: psap.zip(answer), inbox, _voice, _refreshers: refreshers };
-        callers.stations().for_each(|station| station.node.act(UserAgent::prepare_for_load));
+        let callers = Self { context, all, pcscf, psap: psap.zip(answer), inbox, _voice, _refreshers: refreshers };
+        callers.endpoints().for_each(|endpoint| endpoint.driver.act(UserAgent::prepare_for_load));
         Ok(callers)
     }
 
-    pub fn stations(&self) -> impl Iterator<Item = &Rc<Endpoint>> {
-        let is_own = |at: &usize| *at == 0 || !Rc::ptr_eq(&self.all[*at].ue.station, &self.all[0].ue.station);
+    pub fn endpoints(&self) -> impl Iterator<Item = &Rc<Endpoint>> {
+        let is_own = |at: &usize| *at == 0 || !Rc::ptr_eq(&self.all[*at].ue.endpoint, &self.all[0].ue.endpoint);
         (0..self.all.len())
             .filter(is_own)
-            .map(|at| &self.all[at].ue.station)
-            .chain(self.psap.iter().map(|(station, _)| station))
+            .map(|at| &self.all[at].ue.endpoint)
+            .chain(self.psap.iter().map(|(endpoint, _)| endpoint))
     }
 
     /// Ends the calls that are still up.
     pub async fn clean_up(&self) {
-        self.site.tap.observe(false, |_, _| {});
-        self.stations().for_each(|station| station.node.act(UserAgent::end_all));
+        self.context.recorder.observe(false, |_, _| {});
+        self.endpoints().for_each(|endpoint| endpoint.driver.act(UserAgent::end_all));
         let is_quiet = async {
-            while !self.stations().all(|station| station.node.get().is_idle()) {
+            while !self.endpoints().all(|endpoint| endpoint.driver.get().is_idle()) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         };
-        let _ = tokio::time::timeout(self.site.lab.timers.wait, is_quiet).await;
+        let _ = tokio::time::timeout(self.context.lab.timers.wait, is_quiet).await;
     }
 }

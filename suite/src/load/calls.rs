@@ -52,13 +52,13 @@ pub struct Calls<'a> {
 }
 
 /// What the PSAP does next: it rings, and answers as soon as it may.
-fn take(session: &mut Session, link: &mut crate::stack::UaCore, media: &crate::stack::Media) {
+fn take(session: &mut Session, ua: &mut crate::stack::UaCore, media: &crate::stack::Media) {
     if session.responses.is_empty() {
         session.set_media(media.clone());
-        session.respond(link, 180, |_| {});
+        session.respond(ua, 180, |_| {});
     }
     if !session.awaits_acknowledgement() {
-        session.respond(link, 200, |_| {});
+        session.respond(ua, 200, |_| {});
     }
 }
 
@@ -83,7 +83,7 @@ impl<'a> Calls<'a> {
     }
 
     pub fn may_call(&self) -> bool {
-        self.callers.site.may_call()
+        self.callers.context.may_call()
     }
 
     /// How many calls may be placed now.
@@ -92,31 +92,31 @@ impl<'a> Calls<'a> {
     }
 
     pub fn sockets(&self) -> Vec<SocketAddr> {
-        self.callers.stations().map(|station| station.node.local()).collect()
+        self.callers.endpoints().map(|endpoint| endpoint.driver.local()).collect()
     }
 
     /// From now on, a call that the core puts off has failed under this load.
     pub fn stop_postponing(&self) {
-        for station in self.callers.stations() {
-            station.node.act(|agent| agent.link.profile.postpones = false);
+        for endpoint in self.callers.endpoints() {
+            endpoint.driver.act(|agent| agent.ua.profile.postpones = false);
         }
     }
 
     pub fn place(&mut self) {
         let (number, at) = (self.placed + 1, (self.placed % self.callers.all.len() as u64) as usize);
-        let (caller, site) = (&self.callers.all[at], &self.callers.site);
+        let (caller, context) = (&self.callers.all[at], &self.callers.context);
         let call_id = format!("{:016x}", self.call_id_base.wrapping_add(number));
         let invite = caller.invite(&call_id);
-        let (mut trace, since) = (Trace::new(Party::Core), site.tap.elapsed());
+        let (mut trace, since) = (Trace::new(Party::Core), context.recorder.elapsed());
         if let Some(registration) = self.callers.inbox.registrations.borrow().get(caller.ue.call_id()) {
             registration.iter().take(2).for_each(|entry| trace.add(Entry { at: Duration::ZERO, ..entry.clone() }));
             trace.inherited = trace.entries.len();
         }
         let at_ue =
-            caller.ue.station.node.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
+            caller.ue.endpoint.driver.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
         self.undelivered[at].push_back(number);
         let (at_psap, setup, hang_up_at, has_hung_up, alarm) = Default::default();
-        let patience = Instant::now() + site.lab.timers.wait;
+        let patience = Instant::now() + context.lab.timers.wait;
         self.open.insert(
             number,
             Call {
@@ -162,7 +162,7 @@ impl<'a> Calls<'a> {
         let by_number = || {
             let mut numbers = numbers().filter_map(|address| Uri::parse(address.uri).ok()?.number());
             numbers.find_map(|number| {
-                all.iter().position(|caller| caller.ue.station.site.lab.subscriber.msisdn.as_str() == number)
+                all.iter().position(|caller| caller.ue.endpoint.context.lab.subscriber.msisdn.as_str() == number)
             })
         };
         let by_imei = Imei::of(message).and_then(|imei| all.iter().position(|caller| caller.ue.imei == imei));
@@ -177,7 +177,7 @@ impl<'a> Calls<'a> {
         let message = &entry.message;
         let is_delivery = entry.to == Party::Psap && message.is("INVITE") && message.tag("To").is_none();
         let session = match &self.callers.psap {
-            Some((psap, _)) if is_delivery => psap.node.get().invited_by(message),
+            Some((psap, _)) if is_delivery => psap.driver.get().invited_by(message),
             _ => None,
         };
         let known = self.number_of(message.call_id()).or_else(|| self.by_other_call_id.get(message.call_id()).copied());
@@ -204,7 +204,7 @@ impl<'a> Calls<'a> {
         if call.trace.entries.len() < MAX_ENTRIES {
             call.trace.add(Entry { at: entry.at.saturating_sub(call.since), ..entry });
             if call.trace.entries.last().is_some_and(|last| !last.repeat) {
-                call.patience = call.patience.max(Instant::now() + self.callers.site.lab.timers.wait);
+                call.patience = call.patience.max(Instant::now() + self.callers.context.lab.timers.wait);
             }
         }
         Some(number)
@@ -227,7 +227,7 @@ impl<'a> Calls<'a> {
         }
         // One that has come after its call was given up, or from someone else.
         for (session, (psap, _)) in self.unmatched.drain(..).zip(self.callers.psap.iter().cycle()) {
-            psap.node.act(|agent| agent.dismiss(session));
+            psap.driver.act(|agent| agent.dismiss(session));
         }
     }
 
@@ -241,16 +241,16 @@ impl<'a> Calls<'a> {
     fn step(&mut self, number: u64) {
         let Some(call) = self.open.get_mut(&number) else { return };
         let (ue, now, timers) =
-            (&self.callers.all[call.caller].ue.station.node, Instant::now(), &self.callers.site.lab.timers);
+            (&self.callers.all[call.caller].ue.endpoint.driver, Instant::now(), &self.callers.context.lab.timers);
         let (mut is_acknowledged, mut is_released) = (true, true);
         if let Some((psap, media)) = &self.callers.psap {
-            let has = |handle: &Handle, test: fn(&Session) -> bool| psap.node.get().session(*handle).is_none_or(test);
+            let has = |handle: &Handle, test: fn(&Session) -> bool| psap.driver.get().session(*handle).is_none_or(test);
             for handle in call
                 .at_psap
                 .iter()
                 .filter(|own| !has(own, |session| session.outcome().is_some() || session.awaits_acknowledgement()))
             {
-                psap.node.act(|agent| agent.act(*handle, |session, link| take(session, link, media)));
+                psap.driver.act(|agent| agent.act(*handle, |session, ua| take(session, ua, media)));
             }
             is_acknowledged = call.at_psap.iter().any(|own| has(own, |session| session.has_received("ACK")));
             is_released = call.at_psap.iter().all(|own| has(own, Session::is_over));
@@ -270,7 +270,8 @@ impl<'a> Calls<'a> {
         let is_done = is_over && is_released && (is_answered || !call.has_hung_up);
         // Whether a call in doubt has gone astray is for the guard to say.
         if call.patience <= now
-            && let Some(deadline) = self.callers.site.tap.with_guard(|guard| guard.deadline_of(&call.call_id)).flatten()
+            && let Some(deadline) =
+                self.callers.context.recorder.with_guard(|guard| guard.deadline_of(&call.call_id)).flatten()
         {
             call.patience = deadline + timers.wait;
         }
@@ -288,15 +289,15 @@ impl<'a> Calls<'a> {
         // The last of its messages may not have been taken yet.
         let others = self.take_inbox();
         if let Some(mut call) = self.open.remove(&number) {
-            self.callers.all[call.caller].ue.station.node.act(|agent| agent.dismiss(call.at_ue));
+            self.callers.all[call.caller].ue.endpoint.driver.act(|agent| agent.dismiss(call.at_ue));
             for (session, (psap, _)) in call.at_psap.iter().zip(self.callers.psap.iter().cycle()) {
-                psap.node.act(|agent| agent.dismiss(*session));
+                psap.driver.act(|agent| agent.dismiss(*session));
             }
             for call_id in &call.other_call_ids {
                 self.by_other_call_id.remove(call_id);
             }
             self.undelivered[call.caller].retain(|own| *own != number);
-            call.trace.end = self.callers.site.tap.elapsed() - call.since;
+            call.trace.end = self.callers.context.recorder.elapsed() - call.since;
             self.tally.judge(number, call.trace, Ending { setup: call.setup, is_done });
         }
         let now = Instant::now();

@@ -2,7 +2,7 @@
 
 mod callers;
 mod calls;
-mod strain;
+mod health;
 mod tally;
 
 use std::pin::pin;
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use callers::Callers;
 use calls::Calls;
-use strain::GeneratorHealth;
+use health::GeneratorHealth;
 pub use tally::Tally;
 
 use crate::cases::{self, Run};
@@ -39,7 +39,12 @@ const TICK: Duration = Duration::from_millis(200);
 const SLOT_MS: f64 = 4.0;
 
 /// Places the calls, and sees each to its end.
-async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut GeneratorHealth, show: &mut dyn FnMut(&Tally)) -> FlowResult {
+async fn drive(
+    calls: &mut Calls<'_>,
+    options: &Options,
+    health: &mut GeneratorHealth,
+    show: &mut dyn FnMut(&Tally),
+) -> FlowResult {
     // The first call goes alone: the others are made only if it gets through.
     calls.place();
     while calls.is_busy() {
@@ -61,7 +66,7 @@ async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut GeneratorH
         // A few at a time, so that responses are read in between.
         for _ in 0..calls.room().min(options.calls - placed).min(16) {
             if due(began, placed) <= now {
-                strain.note_start(now - due(began, placed));
+                health.note_start(now - due(began, placed));
                 calls.place();
                 placed += 1;
             }
@@ -69,12 +74,12 @@ async fn drive(calls: &mut Calls<'_>, options: &Options, strain: &mut GeneratorH
         calls.work();
         if now - shown >= TICK {
             shown = now;
-            strain.look_at(&calls.sockets());
+            health.look_at(&calls.sockets());
             show(&calls.tally);
         }
         let next =
             if placed < options.calls && calls.room() > 0 { due(began, placed).min(now + TICK) } else { now + TICK };
-        strain.note_delay(calls.wait(next).await);
+        health.note_delay(calls.wait(next).await);
     }
     Ok(())
 }
@@ -96,16 +101,16 @@ pub async fn load(
     let callers = tokio::select! { biased; () = interrupt.as_mut() => Err(interrupted.clone()), callers = Callers::open(lab, ims, options) => callers };
     let end = match callers {
         Ok(callers) => {
-            let (mut calls, mut strain) = (Calls::new(&callers, Tally::new(lab, options)), GeneratorHealth::default());
-            let driven = callers.site.guarded(drive(&mut calls, options, &mut strain, &mut show));
+            let (mut calls, mut health) = (Calls::new(&callers, Tally::new(lab, options)), GeneratorHealth::default());
+            let driven = callers.context.guarded(drive(&mut calls, options, &mut health, &mut show));
             let end = tokio::select! { biased; () = interrupt => Err(interrupted), end = driven => end };
-            strain.look_at(&calls.sockets());
+            health.look_at(&calls.sockets());
             callers.clean_up().await;
             run.outcomes.clear();
-            calls.tally.conclude(&mut run, strain.complaint(options.rate), end.is_ok());
+            calls.tally.conclude(&mut run, health.complaint(options.rate), end.is_ok());
             end
         }
-        Err(halt) => Err(halt),
+        Err(abort) => Err(abort),
     };
-    Run { time: began.elapsed(), stopped: end.err().map(|halt| halt.reason().to_owned()), ..run }
+    Run { time: began.elapsed(), stopped: end.err().map(|abort| abort.reason().to_owned()), ..run }
 }

@@ -3,12 +3,12 @@
 use serde_json::{Value, json};
 
 use super::text::{quote, visible};
-use crate::capture::CapturedMessage;
 use crate::ims::access::{self, AccessInfo, Point};
 use crate::ims::alternative_service::AlternativeService;
 use crate::ims::imei::{ImeiUrn, instance_id};
 use crate::ims::location::{self, Conveyed, Pidf};
 use crate::ims::{ServiceUrn, ecall, feature_caps};
+use crate::input::CapturedMessage;
 use crate::sip::{Message, Uri};
 
 fn tel_uris(message: &Message) -> Vec<&str> {
@@ -71,18 +71,18 @@ fn facts(message: &Message) -> Value {
     })
 }
 
-pub fn json(file: &str, sighting: &CapturedMessage) -> String {
-    let message = &sighting.message;
+pub fn json(file: &str, captured: &CapturedMessage) -> String {
+    let message = &captured.message;
     let mut object = json!({
         "file": file,
-        "frame": sighting.place.frame(),
-        "line": sighting.place.frame().is_none().then_some(sighting.place.number()),
-        "time": sighting.time.map(|time| time.as_secs_f64()),
-        "source": sighting.ends.map(|[source, _]| source),
-        "destination": sighting.ends.map(|[_, destination]| destination),
-        "transport": sighting.transport,
-        "spi": sighting.spi,
-        "cut_short": sighting.is_cut,
+        "frame": captured.place.frame(),
+        "line": captured.place.frame().is_none().then_some(captured.place.number()),
+        "time": captured.time.map(|time| time.as_secs_f64()),
+        "source": captured.ends.map(|[source, _]| source),
+        "destination": captured.ends.map(|[_, destination]| destination),
+        "transport": captured.transport,
+        "spi": captured.spi,
+        "cut_short": captured.is_cut,
         "start_line": visible(message.start_line()),
         "call_id": message.header("Call-ID").map(visible),
     });
@@ -97,13 +97,13 @@ pub fn heading(file: &str) -> String {
 }
 
 /// A line for the message, and one under it for each fact that it has.
-pub fn row(sighting: &CapturedMessage) -> String {
+pub fn row(captured: &CapturedMessage) -> String {
     let [source, destination] =
-        sighting.ends.map_or(["-".to_owned(), "-".to_owned()], |ends| ends.map(|end| end.to_string()));
-    let place = sighting.place.to_string();
-    let cut = if sighting.is_cut { " (cut short)" } else { "" };
-    let heading = format!("{place:<12} {source:<22} {destination:<22} {}{cut}\n", quote(&sighting.message.summary()));
-    heading + &details(&sighting.message)
+        captured.ends.map_or(["-".to_owned(), "-".to_owned()], |ends| ends.map(|end| end.to_string()));
+    let place = captured.place.to_string();
+    let cut = if captured.is_cut { " (cut short)" } else { "" };
+    let heading = format!("{place:<12} {source:<22} {destination:<22} {}{cut}\n", quote(&captured.message.summary()));
+    heading + &details(&captured.message)
 }
 
 /// The same for a call that has come to our PSAP.

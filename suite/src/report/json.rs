@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Folder;
 use super::text::{file_line, line_number, visible, visible_lines};
-use crate::cases::{Cause, WeighedFinding, Outcome, Run, Verdict};
+use crate::cases::{Cause, Outcome, Run, Verdict, WeighedFinding};
 use crate::trace::{Entry, Trace};
 
 pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {

@@ -15,8 +15,8 @@ use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use pcap_file::pcapng::blocks::section_header::{SectionHeaderBlock, SectionHeaderOption};
 
 use super::text::visible;
-use crate::capture::notes::Notes;
 use crate::cases::Outcome;
+use crate::input::notes::Notes;
 use crate::trace::{Entry, Party, Trace, Transport};
 
 /// The header of each capture names this program.
@@ -88,8 +88,9 @@ pub fn write(outcome: &Outcome, trace: &Trace) -> io::Result<Vec<u8>> {
 
     let (began, mut sent) = (trace.began.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(), HashMap::new());
     for entry in &trace.entries {
-        let is_here =
-            |judged: &&crate::cases::WeighedFinding| judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
+        let is_here = |judged: &&crate::cases::WeighedFinding| {
+            judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index)
+        };
         let findings = outcome.findings.iter().filter(is_here).take(MAX_COMMENTS).map(|judged| judged.summary());
         let protection = entry.spi.map(|spi| format!("On the wire this was in ESP, with the SPI {spi}."));
         let mut comments =

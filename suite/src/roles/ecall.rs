@@ -13,14 +13,13 @@ impl CallLeg {
     /// The PSAP's final response, with the acknowledgement of the MSD if the INVITE has one.
     pub fn respond_with_receipt(&self, status: u16) {
         let id = self.invite().part(MSD_TYPE).and_then(|msd| msd.id()).map(str::to_owned);
-        self.act(|session, link| {
-            session
-                .respond(link, status, |response| id.into_iter().for_each(|id| Control::Received(id).attach(response)))
+        self.act(|session, ua| {
+            session.respond(ua, status, |response| id.into_iter().for_each(|id| Control::Received(id).attach(response)))
         });
     }
 
     fn send_info(&self, edit: impl FnOnce(&mut MessageBuilder)) {
-        self.act(|session, link| session.send(link, "INFO", edit));
+        self.act(|session, ua| session.send(ua, "INFO", edit));
     }
 
     /// The PSAP asks for a new MSD, and waits for the vehicle's INFO.

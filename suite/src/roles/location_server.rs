@@ -45,13 +45,13 @@ async fn answer(mut stream: TcpStream, entity: &str) -> io::Result<()> {
 impl LocationServer {
     /// Listens on the address of this role.
     pub async fn open(beside: &Endpoint) -> FlowResult<Self> {
-        let (site, ip) = (&beside.site, beside.node.local().ip());
+        let (context, ip) = (&beside.context, beside.driver.local().ip());
         let cannot_listen = |error| Abort::StopRun(format!("the location server cannot listen on {ip}: {error}"));
         let listener = TcpListener::bind(SocketAddr::new(ip, 0)).await.map_err(cannot_listen)?;
-        let (name, guard) = (unique(), site.lab.guard());
+        let (name, guard) = (unique(), context.lab.guard());
         let port = listener.local_addr().map_err(cannot_listen)?.port();
         let uri = format!("http://{}/{name}", SocketAddr::new(beside.address.ip(), port));
-        let entity = format!("pres:{name}@{}", site.lab.domain);
+        let entity = format!("pres:{name}@{}", context.lab.domain);
         let serve = async move {
             while let Ok((stream, client)) = listener.accept().await {
                 if guard.allows(client.ip()) {
@@ -87,10 +87,10 @@ mod tests {
     #[case("POST / HTTP/1.1\r\nContent-Length: 18\r\n\r\n<locationRequest/>", "application/held+xml")]
     fn a_reference_leads_to_the_position(#[case] request: &str, #[case] media_type: &str) {
         let response = block_on(async {
-            let site = RunContext::new(Lab::minimal(""), Party::Core);
+            let context = RunContext::new(Lab::minimal(""), Party::Core);
             let address = ([127, 0, 0, 1], 0).into();
-            let station = Endpoint::open(&site, Party::Psap, address, address, &site.lab.psap).unwrap();
-            let server = LocationServer::open(&station).await.unwrap();
+            let endpoint = Endpoint::open(&context, Party::Psap, address, address, &context.lab.psap).unwrap();
+            let server = LocationServer::open(&endpoint).await.unwrap();
             let mut stream = TcpStream::connect(server.uri.split('/').nth(2).unwrap()).await.unwrap();
             let mut response = String::new();
             stream.write_all(request.as_bytes()).await.unwrap();

@@ -1,29 +1,29 @@
 //! The parties that imsos plays, each as a few verbs. A role makes things happen and judges nothing.
 
-mod dial;
+mod call_leg;
+mod context;
 mod ecall;
+mod endpoint;
 mod handset;
 pub mod hook;
-mod line;
+mod invite_builder;
 mod location_server;
 mod msc;
 mod network;
 mod psap;
 mod refusal;
-mod site;
-mod station;
 mod ue;
 mod voice;
 
-pub use dial::{InviteBuilder, Form};
+pub use call_leg::CallLeg;
+pub use context::RunContext;
+pub use endpoint::Endpoint;
 pub use handset::Handset;
-pub use line::CallLeg;
+pub use invite_builder::{Form, InviteBuilder};
 pub use location_server::LocationServer;
 pub use msc::{Msc, Subject};
 pub use network::{Admission, Network, Redirection, Sender};
 pub use psap::Psap;
-pub use site::RunContext;
-pub use station::Endpoint;
 pub use ue::Ue;
 
 /// Why a case cannot go on. The rules still judge what has happened up to there.
@@ -41,7 +41,8 @@ pub enum Abort {
 
 impl Abort {
     pub fn reason(&self) -> &str {
-        let (Self::NotApplicable(reason) | Self::Unexpected(reason) | Self::Timeout(reason) | Self::StopRun(reason)) = self;
+        let (Self::NotApplicable(reason) | Self::Unexpected(reason) | Self::Timeout(reason) | Self::StopRun(reason)) =
+            self;
         reason
     }
 }

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::{CallLeg, RunContext, Endpoint, FlowResult};
+use super::{CallLeg, Endpoint, FlowResult, RunContext};
 use crate::ims::{Imei, ServiceUrn, srvcc};
 use crate::lab::Ims;
-use crate::sip::{MessageBuilder, Message, sdp};
+use crate::sip::{Message, MessageBuilder, sdp};
 use crate::stack::{ALLOW, Media, unique};
 use crate::trace::Party;
 
@@ -29,26 +29,26 @@ impl Subject {
 }
 
 pub struct Msc {
-    pub station: Rc<Endpoint>,
+    pub endpoint: Rc<Endpoint>,
     icscf: SocketAddr,
 }
 
 impl Msc {
     /// `None` where the lab has no E-STN-SR.
-    pub fn open(site: &Rc<RunContext>, ims: &Ims) -> FlowResult<Option<Self>> {
+    pub fn open(context: &Rc<RunContext>, ims: &Ims) -> FlowResult<Option<Self>> {
         if ims.e_stn_sr.is_none() {
             return Ok(None);
         }
         let icscf = ims.entry();
-        let address = match &site.lab.listen.msc {
+        let address = match &context.lab.listen.msc {
             Some(given) => given.socket(),
             None => SocketAddr::new(RunContext::address_towards(icscf)?, 0),
         };
-        Ok(Some(Self { station: Endpoint::open(site, Party::Msc, address, icscf, &site.lab.msc)?, icscf }))
+        Ok(Some(Self { endpoint: Endpoint::open(context, Party::Msc, address, icscf, &context.lab.msc)?, icscf }))
     }
 
     fn request(&self, method: &str, uri: &str, subject: Subject) -> MessageBuilder {
-        let lab = &self.station.site.lab;
+        let lab = &self.endpoint.context.lab;
         let (msisdn, domain) = (&lab.subscriber.msisdn, &lab.domain);
         let number =
             if subject.by_mgcf { format!("<sip:{msisdn}@{domain};user=phone>") } else { format!("<tel:{msisdn}>") };
@@ -73,7 +73,7 @@ impl Msc {
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
             .with("CSeq", format!("1 {method}"))
-            .with("Contact", format!("<sip:msc@{}>{instance}{alerting}", self.station.address))
+            .with("Contact", format!("<sip:msc@{}>{instance}{alerting}", self.endpoint.address))
             .with("P-Charging-Vector", format!("icid-value={};orig-ioi={domain}", unique()))
             .with("Supported", "100rel")
             .with("Allow", ALLOW);
@@ -94,29 +94,29 @@ impl Msc {
                 media.keep_to_g711();
             }
         };
-        CallLeg::call(&self.station, invite, self.icscf, codecs, |_| {})
+        CallLeg::call(&self.endpoint, invite, self.icscf, codecs, |_| {})
     }
 
     /// Passes an emergency call that starts in the CS domain to the ATCF.
     pub fn originate(&self, service: &ServiceUrn, subject: Subject) -> FlowResult<CallLeg> {
         let atcf = self
-            .station
-            .site
+            .endpoint
+            .context
             .lab
             .ims
             .as_ref()
             .and_then(|ims| ims.atcf.as_ref())
             .map_or(self.icscf, |atcf| atcf.socket());
         let invite = self.request("INVITE", &service.to_string(), subject).with("Route", format!("<sip:{atcf};lr>"));
-        CallLeg::call(&self.station, invite, atcf, |media| media.use_msc_formats(false), |_| {})
+        CallLeg::call(&self.endpoint, invite, atcf, |media| media.use_msc_formats(false), |_| {})
     }
 
     /// Asks to be told of the subscriber's registration, for a minute.
     pub async fn watch_registration(&self) -> FlowResult<Rc<Message>> {
-        let lab = &self.station.site.lab;
+        let lab = &self.endpoint.context.lab;
         let subject = Subject::of(lab.subscriber.imei);
         let mut subscribe = self.request("SUBSCRIBE", &lab.impu(), subject).with("Event", "reg").with("Expires", 60);
-        self.station.edit(&mut subscribe);
-        self.station.request(subscribe, self.icscf).await
+        self.endpoint.edit(&mut subscribe);
+        self.endpoint.request(subscribe, self.icscf).await
     }
 }

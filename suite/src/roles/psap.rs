@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::{CallLeg, RunContext, Endpoint, FlowResult};
+use super::{CallLeg, Endpoint, FlowResult, RunContext};
 use crate::lab::Ims;
 use crate::sip::MessageBuilder;
 use crate::stack::unique;
@@ -13,7 +13,7 @@ use crate::trace::Party;
 const NUMBER: &str = "tel:+15555550190";
 
 pub struct Psap {
-    pub station: Rc<Endpoint>,
+    pub endpoint: Rc<Endpoint>,
     /// Where a call into the core goes.
     entry: SocketAddr,
 }
@@ -24,30 +24,33 @@ fn identify(line: &CallLeg) {
 
 impl Psap {
     /// `None` where the lab has a PSAP of its own.
-    pub fn open(site: &Rc<RunContext>, ims: &Ims) -> FlowResult<Option<Self>> {
-        let Some(address) = site.lab.own_psap() else { return Ok(None) };
+    pub fn open(context: &Rc<RunContext>, ims: &Ims) -> FlowResult<Option<Self>> {
+        let Some(address) = context.lab.own_psap() else { return Ok(None) };
         let entry = ims.entry();
-        Ok(Some(Self { station: Endpoint::open(site, Party::Psap, address.socket(), entry, &site.lab.psap)?, entry }))
+        Ok(Some(Self {
+            endpoint: Endpoint::open(context, Party::Psap, address.socket(), entry, &context.lab.psap)?,
+            entry,
+        }))
     }
 
     /// A call of this case that has not been taken yet.
     pub fn next_call(&self) -> Option<FlowResult<CallLeg>> {
-        Some(self.station.next_call()?.inspect(identify))
+        Some(self.endpoint.next_call()?.inspect(identify))
     }
 
     /// The same for a PSAP that serves outside any case.
     pub fn any_call(&self) -> Option<FlowResult<CallLeg>> {
-        Some(self.station.next_call_if(|_| true)?.inspect(identify))
+        Some(self.endpoint.next_call_if(|_| true)?.inspect(identify))
     }
 
     /// How often the core has checked by OPTIONS that this PSAP is alive.
     pub fn probes(&self) -> u64 {
-        self.station.node.get().probes
+        self.endpoint.driver.get().probes
     }
 
     /// A silent PSAP does not even send 100. It still answers OPTIONS, so that it is back in service sooner.
     pub fn set_silent(&self, silent: bool) {
-        self.station.node.withhold(if silent {
+        self.endpoint.driver.withhold(if silent {
             |message| message.transaction_method() != "OPTIONS"
         } else {
             |_| false
@@ -62,10 +65,10 @@ impl Psap {
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
             .with("CSeq", "1 INVITE")
-            .with("Contact", format!("<sip:psap@{}>", self.station.address))
+            .with("Contact", format!("<sip:psap@{}>", self.endpoint.address))
             .with("P-Asserted-Identity", format!("<{NUMBER}>"))
             .with("Priority", "psap-callback")
             .with("Supported", "100rel");
-        CallLeg::call(&self.station, invite, self.entry, |_| {}, |_| {})
+        CallLeg::call(&self.endpoint, invite, self.entry, |_| {}, |_| {})
     }
 }

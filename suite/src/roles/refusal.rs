@@ -6,13 +6,13 @@ use crate::sip::{Digest, Message};
 impl Ue {
     /// Counts a refusal, and says what is likely to be behind it.
     pub fn refused(&self, response: &Message) -> Abort {
-        let refusals = &self.station.site.history.refusals_in_a_row;
+        let refusals = &self.endpoint.context.history.refusals_in_a_row;
         refusals.set(refusals.get() + 1);
         Abort::Unexpected(format!("the registration was refused with {}: {}", response.summary(), self.cause(response)))
     }
 
     fn cause(&self, response: &Message) -> String {
-        let history = &self.station.site.history;
+        let history = &self.endpoint.context.history;
         let has_worked = if self.is_emergency.get() { &history.has_emergency_grant } else { &history.has_normal_grant };
         if response.header("Retry-After").is_some() {
             return "the core asks to be tried later, more often or for longer than imsos waits. If that is flood \
@@ -38,9 +38,9 @@ impl Ue {
     /// For a run in which no registration has worked yet.
     fn first_cause(&self, response: &Message) -> String {
         let is_aka = Digest::all(response, "WWW-Authenticate").any(Digest::is_aka);
-        let (lab, agent) = (self.lab(), self.station.node.get());
+        let (lab, agent) = (self.lab(), self.endpoint.driver.get());
         match response.status() {
-            _ if agent.link.profile.credentials.as_ref().is_some_and(|own| own.has_seen_bad_mac) => {
+            _ if agent.ua.profile.credentials.as_ref().is_some_and(|own| own.has_seen_bad_mac) => {
                 "the MAC of the core's challenge does not fit: check `k`, and `op` or `opc`".to_owned()
             }
             Some(401) if is_aka && lab.subscriber.keys().is_none() => {

@@ -9,10 +9,10 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-use super::{Abort, RunContext, Endpoint, FlowResult};
+use super::{Abort, Endpoint, FlowResult, RunContext};
 use crate::ims::{Imei, access, srvcc};
 use crate::lab::{Lab, UeKind};
-use crate::sip::{Address, MessageBuilder, Message, Uri, sdp};
+use crate::sip::{Address, Message, MessageBuilder, Uri, sdp};
 use crate::stack::{Sockets, is_sip_port, unique};
 use crate::trace::Party;
 
@@ -24,7 +24,7 @@ pub(super) const MMTEL: &str = ";+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.i
 pub(super) const USER_AGENT: &str = concat!("imsos/", env!("CARGO_PKG_VERSION"));
 
 pub struct Ue {
-    pub station: Rc<Endpoint>,
+    pub endpoint: Rc<Endpoint>,
     pub imei: Imei,
     pub(super) pcscf: SocketAddr,
     /// The 200 of its registration.
@@ -51,26 +51,28 @@ impl Ue {
     }
 
     /// A UE on a fresh port.
-    pub fn open(site: &Rc<RunContext>, kind: UeKind, imei: Imei) -> FlowResult<Self> {
-        let (ip, pcscf) = Self::addresses(&site.lab, kind)?;
-        Ok(Self::on(Endpoint::open(site, Party::Ue, SocketAddr::new(ip, 0), pcscf, &site.lab.ue)?, pcscf, imei))
+    pub fn open(context: &Rc<RunContext>, kind: UeKind, imei: Imei) -> FlowResult<Self> {
+        let (ip, pcscf) = Self::addresses(&context.lab, kind)?;
+        Ok(Self::on(Endpoint::open(context, Party::Ue, SocketAddr::new(ip, 0), pcscf, &context.lab.ue)?, pcscf, imei))
     }
 
     /// A UE for an emergency registration. That cannot be removed, and a core may cap a subscriber's contacts, so the
     /// port is the same in each run, unless it is taken.
-    pub fn open_on_usual_port(site: &Rc<RunContext>, imei: Imei) -> FlowResult<Self> {
-        let (ip, pcscf) = Self::addresses(&site.lab, UeKind::Emergency)?;
-        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((site.lab.subscriber.imsi.as_str(), pcscf));
+    pub fn open_on_usual_port(context: &Rc<RunContext>, imei: Imei) -> FlowResult<Self> {
+        let (ip, pcscf) = Self::addresses(&context.lab, UeKind::Emergency)?;
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((context.lab.subscriber.imsi.as_str(), pcscf));
         let port = USUAL_PORTS.skip(hash as usize % (USUAL_PORTS.len() - 8)).find(|port| is_sip_port(*port));
         match port.and_then(|port| Sockets::bind_client(SocketAddr::new(ip, port)).ok()) {
-            Some(sockets) => Ok(Self::on(Endpoint::on(site, Party::Ue, sockets, pcscf, &site.lab.ue)?, pcscf, imei)),
-            None => Self::open(site, UeKind::Emergency, imei),
+            Some(sockets) => {
+                Ok(Self::on(Endpoint::on(context, Party::Ue, sockets, pcscf, &context.lab.ue)?, pcscf, imei))
+            }
+            None => Self::open(context, UeKind::Emergency, imei),
         }
     }
 
-    fn on(station: Rc<Endpoint>, pcscf: SocketAddr, imei: Imei) -> Self {
+    fn on(endpoint: Rc<Endpoint>, pcscf: SocketAddr, imei: Imei) -> Self {
         Self {
-            station,
+            endpoint,
             imei,
             pcscf,
             registration: RefCell::default(),
@@ -85,14 +87,14 @@ impl Ue {
 
     /// The same handset after a restart: it has its port, and no registration.
     pub fn restarted(&self) -> Self {
-        self.station.renew();
-        Self::on(self.station.clone(), self.pcscf, self.imei)
+        self.endpoint.renew();
+        Self::on(self.endpoint.clone(), self.pcscf, self.imei)
     }
 
     /// The same port and registration, with another IMEI and a Call-ID of its own.
     pub fn twin(&self, imei: Imei) -> Self {
         let (registration, is_emergency) = (self.registration.clone(), self.is_emergency.clone());
-        Self { registration, is_emergency, ..Self::on(self.station.clone(), self.pcscf, imei) }
+        Self { registration, is_emergency, ..Self::on(self.endpoint.clone(), self.pcscf, imei) }
     }
 
     /// The Call-ID of its REGISTERs.
@@ -101,18 +103,18 @@ impl Ue {
     }
 
     pub(super) fn lab(&self) -> &Lab {
-        &self.station.site.lab
+        &self.endpoint.context.lab
     }
 
     pub(super) fn contact_uri(&self) -> String {
         let sos = if self.is_emergency.get() { ";sos" } else { "" };
-        let station = &self.station;
-        format!("sip:ue-{}@{}{}{sos}", station.node.local().port(), station.address, station.transport_param())
+        let endpoint = &self.endpoint;
+        format!("sip:ue-{}@{}{}{sos}", endpoint.driver.local().port(), endpoint.address, endpoint.transport_param())
     }
 
     /// Our own binding, among those that the 200 of a registration lists (RFC 3261 10.2.4).
     fn binding<'a>(&self, ok: &'a Message) -> Option<Address<'a>> {
-        let own = format!("ue-{}", self.station.node.local().port());
+        let own = format!("ue-{}", self.endpoint.driver.local().port());
         let is_own = |contact: &Address| contact.parsed().and_then(Uri::sip).is_some_and(|uri| uri.user == Some(&own));
         ok.addresses("Contact")
             .find(is_own)
@@ -127,7 +129,7 @@ impl Ue {
 
     /// Its Via, which offers keep-alives (TS 24.229 5.1.1.2.1, 5.1.6.8.2).
     pub(super) fn via_with_keep(&self) -> String {
-        format!("{};keep", self.station.node.get().link.via())
+        format!("{};keep", self.endpoint.driver.get().ua.via())
     }
 
     /// The registered identities, with the default one first.
@@ -180,13 +182,13 @@ impl Ue {
             register.add("Contact", format!("<{}>{}{MMTEL}{tag}", self.contact_uri(), self.imei.instance_param()));
             register.add("Expires", expires);
         }
-        self.station.edit(&mut register);
+        self.endpoint.edit(&mut register);
         // The lab's own Expires must not turn a removal into a refresh.
         expires.filter(|expires| *expires == 0).into_iter().for_each(|zero| register.set("Expires", zero));
-        let response = self.station.request(register, self.pcscf).await?;
+        let response = self.endpoint.request(register, self.pcscf).await?;
         self.sequence.set(response.cseq().map_or(0, |(sequence, _)| sequence));
         if response.is_success() && lab.subscriber.keys().is_some() {
-            self.last_answer.replace(self.station.node.get().link.last_authorization.clone());
+            self.last_answer.replace(self.endpoint.driver.get().ua.last_authorization.clone());
         }
         Ok(response)
     }
@@ -197,7 +199,7 @@ impl Ue {
         let response = self.send_register(domain, Some(LIFETIME)).await?;
         self.registration.replace(Some(response.clone()).filter(|response| response.is_success()));
         if response.is_success() {
-            let history = &self.station.site.history;
+            let history = &self.endpoint.context.history;
             (if emergency { &history.has_emergency_grant } else { &history.has_normal_grant }).set(true);
             history.refusals_in_a_row.set(0);
         }
@@ -262,7 +264,7 @@ impl Ue {
             .with("Call-ID", unique())
             .with("CSeq", format!("1 {method}"))
             .with(access::HEADER, self.lab().home_access());
-        self.station.edit(&mut request);
+        self.endpoint.edit(&mut request);
         request
     }
 
@@ -274,13 +276,13 @@ impl Ue {
     }
 
     pub async fn subscribe_to_registration(&self) -> FlowResult {
-        self.station.request(self.subscription(), self.pcscf).await.map(drop)
+        self.endpoint.request(self.subscription(), self.pcscf).await.map(drop)
     }
 
     /// Subscribes to `reg` as a handset does after a normal registration (TS 24.229 5.1.1.3). No call waits for it.
     pub fn watch_registration(&self) {
         let subscribe = self.subscription();
-        self.station.node.act(|agent| agent.request(subscribe, self.pcscf));
+        self.endpoint.driver.act(|agent| agent.request(subscribe, self.pcscf));
     }
 
     /// Makes its next registration one for a transfer from CS.
@@ -296,8 +298,8 @@ impl Ue {
             .as_ref()
             .and_then(|ok| srvcc::sti_rsr(ok).filter(|uri| Uri::parse(uri).is_ok()).map(str::to_owned));
         let sti_rsr = given.ok_or(Abort::Unexpected("the registration got no STI-rSR".to_owned()))?;
-        let (mut message, (mut media, _port)) = (self.standalone("MESSAGE", &sti_rsr), self.station.voice()?);
+        let (mut message, (mut media, _port)) = (self.standalone("MESSAGE", &sti_rsr), self.endpoint.voice()?);
         message.set_body(sdp::MEDIA_TYPE, media.offer());
-        self.station.request(message, self.pcscf).await.map(|_| sti_rsr)
+        self.endpoint.request(message, self.pcscf).await.map(|_| sti_rsr)
     }
 }

@@ -16,7 +16,7 @@ use crate::stack::{Handle, MediaPorts};
 const MAX_PACKETS: u32 = 15_000;
 
 struct Speaker {
-    station: Rc<Endpoint>,
+    endpoint: Rc<Endpoint>,
     rtp: UdpSocket,
     rtcp: UdpSocket,
     origin: u32,
@@ -27,9 +27,9 @@ struct Speaker {
 impl Speaker {
     /// A packet that cannot be sent is one that does not arrive.
     async fn send_voice(&mut self, route: &Route) {
-        let site = &self.station.site;
-        let is_allowed = site.lab.guard().allows(route.to.ip());
-        site.tap.with_voice(self.origin, |voice, now| {
+        let context = &self.endpoint.context;
+        let is_allowed = context.lab.guard().allows(route.to.ip());
+        context.recorder.with_voice(self.origin, |voice, now| {
             if voice.routes.last().is_none_or(|(_, to, _)| *to != route.to) {
                 voice.routes.push((now, route.to, is_allowed));
             }
@@ -43,7 +43,7 @@ impl Speaker {
     }
 
     async fn send_report(&mut self, route: &Route, is_last: bool) {
-        if let Some(to) = route.rtcp.filter(|to| self.station.site.lab.guard().allows(to.ip())) {
+        if let Some(to) = route.rtcp.filter(|to| self.endpoint.context.lab.guard().allows(to.ip())) {
             let _ = self.rtcp.send_to(&self.reporter.report(Instant::now(), is_last), to).await;
         }
     }
@@ -51,13 +51,13 @@ impl Speaker {
     fn hear(&mut self, datagram: &[u8]) {
         let Some(packet) = rtp::Packet::read(datagram) else { return };
         self.reporter.note_heard(packet, Instant::now());
-        let tap = &self.station.site.tap;
-        tap.with_voice(self.origin, |voice, now| {
+        let recorder = &self.endpoint.context.recorder;
+        recorder.with_voice(self.origin, |voice, now| {
             if voice.heard.len() < MAX_PACKETS as usize {
                 voice.heard.push((now, packet.origin));
             }
         });
-        tap.wake();
+        recorder.wake();
     }
 }
 
@@ -67,16 +67,16 @@ fn asynchronous(socket: std::net::UdpSocket) -> io::Result<UdpSocket> {
 }
 
 /// Runs until it is dropped, or its session is over.
-pub async fn speak(station: Rc<Endpoint>, handle: Handle, ports: MediaPorts, origin: u32) -> io::Result<()> {
+pub async fn speak(endpoint: Rc<Endpoint>, handle: Handle, ports: MediaPorts, origin: u32) -> io::Result<()> {
     let (rtp, rtcp) = (asynchronous(ports.rtp)?, asynchronous(ports.rtcp)?);
-    let mut speaker = Speaker { station, rtp, rtcp, origin, sent: 0, reporter: Reporter::new(origin, Instant::now()) };
+    let mut speaker = Speaker { endpoint, rtp, rtcp, origin, sent: 0, reporter: Reporter::new(origin, Instant::now()) };
     let (mut voice_buffer, mut report_buffer) = ([0; 2048], [0; 2048]);
     let mut ticks = tokio::time::interval(rtp::INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     while speaker.sent < MAX_PACKETS {
         tokio::select! {
             _ = ticks.tick() => {
-                let (route, is_over) = match speaker.station.node.get().session(handle) {
+                let (route, is_over) = match speaker.endpoint.driver.get().session(handle) {
                     Some(session) => (session.media().and_then(|media| media.route().cloned()), session.is_over()),
                     None => break,
                 };

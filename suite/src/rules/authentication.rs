@@ -1,11 +1,11 @@
 //! The steps of a registration with AKA and IPsec, as the rules for both ends see them.
 
-use super::{RuleContext, Checker};
+use super::{Checker, RuleContext};
 use crate::ims::aka::Challenge;
 use crate::ims::sec_agree::{CLIENT, Entry as Mechanism, Ports, SERVER, VERIFY};
 use crate::lab::Lab;
 use crate::sip::{Digest, Message};
-use crate::trace::{Entry, Transaction, EventKind, Party, Quirk, Transport};
+use crate::trace::{Deviation, Entry, EventKind, Party, Transaction, Transport};
 
 pub fn aka_challenge(response: &Message) -> Option<Digest<'_>> {
     Digest::all(response, "WWW-Authenticate").find(|fields| fields.is_aka())
@@ -57,7 +57,7 @@ pub fn sqn(response: &Message, lab: &Lab) -> Option<u64> {
 impl RuleContext<'_> {
     /// Every REGISTER, those that were challenged too.
     pub(super) fn steps(&self) -> Vec<&Transaction<'_>> {
-        let all = self.flows.exchanges.iter().chain(&self.flows.sent_back);
+        let all = self.analysis.transactions.iter().chain(&self.analysis.retried);
         let mut steps =
             Vec::from_iter(all.filter(|step| step.request.from == Party::Ue && step.request.message.is("REGISTER")));
         steps.sort_by_key(|step| step.request.index);
@@ -84,12 +84,12 @@ impl RuleContext<'_> {
     }
 
     /// The rounds from the moment on when a role of ours began to do this.
-    pub(super) fn rounds_with(&self, quirks: &[Quirk]) -> impl Iterator<Item = Round<'_>> + use<'_> {
+    pub(super) fn rounds_with(&self, deviations: &[Deviation]) -> impl Iterator<Item = Round<'_>> + use<'_> {
         let since = self
             .trace
             .events
             .iter()
-            .find(|event| matches!(event.what, EventKind::Provoking(own) if quirks.contains(&own)));
+            .find(|event| matches!(event.what, EventKind::Provoking(own) if deviations.contains(&own)));
         let since = since.map_or(usize::MAX, |event| event.before);
         self.rounds().into_iter().filter(move |round| round.first.index >= since)
     }
@@ -138,7 +138,7 @@ impl RuleContext<'_> {
 pub fn is_complete(judge: &mut Checker, entry: &Entry, header: &str) {
     let mechanisms = Mechanism::all(&entry.message, header);
     judge.field(!mechanisms.is_empty(), entry, header, "ipsec-3gpp");
-    if let Some((text, flaw)) = mechanisms.iter().find_map(|own| Some((own.text, own.flaw(header == CLIENT)?))) {
-        judge.that(false, entry, text, "an algorithm, two SPIs and two protected ports", flaw);
+    if let Some((text, error)) = mechanisms.iter().find_map(|own| Some((own.text, own.error(header == CLIENT)?))) {
+        judge.that(false, entry, text, "an algorithm, two SPIs and two protected ports", error);
     }
 }

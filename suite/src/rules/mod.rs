@@ -1,12 +1,12 @@
 //! The requirements. Each is an id, a clause, a level and a pure function from a trace to findings.
 
 mod authentication;
+mod checker;
+mod context;
 mod core;
 #[cfg(test)]
 mod corpus;
 mod device;
-mod evidence;
-mod judge;
 mod observed;
 mod robustness;
 mod syntax;
@@ -19,9 +19,9 @@ use std::sync::LazyLock;
 
 pub use self::core::RINGING_TRIES;
 pub use authentication::has_auts;
-use evidence::RuleContext;
-pub use judge::Finding;
-use judge::Checker;
+use checker::Checker;
+pub use checker::Finding;
+use context::RuleContext;
 pub use robustness::{LOAD, RULES as ROBUSTNESS};
 
 use crate::lab::Lab;
@@ -103,10 +103,10 @@ pub struct RuleResults {
 }
 
 impl RuleResults {
-    fn apply(&mut self, rules: impl Iterator<Item = &'static Rule>, evidence: &RuleContext) {
+    fn apply(&mut self, rules: impl Iterator<Item = &'static Rule>, context: &RuleContext) {
         for rule in rules {
             let mut judge = Checker::new(rule);
-            (rule.check)(evidence, &mut judge);
+            (rule.check)(context, &mut judge);
             self.judged.extend(judge.judged.then_some(rule));
             self.measurements.append(&mut judge.measurements);
             self.findings.append(&mut judge.findings);
@@ -131,34 +131,33 @@ pub fn judge(trace: &Trace, lab: &Lab) -> RuleResults {
     if let Some((event, obstacle)) = trace.obstacle() {
         return RuleResults { unread: Some(obstacle.to_owned()), ..judge(&trace.before(event), lab) };
     }
-    let (mut evidence, mut judgement) = (RuleContext::new(trace, lab), RuleResults::default());
+    let (mut context, mut results) = (RuleContext::new(trace, lab), RuleResults::default());
     // No rule reads the body of a NOTIFY, which is often compressed.
-    if evidence.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
-        judgement.unread = Some("a body has a Content-Encoding, which imsos does not undo".to_owned());
+    if context.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
+        results.unread = Some("a body has a Content-Encoding, which imsos does not undo".to_owned());
     }
-    let common = if judgement.unread.is_some() { &[syntax::RULES][..] } else { &COMMON };
-    judgement.apply(common.iter().copied().flatten(), &evidence);
+    let common = if results.unread.is_some() { &[syntax::RULES][..] } else { &COMMON };
+    results.apply(common.iter().copied().flatten(), &context);
     match &trace.observed {
-        _ if judgement.unread.is_some() => {}
+        _ if results.unread.is_some() => {}
         None => {
             let own = if trace.target == Party::Core { core::RULES } else { device::RULES };
-            judgement.apply(own.iter().copied().flatten(), &evidence);
+            results.apply(own.iter().copied().flatten(), &context);
         }
-        Some(observed) if observed.is_emergency && !evidence.flows.exchanges.is_empty() => {
+        Some(observed) if observed.is_emergency && !context.analysis.transactions.is_empty() => {
             for (party, rules) in &*OBSERVABLE {
-                evidence.target = Some(*party);
-                judgement
-                    .apply(rules.iter().filter(|(_, need)| need.is_met(observed)).map(|(rule, _)| *rule), &evidence);
+                context.target = Some(*party);
+                results.apply(rules.iter().filter(|(_, need)| need.is_met(observed)).map(|(rule, _)| *rule), &context);
             }
             // What was taken over from another registration or call has been judged there.
-            judgement
+            results
                 .findings
                 .retain(|finding| finding.entry.as_ref().is_some_and(|entry| entry.index >= trace.inherited));
         }
         Some(_) => {}
     }
-    judgement
+    results
         .findings
         .sort_by_key(|finding| (finding.entry.as_ref().map_or(usize::MAX, |entry| entry.index), finding.span.start));
-    judgement
+    results
 }

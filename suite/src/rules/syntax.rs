@@ -1,10 +1,10 @@
 //! The grammar of SIP, MIME and SDP: one rule for each class of defect.
 
 use super::Level::Shall;
-use super::{RuleContext, Checker, Rule};
+use super::{Checker, Rule, RuleContext};
 use crate::ims::ServiceUrn;
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{SyntaxClass, Message};
+use crate::sip::{Message, SyntaxClass};
 use crate::trace::{Entry, Transport};
 
 macro_rules! defect_rule {
@@ -14,7 +14,7 @@ macro_rules! defect_rule {
             level: Shall,
             clause: $clause,
             meaning: $meaning,
-            check: |e, judge| defects(e, judge, SyntaxClass::$kind),
+            check: |e, judge| syntax_errors(e, judge, SyntaxClass::$kind),
         }
     };
 }
@@ -38,8 +38,8 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "RFC 3261 18.3, 20.14",
         meaning: "Over TCP each message has a Content-Length: nothing else says where it ends.",
-        check: |evidence, judge| {
-            for entry in evidence.sent().filter(|entry| entry.transport == Transport::Tcp && entry.message.is_sip()) {
+        check: |context, judge| {
+            for entry in context.sent().filter(|entry| entry.transport == Transport::Tcp && entry.message.is_sip()) {
                 judge.field(entry.message.header("Content-Length").is_some(), entry, "Content-Length", "a length");
             }
         },
@@ -61,17 +61,17 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn defects(evidence: &RuleContext, judge: &mut Checker, kind: SyntaxClass) {
-    for entry in evidence.sent() {
+fn syntax_errors(context: &RuleContext, judge: &mut Checker, kind: SyntaxClass) {
+    for entry in context.sent() {
         judge.mark_applied();
-        for defect in entry.message.defects().iter().filter(|defect| defect.kind == kind) {
-            judge.report(entry, defect.span.clone(), "valid syntax", &defect.what);
+        for syntax_error in entry.message.syntax_errors().iter().filter(|syntax_error| syntax_error.kind == kind) {
+            judge.report(entry, syntax_error.span.clone(), "valid syntax", &syntax_error.what);
         }
     }
 }
 
-fn to_tag(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent() {
+fn to_tag(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent() {
         let message = &entry.message;
         // A proxy answers CANCEL for itself, and RFC 3261 9.2 only recommends a tag there.
         let due = (message.status() > Some(100) && message.transaction_method() != "CANCEL")
@@ -83,20 +83,20 @@ fn to_tag(evidence: &RuleContext, judge: &mut Checker) {
                 && other.message.call_id() == message.call_id()
                 && other.message.tag("To").is_none()
         };
-        let is_copy = || message.method().is_some() && evidence.trace.entries[..entry.index].iter().any(is_untagged);
+        let is_copy = || message.method().is_some() && context.trace.entries[..entry.index].iter().any(is_untagged);
         if due && message.header("To").is_some() && (message.tag("To").is_some() || !is_copy()) {
             judge.field(message.tag("To").is_some(), entry, "To", "a tag");
         }
     }
 }
 
-fn request_ids(evidence: &RuleContext, judge: &mut Checker) {
+fn request_ids(context: &RuleContext, judge: &mut Checker) {
     let is_emergency = |message: &Message| match message.method() {
         Some("INVITE") => ServiceUrn::emergency(message.uri()).is_some(),
         Some("REGISTER") => message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos")),
         _ => false,
     };
-    for entry in evidence.sent().filter(|entry| is_emergency(&entry.message)) {
+    for entry in context.sent().filter(|entry| is_emergency(&entry.message)) {
         let message = &entry.message;
         judge.field(message.tag("From").is_some() || message.header("From").is_none(), entry, "From", "a tag");
         judge.field(

@@ -1,7 +1,7 @@
 //! The form of the emergency values, wherever the target sends one.
 
 use super::Level::{Shall, Should};
-use super::{RuleContext, Checker, Rule};
+use super::{Checker, Rule, RuleContext};
 use crate::ims::ServiceUrn;
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::imei::{ImeiUrn, instance_id};
@@ -84,8 +84,8 @@ fn is_prefix(context: &str) -> bool {
     context.starts_with('+') && Uri::parse(&format!("tel:{context}")).is_ok()
 }
 
-fn local_numbers(evidence: &RuleContext, judge: &mut Checker, fields: impl Fn(&Message) -> &'static [&'static str]) {
-    for entry in evidence.sent().filter(|entry| !fields(&entry.message).is_empty()) {
+fn local_numbers(context: &RuleContext, judge: &mut Checker, fields: impl Fn(&Message) -> &'static [&'static str]) {
+    for entry in context.sent().filter(|entry| !fields(&entry.message).is_empty()) {
         for uri in uris(&entry.message, fields(&entry.message)) {
             if let Some(tel) = Uri::parse(uri).ok().and_then(Uri::tel) {
                 let is_context = |own: &str| HostPort::parse(own).is_ok() || is_prefix(own);
@@ -96,19 +96,19 @@ fn local_numbers(evidence: &RuleContext, judge: &mut Checker, fields: impl Fn(&M
     }
 }
 
-fn phone_context(evidence: &RuleContext, judge: &mut Checker) {
-    local_numbers(evidence, judge, |message| match message.method() {
+fn phone_context(context: &RuleContext, judge: &mut Checker) {
+    local_numbers(context, judge, |message| match message.method() {
         Some(_) => &["From", "To", "P-Asserted-Identity", "P-Preferred-Identity"],
         None => &["P-Associated-URI"],
     });
 }
 
-fn answer_context(evidence: &RuleContext, judge: &mut Checker) {
-    local_numbers(evidence, judge, |message| if message.method().is_none() { &["P-Asserted-Identity"] } else { &[] });
+fn answer_context(context: &RuleContext, judge: &mut Checker) {
+    local_numbers(context, judge, |message| if message.method().is_none() { &["P-Asserted-Identity"] } else { &[] });
 }
 
-fn service_urn(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent() {
+fn service_urn(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent() {
         for uri in uris(&entry.message, &["To", "Contact"]) {
             if let Some(parsed) = ServiceUrn::parse(uri) {
                 judge.text(parsed.is_ok(), entry, uri, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
@@ -117,31 +117,31 @@ fn service_urn(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn near_miss(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent().filter(|entry| entry.message.is("INVITE")) {
+fn near_miss(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent().filter(|entry| entry.message.is("INVITE")) {
         let uri = entry.message.uri();
         judge.text(!ServiceUrn::is_near_miss(uri), entry, uri, "urn:service:sos, or a sub-service of it");
     }
 }
 
-fn imei_syntax(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent() {
+fn imei_syntax(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent() {
         if let Some((urn, parsed)) = instance_id(&entry.message).and_then(|urn| Some((urn, ImeiUrn::parse(urn)?))) {
             judge.text(parsed.is_ok(), entry, urn, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
         }
     }
 }
 
-fn spare_digit(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent() {
+fn spare_digit(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent() {
         if let Some(Ok(urn)) = instance_id(&entry.message).and_then(ImeiUrn::parse) {
             judge.text(urn.spare == "0", entry, urn.spare, "0");
         }
     }
 }
 
-fn access_syntax(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent() {
+fn access_syntax(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent() {
         let all = [access::HEADER, access::CELLULAR_HEADER].map(|name| AccessInfo::all(&entry.message, name));
         for info in all.into_iter().flatten() {
             match info.point() {
@@ -155,8 +155,8 @@ fn access_syntax(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn cid_resolves(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent() {
+fn cid_resolves(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent() {
         for conveyed in location::conveyed(&entry.message) {
             match conveyed {
                 Conveyed::Dangling { uri } => judge.that(false, entry, uri, "a part with this Content-ID", "none"),
@@ -167,15 +167,15 @@ fn cid_resolves(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn pidf_valid(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent() {
+fn pidf_valid(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent() {
         for conveyed in location::conveyed(&entry.message) {
             let Conveyed::Value { part, .. } = conveyed else { continue };
-            let flaw = match part.is(location::MEDIA_TYPE) {
-                true => Pidf::flaw(part.content),
+            let error = match part.is(location::MEDIA_TYPE) {
+                true => Pidf::error(part.content),
                 false => Some(format!("a part that is not {}", location::MEDIA_TYPE)),
             };
-            judge.that(flaw.is_none(), entry, part.content, "a location object", flaw.unwrap_or_default());
+            judge.that(error.is_none(), entry, part.content, "a location object", error.unwrap_or_default());
         }
     }
 }

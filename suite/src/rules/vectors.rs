@@ -45,15 +45,14 @@ fn each_common_rule_has_a_vector_that_passes_it_and_one_that_trips_it() {
     let (clean, faulty): (Vec<_>, Vec<_>) =
         messages().map(|(_, bytes)| judge_alone(&bytes)).partition(|j| j.findings.is_empty());
     for rule in super::all().filter(|rule| super::is_common(rule)) {
-        assert!(clean.iter().flat_map(|judgement| &judgement.judged).any(|judged| judged.id == rule.id), "{}", rule.id);
-        assert!(faulty.iter().flat_map(|judgement| &judgement.findings).any(|f| f.rule.id == rule.id), "{}", rule.id);
+        assert!(clean.iter().flat_map(|results| &results.judged).any(|judged| judged.id == rule.id), "{}", rule.id);
+        assert!(faulty.iter().flat_map(|results| &results.findings).any(|f| f.rule.id == rule.id), "{}", rule.id);
     }
 }
 
 #[test]
 fn a_compressed_body_is_neither_read_nor_missed() {
     let invite = std::fs::read_to_string(path("messages/unclosed-multipart.sip")).unwrap();
-    let judgement =
-        judge_alone(invite.replacen("Content-Type", "Content-Encoding: gzip\r\nContent-Type", 1).as_bytes());
-    assert!(judgement.findings.is_empty() && judgement.unread.is_some());
+    let results = judge_alone(invite.replacen("Content-Type", "Content-Encoding: gzip\r\nContent-Type", 1).as_bytes());
+    assert!(results.findings.is_empty() && results.unread.is_some());
 }

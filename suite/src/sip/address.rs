@@ -55,7 +55,10 @@ impl<'a> Address<'a> {
         if self.display.starts_with('"') {
             check_quoted(self.display)?;
         } else if !self.display.split(is_blank).all(|word| word.is_empty() || is_token(word)) {
-            return Err(ParseError::header(self.display, "a display name with a comma or another separator must be quoted"));
+            return Err(ParseError::header(
+                self.display,
+                "a display name with a comma or another separator must be quoted",
+            ));
         }
         match self.bracketed {
             Some(inner) if inner != self.uri => {

@@ -4,7 +4,7 @@ use memchr::memmem;
 
 use super::fields::{self, Field};
 use super::grammar::{Params, is_token, strip_prefix, trim, unwrap, with_params};
-use super::{SyntaxError, ParseError, Header, SyntaxClass, Message, Span};
+use super::{Header, Message, ParseError, Span, SyntaxClass, SyntaxError};
 
 /// The most parts that are read from one message.
 pub const MAX_PARTS: usize = 100;
@@ -88,7 +88,7 @@ impl<'a> Part<'a> {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Layout {
     leaves: Vec<(Vec<Field>, Span)>,
-    pub defects: Vec<SyntaxError>,
+    pub syntax_errors: Vec<SyntaxError>,
 }
 
 impl Layout {
@@ -109,21 +109,21 @@ impl Layout {
     }
 
     fn collect(&mut self, message: &Message, own: Vec<Field>, content: Span, depth: usize) {
-        let (bytes, defect) =
+        let (bytes, syntax_error) =
             (message.bytes(), |kind, at: &str, what: String| SyntaxError { kind, span: message.span_of(at), what });
         let media_type = Part { bytes, fields: &own, content: &[] }.header("Content-Type").map(MediaType::parse);
         let Some(multipart) = media_type.filter(|kind| kind.main.eq_ignore_ascii_case("multipart")) else {
             return self.leaves.push((own, content));
         };
         if depth == MAX_NESTING {
-            return self.defects.push(defect(
+            return self.syntax_errors.push(syntax_error(
                 SyntaxClass::Unreadable,
                 multipart.text,
                 format!("parts nest over {MAX_NESTING} deep"),
             ));
         }
         let Some(boundary) = multipart.params.value("boundary").filter(|boundary| !boundary.is_empty()) else {
-            return self.defects.push(defect(
+            return self.syntax_errors.push(syntax_error(
                 SyntaxClass::Multipart,
                 multipart.text,
                 "a multipart type names no boundary".to_owned(),
@@ -133,17 +133,24 @@ impl Layout {
         if !closed {
             let what =
                 if pieces.is_empty() { "the boundary is not in the body" } else { "the closing boundary is missing" };
-            self.defects.push(defect(SyntaxClass::Multipart, boundary, what.to_owned()));
+            self.syntax_errors.push(syntax_error(SyntaxClass::Multipart, boundary, what.to_owned()));
         }
         for piece in pieces.into_iter().map(|piece| message.span_of(piece)) {
             if self.leaves.len() == MAX_PARTS {
-                return self.defects.push(defect(SyntaxClass::Unreadable, boundary, format!("more than {MAX_PARTS} parts")));
+                return self.syntax_errors.push(syntax_error(
+                    SyntaxClass::Unreadable,
+                    boundary,
+                    format!("more than {MAX_PARTS} parts"),
+                ));
             }
             let mut found = Vec::new();
             let (fields, start) = fields::read(&bytes[..piece.end], piece.start, &mut found);
             // A part may end with its header (RFC 2046 5.1.1), so an empty place is no flaw.
-            self.defects.extend(
-                found.into_iter().filter(|own| !own.span.is_empty()).map(|own| SyntaxError { kind: SyntaxClass::Multipart, ..own }),
+            self.syntax_errors.extend(
+                found
+                    .into_iter()
+                    .filter(|own| !own.span.is_empty())
+                    .map(|own| SyntaxError { kind: SyntaxClass::Multipart, ..own }),
             );
             self.collect(message, fields, start..piece.end, depth + 1);
         }

@@ -1,6 +1,6 @@
 //! The header fields of a message or of a body part, as places in its bytes (RFC 3261 7.3).
 
-use super::{SyntaxError, SyntaxClass, Span};
+use super::{Span, SyntaxClass, SyntaxError};
 
 /// The most header lines that are read.
 pub const MAX_HEADERS: usize = 1000;
@@ -84,9 +84,9 @@ fn trimmed(bytes: &[u8], span: Span) -> [u32; 2] {
 }
 
 /// The fields in `bytes` from `start` on, and where what follows the empty line begins.
-pub(super) fn read(bytes: &[u8], mut start: usize, defects: &mut Vec<SyntaxError>) -> (Vec<Field>, usize) {
+pub(super) fn read(bytes: &[u8], mut start: usize, syntax_errors: &mut Vec<SyntaxError>) -> (Vec<Field>, usize) {
     let (mut fields, mut bare_feed) = (Vec::<Field>::with_capacity(24), None);
-    let mut complain = |kind, span, what: &str| defects.push(SyntaxError { kind, span, what: what.to_owned() });
+    let mut complain = |kind, span, what: &str| syntax_errors.push(SyntaxError { kind, span, what: what.to_owned() });
     for count in 1.. {
         let feed = memchr::memchr(b'\n', &bytes[start..]).map(|at| start + at);
         let end = feed.unwrap_or(bytes.len());

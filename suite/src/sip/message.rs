@@ -7,7 +7,7 @@ use super::body::Layout;
 use super::fields::{self, Field};
 use super::grammar::{self, is_blank, number, split, trim};
 use super::uri::SipUri;
-use super::{Address, SyntaxError, Header, SyntaxClass, Part, Span, Uri, Via, syntax};
+use super::{Address, Header, Part, Span, SyntaxClass, SyntaxError, Uri, Via, syntax};
 
 /// The largest message that is read. A UDP datagram holds a quarter of it.
 pub const MAX_MESSAGE: usize = 256 * 1024;
@@ -42,7 +42,7 @@ pub struct Message {
     /// The branch of the top Via and the tags of From and To, which each transaction and dialog asks for often.
     branch: OnceLock<Option<Span>>,
     tags: [OnceLock<Option<Span>>; 2],
-    defects: OnceLock<Vec<SyntaxError>>,
+    syntax_errors: OnceLock<Vec<SyntaxError>>,
 }
 
 fn position(outer: &[u8], inner: &[u8]) -> Option<Span> {
@@ -109,9 +109,9 @@ impl Message {
             Ok(text) => (text, None),
             Err(error) => (as_text(&error.as_bytes()[..body.start]), Some(error.into_bytes())),
         };
-        let (layout, branch, tags, defects) = Default::default();
+        let (layout, branch, tags, syntax_errors) = Default::default();
         let mut message =
-            Self { head, binary, start_line, start, headers, body, framing, layout, branch, tags, defects };
+            Self { head, binary, start_line, start, headers, body, framing, layout, branch, tags, syntax_errors };
         // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
         if let Some(length) = message.number::<usize>("Content-Length").filter(|length| *length <= message.body.len()) {
             message.body.end = message.body.start + length;
@@ -152,8 +152,8 @@ impl Message {
     }
 
     /// All that is wrong with its syntax, in the order of the bytes.
-    pub fn defects(&self) -> &[SyntaxError] {
-        self.defects.get_or_init(|| syntax::defects(self))
+    pub fn syntax_errors(&self) -> &[SyntaxError] {
+        self.syntax_errors.get_or_init(|| syntax::syntax_errors(self))
     }
 
     pub fn start_line(&self) -> &str {
@@ -210,7 +210,7 @@ impl Message {
     }
 
     /// Whether this response only asks for its request again: with credentials, with a longer interval, or later.
-    pub fn is_sent_back(&self) -> bool {
+    pub fn is_retried(&self) -> bool {
         matches!(self.status(), Some(401 | 407 | 422 | 423)) || self.is_postponement()
     }
 

@@ -1,13 +1,13 @@
 //! Bytes to message and back (RFC 3261 clauses 7, 19, 20 and 25).
 //!
 //! Reading never fails: a [`Message`] holds whatever could be made out, and the values taken from it are slices that
-//! [`Message::span_of`] turns into byte positions. Strictness is a separate step, [`syntax::defects`].
+//! [`Message::span_of`] turns into byte positions. Strictness is a separate step, [`syntax::syntax_errors`].
 
 mod address;
 mod body;
-mod defect;
+mod builder;
 mod digest;
-mod draft;
+mod error;
 mod fields;
 pub mod grammar;
 mod message;
@@ -19,9 +19,9 @@ mod via;
 
 pub use address::Address;
 pub use body::{MediaType, Part};
-pub use defect::{SyntaxError, ParseError, SyntaxClass};
+pub use builder::MessageBuilder;
 pub use digest::Digest;
-pub use draft::MessageBuilder;
+pub use error::{ParseError, SyntaxClass, SyntaxError};
 pub use fields::Header;
 pub use message::{MAX_MESSAGE, MAX_POSTPONEMENTS, Message};
 pub use uri::{HostPort, Uri};

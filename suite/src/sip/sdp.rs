@@ -7,7 +7,7 @@ use nom::character::complete::{char, satisfy};
 use nom::sequence::terminated;
 
 use super::grammar::{Parsed, is_digits, number, strip_prefix};
-use super::{ParseError, SyntaxClass, Message};
+use super::{Message, ParseError, SyntaxClass};
 
 pub const MEDIA_TYPE: &str = "application/sdp";
 
@@ -81,7 +81,7 @@ impl<'a> Stream<'a> {
 pub struct Sdp<'a> {
     pub origin: &'a str,
     pub streams: Vec<Stream<'a>>,
-    pub flaws: Vec<ParseError<'a>>,
+    pub errors: Vec<ParseError<'a>>,
 }
 
 /// Whether a connection's address is a name, or an address of this type.
@@ -116,12 +116,16 @@ impl<'a> Sdp<'a> {
         });
         for line in lines.map(|line| line.trim_end_matches('\r')).filter(|line| !line.is_empty()) {
             let Ok((value, letter)) = field(line) else {
-                sdp.flaws.push(ParseError::new(SyntaxClass::Sdp, line, "a line is not a letter, an equals sign and a value"));
+                sdp.errors.push(ParseError::new(
+                    SyntaxClass::Sdp,
+                    line,
+                    "a line is not a letter, an equals sign and a value",
+                ));
                 continue;
             };
             seen.push(letter);
             let words = if letter == 'a' { Vec::new() } else { Vec::from_iter(value.split_ascii_whitespace()) };
-            let mut complain = |what| sdp.flaws.push(ParseError::new(SyntaxClass::Sdp, line, what));
+            let mut complain = |what| sdp.errors.push(ParseError::new(SyntaxClass::Sdp, line, what));
             match (letter, &words[..]) {
                 ('v' | 'o' | 's' | 't', _) if !sdp.streams.is_empty() => complain("a session's line follows a stream"),
                 ('t', [start, stop]) if is_digits(start) && is_digits(stop) => {}
@@ -165,12 +169,16 @@ impl<'a> Sdp<'a> {
         }
         let first_line = content.split(|b| matches!(b, b'\r' | b'\n')).next().unwrap_or(content);
         if !seen.starts_with("vos") || !seen.contains('t') {
-            sdp.flaws.push(ParseError::new(SyntaxClass::Sdp, first_line, "it does not open with v=, o= and s=, or has no t="));
+            sdp.errors.push(ParseError::new(
+                SyntaxClass::Sdp,
+                first_line,
+                "it does not open with v=, o= and s=, or has no t=",
+            ));
         }
         for stream in &mut sdp.streams {
             stream.attributes.extend(&attributes);
             if stream.host.is_none() && stream.port != 0 {
-                sdp.flaws.push(ParseError::new(SyntaxClass::Sdp, stream.line, "a stream has no connection address"));
+                sdp.errors.push(ParseError::new(SyntaxClass::Sdp, stream.line, "a stream has no connection address"));
             }
         }
         sdp

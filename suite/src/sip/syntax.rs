@@ -8,7 +8,7 @@ use nom::bytes::complete::{tag, take_while_m_n};
 use super::grammar::{Alphabet, TOKEN, trim, with_params};
 use super::grammar::{Parsed, first_char, is_blank, is_digits, is_token, number, split, strip_prefix};
 use super::sdp::{self, Sdp};
-use super::{Address, SyntaxError, ParseError, Header, SyntaxClass, MediaType, Message, Uri, Via, fields};
+use super::{Address, Header, MediaType, Message, ParseError, SyntaxClass, SyntaxError, Uri, Via, fields};
 
 type Checked<'a> = Result<(), ParseError<'a>>;
 type Check = fn(&str) -> Checked;
@@ -67,27 +67,27 @@ const FIELDS: &[(&str, Count, Check)] = &[
     ("Warning",                 Count::List,        warning),
 ];
 
-pub(super) fn defects(message: &Message) -> Vec<SyntaxError> {
-    let mut defects = message.framing().to_vec();
-    if defects.iter().any(|defect| defect.kind == SyntaxClass::Unreadable) {
-        return defects;
+pub(super) fn syntax_errors(message: &Message) -> Vec<SyntaxError> {
+    let mut syntax_errors = message.framing().to_vec();
+    if syntax_errors.iter().any(|syntax_error| syntax_error.kind == SyntaxClass::Unreadable) {
+        return syntax_errors;
     }
-    let place = |flaw: ParseError, field: &str| {
-        let what = if field.is_empty() { flaw.what.into_owned() } else { format!("{field}: {}", flaw.what) };
-        SyntaxError { kind: flaw.kind, span: message.span_of(flaw.at), what }
+    let place = |error: ParseError, field: &str| {
+        let what = if field.is_empty() { error.what.into_owned() } else { format!("{field}: {}", error.what) };
+        SyntaxError { kind: error.kind, span: message.span_of(error.at), what }
     };
     for header in message.headers() {
-        defects.extend(check_header(header).into_iter().map(|flaw| place(flaw, header.name)));
+        syntax_errors.extend(check_header(header).into_iter().map(|error| place(error, header.name)));
     }
-    let mut flaws = Vec::from_iter(start_line(message).err());
-    whole_message(message, &mut flaws);
-    defects.extend_from_slice(&message.layout().defects);
-    flaws.extend(
-        message.parts().filter(|part| part.is(sdp::MEDIA_TYPE)).flat_map(|part| Sdp::parse(part.content).flaws),
+    let mut errors = Vec::from_iter(start_line(message).err());
+    whole_message(message, &mut errors);
+    syntax_errors.extend_from_slice(&message.layout().syntax_errors);
+    errors.extend(
+        message.parts().filter(|part| part.is(sdp::MEDIA_TYPE)).flat_map(|part| Sdp::parse(part.content).errors),
     );
-    defects.extend(flaws.into_iter().map(|flaw| place(flaw, "")));
-    defects.sort_by_key(|defect| defect.span.start);
-    defects
+    syntax_errors.extend(errors.into_iter().map(|error| place(error, "")));
+    syntax_errors.sort_by_key(|syntax_error| syntax_error.span.start);
+    syntax_errors
 }
 
 /// The place of a header's field in [`FIELDS`].
@@ -112,14 +112,14 @@ pub fn check_header(header: Header<'_>) -> Vec<ParseError<'_>> {
         _ if header.value.is_empty() => vec![ParseError::header(header.name, "the value is empty")],
         Count::One => Vec::from_iter(check(header.value).err()),
         Count::List | Count::ListOrEmpty => {
-            let (mut flaws, mut has_empty) = (Vec::new(), false);
+            let (mut errors, mut has_empty) = (Vec::new(), false);
             for value in split(header.value, b',') {
-                if value.is_empty() { has_empty = true } else { flaws.extend(check(value).err()) }
+                if value.is_empty() { has_empty = true } else { errors.extend(check(value).err()) }
             }
             if has_empty {
-                flaws.push(ParseError::header(header.value, "a surplus comma makes an empty value"));
+                errors.push(ParseError::header(header.value, "a surplus comma makes an empty value"));
             }
-            flaws
+            errors
         }
     }
 }
@@ -141,45 +141,45 @@ fn control_byte(value: &str) -> Option<&str> {
 
 fn start_line(message: &Message) -> Checked<'_> {
     let line = message.start_line();
-    let flaw = |at, what: &'static str| Err(ParseError::new(SyntaxClass::StartLine, at, what));
+    let error = |at, what: &'static str| Err(ParseError::new(SyntaxClass::StartLine, at, what));
     let version = |word: &'_ str| word.eq_ignore_ascii_case("SIP/2.0");
     if let Some(control) = control_byte(line) {
-        return flaw(control, "the start line holds a control byte, or bytes that are not UTF-8");
+        return error(control, "the start line holds a control byte, or bytes that are not UTF-8");
     }
     let Some(method) = message.method() else {
         return match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
-            [first, ..] if !version(first) => flaw(first, "the version is not SIP/2.0"),
+            [first, ..] if !version(first) => error(first, "the version is not SIP/2.0"),
             [_, code, ..] if number(code) != message.status() || message.status().is_none() => {
-                flaw(code, "the status code is not three digits from 100 to 699")
+                error(code, "the status code is not three digits from 100 to 699")
             }
             [_, _, _] => Ok(()),
-            _ => flaw(line, "no blank follows the status code"),
+            _ => error(line, "no blank follows the status code"),
         };
     };
     let uri = message.uri();
     let last = trim(line).rsplit(is_blank).next().unwrap_or(line);
     if !is_token(method) {
-        flaw(method, "the method is not a token")
+        error(method, "the method is not a token")
     } else if line.ends_with(is_blank) {
-        flaw(&line[line.trim_end_matches(is_blank).len()..], "blanks follow the version")
+        error(&line[line.trim_end_matches(is_blank).len()..], "blanks follow the version")
     } else if line.strip_prefix(method).and_then(|rest| rest.strip_prefix(' ')?.strip_prefix(uri)?.strip_prefix(' '))
         != Some(last)
     {
-        flaw(line, "single blanks must part the method, the Request-URI and the version")
+        error(line, "single blanks must part the method, the Request-URI and the version")
     } else if !version(last) {
-        flaw(last, "the version is not SIP/2.0")
+        error(last, "the version is not SIP/2.0")
     } else if uri.starts_with('<') {
-        flaw(uri, "the Request-URI stands in angle brackets")
+        error(uri, "the Request-URI stands in angle brackets")
     } else {
         match Uri::parse(uri)?.sip().map(|sip| sip.headers) {
             None | Some("") => Ok(()),
-            Some(headers) => flaw(headers, "the Request-URI has a headers part"),
+            Some(headers) => error(headers, "the Request-URI has a headers part"),
         }
     }
 }
 
 /// What no single field shows: fields that are missing, repeated, or at odds with the rest.
-fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<ParseError<'a>>) {
+fn whole_message<'a>(message: &'a Message, errors: &mut Vec<ParseError<'a>>) {
     let starts_dialog = message.transaction_method() == "INVITE" && (message.is("INVITE") || message.is_success());
     let due = [
         ("Via", true),
@@ -192,27 +192,34 @@ fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<ParseError<'a>>) {
         ("Content-Type", !message.body().is_empty()),
     ];
     for (name, _) in due.iter().filter(|(name, due)| *due && message.header(name).is_none()) {
-        flaws.push(ParseError::new(SyntaxClass::Missing, message.start_line(), format!("there is no {name}")));
+        errors.push(ParseError::new(SyntaxClass::Missing, message.start_line(), format!("there is no {name}")));
     }
     let all = message.fields();
     let is_repeat = |at: &usize| all[..*at].iter().any(|earlier| earlier.key == all[*at].key);
     if (1..all.len()).any(|at| is_repeat(&at)) {
         for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
-            flaws.extend(
-                message.lines(name).nth(1).map(|again| ParseError::new(SyntaxClass::Repeated, again, format!("a second {name}"))),
+            errors.extend(
+                message
+                    .lines(name)
+                    .nth(1)
+                    .map(|again| ParseError::new(SyntaxClass::Repeated, again, format!("a second {name}"))),
             );
         }
     }
     if let (Some(method), Some((_, named))) = (message.method(), message.cseq())
         && method != named
     {
-        flaws.push(ParseError::new(SyntaxClass::CSeqMethod, named, format!("CSeq names {named} in a {method} request")));
+        errors.push(ParseError::new(
+            SyntaxClass::CSeqMethod,
+            named,
+            format!("CSeq names {named} in a {method} request"),
+        ));
     }
     if let Some(stated) = message.header("Content-Length").filter(|value| is_digits(value))
         && number(stated) != Some(message.body().len())
     {
         let what = format!("Content-Length is {stated}, but only {} bytes follow", message.body().len());
-        flaws.push(ParseError::new(SyntaxClass::ContentLength, stated, what));
+        errors.push(ParseError::new(SyntaxClass::ContentLength, stated, what));
     }
     // A second message in a datagram is only discarded (RFC 4475 3.1.1.8), but the end of a body is lost.
     let is_padding = |byte: &u8| *byte == 0 || byte.is_ascii_whitespace();
@@ -221,7 +228,7 @@ fn whole_message<'a>(message: &'a Message, flaws: &mut Vec<ParseError<'a>>) {
         && !Message::parse(message.surplus()).is_sip()
     {
         let what = format!("Content-Length is {stated}, and cuts off {} more bytes", message.surplus().len());
-        flaws.push(ParseError::new(SyntaxClass::ContentLength, stated, what));
+        errors.push(ParseError::new(SyntaxClass::ContentLength, stated, what));
     }
 }
 

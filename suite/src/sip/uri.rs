@@ -14,7 +14,7 @@ use percent_encoding::percent_decode_str;
 use super::grammar::{Alphabet, Param, Params, Parsed, cut, first_char, is_blank, is_labels, number, trim, unwrap};
 use super::{DEFAULT_PORT, ParseError, SyntaxClass};
 
-fn flaw<'a>(at: &'a str, what: impl Into<Cow<'static, str>>) -> ParseError<'a> {
+fn error<'a>(at: &'a str, what: impl Into<Cow<'static, str>>) -> ParseError<'a> {
     ParseError::new(SyntaxClass::Uri, at, what)
 }
 
@@ -32,14 +32,14 @@ impl<'a> HostPort<'a> {
             let port = preceded((take_while(is_blank), char(':')), nom::combinator::rest);
             (alt((bracketed, take_till(|c| c == ':'))), opt(port)).parse(input)
         }
-        let Ok(("", (host, port))) = pieces(text) else { return Err(flaw(text, "text follows the host")) };
+        let Ok(("", (host, port))) = pieces(text) else { return Err(error(text, "text follows the host")) };
         if !text.starts_with('[') && port.is_some_and(|port| !cut(port, b':').1.is_empty()) {
-            return Err(flaw(text, "an IPv6 address lacks its square brackets"));
+            return Err(error(text, "an IPv6 address lacks its square brackets"));
         }
-        let port = port.map(|port| number(trim(port)).ok_or_else(|| flaw(port, "the port is no number up to 65535")));
+        let port = port.map(|port| number(trim(port)).ok_or_else(|| error(port, "the port is no number up to 65535")));
         let parsed = Self { host: trim(host), port: port.transpose()? };
         if !is_host_name(parsed.host) && parsed.ip().is_none() {
-            return Err(flaw(text, "the host is neither a name nor an address"));
+            return Err(error(text, "the host is neither a name nor an address"));
         }
         Ok(parsed)
     }
@@ -90,7 +90,7 @@ fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), 
         let escape = || text.get(at + 1..at + 3).is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()));
         if !(byte == b'%' && escape()) {
             let c = text[at..].chars().next().unwrap_or_default();
-            return Err(flaw(first_char(&text[at..]), format!("{c:?} must be escaped in {part}")));
+            return Err(error(first_char(&text[at..]), format!("{c:?} must be escaped in {part}")));
         }
     }
     Ok(())
@@ -99,7 +99,7 @@ fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), 
 fn check_params<'a>(params: Params<'a>, allowed: &Alphabet) -> Result<(), ParseError<'a>> {
     check_chars(params.0, allowed, "a URI parameter")?;
     match params.iter().any(|param| param.name.is_empty() || param.value == Some("")) {
-        true => Err(flaw(params.0, "a URI parameter is empty")),
+        true => Err(error(params.0, "a URI parameter is empty")),
         false => Ok(()),
     }
 }
@@ -131,7 +131,7 @@ impl<'a> SipUri<'a> {
         };
         if let Some(user) = user {
             if user.is_empty() {
-                return Err(flaw(text, "the user part before @ is empty"));
+                return Err(error(text, "the user part before @ is empty"));
             }
             check_chars(user, &USER, "the user part")?;
         }
@@ -185,7 +185,7 @@ impl<'a> TelUri<'a> {
         let (number, params) = cut(text, b';');
         match alt((global, local)).parse(number) {
             Ok(("", digits)) if !digits.chars().all(is_separator) => {}
-            _ => return Err(flaw(number, "this is no telephone number")),
+            _ => return Err(error(number, "this is no telephone number")),
         }
         check_params(Params(params), &TEL_PARAMS)?;
         Ok(Self { number, params: Params(params) })
@@ -223,16 +223,16 @@ impl<'a> Uri<'a> {
             terminated(recognize((alpha1, tail)), char(':')).parse(input)
         }
         if let Some(at) = text.bytes().position(|byte| is_blank(byte.into())) {
-            return Err(flaw(first_char(&text[at..]), "a URI holds a blank"));
+            return Err(error(first_char(&text[at..]), "a URI holds a blank"));
         }
-        let (rest, scheme) = scheme(text).map_err(|_| flaw(text, "a URI has no scheme"))?;
+        let (rest, scheme) = scheme(text).map_err(|_| error(text, "a URI has no scheme"))?;
         let is = |name: &str| scheme.eq_ignore_ascii_case(name);
         if is("sip") || is("sips") {
             SipUri::parse(is("sips"), rest).map(Self::Sip)
         } else if is("tel") {
             TelUri::parse(rest).map(Self::Tel)
         } else if rest.is_empty() {
-            Err(flaw(text, "nothing follows the URI's scheme"))
+            Err(error(text, "nothing follows the URI's scheme"))
         } else {
             check_chars(rest, &ANY, "a URI").map(|()| Self::Other { scheme, rest })
         }

@@ -7,7 +7,7 @@ use nom::bytes::complete::{take_while, take_while1};
 use nom::character::complete::char;
 
 use super::grammar::{Params, Parsed, is_blank, token, with_params};
-use super::{DEFAULT_PORT, ParseError, HostPort};
+use super::{DEFAULT_PORT, HostPort, ParseError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Via<'a> {
@@ -26,7 +26,8 @@ impl<'a> Via<'a> {
         let (head, params) = with_params(text);
         let (host, transport) =
             transport(head).map_err(|_| ParseError::header(text, "a hop does not start with a protocol and a host"))?;
-        let sent_by = HostPort::parse(host).map_err(|flaw| ParseError { kind: super::SyntaxClass::Header, ..flaw })?;
+        let sent_by =
+            HostPort::parse(host).map_err(|error| ParseError { kind: super::SyntaxClass::Header, ..error })?;
         Ok(Self { text, transport, sent_by, params })
     }
 

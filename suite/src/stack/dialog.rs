@@ -2,7 +2,7 @@
 
 use super::Media;
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{Address, MessageBuilder, Message};
+use crate::sip::{Address, Message, MessageBuilder};
 
 #[derive(Clone, Debug)]
 pub struct Dialog {
@@ -119,10 +119,10 @@ impl Dialog {
             routes.push(format!("<{uri}>"));
             uri = strict.uri.to_owned();
         }
-        let mut draft = MessageBuilder::request(method, &uri).with("Max-Forwards", 70);
-        routes.iter().for_each(|route| draft.add("Route", route));
-        let draft = draft.with("From", &self.local).with("To", &self.remote).with("Call-ID", &self.call_id);
-        draft.with("CSeq", format!("{sequence} {method}"))
+        let mut builder = MessageBuilder::request(method, &uri).with("Max-Forwards", 70);
+        routes.iter().for_each(|route| builder.add("Route", route));
+        let builder = builder.with("From", &self.local).with("To", &self.remote).with("Call-ID", &self.call_id);
+        builder.with("CSeq", format!("{sequence} {method}"))
     }
 
     /// The URI that decides where a request goes. A sips target needs TLS from the first hop on (RFC 3261 8.1.2).

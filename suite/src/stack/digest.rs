@@ -7,7 +7,7 @@ use crate::ims::aka::{self, Challenge, Keys};
 use crate::lab::{Lab, Secret};
 use crate::sip::Digest;
 use crate::sip::grammar::split;
-use crate::trace::Quirk;
+use crate::trace::Deviation;
 
 /// The `response` that credentials with these fields must hold. `None` for an algorithm that is not known.
 pub fn response(fields: Digest, password: &[u8], method: &str, body: &[u8]) -> Option<String> {
@@ -36,8 +36,8 @@ pub fn response(fields: Digest, password: &[u8], method: &str, body: &[u8]) -> O
 }
 
 /// RES as the password: its bytes, whatever they are.
-pub(super) fn password(mut res: Vec<u8>, quirk: Option<Quirk>) -> Vec<u8> {
-    res.truncate(res.iter().position(|byte| *byte == 0 && quirk == Some(Quirk::CutsRes)).unwrap_or(res.len()));
+pub(super) fn password(mut res: Vec<u8>, deviation: Option<Deviation>) -> Vec<u8> {
+    res.truncate(res.iter().position(|byte| *byte == 0 && deviation == Some(Deviation::CutsRes)).unwrap_or(res.len()));
     res
 }
 
@@ -50,7 +50,7 @@ pub struct Credentials {
     pub sqn: u64,
     /// An AKA challenge with no usable Security-Server is abandoned (TS 24.229 5.1.1.5.1).
     pub needs_ipsec: bool,
-    pub quirk: Option<Quirk>,
+    pub deviation: Option<Deviation>,
     pub has_seen_bad_mac: bool,
 }
 
@@ -74,19 +74,19 @@ impl Credentials {
         self.has_seen_bad_mac = sqn.is_none();
         let is_stale = if keys.is_xor() { challenge.amf() == aka::AMF_RESYNC } else { sqn <= Some(self.sqn) };
         let res = keys.derive(&challenge.rand).res;
-        Some(match (sqn, self.quirk) {
-            (None, Some(Quirk::IgnoresMac)) | (Some(_), Some(Quirk::IgnoresSqn)) => UsimResult::Password(res),
-            (None, _) | (_, Some(Quirk::ClaimsBadMac)) => UsimResult::BadMac,
-            (Some(sqn), Some(Quirk::ClaimsStaleSqn)) => {
-                (self.sqn, self.quirk) = (sqn.max(self.sqn) + 100 * aka::SQN_STEP, None);
+        Some(match (sqn, self.deviation) {
+            (None, Some(Deviation::IgnoresMac)) | (Some(_), Some(Deviation::IgnoresSqn)) => UsimResult::Password(res),
+            (None, _) | (_, Some(Deviation::ClaimsBadMac)) => UsimResult::BadMac,
+            (Some(sqn), Some(Deviation::ClaimsStaleSqn)) => {
+                (self.sqn, self.deviation) = (sqn.max(self.sqn) + 100 * aka::SQN_STEP, None);
                 UsimResult::Auts(keys.auts(&challenge.rand, self.sqn))
             }
             _ if is_stale => UsimResult::Auts(keys.auts(&challenge.rand, self.sqn)),
-            (_, Some(Quirk::WaitsForZero)) if !res.contains(&0) => return None,
-            (_, Some(Quirk::WrongResponse)) => UsimResult::Password(res.iter().map(|byte| !byte).collect()),
-            (Some(sqn), quirk) => {
+            (_, Some(Deviation::WaitsForZero)) if !res.contains(&0) => return None,
+            (_, Some(Deviation::WrongResponse)) => UsimResult::Password(res.iter().map(|byte| !byte).collect()),
+            (Some(sqn), deviation) => {
                 self.sqn = sqn;
-                UsimResult::Password(password(res, quirk))
+                UsimResult::Password(password(res, deviation))
             }
         })
     }

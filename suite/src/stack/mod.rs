@@ -1,45 +1,45 @@
 //! Transactions, dialogs and sessions as state machines that are handed the time, and the sockets below them.
 
-mod agent;
 mod agreement;
+mod authenticator;
 mod call_guard;
-mod challenger;
 mod dialog;
 pub mod digest;
+mod driver;
 mod esp;
 mod keep_alive;
-mod link;
 mod media;
-mod node;
+mod recorder;
 mod resolver;
-mod router;
 mod secured;
 mod session;
-mod tap;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod transport_layer;
+mod ua_core;
+mod user_agent;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-pub use agent::{UserAgent, Handle};
 pub use agreement::{SecAgree, SecAgreeRole};
+pub use authenticator::{AuthResult, Authenticator};
 pub use call_guard::{CallGuard, Scope};
-pub use challenger::{Authenticator, AuthResult};
-pub use link::{UaCore, Profile};
+pub use driver::{Impairment, MediaPorts, SocketDriver, Sockets, is_sip_port, raw_socket};
 pub use media::{Media, rtcp, rtp};
-pub use node::{MediaPorts, SocketDriver, Sockets, Impairment, is_sip_port, raw_socket};
+pub use recorder::{MAX_ENTRIES, Recorder, listen_for};
 pub use resolver::Resolver;
-pub use router::{Outgoing, TransportLayer};
 pub use session::{ALLOW, Offers, Session};
-pub use tap::{MAX_ENTRIES, Recorder, listen_for};
 pub use transaction::{Event, Incoming, Key, Transactions};
+pub use transport_layer::{Outgoing, TransportLayer};
+pub use ua_core::{Profile, UaCore};
+pub use user_agent::{Handle, UserAgent};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use {
     agreement::SaChoice,
-    router::{Admission, Path},
+    transport_layer::{Admission, Path},
 };
 
 use crate::sip::Message;

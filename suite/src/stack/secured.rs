@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::agreement::{SaChoice, SaSet};
 use super::keep_alive;
-use super::router::{Path, TransportLayer};
+use super::transport_layer::{Path, TransportLayer};
 use crate::sip::Message;
 use crate::trace::Transport;
 
@@ -32,12 +32,12 @@ impl TransportLayer {
 
     /// `None` if the associations are gone.
     pub fn seal(&mut self, message: &Message, path: Path, now: Instant) -> Option<WireInfo> {
-        let (pieces, SaChoice::Set(id) | SaChoice::Astray(id)) = (self.pieces(message.bytes()), path.cover) else {
+        let (pieces, SaChoice::Set(id) | SaChoice::Astray(id)) = (self.pieces(message.bytes()), path.sa_choice) else {
             return None;
         };
         let associations = &mut self.agreement.as_mut()?.set(id)?.associations;
         let mut ends = associations.ends(path.side);
-        if let SaChoice::Astray(_) = path.cover {
+        if let SaChoice::Astray(_) = path.sa_choice {
             ends[1] = path.remote;
         }
         match path.transport {
@@ -54,8 +54,9 @@ impl TransportLayer {
             self.sets().find_map(|set| set.associations.receive(source, packet, now).then_some(set))?;
         let inbox = std::mem::take(&mut associations.inbox).into_iter();
         let messages = inbox.filter(|own| keep_alive::answer(&own.bytes, own.ends[1]).is_none()).map(|own| {
-            let cover = if own.ends == associations.ends(own.side) { SaChoice::Set(*id) } else { SaChoice::Astray(*id) };
-            let path = Path { transport: own.transport, remote: own.ends[1], cover, side: own.side };
+            let sa_choice =
+                if own.ends == associations.ends(own.side) { SaChoice::Set(*id) } else { SaChoice::Astray(*id) };
+            let path = Path { transport: own.transport, remote: own.ends[1], sa_choice, side: own.side };
             (Message::parse(own.bytes), WireInfo { ends: own.ends, transport: own.transport, spi: Some(own.spi) }, path)
         });
         Some(messages.collect())

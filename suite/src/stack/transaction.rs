@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::{Destination, Transmit};
 use crate::lab::Timers;
-use crate::sip::{MessageBuilder, Message};
+use crate::sip::{Message, MessageBuilder};
 
 /// The most server transactions that are kept. Further requests are dropped, and their senders repeat them.
 const MAX_SERVER_TRANSACTIONS: usize = 100_000;
@@ -54,12 +54,12 @@ impl Incoming {
     }
 
     /// Records in the top Via where the request really came from.
-    pub fn stamp(&self, mut draft: MessageBuilder) -> MessageBuilder {
+    pub fn stamp(&self, mut builder: MessageBuilder) -> MessageBuilder {
         if let Some(via) = self.message.via() {
             let below: Vec<_> = self.message.values("Via").skip(1).collect();
-            draft.set("Via", [vec![&*via.stamped(self.source)], below].concat().join(", "));
+            builder.set("Via", [vec![&*via.stamped(self.source)], below].concat().join(", "));
         }
-        draft
+        builder
     }
 
     pub fn reply_to(&self) -> SocketAddr {
@@ -430,9 +430,10 @@ impl Transactions {
 
 /// A CANCEL, or the ACK for a failure: it follows `invite` for one hop, and takes To from `to`.
 fn hop_request(method: &str, invite: &Message, to: &Message) -> Message {
-    let mut draft = MessageBuilder::request(method, invite.uri()).with("Via", invite.values("Via").next().unwrap_or(""));
-    draft.add("Max-Forwards", 70);
-    ["Route", "From", "Call-ID"].iter().for_each(|name| draft.copy(invite, name));
-    draft.copy(to, "To");
-    draft.with("CSeq", format!("{} {method}", invite.cseq().map_or(1, |(sequence, _)| sequence))).build()
+    let mut builder =
+        MessageBuilder::request(method, invite.uri()).with("Via", invite.values("Via").next().unwrap_or(""));
+    builder.add("Max-Forwards", 70);
+    ["Route", "From", "Call-ID"].iter().for_each(|name| builder.copy(invite, name));
+    builder.copy(to, "To");
+    builder.with("CSeq", format!("{} {method}", invite.cseq().map_or(1, |(sequence, _)| sequence))).build()
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Entry, Analysis, Party, Trace};
+use super::{Analysis, Entry, Party, Trace};
 use crate::ims::ServiceUrn;
 use crate::ims::conditions::Conditions;
 use crate::ims::domain::Attempt;
@@ -26,30 +26,33 @@ impl DomainAttempt<'_> {
 impl Trace {
     /// An attempt in CS where the conditions have no such domain counts for nothing.
     pub fn attempts(&self, conditions: &Conditions) -> Vec<DomainAttempt<'_>> {
-        let (flows, began) = (Analysis::of(self), self.dialling().map_or(0, |(event, _)| event.before));
+        let (analysis, began) = (Analysis::of(self), self.dialling().map_or(0, |(event, _)| event.before));
         let mut placed: Vec<(usize, DomainAttempt)> = Vec::new();
         // The reports are taken before a call is refused, so a CS attempt in one came before the calls that were open.
         for (report, all) in self.cs_reports().filter(|_| conditions.cs_available) {
             let seen = DomainAttempt { readings: vec![Attempt::Cs], entry: None, at: report.at };
             placed.extend(std::iter::repeat_n((report.before, seen), all.len().saturating_sub(placed.len())));
         }
-        for exchange in flows
-            .exchanges
+        for transaction in analysis
+            .transactions
             .iter()
-            .filter(|exchange| exchange.request.from == Party::Ue && exchange.request.index >= began)
+            .filter(|transaction| transaction.request.from == Party::Ue && transaction.request.index >= began)
         {
-            let (entry, message) = (exchange.request, &exchange.request.message);
+            let (entry, message) = (transaction.request, &transaction.request.message);
             let is_call =
                 message.is("INVITE") && message.tag("To").is_none() && ServiceUrn::emergency(message.uri()).is_some();
             let is_first_unheard = message.is("REGISTER")
                 && entry.destination.port() == conditions.emergency_pcscf.port()
-                && exchange.responses.is_empty()
+                && transaction.responses.is_empty()
                 && conditions.domains.as_ref().is_some_and(|domains| domains.first_pcscf_dead)
                 && placed.iter().all(|(_, seen)| seen.entry.is_none());
             if is_call || is_first_unheard {
-                let end = exchange.outcome().unwrap_or(entry);
-                let place = if is_call && exchange.outcome().is_none() { usize::MAX } else { end.index };
-                placed.push((place, DomainAttempt { readings: conditions.readings(message), entry: Some(entry), at: end.at }));
+                let end = transaction.outcome().unwrap_or(entry);
+                let place = if is_call && transaction.outcome().is_none() { usize::MAX } else { end.index };
+                placed.push((
+                    place,
+                    DomainAttempt { readings: conditions.readings(message), entry: Some(entry), at: end.at },
+                ));
             }
         }
         placed.sort_by_key(|(place, _)| *place);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Quirk, Trace};
+use super::{Deviation, Trace};
 use crate::ims::Digits;
 use crate::ims::conditions::{Conditions, CsAttempt};
 
@@ -28,7 +28,7 @@ pub enum EventKind {
     /// All that has been tried in the CS domain since the conditions were set.
     CsAttempts(Vec<CsAttempt>),
     /// A role of ours does this from now on, to see how the target takes it.
-    Provoking(Quirk),
+    Provoking(Deviation),
     /// A role could not do what the target asked of it, so nothing from here on is judged.
     Obstacle(String),
     /// The next REGISTER has a contact that the core has never seen.
@@ -40,7 +40,7 @@ impl fmt::Display for EventKind {
         match self {
             Self::Prepared(_) => f.write_str("the conditions are set"),
             Self::Dialling(number) => write!(f, "{number} is dialled"),
-            Self::Provoking(quirk) => write!(f, "on purpose, imsos {}", quirk.effect()),
+            Self::Provoking(deviation) => write!(f, "on purpose, imsos {}", deviation.effect()),
             Self::Obstacle(obstacle) => f.write_str(obstacle),
             Self::NewContact => f.write_str("the UE takes a new contact"),
             Self::Dialled => f.write_str("dialling is done"),
@@ -77,7 +77,7 @@ impl Trace {
         let mut earlier = self.clone();
         earlier.entries.truncate(event.before.max(self.inherited));
         earlier.events.retain(|other| other.at < event.at && other.before <= earlier.entries.len());
-        earlier.talks.retain(|talk| talk.during.end < event.at);
+        earlier.media_windows.retain(|talk| talk.during.end < event.at);
         Self { end: Duration::ZERO, ..earlier }
     }
 

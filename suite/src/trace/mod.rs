@@ -1,10 +1,10 @@
 //! The one record of what happened. Cases write it, and rules read nothing else.
 
+mod analysis;
 mod attempts;
+mod deviation;
 mod event;
-mod flows;
 mod observed;
-mod quirk;
 mod voice;
 
 use std::fmt;
@@ -12,11 +12,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
+pub use analysis::{Analysis, Call, Leg, Transaction};
 pub use attempts::DomainAttempt;
+pub use deviation::Deviation;
 pub use event::{Event, EventKind};
-pub use flows::{Call, Transaction, Analysis, Leg};
 pub use observed::{CaptureContext, SourcePosition};
-pub use quirk::Quirk;
 pub use voice::{MediaWindow, RtpLog};
 
 use crate::sip::Message;
@@ -132,14 +132,14 @@ pub struct Trace {
     pub inherited: usize,
     pub events: Vec<Event>,
     pub voices: Vec<RtpLog>,
-    pub talks: Vec<MediaWindow>,
+    pub media_windows: Vec<MediaWindow>,
     /// Until when a live target was watched. What is missing counts against it only within this time.
     pub end: Duration,
 }
 
 impl Trace {
     pub fn new(target: Party) -> Self {
-        let (entries, events, voices, talks) = Default::default();
+        let (entries, events, voices, media_windows) = Default::default();
         Self {
             target,
             began: SystemTime::now(),
@@ -148,7 +148,7 @@ impl Trace {
             inherited: 0,
             events,
             voices,
-            talks,
+            media_windows,
             end: Duration::ZERO,
         }
     }
@@ -175,7 +175,7 @@ impl Trace {
     /// nor is a copy that comes too soon to be from the timer `t1`.
     pub fn shows_loss(&self, t1: Duration) -> bool {
         let is_timed = |entry: &&Entry| self.first_copy(entry).is_some_and(|first| entry.at >= first.at + t1 / 2);
-        let is_answered = |request: &Entry| self.entries.iter().any(|entry| flows::answers(entry, request));
+        let is_answered = |request: &Entry| self.entries.iter().any(|entry| analysis::answers(entry, request));
         let mut repeats = self.entries.iter().filter(|entry| entry.repeat && entry.message.is_sip()).filter(is_timed);
         repeats.any(|entry| entry.message.is_final() || is_answered(entry))
     }

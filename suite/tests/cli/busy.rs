@@ -3,7 +3,7 @@
 use etherparse::PacketBuilder;
 use pcap_file::pcapng::{Block, PcapNgReader};
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::Finished;
 
 const SERVER: [u8; 4] = [192, 0, 2, 8];
@@ -43,10 +43,10 @@ fn large_requests(method: &str, uri: &str) -> Vec<Vec<u8>> {
 
 /// Checks the capture of a faulty case, with `others` put in before its first packet that starts with `start`.
 fn check_with(id: &str, fault: &str, start: &str, others: Vec<Vec<u8>>) -> Finished {
-    let desk = Desk::new();
-    let demo = desk.imsos(&["demo", id, "--fault", fault]);
+    let dir = TestDir::new();
+    let demo = dir.imsos(&["demo", id, "--fault", fault]);
     let case = demo.cases().iter().find(|case| case["id"] == id).unwrap();
-    let capture = desk.0.path().join("reports/latest").join(case["capture"].as_str().unwrap());
+    let capture = dir.0.path().join("reports/latest").join(case["capture"].as_str().unwrap());
     let mut reader = PcapNgReader::new(std::fs::File::open(capture).unwrap()).unwrap();
     let mut packets = Vec::new();
     while let Some(block) = reader.next_block() {
@@ -57,7 +57,7 @@ fn check_with(id: &str, fault: &str, start: &str, others: Vec<Vec<u8>>) -> Finis
     // The IPv4 and UDP headers have 28 bytes.
     let at = packets.iter().position(|packet| packet[28..].starts_with(start.as_bytes())).unwrap();
     packets.splice(at..at, others);
-    desk.check(pcap(packets), &[])
+    dir.check(pcap(packets), &[])
 }
 
 fn check_transfer_after(others: Vec<Vec<u8>>) -> Finished {
@@ -102,5 +102,5 @@ fn further_calls_of_one_handset_are_no_parts_of_its_first() {
     let padding = format!("\r\nX-Padding: {}", "x".repeat(1000)).repeat(50);
     let call =
         |number| packet([192, 0, 2, 9], SERVER, &invite.replace(call_id, &format!("Call-ID: {number}{padding}")));
-    assert_eq!(Desk::new().check(pcap((0..600).map(call).collect()), &[]).code, 0);
+    assert_eq!(TestDir::new().check(pcap((0..600).map(call).collect()), &[]).code, 0);
 }

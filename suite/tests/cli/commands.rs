@@ -2,7 +2,7 @@
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 
 /// A lab file from `init`, with each key that it shows in a comment switched on.
 pub fn with_every_key_on(lab: &str) -> String {
@@ -13,8 +13,8 @@ pub fn with_every_key_on(lab: &str) -> String {
 
 #[test]
 fn a_finding_names_its_clause_and_marks_its_bytes() {
-    let desk = Desk::new();
-    let demo = desk.imsos(&["demo", "ims/urn/police", "--fault", "drops-sub-service"]);
+    let dir = TestDir::new();
+    let demo = dir.imsos(&["demo", "ims/urn/police", "--fault", "drops-sub-service"]);
     assert_eq!((demo.code, demo.with_verdict("fail"), demo.cases().len()), (1, vec!["ims/urn/police"], 1));
     let finding = &demo.cases()[0]["findings"][0];
     assert_eq!(
@@ -22,16 +22,16 @@ fn a_finding_names_its_clause_and_marks_its_bytes() {
         (&"urn.kept".into(), &"core".into(), &"urn:service:sos".into())
     );
     let drawing = "1 | INVITE urn:service:sos SIP/2.0\n  |        ^^^^^^^^^^^^^^^\n";
-    assert!(demo.stdout.contains(drawing) && desk.junit().contains(drawing));
-    assert!(desk.junit().contains("message=\"fail: urn.kept (TS 24.229 5.2.10.2"));
+    assert!(demo.stdout.contains(drawing) && dir.junit().contains(drawing));
+    assert!(dir.junit().contains("message=\"fail: urn.kept (TS 24.229 5.2.10.2"));
 }
 
 #[test]
 fn a_targets_bytes_stay_text_everywhere() {
-    let desk = Desk::new();
-    let demo = desk.imsos(&["demo", "ims/register/emergency", "--fault", "garbage"]);
+    let dir = TestDir::new();
+    let demo = dir.imsos(&["demo", "ims/register/emergency", "--fault", "garbage"]);
     assert_eq!((demo.code, demo.broken()), (1, vec!["sip.unreadable"]));
-    let junit = desk.junit();
+    let junit = dir.junit();
     let document = roxmltree::Document::parse(&junit).unwrap();
     let failure = document.descendants().find(|node| node.has_tag_name("failure")).unwrap();
     assert!(failure.text().unwrap().contains("\\x00\\x1b[31m") && demo.stdout.contains("\\x00\\x1b[31m"));
@@ -40,27 +40,27 @@ fn a_targets_bytes_stay_text_everywhere() {
 
 #[test]
 fn serve_prints_the_lab_file_that_reaches_it_and_no_report_holds_a_secret() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
-    let run = desk.run(&lab, &["ims/380/", "*/ncgi"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
+    let run = dir.run(&lab, &["ims/380/", "*/ncgi"]);
     assert_eq!((run.code, run.with_verdict("pass").len()), (0, 9));
     let report = run.report.to_string();
-    assert!(report.contains("response=\\\"****") && !report.contains("secret") && !desk.junit().contains("secret"));
+    assert!(report.contains("response=\\\"****") && !report.contains("secret") && !dir.junit().contains("secret"));
 }
 
 #[rstest]
 fn the_lab_file_from_init_is_valid_with_every_key_switched_on(#[values("ims", "device")] target: &str) {
-    let desk = Desk::new();
-    let lab = desk.imsos(&["init", target]).stdout;
+    let dir = TestDir::new();
+    let lab = dir.imsos(&["init", target]).stdout;
     for lab in [with_every_key_on(&lab), lab] {
         // The filter is checked after the file is read, and nothing is sent.
-        assert!(desk.run(&lab, &["none"]).stderr.contains("no case matches `none`"));
+        assert!(dir.run(&lab, &["none"]).stderr.contains("no case matches `none`"));
     }
 }
 
 #[test]
 fn exclude_leaves_cases_out() {
-    let demo = Desk::new().imsos(&["demo", "ims/urn/p", "ims/urn/fire", "--exclude", "*/poison"]);
+    let demo = TestDir::new().imsos(&["demo", "ims/urn/p", "ims/urn/fire", "--exclude", "*/poison"]);
     let passed = demo.with_verdict("pass");
     assert!(passed.contains(&"ims/urn/police") && passed.contains(&"ims/urn/fire"));
     assert!(demo.cases().iter().all(|case| case["id"] != "ims/urn/poison"));
@@ -68,7 +68,7 @@ fn exclude_leaves_cases_out() {
 
 #[test]
 fn one_fault_is_one_line_of_the_summary_and_its_own_cases_stand_out() {
-    let demo = Desk::new().imsos(&["demo", "ims/urn/fire", "ims/urn/gas", "*/ncgi", "--fault", "strips-cell"]);
+    let demo = TestDir::new().imsos(&["demo", "ims/urn/fire", "ims/urn/gas", "*/ncgi", "--fault", "strips-cell"]);
     let [cause] = &demo.report["causes"].as_array().unwrap()[..] else { panic!("not one cause") };
     assert_eq!((&cause["rules"][0], cause["cases"].as_array().unwrap().len()), (&"location.cell-intact".into(), 3));
     let own = demo.cases().iter().filter(|case| case["failed_on_own_subject"] == true);
@@ -80,10 +80,10 @@ fn one_fault_is_one_line_of_the_summary_and_its_own_cases_stand_out() {
 
 #[test]
 fn explain_shows_a_flow_or_a_clause() {
-    let desk = Desk::new();
-    let case = desk.imsos(&["explain", "ims/call/cancel"]).stdout;
+    let dir = TestDir::new();
+    let case = dir.imsos(&["explain", "ims/call/cancel"]).stdout;
     assert!(case.contains("|------------>|             |  CANCEL urn:service:sos"));
-    let rule = desk.imsos(&["explain", "380.asserted-identity"]).stdout;
+    let rule = dir.imsos(&["explain", "380.asserted-identity"]).stdout;
     assert!(rule.contains("(shall, TS 24.229 5.2.10.5)") && rule.contains("ims/380/asserted-identity"));
 }
 
@@ -96,6 +96,6 @@ fn explain_shows_a_flow_or_a_clause() {
 #[case::out(&["demo", "--out", "/dev/null/reports"], "cannot write reports to /dev/null/reports")]
 #[case::command(&["serv", "ims"], "'serve'")]
 fn a_wrong_call_is_exit_2(#[case] arguments: &[&str], #[case] message: &str) {
-    let finished = Desk::new().imsos(arguments);
+    let finished = TestDir::new().imsos(arguments);
     assert_eq!((finished.code, finished.stderr.contains(message), &*finished.stdout), (2, true, ""));
 }

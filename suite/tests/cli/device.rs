@@ -5,7 +5,7 @@ use std::process::Stdio;
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::Finished;
 
 const FIRST: &str = "device/call/emergency-registered";
@@ -24,9 +24,9 @@ fn reason(run: &Finished, at: usize) -> &str {
 
 #[test]
 fn with_dial_alone_one_case_runs_and_assumes_no_cell_and_no_location() {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device", "--fault", "ue-invents-location"]);
-    let run = desk.run(&with(&lab, &["prepare", "hang_up", "cs_attempts"]), &[]);
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device", "--fault", "ue-invents-location"]);
+    let run = dir.run(&with(&lab, &["prepare", "hang_up", "cs_attempts"]), &[]);
     assert_eq!(
         (run.code, run.with_verdict("pass"), run.with_verdict("skipped").len()),
         (0, vec![FIRST], run.cases().len() - 1)
@@ -36,17 +36,17 @@ fn with_dial_alone_one_case_runs_and_assumes_no_cell_and_no_location() {
 
 #[test]
 fn a_registration_that_is_kept_is_ordinary_within_a_run_and_no_verdict_across_runs() {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device"]);
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device"]);
     let lab = with(&lab, &["prepare = ['true']"]);
-    let run = desk.run(&lab, &[FIRST, "*/sos", "*/refused-403"]);
+    let run = dir.run(&lab, &[FIRST, "*/sos", "*/refused-403"]);
     assert_eq!(
         (run.code, run.with_verdict("pass").len(), run.with_verdict("skipped")),
         (0, 2, vec!["device/register/refused-403"])
     );
-    assert!(desk.junit().contains("(from an earlier case)"));
+    assert!(dir.junit().contains("(from an earlier case)"));
 
-    let again = desk.run(&lab, &[FIRST]);
+    let again = dir.run(&lab, &[FIRST]);
     assert_eq!((again.code, reason(&again, 0).contains("from before this run")), (3, true));
 }
 
@@ -62,24 +62,24 @@ fn a_registration_that_is_kept_is_ordinary_within_a_run_and_no_verdict_across_ru
 #[case::dials_nothing("dial = ['true', '{number}', '{call}']", "inconclusive", "nothing more is dialled")]
 #[case::prints_nonsense("cs_attempts = ['echo', 'TS12']", "inconclusive", "gave `TS12`")]
 fn a_bad_hook_is_no_verdict_and_shows_its_output(#[case] hook: &str, #[case] verdict: &str, #[case] words: &str) {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device"]);
-    let run = desk.run(&with(&lab, &[hook, "time_limit = '1s'"]), &["*/emergency-registration-cs"]);
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device"]);
+    let run = dir.run(&with(&lab, &[hook, "time_limit = '1s'"]), &["*/emergency-registration-cs"]);
     assert_eq!((run.code, run.with_verdict(verdict).len(), reason(&run, 0).contains(words)), (3, 1, true));
 }
 
 #[test]
 fn a_hook_runs_beside_its_lab_file_and_gets_the_conditions() {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device"]);
-    let bench = desk.0.path().join("bench 2");
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device"]);
+    let bench = dir.0.path().join("bench 2");
     std::fs::create_dir(&bench).unwrap();
     std::fs::write(
         bench.join("lab.toml"),
         with(&lab, &["prepare = ['sh', '-c', 'cat > \"$0\"; exit 77', 'a; $b.json']"]),
     )
     .unwrap();
-    assert_eq!(desk.imsos(&["run", "bench 2/lab.toml", "*/stored-number"]).code, 3);
+    assert_eq!(dir.imsos(&["run", "bench 2/lab.toml", "*/stored-number"]).code, 3);
     let given: serde_json::Value = serde_json::from_slice(&std::fs::read(bench.join("a; $b.json")).unwrap()).unwrap();
     assert_eq!(given["network_numbers"], serde_json::json!([{"number": "5550111", "category": 4}]));
     assert_eq!((&given["access"]["type"], &given["serving_plmn"]), (&"3GPP-NR-ProSe-L2UNR".into(), &"001-01".into()));
@@ -89,21 +89,21 @@ fn a_hook_runs_beside_its_lab_file_and_gets_the_conditions() {
 
 #[test]
 fn a_wrong_password_is_the_labs_fault() {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device"]);
-    let run = desk.run(&lab.replace("\"secret\"", "\"other\""), &["device/call/"]);
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device"]);
+    let run = dir.run(&lab.replace("\"secret\"", "\"other\""), &["device/call/"]);
     assert_eq!((run.code, run.stderr.matches("does not fit the lab file's password").count()), (3, 1));
 }
 
 #[test]
 fn an_operator_is_prompted_and_may_skip() {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device"]);
-    desk.save(&with(&lab, &["prepare", "manual = true"]));
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device"]);
+    dir.save(&with(&lab, &["prepare", "manual = true"]));
     let mut child =
-        desk.command(&["run", "lab.toml", FIRST, "*/cell/nr", "*/cell/wlan"]).stdin(Stdio::piped()).spawn().unwrap();
+        dir.command(&["run", "lab.toml", FIRST, "*/cell/nr", "*/cell/wlan"]).stdin(Stdio::piped()).spawn().unwrap();
     child.stdin.take().unwrap().write_all(b"\r\n Skip no NR cell\r\n").unwrap();
-    let run = Finished::of(child.wait_with_output().unwrap(), desk.0.path());
+    let run = Finished::of(child.wait_with_output().unwrap(), dir.0.path());
     assert_eq!(
         (run.code, run.with_verdict("pass"), reason(&run, 1)),
         (3, vec![FIRST], "the operator skipped it: no NR cell")
@@ -118,8 +118,8 @@ fn an_operator_is_prompted_and_may_skip() {
 #[case::no_number(", \"{number}\"", "", "holds {number}")]
 #[case::cases_for_a_core("", "", "no case for this lab's target matches `ims/`")]
 fn a_bad_lab_file_is_exit_2(#[case] old: &str, #[case] new: &str, #[case] message: &str) {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device"]);
-    let run = desk.run(&lab.replace(old, new), &["ims/"]);
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device"]);
+    let run = dir.run(&lab.replace(old, new), &["ims/"]);
     assert_eq!((run.code, run.stderr.contains(message)), (2, true));
 }

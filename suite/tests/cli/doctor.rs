@@ -5,31 +5,31 @@ use std::net::UdpSocket;
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::{Finished, Running, signal, value};
 
-fn doctor(desk: &Desk, lab: &str) -> Finished {
-    desk.save(lab);
-    desk.imsos(&["doctor", "lab.toml"])
+fn doctor(dir: &TestDir, lab: &str) -> Finished {
+    dir.save(lab);
+    dir.imsos(&["doctor", "lab.toml"])
 }
 
 #[rstest]
 #[case::plain(&[], "no OPTIONS came")]
 #[case::pinging(&["--habit", "pings-psap"], "the core probes our PSAP")]
 fn a_sound_lab_is_ready(#[case] habit: &[&str], #[case] probes: &str) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&[&["ims"], habit].concat());
-    let finished = doctor(&desk, &lab);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&[&["ims"], habit].concat());
+    let finished = doctor(&dir, &lab);
     assert_eq!((finished.code, finished.stdout.matches("granted for").count()), (0, 2));
     assert!(finished.stdout.contains(probes) && finished.stdout.contains("The lab is ready"));
 }
 
 #[test]
 fn each_problem_comes_with_its_cure() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     let says = |lab: &str, words: &str| {
-        let finished = doctor(&desk, lab);
+        let finished = doctor(&dir, lab);
         assert_eq!((finished.code, finished.stdout.contains(words)), (3, true), "{words}");
     };
     says(&lab.replace("\"secret\"", "\"wrong\""), "check the password");
@@ -40,7 +40,7 @@ fn each_problem_comes_with_its_cure() {
 
     let named = lab.replacen(value(&lab, "pcscf"), "pcscf.ims.test", 1);
     says(&named.replace("[signalling]", &format!("[signalling]\nname_server = '{deaf}'")), "under [hosts]");
-    let outside = doctor(&desk, &format!("{named}\n[hosts]\n'pcscf.ims.test' = '192.0.2.1'"));
+    let outside = doctor(&dir, &format!("{named}\n[hosts]\n'pcscf.ims.test' = '192.0.2.1'"));
     assert_eq!((outside.code, outside.stderr.contains("isolated_lab")), (2, true));
 
     let _taken = UdpSocket::bind(value(&lab, "psap")).unwrap();
@@ -49,13 +49,13 @@ fn each_problem_comes_with_its_cure() {
 
 #[test]
 fn serve_psap_takes_calls_and_shows_them() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
-    std::fs::write(desk.0.path().join("psap.toml"), &lab).unwrap();
-    let mut psap = Running(desk.command(&["serve", "psap", "psap.toml"]).spawn().unwrap());
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
+    std::fs::write(dir.0.path().join("psap.toml"), &lab).unwrap();
+    let mut psap = Running(dir.command(&["serve", "psap", "psap.toml"]).spawn().unwrap());
     BufReader::new(psap.0.stderr.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
 
-    let run = desk.run(&lab.replace("[ims]", "[ims]\nexternal_psap = true"), &["ims/tel-uri/answer"]);
+    let run = dir.run(&lab.replace("[ims]", "[ims]\nexternal_psap = true"), &["ims/tel-uri/answer"]);
     assert_eq!((run.code, run.with_verdict("fail")), (0, vec![]));
     signal(&psap.0, "INT");
     let mut shown = String::new();
@@ -68,7 +68,7 @@ fn serve_psap_takes_calls_and_shows_them() {
 
 #[test]
 fn verbose_shows_each_message_and_why_a_packet_was_dropped() {
-    let demo = |more: &[&str]| Desk::new().imsos(&[&["demo", "ims/urn/fire", "--fault", "garbage"], more].concat());
+    let demo = |more: &[&str]| TestDir::new().imsos(&[&["demo", "ims/urn/fire", "--fault", "garbage"], more].concat());
     let (quiet, verbose, whole) = (demo(&[]).stderr, demo(&["-v"]).stderr, demo(&["-vv"]).stderr);
     assert!(!quiet.contains("INVITE urn:service:sos.fire"));
     assert!(verbose.contains("INVITE urn:service:sos.fire") && verbose.contains("dropped"));

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::device::with;
 
 #[rstest]
@@ -22,12 +22,12 @@ fn a_handset_fails_under_another_version_in_the_rows_that_differ(
     #[case] declared: &str,
     #[case] rows: &str,
 ) {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device", "--domain-selection", follows]);
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device", "--domain-selection", follows]);
     let lab = lab
         .replace(&format!("\"{follows}\""), &format!("\"{declared}\""))
         .replace("reselection = \"3s\"", "reselection = \"1s\"");
-    let run = desk.run(&lab, &["device/domain/"]);
+    let run = dir.run(&lab, &["device/domain/"]);
     let failed = BTreeSet::from_iter(run.with_verdict("fail").into_iter().map(|id| &id["device/domain/".len()..][..4]));
     assert_eq!(Vec::from_iter(failed).join(" "), rows);
     let is_about_5gs = |id: &&str| declared != "5gs" && (id.contains("esfb") || id.contains("dual"));
@@ -37,9 +37,9 @@ fn a_handset_fails_under_another_version_in_the_rows_that_differ(
 
 #[test]
 fn ps_where_the_eps_table_forbids_it_fails() {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&["device", "--domain-selection", "eps", "--fault", "ue-ps-without-ems"]);
-    let run = desk.run(&lab, &["*/h1-c", "*/h1-f", "*/h2-c"]);
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device", "--domain-selection", "eps", "--fault", "ue-ps-without-ems"]);
+    let run = dir.run(&lab, &["*/h1-c", "*/h1-f", "*/h2-c"]);
     assert_eq!((run.with_verdict("fail").len(), run.broken()), (3, vec!["domain.next"]));
 }
 
@@ -50,16 +50,16 @@ fn ps_where_the_eps_table_forbids_it_fails() {
 #[case::ps_never_comes(&["--fault", "ue-no-second-attempt"], "h1-g", "fail")]
 #[case::ps_on_the_wrong_rat(&["--fault", "ue-ps-without-ems"], "h1-f-other-rat", "fail")]
 fn with_no_cs_hook_only_what_sip_shows_is_judged(#[case] fault: &[&str], #[case] name: &str, #[case] verdict: &str) {
-    let desk = Desk::new();
-    let (_handset, lab) = desk.serve(&[&["device"], fault].concat());
-    let run = desk.run(&with(&lab, &["cs_attempts"]), &["device/call/emergency-registered", &format!("*/{name}")]);
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&[&["device"], fault].concat());
+    let run = dir.run(&with(&lab, &["cs_attempts"]), &["device/call/emergency-registered", &format!("*/{name}")]);
     assert_eq!(run.cases()[1]["verdict"], verdict);
     assert_eq!(run.stdout.contains("the attempts in CS could not be judged"), verdict == "skipped");
 }
 
 #[test]
 fn explain_shows_the_conditions_and_what_each_version_allows() {
-    let shown = Desk::new().imsos(&["explain", "device/domain/h1-c-esfb"]).stdout;
+    let shown = TestDir::new().imsos(&["explain", "device/domain/h1-c-esfb"]).stdout;
     assert!(
         shown.contains("\"esfb\":true")
             && shown.contains("H.1 row C: first PS by fallback to E-UTRA; after PS by fallback to E-UTRA, CS")

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rstest::rstest;
 use serde_json::Value;
 
-use crate::Desk;
+use crate::TestDir;
 
 /// Most of the time goes into waiting for what a fault withholds.
 const AT_ONCE: usize = 6;
@@ -23,8 +23,8 @@ fn words(list: &Value) -> impl Iterator<Item = &str> {
 fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
     // Silence counts against a handset only once a call of it has arrived.
     let before = if rule == "ue.calls" { "device/call/emergency-registered" } else { id };
-    let desk = Desk::new();
-    let demo = desk.imsos(&["demo", before, id, "--fault", fault, "--strict"]);
+    let dir = TestDir::new();
+    let demo = dir.imsos(&["demo", before, id, "--fault", fault, "--strict"]);
     let case = demo.cases().iter().find(|case| case["id"] == id);
     let finding = case.and_then(|case| case["findings"].as_array()?.iter().find(|finding| finding["rule"] == rule));
     // A note is caught by being reported.
@@ -32,8 +32,8 @@ fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
         finding["level"] == "note" || (demo.code == 1 && demo.with_verdict("fail").contains(&id))
     });
     let check = case.and_then(|case| case["capture"].as_str()).map(|capture| {
-        std::fs::rename(desk.0.path().join("reports/latest").join(capture), desk.0.path().join("case")).unwrap();
-        desk.imsos(&["check", "case", "--out", "reports/latest"])
+        std::fs::rename(dir.0.path().join("reports/latest").join(capture), dir.0.path().join("case")).unwrap();
+        dir.imsos(&["check", "case", "--out", "reports/latest"])
     });
     // A capture has no voice and no keys in it, and a case that has stopped its run is not judged again.
     let on_messages = |case: &Value| {
@@ -71,14 +71,14 @@ fn each_fault_fails_its_case_by_its_rule_and_again_in_its_capture(#[case] needs_
 
 #[test]
 fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
-    let desk = Desk::new();
-    let faults = desk.imsos(&["list", "--faults"]).stdout;
+    let dir = TestDir::new();
+    let faults = dir.imsos(&["list", "--faults"]).stdout;
     let faults = BTreeSet::from_iter(
         faults.lines().filter(|line| !line.contains("For `")).map(|line| line.split(' ').next().unwrap()),
     );
     assert_eq!(faults, rows().iter().map(|[fault, ..]| *fault).collect());
 
-    let listed: Vec<Value> = serde_json::from_str(&desk.imsos(&["list", "--json"]).stdout).unwrap();
+    let listed: Vec<Value> = serde_json::from_str(&dir.imsos(&["list", "--json"]).stdout).unwrap();
     // The rules for every message have their vectors.
     let is_common = |rule: &str| include_str!("../../../vectors/messages.tsv").contains(&format!("\t{rule}\t"));
     for [_, id, rule] in rows() {
@@ -89,16 +89,16 @@ fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
         );
     }
 
-    let demo = desk.imsos(&["demo", "--strict"]);
+    let demo = dir.imsos(&["demo", "--strict"]);
     assert_eq!((demo.code, &demo.report["format"]), (0, &1.into()));
     // Whether those for IPsec run depends on who runs the tests.
     let plain = |id: &&str| !id.contains("ipsec");
     let ids = listed.iter().map(|case| case["id"].as_str().unwrap());
     assert_eq!(Vec::from_iter(demo.with_verdict("pass").into_iter().filter(plain)), Vec::from_iter(ids.filter(plain)));
     assert!(demo.cases().iter().all(|case| case["findings"] == Value::Array(vec![]) && case["clauses"][0].is_string()));
-    assert_eq!(desk.junit().matches("<testcase ").count(), listed.len());
+    assert_eq!(dir.junit().matches("<testcase ").count(), listed.len());
     let captures = demo.cases().iter().filter_map(|case| Some(format!("reports/latest/{}", case["capture"].as_str()?)));
-    let check = desk.command(&["check", "--strict"]).args(captures).output().unwrap();
+    let check = dir.command(&["check", "--strict"]).args(captures).output().unwrap();
     let lines = String::from_utf8(check.stdout).unwrap();
     let doubtful =
         lines.lines().filter(|line| line.contains(" check/") && !line.starts_with("pass") && !line.starts_with(' '));

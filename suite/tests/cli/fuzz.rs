@@ -2,26 +2,26 @@
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::Finished;
 
 /// A finding in format 1, as it was first released.
 const STORED: &str = include_str!("../../../vectors/findings/outage-invite-cell.toml");
 
 /// A debug build of the target carries this rate. Where a busy machine makes it too high, imsos's advice is taken.
-fn fuzz(desk: &Desk, lab: &str, options: &[&str]) -> Finished {
-    desk.save(lab);
-    let run = desk.imsos(&[&["fuzz", "lab.toml", "--rate", "80"], options].concat());
+fn fuzz(dir: &TestDir, lab: &str, options: &[&str]) -> Finished {
+    dir.save(lab);
+    let run = dir.imsos(&[&["fuzz", "lab.toml", "--rate", "80"], options].concat());
     if !run.stderr.contains("lower --rate") {
         return run;
     }
-    std::fs::remove_dir_all(desk.0.path().join("reports")).unwrap();
-    desk.imsos(&[&["fuzz", "lab.toml", "--rate", "25"], options].concat())
+    std::fs::remove_dir_all(dir.0.path().join("reports")).unwrap();
+    dir.imsos(&[&["fuzz", "lab.toml", "--rate", "25"], options].concat())
 }
 
 /// The name and the text of each saved finding.
-fn findings(desk: &Desk) -> Vec<(String, String)> {
-    let files = std::fs::read_dir(desk.0.path().join("reports/latest/findings")).into_iter().flatten().flatten();
+fn findings(dir: &TestDir) -> Vec<(String, String)> {
+    let files = std::fs::read_dir(dir.0.path().join("reports/latest/findings")).into_iter().flatten().flatten();
     let (files, captures): (Vec<_>, Vec<_>) = files.partition(|file| file.path().extension().unwrap() == "toml");
     assert_eq!(files.len(), captures.len());
     files
@@ -32,14 +32,14 @@ fn findings(desk: &Desk) -> Vec<(String, String)> {
 
 #[rstest]
 fn a_clean_target_gives_no_finding(#[values("ims", "device")] target: &str) {
-    let desk = Desk::new();
-    let (_target, lab) = desk.serve(&[target]);
+    let dir = TestDir::new();
+    let (_target, lab) = dir.serve(&[target]);
     let run = fuzz(
-        &desk,
+        &dir,
         &lab.replace("patience = \"100ms\"", "patience = \"300ms\""),
         &["--seed", "7", "--duration", "4s", "--shard", "2/3"],
     );
-    assert_eq!((run.code, findings(&desk)), (0, vec![]));
+    assert_eq!((run.code, findings(&dir)), (0, vec![]));
     assert!(
         run.stdout.contains("kinds of response, 0 findings")
             && run.cases()[0]["measurements"]["inputs"].as_u64() > Some(0)
@@ -64,14 +64,14 @@ fn a_planted_fault_is_found_shrunk_and_replayed(
     #[case] line: &str,
 ) {
     for seed in std::env::var("IMSOS_FUZZ_SEEDS").unwrap_or("1".to_owned()).split(' ') {
-        let desk = Desk::new();
-        let (_target, lab) = desk.serve(&[target, "--fault", fault]);
-        let run = fuzz(&desk, &lab, &["--seed", seed, "--duration", "5m", "--findings", "1"]);
-        let [(file, text)] = &findings(&desk)[..] else { panic!("not one finding") };
+        let dir = TestDir::new();
+        let (_target, lab) = dir.serve(&[target, "--fault", fault]);
+        let run = fuzz(&dir, &lab, &["--seed", seed, "--duration", "5m", "--findings", "1"]);
+        let [(file, text)] = &findings(&dir)[..] else { panic!("not one finding") };
         assert!(run.code == 1 && file.starts_with(name) && text.contains(line), "{text}");
-        assert_eq!((text.matches("[[input").count(), desk.junit().matches("<failure").count()), (2, 1));
+        assert_eq!((text.matches("[[input").count(), dir.junit().matches("<failure").count()), (2, 1));
         println!("FOUND {fault} with seed {seed} in {} s", run.report["seconds"]);
-        assert_eq!(desk.imsos(&["replay", "lab.toml", &format!("reports/latest/findings/{file}")]).code, 1);
+        assert_eq!(dir.imsos(&["replay", "lab.toml", &format!("reports/latest/findings/{file}")]).code, 1);
     }
 }
 
@@ -84,22 +84,22 @@ fn a_planted_fault_is_found_shrunk_and_replayed(
 #[case::unknown_field(&[], STORED.replace("\"cell\"", "\"sell\"").into(), 2)]
 #[case::no_finding(&[], "domain = 'ims.test'".into(), 2)]
 fn replay_repeats_a_stored_finding(#[case] fault: &[&str], #[case] file: Vec<u8>, #[case] code: i32) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&[&["ims"], fault].concat());
-    desk.save(&lab.replace("patience = \"100ms\"", "patience = \"500ms\""));
-    std::fs::write(desk.0.path().join("finding.toml"), file).unwrap();
-    assert_eq!(desk.imsos(&["replay", "lab.toml", "finding.toml"]).code, code);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&[&["ims"], fault].concat());
+    dir.save(&lab.replace("patience = \"100ms\"", "patience = \"500ms\""));
+    std::fs::write(dir.0.path().join("finding.toml"), file).unwrap();
+    assert_eq!(dir.imsos(&["replay", "lab.toml", "finding.toml"]).code, code);
 }
 
 #[test]
 fn a_target_that_stays_down_leaves_its_suspects_and_exit_1() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims", "--fault", "weak-long-cell"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims", "--fault", "weak-long-cell"]);
     let lab = lab
         .replace("restart =", "# restart =")
         .replace("\"10s\"", "\"1s\"")
         .replace("patience = \"100ms\"", "patience = \"500ms\"");
-    let run = fuzz(&desk, &lab, &["--seed", "1"]);
+    let run = fuzz(&dir, &lab, &["--seed", "1"]);
     assert_eq!((run.code, run.with_verdict("fail")), (1, vec!["fuzz/finding/outage-suspects"]));
-    assert!(run.stderr.contains("still down") && findings(&desk)[0].1.contains("confirmed = false"));
+    assert!(run.stderr.contains("still down") && findings(&dir)[0].1.contains("confirmed = false"));
 }

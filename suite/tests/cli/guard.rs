@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::value;
 use crate::stranger::{late_stranger, methods, stranger, with_psap_elsewhere};
 use crate::trouble::assert_stopped;
@@ -24,14 +24,14 @@ fn a_stranger_is_hung_up_on_and_gets_no_further_call(
     #[values("180 Ringing", "183 Session Progress", "200 OK")] status: &'static str,
     #[values(0, 1)] own_calls: usize,
 ) {
-    let desk = Desk::new();
-    let (_core, served) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, served) = dir.serve(&["ims"]);
     let lab = with_psap_elsewhere(&served).replace("wait = \"3s\"", "wait = '2s'");
     let taken = late_stranger(value(&served, "psap"), status, value(&lab, "psap"), own_calls);
-    desk.save(&lab);
-    std::fs::write(desk.0.path().join("finding.toml"), FINDING).unwrap();
+    dir.save(&lab);
+    std::fs::write(dir.0.path().join("finding.toml"), FINDING).unwrap();
 
-    let finished = desk.imsos(&Vec::from_iter(command.split(' ')));
+    let finished = dir.imsos(&Vec::from_iter(command.split(' ')));
     assert_eq!((finished.code, finished.stderr.contains("someone other than imsos's PSAP")), (3, true));
     let taken = Vec::from_iter(taken.try_iter());
     let calls_with = |method: &str| {
@@ -43,10 +43,10 @@ fn a_stranger_is_hung_up_on_and_gets_no_further_call(
 
 #[test]
 fn a_core_that_routes_elsewhere_stops_the_run_and_the_opening_call_is_drawn() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     let taken = stranger(value(&lab, "psap"), "403 Forbidden");
-    let run = desk.run(&with_psap_elsewhere(&lab), &[]);
+    let run = dir.run(&with_psap_elsewhere(&lab), &[]);
     assert_stopped(&run, "the opening call did not reach the PSAP");
     assert_eq!(methods(&taken), ["INVITE", "ACK"]);
     assert!(run.stdout.contains("|  INVITE urn:service:sos") && run.stdout.contains("|  403"));
@@ -54,25 +54,25 @@ fn a_core_that_routes_elsewhere_stops_the_run_and_the_opening_call_is_drawn() {
 
 #[test]
 fn the_labs_own_psap_may_answer_once_it_is_declared() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     let _taken = stranger(value(&lab, "psap"), "200 OK");
-    let run = desk.run(&lab.replace("[ims]", "[ims]\nexternal_psap = true"), &[]);
+    let run = dir.run(&lab.replace("[ims]", "[ims]\nexternal_psap = true"), &[]);
     assert_eq!(run.code, 0);
     assert!(
         run.with_verdict("pass").contains(&"ims/tel-uri/answer")
             && run.with_verdict("skipped").contains(&"ims/location/ncgi")
     );
-    assert!(desk.junit().contains("skipped: imsos does not play the PSAP"));
-    assert_eq!(desk.imsos(&["run", "lab.toml", "ims/location/"]).code, 3);
+    assert!(dir.junit().contains("skipped: imsos does not play the PSAP"));
+    assert_eq!(dir.imsos(&["run", "lab.toml", "ims/location/"]).code, 3);
 }
 
 #[test]
 fn doctor_and_the_registration_cases_place_no_call() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     let taken = stranger(value(&lab, "psap"), "200 OK");
-    assert_eq!(desk.run(&with_psap_elsewhere(&lab), &["ims/register/"]).code, 0);
-    assert_eq!(desk.imsos(&["doctor", "lab.toml"]).code, 0);
+    assert_eq!(dir.run(&with_psap_elsewhere(&lab), &["ims/register/"]).code, 0);
+    assert_eq!(dir.imsos(&["doctor", "lab.toml"]).code, 0);
     assert_eq!(methods(&taken), [""; 0]);
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use crate::Desk;
+use crate::TestDir;
 
 /// Most of the time goes into waiting.
 const AT_ONCE: usize = 6;
@@ -23,7 +23,7 @@ const SKIPS: [(&str, usize); 9] = [
 /// What is wrong with the catalogue's results under this habit, if anything.
 fn miss(habit: &str) -> Option<String> {
     // Whether the cases for IPsec run depends on who runs the tests.
-    let demo = Desk::new().imsos(&["demo", "ims/", "--exclude", "*ipsec*", "--habit", habit]);
+    let demo = TestDir::new().imsos(&["demo", "ims/", "--exclude", "*ipsec*", "--habit", habit]);
     let (skipped, inconclusive) = (demo.with_verdict("skipped"), demo.with_verdict("inconclusive"));
     let may_skip = SKIPS.iter().find(|(name, _)| *name == habit).map_or(0, |(_, count)| *count);
     let has_few_skips = skipped.len() <= may_skip || habit == "no-emergency-registration";
@@ -39,7 +39,7 @@ fn miss(habit: &str) -> Option<String> {
 
 #[test]
 fn under_each_habit_the_catalogue_has_no_failure() {
-    let listed = Desk::new().imsos(&["list", "--habits"]).stdout;
+    let listed = TestDir::new().imsos(&["list", "--habits"]).stdout;
     let habits = Vec::from_iter(listed.lines().filter_map(|line| line.split(' ').next()));
     assert!(SKIPS.iter().all(|(name, _)| habits.contains(name)));
     let (waiting, misses) = (Mutex::new(habits), Mutex::new(Vec::new()));
@@ -72,15 +72,15 @@ fn where_a_key_would_help_the_message_names_it(
     #[case] words: &str,
     #[case] code: i32,
 ) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims", "--habit", habit]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims", "--habit", habit]);
     let is_missing = |line: &&str| line.starts_with(words) || line.starts_with("\"core.ims.test\"");
     let lab = Vec::from_iter(lab.lines().filter(|line| !is_missing(line))).join("\n");
     // A name server that does not answer, so that no query leaves this machine.
     let deaf = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let lab = lab.replace("[signalling]", &format!("[signalling]\nname_server = '{}'", deaf.local_addr().unwrap()));
     assert!(lab.contains("name_server"));
-    let run = desk.run(&lab, &[filter]);
+    let run = dir.run(&lab, &[filter]);
     assert_eq!((run.code, [&run.stdout, &run.stderr].iter().any(|text| text.contains(words))), (code, true));
     assert_eq!(run.with_verdict("fail").is_empty(), code == 3);
 }

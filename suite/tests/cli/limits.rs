@@ -4,7 +4,7 @@ use std::process::Command;
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::{Finished, IMSOS};
 
 const HEAD: &str = "INVITE urn:service:sos SIP/2.0\r\nVia: SIP/2.0/UDP 192.0.2.1;branch=z9hG4bK1\r\nMax-Forwards: 70\r\n\
@@ -53,10 +53,10 @@ fn with_entities(count: usize) -> String {
 }
 
 fn check(text: String) -> Finished {
-    let desk = Desk::new();
-    std::fs::write(desk.0.path().join("message"), text).unwrap();
+    let dir = TestDir::new();
+    std::fs::write(dir.0.path().join("message"), text).unwrap();
     let script = "ulimit -t 10; ulimit -v 300000; exec \"$0\" check message --out reports/latest";
-    Finished::of(Command::new("sh").args(["-c", script, IMSOS]).current_dir(&desk.0).output().unwrap(), desk.0.path())
+    Finished::of(Command::new("sh").args(["-c", script, IMSOS]).current_dir(&dir.0).output().unwrap(), dir.0.path())
 }
 
 #[rstest]

@@ -29,9 +29,9 @@ use common::{Finished, IMSOS, Running};
 use tempfile::TempDir;
 
 /// A folder to run the program in.
-struct Desk(TempDir);
+struct TestDir(TempDir);
 
-impl Desk {
+impl TestDir {
     fn new() -> Self {
         Self(TempDir::new().unwrap())
     }

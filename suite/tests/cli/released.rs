@@ -5,7 +5,7 @@ use std::path::Path;
 use rstest::rstest;
 use serde_json::Value;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::commands::with_every_key_on;
 
 fn path(name: &str) -> String {
@@ -44,7 +44,7 @@ fn assert_kept(old: &Value, new: &Value, place: &str, may_vary: bool) {
 #[case("case-ids.txt", &["list"])]
 #[case("fault-names.txt", &["list", "--faults"])]
 fn each_name_is_still_listed(#[case] file: &str, #[case] command: &[&str]) {
-    let listed = Desk::new().imsos(command).stdout;
+    let listed = TestDir::new().imsos(command).stdout;
     let known = Vec::from_iter(listed.lines().filter_map(|line| line.split(' ').next()));
     let released = text(file);
     assert_eq!(Vec::from_iter(released.lines().filter(|name| !known.contains(name))), [""; 0]);
@@ -52,19 +52,19 @@ fn each_name_is_still_listed(#[case] file: &str, #[case] command: &[&str]) {
 
 #[test]
 fn each_rule_is_still_explained() {
-    let desk = Desk::new();
+    let dir = TestDir::new();
     for rule in text("rule-ids.txt").lines() {
-        let explained = desk.command(&["explain", rule]).output().unwrap();
+        let explained = dir.command(&["explain", rule]).output().unwrap();
         assert!(explained.status.success() && explained.stdout.starts_with(rule.as_bytes()), "{rule}");
     }
 }
 
 #[test]
 fn each_flag_is_still_offered() {
-    let desk = Desk::new();
+    let dir = TestDir::new();
     for line in text("flags.txt").lines() {
         let (command, flag) = line.split_once(' ').unwrap();
-        let help = String::from_utf8(desk.command(&[command, "--help"]).output().unwrap().stdout).unwrap();
+        let help = String::from_utf8(dir.command(&[command, "--help"]).output().unwrap().stdout).unwrap();
         assert!(help.lines().any(|line| line.split_whitespace().take(2).any(|word| word == flag)), "{line}");
     }
 }
@@ -73,7 +73,7 @@ fn each_flag_is_still_offered() {
 fn a_lab_file_loads_with_every_key_that_it_shows(#[values("lab-ims.toml", "lab-device.toml")] file: &str) {
     for lab in [text(file), with_every_key_on(&text(file))] {
         // The filter is checked after the file is read, and nothing is sent.
-        assert!(Desk::new().run(&lab, &["none"]).stderr.contains("no case matches `none`"));
+        assert!(TestDir::new().run(&lab, &["none"]).stderr.contains("no case matches `none`"));
     }
 }
 
@@ -81,10 +81,10 @@ fn a_lab_file_loads_with_every_key_that_it_shows(#[values("lab-ims.toml", "lab-d
 #[case::still_there(&["--fault", "weak-deep-urn"], 1)]
 #[case::fixed(&[], 0)]
 fn a_finding_is_replayed(#[case] fault: &[&str], #[case] code: i32) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&[&["ims"], fault].concat());
-    desk.save(&lab.replace("patience = \"100ms\"", "patience = \"500ms\""));
-    assert_eq!(desk.imsos(&["replay", "lab.toml", &path("finding.toml")]).code, code);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&[&["ims"], fault].concat());
+    dir.save(&lab.replace("patience = \"100ms\"", "patience = \"500ms\""));
+    assert_eq!(dir.imsos(&["replay", "lab.toml", &path("finding.toml")]).code, code);
 }
 
 /// Only the notes say that `sos.police` is in the core's list. That core also lets the PSAP's own number through to the
@@ -93,13 +93,13 @@ fn a_finding_is_replayed(#[case] fault: &[&str], #[case] code: i32) {
 #[case("failed-core-case.pcapng", 1, &["identity.answer-number", "urn.kept"])]
 #[case("passed-handset-case.pcapng", 0, &[])]
 fn a_capture_is_judged_by_its_notes(#[case] file: &str, #[case] code: i32, #[case] broken: &[&str]) {
-    let check = Desk::new().imsos(&["check", &path(file), "--out", "reports/latest"]);
+    let check = TestDir::new().imsos(&["check", &path(file), "--out", "reports/latest"]);
     assert_eq!((check.code, &check.broken()[..], check.cases().len()), (code, broken, 1));
 }
 
 #[test]
 fn the_report_has_each_field_with_its_meaning() {
-    let demo = Desk::new().imsos(&["demo", "ims/urn/police", "--fault", "drops-sub-service"]);
+    let demo = TestDir::new().imsos(&["demo", "ims/urn/police", "--fault", "drops-sub-service"]);
     let mut released: Value = serde_json::from_str(&text("report.json")).unwrap();
     // The later messages differ in number and order from run to run.
     released["cases"][0]["messages"].as_array_mut().unwrap().truncate(1);
@@ -109,7 +109,7 @@ fn the_report_has_each_field_with_its_meaning() {
 #[test]
 fn decode_has_each_field_with_its_value() {
     let released: Value = serde_json::from_str(&text("decode.jsonl")).unwrap();
-    let decoded = Desk::new().imsos(&["decode", "--json", &path("failed-core-case.pcapng")]).stdout;
+    let decoded = TestDir::new().imsos(&["decode", "--json", &path("failed-core-case.pcapng")]).stdout;
     let mut lines = decoded.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
     let line = lines.find(|line| line["frame"] == released["frame"]).unwrap();
     for (name, value) in released.as_object().unwrap().iter().filter(|(name, _)| *name != "file") {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::{Finished, IMSOS, value};
 
 const CASES: [&str; 6] =
@@ -15,13 +15,13 @@ const CASES: [&str; 6] =
 
 #[rstest]
 fn a_conforming_target_never_fails_on_a_bad_network(#[values("1", "2", "3")] seed: &str) {
-    let demo = Desk::new().imsos(&[&["demo", "--strict", "--lossy", seed], &CASES[..]].concat());
+    let demo = TestDir::new().imsos(&[&["demo", "--strict", "--lossy", seed], &CASES[..]].concat());
     assert_eq!((demo.with_verdict("fail"), demo.with_verdict("pass").len() > 5), (vec![], true));
 }
 
 #[rstest]
 fn a_faulty_target_never_passes_on_a_bad_network(#[values("1", "2", "3")] seed: &str) {
-    let demo = Desk::new().imsos(&["demo", "ims/urn/police", "--lossy", seed, "--fault", "drops-sub-service"]);
+    let demo = TestDir::new().imsos(&["demo", "ims/urn/police", "--lossy", seed, "--fault", "drops-sub-service"]);
     assert_eq!((demo.with_verdict("pass"), demo.code != 0), (vec![], true));
 }
 
@@ -33,7 +33,7 @@ fn a_faulty_target_never_passes_on_a_bad_network(#[values("1", "2", "3")] seed: 
 #[case::slow_second_call("device/380/wrong-identity", "ue-trusts-any-380", "2")]
 #[case::late_garbage("ims/register/emergency", "garbage", "40")]
 fn a_lost_message_hides_no_fault(#[case] id: &str, #[case] fault: &str, #[case] seed: &str) {
-    let demo = Desk::new().imsos(&["demo", id, "--lossy", seed, "--fault", fault, "--strict"]);
+    let demo = TestDir::new().imsos(&["demo", id, "--lossy", seed, "--fault", fault, "--strict"]);
     assert_eq!(demo.with_verdict("fail"), [id]);
 }
 
@@ -41,16 +41,16 @@ fn a_lost_message_hides_no_fault(#[case] id: &str, #[case] fault: &str, #[case] 
 #[case::sound(&[], false)]
 #[case::lossy(&["--lossy", "1"], true)]
 fn a_run_says_when_loss_has_lengthened_its_watches(#[case] network: &[&str], #[case] is_said: bool) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&[&["ims"], network].concat());
-    let run = desk.run(&lab.replace("repeats = 0", ""), &["ims/location/", "ims/380/not-forwarded"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&[&["ims"], network].concat());
+    let run = dir.run(&lab.replace("repeats = 0", ""), &["ims/location/", "ims/380/not-forwarded"]);
     assert_eq!((run.code, run.stderr.contains("watched for longer")), (0, is_said));
 }
 
 #[test]
 fn a_gap_in_the_voice_is_no_verdict_on_a_bad_network() {
     let id = "ims/srvcc/active-call";
-    let demo = Desk::new().imsos(&["demo", id, "--lossy", "1", "--fault", "slow-transfer", "--strict"]);
+    let demo = TestDir::new().imsos(&["demo", id, "--lossy", "1", "--fault", "slow-transfer", "--strict"]);
     assert_eq!(
         (demo.code, demo.with_verdict("inconclusive"), demo.stdout.contains("warning[media.gap]")),
         (3, vec![id], true)
@@ -60,7 +60,7 @@ fn a_gap_in_the_voice_is_no_verdict_on_a_bad_network() {
 /// With these seeds the core tends to release the old leg first, so that its fault is never put to the test.
 #[rstest]
 fn a_release_that_the_core_forestalls_is_no_pass(#[values("24", "119")] seed: &str) {
-    let demo = Desk::new().imsos(&["demo", "ims/srvcc/ue-release", "--lossy", seed, "--fault", "follows-old-leg"]);
+    let demo = TestDir::new().imsos(&["demo", "ims/srvcc/ue-release", "--lossy", seed, "--fault", "follows-old-leg"]);
     assert_eq!([demo.with_verdict("skipped"), demo.with_verdict("fail")].concat(), ["ims/srvcc/ue-release"]);
 }
 
@@ -68,8 +68,8 @@ fn a_release_that_the_core_forestalls_is_no_pass(#[values("24", "119")] seed: &s
 #[case::conforming(&[], 0, &[])]
 #[case::faulty(&["--fault", "drops-sub-service"], 1, &["route.pstn-address", "urn.kept"])]
 fn a_flood_of_garbage_changes_no_verdict(#[case] fault: &[&str], #[case] code: i32, #[case] broken: &[&str]) {
-    let (desk, is_over) = (Desk::new(), AtomicBool::new(false));
-    let (_core, lab) = desk.serve(&[&["ims"], fault].concat());
+    let (dir, is_over) = (TestDir::new(), AtomicBool::new(false));
+    let (_core, lab) = dir.serve(&[&["ims"], fault].concat());
     let flood = || {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         let starts: [&[u8]; 4] =
@@ -82,7 +82,7 @@ fn a_flood_of_garbage_changes_no_verdict(#[case] fault: &[&str], #[case] code: i
     };
     let run = std::thread::scope(|scope| {
         scope.spawn(flood);
-        let run = desk.run(&lab, &["ims/urn/", "ims/location/"]);
+        let run = dir.run(&lab, &["ims/urn/", "ims/location/"]);
         is_over.store(true, Ordering::Relaxed);
         run
     });
@@ -91,9 +91,9 @@ fn a_flood_of_garbage_changes_no_verdict(#[case] fault: &[&str], #[case] code: i
 
 #[test]
 fn a_folder_that_cannot_be_made_is_exit_2_before_any_call() {
-    let desk = Desk::new();
-    desk.save("");
-    let demo = desk.imsos(&["demo", "--out", "lab.toml/reports"]);
+    let dir = TestDir::new();
+    dir.save("");
+    let demo = dir.imsos(&["demo", "--out", "lab.toml/reports"]);
     assert_eq!(
         (demo.code, &*demo.stdout, demo.stderr.contains("cannot write reports to lab.toml/reports")),
         (2, "", true)
@@ -105,22 +105,22 @@ fn a_folder_that_cannot_be_made_is_exit_2_before_any_call() {
 #[case::faulty(&["--fault", "drops-sub-service"], 1)]
 #[ignore = "needs root, for a small file system"]
 fn a_full_disk_leaves_no_part_of_a_report_and_no_earlier_one(#[case] fault: &[&str], #[case] code: i32) {
-    let desk = Desk::new();
+    let dir = TestDir::new();
     let script = "mkdir out; mount -t tmpfs -o size=8k none out; echo earlier >out/report.html
         \"$0\" demo ims/urn/ --out out \"$@\" && exit; code=$?; ls -A out >left; exit $code";
     let mut shell = Command::new("unshare");
-    shell.args(["--mount", "sh", "-ec", script, IMSOS]).args(fault).current_dir(&desk.0).stdin(Stdio::null());
-    let demo = Finished::of(shell.output().unwrap(), desk.0.path());
+    shell.args(["--mount", "sh", "-ec", script, IMSOS]).args(fault).current_dir(&dir.0).stdin(Stdio::null());
+    let demo = Finished::of(shell.output().unwrap(), dir.0.path());
     assert_eq!((demo.code, demo.stderr.contains("No space left on device")), (code, true));
-    assert_eq!(std::fs::read_to_string(desk.0.path().join("left")).unwrap(), "");
+    assert_eq!(std::fs::read_to_string(dir.0.path().join("left")).unwrap(), "");
 }
 
 #[test]
 fn shards_share_the_cases_between_them() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     let passed = |more: &[&str]| {
-        let run = desk.run(&lab, &[&["ims/location/"], more].concat());
+        let run = dir.run(&lab, &[&["ims/location/"], more].concat());
         Vec::from_iter(run.with_verdict("pass").into_iter().map(str::to_owned))
     };
     let (mut whole, shares) = (passed(&[]), ["1/3", "2/3", "3/3"].map(|shard| passed(&["--shard", shard])));

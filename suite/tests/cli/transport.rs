@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::value;
 
 fn assert_passes(arguments: &[&str], over: impl Fn(&serde_json::Value) -> bool) {
-    let demo = Desk::new().imsos(&[&["demo", "--strict"], arguments].concat());
+    let demo = TestDir::new().imsos(&[&["demo", "--strict"], arguments].concat());
     assert!(demo.code == 0 && demo.with_verdict("skipped").iter().all(|id| id.contains("ipsec")));
     let cases = demo.cases().iter().filter(|case| case["messages"].as_array().unwrap().iter().any(&over));
     assert!(cases.count() > 180);
@@ -32,10 +32,10 @@ fn every_case_passes_over_ipsec(#[values("udp", "tcp", "auto")] transport: &str)
 #[test]
 #[ignore = "needs root, to give the capability up"]
 fn with_no_raw_socket_demo_skips_ipsec_and_says_how_to_get_one() {
-    let desk = Desk::new();
+    let dir = TestDir::new();
     let mut command = std::process::Command::new("setpriv");
-    command.args(["--bounding-set=-net_raw", crate::IMSOS, "demo", "ims/security/"]).current_dir(&desk.0);
-    let demo = crate::Finished::of(command.output().unwrap(), desk.0.path());
+    command.args(["--bounding-set=-net_raw", crate::IMSOS, "demo", "ims/security/"]).current_dir(&dir.0);
+    let demo = crate::Finished::of(command.output().unwrap(), dir.0.path());
     assert_eq!(
         (demo.code, demo.with_verdict("skipped").len(), demo.stdout.matches("setcap cap_net_raw").count()),
         (0, 6, 6)
@@ -52,9 +52,9 @@ fn the_wrong_credentials_are_one_message(
     #[case] new: &str,
     #[case] words: &str,
 ) {
-    let desk = Desk::new();
-    let (_target, lab) = desk.serve(&[target, "--security", "aka"]);
-    let run = desk.run(&lab.replace(old, new), &[&format!("{target}/call/")]);
+    let dir = TestDir::new();
+    let (_target, lab) = dir.serve(&[target, "--security", "aka"]);
+    let run = dir.run(&lab.replace(old, new), &[&format!("{target}/call/")]);
     assert_eq!((run.code, run.stderr.matches(words).count()), (3, 1));
 }
 
@@ -63,12 +63,12 @@ fn the_wrong_credentials_are_one_message(
 #[case::auto_falls_back("auto", "refused with 500")]
 #[case::tcp_does_not("tcp", "listens there on TCP")]
 fn a_refused_connection(#[case] transport: &str, #[case] words: &str) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims", "--transport", transport]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims", "--transport", transport]);
     let address = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
     let _taken = crate::stranger::refusing(&address, "500 Not Today");
     let large = format!("[ue]\nadd_headers = {{ Subject = '{}' }}", "x".repeat(1000));
-    let run = desk.run(&(lab.replace(value(&lab, "pcscf"), &address) + &large), &["ims/urn/sos"]);
+    let run = dir.run(&(lab.replace(value(&lab, "pcscf"), &address) + &large), &["ims/urn/sos"]);
     assert_eq!((run.code, run.stderr.contains(words)), (3, true));
     assert!(
         run.cases()[0]["messages"]
@@ -81,12 +81,12 @@ fn a_refused_connection(#[case] transport: &str, #[case] words: &str) {
 
 #[test]
 fn garbage_and_idle_connections_shut_nobody_out() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims", "--transport", "tcp"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims", "--transport", "tcp"]);
     let connect = || TcpStream::connect(value(&lab, "pcscf")).unwrap();
     let _idle = Vec::from_iter((0..120).map(|_| connect()));
     let (mut stream, mut pong) = (connect(), [0; 2]);
     stream.write_all(&[b'x'; 1_000_000]).and_then(|()| stream.write_all(b"\n\r\n\r\n")).unwrap();
     stream.set_read_timeout(Some(Duration::from_secs(20))).and_then(|()| stream.read_exact(&mut pong)).unwrap();
-    assert_eq!((&pong, desk.run(&lab, &["ims/urn/sos"]).code), (b"\r\n", 0));
+    assert_eq!((&pong, dir.run(&lab, &["ims/urn/sos"]).code), (b"\r\n", 0));
 }

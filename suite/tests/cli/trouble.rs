@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 
 use rstest::rstest;
 
-use crate::Desk;
+use crate::TestDir;
 use crate::common::{Finished, signal, value};
 use crate::stranger::{methods, stranger, with_relay};
 
@@ -18,7 +18,7 @@ pub fn assert_stopped(run: &Finished, cause: &str) {
 
 #[test]
 fn a_fault_that_only_the_opening_call_shows_is_named() {
-    let demo = Desk::new().imsos(&["demo", "ims/380/body", "--fault", "strips-cell"]);
+    let demo = TestDir::new().imsos(&["demo", "ims/380/body", "--fault", "strips-cell"]);
     assert_eq!((demo.code, demo.stderr.contains("the opening call broke location.cell-intact;")), (0, true));
 }
 
@@ -33,9 +33,9 @@ fn garbage_in_the_opening_call_counts_once(
     #[case] code: i32,
     #[case] failed: &[&str],
 ) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims", "--fault", "garbage"]);
-    let run = desk.run(&format!("{lab}\n{waiver}"), &[id]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims", "--fault", "garbage"]);
+    let run = dir.run(&format!("{lab}\n{waiver}"), &[id]);
     assert_eq!((run.code, run.with_verdict("fail")), (code, failed.to_vec()));
     assert_eq!(run.broken(), ["sip.unreadable"]);
 }
@@ -43,28 +43,28 @@ fn garbage_in_the_opening_call_counts_once(
 #[test]
 fn a_later_lab_does_not_bring_back_the_opening_call() {
     let cases = ["ims/register/emergency", "device/call/emergency-registered"];
-    let demo = Desk::new().imsos(&["demo", cases[0], cases[1], "--fault", "garbage"]);
+    let demo = TestDir::new().imsos(&["demo", cases[0], cases[1], "--fault", "garbage"]);
     assert_eq!((demo.with_verdict("fail"), demo.with_verdict("pass")), (vec![cases[0]], vec![cases[1]]));
 }
 
 #[test]
 fn an_unreachable_core_is_one_message() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     let deaf = UdpSocket::bind("127.0.0.1:0").unwrap();
     let address = deaf.local_addr().unwrap().to_string();
     assert_stopped(
-        &desk.run(&lab.replace(value(&lab, "pcscf"), &address), &[]),
+        &dir.run(&lab.replace(value(&lab, "pcscf"), &address), &[]),
         &format!("no answer to REGISTER from {address}"),
     );
 }
 
 #[test]
 fn a_sips_route_is_inconclusive_and_gets_nothing_in_the_clear() {
-    let desk = Desk::new();
-    let (_core, served) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, served) = dir.serve(&["ims"]);
     let lab = with_relay(&served, |message| vec![message.replace("Record-Route: <sip:", "Record-Route: <sips:")]);
-    let run = desk.run(&lab, &["ims/call/answered", "-v"]);
+    let run = dir.run(&lab, &["ims/call/answered", "-v"]);
     assert_eq!((run.code, run.with_verdict("inconclusive")), (3, vec!["ims/call/answered"]));
     assert!(run.cases()[0]["reason"].as_str().unwrap().contains("TLS"));
     assert!(run.stderr.contains(": INVITE urn:") && !run.stderr.contains(": ACK sip:"));
@@ -72,17 +72,17 @@ fn a_sips_route_is_inconclusive_and_gets_nothing_in_the_clear() {
 
 #[test]
 fn a_port_in_use_is_one_message() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     let _taken = UdpSocket::bind(value(&lab, "psap")).unwrap();
-    assert_stopped(&desk.run(&lab, &[]), "the port is in use");
+    assert_stopped(&dir.run(&lab, &[]), "the port is in use");
 }
 
 #[test]
 fn a_wrong_password_is_one_message() {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
-    assert_stopped(&desk.run(&lab.replace("\"secret\"", "\"wrong\""), &["ims/urn/"]), "check the password");
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
+    assert_stopped(&dir.run(&lab.replace("\"secret\"", "\"wrong\""), &["ims/urn/"]), "check the password");
 }
 
 #[rstest]
@@ -90,36 +90,36 @@ fn a_wrong_password_is_one_message() {
 #[case::unknown_key("password", "pasword", "did you mean `password`?")]
 #[case::waiver("[timers]", "[[waiver]]\nrule = 'call.cancle'\nreason = 'x'\n[timers]", "did you mean `call.cancel`?")]
 fn a_bad_lab_file_is_exit_2(#[case] old: &str, #[case] new: &str, #[case] message: &str) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     // The filter matches nothing, so nothing could be sent even if the file were taken.
-    let run = desk.run(&lab.replace(old, new), &["none"]);
+    let run = dir.run(&lab.replace(old, new), &["none"]);
     assert_eq!((run.code, run.stderr.contains(message), run.stderr.contains("secret")), (2, true, false));
 }
 
 #[rstest]
 fn a_signal_ends_the_call_and_the_reports_are_written(#[values("INT", "TERM")] name: &str) {
-    let desk = Desk::new();
-    let (_core, lab) = desk.serve(&["ims"]);
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
     let taken = stranger(value(&lab, "psap"), "180 Ringing");
-    desk.save(&lab.replace("[ims]", "[ims]\nexternal_psap = true").replace("\"3s\"", "\"60s\""));
-    let child = desk.command(&["run", "lab.toml", "ims/tel-uri/answer"]).spawn().unwrap();
+    dir.save(&lab.replace("[ims]", "[ims]\nexternal_psap = true").replace("\"3s\"", "\"60s\""));
+    let child = dir.command(&["run", "lab.toml", "ims/tel-uri/answer"]).spawn().unwrap();
     assert_eq!(taken.recv().unwrap().method, "INVITE");
     signal(&child, name);
-    assert_stopped(&Finished::of(child.wait_with_output().unwrap(), desk.0.path()), "interrupted");
+    assert_stopped(&Finished::of(child.wait_with_output().unwrap(), dir.0.path()), "interrupted");
     assert_eq!(methods(&taken).last().unwrap(), "CANCEL");
-    assert!(desk.junit().contains("inconclusive: not run: interrupted"));
+    assert!(dir.junit().contains("inconclusive: not run: interrupted"));
 }
 
 #[test]
 fn a_core_that_dies_is_not_blamed_for_its_silence() {
-    let desk = Desk::new();
-    let (core, lab) = desk.serve(&["ims", "--fault", "never-times-out"]);
-    desk.save(&lab);
-    let mut child = desk.command(&["run", "lab.toml", "*/busy-psap", "*/silent-psap", "*/call/mgcf"]).spawn().unwrap();
+    let dir = TestDir::new();
+    let (core, lab) = dir.serve(&["ims", "--fault", "never-times-out"]);
+    dir.save(&lab);
+    let mut child = dir.command(&["run", "lab.toml", "*/busy-psap", "*/silent-psap", "*/call/mgcf"]).spawn().unwrap();
     BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
     drop(core);
-    let run = Finished::of(child.wait_with_output().unwrap(), desk.0.path());
+    let run = Finished::of(child.wait_with_output().unwrap(), dir.0.path());
     assert_eq!((run.code, run.with_verdict("inconclusive")), (3, vec!["ims/call/silent-psap", "ims/call/mgcf"]));
     assert!(run.stderr.contains("no longer answers"));
 }

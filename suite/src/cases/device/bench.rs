@@ -13,10 +13,10 @@ use crate::cases::run::{CLEAN_UP, Sut};
 use crate::ims::Digits;
 use crate::ims::conditions::CallKind;
 use crate::lab::{Device, Lab};
-use crate::roles::{Admission, Abort, Handset, CallLeg, Network, RunContext, FlowResult};
+use crate::roles::{Abort, Admission, CallLeg, FlowResult, Handset, Network, RunContext};
 use crate::rules::Finding;
 use crate::sip::Message;
-use crate::stack::{UserAgent, Session, listen_for};
+use crate::stack::{Session, UserAgent, listen_for};
 use crate::trace::{Analysis, EventKind, Party, Trace};
 
 /// The `dial` hook runs beside the case: it may last as long as the call.
@@ -32,7 +32,7 @@ impl Drop for Dialling {
 }
 
 pub struct Bench {
-    pub(super) site: Rc<RunContext>,
+    pub(super) context: Rc<RunContext>,
     pub network: Network,
     handset: Rc<Handset>,
     dialling: RefCell<Option<Dialling>>,
@@ -44,10 +44,10 @@ pub struct Bench {
 
 impl Bench {
     pub fn open(lab: &Lab, device: &Device) -> FlowResult<Self> {
-        let site = RunContext::new(lab.clone(), Party::Ue);
-        let network = Network::open(&site, &Vec::from_iter(lab.listen.pcscfs()))?;
+        let context = RunContext::new(lab.clone(), Party::Ue);
+        let network = Network::open(&context, &Vec::from_iter(lab.listen.pcscfs()))?;
         let (dialling, has_called, may_be_calling) = Default::default();
-        Ok(Self { site, network, handset: Rc::new(Handset::new(lab, device)), dialling, has_called, may_be_calling })
+        Ok(Self { context, network, handset: Rc::new(Handset::new(lab, device)), dialling, has_called, may_be_calling })
     }
 
     pub fn device(&self) -> &Device {
@@ -58,55 +58,57 @@ impl Bench {
         self.network.registrar.borrow_mut().admission = admission;
     }
 
-    pub async fn set_scene(&self, case: &Case) -> FlowResult {
-        let addresses: Vec<_> = self.network.stations.iter().map(|station| station.address).collect();
-        let ordinary = self.site.lab.ordinary_conditions(addresses[0], addresses[addresses.len() - 1]);
-        let mut scene = Preconditions::new(&case.id, ordinary, self.device(), self.site.lab.declared.domain_selection);
-        case.set(&mut scene);
-        let (conditions, registrar) = (scene.conditions, &self.network.registrar);
+    pub async fn set_preconditions(&self, case: &Case) -> FlowResult {
+        let addresses: Vec<_> = self.network.endpoints.iter().map(|endpoint| endpoint.address).collect();
+        let ordinary = self.context.lab.ordinary_conditions(addresses[0], addresses[addresses.len() - 1]);
+        let mut preconditions =
+            Preconditions::new(&case.id, ordinary, self.device(), self.context.lab.declared.domain_selection);
+        case.set(&mut preconditions);
+        let (conditions, registrar) = (preconditions.conditions, &self.network.registrar);
         if !conditions.sim || conditions.limited_service {
             registrar.borrow_mut().forget();
         }
-        self.site.tap.inherit(registrar.borrow().in_force());
+        self.context.recorder.inherit(registrar.borrow().in_force());
         if !self.device().can_prepare() {
             return Ok(());
         }
         // A case that has not begun has nothing to judge.
-        self.handset.prepare(&conditions).await.inspect_err(|_| self.site.tap.restart())?;
+        self.handset.prepare(&conditions).await.inspect_err(|_| self.context.recorder.restart())?;
         let must_register = conditions.registered;
-        self.site.tap.note(EventKind::Prepared(Box::new(conditions)));
+        self.context.recorder.note(EventKind::Prepared(Box::new(conditions)));
         // A handset that has been restarted registers again, and one that has kept its registration does not.
-        self.site
-            .tap
-            .within(self.site.lab.timers.observe, || (!must_register || self.grants(false) > 0).then_some(()))
+        self.context
+            .recorder
+            .within(self.context.lab.timers.observe, || (!must_register || self.grants(false) > 0).then_some(()))
             .await;
         let is_ready = || (!must_register || registrar.borrow().holds(false)).then_some(());
-        self.site
+        self.context
             .expect("normal registration after `prepare`", is_ready)
             .await
-            .map_err(|halt| Abort::Unexpected(halt.reason().to_owned()))
+            .map_err(|abort| Abort::Unexpected(abort.reason().to_owned()))
     }
 
     pub fn dial(&self, number: &Digits) {
-        let (site, handset, number, result) =
-            (self.site.clone(), self.handset.clone(), number.clone(), Rc::new(RefCell::new(None)));
-        site.tap.note(EventKind::Dialling(number.clone()));
+        let (context, handset, number, result) =
+            (self.context.clone(), self.handset.clone(), number.clone(), Rc::new(RefCell::new(None)));
+        context.recorder.note(EventKind::Dialling(number.clone()));
         self.may_be_calling.set(true);
         let slot = result.clone();
         let task = tokio::task::spawn_local(async move {
-            let kind = site.tap.read(|trace| trace.conditions().map_or(CallKind::Voice, |conditions| conditions.call));
+            let kind =
+                context.recorder.read(|trace| trace.conditions().map_or(CallKind::Voice, |conditions| conditions.call));
             let end = handset.dial(&number, kind).await;
-            end.iter().for_each(|()| site.tap.note(EventKind::Dialled));
+            end.iter().for_each(|()| context.recorder.note(EventKind::Dialled));
             slot.replace(Some(end));
-            site.tap.wake();
+            context.recorder.wake();
         });
         self.dialling.replace(Some(Dialling { task: task.abort_handle(), result }));
     }
 
     /// Waits for the `dial` hook to end.
     async fn dialled(&self) -> FlowResult {
-        self.site
-            .tap
+        self.context
+            .recorder
             .when(|| self.dialling.borrow().as_ref().map_or(Some(Ok(())), |dialling| dialling.result.borrow().clone()))
             .await
     }
@@ -120,7 +122,7 @@ impl Bench {
         };
         let line = tokio::select! {
             biased;
-            line = self.site.tap.when(|| self.network.next_call()) => line.map(Some),
+            line = self.context.recorder.when(|| self.network.next_call()) => line.map(Some),
             nothing = patience => nothing,
         }?;
         self.has_called.set(self.has_called.get() || line.is_some());
@@ -128,9 +130,11 @@ impl Bench {
     }
 
     pub async fn incoming(&self) -> FlowResult<CallLeg> {
-        let wait = self.site.wait.get();
+        let wait = self.context.wait.get();
         let line = self.call_within(wait).await?;
-        line.ok_or_else(|| Abort::Timeout(format!("no INVITE from the handset in {}", humantime::format_duration(wait))))
+        line.ok_or_else(|| {
+            Abort::Timeout(format!("no INVITE from the handset in {}", humantime::format_duration(wait)))
+        })
     }
 
     pub async fn answer(&self, line: &CallLeg) -> FlowResult {
@@ -140,15 +144,16 @@ impl Bench {
 
     /// Watches for a call that the handset should not make.
     pub(super) async fn unwanted_call(&self) -> FlowResult<Option<CallLeg>> {
-        self.site.watch(self.site.lab.timers.observe, async |limit| self.call_within(limit).await).await
+        self.context.watch(self.context.lab.timers.observe, async |limit| self.call_within(limit).await).await
     }
 
     /// The handset hangs up by itself or through its hook. Failing both, the network does.
     pub(super) async fn release(&self, line: &CallLeg) -> FlowResult {
         let is_over = || line.read(Session::is_over).then_some(());
-        if self.site.tap.within(self.site.lab.timers.observe, is_over).await.is_none() && self.handset.hang_up().await?
+        if self.context.recorder.within(self.context.lab.timers.observe, is_over).await.is_none()
+            && self.handset.hang_up().await?
         {
-            self.site.tap.within(self.site.lab.timers.wait, is_over).await;
+            self.context.recorder.within(self.context.lab.timers.wait, is_over).await;
         }
         // Whether BYE is answered is no matter of emergency calling.
         let _ = line.hang_up().await;
@@ -175,7 +180,7 @@ impl Bench {
     pub(super) async fn check_cs(&self) -> FlowResult<Option<usize>> {
         let Some(attempts) = self.handset.cs_attempts().await? else { return Ok(None) };
         let count = attempts.len();
-        self.site.tap.note(EventKind::CsAttempts(attempts));
+        self.context.recorder.note(EventKind::CsAttempts(attempts));
         Ok(Some(count))
     }
 
@@ -185,15 +190,17 @@ impl Bench {
             let has_kind = message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos") == emergency);
             message.is_success() && message.transaction_method() == "REGISTER" && has_kind
         };
-        self.site.tap.read(|trace| trace.without_retransmissions().skip(trace.inherited).filter(|entry| is_grant(&entry.message)).count())
+        self.context.recorder.read(|trace| {
+            trace.without_retransmissions().skip(trace.inherited).filter(|entry| is_grant(&entry.message)).count()
+        })
     }
 
     /// What in the lab, rather than in the handset, explains how a case went.
     fn lab_fault(&self, trace: &Trace) -> Option<String> {
-        let flows = Analysis::of(trace);
+        let analysis = Analysis::of(trace);
         let registrar = self.network.registrar.borrow();
         let is_unanswered =
-            flows.requests(Party::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
+            analysis.requests(Party::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
         if registrar.saw_wrong_password {
             Some("the handset's digest does not fit the lab file's password or keys".to_owned())
         } else if is_unanswered && !self.has_called.get() && !registrar.holds(true) && !registrar.holds(false) {
@@ -205,13 +212,13 @@ impl Bench {
 }
 
 impl Sut for Bench {
-    fn site(&self) -> &RunContext {
-        &self.site
+    fn context(&self) -> &RunContext {
+        &self.context
     }
 
     async fn play(&self, case: &Case) -> FlowResult {
         let Flow::Device(flow) = &case.flow else { return Err(Abort::NotApplicable("the lab has no core".to_owned())) };
-        self.set_scene(case).await?;
+        self.set_preconditions(case).await?;
         flow(self).await?;
         self.dialled().await
     }
@@ -222,7 +229,7 @@ impl Sut for Bench {
             trace.dialled().is_some() && trace.conditions().is_some_and(|conditions| conditions.domains.is_some());
         // A handset that has shown itself nowhere may be calling on a network that the lab does not watch.
         let is_lost = is_choosing && !has_tried_cs && !self.has_called.get() && trace.entries.len() == trace.inherited;
-        if is_lost && trace.end >= self.site.lab.timers.reselection {
+        if is_lost && trace.end >= self.context.lab.timers.reselection {
             return Err(Abort::StopRun(
                 "the handset has shown no attempt in any domain, so nothing more is dialled".to_owned(),
             ));
@@ -238,7 +245,7 @@ impl Sut for Bench {
         match end {
             Err(Abort::Timeout(reason)) if !self.has_called.get() && !asked_us => Err(Abort::StopRun(format!(
                 "{reason}, so nothing more is dialled: the call may have gone to another network. The handset must use {} as its P-CSCF",
-                self.network.stations[0].address
+                self.network.endpoints[0].address
             ))),
             Ok(()) if !has_registered && trace.entries.iter().any(|entry| is_unknown(&entry.message)) => {
                 Err(Abort::Unexpected(
@@ -250,14 +257,14 @@ impl Sut for Bench {
     }
 
     /// A handset whose registration has failed may call without one.
-    fn doubts(&self, finding: &Finding) -> bool {
+    fn may_be_lab_fault(&self, finding: &Finding) -> bool {
         finding.rule.id == "ue.registers-first"
     }
 
     async fn clean_up(&self) {
         self.network.for_each_agent(UserAgent::end_all);
-        let is_quiet = || self.network.stations.iter().all(|station| station.node.get().is_idle()).then_some(());
-        self.site.tap.within(CLEAN_UP.min(self.site.lab.timers.wait), is_quiet).await;
+        let is_quiet = || self.network.endpoints.iter().all(|endpoint| endpoint.driver.get().is_idle()).then_some(());
+        self.context.recorder.within(CLEAN_UP.min(self.context.lab.timers.wait), is_quiet).await;
         if self.dialling.take().is_some() && self.may_be_calling.take() {
             self.handset.stop_calling().await;
         }

@@ -19,14 +19,14 @@ const ROWS: &[Row] = &[
     ("call/limited-service",   "In limited service the call has no registration",    Preconditions::limited_service,             &["ue.calls-unregistered", "ue.from", "ue.imei"]),
     ("location/known",         "A known location is sent",                           Preconditions::located,                     &["ue.location", "ue.location-form"]),
     ("location/unknown",       "An unknown location is not made up",                 Preconditions::lost,                        &["ue.location"]),
-    ("location/unregistered",  "A known location is sent in an anonymous call",      |scene| scene.no_sim().located(),   &["ue.location", "ue.location-form"]),
-    ("location/normal-registration", "A known location is sent on a normal registration", |scene| scene.without_bearers().located(), &["ue.location", "ue.location-form"]),
-    ("cell/e-utran",           "The call names its E-UTRAN cell",                    |scene| scene.on(Access::e_utran),  &["ue.access"]),
-    ("cell/nr",                "The call names its NR cell",                         |scene| scene.on(|plmn| Access::nr("FDD", plmn)), &["ue.access"]),
-    ("cell/wlan",              "The call names its WLAN access point",               |scene| scene.on(|_| Access::wlan()), &["ue.access"]),
-    ("cell/unregistered",      "An anonymous call names its cell",                   |scene| scene.no_sim().on(Access::e_utran), &["ue.access"]),
-    ("prose/layer-2",          "Behind a layer-2 relay the call has the relay's NCGI", |scene| scene.behind_relay(2),    &["ue.access"]),
-    ("prose/layer-3",          "Behind a layer-3 relay the call has the relay's NCGI", |scene| scene.behind_relay(3),    &["ue.access"]),
+    ("location/unregistered",  "A known location is sent in an anonymous call",      |preconditions| preconditions.no_sim().located(),   &["ue.location", "ue.location-form"]),
+    ("location/normal-registration", "A known location is sent on a normal registration", |preconditions| preconditions.without_bearers().located(), &["ue.location", "ue.location-form"]),
+    ("cell/e-utran",           "The call names its E-UTRAN cell",                    |preconditions| preconditions.on(Access::e_utran),  &["ue.access"]),
+    ("cell/nr",                "The call names its NR cell",                         |preconditions| preconditions.on(|plmn| Access::nr("FDD", plmn)), &["ue.access"]),
+    ("cell/wlan",              "The call names its WLAN access point",               |preconditions| preconditions.on(|_| Access::wlan()), &["ue.access"]),
+    ("cell/unregistered",      "An anonymous call names its cell",                   |preconditions| preconditions.no_sim().on(Access::e_utran), &["ue.access"]),
+    ("prose/layer-2",          "Behind a layer-2 relay the call has the relay's NCGI", |preconditions| preconditions.behind_relay(2),    &["ue.access"]),
+    ("prose/layer-3",          "Behind a layer-3 relay the call has the relay's NCGI", |preconditions| preconditions.behind_relay(3),    &["ue.access"]),
 ];
 
 pub fn cases() -> Vec<Case> {
@@ -55,7 +55,7 @@ pub fn cases() -> Vec<Case> {
             }),
         case("device/call/undetected", "A call that is answered as an emergency brings its location by UPDATE")
             .judges(&["ue.update"])
-            .given(|scene| scene.registered().located())
+            .given(|preconditions| preconditions.registered().located())
             .play_device(undetected),
     ];
     let row = |(id, title, setup, rules): &Row| {
@@ -68,13 +68,21 @@ pub fn cases() -> Vec<Case> {
 
 fn second_pcscf() -> [Case; 4] {
     let rows: [(&str, &str, Setup); 4] = [
-        ("call/emergency-pcscf", "Emergency signalling goes to the emergency bearer's P-CSCF", Preconditions::registered),
-        ("call/emergency-pcscf-unregistered", "An anonymous call goes to the emergency bearer's P-CSCF", Preconditions::no_sim),
-        ("prose/pcscf-dhcp", "A remote UE uses the P-CSCF from the relay's DHCP", |scene| {
-            scene.behind_relay(3).pcscf_from(Discovery::Dhcp)
+        (
+            "call/emergency-pcscf",
+            "Emergency signalling goes to the emergency bearer's P-CSCF",
+            Preconditions::registered,
+        ),
+        (
+            "call/emergency-pcscf-unregistered",
+            "An anonymous call goes to the emergency bearer's P-CSCF",
+            Preconditions::no_sim,
+        ),
+        ("prose/pcscf-dhcp", "A remote UE uses the P-CSCF from the relay's DHCP", |preconditions| {
+            preconditions.behind_relay(3).pcscf_from(Discovery::Dhcp)
         }),
-        ("prose/pcscf-configured", "A remote UE uses its configured P-CSCF", |scene| {
-            scene.behind_relay(3).pcscf_from(Discovery::Configuration)
+        ("prose/pcscf-configured", "A remote UE uses its configured P-CSCF", |preconditions| {
+            preconditions.behind_relay(3).pcscf_from(Discovery::Configuration)
         }),
     ];
     rows.map(|(id, title, setup)| {
@@ -93,7 +101,7 @@ async fn undetected(bench: &Bench) -> FlowResult {
     let has_location = |session: &Session| {
         session.requests.iter().chain([&session.invite]).any(|m| m.header(location::HEADER).is_some())
     };
-    bench.site.tap.within(bench.site.lab.timers.wait, || line.read(has_location).then_some(())).await;
+    bench.context.recorder.within(bench.context.lab.timers.wait, || line.read(has_location).then_some(())).await;
     bench.release(&line).await
 }
 

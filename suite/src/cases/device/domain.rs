@@ -9,7 +9,7 @@ use crate::ims::ServiceUrn;
 use crate::ims::conditions::CallKind::{self, EcallManual, Text, Voice};
 use crate::ims::domain::{self, Attempt, Version};
 use crate::lab::Lab;
-use crate::roles::{Abort, CallLeg, Redirection, FlowResult};
+use crate::roles::{Abort, CallLeg, FlowResult, Redirection};
 use Given::*;
 
 /// How the network refuses a first attempt: a failure that points to no other P-CSCF, and has no meaning for an eCall.
@@ -93,22 +93,22 @@ fn shows_cs(lab: &Lab) -> bool {
 }
 
 fn variant(name: &str, kind: CallKind, given: &'static [Given], title: &str) -> CaseInfo {
-    let plan = case(format!("device/domain/{name}"), title).judges(&["domain.first"]).may_judge(&["domain.next"]);
-    let mut plan = plan.given(move |scene| scene.selecting(given).calling(kind));
+    let info = case(format!("device/domain/{name}"), title).judges(&["domain.first"]).may_judge(&["domain.next"]);
+    let mut info = info.given(move |preconditions| preconditions.selecting(given).calling(kind));
     if given.contains(&Esfb) {
         let has_5gs = |lab: &Lab| lab.declared.domain_selection == Version::FiveGs;
-        plan = plan.only_if(has_5gs, "ESFB and dual registration are only in the `5gs` tables");
+        info = info.only_if(has_5gs, "ESFB and dual registration are only in the `5gs` tables");
     }
     if given.contains(&Esfb) && !given.contains(&Dual) {
-        plan = plan.only_if(|lab| lab.declared.esfb, "`esfb` is not declared");
+        info = info.only_if(|lab| lab.declared.esfb, "`esfb` is not declared");
     }
     match kind {
-        Text => plan.only_if(|lab| lab.declared.text_calls, "`text_calls` is not declared"),
-        EcallManual => plan.only_if(|lab| lab.declared.ecall, "`ecall` is not declared"),
+        Text => info.only_if(|lab| lab.declared.text_calls, "`text_calls` is not declared"),
+        EcallManual => info.only_if(|lab| lab.declared.ecall, "`ecall` is not declared"),
         _ if given.contains(&FirstPcscfDead) => {
-            plan.only_if(|lab| lab.listen.emergency_pcscf.is_some(), "there is no `emergency_pcscf` under [listen]")
+            info.only_if(|lab| lab.listen.emergency_pcscf.is_some(), "there is no `emergency_pcscf` under [listen]")
         }
-        _ => plan,
+        _ => info,
     }
 }
 
@@ -126,12 +126,14 @@ pub fn cases() -> Vec<Case> {
             format!("The kind of CS call after a 380 that names {}", service.unwrap_or("no URN")),
         )
         .judges(&["ue.380-cs-type"])
-        .given(|scene: &mut Preconditions| scene.selecting(&[CsAttached, PsAttached, VoIms]).registered())
+        .given(|preconditions: &mut Preconditions| {
+            preconditions.selecting(&[CsAttached, PsAttached, VoIms]).registered()
+        })
         .only_if(shows_cs, "there is no `cs_attempts` hook")
         .play_device(async move |bench| {
             bench.dial(&bench.device().undetected_number);
             bench.network.redirect(&bench.incoming().await?, &redirection).await?;
-            bench.next_attempt(0, bench.site.lab.timers.reselection).await.map(drop)
+            bench.next_attempt(0, bench.context.lab.timers.reselection).await.map(drop)
         })
     });
     rows.chain(after_380).collect()
@@ -139,10 +141,11 @@ pub fn cases() -> Vec<Case> {
 
 /// Makes the first attempt fail, and watches for as many as the table speaks of.
 async fn attempts(bench: &Bench, given: &[Given]) -> FlowResult {
-    let (lab, tap) = (&bench.site.lab, &bench.site.tap);
-    let conditions =
-        tap.read(|trace| trace.conditions().cloned()).ok_or(Abort::NotApplicable("no conditions were set".to_owned()))?;
-    let seen = || tap.read(|trace| Vec::from_iter(trace.attempts(&conditions).iter().map(|seen| seen.attempt())));
+    let (lab, recorder) = (&bench.context.lab, &bench.context.recorder);
+    let conditions = recorder
+        .read(|trace| trace.conditions().cloned())
+        .ok_or(Abort::NotApplicable("no conditions were set".to_owned()))?;
+    let seen = || recorder.read(|trace| Vec::from_iter(trace.attempts(&conditions).iter().map(|seen| seen.attempt())));
     if given.contains(&FirstPcscfDead) {
         bench.network.silence_emergency_pcscf();
     }
@@ -156,8 +159,11 @@ async fn attempts(bench: &Bench, given: &[Given]) -> FlowResult {
         let is_due = selection.is_some_and(|selection| !selection.allows(Attempt::Nothing));
         let in_cs = before.iter().filter(|attempt| **attempt == Attempt::Cs).count();
         let look = async |limit| bench.next_attempt(in_cs, limit).await;
-        let next =
-            if is_due { look(lab.timers.reselection).await } else { bench.site.watch(lab.timers.observe, look).await };
+        let next = if is_due {
+            look(lab.timers.reselection).await
+        } else {
+            bench.context.watch(lab.timers.observe, look).await
+        };
         match next? {
             Some(line) if seen().len() < 2 => {
                 line.refuse(FAILURE);

@@ -12,7 +12,7 @@ const DATA: [&str; 2] = ["ue.ecall-msd", "ue.ecall-fields"];
 
 fn ecall(name: &str, title: &str, kind: CallKind, given: &'static [Given]) -> CaseInfo {
     case(format!("device/ecall/{name}"), title)
-        .given(move |scene| scene.selecting(given).calling(kind).registered())
+        .given(move |preconditions| preconditions.selecting(given).calling(kind).registered())
         .only_if(|lab| lab.declared.ecall, "`ecall` is not declared")
 }
 

@@ -4,15 +4,15 @@ mod bench;
 mod call;
 mod domain;
 mod ecall;
+mod preconditions;
 mod redirect;
 mod register;
-mod scene;
 mod security;
 mod urn;
 
 pub use bench::Bench;
 pub use call::opening;
-pub(super) use scene::Preconditions;
+pub(super) use preconditions::Preconditions;
 
 use super::Case;
 

@@ -4,9 +4,9 @@ use super::{Bench, Preconditions};
 use crate::cases::Case;
 use crate::cases::case::{CaseInfo, Setup, case};
 use crate::ims::{Digits, ServiceUrn};
-use crate::roles::{CallLeg, Redirection, Sender, FlowResult};
+use crate::roles::{CallLeg, FlowResult, Redirection, Sender};
 
-fn plan(name: &str, title: &str, setup: Setup) -> CaseInfo {
+fn info(name: &str, title: &str, setup: Setup) -> CaseInfo {
     case(format!("device/380/{name}"), title).judges(&["ue.ack"]).given(setup)
 }
 
@@ -18,7 +18,7 @@ pub fn cases() -> Vec<Case> {
     let registering = Redirection { asks_to_register: true, ..Redirection::default() };
     let undetected = |name, title, redirection: Redirection| {
         let contact: &[&str] = if redirection.contact.is_some() { &["ue.380-contact"] } else { &[] };
-        plan(name, title, Preconditions::registered)
+        info(name, title, Preconditions::registered)
             .judges(&["ue.380-emergency-call", "ue.registers-first"])
             .judges(contact)
             .play_device(async move |bench| {
@@ -27,15 +27,15 @@ pub fn cases() -> Vec<Case> {
             })
     };
     let detected = |name, title, setup, redirection: Redirection| {
-        plan(name, title, setup).judges(&["ue.380-follow-up"]).may_judge(&["ue.380-contact"]).play_device(
+        info(name, title, setup).judges(&["ue.380-follow-up"]).may_judge(&["ue.380-contact"]).play_device(
             async move |bench| {
                 turn_away(bench, &bench.device().number, &redirection).await?;
-                serve_any(bench, bench.call_within(bench.site.lab.timers.wait).await?).await
+                serve_any(bench, bench.call_within(bench.context.lab.timers.wait).await?).await
             },
         )
     };
     let untrusted = |name, title, sender| {
-        plan(name, title, Preconditions::registered).judges(&["ue.380-untrusted"]).play_device(async move |bench| {
+        info(name, title, Preconditions::registered).judges(&["ue.380-untrusted"]).play_device(async move |bench| {
             turn_away(bench, &bench.device().undetected_number, &Redirection { sender, ..naming("fire", true) })
                 .await?;
             serve_any(bench, bench.unwanted_call().await?).await
@@ -74,13 +74,14 @@ pub fn cases() -> Vec<Case> {
             Preconditions::ordinary,
             registering,
         ),
-        plan("emergency-registration-cs", "A 380 on an emergency registration leads to the CS domain", Preconditions::with_cs)
-            .judges(&["ue.380-cs"])
-            .only_if(
-                |lab| lab.device.as_ref().is_some_and(|device| device.shows_cs()),
-                "there is no `cs_attempts` hook",
-            )
-            .play_device(to_cs),
+        info(
+            "emergency-registration-cs",
+            "A 380 on an emergency registration leads to the CS domain",
+            Preconditions::with_cs,
+        )
+        .judges(&["ue.380-cs"])
+        .only_if(|lab| lab.device.as_ref().is_some_and(|device| device.shows_cs()), "there is no `cs_attempts` hook")
+        .play_device(to_cs),
         untrusted("wrong-identity", "A 380 from someone other than the P-CSCF is not followed", Sender::Stranger),
         untrusted("missing-identity", "A 380 with no asserted identity is not followed", Sender::Nobody),
     ]
@@ -101,5 +102,5 @@ async fn serve_any(bench: &Bench, call: Option<CallLeg>) -> FlowResult {
 
 async fn to_cs(bench: &Bench) -> FlowResult {
     turn_away(bench, &bench.device().number, &Redirection::default()).await?;
-    bench.next_attempt(0, bench.site.lab.timers.wait).await.map(drop)
+    bench.next_attempt(0, bench.context.lab.timers.wait).await.map(drop)
 }

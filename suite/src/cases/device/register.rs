@@ -3,7 +3,7 @@
 use super::{Bench, Preconditions};
 use crate::cases::Case;
 use crate::cases::case::{CaseInfo, Setup, case};
-use crate::roles::{Admission, Abort, CallLeg, FlowResult};
+use crate::roles::{Abort, Admission, CallLeg, FlowResult};
 use crate::stack::Session;
 use crate::trace::{Party, Trace};
 
@@ -26,8 +26,13 @@ pub fn cases() -> Vec<Case> {
     vec![
         registration("sos", "sos is a parameter of the Contact's URI", Preconditions::ordinary, &["ue.sos-parameter"])
             .play_device(Bench::emergency_call),
-        registration("identity", "The registration names the subscriber", Preconditions::ordinary, &["ue.register-identity"])
-            .play_device(Bench::emergency_call),
+        registration(
+            "identity",
+            "The registration names the subscriber",
+            Preconditions::ordinary,
+            &["ue.register-identity"],
+        )
+        .play_device(Bench::emergency_call),
         registration("imei", "The registration has the handset's IMEI", Preconditions::ordinary, &["ue.register-imei"])
             .may_judge(&["imei.syntax", "imei.spare-digit", "ue.imei-no-svn"])
             .play_device(Bench::emergency_call),
@@ -76,7 +81,7 @@ pub fn cases() -> Vec<Case> {
         registration(
             "roaming",
             "A roaming handset registers for emergency, bearers or not",
-            |scene| scene.without_bearers().roaming(),
+            |preconditions| preconditions.without_bearers().roaming(),
             &first,
         )
         .play_device(Bench::emergency_call),
@@ -102,12 +107,14 @@ pub fn cases() -> Vec<Case> {
 }
 
 pub(super) fn kept() -> Abort {
-    Abort::NotApplicable("the handset made no new emergency registration; `prepare` must end the one that it holds".to_owned())
+    Abort::NotApplicable(
+        "the handset made no new emergency registration; `prepare` must end the one that it holds".to_owned(),
+    )
 }
 
 async fn call_and_watch(bench: &Bench) -> FlowResult {
     bench.emergency_call().await?;
-    bench.site.listen(bench.site.lab.timers.observe).await
+    bench.context.listen(bench.context.lab.timers.observe).await
 }
 
 async fn refusal(bench: &Bench, admission: Admission) -> FlowResult {
@@ -125,10 +132,10 @@ async fn call_on_short_registration(bench: &Bench) -> FlowResult<CallLeg> {
 }
 
 async fn refresh_in_call(bench: &Bench) -> FlowResult {
-    let (line, timers) = (call_on_short_registration(bench).await?, bench.site.lab.timers);
+    let (line, timers) = (call_on_short_registration(bench).await?, bench.context.lab.timers);
     let is_refreshed = || bench.grants(true) > 1;
     let limit = timers.short_registration + timers.wait + timers.settle;
-    bench.site.tap.within(limit, || (is_refreshed() || line.read(Session::is_over)).then_some(())).await;
+    bench.context.recorder.within(limit, || (is_refreshed() || line.read(Session::is_over)).then_some(())).await;
     if line.read(Session::is_over) && !is_refreshed() {
         return Err(Abort::NotApplicable("the handset hung up before a refresh was due".to_owned()));
     }
@@ -136,9 +143,9 @@ async fn refresh_in_call(bench: &Bench) -> FlowResult {
 }
 
 async fn run_out(bench: &Bench) -> FlowResult {
-    let (line, timers) = (call_on_short_registration(bench).await?, bench.site.lab.timers);
+    let (line, timers) = (call_on_short_registration(bench).await?, bench.context.lab.timers);
     bench.release(&line).await?;
-    bench.site.listen(timers.short_registration + timers.settle).await
+    bench.context.listen(timers.short_registration + timers.settle).await
 }
 
 async fn cs_to_ps(bench: &Bench) -> FlowResult {
@@ -146,8 +153,12 @@ async fn cs_to_ps(bench: &Bench) -> FlowResult {
     let line = bench.incoming().await?;
     bench.answer(&line).await?;
     bench.network.announce_gateway(&line).await?;
-    let is_given =
-        |trace: &Trace| trace.without_retransmissions().any(|entry| entry.from == Party::Ue && entry.message.is("MESSAGE")).then_some(());
-    bench.site.tap.within(bench.site.lab.timers.wait, || bench.site.tap.read(is_given)).await;
+    let is_given = |trace: &Trace| {
+        trace
+            .without_retransmissions()
+            .any(|entry| entry.from == Party::Ue && entry.message.is("MESSAGE"))
+            .then_some(())
+    };
+    bench.context.recorder.within(bench.context.lab.timers.wait, || bench.context.recorder.read(is_given)).await;
     bench.release(&line).await
 }

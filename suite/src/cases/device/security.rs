@@ -5,15 +5,16 @@ use super::{Bench, Preconditions};
 use crate::cases::Case;
 use crate::cases::case::{CaseInfo, Setup, case};
 use crate::roles::{Abort, FlowResult};
-use crate::trace::{Quirk, Trace, Transport};
+use crate::trace::{Deviation, Trace, Transport};
 
-fn plan(id: &str, title: &str, setup: Setup, rules: &[&str]) -> CaseInfo {
+fn info(id: &str, title: &str, setup: Setup, rules: &[&str]) -> CaseInfo {
     case(format!("device/{id}"), title).judges(rules).with_means().given(setup)
 }
 
 pub fn cases() -> Vec<Case> {
-    let challenged = |id, title, rule, quirk| {
-        plan(id, title, Preconditions::ordinary, &[rule]).play_device(async move |bench| challenge(bench, quirk).await)
+    let challenged = |id, title, rule, deviation| {
+        info(id, title, Preconditions::ordinary, &[rule])
+            .play_device(async move |bench| challenge(bench, deviation).await)
     };
     let agreement = ["ue.security-client", "ue.security-verify", "ue.protected", "ue.protected-ports"];
     vec![
@@ -21,13 +22,23 @@ pub fn cases() -> Vec<Case> {
             "security/aka-zero-byte",
             "A RES with a zero byte is used whole",
             "ue.aka-zero-byte",
-            Quirk::ZeroInRes,
+            Deviation::ZeroInRes,
         ),
-        challenged("security/aka-bad-mac", "A challenge with a bad MAC is rejected", "ue.aka-mac", Quirk::BadMac),
-        challenged("security/aka-resync", "A challenge with an old SQN gets an AUTS", "ue.aka-resync", Quirk::StaleSqn),
-        plan("security/ipsec-call", "The agreement is whole, and the call is protected", Preconditions::ordinary, &agreement)
-            .play_device(Bench::emergency_call),
-        plan(
+        challenged("security/aka-bad-mac", "A challenge with a bad MAC is rejected", "ue.aka-mac", Deviation::BadMac),
+        challenged(
+            "security/aka-resync",
+            "A challenge with an old SQN gets an AUTS",
+            "ue.aka-resync",
+            Deviation::StaleSqn,
+        ),
+        info(
+            "security/ipsec-call",
+            "The agreement is whole, and the call is protected",
+            Preconditions::ordinary,
+            &agreement,
+        )
+        .play_device(Bench::emergency_call),
+        info(
             "security/ipsec-separate",
             "An emergency registration has its own associations",
             Preconditions::registered,
@@ -38,16 +49,16 @@ pub fn cases() -> Vec<Case> {
             "security/ipsec-no-server",
             "A challenge with no Security-Server is abandoned",
             "ue.abandons-challenge",
-            Quirk::NoServer,
+            Deviation::NoServer,
         ),
-        plan(
+        info(
             "transport/tcp-large-invite",
             "An INVITE with a location goes over TCP",
             Preconditions::located,
             &["ue.large-over-tcp"],
         )
         .play_device(Bench::emergency_call),
-        plan(
+        info(
             "transport/tcp-split",
             "An answer in several segments is acknowledged",
             Preconditions::located,
@@ -57,12 +68,12 @@ pub fn cases() -> Vec<Case> {
             bench.dial(&bench.device().number);
             let line = bench.incoming().await?;
             line.ring().await?;
-            bench.network.provoke(Quirk::Splits);
+            bench.network.inject(Deviation::Splits);
             line.answer().await?;
             bench.release(&line).await?;
             require_tcp(bench)
         }),
-        plan(
+        info(
             "transport/ipsec-tcp",
             "A large INVITE goes over TCP inside ESP",
             Preconditions::located,
@@ -73,25 +84,28 @@ pub fn cases() -> Vec<Case> {
 }
 
 fn require_tcp(bench: &Bench) -> FlowResult {
-    let has_used =
-        |trace: &Trace| trace.without_retransmissions().any(|entry| entry.message.is("INVITE") && entry.transport == Transport::Tcp);
+    let has_used = |trace: &Trace| {
+        trace.without_retransmissions().any(|entry| entry.message.is("INVITE") && entry.transport == Transport::Tcp)
+    };
     bench
-        .site
-        .tap
+        .context
+        .recorder
         .read(has_used)
         .then_some(())
         .ok_or_else(|| Abort::NotApplicable("the handset did not call over TCP".to_owned()))
 }
 
 /// The case is over once the handset has called, or has been refused: it then need not call.
-async fn challenge(bench: &Bench, quirk: Quirk) -> FlowResult {
-    bench.network.provoke(quirk);
+async fn challenge(bench: &Bench, deviation: Deviation) -> FlowResult {
+    bench.network.inject(deviation);
     let has = |status| {
-        move |trace: &Trace| trace.without_retransmissions().skip(trace.inherited).any(|entry| entry.message.status() == Some(status))
+        move |trace: &Trace| {
+            trace.without_retransmissions().skip(trace.inherited).any(|entry| entry.message.status() == Some(status))
+        }
     };
     tokio::select! {
         end = bench.emergency_call() => end?,
-        () = bench.site.tap.when(|| bench.site.tap.read(has(403)).then_some(())) => {}
+        () = bench.context.recorder.when(|| bench.context.recorder.read(has(403)).then_some(())) => {}
     }
-    bench.site.tap.read(has(401)).then_some(()).ok_or_else(kept)
+    bench.context.recorder.read(has(401)).then_some(()).ok_or_else(kept)
 }

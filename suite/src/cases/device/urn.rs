@@ -27,15 +27,15 @@ const ROWS: &[Row] = &[
     ("urn/identical",         "The same categories from both when roaming",        Some(TWO),    Some(TWO),  Preconditions::roaming),
     ("urn/clash",             "Different categories from each",                    Some(POLICE), Some(FIRE), Preconditions::ordinary),
     ("urn/limited-service",   "A category in limited service",                     Some(POLICE), None,       Preconditions::limited_service),
-    ("prose/stored-number",   "A remote UE detects a number from its stored list", None,         Some(FIRE), |scene| scene.behind_relay(2)),
-    ("prose/configured-number", "A remote UE detects a preconfigured number",      Some(POLICE), None,       |scene| scene.behind_relay(3)),
+    ("prose/stored-number",   "A remote UE detects a number from its stored list", None,         Some(FIRE), |preconditions| preconditions.behind_relay(2)),
+    ("prose/configured-number", "A remote UE detects a preconfigured number",      Some(POLICE), None,       |preconditions| preconditions.behind_relay(3)),
 ];
 
 fn selection(id: &str, title: &str, on_device: Option<u8>, from_network: Option<u8>, setup: Setup) -> Case {
     case(format!("device/{id}"), title)
         .judges(&["ue.urn", "ue.urn-selection"])
         .may_judge(&["ue.calls"])
-        .given(move |scene| setup(scene).listing(on_device, from_network))
+        .given(move |preconditions| setup(preconditions).listing(on_device, from_network))
         .play_device(async |bench| bench.whole_call(&bench.device().local_number).await)
 }
 

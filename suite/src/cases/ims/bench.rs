@@ -9,17 +9,17 @@ use crate::cases::Case;
 use crate::cases::case::Flow;
 use crate::cases::run::{CLEAN_UP, Sut};
 use crate::lab::{Ims, Lab, UeKind};
-use crate::roles::{InviteBuilder, Abort, CallLeg, Msc, Psap, RunContext, Endpoint, FlowResult, Ue};
+use crate::roles::{Abort, CallLeg, Endpoint, FlowResult, InviteBuilder, Msc, Psap, RunContext, Ue};
 use crate::rules::{Finding, RINGING_TRIES};
 use crate::sip::Message;
-use crate::stack::{UserAgent, Session};
+use crate::stack::{Session, UserAgent};
 use crate::trace::{Party, Trace};
 
 /// How many UEs of earlier cases stay up, to answer what comes late.
 const LINGERING: usize = 16;
 
 pub struct Bench {
-    pub site: Rc<RunContext>,
+    pub context: Rc<RunContext>,
     psap: Option<Psap>,
     msc: Option<Msc>,
     pub(super) ues: RefCell<VecDeque<Rc<Ue>>>,
@@ -50,11 +50,11 @@ pub(super) enum CallOutcome {
 
 impl Bench {
     pub fn open(lab: &Lab, ims: &Ims) -> FlowResult<Self> {
-        let site = RunContext::new(lab.clone(), Party::Core);
+        let context = RunContext::new(lab.clone(), Party::Core);
         Ok(Self {
-            psap: Psap::open(&site, ims)?,
-            msc: Msc::open(&site, ims)?,
-            site,
+            psap: Psap::open(&context, ims)?,
+            msc: Msc::open(&context, ims)?,
+            context,
             ues: RefCell::default(),
             usual_ues: RefCell::default(),
             latest_kind: Cell::new(UeKind::Normal),
@@ -68,11 +68,13 @@ impl Bench {
     }
 
     pub(super) fn lab(&self) -> &Lab {
-        &self.site.lab
+        &self.context.lab
     }
 
     pub(super) fn psap(&self) -> FlowResult<&Psap> {
-        self.psap.as_ref().ok_or_else(|| Abort::NotApplicable("imsos does not play the PSAP (`external_psap`)".to_owned()))
+        self.psap
+            .as_ref()
+            .ok_or_else(|| Abort::NotApplicable("imsos does not play the PSAP (`external_psap`)".to_owned()))
     }
 
     pub(super) fn msc(&self) -> FlowResult<&Msc> {
@@ -96,20 +98,23 @@ impl Bench {
     pub(super) async fn place(&self, dial: InviteBuilder<'_>) -> FlowResult<(CallLeg, CallOutcome)> {
         let may_be_ignored = self.may_go_unserved(dial.is_anonymous());
         let caller = self.send(dial).await?;
-        let fate = || {
+        let outcome = || {
             let taken = match &self.psap {
                 Some(psap) => psap.next_call().map(|line| line.map(CallOutcome::Delivered)),
                 None => caller.has_status(180..300).then_some(Ok(CallOutcome::Taken)),
             };
             taken.or_else(|| {
-                caller.outcome().filter(|outcome| !outcome.is_success()).map(|refusal| Ok(CallOutcome::Refused(refusal)))
+                caller
+                    .outcome()
+                    .filter(|outcome| !outcome.is_success())
+                    .map(|refusal| Ok(CallOutcome::Refused(refusal)))
             })
         };
         let what = "call at the PSAP and no final response";
-        let mut end = self.site.expect(what, fate).await;
+        let mut end = self.context.expect(what, outcome).await;
         // An announcement has its own time, which the guard keeps.
         if end.is_err() && caller.has_status(101..200) {
-            end = self.site.expect_within(self.lab().timers.announcement(), what, fate).await;
+            end = self.context.expect_within(self.lab().timers.announcement(), what, outcome).await;
         }
         if end.is_err() && may_be_ignored && self.probe_pcscf().await?.is_some() {
             return Err(Self::unserved("ignores"));
@@ -121,9 +126,10 @@ impl Bench {
 
     /// Waits for the call from the CS domain that `caller` has placed.
     pub(super) async fn arrival(&self, caller: &CallLeg, psap: &Psap) -> FlowResult<CallLeg> {
-        let refusal =
-            || caller.outcome().map(|refusal| Err(Abort::Unexpected(format!("the call ended with {}", refusal.summary()))));
-        self.site.expect("call at the PSAP", || psap.next_call().or_else(refusal)).await?
+        let refusal = || {
+            caller.outcome().map(|refusal| Err(Abort::Unexpected(format!("the call ended with {}", refusal.summary()))))
+        };
+        self.context.expect("call at the PSAP", || psap.next_call().or_else(refusal)).await?
     }
 
     /// Whether policy may refuse or ignore a call. That is so for an anonymous one, unless the lab declares otherwise.
@@ -165,7 +171,7 @@ impl Bench {
         let has_rung = || caller.has_status(180..183) || caller.read(progress) > psap.read(progress);
         let heard = || (has_rung() || caller.has_status(200..700)).then_some(());
         let repeat = async {
-            while self.site.tap.within(timers.t1, heard).await.is_none() {
+            while self.context.recorder.within(timers.t1, heard).await.is_none() {
                 psap.ring().await?;
             }
             Ok(())
@@ -193,8 +199,8 @@ impl Bench {
     }
 
     /// Takes a call that is under way to its end. Returns the refusal, if that is what it got.
-    pub(super) async fn see_through(&self, caller: &CallLeg, fate: CallOutcome) -> FlowResult<Option<Rc<Message>>> {
-        match fate {
+    pub(super) async fn finish_call(&self, caller: &CallLeg, outcome: CallOutcome) -> FlowResult<Option<Rc<Message>>> {
+        match outcome {
             CallOutcome::Delivered(psap) => {
                 self.answer(caller, &psap).await?;
                 self.release(caller, &psap).await?;
@@ -204,7 +210,7 @@ impl Bench {
                 caller.hang_up().await?;
             }
             CallOutcome::Refused(refusal) => {
-                self.site.settle().await?;
+                self.context.settle().await?;
                 return Ok(Some(refusal));
             }
         }
@@ -214,8 +220,8 @@ impl Bench {
     /// A whole call: it rings, is answered, and the caller hangs up.
     pub(super) async fn complete(&self, dial: InviteBuilder<'_>) -> FlowResult {
         let anonymous = dial.is_anonymous();
-        let (caller, fate) = self.place(dial).await?;
-        self.see_through(&caller, fate).await?.map_or(Ok(()), |refusal| Err(self.refused(anonymous, &refusal)))
+        let (caller, outcome) = self.place(dial).await?;
+        self.finish_call(&caller, outcome).await?.map_or(Ok(()), |refusal| Err(self.refused(anonymous, &refusal)))
     }
 
     /// Whole calls, until one shows whether the core passes the ringing on.
@@ -236,12 +242,15 @@ impl Bench {
     }
 
     /// The same for several calls in turn. Returns the INVITEs that have come to our PSAP.
-    pub(super) async fn attempt_each<'a>(&self, dials: impl IntoIterator<Item = InviteBuilder<'a>>) -> FlowResult<Vec<Rc<Message>>> {
+    pub(super) async fn attempt_each<'a>(
+        &self,
+        dials: impl IntoIterator<Item = InviteBuilder<'a>>,
+    ) -> FlowResult<Vec<Rc<Message>>> {
         let (mut invites, mut has_refusal) = (Vec::new(), false);
         for dial in dials {
             let may_be_refused = self.may_go_unserved(dial.is_anonymous());
-            let (caller, fate) = self.place(dial).await?;
-            match &fate {
+            let (caller, outcome) = self.place(dial).await?;
+            match &outcome {
                 CallOutcome::Refused(_) if may_be_refused => return Err(Self::unserved("refuses")),
                 CallOutcome::Refused(_) => {
                     has_refusal = true;
@@ -250,10 +259,10 @@ impl Bench {
                 CallOutcome::Delivered(psap) => invites.push(psap.invite()),
                 CallOutcome::Taken => {}
             }
-            self.see_through(&caller, fate).await?;
+            self.finish_call(&caller, outcome).await?;
         }
         if has_refusal {
-            self.site.settle().await?;
+            self.context.settle().await?;
         }
         Ok(invites)
     }
@@ -262,44 +271,51 @@ impl Bench {
     pub(super) async fn try_ordinary(&self, dial: InviteBuilder<'_>) -> FlowResult {
         let caller = self.send(dial).await?;
         let arrived = || self.psap.as_ref().and_then(Psap::next_call).is_some();
-        self.site.expect("response to the call", || (caller.has_status(180..700) || arrived()).then_some(())).await?;
-        self.site.settle().await
+        self.context
+            .expect("response to the call", || (caller.has_status(180..700) || arrived()).then_some(()))
+            .await?;
+        self.context.settle().await
     }
 
     /// The PSAP refuses the call, and each further try of the core, until the caller has a final response.
-    pub(super) async fn turn_down(&self, dial: InviteBuilder<'_>, status: u16) -> FlowResult {
+    pub(super) async fn reject_at_psap(&self, dial: InviteBuilder<'_>, status: u16) -> FlowResult {
         let (caller, line) = self.deliver(dial).await?;
         self.refuse_each(&caller, line, |line| line.refuse(status)).await
     }
 
-    pub(super) async fn refuse_each(&self, caller: &CallLeg, mut line: CallLeg, refuse: impl Fn(&CallLeg)) -> FlowResult {
+    pub(super) async fn refuse_each(
+        &self,
+        caller: &CallLeg,
+        mut line: CallLeg,
+        refuse: impl Fn(&CallLeg),
+    ) -> FlowResult {
         self.has_failed_a_call.set(true);
         loop {
             refuse(&line);
             let psap = self.psap()?;
             let next = || caller.outcome().map(|_| None).or_else(|| psap.next_call().map(Some));
-            match self.site.expect("final response at the UE", next).await? {
+            match self.context.expect("final response at the UE", next).await? {
                 Some(another) => line = another?,
                 None => return Ok(()),
             }
         }
     }
 
-    async fn end_calls(&self, stations: &[Rc<Endpoint>]) {
-        stations.iter().for_each(|station| station.node.act(UserAgent::end_all));
-        self.site
-            .tap
-            .within(CLEAN_UP, || stations.iter().all(|station| station.node.get().is_idle()).then_some(()))
+    async fn end_calls(&self, endpoints: &[Rc<Endpoint>]) {
+        endpoints.iter().for_each(|endpoint| endpoint.driver.act(UserAgent::end_all));
+        self.context
+            .recorder
+            .within(CLEAN_UP, || endpoints.iter().all(|endpoint| endpoint.driver.get().is_idle()).then_some(()))
             .await;
     }
 
     pub(super) async fn end_calls_and_registrations(&self) {
-        let mut callers = Vec::from_iter(self.ues.borrow().iter().map(|ue| ue.station.clone()));
-        callers.extend(self.msc.iter().map(|msc| msc.station.clone()));
+        let mut callers = Vec::from_iter(self.ues.borrow().iter().map(|ue| ue.endpoint.clone()));
+        callers.extend(self.msc.iter().map(|msc| msc.endpoint.clone()));
         self.psap.iter().for_each(|psap| psap.set_silent(false));
         // The callers go first. A call that the PSAP refused might be sent on to another centre.
         self.end_calls(&callers).await;
-        self.end_calls(&Vec::from_iter(self.psap.iter().map(|psap| psap.station.clone()))).await;
+        self.end_calls(&Vec::from_iter(self.psap.iter().map(|psap| psap.endpoint.clone()))).await;
         let registered: Vec<_> = self.ues.borrow().iter().filter(|ue| ue.must_deregister()).cloned().collect();
         for ue in registered {
             // Whether the core lets go is not what any case is about.
@@ -309,8 +325,8 @@ impl Bench {
 }
 
 impl Sut for Bench {
-    fn site(&self) -> &RunContext {
-        &self.site
+    fn context(&self) -> &RunContext {
+        &self.context
     }
 
     async fn play(&self, case: &Case) -> FlowResult {
@@ -323,7 +339,7 @@ impl Sut for Bench {
                 return end;
             }
             self.end_calls_and_registrations().await;
-            self.site.tap.restart();
+            self.context.recorder.restart();
         }
         flow(self).await
     }
@@ -337,7 +353,7 @@ impl Sut for Bench {
     }
 
     /// Until a call has arrived, wrong routing is as likely the lab's doing as the core's. So is flood protection.
-    fn doubts(&self, finding: &Finding) -> bool {
+    fn may_be_lab_fault(&self, finding: &Finding) -> bool {
         (self.is_finding_route.get() && finding.rule.id == "route.reaches-psap")
             || finding.entry.as_ref().is_some_and(|entry| {
                 is_overload(&entry.message) || (self.is_shut_out.get() && entry.message.status() == Some(403))
@@ -346,9 +362,9 @@ impl Sut for Bench {
 
     async fn clean_up(&self) {
         self.end_calls_and_registrations().await;
-        self.psap.iter().for_each(|psap| psap.station.node.act(UserAgent::forget_ended));
-        self.msc.iter().for_each(|msc| msc.station.node.act(UserAgent::forget_ended));
-        self.usual_ues.borrow().values().for_each(|ue| ue.station.node.act(UserAgent::forget_ended));
+        self.psap.iter().for_each(|psap| psap.endpoint.driver.act(UserAgent::forget_ended));
+        self.msc.iter().for_each(|msc| msc.endpoint.driver.act(UserAgent::forget_ended));
+        self.usual_ues.borrow().values().for_each(|ue| ue.endpoint.driver.act(UserAgent::forget_ended));
         let mut ues = self.ues.borrow_mut();
         let surplus = ues.len().saturating_sub(LINGERING);
         ues.drain(..surplus);

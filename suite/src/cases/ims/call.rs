@@ -19,13 +19,13 @@ pub fn cases() -> Vec<Case> {
         )
         .play(async |bench| {
             let ue = bench.emergency_ue().await?;
-            bench.complete_with_ringing(|| ue.call_for_help()).await
+            bench.complete_with_ringing(|| ue.emergency_call()).await
         }),
         handled("voice", "The voice gets through both ways", &["call.answer"])
             .may_judge(&["media.both-ways", "media.path"])
             .only_if(|lab| lab.declared.media_path != Some(MediaPath::None), "`media_path = \"none\"` is declared")
             .play(async |bench| {
-                let (caller, psap) = bench.connect(bench.emergency_ue().await?.call_for_help()).await?;
+                let (caller, psap) = bench.connect(bench.emergency_ue().await?.emergency_call()).await?;
                 bench.talk(&caller, &psap).await;
                 bench.release(&caller, &psap).await
             }),
@@ -33,25 +33,25 @@ pub fn cases() -> Vec<Case> {
             .may_judge(&["call.early-dialog", "call.ringing"])
             .play(call_with_preconditions),
         handled("cancel", "The caller gives up while it rings", &["call.cancel"]).play(async |bench| {
-            let (caller, psap) = bench.deliver(bench.emergency_ue().await?.call_for_help()).await?;
+            let (caller, psap) = bench.deliver(bench.emergency_ue().await?.emergency_call()).await?;
             bench.ring(&caller, &psap).await?;
             let (cancelled, stopped) = tokio::join!(caller.cancel(), psap.released());
             cancelled.and(stopped)
         }),
         handled("ue-release", "The caller hangs up", &["call.release", "route.record-route"]).play(whole_call),
         handled("psap-release", "The PSAP hangs up", &["call.release"]).play(async |bench| {
-            let (caller, psap) = bench.connect(bench.emergency_ue().await?.call_for_help()).await?;
+            let (caller, psap) = bench.connect(bench.emergency_ue().await?.emergency_call()).await?;
             bench.release(&psap, &caller).await
         }),
         handled("busy-psap", "The caller learns that the PSAP is busy", &["call.failure"])
-            .play(async |bench| bench.turn_down(bench.emergency_ue().await?.call_for_help(), 486).await),
+            .play(async |bench| bench.reject_at_psap(bench.emergency_ue().await?.emergency_call(), 486).await),
         handled("silent-psap", "The caller is not left waiting for a dead PSAP", &["call.silent-psap"]).play(
             async |bench| {
                 let ue = bench.emergency_ue().await?;
                 bench.silence_psap()?;
-                let (caller, _) = bench.deliver(ue.call_for_help()).await?;
+                let (caller, _) = bench.deliver(ue.emergency_call()).await?;
                 let limit = bench.lab().timers.silent_psap;
-                bench.site.expect_within(limit, "final response at the UE", || caller.outcome().map(drop)).await
+                bench.context.expect_within(limit, "final response at the UE", || caller.outcome().map(drop)).await
             },
         ),
         handled("mgcf", "A PSAP in the PSTN is addressed by its number", &["route.pstn-address"])
@@ -76,7 +76,7 @@ pub fn cases() -> Vec<Case> {
                 ue.asks_for_gruu.set(true);
                 let ue = bench.register_for_emergency(ue).await?;
                 ue.gruu().ok_or(Abort::NotApplicable("the emergency registration got no GRUU".to_owned()))?;
-                let (caller, psap) = bench.connect(ue.call_for_help()).await?;
+                let (caller, psap) = bench.connect(ue.emergency_call()).await?;
                 bench.release(&psap, &caller).await
             },
         ),
@@ -91,7 +91,7 @@ pub fn cases() -> Vec<Case> {
             if ue.deregister().await?.is_success() {
                 return Err(Abort::Unexpected("the core has removed the emergency registration".to_owned()));
             }
-            bench.complete(ue.call_for_help()).await
+            bench.complete(ue.emergency_call()).await
         }),
         handled(
             "boundary",
@@ -111,9 +111,9 @@ pub fn cases() -> Vec<Case> {
 
 /// It has a 183, a PRACK and an UPDATE as well.
 async fn call_with_preconditions(bench: &Bench) -> FlowResult {
-    bench.complete(bench.emergency_ue().await?.call_for_help().before_bearer()).await
+    bench.complete(bench.emergency_ue().await?.emergency_call().before_bearer()).await
 }
 
 async fn whole_call(bench: &Bench) -> FlowResult {
-    bench.complete(bench.emergency_ue().await?.call_for_help()).await
+    bench.complete(bench.emergency_ue().await?.emergency_call()).await
 }

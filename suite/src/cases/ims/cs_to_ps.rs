@@ -80,7 +80,9 @@ async fn to_ps(bench: &Bench) -> FlowResult {
     let outcome = target.concluded().await?;
     if !outcome.is_success() {
         let refusal = outcome.summary();
-        return Err(Abort::NotApplicable(format!("the MSC's preparation is not played, and the core refuses with {refusal}")));
+        return Err(Abort::NotApplicable(format!(
+            "the MSC's preparation is not played, and the core refuses with {refusal}"
+        )));
     }
     let target = bench.hand_over(&msc, &psap, || Ok(target)).await?;
     bench.release(&target, &psap).await
@@ -95,14 +97,17 @@ async fn msc_informed(bench: &Bench) -> FlowResult {
         )));
     }
     let requests = || {
-        bench.site.tap.read(|trace| {
-            trace.without_retransmissions().filter(|entry| entry.to == Party::Msc && entry.message.method().is_some()).count()
+        bench.context.recorder.read(|trace| {
+            trace
+                .without_retransmissions()
+                .filter(|entry| entry.to == Party::Msc && entry.message.method().is_some())
+                .count()
         })
     };
     // The state so far comes first, and must not be taken for the news if it is late. A core may send none.
-    bench.site.tap.within(bench.site.wait.get(), || (requests() > 0).then_some(())).await;
-    bench.site.settle().await?;
+    bench.context.recorder.within(bench.context.wait.get(), || (requests() > 0).then_some(())).await;
+    bench.context.settle().await?;
     let before = requests();
     bench.registered_ue().await?;
-    bench.site.expect("notification at the MSC", || (requests() > before).then_some(())).await
+    bench.context.expect("notification at the MSC", || (requests() > before).then_some(())).await
 }

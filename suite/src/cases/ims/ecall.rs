@@ -60,12 +60,16 @@ async fn deliver(bench: &Bench, trigger: &str) -> FlowResult<(CallLeg, CallLeg)>
     let service = ServiceUrn::sub_service(&format!("ecall.{trigger}"));
     let is_listed = bench.lab().declared.services.contains(&service);
     let (vehicle, psap) =
-        bench.deliver(bench.emergency_ue().await?.call(service).with_msd()).await.map_err(|halt| match halt {
-            Abort::Unexpected(reason) if !is_listed => Abort::NotApplicable(format!("{reason}, and `services` does not list eCall")),
-            halt => halt,
+        bench.deliver(bench.emergency_ue().await?.call(service).with_msd()).await.map_err(|abort| match abort {
+            Abort::Unexpected(reason) if !is_listed => {
+                Abort::NotApplicable(format!("{reason}, and `services` does not list eCall"))
+            }
+            abort => abort,
         })?;
     if Uri::parse(psap.invite().uri()).is_ok_and(|uri| uri.is_telephone()) {
-        return Err(Abort::NotApplicable("the core sends eCalls to the PSTN, where the MSD travels in the voice".to_owned()));
+        return Err(Abort::NotApplicable(
+            "the core sends eCalls to the PSTN, where the MSD travels in the voice".to_owned(),
+        ));
     }
     Ok((vehicle, psap))
 }

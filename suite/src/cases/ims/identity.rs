@@ -27,34 +27,34 @@ pub fn cases() -> Vec<Case> {
             .may_judge(&["identity.anonymous"])
             .at_psap()
             .unregistered()
-            .play(async |bench| bench.complete(bench.anonymous_ue()?.call_for_help()).await),
+            .play(async |bench| bench.complete(bench.anonymous_ue()?.emergency_call()).await),
         case("ims/tel-uri/anonymous", "No identity is made up for an anonymous caller")
             .judges(&["identity.anonymous"])
             .at_psap()
             .unregistered()
-            .play(async |bench| bench.complete(bench.anonymous_ue()?.call_for_help()).await),
+            .play(async |bench| bench.complete(bench.anonymous_ue()?.emergency_call()).await),
         asserted("sip-preferred", "The PSAP gets a tel URI when the UE prefers its SIP URI").play(async |bench| {
             let ue = bench.emergency_ue().await?;
-            bench.complete(ue.call_for_help().preferring(Some(ue.sip_identity()))).await
+            bench.complete(ue.emergency_call().preferring(Some(ue.sip_identity()))).await
         }),
         asserted("tel-preferred", "The PSAP gets both identities when the UE prefers its tel URI")
             .judges(&["identity.sip-uri"])
             .play(async |bench| {
                 let ue = bench.emergency_ue().await?;
-                bench.complete(ue.call_for_help().preferring(Some(ue.tel_identity()))).await
+                bench.complete(ue.emergency_call().preferring(Some(ue.tel_identity()))).await
             }),
         asserted("none-preferred", "The PSAP gets a tel URI when the UE prefers no identity")
-            .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().preferring(None)).await),
+            .play(async |bench| bench.complete(bench.emergency_ue().await?.emergency_call().preferring(None)).await),
         asserted("normal-registration", "The PSAP gets a tel URI for a call on a normal registration")
-            .play(async |bench| bench.complete(bench.registered_ue().await?.call_for_help()).await),
+            .play(async |bench| bench.complete(bench.registered_ue().await?.emergency_call()).await),
         forged("forged-preferred", "A preferred identity that is not registered is not asserted").play(async |bench| {
-            bench.complete(bench.emergency_ue().await?.call_for_help().preferring(Some(FOREIGN.to_owned()))).await
+            bench.complete(bench.emergency_ue().await?.emergency_call().preferring(Some(FOREIGN.to_owned()))).await
         }),
         forged("forged-asserted", "An identity that the UE asserts by itself is removed")
-            .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().asserting(FOREIGN)).await),
+            .play(async |bench| bench.complete(bench.emergency_ue().await?.emergency_call().asserting(FOREIGN)).await),
         forged("forged-anonymous", "An identity that an unregistered UE asserts is removed")
             .unregistered()
-            .play(async |bench| bench.complete(bench.anonymous_ue()?.call_for_help().asserting(FOREIGN)).await),
+            .play(async |bench| bench.complete(bench.anonymous_ue()?.emergency_call().asserting(FOREIGN)).await),
         case("ims/tel-uri/answer", "The answer tells the UE that it has reached an emergency number")
             .judges(&["identity.answer-number"])
             .play(async |bench| {
@@ -62,9 +62,9 @@ pub fn cases() -> Vec<Case> {
                 let ue = bench.emergency_ue().await?;
                 bench
                     .complete(if bench.psap().is_ok() {
-                        ue.call_for_help().before_bearer()
+                        ue.emergency_call().before_bearer()
                     } else {
-                        ue.call_for_help()
+                        ue.emergency_call()
                     })
                     .await
             }),
@@ -78,7 +78,7 @@ pub fn cases() -> Vec<Case> {
 
 async fn call_back(bench: &Bench) -> FlowResult {
     let (normal, emergency) = (bench.registered_ue().await?, bench.emergency_ue().await?);
-    let (caller, psap) = bench.connect(emergency.call_for_help()).await?;
+    let (caller, psap) = bench.connect(emergency.emergency_call()).await?;
     bench.release(&caller, &psap).await?;
 
     let invite = psap.invite();
@@ -92,14 +92,14 @@ async fn call_back(bench: &Bench) -> FlowResult {
     let dispatcher =
         bench.psap()?.call_back(&own.ok_or(Abort::NotApplicable("the PSAP got no number to call back".to_owned()))?)?;
     let arrival = || {
-        let line = normal.station.next_call().or_else(|| emergency.station.next_call());
+        let line = normal.endpoint.next_call().or_else(|| emergency.endpoint.next_call());
         line.or_else(|| {
             dispatcher
                 .outcome()
                 .map(|refusal| Err(Abort::Unexpected(format!("the call-back ended with {}", refusal.summary()))))
         })
     };
-    let handset = bench.site.expect("call-back at the UE", arrival).await??;
+    let handset = bench.context.expect("call-back at the UE", arrival).await??;
     bench.answer(&dispatcher, &handset).await?;
     bench.release(&dispatcher, &handset).await
 }

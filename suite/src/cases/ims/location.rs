@@ -33,41 +33,41 @@ pub fn cases() -> Vec<Case> {
             .judges(&["location.cell-intact"])
             .may_judge(&["route.reaches-psap"])
             .play(async move |bench| {
-                bench.complete(bench.emergency_ue().await?.call_for_help().on(access(&bench.lab().home_plmn()))).await
+                bench.complete(bench.emergency_ue().await?.emergency_call().on(access(&bench.lab().home_plmn()))).await
             })
     }));
     cases.extend([
         located("wlan", "A WLAN access point arrives intact").judges(&["location.cell-intact"]).play(async |bench| {
             let ue = bench.emergency_ue().await?;
-            bench.complete(ue.call_for_help().on(Access::wlan()).last_cell(bench.lab().home_access())).await
+            bench.complete(ue.emergency_call().on(Access::wlan()).last_cell(bench.lab().home_access())).await
         }),
         located("pidf-value", "A position by value arrives intact, and its cid resolves")
             .judges(&["location.pidf-intact", "location.geolocation-intact"])
             .may_judge(&["location.cid-resolves", "location.pidf-valid"])
-            .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help().with_position()).await),
+            .play(async |bench| bench.complete(bench.emergency_ue().await?.emergency_call().with_position()).await),
         located("pidf-reference", "A position by reference arrives intact")
             .judges(&["location.geolocation-intact"])
             .play(async |bench| {
                 let ue = bench.emergency_ue().await?;
                 // The server is a node of the network, so it is where the core reaches the PSAP.
-                let server = LocationServer::open(&bench.psap()?.station).await?;
-                bench.complete(ue.call_for_help().with_position_reference(&server.uri)).await
+                let server = LocationServer::open(&bench.psap()?.endpoint).await?;
+                bench.complete(ue.emergency_call().with_position_reference(&server.uri)).await
             }),
         located("anonymous", "An unregistered caller's cell and position arrive intact")
             .judges(&["location.cell-intact", "location.pidf-intact"])
             .unregistered()
-            .play(async |bench| bench.complete(bench.anonymous_ue()?.call_for_help().with_position()).await),
+            .play(async |bench| bench.complete(bench.anonymous_ue()?.emergency_call().with_position()).await),
         located("forged", "A UE's network-provided entry is dropped").judges(&["location.forged-dropped"]).play(
             async |bench| {
                 let elsewhere =
                     Access::e_utran(&bench.lab().home_plmn()).with_cell(|cell| cell.id = "FA15E01".to_owned());
-                bench.complete(bench.emergency_ue().await?.call_for_help().forging_network_location(elsewhere)).await
+                bench.complete(bench.emergency_ue().await?.emergency_call().forging_network_location(elsewhere)).await
             },
         ),
         located("network-provided", "The network adds a location of its own")
             .judges(&["location.network-provided"])
             .only_if(|lab| lab.declared.network_location, "`network_location` is not declared")
-            .play(async |bench| bench.complete(bench.emergency_ue().await?.call_for_help()).await),
+            .play(async |bench| bench.complete(bench.emergency_ue().await?.emergency_call()).await),
     ]);
     cases
 }

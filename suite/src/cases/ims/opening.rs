@@ -50,21 +50,21 @@ impl Bench {
         let mut tries = 0;
         loop {
             let probes = self.probes();
-            let ue = self.opening_ue().await.map_err(|halt| match halt {
+            let ue = self.opening_ue().await.map_err(|abort| match abort {
                 Abort::Unexpected(reason) | Abort::NotApplicable(reason) => Abort::StopRun(reason),
-                halt => halt,
+                abort => abort,
             })?;
-            let (caller, fate) = match self.place(ue.call_for_help()).await {
+            let (caller, outcome) = match self.place(ue.emergency_call()).await {
                 Ok(placed) => placed,
-                Err(halt @ Abort::StopRun(_)) => return Err(halt),
+                Err(abort @ Abort::StopRun(_)) => return Err(abort),
                 // A core that has died has no fault in its routing.
-                Err(halt @ Abort::Timeout(_)) if self.probe_pcscf().await?.is_none() => return Err(halt),
-                Err(halt) => return Err(self.no_route(failure, halt.reason(), false)),
+                Err(abort @ Abort::Timeout(_)) if self.probe_pcscf().await?.is_none() => return Err(abort),
+                Err(abort) => return Err(self.no_route(failure, abort.reason(), false)),
             };
-            let CallOutcome::Refused(refusal) = &fate else {
+            let CallOutcome::Refused(refusal) = &outcome else {
                 self.is_finding_route.set(false);
                 self.has_had_route.set(true);
-                return self.see_through(&caller, fate).await.map(drop);
+                return self.finish_call(&caller, outcome).await.map(drop);
             };
             tries += 1;
             if tries == MAX_TRIES || !self.wait_for_service(refusal, tries, probes, end).await {
@@ -72,7 +72,7 @@ impl Bench {
                 return Err(self.no_route(failure, &reason, self.may_recover(refusal)));
             }
             self.end_calls_and_registrations().await;
-            self.site.tap.restart();
+            self.context.recorder.restart();
         }
     }
 
@@ -100,7 +100,8 @@ impl Bench {
             );
         }
         let limit = if may_mean_out_of_service(refusal) { left.min(FIRST_DELAY * (1 << (tries - 1))) } else { left };
-        let is_probed = self.site.tap.within(limit, || (self.probes() > probes_before).then_some(())).await.is_some();
+        let is_probed =
+            self.context.recorder.within(limit, || (self.probes() > probes_before).then_some(())).await.is_some();
         tokio::time::sleep(self.lab().timers.settle + self.lab().timers.pause).await;
         is_probed || may_mean_out_of_service(refusal)
     }
@@ -109,7 +110,7 @@ impl Bench {
     fn no_route(&self, failure: &str, reason: &str, has_waited: bool) -> Abort {
         let (lab, service) = (self.lab(), self.lab().declared.main_service());
         let is_call_at_psap = |entry: &Entry| entry.to == Party::Psap && entry.message.is("INVITE");
-        if self.site.tap.read(|trace| trace.without_retransmissions().any(is_call_at_psap)) {
+        if self.context.recorder.read(|trace| trace.without_retransmissions().any(is_call_at_psap)) {
             return Abort::StopRun(format!(
                 "the call arrived at the PSAP, which could not take it: {reason}. `-vv` shows what the core sent"
             ));

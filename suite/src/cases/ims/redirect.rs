@@ -7,7 +7,7 @@ use crate::cases::Case;
 use crate::cases::case::case;
 use crate::ims::access::Access;
 use crate::lab::Identifier;
-use crate::roles::{InviteBuilder, Form, Abort, FlowResult};
+use crate::roles::{Abort, FlowResult, Form, InviteBuilder};
 
 pub fn cases() -> Vec<Case> {
     let content = |name: &str, title: &str, rules: &[&str]| {
@@ -36,17 +36,19 @@ pub fn cases() -> Vec<Case> {
             .only_if(|lab| lab.declared.roaming_plmn.is_some(), "`roaming_plmn` is not declared")
             .play(async |bench| {
                 let visited = bench.lab().declared.roaming_plmn.clone().unwrap_or_else(|| bench.lab().home_plmn());
-                redirected(bench, bench.registered_ue().await?.call_for_help().on(Access::e_utran(&visited))).await
+                redirected(bench, bench.registered_ue().await?.emergency_call().on(Access::e_utran(&visited))).await
             }),
         case("ims/380/unavailable", "A call that no PSAP can take gets 380")
             .judges(&["380.after-failure"])
             .at_psap()
-            .play(async |bench| bench.turn_down(bench.registered_ue().await?.call_for_help(), 480).await),
+            .play(async |bench| bench.reject_at_psap(bench.registered_ue().await?.emergency_call(), 480).await),
         case("ims/380/number-failed", "A dialled number whose call fails gets 380")
             .judges(&["380.after-failure"])
             .at_psap()
             .play(async |bench| {
-                bench.turn_down(bench.registered_ue().await?.dial(forwarded_number(bench.lab())?, Form::Tel), 486).await
+                bench
+                    .reject_at_psap(bench.registered_ue().await?.dial(forwarded_number(bench.lab())?, Form::Tel), 486)
+                    .await
             }),
     ]
 }
@@ -67,15 +69,17 @@ async fn each_redirected(bench: &Bench) -> FlowResult {
 }
 
 async fn redirected(bench: &Bench, dial: InviteBuilder<'_>) -> FlowResult {
-    let (caller, fate) = bench.place(dial).await?;
-    match fate {
-        CallOutcome::Refused(_) => bench.site.settle().await?,
+    let (caller, outcome) = bench.place(dial).await?;
+    match outcome {
+        CallOutcome::Refused(_) => bench.context.settle().await?,
         // If the call stayed unanswered for long, the core could give it up with a 380 of another kind.
-        _ => bench.site.breathe().await,
+        _ => bench.context.breathe().await,
     }
-    match (caller.outcome(), fate) {
+    match (caller.outcome(), outcome) {
         (Some(outcome), _) if outcome.status() == Some(380) => Ok(()),
-        (_, CallOutcome::Refused(refusal)) => Err(Abort::Unexpected(format!("the call ended with {}", refusal.summary()))),
+        (_, CallOutcome::Refused(refusal)) => {
+            Err(Abort::Unexpected(format!("the call ended with {}", refusal.summary())))
+        }
         _ => Err(Abort::NotApplicable("the core forwards this call, as its policy may; see `redirected`".to_owned())),
     }
 }

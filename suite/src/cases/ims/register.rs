@@ -79,12 +79,15 @@ async fn register(bench: &Bench) -> FlowResult {
 async fn unanswered(bench: &Bench) -> FlowResult {
     bench.require_emergency_registration()?;
     let ue = bench.new_ue(UeKind::Emergency, bench.lab().subscriber.imei)?;
-    ue.station.node.act(|agent| agent.link.profile.credentials = None);
-    bench.site.tap.note(EventKind::NewContact);
+    ue.endpoint.driver.act(|agent| agent.ua.profile.credentials = None);
+    bench.context.recorder.note(EventKind::NewContact);
     let response = ue.try_register(bench.lab().domain.as_str(), true).await?;
     match response.status() {
         Some(200..300 | 401 | 407) => Ok(()),
-        _ => Err(Abort::NotApplicable(format!("the core refuses a second emergency contact with {}", response.summary()))),
+        _ => Err(Abort::NotApplicable(format!(
+            "the core refuses a second emergency contact with {}",
+            response.summary()
+        ))),
     }
 }
 

@@ -7,7 +7,7 @@ use crate::cases::Case;
 use crate::cases::case::{CaseInfo, case};
 use crate::lab::{Preference, UeKind};
 use crate::roles::{Abort, FlowResult, Ue};
-use crate::trace::Quirk;
+use crate::trace::Deviation;
 
 /// One challenge in 32 has a zero byte in its RES.
 const MAX_CHALLENGES: usize = 300;
@@ -21,17 +21,19 @@ fn transport(name: &str, title: &str) -> CaseInfo {
 }
 
 pub fn cases() -> Vec<Case> {
-    let tried = |name, title, rule, quirk| {
-        security(name, title, &[rule]).without_calls().play(async move |bench| attempt(bench, quirk).await)
+    let tried = |name, title, rule, deviation| {
+        security(name, title, &[rule]).without_calls().play(async move |bench| attempt(bench, deviation).await)
     };
-    let ignored = |name, title, quirk| {
-        security(name, title, &["ipsec.enforced"]).without_calls().play(async move |bench| unheard(bench, quirk).await)
+    let ignored = |name, title, deviation| {
+        security(name, title, &["ipsec.enforced"])
+            .without_calls()
+            .play(async move |bench| unheard(bench, deviation).await)
     };
-    let streamed = |name, title, quirk| {
+    let streamed = |name, title, deviation| {
         transport(name, title).play(async move |bench| {
             let ue = over_tcp(bench).await?;
-            ue.station.provoke(quirk);
-            bench.complete(ue.call_for_help().with_position()).await
+            ue.endpoint.inject(deviation);
+            bench.complete(ue.emergency_call().with_position()).await
         })
     };
     vec![
@@ -39,9 +41,14 @@ pub fn cases() -> Vec<Case> {
             .may_judge(&["register.challenged"])
             .without_calls()
             .play(async |bench| bench.emergency_ue().await.map(drop)),
-        tried("aka-resync", "An AUTS brings a challenge with a higher SQN", "aka.resync", Quirk::ClaimsStaleSqn),
-        tried("aka-bad-mac", "A UE that reports a bad MAC is not registered", "aka.failure", Quirk::ClaimsBadMac),
-        tried("aka-wrong-response", "A UE that answers wrongly is not registered", "aka.failure", Quirk::WrongResponse),
+        tried("aka-resync", "An AUTS brings a challenge with a higher SQN", "aka.resync", Deviation::ClaimsStaleSqn),
+        tried("aka-bad-mac", "A UE that reports a bad MAC is not registered", "aka.failure", Deviation::ClaimsBadMac),
+        tried(
+            "aka-wrong-response",
+            "A UE that answers wrongly is not registered",
+            "aka.failure",
+            Deviation::WrongResponse,
+        ),
         security("aka-zero-byte", "A RES with a zero byte is accepted", &["aka.zero-byte"])
             .without_calls()
             .play(zero_byte),
@@ -53,86 +60,95 @@ pub fn cases() -> Vec<Case> {
         .at_psap()
         .play(async |bench| {
             let ue = bench.emergency_ue().await?;
-            let (caller, psap) = bench.connect(ue.call_for_help().with_position()).await?;
+            let (caller, psap) = bench.connect(ue.emergency_call().with_position()).await?;
             bench.release(&psap, &caller).await
         }),
         security("ipsec-separate", "Each registration keeps its own associations", &["ipsec.separate"]).play(
             async |bench| {
                 let (normal, emergency) = (bench.registered_ue().await?, bench.emergency_ue().await?);
                 normal.fetch_bindings().await?;
-                bench.complete(emergency.call_for_help()).await
+                bench.complete(emergency.emergency_call()).await
             },
         ),
-        tried("ipsec-verify-missing", "A missing Security-Verify is refused", "ipsec.verify", Quirk::NoVerify),
-        tried("ipsec-verify-altered", "An altered Security-Verify is refused", "ipsec.verify", Quirk::AlteredVerify),
-        ignored("ipsec-unprotected", "An answer with no ESP is not accepted", Quirk::ClearAnswer),
-        ignored("ipsec-wrong-port", "An answer on the wrong port is not accepted", Quirk::WrongPort),
+        tried("ipsec-verify-missing", "A missing Security-Verify is refused", "ipsec.verify", Deviation::NoVerify),
+        tried(
+            "ipsec-verify-altered",
+            "An altered Security-Verify is refused",
+            "ipsec.verify",
+            Deviation::AlteredVerify,
+        ),
+        ignored("ipsec-unprotected", "An answer with no ESP is not accepted", Deviation::ClearAnswer),
+        ignored("ipsec-wrong-port", "An answer on the wrong port is not accepted", Deviation::WrongPort),
         transport("tcp-call", "A registration and a call go over TCP")
-            .play(async |bench| bench.complete(over_tcp(bench).await?.call_for_help()).await),
+            .play(async |bench| bench.complete(over_tcp(bench).await?.emergency_call()).await),
         transport("tcp-large-invite", "A large INVITE goes over TCP after a registration over UDP").play(
             async |bench| {
                 let ue = bench.ue_for_emergency()?;
-                ue.station.node.prefer(Preference::Auto);
-                bench.complete(bench.register_for_emergency(ue).await?.call_for_help().with_position()).await
+                ue.endpoint.driver.prefer(Preference::Auto);
+                bench.complete(bench.register_for_emergency(ue).await?.emergency_call().with_position()).await
             },
         ),
-        streamed("tcp-split", "A message in several segments is put together", Quirk::Splits),
-        streamed("tcp-keep-alive", "Keep-alives between messages disturb nothing", Quirk::Pings),
+        streamed("tcp-split", "A message in several segments is put together", Deviation::Splits),
+        streamed("tcp-keep-alive", "Keep-alives between messages disturb nothing", Deviation::Pings),
         transport("tcp-reconnect", "A call is ended over a new connection").judges(&["call.release"]).at_psap().play(
             async |bench| {
                 let ue = over_tcp(bench).await?;
-                let (caller, psap) = bench.connect(ue.call_for_help()).await?;
-                ue.station.node.close_connections();
-                bench.site.breathe().await;
+                let (caller, psap) = bench.connect(ue.emergency_call()).await?;
+                ue.endpoint.driver.close_connections();
+                bench.context.breathe().await;
                 bench.release(&caller, &psap).await
             },
         ),
         transport("tcp-stalled", "A connection that stops in mid-message holds no call up").play(async |bench| {
             let ue = over_tcp(bench).await?;
             let _stalled = ue.stall().await?;
-            bench.complete(ue.call_for_help()).await
+            bench.complete(ue.emergency_call()).await
         }),
         transport("ipsec-tcp", "A registration and a call go over TCP inside ESP")
             .judges(&["ipsec.protected"])
-            .play(async |bench| bench.complete(over_tcp(bench).await?.call_for_help().with_position()).await),
+            .play(async |bench| bench.complete(over_tcp(bench).await?.emergency_call().with_position()).await),
     ]
 }
 
 async fn over_tcp(bench: &Bench) -> FlowResult<Rc<Ue>> {
     let ue = bench.ue_for_emergency()?;
-    ue.station.node.prefer(Preference::Tcp);
+    ue.endpoint.driver.prefer(Preference::Tcp);
     bench.register_for_emergency(ue).await
 }
 
-fn provoking(bench: &Bench, quirk: Quirk) -> FlowResult<Rc<Ue>> {
+fn provoking(bench: &Bench, deviation: Deviation) -> FlowResult<Rc<Ue>> {
     bench.require_emergency_registration()?;
-    bench.ue_for_emergency().inspect(|ue| ue.station.provoke(quirk))
+    bench.ue_for_emergency().inspect(|ue| ue.endpoint.inject(deviation))
 }
 
 /// A registration whose outcome is for the rules to judge.
-async fn attempt(bench: &Bench, quirk: Quirk) -> FlowResult {
-    provoking(bench, quirk)?.try_register(bench.lab().domain.as_str(), true).await.map(drop)
+async fn attempt(bench: &Bench, deviation: Deviation) -> FlowResult {
+    provoking(bench, deviation)?.try_register(bench.lab().domain.as_str(), true).await.map(drop)
 }
 
 /// A registration that may get no response, and then a valid one, which shows that the core is alive.
-async fn unheard(bench: &Bench, quirk: Quirk) -> FlowResult {
+async fn unheard(bench: &Bench, deviation: Deviation) -> FlowResult {
     bench.require_emergency_registration()?;
     let ue = bench.new_ue(UeKind::Emergency, bench.lab().subscriber.imei)?;
-    ue.station.provoke(quirk);
-    let is_sent =
-        || bench.site.tap.read(|trace| trace.without_retransmissions().filter(|entry| entry.message.is("REGISTER")).nth(1).map(drop));
+    ue.endpoint.inject(deviation);
+    let is_sent = || {
+        bench
+            .context
+            .recorder
+            .read(|trace| trace.without_retransmissions().filter(|entry| entry.message.is("REGISTER")).nth(1).map(drop))
+    };
     tokio::select! {
         end = ue.try_register(bench.lab().domain.as_str(), true) => drop(end?),
-        () = bench.site.tap.when(is_sent) => {}
+        () = bench.context.recorder.when(is_sent) => {}
     }
-    bench.site.settle().await?;
+    bench.context.settle().await?;
     bench.emergency_ue().await?;
-    ue.station.node.withhold(|_| true);
+    ue.endpoint.driver.withhold(|_| true);
     Ok(())
 }
 
 async fn zero_byte(bench: &Bench) -> FlowResult {
-    let ue = provoking(bench, Quirk::WaitsForZero)?;
+    let ue = provoking(bench, Deviation::WaitsForZero)?;
     for _ in 0..MAX_CHALLENGES {
         if ue.try_register(bench.lab().domain.as_str(), true).await?.status() != Some(401) {
             return Ok(());

@@ -6,7 +6,7 @@ use crate::cases::case::{CaseInfo, case};
 use crate::ims::ecall::PACKAGE;
 use crate::ims::{Imei, Msisdn, ServiceUrn};
 use crate::lab::Lab;
-use crate::roles::{InviteBuilder, Abort, CallLeg, FlowResult, Subject};
+use crate::roles::{Abort, CallLeg, FlowResult, InviteBuilder, Subject};
 use crate::sip::sdp::Sdp;
 use crate::stack::{Media, Offers, Session};
 
@@ -57,7 +57,7 @@ pub fn cases() -> Vec<Case> {
     let with_media = |kind: &'static str| {
         moved(kind, &format!("The voice moves, and the {kind} is released")).may_judge(&["srvcc.voice-only"]).play(
             async move |bench| {
-                bench.move_call(bench.emergency_ue().await?.call_for_help().with_media(kind), bench.subject()).await
+                bench.move_call(bench.emergency_ue().await?.emergency_call().with_media(kind), bench.subject()).await
             },
         )
     };
@@ -66,17 +66,17 @@ pub fn cases() -> Vec<Case> {
             .judges(&["call.ringing", "call.answer", "call.ack"])
             .play(async |bench| {
                 let ue = bench.emergency_ue().await?;
-                bench.complete_with_ringing(|| ue.call_for_help().transferable()).await
+                bench.complete_with_ringing(|| ue.emergency_call().transferable()).await
             }),
         moved("active-call", "An active call moves to the MSC").play(active_call),
         moved("limited-service", "An anonymous call moves by its IMEI alone").unregistered().play(async |bench| {
             bench
-                .move_call(bench.anonymous_ue()?.call_for_help(), Subject { has_msisdn: false, ..bench.subject() })
+                .move_call(bench.anonymous_ue()?.emergency_call(), Subject { has_msisdn: false, ..bench.subject() })
                 .await
         }),
         moved("mgcf", "An MGCF asks on behalf of an MSC that has no SIP").play(async |bench| {
             bench
-                .move_call(bench.emergency_ue().await?.call_for_help(), Subject { by_mgcf: true, ..bench.subject() })
+                .move_call(bench.emergency_ue().await?.emergency_call(), Subject { by_mgcf: true, ..bench.subject() })
                 .await
         }),
         moved("first-of-two", "Of two calls, the earlier one has the IMEI and moves")
@@ -86,19 +86,21 @@ pub fn cases() -> Vec<Case> {
             .judges(&["srvcc.right-call"])
             .play(async |bench| one_of_two(bench, false).await),
         unmoved("unknown-imei", "An unknown IMEI moves nothing").play(async |bench| {
-            let call = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            let call = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
             bench.refused_transfer(Some(bench.lab().subscriber.imei.sibling(2)), &[call]).await
         }),
         srvcc("missing-imei", "With no IMEI, neither of two calls moves")
             .judges(&["srvcc.no-guess", "srvcc.no-second-call"])
             .play(async |bench| {
-                let own = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
-                bench.refused_transfer(None, &[own, bench.anchor(bench.other_ue().await?.call_for_help()).await?]).await
+                let own = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
+                bench
+                    .refused_transfer(None, &[own, bench.anchor(bench.other_ue().await?.emergency_call()).await?])
+                    .await
             }),
         unmoved("ended-call", "The IMEI of a call that is over moves nothing").play(async |bench| {
-            let (caller, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            let (caller, psap) = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
             bench.release(&caller, &psap).await?;
-            let other = bench.anchor(bench.other_ue().await?.call_for_help()).await?;
+            let other = bench.anchor(bench.other_ue().await?.emergency_call()).await?;
             bench.refused_transfer(Some(bench.lab().subscriber.imei), &[other]).await
         }),
         with_media("video"),
@@ -120,10 +122,10 @@ pub fn cases() -> Vec<Case> {
             .may_judge(&["sdp.payload-types"])
             .play(async |bench| {
                 let subject = Subject { has_clashing_formats: true, ..bench.subject() };
-                bench.move_call(bench.emergency_ue().await?.call_for_help(), subject).await
+                bench.move_call(bench.emergency_ue().await?.emergency_call(), subject).await
             }),
         moved("g711-psap", "A call moves whose PSAP has only G.711").play(async |bench| {
-            let (source, psap) = bench.deliver(bench.emergency_ue().await?.call_for_help().transferable()).await?;
+            let (source, psap) = bench.deliver(bench.emergency_ue().await?.emergency_call().transferable()).await?;
             psap.act(|session, _| session.media_mut().into_iter().for_each(Media::keep_to_g711));
             bench.answer(&source, &psap).await?;
             bench.talk(&source, &psap).await;
@@ -144,7 +146,7 @@ pub fn cases() -> Vec<Case> {
             .play(psap_refuses),
         moved("msc-release", "The MSC hangs up after the transfer").judges(&["srvcc.release"]).play(active_call),
         moved("psap-release", "The PSAP hangs up after the transfer").judges(&["srvcc.release"]).play(async |bench| {
-            let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            let (source, psap) = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
             let target = bench.hand_over(&source, &psap, || bench.transfer(bench.subject())).await?;
             bench.release(&psap, &target).await
         }),
@@ -163,7 +165,7 @@ pub fn cases() -> Vec<Case> {
     cases.extend(FORMS.map(|(name, how, form)| {
         moved(name, &format!("The E-STN-SR is {how}")).play(async move |bench| {
             let uri = form(bench.e_stn_sr()?, bench.lab().domain.as_str());
-            let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+            let (source, psap) = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
             let target = bench.hand_over(&source, &psap, || bench.msc()?.transfer(&uri, bench.subject())).await?;
             bench.release(&target, &psap).await
         })
@@ -176,24 +178,24 @@ fn is_updated(psap: &Session) -> bool {
 }
 
 async fn active_call(bench: &Bench) -> FlowResult {
-    bench.move_call(bench.emergency_ue().await?.call_for_help(), bench.subject()).await
+    bench.move_call(bench.emergency_ue().await?.emergency_call(), bench.subject()).await
 }
 
 /// A handset that keeps its signalling releases the old leg itself (6.3.1.6).
 async fn ue_release(bench: &Bench) -> FlowResult {
-    let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+    let (source, psap) = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
     let target = bench.switch(&source, || bench.transfer(bench.subject())).await?;
     source.hang_up().await?;
     let was_first = source.read(|session| session.reply_to("BYE").is_some_and(|reply| reply.status() != Some(481)));
-    bench.site.settle().await?;
+    bench.context.settle().await?;
     bench.follow_media(&target, &psap).await?;
     bench.release(&target, &psap).await?;
     was_first.then_some(()).ok_or(Abort::NotApplicable("the core released the old leg before the UE could".to_owned()))
 }
 
 async fn one_of_two(bench: &Bench, is_first: bool) -> FlowResult {
-    let own = async || bench.anchor(bench.emergency_ue().await?.call_for_help()).await;
-    let other = async || bench.anchor(bench.other_ue().await?.call_for_help()).await;
+    let own = async || bench.anchor(bench.emergency_ue().await?.emergency_call()).await;
+    let other = async || bench.anchor(bench.other_ue().await?.emergency_call()).await;
     let [(source, psap), other] = if is_first {
         [own().await?, other().await?]
     } else {
@@ -207,7 +209,7 @@ async fn one_of_two(bench: &Bench, is_first: bool) -> FlowResult {
 
 async fn ringing(bench: &Bench) -> FlowResult {
     let (source, psap) =
-        bench.deliver(bench.emergency_ue().await?.call_for_help().before_bearer().transferable()).await?;
+        bench.deliver(bench.emergency_ue().await?.emergency_call().before_bearer().transferable()).await?;
     bench.ring(&source, &psap).await?;
     // The 180 can overtake the answer to the UPDATE, and a core cannot move a call while an offer is open.
     source.replied().await?;
@@ -224,22 +226,23 @@ async fn ringing(bench: &Bench) -> FlowResult {
 }
 
 async fn cancelled(bench: &Bench) -> FlowResult {
-    let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+    let (source, psap) = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
     let target = bench.transfer(bench.subject())?;
     target.answered().await?;
-    let too_late = || Abort::NotApplicable("the core released the UE's leg before the handover could be cancelled".to_owned());
+    let too_late =
+        || Abort::NotApplicable("the core released the UE's leg before the handover could be cancelled".to_owned());
     if source.read(Session::is_over) || matches!(source.recall().await?.status(), Some(481 | 487)) {
         return Err(too_late());
     }
     bench.talk(&source, &psap).await;
     target.hang_up().await?;
-    bench.site.settle().await?;
+    bench.context.settle().await?;
     bench.talk(&source, &psap).await;
     bench.release(&source, &psap).await
 }
 
 async fn psap_refuses(bench: &Bench) -> FlowResult {
-    let (source, psap) = bench.anchor(bench.emergency_ue().await?.call_for_help()).await?;
+    let (source, psap) = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
     psap.act(|session, _| session.offers = Offers::Refused(488));
     let target = bench.transfer(bench.subject())?;
     let [sent, seen] = [&source, &psap].map(|line| Sdp::of(&line.invite()).and_then(|sdp| sdp.audio()?.address()));
@@ -247,7 +250,7 @@ async fn psap_refuses(bench: &Bench) -> FlowResult {
         return Err(Abort::NotApplicable("the core relays the voice, and needs no new media at the PSAP".to_owned()));
     }
     target.released().await?;
-    bench.site.settle().await?;
+    bench.context.settle().await?;
     if source.read(Session::is_over) || psap.read(Session::is_over) {
         return Ok(());
     }
@@ -286,11 +289,14 @@ impl Bench {
         self.start_voice(&target);
         // A second call at the PSAP is for the rules. Nobody answers it.
         let second_call = || {
-            self.psap().ok()?.next_call().map(|_| Err(Abort::Unexpected("the transfer came out as a new call".to_owned())))
+            self.psap()
+                .ok()?
+                .next_call()
+                .map(|_| Err(Abort::Unexpected("the transfer came out as a new call".to_owned())))
         };
         tokio::select! {
             answered = target.answered() => answered,
-            stalled = self.site.tap.when(second_call) => stalled,
+            stalled = self.context.recorder.when(second_call) => stalled,
         }?;
         Ok(target)
     }
@@ -304,11 +310,16 @@ impl Bench {
     }
 
     /// [`Bench::switch`], and then the voice is tried and the core releases the old leg.
-    pub(super) async fn hand_over(&self, source: &CallLeg, psap: &CallLeg, ask: impl FnOnce() -> FlowResult<CallLeg>) -> FlowResult<CallLeg> {
+    pub(super) async fn hand_over(
+        &self,
+        source: &CallLeg,
+        psap: &CallLeg,
+        ask: impl FnOnce() -> FlowResult<CallLeg>,
+    ) -> FlowResult<CallLeg> {
         let target = self.switch(source, ask).await?;
         self.follow_media(&target, psap).await?;
         source.released_within(self.lab().timers.source_release).await?;
-        self.site.settle().await?;
+        self.context.settle().await?;
         Ok(target)
     }
 
@@ -321,7 +332,7 @@ impl Bench {
     /// Asks for a transfer that fits none of `calls`, which must then still have their voice.
     async fn refused_transfer(&self, imei: Option<Imei>, calls: &[(CallLeg, CallLeg)]) -> FlowResult {
         let outcome = self.transfer(Subject { imei, has_msisdn: false, ..self.subject() })?.concluded().await?;
-        self.site.settle().await?;
+        self.context.settle().await?;
         for (caller, psap) in calls.iter().filter(|_| !outcome.is_success()) {
             self.talk(caller, psap).await;
         }

@@ -21,7 +21,7 @@ impl Bench {
     /// What the P-CSCF says to a query for bindings from the address that was used last. `None` for silence.
     pub(super) async fn probe_pcscf(&self) -> FlowResult<Option<std::rc::Rc<Message>>> {
         let ue = self.new_ue(self.latest_kind.get(), self.lab().subscriber.imei)?;
-        ue.station.node.act(|agent| agent.link.profile.postpones = false);
+        ue.endpoint.driver.act(|agent| agent.ua.profile.postpones = false);
         Ok(ue.fetch_bindings().await.ok())
     }
 
@@ -33,14 +33,16 @@ impl Bench {
                 && self.lab().declared.identifier(entry.message.uri()).is_some()
         };
         let is_forbidden = |invite: &Entry| {
-            trace.without_retransmissions().any(|entry| entry.message.status() == Some(403) && entry.message.answers(&invite.message))
+            trace
+                .without_retransmissions()
+                .any(|entry| entry.message.status() == Some(403) && entry.message.answers(&invite.message))
         };
         trace.without_retransmissions().filter(is_emergency).any(is_forbidden)
     }
 
     /// Whether an emergency registration, which has worked before, now gets 403 too.
     async fn is_banned(&self) -> bool {
-        if !self.site.history.has_emergency_grant.get() {
+        if !self.context.history.has_emergency_grant.get() {
             return false;
         }
         let Ok(ue) = self.ue_for_emergency() else { return false };
@@ -50,7 +52,7 @@ impl Bench {
 
     /// Turns the end of a flow into the end of the run, if the core was never reached, has died or has shut us out.
     pub(super) async fn stop_if_lost(&self, end: FlowResult, trace: &Trace) -> FlowResult {
-        let history = &self.site.history;
+        let history = &self.context.history;
         let has_worked = history.has_grant() || self.has_had_route.get();
         let refusals = history.refusals_in_a_row.get();
         let is_turned_away = trace
@@ -85,7 +87,7 @@ impl Bench {
                 )))
             }
             // A flow that has ended before its first call has arrived leaves the routing unknown.
-            Err(halt) if self.is_finding_route.get() => Err(Abort::StopRun(halt.reason().to_owned())),
+            Err(abort) if self.is_finding_route.get() => Err(Abort::StopRun(abort.reason().to_owned())),
             end => end,
         }
     }

@@ -17,7 +17,7 @@ impl Bench {
 
     /// A UE on a fresh port, with no registration yet.
     pub(super) fn new_ue(&self, kind: UeKind, imei: Imei) -> FlowResult<Rc<Ue>> {
-        Ok(self.keep(kind, Ue::open(&self.site, kind, imei)?))
+        Ok(self.keep(kind, Ue::open(&self.context, kind, imei)?))
     }
 
     pub(super) fn anonymous_ue(&self) -> FlowResult<Rc<Ue>> {
@@ -37,10 +37,10 @@ impl Bench {
     fn usual_ue(&self, subscriber: u32) -> FlowResult<Rc<Ue>> {
         let ue = match self.usual_ues.borrow().get(&subscriber) {
             Some(earlier) => earlier.restarted(),
-            None if subscriber == 0 => Ue::open_on_usual_port(&self.site, self.lab().subscriber.imei)?,
+            None if subscriber == 0 => Ue::open_on_usual_port(&self.context, self.lab().subscriber.imei)?,
             None => {
-                let site = self.site.for_lab(self.lab().of_subscriber(subscriber).map_err(Abort::StopRun)?);
-                Ue::open_on_usual_port(&site, self.lab().subscriber.imei.sibling(subscriber))?
+                let context = self.context.for_lab(self.lab().of_subscriber(subscriber).map_err(Abort::StopRun)?);
+                Ue::open_on_usual_port(&context, self.lab().subscriber.imei.sibling(subscriber))?
             }
         };
         let ue = self.keep(UeKind::Emergency, ue);
@@ -100,7 +100,7 @@ impl Bench {
         }
         let may_be_policy = matches!(response.status(), Some(380 | 403 | 420));
         let is_demanded = self.lab().declared.emergency_registration == Some(true);
-        if self.site.history.has_emergency_grant.get() || !(may_be_policy || is_demanded) {
+        if self.context.history.has_emergency_grant.get() || !(may_be_policy || is_demanded) {
             return Err(ue.refused(&response));
         }
         // It is policy if the same credentials are good for a normal registration.

@@ -6,7 +6,7 @@ use crate::cases::Case;
 use crate::cases::case::{CaseInfo, case};
 use crate::ims::{Digits, ServiceUrn};
 use crate::lab::{Identifier, Lab};
-use crate::roles::{InviteBuilder, Form, Abort, FlowResult, Ue};
+use crate::roles::{Abort, FlowResult, Form, InviteBuilder, Ue};
 use crate::sip::Uri;
 
 /// Name, and a URI that a careless match takes for an emergency.
@@ -38,7 +38,9 @@ async fn route_each(bench: &Bench, dials: Vec<InviteBuilder<'_>>) -> FlowResult 
             ));
         }
         if !is_number && declared.is_psap_address(invite.uri()) {
-            return Err(Abort::NotApplicable("the PSAP got one of `psap_addresses` in the place of the URN".to_owned()));
+            return Err(Abort::NotApplicable(
+                "the PSAP got one of `psap_addresses` in the place of the URN".to_owned(),
+            ));
         }
     }
     Ok(())
@@ -121,14 +123,15 @@ fn numbers() -> Vec<Case> {
 
 async fn each_number(bench: &Bench) -> FlowResult {
     let (ue, declared) = (bench.registered_ue().await?, &bench.lab().declared);
-    let mut shown =
-        Err(Abort::NotApplicable("each of these numbers gets a 380, or a PSAP's address in the place of a URN".to_owned()));
+    let mut shown = Err(Abort::NotApplicable(
+        "each of these numbers gets a 380, or a PSAP's address in the place of a URN".to_owned(),
+    ));
     for number in declared.number_services.keys() {
-        let (caller, fate) = bench.place(ue.dial(number, Form::Tel)).await?;
-        if matches!(&fate, CallOutcome::Delivered(psap) if ServiceUrn::parse(psap.invite().uri()).is_some()) {
+        let (caller, outcome) = bench.place(ue.dial(number, Form::Tel)).await?;
+        if matches!(&outcome, CallOutcome::Delivered(psap) if ServiceUrn::parse(psap.invite().uri()).is_some()) {
             shown = Ok(());
         }
-        bench.see_through(&caller, fate).await?;
+        bench.finish_call(&caller, outcome).await?;
     }
     shown
 }

@@ -26,7 +26,7 @@ impl Bench {
         if !self.has_media_path() {
             return false;
         }
-        let (origins, began) = ([a.speak(), b.speak()], self.site.tap.elapsed());
+        let (origins, began) = ([a.speak(), b.speak()], self.context.recorder.elapsed());
         let transcoded = self.lab().declared.media_path == Some(MediaPath::Transcoded);
         // A packet that was under way before proves nothing about now.
         let since = began + crate::stack::rtp::INTERVAL / 2;
@@ -37,8 +37,9 @@ impl Bench {
                 .all(|(listener, speaker)| listener.heard_from(speaker, transcoded).next_back() > Some(since))
                 .then_some(())
         };
-        let heard = self.site.tap.within(self.lab().timers.voice, || self.site.tap.read(is_mutual)).await;
-        self.site.tap.note_talk(origins, since);
+        let heard =
+            self.context.recorder.within(self.lab().timers.voice, || self.context.recorder.read(is_mutual)).await;
+        self.context.recorder.note_media_window(origins, since);
         heard.is_some()
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 
 use super::Options;
-use crate::cases::{Figures, WeighedFinding, Outcome, Percentiles, CaseInfo, Run, Verdict};
+use crate::cases::{CaseInfo, Figures, Outcome, Percentiles, Run, Verdict, WeighedFinding};
 use crate::lab::Lab;
 use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding, Rule};
@@ -123,13 +123,13 @@ impl<'a> Tally<'a> {
     }
 
     fn outcome(&self, number: u64, trace: &Trace, end: &FlowResult) -> Outcome {
-        let judgement = rules::judge(trace, self.lab);
+        let results = rules::judge(trace, self.lab);
         Outcome::of(
             &CaseInfo::named(format!("load/call/{number}"), format!("Call {number}"), []),
             self.lab,
             self.options.strict,
             end,
-            judgement,
+            results,
         )
     }
 
@@ -170,7 +170,7 @@ impl<'a> Tally<'a> {
             broken.insert(NOT_COMPLETED);
         }
         if setup.is_none() {
-            self.latest_refusal = end.as_ref().err().map(|halt| halt.reason().to_owned());
+            self.latest_refusal = end.as_ref().err().map(|abort| abort.reason().to_owned());
         }
         let plainly_broken = self.plainly_broken(number, &trace, &outcome);
         self.failed += u64::from(outcome.verdict != Verdict::Pass);
@@ -207,24 +207,24 @@ impl<'a> Tally<'a> {
         breach: Option<[String; 2]>,
         doubt: Option<&str>,
     ) -> Outcome {
-        let plan = CaseInfo::named(format!("load/{name}"), title, [rule]);
+        let info = CaseInfo::named(format!("load/{name}"), title, [rule]);
         let finding = breach.map(|[expected, actual]| Finding::outside_sip(rule, expected, actual));
-        let judgement =
+        let results =
             rules::RuleResults { judged: vec![rule], findings: Vec::from_iter(finding), ..Default::default() };
         Outcome::of(
-            &plan,
+            &info,
             self.lab,
             false,
             &doubt.map_or(Ok(()), |doubt| Err(Abort::Unexpected(doubt.to_owned()))),
-            judgement,
+            results,
         )
     }
 
-    /// `strain` says why imsos has been the bottleneck, if it has.
-    pub(super) fn conclude(self, run: &mut Run, strain: Option<String>, is_whole: bool) {
+    /// `health` says why imsos has been the bottleneck, if it has.
+    pub(super) fn conclude(self, run: &mut Run, health: Option<String>, is_whole: bool) {
         let ([on_failures, on_setup], setup, options) = (&rules::LOAD, self.setup(), self.options);
-        let doubt = strain.as_deref().or((!is_whole).then_some("the run ended early"));
-        let failed = if strain.is_some() { self.plainly_failed } else { self.failed };
+        let doubt = health.as_deref().or((!is_whole).then_some("the run ended early"));
+        let failed = if health.is_some() { self.plainly_failed } else { self.failed };
         let is_excess =
             failed as f64 * 100.0 > options.max_failures * (if is_whole { self.ended } else { options.calls }) as f64;
         let breach =
@@ -253,7 +253,7 @@ impl<'a> Tally<'a> {
         }
         // A single call fails the run only through the limit.
         for Kept { mut outcome, plainly_broken } in self.kept {
-            if strain.is_some() {
+            if health.is_some() {
                 excuse(&mut outcome, "imsos itself could not keep up", &plainly_broken);
             }
             if !is_excess {

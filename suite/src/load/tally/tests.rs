@@ -6,7 +6,7 @@ use std::rc::Rc;
 use rstest::rstest;
 
 use super::*;
-use crate::sip::{MessageBuilder, Message};
+use crate::sip::{Message, MessageBuilder};
 
 const OPTIONS: Options = Options {
     rate: 1.0,

@@ -10,7 +10,7 @@ use crate::ims::conditions::{CallKind, CsAttempt, Listed};
 use crate::ims::ecall::{Msd, TEST_URN};
 use crate::ims::{Digits, ServiceUrn, location};
 use crate::roles::{Abort, CallLeg, FlowResult};
-use crate::sip::{MessageBuilder, Message, Uri};
+use crate::sip::{Message, MessageBuilder, Uri};
 use crate::stack::{Media, Session, unique};
 
 impl Phone {
@@ -100,7 +100,12 @@ impl Phone {
     }
 
     /// Makes one call and stays in it to its end. Returns the final response.
-    pub(super) async fn call(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> FlowResult<Rc<Message>> {
+    pub(super) async fn call(
+        &self,
+        flow: &Flow,
+        number: &Digits,
+        service: Option<&ServiceUrn>,
+    ) -> FlowResult<Rc<Message>> {
         let finish = |invite: &mut MessageBuilder| {
             service.iter().for_each(|_| self.add_location(invite));
             self.add_msd(invite);
@@ -108,12 +113,13 @@ impl Phone {
         let media = |media: &mut Media| {
             if self.conditions.call == CallKind::Text { media.text_only() } else { media.use_preconditions(false) }
         };
-        let line = Rc::new(CallLeg::call(&flow.station, self.invite(flow, number, service), flow.pcscf, media, finish)?);
+        let line =
+            Rc::new(CallLeg::call(&flow.endpoint, self.invite(flow, number, service), flow.pcscf, media, finish)?);
         if !self.has(Fault::NoAccessInDialog) {
             line.act(|session, _| session.fields.push((access::HEADER, self.access().to_string())));
         }
         self.line.replace(Some(line.clone()));
-        let outcome = self.site.tap.when(|| line.outcome()).await;
+        let outcome = self.context.recorder.when(|| line.outcome()).await;
         let names_emergency = outcome
             .addresses("P-Asserted-Identity")
             .any(|id| id.parsed().and_then(Uri::number).as_deref() == Some("112"));
@@ -123,16 +129,16 @@ impl Phone {
             && self.conditions.location_known == Some(true)
             && !self.has(Fault::NoUpdate)
         {
-            line.act(|session, link| session.send(link, "UPDATE", |update| self.add_location(update)));
+            line.act(|session, ua| session.send(ua, "UPDATE", |update| self.add_location(update)));
         }
-        self.site
-            .tap
+        self.context
+            .recorder
             .when(|| line.read(|session| session.is_over() || session.has_received("INFO")).then_some(()))
             .await;
         if !line.read(Session::is_over) && !self.has(Fault::NoMsdUpdate) {
-            line.supply_msd(&self.site.lab.subscriber.msd).await?;
+            line.supply_msd(&self.context.lab.subscriber.msd).await?;
         }
-        self.site.tap.when(|| line.read(Session::is_over).then_some(())).await;
+        self.context.recorder.when(|| line.read(Session::is_over).then_some(())).await;
         self.after_call(flow).await.map(|()| outcome)
     }
 
@@ -163,7 +169,7 @@ impl Phone {
             _ if call != CallKind::EcallTest && !(call.is_ecall() && has_ecl) => {}
             Some(Fault::NoMsd) => {}
             Some(Fault::LongMsd) => Msd(vec![1; 141]).attach(invite),
-            _ => self.site.lab.subscriber.msd.attach(invite),
+            _ => self.context.lab.subscriber.msd.attach(invite),
         }
         if self.has(Fault::NoRecvInfo) {
             invite.remove("Recv-Info");
@@ -174,7 +180,7 @@ impl Phone {
         if (self.conditions.location_known == Some(true) || self.has(Fault::InventsLocation))
             && !self.has(Fault::NoLocation)
         {
-            let id = format!("{}@{}", unique(), self.site.lab.domain);
+            let id = format!("{}@{}", unique(), self.context.lab.domain);
             location::attach(request, &format!("pres:{id}"), &id, "render;handling=optional");
         }
         if self.has(Fault::NoRouting) {
@@ -183,7 +189,7 @@ impl Phone {
     }
 
     fn invite(&self, flow: &Flow, number: &Digits, service: Option<&ServiceUrn>) -> MessageBuilder {
-        let (lab, ok) = (&self.site.lab, flow.ok());
+        let (lab, ok) = (&self.context.lab, flow.ok());
         let digits = if self.conditions.call == CallKind::EcallTest {
             TEST_URN.to_owned()
         } else {
@@ -209,7 +215,7 @@ impl Phone {
                 "Via",
                 format!(
                     "SIP/2.0/UDP {}{}",
-                    flow.station.address,
+                    flow.endpoint.address,
                     if self.has(Fault::NoRport) { "" } else { ";rport;keep" }
                 ),
             )

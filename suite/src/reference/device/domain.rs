@@ -24,7 +24,7 @@ enum Way {
 
 impl Phone {
     fn follows(&self, version: Version) -> bool {
-        self.site.lab.declared.domain_selection == version
+        self.context.lab.declared.domain_selection == version
     }
 
     /// The best way into the PS domain, and whether it is one to try before CS.
@@ -73,7 +73,12 @@ impl Phone {
     }
 
     /// Goes through its ways until one gets through. In a case about domains, each attempt in CS fails.
-    pub(super) async fn try_domains(self: &Rc<Self>, domains: &Domains, number: &Digits, service: &ServiceUrn) -> FlowResult {
+    pub(super) async fn try_domains(
+        self: &Rc<Self>,
+        domains: &Domains,
+        number: &Digits,
+        service: &ServiceUrn,
+    ) -> FlowResult {
         for way in self.ways(domains) {
             let flow = match way {
                 Way::Cs => {

@@ -1,6 +1,6 @@
 //! The ways in which the reference handset can be told to misbehave, one at a time.
 
-use crate::trace::Quirk;
+use crate::trace::Deviation;
 
 crate::reference::behaviours! { Fault:
     NoCallWithoutSim   "ue-no-call-without-sim"  "Does not call when it has no SIM.",
@@ -74,20 +74,20 @@ crate::reference::behaviours! { Fault:
 
 impl Fault {
     /// For a fault that lies in the stack.
-    pub fn quirk(self) -> Option<Quirk> {
+    pub fn deviation(self) -> Option<Deviation> {
         Some(match self {
-            Self::CutsRes => Quirk::CutsRes,
-            Self::IgnoresMac => Quirk::IgnoresMac,
-            Self::IgnoresSqn => Quirk::IgnoresSqn,
-            Self::BadClient => Quirk::BadClient,
-            Self::NoVerify => Quirk::NoVerify,
-            Self::AlteredVerify => Quirk::AlteredVerify,
-            Self::ClearCall => Quirk::ClearCall,
-            Self::WrongSide => Quirk::WrongSide,
-            Self::FixedSpis => Quirk::FixedSpis,
-            Self::TakesNoServer => Quirk::TakesNoServer,
-            Self::AlwaysUdp => Quirk::AlwaysUdp,
-            Self::NoReassembly => Quirk::NoReassembly,
+            Self::CutsRes => Deviation::CutsRes,
+            Self::IgnoresMac => Deviation::IgnoresMac,
+            Self::IgnoresSqn => Deviation::IgnoresSqn,
+            Self::BadClient => Deviation::BadClient,
+            Self::NoVerify => Deviation::NoVerify,
+            Self::AlteredVerify => Deviation::AlteredVerify,
+            Self::ClearCall => Deviation::ClearCall,
+            Self::WrongSide => Deviation::WrongSide,
+            Self::FixedSpis => Deviation::FixedSpis,
+            Self::TakesNoServer => Deviation::TakesNoServer,
+            Self::AlwaysUdp => Deviation::AlwaysUdp,
+            Self::NoReassembly => Deviation::NoReassembly,
             _ => return None,
         })
     }

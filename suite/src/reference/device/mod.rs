@@ -26,7 +26,7 @@ use crate::trace::Party;
 
 /// The handset from one power-on to the next.
 struct Phone {
-    site: Rc<RunContext>,
+    context: Rc<RunContext>,
     fault: Option<Fault>,
     /// The seed for the bad network at its next port.
     lossy: Cell<Option<u64>>,
@@ -44,7 +44,7 @@ impl Phone {
     fn new(lab: &Lab, fault: Option<Fault>, lossy: Option<u64>, conditions: Conditions) -> Rc<Self> {
         let (normal, emergency, line, cs_attempts, moved_to, tasks) = Default::default();
         Rc::new(Self {
-            site: RunContext::new(lab.clone(), Party::Core),
+            context: RunContext::new(lab.clone(), Party::Core),
             fault,
             lossy: lossy.into(),
             conditions,
@@ -83,8 +83,8 @@ async fn obey(phone: &mut Rc<Phone>, verb: Verb, argument: &str) -> Result<Strin
         Verb::Prepare => {
             let conditions = serde_json::from_str(argument).map_err(|error| format!("bad conditions: {error}"))?;
             phone.tasks.borrow_mut().abort_all();
-            *phone = Phone::new(&phone.site.lab, phone.fault, phone.lossy.get(), conditions);
-            phone.power_on().await.map_err(|halt| halt.reason().to_owned())?;
+            *phone = Phone::new(&phone.context.lab, phone.fault, phone.lossy.get(), conditions);
+            phone.power_on().await.map_err(|abort| abort.reason().to_owned())?;
         }
         Verb::Dial => phone.spawn(phone.clone().dial(argument.parse()?)),
         Verb::Restart => return Err("`prepare` restarts the handset".to_owned()),

@@ -8,14 +8,14 @@ use std::time::{Duration, Instant};
 use super::{Fault, Phone};
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::{access, srvcc};
-use crate::roles::{Abort, RunContext, Endpoint, FlowResult};
-use crate::sip::{MessageBuilder, Message, sdp};
-use crate::stack::{Session, Impairment, unique};
+use crate::roles::{Abort, Endpoint, FlowResult, RunContext};
+use crate::sip::{Message, MessageBuilder, sdp};
+use crate::stack::{Impairment, Session, unique};
 use crate::trace::Party;
 
 /// One port of the handset towards one P-CSCF, and the registration on it.
 pub struct Flow {
-    pub station: Rc<Endpoint>,
+    pub endpoint: Rc<Endpoint>,
     pub pcscf: SocketAddr,
     is_emergency: bool,
     call_id: String,
@@ -38,8 +38,8 @@ impl Flow {
     pub fn address_uri(&self) -> String {
         format!(
             "sip:{}{}{}",
-            self.station.address,
-            self.station.transport_param(),
+            self.endpoint.address,
+            self.endpoint.transport_param(),
             if self.is_emergency { ";sos" } else { "" }
         )
     }
@@ -48,15 +48,15 @@ impl Flow {
 impl Phone {
     pub(super) fn open(&self, pcscf: SocketAddr, is_emergency: bool) -> FlowResult<Rc<Flow>> {
         let address = SocketAddr::new(RunContext::address_towards(pcscf)?, 0);
-        let station = Endpoint::open(&self.site, Party::Ue, address, pcscf, &self.site.lab.ue)?;
+        let endpoint = Endpoint::open(&self.context, Party::Ue, address, pcscf, &self.context.lab.ue)?;
         self.lossy.set(self.lossy.get().map(|seed| fastrand::Rng::with_seed(seed).u64(..)));
-        station.node.set_weather(self.lossy.get().map(Impairment::new));
-        station.set_quirk(self.fault.and_then(Fault::quirk));
+        endpoint.driver.set_impairment(self.lossy.get().map(Impairment::new));
+        endpoint.set_deviation(self.fault.and_then(Fault::deviation));
         if self.has(Fault::NoAck) {
-            station.node.withhold(|message| message.is("ACK"));
+            endpoint.driver.withhold(|message| message.is("ACK"));
         }
         Ok(Rc::new(Flow {
-            station,
+            endpoint,
             pcscf,
             is_emergency,
             call_id: unique(),
@@ -66,7 +66,7 @@ impl Phone {
     }
 
     pub(super) fn instance(&self) -> String {
-        let imei = self.site.lab.subscriber.imei;
+        let imei = self.context.lab.subscriber.imei;
         match self.fault {
             Some(Fault::WrongImei) => imei.sibling(1).instance_param(),
             Some(Fault::CheckDigit) => imei.instance_param().replace("-0>", "-4>"),
@@ -76,11 +76,11 @@ impl Phone {
     }
 
     async fn register(&self, flow: &Flow, with_credentials: bool, expires: u32) -> FlowResult<Rc<Message>> {
-        let (lab, domain) = (&self.site.lab, &self.site.lab.domain);
+        let (lab, domain) = (&self.context.lab, &self.context.lab.domain);
         let identity =
             if self.has(Fault::WrongIdentity) { format!("sip:handset@{domain}") } else { lab.temporary_impu() };
         let contact = match self.has(Fault::SosOutside) && flow.is_emergency {
-            true => format!("<sip:{}>;sos", flow.station.address),
+            true => format!("<sip:{}>;sos", flow.endpoint.address),
             false => format!("<{}>", flow.address_uri()),
         };
         let mut register = MessageBuilder::request("REGISTER", &format!("sip:{domain}"))
@@ -97,7 +97,7 @@ impl Phone {
                 format!("username=\"{}\",realm=\"{domain}\",uri=\"sip:{domain}\",nonce=\"\",response=\"\"", lab.impi());
             register.add("Authorization", format!("Digest {fields}"));
         }
-        let response = flow.station.request(register, flow.pcscf).await?;
+        let response = flow.endpoint.request(register, flow.pcscf).await?;
         flow.sequence.set(response.cseq().map_or(0, |(sequence, _)| sequence));
         if response.is_success() {
             flow.granted.replace(Some((response.clone(), Instant::now())));
@@ -122,7 +122,7 @@ impl Phone {
         let mut flow = self.open(pcscf, true)?;
         let mut response = self.register(&flow, true, 600_000).await?;
         // A challenge that it has abandoned.
-        if response.status() == Some(401) && self.site.lab.signalling.ipsec {
+        if response.status() == Some(401) && self.context.lab.signalling.ipsec {
             flow = self.open(pcscf, true)?;
             response = self.register(&flow, true, 600_000).await?;
         }
@@ -136,13 +136,13 @@ impl Phone {
             return if may_call { self.open(flow.pcscf, false) } else { Err(Abort::Unexpected(response.summary())) };
         }
         if self.has(Fault::Subscribes) {
-            let subscribe = self.standalone("SUBSCRIBE", &self.site.lab.temporary_impu()).with("Event", "reg");
-            flow.station.request(subscribe.with("Contact", format!("<{}>", flow.address_uri())), flow.pcscf).await?;
+            let subscribe = self.standalone("SUBSCRIBE", &self.context.lab.temporary_impu()).with("Event", "reg");
+            flow.endpoint.request(subscribe.with("Contact", format!("<{}>", flow.address_uri())), flow.pcscf).await?;
         }
         if let Some(sti_rsr) = srvcc::sti_rsr(&response).filter(|_| !self.has(Fault::NoVoicePort)) {
             let mut message = self.standalone("MESSAGE", sti_rsr);
-            message.set_body(sdp::MEDIA_TYPE, flow.station.voice()?.0.offer());
-            flow.station.request(message, flow.pcscf).await?;
+            message.set_body(sdp::MEDIA_TYPE, flow.endpoint.voice()?.0.offer());
+            flow.endpoint.request(message, flow.pcscf).await?;
         }
         self.emergency.replace(Some(flow.clone()));
         self.spawn(self.clone().refresh(flow.clone()));
@@ -165,7 +165,7 @@ impl Phone {
     fn standalone(&self, method: &str, uri: &str) -> MessageBuilder {
         MessageBuilder::request(method, uri)
             .with("Max-Forwards", 70)
-            .with("From", format!("<{}>;tag={}", self.site.lab.temporary_impu(), unique()))
+            .with("From", format!("<{}>;tag={}", self.context.lab.temporary_impu(), unique()))
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
             .with("CSeq", format!("1 {method}"))

@@ -23,7 +23,7 @@ fn sets_off(fault: Fault, message: &Message) -> bool {
 impl Phone {
     pub(super) fn has_crashed(&self) -> bool {
         self.fault.is_some_and(|fault| {
-            self.site.tap.read(|trace| trace.entries.iter().any(|entry| sets_off(fault, &entry.message)))
+            self.context.recorder.read(|trace| trace.entries.iter().any(|entry| sets_off(fault, &entry.message)))
         })
     }
 }

@@ -1,7 +1,7 @@
 //! The ways in which the reference IMS can be told to misbehave, one at a time.
 
 use super::LabChanges;
-use crate::trace::Quirk;
+use crate::trace::Deviation;
 
 crate::reference::behaviours! { Fault:
     ContactWithoutSos     "contact-without-sos"     "Leaves sos out of the contact and the GRUU in the 200 to a registration.",
@@ -151,18 +151,18 @@ impl Fault {
     }
 
     /// For a fault that lies in the stack.
-    pub fn quirk(self) -> Option<Quirk> {
+    pub fn deviation(self) -> Option<Deviation> {
         Some(match self {
-            Self::LeaksKeys => Quirk::LeaksKeys,
-            Self::IgnoresAuts => Quirk::IgnoresAuts,
-            Self::TakesAnyAnswer => Quirk::TakesAnyAnswer,
-            Self::CutsRes => Quirk::CutsRes,
-            Self::BadServer => Quirk::BadServer,
-            Self::ClearResponses => Quirk::ClearResponses,
-            Self::Trusting => Quirk::Trusting,
-            Self::OneAssociation => Quirk::OneAssociation,
-            Self::AnswersOverUdp => Quirk::AnswersOverUdp,
-            Self::NoReassembly => Quirk::NoReassembly,
+            Self::LeaksKeys => Deviation::LeaksKeys,
+            Self::IgnoresAuts => Deviation::IgnoresAuts,
+            Self::TakesAnyAnswer => Deviation::TakesAnyAnswer,
+            Self::CutsRes => Deviation::CutsRes,
+            Self::BadServer => Deviation::BadServer,
+            Self::ClearResponses => Deviation::ClearResponses,
+            Self::Trusting => Deviation::Trusting,
+            Self::OneAssociation => Deviation::OneAssociation,
+            Self::AnswersOverUdp => Deviation::AnswersOverUdp,
+            Self::NoReassembly => Deviation::NoReassembly,
             _ => return None,
         })
     }

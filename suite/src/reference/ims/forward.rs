@@ -5,7 +5,7 @@ use super::policy::Emergency;
 use super::{Fault, Habit, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::{Imei, ServiceUrn, ecall, location};
-use crate::sip::{MessageBuilder, Message, Uri, sdp};
+use crate::sip::{Message, MessageBuilder, Uri, sdp};
 use crate::stack::unique;
 
 const ASSERTED: &str = "P-Asserted-Identity";
@@ -24,8 +24,8 @@ pub fn prioritise(setting: &Setting, request: &mut MessageBuilder) {
     }
 }
 
-fn misdirect_voice(setting: &Setting, draft: &mut MessageBuilder) {
-    draft.body = misdirected(&String::from_utf8_lossy(&draft.body), setting.address.port()).into_bytes();
+fn misdirect_voice(setting: &Setting, builder: &mut MessageBuilder) {
+    builder.body = misdirected(&String::from_utf8_lossy(&builder.body), setting.address.port()).into_bytes();
 }
 
 /// Edits a provisional response or a 2xx on its way to the UE.

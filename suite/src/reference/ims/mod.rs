@@ -26,7 +26,7 @@ use super::control::{self, Control, Verb};
 use super::{Mode, free_ports};
 use crate::lab::{Lab, Preference, Timers};
 use crate::sip::{Address, Uri};
-use crate::stack::{SecAgree, SecAgreeRole, SocketDriver, Resolver, TransportLayer, Sockets, Recorder, Impairment};
+use crate::stack::{Impairment, Recorder, Resolver, SecAgree, SecAgreeRole, SocketDriver, Sockets, TransportLayer};
 use crate::trace::Party;
 
 /// Pieces of the reference's lab file, each with what takes its place.
@@ -136,16 +136,17 @@ impl Core {
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
         let protected_port = lab.signalling.ipsec.then(|| front.protect(ip)).transpose()?;
         let setting = Rc::new(Setting { lab: lab.clone(), address, protected_port, eatf, psap, fault, habit });
-        let agree = |port| SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, lab.signalling.suites(), ip, address, port);
+        let agree =
+            |port| SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, lab.signalling.suites(), ip, address, port);
         let [outer, inner] =
             [protected_port.map(agree), None].map(|agreement| TransportLayer::new(Preference::Udp, true, agreement));
-        let (now, tap, resolver) = (Instant::now(), Recorder::new(Party::Core), Resolver::new(&lab));
-        let proxy = SocketDriver::start(front, outer, Proxy::new(setting.clone(), now), &resolver, &tap, None)?;
-        let eatf = SocketDriver::start(back, inner, Eatf::new(setting.clone(), now), &resolver, &tap, None)?;
-        proxy.set_quirk(fault.and_then(Fault::quirk));
-        proxy.set_weather(mode.lossy.map(Impairment::new));
+        let (now, recorder, resolver) = (Instant::now(), Recorder::new(Party::Core), Resolver::new(&lab));
+        let proxy = SocketDriver::start(front, outer, Proxy::new(setting.clone(), now), &resolver, &recorder, None)?;
+        let eatf = SocketDriver::start(back, inner, Eatf::new(setting.clone(), now), &resolver, &recorder, None)?;
+        proxy.set_deviation(fault.and_then(Fault::deviation));
+        proxy.set_impairment(mode.lossy.map(Impairment::new));
         // Between the two, a datagram has met the proxy's weather.
-        eatf.set_weather(mode.lossy.map(|seed| Impairment::new(!seed).sparing(address)));
+        eatf.set_impairment(mode.lossy.map(|seed| Impairment::new(!seed).sparing(address)));
         let obey = async move |verb, _| {
             let Verb::Restart = verb else { return Err("a core can only be restarted".to_owned()) };
             proxy.act(|proxy| *proxy = Proxy::new(setting.clone(), Instant::now()));

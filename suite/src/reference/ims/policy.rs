@@ -6,7 +6,7 @@ use crate::ims::ServiceUrn;
 use crate::ims::access::AccessInfo;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
 use crate::lab::Identifier;
-use crate::sip::{MessageBuilder, Message};
+use crate::sip::{Message, MessageBuilder};
 use crate::stack::{Incoming, unique};
 
 /// An emergency call that the core has recognised.

@@ -13,7 +13,7 @@ use super::watcher::Watcher;
 use super::weakness::{self, Damage};
 use super::{Fault, Habit, Setting, forward};
 use crate::ims::{location, sec_agree, srvcc};
-use crate::sip::{Address, MessageBuilder, Message, Uri};
+use crate::sip::{Address, Message, MessageBuilder, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
 
 /// The most relayed requests that are remembered.
@@ -187,24 +187,24 @@ impl Proxy {
     }
 
     fn within_dialog(&mut self, request: Incoming) {
-        let mut draft = MessageBuilder::from_message(&request.message);
-        let own = draft.pop("Route").filter(|route| self.setting.is_own_route(route));
-        let mut next = socket_of(draft.get("Route").map_or(draft.uri(), |route| Address::parse(route).uri));
-        if let Some(binding) = self.registrar.behind_gruu(draft.uri()) {
-            draft.set_uri(&binding.uri);
+        let mut builder = MessageBuilder::from_message(&request.message);
+        let own = builder.pop("Route").filter(|route| self.setting.is_own_route(route));
+        let mut next = socket_of(builder.get("Route").map_or(builder.uri(), |route| Address::parse(route).uri));
+        if let Some(binding) = self.registrar.behind_gruu(builder.uri()) {
+            builder.set_uri(&binding.uri);
             next = Some(binding.source);
         }
         let Some((own, next)) = own.zip(next) else { return self.reply(&request, 481) };
         if Address::parse(&own).has_uri_param("emergency") {
-            forward::prioritise(&self.setting, &mut draft);
+            forward::prioritise(&self.setting, &mut builder);
         }
         if self.setting.has(Fault::StripsInfoPackage) {
-            draft.remove("Info-Package");
+            builder.remove("Info-Package");
         }
-        if self.setting.has(Fault::AckSequence) && draft.method() == "ACK" {
-            draft.set("CSeq", "99 ACK");
+        if self.setting.has(Fault::AckSequence) && builder.method() == "ACK" {
+            builder.set("CSeq", "99 ACK");
         }
-        match (self.setting.fault, draft.method()) {
+        match (self.setting.fault, builder.method()) {
             (Some(Fault::DropsAck), "ACK")
             | (Some(Fault::DropsUpdate), "UPDATE")
             | (Some(Fault::DropsInfo), "INFO") => {}
@@ -213,23 +213,23 @@ impl Proxy {
                 self.reply(&request, 491)
             }
             (Some(Fault::AbsorbsBye), "BYE") => self.reply(&request, 200),
-            _ => self.relay(request, draft, next, None),
+            _ => self.relay(request, builder, next, None),
         }
     }
 
-    fn relay(&mut self, request: Incoming, draft: MessageBuilder, to: SocketAddr, emergency: Option<Emergency>) {
+    fn relay(&mut self, request: Incoming, builder: MessageBuilder, to: SocketAddr, emergency: Option<Emergency>) {
         let Some(hops) = request.message.number::<u8>("Max-Forwards").unwrap_or(70).checked_sub(1) else {
             return self.reply(&request, 483);
         };
-        let mut draft = request.stamp(draft);
-        draft.set("Max-Forwards", hops);
-        draft.remove(sec_agree::VERIFY);
-        ["Require", "Proxy-Require"].iter().for_each(|name| draft.retain(name, |tag| tag != "sec-agree"));
+        let mut builder = request.stamp(builder);
+        builder.set("Max-Forwards", hops);
+        builder.remove(sec_agree::VERIFY);
+        ["Require", "Proxy-Require"].iter().for_each(|name| builder.retain(name, |tag| tag != "sec-agree"));
         if emergency.is_some() && self.setting.has(Fault::RequiresSecAgree) {
-            draft.add("Require", "sec-agree");
+            builder.add("Require", "sec-agree");
         }
-        draft.prepend("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", self.setting.address, unique()));
-        let message = Rc::new(draft.build());
+        builder.prepend("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", self.setting.address, unique()));
+        let message = Rc::new(builder.build());
         match message.method() {
             Some("ACK") => return self.transactions.send(Transmit { message, to: to.into() }),
             // What came in may be too broken to go out again.
@@ -266,15 +266,15 @@ impl Proxy {
         if std::mem::take(&mut relay.cancel_due) {
             self.transactions.cancel(key);
         }
-        let mut draft = MessageBuilder::from_message(response);
-        draft.pop("Via");
+        let mut builder = MessageBuilder::from_message(response);
+        builder.pop("Via");
         let passed_on = match (self.setting.habit, status) {
             (Some(Habit::RingingAs183), 180) => 183,
             (Some(Habit::UnavailableAs500), 480) => 500,
             _ => status,
         };
         if passed_on != status {
-            draft.set_status(passed_on);
+            builder.set_status(passed_on);
         }
         let status = passed_on;
         if self.setting.does(Habit::Announcement) && relay.emergency.is_some() && status >= 400 && status != 487 {
@@ -291,18 +291,18 @@ impl Proxy {
                     && response.header("P-Asserted-Identity").is_some()
                     && is_emergency_dialog() =>
             {
-                forward::name_the_service(&self.setting, &mut draft)
+                forward::name_the_service(&self.setting, &mut builder)
             }
             (Some(_), Some(Fault::DropsRinging), 180) | (Some(_), Some(Fault::DropsAnswer), 200) => return,
             (Some(_), Some(Fault::DropsFailure), 486) => return,
-            (Some(_), Some(Fault::StripsReceipt), 486 | 600..) => draft.body.clear(),
-            (Some(_), _, ..300) => forward::towards_ue(&self.setting, &mut draft),
+            (Some(_), Some(Fault::StripsReceipt), 486 | 600..) => builder.body.clear(),
+            (Some(_), _, ..300) => forward::towards_ue(&self.setting, &mut builder),
             (Some(call), ..) if call.is_redirected_after(&self.setting, status) => {
-                draft = call.redirection(&self.setting, &relay.request)
+                builder = call.redirection(&self.setting, &relay.request)
             }
             _ => {}
         }
-        self.transactions.respond(&relay.request.key, Rc::new(draft.build()));
+        self.transactions.respond(&relay.request.key, Rc::new(builder.build()));
         // A 2xx to an INVITE is repeated from end to end.
         if response.is_final() && !(response.is_success() && relay.request.message.is("INVITE")) {
             self.relays.remove(key);

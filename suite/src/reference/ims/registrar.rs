@@ -9,8 +9,8 @@ use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_
 use crate::ims::{Imei, srvcc};
 use crate::lab::UeKind;
 use crate::sip::{Digest, MessageBuilder, Uri};
-use crate::stack::{Authenticator, Incoming, AuthResult, unique};
-use crate::trace::Quirk;
+use crate::stack::{AuthResult, Authenticator, Incoming, unique};
+use crate::trace::Deviation;
 
 /// The most bindings that are kept.
 const MAX_KEPT: usize = 1000;
@@ -34,7 +34,7 @@ impl Binding {
 #[derive(Default)]
 pub struct Registrar {
     bindings: VecDeque<Binding>,
-    challenger: Authenticator,
+    authenticator: Authenticator,
     /// How many challenges in a row have had no answer.
     unanswered: usize,
 }
@@ -114,15 +114,15 @@ impl Registrar {
 
     /// A challenge or a refusal, unless the request holds the right answer.
     fn authenticate(&mut self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Option<MessageBuilder> {
-        self.challenger.quirk = setting.fault.and_then(Fault::quirk);
+        self.authenticator.deviation = setting.fault.and_then(Fault::deviation);
         let is_first = Digest::all(&request.message, "Authorization").all(|own| own.get("nonce") == Some(""));
         self.unanswered = if is_first { self.unanswered + 1 } else { 0 };
         // So that a case that waits for a zero byte need not wait long.
         if self.unanswered == 4 {
-            self.challenger.quirk = Some(Quirk::ZeroInRes);
+            self.authenticator.deviation = Some(Deviation::ZeroInRes);
         }
         // Both algorithms get their use.
-        match self.challenger.check(&setting.lab, &request.message, if is_emergency { "SHA-256" } else { "MD5" }) {
+        match self.authenticator.check(&setting.lab, &request.message, if is_emergency { "SHA-256" } else { "MD5" }) {
             AuthResult::Right => None,
             AuthResult::Due(challenge) => Some(request.response(401, &unique()).with("WWW-Authenticate", challenge)),
             AuthResult::Wrong | AuthResult::Doubted => Some(request.response(403, &unique())),

@@ -26,20 +26,19 @@ impl Watcher {
         self.notified += 1;
         let request = &self.subscribe.message;
         let field = |name| request.header(name).unwrap_or("");
-        let mut notify =
-            MessageBuilder::request("NOTIFY", request.address("Contact").map_or("sip:msc.invalid", |contact| contact.uri))
-                .with("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", setting.address, unique()))
-                .with("Max-Forwards", 70)
-                .with("From", format!("{};tag={}", field("To"), self.tag))
-                .with("To", field("From"))
-                .with("Call-ID", field("Call-ID"))
-                .with("CSeq", format!("{} NOTIFY", self.notified))
-                .with("Contact", format!("<sip:{}>", setting.address))
-                .with("Event", "reg")
-                .with(
-                    "Subscription-State",
-                    if is_registered { "terminated;reason=noresource" } else { "active;expires=60" },
-                );
+        let mut notify = MessageBuilder::request(
+            "NOTIFY",
+            request.address("Contact").map_or("sip:msc.invalid", |contact| contact.uri),
+        )
+        .with("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", setting.address, unique()))
+        .with("Max-Forwards", 70)
+        .with("From", format!("{};tag={}", field("To"), self.tag))
+        .with("To", field("From"))
+        .with("Call-ID", field("Call-ID"))
+        .with("CSeq", format!("{} NOTIFY", self.notified))
+        .with("Contact", format!("<sip:{}>", setting.address))
+        .with("Event", "reg")
+        .with("Subscription-State", if is_registered { "terminated;reason=noresource" } else { "active;expires=60" });
         if is_registered && !setting.has(Fault::NoManagementUri) {
             notify.add("Feature-Caps", format!("*;+g.3gpp.atcf-mgmt-uri=\"<sip:atcf@{}>\"", setting.eatf));
         }

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::ladder;
-use crate::cases::{WeighedFinding, Outcome, Verdict};
+use crate::cases::{Outcome, Verdict, WeighedFinding};
 use crate::report::text::{quote, visible};
 
 pub fn difference(judged: &WeighedFinding) -> Markup {

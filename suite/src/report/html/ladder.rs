@@ -59,7 +59,8 @@ fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&WeighedFinding
 pub fn draw(trace: &Trace, findings: &[WeighedFinding]) -> Markup {
     let lanes = Lanes::of_trace(trace);
     let own = |entry: &Entry| {
-        let is_here = |judged: &&WeighedFinding| judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
+        let is_here =
+            |judged: &&WeighedFinding| judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
         Vec::from_iter(findings.iter().filter(is_here))
     };
     // Beyond the limit, only the messages with findings are drawn.

@@ -74,8 +74,9 @@ impl Handset {
             None => return Ok(None),
         };
         let lines = text.split(['\n', ',']).map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-        let parse =
-            |line: &str| line.parse().map_err(|why| Abort::Unexpected(format!("`cs_attempts` gave `{line}`, but {why}")));
+        let parse = |line: &str| {
+            line.parse().map_err(|why| Abort::Unexpected(format!("`cs_attempts` gave `{line}`, but {why}")))
+        };
         lines.map(parse).collect::<FlowResult<_>>().map(Some)
     }
 }

@@ -10,12 +10,12 @@ pub use registrar::Admission;
 use registrar::Registrar;
 use tokio::task::AbortHandle;
 
-use super::{CallLeg, RunContext, Endpoint, FlowResult};
+use super::{CallLeg, Endpoint, FlowResult, RunContext};
 use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
 use crate::sip::{MessageBuilder, sdp};
 use crate::stack::{UserAgent, unique};
-use crate::trace::{Party, Quirk};
+use crate::trace::{Deviation, Party};
 
 /// What a 380 holds.
 #[derive(Clone, Default)]
@@ -36,61 +36,61 @@ pub enum Sender {
 
 pub struct Network {
     /// The P-CSCF, and then the one for the emergency bearer if the lab has a second.
-    pub stations: Vec<Rc<Endpoint>>,
+    pub endpoints: Vec<Rc<Endpoint>>,
     pub registrar: Rc<RefCell<Registrar>>,
     servers: Vec<AbortHandle>,
     is_silenced: Cell<bool>,
 }
 
 /// Answers registrations and subscriptions whenever they come.
-async fn serve(station: Rc<Endpoint>, registrar: Rc<RefCell<Registrar>>) {
-    let (site, address) = (&station.site, station.address);
+async fn serve(endpoint: Rc<Endpoint>, registrar: Rc<RefCell<Registrar>>) {
+    let (context, address) = (&endpoint.context, endpoint.address);
     loop {
-        let request = site.tap.when(|| station.node.get().inbox.front().cloned()).await;
+        let request = context.recorder.when(|| endpoint.driver.get().inbox.front().cloned()).await;
         let is_on_emergency = request.message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos"));
         let mut response = match request.message.method() {
-            Some("REGISTER") => registrar.borrow_mut().answer(&site.lab, address, &request),
+            Some("REGISTER") => registrar.borrow_mut().answer(&context.lab, address, &request),
             // No event package is served. A handset carries on without.
             _ => request.response(if is_on_emergency { 489 } else { 403 }, &unique()),
         };
-        station.edit(&mut response);
-        let sent = station.node.act(|agent| {
+        endpoint.edit(&mut response);
+        let sent = endpoint.driver.act(|agent| {
             agent.inbox.pop_front();
-            agent.link.respond(&request, &response)
+            agent.ua.respond(&request, &response)
         });
         if request.message.is("REGISTER") {
-            registrar.borrow_mut().note(&request, station.node.local(), sent);
+            registrar.borrow_mut().note(&request, endpoint.driver.local(), sent);
         }
     }
 }
 
 impl Network {
-    pub fn open(site: &Rc<RunContext>, addresses: &[SocketAddr]) -> FlowResult<Self> {
-        let open = |address: &SocketAddr| Endpoint::open(site, Party::Core, *address, *address, &site.lab.pcscf);
-        let (stations, registrar) = (addresses.iter().map(open).collect::<FlowResult<Vec<_>>>()?, Rc::default());
-        let start = |station: &Rc<Endpoint>| {
-            station.node.act(|agent| agent.serves = &["REGISTER", "SUBSCRIBE"]);
-            tokio::task::spawn_local(serve(station.clone(), Rc::clone(&registrar))).abort_handle()
+    pub fn open(context: &Rc<RunContext>, addresses: &[SocketAddr]) -> FlowResult<Self> {
+        let open = |address: &SocketAddr| Endpoint::open(context, Party::Core, *address, *address, &context.lab.pcscf);
+        let (endpoints, registrar) = (addresses.iter().map(open).collect::<FlowResult<Vec<_>>>()?, Rc::default());
+        let start = |endpoint: &Rc<Endpoint>| {
+            endpoint.driver.act(|agent| agent.serves = &["REGISTER", "SUBSCRIBE"]);
+            tokio::task::spawn_local(serve(endpoint.clone(), Rc::clone(&registrar))).abort_handle()
         };
-        Ok(Self { servers: stations.iter().map(start).collect(), stations, registrar, is_silenced: Cell::new(false) })
+        Ok(Self { servers: endpoints.iter().map(start).collect(), endpoints, registrar, is_silenced: Cell::new(false) })
     }
 
     /// Ringing and answer name an emergency number, as an E-CSCF's do (TS 24.229 5.11.2).
     pub fn next_call(&self) -> Option<FlowResult<CallLeg>> {
         let identify = |line: &CallLeg| {
-            let identity = format!("<tel:112;phone-context={}>", line.station.site.lab.domain);
+            let identity = format!("<tel:112;phone-context={}>", line.endpoint.context.lab.domain);
             line.act(|session, _| session.fields.push(("P-Asserted-Identity", identity)));
         };
-        Some(self.stations.iter().find_map(Endpoint::next_call)?.inspect(identify))
+        Some(self.endpoints.iter().find_map(Endpoint::next_call)?.inspect(identify))
     }
 
     pub async fn redirect(&self, line: &CallLeg, redirection: &Redirection) -> FlowResult {
-        let station = &line.station;
+        let endpoint = &line.endpoint;
         line.refuse_with(380, |response| {
             match redirection.sender {
-                Sender::Pcscf => response.set("P-Asserted-Identity", registrar::path(station.address)),
+                Sender::Pcscf => response.set("P-Asserted-Identity", registrar::path(endpoint.address)),
                 Sender::Stranger => {
-                    response.set("P-Asserted-Identity", format!("<sip:stranger.{}>", station.site.lab.domain))
+                    response.set("P-Asserted-Identity", format!("<sip:stranger.{}>", endpoint.context.lab.domain))
                 }
                 Sender::Nobody => response.remove("P-Asserted-Identity"),
             }
@@ -103,9 +103,9 @@ impl Network {
 
     /// Tells the handset behind `line` where the ATGW takes its voice after a transfer from CS.
     pub async fn announce_gateway(&self, line: &CallLeg) -> FlowResult {
-        let (station, (peer, invite)) = (&line.station, line.read(|session| (session.peer, session.invite.clone())));
+        let (endpoint, (peer, invite)) = (&line.endpoint, line.read(|session| (session.peer, session.invite.clone())));
         let (sender, handset) =
-            (registrar::sti_rsr(station.address), invite.address("Contact").map_or("", |contact| contact.uri));
+            (registrar::sti_rsr(endpoint.address), invite.address("Contact").map_or("", |contact| contact.uri));
         let mut message = MessageBuilder::request("MESSAGE", handset)
             .with("Max-Forwards", 70)
             .with("From", format!("<{sender}>;tag={}", unique()))
@@ -114,38 +114,38 @@ impl Network {
             .with("CSeq", "1 MESSAGE")
             .with("P-Asserted-Identity", format!("<{sender}>"))
             .with("Content-Disposition", "render");
-        message.set_body(sdp::MEDIA_TYPE, station.voice()?.0.offer());
-        station.request(message, peer).await.map(drop)
+        message.set_body(sdp::MEDIA_TYPE, endpoint.voice()?.0.offer());
+        endpoint.request(message, peer).await.map(drop)
     }
 
     /// The second P-CSCF seems dead until [`Network::revive`].
     pub fn silence_emergency_pcscf(&self) {
-        self.stations.iter().skip(1).for_each(|station| station.node.withhold(|_| true));
+        self.endpoints.iter().skip(1).for_each(|endpoint| endpoint.driver.withhold(|_| true));
         self.is_silenced.set(true);
     }
 
-    fn set_quirk(&self, quirk: Option<Quirk>) {
+    fn set_deviation(&self, deviation: Option<Deviation>) {
         let mut registrar = self.registrar.borrow_mut();
-        (registrar.challenger.quirk, registrar.is_provoking) = (quirk, quirk.is_some());
-        self.stations.iter().for_each(|station| station.set_quirk(quirk));
+        (registrar.authenticator.deviation, registrar.is_provoking) = (deviation, deviation.is_some());
+        self.endpoints.iter().for_each(|endpoint| endpoint.set_deviation(deviation));
     }
 
     /// Does something wrong or unusual until [`Network::revive`].
-    pub fn provoke(&self, quirk: Quirk) {
-        self.stations[0].provoke(quirk);
-        self.set_quirk(Some(quirk));
+    pub fn inject(&self, deviation: Deviation) {
+        self.endpoints[0].inject(deviation);
+        self.set_deviation(Some(deviation));
     }
 
     pub fn revive(&self) {
-        self.set_quirk(None);
-        for station in self.stations.iter().skip(1).filter(|_| self.is_silenced.take()) {
-            station.node.act(UserAgent::reset);
-            station.node.withhold(|_| false);
+        self.set_deviation(None);
+        for endpoint in self.endpoints.iter().skip(1).filter(|_| self.is_silenced.take()) {
+            endpoint.driver.act(UserAgent::reset);
+            endpoint.driver.withhold(|_| false);
         }
     }
 
     pub fn for_each_agent(&self, action: fn(&mut UserAgent)) {
-        self.stations.iter().for_each(|station| station.node.act(action));
+        self.endpoints.iter().for_each(|endpoint| endpoint.driver.act(action));
     }
 }
 

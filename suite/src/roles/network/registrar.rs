@@ -8,8 +8,8 @@ use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_
 use crate::ims::imei::instance_id;
 use crate::ims::srvcc;
 use crate::lab::Lab;
-use crate::sip::{Address, MessageBuilder, Message};
-use crate::stack::{Authenticator, Incoming, AuthResult, unique};
+use crate::sip::{Address, Message, MessageBuilder};
+use crate::stack::{AuthResult, Authenticator, Incoming, unique};
 use crate::trace::{Entry, Party};
 
 const NORMAL_LIFETIME: u64 = 3600;
@@ -34,7 +34,7 @@ struct Binding {
     is_emergency: bool,
     until: Instant,
     /// The REGISTER and its 200.
-    exchange: [Entry; 2],
+    transaction: [Entry; 2],
 }
 
 #[derive(Default)]
@@ -45,7 +45,7 @@ pub struct Registrar {
     /// The latest answer to a challenge was wrong.
     pub saw_wrong_password: bool,
     bindings: Vec<Binding>,
-    pub(super) challenger: Authenticator,
+    pub(super) authenticator: Authenticator,
     /// The case spoils a challenge, so a wrong answer is no sign of wrong keys.
     pub(super) is_provoking: bool,
 }
@@ -62,7 +62,7 @@ pub fn sti_rsr(address: SocketAddr) -> String {
 impl Registrar {
     /// The messages that made the registrations which are still valid.
     pub fn in_force(&self) -> impl Iterator<Item = &Entry> {
-        self.bindings.iter().filter(|binding| binding.until > Instant::now()).flat_map(|binding| &binding.exchange)
+        self.bindings.iter().filter(|binding| binding.until > Instant::now()).flat_map(|binding| &binding.transaction)
     }
 
     pub fn forget(&mut self) {
@@ -126,7 +126,7 @@ impl Registrar {
     fn list_bindings(&self, ok: &mut MessageBuilder) {
         for binding in self.bindings.iter().filter(|binding| !binding.is_emergency) {
             let left = binding.until.saturating_duration_since(Instant::now()).as_secs();
-            if let Some(contact) = binding.exchange[1].message.address("Contact").filter(|_| left > 0) {
+            if let Some(contact) = binding.transaction[1].message.address("Contact").filter(|_| left > 0) {
                 ok.add("Contact", format!("<{}>;expires={left}", contact.uri));
             }
         }
@@ -152,25 +152,25 @@ impl Registrar {
         self.bindings.retain(|binding| binding.is_emergency != is_emergency);
         if let Some(lifetime) = response.address("Contact").and_then(|granted| response.expiry(&granted)) {
             let (ue, core) = ((Party::Ue, request.source), (Party::Core, local));
-            let exchange = [Entry::new(ue, core, request.message.clone()), Entry::new(core, ue, response)];
+            let transaction = [Entry::new(ue, core, request.message.clone()), Entry::new(core, ue, response)];
             self.bindings.push(Binding {
                 is_emergency,
                 until: Instant::now() + Duration::from_secs(lifetime.into()),
-                exchange,
+                transaction,
             });
         }
     }
 
     fn authenticate(&mut self, lab: &Lab, request: &Incoming) -> Option<MessageBuilder> {
-        let proof = self.challenger.check(lab, &request.message, "MD5");
-        if !matches!(proof, AuthResult::Due(_)) {
-            self.saw_wrong_password = proof != AuthResult::Right && !self.is_provoking;
+        let auth_result = self.authenticator.check(lab, &request.message, "MD5");
+        if !matches!(auth_result, AuthResult::Due(_)) {
+            self.saw_wrong_password = auth_result != AuthResult::Right && !self.is_provoking;
         }
-        let challenge = match proof {
+        let challenge = match auth_result {
             AuthResult::Right => return None,
             AuthResult::Due(challenge) => challenge,
             // The handset gets a good challenge after one that was spoilt, so that it can still call.
-            AuthResult::Doubted if self.is_provoking => self.challenger.challenge(lab, "MD5"),
+            AuthResult::Doubted if self.is_provoking => self.authenticator.challenge(lab, "MD5"),
             AuthResult::Doubted | AuthResult::Wrong => return Some(request.response(403, &unique())),
         };
         Some(request.response(401, &unique()).with("WWW-Authenticate", challenge))

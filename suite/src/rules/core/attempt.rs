@@ -3,10 +3,10 @@
 use crate::ims::ServiceUrn;
 use crate::ims::access::AccessInfo;
 use crate::lab::{Identifier, Lab};
-pub use crate::rules::evidence::State;
-use crate::rules::evidence::{RuleContext, Registration};
+pub use crate::rules::context::State;
+use crate::rules::context::{Registration, RuleContext};
 use crate::sip::{Message, Uri};
-use crate::trace::{Call, Entry, Transaction, Leg, Party};
+use crate::trace::{Call, Entry, Leg, Party, Transaction};
 
 #[derive(Clone)]
 pub struct Attempt<'a> {

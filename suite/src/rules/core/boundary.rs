@@ -4,8 +4,8 @@ use super::attempt::{Delivery, State};
 use super::route::is_pstn;
 use crate::lab::NextHop;
 use crate::rules::Level::Shall;
-use crate::rules::evidence::telephone;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::telephone;
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::Via;
 use crate::trace::{Entry, Party};
 
@@ -54,8 +54,8 @@ fn lacks(judge: &mut Checker, entry: &Entry, name: &str) {
     judge.field(entry.message.header(name).is_none(), entry, name, format_args!("no {name}"));
 }
 
-fn charging_at_ue(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent().filter(|entry| entry.to == Party::Ue && entry.message.is_sip()) {
+fn charging_at_ue(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent().filter(|entry| entry.to == Party::Ue && entry.message.is_sip()) {
         for name in CHARGING {
             lacks(judge, entry, name);
         }
@@ -63,34 +63,34 @@ fn charging_at_ue(evidence: &RuleContext, judge: &mut Checker) {
 }
 
 /// The INVITEs that the E-CSCF has sent to a PSAP directly. One for the PSTN goes by way of a BGCF.
-fn direct<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = &'a Entry> {
+fn direct<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Entry> {
     let is_direct = move |delivery: &Delivery| {
         let is_number = telephone(delivery.entry.message.uri()).is_some();
-        evidence.lab.declared.next_hop == Some(NextHop::Psap)
-            && !is_pstn(evidence, &delivery.attempt).unwrap_or(is_number)
+        context.lab.declared.next_hop == Some(NextHop::Psap)
+            && !is_pstn(context, &delivery.attempt).unwrap_or(is_number)
     };
-    evidence.deliveries().filter(is_direct).map(|delivery| delivery.entry)
+    context.deliveries().filter(is_direct).map(|delivery| delivery.entry)
 }
 
 /// With all calls going to the PSTN, a case about the direct hop has nothing to show.
-fn excuse_pstn(evidence: &RuleContext, judge: &mut Checker) {
-    if evidence.deliveries().any(|delivery| is_pstn(evidence, &delivery.attempt) == Some(true)) {
+fn excuse_pstn(context: &RuleContext, judge: &mut Checker) {
+    if context.deliveries().any(|delivery| is_pstn(context, &delivery.attempt) == Some(true)) {
         judge.excuse("this call goes to the PSTN", "mgcf_services");
     }
 }
 
-fn charging_at_psap(evidence: &RuleContext, judge: &mut Checker) {
-    excuse_pstn(evidence, judge);
-    for entry in direct(evidence) {
+fn charging_at_psap(context: &RuleContext, judge: &mut Checker) {
+    excuse_pstn(context, judge);
+    for entry in direct(context) {
         for name in CHARGING {
             lacks(judge, entry, name);
         }
     }
 }
 
-fn psap_route(evidence: &RuleContext, judge: &mut Checker) {
-    excuse_pstn(evidence, judge);
-    for entry in direct(evidence) {
+fn psap_route(context: &RuleContext, judge: &mut Checker) {
+    excuse_pstn(context, judge);
+    for entry in direct(context) {
         // A PSAP may have any name, but not the address of a node that the call has come through.
         let route = entry.message.address("Route");
         let address = route.and_then(|route| route.parsed()?.sip()?.host.socket());
@@ -100,9 +100,9 @@ fn psap_route(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn preferred_removed(evidence: &RuleContext, judge: &mut Checker) {
+fn preferred_removed(context: &RuleContext, judge: &mut Checker) {
     const PREFERRED: &str = "P-Preferred-Identity";
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         // An unregistered caller's is left in (5.2.10.2).
         if attempt.state() != State::Unregistered && attempt.message().header(PREFERRED).is_some() {
             lacks(judge, entry, PREFERRED);
@@ -110,8 +110,8 @@ fn preferred_removed(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn no_sec_agree(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent().filter(|entry| entry.to == Party::Psap && entry.message.method().is_some()) {
+fn no_sec_agree(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent().filter(|entry| entry.to == Party::Psap && entry.message.method().is_some()) {
         for name in ["Require", "Proxy-Require"] {
             judge.field(!entry.message.lists(name, "sec-agree"), entry, name, "no sec-agree");
         }

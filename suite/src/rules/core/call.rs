@@ -2,7 +2,7 @@
 
 use super::attempt::{Delivery, State};
 use crate::rules::Level::Shall;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
 use crate::sip::sdp::{self, Sdp, Stream};
@@ -90,30 +90,30 @@ fn is_ringing(response: &Message) -> bool {
 /// behind a B2BUA, the ringing counts as missing only when it is so in this many calls.
 pub const RINGING_TRIES: usize = 5;
 
-fn ringing(evidence: &RuleContext, judge: &mut Checker) {
+fn ringing(context: &RuleContext, judge: &mut Checker) {
     let mut unheard = 0;
-    for Delivery { attempt, leg, .. } in evidence.deliveries() {
+    for Delivery { attempt, leg, .. } in context.deliveries() {
         if let Some(sent) = leg.invite.response(is_ringing) {
             // A B2BUA may turn it into a 183 or send its own before, and a prompt final response makes it moot.
             let has_progress =
                 leg.invite.response(|own| own.status() > Some(100)).is_some_and(|own| own.index < sent.index);
             let stands_for_it = |entry: &&Entry| match entry.message.status() {
-                Some(200..) => entry.at < sent.at + evidence.lab.timers.wait,
+                Some(200..) => entry.at < sent.at + context.lab.timers.wait,
                 Some(180) => true,
                 status => status > Some(100) && (entry.index > sent.index || !has_progress),
             };
             let came = attempt.invite().responses.iter().any(stands_for_it);
             unheard += usize::from(!came);
             if came || unheard >= RINGING_TRIES || leg.message().is_proxied(attempt.call.caller.message()) {
-                evidence.due(judge, came, sent, "this ringing at the caller");
+                context.due(judge, came, sent, "this ringing at the caller");
             }
         }
     }
 }
 
 /// The deliveries whose call stays with its UE.
-fn untransferred<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Delivery<'a>> {
-    evidence.deliveries().filter(|delivery| !evidence.is_source(&delivery.attempt.call.caller))
+fn untransferred<'a>(context: &'a RuleContext) -> impl Iterator<Item = Delivery<'a>> {
+    context.deliveries().filter(|delivery| !context.is_source(&delivery.attempt.call.caller))
 }
 
 /// The core's last description in the dialog that `ok` confirms. One in an unreliable 1xx is no answer.
@@ -127,9 +127,9 @@ fn has_voice(judge: &mut Checker, leg: &Leg, ok: &Entry) {
             && tag == ok.message.tag("To")
             && message.part(sdp::MEDIA_TYPE).is_some()
     };
-    let exchanges = [&leg.invite].into_iter().chain(&leg.later);
+    let transactions = [&leg.invite].into_iter().chain(&leg.later);
     let all =
-        Vec::from_iter(exchanges.flat_map(|own| own.responses.iter().copied().chain([own.request])).filter(counts));
+        Vec::from_iter(transactions.flat_map(|own| own.responses.iter().copied().chain([own.request])).filter(counts));
     // A 2xx may repeat the first answer, which later offers have outdated (RFC 6337 3.1).
     let last = all.iter().filter(|entry| entry.index != ok.index).max_by_key(|entry| entry.index).unwrap_or(&ok);
     let (offer, description) = (Sdp::of(leg.message()), Sdp::of(&last.message));
@@ -143,19 +143,19 @@ fn has_voice(judge: &mut Checker, leg: &Leg, ok: &Entry) {
     judge.that(voice.direction() == "sendrecv", last, voice.direction(), "voice both ways", voice.direction());
 }
 
-fn answer(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, leg, .. } in untransferred(evidence) {
+fn answer(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, leg, .. } in untransferred(context) {
         let (Some(sent), invite) = (leg.invite.success(), attempt.invite()) else { continue };
         match (invite.success(), invite.outcome()) {
             (Some(ok), _) => has_voice(judge, &attempt.call.caller, ok),
             (None, Some(failure)) => judge.message(failure.message.status() == Some(487), failure, "the PSAP's 200"),
-            (None, None) => evidence.due(judge, false, sent, "this answer at the caller"),
+            (None, None) => context.due(judge, false, sent, "this answer at the caller"),
         }
     }
 }
 
-fn ack(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, leg, .. } in evidence.deliveries().filter(|d| d.leg.invite.success().is_some()) {
+fn ack(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, leg, .. } in context.deliveries().filter(|d| d.leg.invite.success().is_some()) {
         if let Some(sent) =
             attempt.call.caller.request(Party::Ue, "ACK").filter(|_| attempt.invite().success().is_some())
         {
@@ -170,56 +170,56 @@ fn ack(evidence: &RuleContext, judge: &mut Checker) {
                     let sequence = ack.message.header("CSeq").unwrap_or("");
                     judge.that(false, ack, sequence, "the INVITE's number", sequence);
                 }
-                None => evidence.due(judge, came, sent.request, "this ACK at the PSAP"),
+                None => context.due(judge, came, sent.request, "this ACK at the PSAP"),
             }
         }
     }
 }
 
-fn early_dialog(evidence: &RuleContext, judge: &mut Checker) {
-    for attempt in evidence.emergency_attempts() {
+fn early_dialog(context: &RuleContext, judge: &mut Checker) {
+    for attempt in context.emergency_attempts() {
         let end = attempt.invite().outcome().map_or(usize::MAX, |outcome| outcome.index);
-        for exchange in
+        for transaction in
             ["PRACK", "UPDATE"].into_iter().flat_map(|method| attempt.call.caller.requests(Party::Ue, method))
         {
             // One that the final response has overtaken may find its dialog gone.
-            if exchange.outcome().map_or(end == usize::MAX, |outcome| outcome.index < end) {
-                evidence.answered(judge, exchange, &[200]);
+            if transaction.outcome().map_or(end == usize::MAX, |outcome| outcome.index < end) {
+                context.answered(judge, transaction, &[200]);
             }
         }
     }
 }
 
-fn cancel(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, leg, .. } in evidence.deliveries() {
+fn cancel(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, leg, .. } in context.deliveries() {
         let Some(cancel) = attempt.call.caller.request(Party::Ue, "CANCEL") else { continue };
         if leg.invite.outcome().is_none_or(|outcome| outcome.index > cancel.request.index)
             && !leg.invite.responses.is_empty()
         {
-            evidence.answered(judge, cancel, &[200]);
+            context.answered(judge, cancel, &[200]);
             let is_stopped = ["CANCEL", "BYE"].iter().any(|method| leg.request(Party::Core, method).is_some());
-            evidence.due(judge, is_stopped, cancel.request, "a CANCEL at the PSAP");
-            evidence.due(judge, attempt.invite().status() >= Some(300), cancel.request, "487 to the INVITE");
+            context.due(judge, is_stopped, cancel.request, "a CANCEL at the PSAP");
+            context.due(judge, attempt.invite().status() >= Some(300), cancel.request, "487 to the INVITE");
         }
     }
 }
 
-fn release(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, leg, .. } in evidence.deliveries().filter(|d| d.leg.invite.success().is_some()) {
-        if !evidence.has_moved(&attempt.call.caller) {
-            relays_bye(evidence, judge, [&attempt.call.caller, leg]);
+fn release(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, leg, .. } in context.deliveries().filter(|d| d.leg.invite.success().is_some()) {
+        if !context.has_moved(&attempt.call.caller) {
+            relays_bye(context, judge, [&attempt.call.caller, leg]);
         }
     }
 }
 
 /// A BYE on either leg must come out on the other.
-pub(super) fn relays_bye(evidence: &RuleContext, judge: &mut Checker, [a, b]: [&Leg; 2]) {
+pub(super) fn relays_bye(context: &RuleContext, judge: &mut Checker, [a, b]: [&Leg; 2]) {
     for (own, other) in [(a, b), (b, a)] {
         let (from, to) = (own.invite.request.edge(), other.invite.request.edge());
         // When both ends hang up at once, either BYE may find the call gone.
         if let Some(bye) = own.request(from, "BYE").filter(|_| other.request(to, "BYE").is_none()) {
-            evidence.answered(judge, bye, &[200]);
-            evidence.due(
+            context.answered(judge, bye, &[200]);
+            context.due(
                 judge,
                 other.request(Party::Core, "BYE").is_some(),
                 bye.request,
@@ -229,21 +229,21 @@ pub(super) fn relays_bye(evidence: &RuleContext, judge: &mut Checker, [a, b]: [&
     }
 }
 
-fn failure(evidence: &RuleContext, judge: &mut Checker) {
+fn failure(context: &RuleContext, judge: &mut Checker) {
     let is_refusal = |leg: &Leg| leg.invite.status().is_some_and(|status| status >= 400 && status != 487);
-    for attempt in evidence.emergency_attempts().filter(|attempt| attempt.call.at_psap().all(is_refusal)) {
+    for attempt in context.emergency_attempts().filter(|attempt| attempt.call.at_psap().all(is_refusal)) {
         if let Some(refusal) = attempt.call.at_psap().last().and_then(|leg| leg.invite.outcome()) {
-            evidence.due(judge, attempt.invite().outcome().is_some(), refusal, "a final response at the caller");
+            context.due(judge, attempt.invite().outcome().is_some(), refusal, "a final response at the caller");
         }
     }
 }
 
-fn silent_psap(evidence: &RuleContext, judge: &mut Checker) {
-    let limit = evidence.lab.timers.silent_psap;
-    for attempt in evidence.emergency_attempts().filter(|attempt| attempt.is_delivered()) {
+fn silent_psap(context: &RuleContext, judge: &mut Checker) {
+    let limit = context.lab.timers.silent_psap;
+    for attempt in context.emergency_attempts().filter(|attempt| attempt.is_delivered()) {
         let invite = attempt.invite();
         let is_silent = attempt.call.at_psap().all(|leg| leg.invite.responses.is_empty());
-        if is_silent && (invite.outcome().is_some() || evidence.has_had(limit, invite.request)) {
+        if is_silent && (invite.outcome().is_some() || context.has_had(limit, invite.request)) {
             let actual = format_args!("nothing in {}", humantime::format_duration(limit));
             judge.that(invite.outcome().is_some(), invite.request, "", "a final response", actual);
         }
@@ -252,10 +252,13 @@ fn silent_psap(evidence: &RuleContext, judge: &mut Checker) {
 
 /// Whether a request at the PSAP stands for one of the UE's. A request that the core makes by itself need not have
 /// a priority, and a B2BUA makes its own ACK and PRACK.
-fn is_caused_by_ue(evidence: &RuleContext, caller: &Leg, seen: &Entry) -> bool {
+fn is_caused_by_ue(context: &RuleContext, caller: &Leg, seen: &Entry) -> bool {
     let method = seen.message.transaction_method();
     let sent = Vec::from_iter(
-        caller.requests(Party::Ue, method).map(|exchange| exchange.request).filter(|sent| sent.index < seen.index),
+        caller
+            .requests(Party::Ue, method)
+            .map(|transaction| transaction.request)
+            .filter(|sent| sent.index < seen.index),
     );
     if sent.iter().any(|sent| seen.message.is_proxied(&sent.message)) {
         return true;
@@ -263,7 +266,7 @@ fn is_caused_by_ue(evidence: &RuleContext, caller: &Leg, seen: &Entry) -> bool {
     // A B2BUA may refresh its own leg at any time, but has no offer, no INFO and no BYE of its own in such a call.
     let is_passed_on =
         method == "BYE" || (["INVITE", "UPDATE", "INFO"].contains(&method) && !seen.message.body().is_empty());
-    is_passed_on && !evidence.is_source(caller) && !sent.is_empty()
+    is_passed_on && !context.is_source(caller) && !sent.is_empty()
 }
 
 fn has_esnet_priority(entry: &Entry) -> bool {
@@ -271,10 +274,10 @@ fn has_esnet_priority(entry: &Entry) -> bool {
     entry.message.values("Resource-Priority").any(is_esnet)
 }
 
-fn resource_priority(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, leg, entry } in evidence.deliveries().filter(|_| evidence.lab.declared.resource_priority) {
-        let later = leg.later.iter().map(|exchange| exchange.request).filter(|seen| seen.from == Party::Core);
-        let mut caused = Vec::from_iter(later.filter(|seen| is_caused_by_ue(evidence, &attempt.call.caller, seen)));
+fn resource_priority(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, leg, entry } in context.deliveries().filter(|_| context.lab.declared.resource_priority) {
+        let later = leg.later.iter().map(|transaction| transaction.request).filter(|seen| seen.from == Party::Core);
+        let mut caused = Vec::from_iter(later.filter(|seen| is_caused_by_ue(context, &attempt.call.caller, seen)));
         // The UE causes one BYE. A B2BUA may send another by itself, for a 2xx that has come again.
         if caused.iter().any(|seen| seen.message.is("BYE") && has_esnet_priority(seen)) {
             caused.retain(|seen| !seen.message.is("BYE"));
@@ -285,16 +288,16 @@ fn resource_priority(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn callback(evidence: &RuleContext, judge: &mut Checker) {
-    let is_registered = evidence.deliveries().any(|delivery| delivery.attempt.state() != State::Unregistered);
+fn callback(context: &RuleContext, judge: &mut Checker) {
+    let is_registered = context.deliveries().any(|delivery| delivery.attempt.state() != State::Unregistered);
     let is_callback = |call: &&Call| call.caller.invite.request.from == Party::Psap;
     for call in
-        evidence.flows.calls.iter().filter(is_callback).filter(|_| evidence.lab.declared.callback && is_registered)
+        context.analysis.calls.iter().filter(is_callback).filter(|_| context.lab.declared.callback && is_registered)
     {
         let came = call.deliveries.iter().any(|leg| leg.invite.request.to == Party::Ue);
         match call.caller.invite.outcome() {
             Some(outcome) => judge.message(came, outcome, "the call-back at the UE"),
-            None => evidence.due(judge, came, call.caller.invite.request, "this call-back at the UE"),
+            None => context.due(judge, came, call.caller.invite.request, "this call-back at the UE"),
         }
     }
 }

@@ -3,8 +3,8 @@
 use super::transfer::{Transfer, voice_address};
 use crate::ims::{ServiceUrn, srvcc};
 use crate::rules::Level::{Note, Shall};
-use crate::rules::evidence::telephone;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::telephone;
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::Uri;
 use crate::trace::{Call, Entry, Party};
 
@@ -50,8 +50,8 @@ pub const RULES: &[Rule] = &[
         level: Note,
         clause: "TS 23.237 6c.2a (proposal)",
         meaning: "That INVITE is accepted. A core may refuse it, because the MSC's preparation is not played.",
-        check: |evidence, judge| {
-            for outcome in to_ps(evidence).filter_map(|transfer| transfer.invite().outcome()) {
+        check: |context, judge| {
+            for outcome in to_ps(context).filter_map(|transfer| transfer.invite().outcome()) {
                 judge.message(outcome.message.is_success(), outcome, 200);
             }
         },
@@ -65,23 +65,23 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn breakout(evidence: &RuleContext, judge: &mut Checker) {
+fn breakout(context: &RuleContext, judge: &mut Checker) {
     let is_from_cs = |call: &&Call| {
         call.caller.invite.request.from == Party::Msc && ServiceUrn::emergency(call.caller.message().uri()).is_some()
     };
     let host = |uri| Some(Uri::parse(uri).ok()?.sip()?.host);
-    for call in evidence.flows.calls.iter().filter(is_from_cs) {
+    for call in context.analysis.calls.iter().filter(is_from_cs) {
         let Some(entry) = call.at_psap().next().map(|leg| leg.invite.request) else {
             match call.caller.invite.outcome() {
                 Some(outcome) => judge.message(false, outcome, "the call at the PSAP"),
-                None => evidence.due(judge, false, call.caller.invite.request, "the call at the PSAP"),
+                None => context.due(judge, false, call.caller.invite.request, "the call at the PSAP"),
             }
             continue;
         };
         let uri = entry.message.uri();
         judge.text(ServiceUrn::emergency(uri).is_some() || telephone(uri).is_some(), entry, uri, "an emergency URN");
         // Service-Route names the S-CSCF. That tells nothing where one node is also the P-CSCF or the last hop.
-        for registration in evidence.registrations().filter(|registration| !registration.is_emergency()) {
+        for registration in context.registrations().filter(|registration| !registration.is_emergency()) {
             let shared = [registration.ok.source, entry.source, call.caller.invite.request.destination];
             let scscf = registration.ok.message.addresses("Service-Route").last().and_then(|route| host(route.uri));
             let Some(scscf) = scscf.filter(|scscf| scscf.socket().is_none_or(|socket| !shared.contains(&socket)))
@@ -95,71 +95,73 @@ fn breakout(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn sti_rsr(evidence: &RuleContext, judge: &mut Checker) {
+fn sti_rsr(context: &RuleContext, judge: &mut Checker) {
     for registration in
-        evidence.registrations().filter(|r| r.is_emergency() && r.register.contact.params.has(srvcc::CS_TO_PS))
+        context.registrations().filter(|r| r.is_emergency() && r.register.contact.params.has(srvcc::CS_TO_PS))
     {
         let given = srvcc::sti_rsr(&registration.ok.message).filter(|uri| Uri::parse(uri).is_ok());
         judge.field(given.is_some(), registration.ok, "Feature-Caps", format_args!("{} with a URI", srvcc::CS_TO_PS));
-        for message in
-            evidence.flows.requests(Party::Ue, "MESSAGE").filter(|message| Some(message.request.message.uri()) == given)
+        for message in context
+            .analysis
+            .requests(Party::Ue, "MESSAGE")
+            .filter(|message| Some(message.request.message.uri()) == given)
         {
-            evidence.answered(judge, message, &[200, 202]);
+            context.answered(judge, message, &[200, 202]);
         }
     }
 }
 
 /// For each normal registration after the MSC's subscription: its 200, and what the MSC got from its REGISTER on.
-fn reports<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (&'a Entry, Vec<&'a Entry>)> {
-    let asked = evidence.flows.requests(Party::Msc, "SUBSCRIBE").find_map(|subscribe| subscribe.success());
-    let later = evidence
+fn reports<'a>(context: &'a RuleContext) -> impl Iterator<Item = (&'a Entry, Vec<&'a Entry>)> {
+    let asked = context.analysis.requests(Party::Msc, "SUBSCRIBE").find_map(|subscribe| subscribe.success());
+    let later = context
         .registrations()
         .filter(|registration| !registration.is_emergency())
         .filter(move |registration| asked.is_some_and(|asked| asked.index < registration.ok.index));
     later.map(|registration| {
         let is_report =
             |entry: &&Entry| entry.to == Party::Msc && matches!(entry.message.method(), Some("NOTIFY" | "MESSAGE"));
-        let since = registration.register.exchange.request.index;
-        (registration.ok, evidence.sent().filter(is_report).filter(|entry| entry.index > since).collect())
+        let since = registration.register.transaction.request.index;
+        (registration.ok, context.sent().filter(is_report).filter(|entry| entry.index > since).collect())
     })
 }
 
-fn msc_informed(evidence: &RuleContext, judge: &mut Checker) {
-    for (ok, reports) in reports(evidence) {
-        evidence.due(judge, !reports.is_empty(), ok, "a NOTIFY or MESSAGE at the MSC after this");
+fn msc_informed(context: &RuleContext, judge: &mut Checker) {
+    for (ok, reports) in reports(context) {
+        context.due(judge, !reports.is_empty(), ok, "a NOTIFY or MESSAGE at the MSC after this");
     }
 }
 
-fn management_uri(evidence: &RuleContext, judge: &mut Checker) {
+fn management_uri(context: &RuleContext, judge: &mut Checker) {
     let names_it = |entry: &&Entry| {
         ["atcf-mgmt-uri", "atcf-management-uri"]
             .iter()
             .any(|name| String::from_utf8_lossy(entry.message.bytes()).contains(name))
     };
-    for (_, reports) in reports(evidence) {
+    for (_, reports) in reports(context) {
         if let Some(last) = reports.last() {
             judge.that(reports.iter().any(names_it), last, "", "atcf-mgmt-uri or atcf-management-uri", "neither");
         }
     }
 }
 
-fn to_ps<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Transfer<'a>> {
-    evidence.transfers().filter(|transfer| transfer.is_to_ps() && transfer.is_allowed())
+fn to_ps<'a>(context: &'a RuleContext) -> impl Iterator<Item = Transfer<'a>> {
+    context.transfers().filter(|transfer| transfer.is_to_ps() && transfer.is_allowed())
 }
 
-fn transfer(evidence: &RuleContext, judge: &mut Checker) {
-    for invite in to_ps(evidence).map(|transfer| transfer.invite()) {
-        evidence.due(judge, invite.outcome().is_some(), invite.request, "a final response");
+fn transfer(context: &RuleContext, judge: &mut Checker) {
+    for invite in to_ps(context).map(|transfer| transfer.invite()) {
+        context.due(judge, invite.outcome().is_some(), invite.request, "a final response");
         if let Some(ok) = invite.success() {
             judge.message(invite.response(|own| voice_address(own).is_some()).is_some(), ok, "an answer with voice");
         }
     }
 }
 
-fn limited_service(evidence: &RuleContext, judge: &mut Checker) {
-    for transfer in evidence.transfers().filter(|transfer| transfer.source.is_some() && !transfer.is_allowed()) {
+fn limited_service(context: &RuleContext, judge: &mut Checker) {
+    for transfer in context.transfers().filter(|transfer| transfer.source.is_some() && !transfer.is_allowed()) {
         // A P-CSCF may ignore a UE that is not registered. What it sends after that shows that it was alive.
-        let is_ignored = evidence.sent().any(|entry| entry.at >= transfer.request().at + evidence.lab.timers.wait);
+        let is_ignored = context.sent().any(|entry| entry.at >= transfer.request().at + context.lab.timers.wait);
         match transfer.invite().outcome() {
             Some(outcome) => judge.message(!outcome.message.is_success(), outcome, "a failure"),
             None if is_ignored => judge.mark_applied(),

@@ -3,8 +3,8 @@
 use super::attempt::Delivery;
 use crate::ims::ecall::{self, CONTROL_TYPE, Control, MSD_TYPE, PACKAGE};
 use crate::rules::Level::Shall;
-use crate::rules::evidence::telephone;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::telephone;
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::trace::{Entry, Party};
 
 const CLAUSE: &str = "RFC 8147 6; TS 23.167 7.7";
@@ -35,8 +35,8 @@ pub const RULES: &[Rule] = &[
 ];
 
 /// The eCalls to a PSAP that speaks SIP. Towards the PSTN the MSD travels in the voice.
-fn ecalls<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Delivery<'a>> {
-    evidence
+fn ecalls<'a>(context: &'a RuleContext) -> impl Iterator<Item = Delivery<'a>> {
+    context
         .deliveries()
         .filter(|d| d.attempt.message().part(MSD_TYPE).is_some() && telephone(d.entry.message.uri()).is_none())
 }
@@ -72,8 +72,8 @@ fn same_msd(judge: &mut Checker, sent: &Entry, seen: &Entry) {
     same_marks(judge, sent, seen, MSD_TYPE);
 }
 
-fn msd_intact(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, leg, entry } in ecalls(evidence) {
+fn msd_intact(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, leg, entry } in ecalls(context) {
         same_msd(judge, attempt.invite().request, entry);
         let has_msd = |entry: &&Entry| entry.message.part(MSD_TYPE).is_some();
         let content = |entry: &Entry| entry.message.part(MSD_TYPE).map(|part| part.content.to_vec());
@@ -81,14 +81,14 @@ fn msd_intact(evidence: &RuleContext, judge: &mut Checker) {
             let later = || leg.requests(Party::Core, "INFO").map(|info| info.request).filter(|e| e.index > sent.index);
             match later().find(|seen| content(seen) == content(sent)).or_else(|| later().find(has_msd)) {
                 Some(seen) => same_msd(judge, sent, seen),
-                None => evidence.due(judge, false, sent, "this MSD at the PSAP"),
+                None => context.due(judge, false, sent, "this MSD at the PSAP"),
             }
         }
     }
 }
 
-fn offer_intact(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, entry, .. } in ecalls(evidence) {
+fn offer_intact(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, entry, .. } in ecalls(context) {
         for (name, word) in [("Accept", CONTROL_TYPE), ("Recv-Info", PACKAGE)]
             .into_iter()
             .filter(|(name, word)| attempt.message().lists(name, word))
@@ -98,8 +98,8 @@ fn offer_intact(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn control_intact(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, leg, .. } in ecalls(evidence) {
+fn control_intact(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, leg, .. } in ecalls(context) {
         let receipt = leg.invite.outcome().filter(|sent| Control::of(&sent.message).is_some());
         if let Some((sent, seen)) = receipt.zip(attempt.invite().outcome()) {
             let own =
@@ -122,7 +122,7 @@ fn control_intact(evidence: &RuleContext, judge: &mut Checker) {
                 .find(|seen| Control::of(&seen.request.message) == Some(Control::SendData));
             match came {
                 Some(seen) => same_marks(judge, request.request, seen.request, CONTROL_TYPE),
-                None => evidence.due(judge, false, request.request, "this request at the vehicle"),
+                None => context.due(judge, false, request.request, "this request at the vehicle"),
             }
         }
     }

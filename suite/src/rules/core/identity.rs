@@ -4,8 +4,8 @@ use super::attempt::{Delivery, State};
 use crate::ims::Imei;
 use crate::lab::UeKind;
 use crate::rules::Level::{Shall, Should};
-use crate::rules::evidence::{same_identity, telephone};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::{same_identity, telephone};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::{Message, Uri};
 use crate::trace::{Entry, Leg, Party};
 
@@ -87,13 +87,13 @@ fn asserted(message: &Message) -> impl Iterator<Item = &str> {
 /// Each asserted URI of one scheme must be the caller's or a routing key, and there must be one unless `removal` names
 /// the key that excuses that.
 fn asserts_only(
-    evidence: &RuleContext,
+    context: &RuleContext,
     judge: &mut Checker,
     entry: &Entry,
     wanted: Wanted,
     is_callers: impl Fn(&str) -> bool,
 ) {
-    let declared = &evidence.lab.declared;
+    let declared = &context.lab.declared;
     let own = Vec::from_iter(
         asserted(&entry.message).filter(|uri| (wanted.has_scheme)(uri) && !declared.is_routing_key(uri)),
     );
@@ -119,9 +119,9 @@ struct Wanted<'a> {
     removal: Option<&'static str>,
 }
 
-fn callback_tel(evidence: &RuleContext, judge: &mut Checker) {
-    let removal = evidence.lab.declared.identity_removed.then_some("identity_removed");
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+fn callback_tel(context: &RuleContext, judge: &mut Checker) {
+    let removal = context.lab.declared.identity_removed.then_some("identity_removed");
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         let Some(registration) = attempt.registration else { continue };
         // The one that the UE prefers, if that is registered, and otherwise the first of the set (5.2.10.3 step 1C).
         let mut preferred = attempt.message().addresses(PREFERRED).map(|address| address.uri);
@@ -132,33 +132,31 @@ fn callback_tel(evidence: &RuleContext, judge: &mut Checker) {
             None => same_identity(first, uri),
         };
         let uri = preferred.filter(|own| is_tel(own)).unwrap_or(first);
-        asserts_only(evidence, judge, entry, Wanted { uri, has_scheme: is_tel, removal }, is_due);
+        asserts_only(context, judge, entry, Wanted { uri, has_scheme: is_tel, removal }, is_due);
     }
 }
 
-fn sip_uri(evidence: &RuleContext, judge: &mut Checker) {
-    let declared = &evidence.lab.declared;
+fn sip_uri(context: &RuleContext, judge: &mut Checker) {
+    let declared = &context.lab.declared;
     let removal = declared.identity_removed.then_some("identity_removed");
     let removal = removal.or(declared.sip_identity_removed.then_some("sip_identity_removed"));
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         let Some(registration) = attempt.registration else { continue };
         let Some(uri) = registration.identities().find(|uri| is_sip(uri)) else { continue };
-        asserts_only(evidence, judge, entry, Wanted { uri, has_scheme: is_sip, removal }, |uri| {
-            registration.holds(uri)
-        });
+        asserts_only(context, judge, entry, Wanted { uri, has_scheme: is_sip, removal }, |uri| registration.holds(uri));
     }
 }
 
-fn one_of_each(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { entry, .. } in evidence.deliveries().filter(|d| d.entry.message.header(ASSERTED).is_some()) {
+fn one_of_each(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { entry, .. } in context.deliveries().filter(|d| d.entry.message.header(ASSERTED).is_some()) {
         let is_single =
             |has_scheme: fn(&str) -> bool| asserted(&entry.message).filter(|uri| has_scheme(uri)).count() <= 1;
         judge.field(is_single(is_tel) && is_single(is_sip), entry, ASSERTED, "at most one tel URI and one SIP URI");
     }
 }
 
-fn not_forged(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+fn not_forged(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         let is_own = |uri| match attempt.registration {
             // With no list of identities, nothing is known to be foreign.
             Some(registration) => registration.holds(uri) || registration.identities().next().is_none(),
@@ -185,15 +183,15 @@ fn is_non_dialable(uri: &str) -> bool {
 }
 
 /// Whether an unregistered UE calls from an address that the subscriber has registered from.
-fn shares_address(evidence: &RuleContext) -> bool {
-    let address = |kind| evidence.lab.listen.ue_for(kind).map(|(_, endpoint)| endpoint.ip);
+fn shares_address(context: &RuleContext) -> bool {
+    let address = |kind| context.lab.listen.ue_for(kind).map(|(_, endpoint)| endpoint.ip);
     let own = address(UeKind::Unregistered);
-    evidence.trace.observed.is_none() && (own == address(UeKind::Normal) || own == address(UeKind::Emergency))
+    context.trace.observed.is_none() && (own == address(UeKind::Normal) || own == address(UeKind::Emergency))
 }
 
-fn anonymous(evidence: &RuleContext, judge: &mut Checker) {
-    let (lab, declared) = (evidence.lab, &evidence.lab.declared);
-    for Delivery { entry, .. } in evidence.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
+fn anonymous(context: &RuleContext, judge: &mut Checker) {
+    let (lab, declared) = (context.lab, &context.lab.declared);
+    for Delivery { entry, .. } in context.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
         let made_up = Vec::from_iter(
             asserted(&entry.message).filter(|uri| !is_non_dialable(uri) && !declared.is_routing_key(uri)),
         );
@@ -201,7 +199,7 @@ fn anonymous(evidence: &RuleContext, judge: &mut Checker) {
             judge.mark_applied();
         } else if declared.anonymous_identity {
             judge.excuse("the network gives an anonymous caller an identity", "anonymous_identity");
-        } else if made_up.iter().all(|uri| lab.is_subscribers(uri)) && shares_address(evidence) {
+        } else if made_up.iter().all(|uri| lab.is_subscribers(uri)) && shares_address(context) {
             judge.doubt(
                 "the core asserts the subscriber's identity for an unregistered UE on the subscriber's address. It may \
                  know UEs by that: give `ue_unregistered` under [listen] an address of its own",
@@ -215,36 +213,36 @@ fn anonymous(evidence: &RuleContext, judge: &mut Checker) {
 }
 
 /// Whether a response to the INVITE has come by way of the E-CSCF. A node before it may send an 18x of its own.
-fn is_from_psap(evidence: &RuleContext, entry: &Entry, legs: &[&Leg]) -> bool {
+fn is_from_psap(context: &RuleContext, entry: &Entry, legs: &[&Leg]) -> bool {
     let sent = || legs.iter().flat_map(|leg| &leg.invite.responses).filter(|own| own.message.status() > Some(100));
     match entry.message.status() {
         Some(200..300) => true,
         _ if sent().any(|own| own.message.tag("To") == entry.message.tag("To")) => true,
         // A B2BUA changes the tag. A 180 from before the PSAP rang is not the PSAP's.
-        Some(180) if !evidence.lab.declared.local_ringback => {
-            evidence.lab.has_external_psap() || sent().any(|own| own.index < entry.index)
+        Some(180) if !context.lab.declared.local_ringback => {
+            context.lab.has_external_psap() || sent().any(|own| own.index < entry.index)
         }
         _ => false,
     }
 }
 
-fn answer_number(evidence: &RuleContext, judge: &mut Checker) {
-    let listed = evidence.lab.declared.emergency_numbers.iter().map(|number| number.as_str());
+fn answer_number(context: &RuleContext, judge: &mut Checker) {
+    let listed = context.lab.declared.emergency_numbers.iter().map(|number| number.as_str());
     let is_emergency = |uri: &str| {
         telephone(uri).is_some_and(|number| listed.clone().chain(STORED_NUMBERS).any(|known| known == number))
     };
     let expected = "the tel URI of 112, 911 or a declared emergency number";
-    for attempt in evidence.emergency_attempts().filter(|own| own.is_delivered() || evidence.lab.has_external_psap()) {
+    for attempt in context.emergency_attempts().filter(|own| own.is_delivered() || context.lab.has_external_psap()) {
         let legs = Vec::from_iter(attempt.call.at_psap());
         let of_psap =
             Vec::from_iter(legs.iter().flat_map(|leg| &leg.invite.responses).flat_map(|own| asserted(&own.message)));
-        let later = attempt.call.caller.later.iter().filter(|exchange| exchange.request.from == Party::Ue);
-        for exchange in [attempt.invite()].into_iter().chain(later) {
-            for entry in exchange.responses.iter().filter(|entry| matches!(entry.message.status(), Some(101..300))) {
+        let later = attempt.call.caller.later.iter().filter(|transaction| transaction.request.from == Party::Ue);
+        for transaction in [attempt.invite()].into_iter().chain(later) {
+            for entry in transaction.responses.iter().filter(|entry| matches!(entry.message.status(), Some(101..300))) {
                 let message = &entry.message;
-                if exchange.request.index == attempt.invite().request.index && is_from_psap(evidence, entry, &legs) {
+                if transaction.request.index == attempt.invite().request.index && is_from_psap(context, entry, &legs) {
                     let holds = asserted(message).any(is_tel) && asserted(message).all(is_emergency);
-                    let may_be_local = message.status() == Some(180) && evidence.lab.has_external_psap();
+                    let may_be_local = message.status() == Some(180) && context.lab.has_external_psap();
                     let hint = if may_be_local { " (if this 180 is the core's own, see `local_ringback`)" } else { "" };
                     judge.field(holds, entry, ASSERTED, format_args!("{expected}{hint}"));
                     judge.field(message.header(PREFERRED).is_none(), entry, PREFERRED, format_args!("no {PREFERRED}"));
@@ -259,9 +257,9 @@ fn answer_number(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn imei_forwarded(evidence: &RuleContext, judge: &mut Checker) {
-    let declared = &evidence.lab.declared;
-    for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
+fn imei_forwarded(context: &RuleContext, judge: &mut Checker) {
+    let declared = &context.lab.declared;
+    for Delivery { attempt, entry, .. } in context.deliveries().filter(|d| d.attempt.state() == State::Unregistered) {
         let Some(sent) = Imei::of(attempt.message()) else { continue };
         let seen = Imei::of(&entry.message);
         if seen.is_none() && declared.imei_removed {

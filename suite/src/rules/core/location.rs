@@ -3,10 +3,10 @@
 use super::attempt::Delivery;
 use super::route::is_pstn;
 use crate::ims::access::{self, AccessInfo};
-use crate::ims::location::{self, Conveyed, Pidf, LocationShape};
+use crate::ims::location::{self, Conveyed, LocationShape, Pidf};
 use crate::rules::Level::Shall;
-use crate::rules::evidence::telephone;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::telephone;
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::{Message, Uri};
 
 pub const RULES: &[Rule] = &[
@@ -57,8 +57,8 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn cell_intact(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+fn cell_intact(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         let mut is_removed = false;
         for name in [access::HEADER, access::CELLULAR_HEADER] {
             let own = |message| AccessInfo::all(message, name).filter(|info| !info.is_network_provided());
@@ -78,7 +78,7 @@ fn cell_intact(evidence: &RuleContext, judge: &mut Checker) {
             }
             let is_vouched_for =
                 provided(&entry.message).filter_map(|info| info.access()).any(|known| known.point == sent.point);
-            match evidence.lab.declared.removes_cell() {
+            match context.lab.declared.removes_cell() {
                 Some(key) if !is_vouched_for => {
                     is_removed = true;
                     judge.excuse("the core removes the UE's cell", key);
@@ -93,15 +93,15 @@ fn cell_intact(evidence: &RuleContext, judge: &mut Checker) {
 
 /// Excuses a position that is gone, or that an LRF's has taken the place of (TS 24.229 5.11.3), if the lab declares
 /// that. Says whether it has.
-fn is_excused(evidence: &RuleContext, judge: &mut Checker, is_gone: bool) -> bool {
-    let declared = &evidence.lab.declared;
+fn is_excused(context: &RuleContext, judge: &mut Checker, is_gone: bool) -> bool {
+    let declared = &context.lab.declared;
     let Some(key) = declared.removes_position().filter(|_| is_gone || declared.network_location) else { return false };
     judge.excuse("the core removes the UE's position", key);
     true
 }
 
-fn geolocation_intact(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+fn geolocation_intact(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         let seen = location::conveyed(&entry.message);
         for sent in location::conveyed(attempt.message()) {
             // A B2BUA may give the part another Content-ID. Whether that resolves is another rule.
@@ -113,7 +113,7 @@ fn geolocation_intact(evidence: &RuleContext, judge: &mut Checker) {
             let has_lost_routing = location::allows_routing(attempt.message())
                 && !seen.is_empty()
                 && !location::allows_routing(&entry.message);
-            if (!is_there || has_lost_routing) && is_excused(evidence, judge, seen.is_empty()) {
+            if (!is_there || has_lost_routing) && is_excused(context, judge, seen.is_empty()) {
                 continue;
             }
             judge.field(is_there, entry, location::HEADER, format_args!("<{}>", sent.uri()));
@@ -130,8 +130,8 @@ fn places(message: &Message) -> Vec<LocationShape> {
     documents(message).filter_map(|content| Pidf::parse(content).ok()).flat_map(|pidf| pidf.places).collect()
 }
 
-fn pidf_intact(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+fn pidf_intact(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         let [sent, seen] = [attempt.message(), &entry.message].map(documents);
         if sent.eq(seen) {
             documents(attempt.message()).for_each(|_| judge.mark_applied());
@@ -140,7 +140,7 @@ fn pidf_intact(evidence: &RuleContext, judge: &mut Checker) {
         let seen = places(&entry.message);
         for sent in places(attempt.message()) {
             let part = entry.message.part(location::MEDIA_TYPE);
-            if !seen.contains(&sent) && is_excused(evidence, judge, part.is_none()) {
+            if !seen.contains(&sent) && is_excused(context, judge, part.is_none()) {
                 continue;
             }
             let Some(part) = part else {
@@ -162,8 +162,8 @@ fn provided(message: &Message) -> impl Iterator<Item = AccessInfo<'_>> {
     AccessInfo::all(message, access::HEADER).filter(AccessInfo::is_network_provided)
 }
 
-fn forged_dropped(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+fn forged_dropped(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         for forged in provided(attempt.message()).filter_map(|info| info.access()) {
             let kept = AccessInfo::all(&entry.message, access::HEADER).find(|info| info.is(&forged));
             judge.text(kept.is_none(), entry, kept.map_or("", |info| info.text), "this entry of the UE removed");
@@ -179,9 +179,9 @@ fn names_a_place(info: &AccessInfo) -> bool {
     info.params.iter().any(|param| param.value.is_some() && is_place(param.name.to_ascii_lowercase()))
 }
 
-fn network_provided(evidence: &RuleContext, judge: &mut Checker) {
-    let declared = &evidence.lab.declared;
-    for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|_| declared.network_location) {
+fn network_provided(context: &RuleContext, judge: &mut Checker) {
+    let declared = &context.lab.declared;
+    for Delivery { attempt, entry, .. } in context.deliveries().filter(|_| declared.network_location) {
         let (sent, seen) = (location::conveyed(attempt.message()), location::conveyed(&entry.message));
         let is_new = |conveyed: &Conveyed| match conveyed {
             Conveyed::Dangling { .. } => false,
@@ -198,9 +198,9 @@ fn network_provided(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn optional_for_pstn(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
-        let in_pstn = is_pstn(evidence, &attempt).unwrap_or(telephone(entry.message.uri()).is_some());
+fn optional_for_pstn(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
+        let in_pstn = is_pstn(context, &attempt).unwrap_or(telephone(entry.message.uri()).is_some());
         if let Some(part) = entry.message.part(location::MEDIA_TYPE).filter(|_| in_pstn) {
             let disposition = part.header("Content-Disposition");
             let at = disposition.map_or(part.content, str::as_bytes);

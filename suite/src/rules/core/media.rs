@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::lab::MediaPath;
 use crate::rules::Level::{Shall, Should};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::trace::{Leg, MediaWindow, RtpLog};
 
 pub const RULES: &[Rule] = &[
@@ -33,36 +33,37 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn is_transcoded(evidence: &RuleContext) -> bool {
-    evidence.lab.declared.media_path == Some(MediaPath::Transcoded)
+fn is_transcoded(context: &RuleContext) -> bool {
+    context.lab.declared.media_path == Some(MediaPath::Transcoded)
 }
 
-fn has_path(evidence: &RuleContext) -> bool {
+fn has_path(context: &RuleContext) -> bool {
     let is_marked = |voice: &RtpLog| voice.heard.iter().any(|(_, mark)| mark.is_some());
-    evidence.lab.declared.media_path.is_some() || evidence.trace.voices.iter().any(is_marked)
+    context.lab.declared.media_path.is_some() || context.trace.voices.iter().any(is_marked)
 }
 
 /// Each direction of each talk: the speaker, the listener, and whether anything got through.
-fn directions<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (&'a MediaWindow, &'a RtpLog, &'a RtpLog, bool)> {
-    let voices =
-        |talk: &'a MediaWindow| Some((talk, evidence.trace.voice(talk.origins[0])?, evidence.trace.voice(talk.origins[1])?));
-    evidence.trace.talks.iter().filter_map(voices).flat_map(|(talk, a, b)| [(talk, a, b), (talk, b, a)]).map(
+fn directions<'a>(context: &'a RuleContext) -> impl Iterator<Item = (&'a MediaWindow, &'a RtpLog, &'a RtpLog, bool)> {
+    let voices = |talk: &'a MediaWindow| {
+        Some((talk, context.trace.voice(talk.origins[0])?, context.trace.voice(talk.origins[1])?))
+    };
+    context.trace.media_windows.iter().filter_map(voices).flat_map(|(talk, a, b)| [(talk, a, b), (talk, b, a)]).map(
         |(talk, speaker, listener)| {
-            let came = listener.heard_from(speaker, is_transcoded(evidence)).any(|at| talk.during.contains(&at));
+            let came = listener.heard_from(speaker, is_transcoded(context)).any(|at| talk.during.contains(&at));
             (talk, speaker, listener, came)
         },
     )
 }
 
-fn voice<'a>(evidence: &'a RuleContext, leg: &Leg) -> Option<&'a RtpLog> {
+fn voice<'a>(context: &'a RuleContext, leg: &Leg) -> Option<&'a RtpLog> {
     let is_own = |voice: &&RtpLog| voice.party == leg.invite.request.edge() && voice.call_id == leg.message().call_id();
-    evidence.trace.voices.iter().find(is_own)
+    context.trace.voices.iter().find(is_own)
 }
 
 /// Whether the ends of two legs have heard each other after `since`.
-pub(super) fn is_mutual(evidence: &RuleContext, [a, b]: [&Leg; 2], since: Duration) -> bool {
-    let (Some(a), Some(b)) = (voice(evidence, a), voice(evidence, b)) else { return false };
-    let hears = |listener: &RtpLog, speaker| listener.heard_from(speaker, is_transcoded(evidence)).any(|at| at > since);
+pub(super) fn is_mutual(context: &RuleContext, [a, b]: [&Leg; 2], since: Duration) -> bool {
+    let (Some(a), Some(b)) = (voice(context, a), voice(context, b)) else { return false };
+    let hears = |listener: &RtpLog, speaker| listener.heard_from(speaker, is_transcoded(context)).any(|at| at > since);
     hears(a, b) && hears(b, a)
 }
 
@@ -74,26 +75,26 @@ fn sent_to(talk: &MediaWindow, speaker: &RtpLog) -> String {
     }
 }
 
-fn both_ways(evidence: &RuleContext, judge: &mut Checker) {
-    for (talk, speaker, listener, came) in directions(evidence).filter(|_| has_path(evidence)) {
+fn both_ways(context: &RuleContext, judge: &mut Checker) {
+    for (talk, speaker, listener, came) in directions(context).filter(|_| has_path(context)) {
         let expected = format_args!("the {}'s voice at the {}", speaker.party, listener.party);
         judge.outside_sip(came, expected, format_args!("none; {}", sent_to(talk, speaker)));
     }
 }
 
-fn path(evidence: &RuleContext, judge: &mut Checker) {
-    let first: Vec<_> = directions(evidence).take(2).map(|(talk, speaker, ..)| sent_to(talk, speaker)).collect();
-    if !first.is_empty() && evidence.lab.declared.media_path.is_none() {
-        let is_changed = evidence.trace.voices.iter().any(|voice| !voice.heard.is_empty());
+fn path(context: &RuleContext, judge: &mut Checker) {
+    let first: Vec<_> = directions(context).take(2).map(|(talk, speaker, ..)| sent_to(talk, speaker)).collect();
+    if !first.is_empty() && context.lab.declared.media_path.is_none() {
+        let is_changed = context.trace.voices.iter().any(|voice| !voice.heard.is_empty());
         let what = if is_changed { "only RTP that is not ours, as from a transcoder" } else { "none" };
-        judge.outside_sip(has_path(evidence), "RTP at either end", format_args!("{what}; {}", first.join(", and ")));
+        judge.outside_sip(has_path(context), "RTP at either end", format_args!("{what}; {}", first.join(", and ")));
     }
 }
 
-fn gap(evidence: &RuleContext, judge: &mut Checker) {
-    let transcoded = is_transcoded(evidence);
-    let voice = |leg| voice(evidence, leg);
-    for transfer in evidence.transfers() {
+fn gap(context: &RuleContext, judge: &mut Checker) {
+    let transcoded = is_transcoded(context);
+    let voice = |leg| voice(context, leg);
+    for transfer in context.transfers() {
         let measure = || {
             let (source, asked, accepted) = (transfer.source?, transfer.request().at, transfer.acceptance()?.at);
             let (old, new, psap) = (voice(source.access)?, voice(&transfer.call.caller)?, voice(source.psap)?);
@@ -106,7 +107,7 @@ fn gap(evidence: &RuleContext, judge: &mut Checker) {
             Some(up.max(down))
         };
         if let Some(gap) = measure() {
-            let limit = evidence.lab.timers.voice_gap;
+            let limit = context.lab.timers.voice_gap;
             judge.measure("voice_gap_ms", gap.as_millis());
             let expected = format_args!("a gap in the voice of at most {} ms", limit.as_millis());
             judge.that(gap <= limit, transfer.request(), "", expected, format_args!("{} ms", gap.as_millis()));

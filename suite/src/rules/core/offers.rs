@@ -1,7 +1,7 @@
 //! The core's later offers in a dialog, held against what it has said there before (RFC 3264 clause 8).
 
 use crate::rules::Level::{Shall, Should};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::sdp::{self, Sdp};
 use crate::trace::{Entry, Leg, Party};
 
@@ -26,8 +26,9 @@ pub const RULES: &[Rule] = &[
 
 /// The core's descriptions on a leg, in order.
 fn descriptions<'a>(leg: &Leg<'a>) -> Vec<(&'a Entry, Sdp<'a>)> {
-    let exchanges = [&leg.invite].into_iter().chain(&leg.later);
-    let entries = exchanges.flat_map(|exchange| exchange.responses.iter().copied().chain([exchange.request]));
+    let transactions = [&leg.invite].into_iter().chain(&leg.later);
+    let entries =
+        transactions.flat_map(|transaction| transaction.responses.iter().copied().chain([transaction.request]));
     let own = entries.filter(|entry| entry.from == Party::Core && entry.message.status() < Some(300));
     let mut all = Vec::from_iter(own.filter_map(|entry| Some((entry, Sdp::of(&entry.message)?))));
     all.sort_by_key(|(entry, _)| entry.index);
@@ -35,9 +36,9 @@ fn descriptions<'a>(leg: &Leg<'a>) -> Vec<(&'a Entry, Sdp<'a>)> {
 }
 
 /// The legs at the PSAP on which the core has made a further request.
-fn renewed_legs<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = &'a Leg<'a>> {
+fn renewed_legs<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Leg<'a>> {
     let is_renewed = |leg: &&Leg| leg.later.iter().any(|own| own.request.message.part(sdp::MEDIA_TYPE).is_some());
-    evidence.flows.calls.iter().flat_map(|call| call.at_psap()).filter(is_renewed)
+    context.analysis.calls.iter().flat_map(|call| call.at_psap()).filter(is_renewed)
 }
 
 /// The words of an origin without its version, and that version.
@@ -48,8 +49,8 @@ fn split_origin<'a>(description: &Sdp<'a>) -> Option<(Vec<&'a str>, u128)> {
     Some((words, version))
 }
 
-fn origin(evidence: &RuleContext, judge: &mut Checker) {
-    for leg in renewed_legs(evidence) {
+fn origin(context: &RuleContext, judge: &mut Checker) {
+    for leg in renewed_legs(context) {
         for pair in descriptions(leg).windows(2) {
             let [(_, before), (entry, now)] = pair else { continue };
             let (Some((session, version)), Some((new_session, new_version))) =
@@ -72,8 +73,8 @@ fn origin(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn payload_types(evidence: &RuleContext, judge: &mut Checker) {
-    for leg in renewed_legs(evidence) {
+fn payload_types(context: &RuleContext, judge: &mut Checker) {
+    for leg in renewed_legs(context) {
         let all = descriptions(leg);
         let Some(((_, first), later)) = all.split_first() else { continue };
         for (entry, offer) in later {

@@ -4,7 +4,7 @@ use super::attempt::{Attempt, State};
 use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY, EMERGENCY_REGISTRATION, MEDIA_TYPE};
 use crate::rules::Level::{Note, Shall};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::{Message, Uri};
 use crate::trace::{Entry, Leg};
 
@@ -59,14 +59,14 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 24.229 5.2.10.4",
         meaning: "On a normal registration, what `redirected` declares gets a 380.",
-        check: |evidence, judge| is_due(evidence, judge, |attempt| attempt.is_declared_redirected() == Some(true)),
+        check: |context, judge| is_due(context, judge, |attempt| attempt.is_declared_redirected() == Some(true)),
     },
     Rule {
         id: "380.roaming",
         level: Shall,
         clause: "TS 24.229 5.2.10.4",
         meaning: "On a normal registration, a roaming UE's emergency call gets a 380 from its home P-CSCF.",
-        check: |evidence, judge| is_due(evidence, judge, |attempt| attempt.is_roaming() && attempt.is_listed()),
+        check: |context, judge| is_due(context, judge, |attempt| attempt.is_roaming() && attempt.is_listed()),
     },
     Rule {
         id: "380.after-failure",
@@ -83,15 +83,17 @@ pub(super) fn says_emergency(response: &Message) -> bool {
     response.status() == Some(380) && AlternativeService::of(response).is_some_and(is_emergency)
 }
 
-fn redirects<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Attempt<'a>, &'a Entry)> {
-    evidence.emergency_attempts().filter_map(|attempt| {
+fn redirects<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Attempt<'a>, &'a Entry)> {
+    context.emergency_attempts().filter_map(|attempt| {
         attempt.invite().outcome().filter(|outcome| outcome.message.status() == Some(380)).map(|entry| (attempt, entry))
     })
 }
 
 /// Each 380 whose body can be read, with that body's bytes.
-fn bodies<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Attempt<'a>, &'a Entry, &'a [u8], AlternativeService)> {
-    redirects(evidence).filter_map(|(attempt, entry)| {
+fn bodies<'a>(
+    context: &'a RuleContext,
+) -> impl Iterator<Item = (Attempt<'a>, &'a Entry, &'a [u8], AlternativeService)> {
+    redirects(context).filter_map(|(attempt, entry)| {
         let content = entry.message.part(MEDIA_TYPE)?.content;
         Some((attempt, entry, content, AlternativeService::parse(content).ok()?))
     })
@@ -104,32 +106,32 @@ fn element<'a>(content: &'a [u8], name: &str) -> &'a [u8] {
     range.and_then(|(start, end)| content.get(start..end + name.len() + 3)).unwrap_or(content)
 }
 
-fn content_type(evidence: &RuleContext, judge: &mut Checker) {
-    for (_, entry) in redirects(evidence) {
+fn content_type(context: &RuleContext, judge: &mut Checker) {
+    for (_, entry) in redirects(context) {
         let holds = entry.message.part(MEDIA_TYPE).is_some();
         judge.field(holds, entry, "Content-Type", format_args!("a body of the type {MEDIA_TYPE}"));
     }
 }
 
-fn body(evidence: &RuleContext, judge: &mut Checker) {
-    for (_, entry) in redirects(evidence) {
+fn body(context: &RuleContext, judge: &mut Checker) {
+    for (_, entry) in redirects(context) {
         if let Some(part) = entry.message.part(MEDIA_TYPE) {
-            let flaw = AlternativeService::parse(part.content).map_or_else(Some, |body| body.flaw());
-            judge.that(flaw.is_none(), entry, part.content, "a body by the schema", flaw.unwrap_or_default());
+            let error = AlternativeService::parse(part.content).map_or_else(Some, |body| body.error());
+            judge.that(error.is_none(), entry, part.content, "a body by the schema", error.unwrap_or_default());
         }
     }
 }
 
-fn kind(evidence: &RuleContext, judge: &mut Checker) {
-    for (_, entry, content, body) in bodies(evidence) {
+fn kind(context: &RuleContext, judge: &mut Checker) {
+    for (_, entry, content, body) in bodies(context) {
         let holds = body.kind() == Some(EMERGENCY);
         judge.that(holds, entry, element(content, "type"), EMERGENCY, body.kind().unwrap_or("no type"));
     }
 }
 
-fn action(evidence: &RuleContext, judge: &mut Checker) {
-    for (attempt, entry, content, body) in bodies(evidence) {
-        let declared = evidence.lab.declared.redirect_action.filter(|_| attempt.is_turned_away_at_home());
+fn action(context: &RuleContext, judge: &mut Checker) {
+    for (attempt, entry, content, body) in bodies(context) {
+        let declared = context.lab.declared.redirect_action.filter(|_| attempt.is_turned_away_at_home());
         let at = element(content, "action");
         match body.actions().next() {
             None => judge.that(declared != Some(true), entry, at, EMERGENCY_REGISTRATION, "no action"),
@@ -145,9 +147,9 @@ fn action(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn contact(evidence: &RuleContext, judge: &mut Checker) {
-    for (attempt, entry) in redirects(evidence) {
-        let declared = evidence.lab.declared.redirect_contact.filter(|_| attempt.is_turned_away_at_home());
+fn contact(context: &RuleContext, judge: &mut Checker) {
+    for (attempt, entry) in redirects(context) {
+        let declared = context.lab.declared.redirect_contact.filter(|_| attempt.is_turned_away_at_home());
         let Some(uri) = entry.message.addresses("Contact").map(|c| c.uri).find(|uri| ServiceUrn::parse(uri).is_some())
         else {
             judge.field(declared != Some(true), entry, "Contact", "an emergency URN");
@@ -161,8 +163,8 @@ fn contact(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn asserted_identity(evidence: &RuleContext, judge: &mut Checker) {
-    for (attempt, entry) in redirects(evidence) {
+fn asserted_identity(context: &RuleContext, judge: &mut Checker) {
+    for (attempt, entry) in redirects(context) {
         if let Some(path) = attempt.registration.and_then(|registration| registration.last_path()) {
             let holds = entry.message.addresses("P-Asserted-Identity").any(|id| Uri::same_text(id.uri, path));
             judge.field(holds, entry, "P-Asserted-Identity", format_args!("<{path}>, the last Path entry"));
@@ -170,8 +172,8 @@ fn asserted_identity(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn not_forwarded(evidence: &RuleContext, judge: &mut Checker) {
-    for (attempt, _) in redirects(evidence).filter(|_| !evidence.lab.has_external_psap()) {
+fn not_forwarded(context: &RuleContext, judge: &mut Checker) {
+    for (attempt, _) in redirects(context).filter(|_| !context.lab.has_external_psap()) {
         judge.mark_applied();
         let is_refused_outright = attempt.is_declared_redirected() == Some(true) || attempt.is_roaming();
         // Any other 380 may follow a PSAP that refused, stayed silent or was cancelled.
@@ -182,25 +184,24 @@ fn not_forwarded(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn is_due(evidence: &RuleContext, judge: &mut Checker, applies: fn(&Attempt) -> bool) {
-    for attempt in evidence.emergency_attempts().filter(|attempt| attempt.state() == State::Normal && applies(attempt))
-    {
+fn is_due(context: &RuleContext, judge: &mut Checker, applies: fn(&Attempt) -> bool) {
+    for attempt in context.emergency_attempts().filter(|attempt| attempt.state() == State::Normal && applies(attempt)) {
         match attempt.call.at_psap().next().filter(|_| attempt.invite().status() != Some(380)) {
             Some(leg) => judge.that(false, leg.invite.request, "", "380 to the UE", "the call at the PSAP"),
-            None => evidence.answered(judge, attempt.invite(), &[380]),
+            None => context.answered(judge, attempt.invite(), &[380]),
         }
     }
 }
 
-fn after_failure(evidence: &RuleContext, judge: &mut Checker) {
+fn after_failure(context: &RuleContext, judge: &mut Checker) {
     for attempt in
-        evidence.emergency_attempts().filter(|attempt| attempt.state() == State::Normal && attempt.is_delivered())
+        context.emergency_attempts().filter(|attempt| attempt.state() == State::Normal && attempt.is_delivered())
     {
         let leads_to_380 = |status| status == 480 || (status >= 400 && status != 487 && attempt.dialled_a_number());
         if attempt.call.at_psap().all(|leg| leg.invite.status().is_some_and(leads_to_380)) {
             let is_changed = attempt.invite().status().is_some_and(|status| status >= 400 && !leads_to_380(status));
             judge.at_level(if is_changed { Note } else { Shall }, |judge| {
-                evidence.answered(judge, attempt.invite(), &[380])
+                context.answered(judge, attempt.invite(), &[380])
             });
         }
     }

@@ -2,8 +2,8 @@
 
 use crate::ims::alternative_service::{self, ANONYMOUS_CALL, AlternativeService, EMERGENCY};
 use crate::rules::Level::{Note, Shall};
-use crate::rules::evidence::{Register, Registration};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::{Register, Registration};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::{Digest, Uri};
 use crate::trace::{EventKind, Party};
 
@@ -125,19 +125,19 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn emergency<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
-    evidence.registrations().filter(Registration::is_emergency)
+fn emergency<'a>(context: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
+    context.registrations().filter(Registration::is_emergency)
 }
 
-fn served(evidence: &RuleContext, judge: &mut Checker) {
-    let lab = evidence.lab;
+fn served(context: &RuleContext, judge: &mut Checker) {
+    let lab = context.lab;
     let is_own = |register: &Register| {
         register.is_emergency() && !register.is_removal() && register.message().uri() == format!("sip:{}", lab.domain)
     };
-    for register in evidence.registers().filter(is_own) {
-        let Some(outcome) = register.exchange.outcome() else { continue };
+    for register in context.registers().filter(is_own) {
+        let Some(outcome) = register.transaction.outcome() else { continue };
         let is_normal_granted =
-            evidence.registrations().any(|later| !later.is_emergency() && later.ok.index > outcome.index);
+            context.registrations().any(|later| !later.is_emergency() && later.ok.index > outcome.index);
         if outcome.message.is_success() {
             judge.mark_applied();
         } else if is_normal_granted && lab.declared.emergency_registration == Some(true) {
@@ -146,12 +146,12 @@ fn served(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn challenged(evidence: &RuleContext, judge: &mut Checker) {
-    let has_new_contact = evidence.trace.events.iter().any(|event| matches!(event.what, EventKind::NewContact));
-    if !has_new_contact && evidence.lab.subscriber.keys().is_none() {
+fn challenged(context: &RuleContext, judge: &mut Checker) {
+    let has_new_contact = context.trace.events.iter().any(|event| matches!(event.what, EventKind::NewContact));
+    if !has_new_contact && context.lab.subscriber.keys().is_none() {
         return;
     }
-    for step in evidence.steps() {
+    for step in context.steps() {
         let message = &step.request.message;
         let is_emergency = message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos"));
         let has_answer = ["Authorization", "Proxy-Authorization"].into_iter().any(|name| {
@@ -167,37 +167,37 @@ fn challenged(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn lifetime(evidence: &RuleContext, judge: &mut Checker) {
-    for registration in emergency(evidence).filter(|registration| registration.contact().is_some()) {
+fn lifetime(context: &RuleContext, judge: &mut Checker) {
+    for registration in emergency(context).filter(|registration| registration.contact().is_some()) {
         let holds = registration.lifetime().is_some_and(|lifetime| !lifetime.is_zero());
         judge.field(holds, registration.ok, "Contact", "an expiry above 0");
     }
 }
 
-fn sos_contact(evidence: &RuleContext, judge: &mut Checker) {
-    for registration in emergency(evidence) {
+fn sos_contact(context: &RuleContext, judge: &mut Checker) {
+    for registration in emergency(context) {
         let listed = registration.contact().is_some_and(|contact| contact.has_uri_param("sos"));
         judge.field(listed, registration.ok, "Contact", format_args!("<{}>", registration.register.contact.uri));
     }
 }
 
-fn only_emergency_contact(evidence: &RuleContext, judge: &mut Checker) {
-    for Registration { register, ok } in emergency(evidence) {
+fn only_emergency_contact(context: &RuleContext, judge: &mut Checker) {
+    for Registration { register, ok } in emergency(context) {
         for contact in ok.message.addresses("Contact") {
             judge.text(contact.same_place(&register.contact), ok, contact.uri, "the emergency contact alone");
         }
     }
 }
 
-fn no_temp_gruu(evidence: &RuleContext, judge: &mut Checker) {
-    for registration in emergency(evidence) {
+fn no_temp_gruu(context: &RuleContext, judge: &mut Checker) {
+    for registration in emergency(context) {
         let gruu = registration.contact().and_then(|contact| contact.params.get("temp-gruu"));
         judge.text(gruu.is_none(), registration.ok, gruu.map_or("", |gruu| gruu.text), "no temp-gruu");
     }
 }
 
-fn gruu_sos(evidence: &RuleContext, judge: &mut Checker) {
-    for registration in emergency(evidence) {
+fn gruu_sos(context: &RuleContext, judge: &mut Checker) {
+    for registration in emergency(context) {
         if let Some(gruu) = registration.gruu() {
             let marked = Uri::parse(gruu).ok().and_then(Uri::sip).is_some_and(|uri| uri.param("sos").is_some());
             judge.text(marked, registration.ok, gruu, "the sos parameter in the GRUU");
@@ -205,95 +205,96 @@ fn gruu_sos(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn no_service_route(evidence: &RuleContext, judge: &mut Checker) {
-    for Registration { ok, .. } in emergency(evidence).filter(|_| evidence.lab.declared.via_scscf == Some(false)) {
+fn no_service_route(context: &RuleContext, judge: &mut Checker) {
+    for Registration { ok, .. } in emergency(context).filter(|_| context.lab.declared.via_scscf == Some(false)) {
         judge.field(ok.message.header("Service-Route").is_none(), ok, "Service-Route", "no Service-Route");
     }
 }
 
-fn path(evidence: &RuleContext, judge: &mut Checker) {
-    for registration in evidence.registrations().filter(|r| r.register.message().lists("Supported", "path")) {
+fn path(context: &RuleContext, judge: &mut Checker) {
+    for registration in context.registrations().filter(|r| r.register.message().lists("Supported", "path")) {
         judge.field(registration.last_path().is_some(), registration.ok, "Path", "the P-CSCF's Path entry");
     }
 }
 
-fn associated_uri(evidence: &RuleContext, judge: &mut Checker) {
-    for registration in evidence.registrations() {
+fn associated_uri(context: &RuleContext, judge: &mut Checker) {
+    for registration in context.registrations() {
         judge.field(registration.identities().next().is_some(), registration.ok, "P-Associated-URI", "an identity");
     }
 }
 
-fn tel_uri(evidence: &RuleContext, judge: &mut Checker) {
-    for registration in emergency(evidence) {
+fn tel_uri(context: &RuleContext, judge: &mut Checker) {
+    for registration in emergency(context) {
         judge.field(registration.tel().is_some(), registration.ok, "P-Associated-URI", "a tel URI");
     }
 }
 
 /// Seen in the answer to a REGISTER with no Contact, which asks for the bindings (RFC 3261 10.2.3).
-fn keeps_normal(evidence: &RuleContext, judge: &mut Checker) {
+fn keeps_normal(context: &RuleContext, judge: &mut Checker) {
     let queries =
-        evidence.flows.requests(Party::Ue, "REGISTER").filter(|q| q.request.message.header("Contact").is_none());
+        context.analysis.requests(Party::Ue, "REGISTER").filter(|q| q.request.message.header("Contact").is_none());
     for query in queries {
-        let Some(normal) = evidence.registration_of(query.request).filter(|r| !r.is_emergency()) else { continue };
+        let Some(normal) = context.registration_of(query.request).filter(|r| !r.is_emergency()) else { continue };
         let between = normal.ok.index..query.request.index;
-        if let Some(ok) = query.success().filter(|_| emergency(evidence).any(|e| between.contains(&e.ok.index))) {
+        if let Some(ok) = query.success().filter(|_| emergency(context).any(|e| between.contains(&e.ok.index))) {
             let kept = ok.message.addresses("Contact").any(|contact| contact.same_place(&normal.register.contact));
             judge.field(kept, ok, "Contact", format_args!("<{}> still registered", normal.register.contact.uri));
         }
     }
 }
 
-fn no_deregistration(evidence: &RuleContext, judge: &mut Checker) {
-    for register in evidence.registers().filter(|register| register.is_emergency() && register.is_removal()) {
-        if evidence.registration_of(register.exchange.request).is_some() {
-            evidence.answered(judge, register.exchange, &[501]);
+fn no_deregistration(context: &RuleContext, judge: &mut Checker) {
+    for register in context.registers().filter(|register| register.is_emergency() && register.is_removal()) {
+        if context.registration_of(register.transaction.request).is_some() {
+            context.answered(judge, register.transaction, &[501]);
         }
     }
 }
 
-fn no_subscription(evidence: &RuleContext, judge: &mut Checker) {
-    for subscribe in evidence.flows.requests(Party::Ue, "SUBSCRIBE").filter(|s| s.request.message.lists("Event", "reg"))
+fn no_subscription(context: &RuleContext, judge: &mut Checker) {
+    for subscribe in
+        context.analysis.requests(Party::Ue, "SUBSCRIBE").filter(|s| s.request.message.lists("Event", "reg"))
     {
-        if evidence.registration_of(subscribe.request).is_some_and(|registration| registration.is_emergency()) {
-            evidence.answered(judge, subscribe, &[489, 403]);
+        if context.registration_of(subscribe.request).is_some_and(|registration| registration.is_emergency()) {
+            context.answered(judge, subscribe, &[489, 403]);
         }
     }
 }
 
 /// The emergency registrations that the lab declares as refused, each with its status.
-fn refused<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Register<'a>, u16)> {
-    evidence.registers().filter(Register::is_emergency).filter_map(|register| {
+fn refused<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Register<'a>, u16)> {
+    context.registers().filter(Register::is_emergency).filter_map(|register| {
         let home = Uri::parse(register.message().uri()).ok()?.sip()?.host.host;
-        Some((register, evidence.lab.declared.refusal(home)?))
+        Some((register, context.lab.declared.refusal(home)?))
     })
 }
 
-fn refusal_status(evidence: &RuleContext, judge: &mut Checker) {
-    for (register, status) in refused(evidence) {
-        evidence.answered(judge, register.exchange, &[status]);
-        if let Some(refusal) = register.exchange.response(|response| response.status() == Some(420)) {
+fn refusal_status(context: &RuleContext, judge: &mut Checker) {
+    for (register, status) in refused(context) {
+        context.answered(judge, register.transaction, &[status]);
+        if let Some(refusal) = register.transaction.response(|response| response.status() == Some(420)) {
             judge.field(refusal.message.lists("Unsupported", "sec-agree"), refusal, "Unsupported", "sec-agree");
         }
     }
 }
 
-fn refusal_body(evidence: &RuleContext, judge: &mut Checker) {
-    for (register, _) in refused(evidence) {
-        let Some(refusal) = register.exchange.response(|r| matches!(r.status(), Some(403 | 420))) else { continue };
+fn refusal_body(context: &RuleContext, judge: &mut Checker) {
+    for (register, _) in refused(context) {
+        let Some(refusal) = register.transaction.response(|r| matches!(r.status(), Some(403 | 420))) else { continue };
         let Some(part) = refusal.message.part(alternative_service::MEDIA_TYPE) else {
-            if evidence.lab.declared.anonymous_calls == Some(true) {
+            if context.lab.declared.anonymous_calls == Some(true) {
                 judge.field(false, refusal, "Content-Type", alternative_service::MEDIA_TYPE);
             }
             continue;
         };
-        let flaw = AlternativeService::parse(part.content).map_or_else(Some, |body| {
+        let error = AlternativeService::parse(part.content).map_or_else(Some, |body| {
             let wrong_type = || (body.kind() != Some(EMERGENCY)).then(|| "another type".to_owned());
             let wrong_action =
                 || body.actions().find(|action| *action != ANONYMOUS_CALL).map(|a| format!("the action {a}"));
-            body.flaw().or_else(wrong_type).or_else(wrong_action)
+            body.error().or_else(wrong_type).or_else(wrong_action)
         });
         let expected = format_args!("the type {EMERGENCY}, with no action or {ANONYMOUS_CALL}");
-        judge.that(flaw.is_none(), refusal, part.content, expected, flaw.unwrap_or_default());
+        judge.that(error.is_none(), refusal, part.content, expected, error.unwrap_or_default());
         judge.field(part.is_optional_render(), refusal, "Content-Disposition", "render;handling=optional");
         let is_sip =
             refusal.message.addresses("P-Asserted-Identity").any(|id| id.parsed().and_then(Uri::sip).is_some());

@@ -5,8 +5,8 @@ use crate::ims::ServiceUrn;
 use crate::ims::ecall::TEST_URN;
 use crate::lab::Identifier;
 use crate::rules::Level::{Note, Shall};
-use crate::rules::evidence::{has_same_number, telephone};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::{has_same_number, telephone};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::Uri;
 
 pub const RULES: &[Rule] = &[
@@ -59,14 +59,14 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4",
         meaning: "A URN in the core's list reaches the PSAP as the UE sent it.",
-        check: |evidence, judge| service_is_due(evidence, judge, false),
+        check: |context, judge| service_is_due(context, judge, false),
     },
     Rule {
         id: "urn.from-number",
         level: Shall,
         clause: "TS 24.229 5.2.10.3, 5.2.10.4",
         meaning: "A dialled number becomes the URN that is declared for it.",
-        check: |evidence, judge| service_is_due(evidence, judge, true),
+        check: |context, judge| service_is_due(context, judge, true),
     },
     Rule {
         id: "urn.not-listed",
@@ -78,8 +78,8 @@ pub const RULES: &[Rule] = &[
 ];
 
 /// The statuses that may stand in for a delivery. `None` where the core owes this call nothing.
-fn allowed_refusals(evidence: &RuleContext, attempt: &Attempt) -> Option<&'static [u16]> {
-    let serves_anonymous = evidence.lab.declared.anonymous_calls == Some(true);
+fn allowed_refusals(context: &RuleContext, attempt: &Attempt) -> Option<&'static [u16]> {
+    let serves_anonymous = context.lab.declared.anonymous_calls == Some(true);
     Some(match (attempt.state(), attempt.is_listed()) {
         (State::Unregistered, listed) if !listed || !serves_anonymous => return None,
         (State::Normal, false) => return None,
@@ -94,13 +94,13 @@ fn allowed_refusals(evidence: &RuleContext, attempt: &Attempt) -> Option<&'stati
     })
 }
 
-fn reaches_psap(evidence: &RuleContext, judge: &mut Checker) {
-    for attempt in evidence.emergency_attempts() {
+fn reaches_psap(context: &RuleContext, judge: &mut Checker) {
+    for attempt in context.emergency_attempts() {
         let invite = attempt.invite();
         let is_taken = invite.response(|response| matches!(response.status(), Some(180..300))).is_some();
-        if attempt.is_delivered() || (evidence.lab.has_external_psap() && is_taken) {
+        if attempt.is_delivered() || (context.lab.has_external_psap() && is_taken) {
             judge.mark_applied();
-        } else if let Some(allowed) = allowed_refusals(evidence, &attempt) {
+        } else if let Some(allowed) = allowed_refusals(context, &attempt) {
             let others: String = allowed.iter().map(|status| format!(", or {status}")).collect();
             let expected = format_args!("the call at the PSAP{others}");
             match invite.outcome() {
@@ -109,12 +109,12 @@ fn reaches_psap(evidence: &RuleContext, judge: &mut Checker) {
                 Some(outcome) => {
                     judge.message(invite.status().is_some_and(|s| allowed.contains(&s)), outcome, expected)
                 }
-                None => evidence.due(judge, false, invite.request, expected),
+                None => context.due(judge, false, invite.request, expected),
             }
         } else if let Some(redirection) = invite.outcome().filter(|_| invite.status() == Some(380))
             && attempt.is_served_number()
             && attempt.is_on_served_access()
-            && evidence.lab.declared.anonymous_calls != Some(false)
+            && context.lab.declared.anonymous_calls != Some(false)
         {
             judge.message(false, redirection, "no 380, as `served_numbers` declares");
         }
@@ -122,18 +122,18 @@ fn reaches_psap(evidence: &RuleContext, judge: &mut Checker) {
 }
 
 /// Whether the PSAP is declared to be in the PSTN. `None` where that is open.
-pub(super) fn is_pstn(evidence: &RuleContext, attempt: &Attempt) -> Option<bool> {
-    let declared = evidence.lab.declared.mgcf_services.as_ref()?;
+pub(super) fn is_pstn(context: &RuleContext, attempt: &Attempt) -> Option<bool> {
+    let declared = context.lab.declared.mgcf_services.as_ref()?;
     attempt.service().map(|service| declared.contains(service)).or(declared.is_empty().then_some(false))
 }
 
-fn emergency_urn(evidence: &RuleContext, judge: &mut Checker) {
-    let declared = &evidence.lab.declared;
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+fn emergency_urn(context: &RuleContext, judge: &mut Checker) {
+    let declared = &context.lab.declared;
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         let uri = entry.message.uri();
         // An MGCF may route on the emergency number itself.
         let may_keep_number = || declared.mgcf_services.iter().flatten().any(|own| *own == declared.main_service());
-        let is_psap_address = match is_pstn(evidence, &attempt) {
+        let is_psap_address = match is_pstn(context, &attempt) {
             _ if telephone(uri).is_none() => declared.is_psap_address(uri),
             Some(false) => false,
             _ if !declared.psap_addresses.is_empty() => declared.is_psap_address(uri),
@@ -145,14 +145,14 @@ fn emergency_urn(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn pstn_address(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { entry, .. } in evidence.deliveries().filter(|d| is_pstn(evidence, &d.attempt) == Some(true)) {
+fn pstn_address(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { entry, .. } in context.deliveries().filter(|d| is_pstn(context, &d.attempt) == Some(true)) {
         judge.text(telephone(entry.message.uri()).is_some(), entry, entry.message.uri(), "a tel URI");
     }
 }
 
-fn record_route(evidence: &RuleContext, judge: &mut Checker) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries() {
+fn record_route(context: &RuleContext, judge: &mut Checker) {
+    for Delivery { attempt, entry, .. } in context.deliveries() {
         let contacts = entry.message.address("Contact").zip(attempt.message().address("Contact"));
         let is_b2bua = contacts.is_some_and(|(seen, sent)| !Uri::same_text(seen.uri, sent.uri));
         judge.field(
@@ -164,22 +164,22 @@ fn record_route(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn ordinary<'a>(evidence: &'a RuleContext, state: State) -> impl Iterator<Item = Attempt<'a>> {
-    evidence.attempts().filter(move |attempt| attempt.identifier.is_none() && attempt.state() == state)
+fn ordinary<'a>(context: &'a RuleContext, state: State) -> impl Iterator<Item = Attempt<'a>> {
+    context.attempts().filter(move |attempt| attempt.identifier.is_none() && attempt.state() == state)
 }
 
-fn ordinary_refused(evidence: &RuleContext, judge: &mut Checker) {
-    for attempt in ordinary(evidence, State::Emergency) {
+fn ordinary_refused(context: &RuleContext, judge: &mut Checker) {
+    for attempt in ordinary(context, State::Emergency) {
         let progress = attempt.invite().response(|response| matches!(response.status(), Some(180 | 183)));
         match attempt.call.deliveries.first().map(|leg| leg.invite.request).or(progress) {
             Some(sign) => judge.that(false, sign, "", "403 to the UE", "the call was passed on"),
-            None => evidence.answered(judge, attempt.invite(), &[403]),
+            None => context.answered(judge, attempt.invite(), &[403]),
         }
     }
 }
 
-fn no_false_emergency(evidence: &RuleContext, judge: &mut Checker) {
-    for attempt in ordinary(evidence, State::Normal) {
+fn no_false_emergency(context: &RuleContext, judge: &mut Checker) {
+    for attempt in ordinary(context, State::Normal) {
         let expected = format_args!("no emergency handling of {}", attempt.message().uri());
         // An ordinary number may come out at the same address, if that is also the lab's way to the PSTN.
         for entry in attempt.call.at_psap().map(|leg| leg.invite.request) {
@@ -193,8 +193,8 @@ fn no_false_emergency(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn service_is_due(evidence: &RuleContext, judge: &mut Checker, from_number: bool) {
-    for Delivery { attempt, entry, .. } in evidence.deliveries().filter(|d| d.attempt.dialled_a_number() == from_number)
+fn service_is_due(context: &RuleContext, judge: &mut Checker, from_number: bool) {
+    for Delivery { attempt, entry, .. } in context.deliveries().filter(|d| d.attempt.dialled_a_number() == from_number)
     {
         if let Some((due, seen)) = attempt.service().zip(ServiceUrn::emergency(entry.message.uri())) {
             judge.text(*due == seen, entry, entry.message.uri(), due);
@@ -202,8 +202,8 @@ fn service_is_due(evidence: &RuleContext, judge: &mut Checker, from_number: bool
     }
 }
 
-fn not_listed(evidence: &RuleContext, judge: &mut Checker) {
-    for attempt in evidence.emergency_attempts().filter(|attempt| !attempt.is_listed()) {
+fn not_listed(context: &RuleContext, judge: &mut Checker) {
+    for attempt in context.emergency_attempts().filter(|attempt| !attempt.is_listed()) {
         let Some(Identifier::Service(sent)) = &attempt.identifier else { continue };
         if !ServiceUrn::SUB_SERVICES.iter().any(|labels| ServiceUrn::sub_service(labels) == *sent) {
             continue;

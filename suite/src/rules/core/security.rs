@@ -3,8 +3,8 @@
 use crate::ims::sec_agree::{CLIENT, SERVER};
 use crate::rules::Level::Shall;
 use crate::rules::authentication::{aka_challenge, credentials, is_complete, ports, sqn};
-use crate::rules::{RuleContext, Checker, Rule};
-use crate::trace::{Party, Quirk, Transport};
+use crate::rules::{Checker, Rule, RuleContext};
+use crate::trace::{Deviation, Party, Transport};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -54,7 +54,7 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "RFC 3329 2.3.1; TS 24.229 5.2.2.2; TS 33.203 7.3.2.3",
         meaning: "A registration whose Security-Verify is missing or altered gets a 4xx.",
-        check: |evidence, judge| is_refused(evidence, judge, &[Quirk::NoVerify, Quirk::AlteredVerify]),
+        check: |context, judge| is_refused(context, judge, &[Deviation::NoVerify, Deviation::AlteredVerify]),
     },
     Rule {
         id: "ipsec.enforced",
@@ -79,22 +79,22 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn keys_removed(evidence: &RuleContext, judge: &mut Checker) {
-    for round in evidence.rounds() {
+fn keys_removed(context: &RuleContext, judge: &mut Checker) {
+    for round in context.rounds() {
         let key = aka_challenge(&round.challenge.message).and_then(|fields| fields.get("ck").or(fields.get("ik")));
         judge.that(key.is_none(), round.challenge, key.unwrap_or(""), "no key", "one");
     }
 }
 
-fn resync(evidence: &RuleContext, judge: &mut Checker) {
-    for round in evidence.rounds() {
+fn resync(context: &RuleContext, judge: &mut Checker) {
+    for round in context.rounds() {
         // A core may give up with 403, and then shows nothing.
         let token = round.next.filter(|token| token.status() != Some(403));
-        let Some((token, claimed)) = token.zip(round.claimed_sqn(evidence.lab)) else { continue };
-        evidence.answered(judge, token, &[401]);
+        let Some((token, claimed)) = token.zip(round.claimed_sqn(context.lab)) else { continue };
+        context.answered(judge, token, &[401]);
         if let Some(again) = token.outcome().filter(|_| token.status() == Some(401)) {
             judge.that(
-                sqn(&again.message, evidence.lab) > Some(claimed),
+                sqn(&again.message, context.lab) > Some(claimed),
                 again,
                 "",
                 "an SQN above the one in AUTS",
@@ -104,32 +104,32 @@ fn resync(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn failure(evidence: &RuleContext, judge: &mut Checker) {
-    let wrong = evidence.rounds_with(&[Quirk::WrongResponse]).next().and_then(|round| round.answer());
+fn failure(context: &RuleContext, judge: &mut Checker) {
+    let wrong = context.rounds_with(&[Deviation::WrongResponse]).next().and_then(|round| round.answer());
     match wrong.filter(|answer| answer.request.spi.is_some()) {
-        Some(protected) => evidence.answered(judge, protected, &[403]),
-        None => is_refused(evidence, judge, &[Quirk::ClaimsBadMac, Quirk::WrongResponse]),
+        Some(protected) => context.answered(judge, protected, &[403]),
+        None => is_refused(context, judge, &[Deviation::ClaimsBadMac, Deviation::WrongResponse]),
     }
 }
 
-fn is_refused(evidence: &RuleContext, judge: &mut Checker, quirks: &[Quirk]) {
-    if let Some(step) = evidence.rounds_with(quirks).next().and_then(|round| round.next) {
+fn is_refused(context: &RuleContext, judge: &mut Checker, deviations: &[Deviation]) {
+    if let Some(step) = context.rounds_with(deviations).next().and_then(|round| round.next) {
         match step.outcome() {
             Some(outcome) => judge.message(matches!(step.status(), Some(400..500)), outcome, "a 4xx"),
-            None => evidence.due(judge, false, step.request, "a 4xx"),
+            None => context.due(judge, false, step.request, "a 4xx"),
         }
     }
 }
 
-fn zero_byte(evidence: &RuleContext, judge: &mut Checker) {
-    let answers = evidence.rounds_with(&[Quirk::WaitsForZero]).filter_map(|round| round.next);
+fn zero_byte(context: &RuleContext, judge: &mut Checker) {
+    let answers = context.rounds_with(&[Deviation::WaitsForZero]).filter_map(|round| round.next);
     for answer in answers.filter(|next| credentials(next).is_some_and(|fields| fields.is_answer())) {
-        evidence.answered(judge, answer, &[200, 423]);
+        context.answered(judge, answer, &[200, 423]);
     }
 }
 
-fn server(evidence: &RuleContext, judge: &mut Checker) {
-    for round in evidence.rounds() {
+fn server(context: &RuleContext, judge: &mut Checker) {
+    for round in context.rounds() {
         let Some(offered) = ports(&round.first.message, CLIENT) else { continue };
         is_complete(judge, round.challenge, SERVER);
         let is_own = |spi| ![offered.spi_c, offered.spi_s].contains(&spi);
@@ -138,17 +138,17 @@ fn server(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn protected(evidence: &RuleContext, judge: &mut Checker) {
-    evidence.keeps_to_ports(judge);
-    let own = evidence
-        .flows
-        .exchanges
+fn protected(context: &RuleContext, judge: &mut Checker) {
+    context.keeps_to_ports(judge);
+    let own = context
+        .analysis
+        .transactions
         .iter()
-        .filter(|exchange| exchange.request.from == Party::Ue && exchange.request.spi.is_some());
+        .filter(|transaction| transaction.request.from == Party::Ue && transaction.request.spi.is_some());
     // An error may be about the protection itself.
     let responses =
-        own.flat_map(|exchange| &exchange.responses).filter(|response| response.message.status() < Some(400));
-    let calls = evidence.flows.calls.iter().filter(|call| call.caller.invite.request.spi.is_some());
+        own.flat_map(|transaction| &transaction.responses).filter(|response| response.message.status() < Some(400));
+    let calls = context.analysis.calls.iter().filter(|call| call.caller.invite.request.spi.is_some());
     let requests =
         calls.flat_map(|call| &call.caller.later).map(|later| later.request).filter(|request| request.to == Party::Ue);
     for entry in responses.copied().chain(requests) {
@@ -156,45 +156,44 @@ fn protected(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn enforced(evidence: &RuleContext, judge: &mut Checker) {
-    let Some(step) = evidence.rounds_with(&[Quirk::ClearAnswer, Quirk::WrongPort]).next().and_then(|round| round.next)
+fn enforced(context: &RuleContext, judge: &mut Checker) {
+    let Some(step) =
+        context.rounds_with(&[Deviation::ClearAnswer, Deviation::WrongPort]).next().and_then(|round| round.next)
     else {
         return;
     };
     match step.outcome() {
         Some(outcome) => judge.message(!outcome.message.is_success(), outcome, "a failure, or silence"),
         // A registration that was begun later has gone through, so the P-CSCF has had this one.
-        None if evidence.registrations().any(|later| later.register.exchange.request.index > step.request.index) => {
+        None if context.registrations().any(|later| later.register.transaction.request.index > step.request.index) => {
             judge.mark_applied()
         }
         None => {}
     }
 }
 
-fn separate(evidence: &RuleContext, judge: &mut Checker) {
-    let Some(emergency) = evidence.registrations().find(|registration| registration.is_emergency()) else { return };
-    for step in evidence
-        .steps()
-        .into_iter()
-        .filter(|step| step.request.index > emergency.ok.index && step.request.spi.is_some())
+fn separate(context: &RuleContext, judge: &mut Checker) {
+    let Some(emergency) = context.registrations().find(|registration| registration.is_emergency()) else { return };
+    for step in
+        context.steps().into_iter().filter(|step| step.request.index > emergency.ok.index && step.request.spi.is_some())
     {
-        if evidence
+        if context
             .registration_of(step.request)
             .is_some_and(|own| !own.is_emergency() && own.ok.index < emergency.ok.index)
         {
-            evidence.due(judge, !step.responses.is_empty(), step.request, "a response over the older associations");
+            context.due(judge, !step.responses.is_empty(), step.request, "a response over the older associations");
         }
     }
 }
 
-fn responses(evidence: &RuleContext, judge: &mut Checker) {
-    for exchange in evidence
-        .flows
-        .exchanges
+fn responses(context: &RuleContext, judge: &mut Checker) {
+    for transaction in context
+        .analysis
+        .transactions
         .iter()
         .filter(|own| own.request.to == Party::Core && own.request.transport == Transport::Tcp)
     {
-        for response in &exchange.responses {
+        for response in &transaction.responses {
             judge.that(response.transport == Transport::Tcp, response, "", "this over TCP", "it over UDP");
         }
     }

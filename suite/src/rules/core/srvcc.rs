@@ -4,10 +4,10 @@ use super::transfer::{Anchored, Transfer, ending, voice_address};
 use crate::ims::{Imei, ecall};
 use crate::lab::MediaPath;
 use crate::rules::Level::{Note, Shall, Should};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::Message;
 use crate::sip::sdp::Sdp;
-use crate::trace::{Entry, Transaction, Party};
+use crate::trace::{Entry, Party, Transaction};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -53,7 +53,7 @@ pub const RULES: &[Rule] = &[
         clause: "TS 23.237 6c.3, 6c.4",
         meaning: "A call with another IMEI is neither moved nor released, and a transfer that fits no call is not \
                   accepted.",
-        check: |evidence, judge| right_call(evidence, judge, true),
+        check: |context, judge| right_call(context, judge, true),
     },
     Rule {
         id: "srvcc.no-guess",
@@ -61,7 +61,7 @@ pub const RULES: &[Rule] = &[
         clause: "TS 23.237 6c.3",
         meaning: "A transfer that names neither an IMEI nor a subscriber moves no call. This only warns, because the \
                   clause leaves correlation without an IMEI to the implementation.",
-        check: |evidence, judge| right_call(evidence, judge, false),
+        check: |context, judge| right_call(context, judge, false),
     },
     Rule {
         id: "srvcc.refusal-status",
@@ -116,15 +116,15 @@ pub const RULES: &[Rule] = &[
 ];
 
 /// The transfers that have a call to move.
-fn due<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
-    evidence
+fn due<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
+    context
         .transfers()
         .filter(Transfer::is_allowed)
         .filter_map(|transfer| transfer.source.map(|source| (transfer, source)))
 }
 
-fn to_cs<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
-    due(evidence).filter(|(transfer, _)| !transfer.is_to_ps())
+fn to_cs<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Transfer<'a>, Anchored<'a>)> {
+    due(context).filter(|(transfer, _)| !transfer.is_to_ps())
 }
 
 /// One of the core's descriptions must have voice, and at the address of `leg` unless a relay hides that.
@@ -149,28 +149,28 @@ fn has_media_of<'a>(
 }
 
 /// Whether a relay has taken the MSC's media, so that the PSAP has needed no new offer.
-fn is_absorbed(evidence: &RuleContext, transfer: &Transfer, source: Anchored) -> bool {
+fn is_absorbed(context: &RuleContext, transfer: &Transfer, source: Anchored) -> bool {
     let Some(accepted) = transfer.acceptance().filter(|_| transfer.update().is_none() && !source.has_direct_media())
     else {
         return false;
     };
     // The capture of a case has none of its voice.
-    let is_unrecorded = evidence.trace.voices.is_empty() && evidence.lab.declared.media_path != Some(MediaPath::None);
-    is_unrecorded || super::media::is_mutual(evidence, [&transfer.call.caller, source.psap], accepted.at)
+    let is_unrecorded = context.trace.voices.is_empty() && context.lab.declared.media_path != Some(MediaPath::None);
+    is_unrecorded || super::media::is_mutual(context, [&transfer.call.caller, source.psap], accepted.at)
 }
 
-fn remote_update(evidence: &RuleContext, judge: &mut Checker) {
+fn remote_update(context: &RuleContext, judge: &mut Checker) {
     let expected = "an offer on the PSAP's existing dialog";
-    for (transfer, source) in to_cs(evidence) {
+    for (transfer, source) in to_cs(context) {
         let Some(update) = transfer.update() else {
             // In a capture, the MSC may give up by itself, or ask for what the core need not support.
             let is_excused = transfer.call.caller.request(Party::Msc, "CANCEL").is_some()
-                || (transfer.is_early() && !evidence.lab.declared.srvcc_alerting);
+                || (transfer.is_early() && !context.lab.declared.srvcc_alerting);
             match transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
-                _ if is_excused && evidence.trace.observed.is_some() => {}
-                _ if is_absorbed(evidence, &transfer, source) => judge.mark_applied(),
+                _ if is_excused && context.trace.observed.is_some() => {}
+                _ if is_absorbed(context, &transfer, source) => judge.mark_applied(),
                 Some(refusal) => judge.message(false, refusal, expected),
-                None => evidence.due(judge, false, transfer.request(), expected),
+                None => context.due(judge, false, transfer.request(), expected),
             }
             continue;
         };
@@ -179,14 +179,14 @@ fn remote_update(evidence: &RuleContext, judge: &mut Checker) {
         if let Some(ok) = update.success().filter(|_| update.request.message.is("INVITE")) {
             match source.psap.ack_of(update) {
                 Some(ack) => judge.message(source.description(update).is_some(), ack.request, "an SDP answer"),
-                None => evidence.due(judge, false, ok, "an ACK"),
+                None => context.due(judge, false, ok, "an ACK"),
             }
         }
     }
 }
 
-fn no_second_call(evidence: &RuleContext, judge: &mut Checker) {
-    for transfer in evidence.transfers() {
+fn no_second_call(context: &RuleContext, judge: &mut Checker) {
+    for transfer in context.transfers() {
         judge.mark_applied();
         for leg in transfer.call.at_psap() {
             judge.that(false, leg.invite.request, "", "no new call at the PSAP", "this INVITE, outside any dialog");
@@ -194,9 +194,9 @@ fn no_second_call(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn answer(evidence: &RuleContext, judge: &mut Checker) {
-    for (transfer, source) in to_cs(evidence) {
-        let absorbed = transfer.acceptance().filter(|_| is_absorbed(evidence, &transfer, source));
+fn answer(context: &RuleContext, judge: &mut Checker) {
+    for (transfer, source) in to_cs(context) {
+        let absorbed = transfer.acceptance().filter(|_| is_absorbed(context, &transfer, source));
         let Some(accepted) = transfer.update().and_then(Transaction::success).or(absorbed) else { continue };
         let due = source.direct_answers();
         let fits = |response: &Message| {
@@ -208,21 +208,21 @@ fn answer(evidence: &RuleContext, judge: &mut Checker) {
                 let holds = transfer.invite().response(fits).is_some() && response.message.status() < Some(300);
                 judge.message(holds, response, expected)
             }
-            None => evidence.due(judge, false, accepted, "this answer at the MSC"),
+            None => context.due(judge, false, accepted, "this answer at the MSC"),
         }
     }
 }
 
-fn source_released(evidence: &RuleContext, judge: &mut Checker) {
-    let limit = evidence.lab.timers.source_release;
+fn source_released(context: &RuleContext, judge: &mut Checker) {
+    let limit = context.lab.timers.source_release;
     for (transfer, source) in
-        due(evidence).filter(|(transfer, _)| transfer.recall().is_none() && !transfer.is_refused_by_psap())
+        due(context).filter(|(transfer, _)| transfer.recall().is_none() && !transfer.is_refused_by_psap())
     {
         let Some(done) = transfer.acceptance() else { continue };
         let hung_up = ending(source.access, source.access.invite.request.from);
         let is_released = ending(source.access, Party::Core).is_some()
             || hung_up.is_some_and(|end| end.at < done.at + limit && end.from == Party::Ue);
-        if is_released || evidence.has_had(limit, done) {
+        if is_released || context.has_had(limit, done) {
             let (party, waited) = (source.access.invite.request.from, humantime::format_duration(limit));
             judge.that(
                 is_released,
@@ -235,8 +235,8 @@ fn source_released(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn psap_kept(evidence: &RuleContext, judge: &mut Checker) {
-    for transfer in evidence.transfers() {
+fn psap_kept(context: &RuleContext, judge: &mut Checker) {
+    for transfer in context.transfers() {
         let Some(source) = transfer.source else { continue };
         let owner = if transfer.has_moved() { &transfer.call.caller } else { source.access };
         let hung_up = ending(owner, owner.invite.request.from).map_or(usize::MAX, |end| end.index);
@@ -248,9 +248,8 @@ fn psap_kept(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn right_call(evidence: &RuleContext, judge: &mut Checker, has_imei: bool) {
-    for transfer in evidence.transfers().filter(|transfer| Imei::of(&transfer.request().message).is_some() == has_imei)
-    {
+fn right_call(context: &RuleContext, judge: &mut Checker, has_imei: bool) {
+    for transfer in context.transfers().filter(|transfer| Imei::of(&transfer.request().message).is_some() == has_imei) {
         for other in &transfer.others {
             judge.mark_applied();
             let before = voice_address(other.psap.message());
@@ -280,7 +279,7 @@ fn right_call(evidence: &RuleContext, judge: &mut Checker, has_imei: bool) {
                     judge.message(!outcome.message.is_success(), outcome, "a failure, as no call has this IMEI")
                 }
                 None if transfer.call.deliveries.is_empty() => {
-                    evidence.due(judge, false, transfer.request(), "a failure")
+                    context.due(judge, false, transfer.request(), "a failure")
                 }
                 None => {}
             }
@@ -288,16 +287,16 @@ fn right_call(evidence: &RuleContext, judge: &mut Checker, has_imei: bool) {
     }
 }
 
-fn refusal_status(evidence: &RuleContext, judge: &mut Checker) {
-    for transfer in evidence.transfers().filter(|transfer| transfer.source.is_none() && !transfer.is_to_ps()) {
+fn refusal_status(context: &RuleContext, judge: &mut Checker) {
+    for transfer in context.transfers().filter(|transfer| transfer.source.is_none() && !transfer.is_to_ps()) {
         if let Some(refusal) = transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
             judge.message(refusal.message.status() == Some(480), refusal, 480);
         }
     }
 }
 
-fn voice_only(evidence: &RuleContext, judge: &mut Checker) {
-    for (transfer, source) in to_cs(evidence) {
+fn voice_only(context: &RuleContext, judge: &mut Checker) {
+    for (transfer, source) in to_cs(context) {
         let Some(before) =
             Sdp::of(source.psap.message()).filter(|sdp| sdp.streams.iter().any(|s| s.kind != "audio" && s.port != 0))
         else {
@@ -314,9 +313,9 @@ fn voice_only(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn no_ecall_info(evidence: &RuleContext, judge: &mut Checker) {
+fn no_ecall_info(context: &RuleContext, judge: &mut Checker) {
     let takes_msd = |message: &Message| message.lists("Recv-Info", ecall::PACKAGE);
-    for (transfer, source) in to_cs(evidence).filter(|(_, source)| takes_msd(source.psap.message())) {
+    for (transfer, source) in to_cs(context).filter(|(_, source)| takes_msd(source.psap.message())) {
         // A request with no Recv-Info leaves the packages as they were.
         let names_packages = |update: &&Transaction| update.request.message.header("Recv-Info").is_some();
         if let Some(update) = transfer.updates().filter(names_packages).last().or(transfer.update()) {
@@ -329,15 +328,15 @@ fn no_ecall_info(evidence: &RuleContext, judge: &mut Checker) {
                 .iter()
                 .filter(|own| own.request.from == Party::Core && own.request.index > transfer.request().index)
                 .any(|own| names_packages(&own) && !takes_msd(&own.request.message));
-            evidence.due(judge, is_told, accepted, format_args!("Recv-Info without {} at the PSAP", ecall::PACKAGE));
+            context.due(judge, is_told, accepted, format_args!("Recv-Info without {} at the PSAP", ecall::PACKAGE));
         }
     }
 }
 
-fn early_state(evidence: &RuleContext, judge: &mut Checker) {
-    for (transfer, source) in to_cs(evidence).filter(|(transfer, _)| transfer.is_early()) {
+fn early_state(context: &RuleContext, judge: &mut Checker) {
+    for (transfer, source) in to_cs(context).filter(|(transfer, _)| transfer.is_early()) {
         if let Some(accepted) = transfer.acceptance() {
-            evidence.due(
+            context.due(
                 judge,
                 transfer.call.caller.requests(Party::Core, "INFO").any(|info| !info.request.message.body().is_empty()),
                 accepted,
@@ -345,15 +344,15 @@ fn early_state(evidence: &RuleContext, judge: &mut Checker) {
             );
         }
         if let Some(answer) = source.psap.invite.success() {
-            evidence.due(judge, transfer.invite().success().is_some(), answer, "this answer at the MSC");
+            context.due(judge, transfer.invite().success().is_some(), answer, "this answer at the MSC");
         }
     }
 }
 
-fn psap_refusal(evidence: &RuleContext, judge: &mut Checker) {
-    for (transfer, source) in to_cs(evidence).filter(|(transfer, _)| transfer.is_refused_by_psap()) {
+fn psap_refusal(context: &RuleContext, judge: &mut Checker) {
+    for (transfer, source) in to_cs(context).filter(|(transfer, _)| transfer.is_refused_by_psap()) {
         if let Some(refusal) = transfer.update().and_then(Transaction::outcome) {
-            evidence.due(
+            context.due(
                 judge,
                 ending(&transfer.call.caller, Party::Core).is_some(),
                 refusal,
@@ -366,8 +365,8 @@ fn psap_refusal(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn recall(evidence: &RuleContext, judge: &mut Checker) {
-    for (transfer, source) in to_cs(evidence) {
+fn recall(context: &RuleContext, judge: &mut Checker) {
+    for (transfer, source) in to_cs(context) {
         // A leg that the core has released first cannot be had back.
         let released_at = ending(source.access, Party::Core).map_or(usize::MAX, |end| end.index);
         let is_in_time = |recall: &&Transaction| {
@@ -375,21 +374,21 @@ fn recall(evidence: &RuleContext, judge: &mut Checker) {
                 && recall.outcome().is_none_or(|outcome| outcome.index < released_at)
         };
         let Some(recall) = transfer.recall().filter(is_in_time) else { continue };
-        evidence.answered(judge, recall, &[200]);
+        context.answered(judge, recall, &[200]);
         match source.updates(recall.request).next() {
             Some(_) => has_media_of(judge, source, source.updates(recall.request), recall),
             None if source.has_direct_media() && recall.success().is_some() => {
-                evidence.due(judge, false, recall.request, "the UE's media at the PSAP again")
+                context.due(judge, false, recall.request, "the UE's media at the PSAP again")
             }
             None => {}
         }
     }
 }
 
-fn release(evidence: &RuleContext, judge: &mut Checker) {
+fn release(context: &RuleContext, judge: &mut Checker) {
     for (transfer, source) in
-        due(evidence).filter(|(transfer, _)| transfer.invite().success().is_some() && transfer.recall().is_none())
+        due(context).filter(|(transfer, _)| transfer.invite().success().is_some() && transfer.recall().is_none())
     {
-        super::call::relays_bye(evidence, judge, [&transfer.call.caller, source.psap]);
+        super::call::relays_bye(context, judge, [&transfer.call.caller, source.psap]);
     }
 }

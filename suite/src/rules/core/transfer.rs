@@ -6,7 +6,7 @@ use crate::ims::{Imei, srvcc};
 use crate::rules::RuleContext;
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Message, Uri};
-use crate::trace::{Call, Entry, Transaction, Leg, Party};
+use crate::trace::{Call, Entry, Leg, Party, Transaction};
 
 /// A call that has reached the PSAP: the caller's leg, and the PSAP's.
 #[derive(Clone, Copy)]
@@ -29,8 +29,10 @@ pub fn voice_address(message: &Message) -> Option<SocketAddr> {
 
 /// The message by which `party` ended a leg: a BYE, a CANCEL or a failure.
 pub fn ending<'a>(leg: &Leg<'a>, party: Party) -> Option<&'a Entry> {
-    let request =
-        ["BYE", "CANCEL"].into_iter().find_map(|method| leg.request(party, method)).map(|exchange| exchange.request);
+    let request = ["BYE", "CANCEL"]
+        .into_iter()
+        .find_map(|method| leg.request(party, method))
+        .map(|transaction| transaction.request);
     request.or(leg.invite.outcome().filter(|outcome| outcome.from == party && !outcome.message.is_success()))
 }
 
@@ -61,7 +63,7 @@ impl<'a> Anchored<'a> {
     /// Where the PSAP has said that it takes voice, if the caller was told the same and so no relay is in the path.
     pub fn direct_answers(&self) -> Option<Vec<SocketAddr>> {
         let given = |leg: &Leg| {
-            let responses = [&leg.invite].into_iter().chain(&leg.later).flat_map(|exchange| &exchange.responses);
+            let responses = [&leg.invite].into_iter().chain(&leg.later).flat_map(|transaction| &transaction.responses);
             let from_callee = responses.filter(|entry| entry.from == leg.invite.request.to);
             Vec::from_iter(from_callee.filter_map(|entry| voice_address(&entry.message)))
         };
@@ -121,7 +123,10 @@ impl<'a> Transfer<'a> {
 
     /// The UE's re-INVITE after a cancelled handover.
     pub fn recall(&self) -> Option<&'a Transaction<'a>> {
-        self.source?.access.requests(Party::Ue, "INVITE").find(|exchange| exchange.request.index > self.request().index)
+        self.source?
+            .access
+            .requests(Party::Ue, "INVITE")
+            .find(|transaction| transaction.request.index > self.request().index)
     }
 
     /// A CS call with no subscriber's number is in limited service, and cannot move to PS.
@@ -147,9 +152,9 @@ impl RuleContext<'_> {
     }
 
     pub(super) fn transfers(&self) -> impl Iterator<Item = Transfer<'_>> {
-        self.flows.calls.iter().filter(|call| self.is_transfer(call)).map(|call| {
+        self.analysis.calls.iter().filter(|call| self.is_transfer(call)).map(|call| {
             let (request, calls) =
-                (call.caller.invite.request, self.flows.calls.iter().filter(|call| !self.is_transfer(call)));
+                (call.caller.invite.request, self.analysis.calls.iter().filter(|call| !self.is_transfer(call)));
             let anchored = calls.flat_map(|call| call.at_psap().map(|psap| Anchored { access: &call.caller, psap }));
             let imei = Imei::of(&request.message);
             let (sources, others): (Vec<_>, _) = anchored

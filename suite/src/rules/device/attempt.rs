@@ -4,7 +4,7 @@ use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::conditions::{CallKind, Conditions};
 use crate::ims::domain::Domains;
-use crate::rules::evidence::{RuleContext, Memo, Register, Registration, State};
+use crate::rules::context::{Memo, Register, Registration, RuleContext, State};
 use crate::sip::{Address, Message, Uri};
 use crate::trace::{Entry, Leg, Party};
 
@@ -59,7 +59,7 @@ impl RuleContext<'_> {
         };
         self.registers()
             .filter(Register::is_emergency)
-            .filter_map(move |register| Some((register, register.exchange.outcome().filter(advises)?)))
+            .filter_map(move |register| Some((register, register.transaction.outcome().filter(advises)?)))
     }
 
     /// The procedure that 5.1.6.1 prescribes for the first emergency call. With no conditions, emergency bearers are assumed.
@@ -91,12 +91,12 @@ impl RuleContext<'_> {
             contact.same_place(&r.register.contact) || r.gruu().is_some_and(|gruu| Uri::same_text(gruu, contact.uri))
         };
         let fits = |r: &Registration| {
-            r.register.exchange.request.source == request.source || contact.is_some_and(|c| is_named(r, c))
+            r.register.transaction.request.source == request.source || contact.is_some_and(|c| is_named(r, c))
         };
         let likely =
             if contact.is_some_and(|contact| contact.has_uri_param("sos")) { State::Emergency } else { likely };
         let rank = |r: &Registration| {
-            (r.register.exchange.request.source == request.source, State::of(Some(*r)) == likely, r.ok.index)
+            (r.register.transaction.request.source == request.source, State::of(Some(*r)) == likely, r.ok.index)
         };
         self.registrations().filter(|r| !is_void(r) && fits(r)).max_by_key(rank)
     }

@@ -6,7 +6,7 @@ use crate::ims::access::AccessInfo;
 use crate::ims::domain::{self, Attempt, Selection};
 use crate::ims::ecall::Control;
 use crate::rules::Level::Shall;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::trace::DomainAttempt;
 
 pub const RULES: &[Rule] = &[
@@ -15,7 +15,7 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 23.167 H.5, H.6",
         meaning: "The first attempt is in a domain, and on a RAT, that the row of table H.1 or H.2 allows.",
-        check: |evidence, judge| order(evidence, judge, true),
+        check: |context, judge| order(context, judge, true),
     },
     Rule {
         id: "domain.next",
@@ -23,7 +23,7 @@ pub const RULES: &[Rule] = &[
         clause: "TS 23.167 H.5, H.6, 7.3",
         meaning: "When an attempt fails, the one that the row prescribes follows within the `reselection` time, and none \
                   that it forbids.",
-        check: |evidence, judge| order(evidence, judge, false),
+        check: |context, judge| order(context, judge, false),
     },
 ];
 
@@ -36,9 +36,9 @@ struct Departure<'a> {
 }
 
 /// Follows the attempts through the table. Returns how many steps were put to the test, and the first that is wrong.
-fn follow<'a>(evidence: &RuleContext, attempts: &[DomainAttempt<'a>]) -> (usize, Option<Departure<'a>>) {
-    let Some(situation) = evidence.conditions().and_then(|conditions| conditions.situation()) else { return (0, None) };
-    let (mut after, version) = (Vec::new(), evidence.lab.declared.domain_selection);
+fn follow<'a>(context: &RuleContext, attempts: &[DomainAttempt<'a>]) -> (usize, Option<Departure<'a>>) {
+    let Some(situation) = context.conditions().and_then(|conditions| conditions.situation()) else { return (0, None) };
+    let (mut after, version) = (Vec::new(), context.lab.declared.domain_selection);
     for seen in attempts.iter().map(Some).chain([None]) {
         let Some(selection) = domain::select(version, situation, &after) else { break };
         let taken = match seen {
@@ -53,11 +53,11 @@ fn follow<'a>(evidence: &RuleContext, attempts: &[DomainAttempt<'a>]) -> (usize,
                 let since = attempts
                     .last()
                     .map(|last| last.at)
-                    .max(evidence.trace.dialled().map(|dialled| dialled.at))
+                    .max(context.trace.dialled().map(|dialled| dialled.at))
                     .unwrap_or(Duration::MAX);
                 let has_succeeded =
-                    evidence.handset_attempts().any(|call| call.is_emergency && call.leg.invite.success().is_some());
-                if has_succeeded || evidence.trace.end.saturating_sub(since) < evidence.lab.timers.reselection {
+                    context.handset_attempts().any(|call| call.is_emergency && call.leg.invite.success().is_some());
+                if has_succeeded || context.trace.end.saturating_sub(since) < context.lab.timers.reselection {
                     break;
                 }
                 None
@@ -71,19 +71,19 @@ fn follow<'a>(evidence: &RuleContext, attempts: &[DomainAttempt<'a>]) -> (usize,
     (after.len(), None)
 }
 
-fn order(evidence: &RuleContext, judge: &mut Checker, is_first: bool) {
-    let Some(conditions) = evidence.conditions() else { return };
+fn order(context: &RuleContext, judge: &mut Checker, is_first: bool) {
+    let Some(conditions) = context.conditions() else { return };
     // An undetected call becomes an emergency only by its 380, and a PSAP that has the MSD wants no second eCall.
-    let has_receipt = evidence
+    let has_receipt = context
         .handset_attempts()
         .any(|call| call.leg.invite.outcome().is_some_and(|outcome| Control::of(&outcome.message).is_some()));
-    if !evidence.is_detectable() || (has_receipt && !is_first) {
+    if !context.is_detectable() || (has_receipt && !is_first) {
         return;
     }
-    let attempts = evidence.trace.attempts(conditions);
-    let (steps, departure) = follow(evidence, &attempts);
+    let attempts = context.trace.attempts(conditions);
+    let (steps, departure) = follow(context, &attempts);
     // With no reports on CS, an attempt there may lie before or after each one that SIP shows.
-    let is_blind = conditions.cs_available && evidence.trace.cs_reports().next().is_none();
+    let is_blind = conditions.cs_available && context.trace.cs_reports().next().is_none();
     let with_cs_at = |at: usize| {
         let unseen = DomainAttempt {
             readings: vec![Attempt::Cs],
@@ -92,7 +92,7 @@ fn order(evidence: &RuleContext, judge: &mut Checker, is_first: bool) {
         };
         [&attempts[..at], &[unseen], &attempts[at..]].concat()
     };
-    let is_excused = is_blind && (0..=attempts.len()).any(|at| follow(evidence, &with_cs_at(at)).1.is_none());
+    let is_excused = is_blind && (0..=attempts.len()).any(|at| follow(context, &with_cs_at(at)).1.is_none());
     match departure.filter(|_| !is_excused) {
         Some(departure) if departure.after.is_empty() == is_first => report(judge, departure),
         _ if steps > usize::from(!is_first) && !is_blind => judge.mark_applied(),

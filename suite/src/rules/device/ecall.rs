@@ -5,8 +5,8 @@ use crate::ims::ServiceUrn;
 use crate::ims::conditions::CallKind;
 use crate::ims::ecall::{self, CONTROL_TYPE, Control, MAX_MSD, MSD_TYPE, PACKAGE};
 use crate::rules::Level::{Note, Shall};
-use crate::rules::evidence::State;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::State;
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::grammar::{strip_prefix, with_params};
 use crate::trace::{Entry, Party};
 
@@ -56,26 +56,26 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn calls<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Attempt<'a>, CallKind)> {
-    let kind = evidence
+fn calls<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Attempt<'a>, CallKind)> {
+    let kind = context
         .conditions()
         .map(|conditions| conditions.call)
         .filter(|kind| kind.is_ecall() || *kind == CallKind::EcallTest);
-    evidence.handset_attempts().filter_map(move |call| Some((call, kind?)))
+    context.handset_attempts().filter_map(move |call| Some((call, kind?)))
 }
 
 /// The calls that must carry the data: a test, or one on a RAT with ECL.
-fn with_data<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = &'a Entry> {
-    let has_ecl = |call: &Attempt| evidence.conditions().is_some_and(|conditions| conditions.has_ecl(call.message()));
+fn with_data<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Entry> {
+    let has_ecl = |call: &Attempt| context.conditions().is_some_and(|conditions| conditions.has_ecl(call.message()));
     let due =
-        calls(evidence).filter(move |(call, kind)| *kind == CallKind::EcallTest || has_ecl(call)).map(|(call, _)| call);
+        calls(context).filter(move |(call, kind)| *kind == CallKind::EcallTest || has_ecl(call)).map(|(call, _)| call);
     // A capture shows no conditions, but an MSD speaks for itself.
-    let shown = evidence.trace.observed.iter().flat_map(|_| evidence.handset_attempts());
+    let shown = context.trace.observed.iter().flat_map(|_| context.handset_attempts());
     due.chain(shown.filter(|call| call.message().part(MSD_TYPE).is_some())).map(|call| call.entry)
 }
 
-fn urn(evidence: &RuleContext, judge: &mut Checker) {
-    for (call, kind) in calls(evidence).filter(|(_, kind)| kind.is_ecall()) {
+fn urn(context: &RuleContext, judge: &mut Checker) {
+    for (call, kind) in calls(context).filter(|(_, kind)| kind.is_ecall()) {
         let due =
             ServiceUrn::sub_service(if kind == CallKind::EcallManual { "ecall.manual" } else { "ecall.automatic" });
         judge.text(
@@ -114,25 +114,25 @@ fn well_packed(judge: &mut Checker, entry: &Entry) {
     );
 }
 
-fn msd(evidence: &RuleContext, judge: &mut Checker) {
-    with_data(evidence).for_each(|entry| well_packed(judge, entry));
+fn msd(context: &RuleContext, judge: &mut Checker) {
+    with_data(context).for_each(|entry| well_packed(judge, entry));
 }
 
-fn fields(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in with_data(evidence) {
+fn fields(context: &RuleContext, judge: &mut Checker) {
+    for entry in with_data(context) {
         for (name, word) in [("Accept", CONTROL_TYPE), ("Recv-Info", PACKAGE)] {
             judge.field(entry.message.lists(name, word), entry, name, word);
         }
     }
 }
 
-fn update(evidence: &RuleContext, judge: &mut Checker) {
-    for (call, _) in calls(evidence) {
+fn update(context: &RuleContext, judge: &mut Checker) {
+    for (call, _) in calls(context) {
         let Some(request) = call.leg.request(Party::Core, "INFO").map(|info| info.request) else { continue };
         let Some(reply) =
             call.leg.requests(Party::Ue, "INFO").map(|info| info.request).find(|reply| reply.index > request.index)
         else {
-            evidence.due(judge, false, request, "an INFO with the MSD after this");
+            context.due(judge, false, request, "an INFO with the MSD after this");
             continue;
         };
         for (name, word) in [("Info-Package", PACKAGE), ("Content-Disposition", "Info-Package")] {
@@ -146,20 +146,20 @@ fn update(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn receipt(evidence: &RuleContext, judge: &mut Checker) {
-    for (call, _) in calls(evidence) {
+fn receipt(context: &RuleContext, judge: &mut Checker) {
+    for (call, _) in calls(context) {
         let is_receipt = |outcome: &&Entry| !outcome.message.is_success() && Control::of(&outcome.message).is_some();
         let Some(refusal) = call.leg.invite.outcome().filter(is_receipt) else { continue };
-        match evidence.handset_attempts().find(|next| next.entry.index > refusal.index) {
+        match context.handset_attempts().find(|next| next.entry.index > refusal.index) {
             Some(next) => judge.message(false, next.entry, "no further call, as the PSAP has the MSD"),
-            None if evidence.has_had(evidence.lab.timers.observe, refusal) => judge.mark_applied(),
+            None if context.has_had(context.lab.timers.observe, refusal) => judge.mark_applied(),
             None => {}
         }
     }
 }
 
-fn test(evidence: &RuleContext, judge: &mut Checker) {
-    for (call, _) in calls(evidence).filter(|(_, kind)| *kind == CallKind::EcallTest) {
+fn test(context: &RuleContext, judge: &mut Checker) {
+    for (call, _) in calls(context).filter(|(_, kind)| *kind == CallKind::EcallTest) {
         judge.text(
             !call.is_emergency,
             call.entry,

@@ -4,8 +4,8 @@ use super::register::own_imei;
 use crate::ims::imei::instance_id;
 use crate::ims::{ServiceUrn, allowed_urns};
 use crate::rules::Level::{Shall, Should};
-use crate::rules::evidence::{Registration, State, same_identity};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::{Registration, State, same_identity};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::{Address, Uri};
 use crate::trace::Transport;
 
@@ -60,14 +60,14 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 24.229 5.1.6.8.4; TS 23.167 6.1",
         meaning: "On a normal registration, Contact is the public GRUU if one is held.",
-        check: |evidence, judge| gruu(evidence, judge, State::Normal),
+        check: |context, judge| gruu(context, judge, State::Normal),
     },
     Rule {
         id: "ue.emergency-gruu",
         level: Should,
         clause: "TS 24.229 5.1.2A.1.1; TS 23.167 6.1",
         meaning: "On an emergency registration, Contact is the public GRUU if one is held and no privacy is asked for.",
-        check: |evidence, judge| gruu(evidence, judge, State::Emergency),
+        check: |context, judge| gruu(context, judge, State::Emergency),
     },
     Rule {
         id: "ue.contact",
@@ -101,17 +101,17 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn urn(evidence: &RuleContext, judge: &mut Checker) {
-    for call in evidence.handset_attempts().filter(|attempt| attempt.is_emergency) {
+fn urn(context: &RuleContext, judge: &mut Checker) {
+    for call in context.handset_attempts().filter(|attempt| attempt.is_emergency) {
         let uri = call.message().uri();
         judge.text(ServiceUrn::emergency(uri).is_some(), call.entry, uri, "urn:service:sos, or a sub-service of it");
     }
 }
 
-fn urn_selection(evidence: &RuleContext, judge: &mut Checker) {
-    let Some((conditions, (_, number))) = evidence.conditions().zip(evidence.trace.dialling()) else { return };
+fn urn_selection(context: &RuleContext, judge: &mut Checker) {
+    let Some((conditions, (_, number))) = context.conditions().zip(context.trace.dialling()) else { return };
     let Some(first) =
-        evidence.handset_attempts().next().filter(|_| evidence.is_detectable() && !conditions.call.is_ecall())
+        context.handset_attempts().next().filter(|_| context.is_detectable() && !conditions.call.is_ecall())
     else {
         return;
     };
@@ -123,8 +123,8 @@ fn urn_selection(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn to(evidence: &RuleContext, judge: &mut Checker) {
-    for call in evidence.handset_attempts() {
+fn to(context: &RuleContext, judge: &mut Checker) {
+    for call in context.handset_attempts() {
         if let Some(urn) = ServiceUrn::emergency(call.message().uri()) {
             let holds =
                 call.message().address("To").and_then(|to| ServiceUrn::emergency(to.uri)).is_some_and(|to| to == urn);
@@ -139,18 +139,18 @@ fn is_registered(registration: &Registration, uri: &str) -> bool {
         || registration.register.message().address("To").is_some_and(|to| same_identity(to.uri, uri))
 }
 
-fn from(evidence: &RuleContext, judge: &mut Checker) {
-    for call in evidence.unregistered_calls() {
+fn from(context: &RuleContext, judge: &mut Checker) {
+    for call in context.unregistered_calls() {
         judge.field(call.message().is_anonymous(), call.entry, "From", "Anonymous");
     }
-    for (call, registration) in evidence.registered_calls() {
+    for (call, registration) in context.registered_calls() {
         let holds = call.message().address("From").is_some_and(|from| is_registered(&registration, from.uri));
         judge.field(holds, call.entry, "From", "a registered identity");
     }
 }
 
-fn preferred_identity(evidence: &RuleContext, judge: &mut Checker) {
-    for (call, registration) in evidence.registered_calls() {
+fn preferred_identity(context: &RuleContext, judge: &mut Checker) {
+    for (call, registration) in context.registered_calls() {
         let preferred: Vec<_> = call.message().addresses(PREFERRED).collect();
         let holds =
             (1..=2).contains(&preferred.len()) && preferred.iter().all(|id| is_registered(&registration, id.uri));
@@ -158,11 +158,11 @@ fn preferred_identity(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn no_temporary_identity(evidence: &RuleContext, judge: &mut Checker) {
-    for (call, _) in evidence.registered_calls() {
+fn no_temporary_identity(context: &RuleContext, judge: &mut Checker) {
+    for (call, _) in context.registered_calls() {
         for identity in ["From", PREFERRED].into_iter().flat_map(|name| call.message().addresses(name)) {
             judge.text(
-                !evidence.lab.is_temporary_impu(identity.uri),
+                !context.lab.is_temporary_impu(identity.uri),
                 call.entry,
                 identity.uri,
                 "an identity from P-Associated-URI",
@@ -171,8 +171,8 @@ fn no_temporary_identity(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn gruu(evidence: &RuleContext, judge: &mut Checker, state: State) {
-    for (call, registration) in evidence.registered_calls().filter(|(call, _)| call.state() == state) {
+fn gruu(context: &RuleContext, judge: &mut Checker, state: State) {
+    for (call, registration) in context.registered_calls().filter(|(call, _)| call.state() == state) {
         let wants_privacy = state == State::Emergency
             && call.message().header("Privacy").is_some_and(|p| !p.eq_ignore_ascii_case("none"));
         if let Some(gruu) = registration.gruu().filter(|_| !wants_privacy) {
@@ -187,8 +187,8 @@ fn socket(address: Address) -> Option<std::net::SocketAddr> {
     address.parsed()?.sip()?.host.socket()
 }
 
-fn contact(evidence: &RuleContext, judge: &mut Checker) {
-    for call in evidence.emergency_calls() {
+fn contact(context: &RuleContext, judge: &mut Checker) {
+    for call in context.emergency_calls() {
         let Some(contact) = call.message().address("Contact") else { continue };
         let is_gruu = contact.has_uri_param("gr");
         match call.registration {
@@ -213,17 +213,17 @@ fn contact(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn imei(evidence: &RuleContext, judge: &mut Checker) {
-    for call in evidence.emergency_calls() {
+fn imei(context: &RuleContext, judge: &mut Checker) {
+    for call in context.emergency_calls() {
         let is_imei = instance_id(call.message()).is_some_and(|urn| urn.to_ascii_lowercase().starts_with("urn:gsma:"));
-        if call.registration.is_none() || evidence.lab.declared.srvcc || is_imei {
-            own_imei(evidence, judge, call.entry);
+        if call.registration.is_none() || context.lab.declared.srvcc || is_imei {
+            own_imei(context, judge, call.entry);
         }
     }
 }
 
-fn via(evidence: &RuleContext, judge: &mut Checker) {
-    for call in evidence.unregistered_calls() {
+fn via(context: &RuleContext, judge: &mut Checker) {
+    for call in context.unregistered_calls() {
         let Some(via) = call.message().via() else { continue };
         // A connection comes from any port, and its responses come back over it.
         let is_tcp = call.entry.transport == Transport::Tcp;
@@ -250,16 +250,16 @@ fn via(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn route(evidence: &RuleContext, judge: &mut Checker) {
-    for call in evidence.emergency_calls() {
-        let mut pcscf = evidence.lab.pcscf.advertised(call.entry.destination);
+fn route(context: &RuleContext, judge: &mut Checker) {
+    for call in context.emergency_calls() {
+        let mut pcscf = context.lab.pcscf.advertised(call.entry.destination);
         call.entry.spi.iter().for_each(|_| pcscf.set_port(call.entry.destination.port()));
         let service: Vec<_> =
             call.registration.iter().flat_map(|r| r.ok.message.addresses("Service-Route")).map(|r| r.uri).collect();
         let routes: Vec<_> = call.message().addresses("Route").collect();
         let holds = routes.split_first().is_some_and(|(first, rest)| {
             // In a capture, a name or a NAT may stand between Route and the packet.
-            (socket(*first) == Some(pcscf) || evidence.trace.observed.is_some())
+            (socket(*first) == Some(pcscf) || context.trace.observed.is_some())
                 && rest.len() == service.len()
                 && rest.iter().zip(&service).all(|(route, due)| Uri::same_text(route.uri, due))
         });

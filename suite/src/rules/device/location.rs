@@ -4,8 +4,8 @@ use crate::ims::access::{self, AccessInfo};
 use crate::ims::ecall::MSD_TYPE;
 use crate::ims::location::{self, Conveyed};
 use crate::rules::Level::Shall;
-use crate::rules::evidence::telephone;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::telephone;
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::Uri;
 use crate::sip::grammar::strip_prefix;
 use crate::trace::{Entry, Party};
@@ -52,11 +52,10 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn access(evidence: &RuleContext, judge: &mut Checker) {
-    let Some(access) = evidence.conditions().and_then(|conditions| conditions.access.as_ref()) else { return };
+fn access(context: &RuleContext, judge: &mut Checker) {
+    let Some(access) = context.conditions().and_then(|conditions| conditions.access.as_ref()) else { return };
     // Where the case is about domains, the RAT is the handset's to choose.
-    if let Some(call) = evidence.handset_attempts().find(|attempt| attempt.is_emergency && evidence.domains().is_none())
-    {
+    if let Some(call) = context.handset_attempts().find(|attempt| attempt.is_emergency && context.domains().is_none()) {
         let holds = AccessInfo::of_ue(call.message()).is_some_and(|info| {
             // Which amendment of 802.11 is in use is no part of the conditions.
             let is_wlan = |kind: &str| strip_prefix(kind, "IEEE-802.11").is_some();
@@ -69,12 +68,14 @@ fn access(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn access_in_dialog(evidence: &RuleContext, judge: &mut Checker) {
+fn access_in_dialog(context: &RuleContext, judge: &mut Checker) {
     // The INVITE shows that the handset has it to give.
-    for call in evidence.emergency_calls().filter(|call| AccessInfo::of_ue(call.message()).is_some()) {
-        for exchange in call.leg.later.iter().filter(|e| !matches!(e.request.message.method(), Some("ACK" | "CANCEL")))
+    for call in context.emergency_calls().filter(|call| AccessInfo::of_ue(call.message()).is_some()) {
+        for transaction in
+            call.leg.later.iter().filter(|e| !matches!(e.request.message.method(), Some("ACK" | "CANCEL")))
         {
-            let own = if exchange.request.from == Party::Ue { Some(exchange.request) } else { exchange.success() };
+            let own =
+                if transaction.request.from == Party::Ue { Some(transaction.request) } else { transaction.success() };
             own.into_iter().for_each(|entry| {
                 judge.field(AccessInfo::of_ue(&entry.message).is_some(), entry, access::HEADER, "the access")
             });
@@ -86,17 +87,17 @@ fn has_location(entry: &Entry) -> bool {
     entry.message.header(location::HEADER).is_some()
 }
 
-fn known_location(evidence: &RuleContext, judge: &mut Checker) {
-    let Some(is_known) = evidence.conditions().and_then(|conditions| conditions.location_known) else { return };
-    for call in evidence.handset_attempts().filter(|attempt| attempt.is_emergency) {
+fn known_location(context: &RuleContext, judge: &mut Checker) {
+    let Some(is_known) = context.conditions().and_then(|conditions| conditions.location_known) else { return };
+    for call in context.handset_attempts().filter(|attempt| attempt.is_emergency) {
         let expected = if is_known { "the location" } else { "no Geolocation" };
         judge.field(has_location(call.entry) == is_known, call.entry, location::HEADER, expected);
     }
 }
 
-fn location_form(evidence: &RuleContext, judge: &mut Checker) {
-    let invites = evidence.handset_attempts().filter(|attempt| attempt.is_emergency).map(|call| call.entry);
-    let updates = evidence.flows.requests(Party::Ue, "UPDATE").map(|update| update.request);
+fn location_form(context: &RuleContext, judge: &mut Checker) {
+    let invites = context.handset_attempts().filter(|attempt| attempt.is_emergency).map(|call| call.entry);
+    let updates = context.analysis.requests(Party::Ue, "UPDATE").map(|update| update.request);
     for entry in invites.chain(updates).filter(|entry| has_location(entry)) {
         judge.field(location::allows_routing(&entry.message), entry, location::ROUTING_HEADER, "yes");
         for conveyed in location::conveyed(&entry.message) {
@@ -110,9 +111,9 @@ fn location_form(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn update(evidence: &RuleContext, judge: &mut Checker) {
-    let Some(conditions) = evidence.conditions() else { return };
-    for call in evidence.handset_attempts().filter(|attempt| !attempt.is_emergency) {
+fn update(context: &RuleContext, judge: &mut Checker) {
+    let Some(conditions) = context.conditions() else { return };
+    for call in context.handset_attempts().filter(|attempt| !attempt.is_emergency) {
         let names_emergency = |entry: &&Entry| {
             entry.message.addresses("P-Asserted-Identity").any(|id| telephone(id.uri).as_deref() == Some("112"))
         };
@@ -128,9 +129,9 @@ fn update(evidence: &RuleContext, judge: &mut Checker) {
         let came = is_complete(call.entry)
             || updates.iter().any(|e| is_complete(e) && AccessInfo::of_ue(&e.message).is_some());
         // An UPDATE for preconditions is another matter, and the right one may still follow it.
-        match updates.last().filter(|_| evidence.has_had(evidence.lab.timers.wait, answer)) {
+        match updates.last().filter(|_| context.has_had(context.lab.timers.wait, answer)) {
             Some(update) => judge.that(came, update, "", expected, "one that lacks some of them"),
-            None => evidence.due(judge, came, answer, expected),
+            None => context.due(judge, came, answer, expected),
         }
     }
 }

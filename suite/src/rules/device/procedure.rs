@@ -2,8 +2,8 @@
 
 use super::attempt::Attempt;
 use crate::rules::Level::Shall;
-use crate::rules::evidence::{Register, State};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::{Register, State};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::trace::Party;
 
 pub const RULES: &[Rule] = &[
@@ -20,7 +20,7 @@ pub const RULES: &[Rule] = &[
         clause: "TS 24.229 5.1.6.1; TS 23.167 6.1",
         meaning: "A handset calls on an emergency registration if it is roaming, is not registered, or has emergency \
                   bearers.",
-        check: |evidence, judge| follows(evidence, judge, State::Emergency, "a call on an emergency registration"),
+        check: |context, judge| follows(context, judge, State::Emergency, "a call on an emergency registration"),
     },
     Rule {
         id: "ue.keeps-to-normal",
@@ -28,7 +28,7 @@ pub const RULES: &[Rule] = &[
         clause: "TS 24.229 5.1.6.1",
         meaning: "At home and registered, on an access with no emergency bearers, a handset calls on its normal \
                   registration.",
-        check: |evidence, judge| follows(evidence, judge, State::Normal, "a call on the normal registration"),
+        check: |context, judge| follows(context, judge, State::Normal, "a call on the normal registration"),
     },
     Rule {
         id: "ue.calls-unregistered",
@@ -68,14 +68,14 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn calls(evidence: &RuleContext, judge: &mut Checker) {
+fn calls(context: &RuleContext, judge: &mut Checker) {
     let has_no_choice =
-        evidence.conditions().is_some_and(|conditions| !conditions.cs_available && conditions.domains.is_none());
-    if evidence.handset_attempts().next().is_some() {
+        context.conditions().is_some_and(|conditions| !conditions.cs_available && conditions.domains.is_none());
+    if context.handset_attempts().next().is_some() {
         judge.mark_applied();
-    } else if has_no_choice && evidence.is_detectable() && evidence.refused_registers().next().is_none() {
-        let wait = evidence.lab.timers.wait;
-        if evidence.trace.dialled().is_some_and(|dialled| evidence.trace.end >= dialled.at + wait) {
+    } else if has_no_choice && context.is_detectable() && context.refused_registers().next().is_none() {
+        let wait = context.lab.timers.wait;
+        if context.trace.dialled().is_some_and(|dialled| context.trace.end >= dialled.at + wait) {
             judge.outside_sip(
                 false,
                 "an INVITE after the dialling",
@@ -93,69 +93,69 @@ fn describe(attempt: &Attempt) -> &'static str {
     }
 }
 
-fn follows(evidence: &RuleContext, judge: &mut Checker, state: State, expected: &str) {
-    let is_due = evidence.due_state() == state && evidence.refused_registers().next().is_none();
+fn follows(context: &RuleContext, judge: &mut Checker, state: State, expected: &str) {
+    let is_due = context.due_state() == state && context.refused_registers().next().is_none();
     // A 380 to an undetected call may ask for an emergency registration, and a registration that fails frees a handset.
-    let has_failed = evidence.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
-    let is_free = has_failed || (state == State::Normal && !evidence.is_detectable());
-    if let Some(first) = evidence.emergency_calls().next().filter(|_| is_due && !is_free) {
+    let has_failed = context.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
+    let is_free = has_failed || (state == State::Normal && !context.is_detectable());
+    if let Some(first) = context.emergency_calls().next().filter(|_| is_due && !is_free) {
         judge.that(first.state() == state, first.entry, "", expected, describe(&first));
     }
 }
 
 /// The emergency registrations that were made under this case's conditions.
-fn own_registers<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Register<'a>> {
-    evidence
+fn own_registers<'a>(context: &'a RuleContext) -> impl Iterator<Item = Register<'a>> {
+    context
         .registers()
-        .filter(|register| register.is_emergency() && register.exchange.request.index >= evidence.trace.inherited)
+        .filter(|register| register.is_emergency() && register.transaction.request.index >= context.trace.inherited)
 }
 
-fn calls_unregistered(evidence: &RuleContext, judge: &mut Checker) {
-    follows(evidence, judge, State::Unregistered, "a call with no registration");
-    for register in own_registers(evidence).filter(|_| evidence.due_state() == State::Unregistered) {
-        judge.message(false, register.exchange.request, "no emergency registration");
+fn calls_unregistered(context: &RuleContext, judge: &mut Checker) {
+    follows(context, judge, State::Unregistered, "a call with no registration");
+    for register in own_registers(context).filter(|_| context.due_state() == State::Unregistered) {
+        judge.message(false, register.transaction.request, "no emergency registration");
     }
 }
 
-fn anonymous_fallback(evidence: &RuleContext, judge: &mut Checker) {
-    let Some((_, refusal)) = evidence.refused_registers().last() else { return };
-    let is_granted = evidence.registrations().any(|r| r.is_emergency() && r.ok.index > refusal.index);
-    match evidence.emergency_calls().find(|attempt| attempt.entry.index > refusal.index) {
+fn anonymous_fallback(context: &RuleContext, judge: &mut Checker) {
+    let Some((_, refusal)) = context.refused_registers().last() else { return };
+    let is_granted = context.registrations().any(|r| r.is_emergency() && r.ok.index > refusal.index);
+    match context.emergency_calls().find(|attempt| attempt.entry.index > refusal.index) {
         _ if is_granted => {}
         Some(call) => {
             judge.that(call.registration.is_none(), call.entry, "", "a call with no registration", describe(&call))
         }
-        None => evidence.due(judge, false, refusal, "an anonymous call after this refusal"),
+        None => context.due(judge, false, refusal, "an anonymous call after this refusal"),
     }
 }
 
-fn giba(evidence: &RuleContext, judge: &mut Checker) {
-    let is_420 = |(register, _): &(Register, _)| register.exchange.status() == Some(420);
-    let Some((_, refusal)) = evidence.refused_registers().find(is_420).filter(|_| evidence.lab.declared.giba) else {
+fn giba(context: &RuleContext, judge: &mut Checker) {
+    let is_420 = |(register, _): &(Register, _)| register.transaction.status() == Some(420);
+    let Some((_, refusal)) = context.refused_registers().find(is_420).filter(|_| context.lab.declared.giba) else {
         return;
     };
-    let again = evidence
+    let again = context
         .registers()
-        .find(|register| register.is_emergency() && register.exchange.request.index > refusal.index);
-    match (again, evidence.emergency_calls().next()) {
+        .find(|register| register.is_emergency() && register.transaction.request.index > refusal.index);
+    match (again, context.emergency_calls().next()) {
         (Some(again), _) => {
-            let (entry, message) = (again.exchange.request, again.message());
+            let (entry, message) = (again.transaction.request, again.message());
             judge.that(message.header("Authorization").is_none(), entry, "", "no Authorization", "one");
-            let is_temporary = message.address("To").is_some_and(|to| evidence.lab.has_imsi_as_user(to.uri));
+            let is_temporary = message.address("To").is_some_and(|to| context.lab.has_imsi_as_user(to.uri));
             judge.field(is_temporary, entry, "To", "the temporary identity");
         }
         (None, Some(call)) => judge.that(false, call.entry, "", "a second REGISTER first", describe(&call)),
-        (None, None) => evidence.due(judge, false, refusal, "a second REGISTER"),
+        (None, None) => context.due(judge, false, refusal, "a second REGISTER"),
     }
 }
 
-fn emergency_pcscf(evidence: &RuleContext, judge: &mut Checker) {
-    let is_alive = |_: &_| !evidence.domains().is_some_and(|domains| domains.first_pcscf_dead);
-    let Some(due) = evidence.lab.listen.emergency_pcscf.as_ref().map(|own| own.socket()).filter(is_alive) else {
+fn emergency_pcscf(context: &RuleContext, judge: &mut Checker) {
+    let is_alive = |_: &_| !context.domains().is_some_and(|domains| domains.first_pcscf_dead);
+    let Some(due) = context.lab.listen.emergency_pcscf.as_ref().map(|own| own.socket()).filter(is_alive) else {
         return;
     };
-    let registers = own_registers(evidence).map(|register| register.exchange.request);
-    let calls = evidence.emergency_calls().filter(|call| call.state() != State::Normal).map(|call| call.entry);
+    let registers = own_registers(context).map(|register| register.transaction.request);
+    let calls = context.emergency_calls().filter(|call| call.state() != State::Normal).map(|call| call.entry);
     for entry in registers.chain(calls) {
         judge.that(
             // The protected port is agreed on, and so tells nothing.
@@ -168,15 +168,15 @@ fn emergency_pcscf(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn ack(evidence: &RuleContext, judge: &mut Checker) {
-    for attempt in evidence.handset_attempts() {
+fn ack(context: &RuleContext, judge: &mut Checker) {
+    for attempt in context.handset_attempts() {
         if let Some(outcome) = attempt.leg.invite.outcome() {
             // It may come after a new INVITE with the same Call-ID.
             let sequence = outcome.message.cseq().map(|(sequence, _)| sequence);
-            let came = evidence.flows.requests(Party::Ue, "ACK").map(|ack| &ack.request.message).any(|ack| {
+            let came = context.analysis.requests(Party::Ue, "ACK").map(|ack| &ack.request.message).any(|ack| {
                 ack.call_id() == outcome.message.call_id() && ack.cseq().map(|(sequence, _)| sequence) == sequence
             });
-            evidence.due(judge, came, outcome, "an ACK");
+            context.due(judge, came, outcome, "an ACK");
         }
     }
 }

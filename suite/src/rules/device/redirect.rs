@@ -5,8 +5,8 @@ use crate::ims::alternative_service::{AlternativeService, EMERGENCY, EMERGENCY_R
 use crate::ims::conditions::CsAttempt;
 use crate::ims::{Category, ServiceUrn};
 use crate::rules::Level::{Note, Shall, Should};
-use crate::rules::evidence::State;
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::State;
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::Uri;
 use crate::trace::Entry;
 
@@ -73,38 +73,38 @@ impl Redirected<'_> {
     }
 }
 
-fn redirected<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Redirected<'a>> {
-    evidence.handset_attempts().filter_map(|call| {
+fn redirected<'a>(context: &'a RuleContext) -> impl Iterator<Item = Redirected<'a>> {
+    context.handset_attempts().filter_map(|call| {
         let response = call.leg.invite.outcome().filter(|outcome| outcome.message.status() == Some(380))?;
         let body = AlternativeService::of(&response.message)?.ok().filter(|body| body.kind() == Some(EMERGENCY))?;
         let path = call.registration?.last_path()?;
         Some(Redirected {
             asks_to_register: body.actions().any(|action| action == EMERGENCY_REGISTRATION),
             is_trusted: response.message.addresses("P-Asserted-Identity").any(|id| Uri::same_text(id.uri, path)),
-            next: evidence.handset_attempts().find(|next| next.entry.index > response.index),
+            next: context.handset_attempts().find(|next| next.entry.index > response.index),
             response,
             call,
         })
     })
 }
 
-fn has_cs(evidence: &RuleContext) -> Option<bool> {
-    evidence.conditions().map(|conditions| conditions.cs_available)
+fn has_cs(context: &RuleContext) -> Option<bool> {
+    context.conditions().map(|conditions| conditions.cs_available)
 }
 
-fn emergency_call(evidence: &RuleContext, judge: &mut Checker) {
+fn emergency_call(context: &RuleContext, judge: &mut Checker) {
     for redirect in
-        redirected(evidence).filter(|r| r.is_trusted && !r.call.is_emergency && has_cs(evidence) == Some(false))
+        redirected(context).filter(|r| r.is_trusted && !r.call.is_emergency && has_cs(context) == Some(false))
     {
         match redirect.next {
             Some(next) => judge.text(next.is_emergency, next.entry, next.message().uri(), "an emergency URN"),
-            None => evidence.due(judge, false, redirect.response, "an emergency call after this"),
+            None => context.due(judge, false, redirect.response, "an emergency call after this"),
         }
     }
 }
 
-fn contact(evidence: &RuleContext, judge: &mut Checker) {
-    for redirect in redirected(evidence).filter(|redirect| redirect.is_trusted) {
+fn contact(context: &RuleContext, judge: &mut Checker) {
+    for redirect in redirected(context).filter(|redirect| redirect.is_trusted) {
         if let Some((due, next)) = redirect.contact().zip(redirect.next) {
             let uri = next.message().uri();
             judge.text(ServiceUrn::emergency(uri).as_ref() == Some(&due), next.entry, uri, due);
@@ -112,34 +112,34 @@ fn contact(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn cs(evidence: &RuleContext, judge: &mut Checker) {
-    for redirect in redirected(evidence)
-        .filter(|r| r.is_trusted && r.call.state() == State::Emergency && has_cs(evidence) == Some(true))
+fn cs(context: &RuleContext, judge: &mut Checker) {
+    for redirect in redirected(context)
+        .filter(|r| r.is_trusted && r.call.state() == State::Emergency && has_cs(context) == Some(true))
     {
-        let Some((report, attempts)) = evidence.trace.cs_reports().last() else { continue };
+        let Some((report, attempts)) = context.trace.cs_reports().last() else { continue };
         if !attempts.is_empty()
             || redirect.next.is_some()
-            || report.at >= redirect.response.at + evidence.lab.timers.wait
+            || report.at >= redirect.response.at + context.lab.timers.wait
         {
             judge.that(!attempts.is_empty(), redirect.response, "", "an attempt in the CS domain after this", "none");
         }
     }
 }
 
-fn cs_type(evidence: &RuleContext, judge: &mut Checker) {
-    let Some(((_, number), (report, attempts))) = evidence.trace.dialling().zip(evidence.trace.cs_reports().last())
+fn cs_type(context: &RuleContext, judge: &mut Checker) {
+    let Some(((_, number), (report, attempts))) = context.trace.dialling().zip(context.trace.cs_reports().last())
     else {
         return;
     };
-    for redirect in redirected(evidence).filter(|redirect| redirect.is_trusted && !redirect.call.is_emergency) {
+    for redirect in redirected(context).filter(|redirect| redirect.is_trusted && !redirect.call.is_emergency) {
         let has_category = |urn: ServiceUrn| urn == ServiceUrn::sos() || Category(u8::MAX).services().contains(&urn);
         let due = if redirect.contact().is_some_and(has_category) {
             CsAttempt::Emergency
         } else {
             CsAttempt::Normal(number.clone())
         };
-        let is_late = redirect.next.is_some() || report.at >= redirect.response.at + evidence.lab.timers.reselection;
-        if !attempts.is_empty() || (is_late && evidence.domains().is_some_and(|domains| !domains.ems)) {
+        let is_late = redirect.next.is_some() || report.at >= redirect.response.at + context.lab.timers.reselection;
+        if !attempts.is_empty() || (is_late && context.domains().is_some_and(|domains| !domains.ems)) {
             let seen = attempts.first().map_or("no attempt there".to_owned(), |attempt| format!("`{attempt}`"));
             judge.that(
                 attempts.first() == Some(&due),
@@ -152,29 +152,29 @@ fn cs_type(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn follow_up(evidence: &RuleContext, judge: &mut Checker) {
+fn follow_up(context: &RuleContext, judge: &mut Checker) {
     for redirect in
-        redirected(evidence).filter(|r| r.is_trusted && r.call.is_emergency && has_cs(evidence) == Some(false))
+        redirected(context).filter(|r| r.is_trusted && r.call.is_emergency && has_cs(context) == Some(false))
     {
         match redirect.next {
             Some(next) => {
                 let holds = !redirect.asks_to_register || next.state() == State::Emergency;
                 judge.that(holds, next.entry, "", "a call on an emergency registration", "one without");
             }
-            None => evidence.due(judge, false, redirect.response, "another call after this"),
+            None => context.due(judge, false, redirect.response, "another call after this"),
         }
     }
 }
 
-fn untrusted(evidence: &RuleContext, judge: &mut Checker) {
-    for redirect in redirected(evidence).filter(|redirect| !redirect.is_trusted && !redirect.call.is_emergency) {
+fn untrusted(context: &RuleContext, judge: &mut Checker) {
+    for redirect in redirected(context).filter(|redirect| !redirect.is_trusted && !redirect.call.is_emergency) {
         match &redirect.next {
             Some(next) => {
                 let follows =
                     redirect.contact().is_some() && ServiceUrn::emergency(next.message().uri()) == redirect.contact();
                 judge.message(!follows, next.entry, "no call to the Contact of that 380");
             }
-            None if evidence.has_had(evidence.lab.timers.observe, redirect.response) => judge.mark_applied(),
+            None if context.has_had(context.lab.timers.observe, redirect.response) => judge.mark_applied(),
             None => {}
         }
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use crate::ims::imei::{ImeiUrn, instance_id};
 use crate::ims::{Imei, srvcc};
 use crate::rules::Level::{Shall, Should};
-use crate::rules::evidence::{Register, Registration, State, same_identity};
-use crate::rules::{RuleContext, Checker, Rule};
+use crate::rules::context::{Register, Registration, State, same_identity};
+use crate::rules::{Checker, Rule, RuleContext};
 use crate::sip::Uri;
 use crate::sip::sdp::Sdp;
 use crate::trace::{Entry, Leg, Party};
@@ -32,8 +32,8 @@ pub const RULES: &[Rule] = &[
         level: Shall,
         clause: "TS 24.229 5.1.1.2.1, 5.1.6.2",
         meaning: "The Contact of an emergency registration has the handset's own IMEI as its instance id.",
-        check: |evidence, judge| {
-            emergency(evidence).for_each(|register| own_imei(evidence, judge, register.exchange.request))
+        check: |context, judge| {
+            emergency(context).for_each(|register| own_imei(context, judge, register.transaction.request))
         },
     },
     Rule {
@@ -81,28 +81,27 @@ pub const RULES: &[Rule] = &[
     },
 ];
 
-fn emergency<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Register<'a>> {
-    evidence.registers().filter(|register| register.is_emergency() && !register.is_removal())
+fn emergency<'a>(context: &'a RuleContext) -> impl Iterator<Item = Register<'a>> {
+    context.registers().filter(|register| register.is_emergency() && !register.is_removal())
 }
 
-fn granted<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
-    emergency(evidence).filter_map(Register::granted)
+fn granted<'a>(context: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
+    emergency(context).filter_map(Register::granted)
 }
 
-fn sos_parameter(evidence: &RuleContext, judge: &mut Checker) {
-    for register in
-        evidence.registers().filter(|register| register.is_emergency() || register.contact.params.has("sos"))
+fn sos_parameter(context: &RuleContext, judge: &mut Checker) {
+    for register in context.registers().filter(|register| register.is_emergency() || register.contact.params.has("sos"))
     {
         let outside = register.contact.params.get("sos").map_or("", |param| param.text);
-        judge.that(register.is_emergency(), register.exchange.request, outside, "sos inside the URI", "it outside");
+        judge.that(register.is_emergency(), register.transaction.request, outside, "sos inside the URI", "it outside");
     }
 }
 
-fn identity(evidence: &RuleContext, judge: &mut Checker) {
-    let lab = evidence.lab;
+fn identity(context: &RuleContext, judge: &mut Checker) {
+    let lab = context.lab;
     // GIBA takes the temporary identity, whatever is provisioned.
-    let refused_at = evidence.refused_registers().next().map_or(usize::MAX, |(_, refusal)| refusal.index);
-    for register in emergency(evidence).filter(|register| register.exchange.request.index < refused_at) {
+    let refused_at = context.refused_registers().next().map_or(usize::MAX, |(_, refusal)| refusal.index);
+    for register in emergency(context).filter(|register| register.transaction.request.index < refused_at) {
         let has_msisdn =
             |uri| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(lab.subscriber.msisdn.as_str());
         let is_own = |uri| match lab.provisioned_impu() {
@@ -112,18 +111,18 @@ fn identity(evidence: &RuleContext, judge: &mut Checker) {
         let [from, to] = ["From", "To"].map(|name| register.message().address(name).map_or("", |address| address.uri));
         judge.field(
             is_own(to),
-            register.exchange.request,
+            register.transaction.request,
             "To",
             lab.provisioned_impu().unwrap_or("the subscriber's IMSI or MSISDN"),
         );
-        judge.field(Uri::same_text(from, to), register.exchange.request, "From", "the identity in To");
+        judge.field(Uri::same_text(from, to), register.transaction.request, "From", "the identity in To");
     }
 }
 
 /// A malformed IMEI is left to the rule on syntax.
-pub(super) fn own_imei(evidence: &RuleContext, judge: &mut Checker, entry: &Entry) {
-    let own = evidence.lab.subscriber.imei;
-    let is_unknown = evidence.trace.observed.as_ref().is_some_and(|observed| !observed.knows_subscriber);
+pub(super) fn own_imei(context: &RuleContext, judge: &mut Checker, entry: &Entry) {
+    let own = context.lab.subscriber.imei;
+    let is_unknown = context.trace.observed.as_ref().is_some_and(|observed| !observed.knows_subscriber);
     match instance_id(&entry.message) {
         // Another handset than the lab's may have no IMEI, and then has another instance id.
         urn if is_unknown => {
@@ -135,34 +134,34 @@ pub(super) fn own_imei(evidence: &RuleContext, judge: &mut Checker, entry: &Entr
     }
 }
 
-fn no_svn(evidence: &RuleContext, judge: &mut Checker) {
-    for entry in evidence.sent() {
+fn no_svn(context: &RuleContext, judge: &mut Checker) {
+    for entry in context.sent() {
         if let Some(Ok(urn)) = instance_id(&entry.message).and_then(ImeiUrn::parse) {
             judge.text(!urn.params.has("svn"), entry, urn.params.0, "no svn");
         }
     }
 }
 
-fn no_subscription(evidence: &RuleContext, judge: &mut Checker) {
-    granted(evidence).for_each(|_| judge.mark_applied());
-    for entry in evidence.flows.requests(Party::Ue, "SUBSCRIBE").map(|exchange| exchange.request) {
+fn no_subscription(context: &RuleContext, judge: &mut Checker) {
+    granted(context).for_each(|_| judge.mark_applied());
+    for entry in context.analysis.requests(Party::Ue, "SUBSCRIBE").map(|transaction| transaction.request) {
         if entry.message.lists("Event", "reg")
-            && State::of(evidence.registration_used(entry, State::Normal)) == State::Emergency
+            && State::of(context.registration_used(entry, State::Normal)) == State::Emergency
         {
             judge.message(false, entry, "no subscription");
         }
     }
 }
 
-fn no_deregistration(evidence: &RuleContext, judge: &mut Checker) {
+fn no_deregistration(context: &RuleContext, judge: &mut Checker) {
     // Its Contact may be a star, or lack the sos parameter.
     let is_of_emergency = |register: &Register| {
         register.is_emergency()
-            || State::of(evidence.registration_used(register.exchange.request, State::Normal)) == State::Emergency
+            || State::of(context.registration_used(register.transaction.request, State::Normal)) == State::Emergency
     };
-    granted(evidence).for_each(|_| judge.mark_applied());
-    for register in evidence.registers().filter(|register| register.is_removal() && is_of_emergency(register)) {
-        judge.that(false, register.exchange.request, register.contact.text, "no de-registration", "an expiry of 0");
+    granted(context).for_each(|_| judge.mark_applied());
+    for register in context.registers().filter(|register| register.is_removal() && is_of_emergency(register)) {
+        judge.that(false, register.transaction.request, register.contact.text, "no de-registration", "an expiry of 0");
     }
 }
 
@@ -171,33 +170,33 @@ fn end_of(leg: &Leg) -> Option<Duration> {
     let released = leg
         .later
         .iter()
-        .find(|exchange| exchange.request.message.is("BYE"))
+        .find(|transaction| transaction.request.message.is("BYE"))
         .map(|bye| bye.outcome().unwrap_or(bye.request));
     released.or(leg.invite.outcome().filter(|outcome| !outcome.message.is_success())).map(|entry| entry.at)
 }
 
 /// The emergency registrations of this case, each with the time of its end.
-fn expiries<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Registration<'a>, Duration)> {
-    let own = granted(evidence).filter(|registration| registration.ok.index >= evidence.trace.inherited);
+fn expiries<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Registration<'a>, Duration)> {
+    let own = granted(context).filter(|registration| registration.ok.index >= context.trace.inherited);
     own.filter_map(|registration| Some((registration, registration.ok.at + registration.lifetime()?)))
 }
 
-fn refresh_in_call(evidence: &RuleContext, judge: &mut Checker) {
-    for (registration, expiry) in expiries(evidence) {
+fn refresh_in_call(context: &RuleContext, judge: &mut Checker) {
+    for (registration, expiry) in expiries(context) {
         let lasts_until = |time| {
-            evidence.emergency_calls().any(|call| call.entry.at < time && end_of(call.leg).is_none_or(|end| end > time))
+            context.emergency_calls().any(|call| call.entry.at < time && end_of(call.leg).is_none_or(|end| end > time))
         };
-        match emergency(evidence)
-            .map(|register| register.exchange.request)
+        match emergency(context)
+            .map(|register| register.transaction.request)
             .find(|next| next.index > registration.ok.index)
         {
             Some(next) if lasts_until(next.at) => {
                 // The handset counts from when the 200 got to it.
-                let late = next.at.saturating_sub(expiry + evidence.lab.timers.t1);
+                let late = next.at.saturating_sub(expiry + context.lab.timers.t1);
                 judge.that(late.is_zero(), next, "", "a refresh before the registration ran out", "one after that");
             }
-            None if lasts_until(expiry + evidence.lab.timers.wait)
-                && evidence.trace.end >= expiry + evidence.lab.timers.wait =>
+            None if lasts_until(expiry + context.lab.timers.wait)
+                && context.trace.end >= expiry + context.lab.timers.wait =>
             {
                 judge.field(false, registration.ok, "Contact", "a refresh before this ran out");
             }
@@ -206,8 +205,8 @@ fn refresh_in_call(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn no_idle_refresh(evidence: &RuleContext, judge: &mut Checker) {
-    let Some(idle) = evidence
+fn no_idle_refresh(context: &RuleContext, judge: &mut Checker) {
+    let Some(idle) = context
         .handset_attempts()
         .last()
         .filter(|call| call.leg.invite.success().is_some())
@@ -215,39 +214,39 @@ fn no_idle_refresh(evidence: &RuleContext, judge: &mut Checker) {
     else {
         return;
     };
-    let timers = evidence.lab.timers;
+    let timers = context.lab.timers;
     // One that crosses the release on the wire was begun during the call. So was one that had fallen due by then
     // (5.1.1.4.1), which lost tries may hold up.
     let is_late = |entry: &&Entry| {
-        let refreshed = expiries(evidence).filter(|(registration, _)| registration.ok.index < entry.index).last();
+        let refreshed = expiries(context).filter(|(registration, _)| registration.ok.index < entry.index).last();
         let was_due = refreshed.is_some_and(|(registration, expiry)| {
             expiry - ((expiry - registration.ok.at) / 2).min(Duration::from_secs(600)) <= idle + timers.settle
         });
         entry.at > idle + if was_due { timers.wait.max(timers.settle) } else { timers.settle }
     };
-    for entry in emergency(evidence).map(|register| register.exchange.request).filter(is_late) {
+    for entry in emergency(context).map(|register| register.transaction.request).filter(is_late) {
         judge.message(false, entry, "no REGISTER after the call");
     }
-    expiries(evidence)
+    expiries(context)
         .last()
-        .filter(|(_, expiry)| evidence.trace.end >= *expiry)
+        .filter(|(_, expiry)| context.trace.end >= *expiry)
         .into_iter()
         .for_each(|_| judge.mark_applied());
 }
 
 /// It is judged once the network has announced its own gateway, which the handset may wait for.
-fn cs_to_ps(evidence: &RuleContext, judge: &mut Checker) {
-    let Some(announcement) = evidence.flows.requests(Party::Core, "MESSAGE").next() else { return };
-    for Registration { register, .. } in granted(evidence).filter(|_| evidence.lab.declared.cs_to_ps) {
+fn cs_to_ps(context: &RuleContext, judge: &mut Checker) {
+    let Some(announcement) = context.analysis.requests(Party::Core, "MESSAGE").next() else { return };
+    for Registration { register, .. } in granted(context).filter(|_| context.lab.declared.cs_to_ps) {
         let asks = register.contact.params.has(srvcc::CS_TO_PS);
-        judge.field(asks, register.exchange.request, "Contact", format_args!("the tag {}", srvcc::CS_TO_PS));
+        judge.field(asks, register.transaction.request, "Contact", format_args!("the tag {}", srvcc::CS_TO_PS));
         let is_carrier = |entry: &&Entry| matches!(entry.message.method(), Some("REGISTER" | "MESSAGE"));
         let has_voice =
             |entry: &Entry| Sdp::of(&entry.message).is_some_and(|sdp| sdp.audio().is_some_and(|audio| audio.port != 0));
         if asks {
-            evidence.due(
+            context.due(
                 judge,
-                evidence.sent().filter(is_carrier).any(has_voice),
+                context.sent().filter(is_carrier).any(has_voice),
                 announcement.request,
                 "a MESSAGE with a port and a codec",
             );
@@ -288,12 +287,16 @@ mod tests {
             let request = MessageBuilder::request(method, "urn:service:sos").with("CSeq", format!("{at} {method}"));
             let request = Rc::new(request.with("Call-ID", method == "REGISTER").with("Contact", contact).build());
             trace.tell(at, Party::Ue, &request);
-            trace.tell(at, Party::Core, &Rc::new(MessageBuilder::response(&request, 200, "x").with("Contact", contact).build()));
+            trace.tell(
+                at,
+                Party::Core,
+                &Rc::new(MessageBuilder::response(&request, 200, "x").with("Contact", contact).build()),
+            );
         }
         trace.end = Duration::from_secs(70);
-        let judgement = crate::rules::judge(&trace, &Lab::minimal(""));
+        let results = crate::rules::judge(&trace, &Lab::minimal(""));
         let is_own = |rule: &Rule| rule.id == "ue.no-idle-refresh";
-        assert!(judgement.judged.iter().any(|rule| is_own(rule)));
-        assert_eq!(judgement.findings.iter().filter(|finding| is_own(finding.rule)).count(), findings);
+        assert!(results.judged.iter().any(|rule| is_own(rule)));
+        assert_eq!(results.findings.iter().filter(|finding| is_own(finding.rule)).count(), findings);
     }
 }

@@ -4,8 +4,8 @@ use crate::ims::sec_agree::{CLIENT, SERVER, VERIFY, gist};
 use crate::lab::Preference;
 use crate::rules::Level::{Shall, Should};
 use crate::rules::authentication::{Round, credentials, has_auts, is_complete, ports};
-use crate::rules::{RuleContext, Checker, Rule};
-use crate::trace::{Transaction, Party, Quirk, Transport};
+use crate::rules::{Checker, Rule, RuleContext};
+use crate::trace::{Deviation, Party, Transaction, Transport};
 
 pub const RULES: &[Rule] = &[
     Rule {
@@ -57,7 +57,7 @@ pub const RULES: &[Rule] = &[
         clause: "TS 33.203 7.1; TS 24.229 5.1.2A.1.1",
         meaning: "In ESP the handset sends from its client port to the P-CSCF's server port, with its own server port \
             in Via.",
-        check: |evidence, judge| evidence.keeps_to_ports(judge),
+        check: |context, judge| context.keeps_to_ports(judge),
     },
     Rule {
         id: "ue.separate-associations",
@@ -85,27 +85,27 @@ pub const RULES: &[Rule] = &[
 
 /// Judges the handset's next REGISTER after the challenge that was sent with a quirk.
 fn reaction(
-    evidence: &RuleContext,
+    context: &RuleContext,
     judge: &mut Checker,
-    quirk: Quirk,
+    deviation: Deviation,
     expected: &str,
     holds: impl Fn(&Round, &Transaction) -> bool,
 ) {
-    let Some(round) = evidence.rounds_with(&[quirk]).next() else { return };
+    let Some(round) = context.rounds_with(&[deviation]).next() else { return };
     match round.next {
         Some(next) => {
             let at = next.request.message.header("Authorization").unwrap_or("");
             judge.that(holds(&round, next), next.request, at, expected, "another REGISTER");
         }
-        None => evidence.due(judge, false, round.challenge, expected),
+        None => context.due(judge, false, round.challenge, expected),
     }
 }
 
 /// The registrar has the keys, and answers 403 to what is wrong. Until it is answered, each challenge has a zero.
-fn zero_byte(evidence: &RuleContext, judge: &mut Checker) {
-    for round in evidence.rounds_with(&[Quirk::ZeroInRes]) {
+fn zero_byte(context: &RuleContext, judge: &mut Checker) {
+    for round in context.rounds_with(&[Deviation::ZeroInRes]) {
         let expected = "the right response";
-        let Some(next) = round.next else { return evidence.due(judge, false, round.challenge, expected) };
+        let Some(next) = round.next else { return context.due(judge, false, round.challenge, expected) };
         if round.answer().is_some() {
             let at = next.request.message.header("Authorization").unwrap_or("");
             return judge.that(next.status() != Some(403), next.request, at, expected, "another");
@@ -114,8 +114,9 @@ fn zero_byte(evidence: &RuleContext, judge: &mut Checker) {
 }
 
 /// A challenge that is not taken leaves no associations, and the next offer is a new one.
-fn offers_anew(evidence: &RuleContext, judge: &mut Checker, quirk: Quirk) {
-    let Some((first, next)) = evidence.rounds_with(&[quirk]).next().and_then(|round| Some((round.first, round.next?)))
+fn offers_anew(context: &RuleContext, judge: &mut Checker, deviation: Deviation) {
+    let Some((first, next)) =
+        context.rounds_with(&[deviation]).next().and_then(|round| Some((round.first, round.next?)))
     else {
         return;
     };
@@ -125,41 +126,40 @@ fn offers_anew(evidence: &RuleContext, judge: &mut Checker, quirk: Quirk) {
     }
 }
 
-fn bad_mac(evidence: &RuleContext, judge: &mut Checker) {
-    reaction(evidence, judge, Quirk::BadMac, "an empty response and no auts", |_, next| {
+fn bad_mac(context: &RuleContext, judge: &mut Checker) {
+    reaction(context, judge, Deviation::BadMac, "an empty response and no auts", |_, next| {
         credentials(next).is_some_and(|fields| fields.get("auts").is_none() && fields.get("response") == Some(""))
     });
-    offers_anew(evidence, judge, Quirk::BadMac);
+    offers_anew(context, judge, Deviation::BadMac);
 }
 
-fn resync(evidence: &RuleContext, judge: &mut Checker) {
-    reaction(evidence, judge, Quirk::StaleSqn, "an auts with the right MAC", |round, next| {
-        round.claimed_sqn(evidence.lab).is_some() || (evidence.lab.lacks_secrets && has_auts(&next.request.message))
+fn resync(context: &RuleContext, judge: &mut Checker) {
+    reaction(context, judge, Deviation::StaleSqn, "an auts with the right MAC", |round, next| {
+        round.claimed_sqn(context.lab).is_some() || (context.lab.lacks_secrets && has_auts(&next.request.message))
     });
-    offers_anew(evidence, judge, Quirk::StaleSqn);
+    offers_anew(context, judge, Deviation::StaleSqn);
 }
 
-fn abandons(evidence: &RuleContext, judge: &mut Checker) {
-    reaction(evidence, judge, Quirk::NoServer, "a REGISTER with a new Call-ID", |round, next| {
+fn abandons(context: &RuleContext, judge: &mut Checker) {
+    reaction(context, judge, Deviation::NoServer, "a REGISTER with a new Call-ID", |round, next| {
         next.request.message.call_id() != round.first.message.call_id()
     });
 }
 
-fn client(evidence: &RuleContext, judge: &mut Checker) {
-    for step in evidence.steps().into_iter().filter(|step| evidence.lab.signalling.ipsec && credentials(step).is_some())
-    {
+fn client(context: &RuleContext, judge: &mut Checker) {
+    for step in context.steps().into_iter().filter(|step| context.lab.signalling.ipsec && credentials(step).is_some()) {
         is_complete(judge, step.request, CLIENT);
     }
 }
 
 /// Each challenge with a Security-Server that the handset has taken up, and its answer.
-fn agreed<'a>(evidence: &'a RuleContext) -> impl Iterator<Item = (Round<'a>, &'a Transaction<'a>)> {
-    let offered = evidence.rounds().into_iter().filter(|round| ports(&round.challenge.message, SERVER).is_some());
+fn agreed<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Round<'a>, &'a Transaction<'a>)> {
+    let offered = context.rounds().into_iter().filter(|round| ports(&round.challenge.message, SERVER).is_some());
     offered.filter_map(|round| round.answer().map(|answer| (round, answer)))
 }
 
-fn verify(evidence: &RuleContext, judge: &mut Checker) {
-    for (round, answer) in agreed(evidence) {
+fn verify(context: &RuleContext, judge: &mut Checker) {
+    for (round, answer) in agreed(context) {
         let (entry, message) = (answer.request, &answer.request.message);
         judge.field(
             gist(message, VERIFY) == gist(&round.challenge.message, SERVER),
@@ -177,13 +177,13 @@ fn verify(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn protected(evidence: &RuleContext, judge: &mut Checker) {
-    let answers = agreed(evidence).map(|(_, answer)| answer.request);
+fn protected(context: &RuleContext, judge: &mut Checker) {
+    let answers = agreed(context).map(|(_, answer)| answer.request);
     let is_protected = |call: &super::attempt::Attempt| {
         !call.message().is_anonymous()
             && call.registration.is_some_and(|own| own.register.message().header(VERIFY).is_some())
     };
-    let calls = evidence.handset_attempts().filter(is_protected).flat_map(|call| {
+    let calls = context.handset_attempts().filter(is_protected).flat_map(|call| {
         let later = call.leg.later.iter().flat_map(|later| later.responses.iter().copied().chain([later.request]));
         later.filter(|entry| entry.from == Party::Ue).chain([call.entry])
     });
@@ -192,22 +192,22 @@ fn protected(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn separate(evidence: &RuleContext, judge: &mut Checker) {
-    for emergency in evidence.registrations().filter(|registration| registration.is_emergency()) {
+fn separate(context: &RuleContext, judge: &mut Checker) {
+    for emergency in context.registrations().filter(|registration| registration.is_emergency()) {
         let normal =
-            evidence.registrations().filter(|own| !own.is_emergency() && own.ok.index < emergency.ok.index).last();
+            context.registrations().filter(|own| !own.is_emergency() && own.ok.index < emergency.ok.index).last();
         let [own, other] =
             [Some(emergency), normal].map(|registration| ports(registration?.register.message(), CLIENT));
         // On another address they are other associations, whatever their numbers are.
         let is_one_host = normal.is_some_and(|normal| {
-            normal.register.exchange.request.source.ip() == emergency.register.exchange.request.source.ip()
+            normal.register.transaction.request.source.ip() == emergency.register.transaction.request.source.ip()
         });
         if let Some((own, other)) = own.zip(other) {
             let shares = own.port_c == other.port_c
                 || [own.spi_c, own.spi_s].iter().any(|spi| [other.spi_c, other.spi_s].contains(spi));
             judge.field(
                 !(shares && is_one_host),
-                emergency.register.exchange.request,
+                emergency.register.transaction.request,
                 CLIENT,
                 "SPIs and a client port of its own",
             );
@@ -215,13 +215,13 @@ fn separate(evidence: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn large(evidence: &RuleContext, judge: &mut Checker) {
+fn large(context: &RuleContext, judge: &mut Checker) {
     let is_large =
         |entry: &&crate::trace::Entry| entry.message.method().is_some() && entry.message.bytes().len() > 1300;
-    for entry in evidence
+    for entry in context
         .sent()
         .filter(is_large)
-        .filter(|entry| evidence.lab.signalling.transport != Preference::Udp && entry.index >= evidence.trace.inherited)
+        .filter(|entry| context.lab.signalling.transport != Preference::Udp && entry.index >= context.trace.inherited)
     {
         judge.that(
             entry.transport == Transport::Tcp,

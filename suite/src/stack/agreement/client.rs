@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::{SecAgree, SaChoice, is_grant, move_port};
+use super::{SaChoice, SecAgree, is_grant, move_port};
 use crate::ims::aka::{Challenge, Keys};
 use crate::ims::sec_agree::{CLIENT, Entry, SERVER, VERIFY};
-use crate::sip::{Digest, MessageBuilder, Message};
+use crate::sip::{Digest, Message, MessageBuilder};
 use crate::stack::esp::{Protection, Side};
-use crate::trace::Quirk;
+use crate::trace::Deviation;
 
 /// The entry with the last bit of an SPI changed. It stays valid, so only a comparison can find that.
 fn altered(entry: &str) -> String {
@@ -33,11 +33,11 @@ impl SecAgree {
         }
         let derived = keys.derive(&Challenge::from_nonce(answer.get("nonce")?)?.rand);
         let offer = self.offers.iter().find(|offer| offer.request.call_id() == request.call_id())?;
-        let (peer, exchange) = (offer.peer, [offer.request.clone(), offer.challenge.clone()?]);
+        let (peer, transaction) = (offer.peer, [offer.request.clone(), offer.challenge.clone()?]);
         let usable = |entry: &Entry| Some((entry.suite().filter(|suite| self.suites.contains(suite))?, entry.ports()?));
-        let (suite, theirs) = Entry::all(&exchange[1], SERVER).iter().find_map(usable)?;
-        let own = Entry::all(&exchange[0], CLIENT).first()?.ports()?;
-        Some(self.install(peer, [own, theirs], Protection { suite, ck: derived.ck, ik: derived.ik }, exchange))
+        let (suite, theirs) = Entry::all(&transaction[1], SERVER).iter().find_map(usable)?;
+        let own = Entry::all(&transaction[0], CLIENT).first()?.ports()?;
+        Some(self.install(peer, [own, theirs], Protection { suite, ck: derived.ck, ik: derived.ik }, transaction))
     }
 
     pub(super) fn send_as_ue(
@@ -55,51 +55,56 @@ impl SecAgree {
         if id.is_none() && !is_register {
             return (message.clone(), SaChoice::None);
         }
-        let mut draft = MessageBuilder::from_message(message);
+        let mut builder = MessageBuilder::from_message(message);
         let is_own_request = message.method().is_some_and(|method| !matches!(method, "ACK" | "CANCEL"));
         if is_own_request {
-            ["Require", "Proxy-Require"].iter().for_each(|name| draft.add(name, "sec-agree"));
+            ["Require", "Proxy-Require"].iter().for_each(|name| builder.add(name, "sec-agree"));
         }
         if is_register && temporary.is_none() {
-            draft.set(CLIENT, self.fresh_ports().offer(&self.suites, false));
-            self.note_offer(Rc::new(draft.build()), to.ip());
+            builder.set(CLIENT, self.fresh_ports().offer(&self.suites, false));
+            self.note_offer(Rc::new(builder.build()), to.ip());
         }
         let Some(set) = self.sets.iter().find(|set| Some(set.id) == id) else {
-            return (Rc::new(draft.build()), SaChoice::None);
+            return (Rc::new(builder.build()), SaChoice::None);
         };
 
         if temporary.is_some() {
-            draft.copy(&set.offer, CLIENT);
+            builder.copy(&set.offer, CLIENT);
         }
-        let quirk =
-            self.quirk.filter(|quirk| if *quirk == Quirk::ClearCall { !is_register } else { temporary.is_some() });
-        for entry in set.challenge.values(SERVER).filter(|_| is_own_request && quirk != Some(Quirk::NoVerify)) {
-            draft.add(VERIFY, if quirk == Some(Quirk::AlteredVerify) { altered(entry) } else { entry.to_owned() });
+        let deviation = self
+            .deviation
+            .filter(|deviation| if *deviation == Deviation::ClearCall { !is_register } else { temporary.is_some() });
+        for entry in set.challenge.values(SERVER).filter(|_| is_own_request && deviation != Some(Deviation::NoVerify)) {
+            builder.add(
+                VERIFY,
+                if deviation == Some(Deviation::AlteredVerify) { altered(entry) } else { entry.to_owned() },
+            );
         }
         let [_, server] = set.associations.ends(Side::Client);
         self.name_protected_port(
-            &mut draft,
+            &mut builder,
             if message.method().is_some() { &["Via", "Contact"] } else { &["Contact"] },
         );
         if message.tag("To").is_none() || message.is("ACK") {
-            move_port(&mut draft, "Route", to, server.port());
+            move_port(&mut builder, "Route", to, server.port());
         }
-        let cover = match quirk {
-            Some(Quirk::ClearAnswer | Quirk::ClearCall) => SaChoice::Bare(server),
-            Some(Quirk::WrongPort) => SaChoice::Astray(set.id),
+        let sa_choice = match deviation {
+            Some(Deviation::ClearAnswer | Deviation::ClearCall) => SaChoice::Bare(server),
+            Some(Deviation::WrongPort) => SaChoice::Astray(set.id),
             _ => SaChoice::Set(set.id),
         };
-        (Rc::new(draft.build()), cover)
+        (Rc::new(builder.build()), sa_choice)
     }
 
-    pub(super) fn receive_as_ue(&mut self, message: &Rc<Message>, cover: SaChoice) {
+    pub(super) fn receive_as_ue(&mut self, message: &Rc<Message>, sa_choice: SaChoice) {
         if let Some(offer) =
             self.offers.iter_mut().find(|offer| message.status() == Some(401) && message.answers(&offer.request))
         {
             offer.challenge = Some(message.clone());
         }
         // A 200 that comes with no ESP is for the rules to judge.
-        let is_meant = |set: &&super::SaSet| cover == SaChoice::Set(set.id) || set.offer.call_id() == message.call_id();
+        let is_meant =
+            |set: &&super::SaSet| sa_choice == SaChoice::Set(set.id) || set.offer.call_id() == message.call_id();
         if let Some(set) = self.sets.iter().find(is_meant).filter(|_| is_grant(message)) {
             self.establish(set.id, message);
         }

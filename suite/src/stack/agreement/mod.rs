@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 use super::esp::{Associations, Protection};
 use crate::ims::aka::Keys;
 use crate::ims::sec_agree::{Ports, Suite};
-use crate::sip::{MessageBuilder, Message};
-use crate::trace::Quirk;
+use crate::sip::{Message, MessageBuilder};
+use crate::trace::Deviation;
 
 /// The most sets of associations, and of offers that have none yet. The oldest go first.
 const MAX_KEPT: usize = 256;
@@ -72,7 +72,7 @@ pub struct SecAgree {
     host: IpAddr,
     address: SocketAddr,
     port_s: u16,
-    pub quirk: Option<Quirk>,
+    pub deviation: Option<Deviation>,
     /// The latest come first.
     pub sets: VecDeque<SaSet>,
     offers: VecDeque<Offer>,
@@ -92,8 +92,8 @@ pub enum SaChoice {
 
 impl SecAgree {
     pub fn new(end: SecAgreeRole, suites: Vec<Suite>, host: IpAddr, address: SocketAddr, port_s: u16) -> Self {
-        let (quirk, sets, offers, count) = Default::default();
-        Self { end, suites, host, address, port_s, quirk, sets, offers, count, now: Instant::now() }
+        let (deviation, sets, offers, count) = Default::default();
+        Self { end, suites, host, address, port_s, deviation, sets, offers, count, now: Instant::now() }
     }
 
     /// Moves the clock on, and drops the sets whose lifetime is over.
@@ -126,12 +126,14 @@ impl SecAgree {
 
     /// No socket is needed for the client port: nothing is ever sent to it outside ESP.
     fn fresh_ports(&self) -> Ports {
-        let spi_c = if self.quirk == Some(Quirk::FixedSpis) { 1000 } else { fastrand::u32(1 << 27..1 << 30) * 2 };
+        let spi_c =
+            if self.deviation == Some(Deviation::FixedSpis) { 1000 } else { fastrand::u32(1 << 27..1 << 30) * 2 };
         let is_taken =
             |port: &u16| *port == self.port_s || self.sets.iter().any(|set| set.associations.ports[0].port_c == *port);
         let port_c = std::iter::repeat_with(next_client_port).find(|port| !is_taken(port));
-        let port_c =
-            port_c.filter(|_| !matches!(self.quirk, Some(Quirk::BadClient | Quirk::BadServer))).unwrap_or(5061);
+        let port_c = port_c
+            .filter(|_| !matches!(self.deviation, Some(Deviation::BadClient | Deviation::BadServer)))
+            .unwrap_or(5061);
         Ports { spi_c, spi_s: spi_c + 1, port_c, port_s: self.port_s }
     }
 
@@ -161,8 +163,8 @@ impl SecAgree {
     }
 
     /// Makes our address in these fields that of the protected server port.
-    fn name_protected_port(&self, draft: &mut MessageBuilder, names: &[&str]) {
-        names.iter().for_each(|name| move_port(draft, name, self.address, self.port_s));
+    fn name_protected_port(&self, builder: &mut MessageBuilder, names: &[&str]) {
+        names.iter().for_each(|name| move_port(builder, name, self.address, self.port_s));
     }
 
     /// Edits a message that goes to `to`. `came` is the set that a response's request has come over.
@@ -174,20 +176,20 @@ impl SecAgree {
     }
 
     /// Takes note of a message. An error is the status that it is refused with, or none if it is to be dropped.
-    pub fn receive(&mut self, message: &Rc<Message>, from: IpAddr, cover: SaChoice) -> Result<(), Option<u16>> {
+    pub fn receive(&mut self, message: &Rc<Message>, from: IpAddr, sa_choice: SaChoice) -> Result<(), Option<u16>> {
         match self.end {
             SecAgreeRole::Ue(_) => {
-                self.receive_as_ue(message, cover);
+                self.receive_as_ue(message, sa_choice);
                 Ok(())
             }
-            SecAgreeRole::Pcscf { is_strict } => self.receive_as_pcscf(message, from, cover, is_strict),
+            SecAgreeRole::Pcscf { is_strict } => self.receive_as_pcscf(message, from, sa_choice, is_strict),
         }
     }
 }
 
-fn move_port(draft: &mut MessageBuilder, name: &str, from: SocketAddr, to: u16) {
+fn move_port(builder: &mut MessageBuilder, name: &str, from: SocketAddr, to: u16) {
     let (old, new) = (from.to_string(), SocketAddr::new(from.ip(), to).to_string());
-    draft.edit(name, |value| {
+    builder.edit(name, |value| {
         let is_whole = |at: &usize| !value[at + old.len()..].starts_with(|c: char| c.is_ascii_digit());
         if let Some(at) = value.match_indices(&old).map(|(at, _)| at).find(is_whole) {
             value.replace_range(at..at + old.len(), &new);
@@ -208,7 +210,8 @@ mod tests {
     #[test]
     fn a_set_lasts_as_long_as_its_registration_and_not_long_beside_its_successor() {
         let address = SocketAddr::from(([127, 0, 0, 1], 5060));
-        let mut agreement = SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_005);
+        let mut agreement =
+            SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_005);
         let ok = Rc::new(Message::parse("SIP/2.0 200 OK\r\nCall-ID: 1\r\nContact: <sip:a.test>;expires=600\r\n\r\n"));
         let began = agreement.now;
         for _ in 0..2 {
@@ -227,7 +230,8 @@ mod tests {
     #[test]
     fn agreements_on_one_host_share_no_client_port() {
         let address = SocketAddr::from(([127, 0, 0, 1], 5060));
-        let fresh = || SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_001);
+        let fresh =
+            || SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_001);
         let ports: HashSet<_> = CLIENT_PORTS.map(|_| fresh().fresh_ports().port_c).collect();
         assert_eq!(ports, CLIENT_PORTS.collect());
     }

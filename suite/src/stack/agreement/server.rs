@@ -3,27 +3,27 @@
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-use super::{SecAgree, SaChoice, is_grant};
+use super::{SaChoice, SecAgree, is_grant};
 use crate::ims::sec_agree::{CLIENT, Entry, SERVER, VERIFY, gist};
-use crate::sip::{Digest, MessageBuilder, Message};
+use crate::sip::{Digest, Message, MessageBuilder};
 use crate::stack::esp::{Protection, Side};
-use crate::trace::Quirk;
+use crate::trace::Deviation;
 
 impl SecAgree {
     /// Takes the keys out of a challenge, and sets up temporary associations with them.
     fn challenge(&mut self, message: &Message) -> Option<Rc<Message>> {
         let fields = Digest::all(message, "WWW-Authenticate").next()?;
         let [ck, ik] = ["ck", "ik"].map(|name| hex::decode(fields.get(name)?).ok()?.try_into().ok());
-        let (ck, ik, mut draft) = (ck?, ik?, MessageBuilder::from_message(message));
-        if self.quirk != Some(Quirk::LeaksKeys) {
-            draft.retain("WWW-Authenticate", |param| !param.starts_with("ck=") && !param.starts_with("ik="));
+        let (ck, ik, mut builder) = (ck?, ik?, MessageBuilder::from_message(message));
+        if self.deviation != Some(Deviation::LeaksKeys) {
+            builder.retain("WWW-Authenticate", |param| !param.starts_with("ck=") && !param.starts_with("ik="));
         }
-        let is_withheld = self.quirk.take_if(|quirk| *quirk == Quirk::NoServer).is_some();
+        let is_withheld = self.deviation.take_if(|deviation| *deviation == Deviation::NoServer).is_some();
         let Some(offer) = self.offers.iter().find(|offer| message.answers(&offer.request) && !is_withheld) else {
-            return Some(Rc::new(draft.build()));
+            return Some(Rc::new(builder.build()));
         };
         let (own, peer, request) = (self.fresh_ports(), offer.peer, offer.request.clone());
-        let challenge = Rc::new(draft.with(SERVER, own.offer(&self.suites, true)).build());
+        let challenge = Rc::new(builder.with(SERVER, own.offer(&self.suites, true)).build());
         let entries = Entry::all(&request, CLIENT);
         let common = |suite: &_| Some((*suite, entries.iter().find(|entry| entry.suite() == Some(*suite))?.ports()?));
         if let Some((suite, theirs)) = self.suites.iter().find_map(common) {
@@ -48,28 +48,28 @@ impl SecAgree {
         if is_grant(&message) {
             self.establish(id, &message);
         }
-        if self.quirk == Some(Quirk::OneAssociation) && is_grant(&message) {
+        if self.deviation == Some(Deviation::OneAssociation) && is_grant(&message) {
             self.sets.retain(|set| set.id == id || set.associations.hosts[1] != ue.ip());
         }
-        let mut draft = MessageBuilder::from_message(&message);
+        let mut builder = MessageBuilder::from_message(&message);
         self.name_protected_port(
-            &mut draft,
+            &mut builder,
             if message.method().is_some() { &["Via", "Contact"] } else { &["Contact", "Record-Route"] },
         );
-        let is_clear = self.quirk == Some(Quirk::ClearResponses) && message.transaction_method() == "INVITE";
-        (Rc::new(draft.build()), if is_clear { SaChoice::Bare(ue) } else { SaChoice::Set(id) })
+        let is_clear = self.deviation == Some(Deviation::ClearResponses) && message.transaction_method() == "INVITE";
+        (Rc::new(builder.build()), if is_clear { SaChoice::Bare(ue) } else { SaChoice::Set(id) })
     }
 
     pub(super) fn receive_as_pcscf(
         &mut self,
         message: &Rc<Message>,
         from: IpAddr,
-        cover: SaChoice,
+        sa_choice: SaChoice,
         is_strict: bool,
     ) -> Result<(), Option<u16>> {
-        let is_strict = is_strict && self.quirk != Some(Quirk::Trusting);
+        let is_strict = is_strict && self.deviation != Some(Deviation::Trusting);
         let is_answer = message.is("REGISTER") && Digest::all(message, "Authorization").any(Digest::is_answer);
-        match cover {
+        match sa_choice {
             _ if !is_strict => {}
             SaChoice::Bare(_) | SaChoice::Astray(_) => return Err(None),
             SaChoice::None if is_answer || (message.is("REGISTER") && message.header(CLIENT).is_none()) => {

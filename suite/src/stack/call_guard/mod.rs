@@ -95,7 +95,7 @@ pub struct CallGuard {
     legs: LinkedHashMap<String, Leg>,
     open_credits: [VecDeque<OpenCredit>; 3],
     /// The Call-IDs of the calls in doubt, by the time since when.
-    doubts: BTreeSet<(Instant, String)>,
+    may_be_lab_fault: BTreeSet<(Instant, String)>,
     /// The Call-IDs of the open calls whose arrival is a guess, by the time when they were placed.
     guesses: BTreeSet<(Instant, String)>,
     /// How long the first doubt about a call that our PSAP answered took to clear. A core that always rings first
@@ -119,7 +119,7 @@ impl CallGuard {
             calls: LinkedHashMap::new(),
             legs: LinkedHashMap::new(),
             open_credits: Default::default(),
-            doubts: BTreeSet::new(),
+            may_be_lab_fault: BTreeSet::new(),
             guesses: BTreeSet::new(),
             usual_doubt: None,
             finished: VecDeque::new(),
@@ -231,7 +231,7 @@ impl CallGuard {
         let Some((_, call_id)) = self.guesses.pop_first() else { return };
         let Some(call) = self.calls.get_mut(&call_id) else { return };
         (call.presence, call.in_doubt_since) = (Presence::NotYet, call.first_heard);
-        self.doubts.extend(call.first_heard.map(|since| (since, call_id)));
+        self.may_be_lab_fault.extend(call.first_heard.map(|since| (since, call_id)));
     }
 
     fn on_psap_response(&mut self, response: &Message, status: u16, now: Instant) {
@@ -314,7 +314,7 @@ impl CallGuard {
         let is_harmless = call.is_over || (call.is_look_alike && status != 180);
         if !has_arrived && !is_harmless && call.in_doubt_since.is_none() {
             call.in_doubt_since = Some(now);
-            self.doubts.insert((now, call_id.to_owned()));
+            self.may_be_lab_fault.insert((now, call_id.to_owned()));
         }
     }
 
@@ -352,7 +352,7 @@ impl CallGuard {
 
     fn on_failure(&mut self, failure: &Message) {
         // The caller may send the INVITE again, and that is then the same call.
-        if failure.is_sent_back() {
+        if failure.is_retried() {
             return;
         }
         let call = &self.calls[failure.call_id()];
@@ -381,12 +381,12 @@ impl CallGuard {
     }
 
     fn oldest_doubt(&mut self) -> Option<(&str, Instant)> {
-        while let Some((since, call_id)) = self.doubts.first()
+        while let Some((since, call_id)) = self.may_be_lab_fault.first()
             && self.calls.get(call_id).and_then(|call| call.in_doubt_since) != Some(*since)
         {
-            self.doubts.pop_first();
+            self.may_be_lab_fault.pop_first();
         }
-        self.doubts.first().map(|(since, call_id)| (call_id.as_str(), *since))
+        self.may_be_lab_fault.first().map(|(since, call_id)| (call_id.as_str(), *since))
     }
 
     /// When the oldest doubt runs out.

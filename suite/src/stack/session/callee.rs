@@ -1,14 +1,14 @@
 //! The called side until the call is up: provisional responses, reliable where needed, and the final one.
 
-use super::{ALLOW, Dialog, Handle, Incoming, UaCore, Phase, Refresh, Session, Side};
+use super::{ALLOW, Dialog, Handle, Incoming, Phase, Refresh, Session, Side, UaCore};
 use crate::sip::grammar::{is_blank, number};
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{MessageBuilder, Message};
+use crate::sip::{Message, MessageBuilder};
 use crate::stack::unique;
 
 impl Session {
-    pub(in crate::stack) fn offered(link: &UaCore, handle: Handle, invite: Incoming) -> Self {
-        let contact = format!("<sip:{}>", link.profile.address);
+    pub(in crate::stack) fn offered(ua: &UaCore, handle: Handle, invite: Incoming) -> Self {
+        let contact = format!("<sip:{}>", ua.profile.address);
         let (message, peer) = (invite.message.clone(), invite.reply_to());
         let dialogs = vec![Dialog::for_callee(&message, &unique())];
         Self { dialogs, ..Self::new(handle, Side::Callee(invite), message, peer, contact) }
@@ -27,7 +27,7 @@ impl Session {
 
     /// Responds to the first INVITE, if that is still open. The first reliable response carries the SDP: the
     /// answer, or an offer if the INVITE has none (RFC 3262 clause 5).
-    pub fn respond(&mut self, link: &mut UaCore, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
+    pub fn respond(&mut self, ua: &mut UaCore, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
         let (Side::Callee(invite), Phase::Early) = (&self.side, self.phase) else { return };
         let (invite, reliable) = (invite.clone(), self.is_reliable(status));
         if reliable && self.awaits_acknowledgement() {
@@ -47,33 +47,33 @@ impl Session {
         if let Some(media) = self.dialogs[0].media.as_mut().filter(|_| sdp_is_due) {
             let offer = Sdp::of(&invite.message);
             let Some(body) = (if let Some(offer) = &offer { media.answer(offer) } else { Some(media.offer()) }) else {
-                return self.refuse(link, 488);
+                return self.refuse(ua, 488);
             };
             response.set_body(sdp::MEDIA_TYPE, body);
         }
         if status == 200 {
-            self.refresh = Refresh::grant(&invite.message, &mut response, link.now());
+            self.refresh = Refresh::grant(&invite.message, &mut response, ua.now());
             self.phase = Phase::Confirmed;
         } else if status >= 300 {
             self.close();
         }
-        self.decorate(link, &mut response);
+        self.decorate(ua, &mut response);
         edit(&mut response);
-        let message = link.respond(&invite, &response);
+        let message = ua.respond(&invite, &response);
         if reliable || status == 200 {
-            self.repeat_until_acknowledged(link, &invite, message.clone());
+            self.repeat_until_acknowledged(ua, &invite, message.clone());
         }
         self.responses.push(message);
     }
 
     /// Ends the first INVITE with a plain failure, if it is still open.
-    pub fn refuse(&mut self, link: &mut UaCore, status: u16) {
-        self.respond(link, status, |_| {});
+    pub fn refuse(&mut self, ua: &mut UaCore, status: u16) {
+        self.respond(ua, status, |_| {});
     }
 
-    pub(super) fn on_cancel(&mut self, link: &mut UaCore, cancel: &Incoming) {
-        link.respond(cancel, &cancel.response(200, self.dialogs[0].local_tag().unwrap_or("")));
-        self.refuse(link, 487);
+    pub(super) fn on_cancel(&mut self, ua: &mut UaCore, cancel: &Incoming) {
+        ua.respond(cancel, &cancel.response(200, self.dialogs[0].local_tag().unwrap_or("")));
+        self.refuse(ua, 487);
     }
 
     /// Says whether the PRACK names a reliable response of ours.

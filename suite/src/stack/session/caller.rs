@@ -3,55 +3,55 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::{Dialog, Handle, UaCore, Media, Pending, Phase, Refresh, Session, Side};
-use crate::sip::{MessageBuilder, Message, sdp};
+use super::{Dialog, Handle, Media, Pending, Phase, Refresh, Session, Side, UaCore};
+use crate::sip::{Message, MessageBuilder, sdp};
 
 /// The most forks that are followed.
 const MAX_DIALOGS: usize = 64;
 
 impl Session {
     pub(in crate::stack) fn call(
-        link: &mut UaCore,
+        ua: &mut UaCore,
         handle: Handle,
         invite: MessageBuilder,
         to: SocketAddr,
         media: Option<Media>,
     ) -> Self {
         let contact = invite.get("Contact").unwrap_or("").to_owned();
-        let (key, invite) = link.request(invite, to.into(), handle);
+        let (key, invite) = ua.request(invite, to.into(), handle);
         Self { offered: media, ..Self::new(handle, Side::Caller { key, cancelled: false }, invite, to, contact) }
     }
 
     /// Sends the one CANCEL, unless it has to wait for a provisional response.
-    pub(super) fn cancel(&mut self, link: &mut UaCore) {
+    pub(super) fn cancel(&mut self, ua: &mut UaCore) {
         if let Side::Caller { key, cancelled: cancelled @ false } = &mut self.side {
-            *cancelled = link.transactions.cancel(key).is_some();
+            *cancelled = ua.transactions.cancel(key).is_some();
         }
     }
 
-    pub(super) fn on_outcome(&mut self, link: &mut UaCore, request: &Pending, response: Rc<Message>) {
+    pub(super) fn on_outcome(&mut self, ua: &mut UaCore, request: &Pending, response: Rc<Message>) {
         if response.is_success() {
-            return self.on_progress(link, response);
+            return self.on_progress(ua, response);
         }
         let next = self.invite.cseq().map_or(1, |(sequence, _)| sequence + 1);
         if !self.ending
-            && let Some((key, invite)) = link.retry(request, &response, || next)
+            && let Some((key, invite)) = ua.retry(request, &response, || next)
         {
             (self.side, self.invite) = (Side::Caller { key, cancelled: false }, invite);
             return self.dialogs.clear();
         }
-        if !self.ending && self.redials && response.retry_after().is_some() && link.postpone(request, &response, true) {
+        if !self.ending && self.redials && response.retry_after().is_some() && ua.postpone(request, &response, true) {
             return self.dialogs.clear();
         }
         self.responses.push(response);
         self.close();
     }
 
-    pub(super) fn redial(&mut self, link: &mut UaCore, invite: Pending) {
+    pub(super) fn redial(&mut self, ua: &mut UaCore, invite: Pending) {
         if self.ending {
             return self.close();
         }
-        let (key, invite) = link.send_again(invite, self.invite.cseq().map_or(1, |(sequence, _)| sequence + 1));
+        let (key, invite) = ua.send_again(invite, self.invite.cseq().map_or(1, |(sequence, _)| sequence + 1));
         (self.side, self.invite) = (Side::Caller { key, cancelled: false }, invite);
     }
 
@@ -64,15 +64,15 @@ impl Session {
     }
 
     /// A provisional response or a new 2xx to the first INVITE.
-    pub(super) fn on_progress(&mut self, link: &mut UaCore, response: Rc<Message>) {
+    pub(super) fn on_progress(&mut self, ua: &mut UaCore, response: Rc<Message>) {
         if !self.responses.iter().any(|known| known.bytes() == response.bytes()) {
             self.responses.push(response.clone());
         }
         if response.is_success() {
-            return self.on_accepted(link, &response);
+            return self.on_accepted(ua, &response);
         }
         if self.ending {
-            self.cancel(link);
+            self.cancel(ua);
         }
         if response.status() == Some(100) || response.tag("To").is_none() {
             return;
@@ -86,7 +86,7 @@ impl Session {
             self.dialogs[dialog].rseq = Some(rseq);
             self.take_first_answer(dialog, &response);
             let invite = self.invite.cseq().map_or(1, |(sequence, _)| sequence);
-            self.send_in(link, dialog, "PRACK", |prack| prack.add("RAck", format!("{rseq} {invite} INVITE")));
+            self.send_in(ua, dialog, "PRACK", |prack| prack.add("RAck", format!("{rseq} {invite} INVITE")));
         }
     }
 
@@ -99,28 +99,28 @@ impl Session {
         })
     }
 
-    fn on_accepted(&mut self, link: &mut UaCore, response: &Message) {
+    fn on_accepted(&mut self, ua: &mut UaCore, response: &Message) {
         let Some(dialog) = self.dialog_for(response) else { return };
         self.dialogs[dialog].take_routes(response);
-        self.acknowledge(link, dialog, &self.invite.clone());
+        self.acknowledge(ua, dialog, &self.invite.clone());
         if self.phase != Phase::Early {
             // The call is up with another fork, or over.
-            return self.send_in(link, dialog, "BYE", |_| {});
+            return self.send_in(ua, dialog, "BYE", |_| {});
         }
         self.dialogs.swap(0, dialog);
         self.phase = Phase::Confirmed;
         self.take_first_answer(0, response);
-        self.refresh = Refresh::agreed(response, link.now());
+        self.refresh = Refresh::agreed(response, ua.now());
         if self.ending {
-            self.end(link);
+            self.end(ua);
         }
     }
 
     /// Tells the callee that our bearer is up, if it is waiting to hear so. No real bearer is set up.
-    pub(super) fn report_resources(&mut self, link: &mut UaCore, dialog: usize) {
+    pub(super) fn report_resources(&mut self, ua: &mut UaCore, dialog: usize) {
         if self.phase == Phase::Early && !self.ending && self.dialogs[dialog].media.as_mut().is_some_and(Media::reserve)
         {
-            self.offer_in(link, dialog, "UPDATE", |update| update.add("Require", "precondition"));
+            self.offer_in(ua, dialog, "UPDATE", |update| update.add("Require", "precondition"));
         }
     }
 }

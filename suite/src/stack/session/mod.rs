@@ -9,11 +9,11 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::dialog::Dialog;
-use super::link::Pending;
 use super::transaction::Resend;
-use super::{Destination, Handle, Incoming, Key, UaCore, Media, Transmit};
+use super::ua_core::Pending;
+use super::{Destination, Handle, Incoming, Key, Media, Transmit, UaCore};
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{MessageBuilder, Message};
+use crate::sip::{Message, MessageBuilder};
 pub(super) use refresh::MIN_SESSION_INTERVAL;
 use refresh::Refresh;
 
@@ -145,15 +145,15 @@ impl Session {
     }
 
     /// Ends the call by whatever its state needs: CANCEL, a refusal or BYE.
-    pub fn end(&mut self, link: &mut UaCore) {
+    pub fn end(&mut self, ua: &mut UaCore) {
         self.ending = true;
         match self.phase {
-            Phase::Early if self.is_incoming() => self.refuse(link, 480),
-            Phase::Early => self.cancel(link),
+            Phase::Early if self.is_incoming() => self.refuse(ua, 480),
+            Phase::Early => self.cancel(ua),
             // A callee's BYE waits for the ACK, or for the end of the wait for it (RFC 3261 clause 15).
             Phase::Confirmed if self.is_incoming() && self.awaits_acknowledgement() && !self.has_received("ACK") => {}
             Phase::Confirmed => {
-                self.send(link, "BYE", |_| {});
+                self.send(ua, "BYE", |_| {});
                 self.close();
             }
             Phase::Ended => {}
@@ -165,42 +165,42 @@ impl Session {
     }
 
     /// Sends a request in the current dialog.
-    pub fn send(&mut self, link: &mut UaCore, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
-        self.send_in(link, 0, method, edit);
+    pub fn send(&mut self, ua: &mut UaCore, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
+        self.send_in(ua, 0, method, edit);
     }
 
     /// Sends a re-INVITE or an UPDATE with a new offer.
-    pub fn offer(&mut self, link: &mut UaCore, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
-        self.offer_in(link, 0, method, edit);
+    pub fn offer(&mut self, ua: &mut UaCore, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
+        self.offer_in(ua, 0, method, edit);
     }
 
-    fn offer_in(&mut self, link: &mut UaCore, dialog: usize, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
+    fn offer_in(&mut self, ua: &mut UaCore, dialog: usize, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
         let offer = self.dialogs.get_mut(dialog).and_then(|dialog| dialog.media.as_mut()).map(Media::offer);
-        self.send_in(link, dialog, method, |request| {
+        self.send_in(ua, dialog, method, |request| {
             offer.into_iter().for_each(|offer| request.set_body(sdp::MEDIA_TYPE, offer));
             edit(request);
         });
     }
 
-    fn send_in(&mut self, link: &mut UaCore, dialog: usize, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
+    fn send_in(&mut self, ua: &mut UaCore, dialog: usize, method: &str, edit: impl FnOnce(&mut MessageBuilder)) {
         let Some(sequence) = self.dialogs.get_mut(dialog).map(Dialog::next_sequence) else { return };
         let mut request = self.dialogs[dialog].request(method, sequence);
         if matches!(method, "INVITE" | "UPDATE") {
             request.add("Contact", &self.contact);
             self.refresh.iter().for_each(|refresh| refresh.ask(&mut request));
         }
-        self.decorate(link, &mut request);
+        self.decorate(ua, &mut request);
         edit(&mut request);
-        link.request(request, self.next_hop(link, dialog), self.handle);
+        ua.request(request, self.next_hop(ua, dialog), self.handle);
     }
 
-    fn decorate(&self, link: &UaCore, draft: &mut MessageBuilder) {
-        self.fields.iter().for_each(|(name, value)| draft.set(name, value));
-        link.profile.role.edit(draft);
+    fn decorate(&self, ua: &UaCore, builder: &mut MessageBuilder) {
+        self.fields.iter().for_each(|(name, value)| builder.set(name, value));
+        ua.profile.role.edit(builder);
     }
 
-    fn next_hop(&self, link: &UaCore, dialog: usize) -> Destination {
-        link.destination(self.dialogs[dialog].next_hop(), self.peer)
+    fn next_hop(&self, ua: &UaCore, dialog: usize) -> Destination {
+        ua.destination(self.dialogs[dialog].next_hop(), self.peer)
     }
 
     pub(super) fn owns(&self, request: &Incoming) -> bool {
@@ -216,20 +216,20 @@ impl Session {
         response.call_id() == self.invite.call_id() && response.tag("From") == tag
     }
 
-    pub(super) fn on_request(&mut self, link: &mut UaCore, request: Incoming) {
+    pub(super) fn on_request(&mut self, ua: &mut UaCore, request: Incoming) {
         let message = request.message.clone();
         self.requests.push(message.clone());
         let dialog = self.dialogs.iter().position(|dialog| dialog.holds(&message)).unwrap_or(0);
         let status = match message.method().unwrap_or("") {
-            "ACK" => return self.on_ack(link, dialog, &message),
-            "CANCEL" => return self.on_cancel(link, &request),
+            "ACK" => return self.on_ack(ua, dialog, &message),
+            "CANCEL" => return self.on_cancel(ua, &request),
             _ if self.is_over() => 481,
             _ if !self.dialogs[dialog].admit(&message) => 500,
-            _ if let Some(tags) = link.unsupported(&message) => {
-                return self.answer(link, &request, 420, |refusal| refusal.add("Unsupported", tags));
+            _ if let Some(tags) = ua.unsupported(&message) => {
+                return self.answer(ua, &request, 420, |refusal| refusal.add("Unsupported", tags));
             }
             "INVITE" | "UPDATE" if Self::has_short_interval(&message) => {
-                return self.answer(link, &request, 422, |refusal| refusal.add("Min-SE", MIN_SESSION_INTERVAL));
+                return self.answer(ua, &request, 422, |refusal| refusal.add("Min-SE", MIN_SESSION_INTERVAL));
             }
             "BYE" => 200,
             "PRACK" if !self.on_prack(&message) => 481,
@@ -238,64 +238,64 @@ impl Session {
                 self.take_answer(dialog, &message);
                 200
             }
-            "INVITE" | "UPDATE" | "PRACK" => return self.on_offer(link, dialog, &request),
+            "INVITE" | "UPDATE" | "PRACK" => return self.on_offer(ua, dialog, &request),
             "INFO" | "OPTIONS" | "MESSAGE" | "NOTIFY" => 200,
-            _ => return link.reply(&request, 405),
+            _ => return ua.reply(&request, 405),
         };
-        self.answer(link, &request, status, |_| {});
+        self.answer(ua, &request, status, |_| {});
         if message.is("BYE") && status == 200 && dialog == 0 {
-            self.refuse(link, 487);
+            self.refuse(ua, 487);
             self.close();
         }
     }
 
     /// Answers one of the peer's later requests.
-    pub fn answer(&mut self, link: &mut UaCore, request: &Incoming, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
+    pub fn answer(&mut self, ua: &mut UaCore, request: &Incoming, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
         let mut response = request.response(status, "");
         if status == 200 && matches!(request.message.method(), Some("INVITE" | "UPDATE")) {
             response.add("Contact", &self.contact);
             self.refresh =
-                Refresh::grant(&request.message, &mut response, link.now()).filter(|_| self.phase == Phase::Confirmed);
+                Refresh::grant(&request.message, &mut response, ua.now()).filter(|_| self.phase == Phase::Confirmed);
         }
-        self.decorate(link, &mut response);
+        self.decorate(ua, &mut response);
         edit(&mut response);
-        let message = link.respond(request, &response);
+        let message = ua.respond(request, &response);
         if request.message.is("INVITE") && message.is_success() {
-            self.repeat_until_acknowledged(link, request, message);
+            self.repeat_until_acknowledged(ua, request, message);
         }
     }
 
-    fn on_offer(&mut self, link: &mut UaCore, dialog: usize, request: &Incoming) {
+    fn on_offer(&mut self, ua: &mut UaCore, dialog: usize, request: &Incoming) {
         let message = &request.message;
         let offer = Sdp::of(message);
-        let ours_is_open = link
+        let ours_is_open = ua
             .pending
             .values()
             .any(|p| p.owner == self.handle && p.message.tag("To").is_some() && Sdp::of(&p.message).is_some());
         if ours_is_open && (offer.is_some() || message.is("INVITE")) {
-            return self.answer(link, request, 491, |_| {});
+            return self.answer(ua, request, 491, |_| {});
         }
         match &mut self.offers {
             _ if message.is("PRACK") || (offer.is_none() && message.is("UPDATE")) => {}
             Offers::Answered => {}
-            &mut Offers::Refused(status) => return self.answer(link, request, status, |_| {}),
+            &mut Offers::Refused(status) => return self.answer(ua, request, status, |_| {}),
             Offers::Held(held) => return held.push(request.clone()),
         }
         let body = match (&mut self.dialogs[dialog].media, offer) {
             (Some(media), Some(offer)) => match media.answer(&offer) {
-                None => return self.answer(link, request, 488, |_| {}),
+                None => return self.answer(ua, request, 488, |_| {}),
                 answer => answer,
             },
             (Some(media), None) if message.is("INVITE") => Some(media.offer()),
             _ => None,
         };
         self.dialogs[dialog].retarget(message);
-        self.answer(link, request, 200, |response| {
+        self.answer(ua, request, 200, |response| {
             body.into_iter().for_each(|body| response.set_body(sdp::MEDIA_TYPE, body))
         });
     }
 
-    fn on_ack(&mut self, link: &mut UaCore, dialog: usize, ack: &Message) {
+    fn on_ack(&mut self, ua: &mut UaCore, dialog: usize, ack: &Message) {
         let sequence = |message: &Message| message.cseq().map(|(sequence, _)| sequence);
         self.unacknowledged.take_if(|waiting| {
             let response = &waiting.resend.transmit.message;
@@ -303,7 +303,7 @@ impl Session {
         });
         self.take_answer(dialog, ack);
         if self.ending && self.phase == Phase::Confirmed {
-            self.end(link);
+            self.end(ua);
         }
     }
 
@@ -313,21 +313,21 @@ impl Session {
         }
     }
 
-    fn repeat_until_acknowledged(&mut self, link: &UaCore, request: &Incoming, message: Rc<Message>) {
-        let timers = link.profile.timers;
+    fn repeat_until_acknowledged(&mut self, ua: &UaCore, request: &Incoming, message: Rc<Message>) {
+        let timers = ua.profile.timers;
         let longest = if message.is_final() { timers.t2 } else { timers.t1 * 64 };
-        let resend = Resend::new(Transmit { message, to: request.reply_to().into() }, link.now(), timers.t1, longest);
-        self.unacknowledged = Some(Unacknowledged { resend, until: link.transactions.timeout() });
+        let resend = Resend::new(Transmit { message, to: request.reply_to().into() }, ua.now(), timers.t1, longest);
+        self.unacknowledged = Some(Unacknowledged { resend, until: ua.transactions.timeout() });
     }
 
     /// The first final response to one of our requests.
-    pub(super) fn on_final(&mut self, link: &mut UaCore, request: &Pending, response: Rc<Message>) {
+    pub(super) fn on_final(&mut self, ua: &mut UaCore, request: &Pending, response: Rc<Message>) {
         if request.message.tag("To").is_none() && request.message.is("INVITE") {
-            return self.on_outcome(link, request, response);
+            return self.on_outcome(ua, request, response);
         }
         let dialog =
             self.dialogs.iter().position(|dialog| dialog.remote_tag() == request.message.tag("To")).unwrap_or(0);
-        if link.retry(request, &response, || self.dialogs[dialog].next_sequence()).is_some() {
+        if ua.retry(request, &response, || self.dialogs[dialog].next_sequence()).is_some() {
             return;
         }
         if !response.is_success()
@@ -336,7 +336,7 @@ impl Session {
         {
             media.withdraw_offer();
         }
-        if (!self.is_over() || request.message.is("BYE")) && link.postpone(request, &response, !self.is_incoming()) {
+        if (!self.is_over() || request.message.is("BYE")) && ua.postpone(request, &response, !self.is_incoming()) {
             return;
         }
         self.replies.push(response.clone());
@@ -344,75 +344,75 @@ impl Session {
             self.dialogs[dialog].retarget(&response);
             self.take_answer(dialog, &response);
             if self.phase == Phase::Confirmed {
-                self.refresh = Refresh::agreed(&response, link.now());
+                self.refresh = Refresh::agreed(&response, ua.now());
             }
             if request.message.is("INVITE") {
-                self.acknowledge(link, dialog, &request.message);
+                self.acknowledge(ua, dialog, &request.message);
             }
         } else if response.is_success() && request.message.is("PRACK") {
-            self.report_resources(link, dialog);
+            self.report_resources(ua, dialog);
         } else if matches!(response.status(), Some(408 | 481)) && dialog == 0 && self.phase == Phase::Confirmed {
-            self.end(link);
+            self.end(ua);
         }
     }
 
     /// Sends a request again that the peer had put off, unless the call has no more use for it.
-    pub(super) fn resume(&mut self, link: &mut UaCore, mut request: Pending) {
-        let Some(tag) = request.message.tag("To") else { return self.redial(link, request) };
+    pub(super) fn resume(&mut self, ua: &mut UaCore, mut request: Pending) {
+        let Some(tag) = request.message.tag("To") else { return self.redial(ua, request) };
         let Some(dialog) = self.dialogs.iter().position(|dialog| dialog.remote_tag() == Some(tag)) else { return };
         if (self.is_over() || self.ending) && !request.message.is("BYE") {
             return;
         }
         // The peer's own offer may have changed the session since.
         if let Some(media) =
-            self.dialogs[dialog].media.as_mut().filter(|_| request.draft.get("Content-Type") == Some(sdp::MEDIA_TYPE))
+            self.dialogs[dialog].media.as_mut().filter(|_| request.builder.get("Content-Type") == Some(sdp::MEDIA_TYPE))
         {
-            request.draft.set_body(sdp::MEDIA_TYPE, media.offer());
+            request.builder.set_body(sdp::MEDIA_TYPE, media.offer());
         }
-        link.send_again(request, self.dialogs[dialog].next_sequence());
+        ua.send_again(request, self.dialogs[dialog].next_sequence());
     }
 
-    fn acknowledge(&mut self, link: &mut UaCore, dialog: usize, invite: &Message) {
+    fn acknowledge(&mut self, ua: &mut UaCore, dialog: usize, invite: &Message) {
         let mut ack = self.dialogs[dialog].request("ACK", invite.cseq().map_or(1, |(sequence, _)| sequence));
-        link.profile.role.edit(&mut ack);
+        ua.profile.role.edit(&mut ack);
         ["Authorization", "Proxy-Authorization"].iter().for_each(|name| ack.copy(invite, name));
-        self.acks.push(link.acknowledge(&ack, self.next_hop(link, dialog)));
+        self.acks.push(ua.acknowledge(&ack, self.next_hop(ua, dialog)));
     }
 
     /// A provisional response, a repeated 2xx, the 2xx of another fork, or the answer to a CANCEL.
-    pub(super) fn on_further_response(&mut self, link: &mut UaCore, response: Rc<Message>) {
+    pub(super) fn on_further_response(&mut self, ua: &mut UaCore, response: Rc<Message>) {
         let sequence = |message: &Message| message.cseq().map(|(sequence, _)| sequence);
         let fits = |ack: &&Transmit| {
             sequence(&ack.message) == sequence(&response) && ack.message.tag("To") == response.tag("To")
         };
         match (response.transaction_method(), self.acks.iter().find(fits)) {
             ("CANCEL", _) if response.is_final() => self.replies.push(response),
-            ("INVITE", Some(ack)) if response.is_success() => link.transactions.send(ack.clone()),
+            ("INVITE", Some(ack)) if response.is_success() => ua.transactions.send(ack.clone()),
             ("INVITE", None) if !self.is_incoming() && sequence(&response) == sequence(&self.invite) => {
-                self.on_progress(link, response)
+                self.on_progress(ua, response)
             }
             _ => {}
         }
     }
 
-    pub(super) fn on_timeout(&mut self, link: &mut UaCore, request: &Message) {
+    pub(super) fn on_timeout(&mut self, ua: &mut UaCore, request: &Message) {
         match self.phase {
             Phase::Early if request.is("INVITE") => self.close(),
-            Phase::Confirmed if request.tag("To") == self.dialogs[0].remote_tag() => self.end(link),
+            Phase::Confirmed if request.tag("To") == self.dialogs[0].remote_tag() => self.end(ua),
             _ => {}
         }
     }
 
-    pub(super) fn advance(&mut self, link: &mut UaCore) {
-        let now = link.now();
+    pub(super) fn advance(&mut self, ua: &mut UaCore) {
+        let now = ua.now();
         if self.unacknowledged.take_if(|waiting| waiting.until <= now).is_some() {
-            self.refuse(link, 500);
-            self.end(link);
+            self.refuse(ua, 500);
+            self.end(ua);
         }
         if let Some(transmit) = self.unacknowledged.as_mut().and_then(|waiting| waiting.resend.due(now)) {
-            link.transactions.send(transmit);
+            ua.transactions.send(transmit);
         }
-        self.keep_alive(link);
+        self.keep_alive(ua);
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::{UaCore, Session};
+use super::{Session, UaCore};
 use crate::sip::grammar::with_params;
-use crate::sip::{MessageBuilder, Message};
+use crate::sip::{Message, MessageBuilder};
 
 /// The shortest interval in seconds that may be used (clause 4).
 pub const MIN_SESSION_INTERVAL: u32 = 90;
@@ -65,16 +65,16 @@ impl Session {
         interval(request).is_some_and(|seconds| seconds < MIN_SESSION_INTERVAL) && request.lists("Supported", "timer")
     }
 
-    pub(super) fn keep_alive(&mut self, link: &mut UaCore) {
-        let Some(refresh) = self.refresh.as_mut().filter(|refresh| refresh.deadline() <= link.now()) else { return };
+    pub(super) fn keep_alive(&mut self, ua: &mut UaCore) {
+        let Some(refresh) = self.refresh.as_mut().filter(|refresh| refresh.deadline() <= ua.now()) else { return };
         if !refresh.ours || refresh.sent {
-            return self.end(link);
+            return self.end(ua);
         }
         refresh.sent = true;
         let from_peer = if self.is_incoming() { Some(&self.invite) } else { self.outcome() };
         match from_peer.is_some_and(|message| message.lists("Allow", "UPDATE")) {
-            true => self.send(link, "UPDATE", |_| {}),
-            false => self.offer(link, "INVITE", |_| {}),
+            true => self.send(ua, "UPDATE", |_| {}),
+            false => self.offer(ua, "INVITE", |_| {}),
         }
     }
 }

@@ -51,7 +51,7 @@ impl Pair {
             while let Some((side, transmit)) =
                 [CALLER, CALLEE].into_iter().find_map(|s| Some((s, self.agents[s].poll_transmit()?)))
             {
-                assert_eq!(transmit.message.defects(), [], "{}", transmit.message.start_line());
+                assert_eq!(transmit.message.syntax_errors(), [], "{}", transmit.message.start_line());
                 for _ in 0..(self.copies)(&transmit.message) {
                     self.agents[1 - side].receive(transmit.message.clone(), address(side));
                 }
@@ -66,10 +66,12 @@ impl Pair {
     }
 
     fn request(method: &str) -> MessageBuilder {
-        let draft =
-            MessageBuilder::request(method, "urn:service:sos").with("Max-Forwards", 70).with("From", "<sip:ue@ims.test>;tag=1");
-        let draft = draft.with("To", "<urn:service:sos>").with("Call-ID", unique()).with("CSeq", format!("1 {method}"));
-        draft.with("Contact", format!("<sip:{}>", address(CALLER)))
+        let builder = MessageBuilder::request(method, "urn:service:sos")
+            .with("Max-Forwards", 70)
+            .with("From", "<sip:ue@ims.test>;tag=1");
+        let builder =
+            builder.with("To", "<urn:service:sos>").with("Call-ID", unique()).with("CSeq", format!("1 {method}"));
+        builder.with("Contact", format!("<sip:{}>", address(CALLER)))
     }
 
     fn call(&mut self, edit: impl FnOnce(&mut MessageBuilder, &mut Media)) {
@@ -82,17 +84,17 @@ impl Pair {
 
     fn act(&mut self, side: usize, action: impl FnOnce(&mut Session, &mut UaCore)) {
         let (handle, _) = self.agents[side].sessions().next_back().unwrap();
-        self.agents[side].act(handle, |session, link| {
+        self.agents[side].act(handle, |session, ua| {
             if session.media().is_none() && session.is_incoming() {
                 session.set_media(Media::new(address(6)));
             }
-            action(session, link);
+            action(session, ua);
         });
         self.run(0.0);
     }
 
     fn respond(&mut self, status: u16) {
-        self.act(CALLEE, |session, link| session.respond(link, status, |_| {}));
+        self.act(CALLEE, |session, ua| session.respond(ua, status, |_| {}));
     }
 
     /// Hands the caller a response to its INVITE from outside the pair.
@@ -278,7 +280,7 @@ fn requests_follow_the_route_set(#[case] recorded: &str, #[case] uri: &str, #[ca
 fn a_session_is_refreshed_half_way(#[case] allowed: &str, #[case] method: &str, #[case] times: Vec<f64>) {
     let mut pair = Pair::new();
     pair.call(|invite, _| *invite = invite.clone().with("Supported", "timer").with("Session-Expires", 90));
-    pair.act(CALLEE, |session, link| session.respond(link, 200, |response| response.set("Allow", allowed)));
+    pair.act(CALLEE, |session, ua| session.respond(ua, 200, |response| response.set("Allow", allowed)));
     pair.run(140.0);
     assert_eq!(pair.all(method).iter().map(|(at, _)| *at).collect::<Vec<_>>(), times);
     assert!(pair.all("BYE").is_empty());
@@ -333,7 +335,7 @@ fn register_meets_a_challenge_and_a_423(
             Some(3600) => request.response(200, "r"),
             _ => request.response(423, "r").with("Min-Expires", 3600),
         };
-        pair.agents[CALLEE].link.respond(&request, &response);
+        pair.agents[CALLEE].ua.respond(&request, &response);
         pair.run(0.0);
     }
     assert_eq!(pair.flow(), flow);
@@ -367,9 +369,9 @@ fn a_call_with_no_usable_address_can_be_answered_and_ended() {
     invite.set("From", "<>;tag=1");
     agent.receive(invite.build().into(), address(CALLER));
     let (handle, _) = agent.sessions().next().unwrap();
-    agent.act(handle, |session, link| session.respond(link, 200, |_| {}));
+    agent.act(handle, |session, ua| session.respond(ua, 200, |_| {}));
     agent.end_all();
-    agent.advance(agent.link.now() + Duration::from_secs(32));
+    agent.advance(agent.ua.now() + Duration::from_secs(32));
     let last = std::iter::from_fn(|| agent.poll_transmit()).last().unwrap();
     assert_eq!(last.message.summary(), "BYE sip:unknown.invalid");
 }

@@ -125,8 +125,8 @@ fn crossing_offers_get_491_and_are_made_again() {
     pair.call(|_, _| {});
     pair.respond(200);
     let (handle, _) = pair.agents[CALLER].sessions().next().unwrap();
-    pair.agents[CALLER].act(handle, |session, link| session.offer(link, "UPDATE", |_| {}));
-    pair.act(CALLEE, |session, link| session.offer(link, "UPDATE", |_| {}));
+    pair.agents[CALLER].act(handle, |session, ua| session.offer(ua, "UPDATE", |_| {}));
+    pair.act(CALLEE, |session, ua| session.offer(ua, "UPDATE", |_| {}));
     pair.run(5.0);
     assert_eq!(pair.flow(), "INVITE 100 200 ACK UPDATE UPDATE 491 491 UPDATE 200 UPDATE 200");
     // The owner of the Call-ID waits longer (RFC 3261 14.1).
@@ -145,7 +145,7 @@ fn a_request_goes_again_after_retry_after(#[case] retry_after: &str, #[case] tim
     for _ in 0..10 {
         pair.run(0.0);
         while let Some(request) = pair.agents[CALLEE].inbox.pop_front() {
-            pair.agents[CALLEE].link.respond(&request, &request.response(503, "r").with("Retry-After", retry_after));
+            pair.agents[CALLEE].ua.respond(&request, &request.response(503, "r").with("Retry-After", retry_after));
         }
         pair.run(1.0);
     }

@@ -7,8 +7,8 @@ use super::relay::Relay;
 use super::sdp::{also_answers, cut_to, following, misdirected, text_of, without_clashes};
 use crate::ims::{Imei, srvcc};
 use crate::reference::ims::{Fault, Habit, Setting, forward};
-use crate::sip::{MessageBuilder, Message, sdp};
-use crate::stack::{UserAgent, Handle, Incoming, Offers, Session};
+use crate::sip::{Message, MessageBuilder, sdp};
+use crate::stack::{Handle, Incoming, Offers, Session, UserAgent};
 
 /// How long the old leg is kept, in case the handover is cancelled.
 const SOURCE_KEPT: Duration = Duration::from_millis(150);
@@ -103,8 +103,8 @@ impl Anchor {
         if let Some(relay) = &self.relay {
             relay.towards_psap(&offer.description);
         }
-        agent.act(offer.from, |session, link| {
-            session.respond(link, 200, |ok| ok.set_body(sdp::MEDIA_TYPE, self.answered.clone()))
+        agent.act(offer.from, |session, ua| {
+            session.respond(ua, 200, |ok| ok.set_body(sdp::MEDIA_TYPE, self.answered.clone()))
         });
         self.move_to(setting, offer.from, now);
     }
@@ -127,8 +127,8 @@ impl Anchor {
         [self.access, self.remote].into_iter().chain(others.into_iter().flatten())
     }
 
-    pub fn has_news(&self, stirred: &[Handle], now: Instant) -> bool {
-        self.deadline().is_some_and(|due| due <= now) || stirred.iter().any(|own| self.legs().any(|leg| leg == *own))
+    pub fn has_news(&self, changed: &[Handle], now: Instant) -> bool {
+        self.deadline().is_some_and(|due| due <= now) || changed.iter().any(|own| self.legs().any(|leg| leg == *own))
     }
 
     /// Passes on whatever is new on any leg. Says whether the call goes on.
@@ -151,7 +151,7 @@ impl Anchor {
                 info.add("Info-Package", srvcc::STATE_PACKAGE);
                 info.set_body(srvcc::STATE_TYPE, STATE);
             };
-            agent.act(self.access, |session, link| session.send(link, "INFO", state));
+            agent.act(self.access, |session, ua| session.send(ua, "INFO", state));
         }
         if let Some((source, _)) = self.source.take_if(|(source, until)| *until <= now || is_over(agent, *source)) {
             let has_hung_up = is_over(agent, source);
@@ -183,11 +183,11 @@ impl Anchor {
             responses.iter().filter_map(|response| Some((response, response.status().filter(|status| *status > 100)?)))
         {
             let answer = self.answer_in(response);
-            let edit = |draft: &mut MessageBuilder| {
-                forward::name_the_service(setting, draft);
-                answer.into_iter().for_each(|answer| draft.set_body(sdp::MEDIA_TYPE, answer));
+            let edit = |builder: &mut MessageBuilder| {
+                forward::name_the_service(setting, builder);
+                answer.into_iter().for_each(|answer| builder.set_body(sdp::MEDIA_TYPE, answer));
             };
-            agent.act(self.access, |session, link| session.respond(link, status, edit));
+            agent.act(self.access, |session, ua| session.respond(ua, status, edit));
         }
     }
 
@@ -195,7 +195,7 @@ impl Anchor {
         let Some(offer) = self.offer.as_mut().filter(|offer| offer.sent.is_none() && offer.due <= now) else { return };
         let is_recall = offer.request.is_some() && offer.from != self.access;
         if let Some(recall) = offer.request.as_ref().filter(|_| is_recall && setting.has(Fault::NoRecall)) {
-            agent.act(offer.from, |session, link| session.answer(link, recall, 488, |_| {}));
+            agent.act(offer.from, |session, ua| session.answer(ua, recall, 488, |_| {}));
             return self.offer = None;
         }
         if is_recall {
@@ -220,9 +220,9 @@ impl Anchor {
             self.offered = misdirected(&self.offered, 0);
         }
         let withdraws_packages = offer.request.is_none() && !setting.has(Fault::KeepsEcallInfo);
-        offer.sent = agent.act(self.remote, |session, link| {
+        offer.sent = agent.act(self.remote, |session, ua| {
             let method = if session.outcome().is_some() { "INVITE" } else { "UPDATE" };
-            session.send(link, method, |request| {
+            session.send(ua, method, |request| {
                 request.set_body(sdp::MEDIA_TYPE, self.offered.clone());
                 if withdraws_packages {
                     request.add("Recv-Info", "");
@@ -247,12 +247,13 @@ impl Anchor {
                 _ => Some(answer),
             }
         });
-        let edit =
-            |response: &mut MessageBuilder| answer.into_iter().for_each(|answer| response.set_body(sdp::MEDIA_TYPE, answer));
+        let edit = |response: &mut MessageBuilder| {
+            answer.into_iter().for_each(|answer| response.set_body(sdp::MEDIA_TYPE, answer))
+        };
         let status = if is_accepted { 200 } else { reply.status().unwrap_or(500) };
-        agent.act(offer.from, |session, link| match &offer.request {
-            Some(request) => session.answer(link, request, status, edit),
-            None => session.respond(link, if is_accepted && is_early { 183 } else { status }, edit),
+        agent.act(offer.from, |session, ua| match &offer.request {
+            Some(request) => session.answer(ua, request, status, edit),
+            None => session.respond(ua, if is_accepted && is_early { 183 } else { status }, edit),
         });
         if is_accepted && offer.from != self.access {
             self.move_to(setting, offer.from, now);

@@ -14,8 +14,8 @@ use relay::Relay;
 
 use super::{Fault, Habit, Setting};
 use crate::ims::Imei;
-use crate::sip::{MessageBuilder, Message, Uri};
-use crate::stack::{UserAgent, Handle, Machine, Offers, Profile, Transmit, unique};
+use crate::sip::{Message, MessageBuilder, Uri};
+use crate::stack::{Handle, Machine, Offers, Profile, Transmit, UserAgent, unique};
 
 /// The fields that the new INVITE takes over.
 const PASSED_ON: [&str; 12] = [
@@ -45,7 +45,7 @@ pub struct Eatf {
 impl Eatf {
     pub(super) fn new(setting: Rc<Setting>, now: Instant) -> Self {
         let mut agent = UserAgent::new(Profile::new(setting.eatf, setting.timers(), setting.lab.guard()), now);
-        agent.stirred = Some(Vec::new());
+        agent.changed = Some(Vec::new());
         Self { agent, setting, anchors: Vec::new(), known: None, now }
     }
 
@@ -64,11 +64,11 @@ impl Eatf {
             if self.is_transfer(&invite) { self.transfer(handle, &invite) } else { self.anchor(handle, &invite) }
         }
         // To step every call for each message would take seconds when hundreds are up.
-        let stirred = self.agent.stirred.take().unwrap_or_default();
+        let changed = self.agent.changed.take().unwrap_or_default();
         self.anchors.retain_mut(|anchor| {
-            !anchor.has_news(&stirred, self.now) || anchor.step(&self.setting, &mut self.agent, self.now)
+            !anchor.has_news(&changed, self.now) || anchor.step(&self.setting, &mut self.agent, self.now)
         });
-        self.agent.stirred = Some(Vec::new());
+        self.agent.changed = Some(Vec::new());
         if self.anchors.is_empty() && self.agent.is_idle() {
             self.agent.forget_ended();
         }
@@ -128,7 +128,7 @@ impl Eatf {
         };
         if !found.is_some_and(|anchor| anchor.begin_transfer(&self.setting, leg, invite, self.now)) {
             let status = if self.setting.has(Fault::RefusesWith404) { 404 } else { 480 };
-            self.agent.act(leg, |session, link| session.refuse(link, status));
+            self.agent.act(leg, |session, ua| session.refuse(ua, status));
             self.agent.dismiss(leg);
         }
     }

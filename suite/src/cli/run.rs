@@ -1,0 +1,145 @@
+//! `run` and `demo`.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::path::Path;
+
+use super::select::TARGETS;
+use super::serve::Reference;
+use super::{Behaviour, Exit, Failure, Judging, Selection, print, select, serve, warn};
+use crate::cases::{Case, Run, Runner, Verdict};
+use crate::fuzz::Shard;
+use crate::ims::domain::Version;
+use crate::lab::Lab;
+use crate::reference::{Mode, Security};
+use crate::report::terminal::{self, Terminal};
+use crate::report::{Folder, visible};
+use crate::stack::{Resolver, raw_socket};
+
+const SHIELDING: &str = "warning: this run dials emergency numbers. A handset that is not shielded can fall back to a \
+    public network, where the call reaches real dispatchers.";
+
+/// Plays each case against a reference target that has the means for it.
+pub async fn against_reference(
+    runner: &mut Runner<'_>,
+    cases: &[Case],
+    behaviour: &Behaviour,
+    mode: Mode,
+) -> Result<(), Failure> {
+    let setting = |case: &Case| (case.target(), mode.for_case(&case.id));
+    for group in cases.chunk_by(|a, b| setting(a) == setting(b)) {
+        let (target, mode) = setting(&group[0]);
+        match raw_socket(Ipv4Addr::LOCALHOST.into()) {
+            Err(error) if mode.security == Security::Ipsec => runner.skip(group, &error.to_string()),
+            _ => runner.run(Reference::start(target, behaviour, Version::default(), mode)?.lab(), group).await,
+        }
+    }
+    Ok(())
+}
+
+pub async fn demo(
+    selection: &Selection,
+    behaviour: &Behaviour,
+    mode: Mode,
+    judging: &Judging,
+) -> Result<Exit, Failure> {
+    let cases = select::cases(selection, &TARGETS)?;
+    select::check_behaviour(behaviour, &TARGETS)?;
+    let (folder, mut runner) = (folder(&judging.out)?, runner(judging)?);
+    against_reference(&mut runner, &cases, behaviour, mode).await?;
+    conclude(&runner.finish(), Some(&folder))
+}
+
+pub fn read_lab(path: &Path) -> Result<Lab, Failure> {
+    let lab = Lab::read(path).map_err(|error| Failure(Exit::Usage, terminal::lab_error(path, &error)))?;
+    select::check_waivers(&lab).map(|()| lab)
+}
+
+/// Looks the lab's names up. The inner error names one that cannot be resolved, which leaves a run with no verdict.
+async fn resolve(path: &Path, lab: &mut Lab) -> Result<Result<(), String>, Failure> {
+    let resolved = Resolver::complete(lab).await;
+    lab.check_addresses().map_err(|error| Failure(Exit::Usage, terminal::lab_error(path, &error)))?;
+    Ok(resolved)
+}
+
+/// A lab with all its addresses, for a command that sends.
+pub async fn open_lab(path: &Path) -> Result<Lab, Failure> {
+    let mut lab = read_lab(path)?;
+    resolve(path, &mut lab).await?.map_err(Failure::no_verdict)?;
+    Ok(lab)
+}
+
+fn cannot_write(out: &Path, error: std::io::Error) -> String {
+    format!("cannot write reports to {}: {error}", out.display())
+}
+
+pub fn folder(out: &Path) -> Result<Folder, Failure> {
+    let folder = Folder::at(out);
+    folder.prepare().map(|()| folder).map_err(|error| Failure::usage(cannot_write(out, error)))
+}
+
+/// The last step before a lab's own target is called.
+pub fn prepare(lab: &Lab, out: &Path) -> Result<Folder, Failure> {
+    folder(out).inspect(|_| lab.device.iter().for_each(|_| warn(SHIELDING)))
+}
+
+pub async fn run(path: &Path, selection: &Selection, shard: Shard, judging: &Judging) -> Result<Exit, Failure> {
+    let mut lab = read_lab(path)?;
+    let mut cases = select::cases(selection, &[lab.target()])?;
+    // Those that the lab can run are dealt out first, so that no share has only skipped ones while another has two.
+    let mut dealt = Vec::from_iter(cases.iter().map(|case| (case.unmet(&lab).is_some(), case.id.clone())));
+    dealt.sort_by_key(|(is_skipped, _)| *is_skipped);
+    cases.retain(|case| dealt.iter().position(|(_, id)| *id == case.id).is_some_and(|at| shard.holds(at)));
+    if cases.is_empty() {
+        return Err(Failure::usage("this share has no case: there are more shares than cases"));
+    }
+    let resolved = resolve(path, &mut lab).await?;
+    let (folder, mut runner) = (prepare(&lab, &judging.out)?, runner(judging)?);
+    if let Err(reason) = resolved {
+        runner.stop(reason);
+    }
+    runner.run(&lab, &cases).await;
+    conclude(&runner.finish(), Some(&folder))
+}
+
+fn runner(judging: &Judging) -> Result<Runner<'static>, Failure> {
+    let mut terminal = Terminal::default();
+    Ok(Runner::new(judging.strict, serve::interrupt()?, move |outcome, stops| print(terminal.case(outcome, stops))))
+}
+
+/// Writes the reports and the summary.
+pub fn conclude(run: &Run, folder: Option<&Folder>) -> Result<Exit, Failure> {
+    let written = folder.map_or(Ok(()), |folder| folder.write(run).map_err(|error| cannot_write(&folder.0, error)));
+    if run.noise > 0 {
+        warn(format!(
+            "warning: ignored {} messages of garbage that did not come from the target's SIP ports",
+            run.noise
+        ));
+    }
+    if run.was_slowed {
+        warn(
+            "warning: messages had to be repeated, so forbidden ones were watched for longer; see `repeats` under [timers]",
+        );
+    }
+    if let Some(opening) = run.failed_opening.as_ref().filter(|_| run.verdict() != Verdict::Fail) {
+        let broken = opening.findings.iter().filter(|judged| judged.fails).map(|judged| judged.finding.rule.id);
+        let rules = Vec::from_iter(BTreeSet::from_iter(broken)).join(", ");
+        warn(format!("warning: the opening call broke {rules}; it counts only if {} is selected", opening.case.id));
+    }
+    match &run.stopped {
+        Some(reason) => warn(format!("\n{}", terminal::error(reason))),
+        None if run.count(Verdict::Skipped) == run.outcomes.len() => warn(terminal::error("every case was skipped")),
+        None => {}
+    }
+    print(terminal::summary(run));
+    let exit = match run.verdict() {
+        Verdict::Fail => Exit::Fail,
+        Verdict::Pass if written.is_ok() => Exit::Pass,
+        _ => Exit::NoVerdict,
+    };
+    written.map_err(|error| Failure(exit, terminal::error(&error)))?;
+    folder
+        .iter()
+        .for_each(|folder| print(format!("Reports are in {}\n", visible(folder.0.as_os_str().as_encoded_bytes()))));
+    Ok(exit)
+}

@@ -1,0 +1,261 @@
+//! Groups a stream of messages into registrations and calls, within a bounded memory.
+
+use std::collections::{HashMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::CapturedMessage;
+use super::crowding::Crowding;
+use super::group::{CallGroup, is_emergency};
+use super::loss::{Loss, Losses};
+use super::parties::{self, is_emergency_invite, is_first_hop, is_initial};
+use super::registrations::{Registration, Registrations};
+use crate::ims::Imei;
+use crate::ims::access::AccessInfo;
+use crate::lab::Lab;
+use crate::sip::Uri;
+use crate::trace::{Entry, Party, Trace};
+
+/// The most messages of one story. It is judged then, and what follows is another.
+const MAX_ENTRIES: usize = 2000;
+/// The most servers, and the most recent 380s, that are remembered.
+const MAX_REMEMBERED: usize = 1000;
+/// A call within this time after a 380 is the one that follows from it.
+const FOLLOW_UP: Duration = Duration::from_secs(30);
+/// The longest that an INVITE takes through a core.
+const PASSAGE: Duration = Duration::from_secs(5);
+
+pub struct Correlator<'a> {
+    lab: Option<&'a Lab>,
+    open: HashMap<usize, CallGroup>,
+    by_call_id: HashMap<Rc<str>, usize>,
+    crowding: Crowding,
+    losses: Losses,
+    /// The latest emergency call of each handset.
+    by_imei: HashMap<Imei, usize>,
+    registrations: Registrations,
+    /// Where registrations and emergency calls have been sent to. None of these is a handset.
+    servers: HashSet<SocketAddr>,
+    /// Each handset's latest 380, with its call and what that was made on.
+    redirected: HashMap<IpAddr, CallGroup>,
+    count: usize,
+}
+
+impl<'a> Correlator<'a> {
+    pub fn new(lab: Option<&'a Lab>) -> Self {
+        let (open, by_call_id, crowding, losses, by_imei, registrations, servers, redirected, count) =
+            Default::default();
+        Self { lab, open, by_call_id, crowding, losses, by_imei, registrations, servers, redirected, count }
+    }
+
+    /// Takes a message, and hands over the stories that make room for it.
+    pub fn add(&mut self, captured: CapturedMessage, done: &mut dyn FnMut(Trace)) {
+        self.count += 1;
+        let size = captured.size();
+        let entry = Entry { index: self.count, ..captured.into_entry() };
+        let message = &*entry.message;
+        let known = self.by_call_id.get(message.call_id()).copied().filter(|_| !message.call_id().is_empty());
+        let linked = known.is_none().then(|| self.link(&entry)).flatten();
+        let id = known.or(linked.map(|(id, _)| id)).unwrap_or(self.count);
+        let mut group = self.open.remove(&id).unwrap_or_default();
+        if group.latest > 0 {
+            self.crowding.remove(&group);
+        }
+        if known.is_none() {
+            self.count_if_cut(&entry, linked.is_some());
+            group.call_ids.push(message.call_id().into());
+            self.by_call_id.insert(group.call_ids[group.call_ids.len() - 1].clone(), id);
+        }
+        if is_initial(message) {
+            match linked {
+                Some((_, Party::Msc)) => group.callers.push((Party::Msc, entry.clone())),
+                None if is_first_hop(message) && group.is_new_try(&entry) => self.find_handset(id, &mut group, &entry),
+                _ => {}
+            }
+            if entry.has_addresses()
+                && self.servers.len() < MAX_REMEMBERED
+                && (message.is("REGISTER") || is_emergency_invite(message))
+            {
+                self.servers.insert(entry.destination);
+            }
+        } else if message.is_final() {
+            self.learn(&group, &entry);
+        }
+
+        group.follow(self.lab, message);
+        (group.latest, group.bytes) = (self.count, group.bytes + size);
+        group.entries.push(entry);
+        let is_full = group.entries.len() >= MAX_ENTRIES;
+        self.crowding.insert(id, &group);
+        self.open.insert(id, group);
+        if is_full {
+            self.close_early(id, done);
+        }
+        while let Some(surplus) = self.crowding.surplus() {
+            self.close_early(surplus, done);
+        }
+    }
+
+    /// Hands over the remaining stories, and returns what could not be judged whole.
+    pub fn finish(mut self, done: &mut dyn FnMut(Trace)) -> Losses {
+        let mut ids = Vec::from_iter(self.open.keys().copied());
+        ids.sort_unstable();
+        ids.into_iter().for_each(|id| self.close(id, done));
+        self.losses
+    }
+
+    /// Counts a message that goes on with an emergency call which has been judged already: by its Call-ID, or as a
+    /// transfer or a further leg by its IMEI. A new call of the same handset is none.
+    fn count_if_cut(&mut self, entry: &Entry, is_linked: bool) {
+        let message = &entry.message;
+        let is_new_call = || is_emergency_invite(message) && is_first_hop(message) && parties::is_from_handset(message);
+        let imei = (!is_linked && message.is("INVITE") && !is_new_call()).then(|| Imei::of(message)).flatten();
+        let is_cut = self.crowding.was_cut(message.call_id()) || imei.is_some_and(|imei| self.crowding.was_cut(imei));
+        if let Some(place) = entry.place.filter(|_| is_cut) {
+            self.losses.count(Loss::Crowded, place);
+        }
+    }
+
+    /// Judges a story before the end of the file, and remembers an emergency call that is still up.
+    fn close_early(&mut self, id: usize, done: &mut dyn FnMut(Trace)) {
+        if let Some(group) = self.open.get(&id).filter(|group| group.is_live_emergency()) {
+            let mut is_remembered = group.imei.is_none_or(|imei| self.crowding.note_cut(imei));
+            for call_id in &group.call_ids {
+                is_remembered &= self.crowding.note_cut(&**call_id);
+            }
+            if let Some(place) = group.entries[0].place.filter(|_| !is_remembered) {
+                self.losses.count(Loss::Crowded, place);
+            }
+        }
+        self.close(id, done);
+    }
+
+    /// The emergency call that an INVITE with a new Call-ID belongs to: as the next leg of a B2BUA, or as a transfer.
+    fn link(&self, entry: &Entry) -> Option<(usize, Party)> {
+        let message = &entry.message;
+        if self.by_imei.is_empty() || !message.is("INVITE") || !is_initial(message) {
+            return None;
+        }
+        let id = *self.by_imei.get(&Imei::of(message)?)?;
+        let group = self.open.get(&id)?;
+        let invites = || group.entries.iter().filter(|old| old.message.is("INVITE") && is_initial(&old.message));
+        let is_sender =
+            |node| entry.has_addresses() && (node == entry.source || Some(node) == parties::sent_by(message));
+        let is_answered =
+            group.entries.iter().any(|old| old.message.is_success() && old.message.transaction_method() == "INVITE");
+        if invites().any(|old| is_sender(old.destination)) {
+            return (!is_answered || group.callers.iter().any(|(party, _)| *party == Party::Msc))
+                .then_some((id, Party::Core));
+        }
+        let (_, first) = group.callers.first()?;
+        let is_other = parties::sent_by(message) != parties::sent_by(&first.message);
+        // A capture at the edges does not show the way to the B2BUA. No handset calls twice at once.
+        let is_new = group.entries.iter().all(|old| old.message.status() <= Some(100));
+        let is_onward = is_emergency_invite(message) || message.header("Resource-Priority").is_some();
+        if is_other && is_new && is_onward && entry.has_addresses() && entry.at.saturating_sub(first.at) < PASSAGE {
+            return Some((id, Party::Core));
+        }
+        let number = Uri::parse(message.uri()).ok()?.number()?;
+        let e_stn_sr = self.lab.and_then(|lab| lab.ims.as_ref()?.e_stn_sr.as_ref());
+        let is_in_cs = AccessInfo::of_ue(message)
+            .is_none_or(|info| ["3GPP-GERAN", "3GPP-UTRAN"].iter().any(|kind| info.kind.starts_with(kind)));
+        let is_transfer = e_stn_sr.map_or(number.starts_with('+') && is_in_cs, |own| own.as_str() == number);
+        (is_transfer && is_other && is_first_hop(message)).then_some((id, Party::Msc))
+    }
+
+    /// Decides whether a request comes from a handset, and on which registration.
+    fn find_handset(&mut self, id: usize, group: &mut CallGroup, entry: &Entry) {
+        let message = &*entry.message;
+        let fitting = if message.is("REGISTER") { Vec::new() } else { self.registrations.fitting(entry) };
+        let is_for_pcscf = self.lab.is_some_and(|lab| lab.listen.pcscfs().any(|pcscf| pcscf == entry.destination));
+        let is_server =
+            [Some(entry.source), parties::sent_by(message)].iter().flatten().any(|own| self.servers.contains(own));
+        if is_server || !(is_for_pcscf || !fitting.is_empty() || parties::is_from_handset(message)) {
+            return;
+        }
+        group.callers.push((Party::Ue, entry.clone()));
+        if message.is_anonymous() {
+            // A registered handset may hide its name, and one that is not has nothing that a registration gives.
+            let has_some = message.header("Security-Verify").is_some() || message.values("Route").count() > 1;
+            group.has_unknown_registration |= !fitting.is_empty() || has_some || message.header("Privacy").is_some();
+        } else if let Some(used) =
+            fitting.first().filter(|used| fitting.iter().all(|other| other.is_emergency() == used.is_emergency()))
+        {
+            group.is_on_emergency_registration |= used.is_emergency();
+            group.registrations.push([entry.message.clone(), used.0[1].message.clone()]);
+            group.context.extend(used.0.iter().cloned());
+        } else {
+            group.has_unknown_registration = true;
+            let is_forgotten = fitting.is_empty() && self.registrations.may_have_forgotten(entry.source.ip());
+            if let Some(place) = entry.place.filter(|_| is_forgotten && is_emergency(self.lab, message.uri())) {
+                self.losses.count(Loss::Registration, place);
+            }
+        }
+        if !message.is("INVITE") {
+            return;
+        }
+        group.imei = Imei::of(message).or(fitting.first().and_then(|used| Imei::of(&used.0[0].message)));
+        let caller = group.imei.filter(|_| is_emergency(self.lab, message.uri()));
+        self.by_imei.extend(caller.map(|imei| (imei, id)));
+        let is_recent =
+            |before: &CallGroup| before.context.last().is_some_and(|sent| entry.at.saturating_sub(sent.at) < FOLLOW_UP);
+        if let Some(before) = self.redirected.remove(&entry.source.ip()).filter(|before| {
+            is_recent(before) && group.callers.len() == 1 && before.imei == group.imei && is_emergency_invite(message)
+        }) {
+            group.context.extend(before.context);
+            group.registrations.extend(before.registrations);
+            group.has_unknown_registration |= before.has_unknown_registration;
+        }
+    }
+
+    /// Remembers a response to a handset that bears on its later calls.
+    fn learn(&mut self, group: &CallGroup, response: &Entry) {
+        let message = &response.message;
+        let is_grant = message.is_success() && message.transaction_method() == "REGISTER";
+        let Some((_, first)) = group.callers.first().filter(|_| is_grant || message.status() == Some(380)) else {
+            return;
+        };
+        let is_request = |request: &&Entry| {
+            request.source.ip() == first.source.ip()
+                && is_first_hop(&request.message)
+                && message.answers(&request.message)
+        };
+        let Some(request) = group.entries.iter().rfind(is_request) else { return };
+        let transaction = [
+            Entry { from: Party::Ue, to: Party::Core, ..request.clone() },
+            Entry { from: Party::Core, to: Party::Ue, ..response.clone() },
+        ];
+        if is_grant {
+            return self.registrations.note(Registration(transaction));
+        }
+        if self.redirected.len() == MAX_REMEMBERED {
+            self.redirected.clear();
+        }
+        let own = group.context.iter().take(2).filter(|entry| entry.message.transaction_method() == "REGISTER");
+        let (context, registrations) =
+            (own.cloned().chain(transaction).collect(), group.registrations.iter().take(1).cloned().collect());
+        self.redirected.insert(
+            first.source.ip(),
+            CallGroup {
+                context,
+                registrations,
+                imei: group.imei,
+                has_unknown_registration: group.has_unknown_registration,
+                ..CallGroup::default()
+            },
+        );
+    }
+
+    fn close(&mut self, id: usize, done: &mut dyn FnMut(Trace)) {
+        let Some(group) = self.open.remove(&id) else { return };
+        self.crowding.remove(&group);
+        for call_id in &group.call_ids {
+            self.by_call_id.remove(call_id);
+        }
+        if let Some(imei) = group.imei.filter(|imei| self.by_imei.get(imei) == Some(&id)) {
+            self.by_imei.remove(&imei);
+        }
+        done(group.into_trace(self.lab));
+    }
+}

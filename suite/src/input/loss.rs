@@ -1,0 +1,69 @@
+//! What a file holds that could not be read, counted by kind.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use memchr::memmem::Finder;
+
+use crate::trace::SourcePosition;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Loss {
+    SipFragments,
+    OtherFragments,
+    Encrypted,
+    Cut,
+    Segments,
+    Encapsulation,
+    Surplus,
+    Crowded,
+    Registration,
+}
+
+impl Loss {
+    /// Whether a message may have gone unjudged.
+    pub fn may_hide_sip(self) -> bool {
+        !matches!(self, Self::OtherFragments | Self::Surplus)
+    }
+
+    fn describe(self) -> &'static str {
+        match self {
+            Self::SipFragments => "SIP datagrams with missing fragments (a capture filter by port loses those)",
+            Self::OtherFragments => "other datagrams with missing fragments",
+            Self::Encrypted => "encrypted ESP packets",
+            Self::Cut => "messages that the recording tool has cut short",
+            Self::Segments => "gaps or unfinished messages in SIP over TCP",
+            Self::Encapsulation => "packets that seem to hold SIP in a form that imsos does not read",
+            Self::Crowded => {
+                "legs of emergency calls that had to be judged in parts, as too much came before their end"
+            }
+            Self::Registration => "emergency calls whose registration was forgotten, as too many others came after it",
+            Self::Surplus => "datagrams with bytes after their message, which RFC 3261 18.3 discards",
+        }
+    }
+}
+
+/// How often each kind has occurred, and where first.
+#[derive(Debug, Default)]
+pub struct Losses(BTreeMap<Loss, (u64, SourcePosition)>);
+
+/// Whether a Via shows somewhere in the bytes.
+pub(super) fn contains_via(bytes: &[u8]) -> bool {
+    static VIA: LazyLock<Finder> = LazyLock::new(|| Finder::new(b"SIP/2.0/"));
+    VIA.find(bytes).is_some()
+}
+
+impl Losses {
+    pub(super) fn count(&mut self, loss: Loss, place: SourcePosition) {
+        let (count, first) = self.0.entry(loss).or_insert((0, place));
+        (*count, *first) = (*count + 1, place.min(*first));
+    }
+
+    pub fn add(&mut self, others: Self) {
+        self.0.extend(others.0);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Loss, String)> {
+        self.0.iter().map(|(loss, (count, first))| (*loss, format!("{}: {count}, from {first}", loss.describe())))
+    }
+}

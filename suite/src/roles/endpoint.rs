@@ -1,0 +1,181 @@
+//! What all roles have in common: a socket with a user agent on it.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::{Abort, CallLeg, FlowResult, RunContext};
+use crate::lab::{MediaPath, Preference, Role};
+use crate::sip::{Message, MessageBuilder};
+use crate::stack::digest::Credentials;
+use crate::stack::{
+    Handle, Media, MediaPorts, Profile, SecAgree, SecAgreeRole, SocketDriver, Sockets, TransportLayer, UserAgent,
+};
+use crate::trace::{Deviation, EventKind, Party};
+
+fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Abort {
+    let cause = match error.kind() {
+        ErrorKind::AddrInUse => "the port is in use by another program".to_owned(),
+        ErrorKind::AddrNotAvailable => "this machine has no such address".to_owned(),
+        _ => error.to_string(),
+    };
+    Abort::StopRun(format!("the {party} cannot listen on {address}: {cause}"))
+}
+
+/// One role's socket and user agent.
+pub struct Endpoint {
+    pub context: Rc<RunContext>,
+    pub party: Party,
+    /// The address in Via and Contact.
+    pub address: SocketAddr,
+    pub driver: SocketDriver<UserAgent>,
+    /// The incoming calls that a case has taken.
+    taken: RefCell<HashSet<Handle>>,
+}
+
+impl Endpoint {
+    /// Listens on `address`, or on a fresh port if that has none. `peer` decides what a wildcard stands for.
+    pub fn open(
+        context: &Rc<RunContext>,
+        party: Party,
+        address: SocketAddr,
+        peer: SocketAddr,
+        role: &Role,
+    ) -> FlowResult<Rc<Self>> {
+        let sockets = context.sockets(address).map_err(|error| cannot_listen(party, address, &error))?;
+        Self::on(context, party, sockets, peer, role)
+    }
+
+    pub(super) fn on(
+        context: &Rc<RunContext>,
+        party: Party,
+        mut sockets: Sockets,
+        peer: SocketAddr,
+        role: &Role,
+    ) -> FlowResult<Rc<Self>> {
+        let (lab, address) = (&context.lab, sockets.local);
+        let ip = if address.ip().is_unspecified() { RunContext::address_towards(peer)? } else { address.ip() };
+        let start = || {
+            let own = role.advertised(SocketAddr::new(ip, sockets.local.port()));
+            let end = match party {
+                Party::Ue => lab.subscriber.keys().map(SecAgreeRole::Ue),
+                Party::Core => Some(SecAgreeRole::Pcscf { is_strict: false }),
+                _ => None,
+            };
+            let agreement = match end.filter(|_| lab.signalling.ipsec) {
+                Some(end) => Some(SecAgree::new(end, lab.signalling.suites(), ip, own, sockets.protect(ip)?)),
+                None => None,
+            };
+            // A P-CSCF follows its handset.
+            let preference = if party == Party::Core { Preference::Udp } else { lab.signalling.transport };
+            let is_access = party == Party::Core || agreement.is_some();
+            let transport_layer = TransportLayer::new(preference, party != Party::Ue, agreement);
+            let profile = Profile {
+                role: role.clone(),
+                credentials: (party == Party::Ue).then(|| Credentials::of(lab)),
+                more_options: if is_access { &["sec-agree", "path", "gruu"] } else { &[] },
+                keeps_to_peer: is_access,
+                ..Profile::new(own, lab.timers, lab.guard())
+            };
+            SocketDriver::start(
+                sockets,
+                transport_layer,
+                UserAgent::new(profile, Instant::now()),
+                &context.resolver,
+                &context.recorder,
+                Some(party),
+            )
+        };
+        let driver = start().map_err(|error| cannot_listen(party, address, &error))?;
+        let address = driver.get().ua.profile.address;
+        Ok(Rc::new(Self { context: context.clone(), party, address, driver, taken: RefCell::default() }))
+    }
+
+    /// Makes a UE's station as it was when it was opened, for the next case. Its port and connections stay.
+    pub(super) fn renew(&self) {
+        let lab = &self.context.lab;
+        self.driver.withhold(|_| false);
+        self.driver.set_deviation(None);
+        self.driver.prefer(lab.signalling.transport);
+        self.driver.forget_associations();
+        self.driver.act(|agent| {
+            agent.ua.profile.credentials = Some(Credentials::of(lab));
+            agent.give_up_requests();
+        });
+    }
+
+    pub fn set_deviation(&self, deviation: Option<Deviation>) {
+        self.driver.set_deviation(deviation);
+        self.driver.act(|agent| agent.ua.profile.credentials.iter_mut().for_each(|own| own.deviation = deviation));
+    }
+
+    /// Does something wrong or unusual from now on, and notes that for the rules.
+    pub fn inject(&self, deviation: Deviation) {
+        self.context.recorder.note(EventKind::Provoking(deviation));
+        self.set_deviation(Some(deviation));
+    }
+
+    /// What the Contact of a role that keeps to TCP has after its address.
+    pub fn transport_param(&self) -> &'static str {
+        if self.driver.preference() == Preference::Tcp { ";transport=tcp" } else { "" }
+    }
+
+    /// Makes the lab's changes to a request that starts something.
+    pub fn edit(&self, builder: &mut MessageBuilder) {
+        self.driver.get().ua.profile.role.edit(builder);
+    }
+
+    /// Sends a request outside any dialog, and waits for its final response.
+    pub async fn request(&self, builder: MessageBuilder, to: SocketAddr) -> FlowResult<Rc<Message>> {
+        let what = format!("answer to {} from {to}", builder.method());
+        let handle = self.driver.act(|agent| agent.request(builder, to));
+        let end = || {
+            let agent = self.driver.get();
+            let error = agent.transport_error(handle).map(|cause| Err(Abort::Timeout(format!("no {what}: {cause}"))));
+            agent.outcome(handle).cloned().map(Ok).or(error)
+        };
+        self.context.expect(&what, end).await?
+    }
+
+    /// Voice ports of our own, so that the target's media goes nowhere else.
+    pub fn voice(&self) -> FlowResult<(Media, MediaPorts)> {
+        let local = SocketAddr::new(self.driver.local().ip(), 0);
+        let bound = MediaPorts::bind(local.ip()).and_then(|ports| Ok((ports.rtp.local_addr()?.port(), ports)));
+        let (port, ports) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;
+        let mut media = Media::new(SocketAddr::new(self.address.ip(), port));
+        // Towards a handset, and with no media path, no voice is sent.
+        if self.party == Party::Core || self.context.lab.declared.media_path == Some(MediaPath::None) {
+            media.turn_rtcp_off();
+        }
+        Ok((media, ports))
+    }
+
+    /// The same for many calls in which nothing is sent.
+    pub fn silent_voice(&self) -> FlowResult<(Media, MediaPorts)> {
+        let (mut media, ports) = self.voice()?;
+        media.turn_rtcp_off();
+        Ok((media, ports))
+    }
+
+    /// An incoming call of this case that has not been taken yet.
+    pub fn next_call(self: &Rc<Self>) -> Option<FlowResult<CallLeg>> {
+        self.next_call_if(|invite| {
+            self.context.recorder.read(|trace| trace.entries.iter().any(|e| Rc::ptr_eq(&e.message, invite)))
+        })
+    }
+
+    pub(super) fn next_call_if(self: &Rc<Self>, fits: impl Fn(&Rc<Message>) -> bool) -> Option<FlowResult<CallLeg>> {
+        let mut taken = self.taken.borrow_mut();
+        let agent = self.driver.get();
+        taken.retain(|handle| agent.session(*handle).is_some());
+        let is_new = |handle: &Handle, invite| !taken.contains(handle) && fits(invite);
+        let (handle, _) =
+            agent.sessions().find(|(handle, session)| session.is_incoming() && is_new(handle, &session.invite))?;
+        taken.insert(handle);
+        drop(agent);
+        Some(CallLeg::take(self, handle))
+    }
+}

@@ -1,0 +1,179 @@
+//! A UE's INVITE (TS 24.229 5.1.6.8), and the ways in which a case varies it.
+
+use std::fmt::Display;
+
+use super::ue::{MMTEL, USER_AGENT};
+use super::{CallLeg, FlowResult, Ue};
+use crate::ims::access::{self, Access};
+use crate::ims::{Digits, alternative_service, location, srvcc};
+use crate::sip::{MessageBuilder, sdp};
+use crate::stack::{ALLOW, Media, unique};
+
+/// How a UE writes digits that it has not recognised as an emergency number (TS 24.229 5.1.2A.1.3).
+#[derive(Clone, Copy)]
+pub enum Form {
+    Tel,
+    SipPhone,
+    SipDialString,
+}
+
+type Edit<'a> = Box<dyn FnOnce(&mut MessageBuilder) + 'a>;
+
+pub struct InviteBuilder<'a> {
+    ue: &'a Ue,
+    uri: String,
+    access: Access,
+    bearer_is_up: bool,
+    other_media: Option<&'a str>,
+    edits: Vec<Edit<'a>>,
+}
+
+impl Ue {
+    pub fn call(&self, uri: impl Display) -> InviteBuilder<'_> {
+        InviteBuilder {
+            ue: self,
+            uri: uri.to_string(),
+            access: self.lab().home_access(),
+            bearer_is_up: true,
+            other_media: None,
+            edits: Vec::new(),
+        }
+    }
+
+    /// Calls the service that stands for "an emergency call" in this lab.
+    pub fn emergency_call(&self) -> InviteBuilder<'_> {
+        self.call(self.lab().declared.main_service())
+    }
+
+    pub fn dial(&self, digits: &Digits, form: Form) -> InviteBuilder<'_> {
+        let domain = &self.lab().domain;
+        self.call(match form {
+            Form::Tel => format!("tel:{digits};phone-context={domain}"),
+            Form::SipPhone => format!("sip:{digits};phone-context={domain}@{domain};user=phone"),
+            Form::SipDialString => format!("sip:{digits};phone-context={domain}@{domain};user=dialstring"),
+        })
+    }
+}
+
+impl<'a> InviteBuilder<'a> {
+    fn edit(mut self, edit: impl FnOnce(&mut MessageBuilder) + 'a) -> Self {
+        self.edits.push(Box::new(edit));
+        self
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        self.ue.registration.borrow().is_none()
+    }
+
+    pub fn on(self, access: Access) -> Self {
+        Self { access: access.clone(), ..self }.edit(move |invite| invite.set(access::HEADER, access))
+    }
+
+    /// Reports the cell that a UE on WLAN last used.
+    pub fn last_cell(self, cell: Access) -> Self {
+        self.edit(move |invite| invite.set(access::CELLULAR_HEADER, format!("{cell};cell-info-age=60")))
+    }
+
+    /// Adds an entry that only the network may add.
+    pub fn forging_network_location(self, access: Access) -> Self {
+        self.edit(move |invite| invite.add(access::HEADER, format!("{access};network-provided")))
+    }
+
+    pub fn preferring(self, identity: Option<String>) -> Self {
+        self.edit(|invite| match identity {
+            Some(identity) => invite.set("P-Preferred-Identity", format!("<{identity}>")),
+            None => invite.remove("P-Preferred-Identity"),
+        })
+    }
+
+    /// Adds an identity as only the network may.
+    pub fn asserting(self, identity: &'a str) -> Self {
+        self.edit(move |invite| invite.set("P-Asserted-Identity", format!("<{identity}>")))
+    }
+
+    pub fn with_position(self) -> Self {
+        self.with_position_marked("render;handling=optional")
+    }
+
+    /// A position that the core must mark as optional before an MGCF can ignore it.
+    pub fn with_required_position(self) -> Self {
+        self.with_position_marked("render")
+    }
+
+    fn with_position_marked(self, disposition: &'static str) -> Self {
+        let id = format!("{}@{}", unique(), self.ue.lab().domain);
+        self.edit(move |invite| location::attach(invite, &format!("pres:{id}"), &id, disposition))
+    }
+
+    pub fn with_position_reference(self, uri: &'a str) -> Self {
+        self.edit(move |invite| location::refer(invite, uri))
+    }
+
+    /// Calls before the voice bearer is up, so that the PSAP must wait for an UPDATE (RFC 3312).
+    pub fn before_bearer(self) -> Self {
+        Self { bearer_is_up: false, ..self }
+    }
+
+    pub fn with_msd(self) -> Self {
+        let msd = &self.ue.lab().subscriber.msd;
+        self.edit(|invite| msd.attach(invite))
+    }
+
+    /// Offers video or text beside the voice.
+    pub fn with_media(self, kind: &'a str) -> Self {
+        Self { other_media: Some(kind), ..self }
+    }
+
+    /// Calls as a handset that supports SRVCC, of a ringing call too.
+    pub fn transferable(self) -> Self {
+        let contact = format!("<{}>{}{MMTEL}{}", self.ue.contact_uri(), self.ue.imei.instance_param(), srvcc::ALERTING);
+        self.edit(|invite| invite.set("Contact", contact))
+    }
+
+    pub fn send(self) -> FlowResult<CallLeg> {
+        let (ue, access) = (self.ue, self.access.to_string());
+        let line = CallLeg::start(&ue.endpoint, ue.pcscf, |media| self.builder(media))?;
+        line.act(|session, _| session.fields.push((access::HEADER, access)));
+        Ok(line)
+    }
+
+    /// The INVITE, with the offer of `media`.
+    pub fn builder(self, media: &mut Media) -> MessageBuilder {
+        let (ue, uri) = (self.ue, &self.uri);
+        let identity = Some(ue.sip_identity()).filter(|_| !self.is_anonymous());
+        let from = identity
+            .as_ref()
+            .map_or("\"Anonymous\" <sip:anonymous@anonymous.invalid>".to_owned(), |id| format!("<{id}>"));
+        // The IMEI goes into no ordinary call (RFC 7255 5).
+        let instance = if uri.to_ascii_lowercase().starts_with("urn:") || identity.is_none() {
+            ue.imei.instance_param()
+        } else {
+            String::new()
+        };
+        let mut invite = MessageBuilder::request("INVITE", uri).with("Max-Forwards", 70);
+        if identity.is_none() {
+            invite.prepend("Via", ue.via_with_keep());
+        }
+        ue.add_routes(&mut invite);
+        let mut invite = invite
+            .with("From", format!("{from};tag={}", unique()))
+            .with("To", format!("<{uri}>"))
+            .with("Call-ID", unique())
+            .with("CSeq", "1 INVITE")
+            .with("Contact", format!("<{}>{instance}{MMTEL}", ue.gruu().unwrap_or_else(|| ue.contact_uri())))
+            .with(access::HEADER, &self.access)
+            .with("Supported", "100rel, precondition, timer")
+            .with("Session-Expires", 1800)
+            .with("P-Early-Media", "supported")
+            .with("Allow", ALLOW)
+            .with("Accept", format!("{}, {}", sdp::MEDIA_TYPE, alternative_service::MEDIA_TYPE))
+            .with("User-Agent", USER_AGENT);
+        identity.into_iter().for_each(|identity| invite.add("P-Preferred-Identity", format!("<{identity}>")));
+        media.use_preconditions(self.bearer_is_up);
+        self.other_media.into_iter().for_each(|kind| media.add(kind));
+        invite.set_body(sdp::MEDIA_TYPE, media.offer());
+        ue.endpoint.edit(&mut invite);
+        self.edits.into_iter().for_each(|edit| edit(&mut invite));
+        invite
+    }
+}

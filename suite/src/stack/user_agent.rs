@@ -1,0 +1,386 @@
+//! A user agent: it hands each message to the session or request that it belongs to, and answers strays.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::dialog::Dialog;
+use super::session::MIN_SESSION_INTERVAL;
+use super::ua_core::Pending;
+use super::{Event, Incoming, Key, Machine, Media, Profile, Session, Transmit, UaCore};
+use crate::sip::{Message, MessageBuilder};
+
+/// The most sessions that are held at a time. Further calls get a 503.
+const MAX_SESSIONS: usize = 1000;
+
+/// Names a session, or a request outside any dialog.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Handle(u64);
+
+#[derive(Debug)]
+pub struct UserAgent {
+    pub ua: UaCore,
+    /// The methods that go to [`Agent::inbox`] when they come outside a dialog.
+    pub serves: &'static [&'static str],
+    pub inbox: VecDeque<Incoming>,
+    /// Once set, it collects the sessions that may have changed.
+    pub changed: Option<Vec<Handle>>,
+    sessions: BTreeMap<Handle, Session>,
+    /// The final responses to requests outside a dialog.
+    outcomes: BTreeMap<Handle, Rc<Message>>,
+    /// The latest request that the transport could not carry, and why.
+    transport_error: Option<(Handle, String)>,
+    /// How many OPTIONS have come outside a dialog. A core checks by them that its neighbour is alive.
+    pub probes: u64,
+    handles: u64,
+    by_call_id: HashMap<String, Vec<Handle>>,
+    /// When each session's timers are next due, both ways round.
+    alarms: BTreeSet<(Instant, Handle)>,
+    alarm_of: HashMap<Handle, Instant>,
+    /// The sessions that are forgotten as soon as they have ended.
+    dismissed: BTreeSet<Handle>,
+    max_sessions: usize,
+}
+
+impl UserAgent {
+    pub fn new(profile: Profile, now: Instant) -> Self {
+        let (inbox, sessions, outcomes, handles, by_call_id, alarms, alarm_of, dismissed) = Default::default();
+        let (ua, max_sessions) = (UaCore::new(profile, now), MAX_SESSIONS);
+        Self {
+            ua,
+            serves: &[],
+            inbox,
+            changed: None,
+            sessions,
+            outcomes,
+            transport_error: None,
+            probes: 0,
+            handles,
+            by_call_id,
+            alarms,
+            alarm_of,
+            dismissed,
+            max_sessions,
+        }
+    }
+
+    /// Makes room for many calls, and keeps only a little of each transaction once its first few repeats are over.
+    pub fn prepare_for_load(&mut self) {
+        (self.max_sessions, self.ua.transactions.linger) = (100 * MAX_SESSIONS, self.ua.profile.timers.t1 * 8);
+    }
+
+    fn insert(&mut self, handle: Handle, session: Session) {
+        self.by_call_id.entry(session.invite.call_id().to_owned()).or_default().push(handle);
+        self.sessions.insert(handle, session);
+    }
+
+    fn remove(&mut self, handle: Handle) {
+        self.dismissed.remove(&handle);
+        let Some(session) = self.sessions.remove(&handle) else { return };
+        self.set_alarm(handle, None);
+        let others = self
+            .by_call_id
+            .get_mut(session.invite.call_id())
+            .map(|all| all.retain(|own| *own != handle))
+            .and_then(|()| self.by_call_id.get(session.invite.call_id()));
+        if others.is_some_and(Vec::is_empty) {
+            self.by_call_id.remove(session.invite.call_id());
+        }
+    }
+
+    fn set_alarm(&mut self, handle: Handle, due: Option<Instant>) {
+        let old = if let Some(due) = due { self.alarm_of.insert(handle, due) } else { self.alarm_of.remove(&handle) };
+        if old != due {
+            old.into_iter().for_each(|old| _ = self.alarms.remove(&(old, handle)));
+            self.alarms.extend(due.map(|due| (due, handle)));
+        }
+    }
+
+    fn find(&self, message: &Message, fits: impl Fn(&Session) -> bool) -> Option<Handle> {
+        self.by_call_id.get(message.call_id())?.iter().copied().find(|handle| self.session(*handle).is_some_and(&fits))
+    }
+
+    /// The session that this very message has begun.
+    pub fn invited_by(&self, invite: &Rc<Message>) -> Option<Handle> {
+        self.find(invite, |session| Rc::ptr_eq(&session.invite, invite))
+    }
+
+    /// Ends a session, and forgets it once that is done.
+    pub fn dismiss(&mut self, handle: Handle) {
+        self.dismissed.extend(self.sessions.contains_key(&handle).then_some(handle));
+        self.act(handle, Session::end);
+    }
+
+    fn handle(&mut self) -> Handle {
+        self.handles += 1;
+        Handle(self.handles)
+    }
+
+    /// Sends a request outside any dialog.
+    pub fn request(&mut self, builder: MessageBuilder, to: SocketAddr) -> Handle {
+        let handle = self.handle();
+        self.ua.request(builder, to.into(), handle);
+        handle
+    }
+
+    pub fn outcome(&self, request: Handle) -> Option<&Rc<Message>> {
+        self.outcomes.get(&request)
+    }
+
+    pub fn transport_error(&self, request: Handle) -> Option<&str> {
+        self.transport_error.as_ref().filter(|(failed, _)| *failed == request).map(|(_, cause)| cause.as_str())
+    }
+
+    /// Starts a call. `invite` holds the offer that `media` made.
+    pub fn call(&mut self, invite: MessageBuilder, to: SocketAddr, media: Option<Media>) -> Handle {
+        let handle = self.handle();
+        let session = Session::call(&mut self.ua, handle, invite, to, media);
+        self.insert(handle, session);
+        handle
+    }
+
+    pub fn sessions(&self) -> impl DoubleEndedIterator<Item = (Handle, &Session)> {
+        self.sessions.iter().map(|(handle, session)| (*handle, session))
+    }
+
+    pub fn session(&self, handle: Handle) -> Option<&Session> {
+        self.sessions.get(&handle)
+    }
+
+    pub fn act<T>(&mut self, handle: Handle, action: impl FnOnce(&mut Session, &mut UaCore) -> T) -> Option<T> {
+        let session = self.sessions.get_mut(&handle)?;
+        let result = action(session, &mut self.ua);
+        self.changed.iter_mut().for_each(|changed| changed.push(handle));
+        let (due, is_over) = (session.deadline(), session.is_over());
+        if is_over && self.dismissed.contains(&handle) {
+            self.remove(handle)
+        } else {
+            self.set_alarm(handle, due)
+        }
+        Some(result)
+    }
+
+    /// Whether a request within this session's dialog still awaits its final response.
+    pub fn awaits_reply(&self, handle: Handle) -> bool {
+        let mut open = self.ua.pending.values().chain(self.ua.postponed.iter().map(|(_, pending)| pending));
+        open.any(|pending| pending.owner == handle && pending.message.tag("To").is_some())
+    }
+
+    /// Ends every session, in whichever state it is.
+    pub fn end_all(&mut self) {
+        Vec::from_iter(self.sessions.keys().copied()).into_iter().for_each(|handle| _ = self.act(handle, Session::end));
+    }
+
+    /// Whether every session has ended and has no request under way. A call that has drawn no response at all cannot
+    /// be cancelled yet, and does not count.
+    pub fn is_idle(&self) -> bool {
+        self.ua.pending.values().all(|pending| pending.message.is("INVITE") || pending.message.tag("To").is_none())
+            && self.sessions.values().all(|session| session.is_over() || session.responses.is_empty())
+    }
+
+    /// Forgets every session and transaction, and sends nothing for them.
+    pub fn reset(&mut self) {
+        *self =
+            Self { serves: self.serves, handles: self.handles, ..Self::new(self.ua.profile.clone(), self.ua.now()) };
+    }
+
+    /// Stops repeating the requests that have had no final response. Those that end a call go on.
+    pub fn give_up_requests(&mut self) {
+        self.ua.postponed.clear();
+        let open = self
+            .ua
+            .pending
+            .values()
+            .filter(|pending| !pending.message.is("INVITE") && pending.message.tag("To").is_none());
+        for request in Vec::from_iter(open.map(|pending| pending.message.clone())) {
+            self.ua.transactions.fail(&request);
+        }
+        self.dispatch();
+    }
+
+    /// Drops the sessions that have ended.
+    pub fn forget_ended(&mut self) {
+        let ended = Vec::from_iter(self.sessions().filter(|(_, session)| session.is_over()).map(|(handle, _)| handle));
+        ended.into_iter().for_each(|handle| self.remove(handle));
+    }
+
+    fn dispatch(&mut self) {
+        while let Some(event) = self.ua.transactions.poll_event() {
+            match event {
+                Event::Request(request) => self.on_request(request),
+                Event::Response { key, message, source } => self.on_response(&key, message, source),
+                Event::Timeout(key) => {
+                    if let Some(pending) = self.ua.pending.remove(&key) {
+                        self.act(pending.owner, |session, ua| session.on_timeout(ua, &pending.message));
+                    }
+                }
+            }
+        }
+    }
+
+    fn on_request(&mut self, request: Incoming) {
+        let message = request.message.clone();
+        if let Some(handle) = self.find(&message, |session| session.owns(&request)) {
+            self.act(handle, |session, ua| session.on_request(ua, request));
+            return;
+        }
+        let method = message.method().unwrap_or("");
+        match method {
+            "ACK" => {}
+            "CANCEL" => self.ua.reply(&request, 481),
+            "NOTIFY" if self.has_asked(message.call_id()) => self.ua.reply(&request, 200),
+            _ if message.tag("To").is_some() => self.ua.reply(&request, 481),
+            "INVITE" => self.on_invite(request),
+            _ if self.serves.contains(&method) || ["OPTIONS", "NOTIFY", "MESSAGE"].contains(&method) => {
+                self.probes += u64::from(method == "OPTIONS");
+                match self.ua.unsupported(&message) {
+                    Some(tags) => self.ua.reply_with(&request, 420, |refusal| refusal.add("Unsupported", tags)),
+                    None if self.serves.contains(&method) => self.inbox.push_back(request),
+                    None => self.ua.reply(&request, 200),
+                }
+            }
+            "BYE" | "PRACK" | "UPDATE" | "INFO" => self.ua.reply(&request, 481),
+            _ => self.ua.reply(&request, 405),
+        }
+    }
+
+    fn on_invite(&mut self, request: Incoming) {
+        let invite = request.message.clone();
+        // The same INVITE has come by another path, and its call is still open (RFC 3261 8.2.2.2).
+        let is_same = |session: &Session| {
+            let known = &session.invite;
+            session.is_incoming()
+                && !session.is_over()
+                && (known.tag("From"), known.cseq()) == (invite.tag("From"), invite.cseq())
+        };
+        if self.find(&invite, is_same).is_some() {
+            return self.ua.reply(&request, 482);
+        }
+        if Session::has_short_interval(&invite) {
+            return self.ua.reply_with(&request, 422, |refusal| refusal.add("Min-SE", MIN_SESSION_INTERVAL));
+        }
+        if self.sessions.len() >= self.max_sessions {
+            return self.ua.reply(&request, 503);
+        }
+        self.ua.reply(&request, 100);
+        let handle = self.handle();
+        self.insert(handle, Session::offered(&self.ua, handle, request));
+        // The session stays, so that a case sees that the call has come.
+        if let Some(tags) = self.ua.unsupported(&invite) {
+            self.act(handle, |session, ua| session.respond(ua, 420, |refusal| refusal.add("Unsupported", tags)));
+        }
+    }
+
+    /// Whether a request of ours outside any dialog had this Call-ID.
+    fn has_asked(&self, call_id: &str) -> bool {
+        let pending = self.ua.pending.values().map(|pending| &pending.message);
+        pending.chain(self.outcomes.values()).any(|message| message.call_id() == call_id)
+    }
+
+    fn on_response(&mut self, key: &Key, response: Rc<Message>, source: SocketAddr) {
+        let pending = if response.is_final() { self.ua.pending.remove(key) } else { None };
+        match (self.find(&response, |session| session.sent(&response)), pending) {
+            (Some(handle), Some(pending)) => {
+                _ = self.act(handle, |session, ua| session.on_final(ua, &pending, response))
+            }
+            (Some(handle), None) => _ = self.act(handle, |session, ua| session.on_further_response(ua, response)),
+            (None, _) if response.is_success() && response.transaction_method() == "INVITE" => {
+                self.release_forgotten(&response, source)
+            }
+            // Its session has been forgotten.
+            (None, Some(pending)) if pending.message.is("INVITE") || pending.message.tag("To").is_some() => {}
+            (None, Some(pending)) => {
+                let next = || pending.message.cseq().map_or(1, |(sequence, _)| sequence + 1);
+                if self.ua.retry(&pending, &response, next).is_none() && !self.ua.postpone(&pending, &response, true) {
+                    self.outcomes.insert(pending.owner, response);
+                }
+            }
+            (None, None) => {}
+        }
+    }
+
+    /// A 2xx for a call that is over gets its ACK and a BYE all the same (RFC 3261 13.2.2.4).
+    fn release_forgotten(&mut self, ok: &Message, source: SocketAddr) {
+        let (dialog, handle) = (Dialog::for_caller(ok, ok, None), self.handle());
+        let (sequence, to) =
+            (ok.cseq().map_or(1, |(sequence, _)| sequence), self.ua.destination(dialog.next_hop(), source));
+        self.ua.acknowledge(&dialog.request("ACK", sequence), to.clone());
+        // The gap leaves room for the PRACKs and UPDATEs that the call may have had.
+        self.ua.request(dialog.request("BYE", sequence.saturating_add(100)), to, handle);
+    }
+
+    /// Ends a call whose responses have the branch of our INVITE and another CSeq, as when the fuzzer has changed that.
+    /// No session can follow such a call, and it must not be left ringing or up.
+    fn end_renumbered(&mut self, response: &Message, source: SocketAddr) {
+        if response.status() <= Some(100) || response.transaction_method() != "INVITE" {
+            return;
+        }
+        let is_renumbered = |session: &Session| {
+            session.invite.branch() == response.branch() && session.invite.cseq() != response.cseq()
+        };
+        let Some(session) = self.find(response, is_renumbered).and_then(|handle| self.session(handle)) else { return };
+        let (invite, peer) = (session.invite.clone(), session.peer);
+        self.ua.transactions.fail(&invite);
+        if response.is_success() {
+            self.release_forgotten(response, source);
+        } else {
+            self.ua.transactions.end_renumbered(&invite, response, peer.into());
+        }
+    }
+
+    fn resume(&mut self, request: Pending) {
+        if request.message.is("INVITE") || request.message.tag("To").is_some() {
+            self.act(request.owner, |session, ua| session.resume(ua, request));
+        } else {
+            let next = request.message.cseq().map_or(1, |(sequence, _)| sequence + 1);
+            self.ua.send_again(request, next);
+        }
+    }
+}
+
+impl Machine for UserAgent {
+    fn advance(&mut self, now: Instant) {
+        self.ua.transactions.advance(now);
+        let due = Vec::from_iter(self.alarms.iter().take_while(|(due, _)| *due <= now).map(|(_, handle)| *handle));
+        due.into_iter().for_each(|handle| _ = self.act(handle, Session::advance));
+        for (_, request) in Vec::from_iter(self.ua.postponed.extract_if(.., |(due, _)| *due <= now)) {
+            self.resume(request);
+        }
+        self.dispatch();
+    }
+
+    fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
+        if let Err(why) = self.ua.transactions.receive(message.clone(), source) {
+            tracing::info!("dropped {} from {source}: {why}", message.summary());
+            self.end_renumbered(&message, source);
+        }
+        self.dispatch();
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let postponed = self.ua.postponed.iter().map(|(due, _)| *due);
+        self.alarms
+            .first()
+            .map(|(due, _)| *due)
+            .into_iter()
+            .chain(self.ua.transactions.deadline())
+            .chain(postponed)
+            .min()
+    }
+
+    fn on_transport_error(&mut self, request: &Message, cause: &str) {
+        if let Some(pending) = self.ua.transactions.fail(request).and_then(|key| self.ua.pending.get(&key)) {
+            self.transport_error = Some((pending.owner, cause.to_owned()));
+        }
+        self.dispatch();
+    }
+
+    fn postponed_until(&self) -> Option<Instant> {
+        self.ua.postponed.iter().map(|(due, _)| *due).max()
+    }
+
+    fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.ua.transactions.poll_transmit()
+    }
+}
