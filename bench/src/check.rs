@@ -1,44 +1,45 @@
 //! `imsos check` with all rules, beside tshark that only decodes.
 
-use std::io::{BufWriter, Write};
+use std::io;
 use std::path::Path;
 
-use crate::parse::invite;
-use crate::{measure, median};
+use crate::captures::{write_calls, write_invites};
+use crate::{Usage, measure};
 
-const MESSAGES: usize = 20_000;
+const INVITES: usize = 20_000;
+const CALLS: usize = 2000;
+/// The programs take turns this often, so that a slow spell of the machine hits both.
+const ROUNDS: usize = 5;
 
-fn write_capture(path: &Path, messages: usize) -> std::io::Result<()> {
-    let mut file = BufWriter::new(std::fs::File::create(path)?);
-    file.write_all(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65535, 101].map(u32::to_le_bytes).concat())?;
-    for number in 0..messages {
-        let (builder, mut packet) = (etherparse::PacketBuilder::ipv4([192, 0, 2, 2], [192, 0, 2, 1], 64), Vec::new());
-        builder.udp(5060, 5060).write(&mut packet, invite(number, true).as_bytes()).map_err(std::io::Error::other)?;
-        file.write_all(
-            &[number / 100, number % 100 * 10_000, packet.len(), packet.len()]
-                .map(|field| (field as u32).to_le_bytes())
-                .concat(),
-        )?;
-        file.write_all(&packet)?;
+fn median(mut runs: Vec<Usage>) -> Usage {
+    runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+    runs[runs.len() / 2]
+}
+
+fn compare_on(folder: &Path, what: &str, count: usize, write: fn(&Path, usize) -> io::Result<usize>) {
+    let messages = write(&folder.join("small.pcap"), count).expect("room") as f64;
+    write(&folder.join("large.pcap"), 10 * count).expect("room");
+    let mut runs = [Vec::new(), Vec::new(), Vec::new()];
+    for _ in 0..ROUNDS {
+        runs[0].push(measure(folder, "tshark", &["-n", "-r", "small.pcap", "-Y", "sip"]));
+        runs[1].push(measure(folder, "imsos", &["check", "small.pcap"]));
+        runs[2].push(measure(folder, "imsos", &["check", "large.pcap"]));
     }
-    file.flush()
+    let [tshark, own, large] = runs.map(median);
+    println!(
+        "check, {count} {what} in {messages} messages: imsos {:.0} a second in {:.0} MB, tshark {:.0} a second in \
+         {:.0} MB ({:.1} times); ten times as many: {:.0} a second in {:.0} MB",
+        messages / own.seconds,
+        own.megabytes,
+        messages / tshark.seconds,
+        tshark.megabytes,
+        tshark.seconds / own.seconds,
+        10.0 * messages / large.seconds,
+        large.megabytes,
+    );
 }
 
 pub fn compare(folder: &Path) {
-    write_capture(&folder.join("small.pcap"), MESSAGES)
-        .and_then(|()| write_capture(&folder.join("large.pcap"), 10 * MESSAGES))
-        .expect("room");
-    let tshark = median(|| measure(folder, "tshark", &["-n", "-r", "small.pcap", "-Y", "sip"]));
-    let [own, large] = ["small.pcap", "large.pcap"].map(|name| median(|| measure(folder, "imsos", &["check", name])));
-    let [ours, theirs] = [own, tshark].map(|usage| MESSAGES as f64 / usage.seconds);
-    println!(
-        "check, {MESSAGES} INVITEs of {} bytes: imsos {ours:.0} a second in {:.0} MB, tshark {theirs:.0} a second in {:.0} MB ({:.1} times); \
-         ten times as many: {:.0} a second in {:.0} MB",
-        invite(0, true).len(),
-        own.megabytes,
-        tshark.megabytes,
-        ours / theirs,
-        10.0 * MESSAGES as f64 / large.seconds,
-        large.megabytes,
-    );
+    compare_on(folder, "INVITEs", INVITES, write_invites);
+    compare_on(folder, "whole calls", CALLS, write_calls);
 }

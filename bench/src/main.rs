@@ -2,6 +2,7 @@
 //!
 //! Usage: cargo run --release -p imsos-bench [parse|check|load|memory|demo]...
 
+mod captures;
 mod check;
 mod load;
 mod parse;
@@ -9,7 +10,7 @@ mod parse;
 use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
 
-/// That of imsos. The parsers that it is compared with get it too.
+/// The allocator that imsos uses. The parsers that it is compared with get it too.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,6 +1,8 @@
 //! imsos: a conformance suite for IMS emergency calling. Its interface is the command line.
 
+mod analysis;
 mod cases;
+mod check;
 mod cli;
 mod fuzz;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -19,6 +21,7 @@ mod stack;
 mod trace;
 #[cfg(test)]
 mod vectors;
+mod verdict;
 
 #[doc(hidden)]
 pub use cli::main;

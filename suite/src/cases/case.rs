@@ -1,16 +1,15 @@
 //! One case: an id, the rules that it is about, and a call flow.
 
+use crate::verdict::CaseInfo;
 use std::pin::Pin;
 use std::rc::Rc;
-
-use wildmatch::WildMatch;
 
 use super::device::{self, Preconditions};
 use super::ims;
 use crate::lab::{Lab, Preference};
 use crate::roles::FlowResult;
 use crate::rules::{self, Rule};
-use crate::trace::Party;
+use crate::trace::Role;
 
 type Script<B> = Rc<dyn Fn(&B) -> Pin<Box<dyn Future<Output = FlowResult> + '_>>>;
 type Test = fn(&Lab) -> bool;
@@ -19,13 +18,8 @@ pub(super) type Setup = fn(&mut Preconditions) -> &mut Preconditions;
 
 /// A case that has no flow yet.
 #[derive(Clone)]
-pub struct CaseInfo {
-    pub id: String,
-    pub title: String,
-    /// The case passes only if each of these was put to the test.
-    pub required: Vec<&'static Rule>,
-    /// These apply or not, by the lab's declarations and the target's choices.
-    optional: Vec<&'static Rule>,
+pub struct Plan {
+    pub info: CaseInfo,
     /// Whether its flow may place a call, so that the opening call must come first.
     pub places_calls: bool,
     conditions: Vec<Condition>,
@@ -40,13 +34,20 @@ pub(super) enum Flow {
 
 #[derive(Clone)]
 pub struct Case {
-    info: CaseInfo,
+    info: Plan,
     pub(super) flow: Flow,
 }
 
 impl std::ops::Deref for Case {
-    type Target = CaseInfo;
+    type Target = Plan;
 
+    fn deref(&self) -> &Plan {
+        &self.info
+    }
+}
+
+impl std::ops::Deref for Plan {
+    type Target = CaseInfo;
     fn deref(&self) -> &CaseInfo {
         &self.info
     }
@@ -64,32 +65,23 @@ fn script<B: 'static>(flow: impl AsyncFn(&B) -> FlowResult + 'static) -> Script<
     })
 }
 
-pub(super) fn case(id: impl Into<String>, title: impl Into<String>) -> CaseInfo {
-    let (required, optional, conditions) = Default::default();
-    CaseInfo {
-        id: id.into(),
-        title: title.into(),
-        required,
-        optional,
+pub(super) fn case(id: impl Into<String>, title: impl Into<String>) -> Plan {
+    Plan {
+        info: CaseInfo::named(id.into(), title.into(), []),
         places_calls: true,
-        conditions,
+        conditions: Vec::new(),
         setup: Rc::new(Preconditions::ordinary),
     }
 }
 
-impl CaseInfo {
-    /// For an outcome that no case of the catalogue stands behind.
-    pub fn named(id: String, title: String, rules: impl IntoIterator<Item = &'static Rule>) -> Self {
-        Self { optional: rules.into_iter().collect(), ..case(id, title) }
-    }
-
+impl Plan {
     pub(super) fn judges(mut self, rules: &[&str]) -> Self {
-        self.required.extend(named(rules));
+        self.info.required.extend(named(rules));
         self
     }
 
     pub(super) fn may_judge(mut self, rules: &[&str]) -> Self {
-        self.optional.extend(named(rules));
+        self.info.optional.extend(named(rules));
         self
     }
 
@@ -143,26 +135,6 @@ impl CaseInfo {
         Case { info: self, flow: Flow::Device(script(flow)) }
     }
 
-    pub fn rules(&self) -> impl Iterator<Item = &'static Rule> {
-        self.required.iter().chain(&self.optional).copied()
-    }
-
-    /// Whether this rule is what the case is about. Any rule can fail any case.
-    pub fn is_about(&self, rule: &Rule) -> bool {
-        self.rules().any(|own| own.id == rule.id)
-    }
-
-    /// The clauses of its rules, each with the name of its document.
-    pub fn clauses(&self) -> Vec<String> {
-        let mut clauses: Vec<String> = Vec::new();
-        for clause in self.rules().flat_map(Rule::clauses) {
-            if !clauses.contains(&clause) {
-                clauses.push(clause);
-            }
-        }
-        clauses
-    }
-
     /// What the lab must declare or set up for the case to apply.
     pub fn prerequisites(&self) -> impl Iterator<Item = &'static str> {
         self.conditions.iter().map(|(_, otherwise)| *otherwise)
@@ -175,16 +147,10 @@ impl CaseInfo {
 
 impl Case {
     /// The party that the case tests.
-    pub fn target(&self) -> Party {
+    pub fn target(&self) -> Role {
         match self.flow {
-            Flow::Ims(_) => Party::Core,
-            Flow::Device(_) => Party::Ue,
+            Flow::Ims(_) => Role::Core,
+            Flow::Device(_) => Role::Ue,
         }
     }
-}
-
-/// Whether a filter, which is a prefix or a glob, picks this id.
-pub fn matches(filter: &str, id: &str) -> bool {
-    let filter = filter.trim().to_ascii_lowercase();
-    id.starts_with(&filter) || WildMatch::new(&filter).matches(id)
 }

@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::ims::unreachable_hint;
 use crate::lab::{Device, Hook, Ims, Lab, UeKind};
@@ -30,7 +31,7 @@ type Report<'a> = &'a mut dyn FnMut(Diagnosis);
 struct Doctor<'a> {
     report: Report<'a>,
     /// The refused registrations. They are explained last, since one that works tells why another did not.
-    refusals: Vec<(&'static str, Rc<Ue>, Rc<Message>)>,
+    refusals: Vec<(&'static str, Rc<Ue>, Arc<Message>)>,
 }
 
 impl Doctor<'_> {

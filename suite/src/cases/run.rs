@@ -1,25 +1,22 @@
 //! Plays cases one after the other, and stops when the lab is broken, the guard trips or the user asks.
 
+use crate::rules::Caveat;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use super::verdict::{covers, waiver_for};
-use super::{Case, Figures, Outcome, Verdict, device, ims};
-use crate::lab::{Lab, Waiver};
+use super::{Case, device, ims};
+use crate::lab::Lab;
 use crate::roles::{Abort, FlowResult, RunContext};
-use crate::rules::{self, Finding, Rule};
+use crate::rules::{self, Finding};
 use crate::stack::MAX_ENTRIES;
 use crate::trace::Trace;
+use crate::verdict::{Confidence, Evidence, NOT_RUN, Outcome, Policy, Run, Verdict, decide};
 
 /// How long the end of a case waits for its calls and registrations to go.
 pub(super) const CLEAN_UP: Duration = Duration::from_secs(2);
 
 /// So much garbage in one case may have crowded out a message.
 const FLOOD: u64 = 1000;
-
-/// How the reason starts for a case that a stopped run did not get to.
-pub const NOT_RUN: &str = "not run: ";
 
 /// The roles around one kind of target.
 pub trait Sut {
@@ -33,67 +30,8 @@ pub trait Sut {
     async fn explain(&self, end: FlowResult, trace: &Trace) -> FlowResult;
     /// Ends whatever the case has started.
     async fn clean_up(&self);
-    /// Whether the lab may have caused this finding, in a case that has stopped the run.
-    fn may_be_lab_fault(&self, finding: &Finding) -> bool;
-}
-
-pub struct Run {
-    pub started: SystemTime,
-    pub time: Duration,
-    pub outcomes: Vec<Outcome>,
-    /// Why the run ended before its last case.
-    pub stopped: Option<String>,
-    /// The waivers that could have covered a finding of this run, and had none to cover.
-    pub unneeded_waivers: Vec<Waiver>,
-    /// The settings of each lab, without secrets.
-    pub labs: Vec<Arc<str>>,
-    /// What a fuzzer's inputs follow from.
-    pub seed: Option<u64>,
-    pub load: Option<Figures>,
-    /// How many messages were ignored as garbage from elsewhere.
-    pub noise: u64,
-    /// Messages were lost, so that forbidden ones were watched for longer.
-    pub was_slowed: bool,
-    /// An opening call that was not asked for, and failed. It is no part of the verdict.
-    pub failed_opening: Option<Outcome>,
-}
-
-impl Run {
-    pub fn start() -> Self {
-        Self {
-            started: SystemTime::now(),
-            time: Duration::ZERO,
-            outcomes: Vec::new(),
-            stopped: None,
-            unneeded_waivers: Vec::new(),
-            labs: Vec::new(),
-            seed: None,
-            load: None,
-            noise: 0,
-            was_slowed: false,
-            failed_opening: None,
-        }
-    }
-
-    pub fn flag_waivers(&mut self, lab: &Lab) {
-        self.unneeded_waivers.extend(lab.waivers.iter().filter(|waiver| is_unneeded(waiver, &self.outcomes)).cloned());
-    }
-
-    pub fn count(&self, verdict: Verdict) -> usize {
-        self.outcomes.iter().filter(|outcome| outcome.verdict == verdict).count()
-    }
-
-    pub fn waived(&self) -> usize {
-        self.outcomes.iter().flat_map(|outcome| &outcome.findings).filter(|judged| judged.waived.is_some()).count()
-    }
-
-    pub fn verdict(&self) -> Verdict {
-        match (self.count(Verdict::Fail), self.count(Verdict::Inconclusive), self.count(Verdict::Pass)) {
-            (1.., ..) => Verdict::Fail,
-            (_, 0, 1..) if self.stopped.is_none() => Verdict::Pass,
-            _ => Verdict::Inconclusive,
-        }
-    }
+    /// What casts doubt on the lab, as far as the testbed knows.
+    fn confidence(&self) -> Confidence;
 }
 
 /// Gets each outcome as it comes, and whether it stops the run.
@@ -203,7 +141,7 @@ impl<'a> Runner<'a> {
             self.run.outcomes.push(outcome);
         }
         match failed_opening {
-            Some(opening) if shows_missed_garbage(&opening, &self.run, lab) => {
+            Some(opening) if shows_missed_fault(&opening, &self.run, lab) => {
                 (self.progress)(&opening, false);
                 self.run.outcomes.push(opening);
             }
@@ -241,36 +179,30 @@ impl<'a> Runner<'a> {
             let trace = context.recorder.snapshot();
             (sut.explain(end, &trace).await, trace)
         };
-        let (mut end, mut trace) = tokio::select! {
+        let (end, mut trace) = tokio::select! {
             biased;
             () = &mut self.interrupt => (Err(Abort::StopRun("interrupted".to_owned())), context.recorder.snapshot()),
             played = flow => played,
         };
-        if context.recorder.has_overflowed() && !matches!(end, Err(Abort::StopRun(_))) {
-            end = Err(Abort::Unexpected(format!("the case drew more than {MAX_ENTRIES} messages")));
-        }
+        let mut confidence = Confidence { is_lossy: context.is_lossy(), ..sut.confidence() };
         let noise = context.recorder.noise();
         self.run.noise += noise;
-        if noise >= FLOOD && matches!(end, Err(Abort::Timeout(_))) {
-            end = Err(Abort::Unexpected(format!(
-                "a message is missing, and {noise} datagrams of garbage may have crowded it out"
-            )));
-            trace.end = Duration::ZERO;
+        self.run.was_slowed |= confidence.is_lossy && context.lab.timers.repeats.is_none();
+        if context.recorder.has_overflowed() {
+            confidence.incomplete = Some(format!("the case drew more than {MAX_ENTRIES} messages"));
+        } else if noise >= FLOOD && matches!(end, Err(Abort::Timeout(_))) {
+            confidence.incomplete =
+                Some(format!("a message is missing, and {noise} datagrams of garbage may have crowded it out"));
+            trace.is_complete = false;
         }
         if let Err(Abort::StopRun(reason)) = &end {
             self.run.stopped = Some(reason.clone());
             // What never came from a dead or unknown target is nobody's fault.
-            trace.end = Duration::ZERO;
+            trace.is_complete = false;
         }
-        let is_lossy = context.is_lossy();
         sut.clean_up().await;
-        let mut results = rules::judge(&trace, &context.lab);
-        results.findings.retain(|finding| self.run.stopped.is_none() || !sut.may_be_lab_fault(finding));
-        let mut outcome = Outcome::of(case, &context.lab, self.strict, &end, results);
-        if is_lossy {
-            outcome.allow_for_loss();
-            self.run.was_slowed |= context.lab.timers.repeats.is_none();
-        }
+        let evidence = Evidence { results: rules::judge(&trace, &context.lab), end: &end, confidence };
+        let outcome = decide(case, Policy { waivers: &context.lab.waivers, is_strict: self.strict }, evidence);
         let lab = self.run.stopped.is_none().then(|| context.lab.settings.clone());
         Outcome { trace: Some(trace), lab, time: began.elapsed(), ..outcome }
     }
@@ -289,24 +221,15 @@ pub async fn open_lab(lab: &Lab, strict: bool, interrupt: impl Future<Output = (
     (run, is_open)
 }
 
-/// Garbage would fail any case, but nothing repeats it, so a case may pass only because the network has lost it.
-fn shows_missed_garbage(opening: &Outcome, run: &Run, lab: &Lab) -> bool {
-    let would_fail = |outcome: &Outcome, rule: &Rule| {
-        outcome.verdict == Verdict::Pass && waiver_for(lab, &outcome.case.id, rule).is_none()
+/// Whether the opening call has met a fault that would fail any case, and that the cases may have missed only because
+/// nothing retransmits it.
+fn shows_missed_fault(opening: &Outcome, run: &Run, lab: &Lab) -> bool {
+    let policy = Policy { waivers: &lab.waivers, is_strict: false };
+    let would_fail_a_case = |finding: &Finding| {
+        let mut passed = run.outcomes.iter().filter(|outcome| outcome.verdict == Verdict::Pass);
+        passed.any(|outcome| policy.waiver_for(&outcome.case.id, finding.rule).is_none())
     };
-    let mut broken = opening.findings.iter().filter(|judged| judged.fails).map(|judged| judged.finding.rule);
+    let mut failing = opening.findings.iter().filter(|weighed| weighed.fails).map(|weighed| &weighed.finding);
     run.verdict() != Verdict::Fail
-        && broken
-            .any(|rule| rule.id == "sip.unreadable" && run.outcomes.iter().any(|outcome| would_fail(outcome, rule)))
-}
-
-fn is_unneeded(waiver: &Waiver, outcomes: &[Outcome]) -> bool {
-    let applied = |outcome: &Outcome| outcome.judged.iter().any(|rule| covers(waiver, &outcome.case.id, rule));
-    let used = |outcome: &Outcome| {
-        outcome
-            .findings
-            .iter()
-            .any(|judged| judged.waived.is_some() && covers(waiver, &outcome.case.id, judged.finding.rule))
-    };
-    outcomes.iter().any(applied) && !outcomes.iter().any(used)
+        && failing.any(|finding| finding.caveat == Some(Caveat::NeverRepeated) && would_fail_a_case(finding))
 }

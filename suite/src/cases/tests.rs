@@ -5,12 +5,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use rstest::rstest;
 
-use super::{Outcome, Run, Runner, Verdict, catalogue, matches};
+use super::{Runner, catalogue};
 use crate::lab::Lab;
 use crate::reference::ims::{Conduct, Core, Fault};
 use crate::rules::{self, Level, vectors};
 use crate::stack::block_on;
-use crate::trace::Party;
+use crate::trace::Role;
+use crate::verdict::{Outcome, Run, Verdict, WeighedFinding, matches};
 
 async fn run_on(ip: IpAddr, fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
     let core = Core::start(ip, Conduct { fault, habit: None }, Default::default()).unwrap();
@@ -94,7 +95,7 @@ fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
     let entries =
         run.outcomes.iter().flat_map(|outcome| &outcome.trace).flat_map(|trace| trace.without_retransmissions());
     let mut compared = 0;
-    for message in entries.filter(|entry| entry.from != Party::Core).map(|entry| &entry.message) {
+    for message in entries.filter(|entry| entry.from != Role::Core).map(|entry| &entry.message) {
         assert_eq!(Vec::from_iter(vectors::judge_alone(message.bytes()).findings.iter().map(|f| f.rule.id)), [""; 0]);
         // rsip refuses a URN or a tel URI as the Request-URI.
         if let Ok(theirs) = rsip::SipMessage::try_from(message.bytes()) {
@@ -212,14 +213,14 @@ fn the_lab_changes_the_headers_of_each_role() {
             .map(|e| &e.message)
     };
     assert!(
-        sent(Party::Ue).all(|message| message.header("X-Bench") == Some("7") && message.header("User-Agent").is_none())
+        sent(Role::Ue).all(|message| message.header("X-Bench") == Some("7") && message.header("User-Agent").is_none())
     );
     assert!(
-        sent(Party::Ue)
+        sent(Role::Ue)
             .filter_map(|message| message.header("P-Access-Network-Info"))
             .all(|value| value.contains("NR-TDD"))
     );
-    assert!(sent(Party::Psap).all(|message| message.header("Server") == Some("Desk 2")));
+    assert!(sent(Role::Psap).all(|message| message.header("Server") == Some("Desk 2")));
 }
 
 #[test]
@@ -230,7 +231,7 @@ fn every_cut_and_every_changed_byte_is_judged_and_drawn_without_a_panic() {
         let mut changed = bytes.clone();
         changed[at] = b"\0\xff\r\n\"<;,\\\xc3"[at % 10];
         for finding in [&bytes[..at], &changed].into_iter().flat_map(|bytes| vectors::judge_alone(bytes).findings) {
-            let judged = super::WeighedFinding { finding, waived: None, fails: true };
+            let judged = WeighedFinding { finding, waived: None, fails: true };
             let text = judged.draw(&annotate_snippets::Renderer::plain());
             assert!(text.chars().all(|c| c == '\n' || !c.is_control()), "{text:?}");
             drawn += 1;

@@ -52,8 +52,8 @@ fn describe(rule: &Rule) -> String {
 
 fn explain_rule(rule: &Rule, catalogue: &[Case]) {
     print(describe(rule));
-    if rules::find(rule.id).is_none() {
-        return print(format_args!("\nIt applies to `imsos {:.4}`.\n", rule.id));
+    if let Some(command) = rule.command() {
+        return print(format_args!("\nIt applies to `imsos {command}`.\n"));
     } else if rules::is_common(rule) {
         return print("\nIt applies to every message of the target, in every case.\n");
     }

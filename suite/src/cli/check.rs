@@ -1,5 +1,6 @@
 //! `check` and `decode`.
 
+use crate::check::default_workers;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -9,10 +10,12 @@ use clap::Args;
 
 use super::run::{conclude, folder, read_lab};
 use super::{Exit, Failure, print, warn};
-use crate::cases::{CaseInfo, Check, Outcome, Run, Verdict};
+use crate::check::Check;
 use crate::input::{Input, Reading};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{CAPTURES, facts, visible};
+use crate::verdict::{CaseInfo, Outcome, Run, Verdict};
+use std::num::NonZeroUsize;
 
 #[derive(Args)]
 pub struct Checking {
@@ -28,6 +31,9 @@ pub struct Checking {
     /// Fail for a broken "should" too
     #[arg(long)]
     strict: bool,
+    /// How many threads judge calls; by default one for each core, up to 4
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
+    jobs: Option<u8>,
 }
 
 fn name(path: &Path) -> String {
@@ -74,9 +80,10 @@ pub fn check(checking: &Checking) -> Result<Exit, Failure> {
             print(terminal.case(&outcome, false));
             run.outcomes.push(if out.is_some() { outcome } else { outcome.without_messages() });
         };
-        let mut review = Check { lab: lab.as_ref(), strict: checking.strict, report: &mut report };
+        let workers = checking.jobs.and_then(|jobs| NonZeroUsize::new(jobs.into())).unwrap_or_else(default_workers);
+        let mut check = Check { lab: lab.as_ref(), strict: checking.strict, workers, report: &mut report };
         if let Some((reason, is_unreadable)) =
-            trouble(&name, open(path).map(|input| review.file(name.trim_start_matches('/'), input)))
+            trouble(&name, open(path).map(|input| check.file(name.trim_start_matches('/'), input)))
         {
             warn(terminal::error(&format!("{name}: {reason}")));
             let info = CaseInfo::named(format!("check/{name}/reading"), "The whole file can be read".to_owned(), []);

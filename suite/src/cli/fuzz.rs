@@ -8,11 +8,11 @@ use clap::Args;
 use super::progress::Line;
 use super::run::{conclude, open_lab, prepare};
 use super::{Exit, Failure, print, serve};
-use crate::cases::Run;
 use crate::fuzz::finding::Record;
 use crate::fuzz::{self, Options, Progress, Shard};
 use crate::lab::Lab;
 use crate::report::terminal::Terminal;
+use crate::verdict::Run;
 
 #[derive(Args)]
 pub struct Fuzzing {

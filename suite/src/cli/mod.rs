@@ -25,7 +25,7 @@ use crate::ims::domain::Version;
 use crate::reference::Mode;
 use crate::reference::control::Verb;
 use crate::report::{ledger, terminal};
-use crate::trace::Party;
+use crate::trace::Role;
 
 const AFTER_HELP: &str = "Examples:
   imsos demo
@@ -271,8 +271,8 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::Explain { id } => browse::explain(&id).await?,
         Command::Serve { target, lab, behaviour, domain_selection, mode } => match (target, lab) {
             (Served::Psap, Some(lab)) => psap::serve_psap(&lab).await?,
-            (Served::Ims, None) => serve::serve(Party::Core, &behaviour, domain_selection, mode).await?,
-            (Served::Device, None) => serve::serve(Party::Ue, &behaviour, domain_selection, mode).await?,
+            (Served::Ims, None) => serve::serve(Role::Core, &behaviour, domain_selection, mode).await?,
+            (Served::Device, None) => serve::serve(Role::Ue, &behaviour, domain_selection, mode).await?,
             _ => return Err(Failure::usage("only `serve psap` takes a lab file; a reference target prints its own")),
         },
         Command::Control { address, verb, words } => serve::control(address, verb, words.into_iter().next())?,

@@ -7,7 +7,7 @@ use super::{Failure, print, serve, warn};
 use crate::report::facts;
 use crate::roles::{CallLeg, FlowResult, Psap, RunContext};
 use crate::stack::{Session, UserAgent};
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// Rings, answers and speaks until the caller hangs up.
 async fn take(line: &CallLeg) -> FlowResult {
@@ -40,7 +40,7 @@ async fn take_calls(psap: &Psap) -> FlowResult {
 
 pub async fn serve_psap(path: &Path) -> Result<(), Failure> {
     let (lab, interrupt) = (open_lab(path).await?, serve::interrupt()?);
-    let context = RunContext::new(lab.clone(), Party::Core);
+    let context = RunContext::new(lab.clone(), Role::Core);
     let psap = lab.ims.as_ref().map(|ims| Psap::open(&context, ims)).transpose();
     let Some(psap) = psap.map_err(|abort| Failure::no_verdict(abort.reason()))?.flatten() else {
         return Err(Failure::usage("imsos plays no PSAP in this lab: it needs [ims], and `psap` under [listen]"));

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::select::TARGETS;
 use super::serve::Reference;
 use super::{Behaviour, Exit, Failure, Judging, Selection, print, select, serve, warn};
-use crate::cases::{Case, Run, Runner, Verdict};
+use crate::cases::{Case, Runner};
 use crate::fuzz::Shard;
 use crate::ims::domain::Version;
 use crate::lab::Lab;
@@ -15,6 +15,7 @@ use crate::reference::{Mode, Security};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{Folder, visible};
 use crate::stack::{Resolver, raw_socket};
+use crate::verdict::{Run, Verdict};
 
 const SHIELDING: &str = "warning: this run dials emergency numbers. A handset that is not shielded can fall back to a \
     public network, where the call reaches real dispatchers.";

@@ -5,7 +5,7 @@ use crate::cases::{self, Case};
 use crate::lab::Lab;
 use crate::reference::{device, ims};
 use crate::rules;
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// Refuses a name, and offers the nearest known one.
 pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>, lister: &str) -> Failure {
@@ -20,20 +20,23 @@ pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a s
 
 fn require_match(filter: &str, cases: &[Case], what: &str) -> Result<(), Failure> {
     let ids = || cases.iter().map(|case| case.id.as_str());
-    ids().any(|id| cases::matches(filter, id)).then_some(()).ok_or_else(|| unknown(what, filter, ids(), "imsos list"))
+    ids()
+        .any(|id| crate::verdict::matches(filter, id))
+        .then_some(())
+        .ok_or_else(|| unknown(what, filter, ids(), "imsos list"))
 }
 
 /// Both kinds of target.
-pub const TARGETS: [Party; 2] = [Party::Core, Party::Ue];
+pub const TARGETS: [Role; 2] = [Role::Core, Role::Ue];
 
 /// The cases for these targets that any filter picks, or all, without the excluded ones. Each filter must pick one.
-pub fn cases(Selection { filter: filters, exclude }: &Selection, targets: &[Party]) -> Result<Vec<Case>, Failure> {
+pub fn cases(Selection { filter: filters, exclude }: &Selection, targets: &[Role]) -> Result<Vec<Case>, Failure> {
     let mut cases = cases::catalogue();
     filters.iter().chain(exclude).try_for_each(|filter| require_match(filter, &cases, "no case matches"))?;
     cases.retain(|case| targets.contains(&case.target()));
     filters.iter().try_for_each(|filter| require_match(filter, &cases, "no case for this lab's target matches"))?;
-    cases.retain(|case| filters.is_empty() || filters.iter().any(|filter| cases::matches(filter, &case.id)));
-    cases.retain(|case| !exclude.iter().any(|filter| cases::matches(filter, &case.id)));
+    cases.retain(|case| filters.is_empty() || filters.iter().any(|filter| crate::verdict::matches(filter, &case.id)));
+    cases.retain(|case| !exclude.iter().any(|filter| crate::verdict::matches(filter, &case.id)));
     if cases.is_empty() {
         return Err(Failure::usage("--exclude leaves no case"));
     }
@@ -41,26 +44,26 @@ pub fn cases(Selection { filter: filters, exclude }: &Selection, targets: &[Part
 }
 
 /// The name and effect of each fault of these reference targets.
-pub fn faults(targets: &[Party]) -> Vec<(&'static str, &'static str)> {
+pub fn faults(targets: &[Role]) -> Vec<(&'static str, &'static str)> {
     let of_core =
-        ims::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)).filter(|_| targets.contains(&Party::Core));
+        ims::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)).filter(|_| targets.contains(&Role::Core));
     let of_handset =
-        device::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)).filter(|_| targets.contains(&Party::Ue));
+        device::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)).filter(|_| targets.contains(&Role::Ue));
     of_core.chain(of_handset).collect()
 }
 
-pub fn check_behaviour(behaviour: &Behaviour, targets: &[Party]) -> Result<(), Failure> {
+pub fn check_behaviour(behaviour: &Behaviour, targets: &[Role]) -> Result<(), Failure> {
     check_fault(behaviour.fault.as_deref(), targets)?;
     match behaviour.habit.as_deref() {
-        Some(name) if ims::Habit::named(name).is_none() || !targets.contains(&Party::Core) => {
-            let known = ims::Habit::ALL.iter().map(|(_, name, _)| *name).filter(|_| targets.contains(&Party::Core));
+        Some(name) if ims::Habit::named(name).is_none() || !targets.contains(&Role::Core) => {
+            let known = ims::Habit::ALL.iter().map(|(_, name, _)| *name).filter(|_| targets.contains(&Role::Core));
             Err(unknown("the target has no habit", name, known, "imsos list --habits"))
         }
         _ => Ok(()),
     }
 }
 
-fn check_fault(name: Option<&str>, targets: &[Party]) -> Result<(), Failure> {
+fn check_fault(name: Option<&str>, targets: &[Role]) -> Result<(), Failure> {
     let known = || faults(targets).into_iter().map(|(name, _)| name);
     let wrong = name.filter(|name| !known().any(|known| known.eq_ignore_ascii_case(name)));
     wrong.map_or(Ok(()), |name| Err(unknown("the target has no fault", name, known(), "imsos list --faults")))

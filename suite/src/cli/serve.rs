@@ -8,7 +8,7 @@ use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::reference::control::{self, Verb};
 use crate::reference::{Mode, device, ims};
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// Resolves at Ctrl-C, SIGTERM or SIGHUP. From this call on, none of them kills the process.
 #[cfg(unix)]
@@ -39,14 +39,14 @@ pub enum Reference {
 
 impl Reference {
     /// A fault of the other kind of target is left out.
-    pub fn start(target: Party, behaviour: &Behaviour, version: Version, mode: Mode) -> Result<Self, Failure> {
+    pub fn start(target: Role, behaviour: &Behaviour, version: Version, mode: Mode) -> Result<Self, Failure> {
         let (ip, fault) = (Ipv4Addr::LOCALHOST.into(), behaviour.fault.as_deref());
         let conduct = ims::Conduct {
             fault: fault.and_then(ims::Fault::named),
             habit: behaviour.habit.as_deref().and_then(ims::Habit::named),
         };
         let started = match target {
-            Party::Ue => {
+            Role::Ue => {
                 device::Device::start(ip, fault.and_then(device::Fault::named), version, mode).map(Self::Device)
             }
             _ => ims::Core::start(ip, conduct, mode).map(Self::Ims),
@@ -62,7 +62,7 @@ impl Reference {
     }
 }
 
-pub async fn serve(target: Party, behaviour: &Behaviour, version: Version, mode: Mode) -> Result<(), Failure> {
+pub async fn serve(target: Role, behaviour: &Behaviour, version: Version, mode: Mode) -> Result<(), Failure> {
     select::check_behaviour(behaviour, &[target])?;
     let (interrupt, reference) = (interrupt()?, Reference::start(target, behaviour, version, mode)?);
     let (lab_file, what) = match &reference {

@@ -12,12 +12,13 @@ use super::generate::{Generator, Shard, Surface};
 use super::handset::Handset;
 use super::input::{Flow, Input};
 use super::triage::Triage;
-use crate::cases::{self, CaseInfo, Outcome, Run, Verdict, WeighedFinding};
+use crate::cases::{self};
 use crate::lab::Lab;
 use crate::report::{pcapng, write_whole};
 use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding};
 use crate::trace::Trace;
+use crate::verdict::{CaseInfo, Outcome, Run, Verdict, WeighedFinding};
 
 pub struct Options {
     pub seed: u64,
@@ -69,7 +70,7 @@ struct Campaign<'a> {
 }
 
 fn info(name: &str, title: String) -> CaseInfo {
-    CaseInfo::named(format!("fuzz/{name}"), title, &rules::ROBUSTNESS)
+    CaseInfo::named(format!("fuzz/{name}"), title, &rules::robustness::FUZZ)
 }
 
 impl Campaign<'_> {
@@ -86,7 +87,7 @@ impl Campaign<'_> {
             Outcome {
                 reason: None,
                 findings: vec![WeighedFinding { finding, waived: None, fails: true }],
-                ..Outcome::unplayed(&info, Verdict::Fail, "")
+                ..Outcome::new(&info, Verdict::Fail)
             }
         } else {
             Outcome::unplayed(&info, Verdict::Inconclusive, format!("{actual}, which was not confirmed: {place}"))
@@ -279,9 +280,9 @@ impl Campaign<'_> {
                 ),
                 _ => Outcome {
                     reason: None,
-                    judged: rules::ROBUSTNESS.iter().collect(),
+                    judged: rules::robustness::FUZZ.iter().collect(),
                     measurements: vec![("inputs", count)],
-                    ..Outcome::unplayed(&info, Verdict::Pass, "")
+                    ..Outcome::new(&info, Verdict::Pass)
                 },
             }
         });

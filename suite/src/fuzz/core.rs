@@ -11,7 +11,7 @@ use super::{FuzzTarget, Pace};
 use crate::lab::{Ims, Lab, UeKind};
 use crate::roles::{Abort, CallLeg, Endpoint, FlowResult, Form, Msc, Psap, RunContext, Subject, Ue};
 use crate::stack::{Media, Scope, UserAgent};
-use crate::trace::Party;
+use crate::trace::Role;
 
 struct Roles {
     context: Rc<RunContext>,
@@ -111,7 +111,7 @@ impl Roles {
 impl Core {
     /// `lab` has the fuzzer's patience as its `wait`.
     pub fn open(lab: Lab, ims: &Ims, rate: u32) -> FlowResult<Self> {
-        let context = RunContext::new(lab, Party::Core);
+        let context = RunContext::new(lab, Role::Core);
         context.guard_calls(Scope::Every);
         let (psap, msc, mutator) = (Psap::open(&context, ims)?, Msc::open(&context, ims)?, Rc::<Mutator>::default());
         msc.iter().for_each(|msc| mutator.install(&msc.endpoint));

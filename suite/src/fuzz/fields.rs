@@ -5,10 +5,9 @@
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::imei::instance_id;
 use crate::ims::{alternative_service, location};
-use crate::sip::Digest;
 use crate::sip::grammar::strip_prefix;
-use crate::sip::sdp::{self, Sdp};
-use crate::sip::{MediaType, Message, Span, Uri};
+use crate::sip::sdp::{self};
+use crate::sip::{Digest, MediaType, Message, Span, Uri};
 
 type Locate = fn(&Message) -> Option<&[u8]>;
 
@@ -36,8 +35,8 @@ const FIELDS: &[(&str, Locate)] = &[
     ("3gpp-type",         |m| between(m.part(alternative_service::MEDIA_TYPE)?.content, "<type>", "</")),
     ("3gpp-reason",       |m| between(m.part(alternative_service::MEDIA_TYPE)?.content, "<reason>", "</")),
     ("3gpp-action",       |m| between(m.part(alternative_service::MEDIA_TYPE)?.content, "<action>", "</")),
-    ("sdp-port",          |m| text(Sdp::of(m)?.audio()?.line.split(' ').nth(1))),
-    ("sdp-formats",       |m| text(Sdp::of(m)?.audio()?.line.splitn(4, ' ').nth(3))),
+    ("sdp-port",          |m| text(m.sdp()?.audio()?.line.split(' ').nth(1))),
+    ("sdp-formats",       |m| text(m.sdp()?.audio()?.line.splitn(4, ' ').nth(3))),
     ("sdp-rtpmap",        |m| between(m.part(sdp::MEDIA_TYPE)?.content, "a=rtpmap:", "\r")),
     ("sdp-fmtp",          |m| between(m.part(sdp::MEDIA_TYPE)?.content, "a=fmtp:", "\r")),
     ("content-length",    |m| text(m.header("Content-Length"))),
@@ -87,6 +86,6 @@ pub fn hosts(message: &Message) -> Vec<&str> {
     let uris =
         fields.into_iter().flat_map(|name| message.addresses(name)).map(|address| address.uri).chain([message.uri()]);
     let named = uris.filter_map(|uri| Some(Uri::parse(uri).ok()?.sip()?.host.host));
-    let media = Sdp::of(message).into_iter().flat_map(|sdp| sdp.streams).filter_map(|stream| stream.host);
+    let media = message.sdp().into_iter().flat_map(|sdp| &sdp.streams).filter_map(|stream| stream.host);
     named.chain(message.via().map(|via| via.sent_by.host)).chain(media).collect()
 }

@@ -25,7 +25,7 @@ pub enum Symptom {
 
 impl Symptom {
     pub fn rule(self) -> &'static Rule {
-        let [outage, errors, malformed] = &rules::ROBUSTNESS;
+        let [outage, errors, malformed] = &rules::robustness::FUZZ;
         match self {
             Self::Outage => outage,
             Self::Errors => errors,

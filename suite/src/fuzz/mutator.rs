@@ -3,13 +3,14 @@
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::input::{Action, Input};
 use crate::roles::Endpoint;
 use crate::sip::{Digest, Message};
 use crate::stack::Outgoing;
-use crate::trace::{Entry, Party, Trace};
+use crate::trace::{Entry, Role, Trace};
 
 /// The most messages of one trial that are kept for its capture.
 const MAX_LOGGED: usize = 20_000;
@@ -26,21 +27,21 @@ pub struct Reaction {
     /// The defects in what the target sent while all that we had sent was valid.
     pub syntax_errors: Vec<String>,
     /// The first message of each step, as it went out.
-    pub steps: Vec<(String, Rc<Message>)>,
+    pub steps: Vec<(String, Arc<Message>)>,
 }
 
 pub struct Tracked {
     input: Input,
     pub reaction: Reaction,
     /// A late message. It must leave by the socket of the role that wrote it.
-    held: Option<(Party, Outgoing)>,
+    held: Option<(Role, Outgoing)>,
     is_changed: bool,
     is_malformed: bool,
 }
 
 pub type Track = Rc<RefCell<Tracked>>;
 
-fn step_of(party: Party, message: &Message) -> String {
+fn step_of(party: Role, message: &Message) -> String {
     let has_nonce = || {
         message
             .header("Authorization")
@@ -51,7 +52,7 @@ fn step_of(party: Party, message: &Message) -> String {
     match (message.status(), message.transaction_method()) {
         (Some(status), method) => format!("{status} to {method}"),
         (_, "REGISTER") if has_nonce() => "authorized REGISTER".to_owned(),
-        (_, method) if party == Party::Msc => format!("MSC {method}"),
+        (_, method) if party == Role::Msc => format!("MSC {method}"),
         (_, method) => method.to_owned(),
     }
 }
@@ -68,13 +69,13 @@ impl Tracked {
     }
 
     /// Only a step's first copy is changed: a retransmission is the valid message.
-    fn pass(&mut self, party: Party, mut transmit: Outgoing) -> Vec<Outgoing> {
+    fn pass(&mut self, party: Role, mut transmit: Outgoing) -> Vec<Outgoing> {
         let step = step_of(party, &transmit.message);
         let overtaken = self.held.take_if(|(sender, _)| *sender == party).map(|(_, late)| late);
         let is_first = self.reaction.steps.iter().all(|(known, _)| *known != step);
         let is_due = is_first && step == self.input.step;
         if is_due {
-            transmit.message = Rc::new(self.input.apply(&transmit.message));
+            transmit.message = Arc::new(self.input.apply(&transmit.message));
             (self.is_changed, self.is_malformed) = (true, !transmit.message.syntax_errors().is_empty());
         }
         self.reaction.steps.extend(is_first.then(|| (step, transmit.message.clone())));
@@ -86,10 +87,10 @@ impl Tracked {
         std::iter::repeat_n(transmit, copies).chain(overtaken).collect()
     }
 
-    fn hear(&mut self, party: Party, message: &Message) {
+    fn hear(&mut self, party: Role, message: &Message) {
         let reaction = &mut self.reaction;
         if self.is_changed {
-            reaction.kinds.insert(format!("{} at the {party}", step_of(Party::Core, message)));
+            reaction.kinds.insert(format!("{} at the {party}", step_of(Role::Core, message)));
         }
         reaction.refusal = message.status().filter(|status| *status >= 300).or(reaction.refusal);
         if !self.is_malformed {
@@ -157,11 +158,11 @@ impl Mutator {
             log.push(entry.clone());
         }
         if let Some(track) = (!sent).then(|| self.owner(&entry.message, may_be_new)).flatten() {
-            track.borrow_mut().hear(entry.to, &entry.message);
+            track.borrow_mut().hear(entry.to.role, &entry.message);
         }
     }
 
-    pub fn take_trace(&self, target: Party) -> Trace {
+    pub fn take_trace(&self, target: Role) -> Trace {
         let mut entries = self.log.take();
         let mut elapsed = Duration::ZERO;
         // A handset's clock starts again with each flow.
@@ -189,16 +190,16 @@ mod tests {
     fn a_late_message_follows_the_next_one_of_its_own_role() {
         let late = Change { action: Action::Late, field: String::new(), text: String::new(), times: 1 };
         let track = Tracked::new(&Input { flow: Flow::Transfer, step: "MSC INVITE".to_owned(), changes: vec![late] });
-        let sent = |party: Party, method: &str| {
+        let sent = |party: Role, method: &str| {
             let message =
-                Rc::new(Message::parse(format!("{method} tel:+15555550199 SIP/2.0\r\nCSeq: 1 {method}\r\n\r\n")));
+                Arc::new(Message::parse(format!("{method} tel:+15555550199 SIP/2.0\r\nCSeq: 1 {method}\r\n\r\n")));
             let path = Path::plain(Transport::Udp, ([127, 0, 0, 1], 5060).into());
             let passed = track.borrow_mut().pass(party, Outgoing { message, path });
             Vec::from_iter(passed.iter().map(|outgoing| outgoing.message.transaction_method().to_owned()))
         };
-        assert!(sent(Party::Msc, "INVITE").is_empty());
-        assert_eq!(sent(Party::Ue, "ACK"), ["ACK"]);
-        assert_eq!(sent(Party::Msc, "CANCEL"), ["CANCEL", "INVITE"]);
-        assert_eq!(sent(Party::Msc, "BYE"), ["BYE"]);
+        assert!(sent(Role::Msc, "INVITE").is_empty());
+        assert_eq!(sent(Role::Ue, "ACK"), ["ACK"]);
+        assert_eq!(sent(Role::Msc, "CANCEL"), ["CANCEL", "INVITE"]);
+        assert_eq!(sent(Role::Msc, "BYE"), ["BYE"]);
     }
 }

@@ -204,7 +204,7 @@ mod tests {
     use crate::fuzz::Pace;
     use crate::fuzz::mutator::Mutator;
     use crate::roles::RunContext;
-    use crate::trace::Party;
+    use crate::trace::Role;
 
     /// A target that puts each call through, if it is given its latency and is not down.
     struct Mock {
@@ -220,7 +220,7 @@ mod tests {
     impl Mock {
         fn new(latency: u64, goes_down: fn(&[Input], Duration) -> bool) -> Self {
             let context =
-                RunContext::new(Lab::minimal("[timers]\nwait = '30ms'\n[fuzz]\npatience = '10ms'"), Party::Core);
+                RunContext::new(Lab::minimal("[timers]\nwait = '30ms'\n[fuzz]\npatience = '10ms'"), Role::Core);
             context.wait.set(context.lab.fuzz.patience);
             let (is_down, mutator) = Default::default();
             Self {

@@ -1,6 +1,6 @@
 //! The readers of captures and of text.
 
-use crate::cases::Check;
+use crate::check::Check;
 use crate::input::Input;
 use crate::report::facts;
 
@@ -18,7 +18,7 @@ fn messages(bytes: &[u8]) -> Vec<Vec<u8>> {
 
 /// Each finding lies in its message, and names a place in the file.
 fn review(bytes: &[u8]) {
-    let mut report = |outcome: crate::cases::Outcome| {
+    let mut report = |outcome: crate::verdict::Outcome| {
         for finding in outcome.findings.iter().map(|judged| &judged.finding) {
             let is_placed = |entry: &crate::trace::Entry| {
                 entry.place.is_some() && entry.message.bytes().get(finding.span.clone()).is_some()
@@ -28,7 +28,8 @@ fn review(bytes: &[u8]) {
         outcome.trace.iter().for_each(|trace| drop(crate::report::ladder::draw(trace)));
     };
     if let Ok(input) = Input::open(bytes) {
-        Check { lab: None, strict: false, report: &mut report }.file("file", input);
+        Check { lab: None, strict: false, workers: std::num::NonZeroUsize::MIN, report: &mut report }
+            .file("file", input);
     }
 }
 

@@ -79,7 +79,7 @@ pub fn structured(bytes: &[u8]) {
     let message = builder.build();
     assert_eq!(message.syntax_errors(), []);
     assert_eq!(
-        (message.status(), message.cseq(), message.tag("From")),
+        (message.status(), message.cseq(), message.tag_of_from()),
         (status, Some((built.sequence, "MESSAGE")), Some("1"))
     );
     assert_eq!(message.address("From").map(|from| from.display_name()), Some(&*name));
@@ -100,7 +100,7 @@ pub fn bodies(bytes: &[u8]) {
         let contents = parts.iter().map(|part| part.content).chain([&b"more"[..]]);
         assert_eq!(Vec::from_iter(again.parts().map(|part| part.content)), Vec::from_iter(contents));
     }
-    for offer in Sdp::of(&message).into_iter().chain([Sdp::parse(bytes)]).filter(|offer| offer.errors.is_empty()) {
+    for offer in message.sdp().into_iter().chain([&Sdp::parse(bytes)]).filter(|offer| offer.errors.is_empty()) {
         if let Some(answer) = Media::new(([127, 0, 0, 1], 4000).into()).answer(&offer) {
             let answer = Sdp::parse(answer.as_bytes());
             assert_eq!((answer.errors, answer.streams.len()), (vec![], offer.streams.len()));

@@ -1,7 +1,7 @@
 //! Stream framing, ESP and the security agreement, between two routers with no socket.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::ims::aka::{Challenge, Keys};
@@ -51,20 +51,21 @@ pub fn security(bytes: &[u8]) {
 struct Pair {
     transport_layers: [TransportLayer; 2],
     addresses: [SocketAddr; 2],
-    heard: [Vec<Rc<Message>>; 2],
+    heard: [Vec<Arc<Message>>; 2],
     now: Instant,
 }
 
 impl Pair {
-    fn hear(&mut self, end: usize, message: Rc<Message>, path: crate::stack::Path) {
+    fn hear(&mut self, end: usize, message: Arc<Message>, path: crate::stack::Path) {
         if let Admission::Pass(_) = self.transport_layers[end].admit(&message, path) {
             self.heard[end].push(message);
         }
     }
 
     fn send(&mut self, end: usize, builder: &MessageBuilder) {
-        let outgoing =
-            self.transport_layers[end].route(Rc::new(builder.build()), self.addresses[1 - end]).expect("a new message");
+        let outgoing = self.transport_layers[end]
+            .route(Arc::new(builder.build()), self.addresses[1 - end])
+            .expect("a new message");
         match outgoing.path.sa_choice {
             SaChoice::None => self.hear(
                 1 - end,
@@ -94,7 +95,7 @@ impl Pair {
                 assert!(self.transport_layers[end].unseal(source, &spoilt, self.now).is_none());
                 if !fate.is_multiple_of(4) {
                     let found = self.transport_layers[end].unseal(source, &packet, self.now).expect("a genuine packet");
-                    found.into_iter().for_each(|(message, _, path)| self.hear(end, Rc::new(message), path));
+                    found.into_iter().for_each(|(message, _, path)| self.hear(end, Arc::new(message), path));
                     assert!(self.transport_layers[end].unseal(source, &packet, self.now).is_none());
                 }
             }

@@ -1,24 +1,28 @@
 //! The rules and the report writers, over traces in the text form of `vectors/traces/`.
 
+use crate::verdict::Evidence;
+use crate::verdict::Policy;
+use crate::verdict::decide;
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use crate::cases::{self, Outcome, Run};
+use crate::cases::{self};
 use crate::input::Input;
 use crate::lab::Lab;
 use crate::report::terminal::Terminal;
 use crate::roles::Abort;
 use crate::rules::{self, RuleResults};
 use crate::sip::Message;
-use crate::trace::{Event, EventKind, Party, Trace};
+use crate::trace::{Entry, Event, EventKind, Role, Trace};
+use crate::verdict::{Outcome, Run};
 use crate::{reference, report};
 
 const MAX_MESSAGES: usize = 60;
 
-static CORE: LazyLock<Lab> = LazyLock::new(|| reference::example(Party::Core));
-static HANDSET: LazyLock<Lab> = LazyLock::new(|| reference::example(Party::Ue));
+static CORE: LazyLock<Lab> = LazyLock::new(|| reference::example(Role::Core));
+static HANDSET: LazyLock<Lab> = LazyLock::new(|| reference::example(Role::Ue));
 
 /// Each message follows a line such as `@ 0 2 7`: its sender, its receiver, and a digit for the UE's port. A first
 /// line `handset` and a number makes the UE the target, with that number dialled.
@@ -46,11 +50,13 @@ fn read(bytes: &[u8], copies: usize) -> (Trace, &'static Lab) {
             continue;
         };
         let end = |digit: &u8| {
-            let party = Party::ALL[usize::from(digit % 4)];
-            (party, SocketAddr::from(([127, 0, 0, 1], if party == Party::Ue { 6000 + u16::from(*port) } else { 5060 })))
+            let party = [Role::Ue, Role::Msc, Role::Core, Role::Psap][usize::from(digit % 4)];
+            (party, SocketAddr::from(([127, 0, 0, 1], if party == Role::Ue { 6000 + u16::from(*port) } else { 5060 })))
         };
-        let message = Rc::new(Message::parse(message));
-        (0..copies).for_each(|_| trace.push(Duration::from_secs(at as u64), end(from), end(to), message.clone()));
+        let message = Arc::new(Message::parse(message));
+        for _ in 0..copies {
+            trace.add(Entry { at: Duration::from_secs(at as u64), ..Entry::new(end(from), end(to), message.clone()) });
+        }
     }
     trace.end += Duration::from_secs(1000);
     (trace, lab)
@@ -81,7 +87,10 @@ pub fn reports(bytes: &[u8]) {
     let end = Err(if bytes.len() % 2 == 1 { Abort::NotApplicable(reason) } else { Abort::Unexpected(reason) });
     let mut results = rules::judge(&trace, lab);
     results.findings.truncate(4);
-    let outcome = CASE.with(|case| Outcome { trace: Some(trace), ..Outcome::of(case, lab, false, &end, results) });
+    let outcome = CASE.with(|case| Outcome {
+        trace: Some(trace),
+        ..decide(case, Policy::default(), Evidence { end: &end, ..Evidence::sound(results) })
+    });
     let shown = Terminal::default().case(&outcome, false);
     let is_colour = |rest: &str| {
         rest.strip_prefix('[')

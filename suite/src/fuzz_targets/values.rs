@@ -75,7 +75,7 @@ pub fn ims_values(bytes: &[u8]) {
             assert!(AccessInfo::parse(&access.to_string()).is(&access));
         }
         assert!(
-            AccessInfo::parse(text).point().and_then(Result::err).is_none_or(|(at, _)| lies_in(bytes, at.as_bytes()))
+            AccessInfo::parse(text).point.and_then(Result::err).is_none_or(|(at, _)| lies_in(bytes, at.as_bytes()))
         );
     }
 }

@@ -49,6 +49,12 @@ impl Cell {
         Self { plmn: plmn.clone(), area: area.to_owned(), id: id.to_owned(), nid: String::new() }
     }
 
+    /// All its digits as they stand on the wire, in lower case.
+    fn digits(&self) -> impl Iterator<Item = u8> {
+        let fields = [&self.plmn.mcc, &self.plmn.mnc, &self.area, &self.id, &self.nid];
+        fields.into_iter().flat_map(|field| field.bytes()).map(|digit| digit.to_ascii_lowercase())
+    }
+
     /// The total length tells the layout and the length of the MNC.
     fn split(value: &str, layouts: &[Widths]) -> Result<Self, String> {
         let lengths = |(area, id, nid): &Widths| [5, 6].map(|plmn| plmn + area + id + nid);
@@ -81,7 +87,11 @@ pub enum Point {
 
 impl PartialEq for Point {
     fn eq(&self, other: &Self) -> bool {
-        self.to_string().eq_ignore_ascii_case(&other.to_string())
+        match (self, other) {
+            (Self::Cell(a), Self::Cell(b)) => a.digits().eq(b.digits()),
+            (Self::AccessPoint(a), Self::AccessPoint(b)) => a.eq_ignore_ascii_case(b),
+            _ => false,
+        }
     }
 }
 
@@ -163,17 +173,26 @@ impl serde::Serialize for Access {
 }
 
 /// One entry of either header field.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct AccessInfo<'a> {
     pub text: &'a str,
     pub kind: &'a str,
     pub params: Params<'a>,
+    is_network_provided: bool,
+    /// The cell or access point, if the entry names one. An error has the value and what is wrong with it.
+    pub point: Option<Result<Point, (&'a str, String)>>,
 }
 
 impl<'a> AccessInfo<'a> {
     pub fn parse(text: &'a str) -> Self {
         let (kind, params) = with_params(text);
-        Self { text, kind, params }
+        Self {
+            text,
+            kind,
+            params,
+            is_network_provided: params.has("network-provided"),
+            point: Self::parse_point(kind, params),
+        }
     }
 
     pub fn all(message: &'a Message, header: &str) -> impl Iterator<Item = Self> {
@@ -186,29 +205,32 @@ impl<'a> AccessInfo<'a> {
     }
 
     pub fn is_network_provided(&self) -> bool {
-        self.params.has("network-provided")
+        self.is_network_provided
     }
 
-    /// The cell or access point, if the entry names one. An error has the value and what is wrong with it.
-    pub fn point(&self) -> Option<Result<Point, (&'a str, String)>> {
-        if let Some(mac) = self.params.value(ACCESS_POINT) {
+    fn parse_point(kind: &str, params: Params<'a>) -> Option<Result<Point, (&'a str, String)>> {
+        if let Some(mac) = params.value(ACCESS_POINT) {
             let valid = mac.len() == 12 && mac.bytes().all(|b| b.is_ascii_hexdigit());
             let error = || (mac, "something other than 12 hex digits".to_owned());
             return Some(valid.then(|| Point::AccessPoint(mac.to_owned())).ok_or_else(error));
         }
-        let mut rows = LAYOUTS.iter().filter(|(start, ..)| strip_prefix(self.kind, start).is_some());
-        let (param, layouts) = rows.find_map(|(_, name, layouts)| Some((self.params.get(name)?, layouts)))?;
+        let mut rows = LAYOUTS.iter().filter(|(start, ..)| strip_prefix(kind, start).is_some());
+        let (param, layouts) = rows.find_map(|(_, name, layouts)| Some((params.get(name)?, layouts)))?;
         let Some(value) = param.unquoted() else { return Some(Err((param.text, "no value".to_owned()))) };
         Some(Cell::split(value, layouts).map(Point::Cell).map_err(|what| (value, what)))
     }
 
+    pub fn valid_point(&self) -> Option<&Point> {
+        self.point.as_ref()?.as_ref().ok()
+    }
+
     pub fn access(&self) -> Option<Access> {
-        Some(Access { kind: self.kind.to_owned(), point: self.point()?.ok()? })
+        Some(Access { kind: self.kind.to_owned(), point: self.valid_point()?.clone() })
     }
 
     /// Whether the entry names this access type and this point.
     pub fn is(&self, access: &Access) -> bool {
-        self.kind.eq_ignore_ascii_case(&access.kind) && self.access().is_some_and(|own| own.point == access.point)
+        self.kind.eq_ignore_ascii_case(&access.kind) && self.valid_point() == Some(&access.point)
     }
 }
 
@@ -248,7 +270,7 @@ mod tests {
     #[case("3GPP-NR-FDD;utran-cell-id-3gpp", "no value")]
     #[case("IEEE-802.11;i-wlan-node-id=00-00-5e-00-53-01", "12 hex")]
     fn refusals(#[case] entry: &str, #[case] cause: &str) {
-        let (_, what) = AccessInfo::parse(entry).point().unwrap().unwrap_err();
+        let (_, what) = AccessInfo::parse(entry).point.unwrap().unwrap_err();
         assert!(what.contains(cause), "{what}");
     }
 }

@@ -19,7 +19,7 @@ const GEOPRIV: &str = "urn:ietf:params:xml:ns:pidf:geopriv10";
 pub enum Conveyed<'a> {
     Value {
         uri: &'a str,
-        part: Part<'a>,
+        part: &'a Part<'a>,
     },
     /// A cid that names no part.
     Dangling {

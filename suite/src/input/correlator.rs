@@ -1,8 +1,9 @@
 //! Groups a stream of messages into registrations and calls, within a bounded memory.
 
+use crate::trace::SentOn;
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::CapturedMessage;
@@ -10,14 +11,14 @@ use super::crowding::Crowding;
 use super::group::{CallGroup, is_emergency};
 use super::loss::{Loss, Losses};
 use super::parties::{self, is_emergency_invite, is_first_hop, is_initial};
-use super::registrations::{Registration, Registrations};
+use super::registrations::{Granted, Registrations};
 use crate::ims::Imei;
 use crate::ims::access::AccessInfo;
 use crate::lab::Lab;
 use crate::sip::Uri;
-use crate::trace::{Entry, Party, Trace};
+use crate::trace::{Entry, Role};
 
-/// The most messages of one story. It is judged then, and what follows is another.
+/// The most messages of one group. It is judged then, and what follows is another.
 const MAX_ENTRIES: usize = 2000;
 /// The most servers, and the most recent 380s, that are remembered.
 const MAX_REMEMBERED: usize = 1000;
@@ -26,10 +27,11 @@ const FOLLOW_UP: Duration = Duration::from_secs(30);
 /// The longest that an INVITE takes through a core.
 const PASSAGE: Duration = Duration::from_secs(5);
 
+#[derive(Default)]
 pub struct Correlator<'a> {
     lab: Option<&'a Lab>,
-    open: HashMap<usize, CallGroup>,
-    by_call_id: HashMap<Rc<str>, usize>,
+    open: HashMap<usize, Box<CallGroup>>,
+    by_call_id: HashMap<Arc<str>, usize>,
     crowding: Crowding,
     losses: Losses,
     /// The latest emergency call of each handset.
@@ -44,19 +46,17 @@ pub struct Correlator<'a> {
 
 impl<'a> Correlator<'a> {
     pub fn new(lab: Option<&'a Lab>) -> Self {
-        let (open, by_call_id, crowding, losses, by_imei, registrations, servers, redirected, count) =
-            Default::default();
-        Self { lab, open, by_call_id, crowding, losses, by_imei, registrations, servers, redirected, count }
+        Self { lab, ..Self::default() }
     }
 
-    /// Takes a message, and hands over the stories that make room for it.
-    pub fn add(&mut self, captured: CapturedMessage, done: &mut dyn FnMut(Trace)) {
+    /// Takes a message, and hands over the groups that make room for it.
+    pub fn add(&mut self, captured: CapturedMessage, done: &mut dyn FnMut(CallGroup)) {
         self.count += 1;
         let size = captured.size();
         let entry = Entry { index: self.count, ..captured.into_entry() };
         let message = &*entry.message;
-        let known = self.by_call_id.get(message.call_id()).copied().filter(|_| !message.call_id().is_empty());
-        let linked = known.is_none().then(|| self.link(&entry)).flatten();
+        let known = if message.call_id().is_empty() { None } else { self.by_call_id.get(message.call_id()).copied() };
+        let linked = if known.is_none() { self.link(&entry) } else { None };
         let id = known.or(linked.map(|(id, _)| id)).unwrap_or(self.count);
         let mut group = self.open.remove(&id).unwrap_or_default();
         if group.latest > 0 {
@@ -69,7 +69,7 @@ impl<'a> Correlator<'a> {
         }
         if is_initial(message) {
             match linked {
-                Some((_, Party::Msc)) => group.callers.push((Party::Msc, entry.clone())),
+                Some((_, Role::Msc)) => group.callers.push((Role::Msc, entry.clone())),
                 None if is_first_hop(message) && group.is_new_try(&entry) => self.find_handset(id, &mut group, &entry),
                 _ => {}
             }
@@ -97,17 +97,22 @@ impl<'a> Correlator<'a> {
         }
     }
 
-    /// Hands over the remaining stories, and returns what could not be judged whole.
-    pub fn finish(mut self, done: &mut dyn FnMut(Trace)) -> Losses {
+    /// Hands over the remaining groups, and returns what could not be judged whole.
+    pub fn finish(mut self, done: &mut dyn FnMut(CallGroup)) -> Losses {
         let mut ids = Vec::from_iter(self.open.keys().copied());
         ids.sort_unstable();
-        ids.into_iter().for_each(|id| self.close(id, done));
+        for id in ids {
+            self.close(id, done);
+        }
         self.losses
     }
 
     /// Counts a message that goes on with an emergency call which has been judged already: by its Call-ID, or as a
     /// transfer or a further leg by its IMEI. A new call of the same handset is none.
     fn count_if_cut(&mut self, entry: &Entry, is_linked: bool) {
+        if !self.crowding.has_cut_any() {
+            return;
+        }
         let message = &entry.message;
         let is_new_call = || is_emergency_invite(message) && is_first_hop(message) && parties::is_from_handset(message);
         let imei = (!is_linked && message.is("INVITE") && !is_new_call()).then(|| Imei::of(message)).flatten();
@@ -117,8 +122,8 @@ impl<'a> Correlator<'a> {
         }
     }
 
-    /// Judges a story before the end of the file, and remembers an emergency call that is still up.
-    fn close_early(&mut self, id: usize, done: &mut dyn FnMut(Trace)) {
+    /// Judges a group before the end of the file, and remembers an emergency call that is still up.
+    fn close_early(&mut self, id: usize, done: &mut dyn FnMut(CallGroup)) {
         if let Some(group) = self.open.get(&id).filter(|group| group.is_live_emergency()) {
             let mut is_remembered = group.imei.is_none_or(|imei| self.crowding.note_cut(imei));
             for call_id in &group.call_ids {
@@ -132,7 +137,7 @@ impl<'a> Correlator<'a> {
     }
 
     /// The emergency call that an INVITE with a new Call-ID belongs to: as the next leg of a B2BUA, or as a transfer.
-    fn link(&self, entry: &Entry) -> Option<(usize, Party)> {
+    fn link(&self, entry: &Entry) -> Option<(usize, Role)> {
         let message = &entry.message;
         if self.by_imei.is_empty() || !message.is("INVITE") || !is_initial(message) {
             return None;
@@ -145,8 +150,8 @@ impl<'a> Correlator<'a> {
         let is_answered =
             group.entries.iter().any(|old| old.message.is_success() && old.message.transaction_method() == "INVITE");
         if invites().any(|old| is_sender(old.destination)) {
-            return (!is_answered || group.callers.iter().any(|(party, _)| *party == Party::Msc))
-                .then_some((id, Party::Core));
+            return (!is_answered || group.callers.iter().any(|(party, _)| *party == Role::Msc))
+                .then_some((id, Role::Core));
         }
         let (_, first) = group.callers.first()?;
         let is_other = parties::sent_by(message) != parties::sent_by(&first.message);
@@ -154,14 +159,14 @@ impl<'a> Correlator<'a> {
         let is_new = group.entries.iter().all(|old| old.message.status() <= Some(100));
         let is_onward = is_emergency_invite(message) || message.header("Resource-Priority").is_some();
         if is_other && is_new && is_onward && entry.has_addresses() && entry.at.saturating_sub(first.at) < PASSAGE {
-            return Some((id, Party::Core));
+            return Some((id, Role::Core));
         }
         let number = Uri::parse(message.uri()).ok()?.number()?;
         let e_stn_sr = self.lab.and_then(|lab| lab.ims.as_ref()?.e_stn_sr.as_ref());
         let is_in_cs = AccessInfo::of_ue(message)
             .is_none_or(|info| ["3GPP-GERAN", "3GPP-UTRAN"].iter().any(|kind| info.kind.starts_with(kind)));
         let is_transfer = e_stn_sr.map_or(number.starts_with('+') && is_in_cs, |own| own.as_str() == number);
-        (is_transfer && is_other && is_first_hop(message)).then_some((id, Party::Msc))
+        (is_transfer && is_other && is_first_hop(message)).then_some((id, Role::Msc))
     }
 
     /// Decides whether a request comes from a handset, and on which registration.
@@ -174,7 +179,7 @@ impl<'a> Correlator<'a> {
         if is_server || !(is_for_pcscf || !fitting.is_empty() || parties::is_from_handset(message)) {
             return;
         }
-        group.callers.push((Party::Ue, entry.clone()));
+        group.callers.push((Role::Ue, entry.clone()));
         if message.is_anonymous() {
             // A registered handset may hide its name, and one that is not has nothing that a registration gives.
             let has_some = message.header("Security-Verify").is_some() || message.values("Route").count() > 1;
@@ -183,8 +188,8 @@ impl<'a> Correlator<'a> {
             fitting.first().filter(|used| fitting.iter().all(|other| other.is_emergency() == used.is_emergency()))
         {
             group.is_on_emergency_registration |= used.is_emergency();
-            group.registrations.push([entry.message.clone(), used.0[1].message.clone()]);
-            group.context.extend(used.0.iter().cloned());
+            group.registrations.push(SentOn { request: entry.index, ok: used.ok.index });
+            group.context.extend([used.request.clone(), used.ok.clone()]);
         } else {
             group.has_unknown_registration = true;
             let is_forgotten = fitting.is_empty() && self.registrations.may_have_forgotten(entry.source.ip());
@@ -195,9 +200,12 @@ impl<'a> Correlator<'a> {
         if !message.is("INVITE") {
             return;
         }
-        group.imei = Imei::of(message).or(fitting.first().and_then(|used| Imei::of(&used.0[0].message)));
-        let caller = group.imei.filter(|_| is_emergency(self.lab, message.uri()));
-        self.by_imei.extend(caller.map(|imei| (imei, id)));
+        group.imei = Imei::of(message).or_else(|| Imei::of(&fitting.first()?.request.message));
+        if let Some(imei) = group.imei
+            && is_emergency(self.lab, message.uri())
+        {
+            self.by_imei.insert(imei, id);
+        }
         let is_recent =
             |before: &CallGroup| before.context.last().is_some_and(|sent| entry.at.saturating_sub(sent.at) < FOLLOW_UP);
         if let Some(before) = self.redirected.remove(&entry.source.ip()).filter(|before| {
@@ -213,28 +221,27 @@ impl<'a> Correlator<'a> {
     fn learn(&mut self, group: &CallGroup, response: &Entry) {
         let message = &response.message;
         let is_grant = message.is_success() && message.transaction_method() == "REGISTER";
-        let Some((_, first)) = group.callers.first().filter(|_| is_grant || message.status() == Some(380)) else {
+        if !is_grant && message.status() != Some(380) {
             return;
-        };
+        }
+        let Some((_, first)) = group.callers.first() else { return };
         let is_request = |request: &&Entry| {
             request.source.ip() == first.source.ip()
                 && is_first_hop(&request.message)
                 && message.answers(&request.message)
         };
         let Some(request) = group.entries.iter().rfind(is_request) else { return };
-        let transaction = [
-            Entry { from: Party::Ue, to: Party::Core, ..request.clone() },
-            Entry { from: Party::Core, to: Party::Ue, ..response.clone() },
-        ];
+        let request = Entry { from: Role::Ue.into(), to: Role::Core.into(), ..request.clone() };
+        let response = Entry { from: Role::Core.into(), to: Role::Ue.into(), ..response.clone() };
         if is_grant {
-            return self.registrations.note(Registration(transaction));
+            return self.registrations.note(Granted { request, ok: response });
         }
         if self.redirected.len() == MAX_REMEMBERED {
             self.redirected.clear();
         }
         let own = group.context.iter().take(2).filter(|entry| entry.message.transaction_method() == "REGISTER");
         let (context, registrations) =
-            (own.cloned().chain(transaction).collect(), group.registrations.iter().take(1).cloned().collect());
+            (own.cloned().chain([request, response]).collect(), group.registrations.iter().take(1).cloned().collect());
         self.redirected.insert(
             first.source.ip(),
             CallGroup {
@@ -247,7 +254,7 @@ impl<'a> Correlator<'a> {
         );
     }
 
-    fn close(&mut self, id: usize, done: &mut dyn FnMut(Trace)) {
+    fn close(&mut self, id: usize, done: &mut dyn FnMut(CallGroup)) {
         let Some(group) = self.open.remove(&id) else { return };
         self.crowding.remove(&group);
         for call_id in &group.call_ids {
@@ -256,6 +263,6 @@ impl<'a> Correlator<'a> {
         if let Some(imei) = group.imei.filter(|imei| self.by_imei.get(imei) == Some(&id)) {
             self.by_imei.remove(&imei);
         }
-        done(group.into_trace(self.lab));
+        done(*group);
     }
 }

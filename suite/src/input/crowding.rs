@@ -1,4 +1,4 @@
-//! Which story gives way when the memory is full, and whether that has cut an emergency call in two.
+//! Which group gives way when the memory is full, and whether that has cut an emergency call in two.
 
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, Hash, RandomState};
@@ -12,7 +12,7 @@ const MAX_LIVE_BYTES: usize = MAX_BYTES / 4 * 3;
 /// The most Call-IDs and IMEIs of calls that were judged before their end that are remembered.
 const MAX_CUT: usize = 200_000;
 
-/// The stories by the number of their latest message.
+/// The groups by the number of their latest message.
 #[derive(Default)]
 struct Queue {
     by_age: BTreeMap<usize, usize>,
@@ -33,7 +33,7 @@ impl Crowding {
         if group.is_live_emergency() { &mut self.live } else { &mut self.others }
     }
 
-    /// A story must be taken out before it is changed.
+    /// A group must be taken out before it is changed.
     pub fn insert(&mut self, id: usize, group: &CallGroup) {
         let queue = self.queue(group);
         queue.by_age.insert(group.latest, id);
@@ -46,10 +46,13 @@ impl Crowding {
         queue.bytes -= group.bytes;
     }
 
-    /// The story that is to be judged now, if room must be made.
+    /// The group that is to be judged now, if room must be made.
     pub fn surplus(&self) -> Option<usize> {
+        if self.live.bytes + self.others.bytes <= MAX_BYTES {
+            return None;
+        }
         let queue = if self.live.bytes > MAX_LIVE_BYTES { &self.live } else { &self.others };
-        queue.by_age.values().next().copied().filter(|_| self.live.bytes + self.others.bytes > MAX_BYTES)
+        queue.by_age.values().next().copied()
     }
 
     /// Remembers a Call-ID or an IMEI of a call that is judged before its end. Says no if there is no room for it.
@@ -61,8 +64,12 @@ impl Crowding {
         has_room
     }
 
+    pub fn has_cut_any(&self) -> bool {
+        !self.cut.is_empty()
+    }
+
     /// Whether such a Call-ID or IMEI has come again. It says so only once.
     pub fn was_cut(&mut self, name: impl Hash) -> bool {
-        !self.cut.is_empty() && self.cut.remove(&self.hasher.hash_one(name))
+        self.cut.remove(&self.hasher.hash_one(name))
     }
 }

@@ -1,32 +1,33 @@
 //! The messages of one registration or call, and the trace that they make.
 
-use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use crate::trace::SentOn;
+use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::parties::{self, is_first_hop};
 use crate::ims::alternative_service::{self, AlternativeService};
-use crate::ims::{Imei, ServiceUrn};
+use crate::ims::{Imei, ServiceUrn, contact};
 use crate::lab::Lab;
 use crate::sip::{Message, MessageBuilder, Uri};
-use crate::trace::{CaptureContext, Entry, Party, Trace};
+use crate::trace::{CaptureContext, Entry, Role, Trace};
 
 /// One registration or call, on all its hops.
 #[derive(Default)]
 pub struct CallGroup {
     pub entries: Vec<Entry>,
     /// Its own, and those of the legs that B2BUAs and transfers have added.
-    pub call_ids: Vec<Rc<str>>,
+    pub call_ids: Vec<Arc<str>>,
     /// The first request of the UE, and of each MSC.
-    pub callers: Vec<(Party, Entry)>,
-    /// Messages of other stories that its rules need.
+    pub callers: Vec<(Role, Entry)>,
+    /// Messages of other groups that its rules need.
     pub context: Vec<Entry>,
-    /// Each of the UE's first requests, and the 200 of the registration that it was sent on.
-    pub registrations: Vec<[Rc<Message>; 2]>,
+    /// The registration that each of the UE's initial requests was sent on, by the messages' numbers in the file.
+    pub registrations: Vec<SentOn>,
     pub has_unknown_registration: bool,
     pub is_on_emergency_registration: bool,
     pub imei: Option<Imei>,
     /// The Call-IDs of the legs that have had an INVITE, and no BYE or failure since.
-    pub open_legs: Vec<Rc<str>>,
+    pub open_legs: Vec<Arc<str>>,
     pub has_emergency_invite: bool,
     pub latest: usize,
     pub bytes: usize,
@@ -58,7 +59,7 @@ impl CallGroup {
     pub fn follow(&mut self, lab: Option<&Lab>, message: &Message) {
         let Some(call_id) = self.call_ids.iter().find(|own| ***own == *message.call_id()) else { return };
         let (method, is_open) = (message.transaction_method(), self.open_legs.contains(call_id));
-        let is_first = message.is("INVITE") && message.tag("To").is_none();
+        let is_first = message.is("INVITE") && message.tag_of_to().is_none();
         self.has_emergency_invite |= is_first && is_emergency(lab, message.uri());
         // A re-INVITE that fails leaves its call up.
         let is_refusal = || {
@@ -78,7 +79,7 @@ impl CallGroup {
 
     /// Whether a request may be the UE's first, or a later one with the same Call-ID, as after a 380 or a challenge.
     pub fn is_new_try(&self, request: &Entry) -> bool {
-        self.callers.iter().rfind(|(party, _)| *party == Party::Ue).is_none_or(|(_, last)| {
+        self.callers.iter().rfind(|(party, _)| *party == Role::Ue).is_none_or(|(_, last)| {
             last.source.ip() == request.source.ip()
                 && last.message.call_id() == request.message.call_id()
                 && last.message.cseq() != request.message.cseq()
@@ -89,7 +90,7 @@ impl CallGroup {
     pub fn into_trace(mut self, lab: Option<&Lab>) -> Trace {
         let shows_emergency = |entry: &Entry| {
             let message = &entry.message;
-            let has_sos = || message.address("Contact").is_some_and(|c| c.has_uri_param("sos") || c.params.has("sos"));
+            let has_sos = || message.address("Contact").is_some_and(contact::is_meant_as_emergency);
             let is_to_emergency = || message.address("To").is_some_and(|to| is_emergency(lab, to.uri));
             match (message.method(), message.status()) {
                 (Some("REGISTER"), _) => has_sos(),
@@ -106,43 +107,54 @@ impl CallGroup {
             .and_then(|lab| lab.listen.psap.as_ref())
             .map(|psap| psap.socket())
             .filter(|psap| !psap.ip().is_unspecified());
-        let inside = if is_emergency || !self.callers.is_empty() { Party::Core } else { Party::Unknown };
+        let inside = if is_emergency || !self.callers.is_empty() { Role::Core } else { Role::Unknown };
         parties::assign(&mut self.entries, &self.callers, psap, inside);
 
         self.context.sort_by_key(|entry| entry.index);
         self.context.dedup_by_key(|entry| entry.index);
         let start = self.context.iter().chain(&self.entries[..1]).map(|entry| entry.at).min().unwrap_or_default();
-        let mut trace = Trace::new(Party::Core);
-        (trace.began, trace.inherited) =
-            (SystemTime::UNIX_EPOCH.checked_add(start).unwrap_or(trace.began), self.context.len());
+        let index_in_trace = |number| self.context.iter().chain(&self.entries).position(|entry| entry.index == number);
+        let renumber =
+            |own: &SentOn| Some(SentOn { request: index_in_trace(own.request)?, ok: index_in_trace(own.ok)? });
+        let registrations = self.registrations.iter().filter_map(renumber).collect();
+        let mut trace = Trace::new(Role::Core);
+        trace.under_test.push(Role::Ue.into());
+        trace.began = SystemTime::UNIX_EPOCH.checked_add(start).unwrap_or(trace.began);
+        trace.inherited = self.context.len();
+        trace.entries.reserve_exact(self.context.len() + self.entries.len());
         for entry in self.context.into_iter().chain(self.entries) {
             trace.add(Entry { at: entry.at.saturating_sub(start), ..entry });
         }
         let is_subscriber =
             |lab: &Lab| self.callers.first().is_some_and(|(_, first)| lab.is_subscriber_in(&first.message));
-        let observed = CaptureContext {
+        let capture = CaptureContext {
             is_emergency,
-            registrations: self.registrations,
+            registrations,
             knows_registration: !self.has_unknown_registration,
             knows_subscriber: lab.is_some_and(is_subscriber),
             knows_core: lab.is_some_and(|lab| lab.ims.is_some()),
             knows_psap: psap.is_some(),
         };
         // A file need not hold all that was sent, so nothing counts as missing.
-        Trace { observed: Some(observed), end: Duration::ZERO, ..trace }
+        Trace { capture: Some(capture), is_complete: false, ..trace }
     }
 
     /// A 380 with one Via is on its way to the caller. If the file lacks the INVITE, the 380 tells enough of it.
     fn assume_request(&mut self) {
         let is_redirect = |entry: &&mut Entry| entry.message.status() == Some(380) && is_first_hop(&entry.message);
         let has_request = self.entries.iter().any(|entry| entry.message.is("INVITE"));
-        let Some(response) = self.entries.iter_mut().find(is_redirect).filter(|_| !has_request) else { return };
+        if has_request {
+            return;
+        }
+        let Some(response) = self.entries.iter_mut().find(is_redirect) else { return };
         let to = response.message.address("To").map_or("", |to| to.uri);
         let mut invite = MessageBuilder::request("INVITE", to).with("To", format!("<{to}>"));
-        ["Via", "From", "Call-ID", "CSeq"].iter().for_each(|name| invite.copy(&response.message, name));
-        let (ue, core) = ((Party::Ue, response.destination), (Party::Core, response.source));
-        let request = Entry { at: response.at, ..Entry::new(ue, core, Rc::new(invite.build())) };
-        self.callers.push((Party::Ue, request.clone()));
+        for name in ["Via", "From", "Call-ID", "CSeq"] {
+            invite.copy(&response.message, name);
+        }
+        let (ue, core) = ((Role::Ue, response.destination), (Role::Core, response.source));
+        let request = Entry { at: response.at, ..Entry::new(ue, core, Arc::new(invite.build())) };
+        self.callers.push((Role::Ue, request.clone()));
         self.context.push(request);
         self.has_unknown_registration = true;
     }

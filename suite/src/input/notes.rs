@@ -1,5 +1,6 @@
 //! What imsos notes in a capture of its own, so that `check` can judge it as the live run did.
 
+use crate::trace::Participant;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -7,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::CapturedMessage;
 use crate::lab::Lab;
-use crate::trace::{Entry, Event, Party, Trace};
+use crate::trace::{Entry, Event, Role, Trace};
 
 /// A comment on the file starts so, and goes on as JSON.
 const MARK: &str = "imsos notes ";
@@ -18,8 +19,11 @@ pub struct Notes {
     pub case: String,
     /// The lab file without its secrets.
     lab: String,
-    /// The initials of each message's sender and receiver.
+    /// Two characters for each message, which stand for its sender and its receiver: one of [`INITIALS`], or a digit
+    /// that counts into `participants`.
     parties: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    participants: Vec<Participant>,
     /// Each message's security association; empty if none had one.
     #[serde(default)]
     spis: Vec<Option<u32>>,
@@ -31,8 +35,18 @@ pub struct Notes {
     digest: String,
 }
 
-fn initial(party: Party) -> char {
-    party.to_string().to_ascii_lowercase().chars().next().unwrap_or('?')
+const INITIALS: [(char, Role); 4] = [('u', Role::Ue), ('m', Role::Msc), ('c', Role::Core), ('p', Role::Psap)];
+
+/// The character for a participant, which joins `listed` if it has no initial. Beyond ten of those the notes are void.
+fn letter(participant: &Participant, listed: &mut Vec<Participant>) -> char {
+    if let Some((initial, _)) = INITIALS.iter().find(|(_, role)| *participant == Participant::from(*role)) {
+        return *initial;
+    }
+    if !listed.contains(participant) {
+        listed.push(participant.clone());
+    }
+    let position = listed.iter().position(|known| known == participant).unwrap_or_default();
+    char::from_digit(position as u32, 10).unwrap_or('?')
 }
 
 fn digest(messages: impl Iterator<Item = impl AsRef<[u8]>>) -> String {
@@ -42,16 +56,20 @@ fn digest(messages: impl Iterator<Item = impl AsRef<[u8]>>) -> String {
 impl Notes {
     pub fn comment(case: &str, lab: &str, trace: &Trace) -> String {
         let is_protected = trace.entries.iter().any(|entry| entry.spi.is_some());
+        let mut participants = Vec::new();
+        let ends = trace.entries.iter().flat_map(|entry| [&entry.from, &entry.to]);
+        let parties = ends.map(|participant| letter(participant, &mut participants)).collect();
         let notes = Self {
             format: 1,
             case: case.to_owned(),
             lab: lab.to_owned(),
-            parties: trace.entries.iter().flat_map(|entry| [entry.from, entry.to]).map(initial).collect(),
-            spis: trace.entries.iter().filter(|_| is_protected).map(|entry| entry.spi).collect(),
+            parties,
+            participants,
+            spis: if is_protected { trace.entries.iter().map(|entry| entry.spi).collect() } else { Vec::new() },
             inherited: trace.inherited,
             events: trace.events.clone(),
             began: trace.began,
-            end: trace.end,
+            end: if trace.is_complete { trace.end } else { Duration::ZERO },
             digest: digest(trace.entries.iter().map(|entry| entry.message.without_secrets())),
         };
         format!("{MARK}{}", serde_json::json!(notes))
@@ -65,6 +83,13 @@ impl Notes {
         serde_json::from_str(comment.strip_prefix(MARK)?).ok().filter(is_sane)
     }
 
+    fn participant(&self, letter: char) -> Option<Participant> {
+        match INITIALS.iter().find(|(initial, _)| *initial == letter) {
+            Some((_, role)) => Some((*role).into()),
+            None => self.participants.get(letter.to_digit(10)? as usize).cloned(),
+        }
+    }
+
     /// How many messages the capture had.
     pub fn count(&self) -> usize {
         self.parties.len() / 2
@@ -74,10 +99,12 @@ impl Notes {
     pub fn restore(&self, captured_messages: &[CapturedMessage]) -> Option<(Lab, Trace)> {
         let is_same = captured_messages.len() == self.count()
             && digest(captured_messages.iter().map(|seen| seen.message.bytes())) == self.digest;
-        let lab = Lab::from_settings(&self.lab).filter(|_| is_same)?;
+        if !is_same {
+            return None;
+        }
+        let lab = Lab::from_settings(&self.lab)?;
         let began = self.began.duration_since(SystemTime::UNIX_EPOCH).ok()?;
-        let mut parties =
-            self.parties.chars().map(|letter| Party::ALL.into_iter().find(|party| initial(*party) == letter));
+        let mut parties = self.parties.chars().map(|letter| self.participant(letter));
         let mut trace = Trace::new(lab.target());
         for (at, captured) in captured_messages.iter().enumerate() {
             let (from, to, entry) = (parties.next()??, parties.next()??, captured.clone().into_entry());

@@ -1,32 +1,37 @@
 //! Who is who in a registration or a call. Where that is open, a hop counts as one inside the core.
 
+use crate::sip::grammar::with_params;
 use std::net::SocketAddr;
 
-use crate::ims::ServiceUrn;
-use crate::ims::access::{self, AccessInfo};
+use crate::ims::access::{self};
 use crate::ims::imei::instance_id;
-use crate::sip::{Message, Uri};
-use crate::trace::{Entry, Party};
+use crate::ims::{ServiceUrn, contact};
+use crate::sip::Message;
+use crate::trace::{Entry, Role};
 
 pub fn is_initial(message: &Message) -> bool {
-    message.method().is_some_and(|method| !matches!(method, "ACK" | "CANCEL")) && message.tag("To").is_none()
+    message.method().is_some_and(|method| !matches!(method, "ACK" | "CANCEL")) && message.tag_of_to().is_none()
 }
 
 /// Whether no proxy has passed it on.
 pub fn is_first_hop(message: &Message) -> bool {
-    message.values("Via").count() == 1 && ["Record-Route", "Path"].iter().all(|name| message.header(name).is_none())
+    message.vias().len() == 1 && ["Record-Route", "Path"].iter().all(|name| message.header(name).is_none())
 }
 
 /// Whether a request shows by itself that it comes straight from an IMS handset, and not from a B2BUA or a gateway.
 pub fn is_from_handset(message: &Message) -> bool {
     let has = |name: &&str| message.header(name).is_some();
-    let is_ims = [access::HEADER, "P-Preferred-Identity", "Security-Client"].iter().any(has)
-        || instance_id(message).is_some_and(|urn| urn.contains("gsma"))
-        || message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos") || contact.params.has("sos"));
-    let has_come_far = message.number::<u8>("Max-Forwards").is_some_and(|left| (50..70).contains(&left));
-    let is_marked = ["P-Asserted-Identity", "P-Charging-Vector", "P-Visited-Network-ID"].iter().any(has)
-        || AccessInfo::all(message, access::HEADER).any(|info| info.is_network_provided());
-    (is_ims || message.is("REGISTER")) && !is_marked && !has_come_far
+    let is_ims = || {
+        [access::HEADER, "P-Preferred-Identity", "Security-Client"].iter().any(has)
+            || instance_id(message).is_some_and(|urn| urn.contains("gsma"))
+            || message.address("Contact").is_some_and(contact::is_meant_as_emergency)
+    };
+    let has_come_far = || message.number::<u8>("Max-Forwards").is_some_and(|left| (50..70).contains(&left));
+    let is_marked_by_network = || {
+        ["P-Asserted-Identity", "P-Charging-Vector", "P-Visited-Network-ID"].iter().any(has)
+            || message.values(access::HEADER).any(|entry| with_params(entry).1.has("network-provided"))
+    };
+    (message.is("REGISTER") || is_ims()) && !is_marked_by_network() && !has_come_far()
 }
 
 pub fn is_emergency_invite(message: &Message) -> bool {
@@ -37,13 +42,13 @@ pub fn sent_by(message: &Message) -> Option<SocketAddr> {
     message.via()?.sent_by.socket()
 }
 
-fn contact(message: &Message) -> Option<SocketAddr> {
-    message.address("Contact")?.parsed().and_then(Uri::sip)?.host.socket()
+fn contact_socket(message: &Message) -> Option<SocketAddr> {
+    message.address("Contact")?.socket()
 }
 
 /// A party at the edge of the core.
 struct End {
-    party: Party,
+    party: Role,
     /// The first is the one that the packets show.
     sockets: Vec<SocketAddr>,
     /// No other node has its IP address, so all its ports are its own.
@@ -53,14 +58,15 @@ struct End {
 /// The destinations of the INVITEs that the node there answers itself, without sending one on.
 fn answerers(invites: &[&Entry], entries: &[Entry]) -> Vec<SocketAddr> {
     let sends = |node| invites.iter().any(|invite| invite.source == node || sent_by(&invite.message) == Some(node));
-    let answers =
-        |node| entries.iter().any(|entry| entry.message.status().is_some() && contact(&entry.message) == Some(node));
+    let answers = |node| {
+        entries.iter().any(|entry| entry.message.status().is_some() && contact_socket(&entry.message) == Some(node))
+    };
     invites.iter().map(|invite| invite.destination).filter(|node| !sends(*node) && answers(*node)).collect()
 }
 
 /// Names the parties of each entry. `callers` are the first requests of the UE and of any MSC. `inside` stands for
 /// every other node.
-pub fn assign(entries: &mut [Entry], callers: &[(Party, Entry)], psap: Option<SocketAddr>, inside: Party) {
+pub fn assign(entries: &mut [Entry], callers: &[(Role, Entry)], psap: Option<SocketAddr>, inside: Role) {
     let firsts = Vec::from_iter(entries.iter().filter(|entry| is_initial(&entry.message)));
     let is_own = |entry: &Entry| {
         callers.iter().any(|(_, first)| {
@@ -78,13 +84,13 @@ pub fn assign(entries: &mut [Entry], callers: &[(Party, Entry)], psap: Option<So
     let mut ends = Vec::new();
     for (party, first) in callers {
         let is_alone = firsts.iter().all(|entry| entry.destination.ip() != first.source.ip());
-        let named = [sent_by(&first.message), contact(&first.message)].into_iter().flatten();
+        let named = [sent_by(&first.message), contact_socket(&first.message)].into_iter().flatten();
         let named = named.filter(|socket| firsts.iter().all(|entry| entry.destination != *socket));
         ends.push(End { party: *party, sockets: [first.source].into_iter().chain(named).collect(), is_alone });
     }
     for psap in psaps {
         let is_alone = firsts.iter().all(|entry| entry.source.ip() != psap.ip());
-        ends.push(End { party: Party::Psap, sockets: vec![psap], is_alone });
+        ends.push(End { party: Role::Psap, sockets: vec![psap], is_alone });
     }
 
     let party_at = |socket: SocketAddr| {
@@ -94,7 +100,7 @@ pub fn assign(entries: &mut [Entry], callers: &[(Party, Entry)], psap: Option<So
     };
     for entry in entries {
         let message = &entry.message;
-        (entry.from, entry.to) = if entry.has_addresses() {
+        let (from, to) = if entry.has_addresses() {
             match (party_at(entry.source), party_at(entry.destination)) {
                 (from, to) if from == inside || to == inside => (from, to),
                 _ => (inside, inside),
@@ -102,15 +108,18 @@ pub fn assign(entries: &mut [Entry], callers: &[(Party, Entry)], psap: Option<So
         } else {
             // Only a caller's own transactions can be told, by their Via.
             let hop = |message: &'_ Message| message.via().map(|via| via.sent_by.host.to_owned());
-            let is_of = |(_, first): &&(Party, Entry)| {
-                message.values("Via").count() == 1
+            let is_of = |(_, first): &&(Role, Entry)| {
+                message.vias().len() == 1
                     && first.message.call_id() == message.call_id()
-                    && (message.transaction_method() == "REGISTER" || first.message.tag("From") == message.tag("From"))
+                    && (message.transaction_method() == "REGISTER"
+                        || first.message.tag_of_from() == message.tag_of_from())
                     && hop(&first.message) == hop(message)
                     && (sent_by(&first.message) == sent_by(message) || message.transaction_method() == "REGISTER")
             };
             let caller = callers.iter().find(is_of).map_or(inside, |(party, _)| *party);
             if message.method().is_some() { (caller, inside) } else { (inside, caller) }
         };
+        entry.from = from.into();
+        entry.to = to.into();
     }
 }

@@ -2,9 +2,9 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::net::IpAddr;
-use std::time::Duration;
 
-use crate::sip::{Address, Uri};
+use crate::analysis::{self, Registration};
+use crate::ims::contact;
 use crate::trace::Entry;
 
 /// The most registrations that are remembered, and the most for one address.
@@ -15,68 +15,63 @@ const MAX_FORGOTTEN: usize = 100_000;
 
 /// A UE's REGISTER and its 200.
 #[derive(Clone)]
-pub struct Registration(pub [Entry; 2]);
+pub struct Granted {
+    pub request: Entry,
+    pub ok: Entry,
+}
 
-impl Registration {
-    fn contact(&self) -> Option<Address<'_>> {
-        self.0[0].message.address("Contact")
+impl Granted {
+    fn registration(&self) -> Option<Registration<'_>> {
+        Registration::new(&self.request, &self.ok)
     }
+}
 
-    pub fn is_emergency(&self) -> bool {
-        self.contact().is_some_and(|contact| contact.has_uri_param("sos"))
-    }
-
-    fn granted(&self) -> Option<Address<'_>> {
-        self.0[1].message.addresses("Contact").find(|listed| self.contact().is_some_and(|own| own.same_place(listed)))
-    }
-
-    fn has_run_out(&self, now: Duration) -> bool {
-        let lifetime = self.granted().and_then(|contact| self.0[1].message.expiry(&contact));
-        lifetime.is_some_and(|seconds| now.saturating_sub(self.0[1].at).as_secs() > seconds.into())
-    }
-
-    fn is_from(&self, request: &Entry) -> bool {
-        request.has_addresses() && self.0[0].source == request.source
-    }
-
-    fn is_named_by(&self, contact: &Address) -> bool {
-        let gruu = self.granted().and_then(|granted| granted.params.value("pub-gruu"));
-        self.contact().is_some_and(|own| own.same_place(contact))
-            || gruu.is_some_and(|gruu| contact.has_uri_param("gr") && Uri::same_text(gruu, contact.uri))
-    }
+/// The registrations from one address, the latest first.
+#[derive(Default)]
+struct Host {
+    granted: VecDeque<Granted>,
+    /// How often the address stands in `Registrations::order`.
+    notes: usize,
 }
 
 #[derive(Default)]
 pub struct Registrations {
-    /// The latest comes first.
-    by_host: HashMap<IpAddr, VecDeque<Registration>>,
+    by_host: HashMap<IpAddr, Host>,
+    /// The addresses of the latest registrations, the oldest first.
     order: VecDeque<IpAddr>,
     forgotten: HashSet<IpAddr>,
 }
 
 impl Registrations {
-    pub fn note(&mut self, new: Registration) {
-        let Some(contact) = new.contact() else { return };
-        let host = new.0[0].source.ip();
-        let held = self.by_host.entry(host).or_default();
-        let is_replaced = |old: &Registration| {
-            contact.text == "*" || (old.is_emergency() == new.is_emergency() && old.is_named_by(&contact))
+    pub fn note(&mut self, granted: Granted) {
+        let Some(new) = granted.registration() else { return };
+        let address = new.request.source.ip();
+        let host = self.by_host.entry(address).or_default();
+        let is_replaced = |old: Registration| {
+            new.contact.text == "*" || (old.is_emergency() == new.is_emergency() && old.is_named_by(new.contact))
         };
-        held.retain(|old| !is_replaced(old));
-        if new.0[0].message.expiry(&contact) != Some(0) {
-            held.push_front(new);
+        host.granted.retain(|old| !old.registration().is_some_and(is_replaced));
+        if new.request.message.expiry(new.contact) != Some(0) {
+            host.granted.push_front(granted);
         }
-        if held.len() > MAX_EACH {
-            held.pop_back();
-            self.note_forgotten(host);
+        host.notes += 1;
+        if host.granted.len() > MAX_EACH {
+            host.granted.pop_back();
+            self.note_forgotten(address);
         }
-        self.order.push_back(host);
-        if self.order.len() > MAX_ALL
-            && let Some(oldest) = self.order.pop_front()
-            && !self.order.contains(&oldest)
-            && self.by_host.remove(&oldest).is_some_and(|held| !held.is_empty())
-        {
-            self.note_forgotten(oldest);
+        self.order.push_back(address);
+        if self.order.len() > MAX_ALL {
+            self.forget_oldest();
+        }
+    }
+
+    /// An address is forgotten once none of the latest registrations is from it.
+    fn forget_oldest(&mut self) {
+        let Some(address) = self.order.pop_front() else { return };
+        let Some(host) = self.by_host.get_mut(&address) else { return };
+        host.notes -= 1;
+        if host.notes == 0 && self.by_host.remove(&address).is_some_and(|host| !host.granted.is_empty()) {
+            self.note_forgotten(address);
         }
     }
 
@@ -91,20 +86,15 @@ impl Registrations {
         self.forgotten.len() == MAX_FORGOTTEN || self.forgotten.contains(&host)
     }
 
-    /// Those that a request may have been sent on, the likeliest first.
-    pub fn fitting(&self, request: &Entry) -> Vec<&Registration> {
-        let Some(held) = self.by_host.get(&request.source.ip()) else { return Vec::new() };
-        let contact = request.message.address("Contact");
-        let claims_emergency = contact.is_some_and(|contact| contact.has_uri_param("sos"));
-        let fits = |old: &&Registration| {
-            (old.is_from(request) || contact.is_some_and(|contact| old.is_named_by(&contact)))
-                && (old.is_emergency() || !claims_emergency)
-                && !old.has_run_out(request.at)
+    /// Those that a request may have been sent on, the latest first.
+    pub fn fitting(&self, request: &Entry) -> Vec<Registration<'_>> {
+        let Some(host) = self.by_host.get(&request.source.ip()) else { return Vec::new() };
+        let claims_emergency = contact::is_emergency_in(&request.message);
+        let has_run_out = |own: &Registration| {
+            let age = request.at.saturating_sub(own.ok.at);
+            own.lifetime().is_some_and(|lifetime| age.as_secs() > lifetime.as_secs())
         };
-        let mut fitting = Vec::from_iter(held.iter().filter(fits));
-        if fitting.iter().any(|old| old.is_from(request)) {
-            fitting.retain(|old| old.is_from(request));
-        }
-        fitting
+        let held = host.granted.iter().filter_map(Granted::registration);
+        analysis::fitting(request, held.filter(|own| (own.is_emergency() || !claims_emergency) && !has_run_out(own)))
     }
 }

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, TcpHeader, UdpHeader};
 use rstest::rstest;
 
-use super::{CapturedMessage, Input, Loss, Reading};
+use super::loss::Loss;
+use super::{CapturedMessage, Input, Reading};
 use crate::vectors;
 
 fn invite() -> Vec<u8> {

@@ -31,7 +31,7 @@ use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::ecall::Msd;
 use crate::ims::{Imei, Imsi, Msisdn, Plmn};
 use crate::sip::{Message, MessageBuilder, Uri};
-use crate::trace::Party;
+use crate::trace::Role;
 use values::{SipAddress, duration, number};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -56,13 +56,13 @@ pub struct Lab {
     #[serde(default)]
     pub timers: Timers,
     #[serde(default)]
-    pub ue: Role,
+    pub ue: RoleSettings,
     #[serde(default)]
-    pub psap: Role,
+    pub psap: RoleSettings,
     #[serde(default)]
-    pub pcscf: Role,
+    pub pcscf: RoleSettings,
     #[serde(default)]
-    pub msc: Role,
+    pub msc: RoleSettings,
     #[serde(default)]
     pub fuzz: Fuzz,
     /// Where hooks run: the lab file's folder.
@@ -83,8 +83,8 @@ fn here() -> PathBuf {
 }
 
 impl Lab {
-    pub fn target(&self) -> Party {
-        if self.device.is_some() { Party::Ue } else { Party::Core }
+    pub fn target(&self) -> Role {
+        if self.device.is_some() { Role::Ue } else { Role::Core }
     }
 
     pub fn guard(&self) -> Guard {
@@ -225,14 +225,14 @@ impl Default for Fuzz {
 /// How a lab adjusts one of the roles that imsos plays.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-pub struct Role {
+pub struct RoleSettings {
     /// The address in Via, Contact and SDP, when it is not the one that the role listens on.
     advertise: Option<HostAddress>,
     add_headers: HeaderLines,
     replace_headers: HeaderLines,
 }
 
-impl Role {
+impl RoleSettings {
     pub fn advertised(&self, bound: SocketAddr) -> SocketAddr {
         match &self.advertise {
             Some(given) => SocketAddr::new(given.socket().ip(), given.port.unwrap_or(bound.port())),

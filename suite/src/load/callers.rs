@@ -15,7 +15,7 @@ use crate::lab::{Ims, Lab, UeKind};
 use crate::roles::{Abort, Endpoint, FlowResult, Psap, RunContext, Ue};
 use crate::sip::MessageBuilder;
 use crate::stack::{Media, MediaPorts, UserAgent};
-use crate::trace::{Entry, Party};
+use crate::trace::{Entry, Role};
 
 /// How many registrations are under way at a time.
 const AT_ONCE: usize = 20;
@@ -64,7 +64,7 @@ impl Inbox {
             return self.filled.notify_one();
         }
         let mut all = self.registrations.borrow_mut();
-        if sent && entry.from == Party::Ue {
+        if sent && entry.from == Role::Ue {
             // The exchange that is in force stays until the next has succeeded.
             let own = all.entry(message.call_id().to_owned()).or_default();
             own.truncate(if own.len() < 2 { 0 } else { 2 });
@@ -100,7 +100,7 @@ impl Callers {
     pub async fn open(lab: &Lab, ims: &Ims, options: &Options) -> FlowResult<Self> {
         let kind = if options.is_registered { UeKind::Emergency } else { UeKind::Unregistered };
         let (context, inbox, pcscf) =
-            (RunContext::new(lab.clone(), Party::Core), Rc::<Inbox>::default(), ims.pcscf_for(kind).socket());
+            (RunContext::new(lab.clone(), Role::Core), Rc::<Inbox>::default(), ims.pcscf_for(kind).socket());
         // The core may be probing the PSAP, and must not find it gone while the callers register.
         let psap = Psap::open(&context, ims)?.map(|psap| psap.endpoint);
         let ear = inbox.clone();

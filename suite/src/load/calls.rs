@@ -10,7 +10,7 @@ use super::tally::{Ending, Tally};
 use crate::ims::{Imei, location};
 use crate::sip::Uri;
 use crate::stack::{Handle, Session};
-use crate::trace::{Entry, Party, Trace};
+use crate::trace::{Entry, Role, Trace};
 
 /// The most calls at a time, and the most messages of one call.
 const MAX_OPEN: usize = 50_000;
@@ -107,7 +107,7 @@ impl<'a> Calls<'a> {
         let (caller, context) = (&self.callers.all[at], &self.callers.context);
         let call_id = format!("{:016x}", self.call_id_base.wrapping_add(number));
         let invite = caller.invite(&call_id);
-        let (mut trace, since) = (Trace::new(Party::Core), context.recorder.elapsed());
+        let (mut trace, since) = (Trace::new(Role::Core), context.recorder.elapsed());
         if let Some(registration) = self.callers.inbox.registrations.borrow().get(caller.ue.call_id()) {
             registration.iter().take(2).for_each(|entry| trace.add(Entry { at: Duration::ZERO, ..entry.clone() }));
             trace.inherited = trace.entries.len();
@@ -175,7 +175,7 @@ impl<'a> Calls<'a> {
 
     fn note(&mut self, entry: Entry) -> Option<u64> {
         let message = &entry.message;
-        let is_delivery = entry.to == Party::Psap && message.is("INVITE") && message.tag("To").is_none();
+        let is_delivery = entry.to == Role::Psap && message.is("INVITE") && message.tag_of_to().is_none();
         let session = match &self.callers.psap {
             Some((psap, _)) if is_delivery => psap.driver.get().invited_by(message),
             _ => None,
@@ -198,7 +198,7 @@ impl<'a> Calls<'a> {
             call.at_psap.push(session);
             self.undelivered[call.caller].retain(|own| *own != number);
         }
-        if entry.to == Party::Ue && message.is_success() && message.transaction_method() == "INVITE" {
+        if entry.to == Role::Ue && message.is_success() && message.transaction_method() == "INVITE" {
             call.setup.get_or_insert(entry.at - call.since);
         }
         if call.trace.entries.len() < MAX_ENTRIES {

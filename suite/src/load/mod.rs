@@ -13,9 +13,10 @@ use calls::Calls;
 use health::GeneratorHealth;
 pub use tally::Tally;
 
-use crate::cases::{self, Run};
+use crate::cases::{self};
 use crate::lab::{Ims, Lab};
 use crate::roles::{Abort, FlowResult};
+use crate::verdict::Run;
 
 pub struct Options {
     /// Calls a second.

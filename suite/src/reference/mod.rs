@@ -44,9 +44,9 @@ use behaviours;
 
 /// The lab of a reference target that is not running.
 #[cfg(any(test, feature = "fuzzing"))]
-pub fn example(target: crate::trace::Party) -> crate::lab::Lab {
+pub fn example(target: crate::trace::Role) -> crate::lab::Lab {
     let template =
-        if target == crate::trace::Party::Ue { include_str!("device/lab.toml") } else { include_str!("ims/lab.toml") };
+        if target == crate::trace::Role::Ue { include_str!("device/lab.toml") } else { include_str!("ims/lab.toml") };
     let text = Mode::default()
         .apply(template)
         .replace("{control}", "'true'")

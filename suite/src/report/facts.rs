@@ -7,7 +7,7 @@ use crate::ims::access::{self, AccessInfo, Point};
 use crate::ims::alternative_service::AlternativeService;
 use crate::ims::imei::{ImeiUrn, instance_id};
 use crate::ims::location::{self, Conveyed, Pidf};
-use crate::ims::{ServiceUrn, ecall, feature_caps};
+use crate::ims::{ServiceUrn, contact, ecall, feature_caps};
 use crate::input::CapturedMessage;
 use crate::sip::{Message, Uri};
 
@@ -55,7 +55,7 @@ fn facts(message: &Message) -> Value {
     json!({
         "service_urn": places.into_iter().flatten().find_map(|uri| ServiceUrn::parse(uri)?.ok()).map(|urn| urn.to_string()),
         "near_miss": ServiceUrn::is_near_miss(message.uri()).then(|| visible(message.uri())),
-        "emergency_registration": sos.map(|contact| contact.has_uri_param("sos")),
+        "emergency_registration": sos.map(contact::is_emergency),
         "imei": imei.map(|urn| format!("{:.16}{}", urn.imei.to_string(), urn.spare)),
         "access_type": AccessInfo::all(message, access::HEADER).next().map(|info| visible(info.kind)),
         "mcc": cell.as_ref().map(|cell| &cell.plmn.mcc),
@@ -142,7 +142,7 @@ fn details(message: &Message) -> String {
         ("MSD", own(&[("", "msd")])),
     ];
     // Each message of a call repeats the URN in To.
-    let is_news = |label| label != "service" || message.tag("To").is_none() || message.status() == Some(380);
+    let is_news = |label| label != "service" || message.tag_of_to().is_none() || message.status() == Some(380);
     for (label, value) in lines.iter().filter(|(label, value)| !value.is_empty() && is_news(*label)) {
         text += &format!("{:<12} {label:>9}  {}\n", "", quote(value));
     }

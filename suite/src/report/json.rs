@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::Folder;
 use super::text::{file_line, line_number, visible, visible_lines};
-use crate::cases::{Cause, Outcome, Run, Verdict, WeighedFinding};
 use crate::trace::{Entry, Trace};
+use crate::verdict::{Cause, Outcome, Run, Verdict, WeighedFinding};
 
 pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
     let report = json!({
@@ -72,7 +72,7 @@ fn finding(judged: &WeighedFinding) -> Value {
         "expected": visible(&finding.expected),
         "actual": visible(&finding.actual),
         "message": entry.map(|entry| entry.index + 1),
-        "sender": entry.map(|entry| entry.from),
+        "sender": entry.map(|entry| entry.from.role),
         "line": bytes.as_ref().map(|bytes| line_number(bytes, finding.span.start)),
         "frame": entry.and_then(|entry| entry.place?.frame()),
         "file_line": entry.zip(bytes.as_ref()).and_then(|(entry, bytes)| file_line(entry, bytes, finding.span.start).or(entry.place.filter(|place| place.frame().is_none()).map(|place| place.number() as usize))),
@@ -87,8 +87,8 @@ fn message(entry: &Entry, trace: &Trace) -> Value {
         "number": entry.index + 1,
         "from_earlier_case": entry.index < trace.inherited,
         "seconds": entry.at.as_secs_f64(),
-        "from": entry.from,
-        "to": entry.to,
+        "from": entry.from.role,
+        "to": entry.to.role,
         "frame": entry.place.and_then(|place| place.frame()),
         "source": entry.has_addresses().then_some(entry.source),
         "destination": entry.has_addresses().then_some(entry.destination),

@@ -7,7 +7,7 @@ use junit_report::{Duration, Report, TestCase, TestCaseBuilder, TestSuite};
 
 use super::text::visible;
 use super::{Folder, ladder};
-use crate::cases::{Outcome, Run, Verdict};
+use crate::verdict::{Outcome, Run, Verdict};
 
 /// The most findings that are drawn for one case. Jenkins cuts a text at 100,000 characters.
 const MAX_DRAWN: usize = 50;

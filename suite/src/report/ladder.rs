@@ -1,10 +1,11 @@
 //! A trace as a call flow in plain text.
 
+use crate::trace::Participant;
 use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use super::text::quote;
-use crate::trace::{Entry, EventKind, Party, SourcePosition, Trace};
+use crate::trace::{Entry, EventKind, Role, SourcePosition, Trace};
 
 /// The width between two parties.
 const GAP: usize = 14;
@@ -13,38 +14,65 @@ pub const MAX_ROWS: usize = 200;
 /// The most nodes that get a lane of their own.
 const MAX_LANES: usize = 8;
 
-/// The columns of a ladder: one a party and, in a capture, one for each node inside the core.
+/// The columns of a ladder: one for each participant and, in a capture, one for each node inside the core.
 pub struct Lanes(Vec<Lane>);
 
-type Lane = (Party, Option<IpAddr>, Option<u16>);
+#[derive(Clone, PartialEq)]
+struct Lane {
+    participant: Participant,
+    ip: Option<IpAddr>,
+    port: Option<u16>,
+}
+
+/// How finely the nodes inside a core are told apart.
+#[derive(Clone, Copy, PartialEq)]
+enum Detail {
+    Participant,
+    Host,
+    Port,
+}
 
 impl Lanes {
-    /// `is_exact` tells nodes by their ports as well.
-    fn ends(entry: &Entry, is_exact: Option<bool>) -> [Lane; 2] {
+    /// The lanes that a message's sender and receiver would have.
+    fn ends(entry: &Entry, detail: Detail) -> [Lane; 2] {
         let is_request = entry.message.method().is_some();
-        let lane = |party, node: SocketAddr, is_server: bool| match is_exact
-            .filter(|_| matches!(party, Party::Core | Party::Unknown))
-        {
-            Some(is_exact) if entry.has_addresses() => (party, Some(node.ip()), is_exact.then_some(node.port())),
-            // With no addresses, all that is known is who asks and who answers.
-            _ => (party, None, (entry.from == entry.to && is_server).then_some(0)),
+        let lane = |participant: &Participant, node: SocketAddr, is_server: bool| {
+            let mut lane = Lane { participant: participant.clone(), ip: None, port: None };
+            let has_nodes = matches!(participant.role, Role::Core | Role::Unknown);
+            if has_nodes && detail != Detail::Participant && entry.has_addresses() {
+                lane.ip = Some(node.ip());
+                lane.port = (detail == Detail::Port).then_some(node.port());
+            } else if entry.from == entry.to && is_server {
+                // With no addresses, all that is known is who asks and who answers.
+                lane.port = Some(0);
+            }
+            lane
         };
-        [lane(entry.from, entry.source, !is_request), lane(entry.to, entry.destination, is_request)]
+        [lane(&entry.from, entry.source, !is_request), lane(&entry.to, entry.destination, is_request)]
+    }
+
+    /// Stops at one lane more than [`MAX_LANES`].
+    fn with_detail(trace: &Trace, detail: Detail) -> Self {
+        let mut lanes = Vec::new();
+        for lane in trace.entries.iter().flat_map(|entry| Self::ends(entry, detail)) {
+            if lanes.len() <= MAX_LANES && !lanes.contains(&lane) {
+                lanes.push(lane);
+            }
+        }
+        lanes.sort_by_key(|lane| lane.participant.clone());
+        Self(lanes)
     }
 
     pub fn of_trace(trace: &Trace) -> Self {
-        let is_exact =
-            trace.entries.iter().any(|entry| entry.from == entry.to && entry.source.ip() == entry.destination.ip());
-        let lanes = |is_exact| {
-            let mut lanes = Vec::new();
-            for lane in trace.entries.iter().flat_map(|entry| Self::ends(entry, is_exact)) {
-                lanes.extend((lanes.len() <= MAX_LANES && !lanes.contains(&lane)).then_some(lane));
+        if trace.capture.is_some() {
+            let shares_host = |entry: &Entry| entry.from == entry.to && entry.source.ip() == entry.destination.ip();
+            let detail = if trace.entries.iter().any(shares_host) { Detail::Port } else { Detail::Host };
+            let by_node = Self::with_detail(trace, detail);
+            if by_node.0.len() <= MAX_LANES {
+                return by_node;
             }
-            lanes.sort_by_key(|(party, ..)| Party::ALL.iter().position(|known| known == party));
-            lanes
-        };
-        let by_node = trace.observed.as_ref().map(|_| lanes(Some(is_exact))).filter(|lanes| lanes.len() <= MAX_LANES);
-        Self(by_node.unwrap_or_else(|| lanes(None)))
+        }
+        Self::with_detail(trace, Detail::Participant)
     }
 
     pub fn count(&self) -> usize {
@@ -53,16 +81,16 @@ impl Lanes {
 
     /// The lanes of its sender and its receiver.
     pub fn of(&self, entry: &Entry) -> [usize; 2] {
-        let readings = [Some(true), Some(false), None].map(|is_exact| Self::ends(entry, is_exact));
+        let readings = [Detail::Port, Detail::Host, Detail::Participant].map(|detail| Self::ends(entry, detail));
         [0, 1]
             .map(|end| readings.iter().find_map(|ends| self.0.iter().position(|lane| *lane == ends[end])).unwrap_or(0))
     }
 
     pub fn names(&self) -> impl Iterator<Item = String> {
-        self.0.iter().map(|lane| match *lane {
-            (_, Some(ip), Some(port)) => SocketAddr::new(ip, port).to_string(),
-            (_, Some(ip), None) => ip.to_string(),
-            (party, ..) => party.to_string(),
+        self.0.iter().map(|lane| match (lane.ip, lane.port) {
+            (Some(ip), Some(port)) => SocketAddr::new(ip, port).to_string(),
+            (Some(ip), None) => ip.to_string(),
+            _ => lane.participant.to_string(),
         })
     }
 }
@@ -89,7 +117,7 @@ pub fn draw(trace: &Trace) -> String {
             _ => ' ',
         };
         let arrow: String = (0..=(lanes.count() - 1) * GAP).map(mark).collect();
-        let earlier = if trace.observed.is_some() { " (as context)" } else { " (from an earlier case)" };
+        let earlier = if trace.capture.is_some() { " (as context)" } else { " (from an earlier case)" };
         let earlier = if entry.index < trace.inherited { earlier } else { "" };
         let number = entry.place.map_or(entry.index as u64 + 1, SourcePosition::number);
         let _ = writeln!(text, "{number:>3}  {arrow}  {}{earlier}", quote(&entry.message.summary()));

@@ -42,7 +42,7 @@ pub fn write() -> String {
     let row = |rule: &Rule| {
         let about = catalogue.iter().filter(|case| case.rules().any(|own| own.id == rule.id));
         let cases = if rules::is_common(rule) { "all".to_owned() } else { code(about.map(|case| &case.id)) };
-        let cases = if rules::find(rule.id).is_none() { format!("`imsos {:.4}`", rule.id) } else { cases };
+        let cases = rule.command().map_or(cases, |command| format!("`imsos {command}`"));
         format!(
             "| `{}` | {} | {} | {} | {} | {cases} |\n",
             rule.id,

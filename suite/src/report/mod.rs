@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 pub use text::{visible, visible_lines};
 
-use crate::cases::{Outcome, Run};
+use crate::verdict::{Outcome, Run};
 
 type Writer = fn(&Run, &Folder) -> io::Result<Vec<u8>>;
 
@@ -57,7 +57,7 @@ impl Folder {
         outcome.trace.as_ref().filter(|trace| !trace.entries.is_empty())?;
         let id = &outcome.case.id;
         // The id of a checked call holds a path, which may be of any length.
-        let name = if id.starts_with("check/") { format!("check-{}", at + 1) } else { id.replace('/', "-") };
+        let name = if outcome.case.is_from_file { format!("check-{}", at + 1) } else { id.replace('/', "-") };
         Some(format!("{CAPTURES}/{name}.pcapng"))
     }
 

@@ -15,9 +15,9 @@ use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use pcap_file::pcapng::blocks::section_header::{SectionHeaderBlock, SectionHeaderOption};
 
 use super::text::visible;
-use crate::cases::Outcome;
 use crate::input::notes::Notes;
-use crate::trace::{Entry, Party, Trace, Transport};
+use crate::trace::{Entry, Role, Trace, Transport};
+use crate::verdict::Outcome;
 
 /// The header of each capture names this program.
 pub const APPLICATION: &str = concat!("imsos ", env!("CARGO_PKG_VERSION"));
@@ -32,12 +32,12 @@ fn comment(text: String) -> Option<CommonOption<'static>> {
 
 /// A log with no addresses gets some from the range for documentation.
 fn ends(entry: &Entry) -> [SocketAddr; 2] {
-    let made_up = |party: Party, step: u8| SocketAddr::from(([192, 0, 2, 10 * party as u8 + 1 + step], 5060));
+    let made_up = |party: Role, step: u8| SocketAddr::from(([192, 0, 2, 10 * party as u8 + 1 + step], 5060));
     let is_inward = entry.from == entry.to && entry.message.method().is_some();
     let is_outward = entry.from == entry.to && !is_inward;
     match entry.has_addresses() {
         true => [entry.source, entry.destination],
-        false => [made_up(entry.from, is_outward.into()), made_up(entry.to, is_inward.into())],
+        false => [made_up(entry.from.role, is_outward.into()), made_up(entry.to.role, is_inward.into())],
     }
 }
 
@@ -88,7 +88,7 @@ pub fn write(outcome: &Outcome, trace: &Trace) -> io::Result<Vec<u8>> {
 
     let (began, mut sent) = (trace.began.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(), HashMap::new());
     for entry in &trace.entries {
-        let is_here = |judged: &&crate::cases::WeighedFinding| {
+        let is_here = |judged: &&crate::verdict::WeighedFinding| {
             judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index)
         };
         let findings = outcome.findings.iter().filter(is_here).take(MAX_COMMENTS).map(|judged| judged.summary());

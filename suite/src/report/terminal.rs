@@ -10,8 +10,9 @@ use anstyle::{AnsiColor, Style};
 use super::ladder;
 use super::text::{quote, visible};
 use crate::cases::doctor::{Diagnosis, Health};
-use crate::cases::{self, Cause, NOT_RUN, Outcome, Run, Verdict};
+use crate::cases::{self};
 use crate::lab::{LabError, Waiver};
+use crate::verdict::{Cause, NOT_RUN, Outcome, Run, Verdict};
 
 /// The most findings that are drawn for one case. The reports hold them all.
 const MAX_DRAWN: usize = 10;
@@ -42,7 +43,7 @@ impl Terminal {
         let mut text = format!("{colour}{:<12}{colour:#} {:<42} {detail}\n", outcome.verdict, visible(&case.id));
         let mut named = HashSet::new();
         // A checked file may have no reports, so each of its places is named.
-        let is_checked = outcome.trace.as_ref().is_some_and(|trace| trace.observed.is_some());
+        let is_checked = outcome.trace.as_ref().is_some_and(|trace| trace.capture.is_some());
         let shown = if is_checked { usize::MAX } else { MAX_DRAWN };
         for (at, judged) in outcome.findings.iter().enumerate().take(shown) {
             let (finding, rule) = (&judged.finding, judged.finding.rule.id);

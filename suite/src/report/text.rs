@@ -4,10 +4,10 @@ use std::fmt::Write;
 
 use annotate_snippets::{AnnotationKind, Level as Style, Renderer, Snippet};
 
-use crate::cases::WeighedFinding;
 use crate::rules::Level;
 use crate::sip::Span;
 use crate::trace::{Entry, SourcePosition};
+use crate::verdict::WeighedFinding;
 
 /// The most characters of a target's text that are quoted in one place.
 const MAX_QUOTE: usize = 300;

@@ -3,12 +3,13 @@
 use std::cell::OnceCell;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::AbortHandle;
 
 use super::{Abort, Endpoint, FlowResult, voice};
-use crate::sip::sdp::{self, Sdp};
+use crate::sip::sdp::{self};
 use crate::sip::{Message, MessageBuilder};
 use crate::stack::{Handle, Media, MediaPorts, Session, UaCore};
 
@@ -86,11 +87,11 @@ impl CallLeg {
         self.endpoint.context.expect(&what, || self.read(&condition).then_some(())).await
     }
 
-    pub fn invite(&self) -> Rc<Message> {
+    pub fn invite(&self) -> Arc<Message> {
         self.read(|session| session.invite.clone())
     }
 
-    pub fn outcome(&self) -> Option<Rc<Message>> {
+    pub fn outcome(&self) -> Option<Arc<Message>> {
         self.read(|session| session.outcome().cloned())
     }
 
@@ -111,7 +112,7 @@ impl CallLeg {
     }
 
     /// Waits for the final response to our INVITE.
-    pub async fn concluded(&self) -> FlowResult<Rc<Message>> {
+    pub async fn concluded(&self) -> FlowResult<Arc<Message>> {
         self.endpoint.context.expect(&format!("final response at the {}", self.endpoint.party), || self.outcome()).await
     }
 
@@ -126,7 +127,7 @@ impl CallLeg {
     /// Sends 180, after meeting the caller's preconditions if it has any.
     pub async fn ring(&self) -> FlowResult {
         let is_waiting = |session: &Session| session.media().is_some_and(|media| !media.peer_is_ready());
-        let has_preconditions = Sdp::of(&self.invite()).is_some_and(|offer| Media::must_wait_for(&offer));
+        let has_preconditions = self.invite().sdp().is_some_and(|offer| Media::must_wait_for(&offer));
         if has_preconditions && self.read(|session| session.is_reliable(183) && session.responses.is_empty()) {
             self.act(|session, ua| session.respond(ua, 183, |progress| progress.add("Require", "precondition")));
             self.expect("UPDATE", |session| session.is_over() || !is_waiting(session)).await?;
@@ -197,13 +198,13 @@ impl CallLeg {
     }
 
     /// Asks for the call back after a cancelled handover, and returns the final response.
-    pub async fn recall(&self) -> FlowResult<Rc<Message>> {
+    pub async fn recall(&self) -> FlowResult<Arc<Message>> {
         let reason = |invite: &mut MessageBuilder| invite.add("Reason", "SIP;cause=487;text=\"handover cancelled\"");
         self.reoffer("INVITE", reason).await
     }
 
     /// Sends the call's first re-INVITE or UPDATE, and returns the final response.
-    pub async fn reoffer(&self, method: &str, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult<Rc<Message>> {
+    pub async fn reoffer(&self, method: &str, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult<Arc<Message>> {
         self.act(|session, ua| session.offer(ua, method, edit));
         self.endpoint
             .context

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::{Abort, FlowResult};
 use crate::lab::Lab;
 use crate::stack::{CallGuard, Recorder, Resolver, Scope, Sockets, is_sip_port, listen_for};
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// How many SIP ports are used before one may come again.
 const RECENT_PORTS: usize = 2000;
@@ -47,7 +47,7 @@ pub struct RunContext {
 
 impl RunContext {
     /// Wherever imsos plays the PSAP, the calls of its roles are guarded.
-    pub fn new(lab: Lab, target: Party) -> Rc<Self> {
+    pub fn new(lab: Lab, target: Role) -> Rc<Self> {
         let (recorder, resolver) = (Recorder::new(target), Resolver::new(&lab));
         let context = Self::on(recorder, resolver, lab);
         context.guard_calls(Scope::Emergency);
@@ -143,7 +143,7 @@ impl RunContext {
         let trace = self.recorder.snapshot();
         let latest = trace
             .without_retransmissions()
-            .filter(|entry| entry.from != trace.target)
+            .filter(|entry| !trace.under_test.contains(&entry.from))
             .last()
             .map_or(Duration::ZERO, |entry| entry.at);
         listen_for((latest + self.lab.timers.wait).saturating_sub(trace.end)).await;
@@ -216,7 +216,7 @@ mod tests {
         #[case] expected: &[u128],
     ) {
         let (context, looks) =
-            (RunContext::new(Lab::minimal(&format!("[timers]\n{timers}")), Party::Core), RefCell::new(vec![]));
+            (RunContext::new(Lab::minimal(&format!("[timers]\n{timers}")), Role::Core), RefCell::new(vec![]));
         context.was_lossy.set(lost_after == 0);
         let look = async |limit: Duration| {
             looks.borrow_mut().push(limit.as_millis());

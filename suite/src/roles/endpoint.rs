@@ -5,18 +5,19 @@ use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::{Abort, CallLeg, FlowResult, RunContext};
-use crate::lab::{MediaPath, Preference, Role};
+use crate::lab::{MediaPath, Preference, RoleSettings};
 use crate::sip::{Message, MessageBuilder};
 use crate::stack::digest::Credentials;
 use crate::stack::{
     Handle, Media, MediaPorts, Profile, SecAgree, SecAgreeRole, SocketDriver, Sockets, TransportLayer, UserAgent,
 };
-use crate::trace::{Deviation, EventKind, Party};
+use crate::trace::{Deviation, EventKind, Role};
 
-fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Abort {
+fn cannot_listen(party: Role, address: SocketAddr, error: &io::Error) -> Abort {
     let cause = match error.kind() {
         ErrorKind::AddrInUse => "the port is in use by another program".to_owned(),
         ErrorKind::AddrNotAvailable => "this machine has no such address".to_owned(),
@@ -28,7 +29,7 @@ fn cannot_listen(party: Party, address: SocketAddr, error: &io::Error) -> Abort 
 /// One role's socket and user agent.
 pub struct Endpoint {
     pub context: Rc<RunContext>,
-    pub party: Party,
+    pub party: Role,
     /// The address in Via and Contact.
     pub address: SocketAddr,
     pub driver: SocketDriver<UserAgent>,
@@ -40,10 +41,10 @@ impl Endpoint {
     /// Listens on `address`, or on a fresh port if that has none. `peer` decides what a wildcard stands for.
     pub fn open(
         context: &Rc<RunContext>,
-        party: Party,
+        party: Role,
         address: SocketAddr,
         peer: SocketAddr,
-        role: &Role,
+        role: &RoleSettings,
     ) -> FlowResult<Rc<Self>> {
         let sockets = context.sockets(address).map_err(|error| cannot_listen(party, address, &error))?;
         Self::on(context, party, sockets, peer, role)
@@ -51,18 +52,18 @@ impl Endpoint {
 
     pub(super) fn on(
         context: &Rc<RunContext>,
-        party: Party,
+        party: Role,
         mut sockets: Sockets,
         peer: SocketAddr,
-        role: &Role,
+        role: &RoleSettings,
     ) -> FlowResult<Rc<Self>> {
         let (lab, address) = (&context.lab, sockets.local);
         let ip = if address.ip().is_unspecified() { RunContext::address_towards(peer)? } else { address.ip() };
         let start = || {
             let own = role.advertised(SocketAddr::new(ip, sockets.local.port()));
             let end = match party {
-                Party::Ue => lab.subscriber.keys().map(SecAgreeRole::Ue),
-                Party::Core => Some(SecAgreeRole::Pcscf { is_strict: false }),
+                Role::Ue => lab.subscriber.keys().map(SecAgreeRole::Ue),
+                Role::Core => Some(SecAgreeRole::Pcscf { is_strict: false }),
                 _ => None,
             };
             let agreement = match end.filter(|_| lab.signalling.ipsec) {
@@ -70,12 +71,12 @@ impl Endpoint {
                 None => None,
             };
             // A P-CSCF follows its handset.
-            let preference = if party == Party::Core { Preference::Udp } else { lab.signalling.transport };
-            let is_access = party == Party::Core || agreement.is_some();
-            let transport_layer = TransportLayer::new(preference, party != Party::Ue, agreement);
+            let preference = if party == Role::Core { Preference::Udp } else { lab.signalling.transport };
+            let is_access = party == Role::Core || agreement.is_some();
+            let transport_layer = TransportLayer::new(preference, party != Role::Ue, agreement);
             let profile = Profile {
                 role: role.clone(),
-                credentials: (party == Party::Ue).then(|| Credentials::of(lab)),
+                credentials: (party == Role::Ue).then(|| Credentials::of(lab)),
                 more_options: if is_access { &["sec-agree", "path", "gruu"] } else { &[] },
                 keeps_to_peer: is_access,
                 ..Profile::new(own, lab.timers, lab.guard())
@@ -129,7 +130,7 @@ impl Endpoint {
     }
 
     /// Sends a request outside any dialog, and waits for its final response.
-    pub async fn request(&self, builder: MessageBuilder, to: SocketAddr) -> FlowResult<Rc<Message>> {
+    pub async fn request(&self, builder: MessageBuilder, to: SocketAddr) -> FlowResult<Arc<Message>> {
         let what = format!("answer to {} from {to}", builder.method());
         let handle = self.driver.act(|agent| agent.request(builder, to));
         let end = || {
@@ -147,7 +148,7 @@ impl Endpoint {
         let (port, ports) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;
         let mut media = Media::new(SocketAddr::new(self.address.ip(), port));
         // Towards a handset, and with no media path, no voice is sent.
-        if self.party == Party::Core || self.context.lab.declared.media_path == Some(MediaPath::None) {
+        if self.party == Role::Core || self.context.lab.declared.media_path == Some(MediaPath::None) {
             media.turn_rtcp_off();
         }
         Ok((media, ports))
@@ -163,11 +164,11 @@ impl Endpoint {
     /// An incoming call of this case that has not been taken yet.
     pub fn next_call(self: &Rc<Self>) -> Option<FlowResult<CallLeg>> {
         self.next_call_if(|invite| {
-            self.context.recorder.read(|trace| trace.entries.iter().any(|e| Rc::ptr_eq(&e.message, invite)))
+            self.context.recorder.read(|trace| trace.entries.iter().any(|e| Arc::ptr_eq(&e.message, invite)))
         })
     }
 
-    pub(super) fn next_call_if(self: &Rc<Self>, fits: impl Fn(&Rc<Message>) -> bool) -> Option<FlowResult<CallLeg>> {
+    pub(super) fn next_call_if(self: &Rc<Self>, fits: impl Fn(&Arc<Message>) -> bool) -> Option<FlowResult<CallLeg>> {
         let mut taken = self.taken.borrow_mut();
         let agent = self.driver.get();
         taken.retain(|handle| agent.session(*handle).is_some());

@@ -80,16 +80,16 @@ mod tests {
     use crate::lab::Lab;
     use crate::roles::RunContext;
     use crate::stack::block_on;
-    use crate::trace::Party;
+    use crate::trace::Role;
 
     #[rstest]
     #[case("GET / HTTP/1.1\r\nAccept: application/pidf+xml\r\n\r\n", "application/pidf+xml")]
     #[case("POST / HTTP/1.1\r\nContent-Length: 18\r\n\r\n<locationRequest/>", "application/held+xml")]
     fn a_reference_leads_to_the_position(#[case] request: &str, #[case] media_type: &str) {
         let response = block_on(async {
-            let context = RunContext::new(Lab::minimal(""), Party::Core);
+            let context = RunContext::new(Lab::minimal(""), Role::Core);
             let address = ([127, 0, 0, 1], 0).into();
-            let endpoint = Endpoint::open(&context, Party::Psap, address, address, &context.lab.psap).unwrap();
+            let endpoint = Endpoint::open(&context, Role::Psap, address, address, &context.lab.psap).unwrap();
             let server = LocationServer::open(&endpoint).await.unwrap();
             let mut stream = TcpStream::connect(server.uri.split('/').nth(2).unwrap()).await.unwrap();
             let mut response = String::new();

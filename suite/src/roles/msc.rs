@@ -2,13 +2,14 @@
 
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{CallLeg, Endpoint, FlowResult, RunContext};
 use crate::ims::{Imei, ServiceUrn, srvcc};
 use crate::lab::Ims;
 use crate::sip::{Message, MessageBuilder, sdp};
 use crate::stack::{ALLOW, Media, unique};
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// Who a request of the MSC is about, and how it says so.
 #[derive(Clone, Copy)]
@@ -44,7 +45,7 @@ impl Msc {
             Some(given) => given.socket(),
             None => SocketAddr::new(RunContext::address_towards(icscf)?, 0),
         };
-        Ok(Some(Self { endpoint: Endpoint::open(context, Party::Msc, address, icscf, &context.lab.msc)?, icscf }))
+        Ok(Some(Self { endpoint: Endpoint::open(context, Role::Msc, address, icscf, &context.lab.msc)?, icscf }))
     }
 
     fn request(&self, method: &str, uri: &str, subject: Subject) -> MessageBuilder {
@@ -112,7 +113,7 @@ impl Msc {
     }
 
     /// Asks to be told of the subscriber's registration, for a minute.
-    pub async fn watch_registration(&self) -> FlowResult<Rc<Message>> {
+    pub async fn watch_registration(&self) -> FlowResult<Arc<Message>> {
         let lab = &self.endpoint.context.lab;
         let subject = Subject::of(lab.subscriber.imei);
         let mut subscribe = self.request("SUBSCRIBE", &lab.impu(), subject).with("Event", "reg").with("Expires", 60);

@@ -7,7 +7,7 @@ use super::{CallLeg, Endpoint, FlowResult, RunContext};
 use crate::lab::Ims;
 use crate::sip::MessageBuilder;
 use crate::stack::unique;
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// The PSAP's own number. The core must put an emergency number in its place.
 const NUMBER: &str = "tel:+15555550190";
@@ -28,7 +28,7 @@ impl Psap {
         let Some(address) = context.lab.own_psap() else { return Ok(None) };
         let entry = ims.entry();
         Ok(Some(Self {
-            endpoint: Endpoint::open(context, Party::Psap, address.socket(), entry, &context.lab.psap)?,
+            endpoint: Endpoint::open(context, Role::Psap, address.socket(), entry, &context.lab.psap)?,
             entry,
         }))
     }

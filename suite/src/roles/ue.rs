@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
@@ -14,7 +15,7 @@ use crate::ims::{Imei, access, srvcc};
 use crate::lab::{Lab, UeKind};
 use crate::sip::{Address, Message, MessageBuilder, Uri, sdp};
 use crate::stack::{Sockets, is_sip_port, unique};
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// The lifetime that a UE asks for (TS 24.229 5.1.1.2.1).
 const LIFETIME: u32 = 600_000;
@@ -28,7 +29,7 @@ pub struct Ue {
     pub imei: Imei,
     pub(super) pcscf: SocketAddr,
     /// The 200 of its registration.
-    pub(super) registration: RefCell<Option<Rc<Message>>>,
+    pub(super) registration: RefCell<Option<Arc<Message>>>,
     pub(super) is_emergency: Cell<bool>,
     asks_for_sti_rsr: Cell<bool>,
     /// A UE that holds a GRUU calls with it (TS 24.229 5.1.2A.1.1).
@@ -53,7 +54,7 @@ impl Ue {
     /// A UE on a fresh port.
     pub fn open(context: &Rc<RunContext>, kind: UeKind, imei: Imei) -> FlowResult<Self> {
         let (ip, pcscf) = Self::addresses(&context.lab, kind)?;
-        Ok(Self::on(Endpoint::open(context, Party::Ue, SocketAddr::new(ip, 0), pcscf, &context.lab.ue)?, pcscf, imei))
+        Ok(Self::on(Endpoint::open(context, Role::Ue, SocketAddr::new(ip, 0), pcscf, &context.lab.ue)?, pcscf, imei))
     }
 
     /// A UE for an emergency registration. That cannot be removed, and a core may cap a subscriber's contacts, so the
@@ -64,7 +65,7 @@ impl Ue {
         let port = USUAL_PORTS.skip(hash as usize % (USUAL_PORTS.len() - 8)).find(|port| is_sip_port(*port));
         match port.and_then(|port| Sockets::bind_client(SocketAddr::new(ip, port)).ok()) {
             Some(sockets) => {
-                Ok(Self::on(Endpoint::on(context, Party::Ue, sockets, pcscf, &context.lab.ue)?, pcscf, imei))
+                Ok(Self::on(Endpoint::on(context, Role::Ue, sockets, pcscf, &context.lab.ue)?, pcscf, imei))
             }
             None => Self::open(context, UeKind::Emergency, imei),
         }
@@ -113,12 +114,11 @@ impl Ue {
     }
 
     /// Our own binding, among those that the 200 of a registration lists (RFC 3261 10.2.4).
-    fn binding<'a>(&self, ok: &'a Message) -> Option<Address<'a>> {
+    fn binding<'a>(&self, ok: &'a Message) -> Option<&'a Address<'a>> {
         let own = format!("ue-{}", self.endpoint.driver.local().port());
-        let is_own = |contact: &Address| contact.parsed().and_then(Uri::sip).is_some_and(|uri| uri.user == Some(&own));
-        ok.addresses("Contact")
-            .find(is_own)
-            .or_else(|| ok.address("Contact").filter(|_| ok.values("Contact").count() == 1))
+        let is_own = |contact: &&Address| contact.parsed().and_then(Uri::sip).is_some_and(|uri| uri.user == Some(&own));
+        let is_alone = ok.addresses("Contact").count() == 1;
+        ok.addresses("Contact").find(|contact| is_alone || is_own(contact))
     }
 
     /// The public GRUU of its registration, if it has asked for one.
@@ -158,7 +158,7 @@ impl Ue {
     }
 
     /// A REGISTER as a subscriber of `domain`. With no `expires` it has no Contact, and asks for the bindings.
-    async fn send_register(&self, domain: &str, expires: Option<u32>) -> FlowResult<Rc<Message>> {
+    async fn send_register(&self, domain: &str, expires: Option<u32>) -> FlowResult<Arc<Message>> {
         let lab = self.lab();
         let (impi, impu) = match domain == lab.domain.as_str() {
             true => (lab.impi(), lab.impu()),
@@ -194,7 +194,7 @@ impl Ue {
     }
 
     /// Tries to register as a subscriber of `domain`, and returns the final response.
-    pub async fn try_register(&self, domain: &str, emergency: bool) -> FlowResult<Rc<Message>> {
+    pub async fn try_register(&self, domain: &str, emergency: bool) -> FlowResult<Arc<Message>> {
         self.is_emergency.set(emergency);
         let response = self.send_register(domain, Some(LIFETIME)).await?;
         self.registration.replace(Some(response.clone()).filter(|response| response.is_success()));
@@ -212,18 +212,18 @@ impl Ue {
     }
 
     /// The 200 of its registration.
-    pub fn grant(&self) -> Option<Rc<Message>> {
+    pub fn grant(&self) -> Option<Arc<Message>> {
         self.registration.borrow().clone()
     }
 
     /// How long the registrar has granted its contact.
     pub fn lifetime(&self) -> Option<Duration> {
         let ok = self.grant()?;
-        Some(Duration::from_secs(ok.expiry(&self.binding(&ok)?)?.into()))
+        Some(Duration::from_secs(ok.expiry(self.binding(&ok)?)?.into()))
     }
 
     /// Asks for the registration to be removed. An emergency one stays if that is refused.
-    pub async fn deregister(&self) -> FlowResult<Rc<Message>> {
+    pub async fn deregister(&self) -> FlowResult<Arc<Message>> {
         let registration = self.registration.take();
         let response = self.send_register(self.lab().domain.as_str(), Some(0)).await?;
         if self.is_emergency.get() && !response.is_success() {
@@ -237,7 +237,7 @@ impl Ue {
         self.registration.borrow().is_some() && !self.is_emergency.get()
     }
 
-    pub async fn fetch_bindings(&self) -> FlowResult<Rc<Message>> {
+    pub async fn fetch_bindings(&self) -> FlowResult<Arc<Message>> {
         self.send_register(self.lab().domain.as_str(), None).await
     }
 

@@ -2,45 +2,68 @@
 
 use std::fmt::Display;
 
-use super::{Level, Rule};
+use super::Level;
 use crate::sip::Span;
 use crate::trace::Entry;
 
-/// One place where a rule is broken.
-#[derive(Clone, Debug)]
-pub struct Finding {
-    pub rule: &'static Rule,
-    /// The rule's, unless a declaration or the kind of fault makes this one weigh more or less.
-    pub level: Level,
-    /// It counts only in a case that is about this rule.
-    pub is_for_own_case: bool,
-    /// The message that shows it. For something that never came, this is the message that called for it, if any did.
+/// Something about a finding that the verdict must allow for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caveat {
+    /// It counts only in a case that is about its rule.
+    OwnCaseOnly,
+    /// A network that loses messages can cause it.
+    LossMayCauseIt,
+    /// An address that is wrong in the lab can cause it.
+    LabMayCauseIt,
+    /// The bytes that show it are never retransmitted, so a case can miss it on a network that loses messages.
+    NeverRepeated,
+}
+
+pub(super) struct Violation {
+    /// `None` for the rule's own level.
+    pub level: Option<Level>,
+    pub caveat: Option<Caveat>,
     pub entry: Option<Entry>,
     pub span: Span,
     pub expected: String,
     pub actual: String,
 }
 
-impl Finding {
-    /// One that no message shows.
-    pub fn outside_sip(rule: &'static Rule, expected: String, actual: String) -> Self {
-        Self { rule, level: rule.level, is_for_own_case: false, entry: None, span: 0..0, expected, actual }
-    }
-}
-
+#[derive(Default)]
 pub struct Checker {
-    rule: &'static Rule,
     /// Whether the trace gave the rule anything to decide.
-    pub(super) judged: bool,
-    pub(super) findings: Vec<Finding>,
+    pub(super) is_applied: bool,
+    pub(super) violations: Vec<Violation>,
     pub(super) measurements: Vec<(&'static str, u128)>,
     pub(super) excuse: Option<String>,
     pub(super) doubt: Option<String>,
+    pub(super) caveat: Option<Caveat>,
+}
+
+/// The bytes of a message that a requirement is about.
+#[must_use]
+pub struct Place<'a> {
+    checker: &'a mut Checker,
+    entry: &'a Entry,
+    bytes: &'a [u8],
+}
+
+impl Place<'_> {
+    #[inline]
+    pub fn require(self, holds: bool, expected: impl Display, actual: impl Display) {
+        if holds { self.checker.mark_applied() } else { self.fail(expected, actual) }
+    }
+
+    pub fn fail(self, expected: impl Display, actual: impl Display) {
+        self.checker.report(self.entry, self.entry.message.span_of(self.bytes), expected, actual);
+    }
 }
 
 impl Checker {
-    pub(super) fn new(rule: &'static Rule) -> Self {
-        Self { rule, judged: false, findings: Vec::new(), measurements: Vec::new(), excuse: None, doubt: None }
+    /// Whether the rule has said nothing, other than that it applied.
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.violations.is_empty() && self.measurements.is_empty() && self.excuse.is_none() && self.doubt.is_none()
     }
 
     /// Leaves something unjudged that the lab has declared away. A case that needs this rule is then skipped.
@@ -53,45 +76,43 @@ impl Checker {
         self.doubt.get_or_insert_with(|| reason.to_string());
     }
 
-    /// Gives what `check` finds another level than the rule's.
-    pub fn at_level(&mut self, level: Level, check: impl FnOnce(&mut Self)) {
-        let first = self.findings.len();
-        check(self);
-        for finding in &mut self.findings[first..] {
-            finding.level = level;
-        }
-    }
-
-    /// Lets what `check` finds count only in the cases that are about this rule.
-    pub fn in_own_case(&mut self, check: impl FnOnce(&mut Self)) {
-        let first = self.findings.len();
-        check(self);
-        for finding in &mut self.findings[first..] {
-            finding.is_for_own_case = true;
-        }
-    }
-
-    /// Notes that the rule was put to the test, whatever came of it.
-    pub fn mark_applied(&mut self) {
-        self.judged = true;
-    }
-
     /// Reports a figure, whether or not it breaks the rule. The name ends in its unit.
     pub fn measure(&mut self, name: &'static str, value: u128) {
         self.measurements.push((name, value));
     }
 
+    /// Gives what `check` finds another level than the rule's.
+    pub fn at_level(&mut self, level: Level, check: impl FnOnce(&mut Self)) {
+        let first = self.violations.len();
+        check(self);
+        for violation in &mut self.violations[first..] {
+            violation.level = Some(level);
+        }
+    }
+
+    /// Puts a caveat on all that the rule finds from here on.
+    pub fn set_caveat(&mut self, caveat: Caveat) {
+        self.caveat = Some(caveat);
+    }
+
+    /// Notes that the rule was put to the test, whatever came of it.
+    pub fn mark_applied(&mut self) {
+        self.is_applied = true;
+    }
+
+    fn add(&mut self, entry: Option<Entry>, span: Span, expected: String, actual: String) {
+        self.violations.push(Violation { level: None, caveat: self.caveat, entry, span, expected, actual });
+    }
+
+    #[cold]
     pub fn report(&mut self, entry: &Entry, span: Span, expected: impl Display, actual: impl Display) {
         self.mark_applied();
-        let (expected, actual) = (expected.to_string(), actual.to_string());
-        let is_here =
-            |old: &Finding| old.entry.as_ref().is_some_and(|old| old.index == entry.index) && old.span == span;
-        if !self.findings.iter().any(|old| is_here(old) && old.actual == actual) {
-            self.findings.push(Finding {
-                entry: Some(entry.clone()),
-                span,
-                ..Finding::outside_sip(self.rule, expected, actual)
-            });
+        let actual = actual.to_string();
+        let is_same = |old: &Violation| {
+            old.entry.as_ref().is_some_and(|old| old.index == entry.index) && old.span == span && old.actual == actual
+        };
+        if !self.violations.iter().any(is_same) {
+            self.add(Some(entry.clone()), span, expected.to_string(), actual);
         }
     }
 
@@ -99,48 +120,42 @@ impl Checker {
     pub fn outside_sip(&mut self, holds: bool, expected: impl Display, actual: impl Display) {
         self.mark_applied();
         if !holds {
-            let (expected, actual) = (expected.to_string(), actual.to_string());
-            self.findings.push(Finding::outside_sip(self.rule, expected, actual));
+            self.add(None, 0..0, expected.to_string(), actual.to_string());
         }
     }
 
-    /// Requires `holds` of the bytes `at`, which are a slice of the entry's message.
-    pub fn that(
-        &mut self,
-        holds: bool,
-        entry: &Entry,
-        at: &(impl AsRef<[u8]> + ?Sized),
-        expected: impl Display,
-        actual: impl Display,
-    ) {
-        self.mark_applied();
-        if !holds {
-            self.report(entry, entry.message.span_of(at), expected, actual);
-        }
+    /// Points at `bytes`, which are a slice of the entry's message.
+    pub fn at<'a>(&'a mut self, entry: &'a Entry, bytes: &'a (impl AsRef<[u8]> + ?Sized)) -> Place<'a> {
+        Place { checker: self, entry, bytes: bytes.as_ref() }
+    }
+
+    /// Points at a message as a whole.
+    pub fn at_start_line<'a>(&'a mut self, entry: &'a Entry) -> Place<'a> {
+        self.at(entry, entry.message.start_line())
     }
 
     /// Requires `holds` of a piece of text, which then stands for what was found.
-    pub fn text(&mut self, holds: bool, entry: &Entry, at: &str, expected: impl Display) {
-        self.that(holds, entry, at, expected, at);
+    pub fn text(&mut self, holds: bool, entry: &Entry, text: &str, expected: impl Display) {
+        self.at(entry, text).require(holds, expected, text);
     }
 
     /// Requires `holds` of a header field, which may be absent.
     pub fn field(&mut self, holds: bool, entry: &Entry, name: &str, expected: impl Display) {
-        self.mark_applied();
-        if !holds {
-            let lines: Vec<_> = entry.message.lines(name).collect();
-            match lines.first() {
-                Some(first) => self.that(false, entry, *first, expected, lines.join(", ")),
-                None => self.that(false, entry, "", expected, format_args!("no {name}")),
-            }
+        if holds {
+            return self.mark_applied();
+        }
+        let lines = Vec::from_iter(entry.message.lines(name));
+        match lines.first() {
+            Some(first) => self.at(entry, *first).fail(expected, lines.join(", ")),
+            None => self.at_start_line(entry).fail(expected, format_args!("no {name}")),
         }
     }
 
     /// Requires `holds` of the message as a whole, which is then named by its start line.
     pub fn message(&mut self, holds: bool, entry: &Entry, expected: impl Display) {
-        self.mark_applied();
-        if !holds {
-            self.that(false, entry, "", expected, entry.message.summary());
+        if holds {
+            return self.mark_applied();
         }
+        self.at_start_line(entry).fail(expected, entry.message.summary());
     }
 }

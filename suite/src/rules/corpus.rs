@@ -1,6 +1,7 @@
 //! Other people's messages, which are not part of the project: the RFC 4475 and RFC 5118 torture tests, and samples
 //! with the oddities of real traffic. `IMSOS_CORPUS` names their folder.
 
+use crate::ims::{ServiceUrn, contact, feature_caps};
 use std::path::PathBuf;
 
 use rstest::rstest;
@@ -10,8 +11,6 @@ use crate::ims::access::{self, AccessInfo};
 use crate::ims::alternative_service::AlternativeService;
 use crate::ims::imei::{ImeiUrn, instance_id};
 use crate::ims::location::{self, Conveyed, Pidf};
-use crate::ims::{ServiceUrn, feature_caps};
-use crate::sip::sdp::Sdp;
 use crate::sip::{Message, Uri};
 use crate::vectors::table;
 
@@ -97,7 +96,7 @@ fn the_messages_of_rfc_5118_read_as_their_index_says() {
             name => assert_eq!(found, [], "{name}"),
         }
         assert!(
-            Sdp::of(&message).iter().flat_map(|sdp| &sdp.streams).all(|stream| stream.address().is_some()),
+            message.sdp().iter().flat_map(|sdp| &sdp.streams).all(|stream| stream.address().is_some()),
             "{}",
             row[0]
         );
@@ -147,8 +146,7 @@ fn the_samples_give_their_expected_values() {
             [Some(message.uri()), message.address("To").map(|to| to.uri), message.address("Contact").map(|c| c.uri)];
         assert_eq!(or_dash(places.into_iter().flatten().find_map(ServiceUrn::emergency)), first_word(3));
         assert_eq!(matches!(ServiceUrn::parse(message.uri()), Some(Err(_))), row[3].contains("malformed"));
-        let sos =
-            message.address("Contact").filter(|_| message.is("REGISTER")).map(|contact| contact.has_uri_param("sos"));
+        let sos = message.address("Contact").filter(|_| message.is("REGISTER")).map(contact::is_emergency);
         assert_eq!(or_dash(sos.map(|sos| if sos { "yes" } else { "no" })), row[4]);
         match instance_id(&message).and_then(ImeiUrn::parse) {
             Some(Err(_)) => assert!(row[5].contains("malformed")),

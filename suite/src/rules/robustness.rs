@@ -1,19 +1,25 @@
 //! What `imsos fuzz` and `imsos load` hold a target to. These are decided over many flows, and no single trace can break one.
 
 use super::Level::Shall;
-use super::Rule;
+use super::{Check, Needs, Rule};
 
 /// No text says how robust or how fast a target must be.
 const OWN: &str = "no clause: a criterion of imsos";
 
-const fn rule(id: &'static str, clause: &'static str, meaning: &'static str) -> Rule {
-    Rule { id, level: Shall, clause, meaning, check: |_, _| {} }
+const fn rule(command: &'static str, id: &'static str, clause: &'static str, meaning: &'static str) -> Rule {
+    Rule { id, level: Shall, clause, meaning, needs: Needs::LiveRun, check: Check::ByCommand(command) }
 }
 
-pub static RULES: [Rule; 3] = [
-    rule("fuzz.outage", OWN, "After bad input, a valid emergency call still goes through within the `wait` time."),
-    rule("fuzz.errors", OWN, "After bad input, valid emergency calls do not keep getting 5xx."),
+pub static FUZZ: [Rule; 3] = [
     rule(
+        "fuzz",
+        "fuzz.outage",
+        OWN,
+        "After bad input, a valid emergency call still goes through within the `wait` time.",
+    ),
+    rule("fuzz", "fuzz.errors", OWN, "After bad input, valid emergency calls do not keep getting 5xx."),
+    rule(
+        "fuzz",
         "fuzz.malformed",
         "RFC 3261 25.1",
         "To input that is odd but well-formed, the target's output is well-formed too.",
@@ -21,6 +27,16 @@ pub static RULES: [Rule; 3] = [
 ];
 
 pub static LOAD: [Rule; 2] = [
-    rule("load.failures", OWN, "Under load, no more calls fail than `--max-failures` allows. The limit is the lab's."),
-    rule("load.setup-time", OWN, "Under load, 99% of calls are set up within `--max-setup`. The limit is the lab's."),
+    rule(
+        "load",
+        "load.failures",
+        OWN,
+        "Under load, no more calls fail than `--max-failures` allows. The limit is the lab's.",
+    ),
+    rule(
+        "load",
+        "load.setup-time",
+        OWN,
+        "Under load, 99% of calls are set up within `--max-setup`. The limit is the lab's.",
+    ),
 ];

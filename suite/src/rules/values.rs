@@ -3,179 +3,211 @@
 use super::Level::{Shall, Should};
 use super::{Checker, Rule, RuleContext};
 use crate::ims::ServiceUrn;
-use crate::ims::access::{self, AccessInfo};
-use crate::ims::imei::{ImeiUrn, instance_id};
 use crate::ims::location::{self, Conveyed, Pidf};
-use crate::sip::{HostPort, Message, Uri};
+use crate::rules::{Check, Needs};
+use crate::sip::{HostPort, Uri};
+use crate::trace::Entry;
 
 pub const RULES: &[Rule] = &[
-    Rule {
-        id: "tel.phone-context",
-        level: Shall,
-        clause: "RFC 3966 5.1.5",
-        meaning: "A tel URI with a local number has a phone-context, which is a domain or a number with a plus.",
-        check: phone_context,
-    },
-    Rule {
-        id: "tel.answer-context",
-        level: Should,
-        clause: "RFC 3966 5.1.5; TS 24.229 5.11.2",
-        meaning: "The emergency number in an answer's P-Asserted-Identity has a phone-context. This only warns, \
-                  because TS 24.229 gives bare numbers as its examples.",
-        check: answer_context,
-    },
-    Rule {
-        id: "urn.syntax",
-        level: Shall,
-        clause: "RFC 5031 3",
-        meaning: "A service URN is labels of letters, digits and hyphens, with nothing after them.",
-        check: service_urn,
-    },
-    Rule {
-        id: "urn.near-miss",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.8.1; RFC 5031 3",
-        meaning: "A Request-URI that is meant as an emergency URN is one. No core takes urn:services:sos for it.",
-        check: near_miss,
-    },
-    Rule {
-        id: "imei.syntax",
-        level: Shall,
-        clause: "RFC 7254 3",
-        meaning: "An IMEI URN has 8, 6 and 1 digits, parted by hyphens.",
-        check: imei_syntax,
-    },
-    Rule {
-        id: "imei.spare-digit",
-        level: Shall,
-        clause: "RFC 7254 4.2.3",
-        meaning: "The last digit of an IMEI URN is 0, not the check digit.",
-        check: spare_digit,
-    },
-    Rule {
-        id: "access.syntax",
-        level: Shall,
-        clause: "TS 24.229 7.2A.4.3, 7.2.15.3",
-        meaning: "A cell or access point identity has the length and the digits that its access type prescribes.",
-        check: access_syntax,
-    },
-    Rule {
-        id: "location.cid-resolves",
-        level: Shall,
-        clause: "RFC 6442 4.1",
-        meaning: "A cid in Geolocation names a part of the body.",
-        check: cid_resolves,
-    },
-    Rule {
-        id: "location.pidf-valid",
-        level: Shall,
-        clause: "RFC 6442 4.1; RFC 4119 2.2",
-        meaning: "The part that Geolocation names is a PIDF-LO.",
-        check: pidf_valid,
-    },
+    PHONE_CONTEXT,
+    ANSWER_CONTEXT,
+    SERVICE_URN,
+    NEAR_MISS,
+    IMEI_SYNTAX,
+    SPARE_DIGIT,
+    ACCESS_SYNTAX,
+    CID_RESOLVES,
+    PIDF_VALID,
 ];
-
-/// The Request-URI, and the URIs of these fields.
-fn uris<'a>(message: &'a Message, names: &'a [&str]) -> impl Iterator<Item = &'a str> {
-    names.iter().flat_map(|name| message.addresses(name)).map(|address| address.uri).chain([message.uri()])
-}
 
 fn is_prefix(context: &str) -> bool {
     context.starts_with('+') && Uri::parse(&format!("tel:{context}")).is_ok()
 }
 
-fn local_numbers(context: &RuleContext, judge: &mut Checker, fields: impl Fn(&Message) -> &'static [&'static str]) {
-    for entry in context.sent().filter(|entry| !fields(&entry.message).is_empty()) {
-        for uri in uris(&entry.message, fields(&entry.message)) {
-            if let Some(tel) = Uri::parse(uri).ok().and_then(Uri::tel) {
-                let is_context = |own: &str| HostPort::parse(own).is_ok() || is_prefix(own);
-                let holds = !tel.is_local() || tel.params.value("phone-context").is_some_and(is_context);
-                judge.text(holds, entry, uri, "a plus or a phone-context");
-            }
+fn has_context(uri: Option<Uri>, text: &str, entry: &Entry, checker: &mut Checker) {
+    let Some(Uri::Tel(tel)) = uri else { return };
+    let is_context = |own: &str| HostPort::parse(own).is_ok() || is_prefix(own);
+    let holds = !tel.is_local() || tel.params.value("phone-context").is_some_and(is_context);
+    checker.text(holds, entry, text, "a plus or a phone-context");
+}
+
+const PHONE_CONTEXT: Rule = Rule {
+    id: "tel.phone-context",
+    level: Shall,
+    clause: "RFC 3966 5.1.5",
+    meaning: "A tel URI with a local number has a phone-context, which is a domain or a number with a plus.",
+    needs: Needs::Nothing,
+    check: Check::Message(phone_context),
+};
+
+fn phone_context(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    let message = &entry.message;
+    let mut names = &["P-Associated-URI"][..];
+    if message.method().is_some() {
+        names = &["From", "To", "P-Asserted-Identity", "P-Preferred-Identity"];
+        has_context(message.request_uri(), message.uri(), entry, checker);
+    }
+    for name in names {
+        for address in message.addresses(name) {
+            has_context(address.parsed(), address.uri, entry, checker);
         }
     }
 }
 
-fn phone_context(context: &RuleContext, judge: &mut Checker) {
-    local_numbers(context, judge, |message| match message.method() {
-        Some(_) => &["From", "To", "P-Asserted-Identity", "P-Preferred-Identity"],
-        None => &["P-Associated-URI"],
-    });
-}
+const ANSWER_CONTEXT: Rule = Rule {
+    id: "tel.answer-context",
+    level: Should,
+    clause: "RFC 3966 5.1.5; TS 24.229 5.11.2",
+    meaning: "The emergency number in an answer's P-Asserted-Identity has a phone-context. This only warns, \
+              because TS 24.229 gives bare numbers as its examples.",
+    needs: Needs::Nothing,
+    check: Check::Message(answer_context),
+};
 
-fn answer_context(context: &RuleContext, judge: &mut Checker) {
-    local_numbers(context, judge, |message| if message.method().is_none() { &["P-Asserted-Identity"] } else { &[] });
-}
-
-fn service_urn(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent() {
-        for uri in uris(&entry.message, &["To", "Contact"]) {
-            if let Some(parsed) = ServiceUrn::parse(uri) {
-                judge.text(parsed.is_ok(), entry, uri, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
-            }
+fn answer_context(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    if entry.message.method().is_none() {
+        for address in entry.message.addresses("P-Asserted-Identity") {
+            has_context(address.parsed(), address.uri, entry, checker);
         }
     }
 }
 
-fn near_miss(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent().filter(|entry| entry.message.is("INVITE")) {
-        let uri = entry.message.uri();
-        judge.text(!ServiceUrn::is_near_miss(uri), entry, uri, "urn:service:sos, or a sub-service of it");
-    }
-}
+const SERVICE_URN: Rule = Rule {
+    id: "urn.syntax",
+    level: Shall,
+    clause: "RFC 5031 3",
+    meaning: "A service URN is labels of letters, digits and hyphens, with nothing after them.",
+    needs: Needs::Nothing,
+    check: Check::Message(service_urn),
+};
 
-fn imei_syntax(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent() {
-        if let Some((urn, parsed)) = instance_id(&entry.message).and_then(|urn| Some((urn, ImeiUrn::parse(urn)?))) {
-            judge.text(parsed.is_ok(), entry, urn, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
+fn service_urn(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    let addresses = entry.message.addresses("To").chain(entry.message.addresses("Contact"));
+    for uri in addresses.map(|address| address.uri).chain([entry.message.uri()]) {
+        if let Some(parsed) = ServiceUrn::parse(uri) {
+            checker.text(parsed.is_ok(), entry, uri, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
         }
     }
 }
 
-fn spare_digit(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent() {
-        if let Some(Ok(urn)) = instance_id(&entry.message).and_then(ImeiUrn::parse) {
-            judge.text(urn.spare == "0", entry, urn.spare, "0");
+const NEAR_MISS: Rule = Rule {
+    id: "urn.near-miss",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.8.1; RFC 5031 3",
+    meaning: "A Request-URI that is meant as an emergency URN is one. No core takes urn:services:sos for it.",
+    needs: Needs::Nothing,
+    check: Check::Message(near_miss),
+};
+
+fn near_miss(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    if !entry.message.is("INVITE") {
+        return;
+    }
+    let uri = entry.message.uri();
+    checker.text(
+        context.facts(entry).service.is_some() || !ServiceUrn::is_near_miss(uri),
+        entry,
+        uri,
+        "urn:service:sos, or a sub-service of it",
+    );
+}
+
+const IMEI_SYNTAX: Rule = Rule {
+    id: "imei.syntax",
+    level: Shall,
+    clause: "RFC 7254 3",
+    meaning: "An IMEI URN has 8, 6 and 1 digits, parted by hyphens.",
+    needs: Needs::Nothing,
+    check: Check::Message(imei_syntax),
+};
+
+fn imei_syntax(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    let facts = context.facts(entry);
+    if let (Some(urn), Some(parsed)) = (facts.instance_id, facts.imei_urn) {
+        checker.text(parsed.is_ok(), entry, urn, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
+    }
+}
+
+const SPARE_DIGIT: Rule = Rule {
+    id: "imei.spare-digit",
+    level: Shall,
+    clause: "RFC 7254 4.2.3",
+    meaning: "The last digit of an IMEI URN is 0, not the check digit.",
+    needs: Needs::Nothing,
+    check: Check::Message(spare_digit),
+};
+
+fn spare_digit(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    if let Some(Ok(urn)) = context.facts(entry).imei_urn {
+        checker.text(urn.spare == "0", entry, urn.spare, "0");
+    }
+}
+
+const ACCESS_SYNTAX: Rule = Rule {
+    id: "access.syntax",
+    level: Shall,
+    clause: "TS 24.229 7.2A.4.3, 7.2.15.3",
+    meaning: "A cell or access point identity has the length and the digits that its access type prescribes.",
+    needs: Needs::Nothing,
+    check: Check::Message(access_syntax),
+};
+
+fn access_syntax(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    let facts = context.facts(entry);
+    for info in facts.access.iter().chain(&facts.cellular) {
+        match &info.point {
+            Some(Err((at, what))) => checker.at(entry, *at).fail(format_args!("an identity for {}", info.kind), what),
+            Some(Ok(_)) => checker.mark_applied(),
+            None => {}
         }
     }
 }
 
-fn access_syntax(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent() {
-        let all = [access::HEADER, access::CELLULAR_HEADER].map(|name| AccessInfo::all(&entry.message, name));
-        for info in all.into_iter().flatten() {
-            match info.point() {
-                Some(Err((at, what))) => {
-                    judge.that(false, entry, at, format_args!("an identity for {}", info.kind), what)
-                }
-                Some(Ok(_)) => judge.mark_applied(),
-                None => {}
-            }
+const CID_RESOLVES: Rule = Rule {
+    id: "location.cid-resolves",
+    level: Shall,
+    clause: "RFC 6442 4.1",
+    meaning: "A cid in Geolocation names a part of the body.",
+    needs: Needs::Nothing,
+    check: Check::Message(cid_resolves),
+};
+
+fn cid_resolves(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    for conveyed in &context.facts(entry).locations {
+        match *conveyed {
+            Conveyed::Dangling { uri } => checker.at(entry, uri).fail("a part with this Content-ID", "none"),
+            Conveyed::Value { .. } => checker.mark_applied(),
+            Conveyed::Reference { .. } => {}
         }
     }
 }
 
-fn cid_resolves(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent() {
-        for conveyed in location::conveyed(&entry.message) {
-            match conveyed {
-                Conveyed::Dangling { uri } => judge.that(false, entry, uri, "a part with this Content-ID", "none"),
-                Conveyed::Value { .. } => judge.mark_applied(),
-                Conveyed::Reference { .. } => {}
-            }
-        }
-    }
-}
+const PIDF_VALID: Rule = Rule {
+    id: "location.pidf-valid",
+    level: Shall,
+    clause: "RFC 6442 4.1; RFC 4119 2.2",
+    meaning: "The part that Geolocation names is a PIDF-LO.",
+    needs: Needs::Nothing,
+    check: Check::Trace(pidf_valid),
+};
 
-fn pidf_valid(context: &RuleContext, judge: &mut Checker) {
+fn pidf_valid(context: &RuleContext, checker: &mut Checker) {
+    // Each hop of a call has the same document as a rule, and it is parsed once.
+    let mut valid: Option<&[u8]> = None;
     for entry in context.sent() {
-        for conveyed in location::conveyed(&entry.message) {
+        for conveyed in &context.facts(entry).locations {
             let Conveyed::Value { part, .. } = conveyed else { continue };
-            let error = match part.is(location::MEDIA_TYPE) {
-                true => Pidf::error(part.content),
-                false => Some(format!("a part that is not {}", location::MEDIA_TYPE)),
+            let error = if !part.is(location::MEDIA_TYPE) {
+                Some(format!("a part that is not {}", location::MEDIA_TYPE))
+            } else if valid == Some(part.content) {
+                None
+            } else {
+                Pidf::error(part.content)
             };
-            judge.that(error.is_none(), entry, part.content, "a location object", error.unwrap_or_default());
+            if error.is_none() {
+                valid = Some(part.content);
+            }
+            checker.at(entry, part.content).require(error.is_none(), "a location object", error.unwrap_or_default());
         }
     }
 }

@@ -1,19 +1,18 @@
 //! Single messages from `vectors/`, each with the one rule that it must break.
 
 use std::path::PathBuf;
-use std::rc::Rc;
-use std::time::Duration;
+use std::sync::Arc;
 
 use super::RuleResults;
 use crate::lab::Lab;
 use crate::sip::Message;
-use crate::trace::{Party, Trace, Transport};
+use crate::trace::{Entry, Role, Trace, Transport};
 use crate::vectors::{path, table};
 
 /// Judges bytes as one message from a core.
 pub fn judge_alone(bytes: &[u8]) -> RuleResults {
-    let (mut trace, address) = (Trace::new(Party::Core), ([127, 0, 0, 1], 5060).into());
-    trace.push(Duration::ZERO, (Party::Core, address), (Party::Psap, address), Rc::new(Message::parse(bytes)));
+    let (mut trace, address) = (Trace::new(Role::Core), ([127, 0, 0, 1], 5060).into());
+    trace.add(Entry::new((Role::Core, address), (Role::Psap, address), Arc::new(Message::parse(bytes))));
     if trace.entries[0].message.via().is_some_and(|via| via.transport == "TCP") {
         trace.entries[0].transport = Transport::Tcp;
     }

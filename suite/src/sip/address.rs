@@ -11,6 +11,8 @@ pub struct Address<'a> {
     /// What stands between the angle brackets, when there are any.
     bracketed: Option<&'a str>,
     pub uri: &'a str,
+    /// `None` if the URI breaks its grammar.
+    parsed: Option<Uri<'a>>,
     pub params: Params<'a>,
 }
 
@@ -18,14 +20,22 @@ impl<'a> Address<'a> {
     pub fn parse(text: &'a str) -> Self {
         let Some(open) = find_outside(text, b'<') else {
             let (uri, params) = with_params(text);
-            return Self { text, display: "", bracketed: None, uri, params };
+            return Self { text, display: "", bracketed: None, uri, parsed: Uri::parse(uri).ok(), params };
         };
         let (inner, rest) = text[open + 1..].split_once('>').unwrap_or((&text[open + 1..], ""));
-        Self { text, display: trim(&text[..open]), bracketed: Some(inner), uri: trim(inner), params: Params(rest) }
+        let uri = trim(inner);
+        Self {
+            text,
+            display: trim(&text[..open]),
+            bracketed: Some(inner),
+            uri,
+            parsed: Uri::parse(uri).ok(),
+            params: Params(rest),
+        }
     }
 
     pub fn parsed(&self) -> Option<Uri<'a>> {
-        Uri::parse(self.uri).ok()
+        self.parsed
     }
 
     pub fn display_name(&self) -> &'a str {
@@ -38,13 +48,21 @@ impl<'a> Address<'a> {
 
     /// Whether the URI itself, not the header field, has this parameter.
     pub fn has_uri_param(&self, name: &str) -> bool {
-        self.uri.contains(';') && self.parsed().and_then(Uri::sip).is_some_and(|uri| uri.param(name).is_some())
+        self.parsed.and_then(Uri::sip).is_some_and(|uri| uri.param(name).is_some())
+    }
+
+    /// Where a SIP URI points, if its host is an IP address.
+    pub fn socket(&self) -> Option<std::net::SocketAddr> {
+        self.parsed?.sip()?.host.socket()
+    }
+
+    fn same_uri(&self, other: &Address) -> bool {
+        self.uri == other.uri || matches!((&self.parsed, &other.parsed), (Some(a), Some(b)) if a.same(b))
     }
 
     /// Whether two contacts name one port. A P-CSCF may have changed their parameters.
     pub fn same_place(&self, other: &Address) -> bool {
-        let place = |address: &Address| address.parsed()?.sip()?.host.socket();
-        Uri::same_text(self.uri, other.uri) || place(self).is_some_and(|own| Some(own) == place(other))
+        self.same_uri(other) || self.socket().is_some_and(|socket| Some(socket) == other.socket())
     }
 
     pub fn is_bracketed(&self) -> bool {
@@ -73,7 +91,9 @@ impl<'a> Address<'a> {
             }
             _ => {}
         }
-        Uri::parse(self.uri)?;
+        if self.parsed.is_none() {
+            Uri::parse(self.uri)?;
+        }
         self.params.check()
     }
 }

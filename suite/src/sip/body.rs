@@ -2,9 +2,9 @@
 
 use memchr::memmem;
 
-use super::fields::{self, Field};
+use super::frame::Frame;
 use super::grammar::{Params, is_token, strip_prefix, trim, unwrap, with_params};
-use super::{Header, Message, ParseError, Span, SyntaxClass, SyntaxError};
+use super::{Header, ParseError, Span, SyntaxClass, SyntaxError, fields};
 
 /// The most parts that are read from one message.
 pub const MAX_PARTS: usize = 100;
@@ -39,31 +39,25 @@ impl<'a> MediaType<'a> {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part<'a> {
-    /// Those of the whole message.
-    bytes: &'a [u8],
-    fields: &'a [Field],
+    pub headers: Vec<Header<'a>>,
+    media_type: Option<MediaType<'a>>,
     pub content: &'a [u8],
 }
 
 impl<'a> Part<'a> {
-    fn text(&self, field: &Field) -> Option<Header<'a>> {
-        let [name, value] = [field.name(), field.value()].map(|span| str::from_utf8(&self.bytes[span]).ok());
-        Some(Header { name: name?, value: value? })
-    }
-
-    pub fn headers(&self) -> impl Iterator<Item = Header<'a>> {
-        self.fields.iter().filter_map(|field| self.text(field))
+    fn new(headers: Vec<Header<'a>>, content: &'a [u8]) -> Self {
+        let media_type = headers.iter().find(|header| header.is("Content-Type"));
+        Self { media_type: media_type.map(|header| MediaType::parse(header.value)), headers, content }
     }
 
     pub fn header(&self, name: &str) -> Option<&'a str> {
-        let candidates = self.fields.iter().filter(|field| field.key == fields::key(name.as_bytes()));
-        candidates.filter_map(|field| self.text(field)).find(|header| header.is(name)).map(|header| header.value)
+        self.headers.iter().find(|header| header.is(name)).map(|header| header.value)
     }
 
     pub fn is(&self, media_type: &str) -> bool {
-        self.header("Content-Type").is_some_and(|value| MediaType::parse(value).is(media_type))
+        self.media_type.is_some_and(|own| own.is(media_type))
     }
 
     /// The Content-ID without its angle brackets.
@@ -84,75 +78,72 @@ impl<'a> Part<'a> {
     }
 }
 
-/// Where the leaves of a body lie, and what is wrong with its framing.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Layout {
-    leaves: Vec<(Vec<Field>, Span)>,
+/// The parts of a body, and what is wrong with its framing.
+#[derive(Debug, Default)]
+pub(super) struct Body<'a> {
+    pub parts: Vec<Part<'a>>,
     pub syntax_errors: Vec<SyntaxError>,
 }
 
-impl Layout {
-    pub fn of(message: &Message, body: Span) -> Self {
-        let mut layout = Self::default();
-        if !body.is_empty() && !message.is_encoded() {
-            let describes_body = |header: Header| {
-                ["Content-Type", "Content-ID", "Content-Disposition"].iter().any(|name| header.is(name))
-            };
-            let own = message.fields().iter().zip(message.headers()).filter(|(_, header)| describes_body(*header));
-            layout.collect(message, own.map(|(field, _)| *field).collect(), body, 0);
+/// The header of a body part. `None` if it is not UTF-8.
+fn part_header<'a>(bytes: &'a [u8], field: &fields::Field) -> Option<Header<'a>> {
+    let name = str::from_utf8(&bytes[field.name()]).ok()?;
+    Some(Header { name, value: str::from_utf8(&bytes[field.value()]).ok()? })
+}
+
+impl<'a> Body<'a> {
+    pub fn of(frame: &'a Frame) -> Self {
+        const NAMES: [&str; 3] = ["Content-Type", "Content-ID", "Content-Disposition"];
+        const KEYS: [u32; 3] = fields::keys(NAMES);
+        let mut body = Self::default();
+        if frame.body().is_empty() || frame.is_encoded() {
+            return body;
         }
-        layout
+        let candidates = frame.fields().iter().filter(|field| KEYS.contains(&field.key));
+        let headers = candidates.filter_map(|field| part_header(frame.bytes(), field));
+        let headers = headers.filter(|header| NAMES.iter().any(|name| header.is(name))).collect();
+        body.add(frame, Part::new(headers, frame.body()), 0);
+        body
     }
 
-    pub fn parts<'a>(&'a self, bytes: &'a [u8]) -> impl Iterator<Item = Part<'a>> {
-        self.leaves.iter().map(|(fields, content)| Part { bytes, fields, content: &bytes[content.clone()] })
+    fn complain(&mut self, kind: SyntaxClass, span: Span, what: impl Into<String>) {
+        self.syntax_errors.push(SyntaxError { kind, span, what: what.into() });
     }
 
-    fn collect(&mut self, message: &Message, own: Vec<Field>, content: Span, depth: usize) {
-        let (bytes, syntax_error) =
-            (message.bytes(), |kind, at: &str, what: String| SyntaxError { kind, span: message.span_of(at), what });
-        let media_type = Part { bytes, fields: &own, content: &[] }.header("Content-Type").map(MediaType::parse);
-        let Some(multipart) = media_type.filter(|kind| kind.main.eq_ignore_ascii_case("multipart")) else {
-            return self.leaves.push((own, content));
+    /// Adds a part, or each part inside it if it is a multipart.
+    fn add(&mut self, frame: &'a Frame, part: Part<'a>, depth: usize) {
+        let Some(multipart) = part.media_type.filter(|kind| kind.main.eq_ignore_ascii_case("multipart")) else {
+            return self.parts.push(part);
         };
         if depth == MAX_NESTING {
-            return self.syntax_errors.push(syntax_error(
-                SyntaxClass::Unreadable,
-                multipart.text,
-                format!("parts nest over {MAX_NESTING} deep"),
-            ));
+            let what = format!("parts nest over {MAX_NESTING} deep");
+            return self.complain(SyntaxClass::Unreadable, frame.span_of(multipart.text), what);
         }
         let Some(boundary) = multipart.params.value("boundary").filter(|boundary| !boundary.is_empty()) else {
-            return self.syntax_errors.push(syntax_error(
-                SyntaxClass::Multipart,
-                multipart.text,
-                "a multipart type names no boundary".to_owned(),
-            ));
+            let what = "a multipart type names no boundary";
+            return self.complain(SyntaxClass::Multipart, frame.span_of(multipart.text), what);
         };
-        let (pieces, closed) = cut(&bytes[content], boundary);
-        if !closed {
+        let (pieces, is_closed) = cut(part.content, boundary);
+        if !is_closed {
             let what =
                 if pieces.is_empty() { "the boundary is not in the body" } else { "the closing boundary is missing" };
-            self.syntax_errors.push(syntax_error(SyntaxClass::Multipart, boundary, what.to_owned()));
+            self.complain(SyntaxClass::Multipart, frame.span_of(boundary), what);
         }
-        for piece in pieces.into_iter().map(|piece| message.span_of(piece)) {
-            if self.leaves.len() == MAX_PARTS {
-                return self.syntax_errors.push(syntax_error(
-                    SyntaxClass::Unreadable,
-                    boundary,
-                    format!("more than {MAX_PARTS} parts"),
-                ));
+        for piece in pieces {
+            if self.parts.len() == MAX_PARTS {
+                let what = format!("more than {MAX_PARTS} parts");
+                return self.complain(SyntaxClass::Unreadable, frame.span_of(boundary), what);
             }
-            let mut found = Vec::new();
-            let (fields, start) = fields::read(&bytes[..piece.end], piece.start, &mut found);
-            // A part may end with its header (RFC 2046 5.1.1), so an empty place is no flaw.
-            self.syntax_errors.extend(
-                found
-                    .into_iter()
-                    .filter(|own| !own.span.is_empty())
-                    .map(|own| SyntaxError { kind: SyntaxClass::Multipart, ..own }),
-            );
-            self.collect(message, fields, start..piece.end, depth + 1);
+            let piece = frame.span_of(piece);
+            let bytes = &frame.bytes()[..piece.end];
+            let mut errors = Vec::new();
+            let (fields, content_start) = fields::read(bytes, piece.start, &mut errors);
+            // A part may end with its header (RFC 2046 5.1.1), so the error for a missing empty line is left out.
+            for error in errors.into_iter().filter(|error| !error.span.is_empty()) {
+                self.complain(SyntaxClass::Multipart, error.span, error.what);
+            }
+            let headers = fields.iter().filter_map(|field| part_header(bytes, field)).collect();
+            self.add(frame, Part::new(headers, &bytes[content_start..]), depth + 1);
         }
     }
 }

@@ -33,7 +33,7 @@ impl MessageBuilder {
         builder
     }
 
-    /// An editable copy. Content-Length is written afresh by [`Draft::build`].
+    /// An editable copy. Content-Length is written afresh by [`Self::build`].
     pub fn from_message(message: &Message) -> Self {
         let kept = message.headers().filter(|header| !header.is("Content-Length"));
         let headers = kept.map(|header| (header.name.to_owned(), header.value.to_owned())).collect();
@@ -111,7 +111,13 @@ impl MessageBuilder {
     /// Takes the first value off a list field.
     pub fn pop(&mut self, name: &str) -> Option<String> {
         let mut first = None;
-        self.retain(name, |value| first.is_some() || first.replace(value.to_owned()).is_some());
+        self.retain(name, |value| {
+            if first.is_some() {
+                return true;
+            }
+            first = Some(value.to_owned());
+            false
+        });
         first
     }
 
@@ -130,7 +136,7 @@ impl MessageBuilder {
             body.extend([format!("--{boundary}\r\n{fields}\r\n").as_bytes(), content, b"\r\n"].concat());
         };
         for part in before.parts() {
-            write(&mut part.headers().map(|header| (long_name(header.name), header.value)), part.content);
+            write(&mut part.headers.iter().map(|header| (long_name(header.name), header.value)), part.content);
         }
         write(&mut headers.iter().copied(), content);
         body.extend(format!("--{boundary}--\r\n").bytes());

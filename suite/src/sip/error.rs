@@ -40,7 +40,7 @@ impl<'a> ParseError<'a> {
     }
 }
 
-/// A [`Flaw`], placed in its message.
+/// A [`ParseError`], placed in its message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SyntaxError {
     pub kind: SyntaxClass,

@@ -34,7 +34,7 @@ pub(super) fn long_name(name: &str) -> &str {
     expand(name.as_bytes()).unwrap_or(name)
 }
 
-/// The same for equal long names, and seldom for others. Fields are looked up by it.
+/// A case-insensitive hash of a long header name. Fields are looked up by it.
 #[inline]
 pub(super) const fn key(name: &[u8]) -> u32 {
     match name {
@@ -43,6 +43,16 @@ pub(super) const fn key(name: &[u8]) -> u32 {
             u32::from_le_bytes([name.len() as u8, *first, name[name.len() / 2], name[name.len() - 1]]) | 0x2020_2000
         }
     }
+}
+
+pub(super) const fn keys<const COUNT: usize>(names: [&str; COUNT]) -> [u32; COUNT] {
+    let mut keys = [0; COUNT];
+    let mut at = 0;
+    while at < COUNT {
+        keys[at] = key(names[at].as_bytes());
+        at += 1;
+    }
+    keys
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,6 +132,8 @@ pub(super) fn read(bytes: &[u8], mut start: usize, syntax_errors: &mut Vec<Synta
             break;
         }
     }
-    bare_feed.into_iter().for_each(|line| complain(SyntaxClass::Framing, line, "a line ends in LF, not CRLF"));
+    if let Some(line) = bare_feed {
+        complain(SyntaxClass::Framing, line, "a line ends in LF, not CRLF");
+    }
     (fields, start)
 }

@@ -1,7 +1,7 @@
 //! Bytes to message and back (RFC 3261 clauses 7, 19, 20 and 25).
 //!
 //! Reading never fails: a [`Message`] holds whatever could be made out, and the values taken from it are slices that
-//! [`Message::span_of`] turns into byte positions. Strictness is a separate step, [`syntax::syntax_errors`].
+//! `span_of` turns into byte positions. Strictness is a separate step, [`Message::syntax_errors`].
 
 mod address;
 mod body;
@@ -9,8 +9,11 @@ mod builder;
 mod digest;
 mod error;
 mod fields;
+mod frame;
 pub mod grammar;
 mod message;
+mod redact;
+mod retry;
 pub mod sdp;
 pub mod stream;
 pub mod syntax;
@@ -23,7 +26,9 @@ pub use builder::MessageBuilder;
 pub use digest::Digest;
 pub use error::{ParseError, SyntaxClass, SyntaxError};
 pub use fields::Header;
-pub use message::{MAX_MESSAGE, MAX_POSTPONEMENTS, Message};
+pub use frame::MAX_MESSAGE;
+pub use message::Message;
+pub use retry::MAX_POSTPONEMENTS;
 pub use uri::{HostPort, Uri};
 pub use via::Via;
 

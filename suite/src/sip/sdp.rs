@@ -7,7 +7,7 @@ use nom::character::complete::{char, satisfy};
 use nom::sequence::terminated;
 
 use super::grammar::{Parsed, is_digits, number, strip_prefix};
-use super::{Message, ParseError, SyntaxClass};
+use super::{ParseError, SyntaxClass};
 
 pub const MEDIA_TYPE: &str = "application/sdp";
 
@@ -95,10 +95,6 @@ fn fits(kind: &str, address: &str) -> bool {
 }
 
 impl<'a> Sdp<'a> {
-    pub fn of(message: &'a Message) -> Option<Self> {
-        message.part(MEDIA_TYPE).map(|part| Self::parse(part.content))
-    }
-
     pub fn parse(content: &'a [u8]) -> Self {
         fn field(input: &str) -> Parsed<'_, char> {
             terminated(satisfy(|c| c.is_ascii_lowercase()), char('=')).parse(input)

@@ -2,9 +2,9 @@
 
 use memchr::{memchr, memmem};
 
-use super::Message;
-use super::grammar::TOKEN;
-use super::message::MAX_MESSAGE;
+use super::frame::MAX_MESSAGE;
+use super::grammar::{TOKEN, number, with_params};
+use super::{Message, fields};
 
 const METHODS: [&str; 14] = [
     "INVITE",
@@ -54,9 +54,17 @@ pub fn find_start(line: &[u8]) -> Option<usize> {
     METHODS.iter().filter(|_| version > 0).find_map(after).or_else(|| [0, version].into_iter().find(is_whole))
 }
 
+/// The Content-Length in the header of a message, whose fields begin at `start`.
+fn content_length(head: &[u8], start: usize) -> Option<usize> {
+    let (fields, _) = fields::read(head, start, &mut Vec::new());
+    let is_length = |name: &[u8]| name.eq_ignore_ascii_case(b"Content-Length") || name.eq_ignore_ascii_case(b"l");
+    let field = fields.iter().find(|field| is_length(&head[field.name()]))?;
+    number(with_params(str::from_utf8(&head[field.value()]).ok()?).0)
+}
+
 #[derive(Debug)]
 pub enum Piece {
-    Message(Box<Message>),
+    Message(Message),
     /// A keep-alive that asks for an answer (RFC 5626 3.5.1).
     Ping,
     /// Bytes that begin no message, or a message beyond the limit.
@@ -131,11 +139,11 @@ impl Framer {
                 return self.wait();
             };
             // With no length, or one beyond the limit, the header goes on alone for the rules to judge.
-            let body = Message::parse(&rest[..head]).number("Content-Length").filter(|body| *body <= MAX_MESSAGE);
+            let body = content_length(&rest[..head], line.len()).filter(|body| *body <= MAX_MESSAGE);
             self.length = Some(head + body.unwrap_or(0));
         }
         let length = self.length.filter(|length| *length <= self.rest().len())?;
-        Some(Piece::Message(Box::new(Message::parse(self.take(length)))))
+        Some(Piece::Message(Message::parse(self.take(length))))
     }
 }
 

@@ -5,13 +5,53 @@ use std::sync::LazyLock;
 use nom::Parser;
 use nom::bytes::complete::{tag, take_while_m_n};
 
-use super::grammar::{Alphabet, TOKEN, trim, with_params};
-use super::grammar::{Parsed, first_char, is_blank, is_digits, is_token, number, split, strip_prefix};
+use super::fields::{self, Field};
+use super::grammar::{
+    Alphabet, Parsed, TOKEN, first_char, is_blank, is_digits, is_token, number, split, strip_prefix, trim, with_params,
+};
 use super::sdp::{self, Sdp};
-use super::{Address, Header, MediaType, Message, ParseError, SyntaxClass, SyntaxError, Uri, Via, fields};
+use super::{Address, Header, MediaType, Message, ParseError, SyntaxClass, SyntaxError, Via};
 
 type Checked<'a> = Result<(), ParseError<'a>>;
-type Check = fn(&str) -> Checked;
+
+/// How one value of a field is checked.
+#[derive(Clone, Copy)]
+enum Grammar {
+    Text(fn(&str) -> Checked),
+    Address(for<'a> fn(&Address<'a>) -> Checked<'a>),
+    Via,
+}
+
+/// The values that a message has parsed already and that are still to be checked, in the order of its lines.
+#[derive(Default)]
+struct ParsedValues<'a> {
+    addresses: &'a [(&'a Field, Address<'a>)],
+    vias: &'a [Result<Via<'a>, ParseError<'a>>],
+}
+
+impl<'a> ParsedValues<'a> {
+    fn check(&mut self, grammar: Grammar, value: &'a str) -> Checked<'a> {
+        match grammar {
+            Grammar::Text(check) => check(value),
+            Grammar::Address(check) => {
+                while self.addresses.first().is_some_and(|(_, address)| address.text.as_ptr() < value.as_ptr()) {
+                    self.addresses = &self.addresses[1..];
+                }
+                match self.addresses.first() {
+                    Some((_, address)) if std::ptr::eq(address.text, value) => check(address),
+                    _ => check(&Address::parse(value)),
+                }
+            }
+            Grammar::Via => match self.vias.split_first() {
+                Some((Ok(via), rest)) if std::ptr::eq(via.text, value) => {
+                    self.vias = rest;
+                    via.params.check()
+                }
+                _ => Via::parse(value)?.params.check(),
+            },
+        }
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Count {
@@ -22,52 +62,59 @@ enum Count {
 
 /// The fields whose grammar is checked. All others need only be text.
 #[rustfmt::skip]
-const FIELDS: &[(&str, Count, Check)] = &[
-    ("Accept",                  Count::ListOrEmpty, media_type),
-    ("Accept-Contact",          Count::List,        word_with_params),
-    ("Allow",                   Count::ListOrEmpty, word),
-    ("Call-ID",                 Count::One,         call_id),
-    ("Call-Info",               Count::List,        bracketed),
-    ("Cellular-Network-Info",   Count::List,        word_with_params),
-    ("Contact",                 Count::List,        contact),
-    ("Content-Disposition",     Count::One,         word_with_params),
-    ("Content-Length",          Count::One,         content_length),
-    ("Content-Type",            Count::One,         media_type),
-    ("CSeq",                    Count::One,         cseq),
-    ("Date",                    Count::One,         date),
-    ("Event",                   Count::One,         word_with_params),
-    ("Expires",                 Count::One,         seconds),
-    ("Feature-Caps",            Count::List,        word_with_params),
-    ("From",                    Count::One,         address),
-    ("Geolocation",             Count::List,        bracketed),
-    ("Geolocation-Routing",     Count::One,         word),
-    ("Max-Forwards",            Count::One,         max_forwards),
-    ("Min-Expires",             Count::One,         seconds),
-    ("Min-SE",                  Count::One,         seconds_with_params),
-    ("P-Access-Network-Info",   Count::List,        word_with_params),
-    ("P-Asserted-Identity",     Count::List,        address),
-    ("P-Associated-URI",        Count::ListOrEmpty, bracketed),
-    ("P-Preferred-Identity",    Count::List,        address),
-    ("Path",                    Count::List,        bracketed),
-    ("Proxy-Require",           Count::List,        word),
-    ("RAck",                    Count::One,         rack),
-    ("Reason",                  Count::List,        word_with_params),
-    ("Record-Route",            Count::List,        bracketed),
-    ("Require",                 Count::List,        word),
-    ("Resource-Priority",       Count::List,        priority),
-    ("Retry-After",             Count::One,         retry_after),
-    ("Route",                   Count::List,        bracketed),
-    ("RSeq",                    Count::One,         seconds),
-    ("Service-Route",           Count::List,        bracketed),
-    ("Session-Expires",         Count::One,         seconds_with_params),
-    ("Supported",               Count::ListOrEmpty, word),
-    ("To",                      Count::One,         address),
-    ("Unsupported",             Count::List,        word),
-    ("Via",                     Count::List,        via),
-    ("Warning",                 Count::List,        warning),
+const FIELDS: &[(&str, Count, Grammar)] = &[
+    ("Accept",                  Count::ListOrEmpty, Grammar::Text(media_type)),
+    ("Accept-Contact",          Count::List,        Grammar::Text(word_with_params)),
+    ("Allow",                   Count::ListOrEmpty, Grammar::Text(word)),
+    ("Call-ID",                 Count::One,         Grammar::Text(call_id)),
+    ("Call-Info",               Count::List,        Grammar::Address(bracketed)),
+    ("Cellular-Network-Info",   Count::List,        Grammar::Text(word_with_params)),
+    ("Contact",                 Count::List,        Grammar::Address(contact)),
+    ("Content-Disposition",     Count::One,         Grammar::Text(word_with_params)),
+    ("Content-Length",          Count::One,         Grammar::Text(content_length)),
+    ("Content-Type",            Count::One,         Grammar::Text(media_type)),
+    ("CSeq",                    Count::One,         Grammar::Text(cseq)),
+    ("Date",                    Count::One,         Grammar::Text(date)),
+    ("Event",                   Count::One,         Grammar::Text(word_with_params)),
+    ("Expires",                 Count::One,         Grammar::Text(seconds)),
+    ("Feature-Caps",            Count::List,        Grammar::Text(word_with_params)),
+    ("From",                    Count::One,         Grammar::Address(address)),
+    ("Geolocation",             Count::List,        Grammar::Address(bracketed)),
+    ("Geolocation-Routing",     Count::One,         Grammar::Text(word)),
+    ("Max-Forwards",            Count::One,         Grammar::Text(max_forwards)),
+    ("Min-Expires",             Count::One,         Grammar::Text(seconds)),
+    ("Min-SE",                  Count::One,         Grammar::Text(seconds_with_params)),
+    ("P-Access-Network-Info",   Count::List,        Grammar::Text(word_with_params)),
+    ("P-Asserted-Identity",     Count::List,        Grammar::Address(address)),
+    ("P-Associated-URI",        Count::ListOrEmpty, Grammar::Address(bracketed)),
+    ("P-Preferred-Identity",    Count::List,        Grammar::Address(address)),
+    ("Path",                    Count::List,        Grammar::Address(bracketed)),
+    ("Proxy-Require",           Count::List,        Grammar::Text(word)),
+    ("RAck",                    Count::One,         Grammar::Text(rack)),
+    ("Reason",                  Count::List,        Grammar::Text(word_with_params)),
+    ("Record-Route",            Count::List,        Grammar::Address(bracketed)),
+    ("Require",                 Count::List,        Grammar::Text(word)),
+    ("Resource-Priority",       Count::List,        Grammar::Text(priority)),
+    ("Retry-After",             Count::One,         Grammar::Text(retry_after)),
+    ("Route",                   Count::List,        Grammar::Address(bracketed)),
+    ("RSeq",                    Count::One,         Grammar::Text(seconds)),
+    ("Service-Route",           Count::List,        Grammar::Address(bracketed)),
+    ("Session-Expires",         Count::One,         Grammar::Text(seconds_with_params)),
+    ("Supported",               Count::ListOrEmpty, Grammar::Text(word)),
+    ("To",                      Count::One,         Grammar::Address(address)),
+    ("Unsupported",             Count::List,        Grammar::Text(word)),
+    ("Via",                     Count::List,        Grammar::Via),
+    ("Warning",                 Count::List,        Grammar::Text(warning)),
 ];
 
-pub(super) fn syntax_errors(message: &Message) -> Vec<SyntaxError> {
+impl Message {
+    /// All that is wrong with its syntax, in the order of the bytes.
+    pub fn syntax_errors(&self) -> &[SyntaxError] {
+        self.cached_syntax_errors(|| syntax_errors(self))
+    }
+}
+
+fn syntax_errors(message: &Message) -> Vec<SyntaxError> {
     let mut syntax_errors = message.framing().to_vec();
     if syntax_errors.iter().any(|syntax_error| syntax_error.kind == SyntaxClass::Unreadable) {
         return syntax_errors;
@@ -76,50 +123,74 @@ pub(super) fn syntax_errors(message: &Message) -> Vec<SyntaxError> {
         let what = if field.is_empty() { error.what.into_owned() } else { format!("{field}: {}", error.what) };
         SyntaxError { kind: error.kind, span: message.span_of(error.at), what }
     };
-    for header in message.headers() {
-        syntax_errors.extend(check_header(header).into_iter().map(|error| place(error, header.name)));
+    let mut parsed = ParsedValues { addresses: message.all_addresses(), vias: message.vias() };
+    let mut errors = Vec::new();
+    for field in message.fields() {
+        let header = message.header_at(field);
+        check_line(header, field.key, &mut parsed, &mut errors);
+        for error in errors.drain(..) {
+            syntax_errors.push(place(error, header.name));
+        }
     }
-    let mut errors = Vec::from_iter(start_line(message).err());
+    errors.extend(start_line(message).err());
     whole_message(message, &mut errors);
-    syntax_errors.extend_from_slice(&message.layout().syntax_errors);
-    errors.extend(
-        message.parts().filter(|part| part.is(sdp::MEDIA_TYPE)).flat_map(|part| Sdp::parse(part.content).errors),
-    );
+    syntax_errors.extend_from_slice(&message.parsed_body().syntax_errors);
+    if let Some(first) = message.sdp() {
+        errors.extend_from_slice(&first.errors);
+        for further in message.parts().filter(|part| part.is(sdp::MEDIA_TYPE)).skip(1) {
+            errors.extend(Sdp::parse(further.content).errors);
+        }
+    }
     syntax_errors.extend(errors.into_iter().map(|error| place(error, "")));
     syntax_errors.sort_by_key(|syntax_error| syntax_error.span.start);
     syntax_errors
 }
 
 /// The place of a header's field in [`FIELDS`].
-fn row(header: Header) -> Option<usize> {
+fn row(header: Header, key: u32) -> Option<usize> {
     static KEYS: LazyLock<Vec<u32>> =
         LazyLock::new(|| FIELDS.iter().map(|(name, ..)| fields::key(name.as_bytes())).collect());
-    let key = fields::key(fields::long_name(header.name).as_bytes());
+
     KEYS.iter().zip(FIELDS).position(|(own, (name, ..))| *own == key && header.is(name))
 }
 
 /// What is wrong with one header line.
 pub fn check_header(header: Header<'_>) -> Vec<ParseError<'_>> {
-    if !is_token(header.name) {
-        return vec![ParseError::header(header.name, "a field's name is not a token")];
+    let mut errors = Vec::new();
+    let key = fields::key(fields::long_name(header.name).as_bytes());
+    check_line(header, key, &mut ParsedValues::default(), &mut errors);
+    errors
+}
+
+fn check_line<'a>(header: Header<'a>, key: u32, parsed: &mut ParsedValues<'a>, errors: &mut Vec<ParseError<'a>>) {
+    let row = row(header, key);
+    if row.is_none() && !is_token(header.name) {
+        return errors.push(ParseError::header(header.name, "a field's name is not a token"));
     }
     if let Some(control) = control_byte(header.value) {
-        return vec![ParseError::header(control, "the value holds a control byte, or bytes that are not UTF-8")];
+        return errors.push(ParseError::header(control, "the value holds a control byte, or bytes that are not UTF-8"));
     }
-    let Some((_, count, check)) = row(header).map(|at| &FIELDS[at]) else { return Vec::new() };
+    let Some((_, count, grammar)) = row.map(|row| FIELDS[row]) else { return };
     match count {
-        Count::ListOrEmpty if header.value.is_empty() => Vec::new(),
-        _ if header.value.is_empty() => vec![ParseError::header(header.name, "the value is empty")],
-        Count::One => Vec::from_iter(check(header.value).err()),
+        Count::ListOrEmpty if header.value.is_empty() => {}
+        _ if header.value.is_empty() => errors.push(ParseError::header(header.name, "the value is empty")),
+        Count::One => {
+            if let Err(error) = parsed.check(grammar, header.value) {
+                errors.push(error);
+            }
+        }
         Count::List | Count::ListOrEmpty => {
-            let (mut errors, mut has_empty) = (Vec::new(), false);
+            let mut has_empty = false;
             for value in split(header.value, b',') {
-                if value.is_empty() { has_empty = true } else { errors.extend(check(value).err()) }
+                if value.is_empty() {
+                    has_empty = true;
+                } else if let Err(error) = parsed.check(grammar, value) {
+                    errors.push(error);
+                }
             }
             if has_empty {
                 errors.push(ParseError::header(header.value, "a surplus comma makes an empty value"));
             }
-            errors
         }
     }
 }
@@ -171,7 +242,7 @@ fn start_line(message: &Message) -> Checked<'_> {
     } else if uri.starts_with('<') {
         error(uri, "the Request-URI stands in angle brackets")
     } else {
-        match Uri::parse(uri)?.sip().map(|sip| sip.headers) {
+        match message.request_uri_or_error().clone()?.sip().map(|sip| sip.headers) {
             None | Some("") => Ok(()),
             Some(headers) => error(headers, "the Request-URI has a headers part"),
         }
@@ -223,7 +294,8 @@ fn whole_message<'a>(message: &'a Message, errors: &mut Vec<ParseError<'a>>) {
     }
     // A second message in a datagram is only discarded (RFC 4475 3.1.1.8), but the end of a body is lost.
     let is_padding = |byte: &u8| *byte == 0 || byte.is_ascii_whitespace();
-    if let Some(stated) = message.header("Content-Length").filter(|_| !message.surplus().iter().all(is_padding))
+    if !message.surplus().iter().all(is_padding)
+        && let Some(stated) = message.header("Content-Length")
         && message.header("Content-Type").is_some()
         && !Message::parse(message.surplus()).is_sip()
     {
@@ -245,27 +317,21 @@ fn media_type(value: &str) -> Checked<'_> {
     MediaType::parse(value).check()
 }
 
-fn address(value: &str) -> Checked<'_> {
-    Address::parse(value).check()
+fn address<'a>(address: &Address<'a>) -> Checked<'a> {
+    address.check()
 }
 
-fn bracketed(value: &str) -> Checked<'_> {
-    let address = Address::parse(value);
+fn bracketed<'a>(address: &Address<'a>) -> Checked<'a> {
     address.check()?;
-    if address.is_bracketed() { Ok(()) } else { Err(ParseError::header(value, "the URI needs angle brackets")) }
+    if address.is_bracketed() { Ok(()) } else { Err(ParseError::header(address.text, "the URI needs angle brackets")) }
 }
 
-fn contact(value: &str) -> Checked<'_> {
-    if value == "*" {
+fn contact<'a>(address: &Address<'a>) -> Checked<'a> {
+    if address.text == "*" {
         return Ok(());
     }
-    let address = Address::parse(value);
     address.check()?;
     address.params.value("expires").map_or(Ok(()), seconds)
-}
-
-fn via(value: &str) -> Checked<'_> {
-    Via::parse(value)?.params.check()
 }
 
 fn call_id(value: &str) -> Checked<'_> {

@@ -88,8 +88,8 @@ impl Dialog {
 
     pub fn holds(&self, request: &Message) -> bool {
         request.call_id() == self.call_id
-            && request.tag("To") == self.local_tag()
-            && request.tag("From") == self.remote_tag()
+            && request.tag_of_to() == self.local_tag()
+            && request.tag_of_from() == self.remote_tag()
     }
 
     /// Notes a request's sequence number. Says no to one that is out of order.

@@ -22,6 +22,7 @@ mod user_agent;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 pub use agreement::{SecAgree, SecAgreeRole};
@@ -64,7 +65,7 @@ impl From<SocketAddr> for Destination {
 /// A message to put on the wire.
 #[derive(Clone, Debug)]
 pub struct Transmit {
-    pub message: Rc<Message>,
+    pub message: Arc<Message>,
     pub to: Destination,
 }
 
@@ -72,7 +73,7 @@ pub struct Transmit {
 pub trait Machine {
     /// Moves the clock on, and acts on the timers that are due. It comes before every other call.
     fn advance(&mut self, now: Instant);
-    fn receive(&mut self, message: Rc<Message>, source: SocketAddr);
+    fn receive(&mut self, message: Arc<Message>, source: SocketAddr);
     fn deadline(&self) -> Option<Instant>;
     fn poll_transmit(&mut self) -> Option<Transmit>;
     /// The transport could not carry this request (RFC 3261 17.1.4).

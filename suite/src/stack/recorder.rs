@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
@@ -11,7 +12,7 @@ use tokio::sync::Notify;
 use super::CallGuard;
 use super::secured::WireInfo;
 use crate::sip::Message;
-use crate::trace::{Entry, Event, EventKind, MediaWindow, Party, RtpLog, Trace};
+use crate::trace::{Entry, Event, EventKind, MediaWindow, Role, RtpLog, Trace};
 
 /// The most messages that one case records.
 pub const MAX_ENTRIES: usize = 2000;
@@ -60,7 +61,7 @@ impl Recording {
 
 /// Shows a message to a user who has asked for that.
 fn log(entry: &Entry) {
-    let (from, source, to, destination) = (entry.from, entry.source, entry.to, entry.destination);
+    let (from, source, to, destination) = (&entry.from, entry.source, &entry.to, entry.destination);
     let (transport, message) = (entry.transport, &entry.message);
     tracing::info!(
         "{from} {source} > {to} {destination} {transport}: {} ({})",
@@ -74,6 +75,8 @@ fn log(entry: &Entry) {
 type Observer = Box<dyn FnMut(&Entry, bool)>;
 
 pub struct Recorder {
+    /// Whom the roles talk to.
+    target: Role,
     /// With whether a trace is kept as well.
     observer: RefCell<Option<(Observer, bool)>>,
     recording: RefCell<Recording>,
@@ -95,17 +98,17 @@ pub async fn listen_for(time: Duration) {
 }
 
 impl Recorder {
-    pub fn new(target: Party) -> Rc<Self> {
-        let (foreign, target_sockets, noise) = Default::default();
+    pub fn new(target: Role) -> Rc<Self> {
         let recording = Recording {
             trace: Trace::new(target),
             began: Instant::now(),
-            foreign,
-            target_sockets,
-            noise,
+            foreign: HashSet::new(),
+            target_sockets: HashSet::new(),
+            noise: 0,
             overflowed: false,
         };
         Rc::new(Self {
+            target,
             observer: RefCell::default(),
             recording: RefCell::new(recording),
             changed: Notify::new(),
@@ -143,7 +146,7 @@ impl Recorder {
         }
     }
 
-    fn show_to_guard(&self, party: Party, message: &Message, sent: bool) {
+    fn show_to_guard(&self, party: Role, message: &Message, sent: bool) {
         let now = Instant::now();
         let has_changed = self.with_guard(|guard| {
             let before = guard.deadline();
@@ -178,10 +181,10 @@ impl Recorder {
     }
 
     /// Notes a message that a role sent or received.
-    pub(super) fn record(&self, party: Party, wire_info: WireInfo, message: &Rc<Message>, sent: bool) {
+    pub(super) fn record(&self, party: Role, wire_info: WireInfo, message: &Arc<Message>, sent: bool) {
         let WireInfo { ends: [local, remote], transport, spi } = wire_info;
         let role = (party, local);
-        let other = (self.read(|trace| trace.target), remote);
+        let other = (self.target, remote);
         let (from, to) = if sent { (role, other) } else { (other, role) };
         let entry = Entry { at: self.elapsed(), transport, spi, ..Entry::new(from, to, message.clone()) };
         log(&entry);
@@ -221,7 +224,7 @@ impl Recorder {
         self.recording.borrow().began.elapsed()
     }
 
-    pub fn add_voice(&self, party: Party, call_id: &str, origin: u32) {
+    pub fn add_voice(&self, party: Role, call_id: &str, origin: u32) {
         let voice = RtpLog { party, call_id: call_id.to_owned(), origin, routes: Vec::new(), heard: Vec::new() };
         self.recording.borrow_mut().trace.voices.push(voice);
     }
@@ -248,10 +251,10 @@ impl Recorder {
     pub fn restart(&self) {
         self.put_off_until.set(Instant::now());
         let recording = &mut *self.recording.borrow_mut();
-        let fresh = Trace::new(recording.trace.target);
+        let fresh = Trace::new(self.target);
         let old = std::mem::replace(&mut recording.trace, fresh);
         // A handset keeps the Call-ID of its registration from case to case.
-        let goes_on = |entry: &&Entry| old.target == Party::Ue && entry.message.transaction_method() == "REGISTER";
+        let goes_on = |entry: &&Entry| self.target == Role::Ue && entry.message.transaction_method() == "REGISTER";
         let ended = old.entries.iter().filter(|entry| !goes_on(entry));
         let call_ids = ended.map(|entry| entry.message.call_id()).filter(|call_id| !call_id.is_empty());
         recording.foreign.extend(call_ids.map(str::to_owned));
@@ -309,7 +312,7 @@ mod tests {
     #[test]
     fn a_datagram_that_came_while_the_process_stood_still_is_in_time() {
         let heard = block_on(async {
-            let (recorder, is_heard) = (Recorder::new(Party::Core), Rc::new(Cell::new(false)));
+            let (recorder, is_heard) = (Recorder::new(Role::Core), Rc::new(Cell::new(false)));
             let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
             let address = socket.local_addr().unwrap();
             let (waker, note) = (recorder.clone(), is_heard.clone());

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Destination, Transmit};
@@ -44,7 +45,7 @@ impl Key {
 #[derive(Clone, Debug)]
 pub struct Incoming {
     pub key: Key,
-    pub message: Rc<Message>,
+    pub message: Arc<Message>,
     pub source: SocketAddr,
 }
 
@@ -72,7 +73,7 @@ pub enum Event {
     /// A new request. An ACK appears only when it acknowledges a 2xx.
     Request(Incoming),
     /// A response. Of repeats, only provisional ones and the 2xx to an INVITE are passed on.
-    Response { key: Key, message: Rc<Message>, source: SocketAddr },
+    Response { key: Key, message: Arc<Message>, source: SocketAddr },
     /// A request has had no final response in time, or the transport could not carry it.
     Timeout(Key),
 }
@@ -114,7 +115,7 @@ struct Transaction {
     state: State,
     peer: Destination,
     /// A client's request, and then its ACK; a server's latest response.
-    last: Option<Rc<Message>>,
+    last: Option<Arc<Message>>,
     resend: Option<Resend>,
     ends: Instant,
     /// The time of its entry in `alarms`.
@@ -193,7 +194,7 @@ impl Transactions {
     }
 
     /// Starts a client transaction. One whose Via cannot be read gets no response, and times out.
-    pub fn request(&mut self, message: Rc<Message>, to: Destination) -> Key {
+    pub fn request(&mut self, message: Arc<Message>, to: Destination) -> Key {
         let key = Key::of(&message).unwrap_or_else(|| Key(super::unique().into()));
         let longest = if message.is("INVITE") { Duration::MAX / 2 } else { self.timers.t2 };
         let transmit = Transmit { message: message.clone(), to: to.clone() };
@@ -221,10 +222,10 @@ impl Transactions {
         (client.ends, client.is_cancelled) = (timeout, true);
         let (request, to) = (client.last.clone()?, client.peer.clone());
         self.set_alarm(true, invite);
-        Some(self.request(Rc::new(hop_request("CANCEL", &request, &request)), to))
+        Some(self.request(Arc::new(hop_request("CANCEL", &request, &request)), to))
     }
 
-    pub fn respond(&mut self, key: &Key, message: Rc<Message>) {
+    pub fn respond(&mut self, key: &Key, message: Arc<Message>) {
         let timeout = self.timeout();
         let accepts = key.is_invite() && message.is_success();
         let Some(server) = self.servers.get_mut(key).filter(|server| server.is_open() || accepts) else { return };
@@ -250,9 +251,9 @@ impl Transactions {
         renumbered.set("CSeq", response.header("CSeq").unwrap_or(""));
         let renumbered = renumbered.build();
         if response.is_final() {
-            self.send(Transmit { message: Rc::new(hop_request("ACK", &renumbered, response)), to });
+            self.send(Transmit { message: Arc::new(hop_request("ACK", &renumbered, response)), to });
         } else {
-            self.request(Rc::new(hop_request("CANCEL", &renumbered, &renumbered)), to);
+            self.request(Arc::new(hop_request("CANCEL", &renumbered, &renumbered)), to);
         }
     }
 
@@ -262,7 +263,7 @@ impl Transactions {
     }
 
     /// An error says why the message was dropped.
-    pub fn receive(&mut self, message: Rc<Message>, source: SocketAddr) -> Result<(), &'static str> {
+    pub fn receive(&mut self, message: Arc<Message>, source: SocketAddr) -> Result<(), &'static str> {
         match Key::of(&message) {
             Some(key) if message.method().is_some() => {
                 let own = if message.is("ACK") { key.invite() } else { key.clone() };
@@ -306,7 +307,7 @@ impl Transactions {
             self.outbox.extend(server.repeat().filter(|_| server.state != State::Accepted));
         } else if let Some(status) = self.remains.status(false, &incoming.key) {
             if !incoming.key.is_invite() {
-                let message = Rc::new(incoming.response(status, &super::unique()).build());
+                let message = Arc::new(incoming.response(status, &super::unique()).build());
                 self.send(Transmit { message, to: incoming.reply_to().into() });
             }
         } else if self.servers.len() < MAX_SERVER_TRANSACTIONS {
@@ -327,7 +328,7 @@ impl Transactions {
         Ok(())
     }
 
-    fn on_response(&mut self, key: Key, response: Rc<Message>, source: SocketAddr) {
+    fn on_response(&mut self, key: Key, response: Arc<Message>, source: SocketAddr) {
         let (timeout, is_invite) = (self.timeout(), key.is_invite());
         let Some(client) = self.clients.get_mut(&key) else { return };
         if is_invite && response.is_success() {
@@ -343,7 +344,7 @@ impl Transactions {
             let linger = if is_invite { timeout } else { self.now + self.timers.t4.min(self.linger) };
             (client.state, client.resend, client.ends) = (State::Completed, None, linger);
             if is_invite {
-                client.last = client.last.take().map(|invite| Rc::new(hop_request("ACK", &invite, &response)));
+                client.last = client.last.take().map(|invite| Arc::new(hop_request("ACK", &invite, &response)));
                 self.outbox.extend(client.repeat());
             } else {
                 client.last = None;

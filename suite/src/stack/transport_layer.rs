@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::agreement::{SaChoice, SecAgree};
 use super::esp::Side;
@@ -37,7 +37,7 @@ impl Path {
 /// A message as it goes on the wire.
 #[derive(Clone, Debug)]
 pub struct Outgoing {
-    pub message: Rc<Message>,
+    pub message: Arc<Message>,
     pub path: Path,
 }
 
@@ -67,7 +67,7 @@ impl<K: Hash + Eq, V> Recent<K, V> {
 
 struct Sent {
     /// Holding it keeps its address from being used again.
-    _original: Rc<Message>,
+    _original: Arc<Message>,
     outgoing: Outgoing,
     /// It is on a connection that still stands.
     is_safe: bool,
@@ -78,7 +78,7 @@ pub struct Lost {
     /// These go over UDP now.
     pub again: Vec<Outgoing>,
     /// These requests have no other way.
-    pub failed: Vec<Rc<Message>>,
+    pub failed: Vec<Arc<Message>>,
 }
 
 pub enum Admission {
@@ -116,12 +116,12 @@ pub(super) fn asks_for_tcp(request: &Message) -> bool {
     next.contains('=') && transport().is_some_and(|transport| transport.eq_ignore_ascii_case("tcp"))
 }
 
-fn with_transport(request: &Message, transport: Transport) -> Rc<Message> {
+fn with_transport(request: &Message, transport: Transport) -> Arc<Message> {
     let mut builder = MessageBuilder::from_message(request);
     if let Some((via, text)) = request.via().zip(builder.pop("Via")) {
         builder.prepend("Via", text.replacen(via.transport, &transport.to_string(), 1));
     }
-    Rc::new(builder.build())
+    Arc::new(builder.build())
 }
 
 impl TransportLayer {
@@ -154,8 +154,8 @@ impl TransportLayer {
     }
 
     /// `None` for a repeat that TCP makes needless.
-    pub fn route(&mut self, original: Rc<Message>, to: SocketAddr) -> Option<Outgoing> {
-        let key = Rc::as_ptr(&original).addr();
+    pub fn route(&mut self, original: Arc<Message>, to: SocketAddr) -> Option<Outgoing> {
+        let key = Arc::as_ptr(&original).addr();
         if let Some(sent) = (!self.sent.is_empty()).then(|| self.sent.get(&key)).flatten() {
             // A 2xx, its ACK and a reliable provisional response are repeated from end to end.
             let is_hop_by_hop = original.status().map_or(!original.is("ACK"), |status| status >= 300);
@@ -184,14 +184,14 @@ impl TransportLayer {
             _ => {}
         }
         let (is_safe, outgoing) = (path.transport == Transport::Tcp, Outgoing { message, path });
-        if !Rc::ptr_eq(&outgoing.message, &original) || is_safe {
+        if !Arc::ptr_eq(&outgoing.message, &original) || is_safe {
             self.sent.insert(key, Sent { _original: original, outgoing: outgoing.clone(), is_safe });
         }
         Some(outgoing)
     }
 
     /// Takes note of how a message has come.
-    pub fn admit(&mut self, message: &Rc<Message>, path: Path) -> Admission {
+    pub fn admit(&mut self, message: &Arc<Message>, path: Path) -> Admission {
         let mut source = path.remote;
         if let (SaChoice::Set(id) | SaChoice::Astray(id), Some(agreement)) = (path.sa_choice, &mut self.agreement) {
             source = agreement.set(id).map_or(source, |set| set.associations.ends(Side::Client)[1]);
@@ -213,7 +213,7 @@ impl TransportLayer {
             Ok(()) => Admission::Pass(source),
             Err(status) => {
                 let refusal =
-                    status.map(|status| Rc::new(MessageBuilder::response(message, status, &unique()).build()));
+                    status.map(|status| Arc::new(MessageBuilder::response(message, status, &unique()).build()));
                 Admission::Refuse(refusal.and_then(|refusal| self.route(refusal, source)))
             }
         }

@@ -2,13 +2,13 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::digest::Credentials;
 use super::{Destination, Handle, Incoming, Key, Transactions, Transmit, unique};
 use crate::ims::sec_agree::{Entry, SERVER};
-use crate::lab::{Guard, Role, Timers};
+use crate::lab::{Guard, RoleSettings, Timers};
 use crate::sip::grammar::is_token;
 use crate::sip::{Digest, MAX_POSTPONEMENTS, Message, MessageBuilder, Uri};
 use crate::trace::Deviation;
@@ -25,7 +25,7 @@ pub struct Profile {
     pub address: SocketAddr,
     pub timers: Timers,
     pub guard: Guard,
-    pub role: Role,
+    pub role: RoleSettings,
     pub credentials: Option<Credentials>,
     /// The option tags that a peer may require, beyond [`OPTIONS`].
     pub more_options: &'static [&'static str],
@@ -37,7 +37,7 @@ pub struct Profile {
 
 impl Profile {
     pub fn new(address: SocketAddr, timers: Timers, guard: Guard) -> Self {
-        let role = Role::default();
+        let role = RoleSettings::default();
         Self {
             address,
             timers,
@@ -55,7 +55,7 @@ impl Profile {
 #[derive(Clone, Debug)]
 pub(super) struct Pending {
     pub owner: Handle,
-    pub message: Rc<Message>,
+    pub message: Arc<Message>,
     /// The request before it got its branch.
     pub builder: MessageBuilder,
     to: Destination,
@@ -98,14 +98,14 @@ impl UaCore {
         format!("SIP/2.0/UDP {};rport", self.profile.address)
     }
 
-    fn with_branch(&self, builder: &MessageBuilder) -> Rc<Message> {
+    fn with_branch(&self, builder: &MessageBuilder) -> Arc<Message> {
         let mut builder = builder.clone();
         let via = builder.pop("Via").unwrap_or_else(|| self.via());
         builder.prepend("Via", format!("{via};branch=z9hG4bK{}", unique()));
-        Rc::new(builder.build())
+        Arc::new(builder.build())
     }
 
-    pub(super) fn request(&mut self, builder: MessageBuilder, to: Destination, owner: Handle) -> (Key, Rc<Message>) {
+    pub(super) fn request(&mut self, builder: MessageBuilder, to: Destination, owner: Handle) -> (Key, Arc<Message>) {
         self.start(Pending {
             owner,
             message: self.with_branch(&builder),
@@ -116,7 +116,7 @@ impl UaCore {
         })
     }
 
-    fn start(&mut self, pending: Pending) -> (Key, Rc<Message>) {
+    fn start(&mut self, pending: Pending) -> (Key, Arc<Message>) {
         let message = pending.message.clone();
         let key = self.transactions.request(message.clone(), pending.to.clone());
         self.pending.insert(key.clone(), pending);
@@ -155,8 +155,8 @@ impl UaCore {
     }
 
     /// Sends a response as it is.
-    pub fn respond(&mut self, request: &Incoming, response: &MessageBuilder) -> Rc<Message> {
-        let message = Rc::new(response.build());
+    pub fn respond(&mut self, request: &Incoming, response: &MessageBuilder) -> Arc<Message> {
+        let message = Arc::new(response.build());
         self.transactions.respond(&request.key, message.clone());
         message
     }
@@ -182,7 +182,7 @@ impl UaCore {
         old: &Pending,
         response: &Message,
         sequence: impl FnOnce() -> u32,
-    ) -> Option<(Key, Rc<Message>)> {
+    ) -> Option<(Key, Arc<Message>)> {
         let status = response.status().filter(|_| old.retried.len() < MAX_RETRIES)?;
         let mut builder = old.builder.clone();
         match status {
@@ -221,7 +221,7 @@ impl UaCore {
         Some(self.send_again(Pending { builder, retried, ..old.clone() }, sequence()))
     }
 
-    pub(super) fn send_again(&mut self, mut pending: Pending, sequence: u32) -> (Key, Rc<Message>) {
+    pub(super) fn send_again(&mut self, mut pending: Pending, sequence: u32) -> (Key, Arc<Message>) {
         pending.builder.set("CSeq", format!("{sequence} {}", pending.builder.method()));
         pending.message = self.with_branch(&pending.builder);
         self.start(pending)

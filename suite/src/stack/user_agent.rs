@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::dialog::Dialog;
@@ -28,7 +28,7 @@ pub struct UserAgent {
     pub changed: Option<Vec<Handle>>,
     sessions: BTreeMap<Handle, Session>,
     /// The final responses to requests outside a dialog.
-    outcomes: BTreeMap<Handle, Rc<Message>>,
+    outcomes: BTreeMap<Handle, Arc<Message>>,
     /// The latest request that the transport could not carry, and why.
     transport_error: Option<(Handle, String)>,
     /// How many OPTIONS have come outside a dialog. A core checks by them that its neighbour is alive.
@@ -102,8 +102,8 @@ impl UserAgent {
     }
 
     /// The session that this very message has begun.
-    pub fn invited_by(&self, invite: &Rc<Message>) -> Option<Handle> {
-        self.find(invite, |session| Rc::ptr_eq(&session.invite, invite))
+    pub fn invited_by(&self, invite: &Arc<Message>) -> Option<Handle> {
+        self.find(invite, |session| Arc::ptr_eq(&session.invite, invite))
     }
 
     /// Ends a session, and forgets it once that is done.
@@ -124,7 +124,7 @@ impl UserAgent {
         handle
     }
 
-    pub fn outcome(&self, request: Handle) -> Option<&Rc<Message>> {
+    pub fn outcome(&self, request: Handle) -> Option<&Arc<Message>> {
         self.outcomes.get(&request)
     }
 
@@ -164,7 +164,7 @@ impl UserAgent {
     /// Whether a request within this session's dialog still awaits its final response.
     pub fn awaits_reply(&self, handle: Handle) -> bool {
         let mut open = self.ua.pending.values().chain(self.ua.postponed.iter().map(|(_, pending)| pending));
-        open.any(|pending| pending.owner == handle && pending.message.tag("To").is_some())
+        open.any(|pending| pending.owner == handle && pending.message.tag_of_to().is_some())
     }
 
     /// Ends every session, in whichever state it is.
@@ -175,7 +175,7 @@ impl UserAgent {
     /// Whether every session has ended and has no request under way. A call that has drawn no response at all cannot
     /// be cancelled yet, and does not count.
     pub fn is_idle(&self) -> bool {
-        self.ua.pending.values().all(|pending| pending.message.is("INVITE") || pending.message.tag("To").is_none())
+        self.ua.pending.values().all(|pending| pending.message.is("INVITE") || pending.message.tag_of_to().is_none())
             && self.sessions.values().all(|session| session.is_over() || session.responses.is_empty())
     }
 
@@ -192,7 +192,7 @@ impl UserAgent {
             .ua
             .pending
             .values()
-            .filter(|pending| !pending.message.is("INVITE") && pending.message.tag("To").is_none());
+            .filter(|pending| !pending.message.is("INVITE") && pending.message.tag_of_to().is_none());
         for request in Vec::from_iter(open.map(|pending| pending.message.clone())) {
             self.ua.transactions.fail(&request);
         }
@@ -230,7 +230,7 @@ impl UserAgent {
             "ACK" => {}
             "CANCEL" => self.ua.reply(&request, 481),
             "NOTIFY" if self.has_asked(message.call_id()) => self.ua.reply(&request, 200),
-            _ if message.tag("To").is_some() => self.ua.reply(&request, 481),
+            _ if message.tag_of_to().is_some() => self.ua.reply(&request, 481),
             "INVITE" => self.on_invite(request),
             _ if self.serves.contains(&method) || ["OPTIONS", "NOTIFY", "MESSAGE"].contains(&method) => {
                 self.probes += u64::from(method == "OPTIONS");
@@ -252,7 +252,7 @@ impl UserAgent {
             let known = &session.invite;
             session.is_incoming()
                 && !session.is_over()
-                && (known.tag("From"), known.cseq()) == (invite.tag("From"), invite.cseq())
+                && (known.tag_of_from(), known.cseq()) == (invite.tag_of_from(), invite.cseq())
         };
         if self.find(&invite, is_same).is_some() {
             return self.ua.reply(&request, 482);
@@ -278,7 +278,7 @@ impl UserAgent {
         pending.chain(self.outcomes.values()).any(|message| message.call_id() == call_id)
     }
 
-    fn on_response(&mut self, key: &Key, response: Rc<Message>, source: SocketAddr) {
+    fn on_response(&mut self, key: &Key, response: Arc<Message>, source: SocketAddr) {
         let pending = if response.is_final() { self.ua.pending.remove(key) } else { None };
         match (self.find(&response, |session| session.sent(&response)), pending) {
             (Some(handle), Some(pending)) => {
@@ -289,7 +289,7 @@ impl UserAgent {
                 self.release_forgotten(&response, source)
             }
             // Its session has been forgotten.
-            (None, Some(pending)) if pending.message.is("INVITE") || pending.message.tag("To").is_some() => {}
+            (None, Some(pending)) if pending.message.is("INVITE") || pending.message.tag_of_to().is_some() => {}
             (None, Some(pending)) => {
                 let next = || pending.message.cseq().map_or(1, |(sequence, _)| sequence + 1);
                 if self.ua.retry(&pending, &response, next).is_none() && !self.ua.postpone(&pending, &response, true) {
@@ -330,7 +330,7 @@ impl UserAgent {
     }
 
     fn resume(&mut self, request: Pending) {
-        if request.message.is("INVITE") || request.message.tag("To").is_some() {
+        if request.message.is("INVITE") || request.message.tag_of_to().is_some() {
             self.act(request.owner, |session, ua| session.resume(ua, request));
         } else {
             let next = request.message.cseq().map_or(1, |(sequence, _)| sequence + 1);
@@ -350,7 +350,7 @@ impl Machine for UserAgent {
         self.dispatch();
     }
 
-    fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
+    fn receive(&mut self, message: Arc<Message>, source: SocketAddr) {
         if let Err(why) = self.ua.transactions.receive(message.clone(), source) {
             tracing::info!("dropped {} from {source}: {why}", message.summary());
             self.end_renumbered(&message, source);

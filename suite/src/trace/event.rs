@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Deviation, Trace};
+use super::Deviation;
 use crate::ims::Digits;
 use crate::ims::conditions::{Conditions, CsAttempt};
 
@@ -49,46 +49,5 @@ impl fmt::Display for EventKind {
                 write!(f, "in CS so far: {}", Vec::from_iter(attempts.iter().map(CsAttempt::to_string)).join(", "))
             }
         }
-    }
-}
-
-impl Trace {
-    /// `None` where nothing was set up, and so nothing may be assumed.
-    pub fn conditions(&self) -> Option<&Conditions> {
-        self.events.iter().find_map(|event| {
-            if let EventKind::Prepared(conditions) = &event.what { Some(&**conditions) } else { None }
-        })
-    }
-
-    pub fn dialling(&self) -> Option<(&Event, &Digits)> {
-        self.events
-            .iter()
-            .find_map(|event| if let EventKind::Dialling(number) = &event.what { Some((event, number)) } else { None })
-    }
-
-    pub fn obstacle(&self) -> Option<(&Event, &str)> {
-        self.events
-            .iter()
-            .find_map(|event| if let EventKind::Obstacle(what) = &event.what { Some((event, &**what)) } else { None })
-    }
-
-    /// This trace as it stood when `event` happened. Nothing counts as missing in it.
-    pub fn before(&self, event: &Event) -> Self {
-        let mut earlier = self.clone();
-        earlier.entries.truncate(event.before.max(self.inherited));
-        earlier.events.retain(|other| other.at < event.at && other.before <= earlier.entries.len());
-        earlier.media_windows.retain(|talk| talk.during.end < event.at);
-        Self { end: Duration::ZERO, ..earlier }
-    }
-
-    pub fn dialled(&self) -> Option<&Event> {
-        self.events.iter().find(|event| matches!(event.what, EventKind::Dialled))
-    }
-
-    /// Each report on the CS domain.
-    pub fn cs_reports(&self) -> impl DoubleEndedIterator<Item = (&Event, &[CsAttempt])> {
-        self.events.iter().filter_map(|event| {
-            if let EventKind::CsAttempts(all) = &event.what { Some((event, &all[..])) } else { None }
-        })
     }
 }

@@ -4,11 +4,11 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{Party, Trace};
+use super::Role;
 
 #[derive(Clone, Debug)]
 pub struct RtpLog {
-    pub party: Party,
+    pub party: Role,
     pub call_id: String,
     /// The mark in its packets.
     pub origin: u32,
@@ -30,11 +30,5 @@ impl RtpLog {
     pub fn heard_from(&self, other: &RtpLog, transcoded: bool) -> impl DoubleEndedIterator<Item = Duration> {
         let is_from = move |mark: &Option<u32>| mark.map_or(transcoded, |origin| origin == other.origin);
         self.heard.iter().filter(move |(_, mark)| is_from(mark)).map(|(at, _)| *at)
-    }
-}
-
-impl Trace {
-    pub fn voice(&self, origin: u32) -> Option<&RtpLog> {
-        self.voices.iter().find(|voice| voice.origin == origin)
     }
 }

@@ -1,5 +1,7 @@
 //! The network around a handset, and the steps that involve both.
 
+use crate::analysis::CallFlow;
+use crate::verdict::Confidence;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
@@ -10,14 +12,13 @@ use super::Preconditions;
 use crate::cases::Case;
 use crate::cases::case::Flow;
 use crate::cases::run::{CLEAN_UP, Sut};
-use crate::ims::Digits;
 use crate::ims::conditions::CallKind;
+use crate::ims::{Digits, contact};
 use crate::lab::{Device, Lab};
 use crate::roles::{Abort, Admission, CallLeg, FlowResult, Handset, Network, RunContext};
-use crate::rules::Finding;
 use crate::sip::Message;
 use crate::stack::{Session, UserAgent, listen_for};
-use crate::trace::{Analysis, EventKind, Party, Trace};
+use crate::trace::{EventKind, Role, Trace};
 
 /// The `dial` hook runs beside the case: it may last as long as the call.
 struct Dialling {
@@ -44,7 +45,7 @@ pub struct Bench {
 
 impl Bench {
     pub fn open(lab: &Lab, device: &Device) -> FlowResult<Self> {
-        let context = RunContext::new(lab.clone(), Party::Ue);
+        let context = RunContext::new(lab.clone(), Role::Ue);
         let network = Network::open(&context, &Vec::from_iter(lab.listen.pcscfs()))?;
         let (dialling, has_called, may_be_calling) = Default::default();
         Ok(Self { context, network, handset: Rc::new(Handset::new(lab, device)), dialling, has_called, may_be_calling })
@@ -187,7 +188,8 @@ impl Bench {
     /// How many registrations of this kind have been granted in this case.
     pub(super) fn grants(&self, emergency: bool) -> usize {
         let is_grant = |message: &Message| {
-            let has_kind = message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos") == emergency);
+            let has_kind =
+                message.address("Contact").is_some_and(|contact| contact::is_emergency(contact) == emergency);
             message.is_success() && message.transaction_method() == "REGISTER" && has_kind
         };
         self.context.recorder.read(|trace| {
@@ -197,10 +199,10 @@ impl Bench {
 
     /// What in the lab, rather than in the handset, explains how a case went.
     fn lab_fault(&self, trace: &Trace) -> Option<String> {
-        let analysis = Analysis::of(trace);
+        let analysis = CallFlow::of(trace);
         let registrar = self.network.registrar.borrow();
         let is_unanswered =
-            analysis.requests(Party::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
+            analysis.requests(Role::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
         if registrar.saw_wrong_password {
             Some("the handset's digest does not fit the lab file's password or keys".to_owned())
         } else if is_unanswered && !self.has_called.get() && !registrar.holds(true) && !registrar.holds(false) {
@@ -237,10 +239,11 @@ impl Sut for Bench {
         if let Some(fault) = self.lab_fault(trace) {
             return Err(Abort::StopRun(fault));
         }
-        let is_unknown = |message: &Message| message.is("INVITE") && message.claims_emergency_registration();
+        let is_unknown = |message: &Message| message.is("INVITE") && contact::claims_emergency_registration(&message);
         let has_registered = trace.entries.iter().any(|entry| entry.message.is("REGISTER"));
-        let asked_us = Analysis::of(trace).requests(Party::Ue, "REGISTER").any(|register| {
-            register.request.message.claims_emergency_registration() && register.request.index >= trace.inherited
+        let asked_us = CallFlow::of(trace).requests(Role::Ue, "REGISTER").any(|register| {
+            contact::claims_emergency_registration(&register.request.message)
+                && register.request.index >= trace.inherited
         });
         match end {
             Err(Abort::Timeout(reason)) if !self.has_called.get() && !asked_us => Err(Abort::StopRun(format!(
@@ -257,8 +260,8 @@ impl Sut for Bench {
     }
 
     /// A handset whose registration has failed may call without one.
-    fn may_be_lab_fault(&self, finding: &Finding) -> bool {
-        finding.rule.id == "ue.registers-first"
+    fn confidence(&self) -> Confidence {
+        Confidence { is_route_in_doubt: true, ..Confidence::default() }
     }
 
     async fn clean_up(&self) {

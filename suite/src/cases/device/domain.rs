@@ -1,10 +1,11 @@
 //! Tables H.1 and H.2 of TS 23.167 as cases: one for each branch of a row. What is allowed comes from the table.
 
+use crate::analysis::CallFlow;
 use std::time::{Duration, Instant};
 
 use super::{Bench, Preconditions};
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::ims::ServiceUrn;
 use crate::ims::conditions::CallKind::{self, EcallManual, Text, Voice};
 use crate::ims::domain::{self, Attempt, Version};
@@ -92,7 +93,7 @@ fn shows_cs(lab: &Lab) -> bool {
     lab.device.as_ref().is_some_and(|device| device.shows_cs())
 }
 
-fn variant(name: &str, kind: CallKind, given: &'static [Given], title: &str) -> CaseInfo {
+fn variant(name: &str, kind: CallKind, given: &'static [Given], title: &str) -> Plan {
     let info = case(format!("device/domain/{name}"), title).judges(&["domain.first"]).may_judge(&["domain.next"]);
     let mut info = info.given(move |preconditions| preconditions.selecting(given).calling(kind));
     if given.contains(&Esfb) {
@@ -145,7 +146,11 @@ async fn attempts(bench: &Bench, given: &[Given]) -> FlowResult {
     let conditions = recorder
         .read(|trace| trace.conditions().cloned())
         .ok_or(Abort::NotApplicable("no conditions were set".to_owned()))?;
-    let seen = || recorder.read(|trace| Vec::from_iter(trace.attempts(&conditions).iter().map(|seen| seen.attempt())));
+    let seen = || {
+        recorder.read(|trace| {
+            Vec::from_iter(CallFlow::of(trace).domain_attempts(&conditions).iter().map(|seen| seen.attempt()))
+        })
+    };
     if given.contains(&FirstPcscfDead) {
         bench.network.silence_emergency_pcscf();
     }

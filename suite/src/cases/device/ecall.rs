@@ -3,14 +3,14 @@
 use super::Bench;
 use super::domain::Given::{self, Ecl, Ems, NoCs, PsAttached, VoIms};
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::ims::conditions::CallKind::{self, EcallAutomatic, EcallManual, EcallTest};
 use crate::roles::{CallLeg, FlowResult};
 
 const WITH_ECL: &[Given] = &[PsAttached, VoIms, Ems, Ecl, NoCs];
 const DATA: [&str; 2] = ["ue.ecall-msd", "ue.ecall-fields"];
 
-fn ecall(name: &str, title: &str, kind: CallKind, given: &'static [Given]) -> CaseInfo {
+fn ecall(name: &str, title: &str, kind: CallKind, given: &'static [Given]) -> Plan {
     case(format!("device/ecall/{name}"), title)
         .given(move |preconditions| preconditions.selecting(given).calling(kind).registered())
         .only_if(|lab| lab.declared.ecall, "`ecall` is not declared")

@@ -2,11 +2,11 @@
 
 use super::{Bench, Preconditions};
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, Setup, case};
+use crate::cases::case::{Plan, Setup, case};
 use crate::ims::{Digits, ServiceUrn};
 use crate::roles::{CallLeg, FlowResult, Redirection, Sender};
 
-fn info(name: &str, title: &str, setup: Setup) -> CaseInfo {
+fn info(name: &str, title: &str, setup: Setup) -> Plan {
     case(format!("device/380/{name}"), title).judges(&["ue.ack"]).given(setup)
 }
 

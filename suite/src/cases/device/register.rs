@@ -2,12 +2,12 @@
 
 use super::{Bench, Preconditions};
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, Setup, case};
+use crate::cases::case::{Plan, Setup, case};
 use crate::roles::{Abort, Admission, CallLeg, FlowResult};
 use crate::stack::Session;
-use crate::trace::{Party, Trace};
+use crate::trace::{Role, Trace};
 
-fn registration(name: &str, title: &str, setup: Setup, rules: &[&str]) -> CaseInfo {
+fn registration(name: &str, title: &str, setup: Setup, rules: &[&str]) -> Plan {
     case(format!("device/register/{name}"), title).judges(rules).given(setup)
 }
 
@@ -154,10 +154,7 @@ async fn cs_to_ps(bench: &Bench) -> FlowResult {
     bench.answer(&line).await?;
     bench.network.announce_gateway(&line).await?;
     let is_given = |trace: &Trace| {
-        trace
-            .without_retransmissions()
-            .any(|entry| entry.from == Party::Ue && entry.message.is("MESSAGE"))
-            .then_some(())
+        trace.without_retransmissions().any(|entry| entry.from == Role::Ue && entry.message.is("MESSAGE")).then_some(())
     };
     bench.context.recorder.within(bench.context.lab.timers.wait, || bench.context.recorder.read(is_given)).await;
     bench.release(&line).await

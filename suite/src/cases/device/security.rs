@@ -3,11 +3,11 @@
 use super::register::kept;
 use super::{Bench, Preconditions};
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, Setup, case};
+use crate::cases::case::{Plan, Setup, case};
 use crate::roles::{Abort, FlowResult};
 use crate::trace::{Deviation, Trace, Transport};
 
-fn info(id: &str, title: &str, setup: Setup, rules: &[&str]) -> CaseInfo {
+fn info(id: &str, title: &str, setup: Setup, rules: &[&str]) -> Plan {
     case(format!("device/{id}"), title).judges(rules).with_means().given(setup)
 }
 

@@ -1,19 +1,20 @@
 //! The roles around a core, and the steps that involve more than one of them.
 
+use crate::verdict::Confidence;
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
 use std::rc::Rc;
+use std::sync::Arc;
 
-use super::trouble::is_overload;
 use crate::cases::Case;
 use crate::cases::case::Flow;
 use crate::cases::run::{CLEAN_UP, Sut};
 use crate::lab::{Ims, Lab, UeKind};
 use crate::roles::{Abort, CallLeg, Endpoint, FlowResult, InviteBuilder, Msc, Psap, RunContext, Ue};
-use crate::rules::{Finding, RINGING_TRIES};
+use crate::rules::RINGING_TRIES;
 use crate::sip::Message;
 use crate::stack::{Session, UserAgent};
-use crate::trace::{Party, Trace};
+use crate::trace::{Role, Trace};
 
 /// How many UEs of earlier cases stay up, to answer what comes late.
 const LINGERING: usize = 16;
@@ -45,12 +46,12 @@ pub(super) enum CallOutcome {
     Delivered(CallLeg),
     /// It rings at a PSAP that imsos does not play.
     Taken,
-    Refused(Rc<Message>),
+    Refused(Arc<Message>),
 }
 
 impl Bench {
     pub fn open(lab: &Lab, ims: &Ims) -> FlowResult<Self> {
-        let context = RunContext::new(lab.clone(), Party::Core);
+        let context = RunContext::new(lab.clone(), Role::Core);
         Ok(Self {
             psap: Psap::open(&context, ims)?,
             msc: Msc::open(&context, ims)?,
@@ -199,7 +200,7 @@ impl Bench {
     }
 
     /// Takes a call that is under way to its end. Returns the refusal, if that is what it got.
-    pub(super) async fn finish_call(&self, caller: &CallLeg, outcome: CallOutcome) -> FlowResult<Option<Rc<Message>>> {
+    pub(super) async fn finish_call(&self, caller: &CallLeg, outcome: CallOutcome) -> FlowResult<Option<Arc<Message>>> {
         match outcome {
             CallOutcome::Delivered(psap) => {
                 self.answer(caller, &psap).await?;
@@ -245,7 +246,7 @@ impl Bench {
     pub(super) async fn attempt_each<'a>(
         &self,
         dials: impl IntoIterator<Item = InviteBuilder<'a>>,
-    ) -> FlowResult<Vec<Rc<Message>>> {
+    ) -> FlowResult<Vec<Arc<Message>>> {
         let (mut invites, mut has_refusal) = (Vec::new(), false);
         for dial in dials {
             let may_be_refused = self.may_go_unserved(dial.is_anonymous());
@@ -353,11 +354,12 @@ impl Sut for Bench {
     }
 
     /// Until a call has arrived, wrong routing is as likely the lab's doing as the core's. So is flood protection.
-    fn may_be_lab_fault(&self, finding: &Finding) -> bool {
-        (self.is_finding_route.get() && finding.rule.id == "route.reaches-psap")
-            || finding.entry.as_ref().is_some_and(|entry| {
-                is_overload(&entry.message) || (self.is_shut_out.get() && entry.message.status() == Some(403))
-            })
+    fn confidence(&self) -> Confidence {
+        Confidence {
+            is_route_in_doubt: self.is_finding_route.get(),
+            is_shut_out: self.is_shut_out.get(),
+            ..Confidence::default()
+        }
     }
 
     async fn clean_up(&self) {

@@ -2,11 +2,11 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::lab::{MediaPath, NextHop};
 use crate::roles::{Abort, FlowResult};
 
-fn handled(name: &str, title: &str, rules: &[&str]) -> CaseInfo {
+fn handled(name: &str, title: &str, rules: &[&str]) -> Plan {
     case(format!("ims/call/{name}"), title).judges(rules).at_psap()
 }
 

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use super::Bench;
 use super::srvcc::srvcc;
 use crate::cases::Case;
-use crate::cases::case::CaseInfo;
+use crate::cases::case::Plan;
 use crate::roles::{Abort, CallLeg, FlowResult, Subject, Ue};
-use crate::trace::Party;
+use crate::trace::Role;
 
-fn proposal(name: &str, title: &str, rules: &[&str]) -> CaseInfo {
+fn proposal(name: &str, title: &str, rules: &[&str]) -> Plan {
     srvcc(name, &format!("{title} (proposal)"))
         .judges(rules)
         .only_if(|lab| lab.declared.cs_to_ps, "the proposal `cs_to_ps` is not declared")
@@ -100,7 +100,7 @@ async fn msc_informed(bench: &Bench) -> FlowResult {
         bench.context.recorder.read(|trace| {
             trace
                 .without_retransmissions()
-                .filter(|entry| entry.to == Party::Msc && entry.message.method().is_some())
+                .filter(|entry| entry.to == Role::Msc && entry.message.method().is_some())
                 .count()
         })
     };

@@ -2,13 +2,13 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::ims::ServiceUrn;
 use crate::ims::ecall::TEST_URN;
 use crate::roles::{Abort, CallLeg, FlowResult};
 use crate::sip::Uri;
 
-fn ecall(name: &str, title: &str, rules: &[&str]) -> CaseInfo {
+fn ecall(name: &str, title: &str, rules: &[&str]) -> Plan {
     case(format!("ims/ecall/{name}"), title).judges(rules).at_psap()
 }
 

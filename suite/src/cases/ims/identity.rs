@@ -2,21 +2,21 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::roles::{Abort, FlowResult};
 use crate::sip::Uri;
 
 /// A number that the subscriber does not own.
 const FOREIGN: &str = "tel:+15555550166";
 
-fn asserted(name: &str, title: &str) -> CaseInfo {
+fn asserted(name: &str, title: &str) -> Plan {
     case(format!("ims/tel-uri/{name}"), title)
         .judges(&["identity.callback-tel"])
         .may_judge(&["identity.sip-uri", "identity.one-of-each"])
         .at_psap()
 }
 
-fn forged(name: &str, title: &str) -> CaseInfo {
+fn forged(name: &str, title: &str) -> Plan {
     case(format!("ims/tel-uri/{name}"), title).judges(&["identity.not-forged"]).at_psap()
 }
 

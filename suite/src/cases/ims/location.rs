@@ -1,12 +1,12 @@
 //! Cell identities and positions on their way to the PSAP (TS 24.229 7.2A.4, 5.11.2; RFC 6442).
 
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::ims::Plmn;
 use crate::ims::access::Access;
 use crate::roles::LocationServer;
 
-fn located(name: &str, title: &str) -> CaseInfo {
+fn located(name: &str, title: &str) -> Plan {
     case(format!("ims/location/{name}"), title).at_psap()
 }
 

@@ -9,7 +9,7 @@ use crate::cases::Case;
 use crate::cases::case::case;
 use crate::roles::{Abort, FlowResult, Ue};
 use crate::sip::Message;
-use crate::trace::{Entry, Party};
+use crate::trace::{Entry, Role};
 
 /// The most calls that are placed until one arrives.
 const MAX_TRIES: u32 = 12;
@@ -109,7 +109,7 @@ impl Bench {
     /// `has_waited` says whether the core has had the `psap_recovery` time.
     fn no_route(&self, failure: &str, reason: &str, has_waited: bool) -> Abort {
         let (lab, service) = (self.lab(), self.lab().declared.main_service());
-        let is_call_at_psap = |entry: &Entry| entry.to == Party::Psap && entry.message.is("INVITE");
+        let is_call_at_psap = |entry: &Entry| entry.to == Role::Psap && entry.message.is("INVITE");
         if self.context.recorder.read(|trace| trace.without_retransmissions().any(is_call_at_psap)) {
             return Abort::StopRun(format!(
                 "the call arrived at the PSAP, which could not take it: {reason}. `-vv` shows what the core sent"

@@ -2,12 +2,12 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::lab::{Domain, UeKind};
 use crate::roles::{Abort, FlowResult};
 use crate::trace::EventKind;
 
-fn registration(name: &str, title: &str) -> CaseInfo {
+fn registration(name: &str, title: &str) -> Plan {
     case(format!("ims/register/{name}"), title).without_calls()
 }
 

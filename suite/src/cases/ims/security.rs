@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::lab::{Preference, UeKind};
 use crate::roles::{Abort, FlowResult, Ue};
 use crate::trace::Deviation;
@@ -12,11 +12,11 @@ use crate::trace::Deviation;
 /// One challenge in 32 has a zero byte in its RES.
 const MAX_CHALLENGES: usize = 300;
 
-fn security(name: &str, title: &str, rules: &[&str]) -> CaseInfo {
+fn security(name: &str, title: &str, rules: &[&str]) -> Plan {
     case(format!("ims/security/{name}"), title).judges(rules).with_means()
 }
 
-fn transport(name: &str, title: &str) -> CaseInfo {
+fn transport(name: &str, title: &str) -> Plan {
     case(format!("ims/transport/{name}"), title).judges(&["tcp.responses", "route.reaches-psap"]).with_means()
 }
 

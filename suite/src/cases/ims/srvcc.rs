@@ -2,12 +2,11 @@
 
 use super::Bench;
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::ims::ecall::PACKAGE;
 use crate::ims::{Imei, Msisdn, ServiceUrn};
 use crate::lab::Lab;
 use crate::roles::{Abort, CallLeg, FlowResult, InviteBuilder, Subject};
-use crate::sip::sdp::Sdp;
 use crate::stack::{Media, Offers, Session};
 
 const MOVED: [&str; 5] =
@@ -37,7 +36,7 @@ fn ecall() -> ServiceUrn {
     ServiceUrn::sub_service("ecall.manual")
 }
 
-pub(super) fn srvcc(name: &str, title: &str) -> CaseInfo {
+pub(super) fn srvcc(name: &str, title: &str) -> Plan {
     let has_eatf = |lab: &Lab| lab.ims.as_ref().is_some_and(|ims| ims.e_stn_sr.is_some());
     case(format!("ims/srvcc/{name}"), title)
         .may_judge(&MEDIA)
@@ -45,11 +44,11 @@ pub(super) fn srvcc(name: &str, title: &str) -> CaseInfo {
         .only_if(has_eatf, "there is no `e_stn_sr` under [ims]")
 }
 
-fn moved(name: &str, title: &str) -> CaseInfo {
+fn moved(name: &str, title: &str) -> Plan {
     srvcc(name, title).judges(&MOVED).may_judge(&["sdp.origin"])
 }
 
-fn unmoved(name: &str, title: &str) -> CaseInfo {
+fn unmoved(name: &str, title: &str) -> Plan {
     srvcc(name, title).judges(&["srvcc.right-call", "srvcc.no-second-call"]).may_judge(&["srvcc.refusal-status"])
 }
 
@@ -245,7 +244,7 @@ async fn psap_refuses(bench: &Bench) -> FlowResult {
     let (source, psap) = bench.anchor(bench.emergency_ue().await?.emergency_call()).await?;
     psap.act(|session, _| session.offers = Offers::Refused(488));
     let target = bench.transfer(bench.subject())?;
-    let [sent, seen] = [&source, &psap].map(|line| Sdp::of(&line.invite()).and_then(|sdp| sdp.audio()?.address()));
+    let [sent, seen] = [&source, &psap].map(|line| line.invite().sdp().and_then(|sdp| sdp.audio()?.address()));
     if target.concluded().await?.is_success() && sent != seen {
         return Err(Abort::NotApplicable("the core relays the voice, and needs no new media at the PSAP".to_owned()));
     }

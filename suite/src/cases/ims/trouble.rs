@@ -4,7 +4,8 @@ use super::Bench;
 use crate::lab::Preference;
 use crate::roles::{Abort, FlowResult, Ue};
 use crate::sip::Message;
-use crate::trace::{Entry, Party, Trace};
+use crate::trace::{Entry, Role, Trace};
+use std::sync::Arc;
 
 /// After so many refused registrations in a row, the further cases would only repeat that.
 const MAX_REFUSALS: u32 = 3;
@@ -12,14 +13,9 @@ const MAX_REFUSALS: u32 = 3;
 const FLOOD_PROTECTION: &str = "If the core has flood protection, it may have shut imsos out: wait for that to end, and \
     set `pause` under [timers]";
 
-/// Whether a response says that the core takes no more from us for now.
-pub(super) fn is_overload(response: &Message) -> bool {
-    matches!(response.status(), Some(429 | 503))
-}
-
 impl Bench {
     /// What the P-CSCF says to a query for bindings from the address that was used last. `None` for silence.
-    pub(super) async fn probe_pcscf(&self) -> FlowResult<Option<std::rc::Rc<Message>>> {
+    pub(super) async fn probe_pcscf(&self) -> FlowResult<Option<Arc<Message>>> {
         let ue = self.new_ue(self.latest_kind.get(), self.lab().subscriber.imei)?;
         ue.endpoint.driver.act(|agent| agent.ua.profile.postpones = false);
         Ok(ue.fetch_bindings().await.ok())
@@ -28,7 +24,7 @@ impl Bench {
     /// Whether the core has answered an emergency call with 403.
     fn has_forbidden_call(&self, trace: &Trace) -> bool {
         let is_emergency = |entry: &&Entry| {
-            entry.from == Party::Ue
+            entry.from == Role::Ue
                 && entry.message.is("INVITE")
                 && self.lab().declared.identifier(entry.message.uri()).is_some()
         };
@@ -57,7 +53,7 @@ impl Bench {
         let refusals = history.refusals_in_a_row.get();
         let is_turned_away = trace
             .without_retransmissions()
-            .any(|entry| entry.to == Party::Ue && is_overload(&entry.message) && !entry.message.is_postponement());
+            .any(|entry| entry.to == Role::Ue && entry.message.is_overload() && !entry.message.is_postponement());
         match end {
             Err(Abort::StopRun(_)) => end,
             Err(Abort::Timeout(reason)) if !has_worked => {
@@ -73,7 +69,7 @@ impl Bench {
                 )))
             }
             _ if is_turned_away
-                && let Some(refusal) = self.probe_pcscf().await?.filter(|response| is_overload(response)) =>
+                && let Some(refusal) = self.probe_pcscf().await?.filter(|response| response.is_overload()) =>
             {
                 Err(Abort::StopRun(format!(
                     "the core now answers even a query for bindings with {}. {FLOOD_PROTECTION}",

@@ -3,7 +3,7 @@
 use super::Bench;
 use super::bench::CallOutcome;
 use crate::cases::Case;
-use crate::cases::case::{CaseInfo, case};
+use crate::cases::case::{Plan, case};
 use crate::ims::{Digits, ServiceUrn};
 use crate::lab::{Identifier, Lab};
 use crate::roles::{Abort, FlowResult, Form, InviteBuilder, Ue};
@@ -13,7 +13,7 @@ use crate::sip::Uri;
 const LOOK_ALIKES: [(&str, &str); 3] =
     [("prefix", "urn:service:sos-imsos"), ("label", "urn:service:counseling.sos"), ("number", "tel:+15555550112")];
 
-fn routed(id: &str, title: &str) -> CaseInfo {
+fn routed(id: &str, title: &str) -> Plan {
     case(id, title).judges(&["route.reaches-psap"]).may_judge(&["route.emergency-urn"]).at_psap()
 }
 

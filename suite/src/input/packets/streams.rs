@@ -75,7 +75,7 @@ impl Stream {
                 match piece {
                     Piece::Message(message) => {
                         self.has_sip = true;
-                        output.show(stamp, ends, Transport::Tcp, *message, false);
+                        output.show(stamp, ends, Transport::Tcp, message, false);
                     }
                     Piece::Garbage(bytes) if contains_via(&bytes) => output.losses.count(Loss::Segments, stamp.place),
                     _ => {}

@@ -12,7 +12,9 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use heading::Heading;
 use paste::Paste;
 
-use super::{CapturedMessage, Loss, Reading, Source, peek};
+use super::captured::peek;
+use super::loss::Loss;
+use super::{CapturedMessage, Reading, Source};
 use crate::sip::stream::{find_start, is_start_line};
 use crate::sip::{MAX_MESSAGE, Message};
 use crate::trace::{SourcePosition, Transport};

@@ -1,16 +1,20 @@
 //! Judges each call of a load, and keeps figures whose size does not grow with the number of calls.
 
+use crate::verdict::Confidence;
+use crate::verdict::Evidence;
+use crate::verdict::Policy;
+use crate::verdict::decide;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
 use super::Options;
-use crate::cases::{CaseInfo, Figures, Outcome, Percentiles, Run, Verdict, WeighedFinding};
 use crate::lab::Lab;
 use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding, Rule};
-use crate::trace::{Party, Trace};
+use crate::trace::{Role, Trace};
+use crate::verdict::{CaseInfo, Figures, Outcome, Percentiles, Run, Verdict, WeighedFinding};
 
 /// How many calls are kept with their traces for each rule, and in all. The first few with a plainly wrong message
 /// are kept beyond that.
@@ -124,13 +128,9 @@ impl<'a> Tally<'a> {
 
     fn outcome(&self, number: u64, trace: &Trace, end: &FlowResult) -> Outcome {
         let results = rules::judge(trace, self.lab);
-        Outcome::of(
-            &CaseInfo::named(format!("load/call/{number}"), format!("Call {number}"), []),
-            self.lab,
-            self.options.strict,
-            end,
-            results,
-        )
+        let case = CaseInfo::named(format!("load/call/{number}"), format!("Call {number}"), []);
+        let policy = Policy { waivers: &self.lab.waivers, is_strict: self.options.strict };
+        decide(&case, policy, Evidence { end, ..Evidence::sound(results) })
     }
 
     /// The rules that a call has broken however slow imsos was. What is missing may only be late, so the call is
@@ -139,7 +139,7 @@ impl<'a> Tally<'a> {
         if !outcome.findings.iter().any(may_be_plain) {
             return BTreeSet::new();
         }
-        let without_waiting = self.outcome(number, &Trace { end: Duration::ZERO, ..trace.clone() }, &Ok(()));
+        let without_waiting = self.outcome(number, &Trace { is_complete: false, ..trace.clone() }, &Ok(()));
         without_waiting.findings.into_iter().filter(may_be_plain).map(|judged| judged.finding.rule.id).collect()
     }
 
@@ -150,7 +150,7 @@ impl<'a> Tally<'a> {
             (None, true) => {
                 let refusal = trace.without_retransmissions().find(|entry| {
                     let message = &entry.message;
-                    entry.to == Party::Ue && message.transaction_method() == "INVITE" && message.status() >= Some(300)
+                    entry.to == Role::Ue && message.transaction_method() == "INVITE" && message.status() >= Some(300)
                 });
                 let refusal = refusal.map_or("no response".to_owned(), |entry| entry.message.summary());
                 Err(Abort::Unexpected(format!("it ended with {refusal}")))
@@ -211,18 +211,14 @@ impl<'a> Tally<'a> {
         let finding = breach.map(|[expected, actual]| Finding::outside_sip(rule, expected, actual));
         let results =
             rules::RuleResults { judged: vec![rule], findings: Vec::from_iter(finding), ..Default::default() };
-        Outcome::of(
-            &info,
-            self.lab,
-            false,
-            &doubt.map_or(Ok(()), |doubt| Err(Abort::Unexpected(doubt.to_owned()))),
-            results,
-        )
+        let confidence = Confidence { incomplete: doubt.map(str::to_owned), ..Confidence::default() };
+        let policy = Policy { waivers: &self.lab.waivers, is_strict: false };
+        decide(&info, policy, Evidence { confidence, ..Evidence::sound(results) })
     }
 
     /// `health` says why imsos has been the bottleneck, if it has.
     pub(super) fn conclude(self, run: &mut Run, health: Option<String>, is_whole: bool) {
-        let ([on_failures, on_setup], setup, options) = (&rules::LOAD, self.setup(), self.options);
+        let ([on_failures, on_setup], setup, options) = (&rules::robustness::LOAD, self.setup(), self.options);
         let doubt = health.as_deref().or((!is_whole).then_some("the run ended early"));
         let failed = if health.is_some() { self.plainly_failed } else { self.failed };
         let is_excess =

@@ -1,12 +1,13 @@
 //! What counts against a core when imsos could not keep up.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use rstest::rstest;
 
 use super::*;
 use crate::sip::{Message, MessageBuilder};
+use crate::trace::Entry;
 
 const OPTIONS: Options = Options {
     rate: 1.0,
@@ -22,7 +23,7 @@ const OPTIONS: Options = Options {
 const OFFER: &str =
     "v=0\r\no=- 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\nm=audio 4000 RTP/AVP 8\r\n";
 
-fn invite(vias: &str) -> Rc<Message> {
+fn invite(vias: &str) -> Arc<Message> {
     let text = format!(
         "INVITE urn:service:sos SIP/2.0\r\nVia: {vias}\r\nMax-Forwards: 70\r\n\
          From: <sip:anonymous@anonymous.invalid>;tag=a\r\nTo: <urn:service:sos>\r\nCall-ID: c\r\nCSeq: 1 INVITE\r\n\
@@ -30,31 +31,31 @@ fn invite(vias: &str) -> Rc<Message> {
          Content-Length: {}\r\n\r\n{OFFER}",
         OFFER.len()
     );
-    Rc::new(Message::parse(text))
+    Arc::new(Message::parse(text))
 }
 
 /// A call in which the PSAP sends the one list of responses, and the caller gets the other.
 fn call(from_psap: &[u16], to_caller: &[u16]) -> Trace {
-    let mut trace = Trace::new(Party::Core);
-    let mut send = |from: Party, to: Party, message: Rc<Message>| {
-        let end = |party: Party| (party, SocketAddr::from(([127, 0, 0, 1], 5060 + party as u16)));
-        trace.push(Duration::from_millis(1), end(from), end(to), message);
+    let mut trace = Trace::new(Role::Core);
+    let mut send = |from: Role, to: Role, message: Arc<Message>| {
+        let end = |party: Role| (party, SocketAddr::from(([127, 0, 0, 1], 5060 + party as u16)));
+        trace.add(Entry { at: Duration::from_millis(1), ..Entry::new(end(from), end(to), message) });
     };
     let response = |invite: &Message, status: u16| {
         let response = MessageBuilder::response(invite, status, "b").with("Contact", "<sip:127.0.0.1>");
-        Rc::new(response.with("P-Asserted-Identity", "<tel:112;phone-context=ims.test>").build())
+        Arc::new(response.with("P-Asserted-Identity", "<tel:112;phone-context=ims.test>").build())
     };
     let [of_ue, of_core] = [1, 2].map(|hop| format!("SIP/2.0/UDP 127.0.0.1;branch=z9hG4bK{hop}"));
     let (sent, delivered) = (invite(&of_ue), invite(&format!("{of_core}, {of_ue}")));
-    send(Party::Ue, Party::Core, sent.clone());
+    send(Role::Ue, Role::Core, sent.clone());
     if !from_psap.is_empty() {
-        send(Party::Core, Party::Psap, delivered.clone());
+        send(Role::Core, Role::Psap, delivered.clone());
     }
     for status in from_psap {
-        send(Party::Psap, Party::Core, response(&delivered, *status));
+        send(Role::Psap, Role::Core, response(&delivered, *status));
     }
     for status in to_caller {
-        send(Party::Core, Party::Ue, response(&sent, *status));
+        send(Role::Core, Role::Ue, response(&sent, *status));
     }
     Trace { end: Duration::from_secs(60), ..trace }
 }

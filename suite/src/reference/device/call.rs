@@ -1,6 +1,7 @@
 //! The reference handset's calls (TS 24.229 5.1.6.8, 5.1.6.10). It chooses its URN by logic of its own.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::register::Flow;
 use super::{Fault, Phone};
@@ -105,7 +106,7 @@ impl Phone {
         flow: &Flow,
         number: &Digits,
         service: Option<&ServiceUrn>,
-    ) -> FlowResult<Rc<Message>> {
+    ) -> FlowResult<Arc<Message>> {
         let finish = |invite: &mut MessageBuilder| {
             service.iter().for_each(|_| self.add_location(invite));
             self.add_msd(invite);

@@ -22,7 +22,7 @@ use crate::ims::conditions::{Conditions, CsAttempt};
 use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::roles::{CallLeg, RunContext};
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// The handset from one power-on to the next.
 struct Phone {
@@ -44,7 +44,7 @@ impl Phone {
     fn new(lab: &Lab, fault: Option<Fault>, lossy: Option<u64>, conditions: Conditions) -> Rc<Self> {
         let (normal, emergency, line, cs_attempts, moved_to, tasks) = Default::default();
         Rc::new(Self {
-            context: RunContext::new(lab.clone(), Party::Core),
+            context: RunContext::new(lab.clone(), Role::Core),
             fault,
             lossy: lossy.into(),
             conditions,

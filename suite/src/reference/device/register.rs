@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Fault, Phone};
@@ -11,7 +12,7 @@ use crate::ims::{access, srvcc};
 use crate::roles::{Abort, Endpoint, FlowResult, RunContext};
 use crate::sip::{Message, MessageBuilder, sdp};
 use crate::stack::{Impairment, Session, unique};
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// One port of the handset towards one P-CSCF, and the registration on it.
 pub struct Flow {
@@ -21,18 +22,18 @@ pub struct Flow {
     call_id: String,
     sequence: Cell<u32>,
     /// The 200, and when it came.
-    granted: RefCell<Option<(Rc<Message>, Instant)>>,
+    granted: RefCell<Option<(Arc<Message>, Instant)>>,
 }
 
 impl Flow {
-    pub fn ok(&self) -> Option<Rc<Message>> {
+    pub fn ok(&self) -> Option<Arc<Message>> {
         self.granted.borrow().as_ref().map(|(ok, _)| ok.clone())
     }
 
     /// When this part of the lifetime is over.
     fn time_at(&self, part: f64) -> Option<Instant> {
         let (ok, since) = self.granted.borrow().clone()?;
-        Some(since + Duration::from_secs(ok.expiry(&ok.address("Contact")?)?.into()).mul_f64(part))
+        Some(since + Duration::from_secs(ok.expiry(ok.address("Contact")?)?.into()).mul_f64(part))
     }
 
     pub fn address_uri(&self) -> String {
@@ -48,7 +49,7 @@ impl Flow {
 impl Phone {
     pub(super) fn open(&self, pcscf: SocketAddr, is_emergency: bool) -> FlowResult<Rc<Flow>> {
         let address = SocketAddr::new(RunContext::address_towards(pcscf)?, 0);
-        let endpoint = Endpoint::open(&self.context, Party::Ue, address, pcscf, &self.context.lab.ue)?;
+        let endpoint = Endpoint::open(&self.context, Role::Ue, address, pcscf, &self.context.lab.ue)?;
         self.lossy.set(self.lossy.get().map(|seed| fastrand::Rng::with_seed(seed).u64(..)));
         endpoint.driver.set_impairment(self.lossy.get().map(Impairment::new));
         endpoint.set_deviation(self.fault.and_then(Fault::deviation));
@@ -75,7 +76,7 @@ impl Phone {
         }
     }
 
-    async fn register(&self, flow: &Flow, with_credentials: bool, expires: u32) -> FlowResult<Rc<Message>> {
+    async fn register(&self, flow: &Flow, with_credentials: bool, expires: u32) -> FlowResult<Arc<Message>> {
         let (lab, domain) = (&self.context.lab, &self.context.lab.domain);
         let identity =
             if self.has(Fault::WrongIdentity) { format!("sip:handset@{domain}") } else { lab.temporary_impu() };

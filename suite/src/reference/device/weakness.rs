@@ -2,8 +2,7 @@
 
 use super::{Fault, Phone};
 use crate::ims::alternative_service::AlternativeService;
-use crate::sip::Digest;
-use crate::sip::Message;
+use crate::sip::{Digest, Message};
 
 fn sets_off(fault: Fault, message: &Message) -> bool {
     match fault {

@@ -27,7 +27,7 @@ use super::{Mode, free_ports};
 use crate::lab::{Lab, Preference, Timers};
 use crate::sip::{Address, Uri};
 use crate::stack::{Impairment, Recorder, Resolver, SecAgree, SecAgreeRole, SocketDriver, Sockets, TransportLayer};
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// Pieces of the reference's lab file, each with what takes its place.
 type LabChanges = &'static [(&'static str, &'static str)];
@@ -140,7 +140,7 @@ impl Core {
             |port| SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, lab.signalling.suites(), ip, address, port);
         let [outer, inner] =
             [protected_port.map(agree), None].map(|agreement| TransportLayer::new(Preference::Udp, true, agreement));
-        let (now, recorder, resolver) = (Instant::now(), Recorder::new(Party::Core), Resolver::new(&lab));
+        let (now, recorder, resolver) = (Instant::now(), Recorder::new(Role::Core), Resolver::new(&lab));
         let proxy = SocketDriver::start(front, outer, Proxy::new(setting.clone(), now), &resolver, &recorder, None)?;
         let eatf = SocketDriver::start(back, inner, Eatf::new(setting.clone(), now), &resolver, &recorder, None)?;
         proxy.set_deviation(fault.and_then(Fault::deviation));

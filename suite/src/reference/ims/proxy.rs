@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::policy::{self, Decision, Emergency};
@@ -12,7 +13,7 @@ use super::shedding::Shedding;
 use super::watcher::Watcher;
 use super::weakness::{self, Damage};
 use super::{Fault, Habit, Setting, forward};
-use crate::ims::{location, sec_agree, srvcc};
+use crate::ims::{contact, location, sec_agree, srvcc};
 use crate::sip::{Address, Message, MessageBuilder, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
 
@@ -62,11 +63,11 @@ impl Proxy {
     }
 
     fn respond(&mut self, request: &Incoming, response: &MessageBuilder) {
-        self.transactions.respond(&request.key, Rc::new(response.build()));
+        self.transactions.respond(&request.key, Arc::new(response.build()));
     }
 
     fn send(&mut self, (request, to): (MessageBuilder, SocketAddr)) {
-        self.transactions.request(Rc::new(request.build()), to.into());
+        self.transactions.request(Arc::new(request.build()), to.into());
     }
 
     fn reply(&mut self, request: &Incoming, status: u16) {
@@ -85,7 +86,7 @@ impl Proxy {
         }
         match message.method().unwrap_or("") {
             "CANCEL" => self.cancel(&request),
-            _ if message.tag("To").is_some() => self.within_dialog(request),
+            _ if message.tag_of_to().is_some() => self.within_dialog(request),
             "ACK" => {}
             "INVITE" if self.damage.is_some() => self.reply(&request, 500),
             "INVITE" => self.invite(request),
@@ -94,14 +95,14 @@ impl Proxy {
             }
             "REGISTER" => {
                 if self.setting.has(Fault::Garbage) {
-                    let message = Rc::new(Message::parse(*b"\x00\x1b[31m]]><\xff not SIP"));
+                    let message = Arc::new(Message::parse(*b"\x00\x1b[31m]]><\xff not SIP"));
                     self.transactions.send(Transmit { message, to: request.source.into() });
                 }
                 let response = self.registrar.register(&self.setting, &request);
                 let is_granted = response.build().is_success();
                 self.suffer(&message, is_granted);
                 self.respond(&request, &response);
-                let is_normal = message.address("Contact").is_some_and(|contact| !contact.has_uri_param("sos"));
+                let is_normal = message.address("Contact").is_some_and(|contact| !contact::is_emergency(contact));
                 if let Some(mut watcher) =
                     self.watcher.take_if(|_| is_granted && is_normal && !self.setting.has(Fault::MscUninformed))
                 {
@@ -229,7 +230,7 @@ impl Proxy {
             builder.add("Require", "sec-agree");
         }
         builder.prepend("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", self.setting.address, unique()));
-        let message = Rc::new(builder.build());
+        let message = Arc::new(builder.build());
         match message.method() {
             Some("ACK") => return self.transactions.send(Transmit { message, to: to.into() }),
             // What came in may be too broken to go out again.
@@ -278,7 +279,7 @@ impl Proxy {
         }
         let status = passed_on;
         if self.setting.does(Habit::Announcement) && relay.emergency.is_some() && status >= 400 && status != 487 {
-            self.transactions.respond(&relay.request.key, Rc::new(relay.request.response(183, &unique()).build()));
+            self.transactions.respond(&relay.request.key, Arc::new(relay.request.response(183, &unique()).build()));
         }
         let is_emergency_dialog =
             || relay.request.message.address("Route").is_some_and(|own| own.has_uri_param("emergency"));
@@ -302,7 +303,7 @@ impl Proxy {
             }
             _ => {}
         }
-        self.transactions.respond(&relay.request.key, Rc::new(builder.build()));
+        self.transactions.respond(&relay.request.key, Arc::new(builder.build()));
         // A 2xx to an INVITE is repeated from end to end.
         if response.is_final() && !(response.is_success() && relay.request.message.is("INVITE")) {
             self.relays.remove(key);
@@ -339,7 +340,7 @@ impl Machine for Proxy {
         self.dispatch();
     }
 
-    fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
+    fn receive(&mut self, message: Arc<Message>, source: SocketAddr) {
         if self.damage != Some(Damage::Deaf) && !self.protection.is_deaf(self.transactions.now) {
             // A core drops what it cannot use without a word.
             let _ = self.transactions.receive(message, source);

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use super::forward::SECOND_NUMBER;
 use super::{Fault, Habit, Setting};
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
-use crate::ims::{Imei, srvcc};
+use crate::ims::{Imei, contact, srvcc};
 use crate::lab::UeKind;
 use crate::sip::{Digest, MessageBuilder, Uri};
 use crate::stack::{AuthResult, Authenticator, Incoming, unique};
@@ -74,7 +74,7 @@ impl Registrar {
     pub fn register(&mut self, setting: &Setting, request: &Incoming) -> MessageBuilder {
         let message = &request.message;
         let contact = message.address("Contact");
-        let is_emergency = contact.is_some_and(|contact| contact.has_uri_param("sos"));
+        let is_emergency = contact.is_some_and(contact::is_emergency);
         let home = Uri::parse(message.uri()).ok().and_then(Uri::sip).map_or("", |uri| uri.host.host);
         if let Some(status) = setting.lab.declared.refusal(home).filter(|_| is_emergency) {
             return refusal(setting, request, status);

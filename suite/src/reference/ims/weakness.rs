@@ -16,7 +16,7 @@ pub enum Damage {
 
 /// `is_registered` says whether the sender is, and so whether a REGISTER has been authenticated.
 pub fn damage(fault: Fault, request: &Message, is_registered: bool) -> Option<Damage> {
-    let is_call = request.is("INVITE") && request.tag("To").is_none();
+    let is_call = request.is("INVITE") && request.tag_of_to().is_none();
     let is_beyond = |text: &str, most: u64| is_digits(text) && text.parse::<u64>().is_ok_and(|number| number > most);
     let is_set_off = match fault {
         Fault::LongCell => {

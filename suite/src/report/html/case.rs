@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 
 use super::ladder;
-use crate::cases::{Outcome, Verdict, WeighedFinding};
 use crate::report::text::{quote, visible};
+use crate::verdict::{Outcome, Verdict, WeighedFinding};
 
 pub fn difference(judged: &WeighedFinding) -> Markup {
     html! {

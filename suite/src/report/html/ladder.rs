@@ -3,10 +3,10 @@
 use maud::{Markup, html};
 
 use super::case;
-use crate::cases::WeighedFinding;
 use crate::report::ladder::{Lanes, MAX_ROWS};
 use crate::report::text::{quote, visible_lines};
 use crate::trace::{Entry, EventKind, Trace};
+use crate::verdict::WeighedFinding;
 
 fn marked(entry: &Entry, findings: &[&WeighedFinding]) -> Markup {
     let bytes = entry.message.without_secrets();

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use crate::cases::{Figures, Percentiles};
+use crate::verdict::{Figures, Percentiles};
 
 const WIDTH: f64 = 1000.0;
 const HEIGHT: f64 = 200.0;

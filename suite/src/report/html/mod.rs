@@ -11,8 +11,8 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::text::{visible, visible_lines};
 use super::{Folder, terminal};
-use crate::cases::{Run, Verdict};
 use crate::rules::Rule;
+use crate::verdict::{Run, Verdict};
 
 /// The order of the summary.
 const VERDICTS: [Verdict; 4] = [Verdict::Fail, Verdict::Inconclusive, Verdict::Pass, Verdict::Skipped];

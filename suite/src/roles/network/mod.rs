@@ -11,11 +11,11 @@ use registrar::Registrar;
 use tokio::task::AbortHandle;
 
 use super::{CallLeg, Endpoint, FlowResult, RunContext};
-use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
+use crate::ims::{ServiceUrn, contact};
 use crate::sip::{MessageBuilder, sdp};
 use crate::stack::{UserAgent, unique};
-use crate::trace::{Deviation, Party};
+use crate::trace::{Deviation, Role};
 
 /// What a 380 holds.
 #[derive(Clone, Default)]
@@ -47,7 +47,7 @@ async fn serve(endpoint: Rc<Endpoint>, registrar: Rc<RefCell<Registrar>>) {
     let (context, address) = (&endpoint.context, endpoint.address);
     loop {
         let request = context.recorder.when(|| endpoint.driver.get().inbox.front().cloned()).await;
-        let is_on_emergency = request.message.address("Contact").is_some_and(|contact| contact.has_uri_param("sos"));
+        let is_on_emergency = contact::is_emergency_in(&request.message);
         let mut response = match request.message.method() {
             Some("REGISTER") => registrar.borrow_mut().answer(&context.lab, address, &request),
             // No event package is served. A handset carries on without.
@@ -66,7 +66,7 @@ async fn serve(endpoint: Rc<Endpoint>, registrar: Rc<RefCell<Registrar>>) {
 
 impl Network {
     pub fn open(context: &Rc<RunContext>, addresses: &[SocketAddr]) -> FlowResult<Self> {
-        let open = |address: &SocketAddr| Endpoint::open(context, Party::Core, *address, *address, &context.lab.pcscf);
+        let open = |address: &SocketAddr| Endpoint::open(context, Role::Core, *address, *address, &context.lab.pcscf);
         let (endpoints, registrar) = (addresses.iter().map(open).collect::<FlowResult<Vec<_>>>()?, Rc::default());
         let start = |endpoint: &Rc<Endpoint>| {
             endpoint.driver.act(|agent| agent.serves = &["REGISTER", "SUBSCRIBE"]);

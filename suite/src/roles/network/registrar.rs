@@ -1,16 +1,16 @@
 //! The registrar that a handset meets (TS 24.229 5.4.8), and the P-CSCF's refusals (5.2.10.5).
 
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
 use crate::ims::imei::instance_id;
-use crate::ims::srvcc;
+use crate::ims::{contact, srvcc};
 use crate::lab::Lab;
 use crate::sip::{Address, Message, MessageBuilder};
 use crate::stack::{AuthResult, Authenticator, Incoming, unique};
-use crate::trace::{Entry, Party};
+use crate::trace::{Entry, Role};
 
 const NORMAL_LIFETIME: u64 = 3600;
 const EMERGENCY_LIFETIME: u64 = 600;
@@ -77,7 +77,7 @@ impl Registrar {
     pub fn answer(&mut self, lab: &Lab, address: SocketAddr, request: &Incoming) -> MessageBuilder {
         let message = &request.message;
         let contact = message.address("Contact");
-        let is_emergency = contact.is_some_and(|contact| contact.has_uri_param("sos"));
+        let is_emergency = contact.is_some_and(contact::is_emergency);
         let is_giba = self.has_refused && message.header("Authorization").is_none();
         let denial = match self.admission {
             Admission::OnlyGiba if is_emergency && is_giba => None,
@@ -137,7 +137,7 @@ impl Registrar {
         if let Some(instance) = instance_id(register) {
             binding += &format!(";+sip.instance=\"<{instance}>\"");
             if register.lists("Supported", "gruu") && self.admission != Admission::GrantPlain {
-                let sos = if contact.has_uri_param("sos") { ";sos" } else { "" };
+                let sos = if contact::is_emergency(contact) { ";sos" } else { "" };
                 let gr = "urn:uuid:00000000-0000-5000-8000-000000000001";
                 binding += &format!(";pub-gruu=\"sip:{}@{};gr={gr}{sos}\"", lab.subscriber.msisdn, lab.domain);
             }
@@ -146,12 +146,12 @@ impl Registrar {
     }
 
     /// Takes note of what a response has granted or removed.
-    pub fn note(&mut self, request: &Incoming, local: SocketAddr, response: Rc<Message>) {
+    pub fn note(&mut self, request: &Incoming, local: SocketAddr, response: Arc<Message>) {
         let Some(contact) = request.message.address("Contact").filter(|_| response.is_success()) else { return };
-        let is_emergency = contact.has_uri_param("sos");
+        let is_emergency = contact::is_emergency(contact);
         self.bindings.retain(|binding| binding.is_emergency != is_emergency);
         if let Some(lifetime) = response.address("Contact").and_then(|granted| response.expiry(&granted)) {
-            let (ue, core) = ((Party::Ue, request.source), (Party::Core, local));
+            let (ue, core) = ((Role::Ue, request.source), (Role::Core, local));
             let transaction = [Entry::new(ue, core, request.message.clone()), Entry::new(core, ue, response)];
             self.bindings.push(Binding {
                 is_emergency,

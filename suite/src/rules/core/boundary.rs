@@ -1,119 +1,122 @@
 //! Fields that belong to one hop or to the core, and must go no further.
 
-use super::attempt::{Delivery, State};
-use super::route::is_pstn;
+use crate::analysis::{Delivery, State};
+use crate::ims::telephone;
 use crate::lab::NextHop;
 use crate::rules::Level::Shall;
-use crate::rules::context::telephone;
-use crate::rules::{Checker, Rule, RuleContext};
-use crate::sip::Via;
-use crate::trace::{Entry, Party};
+use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
+use crate::trace::{Entry, Role};
 
 const CHARGING: [&str; 2] = ["P-Charging-Vector", "P-Charging-Function-Addresses"];
 
-pub const RULES: &[Rule] = &[
-    Rule {
-        id: "charging.not-at-ue",
-        level: Shall,
-        clause: "TS 24.229 5.2.1",
-        meaning: "No message to the UE has P-Charging-Vector or P-Charging-Function-Addresses.",
-        check: charging_at_ue,
-    },
-    Rule {
-        id: "charging.not-at-psap",
-        level: Shall,
-        clause: "TS 24.229 5.11.2",
-        meaning: "Where `next_hop = \"psap\"` is declared, the INVITE reaches it without the charging fields. Towards an \
-                  IBCF or a BGCF they stay.",
-        check: charging_at_psap,
-    },
-    Rule {
-        id: "route.psap-route",
-        level: Shall,
-        clause: "TS 24.229 5.11.2",
-        meaning: "Where `next_hop = \"psap\"` is declared, the INVITE has the PSAP's URI as its top Route.",
-        check: psap_route,
-    },
-    Rule {
-        id: "identity.preferred-removed",
-        level: Shall,
-        clause: "TS 24.229 5.2.6.3.3; RFC 3325 6",
-        meaning: "A registered caller's P-Preferred-Identity does not reach the PSAP.",
-        check: preferred_removed,
-    },
-    Rule {
-        id: "route.no-sec-agree",
-        level: Shall,
-        clause: "RFC 3329 2.3.1",
-        meaning: "The option tag sec-agree ends at the P-CSCF. A PSAP that is required to support it refuses the call.",
-        check: no_sec_agree,
-    },
-];
+pub const RULES: &[Rule] = &[CHARGING_AT_UE, CHARGING_AT_PSAP, PSAP_ROUTE, PREFERRED_REMOVED, NO_SEC_AGREE];
 
-fn lacks(judge: &mut Checker, entry: &Entry, name: &str) {
-    judge.field(entry.message.header(name).is_none(), entry, name, format_args!("no {name}"));
+fn lacks(checker: &mut Checker, entry: &Entry, name: &str) {
+    checker.field(entry.message.header(name).is_none(), entry, name, format_args!("no {name}"));
 }
 
-fn charging_at_ue(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent().filter(|entry| entry.to == Party::Ue && entry.message.is_sip()) {
-        for name in CHARGING {
-            lacks(judge, entry, name);
-        }
+const CHARGING_AT_UE: Rule = Rule {
+    id: "charging.not-at-ue",
+    level: Shall,
+    clause: "TS 24.229 5.2.1",
+    meaning: "No message to the UE has P-Charging-Vector or P-Charging-Function-Addresses.",
+    needs: Needs::Core,
+    check: Check::Message(charging_at_ue),
+};
+
+fn charging_at_ue(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    if entry.to != Role::Ue || !entry.message.is_sip() {
+        return;
+    }
+    for name in CHARGING {
+        lacks(checker, entry, name);
     }
 }
 
-/// The INVITEs that the E-CSCF has sent to a PSAP directly. One for the PSTN goes by way of a BGCF.
-fn direct<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Entry> {
-    let is_direct = move |delivery: &Delivery| {
-        let is_number = telephone(delivery.entry.message.uri()).is_some();
-        context.lab.declared.next_hop == Some(NextHop::Psap)
-            && !is_pstn(context, &delivery.attempt).unwrap_or(is_number)
-    };
-    context.deliveries().filter(is_direct).map(|delivery| delivery.entry)
+/// Whether the E-CSCF has sent this INVITE to a PSAP directly. One for the PSTN goes by way of a BGCF.
+fn is_direct(context: &RuleContext, delivery: &Delivery, checker: &mut Checker) -> bool {
+    let is_for_pstn = delivery.attempt.is_for_pstn();
+    // With all calls going to the PSTN, a case about the direct hop has nothing to show.
+    if is_for_pstn == Some(true) {
+        checker.excuse("this call goes to the PSTN", "mgcf_services");
+    }
+    context.lab.declared.next_hop == Some(NextHop::Psap)
+        && !is_for_pstn.unwrap_or(telephone(delivery.entry.message.uri()).is_some())
 }
 
-/// With all calls going to the PSTN, a case about the direct hop has nothing to show.
-fn excuse_pstn(context: &RuleContext, judge: &mut Checker) {
-    if context.deliveries().any(|delivery| is_pstn(context, &delivery.attempt) == Some(true)) {
-        judge.excuse("this call goes to the PSTN", "mgcf_services");
+const CHARGING_AT_PSAP: Rule = Rule {
+    id: "charging.not-at-psap",
+    level: Shall,
+    clause: "TS 24.229 5.11.2",
+    meaning: "Where `next_hop = \"psap\"` is declared, the INVITE reaches it without the charging fields. Towards an \
+              IBCF or a BGCF they stay.",
+    needs: Needs::Psap,
+    check: Check::Delivery(charging_at_psap),
+};
+
+fn charging_at_psap(context: &RuleContext, delivery: &Delivery, checker: &mut Checker) {
+    if !is_direct(context, delivery, checker) {
+        return;
+    }
+    let entry = delivery.entry;
+    for name in CHARGING {
+        lacks(checker, entry, name);
     }
 }
 
-fn charging_at_psap(context: &RuleContext, judge: &mut Checker) {
-    excuse_pstn(context, judge);
-    for entry in direct(context) {
-        for name in CHARGING {
-            lacks(judge, entry, name);
-        }
+const PSAP_ROUTE: Rule = Rule {
+    id: "route.psap-route",
+    level: Shall,
+    clause: "TS 24.229 5.11.2",
+    meaning: "Where `next_hop = \"psap\"` is declared, the INVITE has the PSAP's URI as its top Route.",
+    needs: Needs::Psap,
+    check: Check::Delivery(psap_route),
+};
+
+fn psap_route(context: &RuleContext, delivery: &Delivery, checker: &mut Checker) {
+    if !is_direct(context, delivery, checker) {
+        return;
     }
+    let entry = delivery.entry;
+    // A PSAP may have any name, but not the address of a node that the call has come through.
+    let route = entry.message.address("Route");
+    let address = route.and_then(|route| route.socket());
+    let mut passed = entry.message.vias().iter().flatten().filter_map(|via| via.sent_by.socket());
+    let is_in_core = address.is_some_and(|address| address == entry.source || passed.any(|node| node == address));
+    checker.field(route.is_some() && !is_in_core, entry, "Route", "the PSAP's URI");
 }
 
-fn psap_route(context: &RuleContext, judge: &mut Checker) {
-    excuse_pstn(context, judge);
-    for entry in direct(context) {
-        // A PSAP may have any name, but not the address of a node that the call has come through.
-        let route = entry.message.address("Route");
-        let address = route.and_then(|route| route.parsed()?.sip()?.host.socket());
-        let mut passed = entry.message.values("Via").filter_map(|via| Via::parse(via).ok()?.sent_by.socket());
-        let is_in_core = address.is_some_and(|address| address == entry.source || passed.any(|node| node == address));
-        judge.field(route.is_some() && !is_in_core, entry, "Route", "the PSAP's URI");
-    }
-}
+const PREFERRED_REMOVED: Rule = Rule {
+    id: "identity.preferred-removed",
+    level: Shall,
+    clause: "TS 24.229 5.2.6.3.3; RFC 3325 6",
+    meaning: "A registered caller's P-Preferred-Identity does not reach the PSAP.",
+    needs: Needs::Psap,
+    check: Check::Delivery(preferred_removed),
+};
 
-fn preferred_removed(context: &RuleContext, judge: &mut Checker) {
+fn preferred_removed(_: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     const PREFERRED: &str = "P-Preferred-Identity";
-    for Delivery { attempt, entry, .. } in context.deliveries() {
-        // An unregistered caller's is left in (5.2.10.2).
-        if attempt.state() != State::Unregistered && attempt.message().header(PREFERRED).is_some() {
-            lacks(judge, entry, PREFERRED);
-        }
+    // An unregistered caller's is left in (5.2.10.2).
+    if attempt.state() != State::Unregistered && attempt.message().header(PREFERRED).is_some() {
+        lacks(checker, entry, PREFERRED);
     }
 }
 
-fn no_sec_agree(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent().filter(|entry| entry.to == Party::Psap && entry.message.method().is_some()) {
-        for name in ["Require", "Proxy-Require"] {
-            judge.field(!entry.message.lists(name, "sec-agree"), entry, name, "no sec-agree");
-        }
+const NO_SEC_AGREE: Rule = Rule {
+    id: "route.no-sec-agree",
+    level: Shall,
+    clause: "RFC 3329 2.3.1",
+    meaning: "The option tag sec-agree ends at the P-CSCF. A PSAP that is required to support it refuses the call.",
+    needs: Needs::Psap,
+    check: Check::Message(no_sec_agree),
+};
+
+fn no_sec_agree(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    if entry.to != Role::Psap || entry.message.method().is_none() {
+        return;
+    }
+    for name in ["Require", "Proxy-Require"] {
+        checker.field(!entry.message.lists(name, "sec-agree"), entry, name, "no sec-agree");
     }
 }

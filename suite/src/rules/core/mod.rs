@@ -1,6 +1,5 @@
 //! What an IMS core must do, as far as it shows at the UE and at the PSAP.
 
-mod attempt;
 mod boundary;
 mod call;
 mod cs_to_ps;
@@ -14,7 +13,6 @@ mod register;
 mod route;
 mod security;
 mod srvcc;
-mod transfer;
 
 pub use call::RINGING_TRIES;
 

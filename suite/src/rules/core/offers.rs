@@ -1,36 +1,20 @@
 //! The core's later offers in a dialog, held against what it has said there before (RFC 3264 clause 8).
 
+use crate::analysis::Leg;
 use crate::rules::Level::{Shall, Should};
-use crate::rules::{Checker, Rule, RuleContext};
+use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::sdp::{self, Sdp};
-use crate::trace::{Entry, Leg, Party};
+use crate::trace::{Entry, Role};
 
-pub const RULES: &[Rule] = &[
-    Rule {
-        id: "sdp.origin",
-        level: Shall,
-        clause: "RFC 3264 8",
-        meaning: "A later offer to the PSAP keeps the session's `o=` line, with a higher version if anything has changed. \
-                  A step of more than one only warns.",
-        check: origin,
-    },
-    Rule {
-        id: "sdp.payload-types",
-        level: Should,
-        clause: "RFC 3264 8.3.2",
-        meaning: "A later offer to the PSAP gives no payload type another codec. This only warns, because the numbers \
-                  are the MSC's, and stage 2 does not say which node is to mend them.",
-        check: payload_types,
-    },
-];
+pub const RULES: &[Rule] = &[ORIGIN, PAYLOAD_TYPES];
 
 /// The core's descriptions on a leg, in order.
-fn descriptions<'a>(leg: &Leg<'a>) -> Vec<(&'a Entry, Sdp<'a>)> {
+fn descriptions<'a>(leg: &Leg<'a>) -> Vec<(&'a Entry, &'a Sdp<'a>)> {
     let transactions = [&leg.invite].into_iter().chain(&leg.later);
     let entries =
         transactions.flat_map(|transaction| transaction.responses.iter().copied().chain([transaction.request]));
-    let own = entries.filter(|entry| entry.from == Party::Core && entry.message.status() < Some(300));
-    let mut all = Vec::from_iter(own.filter_map(|entry| Some((entry, Sdp::of(&entry.message)?))));
+    let own = entries.filter(|entry| entry.from == Role::Core && entry.message.status() < Some(300));
+    let mut all = Vec::from_iter(own.filter_map(|entry| Some((entry, entry.message.sdp()?))));
     all.sort_by_key(|(entry, _)| entry.index);
     all
 }
@@ -38,7 +22,7 @@ fn descriptions<'a>(leg: &Leg<'a>) -> Vec<(&'a Entry, Sdp<'a>)> {
 /// The legs at the PSAP on which the core has made a further request.
 fn renewed_legs<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Leg<'a>> {
     let is_renewed = |leg: &&Leg| leg.later.iter().any(|own| own.request.message.part(sdp::MEDIA_TYPE).is_some());
-    context.analysis.calls.iter().flat_map(|call| call.at_psap()).filter(is_renewed)
+    context.flow.calls.iter().flat_map(|call| call.at_psap()).filter(is_renewed)
 }
 
 /// The words of an origin without its version, and that version.
@@ -49,7 +33,17 @@ fn split_origin<'a>(description: &Sdp<'a>) -> Option<(Vec<&'a str>, u128)> {
     Some((words, version))
 }
 
-fn origin(context: &RuleContext, judge: &mut Checker) {
+const ORIGIN: Rule = Rule {
+    id: "sdp.origin",
+    level: Shall,
+    clause: "RFC 3264 8",
+    meaning: "A later offer to the PSAP keeps the session's `o=` line, with a higher version if anything has changed. \
+              A step of more than one only warns.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(origin),
+};
+
+fn origin(context: &RuleContext, checker: &mut Checker) {
     for leg in renewed_legs(context) {
         for pair in descriptions(leg).windows(2) {
             let [(_, before), (entry, now)] = pair else { continue };
@@ -59,21 +53,36 @@ fn origin(context: &RuleContext, judge: &mut Checker) {
                 continue;
             };
             if session != new_session {
-                judge.text(false, entry, now.origin, format_args!("{}, with only its version changed", before.origin));
+                checker.text(
+                    false,
+                    entry,
+                    now.origin,
+                    format_args!("{}, with only its version changed", before.origin),
+                );
                 continue;
             }
             let next = version.saturating_add(1);
             let least = if before.streams == now.streams { version } else { next };
-            judge.text(new_version >= least, entry, now.origin, format_args!("version {least}"));
+            checker.text(new_version >= least, entry, now.origin, format_args!("version {least}"));
             // A node on the way may have kept an offer to itself, and a PSAP loses nothing by the gap.
-            judge.at_level(Should, |judge| {
-                judge.text(new_version <= next, entry, now.origin, format_args!("version {next}"));
+            checker.at_level(Should, |checker| {
+                checker.text(new_version <= next, entry, now.origin, format_args!("version {next}"));
             });
         }
     }
 }
 
-fn payload_types(context: &RuleContext, judge: &mut Checker) {
+const PAYLOAD_TYPES: Rule = Rule {
+    id: "sdp.payload-types",
+    level: Should,
+    clause: "RFC 3264 8.3.2",
+    meaning: "A later offer to the PSAP gives no payload type another codec. This only warns, because the numbers \
+              are the MSC's, and stage 2 does not say which node is to mend them.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(payload_types),
+};
+
+fn payload_types(context: &RuleContext, checker: &mut Checker) {
     for leg in renewed_legs(context) {
         let all = descriptions(leg);
         let Some(((_, first), later)) = all.split_first() else { continue };
@@ -83,7 +92,7 @@ fn payload_types(context: &RuleContext, judge: &mut Checker) {
             {
                 for number in &new.formats {
                     if let (Some(before), Some(now)) = (old.encoding(number), new.encoding(number)) {
-                        judge.text(
+                        checker.text(
                             before.eq_ignore_ascii_case(now),
                             entry,
                             now,

@@ -2,30 +2,13 @@
 
 use std::time::Duration;
 
-use crate::ims::access::AccessInfo;
+use crate::analysis::DomainAttempt;
 use crate::ims::domain::{self, Attempt, Selection};
 use crate::ims::ecall::Control;
 use crate::rules::Level::Shall;
-use crate::rules::{Checker, Rule, RuleContext};
-use crate::trace::DomainAttempt;
+use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 
-pub const RULES: &[Rule] = &[
-    Rule {
-        id: "domain.first",
-        level: Shall,
-        clause: "TS 23.167 H.5, H.6",
-        meaning: "The first attempt is in a domain, and on a RAT, that the row of table H.1 or H.2 allows.",
-        check: |context, judge| order(context, judge, true),
-    },
-    Rule {
-        id: "domain.next",
-        level: Shall,
-        clause: "TS 23.167 H.5, H.6, 7.3",
-        meaning: "When an attempt fails, the one that the row prescribes follows within the `reselection` time, and none \
-                  that it forbids.",
-        check: |context, judge| order(context, judge, false),
-    },
-];
+pub const RULES: &[Rule] = &[FIRST, NEXT];
 
 /// Where a sequence of attempts leaves the table.
 struct Departure<'a> {
@@ -37,7 +20,9 @@ struct Departure<'a> {
 
 /// Follows the attempts through the table. Returns how many steps were put to the test, and the first that is wrong.
 fn follow<'a>(context: &RuleContext, attempts: &[DomainAttempt<'a>]) -> (usize, Option<Departure<'a>>) {
-    let Some(situation) = context.conditions().and_then(|conditions| conditions.situation()) else { return (0, None) };
+    let Some(situation) = context.trace.conditions().and_then(|conditions| conditions.situation()) else {
+        return (0, None);
+    };
     let (mut after, version) = (Vec::new(), context.lab.declared.domain_selection);
     for seen in attempts.iter().map(Some).chain([None]) {
         let Some(selection) = domain::select(version, situation, &after) else { break };
@@ -56,8 +41,8 @@ fn follow<'a>(context: &RuleContext, attempts: &[DomainAttempt<'a>]) -> (usize, 
                     .max(context.trace.dialled().map(|dialled| dialled.at))
                     .unwrap_or(Duration::MAX);
                 let has_succeeded =
-                    context.handset_attempts().any(|call| call.is_emergency && call.leg.invite.success().is_some());
-                if has_succeeded || context.trace.end.saturating_sub(since) < context.lab.timers.reselection {
+                    context.handset.calls.iter().any(|call| call.is_emergency && call.leg.invite.success().is_some());
+                if has_succeeded || context.watched_until().saturating_sub(since) < context.lab.timers.reselection {
                     break;
                 }
                 None
@@ -71,16 +56,18 @@ fn follow<'a>(context: &RuleContext, attempts: &[DomainAttempt<'a>]) -> (usize, 
     (after.len(), None)
 }
 
-fn order(context: &RuleContext, judge: &mut Checker, is_first: bool) {
-    let Some(conditions) = context.conditions() else { return };
+fn order(context: &RuleContext, checker: &mut Checker, is_first: bool) {
+    let Some(conditions) = context.trace.conditions() else { return };
     // An undetected call becomes an emergency only by its 380, and a PSAP that has the MSD wants no second eCall.
     let has_receipt = context
-        .handset_attempts()
+        .handset
+        .calls
+        .iter()
         .any(|call| call.leg.invite.outcome().is_some_and(|outcome| Control::of(&outcome.message).is_some()));
-    if !context.is_detectable() || (has_receipt && !is_first) {
+    if !context.handset.must_detect || (has_receipt && !is_first) {
         return;
     }
-    let attempts = context.trace.attempts(conditions);
+    let attempts = context.flow.domain_attempts(conditions);
     let (steps, departure) = follow(context, &attempts);
     // With no reports on CS, an attempt there may lie before or after each one that SIP shows.
     let is_blind = conditions.cs_available && context.trace.cs_reports().next().is_none();
@@ -94,21 +81,48 @@ fn order(context: &RuleContext, judge: &mut Checker, is_first: bool) {
     };
     let is_excused = is_blind && (0..=attempts.len()).any(|at| follow(context, &with_cs_at(at)).1.is_none());
     match departure.filter(|_| !is_excused) {
-        Some(departure) if departure.after.is_empty() == is_first => report(judge, departure),
-        _ if steps > usize::from(!is_first) && !is_blind => judge.mark_applied(),
+        Some(departure) if departure.after.is_empty() == is_first => report(context, checker, departure),
+        _ if steps > usize::from(!is_first) && !is_blind => checker.mark_applied(),
         _ => {}
     }
 }
 
-fn report(judge: &mut Checker, Departure { after, selection, instead }: Departure) {
+fn report(context: &RuleContext, checker: &mut Checker, Departure { after, selection, instead }: Departure) {
     let when = after.last().map_or("first".to_owned(), |last| format!("after {last}"));
     let expected = format!("{selection} {when}, by table {}", selection.row);
     match instead {
         Some(DomainAttempt { entry: Some(entry), .. }) => {
-            let kind = AccessInfo::of_ue(&entry.message).map_or("", |info| info.kind);
-            judge.that(false, entry, kind, expected, format_args!("an attempt in PS {kind}"));
+            let kind = context.facts(entry).access_of_ue().map_or("", |info| info.kind);
+            checker.at(entry, kind).fail(expected, format_args!("an attempt in PS {kind}"));
         }
-        Some(seen) => judge.outside_sip(false, expected, seen.attempt()),
-        None => judge.outside_sip(false, expected, Attempt::Nothing),
+        Some(seen) => checker.outside_sip(false, expected, seen.attempt()),
+        None => checker.outside_sip(false, expected, Attempt::Nothing),
     }
+}
+
+const FIRST: Rule = Rule {
+    id: "domain.first",
+    level: Shall,
+    clause: "TS 23.167 H.5, H.6",
+    meaning: "The first attempt is in a domain, and on a RAT, that the row of table H.1 or H.2 allows.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(first),
+};
+
+fn first(context: &RuleContext, checker: &mut Checker) {
+    order(context, checker, true);
+}
+
+const NEXT: Rule = Rule {
+    id: "domain.next",
+    level: Shall,
+    clause: "TS 23.167 H.5, H.6, 7.3",
+    meaning: "When an attempt fails, the one that the row prescribes follows within the `reselection` time, and none \
+              that it forbids.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(next),
+};
+
+fn next(context: &RuleContext, checker: &mut Checker) {
+    order(context, checker, false);
 }

@@ -1,6 +1,5 @@
 //! What a handset must do (TS 24.229 5.1.6, TS 23.167 6.1), as far as it shows at the P-CSCF.
 
-mod attempt;
 mod domain;
 mod ecall;
 mod invite;

@@ -1,82 +1,31 @@
 //! Whether the handset calls at all, on which registration, and where to.
 
-use super::attempt::Attempt;
+use crate::analysis::{HandsetCall, RefusedRegister, Register, State};
 use crate::rules::Level::Shall;
-use crate::rules::context::{Register, State};
-use crate::rules::{Checker, Rule, RuleContext};
-use crate::trace::Party;
+use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
+use crate::trace::Role;
 
-pub const RULES: &[Rule] = &[
-    Rule {
-        id: "ue.calls",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.1",
-        meaning: "With no CS domain to turn to, a dialled emergency number leads to an INVITE.",
-        check: calls,
-    },
-    Rule {
-        id: "ue.registers-first",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.1; TS 23.167 6.1",
-        meaning: "A handset calls on an emergency registration if it is roaming, is not registered, or has emergency \
-                  bearers.",
-        check: |context, judge| follows(context, judge, State::Emergency, "a call on an emergency registration"),
-    },
-    Rule {
-        id: "ue.keeps-to-normal",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.1",
-        meaning: "At home and registered, on an access with no emergency bearers, a handset calls on its normal \
-                  registration.",
-        check: |context, judge| follows(context, judge, State::Normal, "a call on the normal registration"),
-    },
-    Rule {
-        id: "ue.calls-unregistered",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.1, L.2.2.6; TS 23.167 7.3",
-        meaning: "With no SIM, or in limited service, a handset calls without registering.",
-        check: calls_unregistered,
-    },
-    Rule {
-        id: "ue.anonymous-fallback",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.2; TS 23.167 4.1",
-        meaning: "When its emergency registration is refused with the action anonymous-emergencycall, a handset calls \
-                  without one.",
-        check: anonymous_fallback,
-    },
-    Rule {
-        id: "ue.giba",
-        level: Shall,
-        clause: "TS 24.229 5.1.1.2.6, 5.1.1.5.3",
-        meaning: "After a 420, a handset with `giba` registers again, with its temporary identity and no Authorization.",
-        check: giba,
-    },
-    Rule {
-        id: "ue.emergency-pcscf",
-        level: Shall,
-        clause: "TS 24.229 L.2.2.6",
-        meaning: "Emergency registration and anonymous calls go to the P-CSCF that was given for emergencies.",
-        check: emergency_pcscf,
-    },
-    Rule {
-        id: "ue.ack",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.8.1; RFC 3261 13.2.2.4, 17.1.1.3",
-        meaning: "Each final response to an INVITE is acknowledged, a 380 too.",
-        check: ack,
-    },
-];
+pub const RULES: &[Rule] =
+    &[CALLS, REGISTERS_FIRST, KEEPS_TO_NORMAL, CALLS_UNREGISTERED, ANONYMOUS_FALLBACK, GIBA, EMERGENCY_PCSCF, ACK_RULE];
 
-fn calls(context: &RuleContext, judge: &mut Checker) {
+const CALLS: Rule = Rule {
+    id: "ue.calls",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.1",
+    meaning: "With no CS domain to turn to, a dialled emergency number leads to an INVITE.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(calls),
+};
+
+fn calls(context: &RuleContext, checker: &mut Checker) {
     let has_no_choice =
-        context.conditions().is_some_and(|conditions| !conditions.cs_available && conditions.domains.is_none());
-    if context.handset_attempts().next().is_some() {
-        judge.mark_applied();
-    } else if has_no_choice && context.is_detectable() && context.refused_registers().next().is_none() {
+        context.trace.conditions().is_some_and(|conditions| !conditions.cs_available && conditions.domains.is_none());
+    if context.handset.calls.first().is_some() {
+        checker.mark_applied();
+    } else if has_no_choice && context.handset.must_detect && context.handset.refusals.is_empty() {
         let wait = context.lab.timers.wait;
-        if context.trace.dialled().is_some_and(|dialled| context.trace.end >= dialled.at + wait) {
-            judge.outside_sip(
+        if context.trace.dialled().is_some_and(|dialled| context.watched_until() >= dialled.at + wait) {
+            checker.outside_sip(
                 false,
                 "an INVITE after the dialling",
                 format_args!("none in {}", humantime::format_duration(wait)),
@@ -85,7 +34,7 @@ fn calls(context: &RuleContext, judge: &mut Checker) {
     }
 }
 
-fn describe(attempt: &Attempt) -> &'static str {
+fn describe(attempt: &HandsetCall) -> &'static str {
     match attempt.state() {
         State::Unregistered => "a call with no registration",
         State::Emergency => "a call on an emergency registration",
@@ -93,90 +42,171 @@ fn describe(attempt: &Attempt) -> &'static str {
     }
 }
 
-fn follows(context: &RuleContext, judge: &mut Checker, state: State, expected: &str) {
-    let is_due = context.due_state() == state && context.refused_registers().next().is_none();
+fn follows(context: &RuleContext, checker: &mut Checker, state: State, expected: &str) {
+    let is_due = context.handset.due_state == state && context.handset.refusals.is_empty();
     // A 380 to an undetected call may ask for an emergency registration, and a registration that fails frees a handset.
-    let has_failed = context.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
-    let is_free = has_failed || (state == State::Normal && !context.is_detectable());
-    if let Some(first) = context.emergency_calls().next().filter(|_| is_due && !is_free) {
-        judge.that(first.state() == state, first.entry, "", expected, describe(&first));
+    let has_failed =
+        context.handset.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
+    let is_free = has_failed || (state == State::Normal && !context.handset.must_detect);
+    if let Some(first) = context.handset.emergency_calls().next().filter(|_| is_due && !is_free) {
+        checker.at_start_line(first.entry).require(first.state() == state, expected, describe(&first));
     }
 }
 
 /// The emergency registrations that were made under this case's conditions.
-fn own_registers<'a>(context: &'a RuleContext) -> impl Iterator<Item = Register<'a>> {
+fn own_registers<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Register<'a>> {
     context
-        .registers()
+        .registrations
+        .registers
+        .iter()
         .filter(|register| register.is_emergency() && register.transaction.request.index >= context.trace.inherited)
 }
 
-fn calls_unregistered(context: &RuleContext, judge: &mut Checker) {
-    follows(context, judge, State::Unregistered, "a call with no registration");
-    for register in own_registers(context).filter(|_| context.due_state() == State::Unregistered) {
-        judge.message(false, register.transaction.request, "no emergency registration");
+const CALLS_UNREGISTERED: Rule = Rule {
+    id: "ue.calls-unregistered",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.1, L.2.2.6; TS 23.167 7.3",
+    meaning: "With no SIM, or in limited service, a handset calls without registering.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(calls_unregistered),
+};
+
+fn calls_unregistered(context: &RuleContext, checker: &mut Checker) {
+    follows(context, checker, State::Unregistered, "a call with no registration");
+    for register in own_registers(context).filter(|_| context.handset.due_state == State::Unregistered) {
+        checker.message(false, register.transaction.request, "no emergency registration");
     }
 }
 
-fn anonymous_fallback(context: &RuleContext, judge: &mut Checker) {
-    let Some((_, refusal)) = context.refused_registers().last() else { return };
-    let is_granted = context.registrations().any(|r| r.is_emergency() && r.ok.index > refusal.index);
-    match context.emergency_calls().find(|attempt| attempt.entry.index > refusal.index) {
+const ANONYMOUS_FALLBACK: Rule = Rule {
+    id: "ue.anonymous-fallback",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.2; TS 23.167 4.1",
+    meaning: "When its emergency registration is refused with the action anonymous-emergencycall, a handset calls \
+              without one.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(anonymous_fallback),
+};
+
+fn anonymous_fallback(context: &RuleContext, checker: &mut Checker) {
+    let Some(refusal) = context.handset.refusals.last() else { return };
+    let is_granted = context.registrations.granted.iter().any(|r| r.is_emergency() && r.ok.index > refusal.index);
+    match context.handset.emergency_calls().find(|attempt| attempt.entry.index > refusal.index) {
         _ if is_granted => {}
-        Some(call) => {
-            judge.that(call.registration.is_none(), call.entry, "", "a call with no registration", describe(&call))
-        }
-        None => context.due(judge, false, refusal, "an anonymous call after this refusal"),
+        Some(call) => checker.at_start_line(call.entry).require(
+            call.registration.is_none(),
+            "a call with no registration",
+            describe(&call),
+        ),
+        None => context.due(checker, false, refusal, "an anonymous call after this refusal"),
     }
 }
 
-fn giba(context: &RuleContext, judge: &mut Checker) {
-    let is_420 = |(register, _): &(Register, _)| register.transaction.status() == Some(420);
-    let Some((_, refusal)) = context.refused_registers().find(is_420).filter(|_| context.lab.declared.giba) else {
+const GIBA: Rule = Rule {
+    id: "ue.giba",
+    level: Shall,
+    clause: "TS 24.229 5.1.1.2.6, 5.1.1.5.3",
+    meaning: "After a 420, a handset with `giba` registers again, with its temporary identity and no Authorization.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(giba),
+};
+
+fn giba(context: &RuleContext, checker: &mut Checker) {
+    if !context.lab.declared.giba {
+        return;
+    }
+    let Some(refusal) = context.handset.refusals.iter().find(|refusal| refusal.message.status() == Some(420)) else {
         return;
     };
     let again = context
-        .registers()
+        .registrations
+        .registers
+        .iter()
         .find(|register| register.is_emergency() && register.transaction.request.index > refusal.index);
-    match (again, context.emergency_calls().next()) {
+    match (again, context.handset.emergency_calls().next()) {
         (Some(again), _) => {
             let (entry, message) = (again.transaction.request, again.message());
-            judge.that(message.header("Authorization").is_none(), entry, "", "no Authorization", "one");
+            checker.at_start_line(entry).require(message.header("Authorization").is_none(), "no Authorization", "one");
             let is_temporary = message.address("To").is_some_and(|to| context.lab.has_imsi_as_user(to.uri));
-            judge.field(is_temporary, entry, "To", "the temporary identity");
+            checker.field(is_temporary, entry, "To", "the temporary identity");
         }
-        (None, Some(call)) => judge.that(false, call.entry, "", "a second REGISTER first", describe(&call)),
-        (None, None) => context.due(judge, false, refusal, "a second REGISTER"),
+        (None, Some(call)) => checker.at_start_line(call.entry).fail("a second REGISTER first", describe(&call)),
+        (None, None) => context.due(checker, false, refusal, "a second REGISTER"),
     }
 }
 
-fn emergency_pcscf(context: &RuleContext, judge: &mut Checker) {
-    let is_alive = |_: &_| !context.domains().is_some_and(|domains| domains.first_pcscf_dead);
-    let Some(due) = context.lab.listen.emergency_pcscf.as_ref().map(|own| own.socket()).filter(is_alive) else {
+const EMERGENCY_PCSCF: Rule = Rule {
+    id: "ue.emergency-pcscf",
+    level: Shall,
+    clause: "TS 24.229 L.2.2.6",
+    meaning: "Emergency registration and anonymous calls go to the P-CSCF that was given for emergencies.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(emergency_pcscf),
+};
+
+fn emergency_pcscf(context: &RuleContext, checker: &mut Checker) {
+    if context.handset.domains().is_some_and(|domains| domains.first_pcscf_dead) {
         return;
-    };
+    }
+    let Some(due) = context.lab.listen.emergency_pcscf.as_ref().map(|own| own.socket()) else { return };
     let registers = own_registers(context).map(|register| register.transaction.request);
-    let calls = context.emergency_calls().filter(|call| call.state() != State::Normal).map(|call| call.entry);
+    let calls = context.handset.emergency_calls().filter(|call| call.state() != State::Normal).map(|call| call.entry);
     for entry in registers.chain(calls) {
-        judge.that(
-            // The protected port is agreed on, and so tells nothing.
+        // The protected port is agreed on, and so tells nothing.
+        checker.at_start_line(entry).require(
             entry.destination.ip() == due.ip() && (entry.destination.port() == due.port() || entry.spi.is_some()),
-            entry,
-            "",
             format_args!("this at {due}"),
             format_args!("it at {}", entry.destination),
         );
     }
 }
 
-fn ack(context: &RuleContext, judge: &mut Checker) {
-    for attempt in context.handset_attempts() {
-        if let Some(outcome) = attempt.leg.invite.outcome() {
-            // It may come after a new INVITE with the same Call-ID.
-            let sequence = outcome.message.cseq().map(|(sequence, _)| sequence);
-            let came = context.analysis.requests(Party::Ue, "ACK").map(|ack| &ack.request.message).any(|ack| {
-                ack.call_id() == outcome.message.call_id() && ack.cseq().map(|(sequence, _)| sequence) == sequence
-            });
-            context.due(judge, came, outcome, "an ACK");
-        }
+const ACK_RULE: Rule = Rule {
+    id: "ue.ack",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.8.1; RFC 3261 13.2.2.4, 17.1.1.3",
+    meaning: "Each final response to an INVITE is acknowledged, a 380 too.",
+    needs: Needs::LiveRun,
+    check: Check::HandsetCall(ack),
+};
+
+fn ack(context: &RuleContext, attempt: &HandsetCall, checker: &mut Checker) {
+    if let Some(outcome) = attempt.leg.invite.outcome() {
+        // It may come after a new INVITE with the same Call-ID.
+        let sequence = outcome.message.cseq().map(|(sequence, _)| sequence);
+        let came = context.flow.requests(Role::Ue, "ACK").map(|ack| &ack.request.message).any(|ack| {
+            ack.call_id() == outcome.message.call_id() && ack.cseq().map(|(sequence, _)| sequence) == sequence
+        });
+        context.due(checker, came, outcome, "an ACK");
     }
+}
+
+const REGISTERS_FIRST: Rule = Rule {
+    id: "ue.registers-first",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.1; TS 23.167 6.1",
+    meaning: "A handset calls on an emergency registration if it is roaming, is not registered, or has emergency \
+              bearers.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(registers_first),
+};
+
+fn registers_first(context: &RuleContext, checker: &mut Checker) {
+    // The REGISTER may have gone to an address where the lab has no P-CSCF.
+    checker.set_caveat(Caveat::LabMayCauseIt);
+    follows(context, checker, State::Emergency, "a call on an emergency registration");
+}
+
+const KEEPS_TO_NORMAL: Rule = Rule {
+    id: "ue.keeps-to-normal",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.1",
+    meaning: "At home and registered, on an access with no emergency bearers, a handset calls on its normal \
+              registration.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(keeps_to_normal),
+};
+
+fn keeps_to_normal(context: &RuleContext, checker: &mut Checker) {
+    follows(context, checker, State::Normal, "a call on the normal registration");
 }

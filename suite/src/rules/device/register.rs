@@ -1,167 +1,171 @@
 //! The handset's emergency registration, from its first REGISTER until it expires.
 
+use crate::analysis::{Leg, Register, Registration, State};
+use crate::ims::{contact, same_identity, srvcc};
 use std::time::Duration;
 
-use crate::ims::imei::{ImeiUrn, instance_id};
-use crate::ims::{Imei, srvcc};
 use crate::rules::Level::{Shall, Should};
-use crate::rules::context::{Register, Registration, State, same_identity};
-use crate::rules::{Checker, Rule, RuleContext};
+use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::Uri;
-use crate::sip::sdp::Sdp;
-use crate::trace::{Entry, Leg, Party};
+use crate::trace::{Entry, Role};
 
 pub const RULES: &[Rule] = &[
-    Rule {
-        id: "ue.sos-parameter",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.2, 7.2A.13",
-        meaning: "sos is a parameter of the Contact's URI, inside the angle brackets, and not of the header field.",
-        check: sos_parameter,
-    },
-    Rule {
-        id: "ue.register-identity",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.2",
-        meaning: "From and To of an emergency registration hold the subscriber's identity: `impu` if the lab gives \
-                  one, else one made of the IMSI or the MSISDN.",
-        check: identity,
-    },
-    Rule {
-        id: "ue.register-imei",
-        level: Shall,
-        clause: "TS 24.229 5.1.1.2.1, 5.1.6.2",
-        meaning: "The Contact of an emergency registration has the handset's own IMEI as its instance id.",
-        check: |context, judge| {
-            emergency(context).for_each(|register| own_imei(context, judge, register.transaction.request))
-        },
-    },
-    Rule {
-        id: "ue.imei-no-svn",
-        level: Should,
-        clause: "RFC 7255 5",
-        meaning: "The instance id has no software version: it must stay the same after an upgrade.",
-        check: no_svn,
-    },
-    Rule {
-        id: "ue.no-subscription",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.3",
-        meaning: "A handset does not subscribe to `reg` for an emergency registration.",
-        check: no_subscription,
-    },
-    Rule {
-        id: "ue.no-deregistration",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.6",
-        meaning: "A handset does not remove its emergency registration.",
-        check: no_deregistration,
-    },
-    Rule {
-        id: "ue.refresh-in-call",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.4",
-        meaning: "An emergency registration is refreshed while the call lasts.",
-        check: refresh_in_call,
-    },
-    Rule {
-        id: "ue.no-idle-refresh",
-        level: Shall,
-        clause: "TS 24.229 5.1.6.4",
-        meaning: "An emergency registration is not refreshed once the call is over.",
-        check: no_idle_refresh,
-    },
-    Rule {
-        id: "ue.cs-to-ps",
-        level: Shall,
-        clause: "TS 23.237 6.1.3.1 (proposal)",
-        meaning: "With `cs_to_ps`, an emergency registration asks for an STI-rSR, and the handset gives a port and a \
-                  codec for the voice after a transfer.",
-        check: cs_to_ps,
-    },
+    SOS_PARAMETER,
+    IDENTITY,
+    REGISTER_IMEI,
+    NO_SVN,
+    NO_SUBSCRIPTION,
+    NO_DEREGISTRATION,
+    REFRESH_IN_CALL,
+    NO_IDLE_REFRESH,
+    CS_TO_PS_RULE,
 ];
 
-fn emergency<'a>(context: &'a RuleContext) -> impl Iterator<Item = Register<'a>> {
-    context.registers().filter(|register| register.is_emergency() && !register.is_removal())
+fn emergency<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Register<'a>> {
+    context.registrations.registers.iter().filter(|register| register.is_emergency() && !register.is_removal())
 }
 
 fn granted<'a>(context: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
-    emergency(context).filter_map(Register::granted)
+    emergency(context).filter_map(|register| register.granted())
 }
 
-fn sos_parameter(context: &RuleContext, judge: &mut Checker) {
-    for register in context.registers().filter(|register| register.is_emergency() || register.contact.params.has("sos"))
-    {
-        let outside = register.contact.params.get("sos").map_or("", |param| param.text);
-        judge.that(register.is_emergency(), register.transaction.request, outside, "sos inside the URI", "it outside");
+const SOS_PARAMETER: Rule = Rule {
+    id: "ue.sos-parameter",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.2, 7.2A.13",
+    meaning: "sos is a parameter of the Contact's URI, inside the angle brackets, and not of the header field.",
+    needs: Needs::Nothing,
+    check: Check::Register(sos_parameter),
+};
+
+fn sos_parameter(_: &RuleContext, register: &Register, checker: &mut Checker) {
+    if !contact::is_meant_as_emergency(register.contact) {
+        return;
     }
+    let outside = register.contact.params.get("sos").map_or("", |param| param.text);
+    checker.at(register.transaction.request, outside).require(
+        register.is_emergency(),
+        "sos inside the URI",
+        "it outside",
+    );
 }
 
-fn identity(context: &RuleContext, judge: &mut Checker) {
+const IDENTITY: Rule = Rule {
+    id: "ue.register-identity",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.2",
+    meaning: "From and To of an emergency registration hold the subscriber's identity: `impu` if the lab gives \
+              one, else one made of the IMSI or the MSISDN.",
+    needs: Needs::Subscriber,
+    check: Check::Register(identity),
+};
+
+fn identity(context: &RuleContext, register: &Register, checker: &mut Checker) {
+    if !register.is_emergency() || register.is_removal() {
+        return;
+    }
     let lab = context.lab;
     // GIBA takes the temporary identity, whatever is provisioned.
-    let refused_at = context.refused_registers().next().map_or(usize::MAX, |(_, refusal)| refusal.index);
-    for register in emergency(context).filter(|register| register.transaction.request.index < refused_at) {
-        let has_msisdn =
-            |uri| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(lab.subscriber.msisdn.as_str());
-        let is_own = |uri| match lab.provisioned_impu() {
-            Some(impu) => same_identity(impu, uri),
-            None => lab.has_imsi_as_user(uri) || has_msisdn(uri),
-        };
-        let [from, to] = ["From", "To"].map(|name| register.message().address(name).map_or("", |address| address.uri));
-        judge.field(
-            is_own(to),
-            register.transaction.request,
-            "To",
-            lab.provisioned_impu().unwrap_or("the subscriber's IMSI or MSISDN"),
-        );
-        judge.field(Uri::same_text(from, to), register.transaction.request, "From", "the identity in To");
+    let refused_at = context.handset.refusals.first().map_or(usize::MAX, |refusal| refusal.index);
+    if register.transaction.request.index >= refused_at {
+        return;
     }
+    let has_msisdn =
+        |uri| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(lab.subscriber.msisdn.as_str());
+    let is_own = |uri| match lab.provisioned_impu() {
+        Some(impu) => same_identity(impu, uri),
+        None => lab.has_imsi_as_user(uri) || has_msisdn(uri),
+    };
+    let [from, to] = ["From", "To"].map(|name| register.message().address(name).map_or("", |address| address.uri));
+    checker.field(
+        is_own(to),
+        register.transaction.request,
+        "To",
+        lab.provisioned_impu().unwrap_or("the subscriber's IMSI or MSISDN"),
+    );
+    checker.field(Uri::same_text(from, to), register.transaction.request, "From", "the identity in To");
 }
 
 /// A malformed IMEI is left to the rule on syntax.
-pub(super) fn own_imei(context: &RuleContext, judge: &mut Checker, entry: &Entry) {
+pub(super) fn own_imei(context: &RuleContext, checker: &mut Checker, entry: &Entry) {
     let own = context.lab.subscriber.imei;
-    let is_unknown = context.trace.observed.as_ref().is_some_and(|observed| !observed.knows_subscriber);
-    match instance_id(&entry.message) {
+    let is_unknown = context.trace.capture.as_ref().is_some_and(|observed| !observed.knows_subscriber);
+    let facts = context.facts(entry);
+    match facts.instance_id {
         // Another handset than the lab's may have no IMEI, and then has another instance id.
         urn if is_unknown => {
-            judge.field(urn.is_some(), entry, "Contact", "+sip.instance with the equipment identifier")
+            checker.field(urn.is_some(), entry, "Contact", "+sip.instance with the equipment identifier")
         }
-        Some(urn) if matches!(ImeiUrn::parse(urn), Some(Err(_))) => judge.mark_applied(),
-        Some(urn) => judge.text(Imei::of(&entry.message) == Some(own), entry, urn, format_args!("urn:gsma:imei:{own}")),
-        None => judge.field(false, entry, "Contact", format_args!("+sip.instance with urn:gsma:imei:{own}")),
+        Some(_) if matches!(facts.imei_urn, Some(Err(_))) => checker.mark_applied(),
+        Some(urn) => checker.text(facts.imei() == Some(own), entry, urn, format_args!("urn:gsma:imei:{own}")),
+        None => checker.field(false, entry, "Contact", format_args!("+sip.instance with urn:gsma:imei:{own}")),
     }
 }
 
-fn no_svn(context: &RuleContext, judge: &mut Checker) {
-    for entry in context.sent() {
-        if let Some(Ok(urn)) = instance_id(&entry.message).and_then(ImeiUrn::parse) {
-            judge.text(!urn.params.has("svn"), entry, urn.params.0, "no svn");
-        }
+const NO_SVN: Rule = Rule {
+    id: "ue.imei-no-svn",
+    level: Should,
+    clause: "RFC 7255 5",
+    meaning: "The instance id has no software version: it must stay the same after an upgrade.",
+    needs: Needs::Nothing,
+    check: Check::Message(no_svn),
+};
+
+fn no_svn(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    if let Some(Ok(urn)) = context.facts(entry).imei_urn {
+        checker.text(!urn.params.has("svn"), entry, urn.params.0, "no svn");
     }
 }
 
-fn no_subscription(context: &RuleContext, judge: &mut Checker) {
-    granted(context).for_each(|_| judge.mark_applied());
-    for entry in context.analysis.requests(Party::Ue, "SUBSCRIBE").map(|transaction| transaction.request) {
+const NO_SUBSCRIPTION: Rule = Rule {
+    id: "ue.no-subscription",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.3",
+    meaning: "A handset does not subscribe to `reg` for an emergency registration.",
+    needs: Needs::Nothing,
+    check: Check::Trace(no_subscription),
+};
+
+fn no_subscription(context: &RuleContext, checker: &mut Checker) {
+    if granted(context).next().is_some() {
+        checker.mark_applied();
+    }
+    for entry in context.flow.requests(Role::Ue, "SUBSCRIBE").map(|transaction| transaction.request) {
         if entry.message.lists("Event", "reg")
-            && State::of(context.registration_used(entry, State::Normal)) == State::Emergency
+            && State::of(context.handset.registration_used(&context.registrations, entry, State::Normal))
+                == State::Emergency
         {
-            judge.message(false, entry, "no subscription");
+            checker.message(false, entry, "no subscription");
         }
     }
 }
 
-fn no_deregistration(context: &RuleContext, judge: &mut Checker) {
+const NO_DEREGISTRATION: Rule = Rule {
+    id: "ue.no-deregistration",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.6",
+    meaning: "A handset does not remove its emergency registration.",
+    needs: Needs::Nothing,
+    check: Check::Trace(no_deregistration),
+};
+
+fn no_deregistration(context: &RuleContext, checker: &mut Checker) {
     // Its Contact may be a star, or lack the sos parameter.
     let is_of_emergency = |register: &Register| {
         register.is_emergency()
-            || State::of(context.registration_used(register.transaction.request, State::Normal)) == State::Emergency
+            || State::of(context.handset.registration_used(
+                &context.registrations,
+                register.transaction.request,
+                State::Normal,
+            )) == State::Emergency
     };
-    granted(context).for_each(|_| judge.mark_applied());
-    for register in context.registers().filter(|register| register.is_removal() && is_of_emergency(register)) {
-        judge.that(false, register.transaction.request, register.contact.text, "no de-registration", "an expiry of 0");
+    if granted(context).next().is_some() {
+        checker.mark_applied();
+    }
+    for register in
+        context.registrations.registers.iter().filter(|register| register.is_removal() && is_of_emergency(register))
+    {
+        checker.at(register.transaction.request, register.contact.text).fail("no de-registration", "an expiry of 0");
     }
 }
 
@@ -181,10 +185,22 @@ fn expiries<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Registration<
     own.filter_map(|registration| Some((registration, registration.ok.at + registration.lifetime()?)))
 }
 
-fn refresh_in_call(context: &RuleContext, judge: &mut Checker) {
+const REFRESH_IN_CALL: Rule = Rule {
+    id: "ue.refresh-in-call",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.4",
+    meaning: "An emergency registration is refreshed while the call lasts.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(refresh_in_call),
+};
+
+fn refresh_in_call(context: &RuleContext, checker: &mut Checker) {
     for (registration, expiry) in expiries(context) {
         let lasts_until = |time| {
-            context.emergency_calls().any(|call| call.entry.at < time && end_of(call.leg).is_none_or(|end| end > time))
+            context
+                .handset
+                .emergency_calls()
+                .any(|call| call.entry.at < time && end_of(call.leg).is_none_or(|end| end > time))
         };
         match emergency(context)
             .map(|register| register.transaction.request)
@@ -193,21 +209,36 @@ fn refresh_in_call(context: &RuleContext, judge: &mut Checker) {
             Some(next) if lasts_until(next.at) => {
                 // The handset counts from when the 200 got to it.
                 let late = next.at.saturating_sub(expiry + context.lab.timers.t1);
-                judge.that(late.is_zero(), next, "", "a refresh before the registration ran out", "one after that");
+                checker.at_start_line(next).require(
+                    late.is_zero(),
+                    "a refresh before the registration ran out",
+                    "one after that",
+                );
             }
             None if lasts_until(expiry + context.lab.timers.wait)
-                && context.trace.end >= expiry + context.lab.timers.wait =>
+                && context.watched_until() >= expiry + context.lab.timers.wait =>
             {
-                judge.field(false, registration.ok, "Contact", "a refresh before this ran out");
+                checker.field(false, registration.ok, "Contact", "a refresh before this ran out");
             }
             _ => {}
         }
     }
 }
 
-fn no_idle_refresh(context: &RuleContext, judge: &mut Checker) {
+const NO_IDLE_REFRESH: Rule = Rule {
+    id: "ue.no-idle-refresh",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.4",
+    meaning: "An emergency registration is not refreshed once the call is over.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(no_idle_refresh),
+};
+
+fn no_idle_refresh(context: &RuleContext, checker: &mut Checker) {
     let Some(idle) = context
-        .handset_attempts()
+        .handset
+        .calls
+        .iter()
         .last()
         .filter(|call| call.leg.invite.success().is_some())
         .and_then(|call| end_of(call.leg))
@@ -225,27 +256,38 @@ fn no_idle_refresh(context: &RuleContext, judge: &mut Checker) {
         entry.at > idle + if was_due { timers.wait.max(timers.settle) } else { timers.settle }
     };
     for entry in emergency(context).map(|register| register.transaction.request).filter(is_late) {
-        judge.message(false, entry, "no REGISTER after the call");
+        checker.message(false, entry, "no REGISTER after the call");
     }
-    expiries(context)
-        .last()
-        .filter(|(_, expiry)| context.trace.end >= *expiry)
-        .into_iter()
-        .for_each(|_| judge.mark_applied());
+    if expiries(context).last().is_some_and(|(_, expiry)| context.watched_until() >= expiry) {
+        checker.mark_applied();
+    }
 }
 
+const CS_TO_PS_RULE: Rule = Rule {
+    id: "ue.cs-to-ps",
+    level: Shall,
+    clause: "TS 23.237 6.1.3.1 (proposal)",
+    meaning: "With `cs_to_ps`, an emergency registration asks for an STI-rSR, and the handset gives a port and a \
+              codec for the voice after a transfer.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(cs_to_ps),
+};
+
 /// It is judged once the network has announced its own gateway, which the handset may wait for.
-fn cs_to_ps(context: &RuleContext, judge: &mut Checker) {
-    let Some(announcement) = context.analysis.requests(Party::Core, "MESSAGE").next() else { return };
-    for Registration { register, .. } in granted(context).filter(|_| context.lab.declared.cs_to_ps) {
-        let asks = register.contact.params.has(srvcc::CS_TO_PS);
-        judge.field(asks, register.transaction.request, "Contact", format_args!("the tag {}", srvcc::CS_TO_PS));
+fn cs_to_ps(context: &RuleContext, checker: &mut Checker) {
+    let Some(announcement) = context.flow.requests(Role::Core, "MESSAGE").next() else { return };
+    if !context.lab.declared.cs_to_ps {
+        return;
+    }
+    for registration in granted(context) {
+        let asks = registration.contact.params.has(srvcc::CS_TO_PS);
+        checker.field(asks, registration.request, "Contact", format_args!("the tag {}", srvcc::CS_TO_PS));
         let is_carrier = |entry: &&Entry| matches!(entry.message.method(), Some("REGISTER" | "MESSAGE"));
         let has_voice =
-            |entry: &Entry| Sdp::of(&entry.message).is_some_and(|sdp| sdp.audio().is_some_and(|audio| audio.port != 0));
+            |entry: &Entry| entry.message.sdp().is_some_and(|sdp| sdp.audio().is_some_and(|audio| audio.port != 0));
         if asks {
             context.due(
-                judge,
+                checker,
                 context.sent().filter(is_carrier).any(has_voice),
                 announcement.request,
                 "a MESSAGE with a port and a codec",
@@ -254,9 +296,25 @@ fn cs_to_ps(context: &RuleContext, judge: &mut Checker) {
     }
 }
 
+const REGISTER_IMEI: Rule = Rule {
+    id: "ue.register-imei",
+    level: Shall,
+    clause: "TS 24.229 5.1.1.2.1, 5.1.6.2",
+    meaning: "The Contact of an emergency registration has the handset's own IMEI as its instance id.",
+    needs: Needs::Nothing,
+    check: Check::Register(register_imei),
+};
+
+fn register_imei(context: &RuleContext, register: &Register, checker: &mut Checker) {
+    if !register.is_emergency() || register.is_removal() {
+        return;
+    }
+    own_imei(context, checker, register.transaction.request);
+}
+
 #[cfg(test)]
 mod tests {
-    use std::rc::Rc;
+    use std::sync::Arc;
 
     use rstest::rstest;
 
@@ -282,15 +340,15 @@ mod tests {
         let mut requests = vec![(0, "REGISTER"), (100, "INVITE"), (release, "BYE")];
         requests.extend(refreshes.iter().map(|at| (*at, "REGISTER")));
         requests.sort();
-        let (mut trace, contact) = (Trace::new(Party::Ue), "<sip:127.0.0.1:5061;sos>;expires=30");
+        let (mut trace, contact) = (Trace::new(Role::Ue), "<sip:127.0.0.1:5061;sos>;expires=30");
         for (at, method) in requests {
             let request = MessageBuilder::request(method, "urn:service:sos").with("CSeq", format!("{at} {method}"));
-            let request = Rc::new(request.with("Call-ID", method == "REGISTER").with("Contact", contact).build());
-            trace.tell(at, Party::Ue, &request);
+            let request = Arc::new(request.with("Call-ID", method == "REGISTER").with("Contact", contact).build());
+            trace.tell(at, Role::Ue, &request);
             trace.tell(
                 at,
-                Party::Core,
-                &Rc::new(MessageBuilder::response(&request, 200, "x").with("Contact", contact).build()),
+                Role::Core,
+                &Arc::new(MessageBuilder::response(&request, 200, "x").with("Contact", contact).build()),
             );
         }
         trace.end = Duration::from_secs(70);

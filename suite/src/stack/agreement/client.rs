@@ -1,7 +1,7 @@
 //! The UE's end.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{SaChoice, SecAgree, is_grant, move_port};
 use crate::ims::aka::{Challenge, Keys};
@@ -43,10 +43,10 @@ impl SecAgree {
     pub(super) fn send_as_ue(
         &mut self,
         keys: &Keys,
-        message: &Rc<Message>,
+        message: &Arc<Message>,
         to: SocketAddr,
         came: Option<u64>,
-    ) -> (Rc<Message>, SaChoice) {
+    ) -> (Arc<Message>, SaChoice) {
         // A REGISTER with no Authorization asks for GIBA.
         let is_register = message.is("REGISTER") && message.header("Authorization").is_some();
         let temporary = is_register.then(|| self.take_up(keys, message)).flatten();
@@ -62,10 +62,10 @@ impl SecAgree {
         }
         if is_register && temporary.is_none() {
             builder.set(CLIENT, self.fresh_ports().offer(&self.suites, false));
-            self.note_offer(Rc::new(builder.build()), to.ip());
+            self.note_offer(Arc::new(builder.build()), to.ip());
         }
         let Some(set) = self.sets.iter().find(|set| Some(set.id) == id) else {
-            return (Rc::new(builder.build()), SaChoice::None);
+            return (Arc::new(builder.build()), SaChoice::None);
         };
 
         if temporary.is_some() {
@@ -85,7 +85,7 @@ impl SecAgree {
             &mut builder,
             if message.method().is_some() { &["Via", "Contact"] } else { &["Contact"] },
         );
-        if message.tag("To").is_none() || message.is("ACK") {
+        if message.tag_of_to().is_none() || message.is("ACK") {
             move_port(&mut builder, "Route", to, server.port());
         }
         let sa_choice = match deviation {
@@ -93,10 +93,10 @@ impl SecAgree {
             Some(Deviation::WrongPort) => SaChoice::Astray(set.id),
             _ => SaChoice::Set(set.id),
         };
-        (Rc::new(builder.build()), sa_choice)
+        (Arc::new(builder.build()), sa_choice)
     }
 
-    pub(super) fn receive_as_ue(&mut self, message: &Rc<Message>, sa_choice: SaChoice) {
+    pub(super) fn receive_as_ue(&mut self, message: &Arc<Message>, sa_choice: SaChoice) {
         if let Some(offer) =
             self.offers.iter_mut().find(|offer| message.status() == Some(401) && message.answers(&offer.request))
         {

@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::esp::{Associations, Protection};
@@ -50,8 +50,8 @@ pub struct SaSet {
     pub id: u64,
     pub associations: Associations,
     /// The REGISTER that made the offer, and its 401.
-    offer: Rc<Message>,
-    challenge: Rc<Message>,
+    offer: Arc<Message>,
+    challenge: Arc<Message>,
     /// A registration has been granted over it.
     is_established: bool,
     /// The end of its lifetime (TS 33.203 7.4).
@@ -60,9 +60,9 @@ pub struct SaSet {
 
 /// A REGISTER with an offer, and the address that it came from or went to.
 struct Offer {
-    request: Rc<Message>,
+    request: Arc<Message>,
     peer: IpAddr,
-    challenge: Option<Rc<Message>>,
+    challenge: Option<Arc<Message>>,
 }
 
 pub struct SecAgree {
@@ -137,7 +137,7 @@ impl SecAgree {
         Ports { spi_c, spi_s: spi_c + 1, port_c, port_s: self.port_s }
     }
 
-    fn note_offer(&mut self, request: Rc<Message>, peer: IpAddr) {
+    fn note_offer(&mut self, request: Arc<Message>, peer: IpAddr) {
         self.offers.retain(|old| old.request.call_id() != request.call_id());
         self.offers.push_front(Offer { request, peer, challenge: None });
         self.offers.truncate(MAX_KEPT);
@@ -148,7 +148,7 @@ impl SecAgree {
         peer: IpAddr,
         ports: [Ports; 2],
         protection: Protection,
-        [offer, challenge]: [Rc<Message>; 2],
+        [offer, challenge]: [Arc<Message>; 2],
     ) -> u64 {
         self.count += 1;
         let associations = Associations::new([self.host, peer], ports, protection);
@@ -168,7 +168,7 @@ impl SecAgree {
     }
 
     /// Edits a message that goes to `to`. `came` is the set that a response's request has come over.
-    pub fn send(&mut self, message: &Rc<Message>, to: SocketAddr, came: Option<u64>) -> (Rc<Message>, SaChoice) {
+    pub fn send(&mut self, message: &Arc<Message>, to: SocketAddr, came: Option<u64>) -> (Arc<Message>, SaChoice) {
         match self.end.clone() {
             SecAgreeRole::Ue(keys) => self.send_as_ue(&keys, message, to, came),
             SecAgreeRole::Pcscf { .. } => self.send_as_pcscf(message, to, came),
@@ -176,7 +176,7 @@ impl SecAgree {
     }
 
     /// Takes note of a message. An error is the status that it is refused with, or none if it is to be dropped.
-    pub fn receive(&mut self, message: &Rc<Message>, from: IpAddr, sa_choice: SaChoice) -> Result<(), Option<u16>> {
+    pub fn receive(&mut self, message: &Arc<Message>, from: IpAddr, sa_choice: SaChoice) -> Result<(), Option<u16>> {
         match self.end {
             SecAgreeRole::Ue(_) => {
                 self.receive_as_ue(message, sa_choice);
@@ -212,7 +212,7 @@ mod tests {
         let address = SocketAddr::from(([127, 0, 0, 1], 5060));
         let mut agreement =
             SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, Vec::new(), address.ip(), address, 40_005);
-        let ok = Rc::new(Message::parse("SIP/2.0 200 OK\r\nCall-ID: 1\r\nContact: <sip:a.test>;expires=600\r\n\r\n"));
+        let ok = Arc::new(Message::parse("SIP/2.0 200 OK\r\nCall-ID: 1\r\nContact: <sip:a.test>;expires=600\r\n\r\n"));
         let began = agreement.now;
         for _ in 0..2 {
             let suite = (crate::ims::sec_agree::Integrity::Sha1, crate::ims::sec_agree::Cipher::Null);

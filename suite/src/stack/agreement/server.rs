@@ -1,7 +1,7 @@
 //! The P-CSCF's end.
 
 use std::net::{IpAddr, SocketAddr};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{SaChoice, SecAgree, is_grant};
 use crate::ims::sec_agree::{CLIENT, Entry, SERVER, VERIFY, gist};
@@ -11,7 +11,7 @@ use crate::trace::Deviation;
 
 impl SecAgree {
     /// Takes the keys out of a challenge, and sets up temporary associations with them.
-    fn challenge(&mut self, message: &Message) -> Option<Rc<Message>> {
+    fn challenge(&mut self, message: &Message) -> Option<Arc<Message>> {
         let fields = Digest::all(message, "WWW-Authenticate").next()?;
         let [ck, ik] = ["ck", "ik"].map(|name| hex::decode(fields.get(name)?).ok()?.try_into().ok());
         let (ck, ik, mut builder) = (ck?, ik?, MessageBuilder::from_message(message));
@@ -20,10 +20,10 @@ impl SecAgree {
         }
         let is_withheld = self.deviation.take_if(|deviation| *deviation == Deviation::NoServer).is_some();
         let Some(offer) = self.offers.iter().find(|offer| message.answers(&offer.request) && !is_withheld) else {
-            return Some(Rc::new(builder.build()));
+            return Some(Arc::new(builder.build()));
         };
         let (own, peer, request) = (self.fresh_ports(), offer.peer, offer.request.clone());
-        let challenge = Rc::new(builder.with(SERVER, own.offer(&self.suites, true)).build());
+        let challenge = Arc::new(builder.with(SERVER, own.offer(&self.suites, true)).build());
         let entries = Entry::all(&request, CLIENT);
         let common = |suite: &_| Some((*suite, entries.iter().find(|entry| entry.suite() == Some(*suite))?.ports()?));
         if let Some((suite, theirs)) = self.suites.iter().find_map(common) {
@@ -34,10 +34,10 @@ impl SecAgree {
 
     pub(super) fn send_as_pcscf(
         &mut self,
-        message: &Rc<Message>,
+        message: &Arc<Message>,
         to: SocketAddr,
         came: Option<u64>,
-    ) -> (Rc<Message>, SaChoice) {
+    ) -> (Arc<Message>, SaChoice) {
         let message = self.challenge(message).unwrap_or_else(|| message.clone());
         let is_for = |set: &&mut super::SaSet| match message.method() {
             Some(_) => set.is_established && set.associations.ends(Side::Client)[1] == to,
@@ -57,12 +57,12 @@ impl SecAgree {
             if message.method().is_some() { &["Via", "Contact"] } else { &["Contact", "Record-Route"] },
         );
         let is_clear = self.deviation == Some(Deviation::ClearResponses) && message.transaction_method() == "INVITE";
-        (Rc::new(builder.build()), if is_clear { SaChoice::Bare(ue) } else { SaChoice::Set(id) })
+        (Arc::new(builder.build()), if is_clear { SaChoice::Bare(ue) } else { SaChoice::Set(id) })
     }
 
     pub(super) fn receive_as_pcscf(
         &mut self,
-        message: &Rc<Message>,
+        message: &Arc<Message>,
         from: IpAddr,
         sa_choice: SaChoice,
         is_strict: bool,

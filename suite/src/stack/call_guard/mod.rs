@@ -16,7 +16,7 @@ use hashlink::LinkedHashMap;
 use crate::lab::{Declared, Lab};
 use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
-use crate::trace::Party;
+use crate::trace::Role;
 
 /// How long a call is still watched after its ACK, for another fork's.
 const AFTERMATH: Duration = Duration::from_secs(2);
@@ -128,24 +128,24 @@ impl CallGuard {
     }
 
     /// Takes a message that the role `party` has sent or received.
-    pub fn note(&mut self, party: Party, message: &Message, sent: bool, now: Instant) {
-        let is_new_call = message.is("INVITE") && message.tag("To").is_none();
+    pub fn note(&mut self, party: Role, message: &Message, sent: bool, now: Instant) {
+        let is_new_call = message.is("INVITE") && message.tag_of_to().is_none();
         let status = message.status().filter(|status| *status > 100 && message.transaction_method() == "INVITE");
         match (party, sent, status) {
-            (Party::Ue | Party::Msc, true, None) if is_new_call => self.on_call(party, message, now),
-            (Party::Ue | Party::Msc, true, None) if message.is("CANCEL") => self.on_cancel(message, now),
-            (Party::Ue | Party::Msc, true, None) if message.is("ACK") => self.on_ack(message, now),
-            (Party::Ue | Party::Msc, false, Some(status)) => self.on_response(message, status, now),
-            (Party::Psap, false, None) if is_new_call => self.on_arrival(message, now),
-            (Party::Psap, true, Some(status)) => self.on_psap_response(message, status, now),
+            (Role::Ue | Role::Msc, true, None) if is_new_call => self.on_call(party, message, now),
+            (Role::Ue | Role::Msc, true, None) if message.is("CANCEL") => self.on_cancel(message, now),
+            (Role::Ue | Role::Msc, true, None) if message.is("ACK") => self.on_ack(message, now),
+            (Role::Ue | Role::Msc, false, Some(status)) => self.on_response(message, status, now),
+            (Role::Psap, false, None) if is_new_call => self.on_arrival(message, now),
+            (Role::Psap, true, Some(status)) => self.on_psap_response(message, status, now),
             _ => {}
         }
     }
 
-    fn on_call(&mut self, party: Party, invite: &Message, now: Instant) {
+    fn on_call(&mut self, party: Role, invite: &Message, now: Instant) {
         self.forget_old(now);
         let is_emergency = self.declared.identifier(invite.uri()).is_some();
-        let is_certain = is_emergency || (self.scope == Scope::Every && party == Party::Ue);
+        let is_certain = is_emergency || (self.scope == Scope::Every && party == Role::Ue);
         if self.calls.contains_key(invite.call_id()) || !(is_certain || strip_prefix(invite.uri(), "urn:").is_some()) {
             return;
         }
@@ -299,7 +299,7 @@ impl CallGuard {
         }
         call.first_heard.get_or_insert(now);
         let has_arrived = self.is_at_our_psap(call_id, now);
-        let tag = response.tag("To").unwrap_or("");
+        let tag = response.tag_of_to().unwrap_or("");
         if status >= 200 {
             return self.on_answer(call_id, tag, now);
         }

@@ -10,6 +10,7 @@ use std::collections::HashMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use impairment::Impairment;
@@ -25,7 +26,7 @@ use super::transport_layer::{Admission, Outgoing, Path, TransportLayer};
 use super::{Machine, Recorder, Resolver, keep_alive};
 use crate::lab::Preference;
 use crate::sip::Message;
-use crate::trace::{Deviation, Party, Transport};
+use crate::trace::{Deviation, Role, Transport};
 
 /// The most connections at a time. A further one takes the place of the one that has been quiet longest.
 const MAX_CONNECTIONS: usize = 100;
@@ -45,12 +46,12 @@ struct Shared<M> {
     resolver: Rc<Resolver>,
     waiting: RefCell<Vec<Waiting>>,
     /// The requests that the transport could not carry, each with the cause, until the machine is told.
-    failed: RefCell<Vec<(Rc<Message>, String)>>,
+    failed: RefCell<Vec<(Arc<Message>, String)>>,
     /// Sends the keep-alives that a peer has asked for.
     keeper: RefCell<JoinSet<Option<()>>>,
     recorder: Rc<Recorder>,
     /// Whose messages these are in the trace. A reference target records nothing.
-    party: Option<Party>,
+    party: Option<Role>,
     interceptor: RefCell<Option<Interceptor>>,
     /// When the timers are next looked at, and the signal that this has come forward.
     alarm: Cell<Instant>,
@@ -88,7 +89,7 @@ impl<M: Machine + 'static> SocketDriver<M> {
         machine: M,
         resolver: &Rc<Resolver>,
         recorder: &Rc<Recorder>,
-        party: Option<Party>,
+        party: Option<Role>,
     ) -> io::Result<Self> {
         let Sockets { local, udp, tcp, ipsec } = sockets;
         let (raw, protected) = ipsec.map(|[raw, protected]| (raw, protected)).unzip();
@@ -224,7 +225,7 @@ impl<M: Machine + 'static> Shared<M> {
         result
     }
 
-    fn route(&self, message: Rc<Message>, to: SocketAddr) {
+    fn route(&self, message: Arc<Message>, to: SocketAddr) {
         let Some(outgoing) = self.transport_layer.borrow_mut().route(message, to) else { return };
         match &mut *self.interceptor.borrow_mut() {
             Some(interceptor) => interceptor(outgoing).into_iter().for_each(|own| self.send(own)),
@@ -243,7 +244,7 @@ impl<M: Machine + 'static> Shared<M> {
         }
     }
 
-    fn fail(&self, message: Rc<Message>, to: SocketAddr, cause: impl std::fmt::Display) {
+    fn fail(&self, message: Arc<Message>, to: SocketAddr, cause: impl std::fmt::Display) {
         let cause = format!("nothing can be sent to {to}: {cause}");
         self.note_drop(&message, &cause);
         if message.method().is_some() {
@@ -317,12 +318,12 @@ impl<M: Machine + 'static> Shared<M> {
         }
     }
 
-    fn record(&self, wire_info: WireInfo, message: &Rc<Message>, sent: bool) {
+    fn record(&self, wire_info: WireInfo, message: &Arc<Message>, sent: bool) {
         self.party.into_iter().for_each(|party| self.recorder.record(party, wire_info, message, sent));
     }
 
     fn deliver(&self, message: Message, wire_info: WireInfo, path: Path) {
-        let message = Rc::new(message);
+        let message = Arc::new(message);
         self.record(wire_info, &message, false);
         let admission = self.transport_layer.borrow_mut().admit(&message, path);
         if let Some(interval) = keep_alive::interval(&message).filter(|_| path.sa_choice == SaChoice::None) {
@@ -407,7 +408,7 @@ impl<M: Machine + 'static> Shared<M> {
 }
 
 impl<M: Machine + 'static> Owner for Shared<M> {
-    fn on_written(&self, remote: SocketAddr, message: &Rc<Message>) {
+    fn on_written(&self, remote: SocketAddr, message: &Arc<Message>) {
         self.record(WireInfo { ends: [self.local, remote], transport: Transport::Tcp, spi: None }, message, true);
         self.recorder.wake();
     }

@@ -1,7 +1,7 @@
 //! Finds the address for a message whose next hop is a URI. Messages wait, in order, while DNS is asked.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Shared;
 use crate::sip::Message;
@@ -15,7 +15,7 @@ const MAX_WAITING: usize = 10_000;
 /// A message that waits for the address of its next hop.
 pub(super) struct Waiting {
     target: Target,
-    message: Rc<Message>,
+    message: Arc<Message>,
     peer: SocketAddr,
 }
 
@@ -41,7 +41,7 @@ impl<M: Machine + 'static> Shared<M> {
                 this.upgrade().map(|own| own.release(&target, &found))
             });
         }
-        if waiting.len() < MAX_WAITING && !waiting.iter().any(|other| Rc::ptr_eq(&other.message, &message)) {
+        if waiting.len() < MAX_WAITING && !waiting.iter().any(|other| Arc::ptr_eq(&other.message, &message)) {
             waiting.push(Waiting { target, message, peer });
         }
     }
@@ -55,7 +55,7 @@ impl<M: Machine + 'static> Shared<M> {
     }
 
     /// With no address, the case has no verdict. The message then goes to the peer, so that the call can still end.
-    fn route_as_found(&self, message: Rc<Message>, found: &Found, peer: SocketAddr) {
+    fn route_as_found(&self, message: Arc<Message>, found: &Found, peer: SocketAddr) {
         match found {
             Ok(hop) => {
                 if hop.transport == Transport::Tcp && !crate::stack::transport_layer::asks_for_tcp(&message) {

@@ -2,7 +2,8 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::rc::{Rc, Weak};
+use std::rc::Weak;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -25,14 +26,14 @@ const PAUSE: Duration = Duration::from_millis(10);
 
 /// The node that a connection belongs to.
 pub trait Owner {
-    fn on_written(&self, remote: SocketAddr, message: &Rc<Message>);
+    fn on_written(&self, remote: SocketAddr, message: &Arc<Message>);
     /// `is_pieced` says that the message took more than one read.
     fn on_read(&self, remote: SocketAddr, message: Message, is_pieced: bool);
     fn on_end(&self, remote: SocketAddr, was_refused: bool);
 }
 
 /// A message, unless it is a keep-alive, and the pieces to write.
-type Job = (Option<Rc<Message>>, Vec<Vec<u8>>);
+type Job = (Option<Arc<Message>>, Vec<Vec<u8>>);
 
 /// It is closed when it is dropped.
 pub struct Connection {
@@ -82,7 +83,7 @@ impl Connection {
     }
 
     /// A message that finds the queue full counts as lost.
-    pub fn send(&self, message: Rc<Message>, pieces: Vec<Vec<u8>>) {
+    pub fn send(&self, message: Arc<Message>, pieces: Vec<Vec<u8>>) {
         let _ = self.queue.try_send((Some(message), pieces));
     }
 }
@@ -121,7 +122,7 @@ async fn serve(
                         let _ = pongs.try_send((None, vec![b"\r\n".to_vec()]));
                         continue;
                     }
-                    Piece::Message(message) => *message,
+                    Piece::Message(message) => message,
                     Piece::Garbage(bytes) => Message::parse(bytes),
                 };
                 owner.upgrade()?.on_read(remote, message, std::mem::take(&mut is_pieced));

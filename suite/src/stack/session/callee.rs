@@ -2,7 +2,7 @@
 
 use super::{ALLOW, Dialog, Handle, Incoming, Phase, Refresh, Session, Side, UaCore};
 use crate::sip::grammar::{is_blank, number};
-use crate::sip::sdp::{self, Sdp};
+use crate::sip::sdp::{self};
 use crate::sip::{Message, MessageBuilder};
 use crate::stack::unique;
 
@@ -45,7 +45,7 @@ impl Session {
         let sdp_is_due =
             (status == 200 || reliable) && !self.responses.iter().any(|sent| sent.part(sdp::MEDIA_TYPE).is_some());
         if let Some(media) = self.dialogs[0].media.as_mut().filter(|_| sdp_is_due) {
-            let offer = Sdp::of(&invite.message);
+            let offer = invite.message.sdp();
             let Some(body) = (if let Some(offer) = &offer { media.answer(offer) } else { Some(media.offer()) }) else {
                 return self.refuse(ua, 488);
             };

@@ -1,7 +1,7 @@
 //! The calling side until the call is up: forks, PRACK (RFC 3262), preconditions (RFC 3312) and CANCEL.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Dialog, Handle, Media, Pending, Phase, Refresh, Session, Side, UaCore};
 use crate::sip::{Message, MessageBuilder, sdp};
@@ -29,7 +29,7 @@ impl Session {
         }
     }
 
-    pub(super) fn on_outcome(&mut self, ua: &mut UaCore, request: &Pending, response: Rc<Message>) {
+    pub(super) fn on_outcome(&mut self, ua: &mut UaCore, request: &Pending, response: Arc<Message>) {
         if response.is_success() {
             return self.on_progress(ua, response);
         }
@@ -64,7 +64,7 @@ impl Session {
     }
 
     /// A provisional response or a new 2xx to the first INVITE.
-    pub(super) fn on_progress(&mut self, ua: &mut UaCore, response: Rc<Message>) {
+    pub(super) fn on_progress(&mut self, ua: &mut UaCore, response: Arc<Message>) {
         if !self.responses.iter().any(|known| known.bytes() == response.bytes()) {
             self.responses.push(response.clone());
         }
@@ -74,7 +74,7 @@ impl Session {
         if self.ending {
             self.cancel(ua);
         }
-        if response.status() == Some(100) || response.tag("To").is_none() {
+        if response.status() == Some(100) || response.tag_of_to().is_none() {
             return;
         }
         let Some(dialog) = self.dialog_for(&response) else { return };
@@ -91,7 +91,7 @@ impl Session {
     }
 
     fn dialog_for(&mut self, response: &Message) -> Option<usize> {
-        self.dialogs.iter().position(|dialog| dialog.remote_tag() == response.tag("To")).or_else(|| {
+        self.dialogs.iter().position(|dialog| dialog.remote_tag() == response.tag_of_to()).or_else(|| {
             (self.dialogs.len() < MAX_DIALOGS || response.is_final()).then(|| {
                 self.dialogs.push(Dialog::for_caller(&self.invite, response, self.offered.clone()));
                 self.dialogs.len() - 1

@@ -5,14 +5,14 @@ mod caller;
 mod refresh;
 
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::dialog::Dialog;
 use super::transaction::Resend;
 use super::ua_core::Pending;
 use super::{Destination, Handle, Incoming, Key, Media, Transmit, UaCore};
-use crate::sip::sdp::{self, Sdp};
+use crate::sip::sdp::{self};
 use crate::sip::{Message, MessageBuilder};
 pub(super) use refresh::MIN_SESSION_INTERVAL;
 use refresh::Refresh;
@@ -50,16 +50,16 @@ struct Unacknowledged {
 
 #[derive(Debug)]
 pub struct Session {
-    pub invite: Rc<Message>,
+    pub invite: Arc<Message>,
     /// Where the INVITE went to or came from.
     pub peer: SocketAddr,
     pub phase: Phase,
     /// The responses to the first INVITE, sent or received.
-    pub responses: Vec<Rc<Message>>,
+    pub responses: Vec<Arc<Message>>,
     /// The peer's later requests.
-    pub requests: Vec<Rc<Message>>,
+    pub requests: Vec<Arc<Message>>,
     /// The final responses to our later requests.
-    pub replies: Vec<Rc<Message>>,
+    pub replies: Vec<Arc<Message>>,
     pub contact: String,
     /// Fields for all that we send within the dialog.
     pub fields: Vec<(&'static str, String)>,
@@ -81,7 +81,7 @@ pub struct Session {
 }
 
 impl Session {
-    fn new(handle: Handle, side: Side, invite: Rc<Message>, peer: SocketAddr, contact: String) -> Self {
+    fn new(handle: Handle, side: Side, invite: Arc<Message>, peer: SocketAddr, contact: String) -> Self {
         let (responses, requests, replies, fields, dialogs, acks) = Default::default();
         let (phase, unacknowledged, refresh) = (Phase::Early, None, None);
         Self {
@@ -131,7 +131,7 @@ impl Session {
     }
 
     /// The final response to the first INVITE.
-    pub fn outcome(&self) -> Option<&Rc<Message>> {
+    pub fn outcome(&self) -> Option<&Arc<Message>> {
         self.responses.iter().find(|response| response.is_final())
     }
 
@@ -140,7 +140,7 @@ impl Session {
     }
 
     /// The final response to our latest request with this method.
-    pub fn reply_to(&self, method: &str) -> Option<&Rc<Message>> {
+    pub fn reply_to(&self, method: &str) -> Option<&Arc<Message>> {
         self.replies.iter().rfind(|reply| reply.transaction_method() == method)
     }
 
@@ -212,8 +212,8 @@ impl Session {
 
     /// Whether `response` answers a request of this session.
     pub(super) fn sent(&self, response: &Message) -> bool {
-        let tag = self.dialogs.first().map_or(self.invite.tag("From"), Dialog::local_tag);
-        response.call_id() == self.invite.call_id() && response.tag("From") == tag
+        let tag = self.dialogs.first().map_or(self.invite.tag_of_from(), Dialog::local_tag);
+        response.call_id() == self.invite.call_id() && response.tag_of_from() == tag
     }
 
     pub(super) fn on_request(&mut self, ua: &mut UaCore, request: Incoming) {
@@ -267,11 +267,11 @@ impl Session {
 
     fn on_offer(&mut self, ua: &mut UaCore, dialog: usize, request: &Incoming) {
         let message = &request.message;
-        let offer = Sdp::of(message);
+        let offer = message.sdp();
         let ours_is_open = ua
             .pending
             .values()
-            .any(|p| p.owner == self.handle && p.message.tag("To").is_some() && Sdp::of(&p.message).is_some());
+            .any(|p| p.owner == self.handle && p.message.tag_of_to().is_some() && p.message.sdp().is_some());
         if ours_is_open && (offer.is_some() || message.is("INVITE")) {
             return self.answer(ua, request, 491, |_| {});
         }
@@ -308,12 +308,12 @@ impl Session {
     }
 
     fn take_answer(&mut self, dialog: usize, message: &Message) {
-        if let (Some(media), Some(answer)) = (&mut self.dialogs[dialog].media, Sdp::of(message)) {
+        if let (Some(media), Some(answer)) = (&mut self.dialogs[dialog].media, message.sdp()) {
             media.take_answer(&answer);
         }
     }
 
-    fn repeat_until_acknowledged(&mut self, ua: &UaCore, request: &Incoming, message: Rc<Message>) {
+    fn repeat_until_acknowledged(&mut self, ua: &UaCore, request: &Incoming, message: Arc<Message>) {
         let timers = ua.profile.timers;
         let longest = if message.is_final() { timers.t2 } else { timers.t1 * 64 };
         let resend = Resend::new(Transmit { message, to: request.reply_to().into() }, ua.now(), timers.t1, longest);
@@ -321,17 +321,17 @@ impl Session {
     }
 
     /// The first final response to one of our requests.
-    pub(super) fn on_final(&mut self, ua: &mut UaCore, request: &Pending, response: Rc<Message>) {
-        if request.message.tag("To").is_none() && request.message.is("INVITE") {
+    pub(super) fn on_final(&mut self, ua: &mut UaCore, request: &Pending, response: Arc<Message>) {
+        if request.message.tag_of_to().is_none() && request.message.is("INVITE") {
             return self.on_outcome(ua, request, response);
         }
         let dialog =
-            self.dialogs.iter().position(|dialog| dialog.remote_tag() == request.message.tag("To")).unwrap_or(0);
+            self.dialogs.iter().position(|dialog| dialog.remote_tag() == request.message.tag_of_to()).unwrap_or(0);
         if ua.retry(request, &response, || self.dialogs[dialog].next_sequence()).is_some() {
             return;
         }
         if !response.is_success()
-            && Sdp::of(&request.message).is_some()
+            && request.message.sdp().is_some()
             && let Some(media) = &mut self.dialogs[dialog].media
         {
             media.withdraw_offer();
@@ -358,7 +358,7 @@ impl Session {
 
     /// Sends a request again that the peer had put off, unless the call has no more use for it.
     pub(super) fn resume(&mut self, ua: &mut UaCore, mut request: Pending) {
-        let Some(tag) = request.message.tag("To") else { return self.redial(ua, request) };
+        let Some(tag) = request.message.tag_of_to() else { return self.redial(ua, request) };
         let Some(dialog) = self.dialogs.iter().position(|dialog| dialog.remote_tag() == Some(tag)) else { return };
         if (self.is_over() || self.ending) && !request.message.is("BYE") {
             return;
@@ -380,10 +380,10 @@ impl Session {
     }
 
     /// A provisional response, a repeated 2xx, the 2xx of another fork, or the answer to a CANCEL.
-    pub(super) fn on_further_response(&mut self, ua: &mut UaCore, response: Rc<Message>) {
+    pub(super) fn on_further_response(&mut self, ua: &mut UaCore, response: Arc<Message>) {
         let sequence = |message: &Message| message.cseq().map(|(sequence, _)| sequence);
         let fits = |ack: &&Transmit| {
-            sequence(&ack.message) == sequence(&response) && ack.message.tag("To") == response.tag("To")
+            sequence(&ack.message) == sequence(&response) && ack.message.tag_of_to() == response.tag_of_to()
         };
         match (response.transaction_method(), self.acks.iter().find(fits)) {
             ("CANCEL", _) if response.is_final() => self.replies.push(response),
@@ -398,7 +398,7 @@ impl Session {
     pub(super) fn on_timeout(&mut self, ua: &mut UaCore, request: &Message) {
         match self.phase {
             Phase::Early if request.is("INVITE") => self.close(),
-            Phase::Confirmed if request.tag("To") == self.dialogs[0].remote_tag() => self.end(ua),
+            Phase::Confirmed if request.tag_of_to() == self.dialogs[0].remote_tag() => self.end(ua),
             _ => {}
         }
     }

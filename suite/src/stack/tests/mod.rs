@@ -3,7 +3,7 @@
 mod strict_peer;
 
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rstest::rstest;
@@ -11,7 +11,7 @@ use rstest::rstest;
 use super::digest::{self, Credentials};
 use super::session::Phase;
 use super::*;
-use crate::sip::sdp::{self, Sdp};
+use crate::sip::sdp::{self};
 use crate::sip::{Digest, MessageBuilder};
 
 const CALLER: usize = 0;
@@ -101,7 +101,7 @@ impl Pair {
     fn inject(&mut self, status: u16, tag: &str, fields: &[(&str, &str)]) {
         let mut response = MessageBuilder::response(&self.session(CALLER).invite, status, tag);
         fields.iter().for_each(|(name, value)| response.add(name, value));
-        self.agents[CALLER].receive(Rc::new(response.build()), address(CALLEE));
+        self.agents[CALLER].receive(Arc::new(response.build()), address(CALLEE));
         self.run(0.0);
     }
 
@@ -190,11 +190,11 @@ fn preconditions_take_one_update() {
         invite.add("Supported", "100rel, precondition");
         media.use_preconditions(false);
     });
-    assert!(Media::must_wait_for(&Sdp::of(&pair.session(CALLEE).invite).unwrap()));
+    assert!(Media::must_wait_for(pair.session(CALLEE).invite.sdp().unwrap()));
     [183, 180, 200].into_iter().for_each(|status| pair.respond(status));
     assert_eq!(pair.flow(), "INVITE 100 183 PRACK 200 UPDATE 200 180 200 ACK");
     assert_eq!(pair.all("PRACK")[0].1.message.header("RAck"), Some("1 1 INVITE"));
-    assert!(!Media::must_wait_for(&Sdp::of(&pair.all("UPDATE")[0].1.message).unwrap()));
+    assert!(!Media::must_wait_for(pair.all("UPDATE")[0].1.message.sdp().unwrap()));
 }
 
 #[test]

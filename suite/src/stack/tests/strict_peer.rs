@@ -1,6 +1,7 @@
 //! What a peer that holds our roles to the letter of the RFCs would see.
 
 use super::*;
+use std::sync::Arc;
 
 const PCMA: &str = "m=audio 4000 RTP/AVP 8";
 const AMR_WB: &str = "m=audio 4002 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000";
@@ -15,7 +16,7 @@ impl Pair {
         }
         let body = format!("v=0\r\no=- 1 1 IN IP4 127.0.0.2\r\ns=-\r\nc=IN IP4 127.0.0.2\r\nt=0 0\r\n{media}\r\n");
         response.set_body(sdp::MEDIA_TYPE, body);
-        self.agents[CALLER].receive(Rc::new(response.build()), address(CALLEE));
+        self.agents[CALLER].receive(Arc::new(response.build()), address(CALLEE));
         self.run(0.0);
     }
 
@@ -67,12 +68,12 @@ fn with_no_offer_in_the_invite_the_first_reliable_response_has_it_and_the_prack_
     pair.agents[CALLER].call(Pair::request("INVITE").with("Require", "100rel"), address(CALLEE), None);
     pair.run(0.0);
     pair.respond(180);
-    let answer = Media::new(address(4)).answer(&Sdp::of(pair.response(180)).unwrap()).unwrap();
+    let answer = Media::new(address(4)).answer(pair.response(180).sdp().unwrap()).unwrap();
     let mut prack = MessageBuilder::from_message(&pair.all("PRACK")[0].1.message);
     prack.set_body(sdp::MEDIA_TYPE, answer);
     pair.agents[CALLEE].receive(prack.build().into(), address(CALLER));
     pair.run(0.0);
-    assert!(Sdp::of(pair.response(200)).is_none());
+    assert!(pair.response(200).sdp().is_none());
     assert_eq!(pair.voice_port(CALLEE), address(4).port());
 }
 
@@ -190,7 +191,7 @@ fn a_call_that_the_peer_knows_under_another_cseq_is_ended(#[case] status: u16, #
     let mut response = MessageBuilder::response(&pair.session(CALLER).invite, status, "psap");
     response.set("CSeq", "7 INVITE");
     response.add("Contact", format!("<sip:{}>", address(CALLEE)));
-    pair.agents[CALLER].receive(Rc::new(response.build()), address(CALLEE));
+    pair.agents[CALLER].receive(Arc::new(response.build()), address(CALLEE));
     pair.run(0.0);
     assert_eq!((pair.flow().as_str(), pair.sent.last().unwrap().2.message.header("CSeq")), (flow, Some(last)));
 }

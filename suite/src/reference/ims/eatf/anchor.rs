@@ -1,6 +1,6 @@
 //! One anchored call: the PSAP's leg, the access leg that has the call, and the one that has lost it.
 
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::relay::Relay;
@@ -176,7 +176,7 @@ impl Anchor {
     }
 
     fn relay_responses(&mut self, setting: &Setting, agent: &mut UserAgent) {
-        let responses: Vec<Rc<Message>> =
+        let responses: Vec<Arc<Message>> =
             agent.session(self.remote).map(|remote| remote.responses[self.relayed..].to_vec()).unwrap_or_default();
         self.relayed += responses.len();
         for (response, status) in

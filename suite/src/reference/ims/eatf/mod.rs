@@ -6,6 +6,7 @@ pub mod sdp;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use anchor::Anchor;
@@ -141,7 +142,7 @@ impl Machine for Eatf {
         self.step();
     }
 
-    fn receive(&mut self, message: Rc<Message>, source: SocketAddr) {
+    fn receive(&mut self, message: Arc<Message>, source: SocketAddr) {
         self.agent.receive(message, source);
         self.step();
     }

@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 
+use super::{Call, CallFlow, Leg, Registrations, Transaction};
 use crate::ims::{Imei, srvcc};
-use crate::rules::RuleContext;
-use crate::sip::sdp::{self, Sdp};
+use crate::lab::Lab;
+use crate::sip::sdp::{self};
 use crate::sip::{Message, Uri};
-use crate::trace::{Call, Entry, Leg, Party, Transaction};
+use crate::trace::{Entry, Role};
 
 /// A call that has reached the PSAP: the caller's leg, and the PSAP's.
 #[derive(Clone, Copy)]
@@ -18,17 +19,18 @@ pub struct Anchored<'a> {
 pub struct Transfer<'a> {
     /// The new access leg.
     pub call: &'a Call<'a>,
+    pub imei: Option<Imei>,
     /// The call with the same IMEI.
     pub source: Option<Anchored<'a>>,
     pub others: Vec<Anchored<'a>>,
 }
 
 pub fn voice_address(message: &Message) -> Option<SocketAddr> {
-    Sdp::of(message)?.audio()?.address()
+    message.sdp()?.audio()?.address()
 }
 
 /// The message by which `party` ended a leg: a BYE, a CANCEL or a failure.
-pub fn ending<'a>(leg: &Leg<'a>, party: Party) -> Option<&'a Entry> {
+pub fn ending<'a>(leg: &Leg<'a>, party: Role) -> Option<&'a Entry> {
     let request = ["BYE", "CANCEL"]
         .into_iter()
         .find_map(|method| leg.request(party, method))
@@ -39,7 +41,7 @@ pub fn ending<'a>(leg: &Leg<'a>, party: Party) -> Option<&'a Entry> {
 impl<'a> Anchored<'a> {
     fn is_up_at(&self, index: usize) -> bool {
         let is_over = |leg: &Leg| {
-            [Party::Core, leg.invite.request.edge()]
+            [Role::Core, leg.outer_end()]
                 .into_iter()
                 .any(|party| ending(leg, party).is_some_and(|end| end.index < index))
         };
@@ -48,9 +50,9 @@ impl<'a> Anchored<'a> {
 
     /// The re-INVITEs, and the UPDATEs with an offer, that the PSAP got after this message.
     pub fn updates(self, after: &'a Entry) -> impl Iterator<Item = &'a Transaction<'a>> {
-        let is_offer = |message: &Message| message.is("INVITE") || (message.is("UPDATE") && Sdp::of(message).is_some());
+        let is_offer = |message: &Message| message.is("INVITE") || (message.is("UPDATE") && message.sdp().is_some());
         self.psap.later.iter().filter(move |e| {
-            e.request.from == Party::Core && e.request.index > after.index && is_offer(&e.request.message)
+            e.request.from == Role::Core && e.request.index > after.index && is_offer(&e.request.message)
         })
     }
 
@@ -77,7 +79,59 @@ impl<'a> Anchored<'a> {
     }
 }
 
+pub(super) fn is_transfer(flow: &CallFlow, lab: &Lab, registrations: &Registrations, call: &Call) -> bool {
+    let invite = call.caller.message();
+    match call.caller.outer_end() {
+        // In a capture, a transfer is how an MSC is known at all.
+        Role::Msc if flow.trace.capture.is_some() => true,
+        Role::Msc => {
+            let e_stn_sr = lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref());
+            let called = invite.request_uri().and_then(Uri::number);
+            e_stn_sr.is_some_and(|number| called.as_deref() == Some(number.as_str()))
+        }
+        Role::Ue => registrations.granted.iter().any(|own| srvcc::sti_rsr(&own.ok.message) == Some(invite.uri())),
+        _ => false,
+    }
+}
+
 impl<'a> Transfer<'a> {
+    /// `candidates` are the calls of the trace that are no transfers.
+    pub(super) fn new(flow: &CallFlow, call: &'a Call<'a>, candidates: &[&'a Call<'a>]) -> Self {
+        let request = call.caller.invite.request;
+        let imei = flow.facts(request).imei();
+        let mut transfer = Self { call, imei, source: None, others: Vec::new() };
+        for candidate in candidates {
+            let has_same_imei = imei.is_some() && flow.facts(candidate.caller.invite.request).imei() == imei;
+            for psap in candidate.at_psap() {
+                let anchored = Anchored { access: &candidate.caller, psap };
+                if !anchored.is_up_at(request.index) {
+                    continue;
+                }
+                if has_same_imei {
+                    transfer.source.get_or_insert(anchored);
+                } else {
+                    transfer.others.push(anchored);
+                }
+            }
+        }
+        transfer
+    }
+
+    /// The call that is due to be moved from the PS to the CS domain.
+    pub fn source_for_cs(&self) -> Option<Anchored<'a>> {
+        if self.is_to_ps() { None } else { self.source }
+    }
+
+    /// The call that is due to be moved, in either direction.
+    pub fn allowed_source(&self) -> Option<Anchored<'a>> {
+        if self.is_allowed() { self.source } else { None }
+    }
+
+    /// Whether it asks to move the call of this caller's leg.
+    pub fn is_of(&self, access: &Leg) -> bool {
+        self.source.is_some_and(|source| source.access.invite.request.index == access.invite.request.index)
+    }
+
     pub fn invite(&self) -> &'a Transaction<'a> {
         &self.call.caller.invite
     }
@@ -87,7 +141,7 @@ impl<'a> Transfer<'a> {
     }
 
     pub fn is_to_ps(&self) -> bool {
-        self.request().from == Party::Ue
+        self.request().from == Role::Ue
     }
 
     /// Whether the source call was still ringing.
@@ -113,7 +167,7 @@ impl<'a> Transfer<'a> {
 
     /// The response that gave the new leg its media.
     pub fn acceptance(&self) -> Option<&'a Entry> {
-        self.invite().response(|response| response.is_success() || (self.is_early() && Sdp::of(response).is_some()))
+        self.invite().response(|response| response.is_success() || (self.is_early() && response.sdp().is_some()))
     }
 
     /// Whether the call has gone to the new leg, and has stayed there.
@@ -125,7 +179,7 @@ impl<'a> Transfer<'a> {
     pub fn recall(&self) -> Option<&'a Transaction<'a>> {
         self.source?
             .access
-            .requests(Party::Ue, "INVITE")
+            .requests(Role::Ue, "INVITE")
             .find(|transaction| transaction.request.index > self.request().index)
     }
 
@@ -133,47 +187,5 @@ impl<'a> Transfer<'a> {
     pub fn is_allowed(&self) -> bool {
         !self.is_to_ps()
             || self.source.is_some_and(|source| source.access.message().header("P-Asserted-Identity").is_some())
-    }
-}
-
-impl RuleContext<'_> {
-    pub(super) fn is_transfer(&self, call: &Call) -> bool {
-        let uri = call.caller.message().uri();
-        let e_stn_sr = self.lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref());
-        match call.caller.invite.request.from {
-            // In a capture, a transfer is how an MSC is known at all.
-            Party::Msc if self.trace.observed.is_some() => true,
-            Party::Msc => {
-                e_stn_sr.is_some_and(|own| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(own.as_str()))
-            }
-            Party::Ue => self.registrations().any(|registration| srvcc::sti_rsr(&registration.ok.message) == Some(uri)),
-            _ => false,
-        }
-    }
-
-    pub(super) fn transfers(&self) -> impl Iterator<Item = Transfer<'_>> {
-        self.analysis.calls.iter().filter(|call| self.is_transfer(call)).map(|call| {
-            let (request, calls) =
-                (call.caller.invite.request, self.analysis.calls.iter().filter(|call| !self.is_transfer(call)));
-            let anchored = calls.flat_map(|call| call.at_psap().map(|psap| Anchored { access: &call.caller, psap }));
-            let imei = Imei::of(&request.message);
-            let (sources, others): (Vec<_>, _) = anchored
-                .filter(|call| call.is_up_at(request.index))
-                .partition(|call| imei.is_some() && Imei::of(call.access.message()) == imei);
-            Transfer { call, source: sources.first().copied(), others }
-        })
-    }
-
-    /// Whether the call of this caller's leg has gone to another.
-    pub(super) fn has_moved(&self, access: &Leg) -> bool {
-        let mut sources = self.transfers().filter(Transfer::has_moved).filter_map(|transfer| transfer.source);
-        sources.any(|source| source.access.invite.request.index == access.invite.request.index)
-    }
-
-    /// Whether a transfer was asked for this caller's leg, so that the rules on transfers judge what follows.
-    pub(super) fn is_source(&self, access: &Leg) -> bool {
-        self.transfers()
-            .filter_map(|transfer| transfer.source)
-            .any(|source| source.access.invite.request.index == access.invite.request.index)
     }
 }

@@ -1,14 +1,11 @@
 //! What is known of a trace that was read from a file.
 
 use std::fmt;
-use std::rc::Rc;
-
-use crate::sip::Message;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SourcePosition {
     Frame(u64),
-    /// That of the start line.
+    /// The line of a text file that holds the message's start line.
     Line(u64),
     /// The line where a tool has begun to show the message in a layout of its own.
     Record(u64),
@@ -35,13 +32,21 @@ impl fmt::Display for SourcePosition {
 pub struct CaptureContext {
     /// Other SIP is judged for its syntax alone.
     pub is_emergency: bool,
-    /// Each of the UE's first requests, and the 200 of the registration that it was sent on.
-    pub registrations: Vec<[Rc<Message>; 2]>,
-    /// The UE's registration is among those, or it has none.
+    /// The registration that each of the UE's initial requests was sent on.
+    pub registrations: Vec<SentOn>,
+    /// The capture shows the UE's registration, or shows that it has none.
     pub knows_registration: bool,
     /// The UE is the lab file's subscriber.
     pub knows_subscriber: bool,
     /// The lab file describes the core.
     pub knows_core: bool,
     pub knows_psap: bool,
+}
+
+/// Ties a request to a registration, by the indexes of two entries.
+#[derive(Clone, Copy, Debug)]
+pub struct SentOn {
+    pub request: usize,
+    /// The 200 that granted the registration.
+    pub ok: usize,
 }

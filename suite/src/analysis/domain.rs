@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Analysis, Entry, Party, Trace};
-use crate::ims::ServiceUrn;
+use super::CallFlow;
 use crate::ims::conditions::Conditions;
 use crate::ims::domain::Attempt;
+use crate::trace::{Entry, Role};
 
 #[derive(Clone)]
 pub struct DomainAttempt<'a> {
@@ -23,24 +23,23 @@ impl DomainAttempt<'_> {
     }
 }
 
-impl Trace {
+impl<'a> CallFlow<'a> {
     /// An attempt in CS where the conditions have no such domain counts for nothing.
-    pub fn attempts(&self, conditions: &Conditions) -> Vec<DomainAttempt<'_>> {
-        let (analysis, began) = (Analysis::of(self), self.dialling().map_or(0, |(event, _)| event.before));
+    pub fn domain_attempts(&self, conditions: &Conditions) -> Vec<DomainAttempt<'a>> {
+        let began = self.trace.dialling().map_or(0, |(event, _)| event.before);
         let mut placed: Vec<(usize, DomainAttempt)> = Vec::new();
         // The reports are taken before a call is refused, so a CS attempt in one came before the calls that were open.
-        for (report, all) in self.cs_reports().filter(|_| conditions.cs_available) {
+        for (report, all) in self.trace.cs_reports().filter(|_| conditions.cs_available) {
             let seen = DomainAttempt { readings: vec![Attempt::Cs], entry: None, at: report.at };
             placed.extend(std::iter::repeat_n((report.before, seen), all.len().saturating_sub(placed.len())));
         }
-        for transaction in analysis
+        for transaction in self
             .transactions
             .iter()
-            .filter(|transaction| transaction.request.from == Party::Ue && transaction.request.index >= began)
+            .filter(|transaction| transaction.request.from == Role::Ue && transaction.request.index >= began)
         {
             let (entry, message) = (transaction.request, &transaction.request.message);
-            let is_call =
-                message.is("INVITE") && message.tag("To").is_none() && ServiceUrn::emergency(message.uri()).is_some();
+            let is_call = message.is("INVITE") && message.tag_of_to().is_none() && self.facts(entry).service.is_some();
             let is_first_unheard = message.is("REGISTER")
                 && entry.destination.port() == conditions.emergency_pcscf.port()
                 && transaction.responses.is_empty()

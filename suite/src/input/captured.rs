@@ -1,0 +1,63 @@
+//! What a reader makes of a file: its messages, and how the reading went.
+
+use std::io::{self, Cursor, Read};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::loss::Losses;
+use crate::sip::Message;
+use crate::trace::{Entry, Role, SourcePosition, Transport};
+
+pub(super) type Source<'a> = Box<dyn Read + Send + 'a>;
+
+/// A message as a file shows it.
+#[derive(Clone, Debug)]
+pub struct CapturedMessage {
+    pub place: SourcePosition,
+    /// Since 1970, or since midnight in a log with no dates.
+    pub time: Option<Duration>,
+    /// Source and destination.
+    pub ends: Option<[SocketAddr; 2]>,
+    pub transport: Transport,
+    /// The security association that it came over.
+    pub spi: Option<u32>,
+    pub message: Message,
+    /// The tool that recorded it has left some of it out, so it cannot be judged.
+    pub is_cut: bool,
+}
+
+impl CapturedMessage {
+    /// About how much memory it takes, with its parsed values and its syntax errors.
+    pub(super) fn size(&self) -> usize {
+        // Each line and each value of a list takes room once it is parsed. The base covers as many as real messages have.
+        const USUAL_VALUES: usize = 200;
+        let bytes = self.message.bytes();
+        let values = memchr::memchr_iter(b'\n', bytes).count() + memchr::memchr_iter(b',', bytes).count();
+        1000 + 2 * bytes.len() + 400 * values.saturating_sub(USUAL_VALUES)
+    }
+
+    /// An entry whose parties are still to be found.
+    pub(super) fn into_entry(self) -> Entry {
+        let [source, destination] = self.ends.unwrap_or([Entry::NOWHERE; 2]);
+        let entry = Entry::new((Role::Unknown, source), (Role::Unknown, destination), Arc::new(self.message));
+        // A damaged time must not overflow when a timer is added to it.
+        let at = self.time.unwrap_or_default().min(Duration::from_secs(1 << 36));
+        Entry { at, place: Some(self.place), transport: self.transport, spi: self.spi, ..entry }
+    }
+}
+
+/// How the reading of a file went.
+#[derive(Debug, Default)]
+pub struct Reading {
+    pub losses: Losses,
+    /// Where and why it ended before the end of the file.
+    pub broken: Option<String>,
+}
+
+/// The first bytes, and the whole again.
+pub(super) fn peek(mut source: Source<'_>) -> io::Result<(Vec<u8>, Source<'_>)> {
+    let mut start = Vec::new();
+    source.by_ref().take(16).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
+}

@@ -1,0 +1,107 @@
+//! Runs the rules over a trace. It knows none of them by name.
+
+use super::index::COMMON;
+use super::{Checker, Finding, Rule, RuleContext, core, device, syntax};
+use crate::analysis::{Analysis, CallFlow};
+use crate::lab::Lab;
+use crate::trace::{Role, Trace};
+
+/// The rules for each kind of target.
+const RULES_BY_ROLE: [(Role, &[&[Rule]]); 2] = [(Role::Core, core::RULES), (Role::Ue, device::RULES)];
+
+#[derive(Clone, Debug, Default)]
+pub struct RuleResults {
+    /// The rules that the trace put to the test.
+    pub judged: Vec<&'static Rule>,
+    /// In the order of the trace.
+    pub findings: Vec<Finding>,
+    pub measurements: Vec<(&'static str, u128)>,
+    /// Why only a part of the trace was judged, or only its syntax.
+    pub unread: Option<String>,
+    /// The rules that a declaration has left something unjudged for, each with what and why.
+    pub excused: Vec<(&'static Rule, String)>,
+    /// The rules that could not tell the lab's doing from the target's.
+    pub undecided: Vec<(&'static Rule, String)>,
+}
+
+impl RuleResults {
+    fn apply(&mut self, rules: &'static [&'static [Rule]], context: &RuleContext) {
+        let mut checker = Checker::default();
+        for rule in rules.iter().copied().flatten() {
+            if context.trace.capture.as_ref().is_none_or(|capture| rule.needs.are_met_by(capture)) {
+                rule.check.run(context, &mut checker);
+                self.take_from(&mut checker, rule);
+            }
+        }
+    }
+
+    /// Leaves the checker empty for the next rule.
+    fn take_from(&mut self, checker: &mut Checker, rule: &'static Rule) {
+        if std::mem::take(&mut checker.is_applied) {
+            self.judged.push(rule);
+        }
+        checker.caveat = None;
+        if checker.is_empty() {
+            return;
+        }
+        let checker = std::mem::take(checker);
+        self.measurements.extend(checker.measurements);
+        self.excused.extend(checker.excuse.map(|reason| (rule, reason)));
+        self.undecided.extend(checker.doubt.map(|reason| (rule, reason)));
+        for violation in checker.violations {
+            self.findings.push(Finding {
+                rule,
+                level: violation.level.unwrap_or(rule.level),
+                caveat: violation.caveat,
+                entry: violation.entry,
+                span: violation.span,
+                expected: violation.expected,
+                actual: violation.actual,
+            });
+        }
+    }
+
+    /// Puts the findings in the order of the trace.
+    pub fn sort(&mut self) {
+        let position = |finding: &Finding| finding.entry.as_ref().map_or(usize::MAX, |entry| entry.index);
+        self.findings.sort_by_key(|finding| (position(finding), finding.span.start));
+    }
+}
+
+pub fn judge(trace: &Trace, lab: &Lab) -> RuleResults {
+    // What follows from something that a role could not do is not the target's fault.
+    if let Some((event, obstacle)) = trace.obstacle() {
+        return RuleResults { unread: Some(obstacle.to_owned()), ..judge(&trace.before(event), lab) };
+    }
+    let flow = CallFlow::of(trace);
+    let analysis = Analysis::of(&flow, lab);
+    let mut context = RuleContext::new(&analysis, lab);
+    let mut results = RuleResults { judged: Vec::with_capacity(64), ..RuleResults::default() };
+
+    // No rule reads the body of a NOTIFY, which is often compressed.
+    if context.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
+        results.unread = Some("a body has a Content-Encoding, which imsos does not undo".to_owned());
+        results.apply(&[syntax::RULES], &context);
+        results.sort();
+        return results;
+    }
+    results.apply(COMMON, &context);
+
+    // In a capture, SIP that has nothing to do with an emergency is judged for its form alone.
+    let is_other_sip =
+        trace.capture.as_ref().is_some_and(|capture| !capture.is_emergency || flow.transactions.is_empty());
+    if !is_other_sip {
+        for (role, rules) in RULES_BY_ROLE {
+            if trace.is_testing(role) {
+                context.only_from(role);
+                results.apply(rules, &context);
+            }
+        }
+        if trace.capture.is_some() {
+            // What was taken over from another registration or call has been judged there.
+            results.findings.retain(|finding| finding.entry.as_ref().is_some_and(|own| own.index >= trace.inherited));
+        }
+    }
+    results.sort();
+    results
+}

@@ -1,0 +1,25 @@
+//! All rules, and the way to one by its id.
+
+use super::{Rule, core, device, robustness, syntax, values};
+
+/// The rules on every message of a target, whichever it is.
+pub(super) const COMMON: &[&[Rule]] = &[syntax::RULES, values::RULES];
+
+/// The rules that judge a trace.
+pub fn all() -> impl Iterator<Item = &'static Rule> {
+    COMMON.iter().chain(core::RULES).chain(device::RULES).copied().flatten()
+}
+
+/// All rules, with those that no single trace can break.
+pub fn listed() -> impl Iterator<Item = &'static Rule> {
+    all().chain(&robustness::FUZZ).chain(&robustness::LOAD)
+}
+
+pub fn find(id: &str) -> Option<&'static Rule> {
+    all().find(|rule| rule.id.eq_ignore_ascii_case(id))
+}
+
+/// Whether a rule looks at every message, in every case.
+pub fn is_common(rule: &Rule) -> bool {
+    COMMON.iter().copied().flatten().any(|common| common.id == rule.id)
+}

@@ -1,0 +1,224 @@
+//! Framing: a datagram becomes a start line, header fields and a body (RFC 3261 clause 7).
+
+use super::fields::{self, Field};
+use super::grammar::{self, is_blank, number, split, trim};
+use super::{Header, Span, SyntaxClass, SyntaxError};
+
+/// The largest message that is read. A UDP datagram holds a quarter of it.
+pub const MAX_MESSAGE: usize = 256 * 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Start {
+    Request { method: Span, uri: Span },
+    Response { status: Option<u16> },
+    Unreadable,
+}
+
+/// The bytes of a message, and where its pieces lie in them. No value has been parsed yet.
+#[derive(Clone, Debug)]
+pub struct Frame {
+    /// The whole message if it is UTF-8. Otherwise the bytes before the body, with each invalid byte replaced by the
+    /// SUB character, so that positions stay the same.
+    head: String,
+    /// The bytes of a message that is not UTF-8.
+    binary: Option<Vec<u8>>,
+    start_line: Span,
+    start: Start,
+    headers: Vec<Field>,
+    body: Span,
+    /// The errors in the framing. Those in the values are found later.
+    framing: Vec<SyntaxError>,
+}
+
+fn position(outer: &[u8], inner: &[u8]) -> Option<Span> {
+    let start = inner.as_ptr().addr().checked_sub(outer.as_ptr().addr())?;
+    (start + inner.len() <= outer.len()).then_some(start..start + inner.len())
+}
+
+fn as_text(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|_| '\u{1a}'));
+    }
+    text
+}
+
+impl Start {
+    fn parse(bytes: &[u8], text: &[u8]) -> Self {
+        let is_version = |word: &[u8]| word.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"));
+        let mut words = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+        let (Some(first), Some(second)) = (words.next(), words.next()) else { return Self::Unreadable };
+        if is_version(first) {
+            let status = str::from_utf8(second).ok().filter(|code| code.len() == 3).and_then(number);
+            return Self::Response { status: status.filter(|code| (100..700).contains(code)) };
+        }
+        let version = words.next_back().filter(|last| is_version(last));
+        let last = words.next_back().unwrap_or(second);
+        match (version, position(bytes, first), position(bytes, second), position(bytes, last)) {
+            (Some(_), Some(method), Some(from), Some(to)) => Self::Request { method, uri: from.start..to.end },
+            _ => Self::Unreadable,
+        }
+    }
+}
+
+impl Frame {
+    pub(super) fn parse(bytes: Vec<u8>) -> Self {
+        let mut framing = Vec::new();
+        // Line ends before the start line are ignored (RFC 3261 7.5).
+        let first = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
+        let feed = memchr::memchr(b'\n', &bytes[first..]).map(|at| first + at);
+        let end = feed.unwrap_or(bytes.len());
+        let start_line = first..end - usize::from(bytes[first..end].ends_with(b"\r"));
+        let is_too_long = bytes.len() > MAX_MESSAGE;
+        let start = if is_too_long { Start::Unreadable } else { Start::parse(&bytes, &bytes[start_line.clone()]) };
+        let (headers, body) = if start == Start::Unreadable {
+            let what = match is_too_long {
+                true => format!("more than {MAX_MESSAGE} bytes"),
+                false => "neither a request line nor a status line".to_owned(),
+            };
+            framing.push(SyntaxError { kind: SyntaxClass::Unreadable, span: start_line.clone(), what });
+            (Vec::new(), bytes.len())
+        } else {
+            fields::read(&bytes, feed.map_or(end, |feed| feed + 1), &mut framing)
+        };
+        if feed == Some(start_line.end) && framing.is_empty() {
+            framing.push(SyntaxError {
+                kind: SyntaxClass::Framing,
+                span: start_line.clone(),
+                what: "a line ends in LF, not CRLF".to_owned(),
+            });
+        }
+        let body = body..bytes.len();
+        let (head, binary) = match String::from_utf8(bytes) {
+            Ok(text) => (text, None),
+            Err(error) => (as_text(&error.as_bytes()[..body.start]), Some(error.into_bytes())),
+        };
+
+        let mut message = Self { head, binary, start_line, start, headers, body, framing };
+        // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
+        if let Some(length) = message.number::<usize>("Content-Length").filter(|length| *length <= message.body.len()) {
+            message.body.end = message.body.start + length;
+        }
+        message
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.binary.as_deref().unwrap_or(self.head.as_bytes())
+    }
+
+    /// Where a slice lies in this message. `None` for a slice of anything else.
+    pub fn find_span(&self, slice: &[u8]) -> Option<Span> {
+        position(self.head.as_bytes(), slice).or_else(|| position(self.bytes(), slice))
+    }
+
+    /// Where a slice that was taken from this message lies in it. An empty slice from elsewhere, which stands for
+    /// something that is absent, gives the start line.
+    pub fn span_of(&self, slice: &(impl AsRef<[u8]> + ?Sized)) -> Span {
+        let span = self.find_span(slice.as_ref());
+        debug_assert!(span.is_some() || slice.as_ref().is_empty(), "the slice is not from this message");
+        span.unwrap_or(self.start_line.clone())
+    }
+
+    pub fn start_line(&self) -> &str {
+        &self.head[self.start_line.clone()]
+    }
+
+    pub fn is_sip(&self) -> bool {
+        self.start != Start::Unreadable
+    }
+
+    /// The method of a request.
+    pub fn method(&self) -> Option<&str> {
+        if let Start::Request { method, .. } = &self.start { Some(&self.head[method.clone()]) } else { None }
+    }
+
+    pub fn is(&self, method: &str) -> bool {
+        self.method() == Some(method)
+    }
+
+    /// The Request-URI; empty in a response.
+    pub fn uri(&self) -> &str {
+        if let Start::Request { uri, .. } = &self.start { &self.head[uri.clone()] } else { "" }
+    }
+
+    /// The status code of a response, if it is a valid one.
+    pub fn status(&self) -> Option<u16> {
+        if let Start::Response { status } = self.start { status } else { None }
+    }
+
+    pub fn is_final(&self) -> bool {
+        self.status() >= Some(200)
+    }
+
+    pub fn is_success(&self) -> bool {
+        matches!(self.status(), Some(200..300))
+    }
+
+    /// A request's method and URI, or a response's code and reason.
+    pub fn summary(&self) -> String {
+        match self.method() {
+            Some(method) => format!("{method} {}", self.uri()),
+            None if self.is_sip() => trim(self.start_line().trim_start_matches(|c| !is_blank(c))).to_owned(),
+            None => format!("{} bytes that are not SIP", self.bytes().len()),
+        }
+    }
+
+    pub fn headers(&self) -> impl Iterator<Item = Header<'_>> {
+        self.headers.iter().map(|field| self.header_at(field))
+    }
+
+    /// The value of each line with this name.
+    #[inline]
+    pub fn lines<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        let key = fields::key(name.as_bytes());
+        let candidates = self.headers.iter().filter(move |field| field.key == key).map(|field| self.header_at(field));
+        candidates.filter(move |header| header.is(name)).map(|header| header.value)
+    }
+
+    #[inline]
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.lines(name).next()
+    }
+
+    /// The values of a list field, whether on separate lines or joined by commas.
+    pub fn values<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.lines(name).flat_map(|value| split(value, b',')).filter(|value| !value.is_empty())
+    }
+
+    /// Whether a list field such as Supported holds this word.
+    pub fn lists(&self, name: &str, word: &str) -> bool {
+        self.values(name).any(|value| grammar::with_params(value).0.eq_ignore_ascii_case(word))
+    }
+
+    pub fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
+        number(grammar::with_params(self.header(name)?).0)
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.bytes()[self.body.clone()]
+    }
+
+    /// Whether the body is compressed. It then has no parts that can be read.
+    pub fn is_encoded(&self) -> bool {
+        !self.body.is_empty() && self.values("Content-Encoding").any(|own| !own.eq_ignore_ascii_case("identity"))
+    }
+
+    /// What follows the stated length.
+    pub fn surplus(&self) -> &[u8] {
+        &self.bytes()[self.body.end..]
+    }
+
+    #[inline]
+    pub(super) fn header_at(&self, field: &Field) -> Header<'_> {
+        Header { name: &self.head[field.name()], value: &self.head[field.value()] }
+    }
+
+    pub(super) fn fields(&self) -> &[Field] {
+        &self.headers
+    }
+
+    pub(super) fn framing(&self) -> &[SyntaxError] {
+        &self.framing
+    }
+}

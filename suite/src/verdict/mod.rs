@@ -1,0 +1,17 @@
+//! From findings to the verdict of a case, and from those to the verdict of a run.
+
+mod case_info;
+mod cause;
+mod decide;
+mod figures;
+mod outcome;
+mod run;
+#[cfg(test)]
+mod tests;
+
+pub use case_info::{CaseInfo, matches};
+pub use cause::Cause;
+pub use decide::{Confidence, Evidence, Policy, decide};
+pub use figures::{Figures, Percentiles};
+pub use outcome::{Outcome, Verdict, WeighedFinding};
+pub use run::{NOT_RUN, Run};
