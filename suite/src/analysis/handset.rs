@@ -1,6 +1,6 @@
 //! A handset's calls as its rules see them: what was dialled, on which registration, and which one was due.
 
-use super::{CallFlow, Leg, Register, Registration, Registrations, State};
+use super::{CallFlow, Leg, Registration, Registrations, State};
 use crate::ims::alternative_service::ANONYMOUS_CALL;
 use crate::ims::conditions::{CallKind, Conditions};
 use crate::ims::domain::Domains;

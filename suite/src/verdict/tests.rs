@@ -84,7 +84,7 @@ fn the_verdict_follows_from_the_facts(#[case] facts: &[Fact], #[case] verdict: V
     let mut results = RuleResults { judged: vec![own, other], ..RuleResults::default() };
     let mut confidence = Confidence::default();
     let (mut end, mut waivers, mut is_strict) = (Ok(()), String::new(), false);
-    let waiver = |rule: &Rule| format!("[[waive]]\nrule = \"{}\"\nreason = \"known\"\n", rule.id);
+    let waiver = |rule: &Rule| format!("[[waiver]]\nrule = \"{}\"\nreason = \"known\"\n", rule.id);
     let broken = |rule| Finding::outside_sip(rule, String::new(), String::new());
     for fact in facts {
         match *fact {

@@ -1,6 +1,6 @@
 //! Whether the handset calls at all, on which registration, and where to.
 
-use crate::analysis::{HandsetCall, RefusedRegister, Register, State};
+use crate::analysis::{HandsetCall, Register, State};
 use crate::rules::Level::Shall;
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::trace::Role;
