@@ -1,7 +1,7 @@
 //! imsos: a conformance suite for IMS emergency calling. Its interface is the command line.
 
 mod analysis;
-mod cases;
+mod catalogue;
 mod check;
 mod cli;
 mod fuzz;
@@ -16,8 +16,11 @@ mod reference;
 mod report;
 mod roles;
 mod rules;
+mod run;
+mod scenario;
 mod sip;
 mod stack;
+mod testbed;
 mod trace;
 #[cfg(test)]
 mod vectors;

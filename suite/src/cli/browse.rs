@@ -4,20 +4,22 @@ use serde_json::json;
 
 use super::run::against_reference;
 use super::select::TARGETS;
-use super::{Behaviour, Failure, Selection, print, select};
-use crate::cases::{self, Case, Runner};
+use super::{Behaviour, Failure, FileKind, OwnCases, Selection, print, select};
 use crate::ims::domain::{self, Version};
+use crate::lab::Lab;
 use crate::reference::Mode;
 use crate::reference::ims::Habit;
-use crate::report::ladder;
+use crate::report::{ladder, visible, visible_lines};
 use crate::rules::{self, Rule};
+use crate::run::Runner;
+use crate::scenario::{self, Case, CaseFile};
 
 pub fn list(selection: &Selection, as_json: bool) -> Result<(), Failure> {
-    let cases = select::cases(selection, &TARGETS)?;
+    let cases = select::pick(select::catalogue(&selection.own, None)?, selection, &TARGETS)?;
     let object = |case: &Case| json!({"id": case.id, "title": case.title, "clauses": case.clauses(), "rules": Vec::from_iter(case.rules().map(|rule| rule.id))});
     match as_json {
         true => print(format_args!("{:#}\n", serde_json::Value::from_iter(cases.iter().map(object)))),
-        false => cases.iter().for_each(|case| print(format_args!("{:<42} {}\n", case.id, case.title))),
+        false => cases.iter().for_each(|case| print(format_args!("{:<42} {}\n", case.id, visible(&case.title)))),
     }
     Ok(())
 }
@@ -30,8 +32,28 @@ pub fn habits() {
     Habit::ALL.iter().for_each(|(_, name, effect)| print(format_args!("{name:<26} {effect}\n")));
 }
 
-pub async fn explain(id: &str) -> Result<(), Failure> {
-    let (id, catalogue) = (id.trim(), cases::catalogue());
+pub fn schema(file: FileKind) {
+    let schema = match file {
+        FileKind::Case => schemars::schema_for!(CaseFile),
+        FileKind::Lab => schemars::schema_for!(Lab),
+    };
+    print(format_args!("{:#}\n", schema.as_value()));
+}
+
+pub async fn explain(id: &str, shows_source: bool, own: &OwnCases) -> Result<(), Failure> {
+    let id = id.trim();
+    let catalogue = select::catalogue(own, None)?;
+    if shows_source {
+        let case = catalogue.iter().find(|case| case.id.eq_ignore_ascii_case(id));
+        let ids = catalogue.iter().map(|case| case.id.as_str());
+        let case = case.ok_or_else(|| select::unknown("there is no case", id, ids, "imsos list"))?;
+        print(visible_lines(case.text().replace('\t', " ").as_bytes()));
+        return Ok(());
+    }
+    if id.eq_ignore_ascii_case("verbs") {
+        print(scenario::describe_format());
+        return Ok(());
+    }
     match (
         rules::listed().find(|rule| rule.id.eq_ignore_ascii_case(id)),
         catalogue.iter().find(|case| case.id.eq_ignore_ascii_case(id)),
@@ -54,6 +76,8 @@ fn explain_rule(rule: &Rule, catalogue: &[Case]) {
     print(describe(rule));
     if let Some(command) = rule.command() {
         return print(format_args!("\nIt applies to `imsos {command}`.\n"));
+    } else if rule.id == rules::EXPECTATION.id {
+        return print("\nIt applies to each `expect` and `forbid` step of a case file.\n");
     } else if rules::is_common(rule) {
         return print("\nIt applies to every message of the target, in every case.\n");
     }
@@ -65,8 +89,8 @@ fn explain_rule(rule: &Rule, catalogue: &[Case]) {
 
 /// The flow is a real one, played against the reference target.
 async fn explain_case(case: &Case) -> Result<(), Failure> {
-    print(format_args!("{}\n  {}\n", case.id, case.title));
-    case.prerequisites().for_each(|reason| print(format_args!("  Skipped if {reason}.\n")));
+    print(format_args!("{}\n  {}\n", case.id, visible(&case.title)));
+    case.reasons_to_skip().for_each(|reason| print(format_args!("  Skipped if {reason}.\n")));
     let mut runner = Runner::new(false, std::future::pending(), |_, _| {});
     against_reference(&mut runner, std::slice::from_ref(case), &Behaviour::default(), Mode::default()).await?;
     let run = runner.finish();

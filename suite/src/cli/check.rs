@@ -1,6 +1,6 @@
 //! `check` and `decode`.
 
-use crate::check::default_workers;
+use crate::check::{Check, default_workers};
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -10,7 +10,6 @@ use clap::Args;
 
 use super::run::{conclude, folder, read_lab};
 use super::{Exit, Failure, print, warn};
-use crate::check::Check;
 use crate::input::{Input, Reading};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{CAPTURES, facts, visible};

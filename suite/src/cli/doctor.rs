@@ -4,8 +4,8 @@ use std::path::Path;
 
 use super::run::read_lab;
 use super::{Exit, Failure, print};
-use crate::cases::doctor::{self, Diagnosis, Health};
 use crate::report::terminal;
+use crate::run::doctor::{self, Diagnosis, Health};
 
 pub async fn doctor(path: &Path) -> Result<Exit, Failure> {
     let lab = read_lab(path)?;

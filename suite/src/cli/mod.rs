@@ -37,7 +37,7 @@ const AFTER_HELP: &str = "Examples:
 Exit codes:
   0  at least one case was judged, and none failed or was inconclusive
   1  the target broke a requirement
-  2  wrong call, bad lab file, unreadable input, or a filter that matches nothing
+  2  wrong call, bad lab or case file, unreadable input, or a filter that matches nothing
   3  no verdict: target unreachable, lab fault, interrupted, everything skipped, or no SIP in the input";
 
 /// A conformance suite and fuzzer for IMS emergency calling.
@@ -146,12 +146,23 @@ enum Command {
         #[arg(long, conflicts_with_all = ["filter", "json", "faults"])]
         habits: bool,
     },
-    /// Show a case's call flow, or a rule's clause, level and meaning
-    #[command(after_help = "Examples:\n  imsos explain ims/srvcc/active-call\n  imsos explain 380.asserted-identity")]
+    /// Show a case's call flow, a rule's clause, level and meaning, or the verbs of case files
+    #[command(
+        after_help = "Examples:\n  imsos explain ims/srvcc/active-call\n  imsos explain 380.asserted-identity\n  imsos explain ims/urn/police --source > cases/police.toml\n  imsos explain verbs"
+    )]
     Explain {
-        /// The id of a case or a rule
+        /// The id of a case or a rule, or `verbs`
+        #[arg(default_value = "verbs")]
         id: String,
+        /// Print the case's file, to copy and change
+        #[arg(long)]
+        source: bool,
+        #[command(flatten)]
+        own: OwnCases,
     },
+    /// Print the JSON Schema of a case file or of a lab file, for editors
+    #[command(after_help = "Example:\n  imsos schema case > case.schema.json")]
+    Schema { file: FileKind },
     /// Start a reference target and print the lab file that reaches it, or keep only a lab's PSAP up
     #[command(
         after_help = "Examples:\n  imsos serve ims > lab.toml &\n  imsos run lab.toml\n  imsos serve psap lab.toml"
@@ -186,6 +197,12 @@ enum Target {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
+enum FileKind {
+    Case,
+    Lab,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
 enum Served {
     Ims,
     Device,
@@ -199,6 +216,15 @@ struct Selection {
     /// Leave out the cases with this prefix or glob; it may be given more than once
     #[arg(long, value_name = "FILTER")]
     exclude: Vec<String>,
+    #[command(flatten)]
+    own: OwnCases,
+}
+
+#[derive(Args, Default)]
+struct OwnCases {
+    /// Add the case files in this folder; it may be given more than once
+    #[arg(long = "cases", value_name = "DIR")]
+    folders: Vec<PathBuf>,
 }
 
 #[derive(Args, Default)]
@@ -268,7 +294,8 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::List { faults: true, .. } => browse::faults(),
         Command::List { habits: true, .. } => browse::habits(),
         Command::List { selection, json, .. } => browse::list(&selection, json)?,
-        Command::Explain { id } => browse::explain(&id).await?,
+        Command::Explain { id, source, own } => browse::explain(&id, source, &own).await?,
+        Command::Schema { file } => browse::schema(file),
         Command::Serve { target, lab, behaviour, domain_selection, mode } => match (target, lab) {
             (Served::Psap, Some(lab)) => psap::serve_psap(&lab).await?,
             (Served::Ims, None) => serve::serve(Role::Core, &behaviour, domain_selection, mode).await?,

@@ -6,19 +6,32 @@ use std::path::Path;
 
 use super::select::TARGETS;
 use super::serve::Reference;
-use super::{Behaviour, Exit, Failure, Judging, Selection, print, select, serve, warn};
-use crate::cases::{Case, Runner};
+use super::{Behaviour, Exit, Failure, Judging, OwnCases, Selection, print, select, serve, warn};
 use crate::fuzz::Shard;
 use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::reference::{Mode, Security};
 use crate::report::terminal::{self, Terminal};
 use crate::report::{Folder, visible};
+use crate::run::Runner;
+use crate::scenario::{Case, Means};
 use crate::stack::{Resolver, raw_socket};
 use crate::verdict::{Run, Verdict};
 
 const SHIELDING: &str = "warning: this run dials emergency numbers. A handset that is not shielded can fall back to a \
     public network, where the call reaches real dispatchers.";
+
+/// `mode`, with what the case requires on top.
+fn mode_for(case: &Case, mode: Mode) -> Mode {
+    let security = if case.needs(Means::Ipsec) {
+        Security::Ipsec
+    } else if case.needs(Means::Aka) {
+        Security::Aka
+    } else {
+        Security::Digest
+    };
+    mode.with_at_least(security, case.needs(Means::Tcp))
+}
 
 /// Plays each case against a reference target that has the means for it.
 pub async fn against_reference(
@@ -27,12 +40,17 @@ pub async fn against_reference(
     behaviour: &Behaviour,
     mode: Mode,
 ) -> Result<(), Failure> {
-    let setting = |case: &Case| (case.target(), mode.for_case(&case.id));
+    // The reference targets are on loopback, and their lab is not isolated.
+    select::check_addresses(cases, &Lab { isolated_lab: false, ..Lab::unknown() })?;
+    let setting = |case: &Case| (case.target, mode_for(case, mode));
     for group in cases.chunk_by(|a, b| setting(a) == setting(b)) {
         let (target, mode) = setting(&group[0]);
         match raw_socket(Ipv4Addr::LOCALHOST.into()) {
             Err(error) if mode.security == Security::Ipsec => runner.skip(group, &error.to_string()),
-            _ => runner.run(Reference::start(target, behaviour, Version::default(), mode)?.lab(), group).await,
+            _ => {
+                let reference = Reference::start(target, behaviour, Version::default(), mode)?;
+                runner.run(reference.lab(), group).await;
+            }
         }
     }
     Ok(())
@@ -44,22 +62,32 @@ pub async fn demo(
     mode: Mode,
     judging: &Judging,
 ) -> Result<Exit, Failure> {
-    let cases = select::cases(selection, &TARGETS)?;
+    let cases = select::pick(select::catalogue(&selection.own, None)?, selection, &TARGETS)?;
     select::check_behaviour(behaviour, &TARGETS)?;
     let (folder, mut runner) = (folder(&judging.out)?, runner(judging)?);
     against_reference(&mut runner, &cases, behaviour, mode).await?;
     conclude(&runner.finish(), Some(&folder))
 }
 
+fn parse_lab(path: &Path) -> Result<Lab, Failure> {
+    Lab::read(path).map_err(|error| Failure(Exit::Usage, terminal::file_error(path, &error)))
+}
+
+/// A lab for a command that plays none of its cases. They are read only if a waiver may name one.
 pub fn read_lab(path: &Path) -> Result<Lab, Failure> {
-    let lab = Lab::read(path).map_err(|error| Failure(Exit::Usage, terminal::lab_error(path, &error)))?;
-    select::check_waivers(&lab).map(|()| lab)
+    let lab = parse_lab(path)?;
+    let mut cases = Vec::new();
+    if lab.waivers.iter().any(|waiver| waiver.case.is_some()) {
+        cases = select::catalogue(&OwnCases::default(), Some((&lab, path)))?;
+    }
+    select::check_waivers(&lab, &cases)?;
+    Ok(lab)
 }
 
 /// Looks the lab's names up. The inner error names one that cannot be resolved, which leaves a run with no verdict.
 async fn resolve(path: &Path, lab: &mut Lab) -> Result<Result<(), String>, Failure> {
     let resolved = Resolver::complete(lab).await;
-    lab.check_addresses().map_err(|error| Failure(Exit::Usage, terminal::lab_error(path, &error)))?;
+    lab.check_addresses().map_err(|error| Failure(Exit::Usage, terminal::file_error(path, &error)))?;
     Ok(resolved)
 }
 
@@ -85,12 +113,17 @@ pub fn prepare(lab: &Lab, out: &Path) -> Result<Folder, Failure> {
 }
 
 pub async fn run(path: &Path, selection: &Selection, shard: Shard, judging: &Judging) -> Result<Exit, Failure> {
-    let mut lab = read_lab(path)?;
-    let mut cases = select::cases(selection, &[lab.target()])?;
+    let mut lab = parse_lab(path)?;
+    let catalogue = select::catalogue(&selection.own, Some((&lab, path)))?;
+    select::check_waivers(&lab, &catalogue)?;
+    let mut cases = select::pick(catalogue, selection, &[lab.target()])?;
+    select::check_addresses(&cases, &lab)?;
     // Those that the lab can run are dealt out first, so that no share has only skipped ones while another has two.
-    let mut dealt = Vec::from_iter(cases.iter().map(|case| (case.unmet(&lab).is_some(), case.id.clone())));
-    dealt.sort_by_key(|(is_skipped, _)| *is_skipped);
-    cases.retain(|case| dealt.iter().position(|(_, id)| *id == case.id).is_some_and(|at| shard.holds(at)));
+    let mut dealt = Vec::from_iter(&cases);
+    dealt.sort_by_key(|case| case.unmet(&lab).is_some());
+    let share = dealt.iter().enumerate().filter(|(at, _)| shard.holds(*at)).map(|(_, case)| case.id.clone());
+    let share = BTreeSet::from_iter(share);
+    cases.retain(|case| share.contains(&case.id));
     if cases.is_empty() {
         return Err(Failure::usage("this share has no case: there are more shares than cases"));
     }

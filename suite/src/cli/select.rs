@@ -1,11 +1,15 @@
 //! From the names that a user types to cases, rules and faults.
 
-use super::{Behaviour, Failure, Selection};
-use crate::cases::{self, Case};
+use super::{Behaviour, Exit, Failure, OwnCases, Selection};
+use crate::catalogue::{self, CaseFileError};
 use crate::lab::Lab;
 use crate::reference::{device, ims};
+use crate::report::terminal;
 use crate::rules;
+use crate::scenario::{self, Case};
 use crate::trace::Role;
+use crate::verdict::matches;
+use std::path::Path;
 
 /// Refuses a name, and offers the nearest known one.
 pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>, lister: &str) -> Failure {
@@ -20,23 +24,40 @@ pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a s
 
 fn require_match(filter: &str, cases: &[Case], what: &str) -> Result<(), Failure> {
     let ids = || cases.iter().map(|case| case.id.as_str());
-    ids()
-        .any(|id| crate::verdict::matches(filter, id))
-        .then_some(())
-        .ok_or_else(|| unknown(what, filter, ids(), "imsos list"))
+    ids().any(|id| matches(filter, id)).then_some(()).ok_or_else(|| unknown(what, filter, ids(), "imsos list"))
 }
 
 /// Both kinds of target.
 pub const TARGETS: [Role; 2] = [Role::Core, Role::Ue];
 
+/// The built-in cases, with those of `--cases` and of the lab file at this path.
+pub fn catalogue(own: &OwnCases, lab: Option<(&Lab, &Path)>) -> Result<Vec<Case>, Failure> {
+    let mut folders = own.folders.clone();
+    if let Some((lab, _)) = lab {
+        folders.extend(lab.cases.iter().map(|folder| lab.folder.join(folder)));
+    }
+    catalogue::load(&folders, lab.map(|(_, path)| path))
+        .map_err(|CaseFileError { path, error }| Failure(Exit::Usage, terminal::file_error(&path, &error)))
+}
+
+/// Refuses a case of the lab's own that names a host outside the lab.
+pub fn check_addresses(cases: &[Case], lab: &Lab) -> Result<(), Failure> {
+    for case in cases.iter().filter(|case| !case.source.is_built_in) {
+        if let Err(error) = scenario::check_addresses(case, lab) {
+            return Err(Failure(Exit::Usage, terminal::file_error(Path::new(&case.source.name), &error)));
+        }
+    }
+    Ok(())
+}
+
 /// The cases for these targets that any filter picks, or all, without the excluded ones. Each filter must pick one.
-pub fn cases(Selection { filter: filters, exclude }: &Selection, targets: &[Role]) -> Result<Vec<Case>, Failure> {
-    let mut cases = cases::catalogue();
+pub fn pick(mut cases: Vec<Case>, selection: &Selection, targets: &[Role]) -> Result<Vec<Case>, Failure> {
+    let Selection { filter: filters, exclude, .. } = selection;
     filters.iter().chain(exclude).try_for_each(|filter| require_match(filter, &cases, "no case matches"))?;
-    cases.retain(|case| targets.contains(&case.target()));
+    cases.retain(|case| targets.contains(&case.target));
     filters.iter().try_for_each(|filter| require_match(filter, &cases, "no case for this lab's target matches"))?;
-    cases.retain(|case| filters.is_empty() || filters.iter().any(|filter| crate::verdict::matches(filter, &case.id)));
-    cases.retain(|case| !exclude.iter().any(|filter| crate::verdict::matches(filter, &case.id)));
+    cases.retain(|case| filters.is_empty() || filters.iter().any(|filter| matches(filter, &case.id)));
+    cases.retain(|case| !exclude.iter().any(|filter| matches(filter, &case.id)));
     if cases.is_empty() {
         return Err(Failure::usage("--exclude leaves no case"));
     }
@@ -70,10 +91,13 @@ fn check_fault(name: Option<&str>, targets: &[Role]) -> Result<(), Failure> {
 }
 
 /// A waiver with a misspelt id would never apply.
-pub fn check_waivers(lab: &Lab) -> Result<(), Failure> {
-    let catalogue = cases::catalogue();
+pub fn check_waivers(lab: &Lab, catalogue: &[Case]) -> Result<(), Failure> {
     for waiver in &lab.waivers {
-        if let Some(id) = waiver.rule.as_ref().filter(|id| rules::find(id).is_none()) {
+        if let Some(id) = waiver
+            .rule
+            .as_ref()
+            .filter(|id| rules::find(id).is_none() && !id.eq_ignore_ascii_case(rules::EXPECTATION.id))
+        {
             return Err(unknown(
                 "a waiver names the unknown rule",
                 id,
@@ -84,7 +108,7 @@ pub fn check_waivers(lab: &Lab) -> Result<(), Failure> {
         waiver
             .case
             .iter()
-            .try_for_each(|filter| require_match(filter, &catalogue, "a waiver names the unknown case"))?;
+            .try_for_each(|filter| require_match(filter, catalogue, "a waiver names the unknown case"))?;
     }
     Ok(())
 }

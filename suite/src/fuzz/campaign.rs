@@ -12,11 +12,11 @@ use super::generate::{Generator, Shard, Surface};
 use super::handset::Handset;
 use super::input::{Flow, Input};
 use super::triage::Triage;
-use crate::cases::{self};
 use crate::lab::Lab;
 use crate::report::{pcapng, write_whole};
 use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding};
+use crate::run::place_opening_call;
 use crate::trace::Trace;
 use crate::verdict::{CaseInfo, Outcome, Run, Verdict, WeighedFinding};
 
@@ -102,7 +102,7 @@ impl Campaign<'_> {
         lab: &'v Lab,
     ) -> FlowResult<(Triage<'v, V>, Vec<Surface>)> {
         let (mut surfaces, mut usual, mut valid) = (Vec::new(), HashSet::new(), None);
-        for flow in fuzz_target.analysis() {
+        for flow in fuzz_target.flows() {
             let (name, steps) = flow.describe();
             let mut reaction = fuzz_target.trial(&[Input::valid(flow)]).await?.remove(0);
             // One slow moment does not cost the whole run a flow.
@@ -299,7 +299,7 @@ async fn conduct(
 ) -> Run {
     let (began, mut interrupt) = (Instant::now(), pin!(interrupt));
     // Whether the opening call conforms is no matter here.
-    let (run, is_open) = cases::open_lab(lab, false, interrupt.as_mut()).await;
+    let (run, is_open) = place_opening_call(lab, false, interrupt.as_mut()).await;
     if !is_open {
         return run;
     }

@@ -1,6 +1,6 @@
 //! The flows against a core. Many are in flight on one registration, and a PSAP answers whatever arrives.
 
-use std::cell::RefCell;
+use crate::testbed::CoreTestbed;
 use std::rc::Rc;
 
 use tokio::task::{AbortHandle, JoinSet};
@@ -9,20 +9,17 @@ use super::input::{Flow, Input};
 use super::mutator::{Mutator, Reaction, Track, Tracked};
 use super::{FuzzTarget, Pace};
 use crate::lab::{Ims, Lab, UeKind};
-use crate::roles::{Abort, CallLeg, Endpoint, FlowResult, Form, Msc, Psap, RunContext, Subject, Ue};
-use crate::stack::{Media, Scope, UserAgent};
-use crate::trace::Role;
+use crate::roles::{Abort, CallLeg, Endpoint, FlowResult, Form, RunContext, Subject, Ue};
+use crate::stack::{Media, Scope};
 
 struct Roles {
-    context: Rc<RunContext>,
-    psap: Option<Psap>,
-    msc: Option<Msc>,
+    testbed: CoreTestbed,
     mutator: Rc<Mutator>,
 }
 
 pub struct Core {
     roles: Rc<Roles>,
-    ue: RefCell<Option<Rc<Ue>>>,
+
     pace: Pace,
     dispatcher: Option<AbortHandle>,
 }
@@ -67,7 +64,7 @@ impl Roles {
     }
 
     async fn play(&self, ue: &Ue, flow: Flow, track: &Track) -> FlowResult {
-        let lab = &self.context.lab;
+        let lab = self.testbed.lab();
         match flow {
             Flow::Register => {
                 self.mutator.bind(ue.call_id(), track);
@@ -91,13 +88,12 @@ impl Roles {
                 if line.concluded().await?.status() == Some(380) { Ok(()) } else { Self::converse(&line).await }
             }
             Flow::Transfer => {
-                let eatf = self.msc.as_ref().zip(lab.ims.as_ref().and_then(|ims| ims.e_stn_sr.as_ref()));
-                let (msc, number) =
-                    eatf.ok_or(Abort::NotApplicable("there is no `e_stn_sr` under [ims]".to_owned()))?;
+                let msc = self.testbed.msc()?;
+                let number = self.testbed.e_stn_sr()?;
                 let source = self.tracked(track, || ue.emergency_call().transferable().send())?;
                 source.answered().await?;
                 let subject = Subject::of(ue.imei);
-                let target = self.tracked(track, || msc.transfer(&format!("tel:{number}"), subject))?;
+                let target = self.tracked(track, || msc.transfer(&format!("tel:{number}"), subject, |_| {}))?;
                 target.answered().await?;
                 target.hang_up().await
             }
@@ -111,16 +107,17 @@ impl Roles {
 impl Core {
     /// `lab` has the fuzzer's patience as its `wait`.
     pub fn open(lab: Lab, ims: &Ims, rate: u32) -> FlowResult<Self> {
-        let context = RunContext::new(lab, Role::Core);
-        context.guard_calls(Scope::Every);
-        let (psap, msc, mutator) = (Psap::open(&context, ims)?, Msc::open(&context, ims)?, Rc::<Mutator>::default());
-        msc.iter().for_each(|msc| mutator.install(&msc.endpoint));
+        let testbed = CoreTestbed::open(&lab, ims)?;
+        testbed.context.guard_calls(Scope::Every);
+        let mutator = Rc::<Mutator>::default();
+        if let Ok(msc) = testbed.msc() {
+            mutator.install(&msc.endpoint);
+        }
         let ear = mutator.clone();
-        context.recorder.observe(false, move |entry, sent| ear.note(entry, sent, false));
+        testbed.context.recorder.observe(false, move |entry, sent| ear.note(entry, sent, false));
         let dispatcher =
-            psap.as_ref().map(|psap| tokio::task::spawn_local(dispatch(psap.endpoint.clone())).abort_handle());
-        let roles = Rc::new(Roles { context, psap, msc, mutator });
-        Ok(Self { roles, ue: RefCell::default(), pace: Pace::new(rate), dispatcher })
+            testbed.psap().ok().map(|psap| tokio::task::spawn_local(dispatch(psap.endpoint.clone())).abort_handle());
+        Ok(Self { roles: Rc::new(Roles { testbed, mutator }), pace: Pace::new(rate), dispatcher })
     }
 
     async fn play_all(&self, inputs: &[Input], tracks: &[Track]) -> FlowResult {
@@ -130,9 +127,9 @@ impl Core {
             Flow::Number => UeKind::Normal,
             _ => UeKind::Emergency,
         };
-        let ue = Rc::new(Ue::open(&roles.context, kind, roles.context.lab.subscriber.imei)?);
+        let ue = roles.testbed.new_ue(kind, roles.testbed.lab().subscriber.imei)?;
         roles.mutator.install(&ue.endpoint);
-        self.ue.replace(Some(ue.clone()));
+
         if !matches!(flow, Flow::Anonymous | Flow::Register) {
             // A valid call stands or falls with its registration.
             if inputs[0].changes.is_empty() {
@@ -145,7 +142,7 @@ impl Core {
         let mut playing = JoinSet::new();
         for (at, track) in tracks.iter().cloned().enumerate() {
             self.pace.turn().await;
-            roles.context.until_calls_are_allowed().await;
+            roles.testbed.context.until_calls_are_allowed().await;
             // Each call that may be transferred needs an IMEI of its own.
             let (roles, ue) =
                 (roles.clone(), ue.twin(if flow == Flow::Transfer { ue.imei.sibling(at as u32) } else { ue.imei }));
@@ -162,13 +159,13 @@ impl Core {
 impl FuzzTarget for Core {
     const BATCH: usize = 400;
 
-    fn analysis(&self) -> Vec<Flow> {
+    fn flows(&self) -> Vec<Flow> {
         vec![Flow::Call, Flow::Anonymous, Flow::Register, Flow::Cancel, Flow::Number, Flow::Transfer]
     }
 
     async fn trial(&self, inputs: &[Input]) -> FlowResult<Vec<Reaction>> {
         let tracks = Vec::from_iter(inputs.iter().map(Tracked::new));
-        let end = self.roles.context.guarded(self.play_all(inputs, &tracks)).await;
+        let end = self.roles.testbed.context.guarded(self.play_all(inputs, &tracks)).await;
         self.clean_up().await;
         match end {
             Err(stop @ Abort::StopRun(_)) => Err(stop),
@@ -189,7 +186,7 @@ impl FuzzTarget for Core {
     }
 
     fn context(&self) -> &RunContext {
-        &self.roles.context
+        &self.roles.testbed.context
     }
 
     fn mutator(&self) -> &Mutator {
@@ -197,18 +194,12 @@ impl FuzzTarget for Core {
     }
 
     async fn clean_up(&self) {
-        let (roles, ue) = (&self.roles, self.ue.borrow().clone());
-        roles.mutator.clear();
-        let others = [roles.msc.as_ref().map(|msc| &msc.endpoint), roles.psap.as_ref().map(|psap| &psap.endpoint)];
-        let endpoints: Vec<_> = ue.iter().map(|ue| &ue.endpoint).chain(others.into_iter().flatten()).collect();
-        endpoints.iter().for_each(|endpoint| endpoint.driver.act(UserAgent::end_all));
-        let is_quiet = || endpoints.iter().all(|endpoint| endpoint.driver.get().is_idle()).then_some(());
-        roles.context.recorder.within(roles.context.lab.timers.wait, is_quiet).await;
+        let testbed = &self.roles.testbed;
+        self.roles.mutator.clear();
+        testbed.end_calls(testbed.lab().timers.wait).await;
+        testbed.end_registrations().await;
         // What is still open would be repeated into the next trial.
-        endpoints.iter().for_each(|endpoint| endpoint.driver.act(UserAgent::reset));
-        if let Some(ue) = self.ue.take().filter(|ue| ue.must_deregister()) {
-            let _ = ue.deregister().await;
-        }
+        testbed.reset();
     }
 }
 

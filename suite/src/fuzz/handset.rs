@@ -5,17 +5,16 @@ use std::rc::Rc;
 use super::input::{Flow, Input};
 use super::mutator::{Mutator, Reaction, Tracked};
 use super::{FuzzTarget, Pace};
-use crate::cases::device::{self, Bench};
-use crate::cases::{Case, Sut};
+use crate::catalogue;
 use crate::ims::ServiceUrn;
 use crate::lab::{Device, Lab};
 use crate::roles::{Abort, FlowResult, Redirection, RunContext};
 use crate::stack::UserAgent;
+use crate::testbed::HandsetTestbed;
 
 pub struct Handset {
-    bench: Bench,
-    /// Its conditions are those of every input.
-    ordinary: Case,
+    testbed: HandsetTestbed,
+
     mutator: Rc<Mutator>,
     pace: Pace,
 }
@@ -23,33 +22,33 @@ pub struct Handset {
 impl Handset {
     /// `lab` has the fuzzer's patience as its `wait`.
     pub fn open(lab: Lab, device: &Device, rate: u32) -> FlowResult<Self> {
-        let (bench, mutator) = (Bench::open(&lab, device)?, Rc::<Mutator>::default());
-        bench.network.endpoints.iter().for_each(|endpoint| mutator.install(endpoint));
+        let (testbed, mutator) = (HandsetTestbed::open(&lab, device)?, Rc::<Mutator>::default());
+        testbed.network.endpoints.iter().for_each(|endpoint| mutator.install(endpoint));
         let ear = mutator.clone();
-        bench.context().recorder.observe(true, move |entry, sent| ear.note(entry, sent, true));
-        Ok(Self { bench, ordinary: device::opening(), mutator, pace: Pace::new(rate) })
+        testbed.context.recorder.observe(true, move |entry, sent| ear.note(entry, sent, true));
+        Ok(Self { testbed, mutator, pace: Pace::new(rate) })
     }
 
     async fn flow(&self, flow: Flow) -> FlowResult {
-        let bench = &self.bench;
-        bench.dial(&bench.device().number);
+        let testbed = &self.testbed;
+        testbed.dial(&testbed.device().number);
         if flow == Flow::HandsetRedirect {
             let redirection = Redirection {
                 asks_to_register: true,
                 contact: Some(ServiceUrn::sub_service("police")),
                 ..Default::default()
             };
-            bench.network.redirect(&bench.incoming().await?, &redirection).await?;
+            testbed.network.redirect(&testbed.incoming().await?, &redirection, |_| {}).await?;
             // A handset may call again or not.
-            let Ok(again) = bench.incoming().await else { return Ok(()) };
-            return bench.answer(&again).await;
+            let Ok(again) = testbed.incoming().await else { return Ok(()) };
+            return testbed.answer(&again).await;
         }
-        bench.answer(&bench.incoming().await?).await
+        testbed.answer(&testbed.incoming().await?).await
     }
 
     /// A hook that fails now is one more way in which a handset can be down.
     async fn play(&self, input: &Input, is_prepared: bool) -> FlowResult<Reaction> {
-        self.bench.context().recorder.restart();
+        self.testbed.context.recorder.restart();
         let track = Tracked::new(input);
         let prepared = if is_prepared { self.revive().await } else { Ok(()) };
         self.mutator.follow(Some(&track));
@@ -66,7 +65,7 @@ impl FuzzTarget for Handset {
     /// `prepare` before the next input could hide what this one has done.
     const BATCH: usize = 1;
 
-    fn analysis(&self) -> Vec<Flow> {
+    fn flows(&self) -> Vec<Flow> {
         vec![Flow::HandsetCall, Flow::HandsetRedirect]
     }
 
@@ -84,7 +83,7 @@ impl FuzzTarget for Handset {
     }
 
     async fn revive(&self) -> FlowResult {
-        self.bench.set_preconditions(&self.ordinary).await
+        self.testbed.set_conditions(self.testbed.ordinary_conditions(catalogue::HANDSET_OPENING)).await
     }
 
     fn pace(&self) -> &Pace {
@@ -92,7 +91,7 @@ impl FuzzTarget for Handset {
     }
 
     fn context(&self) -> &RunContext {
-        self.bench.context()
+        &self.testbed.context
     }
 
     fn mutator(&self) -> &Mutator {
@@ -101,7 +100,7 @@ impl FuzzTarget for Handset {
 
     async fn clean_up(&self) {
         self.mutator.clear();
-        self.bench.clean_up().await;
-        self.bench.network.for_each_agent(UserAgent::reset);
+        self.testbed.clean_up().await;
+        self.testbed.network.for_each_agent(UserAgent::reset);
     }
 }

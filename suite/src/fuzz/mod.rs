@@ -26,7 +26,7 @@ trait FuzzTarget {
     const BATCH: usize;
 
     /// The flows that the lab may allow. The first that works is the valid call.
-    fn analysis(&self) -> Vec<Flow>;
+    fn flows(&self) -> Vec<Flow>;
     /// Plays inputs of one flow, and ends their calls. It stops the run if a stranger answers one.
     async fn trial(&self, inputs: &[Input]) -> FlowResult<Vec<Reaction>>;
     /// Plays a flow with no change, and with nothing that could mend the target first.

@@ -242,7 +242,7 @@ mod tests {
     impl FuzzTarget for Mock {
         const BATCH: usize = 1;
 
-        fn analysis(&self) -> Vec<Flow> {
+        fn flows(&self) -> Vec<Flow> {
             vec![Flow::Call]
         }
 

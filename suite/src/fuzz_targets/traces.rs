@@ -1,14 +1,12 @@
 //! The rules and the report writers, over traces in the text form of `vectors/traces/`.
 
-use crate::verdict::Evidence;
-use crate::verdict::Policy;
-use crate::verdict::decide;
+use crate::verdict::{Evidence, Outcome, Policy, Run, decide};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use crate::cases::{self};
+use crate::catalogue;
 use crate::input::Input;
 use crate::lab::Lab;
 use crate::report::terminal::Terminal;
@@ -16,7 +14,6 @@ use crate::roles::Abort;
 use crate::rules::{self, RuleResults};
 use crate::sip::Message;
 use crate::trace::{Entry, Event, EventKind, Role, Trace};
-use crate::verdict::{Outcome, Run};
 use crate::{reference, report};
 
 const MAX_MESSAGES: usize = 60;
@@ -76,10 +73,6 @@ pub fn rules(bytes: &[u8]) {
     assert_eq!(gist(&once), gist(&twice));
 }
 
-thread_local! {
-    static CASE: cases::Case = cases::catalogue().swap_remove(0);
-}
-
 /// Whatever the target has sent, the reports are well-formed, and the terminal gets no control but our own colours.
 pub fn reports(bytes: &[u8]) {
     let (trace, lab) = read(bytes, 1);
@@ -87,10 +80,13 @@ pub fn reports(bytes: &[u8]) {
     let end = Err(if bytes.len() % 2 == 1 { Abort::NotApplicable(reason) } else { Abort::Unexpected(reason) });
     let mut results = rules::judge(&trace, lab);
     results.findings.truncate(4);
-    let outcome = CASE.with(|case| Outcome {
-        trace: Some(trace),
-        ..decide(case, Policy::default(), Evidence { end: &end, ..Evidence::sound(results) })
-    });
+    let outcome = {
+        let case = &catalogue::built_in()[0];
+        Outcome {
+            trace: Some(trace),
+            ..decide(case, Policy::default(), Evidence { end: &end, ..Evidence::sound(results) })
+        }
+    };
     let shown = Terminal::default().case(&outcome, false);
     let is_colour = |rest: &str| {
         rest.strip_prefix('[')

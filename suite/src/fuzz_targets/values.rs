@@ -108,7 +108,7 @@ pub fn lab_file(bytes: &[u8]) {
     assert_eq!(Lab::parse(&text).is_ok(), Lab::parse(&windows).is_ok());
     if let Err(error) = Lab::parse(&text) {
         assert!(error.place.as_ref().is_none_or(|place| place.text.get(place.span.clone()).is_some()));
-        assert!(!crate::report::terminal::lab_error("lab.toml".as_ref(), &error).contains(['\0', '\r']));
+        assert!(!crate::report::terminal::file_error("lab.toml".as_ref(), &error).contains(['\0', '\r']));
     }
 }
 

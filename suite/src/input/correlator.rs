@@ -1,6 +1,6 @@
 //! Groups a stream of messages into registrations and calls, within a bounded memory.
 
-use crate::trace::SentOn;
+use crate::trace::{Entry, Role, SentOn};
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -16,7 +16,6 @@ use crate::ims::Imei;
 use crate::ims::access::AccessInfo;
 use crate::lab::Lab;
 use crate::sip::Uri;
-use crate::trace::{Entry, Role};
 
 /// The most messages of one group. It is judged then, and what follows is another.
 const MAX_ENTRIES: usize = 2000;

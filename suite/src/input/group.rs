@@ -1,6 +1,6 @@
 //! The messages of one registration or call, and the trace that they make.
 
-use crate::trace::SentOn;
+use crate::trace::{CaptureContext, Entry, Role, SentOn, Trace};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -9,7 +9,6 @@ use crate::ims::alternative_service::{self, AlternativeService};
 use crate::ims::{Imei, ServiceUrn, contact};
 use crate::lab::Lab;
 use crate::sip::{Message, MessageBuilder, Uri};
-use crate::trace::{CaptureContext, Entry, Role, Trace};
 
 /// One registration or call, on all its hops.
 #[derive(Default)]

@@ -1,6 +1,6 @@
 //! What imsos notes in a capture of its own, so that `check` can judge it as the live run did.
 
-use crate::trace::Participant;
+use crate::trace::{Entry, Event, Participant, Role, Trace};
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -8,7 +8,6 @@ use sha2::{Digest, Sha256};
 
 use super::CapturedMessage;
 use crate::lab::Lab;
-use crate::trace::{Entry, Event, Role, Trace};
 
 /// A comment on the file starts so, and goes on as JSON.
 const MARK: &str = "imsos notes ";

@@ -122,7 +122,7 @@ impl TryFrom<toml::Table> for Hosts {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Ims {
     pub pcscf: HostAddress,
@@ -163,7 +163,7 @@ impl UeKind {
     pub const ALL: [Self; 3] = [Self::Normal, Self::Emergency, Self::Unregistered];
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Listen {
     pub psap: Option<HostAddress>,

@@ -136,7 +136,7 @@ impl PsapAddress {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Declared {
     /// Whether the subscriber's emergency registration is granted.

@@ -34,7 +34,7 @@ impl TryFrom<toml::Value> for Hook {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Device {
     pub dial: Option<Hook>,
@@ -45,6 +45,7 @@ pub struct Device {
     pub manual: bool,
     /// For each hook.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub time_limit: Duration,
     /// An emergency number that the handset always knows, with no category.
     pub number: Digits,

@@ -4,11 +4,13 @@ mod addresses;
 mod declared;
 mod device;
 mod read;
+mod schema;
 mod settings;
 mod signalling;
 #[cfg(test)]
 mod tests;
 mod timers;
+pub mod toml_file;
 mod validate;
 mod values;
 
@@ -22,10 +24,10 @@ use serde::Deserialize;
 pub use addresses::{Guard, HostAddress, Hosts, Ims, Listen, UeKind};
 pub use declared::{Declared, Identifier, MediaPath, NextHop};
 pub use device::{Device, Hook};
-pub use read::{LabError, decode};
 pub use signalling::{Preference, Signalling};
 pub use timers::Timers;
-pub use values::{Domain, HeaderLines, Secret};
+pub use toml_file::{FileError, decode};
+pub use values::{Domain, HeaderLines, OneOrMore, Secret};
 
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::ecall::Msd;
@@ -34,13 +36,16 @@ use crate::sip::{Message, MessageBuilder, Uri};
 use crate::trace::Role;
 use values::{SipAddress, duration, number};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Lab {
     pub domain: Domain,
     /// The lab's word that nothing in it can reach a real emergency centre.
     #[serde(default)]
     pub isolated_lab: bool,
+    /// The folders with the lab's own case files, from the lab file's folder.
+    #[serde(default)]
+    pub cases: OneOrMore<PathBuf>,
     pub subscriber: Subscriber,
     /// The target is one of these two.
     pub ims: Option<Ims>,
@@ -165,7 +170,7 @@ impl Lab {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Subscriber {
     pub imsi: Imsi,
@@ -182,6 +187,7 @@ pub struct Subscriber {
     pub amf: signalling::Amf,
     /// The highest that the USIM has accepted. Resynchronisation finds it out if it is wrong.
     #[serde(default, deserialize_with = "number")]
+    #[schemars(with = "values::Scalar")]
     pub sqn: u64,
     /// What the UE sends in an eCall.
     #[serde(default)]
@@ -189,9 +195,11 @@ pub struct Subscriber {
     impi: Option<String>,
     impu: Option<SipAddress>,
     #[serde(default = "two", deserialize_with = "number")]
+    #[schemars(with = "values::Scalar")]
     mnc_digits: usize,
     /// How many subscribers the core knows, counted upwards from this IMSI and MSISDN.
     #[serde(default = "one", deserialize_with = "number")]
+    #[schemars(with = "values::Scalar")]
     pub count: u32,
 }
 
@@ -203,16 +211,18 @@ fn one() -> u32 {
     1
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Fuzz {
     /// Brings a target back that an input has taken down.
     pub restart: Option<Hook>,
     /// How long that hook has, and then the target.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "values::Scalar")]
     pub recovery: Duration,
     /// How long each step of an input is waited for.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "values::Scalar")]
     pub patience: Duration,
 }
 
@@ -223,7 +233,7 @@ impl Default for Fuzz {
 }
 
 /// How a lab adjusts one of the roles that imsos plays.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct RoleSettings {
     /// The address in Via, Contact and SDP, when it is not the one that the role listens on.
@@ -250,7 +260,7 @@ impl RoleSettings {
 }
 
 /// Findings that the lab accepts. With both `rule` and `case`, both must match.
-#[derive(Clone, Debug, Deserialize, serde::Serialize)]
+#[derive(Clone, Debug, Deserialize, serde::Serialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Waiver {
     pub rule: Option<String>,

@@ -35,7 +35,7 @@ impl fmt::Display for Preference {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Signalling {
     pub transport: Preference,

@@ -40,7 +40,7 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
 #[case::number_in_quotes(MINIMAL.replace("[subscriber]", "[subscriber]\ncount = ' 1'").into_bytes())]
 #[case::check_digit(MINIMAL.replace("00112233-000001-0", "001122330000017").into_bytes())]
 fn a_file_as_people_save_it_reads_like_a_clean_one(#[case] bytes: Vec<u8>) {
-    let lab = Lab::parse(&read::text_of(&bytes).unwrap()).unwrap();
+    let lab = Lab::parse(&toml_file::text_of(&bytes, "lab file").unwrap()).unwrap();
     let [read, clean] = [lab, Lab::minimal("")].map(|lab| format!("{:?}", Lab { settings: "".into(), ..lab }));
     assert_eq!(read, clean);
 }

@@ -13,53 +13,69 @@ const MAX_REPEATS: u8 = 6;
 /// Unless the lab says otherwise: on a network that has lost nothing so far, and on one that has.
 const REPEATS: [u8; 2] = [3, 5];
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Timers {
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub t1: Duration,
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub t2: Duration,
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub t4: Duration,
     /// How long the target has for each step.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub wait: Duration,
     /// How late a message may be that nothing waits for.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub settle: Duration,
     /// How many tries of a forbidden message may get lost before the one that is caught.
     #[serde(deserialize_with = "repeats")]
+    #[schemars(with = "super::values::Scalar")]
     pub repeats: Option<u8>,
     /// The time between two cases, and between two calls of one case, for a core with flood protection.
     #[serde(deserialize_with = "duration_or_zero")]
+    #[schemars(with = "super::values::Scalar")]
     pub pause: Duration,
     /// See [`Timers::announcement`].
     #[serde(deserialize_with = "some_duration")]
+    #[schemars(with = "super::values::Scalar")]
     announcement: Option<Duration>,
     /// See [`Timers::psap_recovery`].
     #[serde(deserialize_with = "some_duration")]
+    #[schemars(with = "super::values::Scalar")]
     psap_recovery: Option<Duration>,
     /// How long the core has to give up on a silent PSAP.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub silent_psap: Duration,
     /// How long the core has to release the old access leg after a transfer.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub source_release: Duration,
     /// How long each end listens for the other's voice.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub voice: Duration,
     /// The longest break in the voice that a transfer may cause without a warning.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub voice_gap: Duration,
     /// How long a handset is watched for what it does by itself.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub observe: Duration,
     /// How long a handset has for an attempt that a table of domains prescribes.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub reselection: Duration,
     /// The lifetime of a handset's registration in the cases about refreshing.
     #[serde(deserialize_with = "duration")]
+    #[schemars(with = "super::values::Scalar")]
     pub short_registration: Duration,
 }
 

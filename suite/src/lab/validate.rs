@@ -1,13 +1,13 @@
 //! What must hold between the values of a lab file, the guard's demand among it.
 
-use super::{Device, Guard, Identifier, Ims, Lab, LabError, UeKind};
+use super::{Device, FileError, Guard, Identifier, Ims, Lab, UeKind};
 
 /// An error and the key that it is about.
-type Problem = (&'static str, LabError);
+type Problem = (&'static str, FileError);
 
 fn require(holds: bool, key: &'static str, message: impl Into<String>, help: &str) -> Result<(), Problem> {
     let help = Some(help.to_owned()).filter(|help| !help.is_empty());
-    if holds { Ok(()) } else { Err((key, LabError { help, ..LabError::new(message) })) }
+    if holds { Ok(()) } else { Err((key, FileError { help, ..FileError::new(message) })) }
 }
 
 impl Lab {
@@ -82,7 +82,7 @@ impl Lab {
     }
 
     /// Checks the addresses again, once DNS has given the names theirs.
-    pub fn check_addresses(&self) -> Result<(), LabError> {
+    pub fn check_addresses(&self) -> Result<(), FileError> {
         self.validate_addresses().map_err(|(_, error)| error)
     }
 

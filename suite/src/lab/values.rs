@@ -189,3 +189,36 @@ impl<'de> Deserialize<'de> for Secret {
         }
     }
 }
+
+/// A value, or a list of such values.
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct OneOrMore<T>(pub Vec<T>);
+
+impl<T> Default for OneOrMore<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> std::ops::Deref for OneOrMore<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+/// Each value is text, or a number that was typed without quotes.
+impl<'de, T: From<String>> Deserialize<'de> for OneOrMore<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let values = match toml::Value::deserialize(deserializer)? {
+            toml::Value::Array(values) => values,
+            single => vec![single],
+        };
+        let texts = values.into_iter().map(|value| text(value).map_err(|error| D::Error::custom(error.message())));
+        Ok(Self(texts.map(|text| text.map(T::from)).collect::<Result<_, _>>()?))
+    }
+}
+
+/// Stands for text or a whole number in a JSON Schema.
+pub struct Scalar;

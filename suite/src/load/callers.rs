@@ -1,5 +1,6 @@
 //! The UEs of a load and its PSAP, and what they hear.
 
+use crate::testbed::CoreTestbed;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -12,7 +13,7 @@ use tokio::task::JoinSet;
 use super::Options;
 use crate::ims::location;
 use crate::lab::{Ims, Lab, UeKind};
-use crate::roles::{Abort, Endpoint, FlowResult, Psap, RunContext, Ue};
+use crate::roles::{Abort, Endpoint, FlowResult, Ue};
 use crate::sip::MessageBuilder;
 use crate::stack::{Media, MediaPorts, UserAgent};
 use crate::trace::{Entry, Role};
@@ -78,7 +79,7 @@ impl Inbox {
 }
 
 pub struct Callers {
-    pub context: Rc<RunContext>,
+    pub testbed: CoreTestbed,
     pub all: Vec<Caller>,
     pub pcscf: SocketAddr,
     pub psap: Option<(Rc<Endpoint>, Media)>,
@@ -99,34 +100,46 @@ async fn refresh(ue: Rc<Ue>) -> FlowResult {
 impl Callers {
     pub async fn open(lab: &Lab, ims: &Ims, options: &Options) -> FlowResult<Self> {
         let kind = if options.is_registered { UeKind::Emergency } else { UeKind::Unregistered };
-        let (context, inbox, pcscf) =
-            (RunContext::new(lab.clone(), Role::Core), Rc::<Inbox>::default(), ims.pcscf_for(kind).socket());
+
         // The core may be probing the PSAP, and must not find it gone while the callers register.
-        let psap = Psap::open(&context, ims)?.map(|psap| psap.endpoint);
+        let testbed = CoreTestbed::open(lab, ims)?;
+        let context = &testbed.context;
+        let psap = testbed.psap().ok().map(|psap| psap.endpoint.clone());
+        let inbox = Rc::<Inbox>::default();
         let ear = inbox.clone();
         context.recorder.observe(false, move |entry, sent| ear.note(entry, sent));
         let mut ues: Vec<Rc<Ue>> = Vec::new();
         for step in 0..options.identities {
             let imei = lab.subscriber.imei.sibling(step);
             // Each registration has its own port. Anonymous callers share one.
-            ues.push(Rc::new(match ues.first().filter(|_| !options.is_registered) {
-                Some(first) => first.twin(imei),
-                None => {
+            let ue = match ues.first() {
+                Some(first) if !options.is_registered => Rc::new(first.twin(imei)),
+                _ => {
                     let own = context.for_lab(lab.of_subscriber(step).map_err(Abort::StopRun)?);
-                    if options.is_registered {
-                        Ue::open_on_usual_port(&own, imei)?
-                    } else {
-                        Ue::open(&own, kind, imei)?
-                    }
+                    testbed.keep(
+                        kind,
+                        if options.is_registered {
+                            Ue::open_on_usual_port(&own, imei)?
+                        } else {
+                            Ue::open(&own, kind, imei)?
+                        },
+                    )
                 }
-            }));
+            };
+            ues.push(ue);
         }
         let mut refreshers = JoinSet::new();
-        for group in ues.chunks(AT_ONCE).filter(|_| options.is_registered) {
-            let mut registering = JoinSet::new();
-            group.iter().cloned().for_each(|ue| drop(registering.spawn_local(async move { ue.register(true).await })));
-            registering.join_all().await.into_iter().collect::<FlowResult>()?;
-            group.iter().for_each(|ue| drop(refreshers.spawn_local(refresh(ue.clone()))));
+        if options.is_registered {
+            for group in ues.chunks(AT_ONCE) {
+                let mut registering = JoinSet::new();
+                for ue in group.iter().cloned() {
+                    registering.spawn_local(async move { ue.register(true).await });
+                }
+                registering.join_all().await.into_iter().collect::<FlowResult>()?;
+                for ue in group {
+                    refreshers.spawn_local(refresh(ue.clone()));
+                }
+            }
         }
 
         let (media, port) = ues[0].endpoint.silent_voice()?;
@@ -136,9 +149,11 @@ impl Callers {
             Caller { invite: ue.emergency_call().with_position().builder(&mut media), media, ue }
         };
         let (all, _voice) = (ues.into_iter().map(caller).collect(), other_port.into_iter().chain([port]).collect());
-        let callers = Self { context, all, pcscf, psap: psap.zip(answer), inbox, _voice, _refreshers: refreshers };
-        callers.endpoints().for_each(|endpoint| endpoint.driver.act(UserAgent::prepare_for_load));
-        Ok(callers)
+        for endpoint in testbed.endpoints() {
+            endpoint.driver.act(UserAgent::prepare_for_load);
+        }
+        let pcscf = ims.pcscf_for(kind).socket();
+        Ok(Self { testbed, all, pcscf, psap: psap.zip(answer), inbox, _voice, _refreshers: refreshers })
     }
 
     pub fn endpoints(&self) -> impl Iterator<Item = &Rc<Endpoint>> {
@@ -151,13 +166,8 @@ impl Callers {
 
     /// Ends the calls that are still up.
     pub async fn clean_up(&self) {
-        self.context.recorder.observe(false, |_, _| {});
-        self.endpoints().for_each(|endpoint| endpoint.driver.act(UserAgent::end_all));
-        let is_quiet = async {
-            while !self.endpoints().all(|endpoint| endpoint.driver.get().is_idle()) {
-                tokio::time::sleep(Duration::from_millis(20)).await;
-            }
-        };
-        let _ = tokio::time::timeout(self.context.lab.timers.wait, is_quiet).await;
+        let context = &self.testbed.context;
+        context.recorder.observe(false, |_, _| {});
+        self.testbed.end_calls(context.lab.timers.wait).await;
     }
 }

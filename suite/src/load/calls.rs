@@ -31,7 +31,7 @@ struct Call {
     hang_up_at: Option<Instant>,
     has_hung_up: bool,
     /// It is given up if nothing new has come by then.
-    patience: Instant,
+    deadline: Instant,
     alarm: Option<Instant>,
 }
 
@@ -83,7 +83,7 @@ impl<'a> Calls<'a> {
     }
 
     pub fn may_call(&self) -> bool {
-        self.callers.context.may_call()
+        self.callers.testbed.context.may_call()
     }
 
     /// How many calls may be placed now.
@@ -104,7 +104,7 @@ impl<'a> Calls<'a> {
 
     pub fn place(&mut self) {
         let (number, at) = (self.placed + 1, (self.placed % self.callers.all.len() as u64) as usize);
-        let (caller, context) = (&self.callers.all[at], &self.callers.context);
+        let (caller, context) = (&self.callers.all[at], &self.callers.testbed.context);
         let call_id = format!("{:016x}", self.call_id_base.wrapping_add(number));
         let invite = caller.invite(&call_id);
         let (mut trace, since) = (Trace::new(Role::Core), context.recorder.elapsed());
@@ -116,7 +116,7 @@ impl<'a> Calls<'a> {
             caller.ue.endpoint.driver.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
         self.undelivered[at].push_back(number);
         let (at_psap, setup, hang_up_at, has_hung_up, alarm) = Default::default();
-        let patience = Instant::now() + context.lab.timers.wait;
+        let deadline = Instant::now() + context.lab.timers.wait;
         self.open.insert(
             number,
             Call {
@@ -130,7 +130,7 @@ impl<'a> Calls<'a> {
                 setup,
                 hang_up_at,
                 has_hung_up,
-                patience,
+                deadline,
                 alarm,
             },
         );
@@ -204,7 +204,7 @@ impl<'a> Calls<'a> {
         if call.trace.entries.len() < MAX_ENTRIES {
             call.trace.add(Entry { at: entry.at.saturating_sub(call.since), ..entry });
             if call.trace.entries.last().is_some_and(|last| !last.repeat) {
-                call.patience = call.patience.max(Instant::now() + self.callers.context.lab.timers.wait);
+                call.deadline = call.deadline.max(Instant::now() + self.callers.testbed.context.lab.timers.wait);
             }
         }
         Some(number)
@@ -240,8 +240,11 @@ impl<'a> Calls<'a> {
 
     fn step(&mut self, number: u64) {
         let Some(call) = self.open.get_mut(&number) else { return };
-        let (ue, now, timers) =
-            (&self.callers.all[call.caller].ue.endpoint.driver, Instant::now(), &self.callers.context.lab.timers);
+        let (ue, now, timers) = (
+            &self.callers.all[call.caller].ue.endpoint.driver,
+            Instant::now(),
+            &self.callers.testbed.context.lab.timers,
+        );
         let (mut is_acknowledged, mut is_released) = (true, true);
         if let Some((psap, media)) = &self.callers.psap {
             let has = |handle: &Handle, test: fn(&Session) -> bool| psap.driver.get().session(*handle).is_none_or(test);
@@ -261,7 +264,7 @@ impl<'a> Calls<'a> {
             .map_or((true, true), |session| (session.is_over(), session.reply_to("BYE").is_some()));
         if call.setup.is_some() && is_acknowledged && !is_over {
             let due = *call.hang_up_at.get_or_insert(now + self.tally.options.hold);
-            call.patience = call.patience.max(due + timers.wait);
+            call.deadline = call.deadline.max(due + timers.wait);
             if due <= now {
                 call.has_hung_up = true;
                 ue.act(|agent| agent.act(call.at_ue, Session::end));
@@ -269,16 +272,16 @@ impl<'a> Calls<'a> {
         }
         let is_done = is_over && is_released && (is_answered || !call.has_hung_up);
         // Whether a call in doubt has gone astray is for the guard to say.
-        if call.patience <= now
+        if call.deadline <= now
             && let Some(deadline) =
-                self.callers.context.recorder.with_guard(|guard| guard.deadline_of(&call.call_id)).flatten()
+                self.callers.testbed.context.recorder.with_guard(|guard| guard.deadline_of(&call.call_id)).flatten()
         {
-            call.patience = deadline + timers.wait;
+            call.deadline = deadline + timers.wait;
         }
-        if is_done || call.patience <= now {
+        if is_done || call.deadline <= now {
             return self.close(number, is_done);
         }
-        let due = call.hang_up_at.filter(|_| !call.has_hung_up && !is_over).unwrap_or(call.patience);
+        let due = call.hang_up_at.filter(|_| !call.has_hung_up && !is_over).unwrap_or(call.deadline);
         if call.alarm.is_none_or(|alarm| due < alarm) {
             call.alarm = Some(due);
             self.alarms.push(Reverse((due, number)));
@@ -297,7 +300,7 @@ impl<'a> Calls<'a> {
                 self.by_other_call_id.remove(call_id);
             }
             self.undelivered[call.caller].retain(|own| *own != number);
-            call.trace.end = self.callers.context.recorder.elapsed() - call.since;
+            call.trace.end = self.callers.testbed.context.recorder.elapsed() - call.since;
             self.tally.judge(number, call.trace, Ending { setup: call.setup, is_done });
         }
         let now = Instant::now();

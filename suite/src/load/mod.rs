@@ -13,9 +13,9 @@ use calls::Calls;
 use health::GeneratorHealth;
 pub use tally::Tally;
 
-use crate::cases::{self};
 use crate::lab::{Ims, Lab};
 use crate::roles::{Abort, FlowResult};
+use crate::run::place_opening_call;
 use crate::verdict::Run;
 
 pub struct Options {
@@ -93,7 +93,7 @@ pub async fn load(
     mut show: impl FnMut(&Tally),
 ) -> Run {
     let (began, mut interrupt) = (Instant::now(), pin!(interrupt));
-    let (mut run, is_open) = cases::open_lab(lab, options.strict, interrupt.as_mut()).await;
+    let (mut run, is_open) = place_opening_call(lab, options.strict, interrupt.as_mut()).await;
     if !is_open {
         return run;
     }
@@ -103,7 +103,7 @@ pub async fn load(
     let end = match callers {
         Ok(callers) => {
             let (mut calls, mut health) = (Calls::new(&callers, Tally::new(lab, options)), GeneratorHealth::default());
-            let driven = callers.context.guarded(drive(&mut calls, options, &mut health, &mut show));
+            let driven = callers.testbed.context.guarded(drive(&mut calls, options, &mut health, &mut show));
             let end = tokio::select! { biased; () = interrupt => Err(interrupted), end = driven => end };
             health.look_at(&calls.sockets());
             callers.clean_up().await;

@@ -34,13 +34,11 @@ pub struct Mode {
 }
 
 impl Mode {
-    /// This mode with what a case needs on top, as its id says.
-    pub fn for_case(self, id: &str) -> Self {
-        let needed =
-            [("ipsec", Security::Ipsec), ("aka", Security::Aka)].into_iter().find(|(word, _)| id.contains(word));
-        let lacks_tcp = id.contains("tcp") && self.transport == Preference::Udp;
-        let security = needed.map_or(self.security, |(_, needed)| needed.max(self.security));
-        Self { security, transport: if lacks_tcp { Preference::Auto } else { self.transport }, ..self }
+    /// This mode, with at least this security, and with TCP if that is needed.
+    pub fn with_at_least(self, security: Security, needs_tcp: bool) -> Self {
+        let lacks_tcp = needs_tcp && self.transport == Preference::Udp;
+        let transport = if lacks_tcp { Preference::Auto } else { self.transport };
+        Self { security: security.max(self.security), transport, ..self }
     }
 
     /// Writes it into a lab file.

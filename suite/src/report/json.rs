@@ -79,6 +79,7 @@ fn finding(judged: &WeighedFinding) -> Value {
         "span": entry.map(|_| [finding.span.start, finding.span.end]),
         "text": bytes.as_ref().map(|bytes| visible_lines(&bytes[finding.span.clone()])),
         "waived": judged.waived,
+        "step": finding.step.as_ref().map(|step| json!({"file": step.file, "line": step.number, "text": step.text.trim()})),
     })
 }
 

@@ -1,11 +1,10 @@
 //! A trace as a call flow in plain text.
 
-use crate::trace::Participant;
+use crate::trace::{Entry, EventKind, Participant, Role, SourcePosition, Trace};
 use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use super::text::quote;
-use crate::trace::{Entry, EventKind, Role, SourcePosition, Trace};
 
 /// The width between two parties.
 const GAP: usize = 14;

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::cases;
+use crate::catalogue;
 use crate::rules::{self, Rule};
 
 #[derive(Deserialize)]
@@ -38,7 +38,7 @@ fn code<'a>(ids: impl Iterator<Item = &'a String>) -> String {
 }
 
 pub fn write() -> String {
-    let catalogue = cases::catalogue();
+    let catalogue = catalogue::built_in();
     let row = |rule: &Rule| {
         let about = catalogue.iter().filter(|case| case.rules().any(|own| own.id == rule.id));
         let cases = if rules::is_common(rule) { "all".to_owned() } else { code(about.map(|case| &case.id)) };

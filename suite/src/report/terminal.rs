@@ -9,9 +9,8 @@ use anstyle::{AnsiColor, Style};
 
 use super::ladder;
 use super::text::{quote, visible};
-use crate::cases::doctor::{Diagnosis, Health};
-use crate::cases::{self};
-use crate::lab::{LabError, Waiver};
+use crate::lab::{FileError, Waiver};
+use crate::run::doctor::{Diagnosis, Health};
 use crate::verdict::{Cause, NOT_RUN, Outcome, Run, Verdict};
 
 /// The most findings that are drawn for one case. The reports hold them all.
@@ -60,7 +59,7 @@ impl Terminal {
             let _ = writeln!(text, "{:<12} {} more findings are in the reports", "", outcome.findings.len() - shown);
         }
         if stops_run
-            && cases::is_opening(&case.id)
+            && case.is_opening
             && let Some(trace) = outcome.trace.as_ref().filter(|trace| !trace.entries.is_empty())
         {
             let _ = write!(text, "\n{}", ladder::draw(trace));
@@ -145,7 +144,7 @@ pub fn error(message: &str) -> String {
     Renderer::styled().render(&[annotate_snippets::Group::with_title(Level::ERROR.primary_title(visible(message)))])
 }
 
-pub fn lab_error(path: &Path, error: &LabError) -> String {
+pub fn file_error(path: &Path, error: &FileError) -> String {
     let name = visible(path.as_os_str().as_encoded_bytes());
     let title =
         if error.place.is_some() { quote(&error.message) } else { format!("{name}: {}", quote(&error.message)) };

@@ -85,7 +85,11 @@ impl WeighedFinding {
     pub fn summary(&self) -> String {
         let finding = &self.finding;
         let (rule, expected, actual) = (finding.rule, quote(&finding.expected), quote(&finding.actual));
-        format!("{} ({}): expected {expected}; found {actual}", rule.id, rule.clause)
+        let source = match &finding.step {
+            Some(step) => format!("{}:{}", visible(&step.file), step.number),
+            None => rule.clause.to_owned(),
+        };
+        format!("{} ({source}): expected {expected}; found {actual}", rule.id)
     }
 
     /// The finding on its bytes, as a compiler shows an error.
@@ -118,7 +122,14 @@ impl WeighedFinding {
         let rule = format!("{} ({}): {}", finding.rule.clause, finding.level, finding.rule.meaning);
         let waiver = self.waived.as_ref().map(|reason| format!("waived: {}", quote(reason)));
         let notes = snippet.is_none().then(|| found.clone()).into_iter().chain([rule]).chain(waiver);
-        let group = style.primary_title(title).id(finding.rule.id).elements(snippet);
+        let step = finding.step.as_ref().map(|step| {
+            let (source, place) = excerpt(step.text.replace('\t', " ").as_bytes(), &step.span);
+            Snippet::source(source)
+                .line_start(step.number)
+                .path(visible(&step.file))
+                .annotation(AnnotationKind::Primary.span(place).label("this step"))
+        });
+        let group = style.primary_title(title).id(finding.rule.id).elements(snippet).elements(step);
         renderer.render(&[group.elements(notes.map(|note| Style::NOTE.no_name().message(note)))])
     }
 }

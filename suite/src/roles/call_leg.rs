@@ -77,7 +77,7 @@ impl CallLeg {
         self.endpoint.driver.act(|agent| agent.act(self.handle, action));
     }
 
-    /// Ends the call, and lets the station forget it.
+    /// Ends the call, and lets the endpoint forget it.
     pub fn dismiss(self) {
         self.endpoint.driver.act(|agent| agent.dismiss(self.handle));
     }
@@ -126,13 +126,17 @@ impl CallLeg {
 
     /// Sends 180, after meeting the caller's preconditions if it has any.
     pub async fn ring(&self) -> FlowResult {
+        self.ring_with(|_| {}).await
+    }
+
+    pub async fn ring_with(&self, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult {
         let is_waiting = |session: &Session| session.media().is_some_and(|media| !media.peer_is_ready());
         let has_preconditions = self.invite().sdp().is_some_and(|offer| Media::must_wait_for(&offer));
         if has_preconditions && self.read(|session| session.is_reliable(183) && session.responses.is_empty()) {
             self.act(|session, ua| session.respond(ua, 183, |progress| progress.add("Require", "precondition")));
             self.expect("UPDATE", |session| session.is_over() || !is_waiting(session)).await?;
         }
-        self.act(|session, ua| session.respond(ua, 180, |_| {}));
+        self.act(|session, ua| session.respond(ua, 180, edit));
         self.expect("PRACK", |session| !session.awaits_acknowledgement()).await
     }
 
@@ -150,10 +154,11 @@ impl CallLeg {
     }
 
     pub fn refuse(&self, status: u16) {
-        self.refuse_with(status, |_| {});
+        self.respond(status, |_| {});
     }
 
-    pub fn refuse_with(&self, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
+    /// Sends a response to the INVITE, unless that has had its final one.
+    pub fn respond(&self, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
         self.act(|session, ua| session.respond(ua, status, edit));
     }
 

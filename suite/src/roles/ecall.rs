@@ -10,12 +10,9 @@ fn has_info(session: &Session) -> bool {
 }
 
 impl CallLeg {
-    /// The PSAP's final response, with the acknowledgement of the MSD if the INVITE has one.
-    pub fn respond_with_receipt(&self, status: u16) {
-        let id = self.invite().part(MSD_TYPE).and_then(|msd| msd.id()).map(str::to_owned);
-        self.act(|session, ua| {
-            session.respond(ua, status, |response| id.into_iter().for_each(|id| Control::Received(id).attach(response)))
-        });
+    /// The acknowledgement of the MSD in the INVITE, if that has one.
+    pub fn receipt(&self) -> Option<Control> {
+        self.invite().part(MSD_TYPE)?.id().map(|id| Control::Received(id.to_owned()))
     }
 
     fn send_info(&self, edit: impl FnOnce(&mut MessageBuilder)) {

@@ -24,7 +24,7 @@ pub struct InviteBuilder<'a> {
     uri: String,
     access: Access,
     bearer_is_up: bool,
-    other_media: Option<&'a str>,
+    other_media: Vec<&'a str>,
     edits: Vec<Edit<'a>>,
 }
 
@@ -35,7 +35,7 @@ impl Ue {
             uri: uri.to_string(),
             access: self.lab().home_access(),
             bearer_is_up: true,
-            other_media: None,
+            other_media: Vec::new(),
             edits: Vec::new(),
         }
     }
@@ -56,7 +56,7 @@ impl Ue {
 }
 
 impl<'a> InviteBuilder<'a> {
-    fn edit(mut self, edit: impl FnOnce(&mut MessageBuilder) + 'a) -> Self {
+    pub fn edit(mut self, edit: impl FnOnce(&mut MessageBuilder) + 'a) -> Self {
         self.edits.push(Box::new(edit));
         self
     }
@@ -69,26 +69,11 @@ impl<'a> InviteBuilder<'a> {
         Self { access: access.clone(), ..self }.edit(move |invite| invite.set(access::HEADER, access))
     }
 
-    /// Reports the cell that a UE on WLAN last used.
-    pub fn last_cell(self, cell: Access) -> Self {
-        self.edit(move |invite| invite.set(access::CELLULAR_HEADER, format!("{cell};cell-info-age=60")))
-    }
-
-    /// Adds an entry that only the network may add.
-    pub fn forging_network_location(self, access: Access) -> Self {
-        self.edit(move |invite| invite.add(access::HEADER, format!("{access};network-provided")))
-    }
-
     pub fn preferring(self, identity: Option<String>) -> Self {
         self.edit(|invite| match identity {
             Some(identity) => invite.set("P-Preferred-Identity", format!("<{identity}>")),
             None => invite.remove("P-Preferred-Identity"),
         })
-    }
-
-    /// Adds an identity as only the network may.
-    pub fn asserting(self, identity: &'a str) -> Self {
-        self.edit(move |invite| invite.set("P-Asserted-Identity", format!("<{identity}>")))
     }
 
     pub fn with_position(self) -> Self {
@@ -105,8 +90,8 @@ impl<'a> InviteBuilder<'a> {
         self.edit(move |invite| location::attach(invite, &format!("pres:{id}"), &id, disposition))
     }
 
-    pub fn with_position_reference(self, uri: &'a str) -> Self {
-        self.edit(move |invite| location::refer(invite, uri))
+    pub fn with_position_reference(self, uri: String) -> Self {
+        self.edit(move |invite| location::refer(invite, &uri))
     }
 
     /// Calls before the voice bearer is up, so that the PSAP must wait for an UPDATE (RFC 3312).
@@ -120,8 +105,9 @@ impl<'a> InviteBuilder<'a> {
     }
 
     /// Offers video or text beside the voice.
-    pub fn with_media(self, kind: &'a str) -> Self {
-        Self { other_media: Some(kind), ..self }
+    pub fn with_media(mut self, kind: &'a str) -> Self {
+        self.other_media.push(kind);
+        self
     }
 
     /// Calls as a handset that supports SRVCC, of a ringing call too.

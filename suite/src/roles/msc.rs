@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::{CallLeg, Endpoint, FlowResult, RunContext};
-use crate::ims::{Imei, ServiceUrn, srvcc};
+use crate::ims::{Imei, srvcc};
 use crate::lab::Ims;
 use crate::sip::{Message, MessageBuilder, sdp};
 use crate::stack::{ALLOW, Media, unique};
@@ -31,7 +31,7 @@ impl Subject {
 
 pub struct Msc {
     pub endpoint: Rc<Endpoint>,
-    icscf: SocketAddr,
+    pub icscf: SocketAddr,
 }
 
 impl Msc {
@@ -48,7 +48,7 @@ impl Msc {
         Ok(Some(Self { endpoint: Endpoint::open(context, Role::Msc, address, icscf, &context.lab.msc)?, icscf }))
     }
 
-    fn request(&self, method: &str, uri: &str, subject: Subject) -> MessageBuilder {
+    pub fn request(&self, method: &str, uri: &str, subject: Subject) -> MessageBuilder {
         let lab = &self.endpoint.context.lab;
         let (msisdn, domain) = (&lab.subscriber.msisdn, &lab.domain);
         let number =
@@ -83,7 +83,7 @@ impl Msc {
     }
 
     /// Asks for the transfer of an emergency call to the CS domain. `uri` is the E-STN-SR.
-    pub fn transfer(&self, uri: &str, subject: Subject) -> FlowResult<CallLeg> {
+    pub fn transfer(&self, uri: &str, subject: Subject, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult<CallLeg> {
         let mut invite = self.request("INVITE", uri, subject);
         if !subject.by_mgcf {
             invite.add("Recv-Info", srvcc::STATE_PACKAGE);
@@ -95,11 +95,16 @@ impl Msc {
                 media.keep_to_g711();
             }
         };
-        CallLeg::call(&self.endpoint, invite, self.icscf, codecs, |_| {})
+        CallLeg::call(&self.endpoint, invite, self.icscf, codecs, edit)
     }
 
     /// Passes an emergency call that starts in the CS domain to the ATCF.
-    pub fn originate(&self, service: &ServiceUrn, subject: Subject) -> FlowResult<CallLeg> {
+    pub fn originate(
+        &self,
+        uri: &str,
+        subject: Subject,
+        edit: impl FnOnce(&mut MessageBuilder),
+    ) -> FlowResult<CallLeg> {
         let atcf = self
             .endpoint
             .context
@@ -108,8 +113,8 @@ impl Msc {
             .as_ref()
             .and_then(|ims| ims.atcf.as_ref())
             .map_or(self.icscf, |atcf| atcf.socket());
-        let invite = self.request("INVITE", &service.to_string(), subject).with("Route", format!("<sip:{atcf};lr>"));
-        CallLeg::call(&self.endpoint, invite, atcf, |media| media.use_msc_formats(false), |_| {})
+        let invite = self.request("INVITE", uri, subject).with("Route", format!("<sip:{atcf};lr>"));
+        CallLeg::call(&self.endpoint, invite, atcf, |media| media.use_msc_formats(false), edit)
     }
 
     /// Asks to be told of the subscriber's registration, for a minute.

@@ -15,7 +15,7 @@ const NUMBER: &str = "tel:+15555550190";
 pub struct Psap {
     pub endpoint: Rc<Endpoint>,
     /// Where a call into the core goes.
-    entry: SocketAddr,
+    pub entry: SocketAddr,
 }
 
 fn identify(line: &CallLeg) {
@@ -57,18 +57,21 @@ impl Psap {
         });
     }
 
-    /// Calls a caller back (RFC 7090).
-    pub fn call_back(&self, uri: &str) -> FlowResult<CallLeg> {
-        let invite = MessageBuilder::request("INVITE", uri)
+    /// A request outside any dialog.
+    pub fn request(&self, method: &str, uri: &str) -> MessageBuilder {
+        MessageBuilder::request(method, uri)
             .with("Max-Forwards", 70)
             .with("From", format!("<{NUMBER}>;tag={}", unique()))
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
-            .with("CSeq", "1 INVITE")
+            .with("CSeq", format!("1 {method}"))
             .with("Contact", format!("<sip:psap@{}>", self.endpoint.address))
             .with("P-Asserted-Identity", format!("<{NUMBER}>"))
-            .with("Priority", "psap-callback")
-            .with("Supported", "100rel");
-        CallLeg::call(&self.endpoint, invite, self.entry, |_| {}, |_| {})
+    }
+
+    /// Calls a caller back (RFC 7090).
+    pub fn call_back(&self, uri: &str, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult<CallLeg> {
+        let invite = self.request("INVITE", uri).with("Priority", "psap-callback").with("Supported", "100rel");
+        CallLeg::call(&self.endpoint, invite, self.entry, |_| {}, edit)
     }
 }

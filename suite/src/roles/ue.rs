@@ -24,10 +24,12 @@ const USUAL_PORTS: std::ops::Range<u16> = 61_000..65_000;
 pub(super) const MMTEL: &str = ";+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mmtel\";audio";
 pub(super) const USER_AGENT: &str = concat!("imsos/", env!("CARGO_PKG_VERSION"));
 
+type Edit = Box<dyn Fn(&mut MessageBuilder)>;
+
 pub struct Ue {
     pub endpoint: Rc<Endpoint>,
     pub imei: Imei,
-    pub(super) pcscf: SocketAddr,
+    pub pcscf: SocketAddr,
     /// The 200 of its registration.
     pub(super) registration: RefCell<Option<Arc<Message>>>,
     pub(super) is_emergency: Cell<bool>,
@@ -38,6 +40,8 @@ pub struct Ue {
     sequence: Cell<u32>,
     /// The answer to the AKA challenge, which each later REGISTER repeats (TS 24.229 5.1.1.4.2).
     last_answer: RefCell<Option<String>>,
+    /// What a case changes in its REGISTERs.
+    pub register_edit: RefCell<Option<Edit>>,
 }
 
 impl Ue {
@@ -83,6 +87,7 @@ impl Ue {
             call_id: unique(),
             sequence: Cell::default(),
             last_answer: RefCell::default(),
+            register_edit: RefCell::default(),
         }
     }
 
@@ -107,7 +112,7 @@ impl Ue {
         &self.endpoint.context.lab
     }
 
-    pub(super) fn contact_uri(&self) -> String {
+    pub fn contact_uri(&self) -> String {
         let sos = if self.is_emergency.get() { ";sos" } else { "" };
         let endpoint = &self.endpoint;
         format!("sip:ue-{}@{}{}{sos}", endpoint.driver.local().port(), endpoint.address, endpoint.transport_param())
@@ -183,8 +188,13 @@ impl Ue {
             register.add("Expires", expires);
         }
         self.endpoint.edit(&mut register);
+        if let Some(edit) = &*self.register_edit.borrow() {
+            edit(&mut register);
+        }
         // The lab's own Expires must not turn a removal into a refresh.
-        expires.filter(|expires| *expires == 0).into_iter().for_each(|zero| register.set("Expires", zero));
+        if expires == Some(0) {
+            register.set("Expires", 0);
+        }
         let response = self.endpoint.request(register, self.pcscf).await?;
         self.sequence.set(response.cseq().map_or(0, |(sequence, _)| sequence));
         if response.is_success() && lab.subscriber.keys().is_some() {
@@ -255,7 +265,7 @@ impl Ue {
     }
 
     /// A request on the registration, outside any dialog.
-    fn standalone(&self, method: &str, uri: &str) -> MessageBuilder {
+    pub fn standalone(&self, method: &str, uri: &str) -> MessageBuilder {
         let mut request = MessageBuilder::request(method, uri).with("Max-Forwards", 70);
         self.add_routes(&mut request);
         let mut request = request

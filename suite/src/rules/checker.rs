@@ -17,6 +17,8 @@ pub enum Caveat {
     LabMayCauseIt,
     /// The bytes that show it are never retransmitted, so a case can miss it on a network that loses messages.
     NeverRepeated,
+    /// It says that a message never came, which is no fault if the target was dead or imsos may have missed it.
+    RestsOnSilence,
 }
 
 pub(super) struct Violation {

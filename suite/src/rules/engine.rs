@@ -57,6 +57,7 @@ impl RuleResults {
                 span: violation.span,
                 expected: violation.expected,
                 actual: violation.actual,
+                step: None,
             });
         }
     }

@@ -4,6 +4,16 @@ use super::{Caveat, Level, Rule};
 use crate::sip::Span;
 use crate::trace::Entry;
 
+/// A step as it stands in its case file.
+#[derive(Clone, Debug)]
+pub struct CaseLine {
+    pub file: String,
+    pub number: usize,
+    /// The line, and the place of the step in it.
+    pub text: String,
+    pub span: Span,
+}
+
 #[derive(Clone, Debug)]
 pub struct Finding {
     pub rule: &'static Rule,
@@ -15,11 +25,13 @@ pub struct Finding {
     pub span: Span,
     pub expected: String,
     pub actual: String,
+    /// The step of a case file that was not met.
+    pub step: Option<CaseLine>,
 }
 
 impl Finding {
     /// A finding that no message shows.
     pub fn outside_sip(rule: &'static Rule, expected: String, actual: String) -> Self {
-        Self { rule, level: rule.level, caveat: None, entry: None, span: 0..0, expected, actual }
+        Self { rule, level: rule.level, caveat: None, entry: None, span: 0..0, expected, actual, step: None }
     }
 }

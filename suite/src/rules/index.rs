@@ -1,6 +1,6 @@
 //! All rules, and the way to one by its id.
 
-use super::{Rule, core, device, robustness, syntax, values};
+use super::{EXPECTATION, Rule, core, device, robustness, syntax, values};
 
 /// The rules on every message of a target, whichever it is.
 pub(super) const COMMON: &[&[Rule]] = &[syntax::RULES, values::RULES];
@@ -12,7 +12,7 @@ pub fn all() -> impl Iterator<Item = &'static Rule> {
 
 /// All rules, with those that no single trace can break.
 pub fn listed() -> impl Iterator<Item = &'static Rule> {
-    all().chain(&robustness::FUZZ).chain(&robustness::LOAD)
+    all().chain([&EXPECTATION]).chain(&robustness::FUZZ).chain(&robustness::LOAD)
 }
 
 pub fn find(id: &str) -> Option<&'static Rule> {

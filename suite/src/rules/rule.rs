@@ -73,6 +73,8 @@ pub enum Check {
     Trace(fn(&RuleContext, &mut Checker)),
     /// No trace shows it. This command decides it over many calls.
     ByCommand(&'static str),
+    /// A step of a case file decides it.
+    ByCaseFile,
 }
 
 impl Check {
@@ -98,7 +100,7 @@ impl Check {
             Self::HandsetCall(check) => run_for(context.handset.calls.iter(), check, context, checker),
             Self::HandsetEmergencyCall(check) => run_for(context.handset.emergency_calls(), check, context, checker),
             Self::Trace(check) => check(context, checker),
-            Self::ByCommand(_) => {}
+            Self::ByCommand(_) | Self::ByCaseFile => {}
         }
     }
 }

@@ -47,7 +47,7 @@ pub struct Part<'a> {
 }
 
 impl<'a> Part<'a> {
-    fn new(headers: Vec<Header<'a>>, content: &'a [u8]) -> Self {
+    pub(super) fn new(headers: Vec<Header<'a>>, content: &'a [u8]) -> Self {
         let media_type = headers.iter().find(|header| header.is("Content-Type"));
         Self { media_type: media_type.map(|header| MediaType::parse(header.value)), headers, content }
     }

@@ -2,7 +2,7 @@
 
 use super::fields::long_name;
 use super::grammar::split;
-use super::{Address, Message};
+use super::{Address, Header, Message, Part};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MessageBuilder {
@@ -129,16 +129,35 @@ impl MessageBuilder {
     /// Adds a part with these header fields, and makes the body multipart/mixed if it is not yet.
     pub fn attach(&mut self, headers: &[(&str, &str)], content: &[u8]) {
         let before = self.build();
+        let headers = headers.iter().map(|&(name, value)| Header { name, value }).collect();
+        self.set_multipart(before.parts().chain([&Part::new(headers, content)]));
+    }
+
+    /// Takes out each part of this media type, or the whole body if it is of that type.
+    pub fn detach(&mut self, media_type: &str) {
+        let before = self.build();
+        let kept = Vec::from_iter(before.parts().filter(|part| !part.is(media_type)));
+        if kept.len() == before.parts().count() {
+            return;
+        }
+        if kept.is_empty() {
+            self.remove("Content-Type");
+            self.body.clear();
+        } else {
+            self.set_multipart(kept.into_iter());
+        }
+    }
+
+    fn set_multipart<'a>(&mut self, parts: impl Iterator<Item = &'a Part<'a>>) {
         let boundary = format!("imsos-{:016x}", fastrand::u64(..));
         let mut body = Vec::new();
-        let mut write = |headers: &mut dyn Iterator<Item = (&str, &str)>, content: &[u8]| {
-            let fields: String = headers.map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-            body.extend([format!("--{boundary}\r\n{fields}\r\n").as_bytes(), content, b"\r\n"].concat());
-        };
-        for part in before.parts() {
-            write(&mut part.headers.iter().map(|header| (long_name(header.name), header.value)), part.content);
+        for part in parts {
+            body.extend(format!("--{boundary}\r\n").bytes());
+            for header in &part.headers {
+                body.extend(format!("{}: {}\r\n", long_name(header.name), header.value).bytes());
+            }
+            body.extend([b"\r\n", part.content, b"\r\n"].concat());
         }
-        write(&mut headers.iter().copied(), content);
         body.extend(format!("--{boundary}--\r\n").bytes());
         self.set_body(&format!("multipart/mixed;boundary={boundary}"), body);
     }

@@ -30,7 +30,7 @@ fn expand(name: &[u8]) -> Option<&'static str> {
 }
 
 #[inline]
-pub(super) fn long_name(name: &str) -> &str {
+pub fn long_name(name: &str) -> &str {
     expand(name.as_bytes()).unwrap_or(name)
 }
 

@@ -25,7 +25,7 @@ pub use body::{MediaType, Part};
 pub use builder::MessageBuilder;
 pub use digest::Digest;
 pub use error::{ParseError, SyntaxClass, SyntaxError};
-pub use fields::Header;
+pub use fields::{Header, long_name};
 pub use frame::MAX_MESSAGE;
 pub use message::Message;
 pub use retry::MAX_POSTPONEMENTS;

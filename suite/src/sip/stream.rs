@@ -6,7 +6,7 @@ use super::frame::MAX_MESSAGE;
 use super::grammar::{TOKEN, number, with_params};
 use super::{Message, fields};
 
-const METHODS: [&str; 14] = [
+pub const METHODS: [&str; 14] = [
     "INVITE",
     "PRACK",
     "ACK",

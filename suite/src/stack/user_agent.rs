@@ -24,6 +24,9 @@ pub struct UserAgent {
     /// The methods that go to [`Agent::inbox`] when they come outside a dialog.
     pub serves: &'static [&'static str],
     pub inbox: VecDeque<Incoming>,
+    /// The methods whose requests wait in `held` for a response that a case gives. An initial INVITE never does.
+    holds: Vec<String>,
+    held: Vec<Incoming>,
     /// Once set, it collects the sessions that may have changed.
     pub changed: Option<Vec<Handle>>,
     sessions: BTreeMap<Handle, Session>,
@@ -50,6 +53,8 @@ impl UserAgent {
         Self {
             ua,
             serves: &[],
+            holds: Vec::new(),
+            held: Vec::new(),
             inbox,
             changed: None,
             sessions,
@@ -219,8 +224,40 @@ impl UserAgent {
         }
     }
 
+    /// From now on, the requests with these methods wait for [`Self::answer_held`]. Others that have waited get their
+    /// usual response.
+    pub fn hold(&mut self, methods: Vec<String>) {
+        self.holds = methods;
+        for request in std::mem::take(&mut self.held) {
+            self.on_request(request);
+        }
+    }
+
+    pub fn has_held(&self, method: &str) -> bool {
+        self.held.iter().any(|request| request.message.is(method))
+    }
+
+    /// Responds to the first request with this method that waits. After a provisional response it goes on waiting.
+    pub fn answer_held(&mut self, method: &str, status: u16, edit: impl FnOnce(&mut MessageBuilder)) {
+        let Some(at) = self.held.iter().position(|request| request.message.is(method)) else { return };
+        if status < 200 {
+            return self.ua.reply_with(&self.held[at], status, edit);
+        }
+        let request = self.held.remove(at);
+        match self.find(&request.message, |session| session.owns(&request)) {
+            Some(handle) => {
+                self.act(handle, |session, ua| session.answer_held(ua, &request, status, edit));
+            }
+            None => self.ua.reply_with(&request, status, edit),
+        }
+    }
+
     fn on_request(&mut self, request: Incoming) {
         let message = request.message.clone();
+        let is_initial_invite = message.is("INVITE") && message.tag_of_to().is_none();
+        if !is_initial_invite && self.holds.iter().any(|method| message.is(method)) {
+            return self.held.push(request);
+        }
         if let Some(handle) = self.find(&message, |session| session.owns(&request)) {
             self.act(handle, |session, ua| session.on_request(ua, request));
             return;

@@ -2,7 +2,7 @@
 
 use wildmatch::WildMatch;
 
-use crate::rules::Rule;
+use crate::rules::{EXPECTATION, Rule};
 
 #[derive(Clone, Debug)]
 pub struct CaseInfo {
@@ -14,12 +14,21 @@ pub struct CaseInfo {
     pub optional: Vec<&'static Rule>,
     /// It stands for a call in a file, and its id has that file's path.
     pub is_from_file: bool,
+    /// A run starts with it, to show that the lab works.
+    pub is_opening: bool,
 }
 
 impl CaseInfo {
     /// A case that requires no rule, and is about these.
     pub fn named(id: String, title: String, rules: impl IntoIterator<Item = &'static Rule>) -> Self {
-        Self { id, title, required: Vec::new(), optional: rules.into_iter().collect(), is_from_file: false }
+        Self {
+            id,
+            title,
+            required: Vec::new(),
+            optional: rules.into_iter().collect(),
+            is_from_file: false,
+            is_opening: false,
+        }
     }
 
     pub fn rules(&self) -> impl Iterator<Item = &'static Rule> {
@@ -34,7 +43,7 @@ impl CaseInfo {
     /// The clauses of its rules, each with the name of its document.
     pub fn clauses(&self) -> Vec<String> {
         let mut clauses: Vec<String> = Vec::new();
-        for clause in self.rules().flat_map(Rule::clauses) {
+        for clause in self.rules().filter(|rule| rule.id != EXPECTATION.id).flat_map(Rule::clauses) {
             if !clauses.contains(&clause) {
                 clauses.push(clause);
             }

@@ -75,7 +75,9 @@ pub fn decide(case: &CaseInfo, policy: Policy, evidence: Evidence) -> Outcome {
     let mut findings = Vec::new();
     for finding in std::mem::take(&mut results.findings) {
         let is_for_another_case = finding.caveat == Some(Caveat::OwnCaseOnly) && !case.is_about(finding.rule);
-        let is_in_doubt = has_stopped_run && confidence.may_be_lab_fault(&finding);
+        let is_silence_in_doubt = has_stopped_run || confidence.incomplete.is_some();
+        let is_in_doubt = (has_stopped_run && confidence.may_be_lab_fault(&finding))
+            || (is_silence_in_doubt && finding.caveat == Some(Caveat::RestsOnSilence));
         if !is_for_another_case && !is_in_doubt {
             findings.push(policy.weigh(case, finding));
         }

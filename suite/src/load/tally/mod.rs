@@ -1,9 +1,8 @@
 //! Judges each call of a load, and keeps figures whose size does not grow with the number of calls.
 
-use crate::verdict::Confidence;
-use crate::verdict::Evidence;
-use crate::verdict::Policy;
-use crate::verdict::decide;
+use crate::verdict::{
+    CaseInfo, Confidence, Evidence, Figures, Outcome, Percentiles, Policy, Run, Verdict, WeighedFinding, decide,
+};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
@@ -14,7 +13,6 @@ use crate::lab::Lab;
 use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding, Rule};
 use crate::trace::{Role, Trace};
-use crate::verdict::{CaseInfo, Figures, Outcome, Percentiles, Run, Verdict, WeighedFinding};
 
 /// How many calls are kept with their traces for each rule, and in all. The first few with a plainly wrong message
 /// are kept beyond that.

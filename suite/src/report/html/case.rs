@@ -22,6 +22,9 @@ pub fn finding(judged: &WeighedFinding) -> Markup {
             p { code { (rule.id) } " " span.clause { (rule.clause) " (" (judged.finding.level) ")" } }
             p { (rule.meaning) }
             (difference(judged))
+            @if let Some(step) = &judged.finding.step {
+                p { (visible(&step.file)) ":" (step.number) " " code { (quote(step.text.trim())) } }
+            }
             @if let Some(reason) = &judged.waived { p { b { "Waived: " } (quote(reason)) } }
         }
     }

@@ -84,9 +84,14 @@ impl Network {
         Some(self.endpoints.iter().find_map(Endpoint::next_call)?.inspect(identify))
     }
 
-    pub async fn redirect(&self, line: &CallLeg, redirection: &Redirection) -> FlowResult {
+    pub async fn redirect(
+        &self,
+        line: &CallLeg,
+        redirection: &Redirection,
+        edit: impl FnOnce(&mut MessageBuilder),
+    ) -> FlowResult {
         let endpoint = &line.endpoint;
-        line.refuse_with(380, |response| {
+        line.respond(380, |response| {
             match redirection.sender {
                 Sender::Pcscf => response.set("P-Asserted-Identity", registrar::path(endpoint.address)),
                 Sender::Stranger => {
@@ -97,6 +102,7 @@ impl Network {
             redirection.contact.iter().for_each(|urn| response.add("Contact", format!("<{urn}>")));
             let action = Some(EMERGENCY_REGISTRATION).filter(|_| redirection.asks_to_register);
             response.set_body(MEDIA_TYPE, AlternativeService::write("Emergency call", action));
+            edit(response);
         });
         line.refusal_acknowledged().await
     }
@@ -138,7 +144,10 @@ impl Network {
 
     pub fn revive(&self) {
         self.set_deviation(None);
-        for endpoint in self.endpoints.iter().skip(1).filter(|_| self.is_silenced.take()) {
+        if !self.is_silenced.take() {
+            return;
+        }
+        for endpoint in self.endpoints.iter().skip(1) {
             endpoint.driver.act(UserAgent::reset);
             endpoint.driver.withhold(|_| false);
         }

@@ -34,6 +34,9 @@ const CURE: &str = "Route emergency calls to `psap` under [listen], or set `exte
 pub enum Scope {
     /// Those to a URN or to a declared emergency number.
     Emergency,
+    /// Each call of a UE too, unless it is to a test number. A lab's own case may dial an emergency number that the
+    /// lab file does not declare.
+    AllButTestNumbers,
     /// Every call of a UE, as the fuzzer may have changed its Request-URI.
     Every,
 }
@@ -95,7 +98,7 @@ pub struct CallGuard {
     legs: LinkedHashMap<String, Leg>,
     open_credits: [VecDeque<OpenCredit>; 3],
     /// The Call-IDs of the calls in doubt, by the time since when.
-    may_be_lab_fault: BTreeSet<(Instant, String)>,
+    doubts: BTreeSet<(Instant, String)>,
     /// The Call-IDs of the open calls whose arrival is a guess, by the time when they were placed.
     guesses: BTreeSet<(Instant, String)>,
     /// How long the first doubt about a call that our PSAP answered took to clear. A core that always rings first
@@ -110,7 +113,17 @@ fn leg_key(message: &Message) -> String {
     [message.call_id(), message.branch().unwrap_or("")].join(" ")
 }
 
+/// Whether a request is for one of the numbers 555-0100 to 555-0199, which are nobody's.
+fn is_to_test_number(request: &Message) -> bool {
+    let number = request.request_uri().and_then(|uri| uri.number()).unwrap_or_default();
+    number.len() == 12 && number.starts_with("+1") && number[5..].starts_with("55501")
+}
+
 impl CallGuard {
+    pub fn set_scope(&mut self, scope: Scope) {
+        self.scope = scope;
+    }
+
     pub fn new(lab: &Lab, scope: Scope) -> Self {
         Self {
             declared: lab.declared.clone(),
@@ -119,7 +132,7 @@ impl CallGuard {
             calls: LinkedHashMap::new(),
             legs: LinkedHashMap::new(),
             open_credits: Default::default(),
-            may_be_lab_fault: BTreeSet::new(),
+            doubts: BTreeSet::new(),
             guesses: BTreeSet::new(),
             usual_doubt: None,
             finished: VecDeque::new(),
@@ -145,7 +158,12 @@ impl CallGuard {
     fn on_call(&mut self, party: Role, invite: &Message, now: Instant) {
         self.forget_old(now);
         let is_emergency = self.declared.identifier(invite.uri()).is_some();
-        let is_certain = is_emergency || (self.scope == Scope::Every && party == Role::Ue);
+        let is_in_scope = match self.scope {
+            Scope::Emergency => false,
+            Scope::AllButTestNumbers => strip_prefix(invite.uri(), "urn:").is_none() && !is_to_test_number(invite),
+            Scope::Every => true,
+        };
+        let is_certain = is_emergency || (is_in_scope && party == Role::Ue);
         if self.calls.contains_key(invite.call_id()) || !(is_certain || strip_prefix(invite.uri(), "urn:").is_some()) {
             return;
         }
@@ -231,7 +249,7 @@ impl CallGuard {
         let Some((_, call_id)) = self.guesses.pop_first() else { return };
         let Some(call) = self.calls.get_mut(&call_id) else { return };
         (call.presence, call.in_doubt_since) = (Presence::NotYet, call.first_heard);
-        self.may_be_lab_fault.extend(call.first_heard.map(|since| (since, call_id)));
+        self.doubts.extend(call.first_heard.map(|since| (since, call_id)));
     }
 
     fn on_psap_response(&mut self, response: &Message, status: u16, now: Instant) {
@@ -314,7 +332,7 @@ impl CallGuard {
         let is_harmless = call.is_over || (call.is_look_alike && status != 180);
         if !has_arrived && !is_harmless && call.in_doubt_since.is_none() {
             call.in_doubt_since = Some(now);
-            self.may_be_lab_fault.insert((now, call_id.to_owned()));
+            self.doubts.insert((now, call_id.to_owned()));
         }
     }
 
@@ -381,12 +399,12 @@ impl CallGuard {
     }
 
     fn oldest_doubt(&mut self) -> Option<(&str, Instant)> {
-        while let Some((since, call_id)) = self.may_be_lab_fault.first()
+        while let Some((since, call_id)) = self.doubts.first()
             && self.calls.get(call_id).and_then(|call| call.in_doubt_since) != Some(*since)
         {
-            self.may_be_lab_fault.pop_first();
+            self.doubts.pop_first();
         }
-        self.may_be_lab_fault.first().map(|(since, call_id)| (call_id.as_str(), *since))
+        self.doubts.first().map(|(since, call_id)| (call_id.as_str(), *since))
     }
 
     /// When the oldest doubt runs out.

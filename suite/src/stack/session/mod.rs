@@ -2,6 +2,7 @@
 
 mod callee;
 mod caller;
+mod held;
 mod refresh;
 
 use std::net::SocketAddr;

@@ -1,0 +1,80 @@
+//! What a case may require of a lab.
+
+use crate::ims::ServiceUrn;
+use crate::ims::domain::Version;
+use crate::lab::{Lab, MediaPath, NextHop, Preference};
+
+/// What a reference target must be started with for a case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Means {
+    Aka,
+    Ipsec,
+    Tcp,
+}
+
+#[derive(Debug)]
+pub struct Requirement {
+    pub name: &'static str,
+    pub holds: fn(&Lab) -> bool,
+    /// Why a case is skipped in a lab where it does not hold.
+    pub otherwise: &'static str,
+    pub means: Option<Means>,
+}
+
+const fn requirement(name: &'static str, holds: fn(&Lab) -> bool, otherwise: &'static str) -> Requirement {
+    Requirement { name, holds, otherwise, means: None }
+}
+
+impl Requirement {
+    const fn by(self, means: Means) -> Self {
+        Self { means: Some(means), ..self }
+    }
+}
+
+fn has_eatf(lab: &Lab) -> bool {
+    lab.ims.as_ref().is_some_and(|ims| ims.e_stn_sr.is_some())
+}
+
+fn has_pstn_psap(lab: &Lab) -> bool {
+    lab.declared.mgcf_services.as_ref().is_some_and(|services| !services.is_empty())
+}
+
+fn lists_manual_ecall(lab: &Lab) -> bool {
+    lab.declared.services.contains(&ServiceUrn::sub_service("ecall.manual"))
+}
+
+pub const PSAP: &str = "psap";
+pub const EATF: &str = "eatf";
+pub const PREPARE_HOOK: &str = "prepare-hook";
+
+#[rustfmt::skip]
+pub static REQUIREMENTS: &[Requirement] = &[
+    requirement(PSAP,                |lab| !lab.has_external_psap(),                         "imsos does not play the PSAP (`external_psap`)"),
+    requirement(EATF,                has_eatf,                                               "there is no `e_stn_sr` under [ims]"),
+    requirement("aka",               |lab| lab.subscriber.keys().is_some(),                  "the subscriber has no `k` for IMS AKA").by(Means::Aka),
+    requirement("ipsec",             |lab| lab.signalling.ipsec,                             "`ipsec` under [signalling] is off").by(Means::Ipsec),
+    requirement("tcp",               |lab| lab.signalling.transport != Preference::Udp,      "`transport` under [signalling] is udp").by(Means::Tcp),
+    requirement("anonymous-calls",   |lab| lab.declared.anonymous_calls != Some(false),      "`anonymous_calls = false` is declared"),
+    requirement("media-path",        |lab| lab.declared.media_path != Some(MediaPath::None), "`media_path = \"none\"` is declared"),
+    requirement("mgcf-services",     has_pstn_psap,                                          "`mgcf_services` is not declared"),
+    requirement("number-services",   |lab| !lab.declared.number_services.is_empty(),         "`number_services` is not declared"),
+    requirement("manual-ecall",      lists_manual_ecall,                                     "`services` does not list a manual eCall"),
+    requirement("resource-priority", |lab| lab.declared.resource_priority,                   "`resource_priority` is not declared"),
+    requirement("next-hop-psap",     |lab| lab.declared.next_hop == Some(NextHop::Psap),     "`next_hop = \"psap\"` is not declared"),
+    requirement("callback",          |lab| lab.declared.callback,                            "`callback` is not declared"),
+    requirement("network-location",  |lab| lab.declared.network_location,                    "`network_location` is not declared"),
+    requirement("roaming-plmn",      |lab| lab.declared.roaming_plmn.is_some(),              "`roaming_plmn` is not declared"),
+    requirement("not-via-scscf",     |lab| lab.declared.via_scscf == Some(false),            "`via_scscf = false` is not declared"),
+    requirement("refuses-with-403",  |lab| lab.declared.refuses_with_403.is_some(),          "`refuses_with_403` is not declared"),
+    requirement("refuses-with-420",  |lab| lab.declared.refuses_with_420.is_some(),          "`refuses_with_420` is not declared"),
+    requirement("srvcc-alerting",    |lab| lab.declared.srvcc_alerting,                      "`srvcc_alerting` is not declared"),
+    requirement("cs-to-ps",          |lab| lab.declared.cs_to_ps,                            "the proposal `cs_to_ps` is not declared"),
+    requirement(PREPARE_HOOK,        |lab| lab.device.as_ref().is_some_and(|own| own.can_prepare()), "there is no `prepare` hook to set its conditions"),
+    requirement("cs-attempts-hook",  |lab| lab.device.as_ref().is_some_and(|own| own.shows_cs()),    "there is no `cs_attempts` hook"),
+    requirement("emergency-pcscf",   |lab| lab.listen.emergency_pcscf.is_some(),             "there is no `emergency_pcscf` under [listen]"),
+    requirement("5gs-tables",        |lab| lab.declared.domain_selection == Version::FiveGs, "ESFB and dual registration are only in the `5gs` tables"),
+    requirement("esfb",              |lab| lab.declared.esfb,                                "`esfb` is not declared"),
+    requirement("text-calls",        |lab| lab.declared.text_calls,                          "`text_calls` is not declared"),
+    requirement("ecall",             |lab| lab.declared.ecall,                               "`ecall` is not declared"),
+    requirement("giba",              |lab| lab.declared.giba,                                "`giba` is not declared"),
+];

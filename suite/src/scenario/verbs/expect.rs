@@ -1,0 +1,140 @@
+//! The steps that judge: a message must come, or must not.
+
+use std::time::Duration;
+
+use super::verb::verb;
+use super::{Verb, values};
+use crate::roles::{Abort, FlowResult};
+use crate::rules::{Caveat, EXPECTATION, Finding};
+use crate::scenario::format::{Step, items};
+use crate::scenario::pattern::{MessagePattern, mismatches};
+use crate::scenario::player::Player;
+use crate::trace::{Entry, Role, Trace};
+
+const KEYS: &[&str] = &["uri", "has", "lacks", "lacks_values", "body_has", "body_lacks", "within"];
+
+#[rustfmt::skip]
+pub static VERBS: &[Verb] = &[
+    verb!([Ue, Psap, Msc, Pcscf] "expect", Judges, expect, "The next such message comes within the `wait` time, and is as the keys say.")
+        .needs(&["message"]).keys(KEYS),
+    verb!([Ue, Psap, Msc, Pcscf] "forbid", Judges, forbid, "No message that is as the keys say has come, or comes for a while.")
+        .needs(&["message"]).keys(KEYS),
+];
+
+/// The messages that a step looks at: those for its role since that role last acted, or since the latest call began.
+struct Watch<'a> {
+    role: Role,
+    from_index: usize,
+    already_matched: &'a [usize],
+    patterns: Vec<MessagePattern>,
+}
+
+impl<'a> Watch<'a> {
+    fn new(player: &'a Player, step: &Step) -> Self {
+        let patterns = items(&step.message).filter_map(|text| MessagePattern::parse(text).ok()).collect();
+        Self { role: step.role(), from_index: player.cursor(step.role()), already_matched: &player.matched, patterns }
+    }
+
+    fn recent<'t>(&self, trace: &'t Trace) -> impl Iterator<Item = &'t Entry> {
+        trace.without_retransmissions().filter(|entry| entry.index >= self.from_index)
+    }
+
+    fn received<'t>(&self, trace: &'t Trace) -> impl Iterator<Item = &'t Entry> {
+        self.recent(trace).filter(|entry| entry.to == self.role && !self.already_matched.contains(&entry.index))
+    }
+
+    /// The method of the request with which the role's latest action began.
+    fn latest_request<'t>(&self, trace: &'t Trace) -> Option<&'t str> {
+        let sent = self.recent(trace).filter(|entry| entry.from == self.role);
+        sent.filter_map(|entry| entry.message.method()).find(|method| *method != "ACK")
+    }
+
+    fn named<'t>(&self, trace: &'t Trace) -> impl Iterator<Item = &'t Entry> {
+        let latest = self.latest_request(trace);
+        self.received(trace).filter(move |entry| self.patterns.iter().any(|own| own.matches(&entry.message, latest)))
+    }
+
+    /// A failure response that has come in the place of the expected response, so that there is no more to wait for.
+    fn failure_instead<'t>(&self, trace: &'t Trace) -> Option<&'t Entry> {
+        let latest = self.latest_request(trace).filter(|method| *method != "CANCEL")?;
+        self.received(trace).find(|entry| {
+            let message = &entry.message;
+            let ends_them_all = self.patterns.iter().all(|own| own.is_about_response(message, Some(latest)));
+            ends_them_all && message.status() >= Some(300) && !message.is_retried()
+        })
+    }
+}
+
+fn finding(player: &Player, entry: Option<&Entry>, expected: String, actual: String) -> Finding {
+    let span = entry.map_or(0..0, |entry| entry.message.span_of(entry.message.start_line()));
+    Finding {
+        entry: entry.cloned(),
+        span,
+        step: player.line.clone(),
+        ..Finding::outside_sip(&EXPECTATION, expected, actual)
+    }
+}
+
+/// The step's messages in words, as in "INVITE at the PSAP".
+fn describe(step: &Step) -> String {
+    let role = if step.role() == Role::Core { Role::Pcscf } else { step.role() };
+    format!("{} at the {role}", Vec::from_iter(items(&step.message)).join(" or "))
+}
+
+async fn expect(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let context = player.context();
+    let limit = values::time_or(&step.within, context.wait.get());
+    if let Ok(testbed) = player.handset()
+        && step.within.is_none()
+    {
+        // The handset's time counts from the end of the dialling, unless its message comes before.
+        let watch = Watch::new(player, step);
+        let has_come = || context.recorder.read(|trace| watch.named(trace).next().map(drop));
+        tokio::select! {
+            biased;
+            () = context.recorder.when(has_come) => {}
+            dialled = testbed.dialled() => dialled?,
+        }
+    }
+    let watch = Watch::new(player, step);
+    let look = |trace: &Trace| match watch.named(trace).next() {
+        Some(entry) => Some(Ok(entry.clone())),
+        None => watch.failure_instead(trace).cloned().map(Err),
+    };
+    match context.expect_within(limit, &describe(step), || context.recorder.read(look)).await {
+        Ok(Ok(entry)) => {
+            let findings = mismatches(step, &entry.message).into_iter().map(|mismatch| Finding {
+                span: mismatch.span,
+                ..finding(player, Some(&entry), mismatch.expected, mismatch.actual)
+            });
+            player.expectations.note(findings);
+            player.matched.push(entry.index);
+            Ok(())
+        }
+        Ok(Err(failure)) => {
+            let summary = failure.message.summary();
+            player.expectations.note([finding(player, Some(&failure), describe(step), summary.clone())]);
+            Err(Abort::Unexpected(format!("{summary} came in the place of {}", describe(step))))
+        }
+        Err(timeout) => {
+            let actual = format!("none in {}", humantime::format_duration(limit));
+            let missing = finding(player, None, describe(step), actual);
+            player.expectations.note([Finding { caveat: Some(Caveat::RestsOnSilence), ..missing }]);
+            Err(timeout)
+        }
+    }
+}
+
+async fn forbid(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let context = player.context();
+    let timers = context.lab.timers;
+    let time = values::time_or(&step.within, if player.handset().is_ok() { timers.observe } else { timers.settle });
+    let watch = Watch::new(player, step);
+    let forbidden =
+        |trace: &Trace| watch.named(trace).find(|entry| mismatches(step, &entry.message).is_empty()).cloned();
+    let look = async |limit: Duration| Ok(context.recorder.within(limit, || context.recorder.read(forbidden)).await);
+    let seen = context.watch(time, look).await?;
+    let expected = format!("no such {}", describe(step));
+    player.expectations.note(seen.map(|entry| finding(player, Some(&entry), expected, entry.message.summary())));
+    Ok(())
+}
