@@ -1,10 +1,10 @@
-//! Judges one file: one thread reads it and groups its messages by call, and workers judge the calls.
+//! Judges one file: one thread reads it and groups its messages by call, and all threads judge calls.
 
 use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::outcomes::{JudgedCall, Outcomes, case_info};
-use super::workers::{Dealer, map_in_order};
+use super::workers::map_in_order;
 use crate::analysis::authentication::has_auts;
 use crate::input::{CallGroup, CapturedMessage, Correlator, Input, Reading};
 use crate::lab::Lab;
@@ -40,10 +40,10 @@ fn is_judged(captured: &CapturedMessage) -> bool {
 }
 
 /// Reads a file to its end, and deals out its calls.
-fn read_calls(input: Input, lab: Option<&Lab>, dealer: &mut Dealer<CallGroup>) -> FileSummary {
+fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(CallGroup, usize)) -> FileSummary {
     let mut deal = |group: CallGroup| {
         let bytes = group.bytes;
-        dealer.add(group, bytes);
+        add(group, bytes);
     };
     let notes = input.notes();
     let mut correlator = Correlator::new(lab);
@@ -99,13 +99,7 @@ impl Check<'_> {
                 (self.report)(outcome);
             }
         };
-        let summary = match map_in_order(self.workers, |dealer| read_calls(input, given_lab, dealer), judge, report) {
-            Ok(summary) => summary,
-            Err(error) => {
-                let broken = Some(format!("cannot start a thread to read it: {error}"));
-                return (Reading { broken, ..Reading::default() }, 0);
-            }
-        };
+        let summary = map_in_order(self.workers, |add| read_calls(input, given_lab, add), judge, report);
 
         let own_outcome = summary.own_capture.map(|own| self.judge_own_capture(name, own));
         for outcome in own_outcome.into_iter().chain(outcomes.finish()) {

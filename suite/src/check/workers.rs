@@ -1,102 +1,130 @@
-//! One thread produces items, several work on them, and the results come back in the order of the items.
+//! Works on items with several threads, and hands the results over in the order of the items.
 
-use std::io;
+use std::collections::VecDeque;
 use std::num::NonZeroUsize;
-use std::sync::mpsc::{Receiver, Sender, channel};
-use std::thread::{self, Builder};
+use std::sync::Mutex;
+use std::sync::mpsc::{Receiver, Sender, SyncSender, TrySendError, channel, sync_channel};
+use std::thread::{self, Builder, Scope};
 
-/// How many bytes of items go to a worker at a time.
-const BATCH_BYTES: usize = 256 * 1024;
-/// How many bytes of items may be under way. The producer waits beyond that, so that memory stays flat.
-const MAX_BYTES_UNDER_WAY: usize = 4 * 1024 * 1024;
-/// One thread reads and groups, and it cannot feed more workers than this.
+/// How many bytes of items make a batch, which one thread works on.
+const BATCH_BYTES: usize = 128 * 1024;
+/// How many batches may wait for each helping thread.
+const WAITING_EACH: usize = 4;
+/// How many bytes of items may be under way. No more are taken until results have come, so that memory stays flat.
+const MAX_BYTES_UNDER_WAY: usize = 8 * 1024 * 1024;
+/// One thread reads and groups, and it cannot feed more than this.
 const MOST_BY_DEFAULT: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
 pub fn default_workers() -> NonZeroUsize {
     thread::available_parallelism().map_or(NonZeroUsize::MIN, |cores| cores.min(MOST_BY_DEFAULT))
 }
 
-struct Batch<T> {
-    items: Vec<T>,
+struct Batch<Item, Done> {
+    items: Vec<Item>,
+    results: Sender<Vec<Done>>,
+}
+
+/// The calling thread produces the items, and is one of the workers: it takes a batch itself when the others are busy.
+struct Pool<'scope, 'env, Item, Done> {
+    scope: &'scope Scope<'scope, 'env>,
+    work: &'env (dyn Fn(Item) -> Done + Sync),
+    consume: &'env mut dyn FnMut(Done),
+    /// The helping threads start with the first full batch, so a small file needs none.
+    helpers_to_start: usize,
+    has_helper: bool,
+    queue: SyncSender<Batch<Item, Done>>,
+    waiting: &'env Mutex<Receiver<Batch<Item, Done>>>,
+    items: Vec<Item>,
     bytes: usize,
+    /// Where the results of each batch will come, with the size of the batch. The oldest is first.
+    under_way: VecDeque<(Receiver<Vec<Done>>, usize)>,
 }
 
-/// The producer's end. It deals batches out to the workers in turn.
-pub struct Dealer<T> {
-    workers: Vec<Sender<Batch<T>>>,
-    next_worker: usize,
-    batch: Batch<T>,
-    bytes_under_way: usize,
-    /// The size of each batch whose results have been taken.
-    finished: Receiver<usize>,
+fn run<Item, Done>(batch: Batch<Item, Done>, work: &(dyn Fn(Item) -> Done + Sync)) {
+    // Nobody listens only if the calling thread has panicked.
+    let _ = batch.results.send(batch.items.into_iter().map(work).collect());
 }
 
-impl<T> Dealer<T> {
-    /// `bytes` is about how much memory the item takes.
-    pub fn add(&mut self, item: T, bytes: usize) {
-        self.batch.items.push(item);
-        self.batch.bytes += bytes;
-        if self.batch.bytes >= BATCH_BYTES {
+impl<'env, Item: Send, Done: Send> Pool<'_, 'env, Item, Done> {
+    fn add(&mut self, item: Item, bytes: usize) {
+        self.items.push(item);
+        self.bytes += bytes;
+        if self.bytes >= BATCH_BYTES {
+            self.start_helpers();
             self.deal();
+            self.collect(MAX_BYTES_UNDER_WAY);
+        }
+    }
+
+    /// A thread that cannot be started only makes the work slower.
+    fn start_helpers(&mut self) {
+        for _ in 0..std::mem::take(&mut self.helpers_to_start) {
+            let (waiting, work) = (self.waiting, self.work);
+            let next_batch = move || waiting.lock().ok()?.recv().ok();
+            let help = move || {
+                while let Some(batch) = next_batch() {
+                    run(batch, work);
+                }
+            };
+            self.has_helper |= Builder::new().spawn_scoped(self.scope, help).is_ok();
         }
     }
 
     fn deal(&mut self) {
-        let batch = std::mem::replace(&mut self.batch, Batch { items: Vec::new(), bytes: 0 });
-        self.bytes_under_way += batch.bytes;
-        // This fails only if the worker has panicked, which the scope then passes on.
-        let _ = self.workers[self.next_worker].send(batch);
-        self.next_worker = (self.next_worker + 1) % self.workers.len();
-        while self.bytes_under_way > MAX_BYTES_UNDER_WAY
-            && let Ok(bytes) = self.finished.recv()
-        {
-            self.bytes_under_way -= bytes;
+        let (results, coming) = channel();
+        let batch = Batch { items: std::mem::take(&mut self.items), results };
+        self.under_way.push_back((coming, std::mem::take(&mut self.bytes)));
+        if !self.has_helper {
+            run(batch, self.work);
+        } else if let Err(TrySendError::Full(batch) | TrySendError::Disconnected(batch)) = self.queue.try_send(batch) {
+            run(batch, self.work);
+        }
+    }
+
+    /// Hands over the results that have come, and waits for more while over `most_bytes` are under way.
+    fn collect(&mut self, most_bytes: usize) {
+        while let Some((coming, _)) = self.under_way.front() {
+            let must_wait = self.under_way.iter().map(|(_, bytes)| bytes + 1).sum::<usize>() > most_bytes;
+            let results = match coming.try_recv() {
+                Ok(results) => results,
+                Err(_) if must_wait => coming.recv().expect("no worker panics"),
+                Err(_) => return,
+            };
+            self.under_way.pop_front();
+            for done in results {
+                (self.consume)(done);
+            }
         }
     }
 }
 
-/// Runs `work` on each item that `produce` adds, and hands the results to `consume` on the calling thread. Returns
-/// what `produce` returns, or an error if a thread cannot be started.
-pub fn map_in_order<Item: Send, Done: Send, Summary: Send>(
+/// Runs `work` on each item that `produce` adds with its size in bytes, and hands the results to `consume` in the order
+/// of the items. `produce` and `consume` run on the calling thread. Returns what `produce` returns.
+pub fn map_in_order<Item: Send, Done: Send, Summary>(
     workers: NonZeroUsize,
-    produce: impl FnOnce(&mut Dealer<Item>) -> Summary + Send,
+    produce: impl FnOnce(&mut dyn FnMut(Item, usize)) -> Summary,
     work: impl Fn(Item) -> Done + Sync,
     mut consume: impl FnMut(Done),
-) -> io::Result<Summary> {
+) -> Summary {
+    let helpers = workers.get() - 1;
+    let (queue, waiting) = sync_channel(WAITING_EACH * helpers);
+    let waiting = Mutex::new(waiting);
     thread::scope(|scope| {
-        let mut inboxes = Vec::new();
-        let mut outboxes = Vec::new();
-        for _ in 0..workers.get() {
-            let (inbox, batches) = channel::<Batch<Item>>();
-            let (results, outbox) = channel();
-            let work = &work;
-            Builder::new().spawn_scoped(scope, move || {
-                for Batch { items, bytes } in batches {
-                    let _ = results.send(Batch { items: items.into_iter().map(work).collect(), bytes });
-                }
-            })?;
-            inboxes.push(inbox);
-            outboxes.push(outbox);
-        }
-
-        let (report_finished, finished) = channel();
-        let batch = Batch { items: Vec::new(), bytes: 0 };
-        let mut dealer = Dealer { workers: inboxes, next_worker: 0, batch, bytes_under_way: 0, finished };
-        let producer = Builder::new().spawn_scoped(scope, move || {
-            let summary = produce(&mut dealer);
-            dealer.deal();
-            summary
-        })?;
-
-        // The batches were dealt in turn, so the first worker that has no more marks the end.
-        for outbox in outboxes.iter().cycle() {
-            let Ok(Batch { items, bytes }) = outbox.recv() else { break };
-            for done in items {
-                consume(done);
-            }
-            let _ = report_finished.send(bytes);
-        }
-        drop(report_finished);
-        Ok(producer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        let mut pool = Pool {
+            scope,
+            work: &work,
+            consume: &mut consume,
+            helpers_to_start: helpers,
+            has_helper: false,
+            queue,
+            waiting: &waiting,
+            items: Vec::new(),
+            bytes: 0,
+            under_way: VecDeque::new(),
+        };
+        let summary = produce(&mut |item, bytes| pool.add(item, bytes));
+        pool.deal();
+        pool.collect(0);
+        summary
     })
 }

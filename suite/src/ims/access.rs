@@ -66,8 +66,16 @@ impl Cell {
             return Err("characters that are no hex digits".to_owned());
         }
         let (plmn, rest) = value.split_at(value.len() - area - id - nid);
-        let plmn = plmn.parse().ok().filter(|_| is_digits(plmn)).ok_or("an MCC or MNC that is not decimal")?;
-        Ok(Self { nid: rest[area + id..].to_owned(), ..Self::new(&plmn, &rest[..*area], &rest[*area..area + id]) })
+        if !is_digits(plmn) {
+            return Err("an MCC or MNC that is not decimal".to_owned());
+        }
+        let plmn = Plmn { mcc: plmn[..3].to_owned(), mnc: plmn[3..].to_owned() };
+        Ok(Self {
+            plmn,
+            area: rest[..*area].to_owned(),
+            id: rest[*area..area + id].to_owned(),
+            nid: rest[area + id..].to_owned(),
+        })
     }
 }
 
@@ -195,6 +203,7 @@ impl<'a> AccessInfo<'a> {
         }
     }
 
+    #[inline(always)]
     pub fn all(message: &'a Message, header: &str) -> impl Iterator<Item = Self> {
         message.values(header).map(Self::parse)
     }

@@ -37,8 +37,15 @@ impl ServiceUrn {
     }
 
     /// `None` for a URI of another kind, and an error for a service URN that breaks the grammar.
+    #[inline]
     pub fn parse(uri: &str) -> Option<Result<Self, &'static str>> {
         strip_prefix(uri, PREFIX).map(Self::from_labels)
+    }
+
+    /// As [`Self::parse`], for a caller that needs no more than to know whether it is valid.
+    #[inline]
+    pub fn check(uri: &str) -> Option<Result<(), &'static str>> {
+        strip_prefix(uri, PREFIX).map(Self::check_labels)
     }
 
     /// The emergency service that `uri` names, if it is a valid URN under the top-level service sos.
@@ -61,13 +68,17 @@ impl ServiceUrn {
     }
 
     fn from_labels(service: &str) -> Result<Self, &'static str> {
+        Self::check_labels(service).map(|()| Self(service.to_ascii_lowercase()))
+    }
+
+    fn check_labels(service: &str) -> Result<(), &'static str> {
         if !is_labels(service) {
             return Err("a service is labels of letters, digits and inner hyphens, parted by dots");
         }
         if cut(service, b'.').0.len() > 27 {
             return Err("the top-level service has more than 27 characters");
         }
-        Ok(Self(service.to_ascii_lowercase()))
+        Ok(())
     }
 
     /// The labels after `urn:service:`.

@@ -1,7 +1,7 @@
 //! Groups a stream of messages into registrations and calls, within a bounded memory.
 
 use crate::trace::{Entry, Role, SentOn};
-use std::collections::{HashMap, HashSet};
+use foldhash::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,6 +1,7 @@
 //! The registrations that a capture has shown, and which one a later request was sent on.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use foldhash::{HashMap, HashSet};
+use std::collections::VecDeque;
 use std::net::IpAddr;
 
 use crate::analysis::{self, Registration};

@@ -4,6 +4,7 @@ use super::index::COMMON;
 use super::{Checker, Finding, Rule, RuleContext, core, device, syntax};
 use crate::analysis::{Analysis, CallFlow};
 use crate::lab::Lab;
+use crate::sip::syntax::SoundLines;
 use crate::trace::{Role, Trace};
 
 /// The rules for each kind of target.
@@ -79,6 +80,10 @@ pub fn judge(trace: &Trace, lab: &Lab) -> RuleResults {
     let mut context = RuleContext::new(&analysis, lab);
     let mut results = RuleResults { judged: Vec::with_capacity(64), ..RuleResults::default() };
 
+    let mut sound_lines = SoundLines::default();
+    for entry in context.sent() {
+        sound_lines.check(&entry.message);
+    }
     // No rule reads the body of a NOTIFY, which is often compressed.
     if context.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
         results.unread = Some("a body has a Content-Encoding, which imsos does not undo".to_owned());

@@ -84,7 +84,7 @@ const SERVICE_URN: Rule = Rule {
 fn service_urn(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
     let addresses = entry.message.addresses("To").chain(entry.message.addresses("Contact"));
     for uri in addresses.map(|address| address.uri).chain([entry.message.uri()]) {
-        if let Some(parsed) = ServiceUrn::parse(uri) {
+        if let Some(parsed) = ServiceUrn::check(uri) {
             checker.text(parsed.is_ok(), entry, uri, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
         }
     }

@@ -1,6 +1,6 @@
 //! A value of From, To, Contact, Route and their kin: `name-addr` or `addr-spec`, with parameters (RFC 3261 20.10).
 
-use super::grammar::{Params, check_quoted, find_outside, is_blank, is_token, trim, unwrap, with_params};
+use super::grammar::{Params, check_quoted, cut, find_outside, is_blank, is_token, trim, unwrap, with_params};
 use super::{ParseError, Uri};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +22,8 @@ impl<'a> Address<'a> {
             let (uri, params) = with_params(text);
             return Self { text, display: "", bracketed: None, uri, parsed: Uri::parse(uri).ok(), params };
         };
-        let (inner, rest) = text[open + 1..].split_once('>').unwrap_or((&text[open + 1..], ""));
+        let (inner, rest) = cut(&text[open + 1..], b'>');
+        let rest = rest.get(1..).unwrap_or("");
         let uri = trim(inner);
         Self {
             text,
@@ -72,7 +73,9 @@ impl<'a> Address<'a> {
     pub fn check(&self) -> Result<(), ParseError<'a>> {
         if self.display.starts_with('"') {
             check_quoted(self.display)?;
-        } else if !self.display.split(is_blank).all(|word| word.is_empty() || is_token(word)) {
+        } else if !self.display.is_empty()
+            && !self.display.split(is_blank).all(|word| word.is_empty() || is_token(word))
+        {
             return Err(ParseError::header(
                 self.display,
                 "a display name with a comma or another separator must be quoted",

@@ -3,7 +3,7 @@
 use memchr::memmem;
 
 use super::frame::Frame;
-use super::grammar::{Params, is_token, strip_prefix, trim, unwrap, with_params};
+use super::grammar::{self, Params, is_token, strip_prefix, trim, unwrap, with_params};
 use super::{Header, ParseError, Span, SyntaxClass, SyntaxError, fields};
 
 /// The most parts that are read from one message.
@@ -22,11 +22,15 @@ pub struct MediaType<'a> {
 impl<'a> MediaType<'a> {
     pub fn parse(text: &'a str) -> Self {
         let (name, params) = with_params(text);
-        let (main, sub) = name.split_once('/').unwrap_or((name, ""));
+        let (main, sub) = grammar::cut(name, b'/');
+        let sub = sub.get(1..).unwrap_or("");
         Self { text, main: trim(main), sub: trim(sub), params }
     }
 
     pub fn is(&self, name: &str) -> bool {
+        if self.main.len() + 1 + self.sub.len() != name.len() {
+            return false;
+        }
         let sub = strip_prefix(name, self.main).and_then(|rest| rest.strip_prefix('/'));
         sub.is_some_and(|sub| sub.eq_ignore_ascii_case(self.sub))
     }
@@ -150,7 +154,7 @@ impl<'a> Body<'a> {
 
 /// The pieces between delimiter lines, and whether the closing delimiter was found.
 fn cut<'a>(body: &'a [u8], boundary: &str) -> (Vec<&'a [u8]>, bool) {
-    let delimiter = format!("--{boundary}");
+    let delimiter = ["--", boundary].concat();
     let mut pieces = Vec::new();
     let mut start = None;
     for at in memmem::find_iter(body, &delimiter).filter(|at| *at == 0 || body[..*at].ends_with(b"\r\n")) {

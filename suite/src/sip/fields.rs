@@ -1,5 +1,6 @@
 //! The header fields of a message or of a body part, as places in its bytes (RFC 3261 7.3).
 
+use super::grammar::find_any;
 use super::{Span, SyntaxClass, SyntaxError};
 
 /// The most header lines that are read.
@@ -45,6 +46,22 @@ pub(super) const fn key(name: &[u8]) -> u32 {
     }
 }
 
+/// One of 64 bits for a key. A set of such bits tells at once that a message lacks a field.
+#[inline]
+pub(super) const fn key_bit(key: u32) -> u64 {
+    1 << (key.wrapping_mul(0x9e37_79b1) >> 26)
+}
+
+pub(super) const fn key_bits<const COUNT: usize>(keys: [u32; COUNT]) -> u64 {
+    let mut bits = 0;
+    let mut at = 0;
+    while at < COUNT {
+        bits |= key_bit(keys[at]);
+        at += 1;
+    }
+    bits
+}
+
 pub(super) const fn keys<const COUNT: usize>(names: [&str; COUNT]) -> [u32; COUNT] {
     let mut keys = [0; COUNT];
     let mut at = 0;
@@ -88,51 +105,55 @@ impl Field {
     }
 }
 
+#[inline]
 fn trimmed(bytes: &[u8], span: Span) -> [u32; 2] {
     let start = span.end - bytes[span.clone()].trim_ascii_start().len();
     [start as u32, (start + bytes[start..span.end].trim_ascii_end().len()) as u32]
 }
 
 /// The fields in `bytes` from `start` on, and where what follows the empty line begins.
-pub(super) fn read(bytes: &[u8], mut start: usize, syntax_errors: &mut Vec<SyntaxError>) -> (Vec<Field>, usize) {
-    let (mut fields, mut bare_feed) = (Vec::<Field>::with_capacity(24), None);
-    let mut complain = |kind, span, what: &str| syntax_errors.push(SyntaxError { kind, span, what: what.to_owned() });
+pub(super) fn read(bytes: &[u8], mut start: usize, errors: &mut Vec<SyntaxError>) -> (Vec<Field>, usize) {
+    let mut fields: Vec<Field> = Vec::with_capacity((bytes.len() - start).min(1200) / 48 + 2);
+    let mut complain = |kind, span, what: &str| errors.push(SyntaxError { kind, span, what: what.to_owned() });
+    let mut first_bare_feed = None;
     for count in 1.. {
         let feed = memchr::memchr(b'\n', &bytes[start..]).map(|at| start + at);
         let end = feed.unwrap_or(bytes.len());
-        let line = start..end - usize::from(bytes[start..end].ends_with(b"\r"));
-        let text = &bytes[line.clone()];
+        let has_return = end > start && bytes[end - 1] == b'\r';
+        let line = start..end - usize::from(has_return);
         start = feed.map_or(end, |feed| feed + 1);
-        if feed == Some(line.end) {
-            bare_feed.get_or_insert(line.clone());
+        if feed.is_some() && !has_return {
+            first_bare_feed.get_or_insert(line.clone());
         }
-        match (text.first(), fields.last_mut()) {
-            (None, _) if feed.is_none() => complain(SyntaxClass::Framing, line, "no empty line ends the header"),
-            (None, _) => {}
-            _ if count > MAX_HEADERS => {
-                complain(SyntaxClass::Unreadable, line, &format!("more than {MAX_HEADERS} header lines"));
-                return (fields, bytes.len());
+        let text = &bytes[line.clone()];
+        let Some(first) = text.first() else {
+            if feed.is_none() {
+                complain(SyntaxClass::Framing, line, "no empty line ends the header");
             }
-            (Some(b' ' | b'\t'), Some(_)) if text.trim_ascii_start().is_empty() => {}
-            (Some(b' ' | b'\t'), Some(last)) => last.value = trimmed(bytes, last.value().start..line.end),
-            _ => match text.iter().position(|byte| *byte == b':') {
-                Some(colon) => {
-                    let name = text[..colon].trim_ascii_end();
-                    let (key, from) = (key(expand(name).map_or(name, str::as_bytes)), line.start as u32);
-                    fields.push(Field {
-                        key,
-                        name: [from, from + name.len() as u32],
-                        value: trimmed(bytes, line.start + colon + 1..line.end),
-                    });
-                }
-                None => complain(SyntaxClass::Framing, line, "a header line has no colon"),
-            },
-        }
-        if text.is_empty() {
             break;
+        };
+        if count > MAX_HEADERS {
+            complain(SyntaxClass::Unreadable, line, &format!("more than {MAX_HEADERS} header lines"));
+            return (fields, bytes.len());
+        }
+        if matches!(first, b' ' | b'\t')
+            && let Some(folded) = fields.last_mut()
+        {
+            if !text.trim_ascii_start().is_empty() {
+                folded.value = trimmed(bytes, folded.value().start..line.end);
+            }
+        } else if let Some(colon) = find_any([b':'], text) {
+            let name = text[..colon].trim_ascii_end();
+            fields.push(Field {
+                key: key(expand(name).map_or(name, str::as_bytes)),
+                name: [line.start as u32, (line.start + name.len()) as u32],
+                value: trimmed(bytes, line.start + colon + 1..line.end),
+            });
+        } else {
+            complain(SyntaxClass::Framing, line, "a header line has no colon");
         }
     }
-    if let Some(line) = bare_feed {
+    if let Some(line) = first_bare_feed {
         complain(SyntaxClass::Framing, line, "a line ends in LF, not CRLF");
     }
     (fields, start)

@@ -25,6 +25,8 @@ pub struct Frame {
     start_line: Span,
     start: Start,
     headers: Vec<Field>,
+    /// The [`fields::key_bit`] of each header field.
+    key_bits: u64,
     body: Span,
     /// The errors in the framing. Those in the values are found later.
     framing: Vec<SyntaxError>,
@@ -95,7 +97,8 @@ impl Frame {
             Err(error) => (as_text(&error.as_bytes()[..body.start]), Some(error.into_bytes())),
         };
 
-        let mut message = Self { head, binary, start_line, start, headers, body, framing };
+        let key_bits = headers.iter().fold(0, |bits, field| bits | fields::key_bit(field.key));
+        let mut message = Self { key_bits, head, binary, start_line, start, headers, body, framing };
         // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
         if let Some(length) = message.number::<usize>("Content-Length").filter(|length| *length <= message.body.len()) {
             message.body.end = message.body.start + length;
@@ -169,19 +172,21 @@ impl Frame {
     }
 
     /// The value of each line with this name.
-    #[inline]
+    #[inline(always)]
     pub fn lines<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
         let key = fields::key(name.as_bytes());
-        let candidates = self.headers.iter().filter(move |field| field.key == key).map(|field| self.header_at(field));
+        let searched = if self.key_bits & fields::key_bit(key) == 0 { &[][..] } else { &self.headers };
+        let candidates = searched.iter().filter(move |field| field.key == key).map(|field| self.header_at(field));
         candidates.filter(move |header| header.is(name)).map(|header| header.value)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn header(&self, name: &str) -> Option<&str> {
         self.lines(name).next()
     }
 
     /// The values of a list field, whether on separate lines or joined by commas.
+    #[inline(always)]
     pub fn values<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
         self.lines(name).flat_map(|value| split(value, b',')).filter(|value| !value.is_empty())
     }
@@ -191,8 +196,9 @@ impl Frame {
         self.values(name).any(|value| grammar::with_params(value).0.eq_ignore_ascii_case(word))
     }
 
-    pub fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
-        number(grammar::with_params(self.header(name)?).0)
+    pub fn number<T: TryFrom<u64>>(&self, name: &str) -> Option<T> {
+        let value = self.header(name)?;
+        number(value).or_else(|| number(grammar::with_params(value).0))
     }
 
     pub fn body(&self) -> &[u8] {

@@ -1,7 +1,5 @@
 //! The small productions that all header fields share (RFC 3261 25.1).
 
-use std::str::FromStr;
-
 use nom::branch::alt;
 use nom::bytes::complete::take_while1;
 use nom::character::complete::{char, satisfy};
@@ -41,6 +39,7 @@ impl Alphabet {
         self.0[usize::from(byte)]
     }
 
+    #[inline]
     pub fn spells(&self, text: &str) -> bool {
         !text.is_empty() && text.bytes().all(|byte| self.has(byte))
     }
@@ -51,19 +50,51 @@ pub const TOKEN: Alphabet = Alphabet::with("-.!%*_+`'~");
 /// Whether `text` is labels of letters, digits and inner hyphens, parted by dots.
 pub fn is_labels(text: &str) -> bool {
     let mut last = b'.';
-    let fits = |byte: u8| match (std::mem::replace(&mut last, byte), byte) {
-        (b'.', b'-' | b'.') | (b'-', b'.') => false,
-        _ => const { &Alphabet::with("-.") }.has(byte),
-    };
-    text.bytes().all(fits) && last.is_ascii_alphanumeric()
+    for byte in text.bytes() {
+        let fits = const { &Alphabet::with("") }.has(byte)
+            || (byte == b'-' && last != b'.')
+            || (byte == b'.' && last != b'.' && last != b'-');
+        if !fits {
+            return false;
+        }
+        last = byte;
+    }
+    last.is_ascii_alphanumeric()
 }
 
-/// `text` before the first `separator`, and from it on. For short text this is quicker than `str::find`.
+/// The position of the first byte that is one of `wanted`. It looks at eight bytes at a time. A header value is so
+/// short that memchr would spend more on its set-up than it saves.
+#[inline(always)]
+pub fn find_any<const COUNT: usize>(wanted: [u8; COUNT], bytes: &[u8]) -> Option<usize> {
+    const ONES: u64 = u64::from_le_bytes([0x01; 8]);
+    const HIGH_BITS: u64 = u64::from_le_bytes([0x80; 8]);
+    let first_in = |word: &[u8; 8]| {
+        let mut hits = 0;
+        for byte in wanted {
+            // Each wanted byte becomes zero, and subtracting one then sets the high bit of the first zero.
+            let zeroed = u64::from_le_bytes(*word) ^ (ONES * u64::from(byte));
+            hits |= zeroed.wrapping_sub(ONES) & !zeroed;
+        }
+        (hits & HIGH_BITS != 0).then(|| (hits & HIGH_BITS).trailing_zeros() as usize / 8)
+    };
+    let Some(last_word) = bytes.last_chunk::<8>() else {
+        return bytes.iter().position(|byte| wanted.iter().any(|own| own == byte));
+    };
+    for (count, word) in bytes.as_chunks::<8>().0.iter().enumerate() {
+        if let Some(at) = first_in(word) {
+            return Some(8 * count + at);
+        }
+    }
+    first_in(last_word).map(|at| bytes.len() - 8 + at)
+}
+
+/// `text` before the first `separator`, and from it on.
 #[inline]
 pub fn cut(text: &str, separator: u8) -> (&str, &str) {
-    text.split_at(text.bytes().position(|byte| byte == separator).unwrap_or(text.len()))
+    text.split_at(find_any([separator], text.as_bytes()).unwrap_or(text.len()))
 }
 
+#[inline]
 pub fn is_token(text: &str) -> bool {
     TOKEN.spells(text)
 }
@@ -80,17 +111,27 @@ pub fn is_blank(c: char) -> bool {
 
 #[inline]
 pub fn trim(text: &str) -> &str {
-    let is_blank = |byte: &u8| is_blank((*byte).into());
-    let rest = &text[text.bytes().take_while(is_blank).count()..];
-    &rest[..rest.len() - rest.bytes().rev().take_while(is_blank).count()]
+    match text.as_bytes() {
+        [first, .., last] if *first > b' ' && *last > b' ' => text,
+        _ => text.trim_matches(is_blank),
+    }
 }
 
 /// Digits alone: `str::parse` would take a sign as well.
-pub fn number<T: FromStr>(text: &str) -> Option<T> {
-    is_digits(text).then(|| text.parse().ok()).flatten()
+pub fn number<T: TryFrom<u64>>(text: &str) -> Option<T> {
+    let mut value: u64 = 0;
+    for byte in text.bytes() {
+        let digit = byte.wrapping_sub(b'0');
+        if digit > 9 {
+            return None;
+        }
+        value = value.checked_mul(10)?.checked_add(digit.into())?;
+    }
+    if text.is_empty() { None } else { T::try_from(value).ok() }
 }
 
 /// `text` without `prefix`, in any letter case.
+#[inline]
 pub fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
     let (head, rest) = text.split_at_checked(prefix.len())?;
     head.eq_ignore_ascii_case(prefix).then_some(rest)
@@ -113,6 +154,12 @@ fn quoted_text(input: &str) -> Parsed<'_, &str> {
 
 /// Checks that `text`, which starts with a quote, is exactly one quoted string.
 pub fn check_quoted(text: &str) -> Result<(), ParseError<'_>> {
+    if let [b'"', inner @ .., b'"'] = text.as_bytes()
+        && !has_control_byte(inner)
+        && find_any([b'"', b'\\'], inner).is_none()
+    {
+        return Ok(());
+    }
     match quoted_text(text).map_or(text, |(rest, _)| rest) {
         "\"" => Ok(()),
         "" => Err(ParseError::header(text, "a quote is never closed")),
@@ -121,57 +168,66 @@ pub fn check_quoted(text: &str) -> Result<(), ParseError<'_>> {
     }
 }
 
+/// With no branch for each byte, the compiler can look at many at a time.
+#[inline]
+pub fn has_control_byte(bytes: &[u8]) -> bool {
+    bytes.iter().fold(false, |found, byte| found | byte.is_ascii_control())
+}
+
 pub fn first_char(text: &str) -> &str {
     &text[..text.chars().next().map_or(0, char::len_utf8)]
 }
 
 /// The position of the first `wanted` that is outside quotes and angle brackets.
+#[inline(always)]
 pub fn find_outside(text: &str, wanted: u8) -> Option<usize> {
-    let (bytes, mut at) = (text.as_bytes(), 0);
-    if wanted == b',' {
-        // Most values have none.
-        memchr::memchr(wanted, bytes)?;
-    }
+    let bytes = text.as_bytes();
+    // Most values have no comma at all, so that is looked for first.
+    let first =
+        if wanted == b',' { find_any([wanted], bytes).map(|_| 0)? } else { find_any([wanted, b'"', b'<'], bytes)? };
+    if bytes[first] == wanted { Some(first) } else { find_outside_from(bytes, wanted, first) }
+}
+
+fn find_outside_from(bytes: &[u8], wanted: u8, mut at: usize) -> Option<usize> {
     loop {
         at += find_any([wanted, b'"', b'<'], bytes.get(at..)?)?;
-        let closer = match bytes[at] {
-            byte if byte == wanted => return Some(at),
-            b'"' => [b'"', b'\\', b'"'],
-            _ => [b'>'; 3],
-        };
+        if bytes[at] == wanted {
+            return Some(at);
+        }
+        if bytes[at] == b'<' {
+            at += find_any([b'>'], &bytes[at..])? + 1;
+            continue;
+        }
         at += 1;
         loop {
-            at += find_any(closer, bytes.get(at..)?)? + 1;
-            if bytes[at - 1] != b'\\' {
+            at += find_any([b'"', b'\\'], bytes.get(at..)?)? + 1;
+            if bytes[at - 1] == b'"' {
                 break;
             }
+            // A backslash escapes the byte after it.
             at += 1;
         }
     }
 }
 
-/// memchr pays off only beyond a few bytes.
-#[inline]
-fn find_any([a, b, c]: [u8; 3], bytes: &[u8]) -> Option<usize> {
-    if bytes.len() < 16 {
-        bytes.iter().position(|byte| [a, b, c].contains(byte))
-    } else {
-        memchr::memchr3(a, b, c, bytes)
-    }
+/// Takes the text up to the next separator off `rest`, which is `None` after the last piece.
+#[inline(always)]
+fn next_piece<'a>(rest: &mut Option<&'a str>, separator: u8) -> Option<&'a str> {
+    let text = (*rest)?;
+    let end = find_outside(text, separator);
+    *rest = end.map(|at| &text[at + 1..]);
+    Some(trim(&text[..end.unwrap_or(text.len())]))
 }
 
 /// The trimmed pieces between separators, empty ones included.
+#[inline]
 pub fn split(text: &str, separator: u8) -> impl Iterator<Item = &str> {
     let mut rest = Some(text);
-    std::iter::from_fn(move || {
-        let text = rest?;
-        let end = find_outside(text, separator);
-        rest = end.map(|at| &text[at + 1..]);
-        Some(trim(&text[..end.unwrap_or(text.len())]))
-    })
+    std::iter::from_fn(move || next_piece(&mut rest, separator))
 }
 
 /// Parts a value such as `1800;refresher=uac` into its head and its parameters.
+#[inline]
 pub fn with_params(text: &str) -> (&str, Params<'_>) {
     let (head, params) = text.split_at(find_outside(text, b';').unwrap_or(text.len()));
     (trim(head), Params(params))
@@ -186,6 +242,7 @@ pub struct Param<'a> {
 }
 
 impl<'a> Param<'a> {
+    #[inline]
     pub fn parse(text: &'a str) -> Self {
         match cut(text, b'=') {
             (_, "") => Self { text, name: text, value: None },
@@ -220,7 +277,12 @@ pub struct Params<'a>(pub &'a str);
 impl<'a> Params<'a> {
     #[inline]
     pub fn iter(self) -> impl Iterator<Item = Param<'a>> {
-        split(self.0, b';').skip(1).map(Param::parse)
+        let mut rest = match self.0.as_bytes() {
+            [] => None,
+            [b';', ..] => Some(&self.0[1..]),
+            _ => find_outside(self.0, b';').map(|at| &self.0[at + 1..]),
+        };
+        std::iter::from_fn(move || next_piece(&mut rest, b';').map(Param::parse))
     }
 
     pub fn get(self, name: &str) -> Option<Param<'a>> {
@@ -237,12 +299,30 @@ impl<'a> Params<'a> {
     }
 
     pub fn check(self) -> Result<(), ParseError<'a>> {
-        if let Some(stray) = split(self.0, b';').next().filter(|head| !head.is_empty()) {
+        if self.0.is_empty() {
+            return Ok(());
+        }
+        if !self.0.starts_with(';')
+            && let Some(stray) = split(self.0, b';').next().filter(|head| !head.is_empty())
+        {
             return Err(ParseError::header(stray, "text stands where a semicolon or the end was due"));
         }
         self.iter().try_for_each(|param| match param.text {
             "" => Err(ParseError::header(self.0, "a surplus semicolon makes an empty parameter")),
             _ => param.check(),
         })
+    }
+}
+
+#[test]
+fn a_byte_is_found_at_each_place_of_each_length() {
+    for length in 0..30 {
+        assert_eq!(find_any([b';', b'<'], &vec![0xbb; length]), None);
+        for at in 0..length {
+            let mut bytes = vec![b':'; length];
+            bytes[length - 1] = b';';
+            bytes[at] = b'<';
+            assert_eq!(find_any([b';', b'<'], &bytes), Some(at));
+        }
     }
 }

@@ -83,8 +83,10 @@ impl std::fmt::Debug for Message {
 }
 
 fn parse_addresses(frame: &Frame) -> Vec<(&Field, Address<'_>)> {
-    let mut addresses = Vec::with_capacity(6);
-    for field in frame.fields() {
+    const ADDRESS_BITS: u64 = fields::key_bits(ADDRESS_KEYS);
+    let candidates = frame.fields().iter().filter(|field| ADDRESS_BITS & fields::key_bit(field.key) != 0);
+    let mut addresses = Vec::with_capacity(candidates.clone().count());
+    for field in candidates {
         let Some(row) = ADDRESS_KEYS.iter().position(|key| *key == field.key) else { continue };
         let header = frame.header_at(field);
         if header.is(ADDRESS_FIELDS[row]) {
@@ -97,7 +99,7 @@ fn parse_addresses(frame: &Frame) -> Vec<(&Field, Address<'_>)> {
 }
 
 fn parse_cseq(value: &str) -> Option<(u32, &str)> {
-    let (sequence, method) = value.split_once(is_blank)?;
+    let (sequence, method) = value.split_at(value.bytes().position(|byte| is_blank(byte.into()))?);
     Some((number(sequence)?, trim(method)))
 }
 
@@ -107,7 +109,15 @@ impl<'a> Values<'a> {
     }
 
     fn vias(&self, frame: &'a Frame) -> &[Result<Via<'a>, ParseError<'a>>] {
-        self.vias.get_or_init(|| frame.values("Via").map(Via::parse).collect())
+        self.vias.get_or_init(|| {
+            let mut vias = Vec::with_capacity(2);
+            for line in frame.lines("Via") {
+                for value in split(line, b',').filter(|value| !value.is_empty()) {
+                    vias.push(Via::parse(value));
+                }
+            }
+            vias
+        })
     }
 
     fn body(&self, frame: &'a Frame) -> &Body<'a> {
@@ -115,6 +125,7 @@ impl<'a> Values<'a> {
     }
 
     /// The tag of From or To. These take one value, so a stray comma does not end it.
+    #[inline(always)]
     fn tag(&self, frame: &'a Frame, name: &str) -> Option<&'a str> {
         let value = frame.header(name)?;
         match self.addresses(frame).iter().find(|(_, address)| std::ptr::eq(address.text, value)) {
@@ -231,10 +242,10 @@ impl Message {
 
     /// Whether this response belongs to the transaction of `request`.
     pub fn answers(&self, request: &Message) -> bool {
-        request.is(self.transaction_method())
-            && request.call_id() == self.call_id()
+        request.branch() == self.branch()
             && request.cseq() == self.cseq()
-            && request.branch() == self.branch()
+            && request.call_id() == self.call_id()
+            && request.is(self.transaction_method())
     }
 
     /// Whether this request is `original` as proxies pass it on. A B2BUA starts its own Via.
@@ -248,7 +259,7 @@ impl Message {
 
     /// The body itself, or each part of a multipart body.
     pub fn parts(&self) -> impl Iterator<Item = &Part<'_>> {
-        self.parsed_body().parts.iter()
+        if self.body().is_empty() { [].iter() } else { self.parsed_body().parts.iter() }
     }
 
     /// The first part of this media type.

@@ -2,11 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use nom::Parser;
-use nom::character::complete::{char, satisfy};
-use nom::sequence::terminated;
-
-use super::grammar::{Parsed, is_digits, number, strip_prefix};
+use super::grammar::{is_digits, number, strip_prefix};
 use super::{ParseError, SyntaxClass};
 
 pub const MEDIA_TYPE: &str = "application/sdp";
@@ -96,11 +92,13 @@ fn fits(kind: &str, address: &str) -> bool {
 
 impl<'a> Sdp<'a> {
     pub fn parse(content: &'a [u8]) -> Self {
-        fn field(input: &str) -> Parsed<'_, char> {
-            terminated(satisfy(|c| c.is_ascii_lowercase()), char('=')).parse(input)
-        }
         let mut sdp = Self::default();
-        let (mut host, mut attributes, mut seen) = (None, Vec::new(), String::new());
+        let mut words = Vec::with_capacity(12);
+        // The address and the attributes of the session as a whole.
+        let mut host = None;
+        let mut attributes = Vec::new();
+        // The letter of each line so far.
+        let mut seen = String::with_capacity(16);
         // Receivers are asked to take LF as a line end too. Only free text may be other than UTF-8.
         let (whole, mut start) = (str::from_utf8(content), 0);
         let lines = memchr::memchr_iter(b'\n', content).chain([content.len()]).map(|end| {
@@ -111,7 +109,18 @@ impl<'a> Sdp<'a> {
             }
         });
         for line in lines.map(|line| line.trim_end_matches('\r')).filter(|line| !line.is_empty()) {
-            let Ok((value, letter)) = field(line) else {
+            // Most lines are attributes, which need no more than to be kept.
+            if let Some(attribute) = line.strip_prefix("a=") {
+                if seen.len() < 3 {
+                    seen.push('a');
+                }
+                sdp.streams
+                    .last_mut()
+                    .map_or(&mut attributes, |stream| &mut stream.attributes)
+                    .push(attribute.trim_end());
+                continue;
+            }
+            let [letter @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
                 sdp.errors.push(ParseError::new(
                     SyntaxClass::Sdp,
                     line,
@@ -119,8 +128,10 @@ impl<'a> Sdp<'a> {
                 ));
                 continue;
             };
+            let (letter, value) = (char::from(letter), &line[2..]);
             seen.push(letter);
-            let words = if letter == 'a' { Vec::new() } else { Vec::from_iter(value.split_ascii_whitespace()) };
+            words.clear();
+            words.extend(value.split_ascii_whitespace());
             let mut complain = |what| sdp.errors.push(ParseError::new(SyntaxClass::Sdp, line, what));
             match (letter, &words[..]) {
                 ('v' | 'o' | 's' | 't', _) if !sdp.streams.is_empty() => complain("a session's line follows a stream"),
@@ -148,7 +159,7 @@ impl<'a> Sdp<'a> {
                         complain("an RTP format is no number up to 127");
                     }
                     let (port, formats) = (port.unwrap_or(0), formats.to_vec());
-                    let (bandwidths, attributes) = (Vec::new(), Vec::new());
+                    let (bandwidths, attributes) = (Vec::new(), Vec::with_capacity(20));
                     sdp.streams.push(Stream { line, kind, port, protocol, formats, host, bandwidths, attributes });
                 }
                 ('m', _) => complain("a media line is not a kind, a port, a protocol and formats"),
@@ -157,9 +168,7 @@ impl<'a> Sdp<'a> {
                         stream.bandwidths.push(bandwidth);
                     }
                 }
-                ('a', _) => {
-                    sdp.streams.last_mut().map_or(&mut attributes, |s| &mut s.attributes).push(value.trim_end())
-                }
+
                 _ => {}
             }
         }

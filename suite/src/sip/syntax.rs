@@ -1,5 +1,7 @@
 //! The strict reading of a message: everything in it that RFC 3261's grammar and limits forbid.
 
+use crate::sip::grammar::cut;
+use crate::sip::grammar::has_control_byte;
 use std::sync::LazyLock;
 
 use nom::Parser;
@@ -42,13 +44,19 @@ impl<'a> ParsedValues<'a> {
                     _ => check(&Address::parse(value)),
                 }
             }
-            Grammar::Via => match self.vias.split_first() {
-                Some((Ok(via), rest)) if std::ptr::eq(via.text, value) => {
-                    self.vias = rest;
-                    via.params.check()
+            Grammar::Via => {
+                while self
+                    .vias
+                    .first()
+                    .is_some_and(|via| via.as_ref().is_ok_and(|via| via.text.as_ptr() < value.as_ptr()))
+                {
+                    self.vias = &self.vias[1..];
                 }
-                _ => Via::parse(value)?.params.check(),
-            },
+                match self.vias.first() {
+                    Some(Ok(via)) if std::ptr::eq(via.text, value) => via.params.check(),
+                    _ => Via::parse(value)?.params.check(),
+                }
+            }
         }
     }
 }
@@ -110,11 +118,35 @@ const FIELDS: &[(&str, Count, Grammar)] = &[
 impl Message {
     /// All that is wrong with its syntax, in the order of the bytes.
     pub fn syntax_errors(&self) -> &[SyntaxError] {
-        self.cached_syntax_errors(|| syntax_errors(self))
+        self.cached_syntax_errors(|| syntax_errors(self, &mut SoundLines::default()))
     }
 }
 
-fn syntax_errors(message: &Message) -> Vec<SyntaxError> {
+/// Header lines that have been found to be sound. The messages of one call repeat most of their lines, and each needs
+/// checking only once.
+pub struct SoundLines<'a>([Option<Header<'a>>; 128]);
+
+impl Default for SoundLines<'_> {
+    fn default() -> Self {
+        Self([None; 128])
+    }
+}
+
+impl<'a> SoundLines<'a> {
+    /// Works out the syntax errors of a message, so that [`Message::syntax_errors`] has them.
+    pub fn check(&mut self, message: &'a Message) {
+        message.cached_syntax_errors(|| syntax_errors(message, self));
+    }
+
+    /// The one place where a line can be kept. A later line with the same place takes it.
+    fn place(&mut self, key: u32, value: &str) -> &mut Option<Header<'a>> {
+        let middle = value.as_bytes().get(value.len() * 2 / 3).copied().unwrap_or(0);
+        let mixed = key.wrapping_add((value.len() as u32) << 8 | u32::from(middle)).wrapping_mul(0x9e37_79b1);
+        &mut self.0[mixed as usize >> 25]
+    }
+}
+
+fn syntax_errors<'a>(message: &'a Message, sound: &mut SoundLines<'a>) -> Vec<SyntaxError> {
     let mut syntax_errors = message.framing().to_vec();
     if syntax_errors.iter().any(|syntax_error| syntax_error.kind == SyntaxClass::Unreadable) {
         return syntax_errors;
@@ -127,16 +159,24 @@ fn syntax_errors(message: &Message) -> Vec<SyntaxError> {
     let mut errors = Vec::new();
     for field in message.fields() {
         let header = message.header_at(field);
+        let kept = sound.place(field.key, header.value);
+        if *kept == Some(header) {
+            continue;
+        }
         check_line(header, field.key, &mut parsed, &mut errors);
+        if errors.is_empty() {
+            *kept = Some(header);
+            continue;
+        }
         for error in errors.drain(..) {
             syntax_errors.push(place(error, header.name));
         }
     }
     errors.extend(start_line(message).err());
     whole_message(message, &mut errors);
-    syntax_errors.extend_from_slice(&message.parsed_body().syntax_errors);
-    if let Some(first) = message.sdp() {
-        errors.extend_from_slice(&first.errors);
+    if !message.body().is_empty() {
+        syntax_errors.extend_from_slice(&message.parsed_body().syntax_errors);
+        errors.extend(message.sdp().iter().flat_map(|first| &first.errors).cloned());
         for further in message.parts().filter(|part| part.is(sdp::MEDIA_TYPE)).skip(1) {
             errors.extend(Sdp::parse(further.content).errors);
         }
@@ -148,10 +188,10 @@ fn syntax_errors(message: &Message) -> Vec<SyntaxError> {
 
 /// The place of a header's field in [`FIELDS`].
 fn row(header: Header, key: u32) -> Option<usize> {
-    static KEYS: LazyLock<Vec<u32>> =
-        LazyLock::new(|| FIELDS.iter().map(|(name, ..)| fields::key(name.as_bytes())).collect());
-
-    KEYS.iter().zip(FIELDS).position(|(own, (name, ..))| *own == key && header.is(name))
+    static ROWS_BY_KEY: LazyLock<foldhash::HashMap<u32, usize>> = LazyLock::new(|| {
+        FIELDS.iter().enumerate().map(|(row, (name, ..))| (fields::key(name.as_bytes()), row)).collect()
+    });
+    ROWS_BY_KEY.get(&key).copied().filter(|row| header.is(FIELDS[*row].0))
 }
 
 /// What is wrong with one header line.
@@ -203,8 +243,7 @@ fn control_byte(value: &str) -> Option<&str> {
         b'\r' => bytes.get(at + 1) != Some(&b'\n'),
         byte => byte.is_ascii_control() && !bytes[..*at].ends_with(b"\\"),
     };
-    // Without a branch for each byte, this is much the quicker way to find that there is none.
-    if !bytes.iter().fold(false, |found, byte| found | byte.is_ascii_control()) {
+    if !has_control_byte(bytes) {
         return None;
     }
     (0..bytes.len()).find(is_bad).map(|at| first_char(&value[at..]))
@@ -218,13 +257,16 @@ fn start_line(message: &Message) -> Checked<'_> {
         return error(control, "the start line holds a control byte, or bytes that are not UTF-8");
     }
     let Some(method) = message.method() else {
-        return match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
-            [first, ..] if !version(first) => error(first, "the version is not SIP/2.0"),
-            [_, code, ..] if number(code) != message.status() || message.status().is_none() => {
-                error(code, "the status code is not three digits from 100 to 699")
-            }
-            [_, _, _] => Ok(()),
-            _ => error(line, "no blank follows the status code"),
+        let (first, rest) = cut(line, b' ');
+        let (code, reason) = cut(rest.get(1..).unwrap_or(rest), b' ');
+        return if !version(first) {
+            error(first, "the version is not SIP/2.0")
+        } else if !rest.is_empty() && (number(code) != message.status() || message.status().is_none()) {
+            error(code, "the status code is not three digits from 100 to 699")
+        } else if reason.is_empty() {
+            error(line, "no blank follows the status code")
+        } else {
+            Ok(())
         };
     };
     let uri = message.uri();
@@ -249,25 +291,39 @@ fn start_line(message: &Message) -> Checked<'_> {
     }
 }
 
+/// Whether a field that takes one value may stand twice. It errs only towards yes.
+fn may_repeat_a_single_field(message: &Message) -> bool {
+    let mut seen = 0;
+    for (at, field) in message.fields().iter().enumerate() {
+        let bit = fields::key_bit(field.key);
+        if seen & bit != 0
+            && message.fields()[..at].iter().any(|earlier| earlier.key == field.key)
+            && row(message.header_at(field), field.key).is_none_or(|row| FIELDS[row].1 == Count::One)
+        {
+            return true;
+        }
+        seen |= bit;
+    }
+    false
+}
+
 /// What no single field shows: fields that are missing, repeated, or at odds with the rest.
 fn whole_message<'a>(message: &'a Message, errors: &mut Vec<ParseError<'a>>) {
     let starts_dialog = message.transaction_method() == "INVITE" && (message.is("INVITE") || message.is_success());
-    let due = [
-        ("Via", true),
-        ("From", true),
-        ("To", true),
-        ("Call-ID", true),
-        ("CSeq", true),
-        ("Max-Forwards", message.method().is_some()),
-        ("Contact", starts_dialog),
-        ("Content-Type", !message.body().is_empty()),
-    ];
-    for (name, _) in due.iter().filter(|(name, due)| *due && message.header(name).is_none()) {
-        errors.push(ParseError::new(SyntaxClass::Missing, message.start_line(), format!("there is no {name}")));
-    }
-    let all = message.fields();
-    let is_repeat = |at: &usize| all[..*at].iter().any(|earlier| earlier.key == all[*at].key);
-    if (1..all.len()).any(|at| is_repeat(&at)) {
+    let mut require = |name: &str, is_there: bool| {
+        if !is_there {
+            errors.push(ParseError::new(SyntaxClass::Missing, message.start_line(), format!("there is no {name}")));
+        }
+    };
+    require("Via", !message.vias().is_empty() || message.header("Via").is_some());
+    require("From", message.header("From").is_some());
+    require("To", message.header("To").is_some());
+    require("Call-ID", !message.call_id().is_empty() || message.header("Call-ID").is_some());
+    require("CSeq", message.cseq().is_some() || message.header("CSeq").is_some());
+    require("Max-Forwards", message.method().is_none() || message.header("Max-Forwards").is_some());
+    require("Contact", !starts_dialog || message.header("Contact").is_some());
+    require("Content-Type", message.body().is_empty() || message.header("Content-Type").is_some());
+    if may_repeat_a_single_field(message) {
         for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
             errors.extend(
                 message
@@ -336,7 +392,8 @@ fn contact<'a>(address: &Address<'a>) -> Checked<'a> {
 
 fn call_id(value: &str) -> Checked<'_> {
     const WORD: Alphabet = TOKEN.and("()<>:\\\"/[]?{}");
-    if value.splitn(2, '@').all(|word| WORD.spells(word)) {
+    let (word, host) = cut(value, b'@');
+    if WORD.spells(word) && host.get(1..).is_none_or(|host| WORD.spells(host)) {
         Ok(())
     } else {
         Err(ParseError::header(value, "this is not word or word@word"))
@@ -413,4 +470,10 @@ fn date(value: &str) -> Checked<'_> {
         Ok((zone, ())) => Err(ParseError::header(zone, "the time zone is not GMT")),
         Err(_) => Err(ParseError::header(value, "this is not an RFC 1123 date")),
     }
+}
+
+#[test]
+fn no_two_checked_fields_share_a_key() {
+    let keys = std::collections::BTreeSet::from_iter(FIELDS.iter().map(|(name, ..)| fields::key(name.as_bytes())));
+    assert_eq!(keys.len(), FIELDS.len());
 }

@@ -27,6 +27,16 @@ pub struct HostPort<'a> {
 
 impl<'a> HostPort<'a> {
     pub fn parse(text: &'a str) -> Result<Self, ParseError<'a>> {
+        // The usual form is a name or an IPv4 address, with a port or without.
+        let (host, port) = cut(text, b':');
+        let number_of_port = port.get(1..).and_then(number);
+        if (port.is_empty() || number_of_port.is_some()) && is_host_name(host) {
+            return Ok(Self { host, port: number_of_port });
+        }
+        Self::parse_any_form(text)
+    }
+
+    fn parse_any_form(text: &'a str) -> Result<Self, ParseError<'a>> {
         fn pieces(input: &str) -> Parsed<'_, (&str, Option<&str>)> {
             let bracketed = recognize((char('['), take_till(|c| c == ']'), char(']')));
             let port = preceded((take_while(is_blank), char(':')), nom::combinator::rest);
@@ -65,16 +75,31 @@ impl<'a> HostPort<'a> {
     }
 }
 
+/// Four numbers up to 255, parted by dots. Leading zeros are in order (RFC 3261 25.1).
+fn is_ipv4(text: &str) -> bool {
+    let mut dots = 0;
+    let mut value: Option<u32> = None;
+    for byte in text.bytes() {
+        match (byte, value) {
+            (b'0'..=b'9', _) => value = Some(10 * value.unwrap_or(0) + u32::from(byte - b'0')),
+            (b'.', Some(_)) => {
+                dots += 1;
+                value = None;
+            }
+            _ => return false,
+        }
+        if value > Some(255) {
+            return false;
+        }
+    }
+    dots == 3 && value.is_some()
+}
+
+/// A domain name, whose last label starts with a letter, or an IPv4 address.
 fn is_host_name(host: &str) -> bool {
     let name = host.strip_suffix('.').unwrap_or(host);
-    let labels = || name.as_bytes().rsplit(|byte| *byte == b'.');
-    let is_byte = |label: &[u8]| {
-        let add = |sum: u8, digit: &u8| sum.checked_mul(10)?.checked_add(digit.is_ascii_digit().then(|| digit - b'0')?);
-        label.iter().try_fold(0, add).is_some()
-    };
-    is_labels(name)
-        && (labels().next().is_some_and(|top| top[0].is_ascii_alphabetic())
-            || (labels().count() == 4 && labels().all(is_byte)))
+    let last_label = || name.bytes().rposition(|byte| byte == b'.').map_or(0, |dot| dot + 1);
+    is_ipv4(name) || (is_labels(name) && name.as_bytes()[last_label()].is_ascii_alphabetic())
 }
 
 const UNRESERVED: Alphabet = Alphabet::with("-_.!~*'()");
@@ -85,7 +110,12 @@ const HEADERS: Alphabet = UNRESERVED.and("[]/?:+$&=");
 const ANY: Alphabet = UNRESERVED.and(";/?:@&=+$,[]#");
 
 /// Checks that `text` holds only escapes and what is `allowed`.
+#[inline]
 fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), ParseError<'a>> {
+    if text.bytes().all(|byte| allowed.has(byte)) { Ok(()) } else { check_escapes(text, allowed, part) }
+}
+
+fn check_escapes<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), ParseError<'a>> {
     for (at, byte) in text.bytes().enumerate().filter(|(_, byte)| !allowed.has(*byte)) {
         let escape = || text.get(at + 1..at + 3).is_some_and(|hex| hex.bytes().all(|b| b.is_ascii_hexdigit()));
         if !(byte == b'%' && escape()) {
@@ -97,6 +127,9 @@ fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), 
 }
 
 fn check_params<'a>(params: Params<'a>, allowed: &Alphabet) -> Result<(), ParseError<'a>> {
+    if params.0.is_empty() {
+        return Ok(());
+    }
     check_chars(params.0, allowed, "a URI parameter")?;
     match params.iter().any(|param| param.name.is_empty() || param.value == Some("")) {
         true => Err(error(params.0, "a URI parameter is empty")),
@@ -109,7 +142,8 @@ fn unescape(text: &str) -> Cow<'_, [u8]> {
 }
 
 fn same_text(a: &str, b: &str) -> bool {
-    unescape(a).eq_ignore_ascii_case(&unescape(b))
+    a.eq_ignore_ascii_case(b)
+        || ((a.contains('%') || b.contains('%')) && unescape(a).eq_ignore_ascii_case(&unescape(b)))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -222,8 +256,12 @@ impl<'a> Uri<'a> {
             let tail = take_while(|c: char| c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.'));
             terminated(recognize((alpha1, tail)), char(':')).parse(input)
         }
-        if let Some(at) = text.bytes().position(|byte| is_blank(byte.into())) {
+        let has_low_byte = text.bytes().fold(false, |found, byte| found | (byte <= b' '));
+        if has_low_byte && let Some(at) = text.find(is_blank) {
             return Err(error(first_char(&text[at..]), "a URI holds a blank"));
+        }
+        if let Some(rest) = text.strip_prefix("sip:") {
+            return SipUri::parse(false, rest).map(Self::Sip);
         }
         let (rest, scheme) = scheme(text).map_err(|_| error(text, "a URI has no scheme"))?;
         let is = |name: &str| scheme.eq_ignore_ascii_case(name);

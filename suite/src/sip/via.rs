@@ -6,7 +6,7 @@ use nom::Parser;
 use nom::bytes::complete::{take_while, take_while1};
 use nom::character::complete::char;
 
-use super::grammar::{Params, Parsed, is_blank, token, with_params};
+use super::grammar::{Params, Parsed, is_blank, is_token, token, with_params};
 use super::{DEFAULT_PORT, HostPort, ParseError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +24,14 @@ impl<'a> Via<'a> {
             (token, slash(), token, slash(), token, take_while1(is_blank)).map(|parts| parts.4).parse(input)
         }
         let (head, params) = with_params(text);
-        let (host, transport) =
-            transport(head).map_err(|_| ParseError::header(text, "a hop does not start with a protocol and a host"))?;
+        let usual_form = || {
+            let (transport, host) = head.strip_prefix("SIP/2.0/")?.split_at_checked(3)?;
+            let host = host.strip_prefix(' ')?;
+            (is_token(transport) && !host.starts_with(is_blank)).then_some((host, transport))
+        };
+        let (host, transport) = usual_form()
+            .or_else(|| transport(head).ok())
+            .ok_or_else(|| ParseError::header(text, "a hop does not start with a protocol and a host"))?;
         let sent_by =
             HostPort::parse(host).map_err(|error| ParseError { kind: super::SyntaxClass::Header, ..error })?;
         Ok(Self { text, transport, sent_by, params })

@@ -53,8 +53,9 @@ impl Trace {
 
     fn first_copy(&self, entry: &Entry) -> Option<&Entry> {
         self.entries.iter().find(|old| {
-            (old.source, old.destination) == (entry.source, entry.destination)
-                && old.message.bytes() == entry.message.bytes()
+            old.message.bytes() == entry.message.bytes()
+                && old.source == entry.source
+                && old.destination == entry.destination
         })
     }
 
