@@ -4,6 +4,7 @@ mod analysis;
 mod cases;
 mod check;
 mod cli;
+mod faults;
 mod fuzz;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
@@ -12,10 +13,12 @@ mod ims;
 mod input;
 mod lab;
 mod load;
+mod media;
 mod reference;
 mod report;
 mod roles;
 mod rules;
+mod security;
 mod sip;
 mod stack;
 mod trace;

@@ -9,8 +9,9 @@ use super::input::{Flow, Input};
 use super::mutator::{Mutator, Reaction, Track, Tracked};
 use super::{FuzzTarget, Pace};
 use crate::lab::{Ims, Lab, UeKind};
+use crate::media::Media;
 use crate::roles::{Abort, CallLeg, Endpoint, FlowResult, Form, Msc, Psap, RunContext, Subject, Ue};
-use crate::stack::{Media, Scope, UserAgent};
+use crate::stack::{Scope, UserAgent};
 use crate::trace::Role;
 
 struct Roles {

@@ -5,8 +5,10 @@ use std::time::{Duration, Instant};
 
 use arbitrary::{Arbitrary, Unstructured};
 
+use crate::media::Media;
 use crate::sip::{MessageBuilder, sdp};
-use crate::stack::{Machine, Media, Profile, Session, Transmit, UserAgent, unique};
+use crate::stack::{Machine, Profile, Session, Transmit, UaCore, UserAgent, unique};
+use crate::trace::Transport;
 
 const MAX_STEPS: usize = 200;
 
@@ -37,8 +39,10 @@ fn address(side: usize) -> SocketAddr {
 impl Pair {
     fn collect(&mut self) {
         for (side, agent) in self.agents.iter_mut().enumerate() {
-            while let Some(transmit) = agent.poll_transmit() {
-                assert_eq!((transmit.message.syntax_errors(), &transmit.to), (&[][..], &address(1 - side).into()));
+            while let Some(transmit) = agent.transactions().poll_transmit() {
+                assert_eq!(transmit.message.syntax_errors(), []);
+                assert_eq!((transmit.to.address, &transmit.to.uri), (address(1 - side), &None));
+                agent.transactions().on_routed(&transmit.message, Transport::Udp);
                 self.wire.push((side, transmit));
             }
         }
@@ -65,7 +69,9 @@ impl Pair {
         let end = self.now + time;
         while self.now < end {
             self.now = self.agents.iter().filter_map(UserAgent::deadline).fold(end, Instant::min).max(self.now);
-            self.agents.iter_mut().for_each(|agent| agent.advance(self.now));
+            for agent in &mut self.agents {
+                agent.advance(self.now);
+            }
             assert!(self.agents.iter().filter_map(UserAgent::deadline).all(|next| next > self.now), "a timer is stuck");
             self.collect();
             if is_working {
@@ -89,32 +95,40 @@ impl Pair {
     }
 
     fn take(&mut self, side: usize, step: Step) {
-        let latest = self.agents[side].sessions().next_back().map(|(handle, _)| handle);
         let on_wire = |at: u8| usize::from(at).checked_rem(self.wire.len());
         match step {
             Step::Call { reliable, preconditions, timer } => self.call(side, reliable, preconditions, timer),
-            Step::Deliver(at) => on_wire(at).into_iter().for_each(|at| self.deliver(at)),
+            Step::Deliver(at) if let Some(at) = on_wire(at) => self.deliver(at),
+            Step::Repeat(at) if let Some(at) = on_wire(at) => self.wire.push(self.wire[at].clone()),
+            Step::Lose(at) if let Some(at) = on_wire(at) => {
+                self.wire.remove(at);
+            }
+            // Nothing is under way.
+            Step::Deliver(_) | Step::Repeat(_) | Step::Lose(_) => {}
             Step::DeliverAll => self.deliver_all(),
-            Step::Repeat(at) => on_wire(at).into_iter().for_each(|at| self.wire.push(self.wire[at].clone())),
-            Step::Lose(at) => on_wire(at).into_iter().for_each(|at| drop(self.wire.remove(at))),
             Step::Wait(time) => self.wait(Duration::from_millis(u64::from(time).pow(2)), false),
-            step => latest.into_iter().for_each(|handle| {
-                self.agents[side].act(handle, |session, ua| {
-                    if session.media().is_none() && session.is_incoming() {
-                        session.set_media(Media::new(address(side)));
-                    }
-                    match step {
-                        Step::Respond(pick) => session.respond(ua, [180, 183, 200, 486][usize::from(pick % 4)], |_| {}),
-                        Step::Offer { .. } if session.is_over() || session.outcome().is_none() => {}
-                        Step::Offer { by_update } => {
-                            session.offer(ua, if by_update { "UPDATE" } else { "INVITE" }, |_| {})
-                        }
-                        _ => session.end(ua),
-                    }
-                });
+            Step::Respond(pick) => {
+                let status = [180, 183, 200, 486][usize::from(pick % 4)];
+                self.with_latest_session(side, |session, ua| session.respond(ua, status, |_| {}));
+            }
+            Step::Offer { by_update } => self.with_latest_session(side, |session, ua| {
+                if !session.is_over() && session.outcome().is_some() {
+                    session.offer(ua, if by_update { "UPDATE" } else { "INVITE" }, |_| {});
+                }
             }),
+            Step::End => self.with_latest_session(side, Session::end),
         }
         self.collect();
+    }
+
+    fn with_latest_session(&mut self, side: usize, action: impl FnOnce(&mut Session, &mut UaCore)) {
+        let Some((handle, _)) = self.agents[side].sessions().next_back() else { return };
+        self.agents[side].act(handle, |session, ua| {
+            if session.media().is_none() && session.is_incoming() {
+                session.set_media(Media::new(address(side)));
+            }
+            action(session, ua);
+        });
     }
 }
 
@@ -125,14 +139,16 @@ pub fn stack(bytes: &[u8]) {
         [0, 1].map(|side| UserAgent::new(Profile::new(address(side), Default::default(), Default::default()), now));
     let (mut pair, mut input) = (Pair { agents, wire: Vec::new(), now }, Unstructured::new(bytes));
     for _ in 0..MAX_STEPS {
-        let Some((is_second, step)) = (!input.is_empty()).then(|| <(bool, Step)>::arbitrary(&mut input).ok()).flatten()
-        else {
+        if input.is_empty() {
             break;
-        };
+        }
+        let Ok((is_second, step)) = <(bool, Step)>::arbitrary(&mut input) else { break };
         pair.take(usize::from(is_second), step);
     }
     for _ in 0..2 {
-        pair.agents.iter_mut().for_each(UserAgent::end_all);
+        for agent in &mut pair.agents {
+            agent.end_all();
+        }
         pair.collect();
         pair.deliver_all();
         pair.wait(Duration::from_secs(300), true);

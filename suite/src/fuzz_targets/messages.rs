@@ -3,9 +3,9 @@
 use arbitrary::{Arbitrary, Unstructured};
 
 use super::{lies_in, second_opinion};
+use crate::media::Media;
 use crate::sip::sdp::Sdp;
 use crate::sip::{Message, MessageBuilder};
-use crate::stack::Media;
 
 fn fields(message: &Message) -> Vec<(&str, &str)> {
     message.headers().filter(|header| !header.is("Content-Length")).map(|header| (header.name, header.value)).collect()

@@ -1,15 +1,16 @@
-//! Stream framing, ESP and the security agreement, between two routers with no socket.
+//! Stream framing, ESP and the security agreement, between two transport layers with no socket.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::ims::aka::{Challenge, Keys};
-use crate::ims::sec_agree::{self, Cipher, Entry, Integrity};
+use crate::ims::sec_agree::{self, Cipher, Entry, Integrity, Suite};
 use crate::lab::Preference;
+use crate::security::{SecAgree, SecAgreeRole};
 use crate::sip::stream::{Framer, Piece};
 use crate::sip::{Message, MessageBuilder};
-use crate::stack::{Admission, SaChoice, SecAgree, SecAgreeRole, TransportLayer};
+use crate::stack::{Arrival, Intake, Path, Transmit, TransportLayer};
 
 /// The messages in a stream do not depend on how it is cut into segments.
 pub fn stream(bytes: &[u8]) {
@@ -33,8 +34,8 @@ pub fn security(bytes: &[u8]) {
         // The fuzzer sees comparisons, and so can learn the MAC under one key.
         assert!(both.iter().any(|keys| keys.resynchronise(&[0; 16], word).is_none()));
         let challenge = Challenge::from_nonce(word);
-        assert!(challenge.is_none_or(|own| Challenge::from_nonce(&own.nonce()) == challenge
-            && both.iter().any(|keys| keys.verify(&own).is_none())));
+        assert!(challenge.is_none_or(|read| Challenge::from_nonce(&read.nonce()) == challenge
+            && both.iter().any(|keys| keys.verify(&read).is_none())));
     }
     for entry in [sec_agree::CLIENT, sec_agree::SERVER].into_iter().flat_map(|name| Entry::all(&message, name)) {
         if let Some((ports, suite)) = entry.ports().zip(entry.suite()) {
@@ -47,56 +48,77 @@ pub fn security(bytes: &[u8]) {
     }
 }
 
-/// A UE and a P-CSCF, and the packets that are on their way to each.
+const UE: usize = 0;
+const PCSCF: usize = 1;
+
+/// One end of the agreement.
+struct End {
+    layer: TransportLayer,
+    address: SocketAddr,
+    /// The messages that have been let in.
+    heard: Vec<Arc<Message>>,
+}
+
+impl End {
+    fn new(role: SecAgreeRole, suite: Suite, address: &str) -> Self {
+        let address: SocketAddr = address.parse().expect("an address");
+        let agreement = SecAgree::new(role, vec![suite], address.ip(), address, 40_001);
+        Self { layer: TransportLayer::new(Preference::Udp, false, Some(agreement)), address, heard: Vec::new() }
+    }
+
+    fn hear(&mut self, arrival: Arrival) {
+        if let Intake::Deliver(_) = self.layer.admit(&arrival) {
+            self.heard.push(arrival.message);
+        }
+    }
+}
+
 struct Pair {
-    transport_layers: [TransportLayer; 2],
-    addresses: [SocketAddr; 2],
-    heard: [Vec<Arc<Message>>; 2],
+    /// Indexed by [`UE`] and [`PCSCF`].
+    ends: [End; 2],
     now: Instant,
 }
 
 impl Pair {
-    fn hear(&mut self, end: usize, message: Arc<Message>, path: crate::stack::Path) {
-        if let Admission::Pass(_) = self.transport_layers[end].admit(&message, path) {
-            self.heard[end].push(message);
+    fn send(&mut self, from: usize, builder: &MessageBuilder) {
+        let (source, destination) = (self.ends[from].address, self.ends[1 - from].address);
+        let outgoing =
+            self.ends[from].layer.route(Transmit { message: Arc::new(builder.build()), to: destination.into() });
+        if outgoing.path.sa.is_some() {
+            self.ends[from].layer.seal(&outgoing, self.now).expect("the associations");
+        } else {
+            let path = Path { remote: source, ..outgoing.path };
+            self.ends[1 - from].hear(Arrival::new(outgoing.message, path, destination));
         }
     }
 
-    fn send(&mut self, end: usize, builder: &MessageBuilder) {
-        let outgoing = self.transport_layers[end]
-            .route(Arc::new(builder.build()), self.addresses[1 - end])
-            .expect("a new message");
-        match outgoing.path.sa_choice {
-            SaChoice::None => self.hear(
-                1 - end,
-                outgoing.message,
-                crate::stack::Path { remote: self.addresses[end], ..outgoing.path },
-            ),
-            _ => assert!(self.transport_layers[end].seal(&outgoing.message, outgoing.path, self.now).is_some()),
-        }
-    }
-
-    /// Each byte of `fates` has a packet lost, repeated, spoilt or passed on. After them the network works.
+    /// Carries packets until both ends are quiet. Each byte of `fates` decides whether one packet is lost, and after
+    /// the last none is. A spoilt copy goes before each packet, and a duplicate after it.
     fn run(&mut self, fates: &mut impl Iterator<Item = u8>) {
         for _ in 0..100_000 {
             let mut packets = Vec::new();
-            (0..2).for_each(|end| {
-                self.transport_layers[end].take_packets(|packet, _| packets.push((1 - end, packet.to_vec())))
-            });
-            if packets.is_empty() {
-                let Some(due) = self.transport_layers.iter().filter_map(TransportLayer::deadline).min() else { return };
-                self.now = due.max(self.now + Duration::from_millis(1));
-                self.transport_layers.iter_mut().for_each(|transport_layer| transport_layer.advance(self.now));
+            for from in [UE, PCSCF] {
+                self.ends[from].layer.take_packets(|packet, _| packets.push((from, packet.to_vec())));
             }
-            for (end, packet) in packets {
-                let (fate, source) = (fates.next().unwrap_or(3), self.addresses[1 - end].ip());
+            if packets.is_empty() {
+                let Some(due) = self.ends.iter().filter_map(|end| end.layer.deadline()).min() else { return };
+                self.now = due.max(self.now + Duration::from_millis(1));
+                for end in &mut self.ends {
+                    end.layer.advance(self.now);
+                }
+            }
+            for (from, packet) in packets {
+                let fate = fates.next().unwrap_or(3);
+                let source = self.ends[from].address.ip();
+                let receiver = &mut self.ends[1 - from];
                 let mut spoilt = packet.clone();
                 spoilt[usize::from(fate) % packet.len()] ^= 0x10;
-                assert!(self.transport_layers[end].unseal(source, &spoilt, self.now).is_none());
+                assert!(receiver.layer.unseal(source, &spoilt, self.now).is_none());
                 if !fate.is_multiple_of(4) {
-                    let found = self.transport_layers[end].unseal(source, &packet, self.now).expect("a genuine packet");
-                    found.into_iter().for_each(|(message, _, path)| self.hear(end, Arc::new(message), path));
-                    assert!(self.transport_layers[end].unseal(source, &packet, self.now).is_none());
+                    for (arrival, _) in receiver.layer.unseal(source, &packet, self.now).expect("a genuine packet") {
+                        receiver.hear(arrival);
+                    }
+                    assert!(receiver.layer.unseal(source, &packet, self.now).is_none());
                 }
             }
         }
@@ -109,47 +131,50 @@ impl Pair {
 pub fn esp(bytes: &[u8]) {
     let (choice, keys) = (bytes.len(), Keys::with_op([1; 16], [2; 16]));
     let suite = ([Integrity::Sha1, Integrity::Md5][choice % 2], [Cipher::AesCbc, Cipher::Null][choice / 2 % 2]);
-    let addresses = if choice / 4 % 2 == 0 {
-        ["192.0.2.2:5060", "192.0.2.1:5060"]
+    let (ue, pcscf) = if choice / 4 % 2 == 0 {
+        ("192.0.2.2:5060", "192.0.2.1:5060")
     } else {
-        ["[2001:db8::2]:5060", "[2001:db8::1]:5060"]
+        ("[2001:db8::2]:5060", "[2001:db8::1]:5060")
     };
-    let addresses: [SocketAddr; 2] = addresses.map(|address| address.parse().expect("an address"));
-    let mut at = addresses.iter();
-    let transport_layers = [SecAgreeRole::Ue(keys.clone()), SecAgreeRole::Pcscf { is_strict: true }].map(|end| {
-        let own = *at.next().expect("two addresses");
-        TransportLayer::new(Preference::Udp, false, Some(SecAgree::new(end, vec![suite], own.ip(), own, 40_001)))
-    });
-    let mut pair = Pair { transport_layers, addresses, heard: Default::default(), now: Instant::now() };
+    let ends = [
+        End::new(SecAgreeRole::Ue(keys.clone()), suite, ue),
+        End::new(SecAgreeRole::Pcscf { is_strict: true }, suite, pcscf),
+    ];
+    let mut pair = Pair { ends, now: Instant::now() };
     let request = |method: &str, number: u32| {
-        let via = format!("SIP/2.0/UDP {};branch=z9hG4bK{number}", addresses[0]);
+        let via = format!("SIP/2.0/UDP {ue};branch=z9hG4bK{number}");
         MessageBuilder::request(method, "sip:ims.test")
             .with("Via", via)
             .with("Call-ID", "1")
             .with("CSeq", format!("{number} {method}"))
     };
     let (nonce, derived) = (keys.challenge([3; 16], 32, [0; 2]).nonce(), keys.derive(&[3; 16]));
-    pair.send(0, &request("REGISTER", 1).with("Authorization", "Digest nonce=\"\",response=\"\""));
+    pair.send(UE, &request("REGISTER", 1).with("Authorization", "Digest nonce=\"\",response=\"\""));
     let challenge =
         format!("Digest nonce=\"{nonce}\",ck=\"{}\",ik=\"{}\"", hex::encode(derived.ck), hex::encode(derived.ik));
-    pair.send(1, &MessageBuilder::response(&pair.heard[1][0], 401, "t").with("WWW-Authenticate", challenge));
-    pair.send(0, &request("REGISTER", 2).with("Authorization", format!("Digest nonce=\"{nonce}\",response=\"0\"")));
+    pair.send(
+        PCSCF,
+        &MessageBuilder::response(&pair.ends[PCSCF].heard[0], 401, "t").with("WWW-Authenticate", challenge),
+    );
+    pair.send(UE, &request("REGISTER", 2).with("Authorization", format!("Digest nonce=\"{nonce}\",response=\"0\"")));
     pair.run(&mut std::iter::empty());
-    pair.send(1, &MessageBuilder::response(&pair.heard[1][1], 200, "t"));
+    pair.send(PCSCF, &MessageBuilder::response(&pair.ends[PCSCF].heard[1], 200, "t"));
     pair.run(&mut std::iter::empty());
 
     let body = &bytes[..bytes.len().min(60_000)];
     for (number, preference) in [(3, Preference::Udp), (4, Preference::Tcp)] {
         let (mut message, mut fates) =
             (request("MESSAGE", number), bytes.iter().copied().take(if number == 4 { 3 } else { 0 }));
-        pair.transport_layers[0].preference = preference;
+        pair.ends[UE].layer.preference = preference;
         message.set_body("application/octet-stream", body);
-        pair.send(0, &message);
+        pair.send(UE, &message);
         pair.run(&mut fates);
-        let mut ok = MessageBuilder::response(pair.heard[1].last().expect("the request"), 200, "t");
+        let mut ok = MessageBuilder::response(pair.ends[PCSCF].heard.last().expect("the request"), 200, "t");
         ok.set_body("application/octet-stream", body);
-        pair.send(1, &ok);
+        pair.send(PCSCF, &ok);
         pair.run(&mut fates);
-        assert!(pair.heard.iter().all(|heard| heard.len() == number as usize && heard[heard.len() - 1].body() == body));
+        for End { heard, .. } in &pair.ends {
+            assert!(heard.len() == number as usize && heard[heard.len() - 1].body() == body);
+        }
     }
 }

@@ -12,9 +12,10 @@ use tokio::task::JoinSet;
 use super::Options;
 use crate::ims::location;
 use crate::lab::{Ims, Lab, UeKind};
+use crate::media::Media;
 use crate::roles::{Abort, Endpoint, FlowResult, Psap, RunContext, Ue};
 use crate::sip::MessageBuilder;
-use crate::stack::{Media, MediaPorts, UserAgent};
+use crate::stack::{MediaPorts, UserAgent};
 use crate::trace::{Entry, Role};
 
 /// How many registrations are under way at a time.

@@ -52,7 +52,7 @@ pub struct Calls<'a> {
 }
 
 /// What the PSAP does next: it rings, and answers as soon as it may.
-fn take(session: &mut Session, ua: &mut crate::stack::UaCore, media: &crate::stack::Media) {
+fn take(session: &mut Session, ua: &mut crate::stack::UaCore, media: &crate::media::Media) {
     if session.responses.is_empty() {
         session.set_media(media.clone());
         session.respond(ua, 180, |_| {});

@@ -9,9 +9,10 @@ use std::time::Duration;
 use tokio::task::AbortHandle;
 
 use super::{Abort, Endpoint, FlowResult, voice};
+use crate::media::Media;
 use crate::sip::sdp::{self};
 use crate::sip::{Message, MessageBuilder};
-use crate::stack::{Handle, Media, MediaPorts, Session, UaCore};
+use crate::stack::{Handle, MediaPorts, Session, UaCore};
 
 pub struct CallLeg {
     pub endpoint: Rc<Endpoint>,

@@ -10,11 +10,11 @@ use std::time::Instant;
 
 use super::{Abort, CallLeg, FlowResult, RunContext};
 use crate::lab::{MediaPath, Preference, RoleSettings};
+use crate::media::Media;
+use crate::security::digest::Credentials;
+use crate::security::{SecAgree, SecAgreeRole};
 use crate::sip::{Message, MessageBuilder};
-use crate::stack::digest::Credentials;
-use crate::stack::{
-    Handle, Media, MediaPorts, Profile, SecAgree, SecAgreeRole, SocketDriver, Sockets, TransportLayer, UserAgent,
-};
+use crate::stack::{Handle, MediaPorts, Profile, SocketDriver, Sockets, TransportLayer, UserAgent};
 use crate::trace::{Deviation, EventKind, Role};
 
 fn cannot_listen(party: Role, address: SocketAddr, error: &io::Error) -> Abort {
@@ -99,7 +99,7 @@ impl Endpoint {
     pub(super) fn renew(&self) {
         let lab = &self.context.lab;
         self.driver.withhold(|_| false);
-        self.driver.set_deviation(None);
+        self.set_deviation(None);
         self.driver.prefer(lab.signalling.transport);
         self.driver.forget_associations();
         self.driver.act(|agent| {
@@ -109,8 +109,7 @@ impl Endpoint {
     }
 
     pub fn set_deviation(&self, deviation: Option<Deviation>) {
-        self.driver.set_deviation(deviation);
-        self.driver.act(|agent| agent.ua.profile.credentials.iter_mut().for_each(|own| own.deviation = deviation));
+        crate::faults::inject(&self.driver, &self.context.lab, deviation);
     }
 
     /// Does something wrong or unusual from now on, and notes that for the rules.

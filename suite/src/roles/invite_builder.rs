@@ -6,8 +6,9 @@ use super::ue::{MMTEL, USER_AGENT};
 use super::{CallLeg, FlowResult, Ue};
 use crate::ims::access::{self, Access};
 use crate::ims::{Digits, alternative_service, location, srvcc};
+use crate::media::Media;
 use crate::sip::{MessageBuilder, sdp};
-use crate::stack::{ALLOW, Media, unique};
+use crate::stack::{ALLOW, unique};
 
 /// How a UE writes digits that it has not recognised as an emergency number (TS 24.229 5.1.2A.1.3).
 #[derive(Clone, Copy)]

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use super::{CallLeg, Endpoint, FlowResult, RunContext};
 use crate::ims::{Imei, ServiceUrn, srvcc};
 use crate::lab::Ims;
+use crate::media::Media;
 use crate::sip::{Message, MessageBuilder, sdp};
-use crate::stack::{ALLOW, Media, unique};
+use crate::stack::{ALLOW, unique};
 use crate::trace::Role;
 
 /// Who a request of the MSC is about, and how it says so.

@@ -8,8 +8,8 @@ use tokio::net::UdpSocket;
 use tokio::time::MissedTickBehavior;
 
 use super::Endpoint;
-use crate::stack::rtcp::Reporter;
-use crate::stack::rtp::{self, Route};
+use crate::media::rtcp::Reporter;
+use crate::media::rtp::{self, Route};
 use crate::stack::{Handle, MediaPorts};
 
 /// The most packets that one voice sends, and notes as heard: five minutes' worth.

@@ -17,6 +17,7 @@ mod retry;
 pub mod sdp;
 pub mod stream;
 pub mod syntax;
+mod unique;
 mod uri;
 mod via;
 
@@ -29,6 +30,7 @@ pub use fields::Header;
 pub use frame::MAX_MESSAGE;
 pub use message::Message;
 pub use retry::MAX_POSTPONEMENTS;
+pub use unique::unique;
 pub use uri::{HostPort, Uri};
 pub use via::Via;
 

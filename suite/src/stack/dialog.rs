@@ -1,6 +1,6 @@
 //! A dialog's identifiers, route set and sequence numbers (RFC 3261 clause 12).
 
-use super::Media;
+use crate::media::Media;
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{Address, Message, MessageBuilder};
 
@@ -92,7 +92,7 @@ impl Dialog {
             && request.tag_of_from() == self.remote_tag()
     }
 
-    /// Notes a request's sequence number. Says no to one that is out of order.
+    /// Notes a request's sequence number. Returns false if it is out of order (RFC 3261 12.2.2).
     pub fn admit(&mut self, request: &Message) -> bool {
         let sequence = request.cseq().map(|(sequence, _)| sequence);
         let in_order = sequence >= self.remote_sequence;
@@ -120,7 +120,9 @@ impl Dialog {
             uri = strict.uri.to_owned();
         }
         let mut builder = MessageBuilder::request(method, &uri).with("Max-Forwards", 70);
-        routes.iter().for_each(|route| builder.add("Route", route));
+        for route in &routes {
+            builder.add("Route", route);
+        }
         let builder = builder.with("From", &self.local).with("To", &self.remote).with("Call-ID", &self.call_id);
         builder.with("CSeq", format!("{sequence} {method}"))
     }

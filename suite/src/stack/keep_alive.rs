@@ -12,8 +12,11 @@ const USUAL_INTERVAL: u32 = 29;
 
 /// How often the peer wants a keep-alive, if its 2xx has given a value to our `keep` (RFC 6223 4.2).
 pub fn interval(response: &Message) -> Option<Duration> {
-    let via = response.header("Via").filter(|via| response.is_success() && via.contains("keep="));
-    let seconds: u32 = via.and_then(|_| response.via())?.params.value("keep")?.parse().ok()?;
+    // The text is searched first, as parsing the Via of every response would cost more.
+    if !response.is_success() || !response.header("Via")?.contains("keep=") {
+        return None;
+    }
+    let seconds: u32 = response.via()?.params.value("keep")?.parse().ok()?;
     Some(Duration::from_secs(if seconds == 0 { USUAL_INTERVAL } else { seconds }.into()))
 }
 
@@ -22,7 +25,7 @@ pub fn binding_request() -> Vec<u8> {
     [&[0, 1, 0, 0], &STUN_COOKIE[..], &fastrand::u128(..).to_be_bytes()[..12]].concat()
 }
 
-/// `None` for any other datagram; else the answer, which is empty when none is due.
+/// The answer to a keep-alive, which is empty if none is due. `None` if the datagram is no keep-alive.
 pub fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
     // Some proxies send a few NULs, or one blank.
     if datagram.len() <= 8 && datagram.iter().all(|b| b"\r\n\0 ".contains(b)) {

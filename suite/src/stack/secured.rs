@@ -1,21 +1,29 @@
-//! The router's way into ESP and out of it.
+//! The transport layer's way into ESP and out of it.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Instant;
 
-use super::agreement::{SaChoice, SaSet};
 use super::keep_alive;
-use super::transport_layer::{Path, TransportLayer};
+use super::path::{Arrival, Outgoing, Path};
+use super::transport_layer::TransportLayer;
+use crate::security::{Ends, Sa, SaSet};
 use crate::sip::Message;
 use crate::trace::Transport;
 
-/// How a message has really gone.
+/// How a message has travelled, as the trace records it.
 #[derive(Clone, Copy, Debug)]
 pub struct WireInfo {
     /// Our end, and the peer's.
     pub ends: [SocketAddr; 2],
     pub transport: Transport,
     pub spi: Option<u32>,
+}
+
+impl WireInfo {
+    pub(super) fn new(local: SocketAddr, path: Path, spi: Option<u32>) -> Self {
+        Self { ends: [local, path.remote], transport: path.transport, spi }
+    }
 }
 
 impl TransportLayer {
@@ -30,55 +38,68 @@ impl TransportLayer {
         }
     }
 
-    /// `None` if the associations are gone.
-    pub fn seal(&mut self, message: &Message, path: Path, now: Instant) -> Option<WireInfo> {
-        let (pieces, SaChoice::Set(id) | SaChoice::Astray(id)) = (self.pieces(message.bytes()), path.sa_choice) else {
-            return None;
-        };
-        let associations = &mut self.agreement.as_mut()?.set(id)?.associations;
-        let mut ends = associations.ends(path.side);
-        if let SaChoice::Astray(_) = path.sa_choice {
-            ends[1] = path.remote;
-        }
+    /// Makes the ESP packets for a message. `None` if its associations are gone.
+    pub fn seal(&mut self, Outgoing { message, path }: &Outgoing, now: Instant) -> Option<WireInfo> {
+        let Sa { set, side } = path.sa?;
+        let segments = self.segments(message.bytes());
+        let associations = &mut self.agreement.as_mut()?.set_mut(set)?.associations;
+        let local = associations.ends(side).local;
         match path.transport {
-            Transport::Udp => associations.send_datagram(path.side, ends, message.bytes()),
-            Transport::Tcp => associations.send_stream(path.side, pieces, now),
+            Transport::Udp => associations.send_datagram(side, Ends { local, remote: path.remote }, message.bytes()),
+            Transport::Tcp => associations.send_stream(side, segments, now),
         }
-        Some(WireInfo { ends, transport: path.transport, spi: Some(associations.spis(path.side)[1]) })
+        Some(WireInfo::new(local, *path, Some(associations.outbound_spi(side))))
     }
 
-    /// The messages that a packet completes. `None` for one that is not for us, is forged, or has come before.
-    pub fn unseal(&mut self, source: IpAddr, packet: &[u8], now: Instant) -> Option<Vec<(Message, WireInfo, Path)>> {
+    /// The messages that a packet completes. `None` for a packet that is not for us, is forged, or has come before.
+    pub fn unseal(&mut self, source: IpAddr, packet: &[u8], now: Instant) -> Option<Vec<(Arrival, WireInfo)>> {
         self.age(now);
-        let SaSet { id, associations, .. } =
-            self.sets().find_map(|set| set.associations.receive(source, packet, now).then_some(set))?;
-        let inbox = std::mem::take(&mut associations.inbox).into_iter();
-        let messages = inbox.filter(|own| keep_alive::answer(&own.bytes, own.ends[1]).is_none()).map(|own| {
-            let sa_choice =
-                if own.ends == associations.ends(own.side) { SaChoice::Set(*id) } else { SaChoice::Astray(*id) };
-            let path = Path { transport: own.transport, remote: own.ends[1], sa_choice, side: own.side };
-            (Message::parse(own.bytes), WireInfo { ends: own.ends, transport: own.transport, spi: Some(own.spi) }, path)
-        });
-        Some(messages.collect())
+        for SaSet { id, associations, .. } in self.sets() {
+            if !associations.receive(source, packet, now) {
+                continue;
+            }
+            let mut arrivals = Vec::new();
+            for unsealed in associations.inbox.drain(..) {
+                let Ends { local, remote } = unsealed.ends;
+                if keep_alive::answer(&unsealed.bytes, remote).is_some() {
+                    continue;
+                }
+                let path =
+                    Path { transport: unsealed.transport, remote, sa: Some(Sa { set: *id, side: unsealed.side }) };
+                let arrival = Arrival::new(Arc::new(Message::parse(unsealed.bytes)), path, local);
+                arrivals.push((arrival, WireInfo::new(local, path, Some(unsealed.spi))));
+            }
+            return Some(arrivals);
+        }
+        None
     }
 
+    /// Hands each ESP packet that waits to `send`, with the host that it is for.
     pub fn take_packets(&mut self, mut send: impl FnMut(&[u8], IpAddr)) {
         for SaSet { associations, .. } in self.sets() {
-            associations.outbox.drain(..).for_each(|packet| send(&packet, associations.hosts[1]));
+            for packet in associations.outbox.drain(..) {
+                send(&packet, associations.hosts.remote);
+            }
         }
     }
 
+    /// Resets the TCP connections inside ESP.
     pub fn reset_connections(&mut self, now: Instant) {
-        self.sets().for_each(|set| set.associations.reset_connections(now));
+        for set in self.sets() {
+            set.associations.reset_connections(now);
+        }
     }
 
+    /// Acts on the timers of the TCP connections inside ESP.
     pub fn advance(&mut self, now: Instant) {
-        self.sets()
-            .filter(|set| set.associations.deadline().is_some_and(|due| due <= now))
-            .for_each(|set| set.associations.advance(now));
+        for set in self.sets() {
+            if set.associations.deadline().is_some_and(|due| due <= now) {
+                set.associations.advance(now);
+            }
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.agreement.iter().flat_map(|agreement| &agreement.sets).filter_map(|set| set.associations.deadline()).min()
+        self.agreement.as_ref()?.sets.iter().filter_map(|set| set.associations.deadline()).min()
     }
 }

@@ -1,4 +1,7 @@
-//! Client and server transactions over UDP (RFC 3261 clause 17, with the Accepted state of RFC 6026).
+//! Client and server transactions (RFC 3261 clause 17, with the Accepted state of RFC 6026).
+//!
+//! The transport depends on a request's final size and on DNS, so the transport layer chooses it, and reports it by
+//! [`Transactions::on_routed`] before the message leaves. Timers A, E and G start only then, and only over UDP.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
@@ -7,9 +10,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Destination, Transmit};
+use super::destination::{Destination, Transmit};
 use crate::lab::Timers;
-use crate::sip::{Message, MessageBuilder};
+use crate::sip::{Message, MessageBuilder, unique};
+use crate::trace::Transport;
 
 /// The most server transactions that are kept. Further requests are dropped, and their senders repeat them.
 const MAX_SERVER_TRANSACTIONS: usize = 100_000;
@@ -29,6 +33,11 @@ impl Key {
         let sequence = message.cseq().map_or(String::new(), |(sequence, _)| sequence.to_string());
         let branch = message.branch().or_else(|| message.via().map(|_| ""))?;
         Some(Self([message.transaction_method(), &sequence, branch, message.call_id()].join("\0").into()))
+    }
+
+    /// The key for a request of ours. If its Via cannot be read, no response will ever have this key.
+    fn of_own(request: &Message) -> Self {
+        Self::of(request).unwrap_or_else(|| Self(String::from_utf8_lossy(request.bytes()).into()))
     }
 
     fn is_invite(&self) -> bool {
@@ -92,13 +101,29 @@ impl Resend {
         Self { transmit, at: now + t1, interval: t1, longest }
     }
 
+    /// The message, if it is due. The next interval then begins.
     pub fn due(&mut self, now: Instant) -> Option<Transmit> {
-        (self.at <= now).then(|| {
-            self.interval = (self.interval * 2).min(self.longest);
-            self.at = now + self.interval;
-            self.transmit.clone()
-        })
+        if self.at > now {
+            return None;
+        }
+        self.interval = (self.interval * 2).min(self.longest);
+        self.at = now + self.interval;
+        Some(self.transmit.clone())
     }
+
+    /// Passes over the times that have gone by while the timer was not running.
+    fn catch_up(&mut self, now: Instant) {
+        while self.at <= now && !self.interval.is_zero() {
+            self.interval = (self.interval * 2).min(self.longest);
+            self.at += self.interval;
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+enum Kind {
+    Server,
+    Client,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,7 +141,10 @@ struct Transaction {
     peer: Destination,
     /// A client's request, and then its ACK; a server's latest response.
     last: Option<Arc<Message>>,
+    /// Timer A, E or G. It runs only while [`Transaction::retransmits`].
     resend: Option<Resend>,
+    /// The connection that had the message has ended, so the message is sent once more.
+    is_interrupted: bool,
     ends: Instant,
     /// The time of its entry in `alarms`.
     alarm: Option<Instant>,
@@ -128,29 +156,59 @@ struct Transaction {
 #[derive(Debug)]
 struct Remains {
     hasher: RandomState,
-    /// The newer ones come first. The older are forgotten at `turn`.
-    generations: [HashMap<u64, u16>; 2],
+    newer: HashMap<u64, u16>,
+    older: HashMap<u64, u16>,
+    /// When `older` is forgotten, and `newer` takes its place.
     turn: Instant,
 }
 
 impl Remains {
-    fn keep(&mut self, is_client: bool, key: &Key, status: u16) {
-        self.generations[0].insert(self.hasher.hash_one((is_client, key)), status);
+    fn keep(&mut self, kind: Kind, key: &Key, status: u16) {
+        self.newer.insert(self.hasher.hash_one((kind, key)), status);
     }
 
-    fn status(&self, is_client: bool, key: &Key) -> Option<u16> {
-        let mut filled = self.generations.iter().filter(|generation| !generation.is_empty());
-        filled.find_map(|generation| generation.get(&self.hasher.hash_one((is_client, key))).copied())
+    fn status(&self, kind: Kind, key: &Key) -> Option<u16> {
+        if self.newer.is_empty() && self.older.is_empty() {
+            return None;
+        }
+        let hash = self.hasher.hash_one((kind, key));
+        self.newer.get(&hash).or_else(|| self.older.get(&hash)).copied()
     }
 }
 
 impl Transaction {
+    fn new(peer: Destination, ends: Instant) -> Self {
+        Self {
+            state: State::Trying,
+            peer,
+            last: None,
+            resend: None,
+            is_interrupted: false,
+            ends,
+            alarm: None,
+            is_cancelled: false,
+        }
+    }
+
+    /// Over a reliable transport, a message is not retransmitted (RFC 3261 17.1.1.2, 17.1.2.2, 17.2.1).
+    fn retransmits(&self) -> bool {
+        self.is_interrupted || self.peer.transport.is_some_and(|transport| !transport.is_reliable())
+    }
+
+    /// Whether a connection that still stands has taken the request, or the failure response.
+    fn is_on_connection(&self) -> bool {
+        !self.is_interrupted && self.peer.transport.is_some_and(Transport::is_reliable)
+    }
+
     fn repeat(&self) -> Option<Transmit> {
         Some(Transmit { message: self.last.clone()?, to: self.peer.clone() })
     }
 
     fn deadline(&self) -> Instant {
-        self.resend.as_ref().map_or(self.ends, |resend| resend.at.min(self.ends))
+        match &self.resend {
+            Some(resend) if self.retransmits() => resend.at.min(self.ends),
+            _ => self.ends,
+        }
     }
 
     fn is_open(&self) -> bool {
@@ -167,8 +225,8 @@ pub struct Transactions {
     remains: Remains,
     clients: HashMap<Key, Transaction>,
     servers: HashMap<Key, Transaction>,
-    /// When to look at a transaction, and whether it is a client. An entry may come before the deadline.
-    alarms: BTreeSet<(Instant, bool, Key)>,
+    /// When to look at each transaction. An entry may come before its deadline.
+    alarms: BTreeSet<(Instant, Kind, Key)>,
     events: VecDeque<Event>,
     outbox: VecDeque<Transmit>,
 }
@@ -179,7 +237,7 @@ impl Transactions {
             now,
             timers,
             linger: timers.t1 * 64,
-            remains: Remains { hasher: RandomState::new(), generations: Default::default(), turn: now },
+            remains: Remains { hasher: RandomState::new(), newer: HashMap::new(), older: HashMap::new(), turn: now },
             clients: HashMap::new(),
             servers: HashMap::new(),
             alarms: BTreeSet::new(),
@@ -195,33 +253,63 @@ impl Transactions {
 
     /// Starts a client transaction. One whose Via cannot be read gets no response, and times out.
     pub fn request(&mut self, message: Arc<Message>, to: Destination) -> Key {
-        let key = Key::of(&message).unwrap_or_else(|| Key(super::unique().into()));
+        let key = Key::of_own(&message);
         let longest = if message.is("INVITE") { Duration::MAX / 2 } else { self.timers.t2 };
         let transmit = Transmit { message: message.clone(), to: to.clone() };
         let resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, longest));
-        let client = Transaction {
-            state: State::Trying,
-            peer: to,
-            last: Some(message),
-            resend,
-            ends: self.timeout(),
-            alarm: None,
-            is_cancelled: false,
-        };
+        let client = Transaction { last: Some(message), resend, ..Transaction::new(to, self.timeout()) };
         self.clients.insert(key.clone(), client);
-        self.set_alarm(true, &key);
+        self.set_alarm(Kind::Client, &key);
         self.send(transmit);
         key
     }
 
-    /// Cancels an INVITE. Says no while that has had no response, and once it has been cancelled or has ended (RFC 3261 9.1).
+    /// The transport layer has chosen `transport` for a message, or has fallen back to it.
+    pub fn on_routed(&mut self, message: &Message, transport: Transport) {
+        self.update_sender(message, |transaction| {
+            transaction.is_interrupted = false;
+            transaction.peer.transport = Some(transport);
+            if let Some(resend) = &mut transaction.resend {
+                resend.transmit.to.transport = Some(transport);
+            }
+        });
+    }
+
+    /// The connection that carried a message has ended. If the message is still unanswered, it is sent again when
+    /// the next retransmission over UDP would be due.
+    pub fn on_interrupted(&mut self, message: &Message) {
+        self.update_sender(message, |transaction| transaction.is_interrupted = true);
+    }
+
+    /// Changes the transaction that would retransmit this message, and starts or stops its timer.
+    fn update_sender(&mut self, message: &Message, change: impl FnOnce(&mut Transaction)) {
+        let kind = match message.status() {
+            None if !message.is("ACK") => Kind::Client,
+            Some(300..) => Kind::Server,
+            // No transaction has a timer for an ACK, a provisional response or a 2xx.
+            _ => return,
+        };
+        let (key, now) = (Key::of_own(message), self.now);
+        let Some(transaction) = self.table(kind).get_mut(&key) else { return };
+        if !transaction.retransmits()
+            && let Some(resend) = &mut transaction.resend
+        {
+            resend.catch_up(now);
+        }
+        change(transaction);
+        self.set_alarm(kind, &key);
+    }
+
+    /// Cancels an INVITE, and returns the CANCEL's key. `None` if the INVITE has had no response yet, has been
+    /// cancelled already, or has ended (RFC 3261 9.1).
     pub fn cancel(&mut self, invite: &Key) -> Option<Key> {
         let timeout = self.timeout();
         let client =
             self.clients.get_mut(invite).filter(|client| client.state == State::Proceeding && !client.is_cancelled)?;
-        (client.ends, client.is_cancelled) = (timeout, true);
+        client.ends = timeout;
+        client.is_cancelled = true;
         let (request, to) = (client.last.clone()?, client.peer.clone());
-        self.set_alarm(true, invite);
+        self.set_alarm(Kind::Client, invite);
         Some(self.request(Arc::new(hop_request("CANCEL", &request, &request)), to))
     }
 
@@ -230,23 +318,26 @@ impl Transactions {
         let accepts = key.is_invite() && message.is_success();
         let Some(server) = self.servers.get_mut(key).filter(|server| server.is_open() || accepts) else { return };
         let transmit = Transmit { message: message.clone(), to: server.peer.clone() };
-        (server.state, server.ends) = match message.is_final() {
-            false => (State::Proceeding, self.now + UNANSWERED_LIMIT),
-            true if accepts => (State::Accepted, self.now + self.linger),
-            true if key.is_invite() => (State::Completed, timeout),
-            true => (State::Completed, self.now + self.linger),
+        (server.state, server.ends) = match message.status() {
+            _ if accepts => (State::Accepted, self.now + self.linger),
+            Some(200..) if key.is_invite() => (State::Completed, timeout),
+            Some(200..) => (State::Completed, self.now + self.linger),
+            _ => (State::Proceeding, self.now + UNANSWERED_LIMIT),
         };
         if server.state == State::Completed && key.is_invite() {
             server.resend = Some(Resend::new(transmit.clone(), self.now, self.timers.t1, self.timers.t2));
         }
         // A 2xx to an INVITE is repeated by its session.
-        server.last = Some(message).filter(|_| !accepts);
-        self.set_alarm(false, key);
+        server.last = if accepts { None } else { Some(message) };
+        self.set_alarm(Kind::Server, key);
         self.send(transmit);
     }
 
     /// Cancels or acknowledges an INVITE that the peer knows under the CSeq in `response`, which is no 2xx.
-    pub fn end_renumbered(&mut self, invite: &Message, response: &Message, to: Destination) {
+    pub fn end_renumbered(&mut self, invite: &Message, response: &Message, peer: SocketAddr) {
+        // The INVITE's transaction may be gone, but the response's Via still names its transport.
+        let transport = response.via().and_then(|via| Transport::named(via.transport));
+        let to = Destination { transport, ..peer.into() };
         let mut renumbered = MessageBuilder::from_message(invite);
         renumbered.set("CSeq", response.header("CSeq").unwrap_or(""));
         let renumbered = renumbered.build();
@@ -266,16 +357,16 @@ impl Transactions {
     pub fn receive(&mut self, message: Arc<Message>, source: SocketAddr) -> Result<(), &'static str> {
         match Key::of(&message) {
             Some(key) if message.method().is_some() => {
-                let own = if message.is("ACK") { key.invite() } else { key.clone() };
+                let server = if message.is("ACK") { key.invite() } else { key.clone() };
                 let taken = self.on_request(Incoming { key, message, source });
-                self.set_alarm(false, &own);
+                self.set_alarm(Kind::Server, &server);
                 taken
             }
             Some(key) if message.status().is_some() => {
                 if self.clients.contains_key(&key) {
                     self.on_response(key.clone(), message, source);
-                    self.set_alarm(true, &key);
-                } else if message.is_success() && self.remains.status(true, &key).is_some() {
+                    self.set_alarm(Kind::Client, &key);
+                } else if message.is_success() && self.remains.status(Kind::Client, &key).is_some() {
                     self.events.push_back(Event::Response { key, message, source });
                 } else {
                     return Err("its branch, Call-ID and CSeq fit no request that is open");
@@ -291,7 +382,7 @@ impl Transactions {
     pub fn fail(&mut self, request: &Message) -> Option<Key> {
         let key = Key::of(request).filter(|key| self.clients.get(key).is_some_and(Transaction::is_open))?;
         if let Some(alarm) = self.clients.remove(&key)?.alarm {
-            self.alarms.remove(&(alarm, true, key.clone()));
+            self.alarms.remove(&(alarm, Kind::Client, key.clone()));
         }
         self.events.push_back(Event::Timeout(key.clone()));
         Some(key)
@@ -300,26 +391,24 @@ impl Transactions {
     fn on_request(&mut self, incoming: Incoming) -> Result<(), &'static str> {
         if incoming.message.is("ACK") {
             match self.servers.get_mut(&incoming.key.invite()).filter(|server| server.state == State::Completed) {
-                Some(server) => (server.resend, server.last, server.ends) = (None, None, self.now + self.timers.t4),
+                Some(server) => {
+                    server.resend = None;
+                    server.last = None;
+                    server.ends = self.now + self.timers.t4;
+                }
                 None => self.events.push_back(Event::Request(incoming)),
             }
         } else if let Some(server) = self.servers.get(&incoming.key) {
-            self.outbox.extend(server.repeat().filter(|_| server.state != State::Accepted));
-        } else if let Some(status) = self.remains.status(false, &incoming.key) {
+            if server.state != State::Accepted && !server.is_on_connection() {
+                self.outbox.extend(server.repeat());
+            }
+        } else if let Some(status) = self.remains.status(Kind::Server, &incoming.key) {
             if !incoming.key.is_invite() {
-                let message = Arc::new(incoming.response(status, &super::unique()).build());
+                let message = Arc::new(incoming.response(status, &unique()).build());
                 self.send(Transmit { message, to: incoming.reply_to().into() });
             }
         } else if self.servers.len() < MAX_SERVER_TRANSACTIONS {
-            let server = Transaction {
-                state: State::Trying,
-                peer: incoming.reply_to().into(),
-                last: None,
-                resend: None,
-                ends: self.now + UNANSWERED_LIMIT,
-                alarm: None,
-                is_cancelled: false,
-            };
+            let server = Transaction::new(incoming.reply_to().into(), self.now + UNANSWERED_LIMIT);
             self.servers.insert(incoming.key.clone(), server);
             self.events.push_back(Event::Request(incoming));
         } else {
@@ -334,15 +423,21 @@ impl Transactions {
         if is_invite && response.is_success() {
             // Each 2xx needs its own ACK, even one from a fork that comes after a failure.
             if client.is_open() {
-                (client.state, client.resend, client.last) = (State::Accepted, None, None);
+                client.state = State::Accepted;
+                client.resend = None;
+                client.last = None;
                 client.ends = self.now + self.linger;
             }
         } else if !client.is_open() {
-            let acknowledges = is_invite && client.state == State::Completed && response.is_final();
-            return self.outbox.extend(client.repeat().filter(|_| acknowledges));
+            // The failure response has come again, so its ACK goes again.
+            if is_invite && client.state == State::Completed && response.is_final() {
+                self.outbox.extend(client.repeat());
+            }
+            return;
         } else if response.is_final() {
-            let linger = if is_invite { timeout } else { self.now + self.timers.t4.min(self.linger) };
-            (client.state, client.resend, client.ends) = (State::Completed, None, linger);
+            client.state = State::Completed;
+            client.resend = None;
+            client.ends = if is_invite { timeout } else { self.now + self.timers.t4.min(self.linger) };
             if is_invite {
                 client.last = client.last.take().map(|invite| Arc::new(hop_request("ACK", &invite, &response)));
                 self.outbox.extend(client.repeat());
@@ -354,23 +449,31 @@ impl Transactions {
             match &mut client.resend {
                 Some(resend) if !is_invite => resend.interval = self.timers.t2,
                 _ if client.is_cancelled => {}
-                _ => (client.resend, client.ends) = (None, self.now + RINGING_LIMIT),
+                _ => {
+                    client.resend = None;
+                    client.ends = self.now + RINGING_LIMIT;
+                }
             }
         }
         self.events.push_back(Event::Response { key, message: response, source });
     }
 
+    fn table(&mut self, kind: Kind) -> &mut HashMap<Key, Transaction> {
+        match kind {
+            Kind::Client => &mut self.clients,
+            Kind::Server => &mut self.servers,
+        }
+    }
+
     /// Makes sure that a transaction is looked at by its deadline.
-    fn set_alarm(&mut self, is_client: bool, key: &Key) {
-        let Some(transaction) = (if is_client { &mut self.clients } else { &mut self.servers }).get_mut(key) else {
-            return;
-        };
+    fn set_alarm(&mut self, kind: Kind, key: &Key) {
+        let Some(transaction) = self.table(kind).get_mut(key) else { return };
         let deadline = transaction.deadline();
         if transaction.alarm.is_none_or(|alarm| deadline < alarm) {
             if let Some(later) = transaction.alarm.replace(deadline) {
-                self.alarms.remove(&(later, is_client, key.clone()));
+                self.alarms.remove(&(later, kind, key.clone()));
             }
-            self.alarms.insert((deadline, is_client, key.clone()));
+            self.alarms.insert((deadline, kind, key.clone()));
         }
     }
 
@@ -378,41 +481,49 @@ impl Transactions {
         self.now = now;
         if self.remains.turn <= now {
             self.remains.turn = self.timeout();
-            self.remains.generations[1] = std::mem::take(&mut self.remains.generations[0]);
+            self.remains.older = std::mem::take(&mut self.remains.newer);
         }
-        while let Some((at, is_client, key)) =
-            self.deadline().filter(|at| *at <= now).and_then(|_| self.alarms.pop_first())
-        {
-            let transactions = if is_client { &mut self.clients } else { &mut self.servers };
-            let Some(transaction) = transactions.get_mut(&key).filter(|own| own.alarm == Some(at)) else { continue };
-            transaction.alarm = None;
-            let rings_too_long =
-                is_client && key.is_invite() && transaction.state == State::Proceeding && !transaction.is_cancelled;
-            if transaction.ends > now {
-                self.outbox.extend(transaction.resend.as_mut().and_then(|resend| resend.due(now)));
-                self.set_alarm(is_client, &key);
-            } else if rings_too_long {
-                self.cancel(&key);
-            } else {
-                self.end(is_client, &key);
-            }
+        while self.deadline().is_some_and(|at| at <= now) {
+            let Some((at, kind, key)) = self.alarms.pop_first() else { break };
+            self.on_alarm(at, kind, &key);
         }
     }
 
-    fn end(&mut self, is_client: bool, key: &Key) {
-        let Some(transaction) = (if is_client { &mut self.clients } else { &mut self.servers }).remove(key) else {
-            return;
-        };
+    fn on_alarm(&mut self, at: Instant, kind: Kind, key: &Key) {
+        let now = self.now;
+        let Some(transaction) = self.table(kind).get_mut(key).filter(|found| found.alarm == Some(at)) else { return };
+        transaction.alarm = None;
+        let is_ringing = kind == Kind::Client && key.is_invite() && transaction.state == State::Proceeding;
+        if transaction.ends > now {
+            if transaction.retransmits()
+                && let Some(resend) = &mut transaction.resend
+                && let Some(transmit) = resend.due(now)
+            {
+                self.outbox.push_back(transmit);
+            }
+            self.set_alarm(kind, key);
+        } else if is_ringing && !transaction.is_cancelled {
+            self.cancel(key);
+        } else {
+            self.end(kind, key);
+        }
+    }
+
+    fn end(&mut self, kind: Kind, key: &Key) {
+        let Some(transaction) = self.table(kind).remove(key) else { return };
         let status = match transaction.state {
-            State::Trying | State::Proceeding if is_client => {
+            State::Trying | State::Proceeding if kind == Kind::Client => {
                 return self.events.push_back(Event::Timeout(key.clone()));
             }
             State::Accepted => Some(200),
-            State::Completed if !is_client && !key.is_invite() => transaction.last.and_then(|last| last.status()),
+            State::Completed if kind == Kind::Server && !key.is_invite() => {
+                transaction.last.and_then(|last| last.status())
+            }
             _ => None,
         };
-        if let Some(status) = status.filter(|_| self.linger < self.timers.t1 * 64) {
-            self.remains.keep(is_client, key, status);
+        let has_ended_early = self.linger < self.timers.t1 * 64;
+        if has_ended_early && let Some(status) = status {
+            self.remains.keep(kind, key, status);
         }
     }
 
@@ -434,7 +545,9 @@ fn hop_request(method: &str, invite: &Message, to: &Message) -> Message {
     let mut builder =
         MessageBuilder::request(method, invite.uri()).with("Via", invite.values("Via").next().unwrap_or(""));
     builder.add("Max-Forwards", 70);
-    ["Route", "From", "Call-ID"].iter().for_each(|name| builder.copy(invite, name));
+    for name in ["Route", "From", "Call-ID"] {
+        builder.copy(invite, name);
+    }
     builder.copy(to, "To");
     builder.with("CSeq", format!("{} {method}", invite.cseq().map_or(1, |(sequence, _)| sequence))).build()
 }

@@ -1,263 +1,300 @@
-//! The transport layer's decisions (RFC 3261 clause 18): over what each message goes, and what its Via then says.
-//! The machines above it repeat their messages as over UDP, and know each peer by one address.
+//! The transport layer's decisions (RFC 3261 clause 18): which path each message takes, and what its Via then says.
+//! The transactions above it know each peer by one address, whichever connection or association leads there.
 
 use std::collections::{HashMap, HashSet};
-use std::hash::Hash;
+use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::agreement::{SaChoice, SecAgree};
-use super::esp::Side;
-use super::unique;
+use super::destination::{Destination, Transmit};
+use super::hooks::TransportHooks;
+use super::path::{Arrival, Outgoing, Path};
+use super::recent::{MAX_RECENT, Recent};
+use super::resolver::Hop;
 use crate::lab::Preference;
-use crate::sip::{Address, Message, MessageBuilder, Uri};
-use crate::trace::{Deviation, Transport};
+use crate::security::{Admission, SecAgree, Secured, Side};
+use crate::sip::{Address, DEFAULT_PORT, Message, MessageBuilder, Uri, unique};
+use crate::trace::Transport;
 
 /// A larger request goes over TCP, where that is the lab's choice (RFC 3261 18.1.1).
 pub const MAX_DATAGRAM: usize = 1300;
-/// At least this many of the latest transactions are remembered.
-const MAX_RECENT: usize = 2000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Path {
-    pub transport: Transport,
-    /// Over TCP this names the connection.
-    pub remote: SocketAddr,
-    pub sa_choice: SaChoice,
-    /// Inside ESP, which of our ports.
-    pub side: Side,
+/// A message as it was handed down, with its address. A retransmission is equal to it.
+struct Original {
+    message: Arc<Message>,
+    to: SocketAddr,
 }
 
-impl Path {
-    pub fn plain(transport: Transport, remote: SocketAddr) -> Self {
-        Self { transport, remote, sa_choice: SaChoice::None, side: Side::Client }
+impl PartialEq for Original {
+    fn eq(&self, other: &Self) -> bool {
+        self.to == other.to && self.message.bytes() == other.message.bytes()
     }
 }
 
-/// A message as it goes on the wire.
-#[derive(Clone, Debug)]
-pub struct Outgoing {
-    pub message: Arc<Message>,
-    pub path: Path,
-}
+impl Eq for Original {}
 
-/// A map that forgets its older half when it is full.
-struct Recent<K, V>([HashMap<K, V>; 2]);
-
-impl<K: Hash + Eq, V> Recent<K, V> {
-    fn new() -> Self {
-        Self(Default::default())
-    }
-
-    fn get(&mut self, key: &K) -> Option<&mut V> {
-        self.0.iter_mut().find_map(|half| half.get_mut(key))
-    }
-
-    fn insert(&mut self, key: K, value: V) {
-        if self.0[0].len() == MAX_RECENT {
-            self.0[1] = std::mem::take(&mut self.0[0]);
-        }
-        self.0[0].insert(key, value);
-    }
-
-    fn is_empty(&self) -> bool {
-        self.0[0].is_empty()
+impl Hash for Original {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.message.bytes().hash(state);
     }
 }
 
 struct Sent {
-    /// Holding it keeps its address from being used again.
-    _original: Arc<Message>,
     outgoing: Outgoing,
-    /// It is on a connection that still stands.
-    is_safe: bool,
+    /// It was given to a connection that has not ended since.
+    is_on_connection: bool,
 }
 
-/// What was on a connection when it ended.
+/// The messages that were on a connection when it ended.
+#[derive(Default)]
 pub struct Lost {
-    /// These go over UDP now.
-    pub again: Vec<Outgoing>,
-    /// These requests have no other way.
+    /// These requests are to be sent over UDP now.
+    pub rerouted: Vec<Outgoing>,
+    /// These requests cannot be sent at all.
     pub failed: Vec<Arc<Message>>,
+    /// These may not have arrived. If their transactions repeat them, they get a new connection.
+    pub interrupted: Vec<Arc<Message>>,
 }
 
-pub enum Admission {
-    /// With the address that the machine knows the sender by.
-    Pass(SocketAddr),
-    Refuse(Option<Outgoing>),
+/// What is to be done with a message that has arrived.
+pub enum Intake {
+    /// Hand it to the transactions, which know its sender by this address.
+    Deliver(SocketAddr),
+    /// Send this refusal.
+    Refuse(Outgoing),
+    Drop,
 }
 
 pub struct TransportLayer {
     pub preference: Preference,
-    /// A server sends to a peer over the connection that the peer has made.
-    reuses: bool,
+    /// Whether requests go over a connection that the peer has opened, as a server's do.
+    reuses_connections: bool,
     pub agreement: Option<SecAgree>,
-    pub deviation: Option<Deviation>,
-    /// How each request has come that did not come over plain UDP, by its branch.
-    came: Recent<String, Path>,
-    /// The INVITEs that have gone over TCP. Their CANCEL and their ACK follow.
-    went: Recent<String, ()>,
-    /// What became of each message that was changed, so that a repeat is the same.
-    sent: Recent<usize, Sent>,
-    /// The connection for each address in a Via.
+    pub hooks: Option<Box<dyn TransportHooks>>,
+    /// The path of each request that did not come over plain UDP, so that its responses can take it too.
+    request_paths: Recent<String, Path>,
+    /// Each message that was edited or given to a connection. A retransmission must go out with the same edits.
+    sent: Recent<Original, Sent>,
+    /// The connection that leads to each address in a Via.
     aliases: HashMap<SocketAddr, SocketAddr>,
+    /// The peers that have refused a TCP connection.
     refusing: HashSet<SocketAddr>,
     /// The next hops that DNS lists for TCP.
-    pub(super) tcp_hops: HashSet<SocketAddr>,
+    tcp_hops: HashSet<SocketAddr>,
 }
 
+/// What a request shares with its responses.
 fn branch(message: &Message) -> String {
     format!("{} {}", message.branch().unwrap_or(""), message.call_id())
 }
 
-pub(super) fn asks_for_tcp(request: &Message) -> bool {
+/// Whether the URI of the next hop has `transport=tcp`.
+fn asks_for_tcp(request: &Message) -> bool {
     let next = request.values("Route").next().map_or(request.uri(), |route| Address::parse(route).uri);
     let transport = || Uri::parse(next).ok()?.sip()?.param("transport")?.value;
     next.contains('=') && transport().is_some_and(|transport| transport.eq_ignore_ascii_case("tcp"))
 }
 
-fn with_transport(request: &Message, transport: Transport) -> Arc<Message> {
-    let mut builder = MessageBuilder::from_message(request);
-    if let Some((via, text)) = request.via().zip(builder.pop("Via")) {
-        builder.prepend("Via", text.replacen(via.transport, &transport.to_string(), 1));
-    }
-    Arc::new(builder.build())
-}
-
 impl TransportLayer {
-    pub fn new(preference: Preference, reuses: bool, agreement: Option<SecAgree>) -> Self {
-        let (came, went, sent, (deviation, aliases, refusing)) =
-            (Recent::new(), Recent::new(), Recent::new(), Default::default());
-        Self { preference, reuses, agreement, deviation, came, went, sent, aliases, refusing, tcp_hops: HashSet::new() }
+    pub fn new(preference: Preference, reuses_connections: bool, agreement: Option<SecAgree>) -> Self {
+        Self {
+            preference,
+            reuses_connections,
+            agreement,
+            hooks: None,
+            request_paths: Recent::new(),
+            sent: Recent::new(),
+            aliases: HashMap::new(),
+            refusing: HashSet::new(),
+            tcp_hops: HashSet::new(),
+        }
     }
 
-    fn choose(&mut self, request: &Message, to: SocketAddr, sa_choice: SaChoice) -> Transport {
-        let follows = matches!(request.method(), Some("ACK" | "CANCEL"))
-            && !self.went.is_empty()
-            && self.went.get(&branch(request)).is_some();
-        let is_tcp = match self.preference {
-            _ if matches!(sa_choice, SaChoice::Bare(_) | SaChoice::Astray(_))
-                || self.deviation == Some(Deviation::AlwaysUdp) =>
-            {
-                false
+    /// Takes note of the transport that the resolver has found for a request's next hop.
+    pub(super) fn note_hop(&mut self, request: &Message, hop: Hop) {
+        match hop.transport {
+            Transport::Udp => {}
+            // The URI's own parameter says nothing about other requests to that address.
+            Transport::Tcp if asks_for_tcp(request) => {}
+            Transport::Tcp => {
+                self.tcp_hops.insert(hop.address);
             }
-            Preference::Tcp => true,
-            _ if self.refusing.contains(&to) => false,
-            Preference::Auto if request.bytes().len() > MAX_DATAGRAM => true,
-            _ if self.tcp_hops.contains(&to) => true,
-            _ => follows || asks_for_tcp(request) || (self.reuses && self.aliases.contains_key(&to)),
-        };
-        if is_tcp && request.is("INVITE") {
-            self.went.insert(branch(request), ());
         }
-        if is_tcp { Transport::Tcp } else { Transport::Udp }
     }
 
-    /// `None` for a repeat that TCP makes needless.
-    pub fn route(&mut self, original: Arc<Message>, to: SocketAddr) -> Option<Outgoing> {
-        let key = Arc::as_ptr(&original).addr();
-        if let Some(sent) = (!self.sent.is_empty()).then(|| self.sent.get(&key)).flatten() {
-            // A 2xx, its ACK and a reliable provisional response are repeated from end to end.
-            let is_hop_by_hop = original.status().map_or(!original.is("ACK"), |status| status >= 300);
-            let was_safe = std::mem::replace(&mut sent.is_safe, sent.outgoing.path.transport == Transport::Tcp);
-            return Some(sent.outgoing.clone()).filter(|_| !(was_safe && is_hop_by_hop));
+    fn choose_transport(&self, request: &Message, to: &Destination) -> Transport {
+        if self.preference != Preference::Tcp && self.refusing.contains(&to.address) {
+            return Transport::Udp;
         }
-        let is_response = original.status().is_some() && !self.came.is_empty();
-        let came = is_response.then(|| self.came.get(&branch(&original)).copied()).flatten();
-        let set =
-            came.and_then(
-                |path| if let SaChoice::Set(id) | SaChoice::Astray(id) = path.sa_choice { Some(id) } else { None },
-            );
-        let (mut message, sa_choice) = match &mut self.agreement {
-            Some(agreement) if original.is_sip() => agreement.send(&original, to, set),
-            _ => (original.clone(), SaChoice::None),
+        if let Some(chosen) = to.transport {
+            return chosen;
+        }
+        let peer_wants_tcp = || {
+            self.tcp_hops.contains(&to.address)
+                || asks_for_tcp(request)
+                || (self.reuses_connections && self.aliases.contains_key(&to.address))
         };
-        let mut path = Path { sa_choice, ..Path::plain(Transport::Udp, to) };
-        match came.filter(|path| path.transport == Transport::Tcp && self.deviation != Some(Deviation::AnswersOverUdp))
-        {
-            Some(came) if !matches!(sa_choice, SaChoice::Bare(_)) => path = Path { sa_choice, ..came },
-            None if message.method().is_some() && self.choose(&message, to, sa_choice) == Transport::Tcp => {
-                (path.transport, path.remote) = (Transport::Tcp, self.aliases.get(&to).copied().unwrap_or(to));
-                message = with_transport(&message, Transport::Tcp);
+        match self.preference {
+            Preference::Tcp => Transport::Tcp,
+            Preference::Auto if request.bytes().len() > MAX_DATAGRAM => Transport::Tcp,
+            Preference::Auto | Preference::Udp if peer_wants_tcp() => Transport::Tcp,
+            Preference::Auto | Preference::Udp => Transport::Udp,
+        }
+    }
+
+    /// Decides how a message goes. The caller then tells its transaction, by [`Transactions::on_routed`].
+    ///
+    /// [`Transactions::on_routed`]: super::Transactions::on_routed
+    pub fn route(&mut self, Transmit { message, to }: Transmit) -> Outgoing {
+        let original = Original { message, to: to.address };
+        if let Some(sent) = self.sent.get_mut(&original) {
+            sent.is_on_connection = sent.outgoing.path.transport.is_reliable();
+            return sent.outgoing.clone();
+        }
+        let outgoing = self.route_new(&original.message, &to);
+        let is_on_connection = outgoing.path.transport.is_reliable();
+        if is_on_connection || self.agreement.is_some() || self.hooks.is_some() {
+            self.sent.insert(original, Sent { outgoing: outgoing.clone(), is_on_connection });
+        }
+        outgoing
+    }
+
+    fn route_new(&mut self, original: &Arc<Message>, to: &Destination) -> Outgoing {
+        let request_path = self.request_path(original);
+        let Secured { message, set } = self.secure(original, to.address, request_path);
+        let set = set.and_then(|id| self.agreement.as_ref()?.set(id));
+        let path_over = |transport: Transport| match set {
+            Some(set) => Path::protected(transport, set, Side::Client),
+            None if transport.is_reliable() => {
+                Path::plain(transport, *self.aliases.get(&to.address).unwrap_or(&to.address))
             }
-            _ if self.deviation == Some(Deviation::WrongSide) && message.is("INVITE") => path.side = Side::Server,
-            _ => {}
+            None => Path::plain(transport, to.address),
+        };
+
+        // The layers above write UDP into Via.
+        let mut outgoing = Outgoing { message, path: path_over(Transport::Udp) };
+        if original.method().is_some() {
+            outgoing.reroute(path_over(self.choose_transport(&outgoing.message, to)));
+        } else if let Some(path) = request_path.filter(|path| path.transport.is_reliable()) {
+            // A response goes back over the connection of its request (RFC 3261 18.2.2).
+            outgoing.reroute(if set.is_some() { path } else { Path { sa: None, ..path } });
         }
-        let (is_safe, outgoing) = (path.transport == Transport::Tcp, Outgoing { message, path });
-        if !Arc::ptr_eq(&outgoing.message, &original) || is_safe {
-            self.sent.insert(key, Sent { _original: original, outgoing: outgoing.clone(), is_safe });
+        if let Some(hooks) = &mut self.hooks {
+            hooks.after_routing(&mut outgoing, to.address, self.agreement.as_ref());
         }
-        Some(outgoing)
+        outgoing
     }
 
-    /// Takes note of how a message has come.
-    pub fn admit(&mut self, message: &Arc<Message>, path: Path) -> Admission {
-        let mut source = path.remote;
-        if let (SaChoice::Set(id) | SaChoice::Astray(id), Some(agreement)) = (path.sa_choice, &mut self.agreement) {
-            source = agreement.set(id).map_or(source, |set| set.associations.ends(Side::Client)[1]);
-        } else if let Some(via) =
-            (path.transport == Transport::Tcp && message.method().is_some()).then(|| message.via()).flatten()
+    /// For a response, the path that its request took, unless that was plain UDP.
+    fn request_path(&mut self, message: &Message) -> Option<Path> {
+        if message.status().is_none() || self.request_paths.is_empty() {
+            return None;
+        }
+        self.request_paths.get_mut(&branch(message)).copied()
+    }
+
+    fn secure(&mut self, original: &Arc<Message>, to: SocketAddr, request_path: Option<Path>) -> Secured {
+        match &mut self.agreement {
+            Some(agreement) if original.is_sip() => {
+                let mut secured = agreement.send(original, to, request_path.and_then(|path| Some(path.sa?.set)));
+                if let Some(hooks) = &mut self.hooks {
+                    hooks.before_routing(original, &mut secured, agreement);
+                }
+                secured
+            }
+            _ => Secured::clear(original.clone()),
+        }
+    }
+
+    /// The segments in which a message is written to a stream.
+    pub(super) fn segments(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
+        match &self.hooks {
+            Some(hooks) => hooks.segments(bytes),
+            None => vec![bytes.to_vec()],
+        }
+    }
+
+    /// Decides on a message that has arrived, and takes note of its path.
+    pub fn admit(&mut self, arrival: &Arrival) -> Intake {
+        let Arrival { message, path, .. } = arrival;
+        let mut admission = match &self.agreement {
+            Some(agreement) => agreement.check(message, arrival.ends(), path.sa),
+            None => Admission::Pass,
+        };
+        if let Some(hooks) = &mut self.hooks {
+            admission = hooks.on_arrival(arrival, admission);
+        }
+        match admission {
+            Admission::Drop => Intake::Drop,
+            Admission::Refuse(status) => {
+                let to = self.note_path(message, *path).into();
+                let message = Arc::new(MessageBuilder::response(message, status, &unique()).build());
+                Intake::Refuse(self.route(Transmit { message, to }))
+            }
+            Admission::Pass => {
+                let source = self.note_path(message, *path);
+                if let Some(agreement) = &mut self.agreement {
+                    agreement.receive(message, arrival.ends(), path.sa);
+                }
+                Intake::Deliver(source)
+            }
+        }
+    }
+
+    /// Remembers the way back to a message's sender, and returns the address that the transactions know it by.
+    fn note_path(&mut self, message: &Message, path: Path) -> SocketAddr {
+        let is_request = message.method().is_some();
+        if is_request && (path.transport.is_reliable() || path.sa.is_some()) {
+            self.request_paths.insert(branch(message), path);
+        }
+        if let (Some(sa), Some(agreement)) = (path.sa, &self.agreement) {
+            return agreement.set(sa.set).map_or(path.remote, |set| set.associations.ends(Side::Client).remote);
+        }
+        if is_request
+            && path.transport.is_reliable()
+            && let Some(via) = message.via()
         {
-            source.set_port(via.sent_by.port.unwrap_or(crate::sip::DEFAULT_PORT));
+            let source = SocketAddr::new(path.remote.ip(), via.sent_by.port.unwrap_or(DEFAULT_PORT));
             self.aliases.retain(|_, connection| *connection != path.remote);
             self.aliases.insert(source, path.remote);
+            return source;
         }
-        if message.method().is_some() && (path.transport == Transport::Tcp || path.sa_choice != SaChoice::None) {
-            self.came.insert(branch(message), path);
-        }
-        match self
-            .agreement
-            .as_mut()
-            .map_or(Ok(()), |agreement| agreement.receive(message, source.ip(), path.sa_choice))
-        {
-            Ok(()) => Admission::Pass(source),
-            Err(status) => {
-                let refusal =
-                    status.map(|status| Arc::new(MessageBuilder::response(message, status, &unique()).build()));
-                Admission::Refuse(refusal.and_then(|refusal| self.route(refusal, source)))
-            }
-        }
+        path.remote
     }
 
-    /// What was on a connection that has ended goes again with its next repeat. Where the connection was refused and
-    /// TCP was not asked for, it goes over UDP at once.
-    pub fn lose(&mut self, connection: SocketAddr, was_refused: bool) -> Lost {
-        let address =
-            self.aliases.iter().find(|(_, own)| **own == connection).map_or(connection, |(address, _)| *address);
+    /// Takes note that a TCP connection has ended. If it was refused and the lab does not insist on TCP, its requests
+    /// fall back to UDP (RFC 3261 18.1.1).
+    pub fn lose_connection(&mut self, connection: SocketAddr, was_refused: bool) -> Lost {
+        let alias = self.aliases.iter().find(|(_, known)| **known == connection);
+        let address = alias.map_or(connection, |(address, _)| *address);
         self.aliases.remove(&address);
         let falls_back = was_refused && self.preference != Preference::Tcp;
         if falls_back && self.refusing.len() < MAX_RECENT {
             self.refusing.insert(connection);
         }
-        let lost = Path::plain(Transport::Tcp, connection);
-        for path in self.came.0.iter_mut().flat_map(HashMap::values_mut).filter(|path| **path == lost) {
+
+        // From now on, a new connection is opened to the address in Via.
+        let ended = Path::plain(Transport::Tcp, connection);
+        for path in self.request_paths.values_mut().filter(|path| **path == ended) {
             path.remote = address;
         }
-        let (mut again, mut failed) = (Vec::new(), Vec::new());
-        for sent in self.sent.0.iter_mut().flat_map(HashMap::values_mut).filter(|sent| sent.outgoing.path == lost) {
-            let was_waiting = std::mem::take(&mut sent.is_safe);
-            sent.outgoing.path.remote = address;
-            if falls_back && sent.outgoing.message.method().is_some() {
-                let message = with_transport(&sent.outgoing.message, Transport::Udp);
-                sent.outgoing = Outgoing { message, path: Path::plain(Transport::Udp, address) };
-                again.extend(was_waiting.then(|| sent.outgoing.clone()));
-            } else if was_refused && was_waiting && sent.outgoing.message.method().is_some() {
-                failed.push(sent.outgoing.message.clone());
+        let mut lost = Lost::default();
+        for Sent { outgoing, is_on_connection } in self.sent.values_mut().filter(|sent| sent.outgoing.path == ended) {
+            let is_request = outgoing.message.method().is_some();
+            let transport = if falls_back && is_request { Transport::Udp } else { ended.transport };
+            outgoing.reroute(Path::plain(transport, address));
+            if !*is_on_connection {
+                continue;
+            }
+            *is_on_connection = false;
+            if falls_back && is_request {
+                lost.rerouted.push(outgoing.clone());
+            } else if was_refused && is_request {
+                lost.failed.push(outgoing.message.clone());
+            } else {
+                lost.interrupted.push(outgoing.message.clone());
             }
         }
-        Lost { again, failed }
-    }
-
-    /// The pieces that a message is written in over TCP.
-    pub fn pieces(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
-        match self.deviation {
-            // One cut is inside the start line, and one inside the empty line.
-            Some(Deviation::Splits) => {
-                let head = memchr::memmem::find(bytes, b"\r\n\r\n").map_or(bytes.len(), |at| at + 3);
-                [0..head.min(5), head.min(5)..head, head..bytes.len()].map(|piece| bytes[piece].to_vec()).to_vec()
-            }
-            Some(Deviation::Pings) => vec![b"\r\n\r\n".to_vec(), bytes.to_vec()],
-            _ => vec![bytes.to_vec()],
-        }
+        lost
     }
 }

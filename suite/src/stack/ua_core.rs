@@ -1,23 +1,29 @@
-//! A user agent's way to the wire: it adds Via and the lab's fields, and sends a request again when asked to.
+//! What all requests and responses of a user agent share: Via, the lab's fields, credentials and retries (RFC 3261 8).
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::digest::Credentials;
-use super::{Destination, Handle, Incoming, Key, Transactions, Transmit, unique};
+use super::destination::{Destination, Transmit};
+use super::transaction::{Incoming, Key, Transactions};
 use crate::ims::sec_agree::{Entry, SERVER};
 use crate::lab::{Guard, RoleSettings, Timers};
+use crate::security::digest::Credentials;
 use crate::sip::grammar::is_token;
-use crate::sip::{Digest, MAX_POSTPONEMENTS, Message, MessageBuilder, Uri};
-use crate::trace::Deviation;
+use crate::sip::{Digest, MAX_POSTPONEMENTS, Message, MessageBuilder, Uri, unique};
+
+pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, OPTIONS, INFO, MESSAGE, NOTIFY";
 
 /// How often one request is sent again after a 401, 407, 422 or 423.
 const MAX_RETRIES: usize = 6;
 
 /// The option tags that every role supports.
 const OPTIONS: [&str; 4] = ["100rel", "precondition", "timer", "resource-priority"];
+
+/// Names a session, or a request outside any dialog.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Handle(pub(super) u64);
 
 #[derive(Clone, Debug)]
 pub struct Profile {
@@ -59,7 +65,7 @@ pub(super) struct Pending {
     /// The request before it got its branch.
     pub builder: MessageBuilder,
     to: Destination,
-    /// The statuses that it has been sent back with.
+    /// The statuses of the responses that have made us send it again.
     retried: Vec<u16>,
     postponements: usize,
 }
@@ -93,7 +99,7 @@ impl UaCore {
         self.transactions.now
     }
 
-    /// The Via of our requests, without a branch. A draft that has one of its own keeps it.
+    /// The Via of our requests, without a branch. A request that is built with a Via keeps that one.
     pub fn via(&self) -> String {
         format!("SIP/2.0/UDP {};rport", self.profile.address)
     }
@@ -134,7 +140,7 @@ impl UaCore {
         match sip.host.socket().filter(is_usable) {
             Some(address) if is_plain || self.profile.keeps_to_peer => address.into(),
             None if self.profile.keeps_to_peer => peer.into(),
-            _ => Destination::Uri { uri: uri.into(), peer },
+            _ => Destination { uri: Some(uri.into()), ..peer.into() },
         }
     }
 
@@ -142,7 +148,7 @@ impl UaCore {
     /// (RFC 3261 8.2.2.3).
     pub(super) fn unsupported(&self, request: &Message) -> Option<String> {
         let is_known =
-            |tag: &str| OPTIONS.iter().chain(self.profile.more_options).any(|own| own.eq_ignore_ascii_case(tag));
+            |tag: &str| OPTIONS.iter().chain(self.profile.more_options).any(|known| known.eq_ignore_ascii_case(tag));
         let unknown = request.values("Require").filter(|tag| is_token(tag) && !is_known(tag));
         Some(Vec::from_iter(unknown).join(", ")).filter(|tags| !tags.is_empty())
     }
@@ -170,7 +176,7 @@ impl UaCore {
         let mut response = request.response(status, &unique());
         edit(&mut response);
         if status == 405 || request.message.is("OPTIONS") {
-            response.add("Allow", super::session::ALLOW);
+            response.add("Allow", ALLOW);
         }
         self.profile.role.edit(&mut response);
         self.respond(request, &response);
@@ -186,39 +192,44 @@ impl UaCore {
         let status = response.status().filter(|_| old.retried.len() < MAX_RETRIES)?;
         let mut builder = old.builder.clone();
         match status {
-            401 | 407 => {
-                let (asks, answers) = match status {
-                    401 => ("WWW-Authenticate", "Authorization"),
-                    _ => ("Proxy-Authenticate", "Proxy-Authorization"),
-                };
-                // A second challenge in a row means a wrong password, unless only the nonce was too old.
-                let is_stale =
-                    |challenge: &Digest| challenge.get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true"));
-                // A UE that has objected to an AKA challenge takes two more (TS 24.229 5.1.1.5.12).
-                let has_objected = builder.get(answers).and_then(Digest::parse).is_some_and(Digest::is_objection);
-                let fresh = old.retried.last() != Some(&status) || (has_objected && old.retried.len() < 3);
-                let is_secured =
-                    Entry::all(response, SERVER).iter().any(|entry| entry.ports().is_some() && entry.suite().is_some());
-                self.profile
-                    .credentials
-                    .as_ref()
-                    .filter(|own| is_secured || !own.needs_ipsec || own.deviation == Some(Deviation::TakesNoServer))?;
-                let mut challenges = response.lines(asks).filter_map(Digest::parse).filter(|c| fresh || is_stale(c));
-                let answer = challenges.find_map(|challenge| self.answer(challenge, &builder))?;
-                builder.set(answers, &answer);
-                if status == 401 {
-                    self.last_authorization = Some(answer);
-                }
-            }
+            401 | 407 => self.authorize(old, response, &mut builder)?,
             422 => {
                 let least: u32 = response.number("Min-SE")?;
-                ["Session-Expires", "Min-SE"].iter().for_each(|name| builder.set(name, least));
+                builder.set("Session-Expires", least);
+                builder.set("Min-SE", least);
             }
             423 => builder.set("Expires", response.number::<u32>("Min-Expires")?),
             _ => return None,
         }
         let retried = [&old.retried[..], &[status]].concat();
         Some(self.send_again(Pending { builder, retried, ..old.clone() }, sequence()))
+    }
+
+    /// Adds the answer to the challenge in a 401 or 407. `None` if the challenge is not to be answered.
+    fn authorize(&mut self, old: &Pending, response: &Message, builder: &mut MessageBuilder) -> Option<()> {
+        let status = response.status()?;
+        let (asks, answers) = match status {
+            401 => ("WWW-Authenticate", "Authorization"),
+            _ => ("Proxy-Authenticate", "Proxy-Authorization"),
+        };
+        let offers_ipsec =
+            Entry::all(response, SERVER).iter().any(|entry| entry.ports().is_some() && entry.suite().is_some());
+        if self.profile.credentials.as_ref()?.needs_ipsec && !offers_ipsec {
+            return None;
+        }
+        // A UE that has objected to an AKA challenge takes two more (TS 24.229 5.1.1.5.12).
+        let has_objected = builder.get(answers).and_then(Digest::parse).is_some_and(Digest::is_objection);
+        let is_expected = old.retried.last() != Some(&status) || (has_objected && old.retried.len() < 3);
+        // Any other second challenge in a row means a wrong password, unless only the nonce was too old.
+        let is_stale =
+            |challenge: &Digest| challenge.get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true"));
+        let mut challenges = response.lines(asks).filter_map(Digest::parse).filter(|c| is_expected || is_stale(c));
+        let answer = challenges.find_map(|challenge| self.answer(challenge, builder))?;
+        builder.set(answers, &answer);
+        if status == 401 {
+            self.last_authorization = Some(answer);
+        }
+        Some(())
     }
 
     pub(super) fn send_again(&mut self, mut pending: Pending, sequence: u32) -> (Key, Arc<Message>) {

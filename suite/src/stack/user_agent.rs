@@ -6,22 +6,20 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::dialog::Dialog;
-use super::session::MIN_SESSION_INTERVAL;
-use super::ua_core::Pending;
-use super::{Event, Incoming, Key, Machine, Media, Profile, Session, Transmit, UaCore};
+use super::machine::Machine;
+use super::session::{MIN_SESSION_INTERVAL, Session, has_short_interval};
+use super::transaction::{Event, Incoming, Key, Transactions};
+use super::ua_core::{Handle, Pending, Profile, UaCore};
+use crate::media::Media;
 use crate::sip::{Message, MessageBuilder};
 
 /// The most sessions that are held at a time. Further calls get a 503.
 const MAX_SESSIONS: usize = 1000;
 
-/// Names a session, or a request outside any dialog.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Handle(u64);
-
 #[derive(Debug)]
 pub struct UserAgent {
     pub ua: UaCore,
-    /// The methods that go to [`Agent::inbox`] when they come outside a dialog.
+    /// The methods that go to [`UserAgent::inbox`] when they come outside a dialog.
     pub serves: &'static [&'static str],
     pub inbox: VecDeque<Incoming>,
     /// Once set, it collects the sessions that may have changed.
@@ -35,7 +33,7 @@ pub struct UserAgent {
     pub probes: u64,
     handles: u64,
     by_call_id: HashMap<String, Vec<Handle>>,
-    /// When each session's timers are next due, both ways round.
+    /// When each session's timers are next due: in order of time, and by session.
     alarms: BTreeSet<(Instant, Handle)>,
     alarm_of: HashMap<Handle, Instant>,
     /// The sessions that are forgotten as soon as they have ended.
@@ -45,29 +43,28 @@ pub struct UserAgent {
 
 impl UserAgent {
     pub fn new(profile: Profile, now: Instant) -> Self {
-        let (inbox, sessions, outcomes, handles, by_call_id, alarms, alarm_of, dismissed) = Default::default();
-        let (ua, max_sessions) = (UaCore::new(profile, now), MAX_SESSIONS);
         Self {
-            ua,
+            ua: UaCore::new(profile, now),
             serves: &[],
-            inbox,
+            inbox: VecDeque::new(),
             changed: None,
-            sessions,
-            outcomes,
+            sessions: BTreeMap::new(),
+            outcomes: BTreeMap::new(),
             transport_error: None,
             probes: 0,
-            handles,
-            by_call_id,
-            alarms,
-            alarm_of,
-            dismissed,
-            max_sessions,
+            handles: 0,
+            by_call_id: HashMap::new(),
+            alarms: BTreeSet::new(),
+            alarm_of: HashMap::new(),
+            dismissed: BTreeSet::new(),
+            max_sessions: MAX_SESSIONS,
         }
     }
 
     /// Makes room for many calls, and keeps only a little of each transaction once its first few repeats are over.
     pub fn prepare_for_load(&mut self) {
-        (self.max_sessions, self.ua.transactions.linger) = (100 * MAX_SESSIONS, self.ua.profile.timers.t1 * 8);
+        self.max_sessions = 100 * MAX_SESSIONS;
+        self.ua.transactions.linger = self.ua.profile.timers.t1 * 8;
     }
 
     fn insert(&mut self, handle: Handle, session: Session) {
@@ -79,21 +76,25 @@ impl UserAgent {
         self.dismissed.remove(&handle);
         let Some(session) = self.sessions.remove(&handle) else { return };
         self.set_alarm(handle, None);
-        let others = self
-            .by_call_id
-            .get_mut(session.invite.call_id())
-            .map(|all| all.retain(|own| *own != handle))
-            .and_then(|()| self.by_call_id.get(session.invite.call_id()));
-        if others.is_some_and(Vec::is_empty) {
-            self.by_call_id.remove(session.invite.call_id());
+        let call_id = session.invite.call_id();
+        if let Some(handles) = self.by_call_id.get_mut(call_id) {
+            handles.retain(|other| *other != handle);
+            if handles.is_empty() {
+                self.by_call_id.remove(call_id);
+            }
         }
     }
 
     fn set_alarm(&mut self, handle: Handle, due: Option<Instant>) {
-        let old = if let Some(due) = due { self.alarm_of.insert(handle, due) } else { self.alarm_of.remove(&handle) };
-        if old != due {
-            old.into_iter().for_each(|old| _ = self.alarms.remove(&(old, handle)));
-            self.alarms.extend(due.map(|due| (due, handle)));
+        if self.alarm_of.get(&handle) == due.as_ref() {
+            return;
+        }
+        if let Some(old) = self.alarm_of.remove(&handle) {
+            self.alarms.remove(&(old, handle));
+        }
+        if let Some(due) = due {
+            self.alarm_of.insert(handle, due);
+            self.alarms.insert((due, handle));
         }
     }
 
@@ -108,7 +109,9 @@ impl UserAgent {
 
     /// Ends a session, and forgets it once that is done.
     pub fn dismiss(&mut self, handle: Handle) {
-        self.dismissed.extend(self.sessions.contains_key(&handle).then_some(handle));
+        if self.sessions.contains_key(&handle) {
+            self.dismissed.insert(handle);
+        }
         self.act(handle, Session::end);
     }
 
@@ -151,7 +154,9 @@ impl UserAgent {
     pub fn act<T>(&mut self, handle: Handle, action: impl FnOnce(&mut Session, &mut UaCore) -> T) -> Option<T> {
         let session = self.sessions.get_mut(&handle)?;
         let result = action(session, &mut self.ua);
-        self.changed.iter_mut().for_each(|changed| changed.push(handle));
+        if let Some(changed) = &mut self.changed {
+            changed.push(handle);
+        }
         let (due, is_over) = (session.deadline(), session.is_over());
         if is_over && self.dismissed.contains(&handle) {
             self.remove(handle)
@@ -169,7 +174,9 @@ impl UserAgent {
 
     /// Ends every session, in whichever state it is.
     pub fn end_all(&mut self) {
-        Vec::from_iter(self.sessions.keys().copied()).into_iter().for_each(|handle| _ = self.act(handle, Session::end));
+        for handle in Vec::from_iter(self.sessions.keys().copied()) {
+            self.act(handle, Session::end);
+        }
     }
 
     /// Whether every session has ended and has no request under way. A call that has drawn no response at all cannot
@@ -202,7 +209,9 @@ impl UserAgent {
     /// Drops the sessions that have ended.
     pub fn forget_ended(&mut self) {
         let ended = Vec::from_iter(self.sessions().filter(|(_, session)| session.is_over()).map(|(handle, _)| handle));
-        ended.into_iter().for_each(|handle| self.remove(handle));
+        for handle in ended {
+            self.remove(handle);
+        }
     }
 
     fn dispatch(&mut self) {
@@ -233,7 +242,9 @@ impl UserAgent {
             _ if message.tag_of_to().is_some() => self.ua.reply(&request, 481),
             "INVITE" => self.on_invite(request),
             _ if self.serves.contains(&method) || ["OPTIONS", "NOTIFY", "MESSAGE"].contains(&method) => {
-                self.probes += u64::from(method == "OPTIONS");
+                if method == "OPTIONS" {
+                    self.probes += 1;
+                }
                 match self.ua.unsupported(&message) {
                     Some(tags) => self.ua.reply_with(&request, 420, |refusal| refusal.add("Unsupported", tags)),
                     None if self.serves.contains(&method) => self.inbox.push_back(request),
@@ -257,7 +268,7 @@ impl UserAgent {
         if self.find(&invite, is_same).is_some() {
             return self.ua.reply(&request, 482);
         }
-        if Session::has_short_interval(&invite) {
+        if has_short_interval(&invite) {
             return self.ua.reply_with(&request, 422, |refusal| refusal.add("Min-SE", MIN_SESSION_INTERVAL));
         }
         if self.sessions.len() >= self.max_sessions {
@@ -282,9 +293,11 @@ impl UserAgent {
         let pending = if response.is_final() { self.ua.pending.remove(key) } else { None };
         match (self.find(&response, |session| session.sent(&response)), pending) {
             (Some(handle), Some(pending)) => {
-                _ = self.act(handle, |session, ua| session.on_final(ua, &pending, response))
+                self.act(handle, |session, ua| session.on_final(ua, &pending, response));
             }
-            (Some(handle), None) => _ = self.act(handle, |session, ua| session.on_further_response(ua, response)),
+            (Some(handle), None) => {
+                self.act(handle, |session, ua| session.on_further_response(ua, response));
+            }
             (None, _) if response.is_success() && response.transaction_method() == "INVITE" => {
                 self.release_forgotten(&response, source)
             }
@@ -292,7 +305,11 @@ impl UserAgent {
             (None, Some(pending)) if pending.message.is("INVITE") || pending.message.tag_of_to().is_some() => {}
             (None, Some(pending)) => {
                 let next = || pending.message.cseq().map_or(1, |(sequence, _)| sequence + 1);
-                if self.ua.retry(&pending, &response, next).is_none() && !self.ua.postpone(&pending, &response, true) {
+                if self.ua.retry(&pending, &response, next).is_some() {
+                    return;
+                }
+                let is_postponed = self.ua.postpone(&pending, &response, true);
+                if !is_postponed {
                     self.outcomes.insert(pending.owner, response);
                 }
             }
@@ -302,9 +319,10 @@ impl UserAgent {
 
     /// A 2xx for a call that is over gets its ACK and a BYE all the same (RFC 3261 13.2.2.4).
     fn release_forgotten(&mut self, ok: &Message, source: SocketAddr) {
-        let (dialog, handle) = (Dialog::for_caller(ok, ok, None), self.handle());
-        let (sequence, to) =
-            (ok.cseq().map_or(1, |(sequence, _)| sequence), self.ua.destination(dialog.next_hop(), source));
+        let dialog = Dialog::for_caller(ok, ok, None);
+        let handle = self.handle();
+        let sequence = ok.cseq().map_or(1, |(sequence, _)| sequence);
+        let to = self.ua.destination(dialog.next_hop(), source);
         self.ua.acknowledge(&dialog.request("ACK", sequence), to.clone());
         // The gap leaves room for the PRACKs and UPDATEs that the call may have had.
         self.ua.request(dialog.request("BYE", sequence.saturating_add(100)), to, handle);
@@ -325,7 +343,7 @@ impl UserAgent {
         if response.is_success() {
             self.release_forgotten(response, source);
         } else {
-            self.ua.transactions.end_renumbered(&invite, response, peer.into());
+            self.ua.transactions.end_renumbered(&invite, response, peer);
         }
     }
 
@@ -343,7 +361,9 @@ impl Machine for UserAgent {
     fn advance(&mut self, now: Instant) {
         self.ua.transactions.advance(now);
         let due = Vec::from_iter(self.alarms.iter().take_while(|(due, _)| *due <= now).map(|(_, handle)| *handle));
-        due.into_iter().for_each(|handle| _ = self.act(handle, Session::advance));
+        for handle in due {
+            self.act(handle, Session::advance);
+        }
         for (_, request) in Vec::from_iter(self.ua.postponed.extract_if(.., |(due, _)| *due <= now)) {
             self.resume(request);
         }
@@ -359,14 +379,9 @@ impl Machine for UserAgent {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let postponed = self.ua.postponed.iter().map(|(due, _)| *due);
-        self.alarms
-            .first()
-            .map(|(due, _)| *due)
-            .into_iter()
-            .chain(self.ua.transactions.deadline())
-            .chain(postponed)
-            .min()
+        let sessions = self.alarms.first().map(|(due, _)| *due);
+        let postponed = self.ua.postponed.iter().map(|(due, _)| *due).min();
+        [sessions, self.ua.transactions.deadline(), postponed].into_iter().flatten().min()
     }
 
     fn on_transport_error(&mut self, request: &Message, cause: &str) {
@@ -380,7 +395,7 @@ impl Machine for UserAgent {
         self.ua.postponed.iter().map(|(due, _)| *due).max()
     }
 
-    fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.ua.transactions.poll_transmit()
+    fn transactions(&mut self) -> &mut Transactions {
+        &mut self.ua.transactions
     }
 }

@@ -20,6 +20,11 @@ impl fmt::Display for Transport {
 }
 
 impl Transport {
+    /// The transport that has this name in a Via.
+    pub fn named(name: &str) -> Option<Self> {
+        [Self::Udp, Self::Tcp].into_iter().find(|transport| transport.to_string().eq_ignore_ascii_case(name))
+    }
+
     /// Whether it repeats lost bytes by itself, so that a transaction does not (RFC 3261 17.1.1.2).
     pub fn is_reliable(self) -> bool {
         match self {

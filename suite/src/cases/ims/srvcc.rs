@@ -6,8 +6,9 @@ use crate::cases::case::{Plan, case};
 use crate::ims::ecall::PACKAGE;
 use crate::ims::{Imei, Msisdn, ServiceUrn};
 use crate::lab::Lab;
+use crate::media::Media;
 use crate::roles::{Abort, CallLeg, FlowResult, InviteBuilder, Subject};
-use crate::stack::{Media, Offers, Session};
+use crate::stack::{Offers, Session};
 
 const MOVED: [&str; 5] =
     ["srvcc.remote-update", "srvcc.no-second-call", "srvcc.answer", "srvcc.source-released", "srvcc.psap-kept"];

@@ -29,7 +29,7 @@ impl Bench {
         let (origins, began) = ([a.speak(), b.speak()], self.context.recorder.elapsed());
         let transcoded = self.lab().declared.media_path == Some(MediaPath::Transcoded);
         // A packet that was under way before proves nothing about now.
-        let since = began + crate::stack::rtp::INTERVAL / 2;
+        let since = began + crate::media::rtp::INTERVAL / 2;
         let is_mutual = |trace: &Trace| {
             let (a, b) = (trace.voice(origins[0])?, trace.voice(origins[1])?);
             [(a, b), (b, a)]

@@ -10,9 +10,10 @@ use crate::ims::alternative_service::{AlternativeService, EMERGENCY};
 use crate::ims::conditions::{CallKind, CsAttempt, Listed};
 use crate::ims::ecall::{Msd, TEST_URN};
 use crate::ims::{Digits, ServiceUrn, location};
+use crate::media::Media;
 use crate::roles::{Abort, CallLeg, FlowResult};
 use crate::sip::{Message, MessageBuilder, Uri};
-use crate::stack::{Media, Session, unique};
+use crate::stack::{Session, unique};
 
 impl Phone {
     /// The service for a number, if it is an emergency number.

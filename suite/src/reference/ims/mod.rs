@@ -25,8 +25,9 @@ use proxy::Proxy;
 use super::control::{self, Control, Verb};
 use super::{Mode, free_ports};
 use crate::lab::{Lab, Preference, Timers};
+use crate::security::{SecAgree, SecAgreeRole};
 use crate::sip::{Address, Uri};
-use crate::stack::{Impairment, Recorder, Resolver, SecAgree, SecAgreeRole, SocketDriver, Sockets, TransportLayer};
+use crate::stack::{Impairment, Recorder, Resolver, SocketDriver, Sockets, TransportLayer};
 use crate::trace::Role;
 
 /// Pieces of the reference's lab file, each with what takes its place.
@@ -143,7 +144,7 @@ impl Core {
         let (now, recorder, resolver) = (Instant::now(), Recorder::new(Role::Core), Resolver::new(&lab));
         let proxy = SocketDriver::start(front, outer, Proxy::new(setting.clone(), now), &resolver, &recorder, None)?;
         let eatf = SocketDriver::start(back, inner, Eatf::new(setting.clone(), now), &resolver, &recorder, None)?;
-        proxy.set_deviation(fault.and_then(Fault::deviation));
+        crate::faults::inject_into_transport(&proxy, fault.and_then(Fault::deviation));
         proxy.set_impairment(mode.lossy.map(Impairment::new));
         // Between the two, a datagram has met the proxy's weather.
         eatf.set_impairment(mode.lossy.map(|seed| Impairment::new(!seed).sparing(address)));

@@ -357,7 +357,7 @@ impl Machine for Proxy {
         self.dispatch();
     }
 
-    fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.transactions.poll_transmit()
+    fn transactions(&mut self) -> &mut Transactions {
+        &mut self.transactions
     }
 }

@@ -5,11 +5,13 @@ use std::net::SocketAddr;
 
 use super::forward::SECOND_NUMBER;
 use super::{Fault, Habit, Setting};
+use crate::faults::DeviantAuthenticator;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
 use crate::ims::{Imei, contact, srvcc};
 use crate::lab::UeKind;
+use crate::security::AuthResult;
 use crate::sip::{Digest, MessageBuilder, Uri};
-use crate::stack::{AuthResult, Authenticator, Incoming, unique};
+use crate::stack::{Incoming, unique};
 use crate::trace::Deviation;
 
 /// The most bindings that are kept.
@@ -34,7 +36,7 @@ impl Binding {
 #[derive(Default)]
 pub struct Registrar {
     bindings: VecDeque<Binding>,
-    authenticator: Authenticator,
+    authenticator: DeviantAuthenticator,
     /// How many challenges in a row have had no answer.
     unanswered: usize,
 }
@@ -114,12 +116,12 @@ impl Registrar {
 
     /// A challenge or a refusal, unless the request holds the right answer.
     fn authenticate(&mut self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Option<MessageBuilder> {
-        self.authenticator.deviation = setting.fault.and_then(Fault::deviation);
+        self.authenticator.set_deviation(setting.fault.and_then(Fault::deviation));
         let is_first = Digest::all(&request.message, "Authorization").all(|own| own.get("nonce") == Some(""));
         self.unanswered = if is_first { self.unanswered + 1 } else { 0 };
-        // So that a case that waits for a zero byte need not wait long.
+        // The fourth challenge in a row has a zero byte in RES, so that a case that waits for one ends soon.
         if self.unanswered == 4 {
-            self.authenticator.deviation = Some(Deviation::ZeroInRes);
+            self.authenticator.set_deviation(Some(Deviation::ZeroInRes));
         }
         // Both algorithms get their use.
         match self.authenticator.check(&setting.lab, &request.message, if is_emergency { "SHA-256" } else { "MD5" }) {

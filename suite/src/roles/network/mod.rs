@@ -126,7 +126,8 @@ impl Network {
 
     fn set_deviation(&self, deviation: Option<Deviation>) {
         let mut registrar = self.registrar.borrow_mut();
-        (registrar.authenticator.deviation, registrar.is_provoking) = (deviation, deviation.is_some());
+        registrar.authenticator.set_deviation(deviation);
+        registrar.is_provoking = deviation.is_some();
         self.endpoints.iter().for_each(|endpoint| endpoint.set_deviation(deviation));
     }
 

@@ -4,12 +4,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::faults::DeviantAuthenticator;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
 use crate::ims::imei::instance_id;
 use crate::ims::{contact, srvcc};
 use crate::lab::Lab;
+use crate::security::AuthResult;
 use crate::sip::{Address, Message, MessageBuilder};
-use crate::stack::{AuthResult, Authenticator, Incoming, unique};
+use crate::stack::{Incoming, unique};
 use crate::trace::{Entry, Role};
 
 const NORMAL_LIFETIME: u64 = 3600;
@@ -45,7 +47,7 @@ pub struct Registrar {
     /// The latest answer to a challenge was wrong.
     pub saw_wrong_password: bool,
     bindings: Vec<Binding>,
-    pub(super) authenticator: Authenticator,
+    pub(super) authenticator: DeviantAuthenticator,
     /// The case spoils a challenge, so a wrong answer is no sign of wrong keys.
     pub(super) is_provoking: bool,
 }

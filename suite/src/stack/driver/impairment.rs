@@ -1,4 +1,4 @@
-//! A bad network around a node: it loses, repeats, delays and so reorders datagrams.
+//! A simulated bad network: it loses, repeats, delays and so reorders datagrams.
 
 use std::net::SocketAddr;
 use std::time::Duration;

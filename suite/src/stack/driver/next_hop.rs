@@ -1,79 +1,29 @@
-//! Finds the address for a message whose next hop is a URI. Messages wait, in order, while DNS is asked.
+//! The messages that wait, in order, while DNS is asked for their next hop.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+use crate::stack::destination::Transmit;
+use crate::stack::resolver::Target;
 
-use super::Shared;
-use crate::sip::Message;
-use crate::stack::resolver::{Found, Target};
-use crate::stack::{Destination, Machine, Transmit};
-use crate::trace::Transport;
-
-/// The most messages that wait for DNS. Further ones count as lost.
+/// The most messages that wait. Further ones count as lost.
 const MAX_WAITING: usize = 10_000;
 
-/// A message that waits for the address of its next hop.
-pub(super) struct Waiting {
-    target: Target,
-    message: Arc<Message>,
-    peer: SocketAddr,
-}
+#[derive(Default)]
+pub(super) struct DnsQueue(Vec<(Target, Transmit)>);
 
-impl<M: Machine + 'static> Shared<M> {
-    pub(super) fn forward(&self, Transmit { message, to }: Transmit) {
-        let (uri, peer) = match to {
-            Destination::Address(address) => return self.route(message, address),
-            Destination::Uri { uri, peer } => (uri, peer),
-        };
-        // What asks for TLS must not go in clear, to anyone (RFC 3261 26.2.2).
-        let target = match Target::of(&uri, peer.ip()) {
-            Ok(target) => target,
-            Err(obstacle) => return self.obstruct(&message, &obstacle),
-        };
-        if let Some(found) = self.resolver.known(&target) {
-            return self.route_as_found(message, &found, peer);
-        }
-        let mut waiting = self.waiting.borrow_mut();
-        if !waiting.iter().any(|other| other.target == target) {
-            let (this, resolver, target) = (self.this.clone(), self.resolver.clone(), target.clone());
-            tokio::task::spawn_local(async move {
-                let found = resolver.find(&target).await;
-                this.upgrade().map(|own| own.release(&target, &found))
-            });
-        }
-        if waiting.len() < MAX_WAITING && !waiting.iter().any(|other| Arc::ptr_eq(&other.message, &message)) {
-            waiting.push(Waiting { target, message, peer });
+impl DnsQueue {
+    /// Whether a query for this target is under way.
+    pub fn awaits(&self, target: &Target) -> bool {
+        self.0.iter().any(|(other, _)| other == target)
+    }
+
+    /// Adds a message, unless it repeats one that is still waiting.
+    pub fn push(&mut self, target: Target, transmit: Transmit) {
+        let is_repeat = self.0.iter().any(|(_, other)| other.message.bytes() == transmit.message.bytes());
+        if self.0.len() < MAX_WAITING && !is_repeat {
+            self.0.push((target, transmit));
         }
     }
 
-    fn release(&self, target: &Target, found: &Found) {
-        let ready = Vec::from_iter(self.waiting.borrow_mut().extract_if(.., |waiting| waiting.target == *target));
-        for Waiting { message, peer, .. } in ready {
-            self.route_as_found(message, found, peer);
-        }
-        self.act(|_| {});
-    }
-
-    /// With no address, the case has no verdict. The message then goes to the peer, so that the call can still end.
-    fn route_as_found(&self, message: Arc<Message>, found: &Found, peer: SocketAddr) {
-        match found {
-            Ok(hop) => {
-                if hop.transport == Transport::Tcp && !crate::stack::transport_layer::asks_for_tcp(&message) {
-                    self.transport_layer.borrow_mut().tcp_hops.insert(hop.address);
-                }
-                self.route(message, hop.address);
-            }
-            Err(obstacle) => {
-                self.obstruct(&message, obstacle);
-                self.route(message, peer);
-            }
-        }
-    }
-
-    fn obstruct(&self, message: &Message, obstacle: &str) {
-        if let Some(party) = self.party {
-            self.recorder
-                .obstruct(format!("the {party} cannot route its {}: {obstacle}", message.transaction_method()));
-        }
+    pub fn take(&mut self, target: &Target) -> Vec<Transmit> {
+        self.0.extract_if(.., |(other, _)| other == target).map(|(_, transmit)| transmit).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! The sockets of one SIP port, and of one voice.
+//! The sockets of one SIP port, and of one media stream.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
@@ -23,8 +23,9 @@ pub struct MediaPorts {
 
 impl MediaPorts {
     pub fn bind(ip: IpAddr) -> io::Result<Self> {
-        let next =
-            |own: SocketAddr| own.port().is_multiple_of(8).then(|| UdpSocket::bind((ip, own.port() + 1)).ok())?;
+        let next = |rtp: SocketAddr| {
+            if rtp.port().is_multiple_of(8) { UdpSocket::bind((ip, rtp.port() + 1)).ok() } else { None }
+        };
         fresh_port(ip, next).map(|(rtp, rtcp)| Self { rtp, rtcp })
     }
 
@@ -44,7 +45,7 @@ fn fresh_port<T>(ip: IpAddr, mut fits: impl FnMut(SocketAddr) -> Option<T>) -> i
     Err(io::Error::other("no unused port is left"))
 }
 
-/// With `is_shared`, connections can be made from the port that is listened on.
+/// A TCP socket. With `is_shared`, one port can both listen and open connections.
 pub(super) fn stream_socket(address: SocketAddr, is_shared: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     #[cfg(unix)]
@@ -73,21 +74,27 @@ pub struct Sockets {
     pub local: SocketAddr,
     pub(super) udp: UdpSocket,
     pub(super) tcp: TcpListener,
-    /// For ESP, and for what comes to the protected server port without it.
-    pub(super) ipsec: Option<[UdpSocket; 2]>,
+    pub(super) ipsec: Option<IpsecSockets>,
+}
+
+pub(super) struct IpsecSockets {
+    /// Sends and receives ESP.
+    pub raw: UdpSocket,
+    /// Receives what comes to the protected server port without ESP.
+    pub protected: UdpSocket,
 }
 
 impl Sockets {
     /// Listens on UDP and TCP. With port 0 it takes a fresh one that `fits` approves.
     pub fn bind(address: SocketAddr, fits: impl Fn(u16) -> bool) -> io::Result<Self> {
         let (udp, tcp) = match address.port() {
-            0 => fresh_port(address.ip(), |own| fits(own.port()).then(|| listener(own, true).ok()).flatten())?,
+            0 => fresh_port(address.ip(), |bound| if fits(bound.port()) { listener(bound, true).ok() } else { None })?,
             _ => (UdpSocket::bind(address)?, listener(address, false)?),
         };
         Self::of(udp, tcp)
     }
 
-    /// The same on a given port that connections are to be made from as well.
+    /// Listens on a given port, from which TCP connections can be opened as well.
     pub fn bind_client(address: SocketAddr) -> io::Result<Self> {
         Self::of(UdpSocket::bind(address)?, listener(address, true)?)
     }
@@ -100,9 +107,9 @@ impl Sockets {
 
     /// Makes ready for IPsec on this address, and returns the protected server port.
     pub fn protect(&mut self, ip: IpAddr) -> io::Result<u16> {
-        let (raw, (server, port)) =
-            (raw_socket(ip)?, fresh_port(ip, |own| Some(own.port()).filter(|port| is_sip_port(*port)))?);
-        self.ipsec = Some([raw, server]);
+        let raw = raw_socket(ip)?;
+        let (protected, port) = fresh_port(ip, |bound| is_sip_port(bound.port()).then_some(bound.port()))?;
+        self.ipsec = Some(IpsecSockets { raw, protected });
         Ok(port)
     }
 }

@@ -21,19 +21,29 @@ const MAX_WAITING: usize = 2000;
 const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 /// A peer that takes nothing for this long has its connection closed.
 const STALL_LIMIT: Duration = Duration::from_secs(32);
-/// Between two pieces of one message, so that they are read apart.
+/// The pause between two segments of one message, so that the peer reads them apart.
 const PAUSE: Duration = Duration::from_millis(10);
 
-/// The node that a connection belongs to.
+/// The driver that a connection belongs to.
 pub trait Owner {
     fn on_written(&self, remote: SocketAddr, message: &Arc<Message>);
-    /// `is_pieced` says that the message took more than one read.
-    fn on_read(&self, remote: SocketAddr, message: Message, is_pieced: bool);
+    /// `was_reassembled` says that the message took more than one read.
+    fn on_read(&self, remote: SocketAddr, message: Message, was_reassembled: bool);
     fn on_end(&self, remote: SocketAddr, was_refused: bool);
 }
 
-/// A message, unless it is a keep-alive, and the pieces to write.
-type Job = (Option<Arc<Message>>, Vec<Vec<u8>>);
+/// Something to write.
+struct Job {
+    /// `None` for a keep-alive.
+    message: Option<Arc<Message>>,
+    segments: Vec<Vec<u8>>,
+}
+
+impl Job {
+    fn keep_alive(bytes: &[u8]) -> Self {
+        Self { message: None, segments: vec![bytes.to_vec()] }
+    }
+}
 
 /// It is closed when it is dropped.
 pub struct Connection {
@@ -47,7 +57,7 @@ impl Drop for Connection {
     }
 }
 
-/// From the port that we listen on if that can be, as a core may know a UE by its port.
+/// Connects from the port that we listen on if possible, because a core may know a UE by its port.
 async fn connect(local: SocketAddr, remote: SocketAddr) -> io::Result<TcpStream> {
     let from = async |local| TcpSocket::from_std_stream(stream_socket(local, true)?.into()).connect(remote).await;
     match from(local).await {
@@ -79,16 +89,16 @@ impl Connection {
     }
 
     pub fn ping(&self) {
-        let _ = self.queue.try_send((None, vec![b"\r\n\r\n".to_vec()]));
+        let _ = self.queue.try_send(Job::keep_alive(b"\r\n\r\n"));
     }
 
     /// A message that finds the queue full counts as lost.
-    pub fn send(&self, message: Arc<Message>, pieces: Vec<Vec<u8>>) {
-        let _ = self.queue.try_send((Some(message), pieces));
+    pub fn send(&self, message: Arc<Message>, segments: Vec<Vec<u8>>) {
+        let _ = self.queue.try_send(Job { message: Some(message), segments });
     }
 }
 
-/// Until either direction ends.
+/// Reads and writes until either direction ends.
 async fn serve(
     mut stream: TcpStream,
     remote: SocketAddr,
@@ -100,13 +110,15 @@ async fn serve(
     let (mut reader, mut writer) = stream.split();
     let write = async {
         loop {
-            let (message, pieces) = jobs.recv().await?;
-            message.iter().zip(owner.upgrade()).for_each(|(message, owner)| owner.on_written(remote, message));
-            for (at, piece) in pieces.iter().filter(|piece| !piece.is_empty()).enumerate() {
+            let Job { message, segments } = jobs.recv().await?;
+            if let (Some(message), Some(owner)) = (&message, owner.upgrade()) {
+                owner.on_written(remote, message);
+            }
+            for (at, segment) in segments.iter().filter(|segment| !segment.is_empty()).enumerate() {
                 if at > 0 {
                     tokio::time::sleep(PAUSE).await;
                 }
-                timeout(STALL_LIMIT, writer.write_all(piece)).await.ok()?.ok()?;
+                timeout(STALL_LIMIT, writer.write_all(segment)).await.ok()?.ok()?;
             }
         }
     };
@@ -114,18 +126,20 @@ async fn serve(
         let (mut framer, mut buffer) = (Framer::default(), vec![0; 16 * 1024]);
         loop {
             let length = reader.read(&mut buffer).await.ok().filter(|length| *length > 0)?;
-            let mut is_pieced = !framer.rest().is_empty();
+            let mut was_reassembled = !framer.rest().is_empty();
             framer.push(&buffer[..length]);
             while let Some(piece) = framer.pop() {
                 let message = match piece {
                     Piece::Ping => {
-                        let _ = pongs.try_send((None, vec![b"\r\n".to_vec()]));
+                        let _ = pongs.try_send(Job::keep_alive(b"\r\n"));
                         continue;
                     }
                     Piece::Message(message) => message,
                     Piece::Garbage(bytes) => Message::parse(bytes),
                 };
-                owner.upgrade()?.on_read(remote, message, std::mem::take(&mut is_pieced));
+                owner.upgrade()?.on_read(remote, message, was_reassembled);
+                // Only the first message of a read can have begun in an earlier one.
+                was_reassembled = false;
             }
         }
     };

@@ -1,10 +1,12 @@
 //! The called side until the call is up: provisional responses, reliable where needed, and the final one.
 
-use super::{ALLOW, Dialog, Handle, Incoming, Phase, Refresh, Session, Side, UaCore};
+use super::refresh::Refresh;
+use super::state::{Phase, Session, Side};
 use crate::sip::grammar::{is_blank, number};
-use crate::sip::sdp::{self};
-use crate::sip::{Message, MessageBuilder};
-use crate::stack::unique;
+use crate::sip::{Message, MessageBuilder, sdp, unique};
+use crate::stack::dialog::Dialog;
+use crate::stack::transaction::Incoming;
+use crate::stack::ua_core::{ALLOW, Handle, UaCore};
 
 impl Session {
     pub(in crate::stack) fn offered(ua: &UaCore, handle: Handle, invite: Incoming) -> Self {
@@ -44,11 +46,12 @@ impl Session {
         }
         let sdp_is_due =
             (status == 200 || reliable) && !self.responses.iter().any(|sent| sent.part(sdp::MEDIA_TYPE).is_some());
-        if let Some(media) = self.dialogs[0].media.as_mut().filter(|_| sdp_is_due) {
-            let offer = invite.message.sdp();
-            let Some(body) = (if let Some(offer) = &offer { media.answer(offer) } else { Some(media.offer()) }) else {
-                return self.refuse(ua, 488);
+        if sdp_is_due && let Some(media) = &mut self.dialogs[0].media {
+            let body = match invite.message.sdp() {
+                Some(offer) => media.answer(&offer),
+                None => Some(media.offer()),
             };
+            let Some(body) = body else { return self.refuse(ua, 488) };
             response.set_body(sdp::MEDIA_TYPE, body);
         }
         if status == 200 {
@@ -80,7 +83,9 @@ impl Session {
     pub(super) fn on_prack(&mut self, prack: &Message) -> bool {
         let rseq: Option<u32> = prack.header("RAck").and_then(|rack| number(rack.split(is_blank).next()?));
         let is_named = |response: &Message| rseq.is_some() && response.number("RSeq") == rseq;
-        self.unacknowledged.take_if(|waiting| is_named(&waiting.resend.transmit.message));
+        if self.unacknowledged.as_ref().is_some_and(|waiting| is_named(&waiting.resend.transmit.message)) {
+            self.unacknowledged = None;
+        }
         self.is_incoming() && self.responses.iter().any(|response| is_named(response))
     }
 }

@@ -1,10 +1,14 @@
-//! The calling side until the call is up: forks, PRACK (RFC 3262), preconditions (RFC 3312) and CANCEL.
+//! The calling side until the call is up: forks, PRACK (RFC 3262) and preconditions (RFC 3312).
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Dialog, Handle, Media, Pending, Phase, Refresh, Session, Side, UaCore};
+use super::refresh::Refresh;
+use super::state::{Phase, Session, Side};
+use crate::media::Media;
 use crate::sip::{Message, MessageBuilder, sdp};
+use crate::stack::dialog::Dialog;
+use crate::stack::ua_core::{Handle, Pending, UaCore};
 
 /// The most forks that are followed.
 const MAX_DIALOGS: usize = 64;
@@ -22,13 +26,6 @@ impl Session {
         Self { offered: media, ..Self::new(handle, Side::Caller { key, cancelled: false }, invite, to, contact) }
     }
 
-    /// Sends the one CANCEL, unless it has to wait for a provisional response.
-    pub(super) fn cancel(&mut self, ua: &mut UaCore) {
-        if let Side::Caller { key, cancelled: cancelled @ false } = &mut self.side {
-            *cancelled = ua.transactions.cancel(key).is_some();
-        }
-    }
-
     pub(super) fn on_outcome(&mut self, ua: &mut UaCore, request: &Pending, response: Arc<Message>) {
         if response.is_success() {
             return self.on_progress(ua, response);
@@ -37,7 +34,8 @@ impl Session {
         if !self.ending
             && let Some((key, invite)) = ua.retry(request, &response, || next)
         {
-            (self.side, self.invite) = (Side::Caller { key, cancelled: false }, invite);
+            self.side = Side::Caller { key, cancelled: false };
+            self.invite = invite;
             return self.dialogs.clear();
         }
         if !self.ending && self.redials && response.retry_after().is_some() && ua.postpone(request, &response, true) {
@@ -52,7 +50,8 @@ impl Session {
             return self.close();
         }
         let (key, invite) = ua.send_again(invite, self.invite.cseq().map_or(1, |(sequence, _)| sequence + 1));
-        (self.side, self.invite) = (Side::Caller { key, cancelled: false }, invite);
+        self.side = Side::Caller { key, cancelled: false };
+        self.invite = invite;
     }
 
     /// The first reliable response with a description has the answer. Later ones only repeat it (RFC 3261 13.2.1).
@@ -78,7 +77,7 @@ impl Session {
             return;
         }
         let Some(dialog) = self.dialog_for(&response) else { return };
-        let rseq: Option<u32> = response.number("RSeq").filter(|_| response.lists("Require", "100rel"));
+        let rseq: Option<u32> = if response.lists("Require", "100rel") { response.number("RSeq") } else { None };
         // A repeat, or one that has overtaken another, gets no PRACK now: the sender goes on repeating it.
         if let Some(rseq) =
             rseq.filter(|rseq| self.dialogs[dialog].rseq.is_none_or(|last| last.checked_add(1) == Some(*rseq)))
@@ -91,12 +90,14 @@ impl Session {
     }
 
     fn dialog_for(&mut self, response: &Message) -> Option<usize> {
-        self.dialogs.iter().position(|dialog| dialog.remote_tag() == response.tag_of_to()).or_else(|| {
-            (self.dialogs.len() < MAX_DIALOGS || response.is_final()).then(|| {
-                self.dialogs.push(Dialog::for_caller(&self.invite, response, self.offered.clone()));
-                self.dialogs.len() - 1
-            })
-        })
+        if let Some(known) = self.dialogs.iter().position(|dialog| dialog.remote_tag() == response.tag_of_to()) {
+            return Some(known);
+        }
+        if self.dialogs.len() >= MAX_DIALOGS && !response.is_final() {
+            return None;
+        }
+        self.dialogs.push(Dialog::for_caller(&self.invite, response, self.offered.clone()));
+        Some(self.dialogs.len() - 1)
     }
 
     fn on_accepted(&mut self, ua: &mut UaCore, response: &Message) {

@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Session, UaCore};
 use crate::sip::grammar::with_params;
 use crate::sip::{Message, MessageBuilder};
 
@@ -13,9 +12,10 @@ pub const MIN_SESSION_INTERVAL: u32 = 90;
 pub(super) struct Refresh {
     seconds: u32,
     since: Instant,
-    ours: bool,
+    /// We are the refresher.
+    pub ours: bool,
     /// Our refresh is on its way.
-    sent: bool,
+    pub sent: bool,
 }
 
 fn refresher(message: &Message) -> Option<&str> {
@@ -52,29 +52,15 @@ impl Refresh {
         request.add("Session-Expires", format!("{};refresher={}", self.seconds, if self.ours { "uac" } else { "uas" }));
     }
 
-    /// Half way for our own refresh; else shortly before the end (clause 10).
+    /// When to act: half way through the interval if a refresh of ours is due, or else shortly before the session
+    /// expires (clause 10).
     pub fn deadline(&self) -> Instant {
         let whole = Duration::from_secs(self.seconds.into());
         self.since + if self.ours && !self.sent { whole / 2 } else { whole - (whole / 3).min(Duration::from_secs(32)) }
     }
 }
 
-impl Session {
-    /// Whether a request is to get a 422 (clause 9).
-    pub(in crate::stack) fn has_short_interval(request: &Message) -> bool {
-        interval(request).is_some_and(|seconds| seconds < MIN_SESSION_INTERVAL) && request.lists("Supported", "timer")
-    }
-
-    pub(super) fn keep_alive(&mut self, ua: &mut UaCore) {
-        let Some(refresh) = self.refresh.as_mut().filter(|refresh| refresh.deadline() <= ua.now()) else { return };
-        if !refresh.ours || refresh.sent {
-            return self.end(ua);
-        }
-        refresh.sent = true;
-        let from_peer = if self.is_incoming() { Some(&self.invite) } else { self.outcome() };
-        match from_peer.is_some_and(|message| message.lists("Allow", "UPDATE")) {
-            true => self.send(ua, "UPDATE", |_| {}),
-            false => self.offer(ua, "INVITE", |_| {}),
-        }
-    }
+/// Whether a request is to get a 422 (clause 9).
+pub fn has_short_interval(request: &Message) -> bool {
+    interval(request).is_some_and(|seconds| seconds < MIN_SESSION_INTERVAL) && request.lists("Supported", "timer")
 }

@@ -1,7 +1,13 @@
 //! What a peer that holds our roles to the letter of the RFCs would see.
 
-use super::*;
 use std::sync::Arc;
+
+use rstest::rstest;
+
+use super::pair::*;
+use crate::media::Media;
+use crate::sip::{Message, MessageBuilder, sdp};
+use crate::stack::{Machine, Session};
 
 const PCMA: &str = "m=audio 4000 RTP/AVP 8";
 const AMR_WB: &str = "m=audio 4002 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000";
@@ -27,10 +33,6 @@ impl Pair {
 
     fn response(&self, status: u16) -> &Message {
         &self.sent.iter().find(|(.., sent)| sent.message.status() == Some(status)).unwrap().2.message
-    }
-
-    fn times(&self, method: &str) -> Vec<f64> {
-        self.all(method).iter().map(|(at, _)| *at).collect()
     }
 }
 

@@ -16,7 +16,7 @@ use relay::Relay;
 use super::{Fault, Habit, Setting};
 use crate::ims::Imei;
 use crate::sip::{Message, MessageBuilder, Uri};
-use crate::stack::{Handle, Machine, Offers, Profile, Transmit, UserAgent, unique};
+use crate::stack::{Handle, Machine, Offers, Profile, Transactions, UserAgent, unique};
 
 /// The fields that the new INVITE takes over.
 const PASSED_ON: [&str; 12] = [
@@ -156,7 +156,7 @@ impl Machine for Eatf {
         self.step();
     }
 
-    fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.agent.poll_transmit()
+    fn transactions(&mut self) -> &mut Transactions {
+        self.agent.transactions()
     }
 }

@@ -1,13 +1,15 @@
 //! A UE's side of digest authentication: MD5 and SHA-256 (RFC 7616), and AKAv1-MD5 (RFC 3310).
 
+use std::rc::Rc;
+
 use md5::{Digest as _, Md5};
 use sha2::{Sha256, Sha512_256};
 
-use crate::ims::aka::{self, Challenge, Keys};
+use super::usim::{Usim, UsimResult, UsimWrapper};
+use crate::ims::aka::{self, Challenge};
 use crate::lab::{Lab, Secret};
-use crate::sip::Digest;
 use crate::sip::grammar::split;
-use crate::trace::Deviation;
+use crate::sip::{Digest, unique};
 
 /// The `response` that credentials with these fields must hold. `None` for an algorithm that is not known.
 pub fn response(fields: Digest, password: &[u8], method: &str, body: &[u8]) -> Option<String> {
@@ -29,66 +31,46 @@ pub fn response(fields: Digest, password: &[u8], method: &str, body: &[u8]) -> O
         "auth-int" => join(&[method, &field("uri"), &hash(body)]),
         _ => join(&[method, &field("uri")]),
     };
-    Some(match qop.is_empty() {
-        true => join(&[&user, &nonce, &request]),
-        false => join(&[&user, &nonce, &field("nc"), &cnonce, &qop, &request]),
-    })
-}
-
-/// RES as the password: its bytes, whatever they are.
-pub(super) fn password(mut res: Vec<u8>, deviation: Option<Deviation>) -> Vec<u8> {
-    res.truncate(res.iter().position(|byte| *byte == 0 && deviation == Some(Deviation::CutsRes)).unwrap_or(res.len()));
-    res
+    if qop.is_empty() {
+        Some(join(&[&user, &nonce, &request]))
+    } else {
+        Some(join(&[&user, &nonce, &field("nc"), &cnonce, &qop, &request]))
+    }
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Credentials {
     pub user: String,
     pub password: Option<Secret>,
-    pub keys: Option<Keys>,
-    /// The highest SQN so far.
-    pub sqn: u64,
+    pub usim: Option<Usim>,
+    pub usim_wrapper: Option<Rc<dyn UsimWrapper>>,
     /// An AKA challenge with no usable Security-Server is abandoned (TS 24.229 5.1.1.5.1).
     pub needs_ipsec: bool,
-    pub deviation: Option<Deviation>,
+    /// The latest AKA challenge was not made with our keys.
     pub has_seen_bad_mac: bool,
-}
-
-/// What a USIM makes of a challenge.
-enum UsimResult {
-    Password(Vec<u8>),
-    BadMac,
-    Auts(String),
 }
 
 impl Credentials {
     pub fn of(lab: &Lab) -> Self {
         let subscriber = &lab.subscriber;
-        let (password, keys, needs_ipsec) = (subscriber.password.clone(), subscriber.keys(), lab.signalling.ipsec);
-        Self { user: lab.impi(), password, keys, sqn: subscriber.sqn, needs_ipsec, ..Self::default() }
+        Self {
+            user: lab.impi(),
+            password: subscriber.password.clone(),
+            usim: subscriber.keys().map(|keys| Usim { keys, sqn: subscriber.sqn }),
+            usim_wrapper: None,
+            needs_ipsec: lab.signalling.ipsec,
+            has_seen_bad_mac: false,
+        }
     }
 
     fn run_aka(&mut self, nonce: &str) -> Option<UsimResult> {
-        let (keys, challenge) = (self.keys.as_ref()?, Challenge::from_nonce(nonce)?);
-        let sqn = keys.verify(&challenge);
-        self.has_seen_bad_mac = sqn.is_none();
-        let is_stale = if keys.is_xor() { challenge.amf() == aka::AMF_RESYNC } else { sqn <= Some(self.sqn) };
-        let res = keys.derive(&challenge.rand).res;
-        Some(match (sqn, self.deviation) {
-            (None, Some(Deviation::IgnoresMac)) | (Some(_), Some(Deviation::IgnoresSqn)) => UsimResult::Password(res),
-            (None, _) | (_, Some(Deviation::ClaimsBadMac)) => UsimResult::BadMac,
-            (Some(sqn), Some(Deviation::ClaimsStaleSqn)) => {
-                (self.sqn, self.deviation) = (sqn.max(self.sqn) + 100 * aka::SQN_STEP, None);
-                UsimResult::Auts(keys.auts(&challenge.rand, self.sqn))
-            }
-            _ if is_stale => UsimResult::Auts(keys.auts(&challenge.rand, self.sqn)),
-            (_, Some(Deviation::WaitsForZero)) if !res.contains(&0) => return None,
-            (_, Some(Deviation::WrongResponse)) => UsimResult::Password(res.iter().map(|byte| !byte).collect()),
-            (Some(sqn), deviation) => {
-                self.sqn = sqn;
-                UsimResult::Password(password(res, deviation))
-            }
-        })
+        let usim = self.usim.as_mut()?;
+        let challenge = Challenge::from_nonce(nonce)?;
+        self.has_seen_bad_mac = usim.keys.verify(&challenge).is_none();
+        match &self.usim_wrapper {
+            Some(wrapper) => wrapper.authenticate(usim, &challenge),
+            None => Some(usim.authenticate(&challenge)),
+        }
     }
 
     /// The Authorization value for the `count`th use of a challenge's nonce, if its algorithm is known.
@@ -100,17 +82,17 @@ impl Credentials {
             fields += &format!(",opaque=\"{opaque}\"");
         }
         if let Some(offered) = challenge.get("qop") {
-            let is_offered = |qop: &&str| split(offered, b',').any(|own| own.eq_ignore_ascii_case(qop));
+            let is_offered = |qop: &&str| split(offered, b',').any(|offer| offer.eq_ignore_ascii_case(qop));
             let qop = ["auth", "auth-int"].into_iter().find(is_offered)?;
-            fields += &format!(",qop={qop},nc={count:08x},cnonce=\"{}\"", super::unique());
+            fields += &format!(",qop={qop},nc={count:08x},cnonce=\"{}\"", unique());
         }
-        let reply = match challenge.algorithm().eq_ignore_ascii_case(aka::ALGORITHM) {
-            true => self.run_aka(nonce)?,
-            false => UsimResult::Password(self.password.as_ref()?.reveal().into()),
-        };
         let with = |password: &[u8]| response(Digest::parse(&fields)?, password, method, body);
-        Some(match reply {
-            UsimResult::Password(password) => format!("{fields},response=\"{}\"", with(&password)?),
+        if !challenge.algorithm().eq_ignore_ascii_case(aka::ALGORITHM) {
+            let password = self.password.as_ref()?.reveal();
+            return Some(format!("{fields},response=\"{}\"", with(password.as_bytes())?));
+        }
+        Some(match self.run_aka(nonce)? {
+            UsimResult::Response(res) => format!("{fields},response=\"{}\"", with(&res)?),
             UsimResult::BadMac => format!("{fields},response=\"\""),
             UsimResult::Auts(auts) => format!("{fields},response=\"{}\",auts=\"{auts}\"", with(b"")?),
         })

@@ -139,7 +139,7 @@ impl Media {
     }
 
     /// Marks our bearer as up. Says whether the peer must be told.
-    pub(in crate::stack) fn reserve(&mut self) -> bool {
+    pub fn reserve(&mut self) -> bool {
         let Some(qos) = &mut self.qos else { return false };
         qos.local = true;
         std::mem::take(&mut qos.report_due)
@@ -150,12 +150,12 @@ impl Media {
         self.describe(false)
     }
 
-    pub(in crate::stack) fn awaits_answer(&self) -> bool {
+    pub fn awaits_answer(&self) -> bool {
         self.awaits_answer
     }
 
     /// The peer has refused our offer, so the session stays as it was.
-    pub(in crate::stack) fn withdraw_offer(&mut self) {
+    pub fn withdraw_offer(&mut self) {
         self.awaits_answer = false;
     }
 
@@ -181,7 +181,7 @@ impl Media {
 
     /// Voice then goes in the answer's first codec that was offered, with the answer's payload type and parameters
     /// (RFC 3264 5.1, 7). A description that answers no offer is ignored.
-    pub(in crate::stack) fn take_answer(&mut self, answer: &Sdp) {
+    pub fn take_answer(&mut self, answer: &Sdp) {
         if !std::mem::take(&mut self.awaits_answer) {
             return;
         }

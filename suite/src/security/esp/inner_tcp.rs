@@ -1,7 +1,7 @@
 //! TCP inside ESP, on smoltcp: the kernel never sees these segments.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+
 use std::time::{Duration, Instant};
 
 use smoltcp::iface::{Config, Interface, SocketHandle, SocketSet};
@@ -9,7 +9,7 @@ use smoltcp::phy::{self, ChecksumCapabilities, DeviceCapabilities, Medium};
 use smoltcp::socket::tcp::{Socket, SocketBuffer, State};
 use smoltcp::wire::{HardwareAddress, IpCidr, IpProtocol, IpRepr};
 
-use super::Side;
+use super::ends::{Ends, Side};
 use crate::sip::stream::{Framer, Piece};
 
 /// With ESP around it, a segment still fits the least MTU of IPv6.
@@ -58,15 +58,15 @@ impl phy::Device for Queues {
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
-        (capabilities.medium, capabilities.max_transmission_unit) = (Medium::Ip, MTU);
+        capabilities.medium = Medium::Ip;
+        capabilities.max_transmission_unit = MTU;
         capabilities
     }
 }
 
 struct Connection {
     handle: SocketHandle,
-    /// Our end, and the peer's.
-    ends: [SocketAddr; 2],
+    ends: Ends,
     framer: Framer,
     /// Each piece starts a segment.
     waiting: VecDeque<Vec<u8>>,
@@ -77,68 +77,83 @@ pub struct InnerTcp {
     interface: Interface,
     sockets: SocketSet<'static>,
     queues: Queues,
-    connections: [Connection; 2],
+    client: Connection,
+    server: Connection,
     began: Instant,
     pub deadline: Option<Instant>,
 }
 
 impl InnerTcp {
-    pub fn new(ends: [[SocketAddr; 2]; 2], now: Instant) -> Self {
-        let (mut config, mut queues, mut sockets) =
-            (Config::new(HardwareAddress::Ip), Queues::default(), SocketSet::new(Vec::new()));
+    pub fn new(client: Ends, server: Ends, now: Instant) -> Self {
+        let mut queues = Queues::default();
+        let mut sockets = SocketSet::new(Vec::new());
+        let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = fastrand::u64(..);
         let mut interface = Interface::new(config, &mut queues, smoltcp::time::Instant::ZERO);
-        interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(ends[0][0].ip().into(), 0)]));
-        let connections = ends.map(|ends| {
+        interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(client.local.ip().into(), 0)]));
+        let mut connection = |ends| {
             let mut socket = Socket::new(SocketBuffer::new(vec![0; WINDOW]), SocketBuffer::new(vec![0; WINDOW]));
             socket.set_nagle_enabled(false);
             socket.set_ack_delay(None);
             Connection { handle: sockets.add(socket), ends, framer: Framer::default(), waiting: VecDeque::new() }
-        });
-        Self { interface, sockets, queues, connections, began: now, deadline: None }
+        };
+        let (client, server) = (connection(client), connection(server));
+        Self { interface, sockets, queues, client, server, began: now, deadline: None }
     }
 
     pub fn send(&mut self, side: Side, pieces: Vec<Vec<u8>>) {
-        let waiting = &mut self.connections[side as usize].waiting;
+        let waiting = match side {
+            Side::Client => &mut self.client.waiting,
+            Side::Server => &mut self.server.waiting,
+        };
         if waiting.iter().map(Vec::len).sum::<usize>() < MAX_WAITING {
             waiting.extend(pieces);
         }
     }
 
     pub fn receive(&mut self, segment: &[u8]) {
-        let [own, peer] = self.connections[0].ends.map(|end| end.ip().into());
-        let header = IpRepr::new(peer, own, IpProtocol::Tcp, segment.len(), 64);
+        let Ends { local, remote } = self.client.ends;
+        let header = IpRepr::new(remote.ip().into(), local.ip().into(), IpProtocol::Tcp, segment.len(), 64);
         let mut packet = [&vec![0; header.header_len()], segment].concat();
         header.emit(&mut packet[..], &ChecksumCapabilities::default());
         self.queues.inbound.push_back(packet);
     }
 
     pub fn reset(&mut self) {
-        self.connections.iter().for_each(|own| self.sockets.get_mut::<Socket>(own.handle).abort());
+        for handle in [self.client.handle, self.server.handle] {
+            self.sockets.get_mut::<Socket>(handle).abort();
+        }
     }
 
     /// Moves one connection on. Says whether smoltcp may have more to do.
     fn serve(&mut self, side: Side, found: &mut Vec<(Side, Piece)>) -> bool {
-        let own = &mut self.connections[side as usize];
-        let socket = self.sockets.get_mut::<Socket>(own.handle);
+        let connection = match side {
+            Side::Client => &mut self.client,
+            Side::Server => &mut self.server,
+        };
+        let socket = self.sockets.get_mut::<Socket>(connection.handle);
         let (before, mut is_busy) = (socket.state(), false);
         while let Ok(1..) = socket.recv(|bytes| {
-            own.framer.push(bytes);
+            connection.framer.push(bytes);
             (bytes.len(), bytes.len())
         }) {
-            found.extend(std::iter::from_fn(|| own.framer.pop()).map(|piece| (side, piece)));
+            found.extend(std::iter::from_fn(|| connection.framer.pop()).map(|piece| (side, piece)));
             is_busy = true;
         }
-        if !socket.is_open() && (side == Side::Server || !own.waiting.is_empty()) {
-            own.framer = Framer::default();
+        if !socket.is_open() && (side == Side::Server || !connection.waiting.is_empty()) {
+            connection.framer = Framer::default();
             // Neither fails on a socket that is not open, with ports that are not 0.
             let _ = match side {
-                Side::Server => socket.listen(own.ends[0].port()).ok(),
-                Side::Client => socket.connect(self.interface.context(), own.ends[1], own.ends[0]).ok(),
+                Side::Server => socket.listen(connection.ends.local.port()).ok(),
+                Side::Client => {
+                    socket.connect(self.interface.context(), connection.ends.remote, connection.ends.local).ok()
+                }
             };
-        } else if let Some(piece) = own.waiting.front_mut().filter(|_| socket.can_send()) {
+        } else if socket.can_send()
+            && let Some(piece) = connection.waiting.front_mut()
+        {
             piece.drain(..socket.send_slice(piece).unwrap_or(0));
-            own.waiting.retain(|piece| !piece.is_empty());
+            connection.waiting.retain(|piece| !piece.is_empty());
             is_busy = true;
         } else if socket.state() == State::CloseWait {
             socket.close();
@@ -152,17 +167,19 @@ impl InnerTcp {
     pub fn poll(&mut self, now: Instant) -> (Vec<(Side, Piece)>, Vec<Vec<u8>>) {
         let clock = smoltcp::time::Instant::ZERO + (now - self.began).into();
         let mut found = Vec::new();
-        if self.deadline.is_none() && self.sockets.get::<Socket>(self.connections[1].handle).state() == State::Closed {
+        if self.deadline.is_none() && self.sockets.get::<Socket>(self.server.handle).state() == State::Closed {
             self.serve(Side::Server, &mut found);
         }
         loop {
-            let was_connecting = self.sockets.get::<Socket>(self.connections[0].handle).state() == State::SynSent;
+            let was_connecting = self.sockets.get::<Socket>(self.client.handle).state() == State::SynSent;
             self.interface.poll(clock, &mut self.queues, &mut self.sockets);
             // A connection that is refused, or never answered, is not tried again for the same bytes.
-            if was_connecting && !self.sockets.get::<Socket>(self.connections[0].handle).is_open() {
-                self.connections[0].waiting.clear();
+            if was_connecting && !self.sockets.get::<Socket>(self.client.handle).is_open() {
+                self.client.waiting.clear();
             }
-            if !(self.serve(Side::Client, &mut found) | self.serve(Side::Server, &mut found)) {
+            let client_is_busy = self.serve(Side::Client, &mut found);
+            let server_is_busy = self.serve(Side::Server, &mut found);
+            if !client_is_busy && !server_is_busy {
                 break;
             }
         }
@@ -170,7 +187,7 @@ impl InnerTcp {
             .interface
             .poll_delay(clock, &self.sockets)
             .map(|delay| now + Duration::from(delay).max(Duration::from_millis(1)));
-        let header = if self.connections[0].ends[0].is_ipv4() { 20 } else { 40 };
+        let header = if self.client.ends.local.is_ipv4() { 20 } else { 40 };
         (found, self.queues.outbound.drain(..).map(|packet| packet[header..].to_vec()).collect())
     }
 }

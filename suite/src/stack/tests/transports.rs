@@ -1,0 +1,121 @@
+//! Which messages are retransmitted over which transport.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rstest::rstest;
+
+use super::pair::*;
+use crate::lab::Preference;
+use crate::sip::Message;
+use crate::stack::transport_layer::{Lost, MAX_DATAGRAM};
+use crate::stack::{Event, Transactions, TransportLayer};
+use crate::trace::Transport::{self, Tcp, Udp};
+
+/// Client transactions on a real transport layer, with a peer that never answers.
+struct Sender {
+    transactions: Transactions,
+    layer: TransportLayer,
+    began: Instant,
+    /// When each message left, in seconds, and over what.
+    sent: Vec<(f64, Transport)>,
+}
+
+impl Sender {
+    /// Starts a request that is too large for UDP.
+    fn start(method: &str, preference: Preference) -> Self {
+        let began = Instant::now();
+        let mut transactions = Transactions::new(Default::default(), began);
+        let request = Pair::request(method).with("Via", "SIP/2.0/UDP 127.0.0.1;branch=z9hG4bK1");
+        let request = request.with("Subject", "x".repeat(MAX_DATAGRAM)).build();
+        transactions.request(Arc::new(request), address(CALLEE).into());
+        Self { transactions, layer: TransportLayer::new(preference, false, None), began, sent: Vec::new() }
+    }
+
+    fn send(&mut self, message: &Message, transport: Transport) {
+        assert_eq!(Transport::named(message.via().unwrap().transport), Some(transport));
+        self.transactions.on_routed(message, transport);
+        self.sent.push(((self.transactions.now - self.began).as_secs_f64(), transport));
+    }
+
+    fn run_until(&mut self, seconds: f64) {
+        let end = self.began + Duration::from_secs_f64(seconds);
+        loop {
+            while let Some(transmit) = self.transactions.poll_transmit() {
+                let outgoing = self.layer.route(transmit);
+                self.send(&outgoing.message, outgoing.path.transport);
+            }
+            if self.transactions.now == end {
+                return;
+            }
+            self.transactions.advance(self.transactions.deadline().map_or(end, |due| due.min(end)));
+        }
+    }
+
+    fn lose_connection(&mut self, was_refused: bool) -> Lost {
+        self.layer.lose_connection(address(CALLEE), was_refused)
+    }
+}
+
+#[rstest]
+fn a_request_over_tcp_is_sent_once_and_still_times_out(
+    #[values("INVITE", "OPTIONS")] method: &str,
+    #[values(Preference::Tcp, Preference::Auto)] preference: Preference,
+) {
+    let mut sender = Sender::start(method, preference);
+    sender.run_until(31.9);
+    assert!(sender.transactions.poll_event().is_none());
+    sender.run_until(32.0);
+    assert!(matches!(sender.transactions.poll_event(), Some(Event::Timeout(_))));
+    assert_eq!(sender.sent, [(0.0, Tcp)]);
+}
+
+#[test]
+fn a_request_that_falls_back_to_udp_is_retransmitted() {
+    let mut sender = Sender::start("INVITE", Preference::Auto);
+    sender.run_until(0.25);
+    for outgoing in sender.lose_connection(true).rerouted {
+        sender.send(&outgoing.message, outgoing.path.transport);
+    }
+    sender.run_until(4.0);
+    assert_eq!(sender.sent, [(0.0, Tcp), (0.25, Udp), (0.5, Udp), (1.5, Udp), (3.5, Udp)]);
+}
+
+#[test]
+fn a_lab_that_asks_for_tcp_does_not_fall_back() {
+    let mut sender = Sender::start("INVITE", Preference::Tcp);
+    sender.run_until(0.25);
+    let lost = sender.lose_connection(true);
+    assert_eq!((lost.rerouted.len(), lost.failed.len()), (0, 1));
+}
+
+#[test]
+fn a_request_whose_connection_ends_is_sent_once_more() {
+    let mut sender = Sender::start("INVITE", Preference::Tcp);
+    sender.run_until(2.0);
+    for message in sender.lose_connection(false).interrupted {
+        sender.transactions.on_interrupted(&message);
+    }
+    sender.run_until(40.0);
+    assert_eq!(sender.sent, [(0.0, Tcp), (3.5, Tcp)]);
+}
+
+#[rstest]
+#[case::a_failure_over_udp(Udp, 486, 4)]
+#[case::a_failure_over_tcp(Tcp, 486, 1)]
+#[case::a_2xx_over_tcp(Tcp, 200, 4)]
+fn a_response_that_gets_no_ack(#[case] transport: Transport, #[case] status: u16, #[case] copies: usize) {
+    let mut pair = Pair { transport, copies: Box::new(|message| usize::from(!message.is("ACK"))), ..Pair::new() };
+    pair.call(|_, _| {});
+    pair.respond(status);
+    pair.run(4.0);
+    assert_eq!(pair.sent.iter().filter(|(.., sent)| sent.message.status() == Some(status)).count(), copies);
+}
+
+#[test]
+fn a_cancel_and_an_ack_take_the_transport_of_their_invite() {
+    let mut pair = Pair { transport: Tcp, ..Pair::new() };
+    pair.call(|_, _| {});
+    pair.act(CALLER, |session, ua| session.end(ua));
+    assert_eq!(["CANCEL", "ACK"].map(|method| pair.all(method)[0].1.to.transport), [Some(Tcp); 2]);
+}
