@@ -74,7 +74,9 @@ pub fn structured(bytes: &[u8]) {
         + &line("Max-Forwards", "Max-Forwards", "70"));
     text += &line("CSeq", "CSeq", &format!("{}{gap}MESSAGE", built.sequence));
     let mut builder = MessageBuilder::from_message(&Message::parse(text + "\r\n\r\n"));
-    built.parts.iter().for_each(|content| builder.attach(&[("Content-Type", "application/octet-stream")], content));
+    for content in &built.parts {
+        builder.attach(&[("Content-Type", "application/octet-stream")], content);
+    }
 
     let message = builder.build();
     assert_eq!(message.syntax_errors(), []);
@@ -101,7 +103,7 @@ pub fn bodies(bytes: &[u8]) {
         assert_eq!(Vec::from_iter(again.parts().map(|part| part.content)), Vec::from_iter(contents));
     }
     for offer in message.sdp().into_iter().chain([&Sdp::parse(bytes)]).filter(|offer| offer.errors.is_empty()) {
-        if let Some(answer) = Media::new(([127, 0, 0, 1], 4000).into()).answer(&offer) {
+        if let Some(answer) = Media::new(([127, 0, 0, 1], 4000).into()).answer(offer) {
             let answer = Sdp::parse(answer.as_bytes());
             assert_eq!((answer.errors, answer.streams.len()), (vec![], offer.streams.len()));
         }

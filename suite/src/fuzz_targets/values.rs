@@ -36,7 +36,7 @@ fn printed(uri: Uri) -> String {
     }
 }
 
-/// A URI equals itself when it is printed in another case and read again. A flaw lies in the input.
+/// A URI equals itself when it is printed in another case and read again. A parse error points into the input.
 pub fn uri(bytes: &[u8]) {
     for text in pieces(bytes) {
         match Uri::parse(text) {
@@ -93,7 +93,9 @@ pub fn xml(bytes: &[u8]) {
     let start = memchr::memmem::find(bytes, b"<?xml").unwrap_or(0);
     let document = &bytes[start..memchr::memrchr(b'>', bytes).map_or(bytes.len(), |last| last + 1).max(start)];
     let plain = read(document);
-    plain.2.iter().for_each(|control| assert_eq!(Control::parse(control.write().as_bytes()).as_ref(), Some(control)));
+    if let (_, _, Some(control)) = &plain {
+        assert_eq!(Control::parse(control.write().as_bytes()).as_ref(), Some(control));
+    }
     if let Some(text) = str::from_utf8(document).ok().filter(|text| text.is_ascii() && !text.contains('\x1b')) {
         let wide: Vec<_> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect();
         assert_eq!(read(&wide), read(format!("\u{feff}{text}").as_bytes()));

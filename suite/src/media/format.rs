@@ -78,7 +78,7 @@ impl Format {
 
     pub fn parameter(&self, name: &str) -> Option<&str> {
         let mut pairs = self.parameters.split(';').filter_map(|pair| pair.split_once('='));
-        pairs.find(|(own, _)| own.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+        pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
     }
 
     /// Whether a role takes this codec from an offer. It sends no AMR with a CRC, sorting or interleaving.

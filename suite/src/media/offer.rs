@@ -7,8 +7,9 @@ use super::precondition::{self, Qos};
 use super::rtp::Route;
 use crate::sip::sdp::{Sdp, Stream};
 
-/// The bandwidth of RTCP for senders and for receivers, in bit/s (RFC 3556).
-const RTCP_BANDWIDTH: [u32; 2] = [600, 2000];
+/// The RTCP bandwidth for senders and for receivers, in bit/s (RFC 3556).
+const RTCP_SENDERS: u32 = 600;
+const RTCP_RECEIVERS: u32 = 2000;
 
 /// One `m=` section of ours.
 #[derive(Clone, Debug)]
@@ -35,7 +36,7 @@ impl Line {
             kind => ["video", "text"].contains(&kind),
         };
         let is_usable = stream.port != 0 && ["RTP/AVP", "RTP/AVPF"].contains(&stream.protocol);
-        let codec = offered.iter().find(known).filter(|_| is_usable);
+        let codec = if is_usable { offered.iter().find(known) } else { None };
         let tones =
             codec.and_then(|codec| offered.iter().find(|format| format.is_tones() && format.clock() == codec.clock()));
         let direction = match stream.direction() {
@@ -61,7 +62,7 @@ pub struct Media {
     id: u32,
     version: u32,
     lines: Vec<Line>,
-    /// How the names of the encodings start that an answer of ours may choose.
+    /// Our answers choose only an encoding whose name starts with this.
     codecs: &'static str,
     qos: Option<Qos>,
     has_rtcp: bool,
@@ -182,26 +183,27 @@ impl Media {
     /// Voice then goes in the answer's first codec that was offered, with the answer's payload type and parameters
     /// (RFC 3264 5.1, 7). A description that answers no offer is ignored.
     pub fn take_answer(&mut self, answer: &Sdp) {
-        if !std::mem::take(&mut self.awaits_answer) {
+        if !self.awaits_answer {
             return;
         }
+        self.awaits_answer = false;
         self.route = None;
         for (line, stream) in self.lines.iter_mut().zip(&answer.streams) {
             line.active = stream.port != 0;
             let mut answered = Format::all(stream);
             // An answer may leave rtpmap out for a payload type that it takes over from the offer.
             for format in answered.iter_mut().filter(|format| format.encoding.is_empty()) {
-                if let Some(own) = line.formats.iter().find(|own| own.number == format.number) {
-                    format.encoding.clone_from(&own.encoding);
+                if let Some(offered) = line.formats.iter().find(|offered| offered.number == format.number) {
+                    format.encoding.clone_from(&offered.encoding);
                 }
             }
-            answered.retain(|format| line.formats.iter().any(|own| own.is_same_codec(format)));
+            answered.retain(|format| line.formats.iter().any(|offered| offered.is_same_codec(format)));
             let Some(codec) = answered.iter().find(|format| !format.is_tones()) else { continue };
             if line.kind == "audio" && line.active && line.direction.starts_with("send") && self.route.is_none() {
                 self.route = Route::to(stream, codec.clone(), self.has_rtcp);
             }
-            line.formats.retain(|own| answered.iter().any(|format| format.is_same_codec(own)));
-            line.formats.sort_by_key(|own| answered.iter().position(|format| format.is_same_codec(own)));
+            line.formats.retain(|offered| answered.iter().any(|format| format.is_same_codec(offered)));
+            line.formats.sort_by_key(|offered| answered.iter().position(|format| format.is_same_codec(offered)));
         }
         let audio = answer.audio().filter(|audio| precondition::are_used(audio));
         self.qos = self.qos.zip(audio).map(|(qos, audio)| qos.after_answer(audio));
@@ -214,7 +216,7 @@ impl Media {
         }
         let is_voice = line.kind == "audio";
         let bandwidth = if line.kind == "video" { 512 } else { 88 };
-        let [senders, receivers] = if is_voice && self.has_rtcp { RTCP_BANDWIDTH } else { [0, 0] };
+        let (senders, receivers) = if is_voice && self.has_rtcp { (RTCP_SENDERS, RTCP_RECEIVERS) } else { (0, 0) };
         let mut text = format!(
             "m={} {port} {} {numbers}\r\nb=AS:{bandwidth}\r\nb=RS:{senders}\r\nb=RR:{receivers}\r\n",
             line.kind, line.protocol

@@ -16,11 +16,11 @@ const NTP_EPOCH: u64 = 2_208_988_800;
 struct Reception {
     source: u32,
     first: u32,
-    /// With the number of times that it has wrapped around in the upper half.
+    /// The highest sequence number. Its upper half counts how often the number has wrapped around.
     highest: u32,
     received: u32,
-    /// How many had been expected and received at the last report.
-    reported: [u32; 2],
+    expected_at_last_report: u32,
+    received_at_last_report: u32,
     transit: u32,
     jitter: f64,
 }
@@ -62,7 +62,8 @@ impl Reporter {
     pub fn note_sent(&mut self, packet: &[u8], timestamp: u32, clock_rate: u32) {
         self.packets += 1;
         self.octets += (packet.len() - rtp::HEADER) as u32;
-        (self.timestamp, self.clock_rate) = (timestamp, clock_rate);
+        self.timestamp = timestamp;
+        self.clock_rate = clock_rate;
     }
 
     pub fn note_heard(&mut self, packet: Packet, now: Instant) {
@@ -70,8 +71,16 @@ impl Reporter {
         let transit = arrival.wrapping_sub(packet.timestamp);
         let Some(reception) = self.reception.as_mut().filter(|known| known.source == packet.source) else {
             let (source, first) = (packet.source, u32::from(packet.sequence));
-            self.reception =
-                Some(Reception { source, first, highest: first, received: 1, reported: [0, 0], transit, jitter: 0.0 });
+            self.reception = Some(Reception {
+                source,
+                first,
+                highest: first,
+                received: 1,
+                expected_at_last_report: 0,
+                received_at_last_report: 0,
+                transit,
+                jitter: 0.0,
+            });
             return;
         };
         let ahead = packet.sequence.wrapping_sub(reception.highest as u16);
@@ -104,10 +113,11 @@ impl Reporter {
             .octet_count(self.octets);
         if let Some(reception) = &mut self.reception {
             let expected = (reception.highest - reception.first).saturating_add(1);
-            let [expected_before, received_before] = reception.reported;
-            reception.reported = [expected, reception.received];
-            let newly_expected = u64::from(expected - expected_before);
-            let newly_lost = newly_expected.saturating_sub((reception.received - received_before).into());
+            let newly_expected = u64::from(expected - reception.expected_at_last_report);
+            let newly_lost =
+                newly_expected.saturating_sub((reception.received - reception.received_at_last_report).into());
+            reception.expected_at_last_report = expected;
+            reception.received_at_last_report = reception.received;
             let (peer_time, came) = self.peer_report.unwrap_or((0, now));
             let block = ReportBlock::builder(reception.source)
                 .fraction_lost((newly_lost * 256).checked_div(newly_expected).unwrap_or(0).min(255) as u8)

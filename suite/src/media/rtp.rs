@@ -35,8 +35,11 @@ struct Frame {
 impl Route {
     /// `None` if the peer's stream takes no voice.
     pub(super) fn to(stream: &Stream, format: Format, has_rtcp: bool) -> Option<Self> {
-        let to = stream.address().filter(|_| !["sendonly", "inactive"].contains(&stream.direction()))?;
-        Some(Self { to, rtcp: stream.rtcp_address().filter(|_| has_rtcp), format })
+        if ["sendonly", "inactive"].contains(&stream.direction()) {
+            return None;
+        }
+        let rtcp = if has_rtcp { stream.rtcp_address() } else { None };
+        Some(Self { to: stream.address()?, rtcp, format })
     }
 
     /// RFC 4867 4.3 and 4.4. The mode is `usual`, or the nearest that `mode-set` allows (8.1).

@@ -1,4 +1,4 @@
-//! A reference target's control port: one command a connection, and `ok` or `error` before the answer.
+//! A reference target's control port: each connection carries one command, and its answer starts with `ok` or `error`.
 
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -61,7 +61,10 @@ impl Control {
                 let mut command = String::new();
                 let read =
                     tokio::time::timeout(PATIENCE, (&mut stream).take(MAX_COMMAND).read_to_string(&mut command)).await;
-                let (verb, argument) = command.split_once(' ').filter(|_| read.is_ok()).unwrap_or_default();
+                if read.is_err() {
+                    command.clear();
+                }
+                let (verb, argument) = command.split_once(' ').unwrap_or_default();
                 let answer = match Verb::from_str(verb, true) {
                     Ok(verb) => obey(verb, argument.to_owned()).await,
                     Err(error) => Err(error),

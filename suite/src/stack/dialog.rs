@@ -108,11 +108,9 @@ impl Dialog {
     pub fn request(&self, method: &str, sequence: u32) -> MessageBuilder {
         let mut routes = self.routes.clone();
         let mut uri = self.target.clone();
-        if let Some(strict) = self
-            .routes
-            .first()
-            .map(|route| Address::parse(route))
-            .filter(|first| first.parsed().is_some() && !first.has_uri_param("lr"))
+        if let Some(strict) = self.routes.first().map(|route| Address::parse(route))
+            && strict.parsed().is_some()
+            && !strict.has_uri_param("lr")
         {
             // A strict router wants its own URI as the Request-URI (RFC 3261 12.2.1.1).
             routes.remove(0);

@@ -77,7 +77,7 @@ pub struct Resolver {
 
 struct Dns {
     client: TokioResolver,
-    /// With none, only the system's hosts file answers.
+    /// Without a name server, only the system's hosts file answers.
     has_server: bool,
 }
 
@@ -96,14 +96,17 @@ impl Resolver {
     /// Gives each name in the lab file its address. Nothing is checked against the guard but the name servers.
     pub async fn complete(lab: &mut Lab) -> Result<(), String> {
         let resolver = Self::new(lab);
-        let transport = if lab.signalling.transport == Preference::Tcp { Transport::Tcp } else { Transport::Udp };
+        let transport = match lab.signalling.transport {
+            Preference::Tcp => Transport::Tcp,
+            Preference::Udp | Preference::Auto => Transport::Udp,
+        };
         let mut needs_ipv4 = lab.listen.ue_for(crate::lab::UeKind::Normal).and_then(|(_, ue)| Some(ue.ip?.is_ipv4()));
         for (key, endpoint) in lab.endpoints() {
             if let Some(name) = endpoint.unresolved() {
                 // Only the target's ports are found by SRV. With a port, a name needs just its address.
                 let is_target = key.starts_with("ims.");
                 let port = if is_target { endpoint.port } else { Some(DEFAULT_PORT) };
-                let family = needs_ipv4.filter(|_| key == "ims.pcscf" || key.starts_with("listen.ue"));
+                let family = if key == "ims.pcscf" || key.starts_with("listen.ue") { needs_ipv4 } else { None };
                 let target = Target { host: name.to_owned(), port, transport: Some(transport), needs_ipv4: family };
                 let hop = resolver.ask_dns(&target).await.map_err(|error| format!("`{key}`: {error}"))?;
                 endpoint.ip = Some(hop.address.ip());
@@ -171,7 +174,8 @@ impl Resolver {
             config.name_servers = vec![server];
         }
         config.name_servers.retain(|server| self.guard.allows(server.ip));
-        (options.timeout, options.attempts) = (QUERY_LIMIT, 1);
+        options.timeout = QUERY_LIMIT;
+        options.attempts = 1;
         let has_server = !config.name_servers.is_empty();
         let builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default()).with_options(options);
         Ok(Dns { client: builder.build().map_err(|error| error.to_string())?, has_server })

@@ -122,8 +122,16 @@ impl TransportLayer {
         }
     }
 
+    /// Whether a request may go over UDP when its connection is refused.
+    fn may_fall_back(&self) -> bool {
+        match self.preference {
+            Preference::Udp | Preference::Auto => true,
+            Preference::Tcp => false,
+        }
+    }
+
     fn choose_transport(&self, request: &Message, to: &Destination) -> Transport {
-        if self.preference != Preference::Tcp && self.refusing.contains(&to.address) {
+        if self.may_fall_back() && self.refusing.contains(&to.address) {
             return Transport::Udp;
         }
         if let Some(chosen) = to.transport {
@@ -268,7 +276,7 @@ impl TransportLayer {
         let alias = self.aliases.iter().find(|(_, known)| **known == connection);
         let address = alias.map_or(connection, |(address, _)| *address);
         self.aliases.remove(&address);
-        let falls_back = was_refused && self.preference != Preference::Tcp;
+        let falls_back = was_refused && self.may_fall_back();
         if falls_back && self.refusing.len() < MAX_RECENT {
             self.refusing.insert(connection);
         }

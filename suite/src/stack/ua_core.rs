@@ -189,7 +189,10 @@ impl UaCore {
         response: &Message,
         sequence: impl FnOnce() -> u32,
     ) -> Option<(Key, Arc<Message>)> {
-        let status = response.status().filter(|_| old.retried.len() < MAX_RETRIES)?;
+        if old.retried.len() >= MAX_RETRIES {
+            return None;
+        }
+        let status = response.status()?;
         let mut builder = old.builder.clone();
         match status {
             401 | 407 => self.authorize(old, response, &mut builder)?,
@@ -246,11 +249,12 @@ impl UaCore {
             Some(491) => Some(Duration::from_millis(fastrand::u64(0..=200) * 10)),
             _ => response.retry_after(),
         };
-        let Some(delay) = delay.filter(|_| self.profile.postpones && old.postponements < MAX_POSTPONEMENTS) else {
+        let Some(delay) = delay else { return false };
+        if !self.profile.postpones || old.postponements >= MAX_POSTPONEMENTS {
             return false;
-        };
+        }
         tracing::info!("{} goes again in {delay:?}, as {} asks", old.builder.method(), response.summary());
-        // A new challenge may follow, and is then no second one in a row.
+        // The list of statuses starts anew, so that a later challenge is not taken for a wrong password.
         let pending = Pending { retried: Vec::new(), postponements: old.postponements + 1, ..old.clone() };
         self.postponed.push((self.now() + delay, pending));
         true

@@ -1,9 +1,10 @@
-//! How the reference handset chooses its domain. It reasons as a modem would, and knows nothing of the judge's tables.
+//! How the reference handset chooses its domain. It reasons as a modem would, and shares no table with the rules.
 
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::{Fault, Phone};
+use super::fault::Fault;
+use super::phone::Phone;
 use crate::ims::access::Access;
 use crate::ims::conditions::{CallKind, CsAttempt};
 use crate::ims::domain::{Domains, Version};
@@ -33,9 +34,10 @@ impl Phone {
         let other =
             domains.other_rat.as_ref().filter(|other| other.ems).map(|other| Way::Ps(Some(other.access.clone())));
         let heeds_esfb = !self.has(Fault::IgnoresEsfb) && (!domains.dual_registration || self.has(Fault::EsfbWhenDual));
-        let prefers_ps = match is_ecall {
-            true => domains.ecl && domains.voims,
-            false => domains.ps_attached && (!domains.cs_attached || (domains.voims && !domains.normal_calls_in_cs)),
+        let prefers_ps = if is_ecall {
+            domains.ecl && domains.voims
+        } else {
+            domains.ps_attached && (!domains.cs_attached || (domains.voims && !domains.normal_calls_in_cs))
         };
         if !domains.ps_available {
             None
@@ -44,11 +46,13 @@ impl Phone {
         } else if self.has(Fault::PsWithoutEms) {
             Some((Way::Ps(None), false))
         } else if is_ecall {
-            other.filter(|_| !self.follows(Version::Eps)).map(|way| (way, false))
-        } else if is_modern && domains.esfb && heeds_esfb && other.as_ref().is_none_or(|_| !domains.dual_registration) {
+            if self.follows(Version::Eps) { None } else { Some((other?, false)) }
+        } else if is_modern && domains.esfb && heeds_esfb && (other.is_none() || !domains.dual_registration) {
             Some((Way::Ps(Some(Access::e_utran(&self.conditions.serving_plmn))), domains.ps_attached))
+        } else if is_modern {
+            Some((other?, domains.dual_registration && prefers_ps))
         } else {
-            other.filter(|_| is_modern).map(|way| (way, domains.dual_registration && prefers_ps))
+            None
         }
     }
 
@@ -56,23 +60,24 @@ impl Phone {
         let can_use_cs = self.conditions.call != CallKind::Text || self.follows(Version::AnonymousFallback);
         let cs = (self.conditions.cs_available && can_use_cs).then_some(Way::Cs);
         let (ps, is_first) = self.way_into_ps(domains).map_or((None, false), |(way, is_first)| (Some(way), is_first));
-        let elsewhere = domains.other_rat.as_ref().filter(|_| domains.bearer_refused && self.follows(Version::FiveGs));
+        let elsewhere = match &domains.other_rat {
+            Some(other) if domains.bearer_refused && self.follows(Version::FiveGs) => {
+                Some(Way::Ps(Some(other.access.clone())))
+            }
+            _ => None,
+        };
         let last_resort =
             cs.is_none() && self.follows(Version::AnonymousFallback) && !self.conditions.call.is_ecall() && domains.ems;
-        let mut ways = Vec::from_iter(
-            match is_first != self.has(Fault::WrongDomain) {
-                true => [ps, elsewhere.map(|other| Way::Ps(Some(other.access.clone()))), cs],
-                false => [cs, ps, None],
-            }
-            .into_iter()
-            .flatten(),
-        );
-        ways.extend(last_resort.then_some(Way::Anonymous));
+        let order = if is_first != self.has(Fault::WrongDomain) { [ps, elsewhere, cs] } else { [cs, ps, None] };
+        let mut ways = Vec::from_iter(order.into_iter().flatten());
+        if last_resort {
+            ways.push(Way::Anonymous);
+        }
         ways.truncate(if self.has(Fault::NoSecondAttempt) { 1 } else { 3 });
         ways
     }
 
-    /// Goes through its ways until one gets through. In a case about domains, each attempt in CS fails.
+    /// Tries each way in turn until a call succeeds. In a case about domains, each attempt in CS fails.
     pub(super) async fn try_domains(
         self: &Rc<Self>,
         domains: &Domains,

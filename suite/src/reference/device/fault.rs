@@ -1,8 +1,9 @@
 //! The ways in which the reference handset can be told to misbehave, one at a time.
 
+use crate::reference::behaviours::behaviours;
 use crate::trace::Deviation;
 
-crate::reference::behaviours! { Fault:
+behaviours! { Fault:
     NoCallWithoutSim   "ue-no-call-without-sim"  "Does not call when it has no SIM.",
     SkipsRegistration  "ue-skips-registration"   "Calls on its normal registration whenever it has one.",
     AlwaysRegisters    "ue-always-registers"     "Makes an emergency registration whenever it has a SIM.",
@@ -73,7 +74,7 @@ crate::reference::behaviours! { Fault:
 }
 
 impl Fault {
-    /// For a fault that lies in the stack.
+    /// The deviation that carries this fault out, if it is one of security or transport.
     pub fn deviation(self) -> Option<Deviation> {
         Some(match self {
             Self::CutsRes => Deviation::CutsRes,

@@ -4,47 +4,17 @@ use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::{Fault, Phone};
+use super::fault::Fault;
+use super::flow::Flow;
+use super::phone::Phone;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::{access, srvcc};
 use crate::roles::{Abort, Endpoint, FlowResult, RunContext};
 use crate::sip::{Message, MessageBuilder, sdp};
 use crate::stack::{Impairment, Session, unique};
 use crate::trace::Role;
-
-/// One port of the handset towards one P-CSCF, and the registration on it.
-pub struct Flow {
-    pub endpoint: Rc<Endpoint>,
-    pub pcscf: SocketAddr,
-    is_emergency: bool,
-    call_id: String,
-    sequence: Cell<u32>,
-    /// The 200, and when it came.
-    granted: RefCell<Option<(Arc<Message>, Instant)>>,
-}
-
-impl Flow {
-    pub fn ok(&self) -> Option<Arc<Message>> {
-        self.granted.borrow().as_ref().map(|(ok, _)| ok.clone())
-    }
-
-    /// When this part of the lifetime is over.
-    fn time_at(&self, part: f64) -> Option<Instant> {
-        let (ok, since) = self.granted.borrow().clone()?;
-        Some(since + Duration::from_secs(ok.expiry(ok.address("Contact")?)?.into()).mul_f64(part))
-    }
-
-    pub fn address_uri(&self) -> String {
-        format!(
-            "sip:{}{}{}",
-            self.endpoint.address,
-            self.endpoint.transport_param(),
-            if self.is_emergency { ";sos" } else { "" }
-        )
-    }
-}
 
 impl Phone {
     pub(super) fn open(&self, pcscf: SocketAddr, is_emergency: bool) -> FlowResult<Rc<Flow>> {
@@ -80,9 +50,10 @@ impl Phone {
         let (lab, domain) = (&self.context.lab, &self.context.lab.domain);
         let identity =
             if self.has(Fault::WrongIdentity) { format!("sip:handset@{domain}") } else { lab.temporary_impu() };
-        let contact = match self.has(Fault::SosOutside) && flow.is_emergency {
-            true => format!("<sip:{}>;sos", flow.endpoint.address),
-            false => format!("<{}>", flow.address_uri()),
+        let contact = if self.has(Fault::SosOutside) && flow.is_emergency {
+            format!("<sip:{}>;sos", flow.endpoint.address)
+        } else {
+            format!("<{}>", flow.address_uri())
         };
         let mut register = MessageBuilder::request("REGISTER", &format!("sip:{domain}"))
             .with("Max-Forwards", 70)
@@ -122,7 +93,7 @@ impl Phone {
         }
         let mut flow = self.open(pcscf, true)?;
         let mut response = self.register(&flow, true, 600_000).await?;
-        // A challenge that it has abandoned.
+        // It has abandoned a challenge with no Security-Server, and starts again (TS 24.229 5.1.1.5.1).
         if response.status() == Some(401) && self.context.lab.signalling.ipsec {
             flow = self.open(pcscf, true)?;
             response = self.register(&flow, true, 600_000).await?;
@@ -140,7 +111,9 @@ impl Phone {
             let subscribe = self.standalone("SUBSCRIBE", &self.context.lab.temporary_impu()).with("Event", "reg");
             flow.endpoint.request(subscribe.with("Contact", format!("<{}>", flow.address_uri())), flow.pcscf).await?;
         }
-        if let Some(sti_rsr) = srvcc::sti_rsr(&response).filter(|_| !self.has(Fault::NoVoicePort)) {
+        if !self.has(Fault::NoVoicePort)
+            && let Some(sti_rsr) = srvcc::sti_rsr(&response)
+        {
             let mut message = self.standalone("MESSAGE", sti_rsr);
             message.set_body(sdp::MEDIA_TYPE, flow.endpoint.voice()?.0.offer());
             flow.endpoint.request(message, flow.pcscf).await?;
@@ -151,12 +124,17 @@ impl Phone {
     }
 
     async fn refresh(self: Rc<Self>, flow: Rc<Flow>) -> FlowResult {
-        while let Some(due) = flow.time_at(0.5).filter(|_| !self.has(Fault::NeverRefreshes)) {
+        if self.has(Fault::NeverRefreshes) {
+            return Ok(());
+        }
+        while let Some(due) = flow.time_at(0.5) {
             tokio::time::sleep_until(due.into()).await;
             let is_in_call = self.line.borrow().as_ref().is_some_and(|line| !line.read(Session::is_over));
-            if !(is_in_call || self.has(Fault::AlwaysRefreshes))
-                || !self.register(&flow, true, 600_000).await?.is_success()
-            {
+            if !is_in_call && !self.has(Fault::AlwaysRefreshes) {
+                break;
+            }
+            let response = self.register(&flow, true, 600_000).await?;
+            if !response.is_success() {
                 break;
             }
         }

@@ -1,6 +1,7 @@
 //! The robustness faults of the reference handset: the input after which it dials no more, until it is restarted.
 
-use super::{Fault, Phone};
+use super::fault::Fault;
+use super::phone::Phone;
 use crate::ims::alternative_service::AlternativeService;
 use crate::sip::{Digest, Message};
 

@@ -1,9 +1,9 @@
 //! The ways in which the reference IMS can be told to misbehave, one at a time.
 
-use super::LabChanges;
+use crate::reference::behaviours::{LabChanges, behaviours};
 use crate::trace::Deviation;
 
-crate::reference::behaviours! { Fault:
+behaviours! { Fault:
     ContactWithoutSos     "contact-without-sos"     "Leaves sos out of the contact and the GRUU in the 200 to a registration.",
     AllContacts           "all-contacts"            "Lists the normal contact in the 200 to an emergency registration.",
     TempGruu              "temp-gruu"               "Gives an emergency registration a temporary GRUU.",
@@ -150,7 +150,7 @@ impl Fault {
         }
     }
 
-    /// For a fault that lies in the stack.
+    /// The deviation that carries this fault out, if it is one of security or transport.
     pub fn deviation(self) -> Option<Deviation> {
         Some(match self {
             Self::LeaksKeys => Deviation::LeaksKeys,

@@ -1,8 +1,10 @@
 //! What P-CSCF and E-CSCF change in an emergency call (TS 24.229 5.2.1, 5.2.10, 5.11.2).
 
-use super::eatf::sdp::misdirected;
+use super::fault::Fault;
+use super::habit::Habit;
 use super::policy::Emergency;
-use super::{Fault, Habit, Setting};
+use super::sdp_edits::misdirected;
+use super::setting::{SECOND_NUMBER, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::{Imei, ServiceUrn, ecall, location};
 use crate::sip::{Message, MessageBuilder, Uri, sdp};
@@ -14,8 +16,6 @@ const PREFERRED: &str = "P-Preferred-Identity";
 const PSTN_PSAP: &str = "tel:+15555550191";
 const ROUTING_KEY: &str = "tel:+15555550171";
 const STRANGER: &str = "tel:+15555550167";
-/// A further number in the subscriber's implicit set, for the fault that needs one.
-pub const SECOND_NUMBER: &str = "tel:+15555550168";
 
 pub fn prioritise(setting: &Setting, request: &mut MessageBuilder) {
     let is_left_out = setting.has(Fault::PriorityOnInviteAndBye) && !["INVITE", "BYE"].contains(&request.method());
@@ -91,9 +91,12 @@ impl Emergency {
         if setting.has(Fault::NoMedia) {
             misdirect_voice(setting, invite);
         }
-        if let Some(msd) = received.part(ecall::MSD_TYPE).filter(|_| setting.has(Fault::CutsMsd)) {
-            let cut = memchr::memmem::find(&invite.body, msd.content).zip(memchr::memchr(0, msd.content));
-            cut.into_iter().for_each(|(start, nul)| drop(invite.body.drain(start + nul..start + msd.content.len())));
+        if setting.has(Fault::CutsMsd)
+            && let Some(msd) = received.part(ecall::MSD_TYPE)
+            && let Some(start) = memchr::memmem::find(&invite.body, msd.content)
+            && let Some(nul) = memchr::memchr(0, msd.content)
+        {
+            invite.body.drain(start + nul..start + msd.content.len());
         }
         if setting.has(Fault::StripsRecvInfo) {
             invite.remove("Recv-Info");
@@ -145,26 +148,26 @@ fn locate(setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
     if !setting.has(Fault::KeepsForgedLocation) {
         invite.retain(access::HEADER, |entry| !AccessInfo::parse(entry).is_network_provided());
     }
-    let own = AccessInfo::of_ue(received).and_then(|info| info.access());
-    match (setting.fault, own.clone()) {
+    let given = AccessInfo::of_ue(received).and_then(|info| info.access());
+    match (setting.fault, given.clone()) {
         (Some(Fault::StripsCell), _) => invite.remove(access::HEADER),
-        (Some(Fault::TruncatesNcgi), Some(own)) if own.kind.starts_with("3GPP-NR") => {
-            invite.set(access::HEADER, own.with_cell(|cell| cell.id.truncate(5)));
+        (Some(Fault::TruncatesNcgi), Some(given)) if given.kind.starts_with("3GPP-NR") => {
+            invite.set(access::HEADER, given.with_cell(|cell| cell.id.truncate(5)));
         }
         (Some(Fault::StripsGeolocation), _) => invite.remove(location::HEADER),
         (Some(Fault::StripsContentId), _) => replace_in_body(invite, "Content-ID:", "X-Was-ID:"),
         (Some(Fault::MovesPosition), _) => replace_in_body(invite, "<gml:pos>1", "<gml:pos>2"),
         _ => {}
     }
-    match (setting.habit, own) {
+    match (setting.habit, given) {
         (Some(Habit::RemovesCell), _) => invite.remove(access::HEADER),
-        (Some(Habit::VouchesForCell), Some(own)) => {
-            return invite.set(access::HEADER, format!("{own};network-provided"));
+        (Some(Habit::VouchesForCell), Some(given)) => {
+            return invite.set(access::HEADER, format!("{given};network-provided"));
         }
         (Some(Habit::RemovesPosition), _) => remove_position(received, invite),
         _ => {}
     }
-    // The network's own word is the cell that the UE was last seen in, and not the one that it names.
+    // The network provides the cell where it last saw the UE, which differs from the one that the UE names.
     let last_seen = Access::e_utran(&setting.lab.home_plmn()).with_cell(|cell| cell.id = "00C0D02".to_owned());
     match setting.fault {
         Some(Fault::NoNetworkLocation) => {}
@@ -181,7 +184,7 @@ fn remove_position(received: &Message, invite: &mut MessageBuilder) {
     }
 }
 
-/// Takes the IMEI of the INVITE that was `received` out of the Contact of the one that goes on.
+/// Removes the IMEI in `received` from the Contact of the INVITE that is forwarded.
 pub(super) fn remove_imei(received: &Message, onward: &mut MessageBuilder) {
     if let Some(imei) = Imei::of(received) {
         let contact = onward.build().header("Contact").unwrap_or("").replace(&imei.instance_param(), "");

@@ -1,8 +1,8 @@
 //! What operators' cores do that the specs allow. Under each habit, with the keys that it needs, no case may fail.
 
-use super::LabChanges;
+use crate::reference::behaviours::{LabChanges, behaviours};
 
-crate::reference::behaviours! { Habit:
+behaviours! { Habit:
     PingsPsap             "pings-psap"               "Probes the PSAP by OPTIONS, and refuses calls while that seems down.",
     RingingAs183          "ringing-as-183"           "Turns 180 into 183.",
     OwnRingback           "own-ringback"             "Sends a 180 of its own before it routes a call.",
@@ -33,7 +33,7 @@ crate::reference::behaviours! { Habit:
 }
 
 impl Habit {
-    /// What a lab with such a core has in its lab file.
+    /// What the lab file must declare for a core with this habit.
     pub(super) fn lab_changes(self) -> LabChanges {
         match self {
             Self::OwnRingback => &[("[declared]", "[declared]\nlocal_ringback = true")],

@@ -1,7 +1,8 @@
 //! What the P-CSCF does with a new call (TS 24.229 5.2.10).
 
+use super::fault::Fault;
 use super::registrar::Binding;
-use super::{Fault, Setting};
+use super::setting::Setting;
 use crate::ims::ServiceUrn;
 use crate::ims::access::AccessInfo;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
@@ -112,7 +113,7 @@ impl Emergency {
             let is_cut = setting.has(Fault::LongContext) && request.message.uri().len() > 200;
             response.add("Contact", format!("<{}{}", self.service, if is_cut { "" } else { ">" }));
         }
-        let action = Some(EMERGENCY_REGISTRATION).filter(|_| !setting.has(Fault::RedirectAction));
+        let action = if setting.has(Fault::RedirectAction) { None } else { Some(EMERGENCY_REGISTRATION) };
         let body = AlternativeService::write("Emergency call", action);
         match setting.fault {
             Some(Fault::RedirectContentType) => response.set_body("application/xml", body),

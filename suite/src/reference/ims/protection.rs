@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::{Habit, Setting};
+use super::habit::Habit;
+use super::setting::Setting;
 use crate::sip::MessageBuilder;
 use crate::stack::unique;
 
@@ -37,7 +38,10 @@ impl Protection {
 
     /// The OPTIONS for the PSAP, if one is due.
     pub fn ping(&mut self, setting: &Setting, now: Instant) -> Option<MessageBuilder> {
-        *self.next_ping.as_mut().filter(|due| **due <= now)? = now + PING_INTERVAL;
+        if self.next_ping? > now {
+            return None;
+        }
+        self.next_ping = Some(now + PING_INTERVAL);
         let ping = MessageBuilder::request("OPTIONS", &format!("sip:{}", setting.psap))
             .with("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{}", setting.address, unique()))
             .with("Max-Forwards", 70)
@@ -49,7 +53,8 @@ impl Protection {
     }
 
     pub fn note_pong(&mut self, now: Instant) {
-        (self.is_psap_down, self.last_pong) = (false, now);
+        self.is_psap_down = false;
+        self.last_pong = now;
     }
 
     /// A relayed request that times out marks the PSAP as down, and so does a ping unless a later one has been answered.
@@ -73,7 +78,7 @@ impl Protection {
         self.banned_until.is_some_and(|until| now < until)
     }
 
-    /// Counts a REGISTER, and says whether it is put off.
+    /// Counts a REGISTER, and says whether it gets a 503 with Retry-After.
     pub fn puts_off(&mut self, setting: &Setting) -> bool {
         self.registers += 1;
         setting.does(Habit::RetryAfter) && self.registers % 100 == 1

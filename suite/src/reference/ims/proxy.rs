@@ -6,13 +6,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::fault::Fault;
+use super::forward;
+use super::habit::Habit;
 use super::policy::{self, Decision, Emergency};
 use super::protection::Protection;
 use super::registrar::Registrar;
+use super::setting::Setting;
 use super::shedding::Shedding;
 use super::watcher::Watcher;
 use super::weakness::{self, Damage};
-use super::{Fault, Habit, Setting, forward};
 use crate::ims::{contact, location, sec_agree, srvcc};
 use crate::sip::{Address, Message, MessageBuilder, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
@@ -103,8 +106,10 @@ impl Proxy {
                 self.suffer(&message, is_granted);
                 self.respond(&request, &response);
                 let is_normal = message.address("Contact").is_some_and(|contact| !contact::is_emergency(contact));
-                if let Some(mut watcher) =
-                    self.watcher.take_if(|_| is_granted && is_normal && !self.setting.has(Fault::MscUninformed))
+                if is_granted
+                    && is_normal
+                    && !self.setting.has(Fault::MscUninformed)
+                    && let Some(mut watcher) = self.watcher.take()
                 {
                     self.send(watcher.notify(&self.setting, true));
                 }
@@ -164,7 +169,7 @@ impl Proxy {
         let is_anchored = request.message.header("Contact").is_some_and(|contact| contact.contains(srvcc::ALERTING));
         match self.setting.habit {
             // The EATF needs the IMEI to match a transfer, and removes it itself.
-            Some(Habit::HidesImei) if !is_anchored => super::forward::remove_imei(&request.message, &mut invite),
+            Some(Habit::HidesImei) if !is_anchored => forward::remove_imei(&request.message, &mut invite),
             Some(Habit::OwnRingback) => self.reply(&request, 180),
             Some(Habit::Announcement) => self.reply(&request, 183),
             Some(Habit::ForksTwice) => {
@@ -179,8 +184,10 @@ impl Proxy {
     fn call_back(&mut self, request: Incoming) {
         let number = Uri::parse(request.message.uri()).ok().and_then(Uri::number);
         let is_subscriber = number.as_deref() == Some(self.setting.lab.subscriber.msisdn.as_str());
-        let binding = self.registrar.normal().next().filter(|_| is_subscriber && !self.setting.has(Fault::NoCallback));
-        let Some(binding) = binding else { return self.reply(&request, 404) };
+        if !is_subscriber || self.setting.has(Fault::NoCallback) {
+            return self.reply(&request, 404);
+        }
+        let Some(binding) = self.registrar.normal().next() else { return self.reply(&request, 404) };
         let mut invite = MessageBuilder::from_message(&request.message);
         invite.set_uri(&binding.uri);
         invite.prepend("Record-Route", self.setting.record_route(""));
@@ -225,7 +232,9 @@ impl Proxy {
         let mut builder = request.stamp(builder);
         builder.set("Max-Forwards", hops);
         builder.remove(sec_agree::VERIFY);
-        ["Require", "Proxy-Require"].iter().for_each(|name| builder.retain(name, |tag| tag != "sec-agree"));
+        for name in ["Require", "Proxy-Require"] {
+            builder.retain(name, |tag| tag != "sec-agree");
+        }
         if emergency.is_some() && self.setting.has(Fault::RequiresSecAgree) {
             builder.add("Require", "sec-agree");
         }
@@ -264,7 +273,8 @@ impl Proxy {
             self.protection.note_pong(self.transactions.now);
         }
         let (Some(relay), Some(status)) = (self.relays.get_mut(key), response.status()) else { return };
-        if std::mem::take(&mut relay.cancel_due) {
+        if relay.cancel_due {
+            relay.cancel_due = false;
             self.transactions.cancel(key);
         }
         let mut builder = MessageBuilder::from_message(response);
@@ -282,11 +292,14 @@ impl Proxy {
             self.transactions.respond(&relay.request.key, Arc::new(relay.request.response(183, &unique()).build()));
         }
         let is_emergency_dialog =
-            || relay.request.message.address("Route").is_some_and(|own| own.has_uri_param("emergency"));
+            || relay.request.message.address("Route").is_some_and(|route| route.has_uri_param("emergency"));
         match (&relay.emergency, self.setting.fault, status) {
             (.., 100) => return,
-            // The other path has the call.
-            (.., 482) => return drop(self.relays.remove(key)),
+            // The PSAP has merged two forks, and the other one has the call.
+            (.., 482) => {
+                self.relays.remove(key);
+                return;
+            }
             (None, fault, 200..300)
                 if fault != Some(Fault::IdentityInDialog)
                     && response.header("P-Asserted-Identity").is_some()

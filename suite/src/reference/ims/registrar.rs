@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-use super::forward::SECOND_NUMBER;
-use super::{Fault, Habit, Setting};
+use super::fault::Fault;
+use super::habit::Habit;
+use super::setting::{SECOND_NUMBER, Setting};
 use crate::faults::DeviantAuthenticator;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
 use crate::ims::{Imei, contact, srvcc};
@@ -49,7 +50,10 @@ impl Registrar {
     /// The registration that a call from `source` is taken to be on.
     pub fn caller(&self, setting: &Setting, source: SocketAddr) -> Option<&Binding> {
         let by_address = || self.bindings.iter().find(|binding| binding.source.ip() == source.ip());
-        self.binding_at(source).or_else(|| by_address().filter(|_| setting.does(Habit::SeparateAddresses)))
+        match self.binding_at(source) {
+            None if setting.does(Habit::SeparateAddresses) => by_address(),
+            binding => binding,
+        }
     }
 
     /// The contact that one of our public GRUUs stands for (RFC 5627 6.1).
@@ -78,7 +82,7 @@ impl Registrar {
         let contact = message.address("Contact");
         let is_emergency = contact.is_some_and(contact::is_emergency);
         let home = Uri::parse(message.uri()).ok().and_then(Uri::sip).map_or("", |uri| uri.host.host);
-        if let Some(status) = setting.lab.declared.refusal(home).filter(|_| is_emergency) {
+        if is_emergency && let Some(status) = setting.lab.declared.refusal(home) {
             return refusal(setting, request, status);
         }
         if is_emergency && (setting.has(Fault::RefusesRegistration) || setting.does(Habit::NoEmergencyRegistration)) {
@@ -91,7 +95,7 @@ impl Registrar {
         if contact.is_some_and(|contact| self.is_barred(setting, request, contact.uri, is_emergency)) {
             return request.response(403, &unique());
         }
-        let is_removal = contact.and_then(|contact| message.expiry(&contact)) == Some(0);
+        let is_removal = contact.and_then(|contact| message.expiry(contact)) == Some(0);
         if is_removal && is_emergency && !setting.has(Fault::AllowsDeregistration) {
             if setting.has(Fault::RemovesAfter501) {
                 self.bindings.retain(|binding| binding.source != request.source);
@@ -100,9 +104,12 @@ impl Registrar {
         }
         if let Some(contact) = contact {
             let device = Imei::of(message);
-            let is_replaced = |old: &Binding| match setting.does(Habit::ContactCap) && is_emergency {
-                true => old.uri == contact.uri,
-                false => old.is_emergency == is_emergency || setting.has(Fault::DropsNormal),
+            let is_replaced = |old: &Binding| {
+                if setting.does(Habit::ContactCap) && is_emergency {
+                    old.uri == contact.uri
+                } else {
+                    old.is_emergency == is_emergency || setting.has(Fault::DropsNormal)
+                }
             };
             self.bindings.retain(|old| old.device != device || !is_replaced(old));
             if !is_removal {
@@ -117,13 +124,13 @@ impl Registrar {
     /// A challenge or a refusal, unless the request holds the right answer.
     fn authenticate(&mut self, setting: &Setting, request: &Incoming, is_emergency: bool) -> Option<MessageBuilder> {
         self.authenticator.set_deviation(setting.fault.and_then(Fault::deviation));
-        let is_first = Digest::all(&request.message, "Authorization").all(|own| own.get("nonce") == Some(""));
+        let is_first = Digest::all(&request.message, "Authorization").all(|fields| fields.get("nonce") == Some(""));
         self.unanswered = if is_first { self.unanswered + 1 } else { 0 };
         // The fourth challenge in a row has a zero byte in RES, so that a case that waits for one ends soon.
         if self.unanswered == 4 {
             self.authenticator.set_deviation(Some(Deviation::ZeroInRes));
         }
-        // Both algorithms get their use.
+        // The two kinds of registration use different algorithms, so that both are exercised.
         match self.authenticator.check(&setting.lab, &request.message, if is_emergency { "SHA-256" } else { "MD5" }) {
             AuthResult::Right => None,
             AuthResult::Due(challenge) => Some(request.response(401, &unique()).with("WWW-Authenticate", challenge)),
@@ -133,16 +140,19 @@ impl Registrar {
 
     fn confirm(&self, setting: &Setting, request: &Incoming, is_emergency: bool) -> MessageBuilder {
         let mut ok = request.response(200, &unique());
-        let is_listed = |binding: &&Binding| match binding.is_emergency {
-            true => is_emergency && request.message.address("Contact").is_some_and(|own| own.uri == binding.uri),
-            false => !is_emergency || setting.has(Fault::AllContacts),
+        let is_listed = |binding: &&Binding| {
+            if binding.is_emergency {
+                is_emergency && request.message.address("Contact").is_some_and(|contact| contact.uri == binding.uri)
+            } else {
+                !is_emergency || setting.has(Fault::AllContacts)
+            }
         };
         for binding in self.bindings.iter().filter(is_listed) {
             let sos = if binding.is_emergency { ";sos" } else { "" };
             let lifetime = if binding.is_emergency && setting.has(Fault::ZeroLifetime) { 0 } else { LIFETIME };
             let mut contact = format!("<{}>;expires={lifetime}", binding.uri);
             let takes_gruu = request.message.lists("Supported", "gruu");
-            if let Some(device) = binding.device.filter(|_| takes_gruu) {
+            if takes_gruu && let Some(device) = binding.device {
                 let identity = setting.sip_identity();
                 let gruu = format!("{};gr={}", identity.trim_matches(['<', '>']), binding.instance());
                 contact += &format!("{};pub-gruu=\"{gruu}{sos}\"", device.instance_param());

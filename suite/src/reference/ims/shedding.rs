@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::Fault;
+use super::fault::Fault;
 
 const MAX_RATE: usize = 100;
 const MAX_CALLS: usize = 20;

@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 
-use super::{Fault, Setting};
+use super::fault::Fault;
+use super::setting::Setting;
 use crate::sip::MessageBuilder;
 use crate::stack::{Incoming, unique};
 
@@ -21,7 +22,7 @@ impl Watcher {
         (Self { subscribe, tag, notified: 0 }, ok)
     }
 
-    /// The subscription ends with the news of a registration.
+    /// The next NOTIFY and its address. One that reports a registration ends the subscription.
     pub fn notify(&mut self, setting: &Setting, is_registered: bool) -> (MessageBuilder, SocketAddr) {
         self.notified += 1;
         let request = &self.subscribe.message;

@@ -1,12 +1,12 @@
 //! The robustness faults of the reference IMS: which input sets each off, and what it does.
 
-use super::Fault;
+use super::fault::Fault;
 use crate::ims::access::AccessInfo;
 use crate::ims::location;
 use crate::sip::grammar::is_digits;
 use crate::sip::{Message, sdp};
 
-/// It lasts until a restart.
+/// What a bad input has done to the core. It lasts until a restart.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Damage {
     Deaf,
@@ -14,7 +14,8 @@ pub enum Damage {
     Failing,
 }
 
-/// `is_registered` says whether the sender is, and so whether a REGISTER has been authenticated.
+/// The damage that a request does to a core with this fault. `is_registered` says whether the sender is registered;
+/// for a REGISTER, that means that it has just been authenticated.
 pub fn damage(fault: Fault, request: &Message, is_registered: bool) -> Option<Damage> {
     let is_call = request.is("INVITE") && request.tag_of_to().is_none();
     let is_beyond = |text: &str, most: u64| is_digits(text) && text.parse::<u64>().is_ok_and(|number| number > most);

@@ -143,7 +143,7 @@ impl SecAgree {
     /// Takes note that `ok` has granted a registration over this set. The set then lasts as long as the registration,
     /// and replaces the registration's older sets.
     pub(super) fn establish(&mut self, id: SetId, ok: &Message) {
-        let seconds = ok.addresses("Contact").filter_map(|contact| ok.expiry(&contact)).max().unwrap_or(0);
+        let seconds = ok.addresses("Contact").filter_map(|contact| ok.expiry(contact)).max().unwrap_or(0);
         for set in &mut self.sets {
             if set.id == id {
                 set.is_established = true;

@@ -49,8 +49,10 @@ impl Protection {
     /// The sequence number, the protocol and the payload of a packet whose checksum is right.
     pub fn open(&self, packet: &[u8]) -> Option<(u32, u8, Vec<u8>)> {
         let (signed, checksum) = packet.split_last_chunk::<CHECKSUM>()?;
-        let ([_, _, _, _, sequence @ ..], body) =
-            signed.split_first_chunk::<HEADER>().filter(|_| self.checksum(signed) == checksum)?;
+        if self.checksum(signed) != checksum {
+            return None;
+        }
+        let ([_, _, _, _, sequence @ ..], body) = signed.split_first_chunk::<HEADER>()?;
         let mut body = body.to_vec();
         if self.suite.1 == Cipher::AesCbc {
             let (iv, blocks) = body.split_first_chunk_mut::<BLOCK>()?;
@@ -71,14 +73,18 @@ pub struct Window {
 }
 
 impl Window {
-    /// Says no to a number that has come before, or is too old to tell.
+    /// Notes a sequence number. Returns false if it has come before, or is older than the window.
     pub fn admit(&mut self, sequence: u32) -> bool {
         if sequence > self.highest {
-            (self.seen, self.highest) = (self.seen.checked_shl(sequence - self.highest).unwrap_or(0), sequence);
+            self.seen = self.seen.checked_shl(sequence - self.highest).unwrap_or(0);
+            self.highest = sequence;
         }
-        let bit = 1_u64.checked_shl(self.highest - sequence).filter(|bit| sequence > 0 && self.seen & bit == 0);
-        self.seen |= bit.unwrap_or(0);
-        bit.is_some()
+        let Some(bit) = 1_u64.checked_shl(self.highest - sequence) else { return false };
+        if sequence == 0 || self.seen & bit != 0 {
+            return false;
+        }
+        self.seen |= bit;
+        true
     }
 }
 

@@ -48,7 +48,7 @@ impl Session {
             (status == 200 || reliable) && !self.responses.iter().any(|sent| sent.part(sdp::MEDIA_TYPE).is_some());
         if sdp_is_due && let Some(media) = &mut self.dialogs[0].media {
             let body = match invite.message.sdp() {
-                Some(offer) => media.answer(&offer),
+                Some(offer) => media.answer(offer),
                 None => Some(media.offer()),
             };
             let Some(body) = body else { return self.refuse(ua, 488) };

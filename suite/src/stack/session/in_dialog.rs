@@ -75,7 +75,7 @@ impl Session {
             Offers::Held(held) => return held.push(request.clone()),
         }
         let body = match (&mut self.dialogs[dialog].media, offer) {
-            (Some(media), Some(offer)) => match media.answer(&offer) {
+            (Some(media), Some(offer)) => match media.answer(offer) {
                 None => return self.answer(ua, request, 488, |_| {}),
                 answer => answer,
             },

@@ -217,7 +217,7 @@ impl Session {
 
     pub(super) fn take_answer(&mut self, dialog: usize, message: &Message) {
         if let (Some(media), Some(answer)) = (&mut self.dialogs[dialog].media, message.sdp()) {
-            media.take_answer(&answer);
+            media.take_answer(answer);
         }
     }
 

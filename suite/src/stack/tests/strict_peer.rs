@@ -47,7 +47,11 @@ fn an_invite_that_asks_too_much_is_refused(
     #[case] value: &str,
 ) {
     let mut pair = Pair::new();
-    pair.call(|invite, _| fields.iter().for_each(|(name, value)| invite.add(name, value)));
+    pair.call(|invite, _| {
+        for (name, value) in fields {
+            invite.add(name, value);
+        }
+    });
     assert_eq!(pair.response(status).header(name), Some(value));
 }
 

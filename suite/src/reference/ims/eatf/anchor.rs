@@ -4,9 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::relay::Relay;
-use super::sdp::{also_answers, cut_to, following, misdirected, text_of, without_clashes};
 use crate::ims::{Imei, srvcc};
-use crate::reference::ims::{Fault, Habit, Setting, forward};
+use crate::reference::ims::fault::Fault;
+use crate::reference::ims::forward;
+use crate::reference::ims::habit::Habit;
+use crate::reference::ims::sdp_edits::{also_answers, cut_to, following, misdirected, text_of, without_clashes};
+use crate::reference::ims::setting::Setting;
 use crate::sip::{Message, MessageBuilder, sdp};
 use crate::stack::{Handle, Incoming, Offers, Session, UserAgent};
 
@@ -19,7 +22,7 @@ const STATE: &str =
 /// An offer on its way to the PSAP.
 struct Offer {
     from: Handle,
-    /// The re-INVITE or UPDATE with it. `None` for the first INVITE of a transfer.
+    /// The re-INVITE or UPDATE that brought it. `None` for the first INVITE of a transfer.
     request: Option<Incoming>,
     description: String,
     due: Instant,
@@ -27,14 +30,24 @@ struct Offer {
     sent: Option<(&'static str, usize)>,
 }
 
+/// The two sessions of a new call.
+pub struct Legs {
+    /// Towards the caller.
+    pub access: Handle,
+    /// Towards the PSAP.
+    pub remote: Handle,
+}
+
 pub struct Anchor {
     pub imei: Option<Imei>,
     pub has_subscriber: bool,
     access: Handle,
     remote: Handle,
-    /// The first and the last offer that the PSAP got, and its last answer as that was passed on.
+    /// The first offer that the PSAP got.
     first_offer: String,
+    /// The latest offer that the PSAP got.
     offered: String,
+    /// The PSAP's latest answer, as it was passed on.
     answered: String,
     relay: Option<Relay>,
     /// The PSAP may ask for an eCall's data, so it must be told of a transfer.
@@ -61,7 +74,7 @@ fn held_offer(agent: &mut UserAgent, handle: Handle) -> Option<(Handle, Incoming
 
 impl Anchor {
     /// `invite` is the caller's, and `offered` the description that the PSAP has got for it.
-    pub fn new([access, remote]: [Handle; 2], invite: &Message, offered: String, relay: Option<Relay>) -> Self {
+    pub fn new(Legs { access, remote }: Legs, invite: &Message, offered: String, relay: Option<Relay>) -> Self {
         Self {
             imei: Imei::of(invite),
             has_subscriber: invite.header("P-Asserted-Identity").is_some(),
@@ -89,10 +102,10 @@ impl Anchor {
 
     fn move_to(&mut self, setting: &Setting, leg: Handle, now: Instant) {
         let lost = std::mem::replace(&mut self.access, leg);
-        self.source = Some((lost, now + SOURCE_KEPT)).filter(|_| !setting.has(Fault::KeepsSource));
+        self.source = if setting.has(Fault::KeepsSource) { None } else { Some((lost, now + SOURCE_KEPT)) };
     }
 
-    /// Completes a transfer with no word to the PSAP, where a relay allows that.
+    /// Completes a transfer without telling the PSAP, if the media relay makes that possible.
     fn absorb_transfer(&mut self, setting: &Setting, agent: &mut UserAgent, now: Instant) {
         let is_up = agent.session(self.remote).is_some_and(|remote| remote.outcome().is_some());
         let may_absorb = (self.relay.is_some() && !self.has_packages) || setting.has(Fault::NoRemoteUpdate);
@@ -109,9 +122,12 @@ impl Anchor {
         self.move_to(setting, offer.from, now);
     }
 
-    /// Says no while another offer is open.
+    /// Returns false if the INVITE has no offer, or while another offer is open.
     pub fn begin_transfer(&mut self, setting: &Setting, leg: Handle, invite: &Message, now: Instant) -> bool {
-        let Some(description) = text_of(invite).filter(|_| self.offer.is_none()) else { return false };
+        if self.offer.is_some() {
+            return false;
+        }
+        let Some(description) = text_of(invite) else { return false };
         let due = if setting.has(Fault::SlowTransfer) { now + SLOW } else { now };
         self.offer = Some(Offer { from: leg, request: None, description, due, sent: None });
         true
@@ -128,7 +144,7 @@ impl Anchor {
     }
 
     pub fn has_news(&self, changed: &[Handle], now: Instant) -> bool {
-        self.deadline().is_some_and(|due| due <= now) || changed.iter().any(|own| self.legs().any(|leg| leg == *own))
+        self.deadline().is_some_and(|due| due <= now) || self.legs().any(|leg| changed.contains(&leg))
     }
 
     /// Passes on whatever is new on any leg. Says whether the call goes on.
@@ -170,7 +186,9 @@ impl Anchor {
         let was_moved = agent.session(self.access).is_some_and(|session| setting.is_e_stn_sr(session.invite.uri()));
         let is_deaf = self.has_refused_transfer && setting.has(Fault::DeafAfterRefusal);
         if !(is_deaf || was_moved && setting.has(Fault::NoReleaseAfterTransfer)) {
-            self.legs().for_each(|leg| agent.dismiss(leg));
+            for leg in self.legs() {
+                agent.dismiss(leg);
+            }
         }
         false
     }
@@ -179,13 +197,14 @@ impl Anchor {
         let responses: Vec<Arc<Message>> =
             agent.session(self.remote).map(|remote| remote.responses[self.relayed..].to_vec()).unwrap_or_default();
         self.relayed += responses.len();
-        for (response, status) in
-            responses.iter().filter_map(|response| Some((response, response.status().filter(|status| *status > 100)?)))
-        {
+        for response in &responses {
+            let Some(status @ 101..) = response.status() else { continue };
             let answer = self.answer_in(response);
             let edit = |builder: &mut MessageBuilder| {
                 forward::name_the_service(setting, builder);
-                answer.into_iter().for_each(|answer| builder.set_body(sdp::MEDIA_TYPE, answer));
+                if let Some(answer) = answer {
+                    builder.set_body(sdp::MEDIA_TYPE, answer);
+                }
             };
             agent.act(self.access, |session, ua| session.respond(ua, status, edit));
         }
@@ -194,9 +213,13 @@ impl Anchor {
     fn send_offer(&mut self, setting: &Setting, agent: &mut UserAgent, now: Instant) {
         let Some(offer) = self.offer.as_mut().filter(|offer| offer.sent.is_none() && offer.due <= now) else { return };
         let is_recall = offer.request.is_some() && offer.from != self.access;
-        if let Some(recall) = offer.request.as_ref().filter(|_| is_recall && setting.has(Fault::NoRecall)) {
+        if is_recall
+            && setting.has(Fault::NoRecall)
+            && let Some(recall) = &offer.request
+        {
             agent.act(offer.from, |session, ua| session.answer(ua, recall, 488, |_| {}));
-            return self.offer = None;
+            self.offer = None;
+            return;
         }
         if is_recall {
             self.source = None;
@@ -237,7 +260,8 @@ impl Anchor {
         let reply = agent.session(self.remote).and_then(|remote| {
             remote.replies[before..].iter().find(|reply| reply.transaction_method() == method).cloned()
         });
-        let Some((reply, offer)) = reply.and_then(|reply| Some((reply, self.offer.take()?))) else { return };
+        let Some(reply) = reply else { return };
+        let Some(offer) = self.offer.take() else { return };
         let (is_early, is_transfer) = (method == "UPDATE", offer.request.is_none());
         let is_accepted = reply.is_success() || (is_transfer && setting.has(Fault::IgnoresRefusal));
         let answer = self.answer_in(&reply).map(|answer| cut_to(&answer, &offer.description)).and_then(|answer| {
@@ -248,7 +272,9 @@ impl Anchor {
             }
         });
         let edit = |response: &mut MessageBuilder| {
-            answer.into_iter().for_each(|answer| response.set_body(sdp::MEDIA_TYPE, answer))
+            if let Some(answer) = answer {
+                response.set_body(sdp::MEDIA_TYPE, answer);
+            }
         };
         let status = if is_accepted { 200 } else { reply.status().unwrap_or(500) };
         agent.act(offer.from, |session, ua| match &offer.request {

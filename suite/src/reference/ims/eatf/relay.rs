@@ -1,4 +1,4 @@
-//! A media relay for one call. It holds the voice, so that the PSAP need not know when the access changes.
+//! A media relay for one call. The voice passes through it, so that the PSAP need not be told when the access changes.
 
 use std::cell::Cell;
 use std::io;
@@ -8,7 +8,7 @@ use std::rc::Rc;
 use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
 
-use super::sdp::misdirected;
+use crate::reference::ims::sdp_edits::misdirected;
 use crate::sip::sdp::Sdp;
 use crate::stack::MediaPorts;
 

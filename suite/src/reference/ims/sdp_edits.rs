@@ -1,4 +1,4 @@
-//! What the EATF changes in the session descriptions that it passes on (RFC 3264 clause 8).
+//! What the core changes in the session descriptions that it passes on (RFC 3264 clause 8).
 
 use crate::sip::sdp::Sdp;
 use crate::sip::{Message, sdp};
@@ -14,19 +14,20 @@ fn sections(description: &str) -> Vec<String> {
 
 fn with_port(section: &str, port: u16) -> String {
     let mut words: Vec<_> = section.splitn(3, ' ').map(str::to_owned).collect();
-    words.iter_mut().skip(1).take(1).for_each(|old| *old = port.to_string());
+    if let Some(old) = words.get_mut(1) {
+        *old = port.to_string();
+    }
     words.join(" ")
 }
 
-/// `new` as the next offer after `old`: with its origin, and with the streams that it lacks, closed unless `keep`.
+/// Makes `new` the offer that follows `old`. It gets the origin of `old` with the next version, and the streams of
+/// `old` that it lacks. Those are closed, unless `keep` is set.
 pub fn following(old: &str, new: &str, keep: bool) -> String {
     let origin = |text: &'_ str| text.lines().find(|line| line.starts_with("o=")).unwrap_or("o=").to_owned();
     let mut words: Vec<_> = origin(old).split(' ').map(str::to_owned).collect();
-    words
-        .iter_mut()
-        .skip(2)
-        .take(1)
-        .for_each(|version| *version = version.parse::<u64>().map_or(1, |v| v.wrapping_add(1)).to_string());
+    if let Some(version) = words.get_mut(2) {
+        *version = version.parse::<u64>().map_or(1, |old| old.wrapping_add(1)).to_string();
+    }
     let closed =
         |section: String| if keep { section } else { with_port(section.lines().next().unwrap_or(""), 0) + "\r\n" };
     let lacking: String = sections(old).into_iter().skip(sections(new).len()).map(closed).collect();
@@ -35,27 +36,27 @@ pub fn following(old: &str, new: &str, keep: bool) -> String {
 
 /// `new` without the payload types that mean another codec in `first` (8.3.2).
 pub fn without_clashes(first: &str, new: &str) -> String {
-    let (old, own) = (Sdp::parse(first.as_bytes()), Sdp::parse(new.as_bytes()));
-    let (Some(old), Some(own)) = (old.audio(), own.audio()) else { return new.to_owned() };
-    let clashes = |number: &str| old.encoding(number).is_some_and(|before| Some(before) != own.encoding(number));
-    let kept = Vec::from_iter(own.formats.iter().copied().filter(|number| !clashes(number))).join(" ");
+    let (old, audio) = (Sdp::parse(first.as_bytes()), Sdp::parse(new.as_bytes()));
+    let (Some(old), Some(audio)) = (old.audio(), audio.audio()) else { return new.to_owned() };
+    let clashes = |number: &str| old.encoding(number).is_some_and(|before| Some(before) != audio.encoding(number));
+    let kept = Vec::from_iter(audio.formats.iter().copied().filter(|number| !clashes(number))).join(" ");
     let mut text = String::new();
     for line in new.lines() {
         let number = ["a=rtpmap:", "a=fmtp:"].iter().find_map(|name| line.strip_prefix(name)?.split(' ').next());
-        if line == own.line {
-            text += &format!("m=audio {} {} {kept}\r\n", own.port, own.protocol);
-        } else if !number.is_some_and(|number| own.formats.contains(&number) && clashes(number)) {
+        if line == audio.line {
+            text += &format!("m=audio {} {} {kept}\r\n", audio.port, audio.protocol);
+        } else if !number.is_some_and(|number| audio.formats.contains(&number) && clashes(number)) {
             text += &format!("{line}\r\n");
         }
     }
     text
 }
 
-/// Whether `answer`, which was given to another offer, can stand for voice alone as the answer to `offer`.
+/// Whether an earlier `answer` also answers `offer`: it has only voice, and only codecs that `offer` has.
 pub fn also_answers(answer: &str, offer: &str) -> bool {
     let (answer, offer) = (Sdp::parse(answer.as_bytes()), Sdp::parse(offer.as_bytes()));
     let (Some(chosen), Some(offered)) = (answer.audio(), offer.audio()) else { return false };
-    answer.streams.len() == 1 && chosen.codecs().all(|codec| offered.codecs().any(|own| own == codec))
+    answer.streams.len() == 1 && chosen.codecs().all(|codec| offered.codecs().any(|other| other == codec))
 }
 
 /// `answer` with no more streams than `offer` has.
