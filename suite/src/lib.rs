@@ -4,6 +4,7 @@ mod analysis;
 mod catalogue;
 mod check;
 mod cli;
+mod faults;
 mod fuzz;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
@@ -12,12 +13,14 @@ mod ims;
 mod input;
 mod lab;
 mod load;
+mod media;
 mod reference;
 mod report;
 mod roles;
 mod rules;
 mod run;
 mod scenario;
+mod security;
 mod sip;
 mod stack;
 mod testbed;

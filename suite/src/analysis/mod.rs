@@ -8,6 +8,8 @@ mod domain;
 mod flow;
 mod handset;
 mod registration;
+#[cfg(test)]
+mod tests;
 mod transaction;
 pub mod transfer;
 

@@ -16,7 +16,7 @@ use crate::scenario::{self, Case, CaseFile};
 
 pub fn list(selection: &Selection, as_json: bool) -> Result<(), Failure> {
     let cases = select::pick(select::catalogue(&selection.own, None)?, selection, &TARGETS)?;
-    let object = |case: &Case| json!({"id": case.id, "title": case.title, "clauses": case.clauses(), "rules": Vec::from_iter(case.rules().map(|rule| rule.id))});
+    let object = |case: &Case| json!({"id": case.id, "title": case.title, "clauses": case.clauses(), "rules": Vec::from_iter(case.rules().map(|rule| rule.id)), "requires": Vec::from_iter(case.requirement_names())});
     match as_json {
         true => print(format_args!("{:#}\n", serde_json::Value::from_iter(cases.iter().map(object)))),
         false => cases.iter().for_each(|case| print(format_args!("{:<42} {}\n", case.id, visible(&case.title)))),

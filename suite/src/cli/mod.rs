@@ -136,7 +136,7 @@ enum Command {
     List {
         #[command(flatten)]
         selection: Selection,
-        /// Print an array of objects with id, title, clauses and rules
+        /// Print an array of objects with id, title, clauses, rules and requires
         #[arg(long)]
         json: bool,
         /// List the reference target's faults instead

@@ -1,5 +1,6 @@
 //! The bodies of the cargo-fuzz targets. Each takes any bytes, and panics if its oracle does not hold.
 
+mod case_file;
 mod files;
 mod machines;
 mod messages;
@@ -10,6 +11,7 @@ mod tests;
 mod traces;
 mod values;
 
+pub use case_file::case_file;
 pub use files::{capture, text};
 pub use machines::stack;
 pub use messages::{bodies, message, parse, structured};

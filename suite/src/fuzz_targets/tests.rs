@@ -19,6 +19,7 @@ fn files(folder: &str) -> Vec<PathBuf> {
 #[case::ims_values("ims_values", crate::fuzz_targets::ims_values)]
 #[case::xml("xml", crate::fuzz_targets::xml)]
 #[case::lab_file("lab_file", crate::fuzz_targets::lab_file)]
+#[case::case_file("case_file", crate::fuzz_targets::case_file)]
 #[case::finding_file("finding_file", crate::fuzz_targets::finding_file)]
 #[case::rules("rules", crate::fuzz_targets::rules)]
 #[case::reports("reports", crate::fuzz_targets::reports)]

@@ -119,3 +119,16 @@ impl Notes {
         Some((lab, Trace { inherited, events, began: self.began, end: self.end, ..trace }))
     }
 }
+
+#[test]
+fn the_notes_keep_participants_that_have_no_initial() {
+    let north = Participant { role: Role::Psap, name: Some("north".into()) };
+    let message = crate::sip::Message::parse(*b"OPTIONS sip:ims.test SIP/2.0\r\n\r\n");
+    let mut trace = Trace::new(Role::Core);
+    for to in [north, Role::Psap.into(), Role::Pcscf.into()] {
+        trace.add(Entry::new((Role::Core, Entry::NOWHERE), (to, Entry::NOWHERE), message.clone().into()));
+    }
+    let notes = Notes::parse(&Notes::comment("lab/x", "", &trace)).unwrap();
+    let receivers = notes.parties.chars().skip(1).step_by(2).filter_map(|letter| notes.participant(letter));
+    assert_eq!(Vec::from_iter(receivers.map(|to| to.to_string())), ["PSAP north", "PSAP", "P-CSCF"]);
+}

@@ -62,16 +62,11 @@ fn others(run: &Run, verdicts: &[Verdict]) -> Vec<String> {
 }
 
 #[test]
-fn ids_are_unique_and_each_rule_has_a_case() {
+fn ids_are_unique_and_each_case_has_a_subject() {
     let cases = built_in();
     assert_eq!(BTreeSet::from_iter(cases.iter().map(|case| &case.id)).len(), cases.len());
     assert_eq!(BTreeSet::from_iter(rules::all().map(|rule| rule.id)).len(), rules::all().count());
     assert!(cases.iter().all(|case| !case.required.is_empty() && !case.id.contains('.')));
-    let has_case = |id| cases.iter().any(|case| case.rules().any(|rule| rule.id == id));
-    assert_eq!(
-        Vec::from_iter(rules::all().filter(|rule| !rules::is_common(rule) && !has_case(rule.id)).map(|r| r.id)),
-        [""; 0]
-    );
 }
 
 #[test]

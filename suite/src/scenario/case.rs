@@ -77,6 +77,10 @@ impl Case {
         self.row_text.as_deref().unwrap_or(&self.source.text)
     }
 
+    pub fn requirement_names(&self) -> impl Iterator<Item = &'static str> {
+        self.requirements.iter().map(|requirement| requirement.name)
+    }
+
     /// Each reason for which a lab may skip the case.
     pub fn reasons_to_skip(&self) -> impl Iterator<Item = &'static str> {
         self.requirements.iter().map(|requirement| requirement.otherwise)

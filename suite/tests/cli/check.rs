@@ -35,11 +35,12 @@ impl TestDir {
 fn with_no_notes_a_conforming_run_shows_only_what_its_cases_do_wrong_on_purpose() {
     let dir = TestDir::new();
     let demo = dir.imsos(&["demo"]);
-    let found =
-        dir.bare_captures(&demo).into_iter().filter(|(id, _)| !id.contains("ipsec")).flat_map(|(id, capture)| {
+    let found = dir.bare_captures(&demo).into_iter().filter(|(id, _)| !crate::common::requires(id, "ipsec")).flat_map(
+        |(id, capture)| {
             let check = dir.check(capture, &[]);
             Vec::from_iter(check.broken().iter().map(|rule| format!("{id} {rule}")))
-        });
+        },
+    );
     let due = [
         "device/380/emergency-registration 380.contact",
         "device/380/missing-identity 380.asserted-identity",

@@ -59,7 +59,8 @@ fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
 #[ignore = "needs CAP_NET_RAW"]
 #[case::ipsec(true)]
 fn each_fault_fails_its_case_by_its_rule_and_again_in_its_capture(#[case] needs_ipsec: bool) {
-    let rows = Vec::from_iter(rows().into_iter().filter(|[_, id, _]| id.contains("ipsec") == needs_ipsec));
+    let rows =
+        Vec::from_iter(rows().into_iter().filter(|[_, id, _]| crate::common::requires(id, "ipsec") == needs_ipsec));
     let misses: Vec<_> = std::thread::scope(|scope| {
         let rows = &rows;
         let share =
@@ -92,7 +93,7 @@ fn each_fault_has_a_row_and_each_rule_of_a_case_both_trips_and_passes() {
     let demo = dir.imsos(&["demo", "--strict"]);
     assert_eq!((demo.code, &demo.report["format"]), (0, &1.into()));
     // Whether those for IPsec run depends on who runs the tests.
-    let plain = |id: &&str| !id.contains("ipsec");
+    let plain = |id: &&str| !crate::common::requires(id, "ipsec");
     let ids = listed.iter().map(|case| case["id"].as_str().unwrap());
     assert_eq!(Vec::from_iter(demo.with_verdict("pass").into_iter().filter(plain)), Vec::from_iter(ids.filter(plain)));
     assert!(demo.cases().iter().all(|case| case["findings"] == Value::Array(vec![]) && case["clauses"][0].is_string()));

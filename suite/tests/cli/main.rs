@@ -2,6 +2,7 @@
 #![cfg(unix)]
 
 mod busy;
+mod case_files;
 mod check;
 mod commands;
 #[path = "../common/mod.rs"]
@@ -13,6 +14,7 @@ mod faults;
 mod fuzz;
 mod guard;
 mod habits;
+mod imports;
 mod layers;
 mod limits;
 mod load;
@@ -21,6 +23,7 @@ mod steady;
 mod stranger;
 mod transport;
 mod trouble;
+mod workers;
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};

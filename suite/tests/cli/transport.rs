@@ -11,7 +11,7 @@ use crate::common::value;
 
 fn assert_passes(arguments: &[&str], over: impl Fn(&serde_json::Value) -> bool) {
     let demo = TestDir::new().imsos(&[&["demo", "--strict"], arguments].concat());
-    assert!(demo.code == 0 && demo.with_verdict("skipped").iter().all(|id| id.contains("ipsec")));
+    assert!(demo.code == 0 && demo.with_verdict("skipped").iter().all(|id| crate::common::requires(id, "ipsec")));
     let cases = demo.cases().iter().filter(|case| case["messages"].as_array().unwrap().iter().any(&over));
     assert!(cases.count() > 180);
 }

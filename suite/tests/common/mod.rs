@@ -62,3 +62,11 @@ impl Drop for Running {
 pub fn value<'a>(lab: &'a str, key: &str) -> &'a str {
     lab.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(" = ")).unwrap().trim_matches('"')
 }
+
+/// Whether a built-in case has this word in its `requires`.
+pub fn requires(id: &str, word: &str) -> bool {
+    static CASES: std::sync::LazyLock<Vec<Value>> = std::sync::LazyLock::new(|| {
+        serde_json::from_slice(&Command::new(IMSOS).args(["list", "--json"]).output().unwrap().stdout).unwrap()
+    });
+    CASES.iter().any(|case| case["id"] == id && case["requires"].as_array().unwrap().contains(&word.into()))
+}

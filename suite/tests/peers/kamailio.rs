@@ -30,8 +30,9 @@ fn a_conforming_core_passes_and_tshark_finds_nothing_malformed(#[case] lab: Stri
     let _core = kamailio(&namespace, &fixture("core.cfg"), &[]);
     let run = namespace.dissected(|| namespace.imsos(&lab, &[]));
     let is_unserved = |id: &&str| {
-        ["srvcc", "aka", "ipsec", "call/gruu"].iter().any(|word| id.contains(word))
-            || (id.contains("tcp") && !lab.contains("transport"))
+        ["eatf", "aka", "ipsec"].iter().any(|word| crate::common::requires(id, word))
+            || *id == "ims/call/gruu"
+            || (crate::common::requires(id, "tcp") && !lab.contains("transport"))
     };
     assert_eq!((run.code, run.with_verdict("skipped").into_iter().find(|id| !is_unserved(id))), (0, None));
     assert!(run.with_verdict("pass").contains(&"ims/ecall/automatic"));
@@ -127,4 +128,22 @@ fn fuzzing_kamailio_gives_no_finding() {
         run = fuzz("90s");
     }
     assert_eq!((run.code, run.with_verdict("pass").len()), (0, 5));
+}
+
+/// The first two examples of the manual's page on writing cases.
+#[rstest]
+#[case::sound(&[], 0)]
+#[case::drops_the_sub_service(&["-A", "FAULT_SUB_SERVICE"], 1)]
+#[ignore = "needs root and Kamailio"]
+fn a_case_from_the_manual_passes_and_fails_by_its_own_fault(#[case] options: &[&str], #[case] code: i32) {
+    let namespace = Namespace::new();
+    let _core = kamailio(&namespace, &fixture("core.cfg"), options);
+    let manual = include_str!("../../../docs/writing-cases.md");
+    for (number, example) in manual.split("```toml\n").skip(1).take(2).enumerate() {
+        std::fs::create_dir_all(namespace.path("cases")).unwrap();
+        std::fs::write(namespace.path(&format!("cases/{number}.toml")), example.split("```").next().unwrap()).unwrap();
+    }
+    let run = namespace.imsos(&format!("cases = 'cases'\n{LAB}"), &["lab/"]);
+    assert_eq!((run.code, run.with_verdict("pass").len()), (code, if code == 0 { 3 } else { 0 }));
+    assert_eq!(run.broken().contains(&"case.expectation"), code == 1);
 }

@@ -76,7 +76,7 @@ fn tshark_decrypts_our_esp_and_finds_each_checksum_good(
     #[case] id: &str,
 ) {
     let namespace = Namespace::new();
-    let transport = if id.contains("tcp") { "tcp" } else { "udp" };
+    let transport = if crate::common::requires(id, "tcp") { "tcp" } else { "udp" };
     let _core = namespace.spawn(namespace.command(IMSOS).args([
         "serve",
         "ims",
