@@ -297,3 +297,5 @@ impl Declared {
             .map(|(s, _)| s)
     }
 }
+
+super::values::deserialize_by_parsing!(Identifier, MediaPath, NextHop, AccessPattern, NumberPattern, PsapAddress);

@@ -3,10 +3,12 @@
 mod addresses;
 mod declared;
 mod device;
+mod endpoints;
 mod read;
 mod schema;
 mod settings;
 mod signalling;
+mod subscriber;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -25,16 +27,16 @@ pub use addresses::{Guard, HostAddress, Hosts, Ims, Listen, UeKind};
 pub use declared::{Declared, Identifier, MediaPath, NextHop};
 pub use device::{Device, Hook};
 pub use signalling::{Preference, Signalling};
+pub use subscriber::Subscriber;
 pub use timers::Timers;
 pub use toml_file::{FileError, decode};
 pub use values::{Domain, HeaderLines, OneOrMore, Secret};
 
 use crate::ims::access::{self, Access, AccessInfo};
-use crate::ims::ecall::Msd;
-use crate::ims::{Imei, Imsi, Msisdn, Plmn};
+use crate::ims::{Imei, Plmn};
 use crate::sip::{Message, MessageBuilder, Uri};
 use crate::trace::Role;
-use values::{SipAddress, duration, number};
+use values::duration;
 
 #[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -171,47 +173,6 @@ impl Lab {
 }
 
 #[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Subscriber {
-    pub imsi: Imsi,
-    pub msisdn: Msisdn,
-    pub imei: Imei,
-    pub password: Option<Secret>,
-    #[serde(alias = "ki")]
-    k: Option<signalling::Key>,
-    op: Option<signalling::Key>,
-    opc: Option<signalling::Key>,
-    #[serde(default)]
-    algorithm: signalling::Algorithm,
-    #[serde(default)]
-    pub amf: signalling::Amf,
-    /// The highest that the USIM has accepted. Resynchronisation finds it out if it is wrong.
-    #[serde(default, deserialize_with = "number")]
-    #[schemars(with = "values::Scalar")]
-    pub sqn: u64,
-    /// What the UE sends in an eCall.
-    #[serde(default)]
-    pub msd: Msd,
-    impi: Option<String>,
-    impu: Option<SipAddress>,
-    #[serde(default = "two", deserialize_with = "number")]
-    #[schemars(with = "values::Scalar")]
-    mnc_digits: usize,
-    /// How many subscribers the core knows, counted upwards from this IMSI and MSISDN.
-    #[serde(default = "one", deserialize_with = "number")]
-    #[schemars(with = "values::Scalar")]
-    pub count: u32,
-}
-
-fn two() -> usize {
-    2
-}
-
-fn one() -> u32 {
-    1
-}
-
-#[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Fuzz {
     /// Brings a target back that an input has taken down.
@@ -255,7 +216,9 @@ impl RoleSettings {
         for (name, value) in &self.replace_headers.0 {
             if value.is_empty() { builder.remove(name) } else { builder.set(name, value) }
         }
-        self.add_headers.0.iter().for_each(|(name, value)| builder.add(name, value));
+        for (name, value) in &self.add_headers.0 {
+            builder.add(name, value);
+        }
     }
 }
 

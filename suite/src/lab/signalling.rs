@@ -6,8 +6,9 @@ use std::str::FromStr;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{HostAddress, Secret, Subscriber};
-use crate::ims::aka::{self, Keys};
+use super::values::deserialize_by_parsing;
+use super::{HostAddress, Secret};
+use crate::ims::aka::{self};
 use crate::ims::sec_agree::{Cipher, Integrity, Suite};
 
 /// What a role sends its requests over.
@@ -69,7 +70,7 @@ fn bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
 
 /// K, OP or OPc. It cannot be printed by accident.
 #[derive(Clone, Copy)]
-pub struct Key(aka::Key);
+pub struct Key(pub(super) aka::Key);
 
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -119,14 +120,4 @@ impl FromStr for Algorithm {
     }
 }
 
-impl Subscriber {
-    /// `None` for a subscriber that has only a password.
-    pub fn keys(&self) -> Option<Keys> {
-        match (self.k?.0, self.algorithm, self.op, self.opc) {
-            (k, Algorithm::Xor, None, None) => Some(Keys::xor(k)),
-            (k, Algorithm::Milenage, Some(op), None) => Some(Keys::with_op(k, op.0)),
-            (k, Algorithm::Milenage, None, Some(opc)) => Some(Keys::with_opc(k, opc.0)),
-            _ => None,
-        }
-    }
-}
+deserialize_by_parsing!(Preference, Amf, Algorithm);

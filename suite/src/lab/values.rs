@@ -8,9 +8,6 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::declared::{AccessPattern, NumberPattern, PsapAddress};
-use super::signalling::{Algorithm, Amf};
-use super::{HostAddress, Identifier, MediaPath, NextHop, Preference};
 use crate::ims::access::Access;
 use crate::ims::domain::Version;
 use crate::ims::ecall::Msd;
@@ -33,39 +30,21 @@ pub(super) fn number<'de, D: Deserializer<'de>, N: std::str::FromStr>(deserializ
     number.ok_or_else(|| D::Error::custom("expected a whole number that is neither negative nor huge"))
 }
 
+/// Reads each of these types from text, as its `FromStr` does.
 macro_rules! deserialize_by_parsing {
     ($($name:ty),*) => {$(
-        impl<'de> Deserialize<'de> for $name {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                text(deserializer)?.parse().map_err(D::Error::custom)
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                $crate::lab::values::text(deserializer)?.parse().map_err(serde::de::Error::custom)
             }
         }
     )*};
 }
 
+pub(super) use deserialize_by_parsing;
+
 deserialize_by_parsing!(
-    Imsi,
-    Msisdn,
-    Imei,
-    Digits,
-    Plmn,
-    ServiceUrn,
-    Identifier,
-    MediaPath,
-    Msd,
-    Version,
-    Domain,
-    HostAddress,
-    Preference,
-    Amf,
-    Algorithm,
-    Integrity,
-    Cipher,
-    SipAddress,
-    NextHop,
-    AccessPattern,
-    NumberPattern,
-    PsapAddress
+    Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Msd, Version, Domain, Integrity, Cipher, SipAddress
 );
 
 /// From the object that it is written as.

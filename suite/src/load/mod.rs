@@ -3,6 +3,7 @@
 mod callers;
 mod calls;
 mod health;
+mod options;
 mod tally;
 
 use std::pin::pin;
@@ -11,27 +12,13 @@ use std::time::{Duration, Instant};
 use callers::Callers;
 use calls::Calls;
 use health::GeneratorHealth;
+pub use options::Options;
 pub use tally::Tally;
 
 use crate::lab::{Ims, Lab};
 use crate::roles::{Abort, FlowResult};
 use crate::run::place_opening_call;
 use crate::verdict::Run;
-
-pub struct Options {
-    /// Calls a second.
-    pub rate: f64,
-    pub calls: u64,
-    pub identities: u32,
-    pub is_registered: bool,
-    /// How long each call lasts.
-    pub hold: Duration,
-    /// The percentage of calls that may fail.
-    pub max_failures: f64,
-    /// For the 99th percentile.
-    pub max_setup: Option<Duration>,
-    pub strict: bool,
-}
 
 /// How often the progress is shown.
 const TICK: Duration = Duration::from_millis(200);

@@ -234,3 +234,24 @@ impl CallLeg {
         self.speaking.get().into_iter().for_each(AbortHandle::abort);
     }
 }
+
+impl Endpoint {
+    /// An incoming call of this case that has not been taken yet.
+    pub fn next_call(self: &Rc<Self>) -> Option<FlowResult<CallLeg>> {
+        self.next_call_if(|invite| {
+            self.context.recorder.read(|trace| trace.entries.iter().any(|e| Arc::ptr_eq(&e.message, invite)))
+        })
+    }
+
+    pub(super) fn next_call_if(self: &Rc<Self>, fits: impl Fn(&Arc<Message>) -> bool) -> Option<FlowResult<CallLeg>> {
+        let mut taken = self.taken.borrow_mut();
+        let agent = self.driver.get();
+        taken.retain(|handle| agent.session(*handle).is_some());
+        let is_new = |handle: &Handle, invite| !taken.contains(handle) && fits(invite);
+        let (handle, _) =
+            agent.sessions().find(|(handle, session)| session.is_incoming() && is_new(handle, &session.invite))?;
+        taken.insert(handle);
+        drop(agent);
+        Some(CallLeg::take(self, handle))
+    }
+}

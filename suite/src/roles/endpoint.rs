@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Abort, CallLeg, FlowResult, RunContext};
+use super::{Abort, FlowResult, RunContext};
 use crate::lab::{MediaPath, Preference, RoleSettings};
 use crate::media::Media;
 use crate::security::digest::Credentials;
@@ -34,7 +34,7 @@ pub struct Endpoint {
     pub address: SocketAddr,
     pub driver: SocketDriver<UserAgent>,
     /// The incoming calls that a case has taken.
-    taken: RefCell<HashSet<Handle>>,
+    pub(super) taken: RefCell<HashSet<Handle>>,
 }
 
 impl Endpoint {
@@ -158,24 +158,5 @@ impl Endpoint {
         let (mut media, ports) = self.voice()?;
         media.turn_rtcp_off();
         Ok((media, ports))
-    }
-
-    /// An incoming call of this case that has not been taken yet.
-    pub fn next_call(self: &Rc<Self>) -> Option<FlowResult<CallLeg>> {
-        self.next_call_if(|invite| {
-            self.context.recorder.read(|trace| trace.entries.iter().any(|e| Arc::ptr_eq(&e.message, invite)))
-        })
-    }
-
-    pub(super) fn next_call_if(self: &Rc<Self>, fits: impl Fn(&Arc<Message>) -> bool) -> Option<FlowResult<CallLeg>> {
-        let mut taken = self.taken.borrow_mut();
-        let agent = self.driver.get();
-        taken.retain(|handle| agent.session(*handle).is_some());
-        let is_new = |handle: &Handle, invite| !taken.contains(handle) && fits(invite);
-        let (handle, _) =
-            agent.sessions().find(|(handle, session)| session.is_incoming() && is_new(handle, &session.invite))?;
-        taken.insert(handle);
-        drop(agent);
-        Some(CallLeg::take(self, handle))
     }
 }

@@ -131,7 +131,7 @@ pub fn mismatches(step: &Step, message: &Message) -> Vec<Mismatch> {
     for (name, globs) in step.lacks_values.iter().flatten() {
         for glob in globs.iter() {
             if let Some(value) = matching(message, long_name(name), glob) {
-                add(value.as_bytes(), format!("no {name}: {glob}"), value.to_owned());
+                add(value.as_bytes(), format!("no {}: {glob}", long_name(name)), value.to_owned());
             }
         }
     }

@@ -61,7 +61,9 @@ fn read_modules(path: &Path, module: ModulePath, all: &mut BTreeMap<ModulePath, 
             // A `mod.rs` with no code of its own only passes names on.
             let text = std::fs::read_to_string(&entry).unwrap();
             if !text.contains("fn ") && !text.contains("struct ") && !text.contains(" = ") {
-                found.iter_mut().for_each(|import| import.is_export = true);
+                for import in &mut found {
+                    import.is_export = true;
+                }
             }
             all.insert(inner, found);
         }
@@ -94,9 +96,11 @@ fn no_files_import_each_other_in_a_circle() {
     }) {
         uses.remove(free);
     }
-    let describe = |(module, used): (&&ModulePath, &Vec<&ModulePath>)| {
-        let inside = used.iter().filter(|other| uses.contains_key(*other)).map(|other| other.join("/"));
-        format!("{} uses {:?}", module.join("/"), std::collections::BTreeSet::from_iter(inside))
-    };
-    assert!(uses.is_empty(), "\n{}", Vec::from_iter(uses.iter().map(describe)).join("\n"));
+    let Some(mut module) = uses.keys().next().copied() else { return };
+    let mut walked = Vec::new();
+    while !walked.contains(&module.join("/")) {
+        walked.push(module.join("/"));
+        module = uses[module].iter().find(|other| uses.contains_key(*other)).unwrap();
+    }
+    panic!("a circle: {} -> {}", walked.join(" -> "), module.join("/"));
 }

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use etherparse::{IpNumber, Ipv6ExtensionSlice, LaxIpSlice, TcpSlice, UdpSlice};
 
 use super::fragments::{Fragment, Fragments, Key};
+use super::output::Output;
 use super::streams::Streams;
 use super::{Stamp, tunnels};
 use crate::input::CapturedMessage;
@@ -18,21 +19,6 @@ const MAX_DEPTH: usize = 8;
 const GTP_U: u16 = 2152;
 /// ESP in UDP (RFC 3948).
 const NAT_TRAVERSAL: u16 = 4500;
-
-pub struct Output<'a> {
-    sink: &'a mut dyn FnMut(CapturedMessage),
-    pub losses: Losses,
-}
-
-impl Output<'_> {
-    pub fn show(&mut self, stamp: Stamp, ends: [SocketAddr; 2], transport: Transport, message: Message, is_cut: bool) {
-        let Stamp { place, time, spi } = stamp;
-        if is_cut {
-            self.losses.count(Loss::Cut, place);
-        }
-        (self.sink)(CapturedMessage { place, time, ends: Some(ends), transport, spi, message, is_cut });
-    }
-}
 
 /// A packet on its way down.
 #[derive(Clone, Copy)]

@@ -3,6 +3,7 @@
 mod fragments;
 mod frames;
 mod layers;
+mod output;
 mod streams;
 mod tunnels;
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 
 use super::Stamp;
-use super::layers::Output;
+use super::output::Output;
 use crate::input::loss::{Loss, contains_via};
 use crate::sip::stream::{Framer, Piece, find_start};
 use crate::trace::Transport;

@@ -2,33 +2,9 @@
 
 use maud::{Markup, html};
 
-use super::ladder;
-use crate::report::text::{quote, visible};
-use crate::verdict::{Outcome, Verdict, WeighedFinding};
-
-pub fn difference(judged: &WeighedFinding) -> Markup {
-    html! {
-        dl {
-            dt { "expected" } dd { (quote(&judged.finding.expected)) }
-            dt { "found" } dd { (quote(&judged.finding.actual)) }
-        }
-    }
-}
-
-pub fn finding(judged: &WeighedFinding) -> Markup {
-    let rule = judged.finding.rule;
-    html! {
-        div.finding.fails[judged.fails] {
-            p { code { (rule.id) } " " span.clause { (rule.clause) " (" (judged.finding.level) ")" } }
-            p { (rule.meaning) }
-            (difference(judged))
-            @if let Some(step) = &judged.finding.step {
-                p { (visible(&step.file)) ":" (step.number) " " code { (quote(step.text.trim())) } }
-            }
-            @if let Some(reason) = &judged.waived { p { b { "Waived: " } (quote(reason)) } }
-        }
-    }
-}
+use super::{finding, ladder};
+use crate::report::text::visible;
+use crate::verdict::{Outcome, Verdict};
 
 pub fn draw(at: usize, outcome: &Outcome, capture: Option<String>) -> Markup {
     let verdict = outcome.verdict;
@@ -48,7 +24,7 @@ pub fn draw(at: usize, outcome: &Outcome, capture: Option<String>) -> Markup {
                 (outcome.case.clauses().join(", "))
                 @if let Some(capture) = capture { " " a.capture href=(capture) { "Capture (pcapng)" } }
             }
-            @for judged in outcome.findings.iter().filter(|judged| judged.finding.entry.is_none()) { (finding(judged)) }
+            @for judged in outcome.findings.iter().filter(|judged| judged.finding.entry.is_none()) { (finding::draw(judged)) }
             @if let Some(trace) = &outcome.trace { (ladder::draw(trace, &outcome.findings)) }
         }
     }

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::case;
+use super::finding;
 use crate::report::ladder::{Lanes, MAX_ROWS};
 use crate::report::text::{quote, visible_lines};
 use crate::trace::{Entry, EventKind, Trace};
@@ -50,7 +50,7 @@ fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&WeighedFinding
                     }
                     (marked(entry, findings))
                 }
-                @if !findings.is_empty() { aside { @for judged in findings { (case::finding(judged)) } } }
+                @if !findings.is_empty() { aside { @for judged in findings { (finding::draw(judged)) } } }
             }
         }
     }

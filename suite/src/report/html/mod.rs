@@ -1,6 +1,7 @@
 //! `report.html`: one file that needs no network. maud escapes every text that is put into it.
 
 mod case;
+mod finding;
 mod ladder;
 mod load;
 
@@ -86,7 +87,7 @@ fn causes(run: &Run) -> Markup {
                             @if cause.findings.is_empty() { span.badge.inconclusive { "inconclusive" } }
                         }
                         td {
-                            @for judged in &cause.findings { (case::difference(judged)) }
+                            @for judged in &cause.findings { (finding::difference(judged)) }
                             @if let Some(reason) = cause.reason() { (visible(reason)) }
                         }
                         td {
