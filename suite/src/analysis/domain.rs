@@ -29,9 +29,11 @@ impl<'a> CallFlow<'a> {
         let began = self.trace.dialling().map_or(0, |(event, _)| event.before);
         let mut placed: Vec<(usize, DomainAttempt)> = Vec::new();
         // The reports are taken before a call is refused, so a CS attempt in one came before the calls that were open.
-        for (report, all) in self.trace.cs_reports().filter(|_| conditions.cs_available) {
-            let seen = DomainAttempt { readings: vec![Attempt::Cs], entry: None, at: report.at };
-            placed.extend(std::iter::repeat_n((report.before, seen), all.len().saturating_sub(placed.len())));
+        if conditions.cs_available {
+            for (report, all) in self.trace.cs_reports() {
+                let seen = DomainAttempt { readings: vec![Attempt::Cs], entry: None, at: report.at };
+                placed.extend(std::iter::repeat_n((report.before, seen), all.len().saturating_sub(placed.len())));
+            }
         }
         for transaction in self
             .transactions

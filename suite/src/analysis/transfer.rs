@@ -30,20 +30,18 @@ pub fn voice_address(message: &Message) -> Option<SocketAddr> {
 }
 
 /// The message by which `party` ended a leg: a BYE, a CANCEL or a failure.
-pub fn ending<'a>(leg: &Leg<'a>, party: Role) -> Option<&'a Entry> {
+pub fn ending<'a>(leg: &Leg<'a>, role: Role) -> Option<&'a Entry> {
     let request = ["BYE", "CANCEL"]
         .into_iter()
-        .find_map(|method| leg.request(party, method))
+        .find_map(|method| leg.request(role, method))
         .map(|transaction| transaction.request);
-    request.or(leg.invite.outcome().filter(|outcome| outcome.from == party && !outcome.message.is_success()))
+    request.or(leg.invite.outcome().filter(|outcome| outcome.from == role && !outcome.message.is_success()))
 }
 
 impl<'a> Anchored<'a> {
     fn is_up_at(&self, index: usize) -> bool {
         let is_over = |leg: &Leg| {
-            [Role::Core, leg.outer_end()]
-                .into_iter()
-                .any(|party| ending(leg, party).is_some_and(|end| end.index < index))
+            [Role::Core, leg.outer_end()].into_iter().any(|role| ending(leg, role).is_some_and(|end| end.index < index))
         };
         self.psap.invite.request.index < index && !is_over(self.access) && !is_over(self.psap)
     }

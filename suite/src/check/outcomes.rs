@@ -24,7 +24,7 @@ pub fn case_info(id: String, title: String, results: &RuleResults) -> CaseInfo {
 
 fn title(trace: &Trace) -> String {
     let first = &trace.entries[trace.inherited].message;
-    let has = |party| trace.entries.iter().any(|entry| entry.from == party || entry.to == party);
+    let has = |role| trace.entries.iter().any(|entry| entry.from == role || entry.to == role);
     let kind = match first.transaction_method() {
         _ if trace.capture.as_ref().is_none_or(|capture| !capture.is_emergency) => "Other SIP",
         _ if !has(Role::Ue) => "Emergency SIP on no handset's hop",

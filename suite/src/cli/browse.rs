@@ -17,19 +17,26 @@ use crate::scenario::{self, Case, CaseFile};
 pub fn list(selection: &Selection, as_json: bool) -> Result<(), Failure> {
     let cases = select::pick(select::catalogue(&selection.own, None)?, selection, &TARGETS)?;
     let object = |case: &Case| json!({"id": case.id, "title": case.title, "clauses": case.clauses(), "rules": Vec::from_iter(case.rules().map(|rule| rule.id)), "requires": Vec::from_iter(case.requirement_names())});
-    match as_json {
-        true => print(format_args!("{:#}\n", serde_json::Value::from_iter(cases.iter().map(object)))),
-        false => cases.iter().for_each(|case| print(format_args!("{:<42} {}\n", case.id, visible(&case.title)))),
+    if as_json {
+        print(format_args!("{:#}\n", serde_json::Value::from_iter(cases.iter().map(object))));
+    } else {
+        for case in &cases {
+            print(format_args!("{:<42} {}\n", case.id, visible(&case.title)));
+        }
     }
     Ok(())
 }
 
 pub fn faults() {
-    select::faults(&TARGETS).iter().for_each(|(name, effect)| print(format_args!("{name:<24} {effect}\n")));
+    for (name, effect) in select::faults(&TARGETS).iter() {
+        print(format_args!("{name:<24} {effect}\n"));
+    }
 }
 
 pub fn habits() {
-    Habit::ALL.iter().for_each(|(_, name, effect)| print(format_args!("{name:<26} {effect}\n")));
+    for (_, name, effect) in Habit::ALL.iter() {
+        print(format_args!("{name:<26} {effect}\n"));
+    }
 }
 
 pub fn schema(file: FileKind) {
@@ -81,8 +88,12 @@ fn explain_rule(rule: &Rule, catalogue: &[Case]) {
     } else if rules::is_common(rule) {
         return print("\nIt applies to every message of the target, in every case.\n");
     }
+    let about = Vec::from_iter(catalogue.iter().filter(|case| case.is_about(rule)));
+    if about.is_empty() {
+        return print("\nIt applies in every case.\n");
+    }
     print("\nIt applies in every case, and these are about it:\n");
-    for case in catalogue.iter().filter(|case| case.rules().any(|own| own.id == rule.id)) {
+    for case in about {
         print(format_args!("  {}\n", case.id));
     }
 }
@@ -90,7 +101,9 @@ fn explain_rule(rule: &Rule, catalogue: &[Case]) {
 /// The flow is a real one, played against the reference target.
 async fn explain_case(case: &Case) -> Result<(), Failure> {
     print(format_args!("{}\n  {}\n", case.id, visible(&case.title)));
-    case.reasons_to_skip().for_each(|reason| print(format_args!("  Skipped if {reason}.\n")));
+    for reason in case.reasons_to_skip() {
+        print(format_args!("  Skipped if {reason}.\n"));
+    }
     let mut runner = Runner::new(false, std::future::pending(), |_, _| {});
     against_reference(&mut runner, std::slice::from_ref(case), &Behaviour::default(), Mode::default()).await?;
     let run = runner.finish();
@@ -104,12 +117,14 @@ async fn explain_case(case: &Case) -> Result<(), Failure> {
         }
         if let Some(situation) = trace.conditions().and_then(|conditions| conditions.situation()) {
             print("\nAllowed by each `domain_selection`:\n");
-            Version::ALL.iter().for_each(|&(version, name)| {
+            for &(version, name) in Version::ALL.iter() {
                 print(format_args!("  {name:<22} {}\n", domain::describe(version, situation)))
-            });
+            }
         }
         print(format_args!("\nWith the reference target:\n{}", ladder::draw(trace)));
     }
-    case.rules().for_each(|rule| print(format_args!("\n{}", describe(rule))));
+    for rule in case.rules() {
+        print(format_args!("\n{}", describe(rule)));
+    }
     Ok(())
 }

@@ -53,7 +53,9 @@ fn trouble(name: &str, read: Result<(Reading, u64), String>) -> Option<(String, 
         Err(error) => return Some((error, true)),
     };
     let (serious, harmless): (Vec<_>, Vec<_>) = reading.losses.iter().partition(|(loss, _)| loss.may_hide_sip());
-    harmless.iter().for_each(|(_, text)| warn(format!("warning: {name} has {text}")));
+    for (_, text) in harmless.iter() {
+        warn(format!("warning: {name} has {text}"));
+    }
     let is_unreadable = messages == 0 && reading.broken.is_some();
     let losses = serious.into_iter().map(|(_, text)| format!("it has {text}"));
     let nothing = (messages == 0).then(|| "no SIP was found in it".to_owned());
@@ -90,7 +92,9 @@ pub fn check(checking: &Checking) -> Result<Exit, Failure> {
             has_unreadable |= is_unreadable;
         }
     }
-    lab.iter().for_each(|lab| run.flag_waivers(lab));
+    if let Some(lab) = &lab {
+        run.flag_waivers(lab);
+    }
     run.time = began.elapsed();
     let exit = conclude(&run, out.as_ref())?;
     Ok(if has_unreadable && exit != Exit::Fail { Exit::Usage } else { exit })

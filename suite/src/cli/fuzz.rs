@@ -60,7 +60,9 @@ fn line(progress: &Progress) -> String {
 fn show_rest(run: &Run, shown: &[String]) {
     let mut terminal = Terminal::default();
     let rest = run.outcomes.iter().filter(|outcome| !shown.contains(&outcome.case.id));
-    rest.for_each(|outcome| print(terminal.case(outcome, outcome.reason == run.stopped)));
+    for outcome in rest {
+        print(terminal.case(outcome, outcome.reason == run.stopped));
+    }
 }
 
 pub async fn fuzz(path: &Path, fuzzing: &Fuzzing, sending: &Sending) -> Result<Exit, Failure> {

@@ -87,13 +87,14 @@ pub async fn load(loading: Loading) -> Result<Exit, Failure> {
     let run = load::load(&lab, ims, &options, interrupt, show).await;
     line.erase();
     let mut terminal = Terminal::default();
-    run.outcomes.iter().for_each(|outcome| print(terminal.case(outcome, outcome.reason == run.stopped)));
+    for outcome in &run.outcomes {
+        print(terminal.case(outcome, outcome.reason == run.stopped));
+    }
     if let Some(figures) = &run.load {
         print(format_args!("\nSet-up time: {}\n", figures.setup_ms));
-        figures
-            .by_rule
-            .iter()
-            .for_each(|(rule, calls)| print(format_args!("{rule}: {calls} of {} calls\n", figures.calls)));
+        for (rule, calls) in figures.by_rule.iter() {
+            print(format_args!("{rule}: {calls} of {} calls\n", figures.calls));
+        }
     }
     conclude(&run, Some(&folder))
 }

@@ -109,7 +109,11 @@ pub fn folder(out: &Path) -> Result<Folder, Failure> {
 
 /// The last step before a lab's own target is called.
 pub fn prepare(lab: &Lab, out: &Path) -> Result<Folder, Failure> {
-    folder(out).inspect(|_| lab.device.iter().for_each(|_| warn(SHIELDING)))
+    let folder = folder(out)?;
+    if lab.device.is_some() {
+        warn(SHIELDING);
+    }
+    Ok(folder)
 }
 
 pub async fn run(path: &Path, selection: &Selection, shard: Shard, judging: &Judging) -> Result<Exit, Failure> {
@@ -155,8 +159,10 @@ pub fn conclude(run: &Run, folder: Option<&Folder>) -> Result<Exit, Failure> {
             "warning: messages had to be repeated, so forbidden ones were watched for longer; see `repeats` under [timers]",
         );
     }
-    if let Some(opening) = run.failed_opening.as_ref().filter(|_| run.verdict() != Verdict::Fail) {
-        let broken = opening.findings.iter().filter(|judged| judged.fails).map(|judged| judged.finding.rule.id);
+    if let Some(opening) = run.failed_opening.as_ref()
+        && run.verdict() != Verdict::Fail
+    {
+        let broken = opening.findings.iter().filter(|weighed| weighed.fails).map(|weighed| weighed.finding.rule.id);
         let rules = Vec::from_iter(BTreeSet::from_iter(broken)).join(", ");
         warn(format!("warning: the opening call broke {rules}; it counts only if {} is selected", opening.case.id));
     }
@@ -172,8 +178,8 @@ pub fn conclude(run: &Run, folder: Option<&Folder>) -> Result<Exit, Failure> {
         _ => Exit::NoVerdict,
     };
     written.map_err(|error| Failure(exit, terminal::error(&error)))?;
-    folder
-        .iter()
-        .for_each(|folder| print(format!("Reports are in {}\n", visible(folder.0.as_os_str().as_encoded_bytes()))));
+    for folder in folder.iter() {
+        print(format!("Reports are in {}\n", visible(folder.0.as_os_str().as_encoded_bytes())));
+    }
     Ok(exit)
 }

@@ -66,18 +66,22 @@ pub fn pick(mut cases: Vec<Case>, selection: &Selection, targets: &[Role]) -> Re
 
 /// The name and effect of each fault of these reference targets.
 pub fn faults(targets: &[Role]) -> Vec<(&'static str, &'static str)> {
-    let of_core =
-        ims::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)).filter(|_| targets.contains(&Role::Core));
-    let of_handset =
-        device::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)).filter(|_| targets.contains(&Role::Ue));
-    of_core.chain(of_handset).collect()
+    let mut faults = Vec::new();
+    if targets.contains(&Role::Core) {
+        faults.extend(ims::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)));
+    }
+    if targets.contains(&Role::Ue) {
+        faults.extend(device::Fault::ALL.iter().map(|&(_, name, effect)| (name, effect)));
+    }
+    faults
 }
 
 pub fn check_behaviour(behaviour: &Behaviour, targets: &[Role]) -> Result<(), Failure> {
     check_fault(behaviour.fault.as_deref(), targets)?;
     match behaviour.habit.as_deref() {
         Some(name) if ims::Habit::named(name).is_none() || !targets.contains(&Role::Core) => {
-            let known = ims::Habit::ALL.iter().map(|(_, name, _)| *name).filter(|_| targets.contains(&Role::Core));
+            let habits = if targets.contains(&Role::Core) { ims::Habit::ALL } else { &[] };
+            let known = habits.iter().map(|(_, name, _)| *name);
             Err(unknown("the target has no habit", name, known, "imsos list --habits"))
         }
         _ => Ok(()),

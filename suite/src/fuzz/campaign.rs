@@ -193,11 +193,9 @@ impl Campaign<'_> {
                 continue;
             };
             let (reactions, sign) = triage.test(&batch, self.lab.timers.wait).await?;
-            self.progress
-                .inputs
-                .iter_mut()
-                .filter(|(own, _)| *own == flow)
-                .for_each(|(_, count)| *count += batch.len() as u128);
+            for (_, count) in self.progress.inputs.iter_mut().filter(|(own, _)| *own == flow) {
+                *count += batch.len() as u128;
+            }
             let spent = self.progress.spent.len();
             let suspicion = match sign {
                 Some((Symptom::Malformed, _)) => {

@@ -41,7 +41,9 @@ async fn dispatch(endpoint: Rc<Endpoint>) -> FlowResult {
         endpoint.driver.act(|agent| {
             agent.act(handle, |session, ua| {
                 session.set_media(Media::clone(&media));
-                [180, 200].into_iter().for_each(|status| session.respond(ua, status, |_| {}));
+                for status in [180, 200] {
+                    session.respond(ua, status, |_| {});
+                }
             });
             agent.forget_ended();
         });
@@ -206,6 +208,8 @@ impl FuzzTarget for Core {
 
 impl Drop for Core {
     fn drop(&mut self) {
-        self.dispatcher.iter().for_each(AbortHandle::abort);
+        if let Some(task) = &self.dispatcher {
+            task.abort();
+        }
     }
 }

@@ -23,7 +23,9 @@ impl Handset {
     /// `lab` has the fuzzer's patience as its `wait`.
     pub fn open(lab: Lab, device: &Device, rate: u32) -> FlowResult<Self> {
         let (testbed, mutator) = (HandsetTestbed::open(&lab, device)?, Rc::<Mutator>::default());
-        testbed.network.endpoints.iter().for_each(|endpoint| mutator.install(endpoint));
+        for endpoint in &testbed.network.endpoints {
+            mutator.install(endpoint);
+        }
         let ear = mutator.clone();
         testbed.context.recorder.observe(true, move |entry, sent| ear.note(entry, sent, true));
         Ok(Self { testbed, mutator, pace: Pace::new(rate) })

@@ -123,7 +123,9 @@ impl Change {
         let (mut bytes, length) =
             (message.bytes().to_vec(), (message.body().len() + new.len()).saturating_sub(old.len()));
         bytes.splice(old, new);
-        if let Some(stated) = fields::locate(message, "content-length").filter(|_| is_in_body) {
+        if let Some(stated) = fields::locate(message, "content-length")
+            && is_in_body
+        {
             bytes.splice(stated, length.to_string().into_bytes());
         }
         (bytes.len() <= MAX_BYTES).then(|| Message::parse(bytes))

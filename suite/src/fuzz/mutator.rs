@@ -41,7 +41,7 @@ pub struct Tracked {
 
 pub type Track = Rc<RefCell<Tracked>>;
 
-fn step_of(party: Role, message: &Message) -> String {
+fn step_of(role: Role, message: &Message) -> String {
     let has_nonce = || {
         message
             .header("Authorization")
@@ -52,7 +52,7 @@ fn step_of(party: Role, message: &Message) -> String {
     match (message.status(), message.transaction_method()) {
         (Some(status), method) => format!("{status} to {method}"),
         (_, "REGISTER") if has_nonce() => "authorized REGISTER".to_owned(),
-        (_, method) if party == Role::Msc => format!("MSC {method}"),
+        (_, method) if role == Role::Msc => format!("MSC {method}"),
         (_, method) => method.to_owned(),
     }
 }
@@ -69,9 +69,9 @@ impl Tracked {
     }
 
     /// Only a step's first copy is changed: a retransmission is the valid message.
-    fn pass(&mut self, party: Role, mut transmit: Outgoing) -> Vec<Outgoing> {
-        let step = step_of(party, &transmit.message);
-        let overtaken = self.held.take_if(|(sender, _)| *sender == party).map(|(_, late)| late);
+    fn pass(&mut self, role: Role, mut transmit: Outgoing) -> Vec<Outgoing> {
+        let step = step_of(role, &transmit.message);
+        let overtaken = self.held.take_if(|(sender, _)| *sender == role).map(|(_, late)| late);
         let is_first = self.reaction.steps.iter().all(|(known, _)| *known != step);
         let is_due = is_first && step == self.input.step;
         if is_due {
@@ -82,15 +82,15 @@ impl Tracked {
         let has = |action| is_due && self.input.has(action);
         let copies = if has(Action::Drop) || has(Action::Late) { 0 } else { 1 + usize::from(has(Action::Twice)) };
         if has(Action::Late) {
-            self.held = Some((party, transmit.clone()));
+            self.held = Some((role, transmit.clone()));
         }
         std::iter::repeat_n(transmit, copies).chain(overtaken).collect()
     }
 
-    fn hear(&mut self, party: Role, message: &Message) {
+    fn hear(&mut self, role: Role, message: &Message) {
         let reaction = &mut self.reaction;
         if self.is_changed {
-            reaction.kinds.insert(format!("{} at the {party}", step_of(Role::Core, message)));
+            reaction.kinds.insert(format!("{} at the {role}", step_of(Role::Core, message)));
         }
         reaction.refusal = message.status().filter(|status| *status >= 300).or(reaction.refusal);
         if !self.is_malformed {
@@ -121,9 +121,9 @@ pub struct Mutator {
 
 impl Mutator {
     pub fn install(self: &Rc<Self>, endpoint: &Endpoint) {
-        let (mutator, party) = (self.clone(), endpoint.party);
+        let (mutator, role) = (self.clone(), endpoint.role);
         endpoint.driver.intercept(move |transmit| match mutator.owner(&transmit.message, true) {
-            Some(track) => track.borrow_mut().pass(party, transmit),
+            Some(track) => track.borrow_mut().pass(role, transmit),
             None => vec![transmit],
         });
     }
@@ -145,7 +145,10 @@ impl Mutator {
     fn owner(&self, message: &Message, may_be_new: bool) -> Option<Track> {
         let mut by_call = self.by_call.borrow_mut();
         by_call.get(message.call_id()).cloned().or_else(|| {
-            let track = self.next.borrow().clone().filter(|_| may_be_new)?;
+            if !may_be_new {
+                return None;
+            }
+            let track = self.next.borrow().clone()?;
             by_call.insert(message.call_id().to_owned(), track.clone());
             Some(track)
         })
@@ -190,11 +193,11 @@ mod tests {
     fn a_late_message_follows_the_next_one_of_its_own_role() {
         let late = Change { action: Action::Late, field: String::new(), text: String::new(), times: 1 };
         let track = Tracked::new(&Input { flow: Flow::Transfer, step: "MSC INVITE".to_owned(), changes: vec![late] });
-        let sent = |party: Role, method: &str| {
+        let sent = |role: Role, method: &str| {
             let message =
                 Arc::new(Message::parse(format!("{method} tel:+15555550199 SIP/2.0\r\nCSeq: 1 {method}\r\n\r\n")));
             let path = Path::plain(Transport::Udp, ([127, 0, 0, 1], 5060).into());
-            let passed = track.borrow_mut().pass(party, Outgoing { message, path });
+            let passed = track.borrow_mut().pass(role, Outgoing { message, path });
             Vec::from_iter(passed.iter().map(|outgoing| outgoing.message.transaction_method().to_owned()))
         };
         assert!(sent(Role::Msc, "INVITE").is_empty());

@@ -222,20 +222,24 @@ mod tests {
             let context =
                 RunContext::new(Lab::minimal("[timers]\nwait = '30ms'\n[fuzz]\npatience = '10ms'"), Role::Core);
             context.wait.set(context.lab.fuzz.patience);
-            let (is_down, mutator) = Default::default();
             Self {
                 latency: Duration::from_millis(latency),
                 goes_down,
                 pace: Pace::new(1000),
-                is_down,
+                is_down: Default::default(),
                 context,
-                mutator,
+                mutator: Default::default(),
             }
         }
 
         fn triage(&self) -> Triage<'_, Self> {
-            let (usual_defects, context) = Default::default();
-            Triage { fuzz_target: self, lab: &self.context.lab, valid: Flow::Call, usual_defects, context }
+            Triage {
+                fuzz_target: self,
+                lab: &self.context.lab,
+                valid: Flow::Call,
+                usual_defects: Default::default(),
+                context: Default::default(),
+            }
         }
     }
 

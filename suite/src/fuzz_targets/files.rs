@@ -25,7 +25,9 @@ fn review(bytes: &[u8]) {
             };
             assert!(finding.entry.as_ref().is_none_or(is_placed));
         }
-        outcome.trace.iter().for_each(|trace| drop(crate::report::ladder::draw(trace)));
+        if let Some(trace) = &outcome.trace {
+            drop(crate::report::ladder::draw(trace));
+        }
     };
     if let Ok(input) = Input::open(bytes) {
         Check { lab: None, strict: false, workers: std::num::NonZeroUsize::MIN, report: &mut report }

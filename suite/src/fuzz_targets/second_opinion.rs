@@ -18,7 +18,10 @@ fn is_misread(message: &Message) -> bool {
 
 /// Where both take a message, they must read the same in it.
 pub fn compare(message: &Message) {
-    let Some(theirs) = rsip::SipMessage::try_from(message.bytes()).ok().filter(|_| !is_misread(message)) else {
+    if is_misread(message) {
+        return;
+    }
+    let Some(theirs) = rsip::SipMessage::try_from(message.bytes()).ok() else {
         return;
     };
     match &theirs {

@@ -36,7 +36,9 @@ fn the_oracle_holds(#[case] name: &str, #[case] target: fn(&[u8])) {
     let inputs = Vec::from_iter(
         seeds.iter().chain(&files(&format!("fuzz/crashes/{name}"))).map(|path| std::fs::read(path).unwrap()),
     );
-    inputs.iter().for_each(|input| target(input));
+    for input in inputs.iter() {
+        target(input);
+    }
 
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..60 {

@@ -47,8 +47,8 @@ fn read(bytes: &[u8], copies: usize) -> (Trace, &'static Lab) {
             continue;
         };
         let end = |digit: &u8| {
-            let party = [Role::Ue, Role::Msc, Role::Core, Role::Psap][usize::from(digit % 4)];
-            (party, SocketAddr::from(([127, 0, 0, 1], if party == Role::Ue { 6000 + u16::from(*port) } else { 5060 })))
+            let role = [Role::Ue, Role::Msc, Role::Core, Role::Psap][usize::from(digit % 4)];
+            (role, SocketAddr::from(([127, 0, 0, 1], if role == Role::Ue { 6000 + u16::from(*port) } else { 5060 })))
         };
         let message = Arc::new(Message::parse(message));
         for _ in 0..copies {

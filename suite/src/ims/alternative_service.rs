@@ -36,7 +36,8 @@ impl AlternativeService {
             let service = service.ok_or("no alternative-service as the first child")?;
             let nested = |child: Node| {
                 let holds_value = ["type", "action"].contains(&child.tag_name().name());
-                elements(child).next().filter(|_| holds_value).map(|inner| inner.tag_name().name().to_owned())
+                let inner = if holds_value { elements(child).next() } else { None };
+                inner.map(|inner| inner.tag_name().name().to_owned())
             };
             let text =
                 |child: Node| child.children().filter(Node::is_text).filter_map(|node| node.text()).collect::<String>();

@@ -109,7 +109,8 @@ impl<'a> Entry<'a> {
 
     /// What keeps it from being a set-up by TS 33.203 7.1 and 7.2. Only a UE must have two different ports.
     pub fn error(&self, is_of_ue: bool) -> Option<&'static str> {
-        match self.ports().filter(|_| self.params.has("alg")) {
+        let ports = if self.params.has("alg") { self.ports() } else { None };
+        match ports {
             None => Some("an entry that lacks one of alg, spi-c, spi-s, port-c and port-s"),
             Some(ports) if [ports.port_c, ports.port_s].iter().any(|port| [5060, 5061].contains(port)) => {
                 Some("5060 or 5061 as a protected port")

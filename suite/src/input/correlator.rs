@@ -116,7 +116,9 @@ impl<'a> Correlator<'a> {
         let is_new_call = || is_emergency_invite(message) && is_first_hop(message) && parties::is_from_handset(message);
         let imei = (!is_linked && message.is("INVITE") && !is_new_call()).then(|| Imei::of(message)).flatten();
         let is_cut = self.crowding.was_cut(message.call_id()) || imei.is_some_and(|imei| self.crowding.was_cut(imei));
-        if let Some(place) = entry.place.filter(|_| is_cut) {
+        if let Some(place) = entry.place
+            && is_cut
+        {
             self.losses.count(Loss::Crowded, place);
         }
     }
@@ -128,7 +130,9 @@ impl<'a> Correlator<'a> {
             for call_id in &group.call_ids {
                 is_remembered &= self.crowding.note_cut(&**call_id);
             }
-            if let Some(place) = group.entries[0].place.filter(|_| !is_remembered) {
+            if let Some(place) = group.entries[0].place
+                && !is_remembered
+            {
                 self.losses.count(Loss::Crowded, place);
             }
         }
@@ -192,7 +196,10 @@ impl<'a> Correlator<'a> {
         } else {
             group.has_unknown_registration = true;
             let is_forgotten = fitting.is_empty() && self.registrations.may_have_forgotten(entry.source.ip());
-            if let Some(place) = entry.place.filter(|_| is_forgotten && is_emergency(self.lab, message.uri())) {
+            if let Some(place) = entry.place
+                && is_forgotten
+                && is_emergency(self.lab, message.uri())
+            {
                 self.losses.count(Loss::Registration, place);
             }
         }

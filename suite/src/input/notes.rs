@@ -38,7 +38,9 @@ const INITIALS: [(char, Role); 4] = [('u', Role::Ue), ('m', Role::Msc), ('c', Ro
 
 /// The character for a participant, which joins `listed` if it has no initial. Beyond ten of those the notes are void.
 fn letter(participant: &Participant, listed: &mut Vec<Participant>) -> char {
-    if let Some((initial, _)) = INITIALS.iter().find(|(_, role)| *participant == Participant::from(*role)) {
+    if let Some((initial, _)) =
+        INITIALS.iter().find(|(_, role)| participant.name.is_none() && participant.role == *role)
+    {
         return *initial;
     }
     if !listed.contains(participant) {

@@ -37,7 +37,7 @@ impl HostAddress {
 
     /// The name, if it is still to be looked up.
     pub fn unresolved(&self) -> Option<&str> {
-        self.name.as_deref().filter(|_| self.ip.is_none())
+        if self.ip.is_none() { self.name.as_deref() } else { None }
     }
 }
 

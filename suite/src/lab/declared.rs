@@ -260,7 +260,10 @@ impl Declared {
     /// The service that stands for "an emergency call": plain sos, unless the core does not list it.
     pub fn main_service(&self) -> ServiceUrn {
         let lists_sos = self.services.contains(&ServiceUrn::sos());
-        self.services.first().filter(|_| !lists_sos).cloned().unwrap_or_else(ServiceUrn::sos)
+        match self.services.first() {
+            Some(first) if !lists_sos => first.clone(),
+            _ => ServiceUrn::sos(),
+        }
     }
 
     /// The key that lets the core remove the UE's cell, if one is set.

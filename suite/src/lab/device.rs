@@ -58,12 +58,11 @@ pub struct Device {
 impl Default for Device {
     fn default() -> Self {
         let digits = |text: &str| text.parse().expect("these are digits");
-        let (dial, hang_up, prepare, cs_attempts) = Default::default();
         Self {
-            dial,
-            hang_up,
-            prepare,
-            cs_attempts,
+            dial: None,
+            hang_up: None,
+            prepare: None,
+            cs_attempts: None,
             manual: false,
             time_limit: Duration::from_secs(30),
             number: digits("112"),

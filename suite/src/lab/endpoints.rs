@@ -43,6 +43,6 @@ impl Lab {
 
     /// Where imsos plays the PSAP, if it does.
     pub fn own_psap(&self) -> Option<&HostAddress> {
-        self.listen.psap.as_ref().filter(|_| self.ims.is_some() && !self.has_external_psap())
+        if self.ims.is_some() && !self.has_external_psap() { self.listen.psap.as_ref() } else { None }
     }
 }

@@ -133,7 +133,8 @@ impl Callers {
         if options.is_registered {
             for group in ues.chunks(AT_ONCE) {
                 let mut registering = JoinSet::new();
-                for ue in group.iter().cloned() {
+                for ue in group {
+                    let ue = Rc::clone(ue);
                     registering.spawn_local(async move { ue.register(true).await });
                 }
                 registering.join_all().await.into_iter().collect::<FlowResult>()?;

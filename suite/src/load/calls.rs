@@ -64,16 +64,15 @@ fn take(session: &mut Session, ua: &mut crate::stack::UaCore, media: &crate::med
 
 impl<'a> Calls<'a> {
     pub fn new(callers: &'a Callers, tally: Tally<'a>) -> Self {
-        let (open, by_other_call_id, alarms, unmatched, placed) = Default::default();
         Self {
             callers,
-            open,
+            open: Default::default(),
             call_id_base: fastrand::u64(..),
-            by_other_call_id,
+            by_other_call_id: Default::default(),
             undelivered: vec![VecDeque::new(); callers.all.len()],
-            alarms,
-            unmatched,
-            placed,
+            alarms: Default::default(),
+            unmatched: Default::default(),
+            placed: 0,
             tally,
         }
     }
@@ -109,29 +108,30 @@ impl<'a> Calls<'a> {
         let invite = caller.invite(&call_id);
         let (mut trace, since) = (Trace::new(Role::Core), context.recorder.elapsed());
         if let Some(registration) = self.callers.inbox.registrations.borrow().get(caller.ue.call_id()) {
-            registration.iter().take(2).for_each(|entry| trace.add(Entry { at: Duration::ZERO, ..entry.clone() }));
+            for entry in registration.iter().take(2) {
+                trace.add(Entry { at: Duration::ZERO, ..entry.clone() });
+            }
             trace.inherited = trace.entries.len();
         }
         let at_ue =
             caller.ue.endpoint.driver.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
         self.undelivered[at].push_back(number);
-        let (at_psap, setup, hang_up_at, has_hung_up, alarm) = Default::default();
         let deadline = Instant::now() + context.lab.timers.wait;
         self.open.insert(
             number,
             Call {
                 caller: at,
                 at_ue,
-                at_psap,
+                at_psap: Default::default(),
                 call_id,
                 other_call_ids: Vec::new(),
                 trace,
                 since,
-                setup,
-                hang_up_at,
-                has_hung_up,
+                setup: None,
+                hang_up_at: None,
+                has_hung_up: false,
                 deadline,
-                alarm,
+                alarm: None,
             },
         );
         (self.placed, self.tally.placed) = (number, number);
@@ -223,7 +223,9 @@ impl<'a> Calls<'a> {
             if numbers.is_empty() {
                 break;
             }
-            numbers.into_iter().for_each(|number| self.step(number));
+            for number in numbers {
+                self.step(number);
+            }
         }
         // One that has come after its call was given up, or from someone else.
         for (session, (psap, _)) in self.unmatched.drain(..).zip(self.callers.psap.iter().cycle()) {
@@ -281,7 +283,10 @@ impl<'a> Calls<'a> {
         if is_done || call.deadline <= now {
             return self.close(number, is_done);
         }
-        let due = call.hang_up_at.filter(|_| !call.has_hung_up && !is_over).unwrap_or(call.deadline);
+        let due = match call.hang_up_at {
+            Some(at) if !call.has_hung_up && !is_over => at,
+            _ => call.deadline,
+        };
         if call.alarm.is_none_or(|alarm| due < alarm) {
             call.alarm = Some(due);
             self.alarms.push(Reverse((due, number)));

@@ -39,7 +39,7 @@ impl GeneratorHealth {
                 .or_else(|_| <[u8; 16]>::try_from(&octets[..]).map(Into::into))
                 .ok()?;
             let is_ours = sockets.contains(&SocketAddr::new(ip, u16::from_str_radix(port, 16).ok()?));
-            columns.next_back()?.parse::<u64>().ok().filter(|_| is_ours)
+            if is_ours { columns.next_back()?.parse::<u64>().ok() } else { None }
         };
         self.dropped = tables.iter().flat_map(|table| table.lines()).filter_map(drops).sum();
     }

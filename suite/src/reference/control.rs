@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::AbortHandle;
 
 const MAX_COMMAND: u64 = 64 * 1024;
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum Verb {
@@ -25,8 +25,8 @@ pub fn send(address: SocketAddr, verb: Verb, argument: &str) -> io::Result<Strin
     if !address.ip().is_loopback() {
         return Err(io::Error::other("a reference target is on loopback"));
     }
-    let (mut stream, mut answer) = (TcpStream::connect_timeout(&address, PATIENCE)?, String::new());
-    stream.set_read_timeout(Some(PATIENCE))?;
+    let (mut stream, mut answer) = (TcpStream::connect_timeout(&address, TIMEOUT)?, String::new());
+    stream.set_read_timeout(Some(TIMEOUT))?;
     let name = verb.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default();
     stream.write_all(format!("{name} {argument}").as_bytes())?;
     stream.shutdown(Shutdown::Write)?;
@@ -60,7 +60,7 @@ impl Control {
             while let Ok((mut stream, _)) = listener.accept().await {
                 let mut command = String::new();
                 let read =
-                    tokio::time::timeout(PATIENCE, (&mut stream).take(MAX_COMMAND).read_to_string(&mut command)).await;
+                    tokio::time::timeout(TIMEOUT, (&mut stream).take(MAX_COMMAND).read_to_string(&mut command)).await;
                 if read.is_err() {
                     command.clear();
                 }

@@ -51,7 +51,7 @@ fn facts(message: &Message) -> Value {
     });
     let filled = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
     let body = AlternativeService::of(message).and_then(Result::ok);
-    let sos = message.address("Contact").filter(|_| message.transaction_method() == "REGISTER");
+    let sos = if message.transaction_method() == "REGISTER" { message.address("Contact") } else { None };
     json!({
         "service_urn": places.into_iter().flatten().find_map(|uri| ServiceUrn::parse(uri)?.ok()).map(|urn| urn.to_string()),
         "near_miss": ServiceUrn::is_near_miss(message.uri()).then(|| visible(message.uri())),

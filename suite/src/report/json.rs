@@ -62,8 +62,8 @@ fn case(outcome: &Outcome, capture: Option<String>) -> Value {
     })
 }
 
-fn finding(judged: &WeighedFinding) -> Value {
-    let (finding, entry) = (&judged.finding, judged.finding.entry.as_ref());
+fn finding(weighed: &WeighedFinding) -> Value {
+    let (finding, entry) = (&weighed.finding, weighed.finding.entry.as_ref());
     let bytes = entry.map(|entry| entry.message.without_secrets());
     json!({
         "rule": finding.rule.id,
@@ -78,7 +78,7 @@ fn finding(judged: &WeighedFinding) -> Value {
         "file_line": entry.zip(bytes.as_ref()).and_then(|(entry, bytes)| file_line(entry, bytes, finding.span.start).or(entry.place.filter(|place| place.frame().is_none()).map(|place| place.number() as usize))),
         "span": entry.map(|_| [finding.span.start, finding.span.end]),
         "text": bytes.as_ref().map(|bytes| visible_lines(&bytes[finding.span.clone()])),
-        "waived": judged.waived,
+        "waived": weighed.waived,
         "step": finding.step.as_ref().map(|step| json!({"file": step.file, "line": step.number, "text": step.text.trim()})),
     })
 }

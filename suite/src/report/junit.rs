@@ -42,32 +42,36 @@ fn complete(xml: &str, run: &Run) -> Result<String, roxmltree::Error> {
             let more = if node.has_tag_name("testsuite") { &*skipped } else { "" };
             edits.push((time.range(), format!("time=\"{:.3}\"{more}", time.value().parse::<f64>().unwrap_or(0.0))));
         }
-        if let Some(message) = node.attribute_node("message").filter(|_| node.has_tag_name("skipped")) {
+        if let Some(message) = node.attribute_node("message")
+            && node.has_tag_name("skipped")
+        {
             let escaped = &xml[message.range_value()];
             edits.push((node.range(), format!("<skipped message=\"{escaped}\">{escaped}</skipped>")));
         }
     }
     let mut xml = xml.to_owned() + "\n";
-    edits.into_iter().rev().for_each(|(range, text)| xml.replace_range(range, &text));
+    for (range, text) in edits.into_iter().rev() {
+        xml.replace_range(range, &text);
+    }
     Ok(xml)
 }
 
 fn case(outcome: &Outcome, capture: Option<String>) -> TestCase {
     let (id, time) = (&visible(&outcome.case.id), Duration::try_from(outcome.time).unwrap_or_default());
-    let failing = || outcome.findings.iter().filter(|judged| judged.fails);
-    let cause = failing().find(|judged| outcome.case.is_about(judged.finding.rule)).or(failing().next());
-    let detail = cause.map(|judged| judged.summary()).or(outcome.reason.as_ref().map(visible));
+    let failing = || outcome.findings.iter().filter(|weighed| weighed.fails);
+    let cause = failing().find(|weighed| outcome.case.is_about(weighed.finding.rule)).or(failing().next());
+    let detail = cause.map(|weighed| weighed.summary()).or(outcome.reason.as_ref().map(visible));
     let summary = format!("{}: {}", outcome.verdict, detail.unwrap_or_else(|| visible(&outcome.case.title)));
-    let drawn = outcome.findings.iter().take(MAX_DRAWN).map(|judged| judged.draw(&Renderer::plain()));
-    let named = outcome.findings.iter().skip(MAX_DRAWN).map(|judged| judged.summary());
+    let drawn = outcome.findings.iter().take(MAX_DRAWN).map(|weighed| weighed.draw(&Renderer::plain()));
+    let named = outcome.findings.iter().skip(MAX_DRAWN).map(|weighed| weighed.summary());
     let about = format!("{} ({})", visible(outcome.headline()), outcome.case.clauses().join(", "));
-    let aside = cause.filter(|_| outcome.fails_in_passing()).map(|_| IN_PASSING.to_owned());
+    let aside = if cause.is_some() && outcome.fails_in_passing() { Some(IN_PASSING.to_owned()) } else { None };
     let flow = outcome.trace.as_ref().map(ladder::draw);
     let paragraphs: Vec<_> =
         [summary.clone(), about].into_iter().chain(aside).chain(drawn).chain(named).chain(flow).collect();
     let body = for_cdata(&paragraphs.join("\n\n"));
     let mut case = match (outcome.verdict, cause) {
-        (Verdict::Fail, Some(judged)) => TestCaseBuilder::failure(id, time, judged.finding.rule.id, &summary),
+        (Verdict::Fail, Some(weighed)) => TestCaseBuilder::failure(id, time, weighed.finding.rule.id, &summary),
         (Verdict::Pass, _) => TestCaseBuilder::success(id, time),
         (Verdict::Skipped, _) => return with_class(TestCase::skipped_with_cause(id, "skipped", &summary), id),
         _ => TestCaseBuilder::error(id, time, "inconclusive", &summary),

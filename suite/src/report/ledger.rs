@@ -98,17 +98,21 @@ fn code<'a>(ids: impl Iterator<Item = &'a String>) -> String {
     ids.map(|id| format!("`{id}`")).collect::<Vec<_>>().join(", ")
 }
 
+/// The last column of a rule's row.
+fn cases_about(rule: &Rule) -> String {
+    if let Some(command) = rule.command() {
+        return format!("`imsos {command}`");
+    }
+    if rule.id == rules::EXPECTATION.id {
+        return "each with an `expect` or a `forbid` step".to_owned();
+    }
+    let about = Vec::from_iter(catalogue::built_in().iter().filter(|case| case.is_about(rule)).map(|case| &case.id));
+    if rules::is_common(rule) || about.is_empty() { "all".to_owned() } else { code(about.into_iter()) }
+}
+
 pub fn write() -> String {
-    let catalogue = catalogue::built_in();
     let row = |rule: &Rule| {
-        let about = catalogue.iter().filter(|case| case.rules().any(|own| own.id == rule.id));
-        let cases = if rules::is_common(rule) { "all".to_owned() } else { code(about.map(|case| &case.id)) };
-        let cases = if rule.id == rules::EXPECTATION.id {
-            "each with an `expect` or a `forbid` step".to_owned()
-        } else {
-            cases
-        };
-        let cases = rule.command().map_or(cases, |command| format!("`imsos {command}`"));
+        let cases = cases_about(rule);
         format!(
             "| `{}` | {} | {} | {} | {} | {cases} |\n",
             rule.id,

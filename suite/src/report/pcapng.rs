@@ -32,7 +32,7 @@ fn comment(text: String) -> Option<CommonOption<'static>> {
 
 /// A log with no addresses gets some from the range for documentation.
 fn ends(entry: &Entry) -> [SocketAddr; 2] {
-    let made_up = |party: Role, step: u8| SocketAddr::from(([192, 0, 2, 10 * party as u8 + 1 + step], 5060));
+    let made_up = |role: Role, step: u8| SocketAddr::from(([192, 0, 2, 10 * role as u8 + 1 + step], 5060));
     let is_inward = entry.from == entry.to && entry.message.method().is_some();
     let is_outward = entry.from == entry.to && !is_inward;
     match entry.has_addresses() {
@@ -76,7 +76,7 @@ pub fn write(outcome: &Outcome, trace: &Trace) -> io::Result<Vec<u8>> {
         visible(outcome.reason.as_ref().unwrap_or(&outcome.case.title))
     );
     let unplaced =
-        outcome.findings.iter().filter(|judged| judged.finding.entry.is_none()).map(|judged| judged.summary());
+        outcome.findings.iter().filter(|weighed| weighed.finding.entry.is_none()).map(|weighed| weighed.summary());
     let notes = outcome.lab.as_ref().map(|lab| Notes::comment(&outcome.case.id, lab, trace));
     let comments = [about].into_iter().chain(unplaced.take(MAX_COMMENTS)).chain(notes).filter_map(comment);
     let application = SectionHeaderOption::UserApplication(APPLICATION.into());
@@ -88,10 +88,10 @@ pub fn write(outcome: &Outcome, trace: &Trace) -> io::Result<Vec<u8>> {
 
     let (began, mut sent) = (trace.began.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(), HashMap::new());
     for entry in &trace.entries {
-        let is_here = |judged: &&crate::verdict::WeighedFinding| {
-            judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index)
+        let is_here = |weighed: &&crate::verdict::WeighedFinding| {
+            weighed.finding.entry.as_ref().is_some_and(|own| own.index == entry.index)
         };
-        let findings = outcome.findings.iter().filter(is_here).take(MAX_COMMENTS).map(|judged| judged.summary());
+        let findings = outcome.findings.iter().filter(is_here).take(MAX_COMMENTS).map(|weighed| weighed.summary());
         let protection = entry.spi.map(|spi| format!("On the wire this was in ESP, with the SPI {spi}."));
         let mut comments =
             Vec::from_iter(findings.chain(protection).filter_map(comment).map(EnhancedPacketOption::Common));

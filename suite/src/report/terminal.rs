@@ -38,18 +38,21 @@ impl Terminal {
     /// `stops_run` leaves the reason to the summary.
     pub fn case(&mut self, outcome: &Outcome, stops_run: bool) -> String {
         let (case, colour) = (&outcome.case, style(outcome.verdict));
-        let detail = outcome.reason.as_deref().filter(|_| !stops_run).map_or(visible(outcome.headline()), visible);
+        let detail = match &outcome.reason {
+            Some(reason) if !stops_run => visible(reason),
+            _ => visible(outcome.headline()),
+        };
         let mut text = format!("{colour}{:<12}{colour:#} {:<42} {detail}\n", outcome.verdict, visible(&case.id));
         let mut named = HashSet::new();
         // A checked file may have no reports, so each of its places is named.
         let is_checked = outcome.trace.as_ref().is_some_and(|trace| trace.capture.is_some());
         let shown = if is_checked { usize::MAX } else { MAX_DRAWN };
-        for (at, judged) in outcome.findings.iter().enumerate().take(shown) {
-            let (finding, rule) = (&judged.finding, judged.finding.rule.id);
+        for (at, weighed) in outcome.findings.iter().enumerate().take(shown) {
+            let (finding, rule) = (&weighed.finding, weighed.finding.rule.id);
             let place = finding.entry.as_ref().and_then(|entry| entry.place).map(|place| format!(" at {place}"));
             let is_first_here = named.insert((rule, place.clone(), is_checked.then_some(&finding.actual)));
             if at < MAX_DRAWN && self.drawn.insert((rule, finding.expected.clone())) {
-                let _ = writeln!(text, "\n{}\n", judged.draw(&Renderer::styled()));
+                let _ = writeln!(text, "\n{}\n", weighed.draw(&Renderer::styled()));
             } else if is_first_here {
                 let _ =
                     writeln!(text, "{:<12} {rule}{}: found {}", "", place.unwrap_or_default(), quote(&finding.actual));

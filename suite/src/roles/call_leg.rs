@@ -84,7 +84,7 @@ impl CallLeg {
     }
 
     pub async fn expect(&self, what: &str, condition: impl Fn(&Session) -> bool) -> FlowResult {
-        let what = format!("{what} at the {}", self.endpoint.party);
+        let what = format!("{what} at the {}", self.endpoint.role);
         self.endpoint.context.expect(&what, || self.read(&condition).then_some(())).await
     }
 
@@ -108,13 +108,13 @@ impl CallLeg {
         let is_done = || (!self.endpoint.driver.get().awaits_reply(self.handle)).then_some(());
         self.endpoint
             .context
-            .expect(&format!("response within the dialog at the {}", self.endpoint.party), is_done)
+            .expect(&format!("response within the dialog at the {}", self.endpoint.role), is_done)
             .await
     }
 
     /// Waits for the final response to our INVITE.
     pub async fn concluded(&self) -> FlowResult<Arc<Message>> {
-        self.endpoint.context.expect(&format!("final response at the {}", self.endpoint.party), || self.outcome()).await
+        self.endpoint.context.expect(&format!("final response at the {}", self.endpoint.role), || self.outcome()).await
     }
 
     pub async fn answered(&self) -> FlowResult {
@@ -132,7 +132,7 @@ impl CallLeg {
 
     pub async fn ring_with(&self, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult {
         let is_waiting = |session: &Session| session.media().is_some_and(|media| !media.peer_is_ready());
-        let has_preconditions = self.invite().sdp().is_some_and(|offer| Media::must_wait_for(&offer));
+        let has_preconditions = self.invite().sdp().is_some_and(|offer| Media::must_wait_for(offer));
         if has_preconditions && self.read(|session| session.is_reliable(183) && session.responses.is_empty()) {
             self.act(|session, ua| session.respond(ua, 183, |progress| progress.add("Require", "precondition")));
             self.expect("UPDATE", |session| session.is_over() || !is_waiting(session)).await?;
@@ -147,7 +147,7 @@ impl CallLeg {
         if let Some(refusal) = self.outcome().filter(|outcome| !outcome.is_success()) {
             return Err(Abort::Unexpected(format!(
                 "the {} had to end the call with {}",
-                self.endpoint.party,
+                self.endpoint.role,
                 refusal.summary()
             )));
         }
@@ -199,7 +199,7 @@ impl CallLeg {
     }
 
     pub async fn released_within(&self, limit: Duration) -> FlowResult {
-        let what = format!("release at the {}", self.endpoint.party);
+        let what = format!("release at the {}", self.endpoint.role);
         self.endpoint.context.expect_within(limit, &what, || self.read(Session::is_over).then_some(())).await
     }
 
@@ -221,7 +221,7 @@ impl CallLeg {
     /// Starts to send and to listen, unless that has been done. Returns the mark in our RTP.
     pub fn speak(&self) -> u32 {
         self.speaking.get_or_init(|| {
-            self.endpoint.context.recorder.add_voice(self.endpoint.party, self.invite().call_id(), self.origin);
+            self.endpoint.context.recorder.add_voice(self.endpoint.role, self.invite().call_id(), self.origin);
             let (endpoint, handle, ports, origin) =
                 (self.endpoint.clone(), self.handle, self.ports.try_clone(), self.origin);
             tokio::task::spawn_local(async move { voice::speak(endpoint, handle, ports?, origin).await }).abort_handle()
@@ -231,7 +231,9 @@ impl CallLeg {
 
     /// As a handset does that leaves the access.
     pub fn fall_silent(&self) {
-        self.speaking.get().into_iter().for_each(AbortHandle::abort);
+        if let Some(task) = self.speaking.get() {
+            task.abort();
+        }
     }
 }
 

@@ -55,8 +55,15 @@ impl RunContext {
     }
 
     fn on(recorder: Rc<Recorder>, resolver: Rc<Resolver>, lab: Lab) -> Rc<Self> {
-        let (history, was_lossy, recent_ports) = Default::default();
-        Rc::new(Self { wait: lab.timers.wait.into(), lab, recorder, resolver, history, was_lossy, recent_ports })
+        Rc::new(Self {
+            wait: lab.timers.wait.into(),
+            lab,
+            recorder,
+            resolver,
+            history: Default::default(),
+            was_lossy: Default::default(),
+            recent_ports: Default::default(),
+        })
     }
 
     /// The same run, for another subscriber.

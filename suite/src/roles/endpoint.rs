@@ -17,19 +17,19 @@ use crate::sip::{Message, MessageBuilder};
 use crate::stack::{Handle, MediaPorts, Profile, SocketDriver, Sockets, TransportLayer, UserAgent};
 use crate::trace::{Deviation, EventKind, Role};
 
-fn cannot_listen(party: Role, address: SocketAddr, error: &io::Error) -> Abort {
+fn cannot_listen(role: Role, address: SocketAddr, error: &io::Error) -> Abort {
     let cause = match error.kind() {
         ErrorKind::AddrInUse => "the port is in use by another program".to_owned(),
         ErrorKind::AddrNotAvailable => "this machine has no such address".to_owned(),
         _ => error.to_string(),
     };
-    Abort::StopRun(format!("the {party} cannot listen on {address}: {cause}"))
+    Abort::StopRun(format!("the {role} cannot listen on {address}: {cause}"))
 }
 
 /// One role's socket and user agent.
 pub struct Endpoint {
     pub context: Rc<RunContext>,
-    pub party: Role,
+    pub role: Role,
     /// The address in Via and Contact.
     pub address: SocketAddr,
     pub driver: SocketDriver<UserAgent>,
@@ -41,42 +41,44 @@ impl Endpoint {
     /// Listens on `address`, or on a fresh port if that has none. `peer` decides what a wildcard stands for.
     pub fn open(
         context: &Rc<RunContext>,
-        party: Role,
+        role: Role,
         address: SocketAddr,
         peer: SocketAddr,
-        role: &RoleSettings,
+        settings: &RoleSettings,
     ) -> FlowResult<Rc<Self>> {
-        let sockets = context.sockets(address).map_err(|error| cannot_listen(party, address, &error))?;
-        Self::on(context, party, sockets, peer, role)
+        let sockets = context.sockets(address).map_err(|error| cannot_listen(role, address, &error))?;
+        Self::on(context, role, sockets, peer, settings)
     }
 
     pub(super) fn on(
         context: &Rc<RunContext>,
-        party: Role,
+        role: Role,
         mut sockets: Sockets,
         peer: SocketAddr,
-        role: &RoleSettings,
+        settings: &RoleSettings,
     ) -> FlowResult<Rc<Self>> {
         let (lab, address) = (&context.lab, sockets.local);
         let ip = if address.ip().is_unspecified() { RunContext::address_towards(peer)? } else { address.ip() };
         let start = || {
-            let own = role.advertised(SocketAddr::new(ip, sockets.local.port()));
-            let end = match party {
+            let own = settings.advertised(SocketAddr::new(ip, sockets.local.port()));
+            let end = match role {
                 Role::Ue => lab.subscriber.keys().map(SecAgreeRole::Ue),
                 Role::Core => Some(SecAgreeRole::Pcscf { is_strict: false }),
                 _ => None,
             };
-            let agreement = match end.filter(|_| lab.signalling.ipsec) {
-                Some(end) => Some(SecAgree::new(end, lab.signalling.suites(), ip, own, sockets.protect(ip)?)),
-                None => None,
+            let agreement = match end {
+                Some(end) if lab.signalling.ipsec => {
+                    Some(SecAgree::new(end, lab.signalling.suites(), ip, own, sockets.protect(ip)?))
+                }
+                _ => None,
             };
             // A P-CSCF follows its handset.
-            let preference = if party == Role::Core { Preference::Udp } else { lab.signalling.transport };
-            let is_access = party == Role::Core || agreement.is_some();
-            let transport_layer = TransportLayer::new(preference, party != Role::Ue, agreement);
+            let preference = if role == Role::Core { Preference::Udp } else { lab.signalling.transport };
+            let is_access = role == Role::Core || agreement.is_some();
+            let transport_layer = TransportLayer::new(preference, role != Role::Ue, agreement);
             let profile = Profile {
-                role: role.clone(),
-                credentials: (party == Role::Ue).then(|| Credentials::of(lab)),
+                settings: settings.clone(),
+                credentials: (role == Role::Ue).then(|| Credentials::of(lab)),
                 more_options: if is_access { &["sec-agree", "path", "gruu"] } else { &[] },
                 keeps_to_peer: is_access,
                 ..Profile::new(own, lab.timers, lab.guard())
@@ -87,15 +89,15 @@ impl Endpoint {
                 UserAgent::new(profile, Instant::now()),
                 &context.resolver,
                 &context.recorder,
-                Some(party),
+                Some(role),
             )
         };
-        let driver = start().map_err(|error| cannot_listen(party, address, &error))?;
+        let driver = start().map_err(|error| cannot_listen(role, address, &error))?;
         let address = driver.get().ua.profile.address;
-        Ok(Rc::new(Self { context: context.clone(), party, address, driver, taken: RefCell::default() }))
+        Ok(Rc::new(Self { context: context.clone(), role, address, driver, taken: RefCell::default() }))
     }
 
-    /// Makes a UE's station as it was when it was opened, for the next case. Its port and connections stay.
+    /// Makes a UE's endpoint as it was when it was opened, for the next case. Its port and connections stay.
     pub(super) fn renew(&self) {
         let lab = &self.context.lab;
         self.driver.withhold(|_| false);
@@ -125,7 +127,7 @@ impl Endpoint {
 
     /// Makes the lab's changes to a request that starts something.
     pub fn edit(&self, builder: &mut MessageBuilder) {
-        self.driver.get().ua.profile.role.edit(builder);
+        self.driver.get().ua.profile.settings.edit(builder);
     }
 
     /// Sends a request outside any dialog, and waits for its final response.
@@ -144,10 +146,10 @@ impl Endpoint {
     pub fn voice(&self) -> FlowResult<(Media, MediaPorts)> {
         let local = SocketAddr::new(self.driver.local().ip(), 0);
         let bound = MediaPorts::bind(local.ip()).and_then(|ports| Ok((ports.rtp.local_addr()?.port(), ports)));
-        let (port, ports) = bound.map_err(|error| cannot_listen(self.party, local, &error))?;
+        let (port, ports) = bound.map_err(|error| cannot_listen(self.role, local, &error))?;
         let mut media = Media::new(SocketAddr::new(self.address.ip(), port));
         // Towards a handset, and with no media path, no voice is sent.
-        if self.party == Role::Core || self.context.lab.declared.media_path == Some(MediaPath::None) {
+        if self.role == Role::Core || self.context.lab.declared.media_path == Some(MediaPath::None) {
             media.turn_rtcp_off();
         }
         Ok((media, ports))

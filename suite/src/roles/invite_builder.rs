@@ -127,7 +127,7 @@ impl<'a> InviteBuilder<'a> {
     /// The INVITE, with the offer of `media`.
     pub fn builder(self, media: &mut Media) -> MessageBuilder {
         let (ue, uri) = (self.ue, &self.uri);
-        let identity = Some(ue.sip_identity()).filter(|_| !self.is_anonymous());
+        let identity = if !self.is_anonymous() { Some(ue.sip_identity()) } else { None };
         let from = identity
             .as_ref()
             .map_or("\"Anonymous\" <sip:anonymous@anonymous.invalid>".to_owned(), |id| format!("<{id}>"));
@@ -155,12 +155,18 @@ impl<'a> InviteBuilder<'a> {
             .with("Allow", ALLOW)
             .with("Accept", format!("{}, {}", sdp::MEDIA_TYPE, alternative_service::MEDIA_TYPE))
             .with("User-Agent", USER_AGENT);
-        identity.into_iter().for_each(|identity| invite.add("P-Preferred-Identity", format!("<{identity}>")));
+        if let Some(identity) = identity {
+            invite.add("P-Preferred-Identity", format!("<{identity}>"));
+        }
         media.use_preconditions(self.bearer_is_up);
-        self.other_media.into_iter().for_each(|kind| media.add(kind));
+        for kind in self.other_media {
+            media.add(kind);
+        }
         invite.set_body(sdp::MEDIA_TYPE, media.offer());
         ue.endpoint.edit(&mut invite);
-        self.edits.into_iter().for_each(|edit| edit(&mut invite));
+        for edit in self.edits {
+            edit(&mut invite);
+        }
         invite
     }
 }

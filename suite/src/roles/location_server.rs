@@ -13,7 +13,7 @@ use crate::ims::location;
 use crate::stack::unique;
 
 const MAX_REQUEST: u64 = 64 * 1024;
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Serves until it is dropped.
 pub struct LocationServer {
@@ -57,7 +57,7 @@ impl LocationServer {
                 if guard.allows(client.ip()) {
                     tracing::info!("{client} fetches the location");
                     // A client that gives up is none of a case's concern.
-                    let _ = tokio::time::timeout(PATIENCE, answer(stream, &entity)).await;
+                    let _ = tokio::time::timeout(TIMEOUT, answer(stream, &entity)).await;
                 }
             }
         };

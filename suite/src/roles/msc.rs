@@ -55,10 +55,8 @@ impl Msc {
         let number =
             if subject.by_mgcf { format!("<sip:{msisdn}@{domain};user=phone>") } else { format!("<tel:{msisdn}>") };
         // Only the proposal for transfers from CS to PS names a handset in limited service by a URI.
-        let equipment = subject
-            .imei
-            .filter(|_| lab.declared.cs_to_ps)
-            .map(|imei| format!("<sip:{}@{domain}>", imei.to_string().replace('-', "")));
+        let imei = if lab.declared.cs_to_ps { subject.imei } else { None };
+        let equipment = imei.map(|imei| format!("<sip:{}@{domain}>", imei.to_string().replace('-', "")));
         let identity = if subject.has_msisdn {
             Some(("P-Asserted-Identity", number))
         } else {
@@ -79,7 +77,9 @@ impl Msc {
             .with("P-Charging-Vector", format!("icid-value={};orig-ioi={domain}", unique()))
             .with("Supported", "100rel")
             .with("Allow", ALLOW);
-        identity.into_iter().for_each(|(name, uri)| request.add(name, uri));
+        if let Some((name, uri)) = identity {
+            request.add(name, uri);
+        }
         request
     }
 

@@ -128,7 +128,10 @@ impl Ue {
 
     /// The public GRUU of its registration, if it has asked for one.
     pub fn gruu(&self) -> Option<String> {
-        let ok = self.grant().filter(|_| self.asks_for_gruu.get())?;
+        if !self.asks_for_gruu.get() {
+            return None;
+        }
+        let ok = self.grant()?;
         self.binding(&ok)?.params.value("pub-gruu").filter(|gruu| Uri::parse(gruu).is_ok()).map(str::to_owned)
     }
 
@@ -159,7 +162,9 @@ impl Ue {
         request.add("Route", format!("<sip:{};lr>", self.pcscf));
         let registration = self.registration.borrow();
         let routes = registration.iter().flat_map(|ok| ok.addresses("Service-Route"));
-        routes.filter(|route| route.check().is_ok()).for_each(|route| request.add("Route", route.text));
+        for route in routes.filter(|route| route.check().is_ok()) {
+            request.add("Route", route.text);
+        }
     }
 
     /// A REGISTER as a subscriber of `domain`. With no `expires` it has no Contact, and asks for the bindings.

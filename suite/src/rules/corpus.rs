@@ -146,7 +146,7 @@ fn the_samples_give_their_expected_values() {
             [Some(message.uri()), message.address("To").map(|to| to.uri), message.address("Contact").map(|c| c.uri)];
         assert_eq!(or_dash(places.into_iter().flatten().find_map(ServiceUrn::emergency)), first_word(3));
         assert_eq!(matches!(ServiceUrn::parse(message.uri()), Some(Err(_))), row[3].contains("malformed"));
-        let sos = message.address("Contact").filter(|_| message.is("REGISTER")).map(contact::is_emergency);
+        let sos = if message.is("REGISTER") { message.address("Contact").map(contact::is_emergency) } else { None };
         assert_eq!(or_dash(sos.map(|sos| if sos { "yes" } else { "no" })), row[4]);
         match instance_id(&message).and_then(ImeiUrn::parse) {
             Some(Err(_)) => assert!(row[5].contains("malformed")),

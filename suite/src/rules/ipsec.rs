@@ -23,7 +23,10 @@ pub fn keeps_to_ports(context: &RuleContext, checker: &mut Checker) {
         let (expected, actual) =
             (format_args!("this from port {} to {}", due.0, due.1), format_args!("it from {} to {}", seen.0, seen.1));
         checker.at_start_line(entry).require(seen == due, expected, actual);
-        if let Some(via) = entry.message.via().filter(|_| entry.from == Role::Ue && entry.message.method().is_some()) {
+        if let Some(via) = entry.message.via()
+            && entry.from == Role::Ue
+            && entry.message.method().is_some()
+        {
             let holds = entry.transport == Transport::Tcp || via.sent_by.port == Some(own.port_s);
             checker.text(holds, entry, via.text, format_args!("the protected server port, {}", own.port_s));
         }

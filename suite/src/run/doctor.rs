@@ -84,7 +84,7 @@ impl Doctor<'_> {
         let psap = self.tried("ports", Psap::open(context, ims), cure).flatten();
         let msc = self.tried("ports", Msc::open(context, ims), cure).flatten();
         for endpoint in psap.iter().map(|psap| &psap.endpoint).chain(msc.iter().map(|msc| &msc.endpoint)) {
-            self.say(Health::Good, "ports", format!("the {} listens on {}", endpoint.party, endpoint.driver.local()));
+            self.say(Health::Good, "ports", format!("the {} listens on {}", endpoint.role, endpoint.driver.local()));
         }
         let imei = context.lab.subscriber.imei;
         let mut silent = Vec::new();
@@ -110,7 +110,9 @@ impl Doctor<'_> {
                 if may_be_policy { ". If the core serves none, declare `emergency_registration = false`" } else { "" };
             self.say(Health::Problem, step, format!("{}{key}", ue.refused(&refusal).reason()));
         }
-        if let Some(psap) = psap.filter(|_| silent.is_empty()) {
+        if let Some(psap) = psap
+            && silent.is_empty()
+        {
             self.check_probes(context, &psap).await;
         }
     }

@@ -202,12 +202,12 @@ fn the_lab_changes_the_headers_of_each_role() {
                  [psap]\nadd_headers = { Server = 'Desk 2' }";
     let run = block_on(run(None, "ims/call/answered", adding(roles))).unwrap();
     assert_eq!(run.verdict(), Verdict::Pass);
-    let sent = |party| {
+    let sent = |role| {
         run.outcomes[0]
             .trace
             .iter()
             .flat_map(|trace| trace.without_retransmissions())
-            .filter(move |e| e.from == party)
+            .filter(move |e| e.from == role)
             .map(|e| &e.message)
     };
     assert!(

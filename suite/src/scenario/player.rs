@@ -102,7 +102,7 @@ impl<'a> Player<'a> {
             Testbed::Core(testbed) => testbed.endpoints(),
             Testbed::Handset(testbed) => testbed.network.endpoints.clone(),
         };
-        endpoints.retain(|endpoint| endpoint.party == role);
+        endpoints.retain(|endpoint| endpoint.role == role);
         endpoints
     }
 
@@ -136,7 +136,7 @@ impl<'a> Player<'a> {
 
     async fn arrival_through_core(&self, caller: &CallLeg, is_anonymous: bool) -> FlowResult<Option<CallLeg>> {
         let testbed = self.core()?;
-        match caller.endpoint.party {
+        match caller.endpoint.role {
             Role::Msc => testbed.arrival(caller, testbed.psap()?).await.map(Some),
             Role::Psap => testbed.arrival_at_ue(caller, &self.ues).await.map(Some),
             _ => match testbed.outcome_of(caller, is_anonymous).await? {
@@ -157,12 +157,12 @@ impl<'a> Player<'a> {
     pub async fn own_leg(&mut self, step: &Step) -> FlowResult<Rc<CallLeg>> {
         let role = step.role();
         if let Some(caller) = self.call(step)?.caller.clone()
-            && caller.endpoint.party == role
+            && caller.endpoint.role == role
         {
             return Ok(caller);
         }
         let callee = self.callee(step).await?;
-        if callee.endpoint.party == role {
+        if callee.endpoint.role == role {
             return Ok(callee);
         }
         Err(Abort::Unexpected(format!("the {role} has no part in this call")))

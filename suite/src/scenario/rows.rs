@@ -65,7 +65,11 @@ fn add_lists<'a>(case: &mut DeTable<'a>, row: &DeTable<'a>, source: &str) -> Res
         let mut joined = toml::de::DeArray::new();
         for list in case.get(name).into_iter().chain([value]) {
             match list.get_ref() {
-                DeValue::Array(items) => items.iter().for_each(|item| joined.push(item.clone())),
+                DeValue::Array(items) => {
+                    for item in items {
+                        joined.push(item.clone());
+                    }
+                }
                 _ => joined.push(list.clone()),
             }
         }

@@ -73,7 +73,9 @@ impl MessageBuilder {
 
     /// Adds each line of that name in `message`.
     pub fn copy(&mut self, message: &Message, name: &str) {
-        message.lines(name).for_each(|value| self.add(name, value));
+        for value in message.lines(name) {
+            self.add(name, value);
+        }
     }
 
     /// Puts a value before all others of that name.
@@ -91,7 +93,9 @@ impl MessageBuilder {
 
     /// Lets `change` work on each line of that name.
     pub fn edit(&mut self, name: &str, change: impl Fn(&mut String)) {
-        self.headers.iter_mut().filter(|field| named(field, name)).for_each(|(_, value)| change(value));
+        for (_, value) in self.headers.iter_mut().filter(|field| named(field, name)) {
+            change(value);
+        }
     }
 
     pub fn remove(&mut self, name: &str) {

@@ -65,7 +65,10 @@ impl<'a> Stream<'a> {
     /// and receivers turns it off (RFC 3556 clause 2).
     pub fn rtcp_address(&self) -> Option<SocketAddr> {
         let is_zero = |line: &&str| self.bandwidths.iter().any(|own| own.eq_ignore_ascii_case(line));
-        let rtp = self.address().filter(|_| !["RS:0", "RR:0"].iter().all(is_zero))?;
+        if ["RS:0", "RR:0"].iter().all(is_zero) {
+            return None;
+        }
+        let rtp = self.address()?;
         let mut words = self.values("rtcp").next().unwrap_or("").split_ascii_whitespace();
         let port = words.next().and_then(number).or(rtp.port().checked_add(1))?;
         let ip = words.nth(2).and_then(|ip| ip.parse().ok()).filter(|ip: &IpAddr| !ip.is_unspecified());

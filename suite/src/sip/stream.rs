@@ -51,7 +51,8 @@ pub fn find_start(line: &[u8]) -> Option<usize> {
     let version = memmem::find(line, b"SIP/2.0").unwrap_or(0);
     let is_whole = |at: &usize| is_start_line(&line[*at..]);
     let after = |method: &&str| memmem::rfind(&line[..version], format!("{method} ").as_bytes()).filter(is_whole);
-    METHODS.iter().filter(|_| version > 0).find_map(after).or_else(|| [0, version].into_iter().find(is_whole))
+    let method = if version > 0 { METHODS.iter().find_map(after) } else { None };
+    method.or_else(|| [0, version].into_iter().find(is_whole))
 }
 
 /// The Content-Length in the header of a message, whose fields begin at `start`.

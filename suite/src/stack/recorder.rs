@@ -88,7 +88,7 @@ pub struct Recorder {
     put_off_until: Cell<Instant>,
 }
 
-/// Sleeps, and then lets the nodes read what has come. On a busy machine the timer may be handled before the sockets.
+/// Sleeps, and then lets the drivers read what has come. On a busy machine the timer may be handled before the sockets.
 pub async fn listen_for(time: Duration) {
     tokio::time::sleep(time).await;
     // One turn finds the sockets that are ready, and the next reads them.
@@ -146,11 +146,11 @@ impl Recorder {
         }
     }
 
-    fn show_to_guard(&self, party: Role, message: &Message, sent: bool) {
+    fn show_to_guard(&self, role: Role, message: &Message, sent: bool) {
         let now = Instant::now();
         let has_changed = self.with_guard(|guard| {
             let before = guard.deadline();
-            guard.note(party, message, sent, now);
+            guard.note(role, message, sent, now);
             guard.has_alarm() || guard.deadline().is_some_and(|due| before.is_none_or(|before| due < before))
         });
         if has_changed == Some(true) {
@@ -181,14 +181,14 @@ impl Recorder {
     }
 
     /// Notes a message that a role sent or received.
-    pub(super) fn record(&self, party: Role, wire_info: WireInfo, message: &Arc<Message>, sent: bool) {
+    pub(super) fn record(&self, role: Role, wire_info: WireInfo, message: &Arc<Message>, sent: bool) {
         let WireInfo { ends: [local, remote], transport, spi } = wire_info;
-        let role = (party, local);
+        let own = (role, local);
         let other = (self.target, remote);
-        let (from, to) = if sent { (role, other) } else { (other, role) };
+        let (from, to) = if sent { (own, other) } else { (other, own) };
         let entry = Entry { at: self.elapsed(), transport, spi, ..Entry::new(from, to, message.clone()) };
         log(&entry);
-        self.show_to_guard(party, message, sent);
+        self.show_to_guard(role, message, sent);
         if let Some((observer, keeps_trace)) = &mut *self.observer.borrow_mut() {
             observer(&entry, sent);
             if !*keeps_trace {
@@ -224,8 +224,8 @@ impl Recorder {
         self.recording.borrow().began.elapsed()
     }
 
-    pub fn add_voice(&self, party: Role, call_id: &str, origin: u32) {
-        let voice = RtpLog { party, call_id: call_id.to_owned(), origin, routes: Vec::new(), heard: Vec::new() };
+    pub fn add_voice(&self, role: Role, call_id: &str, origin: u32) {
+        let voice = RtpLog { role, call_id: call_id.to_owned(), origin, routes: Vec::new(), heard: Vec::new() };
         self.recording.borrow_mut().trace.voices.push(voice);
     }
 

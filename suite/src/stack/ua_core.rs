@@ -31,7 +31,7 @@ pub struct Profile {
     pub address: SocketAddr,
     pub timers: Timers,
     pub guard: Guard,
-    pub role: RoleSettings,
+    pub settings: RoleSettings,
     pub credentials: Option<Credentials>,
     /// The option tags that a peer may require, beyond [`OPTIONS`].
     pub more_options: &'static [&'static str],
@@ -43,12 +43,11 @@ pub struct Profile {
 
 impl Profile {
     pub fn new(address: SocketAddr, timers: Timers, guard: Guard) -> Self {
-        let role = RoleSettings::default();
         Self {
             address,
             timers,
             guard,
-            role,
+            settings: RoleSettings::default(),
             credentials: None,
             more_options: &[],
             keeps_to_peer: false,
@@ -178,7 +177,7 @@ impl UaCore {
         if status == 405 || request.message.is("OPTIONS") {
             response.add("Allow", ALLOW);
         }
-        self.profile.role.edit(&mut response);
+        self.profile.settings.edit(&mut response);
         self.respond(request, &response);
     }
 

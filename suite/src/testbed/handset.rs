@@ -275,7 +275,7 @@ impl HandsetTestbed {
         if let Some(fault) = self.lab_fault(trace) {
             return Err(Abort::StopRun(fault));
         }
-        let is_unknown = |message: &Message| message.is("INVITE") && contact::claims_emergency_registration(&message);
+        let is_unknown = |message: &Message| message.is("INVITE") && contact::claims_emergency_registration(message);
         let has_registered = trace.entries.iter().any(|entry| entry.message.is("REGISTER"));
         let asked_us = CallFlow::of(trace).requests(Role::Ue, "REGISTER").any(|register| {
             contact::claims_emergency_registration(&register.request.message)

@@ -121,7 +121,7 @@ impl Trace {
 impl Trace {
     /// Adds a message between the UE and the core, so many milliseconds into the trace.
     pub fn tell(&mut self, at: u64, from: Role, message: &std::sync::Arc<crate::sip::Message>) {
-        let end = |party| (party, std::net::SocketAddr::from(([127, 0, 0, 1], 5060 + u16::from(party == Role::Ue))));
+        let end = |role| (role, std::net::SocketAddr::from(([127, 0, 0, 1], 5060 + u16::from(role == Role::Ue))));
         let to = if from == Role::Ue { Role::Core } else { Role::Ue };
         self.add(Entry { at: Duration::from_millis(at), ..Entry::new(end(from), end(to), message.clone()) });
     }

@@ -8,7 +8,7 @@ use super::Role;
 
 #[derive(Clone, Debug)]
 pub struct RtpLog {
-    pub party: Role,
+    pub role: Role,
     pub call_id: String,
     /// The mark in its packets.
     pub origin: u32,

@@ -19,16 +19,17 @@ impl<'a> Cause<'a> {
 
     /// Why its cases are inconclusive.
     pub fn reason(&self) -> Option<&'a str> {
-        self.cases[0].1.reason.as_deref().filter(|_| self.findings.is_empty())
+        if self.findings.is_empty() { self.cases[0].1.reason.as_deref() } else { None }
     }
 
     pub fn rules(&self) -> Vec<&'static str> {
-        self.findings.iter().map(|judged| judged.finding.rule.id).collect()
+        self.findings.iter().map(|weighed| weighed.finding.rule.id).collect()
     }
 
     /// The cases that are about one of its rules. The others have only met the fault on their way.
     pub fn own_cases(&self) -> Vec<(usize, &'a Outcome)> {
-        let is_own = |outcome: &Outcome| self.findings.iter().any(|judged| outcome.case.is_about(judged.finding.rule));
+        let is_own =
+            |outcome: &Outcome| self.findings.iter().any(|weighed| outcome.case.is_about(weighed.finding.rule));
         self.cases.iter().filter(|(_, outcome)| is_own(outcome)).copied().collect()
     }
 }
@@ -39,15 +40,16 @@ impl Run {
         let mut by_rule: BTreeMap<&str, Cause> = BTreeMap::new();
         let mut by_reason: BTreeMap<&str, Cause> = BTreeMap::new();
         for (at, outcome) in self.outcomes.iter().enumerate() {
-            for judged in outcome.findings.iter().filter(|judged| judged.fails && outcome.verdict == Verdict::Fail) {
+            for weighed in outcome.findings.iter().filter(|weighed| weighed.fails && outcome.verdict == Verdict::Fail) {
                 let cause = by_rule
-                    .entry(judged.finding.rule.id)
-                    .or_insert(Cause { findings: vec![judged], cases: Vec::new() });
+                    .entry(weighed.finding.rule.id)
+                    .or_insert(Cause { findings: vec![weighed], cases: Vec::new() });
                 if cause.cases.last().is_none_or(|(last, _)| *last != at) {
                     cause.cases.push((at, outcome));
                 }
             }
-            if let Some(reason) = outcome.reason.as_deref().filter(|_| outcome.verdict == Verdict::Inconclusive)
+            if let Some(reason) = outcome.reason.as_deref()
+                && outcome.verdict == Verdict::Inconclusive
                 && !reason.starts_with(NOT_RUN)
             {
                 by_reason

@@ -121,7 +121,7 @@ fn without_failure(
     }
     let is_waived =
         |rule: &Rule| findings.iter().any(|weighed| weighed.waived.is_some() && weighed.finding.rule.id == rule.id);
-    let unjudged = case.required.iter().find(|rule| !results.judged.iter().any(|judged| judged.id == rule.id));
+    let unjudged = case.required.iter().find(|rule| !results.judged.iter().any(|weighed| weighed.id == rule.id));
     let is_all_waived = !case.required.is_empty() && case.required.iter().all(|rule| is_waived(rule));
     // A fault that the lab has accepted may have ended the flow, or may be all that the case is about.
     if let Some(rule) = case.rules().find(|rule| is_waived(rule))

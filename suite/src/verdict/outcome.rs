@@ -95,6 +95,6 @@ impl Outcome {
 
     /// Whether a rule that the case is about has failed it, and not only one that applies to every case.
     pub fn fails_on_own_subject(&self) -> bool {
-        self.findings.iter().any(|judged| judged.fails && self.case.is_about(judged.finding.rule))
+        self.findings.iter().any(|weighed| weighed.fails && self.case.is_about(weighed.finding.rule))
     }
 }

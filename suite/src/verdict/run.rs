@@ -57,7 +57,7 @@ impl Run {
     }
 
     pub fn waived(&self) -> usize {
-        self.outcomes.iter().flat_map(|outcome| &outcome.findings).filter(|judged| judged.waived.is_some()).count()
+        self.outcomes.iter().flat_map(|outcome| &outcome.findings).filter(|weighed| weighed.waived.is_some()).count()
     }
 
     pub fn verdict(&self) -> Verdict {
@@ -75,7 +75,7 @@ fn is_unneeded(waiver: &Waiver, outcomes: &[Outcome]) -> bool {
         outcome
             .findings
             .iter()
-            .any(|judged| judged.waived.is_some() && covers(waiver, &outcome.case.id, judged.finding.rule))
+            .any(|weighed| weighed.waived.is_some() && covers(waiver, &outcome.case.id, weighed.finding.rule))
     };
     outcomes.iter().any(applied) && !outcomes.iter().any(used)
 }

@@ -67,7 +67,7 @@ fn the_rows_written_from_the_text_hold() {
             let selection = select(version.parse().unwrap(), situation(&domains, &has), &attempts(&row[2]));
             let allowed =
                 Some(&row[4]).filter(|words| *words != "any").map(|words| BTreeSet::from_iter(attempts(words)));
-            let expected = Some((row[3].clone(), allowed)).filter(|_| row[3] != "outside");
+            let expected = if row[3] != "outside" { Some((row[3].clone(), allowed)) } else { None };
             assert_eq!(selection.map(|selection| (selection.row, selection.allowed)), expected, "{version}: {row:?}");
         }
     }

@@ -63,8 +63,12 @@ fn fragment<'a>(ip: &LaxIpSlice<'a>) -> Option<(u32, Fragment<'a>)> {
 
 impl<'a> Layers<'a> {
     pub fn new(is_all_sip: bool, sink: &'a mut dyn FnMut(CapturedMessage)) -> Self {
-        let (fragments, streams, losses) = Default::default();
-        Self { is_all_sip, fragments, streams, output: Output { sink, losses } }
+        Self {
+            is_all_sip,
+            fragments: Default::default(),
+            streams: Default::default(),
+            output: Output { sink, losses: Default::default() },
+        }
     }
 
     pub(super) fn link(&mut self, stamp: Stamp, link: u32, bytes: &[u8]) {
@@ -82,7 +86,10 @@ impl<'a> Layers<'a> {
     }
 
     fn ip(&mut self, packet: Packet) {
-        let Some((ip, _)) = LaxIpSlice::from_slice(packet.bytes).ok().filter(|_| packet.depth < MAX_DEPTH) else {
+        if packet.depth >= MAX_DEPTH {
+            return self.unknown(packet);
+        }
+        let Some((ip, _)) = LaxIpSlice::from_slice(packet.bytes).ok() else {
             return self.unknown(packet);
         };
         let (hosts, payload) = ([ip.source_addr(), ip.destination_addr()], ip.payload());
@@ -127,7 +134,9 @@ impl<'a> Layers<'a> {
     }
 
     fn esp(&mut self, hosts: [IpAddr; 2], mut packet: Packet) {
-        match tunnels::under_esp(packet.bytes).filter(|_| !packet.is_cut && packet.depth < MAX_DEPTH) {
+        let is_readable = !packet.is_cut && packet.depth < MAX_DEPTH;
+        let inside = if is_readable { tunnels::under_esp(packet.bytes) } else { None };
+        match inside {
             Some((spi, protocol, payload)) => {
                 packet.stamp.spi = Some(spi);
                 self.transport(hosts, protocol, packet.inner(payload));
@@ -141,7 +150,9 @@ impl<'a> Layers<'a> {
         let has_port = |port| ends.iter().any(|end| end.port() == port);
         if self.is_all_sip || starts_message(packet.bytes) {
             self.output.show(packet.stamp, ends, Transport::Udp, Message::parse(packet.bytes), packet.is_cut);
-        } else if let Some(inner) = tunnels::under_gtp(packet.bytes).filter(|_| has_port(GTP_U)) {
+        } else if let Some(inner) = tunnels::under_gtp(packet.bytes)
+            && has_port(GTP_U)
+        {
             self.ip(packet.inner(inner));
         } else if has_port(NAT_TRAVERSAL) && packet.bytes.len() > 8 && packet.bytes[..4] != [0; 4] {
             self.esp(ends.map(|end| end.ip()), packet);

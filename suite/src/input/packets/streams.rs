@@ -142,7 +142,9 @@ impl Streams {
     fn close_oldest(&mut self, count: usize, output: &mut Output) {
         let mut all = Vec::from_iter(self.open.iter().map(|(ends, stream)| (stream.latest.place, *ends)));
         all.sort_unstable();
-        all.into_iter().take(count).for_each(|(_, ends)| self.close(ends, output));
+        for (_, ends) in all.into_iter().take(count) {
+            self.close(ends, output);
+        }
     }
 
     pub fn finish(mut self, output: &mut Output) {

@@ -60,7 +60,9 @@ impl Splitter<'_> {
             return self.heading.add(heading);
         } else if let Some(tree) = wireshark::Tree::start(line) {
             Open::Tree(tree)
-        } else if let Some(dotted) = ngrep::Dotted::start(line).filter(|_| self.open.is_none()) {
+        } else if let Some(dotted) = ngrep::Dotted::start(line)
+            && self.open.is_none()
+        {
             Open::Dotted(dotted)
         } else if paste::without_dot(text)
             .is_some_and(|text| is_start_line(text) && (self.heading.is_ngrep || start.is_none()))
@@ -133,8 +135,15 @@ fn split(source: Source, splitter: &mut Splitter, number: &mut u64) -> io::Resul
 }
 
 pub fn read(source: Source, sink: &mut dyn FnMut(CapturedMessage)) -> Reading {
-    let (heading, open, follows_datagram, reading) = Default::default();
-    let (mut splitter, mut number) = (Splitter { is_wire: false, heading, open, follows_datagram, reading, sink }, 0);
+    let mut splitter = Splitter {
+        is_wire: false,
+        heading: Default::default(),
+        open: None,
+        follows_datagram: None,
+        reading: Reading::default(),
+        sink,
+    };
+    let mut number = 0;
     match split(source, &mut splitter, &mut number) {
         Ok(()) => splitter.close(true),
         Err(error) => splitter.reading.broken = Some(format!("it breaks off after line {number}: {error}")),

@@ -31,7 +31,9 @@ impl Dotted {
         }
         let mut lines = bytes.split_inclusive(|byte| *byte == b'\n');
         let mut paste = Paste::start(lines.next().unwrap_or(&[]), 0, false);
-        lines.for_each(|line| paste.add(line));
+        for line in lines {
+            paste.add(line);
+        }
         let (message, is_cut) = paste.restore();
         let is_xml_spoilt =
             [&b">.<"[..], b">. "].iter().any(|mark| memchr::memmem::find(message.body(), mark).is_some());

@@ -42,7 +42,7 @@ impl Paste {
             return;
         }
         let line = &line[indent(line).min(self.indent)..];
-        let bare = without_dot(line).filter(|_| self.has_dots);
+        let bare = if self.has_dots { without_dot(line) } else { None };
         self.bytes.extend(bare.map_or([line, b""], |bare| [bare, b"\r\n"]).concat());
         let text = bare.unwrap_or(without_end(line));
         match &self.head {
@@ -95,7 +95,9 @@ impl Paste {
         let body = body(&head, rest);
         let stated = head.number::<usize>("Content-Length");
         let mut bytes = head.bytes().to_vec();
-        if let Some(value) = head.header("Content-Length").filter(|_| stated.is_some()) {
+        if let Some(value) = head.header("Content-Length")
+            && stated.is_some()
+        {
             bytes.splice(head.span_of(value), body.len().to_string().bytes());
         }
         // tcpdump -v leaves out a last line that has no end, and marks that.
@@ -114,7 +116,10 @@ fn closing(head: &Message) -> Option<String> {
 /// The body at the start of `text`.
 fn body(head: &Message, text: &[u8]) -> Vec<u8> {
     let stated = head.number::<usize>("Content-Length");
-    let Some(kind) = head.header("Content-Type").map(MediaType::parse).filter(|_| stated != Some(0)) else {
+    if stated == Some(0) {
+        return Vec::new();
+    }
+    let Some(kind) = head.header("Content-Type").map(MediaType::parse) else {
         return Vec::new();
     };
     let mut lines = Vec::from_iter(text.split_inclusive(|byte| *byte == b'\n'));

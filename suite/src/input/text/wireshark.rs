@@ -39,7 +39,8 @@ impl Tree {
         // A label that is too long is marked, with a blank before the mark.
         let whole = ["[truncated]", "[…]"].iter().all(|mark| !text.contains(mark));
         self.path.truncate(level);
-        let parent = self.path.last().copied().filter(|_| self.path.len() == level && self.text.len() <= MAX_MESSAGE);
+        let parent =
+            if self.path.len() == level && self.text.len() <= MAX_MESSAGE { self.path.last().copied() } else { None };
         let after = |label: &str| text.split_once(": ").filter(|(own, _)| own.ends_with(label)).map(|(_, value)| value);
         let (branch, piece) = match parent.unwrap_or(Branch::Details) {
             Branch::Details => (Branch::Details, None),
@@ -89,7 +90,9 @@ impl Tree {
     pub fn restore(self) -> (Message, bool) {
         let mut lines = self.text.split_inclusive('\n').map(str::as_bytes);
         let mut paste = Paste::start(lines.next().unwrap_or(b"\n"), 0, false);
-        lines.for_each(|line| paste.add(line));
+        for line in lines {
+            paste.add(line);
+        }
         let (message, is_cut) = paste.restore();
         let has_no_fields = message.headers().next().is_none();
         (message, is_cut || self.is_cut || has_no_fields)

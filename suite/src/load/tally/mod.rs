@@ -87,23 +87,22 @@ pub struct Tally<'a> {
 
 impl<'a> Tally<'a> {
     pub fn new(lab: &'a Lab, options: &'a Options) -> Self {
-        let (placed, ended, failed, plainly_failed, by_rule, judged, kept, points, latest_refusal) = Default::default();
         let (began, times, point_length) = (Instant::now(), histogram(), Duration::from_millis(100));
         Self {
             lab,
             options,
             began,
-            placed,
-            ended,
-            failed,
-            plainly_failed,
-            by_rule,
-            judged,
-            kept,
+            placed: 0,
+            ended: 0,
+            failed: 0,
+            plainly_failed: 0,
+            by_rule: Default::default(),
+            judged: Default::default(),
+            kept: Default::default(),
             times,
-            points,
+            points: Default::default(),
             point_length,
-            latest_refusal,
+            latest_refusal: None,
         }
     }
 
@@ -142,7 +141,9 @@ impl<'a> Tally<'a> {
     }
 
     pub(super) fn judge(&mut self, number: u64, trace: Trace, Ending { setup, is_done }: Ending) {
-        setup.into_iter().for_each(|setup| self.note_time(setup));
+        if let Some(setup) = setup {
+            self.note_time(setup);
+        }
         let end = match (setup, is_done) {
             (Some(_), true) => Ok(()),
             (None, true) => {

@@ -38,7 +38,7 @@ fn invite(vias: &str) -> Arc<Message> {
 fn call(from_psap: &[u16], to_caller: &[u16]) -> Trace {
     let mut trace = Trace::new(Role::Core);
     let mut send = |from: Role, to: Role, message: Arc<Message>| {
-        let end = |party: Role| (party, SocketAddr::from(([127, 0, 0, 1], 5060 + party as u16)));
+        let end = |role: Role| (role, SocketAddr::from(([127, 0, 0, 1], 5060 + role as u16)));
         trace.add(Entry { at: Duration::from_millis(1), ..Entry::new(end(from), end(to), message) });
     };
     let response = |invite: &Message, status: u16| {

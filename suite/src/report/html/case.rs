@@ -24,7 +24,7 @@ pub fn draw(at: usize, outcome: &Outcome, capture: Option<String>) -> Markup {
                 (outcome.case.clauses().join(", "))
                 @if let Some(capture) = capture { " " a.capture href=(capture) { "Capture (pcapng)" } }
             }
-            @for judged in outcome.findings.iter().filter(|judged| judged.finding.entry.is_none()) { (finding::draw(judged)) }
+            @for weighed in outcome.findings.iter().filter(|weighed| weighed.finding.entry.is_none()) { (finding::draw(weighed)) }
             @if let Some(trace) = &outcome.trace { (ladder::draw(trace, &outcome.findings)) }
         }
     }

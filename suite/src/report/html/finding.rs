@@ -5,26 +5,26 @@ use maud::{Markup, html};
 use crate::report::text::{quote, visible};
 use crate::verdict::WeighedFinding;
 
-pub fn difference(judged: &WeighedFinding) -> Markup {
+pub fn difference(weighed: &WeighedFinding) -> Markup {
     html! {
         dl {
-            dt { "expected" } dd { (quote(&judged.finding.expected)) }
-            dt { "found" } dd { (quote(&judged.finding.actual)) }
+            dt { "expected" } dd { (quote(&weighed.finding.expected)) }
+            dt { "found" } dd { (quote(&weighed.finding.actual)) }
         }
     }
 }
 
-pub fn draw(judged: &WeighedFinding) -> Markup {
-    let rule = judged.finding.rule;
+pub fn draw(weighed: &WeighedFinding) -> Markup {
+    let rule = weighed.finding.rule;
     html! {
-        div.finding.fails[judged.fails] {
-            p { code { (rule.id) } " " span.clause { (rule.clause) " (" (judged.finding.level) ")" } }
+        div.finding.fails[weighed.fails] {
+            p { code { (rule.id) } " " span.clause { (rule.clause) " (" (weighed.finding.level) ")" } }
             p { (rule.meaning) }
-            (difference(judged))
-            @if let Some(step) = &judged.finding.step {
+            (difference(weighed))
+            @if let Some(step) = &weighed.finding.step {
                 p { (visible(&step.file)) ":" (step.number) " " code { (quote(step.text.trim())) } }
             }
-            @if let Some(reason) = &judged.waived { p { b { "Waived: " } (quote(reason)) } }
+            @if let Some(reason) = &weighed.waived { p { b { "Waived: " } (quote(reason)) } }
         }
     }
 }

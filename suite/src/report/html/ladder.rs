@@ -10,7 +10,7 @@ use crate::verdict::WeighedFinding;
 
 fn marked(entry: &Entry, findings: &[&WeighedFinding]) -> Markup {
     let bytes = entry.message.without_secrets();
-    let mut spans = Vec::from_iter(findings.iter().map(|judged| judged.finding.span.clone()));
+    let mut spans = Vec::from_iter(findings.iter().map(|weighed| weighed.finding.span.clone()));
     spans.sort_by_key(|span| span.start);
     let mut end = 0;
     let pieces = Vec::from_iter(spans.into_iter().map(|span| {
@@ -34,7 +34,7 @@ fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&WeighedFinding
         share(from.min(to) as f64 + 0.5),
         share(from.abs_diff(to).max(1) as f64)
     );
-    let fails = findings.iter().any(|judged| judged.fails);
+    let fails = findings.iter().any(|weighed| weighed.fails);
     html! {
         details.rung.flagged[!findings.is_empty()].fails[fails].earlier[entry.index < trace.inherited] open[fails] {
             summary {
@@ -50,7 +50,7 @@ fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&WeighedFinding
                     }
                     (marked(entry, findings))
                 }
-                @if !findings.is_empty() { aside { @for judged in findings { (finding::draw(judged)) } } }
+                @if !findings.is_empty() { aside { @for weighed in findings { (finding::draw(weighed)) } } }
             }
         }
     }
@@ -60,7 +60,7 @@ pub fn draw(trace: &Trace, findings: &[WeighedFinding]) -> Markup {
     let lanes = Lanes::of_trace(trace);
     let own = |entry: &Entry| {
         let is_here =
-            |judged: &&WeighedFinding| judged.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
+            |weighed: &&WeighedFinding| weighed.finding.entry.as_ref().is_some_and(|own| own.index == entry.index);
         Vec::from_iter(findings.iter().filter(is_here))
     };
     // Beyond the limit, only the messages with findings are drawn.

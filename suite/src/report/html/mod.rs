@@ -30,16 +30,16 @@ struct Tally {
 fn requirements(run: &Run) -> Markup {
     let mut rules: BTreeMap<&str, (&Rule, Tally)> = BTreeMap::new();
     for outcome in &run.outcomes {
-        let found = outcome.findings.iter().map(|judged| judged.finding.rule);
+        let found = outcome.findings.iter().map(|weighed| weighed.finding.rule);
         let own = BTreeMap::from_iter(
             outcome.case.rules().chain(outcome.judged.iter().copied()).chain(found).map(|rule| (rule.id, rule)),
         );
         for rule in own.into_values() {
             let (_, tally) = rules.entry(rule.id).or_insert((rule, Tally::default()));
-            match outcome.findings.iter().find(|judged| judged.finding.rule.id == rule.id) {
-                Some(judged) if judged.waived.is_some() => tally.waived += 1,
+            match outcome.findings.iter().find(|weighed| weighed.finding.rule.id == rule.id) {
+                Some(weighed) if weighed.waived.is_some() => tally.waived += 1,
                 Some(_) => tally.broken += 1,
-                None => tally.met += usize::from(outcome.judged.iter().any(|judged| judged.id == rule.id)),
+                None => tally.met += usize::from(outcome.judged.iter().any(|weighed| weighed.id == rule.id)),
             }
         }
     }
@@ -81,13 +81,13 @@ fn causes(run: &Run) -> Markup {
                     @let linked = if own.is_empty() { &cause.cases } else { &own };
                     tr {
                         td {
-                            @for judged in &cause.findings {
-                                p { code { (judged.finding.rule.id) } br; span.clause { (judged.finding.rule.clause) } }
+                            @for weighed in &cause.findings {
+                                p { code { (weighed.finding.rule.id) } br; span.clause { (weighed.finding.rule.clause) } }
                             }
                             @if cause.findings.is_empty() { span.badge.inconclusive { "inconclusive" } }
                         }
                         td {
-                            @for judged in &cause.findings { (finding::difference(judged)) }
+                            @for weighed in &cause.findings { (finding::difference(weighed)) }
                             @if let Some(reason) = cause.reason() { (visible(reason)) }
                         }
                         td {

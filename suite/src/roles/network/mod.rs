@@ -99,8 +99,10 @@ impl Network {
                 }
                 Sender::Nobody => response.remove("P-Asserted-Identity"),
             }
-            redirection.contact.iter().for_each(|urn| response.add("Contact", format!("<{urn}>")));
-            let action = Some(EMERGENCY_REGISTRATION).filter(|_| redirection.asks_to_register);
+            if let Some(urn) = &redirection.contact {
+                response.add("Contact", format!("<{urn}>"));
+            }
+            let action = if redirection.asks_to_register { Some(EMERGENCY_REGISTRATION) } else { None };
             response.set_body(MEDIA_TYPE, AlternativeService::write("Emergency call", action));
             edit(response);
         });
@@ -126,7 +128,9 @@ impl Network {
 
     /// The second P-CSCF seems dead until [`Network::revive`].
     pub fn silence_emergency_pcscf(&self) {
-        self.endpoints.iter().skip(1).for_each(|endpoint| endpoint.driver.withhold(|_| true));
+        for endpoint in self.endpoints.iter().skip(1) {
+            endpoint.driver.withhold(|_| true);
+        }
         self.is_silenced.set(true);
     }
 
@@ -134,7 +138,9 @@ impl Network {
         let mut registrar = self.registrar.borrow_mut();
         registrar.authenticator.set_deviation(deviation);
         registrar.is_provoking = deviation.is_some();
-        self.endpoints.iter().for_each(|endpoint| endpoint.set_deviation(deviation));
+        for endpoint in &self.endpoints {
+            endpoint.set_deviation(deviation);
+        }
     }
 
     /// Does something wrong or unusual until [`Network::revive`].
@@ -155,12 +161,16 @@ impl Network {
     }
 
     pub fn for_each_agent(&self, action: fn(&mut UserAgent)) {
-        self.endpoints.iter().for_each(|endpoint| endpoint.driver.act(action));
+        for endpoint in &self.endpoints {
+            endpoint.driver.act(action);
+        }
     }
 }
 
 impl Drop for Network {
     fn drop(&mut self) {
-        self.servers.iter().for_each(AbortHandle::abort);
+        for task in &self.servers {
+            task.abort();
+        }
     }
 }

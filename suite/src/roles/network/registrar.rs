@@ -102,10 +102,10 @@ impl Registrar {
             Admission::GrantBriefly => lab.timers.short_registration.as_secs().max(1),
             _ => EMERGENCY_LIFETIME,
         };
-        match message.expiry(&contact).map_or(longest, |asked| longest.min(asked.into())) {
+        match message.expiry(contact).map_or(longest, |asked| longest.min(asked.into())) {
             0 if is_emergency => return request.response(501, &unique()),
             0 => return ok,
-            lifetime => ok.add("Contact", self.binding(lab, message, &contact, lifetime)),
+            lifetime => ok.add("Contact", self.binding(lab, message, contact, lifetime)),
         }
         ok.add("Path", path(address));
         if contact.params.has(srvcc::CS_TO_PS) && lab.declared.cs_to_ps {
@@ -128,7 +128,9 @@ impl Registrar {
     fn list_bindings(&self, ok: &mut MessageBuilder) {
         for binding in self.bindings.iter().filter(|binding| !binding.is_emergency) {
             let left = binding.until.saturating_duration_since(Instant::now()).as_secs();
-            if let Some(contact) = binding.transaction[1].message.address("Contact").filter(|_| left > 0) {
+            if let Some(contact) = binding.transaction[1].message.address("Contact")
+                && left > 0
+            {
                 ok.add("Contact", format!("<{}>;expires={left}", contact.uri));
             }
         }
@@ -149,10 +151,13 @@ impl Registrar {
 
     /// Takes note of what a response has granted or removed.
     pub fn note(&mut self, request: &Incoming, local: SocketAddr, response: Arc<Message>) {
-        let Some(contact) = request.message.address("Contact").filter(|_| response.is_success()) else { return };
+        if !response.is_success() {
+            return;
+        }
+        let Some(contact) = request.message.address("Contact") else { return };
         let is_emergency = contact::is_emergency(contact);
         self.bindings.retain(|binding| binding.is_emergency != is_emergency);
-        if let Some(lifetime) = response.address("Contact").and_then(|granted| response.expiry(&granted)) {
+        if let Some(lifetime) = response.address("Contact").and_then(|granted| response.expiry(granted)) {
             let (ue, core) = ((Role::Ue, request.source), (Role::Core, local));
             let transaction = [Entry::new(ue, core, request.message.clone()), Entry::new(core, ue, response)];
             self.bindings.push(Binding {

@@ -110,19 +110,21 @@ fn ack(context: &RuleContext, &Delivery { attempt, leg, .. }: &Delivery, checker
     if leg.invite.success().is_none() {
         return;
     }
-    if let Some(sent) = attempt.call.caller.request(Role::Ue, "ACK").filter(|_| attempt.invite().success().is_some()) {
+    if let Some(sent) = attempt.call.caller.request(Role::Ue, "ACK")
+        && attempt.invite().success().is_some()
+    {
         let came = leg.ack_of(&leg.invite).is_some();
         // With no second INVITE, an ACK after the 2xx can be meant for nothing else.
         let misnumbered = leg.requests(Role::Core, "ACK").map(|ack| ack.request).find(|ack| {
             leg.invite.success().is_some_and(|ok| ok.index < ack.index)
                 && !leg.later.iter().any(|own| own.request.message.is("INVITE"))
         });
-        match misnumbered.filter(|_| !came) {
-            Some(ack) => {
+        match misnumbered {
+            Some(ack) if !came => {
                 let sequence = ack.message.header("CSeq").unwrap_or("");
                 checker.at(ack, sequence).fail("the INVITE's number", sequence);
             }
-            None => context.due(checker, came, sent.request, "this ACK at the PSAP"),
+            _ => context.due(checker, came, sent.request, "this ACK at the PSAP"),
         }
     }
 }
@@ -191,7 +193,9 @@ pub(super) fn relays_bye(context: &RuleContext, checker: &mut Checker, a: &Leg, 
     for (own, other) in [(a, b), (b, a)] {
         let (from, to) = (own.outer_end(), other.outer_end());
         // When both ends hang up at once, either BYE may find the call gone.
-        if let Some(bye) = own.request(from, "BYE").filter(|_| other.request(to, "BYE").is_none()) {
+        if let Some(bye) = own.request(from, "BYE")
+            && other.request(to, "BYE").is_none()
+        {
             context.answered(checker, bye, &[200]);
             context.due(
                 checker,
@@ -302,12 +306,13 @@ const CALLBACK: Rule = Rule {
 fn callback(context: &RuleContext, checker: &mut Checker) {
     let is_registered = context.deliveries().any(|delivery| delivery.attempt.state() != State::Unregistered);
     let is_callback = |call: &&Call| call.caller.invite.request.from == Role::Psap;
-    for call in context.flow.calls.iter().filter(is_callback).filter(|_| context.lab.declared.callback && is_registered)
-    {
-        let came = call.deliveries.iter().any(|leg| leg.invite.request.to == Role::Ue);
-        match call.caller.invite.outcome() {
-            Some(outcome) => checker.message(came, outcome, "the call-back at the UE"),
-            None => context.due(checker, came, call.caller.invite.request, "this call-back at the UE"),
+    if context.lab.declared.callback && is_registered {
+        for call in context.flow.calls.iter().filter(is_callback) {
+            let came = call.deliveries.iter().any(|leg| leg.invite.request.to == Role::Ue);
+            match call.caller.invite.outcome() {
+                Some(outcome) => checker.message(came, outcome, "the call-back at the UE"),
+                None => context.due(checker, came, call.caller.invite.request, "this call-back at the UE"),
+            }
         }
     }
 }

@@ -19,7 +19,7 @@ fn is_ecall_over_sip(attempt: &Attempt, at_psap: &Entry) -> bool {
 /// The fields without which the other end does not find the part of this type, or takes no INFO.
 fn same_marks(checker: &mut Checker, sent: &Entry, seen: &Entry, media_type: &str) {
     let is_announced =
-        |entry: &Entry| entry.message.part(media_type).map(|own| ecall::is_announced(&entry.message, &own));
+        |entry: &Entry| entry.message.part(media_type).map(|own| ecall::is_announced(&entry.message, own));
     if let (Some(true), Some(holds)) = (is_announced(sent), is_announced(seen)) {
         checker.field(holds, seen, "Call-Info", "the part's cid and purpose");
     }

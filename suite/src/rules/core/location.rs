@@ -63,7 +63,10 @@ fn of_ue<'a>(entries: &'a [AccessInfo]) -> impl Iterator<Item = &'a AccessInfo<'
 /// that. Says whether it has.
 fn is_excused(context: &RuleContext, checker: &mut Checker, is_gone: bool) -> bool {
     let declared = &context.lab.declared;
-    let Some(key) = declared.removes_position().filter(|_| is_gone || declared.network_location) else { return false };
+    if !(is_gone || declared.network_location) {
+        return false;
+    }
+    let Some(key) = declared.removes_position() else { return false };
     checker.excuse("the core removes the UE's position", key);
     true
 }
@@ -211,7 +214,9 @@ const OPTIONAL_FOR_PSTN: Rule = Rule {
 
 fn optional_for_pstn(_: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     let in_pstn = attempt.is_for_pstn().unwrap_or(telephone(entry.message.uri()).is_some());
-    if let Some(part) = entry.message.part(location::MEDIA_TYPE).filter(|_| in_pstn) {
+    if let Some(part) = entry.message.part(location::MEDIA_TYPE)
+        && in_pstn
+    {
         let disposition = part.header("Content-Disposition");
         let at = disposition.map_or(part.content, str::as_bytes);
         checker.at(entry, at).require(

@@ -37,7 +37,7 @@ fn directions<'a>(context: &'a RuleContext) -> impl Iterator<Item = (&'a MediaWi
 }
 
 fn voice<'a>(context: &'a RuleContext, leg: &Leg) -> Option<&'a RtpLog> {
-    let is_own = |voice: &&RtpLog| voice.party == leg.outer_end() && voice.call_id == leg.message().call_id();
+    let is_own = |voice: &&RtpLog| voice.role == leg.outer_end() && voice.call_id == leg.message().call_id();
     context.trace.voices.iter().find(is_own)
 }
 
@@ -50,9 +50,9 @@ pub(super) fn is_mutual(context: &RuleContext, a: &Leg, b: &Leg, since: Duration
 
 fn sent_to(window: &MediaWindow, speaker: &RtpLog) -> String {
     match speaker.routes.iter().rfind(|(since, ..)| *since < window.during.end) {
-        Some((_, to, true)) => format!("the {} sent it to {to}", speaker.party),
-        Some((_, to, false)) => format!("the {} was to send it to {to}, which is outside the lab", speaker.party),
-        None => format!("the {} was given no address to send it to", speaker.party),
+        Some((_, to, true)) => format!("the {} sent it to {to}", speaker.role),
+        Some((_, to, false)) => format!("the {} was to send it to {to}, which is outside the lab", speaker.role),
+        None => format!("the {} was given no address to send it to", speaker.role),
     }
 }
 
@@ -67,9 +67,11 @@ const BOTH_WAYS: Rule = Rule {
 };
 
 fn both_ways(context: &RuleContext, checker: &mut Checker) {
-    for (window, speaker, listener, came) in directions(context).filter(|_| has_path(context)) {
-        let expected = format_args!("the {}'s voice at the {}", speaker.party, listener.party);
-        checker.outside_sip(came, expected, format_args!("none; {}", sent_to(window, speaker)));
+    if has_path(context) {
+        for (window, speaker, listener, came) in directions(context) {
+            let expected = format_args!("the {}'s voice at the {}", speaker.role, listener.role);
+            checker.outside_sip(came, expected, format_args!("none; {}", sent_to(window, speaker)));
+        }
     }
 }
 

@@ -96,7 +96,7 @@ const ACTION: Rule = Rule {
 
 fn action(context: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
     let Some(Redirection { entry, content, body }) = readable_380(context, attempt) else { return };
-    let declared = context.lab.declared.redirect_action.filter(|_| attempt.is_turned_away_at_home());
+    let declared = if attempt.is_turned_away_at_home() { context.lab.declared.redirect_action } else { None };
     let at = element(content, "action");
     match body.actions().next() {
         None => checker.at(entry, at).require(declared != Some(true), EMERGENCY_REGISTRATION, "no action"),
@@ -120,7 +120,7 @@ const CONTACT: Rule = Rule {
 
 fn contact(context: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
     let Some(entry) = attempt.redirection() else { return };
-    let declared = context.lab.declared.redirect_contact.filter(|_| attempt.is_turned_away_at_home());
+    let declared = if attempt.is_turned_away_at_home() { context.lab.declared.redirect_contact } else { None };
     let Some(uri) = entry.message.addresses("Contact").map(|c| c.uri).find(|uri| ServiceUrn::parse(uri).is_some())
     else {
         checker.field(declared != Some(true), entry, "Contact", "an emergency URN");

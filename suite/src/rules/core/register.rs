@@ -69,7 +69,7 @@ fn challenged(context: &RuleContext, checker: &mut Checker) {
     }
     for step in context.authentication.steps.iter() {
         let message = &step.request.message;
-        let is_emergency = contact::is_emergency_in(&message);
+        let is_emergency = contact::is_emergency_in(message);
         let has_answer = ["Authorization", "Proxy-Authorization"].into_iter().any(|name| {
             Digest::all(message, name).any(|fields| fields.get("nonce").is_some_and(|nonce| !nonce.is_empty()))
         });
@@ -238,9 +238,9 @@ fn keeps_normal(context: &RuleContext, checker: &mut Checker) {
     for query in queries {
         let Some(normal) = context.registrations.used_by(query.request).filter(|r| !r.is_emergency()) else { continue };
         let between = normal.ok.index..query.request.index;
-        if let Some(ok) = query.success().filter(|_| {
-            context.registrations.granted.iter().any(|own| own.is_emergency() && between.contains(&own.ok.index))
-        }) {
+        if let Some(ok) = query.success()
+            && context.registrations.granted.iter().any(|own| own.is_emergency() && between.contains(&own.ok.index))
+        {
             let kept = ok.message.addresses("Contact").any(|contact| contact.same_place(normal.contact));
             checker.field(kept, ok, "Contact", format_args!("<{}> still registered", normal.contact.uri));
         }

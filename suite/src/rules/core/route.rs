@@ -55,7 +55,7 @@ fn reaches_psap(context: &RuleContext, attempt: &Attempt, checker: &mut Checker)
     let is_taken = invite.response(|response| matches!(response.status(), Some(180..300))).is_some();
     if attempt.is_delivered() || (context.lab.has_external_psap() && is_taken) {
         checker.mark_applied();
-    } else if let Some(allowed) = allowed_refusals(context, &attempt) {
+    } else if let Some(allowed) = allowed_refusals(context, attempt) {
         let others: String = allowed.iter().map(|status| format!(", or {status}")).collect();
         let expected = format_args!("the call at the PSAP{others}");
         match invite.outcome() {

@@ -38,7 +38,9 @@ fn resync(context: &RuleContext, round: &Round, checker: &mut Checker) {
     let token = round.next.filter(|token| token.status() != Some(403));
     let Some((token, claimed)) = token.zip(round.claimed_sqn(context.lab)) else { return };
     context.answered(checker, token, &[401]);
-    if let Some(again) = token.outcome().filter(|_| token.status() == Some(401)) {
+    if let Some(again) = token.outcome()
+        && token.status() == Some(401)
+    {
         checker.at_start_line(again).require(
             sqn(&again.message, context.lab) > Some(claimed),
             "an SQN above the one in AUTS",

@@ -33,7 +33,7 @@ fn has_media_of<'a>(
     updates: impl Iterator<Item = &'a Transaction<'a>>,
     leg: &Transaction,
 ) {
-    let due = voice_address(&leg.request.message).filter(|_| source.has_direct_media());
+    let due = if source.has_direct_media() { voice_address(&leg.request.message) } else { None };
     let fits = |entry: &&Entry| match due {
         Some(_) => voice_address(&entry.message) == due,
         None => entry.message.sdp().is_some_and(|sdp| sdp.audio().is_some()),
@@ -49,8 +49,10 @@ fn has_media_of<'a>(
 
 /// Whether a relay has taken the MSC's media, so that the PSAP has needed no new offer.
 fn is_absorbed(context: &RuleContext, transfer: &Transfer, source: Anchored) -> bool {
-    let Some(accepted) = transfer.acceptance().filter(|_| transfer.update().is_none() && !source.has_direct_media())
-    else {
+    if transfer.update().is_some() || source.has_direct_media() {
+        return false;
+    }
+    let Some(accepted) = transfer.acceptance() else {
         return false;
     };
     // The capture of a case has none of its voice.
@@ -77,7 +79,7 @@ fn remote_update(context: &RuleContext, transfer: &Transfer, checker: &mut Check
             || (transfer.is_early() && !context.lab.declared.srvcc_alerting);
         match transfer.invite().outcome().filter(|outcome| !outcome.message.is_success()) {
             _ if is_excused && context.trace.capture.is_some() => {}
-            _ if is_absorbed(context, &transfer, source) => checker.mark_applied(),
+            _ if is_absorbed(context, transfer, source) => checker.mark_applied(),
             Some(refusal) => checker.message(false, refusal, expected),
             None => context.due(checker, false, transfer.request(), expected),
         }
@@ -85,7 +87,9 @@ fn remote_update(context: &RuleContext, transfer: &Transfer, checker: &mut Check
     };
     checker.mark_applied();
     has_media_of(checker, source, transfer.updates(), transfer.invite());
-    if let Some(ok) = update.success().filter(|_| update.request.message.is("INVITE")) {
+    if let Some(ok) = update.success()
+        && update.request.message.is("INVITE")
+    {
         match source.psap.ack_of(update) {
             Some(ack) => checker.message(source.description(update).is_some(), ack.request, "an SDP answer"),
             None => context.due(checker, false, ok, "an ACK"),
@@ -121,7 +125,7 @@ const ANSWER: Rule = Rule {
 
 fn answer(context: &RuleContext, transfer: &Transfer, checker: &mut Checker) {
     let Some(source) = transfer.source_for_cs() else { return };
-    let absorbed = transfer.acceptance().filter(|_| is_absorbed(context, &transfer, source));
+    let absorbed = if is_absorbed(context, transfer, source) { transfer.acceptance() } else { None };
     let Some(accepted) = transfer.update().and_then(Transaction::success).or(absorbed) else { return };
     let due = source.direct_answers();
     let fits = |response: &Message| {
@@ -157,10 +161,10 @@ fn source_released(context: &RuleContext, transfer: &Transfer, checker: &mut Che
     let is_released = ending(source.access, Role::Core).is_some()
         || hung_up.is_some_and(|end| end.at < done.at + limit && end.from == Role::Ue);
     if is_released || context.has_had(limit, done) {
-        let (party, waited) = (source.access.outer_end(), humantime::format_duration(limit));
+        let (role, waited) = (source.access.outer_end(), humantime::format_duration(limit));
         checker.at_start_line(done).require(
             is_released,
-            format_args!("the {party}'s leg released after this"),
+            format_args!("the {role}'s leg released after this"),
             format_args!("it still up after {waited}"),
         );
     }
@@ -198,7 +202,7 @@ fn leaves_others_alone(context: &RuleContext, transfer: &Transfer, checker: &mut
         }
         let hung_up = [(other.access, Role::Ue), (other.psap, Role::Psap)]
             .into_iter()
-            .filter_map(|(leg, party)| ending(leg, party))
+            .filter_map(|(leg, role)| ending(leg, role))
             .map(|end| end.index)
             .min();
         for end in [other.access, other.psap].into_iter().filter_map(|leg| ending(leg, Role::Core)) {
@@ -345,7 +349,9 @@ fn psap_refusal(context: &RuleContext, transfer: &Transfer, checker: &mut Checke
             "a failure or a BYE at the MSC",
         );
     }
-    if let Some(end) = ending(source.access, Role::Core).filter(|_| ending(source.psap, Role::Psap).is_none()) {
+    if let Some(end) = ending(source.access, Role::Core)
+        && ending(source.psap, Role::Psap).is_none()
+    {
         checker.at_level(Should, |checker| checker.message(false, end, "the UE's leg kept"));
     }
 }

@@ -80,8 +80,8 @@ fn order(context: &RuleContext, checker: &mut Checker, is_first: bool) {
         [&attempts[..at], &[unseen], &attempts[at..]].concat()
     };
     let is_excused = is_blind && (0..=attempts.len()).any(|at| follow(context, &with_cs_at(at)).1.is_none());
-    match departure.filter(|_| !is_excused) {
-        Some(departure) if departure.after.is_empty() == is_first => report(context, checker, departure),
+    match departure {
+        Some(departure) if !is_excused && departure.after.is_empty() == is_first => report(context, checker, departure),
         _ if steps > usize::from(!is_first) && !is_blind => checker.mark_applied(),
         _ => {}
     }

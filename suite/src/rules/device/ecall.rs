@@ -59,7 +59,7 @@ fn well_packed(checker: &mut Checker, entry: &Entry) {
         disposition.unwrap_or("no Content-Disposition"),
     );
     checker.field(
-        ecall::is_announced(message, &part),
+        ecall::is_announced(message, part),
         entry,
         "Call-Info",
         format_args!("the MSD's cid, with purpose={PACKAGE}"),

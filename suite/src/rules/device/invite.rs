@@ -54,9 +54,10 @@ const URN_SELECTION: Rule = Rule {
 
 fn urn_selection(context: &RuleContext, checker: &mut Checker) {
     let Some((conditions, (_, number))) = context.trace.conditions().zip(context.trace.dialling()) else { return };
-    let Some(first) =
-        context.handset.calls.first().filter(|_| context.handset.must_detect && !conditions.call.is_ecall())
-    else {
+    if !context.handset.must_detect || conditions.call.is_ecall() {
+        return;
+    }
+    let Some(first) = context.handset.calls.first() else {
         return;
     };
     if let Some(chosen) = ServiceUrn::emergency(first.message().uri()) {

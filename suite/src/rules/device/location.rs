@@ -142,8 +142,10 @@ fn update(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
     let came =
         is_complete(call.entry) || updates.iter().any(|e| is_complete(e) && context.facts(e).access_of_ue().is_some());
     // An UPDATE for preconditions is another matter, and the right one may still follow it.
-    match updates.last().filter(|_| context.has_had(context.lab.timers.wait, answer)) {
-        Some(update) => checker.at_start_line(update).require(came, expected, "one that lacks some of them"),
-        None => context.due(checker, came, answer, expected),
+    match updates.last() {
+        Some(update) if context.has_had(context.lab.timers.wait, answer) => {
+            checker.at_start_line(update).require(came, expected, "one that lacks some of them");
+        }
+        _ => context.due(checker, came, answer, expected),
     }
 }

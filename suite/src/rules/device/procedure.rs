@@ -20,7 +20,7 @@ const CALLS: Rule = Rule {
 fn calls(context: &RuleContext, checker: &mut Checker) {
     let has_no_choice =
         context.trace.conditions().is_some_and(|conditions| !conditions.cs_available && conditions.domains.is_none());
-    if context.handset.calls.first().is_some() {
+    if !context.handset.calls.is_empty() {
         checker.mark_applied();
     } else if has_no_choice && context.handset.must_detect && context.handset.refusals.is_empty() {
         let wait = context.lab.timers.wait;
@@ -48,8 +48,11 @@ fn follows(context: &RuleContext, checker: &mut Checker, state: State, expected:
     let has_failed =
         context.handset.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
     let is_free = has_failed || (state == State::Normal && !context.handset.must_detect);
-    if let Some(first) = context.handset.emergency_calls().next().filter(|_| is_due && !is_free) {
-        checker.at_start_line(first.entry).require(first.state() == state, expected, describe(&first));
+    if let Some(first) = context.handset.emergency_calls().next()
+        && is_due
+        && !is_free
+    {
+        checker.at_start_line(first.entry).require(first.state() == state, expected, describe(first));
     }
 }
 
@@ -73,8 +76,10 @@ const CALLS_UNREGISTERED: Rule = Rule {
 
 fn calls_unregistered(context: &RuleContext, checker: &mut Checker) {
     follows(context, checker, State::Unregistered, "a call with no registration");
-    for register in own_registers(context).filter(|_| context.handset.due_state == State::Unregistered) {
-        checker.message(false, register.transaction.request, "no emergency registration");
+    if context.handset.due_state == State::Unregistered {
+        for register in own_registers(context) {
+            checker.message(false, register.transaction.request, "no emergency registration");
+        }
     }
 }
 
@@ -96,7 +101,7 @@ fn anonymous_fallback(context: &RuleContext, checker: &mut Checker) {
         Some(call) => checker.at_start_line(call.entry).require(
             call.registration.is_none(),
             "a call with no registration",
-            describe(&call),
+            describe(call),
         ),
         None => context.due(checker, false, refusal, "an anonymous call after this refusal"),
     }
@@ -130,7 +135,7 @@ fn giba(context: &RuleContext, checker: &mut Checker) {
             let is_temporary = message.address("To").is_some_and(|to| context.lab.has_imsi_as_user(to.uri));
             checker.field(is_temporary, entry, "To", "the temporary identity");
         }
-        (None, Some(call)) => checker.at_start_line(call.entry).fail("a second REGISTER first", describe(&call)),
+        (None, Some(call)) => checker.at_start_line(call.entry).fail("a second REGISTER first", describe(call)),
         (None, None) => context.due(checker, false, refusal, "a second REGISTER"),
     }
 }

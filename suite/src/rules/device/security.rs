@@ -24,7 +24,7 @@ fn reaction(
     match round.next {
         Some(next) => {
             let at = next.request.message.header("Authorization").unwrap_or("");
-            checker.at(next.request, at).require(holds(&round, next), expected, "another REGISTER");
+            checker.at(next.request, at).require(holds(round, next), expected, "another REGISTER");
         }
         None => context.due(checker, false, round.challenge, expected),
     }
@@ -201,12 +201,8 @@ fn separate(context: &RuleContext, emergency: &Registration, checker: &mut Check
     if !emergency.is_emergency() {
         return;
     }
-    let normal = context
-        .registrations
-        .granted
-        .iter()
-        .filter(|own| !own.is_emergency() && own.ok.index < emergency.ok.index)
-        .last();
+    let normal =
+        context.registrations.granted.iter().rfind(|own| !own.is_emergency() && own.ok.index < emergency.ok.index);
     let [own, other] = [Some(emergency), normal].map(|registration| ports(&registration?.request.message, CLIENT));
     // On another address they are other associations, whatever their numbers are.
     let is_one_host = normal.is_some_and(|normal| normal.request.source.ip() == emergency.request.source.ip());

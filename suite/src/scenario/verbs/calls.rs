@@ -90,7 +90,7 @@ async fn call_back(player: &mut Player<'_>, step: &Step) -> FlowResult {
 
 /// The end that the call has come to, which must be that of the step's role.
 async fn own_callee(player: &mut Player<'_>, step: &Step) -> FlowResult<Rc<CallLeg>> {
-    if player.caller(step)?.endpoint.party == step.role() {
+    if player.caller(step)?.endpoint.role == step.role() {
         return Err(Abort::Unexpected(format!("the {} has placed this call, and cannot take it too", step.role())));
     }
     player.own_leg(step).await
@@ -156,7 +156,7 @@ async fn talk(player: &mut Player<'_>, step: &Step) -> FlowResult {
 async fn cancel(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let callee = player.arrival(step).await?;
     let caller = player.caller(step)?;
-    if caller.endpoint.party != step.role() || caller.outcome().is_some() {
+    if caller.endpoint.role != step.role() || caller.outcome().is_some() {
         return Err(Abort::Unexpected(format!("the {} has no unanswered call to cancel", step.role())));
     }
     let Some(callee) = callee else { return caller.cancel().await };

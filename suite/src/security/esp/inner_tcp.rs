@@ -17,7 +17,7 @@ const MTU: usize = 1200;
 const WINDOW: usize = 16 * 1024;
 /// The most bytes that wait for a peer that does not take them.
 const MAX_WAITING: usize = 1024 * 1024;
-const PATIENCE: Duration = Duration::from_secs(32);
+const TIMEOUT: Duration = Duration::from_secs(32);
 
 /// IP packets to smoltcp, and from it.
 #[derive(Default)]
@@ -159,7 +159,7 @@ impl InnerTcp {
             socket.close();
         }
         let is_waiting = socket.send_queue() > 0 || matches!(socket.state(), State::SynSent | State::SynReceived);
-        socket.set_timeout(is_waiting.then_some(PATIENCE.into()));
+        socket.set_timeout(is_waiting.then_some(TIMEOUT.into()));
         is_busy || socket.state() != before
     }
 

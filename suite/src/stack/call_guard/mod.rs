@@ -141,11 +141,11 @@ impl CallGuard {
     }
 
     /// Takes a message that the role `party` has sent or received.
-    pub fn note(&mut self, party: Role, message: &Message, sent: bool, now: Instant) {
+    pub fn note(&mut self, role: Role, message: &Message, sent: bool, now: Instant) {
         let is_new_call = message.is("INVITE") && message.tag_of_to().is_none();
         let status = message.status().filter(|status| *status > 100 && message.transaction_method() == "INVITE");
-        match (party, sent, status) {
-            (Role::Ue | Role::Msc, true, None) if is_new_call => self.on_call(party, message, now),
+        match (role, sent, status) {
+            (Role::Ue | Role::Msc, true, None) if is_new_call => self.on_call(role, message, now),
             (Role::Ue | Role::Msc, true, None) if message.is("CANCEL") => self.on_cancel(message, now),
             (Role::Ue | Role::Msc, true, None) if message.is("ACK") => self.on_ack(message, now),
             (Role::Ue | Role::Msc, false, Some(status)) => self.on_response(message, status, now),
@@ -155,7 +155,7 @@ impl CallGuard {
         }
     }
 
-    fn on_call(&mut self, party: Role, invite: &Message, now: Instant) {
+    fn on_call(&mut self, role: Role, invite: &Message, now: Instant) {
         self.forget_old(now);
         let is_emergency = self.declared.identifier(invite.uri()).is_some();
         let is_in_scope = match self.scope {
@@ -163,7 +163,7 @@ impl CallGuard {
             Scope::AllButTestNumbers => strip_prefix(invite.uri(), "urn:").is_none() && !is_to_test_number(invite),
             Scope::Every => true,
         };
-        let is_certain = is_emergency || (is_in_scope && party == Role::Ue);
+        let is_certain = is_emergency || (is_in_scope && role == Role::Ue);
         if self.calls.contains_key(invite.call_id()) || !(is_certain || strip_prefix(invite.uri(), "urn:").is_some()) {
             return;
         }
@@ -338,11 +338,11 @@ impl CallGuard {
 
     /// Whether the party with this To tag is our PSAP or, where the lab declares that, the core with its one 180.
     fn may_ring(&mut self, call_id: &str, tag: &str, now: Instant) -> bool {
-        let (call, party) = (&mut self.calls[call_id], (Sign::Ringing, tag.to_owned()));
-        if call.parties.contains(&party) {
+        let (call, role) = (&mut self.calls[call_id], (Sign::Ringing, tag.to_owned()));
+        if call.parties.contains(&role) {
             return true;
         }
-        call.parties.push(party);
+        call.parties.push(role);
         if self.declared.local_ringback && !call.has_had_local_ringback {
             call.has_had_local_ringback = true;
             return true;
@@ -351,8 +351,8 @@ impl CallGuard {
     }
 
     fn on_answer(&mut self, call_id: &str, tag: &str, now: Instant) {
-        let party = (Sign::Answer, tag.to_owned());
-        if self.calls[call_id].parties.contains(&party) {
+        let role = (Sign::Answer, tag.to_owned());
+        if self.calls[call_id].parties.contains(&role) {
             return;
         }
         if !self.take_credit(Sign::Answer, call_id, now) {
@@ -360,7 +360,7 @@ impl CallGuard {
         }
         self.close(call_id);
         let call = &mut self.calls[call_id];
-        call.parties.push(party);
+        call.parties.push(role);
         self.usual_doubt = self.usual_doubt.or(call.time_in_doubt);
         if call.presence == Presence::NotYet {
             call.presence = Presence::AtOurPsap;

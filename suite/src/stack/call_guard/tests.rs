@@ -10,7 +10,7 @@ fn after(declared: &str, steps: &str) -> (CallGuard, Instant) {
     let mut now = Instant::now();
     for step in steps.split(", ") {
         let words = Vec::from_iter(step.split(' '));
-        let (party, what, call_id) = (if words[0] == "ue" { Role::Ue } else { Role::Psap }, words[1], words[2]);
+        let (role, what, call_id) = (if words[0] == "ue" { Role::Ue } else { Role::Psap }, words[1], words[2]);
         let is_request = what.parse::<u16>().is_err();
         let (start, method) = match is_request {
             true => (format!("{what} urn:service:sos SIP/2.0"), what),
@@ -19,7 +19,7 @@ fn after(declared: &str, steps: &str) -> (CallGuard, Instant) {
         let tag = if is_request { String::new() } else { format!(";tag={}", words.get(3).unwrap_or(&"t")) };
         let text = format!("{start}\r\nCall-ID: {call_id}\r\nTo: <urn:service:sos>{tag}\r\nCSeq: 1 {method}\r\n\r\n");
         now += Duration::from_millis(100);
-        guard.note(party, &Message::parse(text), is_request == (party == Role::Ue), now);
+        guard.note(role, &Message::parse(text), is_request == (role == Role::Ue), now);
     }
     (guard, now)
 }

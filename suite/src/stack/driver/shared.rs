@@ -56,7 +56,7 @@ pub(super) struct Shared<M> {
     pub keep_alives: RefCell<JoinSet<Option<()>>>,
     pub recorder: Rc<Recorder>,
     /// Whose messages these are in the trace. A reference target records nothing.
-    pub party: Option<Role>,
+    pub role: Option<Role>,
     pub interceptor: RefCell<Option<Interceptor>>,
     pub impairment: RefCell<Option<Impairment>>,
     /// When the timers are next looked at.
@@ -73,7 +73,7 @@ impl<M: Machine + 'static> Shared<M> {
         let result = action(machine);
         self.transport_layer.borrow_mut().age(Instant::now());
         self.flush(machine);
-        if self.party.is_some()
+        if self.role.is_some()
             && let Some(until) = machine.postponed_until()
         {
             self.recorder.allow_until(until);
@@ -152,9 +152,8 @@ impl<M: Machine + 'static> Shared<M> {
     }
 
     fn obstruct(&self, message: &Message, obstacle: &str) {
-        if let Some(party) = self.party {
-            self.recorder
-                .obstruct(format!("the {party} cannot route its {}: {obstacle}", message.transaction_method()));
+        if let Some(role) = self.role {
+            self.recorder.obstruct(format!("the {role} cannot route its {}: {obstacle}", message.transaction_method()));
         }
     }
 
@@ -227,8 +226,8 @@ impl<M: Machine + 'static> Shared<M> {
     }
 
     fn note_drop(&self, message: &Message, why: &str) {
-        if let Some(party) = self.party {
-            tracing::info!("the {party} dropped {}: {why}", message.summary());
+        if let Some(role) = self.role {
+            tracing::info!("the {role} dropped {}: {why}", message.summary());
         }
     }
 
@@ -276,8 +275,8 @@ impl<M: Machine + 'static> Shared<M> {
     }
 
     fn record(&self, wire_info: WireInfo, message: &Arc<Message>, sent: bool) {
-        if let Some(party) = self.party {
-            self.recorder.record(party, wire_info, message, sent);
+        if let Some(role) = self.role {
+            self.recorder.record(role, wire_info, message, sent);
         }
     }
 

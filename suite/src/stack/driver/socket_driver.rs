@@ -51,7 +51,7 @@ impl<M: Machine + 'static> SocketDriver<M> {
         machine: M,
         resolver: &Rc<Resolver>,
         recorder: &Rc<Recorder>,
-        party: Option<Role>,
+        role: Option<Role>,
     ) -> io::Result<Self> {
         let Sockets { local, udp, tcp, ipsec } = sockets;
         let (raw, protected) = ipsec.map(|IpsecSockets { raw, protected }| (raw, protected)).unzip();
@@ -69,7 +69,7 @@ impl<M: Machine + 'static> SocketDriver<M> {
             interrupted: RefCell::default(),
             keep_alives: RefCell::default(),
             recorder: recorder.clone(),
-            party,
+            role,
             interceptor: RefCell::default(),
             impairment: RefCell::default(),
             alarm: Cell::new(Instant::now()),

@@ -192,7 +192,7 @@ impl Session {
         for (name, value) in &self.fields {
             builder.set(name, value);
         }
-        ua.profile.role.edit(builder);
+        ua.profile.settings.edit(builder);
     }
 
     fn next_hop(&self, ua: &UaCore, dialog: usize) -> Destination {
@@ -230,7 +230,7 @@ impl Session {
 
     pub(super) fn acknowledge(&mut self, ua: &mut UaCore, dialog: usize, invite: &Message) {
         let mut ack = self.dialogs[dialog].request("ACK", invite.cseq().map_or(1, |(sequence, _)| sequence));
-        ua.profile.role.edit(&mut ack);
+        ua.profile.settings.edit(&mut ack);
         ack.copy(invite, "Authorization");
         ack.copy(invite, "Proxy-Authorization");
         self.acks.push(ua.acknowledge(&ack, self.next_hop(ua, dialog)));
