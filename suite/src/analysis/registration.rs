@@ -12,19 +12,33 @@ use crate::trace::{Entry, Role};
 pub struct Register<'a> {
     pub transaction: &'a Transaction<'a>,
     pub contact: &'a Address<'a>,
+    is_emergency: bool,
+    is_removal: bool,
 }
 
 impl<'a> Register<'a> {
+    /// `None` if the REGISTER names no contact.
+    pub fn new(transaction: &'a Transaction<'a>) -> Option<Self> {
+        let message = &transaction.request.message;
+        let contact = message.address("Contact")?;
+        Some(Self {
+            transaction,
+            contact,
+            is_emergency: contact::is_emergency(contact),
+            is_removal: message.expiry(contact) == Some(0),
+        })
+    }
+
     pub fn message(&self) -> &'a Message {
         &self.transaction.request.message
     }
 
     pub fn is_emergency(&self) -> bool {
-        contact::is_emergency(self.contact)
+        self.is_emergency
     }
 
     pub fn is_removal(&self) -> bool {
-        self.message().expiry(self.contact) == Some(0)
+        self.is_removal
     }
 
     pub fn granted(self) -> Option<Registration<'a>> {
@@ -42,6 +56,7 @@ pub struct Registration<'a> {
     pub ok: &'a Entry,
     /// The contact that the UE has asked to be bound.
     pub contact: &'a Address<'a>,
+    is_emergency: bool,
 }
 
 /// How plainly a request belongs to a registration.
@@ -56,11 +71,12 @@ enum Fit {
 impl<'a> Registration<'a> {
     /// `None` if the REGISTER names no contact.
     pub fn new(request: &'a Entry, ok: &'a Entry) -> Option<Self> {
-        Some(Self { request, ok, contact: request.message.address("Contact")? })
+        let contact = request.message.address("Contact")?;
+        Some(Self { request, ok, contact, is_emergency: contact::is_emergency(contact) })
     }
 
     pub fn is_emergency(&self) -> bool {
-        contact::is_emergency(self.contact)
+        self.is_emergency
     }
 
     /// The contact as the 200 lists it.
@@ -162,9 +178,7 @@ impl<'a> Registrations<'a> {
     pub(super) fn of(flow: &'a CallFlow<'a>) -> Self {
         let mut registers = Vec::new();
         for transaction in flow.requests(Role::Ue, "REGISTER") {
-            if let Some(contact) = transaction.request.message.address("Contact") {
-                registers.push(Register { transaction, contact });
-            }
+            registers.extend(Register::new(transaction));
         }
         Self { granted: registers.iter().filter_map(|register| register.granted()).collect(), registers, flow }
     }

@@ -93,6 +93,7 @@ pub fn xml(bytes: &[u8]) {
     let start = memchr::memmem::find(bytes, b"<?xml").unwrap_or(0);
     let document = &bytes[start..memchr::memrchr(b'>', bytes).map_or(bytes.len(), |last| last + 1).max(start)];
     let plain = read(document);
+    assert_eq!(Pidf::error(document), Pidf::error_by_parser(document));
     if let (_, _, Some(control)) = &plain {
         assert_eq!(Control::parse(control.write().as_bytes()).as_ref(), Some(control));
     }

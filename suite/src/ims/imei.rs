@@ -1,15 +1,12 @@
 //! The equipment identifier and its URN (RFC 7254, RFC 7255).
 
+use crate::sip::grammar::number;
 use std::fmt;
 use std::str::FromStr;
 
-use nom::Parser;
-use nom::bytes::complete::take_while_m_n;
-use nom::character::complete::char;
-
 use super::identity::without_separators;
 use crate::sip::Message;
-use crate::sip::grammar::{Params, Parsed, is_digits, strip_prefix, unwrap};
+use crate::sip::grammar::{Params, is_digits, strip_prefix, unwrap};
 
 const PREFIX: &str = "urn:gsma:imei:";
 
@@ -66,17 +63,18 @@ pub struct ImeiUrn<'a> {
 impl<'a> ImeiUrn<'a> {
     /// `None` for a URN of another kind, and an error for an IMEI URN that breaks the grammar.
     pub fn parse(urn: &'a str) -> Option<Result<Self, &'static str>> {
-        fn value(input: &str) -> Parsed<'_, (Imei, &str)> {
-            let digits = |count| take_while_m_n(count, count, |c: char| c.is_ascii_digit());
-            let number = |count| digits(count).map_res(str::parse);
-            (number(8), char('-'), number(6), char('-'), digits(1))
-                .map(|(tac, _, serial, _, spare)| (Imei { tac, serial }, spare))
-                .parse(input)
+        let error = "an IMEI is 8 digits, a hyphen, 6 digits, a hyphen and 1 digit";
+        Some(Self::parse_value(strip_prefix(urn, PREFIX)?).ok_or(error))
+    }
+
+    fn parse_value(value: &'a str) -> Option<Self> {
+        let (tac, rest) = value.split_at_checked(8)?;
+        let (serial, rest) = rest.strip_prefix('-')?.split_at_checked(6)?;
+        let (spare, rest) = rest.strip_prefix('-')?.split_at_checked(1)?;
+        if !is_digits(spare) || Params(rest).check().is_err() {
+            return None;
         }
-        Some(match value(strip_prefix(urn, PREFIX)?) {
-            Ok((rest, (imei, spare))) if Params(rest).check().is_ok() => Ok(Self { imei, spare, params: Params(rest) }),
-            _ => Err("an IMEI is 8 digits, a hyphen, 6 digits, a hyphen and 1 digit"),
-        })
+        Some(Self { imei: Imei { tac: number(tac)?, serial: number(serial)? }, spare, params: Params(rest) })
     }
 }
 

@@ -3,6 +3,7 @@
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
+use super::plain_pidf::{self, GEOPRIV, PIDF};
 use super::xml::{self, elements};
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{Message, MessageBuilder, Part};
@@ -10,9 +11,6 @@ use crate::sip::{Message, MessageBuilder, Part};
 pub const HEADER: &str = "Geolocation";
 pub const ROUTING_HEADER: &str = "Geolocation-Routing";
 pub const MEDIA_TYPE: &str = "application/pidf+xml";
-
-const PIDF: &str = "urn:ietf:params:xml:ns:pidf";
-const GEOPRIV: &str = "urn:ietf:params:xml:ns:pidf:geopriv10";
 
 /// One value of Geolocation.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -105,6 +103,10 @@ impl Pidf {
 
     /// What keeps a document from being a location object.
     pub fn error(content: &[u8]) -> Option<String> {
+        if plain_pidf::is_sound(content) { None } else { Self::error_by_parser(content) }
+    }
+
+    pub fn error_by_parser(content: &[u8]) -> Option<String> {
         let lack = xml::read(content, |root| {
             let count = |geopriv, name| elements(geopriv).filter(|child| child.has_tag_name((GEOPRIV, name))).count();
             let all = Vec::from_iter(named(root, "geopriv"));

@@ -12,6 +12,7 @@ pub mod feature_caps;
 mod identity;
 pub mod imei;
 pub mod location;
+pub mod plain_pidf;
 mod public_identity;
 pub mod sec_agree;
 mod service_urn;

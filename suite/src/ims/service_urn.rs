@@ -53,9 +53,15 @@ impl ServiceUrn {
         Self::parse(uri)?.ok().filter(Self::is_emergency)
     }
 
+    /// As [`Self::emergency`], for a caller that needs no more than to know whether there is one.
+    pub fn is_emergency_uri(uri: &str) -> bool {
+        let Some(labels) = strip_prefix(uri, PREFIX) else { return false };
+        strip_prefix(labels, "sos").is_some_and(|rest| rest.is_empty() || rest.starts_with('.')) && is_labels(labels)
+    }
+
     /// Whether `uri` is no service URN, but has been misspelt from one for sos or wrapped around one.
     pub fn is_near_miss(uri: &str) -> bool {
-        if Self::parse(uri).is_some() {
+        if Self::check(uri).is_some() {
             return false;
         }
         let text = uri.to_ascii_lowercase().replace("%3a", ":");

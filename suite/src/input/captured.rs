@@ -33,7 +33,13 @@ impl CapturedMessage {
         // Each line and each value of a list takes room once it is parsed. The base covers as many as real messages have.
         const USUAL_VALUES: usize = 200;
         let bytes = self.message.bytes();
-        let values = memchr::memchr_iter(b'\n', bytes).count() + memchr::memchr_iter(b',', bytes).count();
+        let count = |block: &[u8; 64]| {
+            block
+                .iter()
+                .fold(0_u8, |count, byte| count.wrapping_add(u8::from(*byte == b'\n') | u8::from(*byte == b',')))
+        };
+        // Blocks of a fixed size let the compiler look at many bytes at a time. The few bytes after the last do not matter.
+        let values: usize = bytes.as_chunks().0.iter().map(|block| usize::from(count(block))).sum();
         1000 + 2 * bytes.len() + 400 * values.saturating_sub(USUAL_VALUES)
     }
 

@@ -43,7 +43,7 @@ pub fn is_emergency(lab: Option<&Lab>, uri: &str) -> bool {
     match lab {
         Some(lab) => lab.declared.identifier(uri).is_some(),
         None => {
-            ServiceUrn::emergency(uri).is_some()
+            ServiceUrn::is_emergency_uri(uri)
                 || matches!(Uri::parse(uri).ok().and_then(Uri::number).as_deref(), Some("112" | "911"))
         }
     }

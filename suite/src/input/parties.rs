@@ -35,7 +35,7 @@ pub fn is_from_handset(message: &Message) -> bool {
 }
 
 pub fn is_emergency_invite(message: &Message) -> bool {
-    message.is("INVITE") && ServiceUrn::emergency(message.uri()).is_some()
+    message.is("INVITE") && ServiceUrn::is_emergency_uri(message.uri())
 }
 
 pub fn sent_by(message: &Message) -> Option<SocketAddr> {

@@ -1,10 +1,11 @@
 //! Runs the rules over a trace. It knows none of them by name.
 
 use super::index::COMMON;
+use super::rule::Subjects;
 use super::{Checker, Finding, Rule, RuleContext, core, device, syntax};
 use crate::analysis::{Analysis, CallFlow};
 use crate::lab::Lab;
-use crate::sip::syntax::SoundLines;
+
 use crate::trace::{Role, Trace};
 
 /// The rules for each kind of target.
@@ -28,10 +29,15 @@ pub struct RuleResults {
 impl RuleResults {
     fn apply(&mut self, rules: &'static [&'static [Rule]], context: &RuleContext) {
         let mut checker = Checker::default();
-        for rule in rules.iter().copied().flatten() {
-            if context.trace.capture.as_ref().is_none_or(|capture| rule.needs.are_met_by(capture)) {
-                rule.check.run(context, &mut checker);
-                self.take_from(&mut checker, rule);
+        let subjects = Subjects::of(context);
+        let capture = context.trace.capture.as_ref();
+        for topic in rules {
+            for rule in *topic {
+                if subjects.include_that_of(rule.check) && capture.is_none_or(|capture| rule.needs.are_met_by(capture))
+                {
+                    rule.check.run(context, &mut checker);
+                    self.take_from(&mut checker, rule);
+                }
             }
         }
     }
@@ -80,10 +86,6 @@ pub fn judge(trace: &Trace, lab: &Lab) -> RuleResults {
     let mut context = RuleContext::new(&analysis, lab);
     let mut results = RuleResults { judged: Vec::with_capacity(64), ..RuleResults::default() };
 
-    let mut sound_lines = SoundLines::default();
-    for entry in context.sent() {
-        sound_lines.check(&entry.message);
-    }
     // No rule reads the body of a NOTIFY, which is often compressed.
     if context.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
         results.unread = Some("a body has a Content-Encoding, which imsos does not undo".to_owned());

@@ -77,6 +77,35 @@ pub enum Check {
     ByCaseFile,
 }
 
+/// The kinds of subject that a trace has. Most rules are about another kind, and are passed over.
+pub(super) struct Subjects {
+    has_register: bool,
+    has_attempt: bool,
+    has_delivery: bool,
+    has_transfer: bool,
+}
+
+impl Subjects {
+    pub fn of(context: &RuleContext) -> Self {
+        Self {
+            has_register: !context.registrations.registers.is_empty() || !context.registrations.granted.is_empty(),
+            has_attempt: !context.attempts.is_empty(),
+            has_delivery: context.deliveries().next().is_some(),
+            has_transfer: !context.transfers.is_empty(),
+        }
+    }
+
+    pub fn include_that_of(&self, check: Check) -> bool {
+        match check {
+            Check::Register(_) | Check::Registration(_) | Check::EmergencyRegistration(_) => self.has_register,
+            Check::EmergencyCall(_) | Check::OrdinaryCall(_) => self.has_attempt,
+            Check::Delivery(_) => self.has_delivery,
+            Check::Transfer(_) => self.has_transfer,
+            _ => true,
+        }
+    }
+}
+
 impl Check {
     pub(super) fn run(self, context: &RuleContext, checker: &mut Checker) {
         let granted = context.registrations.granted.iter();

@@ -102,8 +102,9 @@ fn request_ids(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
     checker.field(message.header("Contact") != Some("*"), entry, "Contact", "a URI");
     if let Some(via) = message.via() {
         let mut words = via.text.split('/').map(str::trim);
-        let is_sip = ["SIP", "2.0"].iter().all(|due| words.next().is_some_and(|own| own.eq_ignore_ascii_case(due)));
-        let has_cookie = via.branch().is_some_and(|branch| strip_prefix(branch, "z9hG4bK").is_some());
+        let is_sip = via.text.starts_with("SIP/2.0/")
+            || ["SIP", "2.0"].iter().all(|due| words.next().is_some_and(|own| own.eq_ignore_ascii_case(due)));
+        let has_cookie = message.branch().is_some_and(|branch| strip_prefix(branch, "z9hG4bK").is_some());
         checker.text(is_sip && has_cookie, entry, via.text, "SIP/2.0, and a branch that starts with z9hG4bK");
     }
 }

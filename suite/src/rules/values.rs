@@ -5,7 +5,8 @@ use super::{Checker, Rule, RuleContext};
 use crate::ims::ServiceUrn;
 use crate::ims::location::{self, Conveyed, Pidf};
 use crate::rules::{Check, Needs};
-use crate::sip::{HostPort, Uri};
+use crate::sip::grammar::strip_prefix;
+use crate::sip::{Address, HostPort, Uri};
 use crate::trace::Entry;
 
 pub const RULES: &[Rule] = &[
@@ -31,6 +32,12 @@ fn has_context(uri: Option<Uri>, text: &str, entry: &Entry, checker: &mut Checke
     checker.text(holds, entry, text, "a plus or a phone-context");
 }
 
+fn address_has_context(address: &Address, entry: &Entry, checker: &mut Checker) {
+    if strip_prefix(address.uri, "tel:").is_some() {
+        has_context(address.parsed(), address.uri, entry, checker);
+    }
+}
+
 const PHONE_CONTEXT: Rule = Rule {
     id: "tel.phone-context",
     level: Shall,
@@ -45,11 +52,13 @@ fn phone_context(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
     let mut names = &["P-Associated-URI"][..];
     if message.method().is_some() {
         names = &["From", "To", "P-Asserted-Identity", "P-Preferred-Identity"];
-        has_context(message.request_uri(), message.uri(), entry, checker);
+        if strip_prefix(message.uri(), "tel:").is_some() {
+            has_context(message.request_uri(), message.uri(), entry, checker);
+        }
     }
     for name in names {
         for address in message.addresses(name) {
-            has_context(address.parsed(), address.uri, entry, checker);
+            address_has_context(address, entry, checker);
         }
     }
 }
@@ -67,7 +76,7 @@ const ANSWER_CONTEXT: Rule = Rule {
 fn answer_context(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
     if entry.message.method().is_none() {
         for address in entry.message.addresses("P-Asserted-Identity") {
-            has_context(address.parsed(), address.uri, entry, checker);
+            address_has_context(address, entry, checker);
         }
     }
 }

@@ -85,6 +85,7 @@ pub struct Step {
     /// The URN in the Contact of a 380.
     pub contact: Option<String>,
     /// How long to wait, such as `2s`.
+    #[serde(default, deserialize_with = "time_text")]
     pub time: Option<String>,
 
     /// Header fields to add. A list gives one line each.
@@ -118,6 +119,7 @@ pub struct Step {
     /// Texts that the body must not hold.
     pub body_lacks: Option<Texts>,
     /// The time limit, such as `2s`.
+    #[serde(default, deserialize_with = "time_text")]
     pub within: Option<String>,
 }
 
@@ -245,4 +247,12 @@ impl Step {
         visit(&mut value, change)?;
         Ok(serde_json::from_value(value).expect("a step reads back what it has written"))
     }
+}
+
+/// A number with no unit is taken as text here, so that the step's check can say what a time looks like.
+fn time_text<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    Ok(match Option::<toml::Value>::deserialize(deserializer)? {
+        Some(toml::Value::String(text)) => Some(text),
+        other => other.map(|value| value.to_string()),
+    })
 }

@@ -5,6 +5,7 @@ mod case;
 mod edits;
 mod expectation;
 mod format;
+mod inbox;
 mod manual;
 mod pattern;
 mod placeholders;

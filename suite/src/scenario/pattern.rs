@@ -1,5 +1,6 @@
 //! What an `expect` or a `forbid` step says of a message.
 
+use crate::sip::Address;
 use wildmatch::WildMatch;
 
 use super::format::{Step, items};
@@ -84,7 +85,9 @@ fn glob_matches(glob: &str, text: &str) -> bool {
 
 /// The text of a field that a glob matches: one of its values, one of its lines, or all of its lines as one list.
 fn matching<'a>(message: &'a Message, name: &str, glob: &str) -> Option<&'a str> {
-    let single = message.values(name).chain(message.lines(name)).find(|text| glob_matches(glob, text));
+    let fits =
+        |text: &&str| glob_matches(glob, text) || (text.contains('<') && glob_matches(glob, Address::parse(text).uri));
+    let single = message.values(name).chain(message.lines(name)).find(fits);
     let first = message.header(name)?;
     single.or_else(|| glob_matches(glob, &all_lines(message, name)).then_some(first))
 }

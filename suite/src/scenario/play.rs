@@ -61,15 +61,28 @@ pub async fn play(testbed: &Testbed, case: &Case, expectations: &Expectations) -
         if holds_requests {
             hold_requests(player, &case.steps[at..]);
         }
+        if verb.effect == Effect::StartsCall {
+            player.await_named_calls().await;
+        }
+        if step.method.is_some() && !verb.is_response {
+            player.inbox.close_answered();
+        }
         match verb.effect {
             Effect::StartsCall | Effect::MayCall if step.method.is_none() => player.move_cursor(None),
             Effect::Judges | Effect::Waits => {}
+            _ if verb.is_response => {}
             _ => player.move_cursor(Some(step.role())),
         }
         let ue = player.ues.last().cloned();
         let step = step.map_texts(&mut |text| placeholders::fill(text, player.lab(), ue.as_deref()))?;
         player.line = case.source.line(span.clone());
         (verb.play)(player, &step).await?;
+        if verb.is_response {
+            player.note_answered(&step);
+            if verb.is_refusal() || step.status_code() >= Some(300) {
+                player.inbox.close_answered();
+            }
+        }
     }
     // A call in the last step is given its time, so that the rules see what becomes of it.
     if let Some(last) = case.steps.last().filter(|last| last.verb.effect == Effect::StartsCall) {

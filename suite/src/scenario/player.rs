@@ -2,14 +2,16 @@
 
 use std::any::Any;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::expectation::Expectations;
 use super::format::Step;
+use super::inbox::Inbox;
 use crate::lab::Lab;
 use crate::roles::{Abort, CallLeg, Endpoint, FlowResult, RunContext, Ue};
 use crate::rules::CaseLine;
 use crate::testbed::{CallOutcome, CoreTestbed, HandsetTestbed, Testbed};
-use crate::trace::Role;
+use crate::trace::{Entry, Role};
 
 /// One call, with the ends of it that imsos plays.
 #[derive(Default)]
@@ -22,6 +24,8 @@ pub struct Call {
     pub is_anonymous: bool,
     /// It rings at a PSAP that imsos does not play.
     pub is_external: bool,
+    /// Why it never arrived, if that was found out before a step needed it.
+    pub failure: Option<Abort>,
 }
 
 pub struct Player<'a> {
@@ -34,10 +38,7 @@ pub struct Player<'a> {
     pub calls: Vec<Call>,
     /// Servers and connections that stay open until the case ends.
     pub kept: Vec<Box<dyn Any>>,
-    /// For each role, the index of the first entry that its expectations look at. The latest for a role counts.
-    cursors: Vec<(Option<Role>, usize)>,
-    /// The entries that an expectation has matched. Each serves one.
-    pub matched: Vec<usize>,
+    pub inbox: Inbox,
 }
 
 impl<'a> Player<'a> {
@@ -49,8 +50,7 @@ impl<'a> Player<'a> {
             ues: Vec::new(),
             calls: Vec::new(),
             kept: Vec::new(),
-            cursors: Vec::new(),
-            matched: Vec::new(),
+            inbox: Inbox::default(),
         };
         player.move_cursor(None);
         player
@@ -80,11 +80,49 @@ impl<'a> Player<'a> {
 
     /// From now on, the expectations of this role, or of all roles, look only at what is still to come.
     pub fn move_cursor(&mut self, role: Option<Role>) {
-        self.cursors.push((role, self.context().recorder.read(|trace| trace.entries.len())));
+        self.inbox.start_at(role, self.context().recorder.read(|trace| trace.entries.len()));
     }
 
-    pub fn cursor(&self, role: Role) -> usize {
-        self.cursors.iter().rfind(|(whose, _)| whose.is_none_or(|whose| whose == role)).map_or(0, |(_, index)| *index)
+    /// Notes the request that a step has just responded to.
+    pub fn note_answered(&mut self, step: &Step) {
+        let Some(method) = step.method_name() else {
+            return self.inbox.answered.extend_from_slice(&self.inbox.arrived);
+        };
+        let is_open = |entry: &Entry| {
+            entry.to == step.role()
+                && entry.message.is(&method)
+                && !self.inbox.answered.contains(&entry.index)
+                && !self.inbox.arrived.contains(&entry.index)
+        };
+        let request = self.context().recorder.read(|trace| {
+            Some(
+                trace
+                    .without_retransmissions()
+                    .skip_while(|entry| entry.index < trace.inherited)
+                    .find(|entry| is_open(entry))?
+                    .index,
+            )
+        });
+        self.inbox.answered.extend(request);
+    }
+
+    /// Waits for each earlier call that has a name to arrive, so that it is not taken for the one that is placed next.
+    pub async fn await_named_calls(&mut self) {
+        for at in 0..self.calls.len() {
+            let call = &self.calls[at];
+            if call.name.is_some() && call.caller.as_ref().is_some_and(|caller| caller.outcome().is_none()) {
+                self.calls[at].failure = self.arrival_of(at).await.err();
+            }
+        }
+    }
+
+    /// Waits for `release` to end, or for its BYE to be at a role that keeps it back for a `respond` step.
+    pub async fn until_bye_is_held(&self, receiver: &CallLeg, release: impl Future<Output = FlowResult>) -> FlowResult {
+        let is_held = || receiver.endpoint.driver.get().has_held("BYE").then_some(());
+        tokio::select! {
+            end = release => end,
+            () = self.context().recorder.when(is_held) => Ok(()),
+        }
     }
 
     /// The UE of the latest registration, or else one that has none.
@@ -108,7 +146,12 @@ impl<'a> Player<'a> {
 
     /// The call that a step names, or else the latest.
     pub fn call(&mut self, step: &Step) -> FlowResult<&mut Call> {
-        let found = self.calls.iter_mut().rfind(|call| step.call.is_none() || call.name == step.call);
+        let at = self.position_of_call(step)?;
+        Ok(&mut self.calls[at])
+    }
+
+    fn position_of_call(&self, step: &Step) -> FlowResult<usize> {
+        let found = self.calls.iter().rposition(|call| step.call.is_none() || call.name == step.call);
         found.ok_or_else(|| Abort::Unexpected("there is no call for this step".to_owned()))
     }
 
@@ -119,7 +162,14 @@ impl<'a> Player<'a> {
 
     /// Waits for the step's call to arrive. Returns the end that it has come to, unless that is a PSAP of the lab's.
     pub async fn arrival(&mut self, step: &Step) -> FlowResult<Option<Rc<CallLeg>>> {
-        let call = self.call(step)?;
+        self.arrival_of(self.position_of_call(step)?).await
+    }
+
+    async fn arrival_of(&mut self, at: usize) -> FlowResult<Option<Rc<CallLeg>>> {
+        let call = &self.calls[at];
+        if let Some(failure) = &call.failure {
+            return Err(failure.clone());
+        }
         if call.callee.is_some() || call.is_external {
             return Ok(call.callee.clone());
         }
@@ -128,7 +178,14 @@ impl<'a> Player<'a> {
             None => Some(self.handset()?.incoming().await?),
             Some(caller) => self.arrival_through_core(&caller, is_anonymous).await?,
         };
-        let call = self.call(step)?;
+        if let Some(invite) = arrived.as_ref().map(CallLeg::invite) {
+            let index = self
+                .context()
+                .recorder
+                .read(|trace| trace.entries.iter().position(|entry| Arc::ptr_eq(&entry.message, &invite)));
+            self.inbox.arrived.extend(index);
+        }
+        let call = &mut self.calls[at];
         call.is_external = arrived.is_none();
         call.callee = arrived.map(Rc::new);
         Ok(call.callee.clone())

@@ -78,6 +78,7 @@ impl Flow {
         let step = step.map_texts(&mut with_examples)?;
         check_values(&step, verb)?;
         check_edits(&step)?;
+        check_removals(&step, verb)?;
         self.check_order(&step, actor, verb)?;
         Ok(verb)
     }
@@ -258,6 +259,20 @@ fn check_field(name: &str, value: &str) -> Result<(), Slip> {
         Some(error) => Err(Slip::new(value, format!("{name}: {}", error.what), help)),
         None => Ok(()),
     }
+}
+
+/// A core would pass such a message on as it is, and be blamed for it.
+fn check_removals(step: &Step, verb: &Verb) -> Result<(), Slip> {
+    let is_of_call = verb.is_response || matches!(verb.effect, Effect::StartsCall | Effect::MayCall);
+    let needs_contact = is_of_call && !verb.is_refusal() && step.method.is_none() && step.status_code() < Some(300);
+    for name in items(&step.remove) {
+        let is = |own: &str| own.eq_ignore_ascii_case(long_name(name));
+        if is("Max-Forwards") || (is("Contact") && needs_contact) {
+            let help = "a case sends valid SIP alone; `imsos fuzz` sends the rest";
+            return Err(Slip::new(name, format!("this message must have {name}"), help));
+        }
+    }
+    Ok(())
 }
 
 fn check_edits(step: &Step) -> Result<(), Slip> {

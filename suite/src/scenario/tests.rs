@@ -40,6 +40,8 @@ fn shown(error: FileError) -> (usize, String, String) {
 #[case::bad_value("{ ue = 'call', add = { Route = 'nowhere' } }", "nowhere", "valid SIP alone")]
 #[case::injected_line("{ ue = 'call', add = { X-A = \"1\\r\\nRoute: x\" } }", "X-A", "more than one line")]
 #[case::owned_field("{ ue = 'call', remove = 'Call-ID' }", "Call-ID", "cannot be changed")]
+#[case::needed_field("{ ue = 'call', remove = 'Contact' }", "Contact", "must have Contact")]
+#[case::time_with_no_unit("{ ue = 'wait', time = 2 }", "2", "1ms to 1h")]
 #[case::colon("{ ue = 'expect', message = '200', lacks = 'Path:' }", "Path:", "with no colon")]
 #[case::body_alone("{ ue = 'call', body = 'x' }", "{ ue", "go together")]
 fn a_slip_in_a_step_is_marked_and_explained(#[case] step: &str, #[case] marked: &str, #[case] words: &str) {

@@ -1,9 +1,12 @@
 //! A value of From, To, Contact, Route and their kin: `name-addr` or `addr-spec`, with parameters (RFC 3261 20.10).
 
+use std::sync::OnceLock;
+
 use super::grammar::{Params, check_quoted, cut, find_outside, is_blank, is_token, trim, unwrap, with_params};
+use super::uri_layout::UriLayout;
 use super::{ParseError, Uri};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Address<'a> {
     pub text: &'a str,
     /// As written, with any quotes; empty when absent.
@@ -11,8 +14,8 @@ pub struct Address<'a> {
     /// What stands between the angle brackets, when there are any.
     bracketed: Option<&'a str>,
     pub uri: &'a str,
-    /// `None` if the URI breaks its grammar.
-    parsed: Option<Uri<'a>>,
+    /// The URI is parsed when it is first asked for. `None` if it breaks its grammar.
+    layout: OnceLock<Option<UriLayout>>,
     pub params: Params<'a>,
 }
 
@@ -20,7 +23,7 @@ impl<'a> Address<'a> {
     pub fn parse(text: &'a str) -> Self {
         let Some(open) = find_outside(text, b'<') else {
             let (uri, params) = with_params(text);
-            return Self { text, display: "", bracketed: None, uri, parsed: Uri::parse(uri).ok(), params };
+            return Self { text, display: "", bracketed: None, uri, layout: OnceLock::new(), params };
         };
         let (inner, rest) = cut(&text[open + 1..], b'>');
         let rest = rest.get(1..).unwrap_or("");
@@ -30,13 +33,19 @@ impl<'a> Address<'a> {
             display: trim(&text[..open]),
             bracketed: Some(inner),
             uri,
-            parsed: Uri::parse(uri).ok(),
+            layout: OnceLock::new(),
             params: Params(rest),
         }
     }
 
+    #[inline]
+    fn layout(&self) -> Option<&UriLayout> {
+        self.layout.get_or_init(|| UriLayout::parse(self.uri)).as_ref()
+    }
+
+    #[inline]
     pub fn parsed(&self) -> Option<Uri<'a>> {
-        self.parsed
+        Some(self.layout()?.uri(self.uri))
     }
 
     pub fn display_name(&self) -> &'a str {
@@ -49,16 +58,16 @@ impl<'a> Address<'a> {
 
     /// Whether the URI itself, not the header field, has this parameter.
     pub fn has_uri_param(&self, name: &str) -> bool {
-        self.parsed.and_then(Uri::sip).is_some_and(|uri| uri.param(name).is_some())
+        self.parsed().and_then(Uri::sip).is_some_and(|uri| uri.param(name).is_some())
     }
 
     /// Where a SIP URI points, if its host is an IP address.
     pub fn socket(&self) -> Option<std::net::SocketAddr> {
-        self.parsed?.sip()?.host.socket()
+        self.parsed()?.sip()?.host.socket()
     }
 
     fn same_uri(&self, other: &Address) -> bool {
-        self.uri == other.uri || matches!((&self.parsed, &other.parsed), (Some(a), Some(b)) if a.same(b))
+        self.uri == other.uri || matches!((self.parsed(), other.parsed()), (Some(a), Some(b)) if a.same(&b))
     }
 
     /// Whether two contacts name one port. A P-CSCF may have changed their parameters.
@@ -94,7 +103,7 @@ impl<'a> Address<'a> {
             }
             _ => {}
         }
-        if self.parsed.is_none() {
+        if self.layout().is_none() {
             Uri::parse(self.uri)?;
         }
         self.params.check()

@@ -27,6 +27,7 @@ impl<'a> MediaType<'a> {
         Self { text, main: trim(main), sub: trim(sub), params }
     }
 
+    #[inline]
     pub fn is(&self, name: &str) -> bool {
         if self.main.len() + 1 + self.sub.len() != name.len() {
             return false;
@@ -90,9 +91,8 @@ pub(super) struct Body<'a> {
 }
 
 /// The header of a body part. `None` if it is not UTF-8.
-fn part_header<'a>(bytes: &'a [u8], field: &fields::Field) -> Option<Header<'a>> {
-    let name = str::from_utf8(&bytes[field.name()]).ok()?;
-    Some(Header { name, value: str::from_utf8(&bytes[field.value()]).ok()? })
+fn part_header<'a>(frame: &'a Frame, field: &fields::Field) -> Option<Header<'a>> {
+    Some(Header { name: frame.text(field.name())?, value: frame.text(field.value())? })
 }
 
 impl<'a> Body<'a> {
@@ -104,7 +104,7 @@ impl<'a> Body<'a> {
             return body;
         }
         let candidates = frame.fields().iter().filter(|field| KEYS.contains(&field.key));
-        let headers = candidates.filter_map(|field| part_header(frame.bytes(), field));
+        let headers = candidates.filter_map(|field| part_header(frame, field));
         let headers = headers.filter(|header| NAMES.iter().any(|name| header.is(name))).collect();
         body.add(frame, Part::new(headers, frame.body()), 0);
         body
@@ -146,7 +146,7 @@ impl<'a> Body<'a> {
             for error in errors.into_iter().filter(|error| !error.span.is_empty()) {
                 self.complain(SyntaxClass::Multipart, error.span, error.what);
             }
-            let headers = fields.iter().filter_map(|field| part_header(bytes, field)).collect();
+            let headers = fields.iter().filter_map(|field| part_header(frame, field)).collect();
             self.add(frame, Part::new(headers, &bytes[content_start..]), depth + 1);
         }
     }

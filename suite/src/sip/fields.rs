@@ -103,6 +103,11 @@ impl Field {
     pub fn value(&self) -> Span {
         self.value[0] as usize..self.value[1] as usize
     }
+
+    /// From the start of the name to the end of the value.
+    pub fn line(&self) -> Span {
+        self.name[0] as usize..self.value[1] as usize
+    }
 }
 
 #[inline]
@@ -111,12 +116,35 @@ fn trimmed(bytes: &[u8], span: Span) -> [u32; 2] {
     [start as u32, (start + bytes[start..span.end].trim_ascii_end().len()) as u32]
 }
 
+/// The field at `start` and where the next line begins, if the line has the usual form: a long name, a colon, one
+/// blank, a value and CRLF. This is only a short cut for [`read`].
+#[inline(always)]
+fn usual_field(bytes: &[u8], start: usize) -> Option<(Field, usize)> {
+    let (name, rest) = bytes[start..].split_at(find_any([b':', b'\n'], &bytes[start..])?);
+    let [b':', b' ', value @ .., b'\r'] = &rest[..find_any([b'\n'], rest)?] else { return None };
+    let is_trimmed = |text: &[u8]| text.first() > Some(&b' ') && text.last() > Some(&b' ');
+    if name.len() < 2 || !is_trimmed(name) || !is_trimmed(value) {
+        return None;
+    }
+    let colon = start + name.len();
+    let end = colon + 2 + value.len();
+    let field = Field { key: key(name), name: [start as u32, colon as u32], value: [colon as u32 + 2, end as u32] };
+    Some((field, end + 2))
+}
+
 /// The fields in `bytes` from `start` on, and where what follows the empty line begins.
 pub(super) fn read(bytes: &[u8], mut start: usize, errors: &mut Vec<SyntaxError>) -> (Vec<Field>, usize) {
     let mut fields: Vec<Field> = Vec::with_capacity((bytes.len() - start).min(1200) / 48 + 2);
     let mut complain = |kind, span, what: &str| errors.push(SyntaxError { kind, span, what: what.to_owned() });
     let mut first_bare_feed = None;
     for count in 1.. {
+        if count <= MAX_HEADERS
+            && let Some((field, next)) = usual_field(bytes, start)
+        {
+            fields.push(field);
+            start = next;
+            continue;
+        }
         let feed = memchr::memchr(b'\n', &bytes[start..]).map(|at| start + at);
         let end = feed.unwrap_or(bytes.len());
         let has_return = end > start && bytes[end - 1] == b'\r';

@@ -1,7 +1,7 @@
 //! Framing: a datagram becomes a start line, header fields and a body (RFC 3261 clause 7).
 
 use super::fields::{self, Field};
-use super::grammar::{self, is_blank, number, split, trim};
+use super::grammar::{self, Pieces, is_blank, number, split, trim};
 use super::{Header, Span, SyntaxClass, SyntaxError};
 
 /// The largest message that is read. A UDP datagram holds a quarter of it.
@@ -46,8 +46,68 @@ fn as_text(bytes: &[u8]) -> String {
     text
 }
 
+/// The code in a status line of the usual form. This is only a short cut.
+#[inline]
+pub(super) fn usual_status(line: &[u8]) -> Option<u16> {
+    let [hundreds @ b'1'..=b'6', tens @ b'0'..=b'9', ones @ b'0'..=b'9', b' ', ..] = *line.strip_prefix(b"SIP/2.0 ")?
+    else {
+        return None;
+    };
+    Some(100 * u16::from(hundreds - b'0') + 10 * u16::from(tens - b'0') + u16::from(ones - b'0'))
+}
+
+/// The values of the lines with one name.
+pub struct Lines<'a, 'name> {
+    frame: &'a Frame,
+    remaining: &'a [Field],
+    key: u32,
+    name: &'name str,
+}
+
+impl<'a> Iterator for Lines<'a, '_> {
+    type Item = &'a str;
+
+    // The name is nearly always a constant, so inlining turns its comparison into a few instructions.
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a str> {
+        while let Some(field) = self.remaining.split_off_first() {
+            if field.key == self.key
+                && (self.frame.head.as_bytes()[field.name()] == *self.name.as_bytes()
+                    || self.frame.is_named(field, self.name))
+            {
+                return Some(&self.frame.head[field.value()]);
+            }
+        }
+        None
+    }
+}
+
+/// The values of a list field, without empty ones.
+pub struct ListValues<'a, 'name> {
+    lines: Lines<'a, 'name>,
+    line: Option<Pieces<'a>>,
+}
+
+impl<'a> Iterator for ListValues<'a, '_> {
+    type Item = &'a str;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a str> {
+        loop {
+            match self.line.as_mut().and_then(Pieces::next) {
+                Some("") => {}
+                Some(value) => return Some(value),
+                None => self.line = Some(split(self.lines.next()?, b',')),
+            }
+        }
+    }
+}
+
 impl Start {
     fn parse(bytes: &[u8], text: &[u8]) -> Self {
+        if let Some(status) = usual_status(text) {
+            return Self::Response { status: Some(status) };
+        }
         let is_version = |word: &[u8]| word.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"));
         let mut words = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
         let (Some(first), Some(second)) = (words.next(), words.next()) else { return Self::Unreadable };
@@ -110,6 +170,15 @@ impl Frame {
         self.binary.as_deref().unwrap_or(self.head.as_bytes())
     }
 
+    /// These bytes as text, if they are UTF-8.
+    #[inline]
+    pub(super) fn text(&self, span: Span) -> Option<&str> {
+        match &self.binary {
+            None => self.head.get(span),
+            Some(bytes) => str::from_utf8(&bytes[span]).ok(),
+        }
+    }
+
     /// Where a slice lies in this message. `None` for a slice of anything else.
     pub fn find_span(&self, slice: &[u8]) -> Option<Span> {
         position(self.head.as_bytes(), slice).or_else(|| position(self.bytes(), slice))
@@ -136,8 +205,9 @@ impl Frame {
         if let Start::Request { method, .. } = &self.start { Some(&self.head[method.clone()]) } else { None }
     }
 
+    #[inline(always)]
     pub fn is(&self, method: &str) -> bool {
-        self.method() == Some(method)
+        matches!(&self.start, Start::Request { method: own, .. } if self.head.as_bytes()[own.clone()] == *method.as_bytes())
     }
 
     /// The Request-URI; empty in a response.
@@ -173,11 +243,20 @@ impl Frame {
 
     /// The value of each line with this name.
     #[inline(always)]
-    pub fn lines<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+    pub fn lines<'name>(&self, name: &'name str) -> Lines<'_, 'name> {
         let key = fields::key(name.as_bytes());
-        let searched = if self.key_bits & fields::key_bit(key) == 0 { &[][..] } else { &self.headers };
-        let candidates = searched.iter().filter(move |field| field.key == key).map(|field| self.header_at(field));
-        candidates.filter(move |header| header.is(name)).map(|header| header.value)
+        Lines { frame: self, remaining: if self.may_have(key) { &self.headers } else { &[] }, key, name }
+    }
+
+    /// Says no at once for most fields that the message lacks.
+    #[inline(always)]
+    pub(super) fn may_have(&self, key: u32) -> bool {
+        self.key_bits & fields::key_bit(key) != 0
+    }
+
+    #[cold]
+    fn is_named(&self, field: &Field, name: &str) -> bool {
+        self.header_at(field).is(name)
     }
 
     #[inline(always)]
@@ -187,8 +266,8 @@ impl Frame {
 
     /// The values of a list field, whether on separate lines or joined by commas.
     #[inline(always)]
-    pub fn values<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.lines(name).flat_map(|value| split(value, b',')).filter(|value| !value.is_empty())
+    pub fn values<'name>(&self, name: &'name str) -> ListValues<'_, 'name> {
+        ListValues { lines: self.lines(name), line: None }
     }
 
     /// Whether a list field such as Supported holds this word.
@@ -196,6 +275,7 @@ impl Frame {
         self.values(name).any(|value| grammar::with_params(value).0.eq_ignore_ascii_case(word))
     }
 
+    #[inline(always)]
     pub fn number<T: TryFrom<u64>>(&self, name: &str) -> Option<T> {
         let value = self.header(name)?;
         number(value).or_else(|| number(grammar::with_params(value).0))
@@ -218,6 +298,10 @@ impl Frame {
     #[inline]
     pub(super) fn header_at(&self, field: &Field) -> Header<'_> {
         Header { name: &self.head[field.name()], value: &self.head[field.value()] }
+    }
+
+    pub(super) fn line_at(&self, field: &Field) -> &[u8] {
+        &self.head.as_bytes()[field.line()]
     }
 
     pub(super) fn fields(&self) -> &[Field] {

@@ -89,7 +89,7 @@ pub fn find_any<const COUNT: usize>(wanted: [u8; COUNT], bytes: &[u8]) -> Option
 }
 
 /// `text` before the first `separator`, and from it on.
-#[inline]
+#[inline(always)]
 pub fn cut(text: &str, separator: u8) -> (&str, &str) {
     text.split_at(find_any([separator], text.as_bytes()).unwrap_or(text.len()))
 }
@@ -109,12 +109,17 @@ pub fn is_blank(c: char) -> bool {
     matches!(c, ' ' | '\t' | '\r' | '\n')
 }
 
-#[inline]
+#[inline(always)]
 pub fn trim(text: &str) -> &str {
     match text.as_bytes() {
         [first, .., last] if *first > b' ' && *last > b' ' => text,
-        _ => text.trim_matches(is_blank),
+        _ => trim_blanks(text),
     }
+}
+
+#[inline(never)]
+fn trim_blanks(text: &str) -> &str {
+    text.trim_matches(is_blank)
 }
 
 /// Digits alone: `str::parse` would take a sign as well.
@@ -131,10 +136,13 @@ pub fn number<T: TryFrom<u64>>(text: &str) -> Option<T> {
 }
 
 /// `text` without `prefix`, in any letter case.
-#[inline]
+#[inline(always)]
 pub fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
-    let (head, rest) = text.split_at_checked(prefix.len())?;
-    head.eq_ignore_ascii_case(prefix).then_some(rest)
+    let head = text.as_bytes().get(..prefix.len())?;
+    // Most texts differ in their first letter, and most others have the usual letter case.
+    let is_match = head.first().map(|byte| byte | 0x20) == prefix.bytes().next().map(|byte| byte | 0x20)
+        && (head == prefix.as_bytes() || head.eq_ignore_ascii_case(prefix.as_bytes()));
+    if is_match { text.get(prefix.len()..) } else { None }
 }
 
 /// `text` without a surrounding pair of delimiters, if it has them.
@@ -210,20 +218,30 @@ fn find_outside_from(bytes: &[u8], wanted: u8, mut at: usize) -> Option<usize> {
     }
 }
 
-/// Takes the text up to the next separator off `rest`, which is `None` after the last piece.
-#[inline(always)]
-fn next_piece<'a>(rest: &mut Option<&'a str>, separator: u8) -> Option<&'a str> {
-    let text = (*rest)?;
-    let end = find_outside(text, separator);
-    *rest = end.map(|at| &text[at + 1..]);
-    Some(trim(&text[..end.unwrap_or(text.len())]))
+/// See [`split`].
+#[derive(Clone)]
+pub struct Pieces<'a> {
+    /// `None` after the last piece.
+    rest: Option<&'a str>,
+    separator: u8,
+}
+
+impl<'a> Iterator for Pieces<'a> {
+    type Item = &'a str;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a str> {
+        let text = self.rest.take()?;
+        let Some(end) = find_outside(text, self.separator) else { return Some(trim(text)) };
+        self.rest = Some(&text[end + 1..]);
+        Some(trim(&text[..end]))
+    }
 }
 
 /// The trimmed pieces between separators, empty ones included.
-#[inline]
-pub fn split(text: &str, separator: u8) -> impl Iterator<Item = &str> {
-    let mut rest = Some(text);
-    std::iter::from_fn(move || next_piece(&mut rest, separator))
+#[inline(always)]
+pub fn split(text: &str, separator: u8) -> Pieces<'_> {
+    Pieces { rest: Some(text), separator }
 }
 
 /// Parts a value such as `1800;refresher=uac` into its head and its parameters.
@@ -275,18 +293,33 @@ impl<'a> Param<'a> {
 pub struct Params<'a>(pub &'a str);
 
 impl<'a> Params<'a> {
-    #[inline]
-    pub fn iter(self) -> impl Iterator<Item = Param<'a>> {
-        let mut rest = match self.0.as_bytes() {
+    #[inline(always)]
+    fn pieces(self) -> Pieces<'a> {
+        let rest = match self.0.as_bytes() {
             [] => None,
             [b';', ..] => Some(&self.0[1..]),
             _ => find_outside(self.0, b';').map(|at| &self.0[at + 1..]),
         };
-        std::iter::from_fn(move || next_piece(&mut rest, b';').map(Param::parse))
+        Pieces { rest, separator: b';' }
+    }
+
+    #[inline]
+    pub fn iter(self) -> impl Iterator<Item = Param<'a>> {
+        self.pieces().map(Param::parse)
     }
 
     pub fn get(self, name: &str) -> Option<Param<'a>> {
-        self.iter().find(|param| param.name.eq_ignore_ascii_case(name))
+        for text in self.pieces() {
+            let Some(rest) = strip_prefix(text, name) else { continue };
+            let name = &text[..name.len()];
+            if rest.is_empty() {
+                return Some(Param { text, name, value: None });
+            }
+            if let Some(value) = trim(rest).strip_prefix('=') {
+                return Some(Param { text, name, value: Some(trim(value)) });
+            }
+        }
+        None
     }
 
     pub fn has(self, name: &str) -> bool {
@@ -307,10 +340,13 @@ impl<'a> Params<'a> {
         {
             return Err(ParseError::header(stray, "text stands where a semicolon or the end was due"));
         }
-        self.iter().try_for_each(|param| match param.text {
-            "" => Err(ParseError::header(self.0, "a surplus semicolon makes an empty parameter")),
-            _ => param.check(),
-        })
+        for text in self.pieces() {
+            if text.is_empty() {
+                return Err(ParseError::header(self.0, "a surplus semicolon makes an empty parameter"));
+            }
+            Param::parse(text).check()?;
+        }
+        Ok(())
     }
 }
 

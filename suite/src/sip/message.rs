@@ -28,14 +28,11 @@ const ADDRESS_FIELDS: [&str; 12] = [
 ];
 const ADDRESS_KEYS: [u32; 12] = fields::keys(ADDRESS_FIELDS);
 
-/// What tells the transaction and the dialog of a message.
+/// What is enough to sort a message into its call.
 #[derive(Debug)]
-struct Identifiers<'a> {
+struct CallIds<'a> {
     call_id: &'a str,
     cseq: Option<(u32, &'a str)>,
-    branch: Option<&'a str>,
-    from_tag: Option<&'a str>,
-    to_tag: Option<&'a str>,
 }
 
 #[derive(Debug, Default)]
@@ -44,7 +41,10 @@ struct Values<'a> {
     /// Each value of the address fields, with the line that it stands in.
     addresses: OnceLock<Vec<(&'a Field, Address<'a>)>>,
     vias: OnceLock<Vec<Result<Via<'a>, ParseError<'a>>>>,
-    identifiers: OnceLock<Identifiers<'a>>,
+    call_ids: OnceLock<CallIds<'a>>,
+    branch: OnceLock<Option<&'a str>>,
+    from_tag: OnceLock<Option<&'a str>>,
+    to_tag: OnceLock<Option<&'a str>>,
     body: OnceLock<Body<'a>>,
     sdp: OnceLock<Option<Sdp<'a>>>,
     syntax_errors: OnceLock<Vec<SyntaxError>>,
@@ -90,8 +90,10 @@ fn parse_addresses(frame: &Frame) -> Vec<(&Field, Address<'_>)> {
         let Some(row) = ADDRESS_KEYS.iter().position(|key| *key == field.key) else { continue };
         let header = frame.header_at(field);
         if header.is(ADDRESS_FIELDS[row]) {
-            for value in split(header.value, b',').filter(|value| !value.is_empty()) {
-                addresses.push((field, Address::parse(value)));
+            for value in split(header.value, b',') {
+                if !value.is_empty() {
+                    addresses.push((field, Address::parse(value)));
+                }
             }
         }
     }
@@ -111,10 +113,8 @@ impl<'a> Values<'a> {
     fn vias(&self, frame: &'a Frame) -> &[Result<Via<'a>, ParseError<'a>>] {
         self.vias.get_or_init(|| {
             let mut vias = Vec::with_capacity(2);
-            for line in frame.lines("Via") {
-                for value in split(line, b',').filter(|value| !value.is_empty()) {
-                    vias.push(Via::parse(value));
-                }
+            for value in frame.values("Via") {
+                vias.push(Via::parse(value));
             }
             vias
         })
@@ -123,26 +123,12 @@ impl<'a> Values<'a> {
     fn body(&self, frame: &'a Frame) -> &Body<'a> {
         self.body.get_or_init(|| Body::of(frame))
     }
+}
 
-    /// The tag of From or To. These take one value, so a stray comma does not end it.
-    #[inline(always)]
-    fn tag(&self, frame: &'a Frame, name: &str) -> Option<&'a str> {
-        let value = frame.header(name)?;
-        match self.addresses(frame).iter().find(|(_, address)| std::ptr::eq(address.text, value)) {
-            Some((_, address)) => address.tag(),
-            None => Address::parse(value).tag(),
-        }
-    }
-
-    fn identifiers(&self, frame: &'a Frame) -> &Identifiers<'a> {
-        self.identifiers.get_or_init(|| Identifiers {
-            call_id: frame.header("Call-ID").unwrap_or(""),
-            cseq: frame.header("CSeq").and_then(parse_cseq),
-            branch: self.vias(frame).first().and_then(|via| via.as_ref().ok()?.branch()),
-            from_tag: self.tag(frame, "From"),
-            to_tag: self.tag(frame, "To"),
-        })
-    }
+/// The tag of From or To. These take one value, so a stray comma does not end it.
+#[inline(always)]
+fn parse_tag<'a>(frame: &'a Frame, name: &str) -> Option<&'a str> {
+    Address::parse(frame.header(name)?).tag()
 }
 
 impl Message {
@@ -173,14 +159,15 @@ impl Message {
     }
 
     /// The values of a field such as Contact or Route.
-    #[inline]
+    #[inline(always)]
     pub fn addresses<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Address<'a>> + use<'a> {
         debug_assert!(ADDRESS_FIELDS.contains(&name), "{name} is no address field");
         let key = fields::key(name.as_bytes());
-        self.all_addresses().iter().filter(move |(field, _)| field.key == key).map(|(_, address)| address)
+        let all = if self.may_have(key) { self.all_addresses() } else { &[] };
+        all.iter().filter(move |(field, _)| field.key == key).map(|(_, address)| address)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn address(&self, name: &str) -> Option<&Address<'_>> {
         self.addresses(name).next()
     }
@@ -196,29 +183,37 @@ impl Message {
     }
 
     #[inline]
-    fn identifiers(&self) -> &Identifiers<'_> {
-        self.0.with_dependent(|frame, values| values.identifiers(frame))
+    fn call_ids(&self) -> &CallIds<'_> {
+        self.0.with_dependent(|frame, values| {
+            values.call_ids.get_or_init(|| CallIds {
+                call_id: frame.header("Call-ID").unwrap_or(""),
+                cseq: frame.header("CSeq").and_then(parse_cseq),
+            })
+        })
     }
 
+    #[inline]
     pub fn call_id(&self) -> &str {
-        self.identifiers().call_id
+        self.call_ids().call_id
     }
 
     pub fn cseq(&self) -> Option<(u32, &str)> {
-        self.identifiers().cseq
+        self.call_ids().cseq
     }
 
     /// The branch of the top Via.
     pub fn branch(&self) -> Option<&str> {
-        self.identifiers().branch
+        self.0.with_dependent(|frame, values| {
+            *values.branch.get_or_init(|| values.vias(frame).first()?.as_ref().ok()?.branch())
+        })
     }
 
     pub fn tag_of_from(&self) -> Option<&str> {
-        self.identifiers().from_tag
+        self.0.with_dependent(|frame, values| *values.from_tag.get_or_init(|| parse_tag(frame, "From")))
     }
 
     pub fn tag_of_to(&self) -> Option<&str> {
-        self.identifiers().to_tag
+        self.0.with_dependent(|frame, values| *values.to_tag.get_or_init(|| parse_tag(frame, "To")))
     }
 
     /// The lifetime of a binding: the contact's own, or else that in Expires (RFC 3261 10.2.1.1).

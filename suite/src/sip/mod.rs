@@ -15,10 +15,12 @@ mod message;
 mod redact;
 mod retry;
 pub mod sdp;
+mod sound;
 pub mod stream;
 pub mod syntax;
 mod unique;
 mod uri;
+mod uri_layout;
 mod via;
 
 pub use address::Address;

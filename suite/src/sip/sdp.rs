@@ -85,10 +85,10 @@ pub struct Sdp<'a> {
 
 /// Whether a connection's address is a name, or an address of this type.
 fn fits(kind: &str, address: &str) -> bool {
-    let is_name = !address.contains(':') && address.contains(|c: char| c.is_ascii_alphabetic());
+    let is_name = || !address.contains(':') && address.contains(|c: char| c.is_ascii_alphabetic());
     match kind {
-        "IP4" => is_name || address.parse::<Ipv4Addr>().is_ok(),
-        "IP6" => is_name || address.parse::<Ipv6Addr>().is_ok(),
+        "IP4" => address.parse::<Ipv4Addr>().is_ok() || is_name(),
+        "IP6" => address.parse::<Ipv6Addr>().is_ok() || is_name(),
         _ => true,
     }
 }

@@ -2,7 +2,7 @@
 
 use memchr::{memchr, memmem};
 
-use super::frame::MAX_MESSAGE;
+use super::frame::{MAX_MESSAGE, usual_status};
 use super::grammar::{TOKEN, number, with_params};
 use super::{Message, fields};
 
@@ -29,6 +29,9 @@ fn is_version(word: &[u8]) -> bool {
 
 /// Whether a line is meant as a request line or a status line. It may still break the grammar.
 pub fn is_start_line(line: &[u8]) -> bool {
+    if usual_status(line).is_some() {
+        return true;
+    }
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     let (Some(first), Some(second)) = (words.next(), words.next()) else { return false };
     let is_request = || {

@@ -1,7 +1,6 @@
 //! The strict reading of a message: everything in it that RFC 3261's grammar and limits forbid.
 
-use crate::sip::grammar::cut;
-use crate::sip::grammar::has_control_byte;
+use std::cell::RefCell;
 use std::sync::LazyLock;
 
 use nom::Parser;
@@ -9,9 +8,11 @@ use nom::bytes::complete::{tag, take_while_m_n};
 
 use super::fields::{self, Field};
 use super::grammar::{
-    Alphabet, Parsed, TOKEN, first_char, is_blank, is_digits, is_token, number, split, strip_prefix, trim, with_params,
+    Alphabet, Parsed, TOKEN, cut, first_char, has_control_byte, is_blank, is_digits, is_token, number, split,
+    strip_prefix, trim, with_params,
 };
 use super::sdp::{self, Sdp};
+use super::sound::SoundTexts;
 use super::{Address, Header, MediaType, Message, ParseError, SyntaxClass, SyntaxError, Via};
 
 type Checked<'a> = Result<(), ParseError<'a>>;
@@ -118,35 +119,25 @@ const FIELDS: &[(&str, Count, Grammar)] = &[
 impl Message {
     /// All that is wrong with its syntax, in the order of the bytes.
     pub fn syntax_errors(&self) -> &[SyntaxError] {
-        self.cached_syntax_errors(|| syntax_errors(self, &mut SoundLines::default()))
+        self.cached_syntax_errors(|| SOUND.with_borrow_mut(|sound| syntax_errors(self, sound)))
     }
 }
 
-/// Header lines that have been found to be sound. The messages of one call repeat most of their lines, and each needs
-/// checking only once.
-pub struct SoundLines<'a>([Option<Header<'a>>; 128]);
-
-impl Default for SoundLines<'_> {
-    fn default() -> Self {
-        Self([None; 128])
-    }
+struct Sound {
+    start_lines: SoundTexts<64>,
+    header_lines: SoundTexts<512>,
+    descriptions: SoundTexts<8>,
 }
 
-impl<'a> SoundLines<'a> {
-    /// Works out the syntax errors of a message, so that [`Message::syntax_errors`] has them.
-    pub fn check(&mut self, message: &'a Message) {
-        message.cached_syntax_errors(|| syntax_errors(message, self));
-    }
-
-    /// The one place where a line can be kept. A later line with the same place takes it.
-    fn place(&mut self, key: u32, value: &str) -> &mut Option<Header<'a>> {
-        let middle = value.as_bytes().get(value.len() * 2 / 3).copied().unwrap_or(0);
-        let mixed = key.wrapping_add((value.len() as u32) << 8 | u32::from(middle)).wrapping_mul(0x9e37_79b1);
-        &mut self.0[mixed as usize >> 25]
-    }
+thread_local! {
+    static SOUND: RefCell<Box<Sound>> = RefCell::new(Box::new(Sound {
+        start_lines: SoundTexts::new(),
+        header_lines: SoundTexts::new(),
+        descriptions: SoundTexts::new(),
+    }));
 }
 
-fn syntax_errors<'a>(message: &'a Message, sound: &mut SoundLines<'a>) -> Vec<SyntaxError> {
+fn syntax_errors(message: &Message, sound: &mut Sound) -> Vec<SyntaxError> {
     let mut syntax_errors = message.framing().to_vec();
     if syntax_errors.iter().any(|syntax_error| syntax_error.kind == SyntaxClass::Unreadable) {
         return syntax_errors;
@@ -158,30 +149,37 @@ fn syntax_errors<'a>(message: &'a Message, sound: &mut SoundLines<'a>) -> Vec<Sy
     let mut parsed = ParsedValues { addresses: message.all_addresses(), vias: message.vias() };
     let mut errors = Vec::new();
     for field in message.fields() {
-        let header = message.header_at(field);
-        let kept = sound.place(field.key, header.value);
-        if *kept == Some(header) {
-            continue;
-        }
-        check_line(header, field.key, &mut parsed, &mut errors);
-        if errors.is_empty() {
-            *kept = Some(header);
-            continue;
-        }
-        for error in errors.drain(..) {
-            syntax_errors.push(place(error, header.name));
-        }
+        sound.header_lines.check_once(message.line_at(field), || {
+            let header = message.header_at(field);
+            check_line(header, field.key, &mut parsed, &mut errors);
+            if errors.is_empty() {
+                return true;
+            }
+            syntax_errors.extend(errors.drain(..).map(|error| place(error, header.name)));
+            false
+        });
     }
-    errors.extend(start_line(message).err());
+    sound.start_lines.check_once(message.start_line().as_bytes(), || {
+        errors.extend(start_line(message).err());
+        errors.is_empty()
+    });
     whole_message(message, &mut errors);
     if !message.body().is_empty() {
         syntax_errors.extend_from_slice(&message.parsed_body().syntax_errors);
-        errors.extend(message.sdp().iter().flat_map(|first| &first.errors).cloned());
-        for further in message.parts().filter(|part| part.is(sdp::MEDIA_TYPE)).skip(1) {
-            errors.extend(Sdp::parse(further.content).errors);
+        for (at, part) in message.parts().filter(|part| part.is(sdp::MEDIA_TYPE)).enumerate() {
+            sound.descriptions.check_once(part.content, || {
+                let before = errors.len();
+                match message.sdp() {
+                    Some(first) if at == 0 => errors.extend_from_slice(&first.errors),
+                    _ => errors.extend(Sdp::parse(part.content).errors),
+                }
+                errors.len() == before
+            });
         }
     }
-    syntax_errors.extend(errors.into_iter().map(|error| place(error, "")));
+    for error in errors {
+        syntax_errors.push(place(error, ""));
+    }
     syntax_errors.sort_by_key(|syntax_error| syntax_error.span.start);
     syntax_errors
 }
@@ -310,19 +308,21 @@ fn may_repeat_a_single_field(message: &Message) -> bool {
 /// What no single field shows: fields that are missing, repeated, or at odds with the rest.
 fn whole_message<'a>(message: &'a Message, errors: &mut Vec<ParseError<'a>>) {
     let starts_dialog = message.transaction_method() == "INVITE" && (message.is("INVITE") || message.is_success());
-    let mut require = |name: &str, is_there: bool| {
+    let required = [
+        ("Via", !message.vias().is_empty() || message.header("Via").is_some()),
+        ("From", message.header("From").is_some()),
+        ("To", message.header("To").is_some()),
+        ("Call-ID", !message.call_id().is_empty() || message.header("Call-ID").is_some()),
+        ("CSeq", message.cseq().is_some() || message.header("CSeq").is_some()),
+        ("Max-Forwards", message.method().is_none() || message.header("Max-Forwards").is_some()),
+        ("Contact", !starts_dialog || message.header("Contact").is_some()),
+        ("Content-Type", message.body().is_empty() || message.header("Content-Type").is_some()),
+    ];
+    for (name, is_there) in required {
         if !is_there {
             errors.push(ParseError::new(SyntaxClass::Missing, message.start_line(), format!("there is no {name}")));
         }
-    };
-    require("Via", !message.vias().is_empty() || message.header("Via").is_some());
-    require("From", message.header("From").is_some());
-    require("To", message.header("To").is_some());
-    require("Call-ID", !message.call_id().is_empty() || message.header("Call-ID").is_some());
-    require("CSeq", message.cseq().is_some() || message.header("CSeq").is_some());
-    require("Max-Forwards", message.method().is_none() || message.header("Max-Forwards").is_some());
-    require("Contact", !starts_dialog || message.header("Contact").is_some());
-    require("Content-Type", message.body().is_empty() || message.header("Content-Type").is_some());
+    }
     if may_repeat_a_single_field(message) {
         for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
             errors.extend(

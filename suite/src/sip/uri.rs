@@ -11,7 +11,9 @@ use nom::combinator::{opt, recognize};
 use nom::sequence::{preceded, terminated};
 use percent_encoding::percent_decode_str;
 
-use super::grammar::{Alphabet, Param, Params, Parsed, cut, first_char, is_blank, is_labels, number, trim, unwrap};
+use super::grammar::{
+    Alphabet, Param, Params, Parsed, cut, find_any, first_char, is_blank, is_labels, number, trim, unwrap,
+};
 use super::{DEFAULT_PORT, ParseError, SyntaxClass};
 
 fn error<'a>(at: &'a str, what: impl Into<Cow<'static, str>>) -> ParseError<'a> {
@@ -178,6 +180,9 @@ impl<'a> SipUri<'a> {
     }
 
     pub fn param(&self, name: &str) -> Option<Param<'a>> {
+        if find_any([b'%'], self.params.0.as_bytes()).is_none() && find_any([b'%'], name.as_bytes()).is_none() {
+            return self.params.get(name);
+        }
         self.params.iter().find(|param| same_text(param.name, name))
     }
 

@@ -160,3 +160,49 @@ fn the_schemas_know_the_keys_of_real_files_and_no_others() {
         assert!(is_known(&file) && !is_known(&file.replace(key, "misspelt")), "{kind}");
     }
 }
+
+const REGISTER: &str = "{ ue = 'register' }";
+const CALL: &str = "{ ue = 'call', add = { Subject = 'one' } }";
+const ANSWER: &str = "{ psap = 'answer' }";
+const PAUSE: &str = "{ ue = 'wait', time = '100ms' }";
+const EXPECT_INVITE: &str = "{ psap = 'expect', message = 'INVITE' }";
+const FORBID_INVITE: &str = "{ psap = 'forbid', message = 'INVITE' }";
+const FORBID_SUBJECT: &str = "{ psap = 'forbid', message = 'INVITE', has = { Subject = 'one' } }";
+const REINVITE: &str = "{ ue = 'send', method = 'INVITE', add = { Subject = 'two' } }";
+
+#[rstest]
+#[case::content_after_expect(&[REGISTER, CALL, EXPECT_INVITE, FORBID_SUBJECT, ANSWER], "fail")]
+#[case::content_after_answer(&[REGISTER, CALL, PAUSE, ANSWER, FORBID_SUBJECT], "fail")]
+#[case::no_further_one_after_expect(&[REGISTER, CALL, EXPECT_INVITE, FORBID_INVITE, ANSWER], "pass")]
+#[case::no_further_one_after_answer(&[REGISTER, CALL, ANSWER, FORBID_INVITE], "pass")]
+#[case::a_further_one(&[REGISTER, CALL, ANSWER, REINVITE, PAUSE, FORBID_INVITE], "fail")]
+#[case::expect_after_answer(&[REGISTER, CALL, PAUSE, ANSWER, EXPECT_INVITE], "pass")]
+#[case::about_the_reinvite(
+    &[REGISTER, CALL, ANSWER, REINVITE, "{ psap = 'expect', message = 'INVITE', has = { Subject = 'two' } }", FORBID_SUBJECT],
+    "pass"
+)]
+#[case::uri_in_brackets(
+    &[REGISTER, CALL, PAUSE, "{ psap = 'forbid', message = 'INVITE', has = { P-Asserted-Identity = 'tel:*' } }", ANSWER],
+    "fail"
+)]
+#[case::no_traffic(&[FORBID_INVITE], "inconclusive")]
+#[case::response_to_bye(
+    &[REGISTER, CALL, ANSWER, "{ ue = 'hang-up' }", "{ psap = 'respond', method = 'BYE', status = 200 }", "{ ue = 'expect', message = 200 }"],
+    "pass"
+)]
+#[case::response_to_bye_of_handset(
+    &["{ handset = 'dial' }", "{ pcscf = 'answer' }", "{ handset = 'hang-up' }", "{ pcscf = 'respond', method = 'BYE', status = 200 }"],
+    "pass"
+)]
+#[case::call_of_handset(&["{ handset = 'dial' }", "{ pcscf = 'forbid', message = 'INVITE' }", "{ pcscf = 'answer' }"], "fail")]
+#[case::nothing_to_respond_to(&[REGISTER, CALL, ANSWER, "{ psap = 'respond', method = 'INFO', status = 200 }"], "fail")]
+#[case::second_of_two_calls(
+    &[REGISTER, "{ ue = 'call', call = 'a' }", "{ ue = 'call', call = 'b' }", "{ psap = 'answer', call = 'b' }", "{ ue = 'hang-up', call = 'b' }"],
+    "pass"
+)]
+fn the_verdict_follows_from_the_order_of_the_steps(#[case] steps: &[&str], #[case] verdict: &str) {
+    let dir = TestDir::new();
+    dir.save_case(steps);
+    let demo = dir.demo_own();
+    assert_eq!(demo.with_verdict(verdict), ["lab/x"], "{}", demo.stdout);
+}

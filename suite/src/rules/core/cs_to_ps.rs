@@ -33,7 +33,7 @@ fn breakout(context: &RuleContext, checker: &mut Checker) {
             continue;
         };
         let uri = entry.message.uri();
-        checker.text(ServiceUrn::emergency(uri).is_some() || telephone(uri).is_some(), entry, uri, "an emergency URN");
+        checker.text(ServiceUrn::is_emergency_uri(uri) || telephone(uri).is_some(), entry, uri, "an emergency URN");
         // Service-Route names the S-CSCF. That tells nothing where one node is also the P-CSCF or the last hop.
         for registration in context.registrations.granted.iter().filter(|registration| !registration.is_emergency()) {
             let shared = [registration.ok.source, entry.source, call.caller.invite.request.destination];

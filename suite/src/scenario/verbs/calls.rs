@@ -27,9 +27,9 @@ pub static VERBS: &[Verb] = &[
     verb!([Ue] "ecall", StartsCall, ecall, "Sends an INVITE with an MSD. The case is skipped if the core has no PSAP for eCalls over SIP.")
         .needs(&["to"]).edits(),
     verb!([Psap] "call", StartsCall, call_back, "Calls a UE of this case back.").needs(&["to"]).edits(),
-    verb!([Psap, Ue] "ring", InCall, ring, "Sends 180, until the caller has it.").edits(),
-    verb!([Psap, Ue] "answer", InCall, answer, "Rings unless it has, sends 200, and waits for the ACK.").with(ANSWER_OPTIONS).edits(),
-    verb!([Psap] "refuse", InCall, refuse, "Refuses the call, and each further try of the core, until the caller has a final response.")
+    verb!([Psap, Ue] "ring", InCall, ring, "Sends 180, until the caller has it.").responds().edits(),
+    verb!([Psap, Ue] "answer", InCall, answer, "Rings unless it has, sends 200, and waits for the ACK.").responds().with(ANSWER_OPTIONS).edits(),
+    verb!([Psap] "refuse", InCall, refuse, "Refuses the call, and each further try of the core, until the caller has a final response.").responds()
         .needs(&["status"]).failures().with(&[RECEIPT]).edits(),
     verb!([Psap] "request-msd", InCall, request_msd, "Asks the vehicle for a new MSD by INFO, and gets it."),
     verb!([Psap] "go-silent", Acts, go_silent, "From now on, the PSAP responds to nothing but OPTIONS."),
@@ -189,8 +189,11 @@ async fn hang_up(player: &mut Player<'_>, step: &Step) -> FlowResult {
     caller.concluded().await?;
     let own = player.own_leg(step).await?;
     let other = if Rc::ptr_eq(&own, &caller) { callee } else { caller };
-    let (sent, heard) = tokio::join!(release(&own, step), other.released());
-    sent.and(heard)
+    let both = async {
+        let (sent, heard) = tokio::join!(release(&own, step), other.released());
+        sent.and(heard)
+    };
+    player.until_bye_is_held(&other, both).await
 }
 
 async fn await_failure(player: &mut Player<'_>, step: &Step) -> FlowResult {

@@ -7,6 +7,7 @@ use super::{Verb, values};
 use crate::roles::{Abort, FlowResult};
 use crate::rules::{Caveat, EXPECTATION, Finding};
 use crate::scenario::format::{Step, items};
+use crate::scenario::inbox::Inbox;
 use crate::scenario::pattern::{MessagePattern, mismatches};
 use crate::scenario::player::Player;
 use crate::trace::{Entry, Role, Trace};
@@ -24,23 +25,36 @@ pub static VERBS: &[Verb] = &[
 /// The messages that a step looks at: those for its role since that role last acted, or since the latest call began.
 struct Watch<'a> {
     role: Role,
-    from_index: usize,
-    already_matched: &'a [usize],
+    inbox: &'a Inbox,
+    /// The messages that earlier steps have dealt with, and that this one passes over.
+    passed_over: Vec<usize>,
     patterns: Vec<MessagePattern>,
 }
 
 impl<'a> Watch<'a> {
-    fn new(player: &'a Player, step: &Step) -> Self {
+    fn new(player: &'a Player, step: &Step, passed_over: Vec<usize>) -> Self {
         let patterns = items(&step.message).filter_map(|text| MessagePattern::parse(text).ok()).collect();
-        Self { role: step.role(), from_index: player.cursor(step.role()), already_matched: &player.matched, patterns }
+        Self { role: step.role(), inbox: &player.inbox, passed_over, patterns }
+    }
+
+    fn for_expect(player: &'a Player, step: &Step) -> Self {
+        Self::new(player, step, player.inbox.expected.clone())
+    }
+
+    /// A step that forbids some content looks at each message. One that forbids a message as such means a further one.
+    fn for_forbid(player: &'a Player, step: &Step) -> Self {
+        let is_about_content = step.keys().iter().any(|key| *key != "within" && KEYS.iter().any(|own| own == key));
+        let dealt_with = [&player.inbox.expected[..], &player.inbox.answered].concat();
+        Self::new(player, step, if is_about_content { Vec::new() } else { dealt_with })
     }
 
     fn recent<'t>(&self, trace: &'t Trace) -> impl Iterator<Item = &'t Entry> {
-        trace.without_retransmissions().filter(|entry| entry.index >= self.from_index)
+        let start = self.inbox.start(self.role);
+        trace.without_retransmissions().filter(move |entry| entry.index >= start && !self.inbox.is_closed(entry.index))
     }
 
     fn received<'t>(&self, trace: &'t Trace) -> impl Iterator<Item = &'t Entry> {
-        self.recent(trace).filter(|entry| entry.to == self.role && !self.already_matched.contains(&entry.index))
+        self.recent(trace).filter(|entry| entry.to == self.role && !self.passed_over.contains(&entry.index))
     }
 
     /// The method of the request with which the role's latest action began.
@@ -81,22 +95,30 @@ fn describe(step: &Step) -> String {
     format!("{} at the {role}", Vec::from_iter(items(&step.message)).join(" or "))
 }
 
+/// Notes that a message which a step has waited for has not come.
+pub fn note_missing(player: &Player, expected: String, limit: Duration) {
+    let missing = finding(player, None, expected, format!("none in {}", humantime::format_duration(limit)));
+    player.expectations.note([Finding { caveat: Some(Caveat::RestsOnSilence), ..missing }]);
+}
+
+/// A handset's time counts from the end of the dialling, unless its message comes before.
+async fn await_dialling(player: &Player<'_>, has_come: impl Fn(&Trace) -> bool) -> FlowResult {
+    let Ok(testbed) = player.handset() else { return Ok(()) };
+    let recorder = &player.context().recorder;
+    tokio::select! {
+        biased;
+        () = recorder.when(|| recorder.read(&has_come).then_some(())) => Ok(()),
+        dialled = testbed.dialled() => dialled,
+    }
+}
+
 async fn expect(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let context = player.context();
     let limit = values::time_or(&step.within, context.wait.get());
-    if let Ok(testbed) = player.handset()
-        && step.within.is_none()
-    {
-        // The handset's time counts from the end of the dialling, unless its message comes before.
-        let watch = Watch::new(player, step);
-        let has_come = || context.recorder.read(|trace| watch.named(trace).next().map(drop));
-        tokio::select! {
-            biased;
-            () = context.recorder.when(has_come) => {}
-            dialled = testbed.dialled() => dialled?,
-        }
+    let watch = Watch::for_expect(player, step);
+    if step.within.is_none() {
+        await_dialling(player, |trace| watch.named(trace).next().is_some()).await?;
     }
-    let watch = Watch::new(player, step);
     let look = |trace: &Trace| match watch.named(trace).next() {
         Some(entry) => Some(Ok(entry.clone())),
         None => watch.failure_instead(trace).cloned().map(Err),
@@ -108,7 +130,7 @@ async fn expect(player: &mut Player<'_>, step: &Step) -> FlowResult {
                 ..finding(player, Some(&entry), mismatch.expected, mismatch.actual)
             });
             player.expectations.note(findings);
-            player.matched.push(entry.index);
+            player.inbox.expected.push(entry.index);
             Ok(())
         }
         Ok(Err(failure)) => {
@@ -117,9 +139,7 @@ async fn expect(player: &mut Player<'_>, step: &Step) -> FlowResult {
             Err(Abort::Unexpected(format!("{summary} came in the place of {}", describe(step))))
         }
         Err(timeout) => {
-            let actual = format!("none in {}", humantime::format_duration(limit));
-            let missing = finding(player, None, describe(step), actual);
-            player.expectations.note([Finding { caveat: Some(Caveat::RestsOnSilence), ..missing }]);
+            note_missing(player, describe(step), limit);
             Err(timeout)
         }
     }
@@ -129,11 +149,22 @@ async fn forbid(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let context = player.context();
     let timers = context.lab.timers;
     let time = values::time_or(&step.within, if player.handset().is_ok() { timers.observe } else { timers.settle });
-    let watch = Watch::new(player, step);
+    let watch = Watch::for_forbid(player, step);
     let forbidden =
         |trace: &Trace| watch.named(trace).find(|entry| mismatches(step, &entry.message).is_empty()).cloned();
+    // A hook that waits for the call to be answered would never end here.
+    if step.within.is_none() {
+        await_dialling(player, |trace| {
+            trace.entries[player.inbox.start(step.role())..].iter().any(|entry| entry.message.is("INVITE"))
+        })
+        .await?;
+    }
     let look = async |limit: Duration| Ok(context.recorder.within(limit, || context.recorder.read(forbidden)).await);
     let seen = context.watch(time, look).await?;
+    // The silence of a core that has been sent nothing shows nothing.
+    if player.core().is_ok() && context.recorder.read(|trace| trace.entries.len() == trace.inherited) {
+        return Ok(());
+    }
     let expected = format!("no such {}", describe(step));
     player.expectations.note(seen.map(|entry| finding(player, Some(&entry), expected, entry.message.summary())));
     Ok(())

@@ -32,11 +32,11 @@ pub static VERBS: &[Verb] = &[
     verb!([Pcscf] "admit", Acts, admit, "Sets how emergency registrations are granted from now on, or with which `status` they are refused.")
         .keys(&["status"]).failures().with(ADMISSIONS),
     verb!([Pcscf] "deviate", Acts, deviate, "Does something wrong or unusual from now on.").needs(&["deviation"]),
-    verb!([Pcscf] "ring", InCall, ring, "Waits for the handset's INVITE, and sends 180.").edits(),
-    verb!([Pcscf] "answer", InCall, answer, "Waits for the INVITE, rings unless it has, sends 200, and waits for the ACK.").with(ANSWERS).edits(),
-    verb!([Pcscf] "refuse", InCall, refuse, "Refuses the INVITE, and waits for the ACK. The next step takes the handset's next INVITE.")
+    verb!([Pcscf] "ring", InCall, ring, "Waits for the handset's INVITE, and sends 180.").responds().edits(),
+    verb!([Pcscf] "answer", InCall, answer, "Waits for the INVITE, rings unless it has, sends 200, and waits for the ACK.").responds().with(ANSWERS).edits(),
+    verb!([Pcscf] "refuse", InCall, refuse, "Refuses the INVITE, and waits for the ACK. The next step takes the handset's next INVITE.").responds()
         .needs(&["status"]).failures().with(&[RECEIPT]).edits(),
-    verb!([Pcscf] "redirect", InCall, redirect, "As `refuse`, with an emergency 380.").keys(&["contact"]).with(REDIRECTIONS).edits(),
+    verb!([Pcscf] "redirect", InCall, redirect, "As `refuse`, with an emergency 380.").responds().failures().keys(&["contact"]).with(REDIRECTIONS).edits(),
     verb!([Pcscf] "request-msd", InCall, request_msd, "Asks the vehicle for a new MSD by INFO, and waits for its INFO."),
     verb!([Pcscf] "hang-up", InCall, release, "Sends BYE, and waits for its response.").edits(),
     verb!([Pcscf] "serve-any-call", InCall, serve_any_call, "Takes a further call to its end, if one comes within the `wait` time."),
@@ -63,7 +63,7 @@ async fn dial(player: &mut Player<'_>, step: &Step) -> FlowResult {
 
 async fn hang_up(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let leg = player.callee(step).await?;
-    player.handset()?.release(&leg).await
+    player.until_bye_is_held(&leg, player.handset()?.release(&leg)).await
 }
 
 async fn admit(player: &mut Player<'_>, step: &Step) -> FlowResult {

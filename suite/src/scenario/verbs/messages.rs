@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use super::verb::verb;
-use super::{Verb, calls, values};
+use super::{Verb, calls, expect, values};
 use crate::roles::{Abort, Endpoint, FlowResult};
 use crate::scenario::format::{Actor, Step};
 use crate::scenario::player::Player;
@@ -15,7 +15,7 @@ use crate::stack::{Session, listen_for};
 pub static VERBS: &[Verb] = &[
     verb!([Ue, Psap, Msc, Pcscf] "send", MayCall, send, "Sends a request and does not wait: to `to`, or without that within the call.")
         .needs(&["method"]).keys(&["to", "call"]).edits(),
-    verb!([Ue, Psap, Msc, Pcscf] "respond", Acts, respond, "Sends a response to the call's INVITE, or to the next other request with `method`.")
+    verb!([Ue, Psap, Msc, Pcscf] "respond", Acts, respond, "Sends a response to the call's INVITE, or to the next other request with `method`.").responds()
         .needs(&["status"]).keys(&["method", "call"]).edits(),
     verb!([Ue, Psap, Msc, Pcscf] "wait", Waits, wait, "Lets `time` pass.").needs(&["time"]),
 ];
@@ -78,7 +78,14 @@ async fn respond(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let Some(method) = step.method_name() else { return respond_to_call(player, step, status).await };
     let endpoints = player.endpoints(step.role());
     let holder = || endpoints.iter().find(|endpoint| endpoint.driver.get().has_held(&method));
-    let endpoint = player.context().expect(&format!("{method} at the {}", step.role()), holder).await?;
+    let request = format!("{method} at the {}", step.role());
+    let endpoint = match player.context().expect(&request, holder).await {
+        Ok(endpoint) => endpoint,
+        Err(timeout) => {
+            expect::note_missing(player, request, player.context().wait.get());
+            return Err(timeout);
+        }
+    };
     endpoint.driver.act(|agent| agent.answer_held(&method, status, |response| step.edit(response)));
     Ok(())
 }

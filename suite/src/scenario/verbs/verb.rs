@@ -47,6 +47,8 @@ pub struct Verb {
     pub options: &'static [Choice],
     /// What `status` may be.
     pub statuses: Range<u16>,
+    /// It sends a response to a request that has come.
+    pub is_response: bool,
 }
 
 /// A row of a table of verbs: who, the name, its effect, its function, and what it means.
@@ -75,6 +77,7 @@ impl Verb {
             has_edits: false,
             options: &[],
             statuses: 101..700,
+            is_response: false,
         }
     }
 
@@ -94,9 +97,18 @@ impl Verb {
         Self { options, ..self }
     }
 
+    pub(super) const fn responds(self) -> Self {
+        Self { is_response: true, ..self }
+    }
+
     /// Its `status` is that of a failure.
     pub(super) const fn failures(self) -> Self {
         Self { statuses: 300..700, ..self }
+    }
+
+    /// Whether it can do nothing but refuse.
+    pub fn is_refusal(&self) -> bool {
+        self.statuses.start >= 300
     }
 
     pub fn all_keys(&self) -> Vec<&'static str> {
