@@ -49,7 +49,7 @@ impl<'a> Transaction<'a> {
 #[derive(Default)]
 pub(super) struct Transactions<'a> {
     pub last_tries: Vec<Transaction<'a>>,
-    /// Those whose response only asked for the request again, and which were then repeated.
+    /// The transactions whose response only asked for the request again, and which were then repeated.
     pub retried: Vec<Transaction<'a>>,
 }
 

@@ -122,7 +122,7 @@ pub async fn run(path: &Path, selection: &Selection, shard: Shard, judging: &Jud
     select::check_waivers(&lab, &catalogue)?;
     let mut cases = select::pick(catalogue, selection, &[lab.target()])?;
     select::check_addresses(&cases, &lab)?;
-    // Those that the lab can run are dealt out first, so that no share has only skipped ones while another has two.
+    // The cases that the lab can run are dealt out first, so that the shares get equal numbers of them.
     let mut dealt = Vec::from_iter(&cases);
     dealt.sort_by_key(|case| case.unmet(&lab).is_some());
     let share = dealt.iter().enumerate().filter(|(at, _)| shard.holds(*at)).map(|(_, case)| case.id.clone());

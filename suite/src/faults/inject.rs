@@ -22,7 +22,7 @@ pub fn inject(driver: &SocketDriver<UserAgent>, lab: &Lab, deviation: Option<Dev
     });
 }
 
-/// The same for the transport layer and the security agreement alone, which a proxy has too.
+/// Injects a deviation into the transport layer and the security agreement alone, which a proxy has too.
 pub fn inject_into_transport<M: Machine + 'static>(driver: &SocketDriver<M>, deviation: Option<Deviation>) {
     driver.with_transport_layer(|layer| {
         layer.hooks = match deviation {

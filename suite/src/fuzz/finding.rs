@@ -54,7 +54,7 @@ impl Record {
         Self { format: FORMAT, symptom, detail: visible(detail), confirmed: false, seed: seed.to_string(), inputs }
     }
 
-    /// The same for every finding of this symptom in these places.
+    /// A name that all findings with this symptom in these places share.
     pub fn name(&self) -> String {
         let places = match &self.inputs[..] {
             [input] if self.confirmed => input.places().join("-"),

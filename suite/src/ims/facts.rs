@@ -13,7 +13,7 @@ pub struct Facts<'a> {
     pub service: Option<ServiceUrn>,
     /// The URN in `+sip.instance`.
     pub instance_id: Option<&'a str>,
-    /// That URN if it is meant as an IMEI, or what is wrong with it.
+    /// The instance URN if it is meant as an IMEI, or what is wrong with it.
     pub imei_urn: Option<Result<ImeiUrn<'a>, &'static str>>,
     /// The entries of P-Access-Network-Info.
     pub access: Vec<AccessInfo<'a>>,

@@ -39,7 +39,7 @@ struct Scanner<'a> {
     /// Each prefix with its namespace, the innermost last.
     prefixes: Vec<(&'a [u8], &'a [u8])>,
     open: Vec<Open<'a>>,
-    /// Those of the latest start tag.
+    /// The attributes of the latest start tag.
     attributes: Vec<Name<'a>>,
     has_geopriv: bool,
 }

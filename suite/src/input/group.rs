@@ -14,7 +14,7 @@ use crate::sip::{Message, MessageBuilder, Uri};
 #[derive(Default)]
 pub struct CallGroup {
     pub entries: Vec<Entry>,
-    /// Its own, and those of the legs that B2BUAs and transfers have added.
+    /// Its first Call-ID, and the Call-IDs of the legs that B2BUAs and transfers have added.
     pub call_ids: Vec<Arc<str>>,
     /// The first request of the UE, and of each MSC.
     pub callers: Vec<(Role, Entry)>,

@@ -30,7 +30,7 @@ pub struct Notes {
     events: Vec<Event>,
     began: SystemTime,
     end: Duration,
-    /// Of all messages. The notes are void once a frame has been taken out or changed.
+    /// A hash of all messages. The notes are void once a frame has been taken out or changed.
     digest: String,
 }
 

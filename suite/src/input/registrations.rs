@@ -87,7 +87,7 @@ impl Registrations {
         self.forgotten.len() == MAX_FORGOTTEN || self.forgotten.contains(&host)
     }
 
-    /// Those that a request may have been sent on, the latest first.
+    /// The registrations that a request may have been sent on, the latest first.
     pub fn fitting(&self, request: &Entry) -> Vec<Registration<'_>> {
         let Some(host) = self.by_host.get(&request.source.ip()) else { return Vec::new() };
         let claims_emergency = contact::is_emergency_in(&request.message);

@@ -227,7 +227,7 @@ impl<'a> Calls<'a> {
                 self.step(number);
             }
         }
-        // One that has come after its call was given up, or from someone else.
+        // An INVITE is left over if its call was given up before it came, or if someone else sent it.
         for (session, (psap, _)) in self.unmatched.drain(..).zip(self.callers.psap.iter().cycle()) {
             psap.driver.act(|agent| agent.dismiss(session));
         }

@@ -106,7 +106,7 @@ pub fn row(captured: &CapturedMessage) -> String {
     heading + &details(&captured.message)
 }
 
-/// The same for a call that has come to our PSAP.
+/// Describes a call that has come to our PSAP.
 pub fn call(number: u64, source: std::net::SocketAddr, invite: &Message) -> String {
     format!("call {number} from {source}: {}\n{}", quote(&invite.summary()), details(invite))
 }

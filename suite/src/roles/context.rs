@@ -188,7 +188,7 @@ impl RunContext {
         }
     }
 
-    /// The same, where what comes needs no answer from the flow.
+    /// Listens for something forbidden that needs no answer from the flow.
     pub async fn listen(&self, time: Duration) -> FlowResult {
         let sleep = async |limit| {
             listen_for(limit).await;

@@ -155,7 +155,7 @@ impl Endpoint {
         Ok((media, ports))
     }
 
-    /// The same for many calls in which nothing is sent.
+    /// Media and ports that many calls can share, since nothing is sent in them.
     pub fn silent_voice(&self) -> FlowResult<(Media, MediaPorts)> {
         let (mut media, ports) = self.voice()?;
         media.turn_rtcp_off();

@@ -38,7 +38,7 @@ impl Psap {
         Some(self.endpoint.next_call()?.inspect(identify))
     }
 
-    /// The same for a PSAP that serves outside any case.
+    /// Any call that has not been taken yet, for a PSAP that serves outside a case.
     pub fn any_call(&self) -> Option<FlowResult<CallLeg>> {
         Some(self.endpoint.next_call_if(|_| true)?.inspect(identify))
     }

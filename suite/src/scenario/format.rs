@@ -17,9 +17,9 @@ pub type Fields = BTreeMap<String, Texts>;
 #[serde(deny_unknown_fields)]
 pub struct CaseFile {
     /// The version of this format.
-    #[schemars(range(min = 1, max = 1))]
+    #[schemars(with = "u32", range(min = 1, max = 1))]
     #[expect(dead_code, reason = "it is checked before the rest is read")]
-    pub format: u32,
+    pub format: serde::de::IgnoredAny,
     /// Letters, digits, `-`, `_`, `.` and `/`, such as `lab/private-police`.
     pub id: String,
     pub title: String,

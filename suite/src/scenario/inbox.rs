@@ -13,7 +13,7 @@ pub struct Inbox {
     pub arrived: Vec<usize>,
     /// The requests that a step has responded to.
     pub answered: Vec<usize>,
-    /// Those of them that no step looks at any more.
+    /// The answered requests that no step looks at any more.
     closed: Vec<usize>,
 }
 

@@ -35,7 +35,7 @@ pub fn read(name: &str, text: &str, is_built_in: bool) -> Result<Vec<Case>, File
     let file = tidier.parse(text)?;
     // A later format may have keys that this one lacks, so its number is looked at first.
     if let Some(format) = file.get_ref().get("format")
-        && format.get_ref().as_integer().is_none_or(|number| number.as_str() != "1")
+        && format.get_ref().as_integer().map(|number| number.as_str()).or(format.get_ref().as_str()) != Some("1")
     {
         let error = FileError::new("this imsos reads case files of format 1").with_help("write `format = 1`");
         return Err(error.at(text, Some(format.span())));

@@ -77,7 +77,7 @@ fn the_limits_are_kept_and_named() {
 
 #[test]
 fn letter_case_and_blanks_make_no_difference() {
-    let text = "Format = 1\nID = ' Lab/X '\ntitle = 'X'\nJudges = 'URN.kept'\nSteps = [{ UE = ' Whole_Call ', With = 'Position' }]";
+    let text = "Format = '1'\nID = ' Lab/X '\ntitle = 'X'\nJudges = 'URN.kept'\nSteps = [{ UE = ' Whole_Call ', With = 'Position' }]";
     let case = &read("x.toml", text, false).unwrap()[0];
     assert_eq!((&*case.id, case.required[0].id, case.steps[0].verb.name), ("lab/x", "urn.kept", "whole-call"));
 }

@@ -28,7 +28,7 @@ impl<const PLACES: usize> SoundTexts<PLACES> {
     }
 }
 
-/// Of the length, and of eight bytes each from the middle and the end, where lines differ most.
+/// Mixes the length with eight bytes each from the middle and the end, where lines differ most.
 #[inline(always)]
 fn hash(text: &[u8]) -> usize {
     let middle = text[text.len() / 2..].first_chunk().map_or(0, |word| u64::from_le_bytes(*word));

@@ -26,6 +26,6 @@ pub struct Figures {
     pub by_rule: BTreeMap<&'static str, u64>,
     /// From the INVITE to its 2xx.
     pub setup_ms: Percentiles,
-    /// The same for each stretch of the run, with the second at which it begins.
+    /// The set-up times of each stretch of the run, with the second at which it begins.
     pub over_time: Vec<(f64, Percentiles)>,
 }

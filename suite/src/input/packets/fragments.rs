@@ -70,7 +70,7 @@ impl Fragments {
         if open.pieces.len() < MAX_PIECES && !open.pieces.contains(&piece) {
             open.pieces.push(piece);
         }
-        // One that does not fit the others leaves its datagram unfinished, and that is counted.
+        // A fragment that does not fit the others leaves its datagram unfinished, and that is counted.
         open.buffer.add(fragment.offset, fragment.has_more, fragment.payload).ok()?;
         if !open.buffer.is_complete() {
             return None;

@@ -74,7 +74,7 @@ pub struct Tally<'a> {
     pub placed: u64,
     pub ended: u64,
     pub failed: u64,
-    /// Those of the failed calls that no slowness of imsos can explain.
+    /// The number of failed calls that no slowness of imsos can explain.
     plainly_failed: u64,
     by_rule: BTreeMap<&'static str, u64>,
     judged: BTreeMap<&'static str, &'static Rule>,

@@ -142,7 +142,7 @@ fn early_dialog(context: &RuleContext, attempt: &Attempt, checker: &mut Checker)
     let end = attempt.invite().outcome().map_or(usize::MAX, |outcome| outcome.index);
     for transaction in ["PRACK", "UPDATE"].into_iter().flat_map(|method| attempt.call.caller.requests(Role::Ue, method))
     {
-        // One that the final response has overtaken may find its dialog gone.
+        // A request that the final response has overtaken may find its dialog gone.
         if transaction.outcome().map_or(end == usize::MAX, |outcome| outcome.index < end) {
             context.answered(checker, transaction, &[200]);
         }

@@ -32,7 +32,7 @@ const CURE: &str = "Route emergency calls to `psap` under [listen], or set `exte
 /// Which calls are watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
-    /// Those to a URN or to a declared emergency number.
+    /// Calls to a URN or to a declared emergency number.
     Emergency,
     /// Each call of a UE too, unless it is to a test number. A lab's own case may dial an emergency number that the
     /// lab file does not declare.
@@ -235,7 +235,7 @@ impl CallGuard {
         }
     }
 
-    /// The same for a leg with another Call-ID.
+    /// Joins a leg with another Call-ID to a call that it may belong to, and notes that this is a guess.
     fn guess(&mut self, call_id: &str, leg_key: &str, now: Instant) {
         self.join(call_id, leg_key, now);
         let call = &self.calls[call_id];
