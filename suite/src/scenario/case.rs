@@ -60,7 +60,7 @@ pub struct Case {
     pub(super) row_text: Option<String>,
     pub(super) requirements: Vec<&'static Requirement>,
     pub(super) preconditions: Preconditions,
-    pub(super) steps: Vec<CheckedStep>,
+    pub steps: Vec<CheckedStep>,
 }
 
 impl Deref for Case {

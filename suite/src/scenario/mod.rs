@@ -4,7 +4,7 @@ mod addresses;
 mod case;
 mod edits;
 mod expectation;
-mod format;
+pub mod format;
 mod inbox;
 mod manual;
 mod pattern;

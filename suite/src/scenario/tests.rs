@@ -4,7 +4,6 @@ use rstest::rstest;
 
 use super::format::Actor;
 use super::{check_addresses, read, verbs};
-use crate::catalogue::built_in;
 use crate::lab::{FileError, Lab};
 
 /// A file with `top` in line 4, and `step` in line 7.
@@ -97,22 +96,6 @@ fn only_an_isolated_lab_may_name_a_host_outside(#[case] keys: &str, #[case] is_a
     let case = &read("x.toml", &file("", &format!("{{ ue = 'call', {keys} }}")), false).unwrap()[0];
     let allows = |isolated_lab| check_addresses(case, &Lab { isolated_lab, ..Lab::minimal("") }).is_ok();
     assert_eq!((allows(false), allows(true)), (is_allowed, true));
-}
-
-#[test]
-fn each_built_in_case_prints_as_a_file_with_the_same_steps() {
-    for case in built_in() {
-        let [copy] = &read("copy.toml", case.text(), false).unwrap()[..] else { panic!("{}", case.id) };
-        let steps =
-            |case: &super::Case| format!("{:?}", Vec::from_iter(case.steps.iter().map(|checked| &checked.step)));
-        assert_eq!((&copy.id, &copy.title, steps(copy)), (&case.id, &case.title, steps(case)));
-    }
-}
-
-#[test]
-fn four_in_five_built_in_cases_need_no_flow_in_rust() {
-    let in_rust = built_in().iter().filter(|case| case.steps.iter().any(|checked| checked.step.actor() == Actor::Flow));
-    assert!(in_rust.count() * 5 <= built_in().len());
 }
 
 #[test]
