@@ -53,12 +53,7 @@ fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(CallGroup, us
     let noted_messages = notes.as_ref().map_or(0, |notes| notes.count() as u64);
     let mut reading = input.read(notes.is_some(), &mut |captured| {
         messages += 1;
-        if noted_messages == 0 {
-            if !captured.is_cut && is_judged(&captured) {
-                correlator.add(captured, &mut deal);
-            }
-            return;
-        }
+
         if !captured.is_cut {
             held.push(captured);
         }

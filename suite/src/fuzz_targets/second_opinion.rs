@@ -21,7 +21,7 @@ pub fn compare(message: &Message) {
     if is_misread(message) {
         return;
     }
-    let Some(theirs) = rsip::SipMessage::try_from(message.bytes()).ok() else {
+    let Ok(theirs) = rsip::SipMessage::try_from(message.bytes()) else {
         return;
     };
     match &theirs {

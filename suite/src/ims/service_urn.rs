@@ -55,8 +55,7 @@ impl ServiceUrn {
 
     /// As [`Self::emergency`], for a caller that needs no more than to know whether there is one.
     pub fn is_emergency_uri(uri: &str) -> bool {
-        let Some(labels) = strip_prefix(uri, PREFIX) else { return false };
-        strip_prefix(labels, "sos").is_some_and(|rest| rest.is_empty() || rest.starts_with('.')) && is_labels(labels)
+        strip_prefix(uri, PREFIX).is_some_and(|labels| Self::is_under_sos(labels) && Self::check_labels(labels).is_ok())
     }
 
     /// Whether `uri` is no service URN, but has been misspelt from one for sos or wrapped around one.
@@ -92,9 +91,13 @@ impl ServiceUrn {
         &self.0
     }
 
-    /// Only the top label counts: `test.sos` and `sosa` are no emergency.
     pub fn is_emergency(&self) -> bool {
-        cut(&self.0, b'.').0 == "sos"
+        Self::is_under_sos(&self.0)
+    }
+
+    /// Only the top label counts: `test.sos` and `sosa` are no emergency.
+    fn is_under_sos(labels: &str) -> bool {
+        cut(labels, b'.').0.eq_ignore_ascii_case("sos")
     }
 
     /// This service without its last label.

@@ -32,7 +32,8 @@ pub struct Frame {
     framing: Vec<SyntaxError>,
 }
 
-fn position(outer: &[u8], inner: &[u8]) -> Option<Span> {
+/// Where a slice lies in the bytes that it was taken from.
+pub(super) fn position(outer: &[u8], inner: &[u8]) -> Option<Span> {
     let start = inner.as_ptr().addr().checked_sub(outer.as_ptr().addr())?;
     (start + inner.len() <= outer.len()).then_some(start..start + inner.len())
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::frame::position;
 use super::grammar::Params;
 use super::uri::{HostPort, SipUri, TelUri, Uri};
 
@@ -18,8 +19,8 @@ impl UriLayout {
     /// `None` if `text` breaks the grammar.
     pub fn parse(text: &str) -> Option<Self> {
         let place = |piece: &str| {
-            let start = piece.as_ptr().addr() - text.as_ptr().addr();
-            start as u32..(start + piece.len()) as u32
+            let span = position(text.as_bytes(), piece.as_bytes()).expect("each piece of a URI is a slice of its text");
+            span.start as u32..span.end as u32
         };
         Some(match Uri::parse(text).ok()? {
             Uri::Sip(sip) => Self::Sip {

@@ -89,7 +89,7 @@ impl<'a> Layers<'a> {
         if packet.depth >= MAX_DEPTH {
             return self.unknown(packet);
         }
-        let Some((ip, _)) = LaxIpSlice::from_slice(packet.bytes).ok() else {
+        let Ok((ip, _)) = LaxIpSlice::from_slice(packet.bytes) else {
             return self.unknown(packet);
         };
         let (hosts, payload) = ([ip.source_addr(), ip.destination_addr()], ip.payload());
