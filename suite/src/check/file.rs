@@ -40,8 +40,8 @@ fn is_judged(captured: &CapturedMessage) -> bool {
 }
 
 /// Reads a file to its end, and deals out its calls.
-fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(CallGroup, usize)) -> FileSummary {
-    let mut deal = |group: CallGroup| {
+fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(Box<CallGroup>, usize)) -> FileSummary {
+    let mut deal = |group: Box<CallGroup>| {
         let bytes = group.bytes;
         add(group, bytes);
     };
@@ -49,6 +49,7 @@ fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(CallGroup, us
     let mut correlator = Correlator::new(lab);
     let mut messages = 0;
     // The messages of a capture of our own are held back until it is known to be unchanged.
+
     let mut held = Vec::new();
     let noted_messages = notes.as_ref().map_or(0, |notes| notes.count() as u64);
     let mut reading = input.read(notes.is_some(), &mut |captured| {
@@ -76,6 +77,19 @@ fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(CallGroup, us
     FileSummary { reading, messages, own_capture }
 }
 
+/// Makes the traces of a batch, and parses their messages. Each step is done for all calls before the next begins,
+/// which keeps its code in the processor's cache.
+fn traces_of(groups: Vec<Box<CallGroup>>, lab: Option<&Lab>) -> Vec<Trace> {
+    for entry in groups.iter().flat_map(|group| &group.entries) {
+        entry.message.prefetch();
+    }
+    let traces = Vec::from_iter(groups.into_iter().map(|group| group.into_trace(lab)));
+    for entry in traces.iter().flat_map(Trace::without_retransmissions) {
+        entry.message.syntax_errors();
+    }
+    traces
+}
+
 impl Check<'_> {
     /// Returns how the reading went, and how many messages there were.
     pub fn file(&mut self, name: &str, input: Input) -> (Reading, u64) {
@@ -86,21 +100,21 @@ impl Check<'_> {
         // A worker frees a trace that is not needed while its memory is still in the cache.
         let keeps_clean_calls = AtomicBool::new(true);
 
-        let judge = |group: CallGroup| {
-            let trace = group.into_trace(given_lab);
+        let judge = |trace: Trace| {
             let results = rules::judge(&trace, lab);
             let is_emergency = trace.capture.as_ref().is_some_and(|capture| capture.is_emergency);
             let may_be_kept =
                 !results.findings.is_empty() || (is_emergency && keeps_clean_calls.load(Ordering::Relaxed));
             JudgedCall { results, is_emergency, trace: may_be_kept.then(|| Box::new(trace)) }
         };
+        let judge_batch = |groups| traces_of(groups, given_lab).into_iter().map(judge).collect();
         let report = |call| {
             if let Some(outcome) = outcomes.add(call) {
                 keeps_clean_calls.store(outcomes.has_room_for_clean_calls(), Ordering::Relaxed);
                 (self.report)(outcome);
             }
         };
-        let summary = map_in_order(self.workers, |add| read_calls(input, given_lab, add), judge, report);
+        let summary = map_in_order(self.workers, |add| read_calls(input, given_lab, add), judge_batch, report);
 
         let own_outcome = summary.own_capture.map(|own| self.judge_own_capture(name, own));
         for outcome in own_outcome.into_iter().chain(outcomes.finish()) {

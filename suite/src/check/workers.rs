@@ -7,9 +7,9 @@ use std::sync::mpsc::{Receiver, Sender, SyncSender, TrySendError, channel, sync_
 use std::thread::{self, Builder, Scope};
 
 /// How many bytes of items make a batch, which one thread works on.
-const BATCH_BYTES: usize = 128 * 1024;
-/// How many batches may wait for each helping thread.
-const WAITING_EACH: usize = 4;
+const BATCH_BYTES: usize = 192 * 1024;
+/// How many batches may wait for a helping thread. Calls end in bursts, and the helpers need work for the time between.
+const MAX_WAITING: usize = 12;
 /// How many bytes of items may be under way. No more are taken until results have come, so that memory stays flat.
 const MAX_BYTES_UNDER_WAY: usize = 8 * 1024 * 1024;
 /// One thread reads and groups, and it cannot feed more than this.
@@ -27,7 +27,7 @@ struct Batch<Item, Done> {
 /// The calling thread produces the items, and is one of the workers: it takes a batch itself when the others are busy.
 struct Pool<'scope, 'env, Item, Done> {
     scope: &'scope Scope<'scope, 'env>,
-    work: &'env (dyn Fn(Item) -> Done + Sync),
+    work: &'env (dyn Fn(Vec<Item>) -> Vec<Done> + Sync),
     consume: &'env mut dyn FnMut(Done),
     /// The helping threads start with the first full batch, so a small file needs none.
     helpers_to_start: usize,
@@ -40,9 +40,9 @@ struct Pool<'scope, 'env, Item, Done> {
     under_way: VecDeque<(Receiver<Vec<Done>>, usize)>,
 }
 
-fn run<Item, Done>(batch: Batch<Item, Done>, work: &(dyn Fn(Item) -> Done + Sync)) {
+fn run<Item, Done>(batch: Batch<Item, Done>, work: &(dyn Fn(Vec<Item>) -> Vec<Done> + Sync)) {
     // Nobody listens only if the calling thread has panicked.
-    let _ = batch.results.send(batch.items.into_iter().map(work).collect());
+    let _ = batch.results.send(work(batch.items));
 }
 
 impl<'env, Item: Send, Done: Send> Pool<'_, 'env, Item, Done> {
@@ -81,13 +81,24 @@ impl<'env, Item: Send, Done: Send> Pool<'_, 'env, Item, Done> {
         }
     }
 
+    /// A helper holds the lock for long only while no batch waits.
+    fn take_waiting_batch(&self) -> Option<Batch<Item, Done>> {
+        self.waiting.try_lock().ok()?.try_recv().ok()
+    }
+
     /// Hands over the results that have come, and waits for more while over `most_bytes` are under way.
     fn collect(&mut self, most_bytes: usize) {
         while let Some((coming, _)) = self.under_way.front() {
             let must_wait = self.under_way.iter().map(|(_, bytes)| bytes + 1).sum::<usize>() > most_bytes;
             let results = match coming.try_recv() {
                 Ok(results) => results,
-                Err(_) if must_wait => coming.recv().expect("no worker panics"),
+                Err(_) if must_wait => {
+                    if let Some(batch) = self.take_waiting_batch() {
+                        run(batch, self.work);
+                        continue;
+                    }
+                    coming.recv().expect("no worker panics")
+                }
                 Err(_) => return,
             };
             self.under_way.pop_front();
@@ -98,16 +109,16 @@ impl<'env, Item: Send, Done: Send> Pool<'_, 'env, Item, Done> {
     }
 }
 
-/// Runs `work` on each item that `produce` adds with its size in bytes, and hands the results to `consume` in the order
-/// of the items. `produce` and `consume` run on the calling thread. Returns what `produce` returns.
+/// Runs `work` on batches of the items that `produce` adds with their sizes in bytes, and hands the results to `consume`
+/// in the order of the items. `produce` and `consume` run on the calling thread. Returns what `produce` returns.
 pub fn map_in_order<Item: Send, Done: Send, Summary>(
     workers: NonZeroUsize,
     produce: impl FnOnce(&mut dyn FnMut(Item, usize)) -> Summary,
-    work: impl Fn(Item) -> Done + Sync,
+    work: impl Fn(Vec<Item>) -> Vec<Done> + Sync,
     mut consume: impl FnMut(Done),
 ) -> Summary {
     let helpers = workers.get() - 1;
-    let (queue, waiting) = sync_channel(WAITING_EACH * helpers);
+    let (queue, waiting) = sync_channel(MAX_WAITING);
     let waiting = Mutex::new(waiting);
     thread::scope(|scope| {
         let mut pool = Pool {

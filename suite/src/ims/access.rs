@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use compact_str::CompactString;
+
 use super::Plmn;
 use crate::sip::Message;
 use crate::sip::grammar::{Params, is_digits, is_token, strip_prefix, with_params};
@@ -38,15 +40,15 @@ const LAYOUTS: &[(&str, &str, &[Widths])] = &[
 pub struct Cell {
     pub plmn: Plmn,
     /// Tracking or location area; empty where the layout has none.
-    pub area: String,
-    pub id: String,
+    pub area: CompactString,
+    pub id: CompactString,
     /// The network identifier of an SNPN; empty elsewhere.
-    pub nid: String,
+    pub nid: CompactString,
 }
 
 impl Cell {
     pub fn new(plmn: &Plmn, area: &str, id: &str) -> Self {
-        Self { plmn: plmn.clone(), area: area.to_owned(), id: id.to_owned(), nid: String::new() }
+        Self { plmn: plmn.clone(), area: area.into(), id: id.into(), nid: CompactString::default() }
     }
 
     /// All its digits as they stand on the wire, in lower case.
@@ -69,13 +71,8 @@ impl Cell {
         if !is_digits(plmn) {
             return Err("an MCC or MNC that is not decimal".to_owned());
         }
-        let plmn = Plmn { mcc: plmn[..3].to_owned(), mnc: plmn[3..].to_owned() };
-        Ok(Self {
-            plmn,
-            area: rest[..*area].to_owned(),
-            id: rest[*area..area + id].to_owned(),
-            nid: rest[area + id..].to_owned(),
-        })
+        let plmn = Plmn { mcc: plmn[..3].into(), mnc: plmn[3..].into() };
+        Ok(Self { plmn, area: rest[..*area].into(), id: rest[*area..area + id].into(), nid: rest[area + id..].into() })
     }
 }
 

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use compact_str::CompactString;
+
 use crate::sip::grammar::is_digits;
 
 /// `text` without the blanks and separators that people type into numbers.
@@ -12,9 +14,9 @@ pub(super) fn without_separators(text: &str) -> String {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plmn {
-    pub mcc: String,
+    pub mcc: CompactString,
     /// Two or three digits: 01 and 001 are different networks.
-    pub mnc: String,
+    pub mnc: CompactString,
 }
 
 impl FromStr for Plmn {
@@ -25,7 +27,7 @@ impl FromStr for Plmn {
         if !is_digits(&digits) || !(5..=6).contains(&digits.len()) {
             return Err("a PLMN is a three-digit MCC and a two- or three-digit MNC, such as 001-01");
         }
-        Ok(Self { mcc: digits[..3].to_owned(), mnc: digits[3..].to_owned() })
+        Ok(Self { mcc: digits[..3].into(), mnc: digits[3..].into() })
     }
 }
 
@@ -94,6 +96,6 @@ digit_string!(
 impl Imsi {
     /// The home network. An IMSI does not show how long its MNC is.
     pub fn plmn(&self, mnc_digits: usize) -> Plmn {
-        Plmn { mcc: self.0[..3].to_owned(), mnc: self.0[3..3 + mnc_digits].to_owned() }
+        Plmn { mcc: self.0[..3].into(), mnc: self.0[3..3 + mnc_digits].into() }
     }
 }

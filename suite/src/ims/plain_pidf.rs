@@ -3,7 +3,10 @@
 //! It builds no tree. It gives up on whatever it does not know, such as entities, comments or other letters than ASCII,
 //! and on each fault. The XML parser then decides, so this changes only the time that a check takes.
 
-use crate::sip::grammar::{Alphabet, find_any};
+use smallvec::SmallVec;
+
+use crate::sip::grammar::Alphabet;
+use crate::sip::scan::find_any;
 
 pub(super) const PIDF: &str = "urn:ietf:params:xml:ns:pidf";
 pub(super) const GEOPRIV: &str = "urn:ietf:params:xml:ns:pidf:geopriv10";
@@ -17,16 +20,24 @@ const DECLARATIONS: [&str; 3] = [
     r#"<?xml version="1.0"?>"#,
 ];
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 struct Name<'a> {
     /// Empty if there is none.
     prefix: &'a [u8],
     local: &'a [u8],
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Namespace {
+    Pidf,
+    Geopriv,
+    Other,
+}
+
 /// An element whose end is still to come.
 struct Open<'a> {
-    name: Name<'a>,
+    /// With its prefix.
+    name: &'a [u8],
     /// How many prefixes were in force outside it.
     outer_prefixes: usize,
     is_geopriv: bool,
@@ -37,11 +48,17 @@ struct Open<'a> {
 struct Scanner<'a> {
     rest: &'a [u8],
     /// Each prefix with its namespace, the innermost last.
-    prefixes: Vec<(&'a [u8], &'a [u8])>,
-    open: Vec<Open<'a>>,
+    prefixes: SmallVec<[(&'a [u8], Namespace); 8]>,
+    open: SmallVec<[Open<'a>; 8]>,
     /// The attributes of the latest start tag.
-    attributes: Vec<Name<'a>>,
+    attributes: SmallVec<[Name<'a>; 8]>,
     has_geopriv: bool,
+}
+
+/// Compares two names. They are too short to be worth a call of memcmp.
+#[inline(always)]
+fn is_same(a: &[u8], b: &[u8]) -> bool {
+    a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a == b)
 }
 
 /// Each step returns `None` to give up.
@@ -75,8 +92,8 @@ impl<'a> Scanner<'a> {
         })
     }
 
-    fn namespace(&self, prefix: &[u8]) -> Option<&'a [u8]> {
-        self.prefixes.iter().rfind(|(own, _)| *own == prefix).map(|(_, namespace)| *namespace)
+    fn namespace(&self, prefix: &[u8]) -> Option<Namespace> {
+        self.prefixes.iter().rfind(|(own, _)| is_same(own, prefix)).map(|(_, namespace)| *namespace)
     }
 
     fn attribute(&mut self) -> Option<()> {
@@ -84,7 +101,9 @@ impl<'a> Scanner<'a> {
         let [b'=', quote @ (b'"' | b'\''), rest @ ..] = self.rest else { return None };
         let (value, rest) = rest.split_at(find_any([*quote, b'<'], rest)?);
         self.rest = rest.strip_prefix(&[*quote])?;
-        if self.attributes.len() == MAX_ATTRIBUTES || self.attributes.iter().any(|other| other.local == name.local) {
+        if self.attributes.len() == MAX_ATTRIBUTES
+            || self.attributes.iter().any(|other| is_same(other.local, name.local))
+        {
             return None;
         }
         self.attributes.push(name);
@@ -98,13 +117,22 @@ impl<'a> Scanner<'a> {
         if value.is_empty() || value.ends_with(b"/XML/1998/namespace") || value.ends_with(b"/2000/xmlns/") {
             return None;
         }
-        self.prefixes.push((prefix, value));
+        let namespace = if value == PIDF.as_bytes() {
+            Namespace::Pidf
+        } else if value == GEOPRIV.as_bytes() {
+            Namespace::Geopriv
+        } else {
+            Namespace::Other
+        };
+        self.prefixes.push((prefix, namespace));
         Some(())
     }
 
     /// From after the `<` on.
     fn start_tag(&mut self) -> Option<()> {
+        let tag = self.rest;
         let name = self.name()?;
+        let written_name = &tag[..tag.len() - self.rest.len()];
         let outer_prefixes = self.prefixes.len();
         self.attributes.clear();
         while self.skip_blanks() && !matches!(self.rest.first()?, b'/' | b'>') {
@@ -117,27 +145,27 @@ impl<'a> Scanner<'a> {
         }
 
         let namespace = self.namespace(name.prefix)?;
-        let is_of_geopriv = namespace == GEOPRIV.as_bytes();
+        let is_of_geopriv = namespace == Namespace::Geopriv;
         if let Some(parent) = self.open.last_mut() {
             parent.location_infos += usize::from(is_of_geopriv && name.local == b"location-info");
             parent.usage_rules += usize::from(is_of_geopriv && name.local == b"usage-rules");
         } else {
-            let has_entity = self.attributes.contains(&Name { prefix: b"", local: b"entity" });
-            if namespace != PIDF.as_bytes() || name.local != b"presence" || !has_entity {
+            let has_entity = self.attributes.iter().any(|own| own.prefix.is_empty() && own.local == b"entity");
+            if namespace != Namespace::Pidf || name.local != b"presence" || !has_entity {
                 return None;
             }
         }
         let is_geopriv = is_of_geopriv && name.local == b"geopriv";
         self.has_geopriv |= is_geopriv;
-        self.open.push(Open { name, outer_prefixes, is_geopriv, location_infos: 0, usage_rules: 0 });
-        if self.skip("/>") { self.close(name) } else { self.skip(">").then_some(()) }
+        self.open.push(Open { name: written_name, outer_prefixes, is_geopriv, location_infos: 0, usage_rules: 0 });
+        if self.skip("/>") { self.close() } else { self.skip(">").then_some(()) }
     }
 
-    fn close(&mut self, name: Name) -> Option<()> {
+    fn close(&mut self) -> Option<()> {
         let element = self.open.pop()?;
         self.prefixes.truncate(element.outer_prefixes);
         let is_whole = !element.is_geopriv || (element.location_infos == 1 && element.usage_rules == 1);
-        (element.name == name && is_whole).then_some(())
+        is_whole.then_some(())
     }
 
     fn document(&mut self) -> Option<()> {
@@ -150,9 +178,8 @@ impl<'a> Scanner<'a> {
         while !self.open.is_empty() {
             self.rest = &self.rest[find_any([b'<'], self.rest)? + 1..];
             if self.skip("/") {
-                let name = self.name()?;
-                self.rest = self.rest.strip_prefix(b">")?;
-                self.close(name)?;
+                self.rest = self.rest.strip_prefix(self.open.last()?.name)?.strip_prefix(b">")?;
+                self.close()?;
             } else {
                 self.start_tag()?;
             }
@@ -169,9 +196,9 @@ pub fn is_sound(content: &[u8]) -> bool {
     };
     let mut scanner = Scanner {
         rest: content,
-        prefixes: Vec::with_capacity(8),
-        open: Vec::with_capacity(8),
-        attributes: Vec::with_capacity(8),
+        prefixes: SmallVec::new(),
+        open: SmallVec::new(),
+        attributes: SmallVec::new(),
         has_geopriv: false,
     };
     // With no branch for each byte, the compiler can look at many at a time.

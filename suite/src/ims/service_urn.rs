@@ -3,13 +3,15 @@
 use std::fmt;
 use std::str::FromStr;
 
+use compact_str::CompactString;
+
 use crate::sip::grammar::{cut, is_labels, strip_prefix};
 
 const PREFIX: &str = "urn:service:";
 
 /// Holds the labels in lower case: letter case does not matter in a service URN.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ServiceUrn(String);
+pub struct ServiceUrn(CompactString);
 
 impl ServiceUrn {
     /// The sub-services of sos in RFC 5031 4.2, and the two for eCall in TS 24.229 5.1.6.8.1.
@@ -28,12 +30,12 @@ impl ServiceUrn {
     ];
 
     pub fn sos() -> Self {
-        Self("sos".to_owned())
+        Self("sos".into())
     }
 
     /// `urn:service:sos.` and these labels, which must be valid.
     pub fn sub_service(labels: &str) -> Self {
-        Self(format!("sos.{labels}"))
+        Self(format!("sos.{labels}").into())
     }
 
     /// `None` for a URI of another kind, and an error for a service URN that breaks the grammar.
@@ -73,7 +75,10 @@ impl ServiceUrn {
     }
 
     fn from_labels(service: &str) -> Result<Self, &'static str> {
-        Self::check_labels(service).map(|()| Self(service.to_ascii_lowercase()))
+        Self::check_labels(service)?;
+        let mut labels = CompactString::new(service);
+        labels.make_ascii_lowercase();
+        Ok(Self(labels))
     }
 
     fn check_labels(service: &str) -> Result<(), &'static str> {
@@ -102,7 +107,7 @@ impl ServiceUrn {
 
     /// This service without its last label.
     pub fn parent(&self) -> Option<Self> {
-        self.0.rsplit_once('.').map(|(parent, _)| Self(parent.to_owned()))
+        self.0.rsplit_once('.').map(|(parent, _)| Self(parent.into()))
     }
 }
 

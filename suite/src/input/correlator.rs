@@ -9,8 +9,9 @@ use std::time::Duration;
 use super::CapturedMessage;
 use super::crowding::Crowding;
 use super::group::{CallGroup, is_emergency};
+use super::initial_request::InitialRequest;
 use super::loss::{Loss, Losses};
-use super::parties::{self, is_emergency_invite, is_first_hop, is_initial};
+use super::parties::{self, is_first_hop, is_initial};
 use super::registrations::{Granted, Registrations};
 use crate::ims::Imei;
 use crate::ims::access::AccessInfo;
@@ -49,32 +50,33 @@ impl<'a> Correlator<'a> {
     }
 
     /// Takes a message, and hands over the groups that make room for it.
-    pub fn add(&mut self, captured: CapturedMessage, done: &mut dyn FnMut(CallGroup)) {
+    pub fn add(&mut self, captured: CapturedMessage, done: &mut dyn FnMut(Box<CallGroup>)) {
         self.count += 1;
         let size = captured.size();
         let entry = Entry { index: self.count, ..captured.into_entry() };
         let message = &*entry.message;
         let known = if message.call_id().is_empty() { None } else { self.by_call_id.get(message.call_id()).copied() };
-        let linked = if known.is_none() { self.link(&entry) } else { None };
+        let initial = InitialRequest::of(&entry);
+        let linked = if known.is_none() { initial.as_ref().and_then(|request| self.link(request)) } else { None };
         let id = known.or(linked.map(|(id, _)| id)).unwrap_or(self.count);
         let mut group = self.open.remove(&id).unwrap_or_default();
         if group.latest > 0 {
             self.crowding.remove(&group);
         }
         if known.is_none() {
-            self.count_if_cut(&entry, linked.is_some());
+            self.count_if_cut(&entry, initial.as_ref(), linked.is_some());
             group.call_ids.push(message.call_id().into());
             self.by_call_id.insert(group.call_ids[group.call_ids.len() - 1].clone(), id);
         }
-        if is_initial(message) {
+        if let Some(request) = &initial {
             match linked {
                 Some((_, Role::Msc)) => group.callers.push((Role::Msc, entry.clone())),
-                None if is_first_hop(message) && group.is_new_try(&entry) => self.find_handset(id, &mut group, &entry),
+                None if request.is_first_hop && group.is_new_try(&entry) => self.find_handset(id, &mut group, request),
                 _ => {}
             }
             if entry.has_addresses()
                 && self.servers.len() < MAX_REMEMBERED
-                && (message.is("REGISTER") || is_emergency_invite(message))
+                && (message.is("REGISTER") || request.is_emergency_invite)
             {
                 self.servers.insert(entry.destination);
             }
@@ -82,8 +84,10 @@ impl<'a> Correlator<'a> {
             self.learn(&group, &entry);
         }
 
-        group.follow(self.lab, message);
+        group.has_emergency_invite |= initial.is_some_and(|request| request.calls_emergency(self.lab));
+        group.follow(message);
         (group.latest, group.bytes) = (self.count, group.bytes + size);
+        let now = entry.at;
         group.entries.push(entry);
         let is_full = group.entries.len() >= MAX_ENTRIES;
         self.crowding.insert(id, &group);
@@ -91,13 +95,13 @@ impl<'a> Correlator<'a> {
         if is_full {
             self.close_early(id, done);
         }
-        while let Some(surplus) = self.crowding.surplus() {
+        while let Some(surplus) = self.crowding.surplus(now) {
             self.close_early(surplus, done);
         }
     }
 
     /// Hands over the remaining groups, and returns what could not be judged whole.
-    pub fn finish(mut self, done: &mut dyn FnMut(CallGroup)) -> Losses {
+    pub fn finish(mut self, done: &mut dyn FnMut(Box<CallGroup>)) -> Losses {
         let mut ids = Vec::from_iter(self.open.keys().copied());
         ids.sort_unstable();
         for id in ids {
@@ -108,13 +112,17 @@ impl<'a> Correlator<'a> {
 
     /// Counts a message that goes on with an emergency call which has been judged already: by its Call-ID, or as a
     /// transfer or a further leg by its IMEI. A new call of the same handset is none.
-    fn count_if_cut(&mut self, entry: &Entry, is_linked: bool) {
+    fn count_if_cut(&mut self, entry: &Entry, initial: Option<&InitialRequest>, is_linked: bool) {
         if !self.crowding.has_cut_any() {
             return;
         }
         let message = &entry.message;
-        let is_new_call = || is_emergency_invite(message) && is_first_hop(message) && parties::is_from_handset(message);
-        let imei = (!is_linked && message.is("INVITE") && !is_new_call()).then(|| Imei::of(message)).flatten();
+        let imei = match initial {
+            _ if is_linked || !message.is("INVITE") => None,
+            Some(request) if request.is_emergency_invite && request.is_first_hop && request.is_from_handset() => None,
+            Some(request) => request.imei,
+            None => Imei::of(message),
+        };
         let is_cut = self.crowding.was_cut(message.call_id()) || imei.is_some_and(|imei| self.crowding.was_cut(imei));
         if let Some(place) = entry.place
             && is_cut
@@ -124,7 +132,7 @@ impl<'a> Correlator<'a> {
     }
 
     /// Judges a group before the end of the file, and remembers an emergency call that is still up.
-    fn close_early(&mut self, id: usize, done: &mut dyn FnMut(CallGroup)) {
+    fn close_early(&mut self, id: usize, done: &mut dyn FnMut(Box<CallGroup>)) {
         if let Some(group) = self.open.get(&id).filter(|group| group.is_live_emergency()) {
             let mut is_remembered = group.imei.is_none_or(|imei| self.crowding.note_cut(imei));
             for call_id in &group.call_ids {
@@ -140,16 +148,13 @@ impl<'a> Correlator<'a> {
     }
 
     /// The emergency call that an INVITE with a new Call-ID belongs to: as the next leg of a B2BUA, or as a transfer.
-    fn link(&self, entry: &Entry) -> Option<(usize, Role)> {
+    fn link(&self, request: &InitialRequest) -> Option<(usize, Role)> {
+        let entry = request.entry;
         let message = &entry.message;
-        if self.by_imei.is_empty() || !message.is("INVITE") || !is_initial(message) {
-            return None;
-        }
-        let id = *self.by_imei.get(&Imei::of(message)?)?;
+        let id = *self.by_imei.get(&request.imei?)?;
         let group = self.open.get(&id)?;
         let invites = || group.entries.iter().filter(|old| old.message.is("INVITE") && is_initial(&old.message));
-        let is_sender =
-            |node| entry.has_addresses() && (node == entry.source || Some(node) == parties::sent_by(message));
+        let is_sender = |node| entry.has_addresses() && (node == entry.source || Some(node) == request.sent_by);
         let is_answered =
             group.entries.iter().any(|old| old.message.is_success() && old.message.transaction_method() == "INVITE");
         if invites().any(|old| is_sender(old.destination)) {
@@ -157,29 +162,32 @@ impl<'a> Correlator<'a> {
                 .then_some((id, Role::Core));
         }
         let (_, first) = group.callers.first()?;
-        let is_other = parties::sent_by(message) != parties::sent_by(&first.message);
+        let is_other = request.sent_by != parties::sent_by(&first.message);
         // A capture at the edges does not show the way to the B2BUA. No handset calls twice at once.
         let is_new = group.entries.iter().all(|old| old.message.status() <= Some(100));
-        let is_onward = is_emergency_invite(message) || message.header("Resource-Priority").is_some();
+        let is_onward = request.is_emergency_invite || message.header("Resource-Priority").is_some();
         if is_other && is_new && is_onward && entry.has_addresses() && entry.at.saturating_sub(first.at) < PASSAGE {
             return Some((id, Role::Core));
+        }
+        if !is_other || !request.is_first_hop {
+            return None;
         }
         let number = Uri::parse(message.uri()).ok()?.number()?;
         let e_stn_sr = self.lab.and_then(|lab| lab.ims.as_ref()?.e_stn_sr.as_ref());
         let is_in_cs = AccessInfo::of_ue(message)
             .is_none_or(|info| ["3GPP-GERAN", "3GPP-UTRAN"].iter().any(|kind| info.kind.starts_with(kind)));
         let is_transfer = e_stn_sr.map_or(number.starts_with('+') && is_in_cs, |own| own.as_str() == number);
-        (is_transfer && is_other && is_first_hop(message)).then_some((id, Role::Msc))
+        is_transfer.then_some((id, Role::Msc))
     }
 
     /// Decides whether a request comes from a handset, and on which registration.
-    fn find_handset(&mut self, id: usize, group: &mut CallGroup, entry: &Entry) {
+    fn find_handset(&mut self, id: usize, group: &mut CallGroup, request: &InitialRequest) {
+        let entry = request.entry;
         let message = &*entry.message;
         let fitting = if message.is("REGISTER") { Vec::new() } else { self.registrations.fitting(entry) };
         let is_for_pcscf = self.lab.is_some_and(|lab| lab.listen.pcscfs().any(|pcscf| pcscf == entry.destination));
-        let is_server =
-            [Some(entry.source), parties::sent_by(message)].iter().flatten().any(|own| self.servers.contains(own));
-        if is_server || !(is_for_pcscf || !fitting.is_empty() || parties::is_from_handset(message)) {
+        let is_server = [Some(entry.source), request.sent_by].iter().flatten().any(|own| self.servers.contains(own));
+        if is_server || !(is_for_pcscf || !fitting.is_empty() || request.is_from_handset()) {
             return;
         }
         group.callers.push((Role::Ue, entry.clone()));
@@ -192,6 +200,7 @@ impl<'a> Correlator<'a> {
         {
             group.is_on_emergency_registration |= used.is_emergency();
             group.registrations.push(SentOn { request: entry.index, ok: used.ok.index });
+            group.context.reserve_exact(2);
             group.context.extend([used.request.clone(), used.ok.clone()]);
         } else {
             group.has_unknown_registration = true;
@@ -206,16 +215,16 @@ impl<'a> Correlator<'a> {
         if !message.is("INVITE") {
             return;
         }
-        group.imei = Imei::of(message).or_else(|| Imei::of(&fitting.first()?.request.message));
+        group.imei = request.imei.or_else(|| Imei::of(&fitting.first()?.request.message));
         if let Some(imei) = group.imei
-            && is_emergency(self.lab, message.uri())
+            && request.calls_emergency(self.lab)
         {
             self.by_imei.insert(imei, id);
         }
         let is_recent =
             |before: &CallGroup| before.context.last().is_some_and(|sent| entry.at.saturating_sub(sent.at) < FOLLOW_UP);
         if let Some(before) = self.redirected.remove(&entry.source.ip()).filter(|before| {
-            is_recent(before) && group.callers.len() == 1 && before.imei == group.imei && is_emergency_invite(message)
+            is_recent(before) && group.callers.len() == 1 && before.imei == group.imei && request.is_emergency_invite
         }) {
             group.context.extend(before.context);
             group.registrations.extend(before.registrations);
@@ -260,7 +269,7 @@ impl<'a> Correlator<'a> {
         );
     }
 
-    fn close(&mut self, id: usize, done: &mut dyn FnMut(CallGroup)) {
+    fn close(&mut self, id: usize, done: &mut dyn FnMut(Box<CallGroup>)) {
         let Some(group) = self.open.remove(&id) else { return };
         self.crowding.remove(&group);
         for call_id in &group.call_ids {
@@ -269,6 +278,6 @@ impl<'a> Correlator<'a> {
         if let Some(imei) = group.imei.filter(|imei| self.by_imei.get(imei) == Some(&id)) {
             self.by_imei.remove(&imei);
         }
-        done(*group);
+        done(group);
     }
 }

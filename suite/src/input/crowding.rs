@@ -1,7 +1,11 @@
 //! Which group gives way when the memory is full, and whether that has cut an emergency call in two.
 
-use std::collections::{BTreeMap, HashSet};
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, Hash};
+use std::time::Duration;
+
+use foldhash::HashSet;
+use foldhash::quality::RandomState;
 
 use super::group::CallGroup;
 
@@ -9,13 +13,25 @@ use super::group::CallGroup;
 /// may take. The others need some room too: a call's first message does not always show what it is.
 const MAX_BYTES: usize = 24 * 1024 * 1024;
 const MAX_LIVE_BYTES: usize = MAX_BYTES / 4 * 3;
+/// From so many bytes on, a call that has ended does not wait until the memory is full. Below, all groups wait for the
+/// end of the file, and are reported in the order of their first messages.
+const BUSY_BYTES: usize = 4 * 1024 * 1024;
+/// No message of a call comes so long after its end: 64 times T1, when every transaction has timed out (RFC 3261 17).
+const SETTLED_AFTER: Duration = Duration::from_secs(32);
 /// The most Call-IDs and IMEIs of calls that were judged before their end that are remembered.
 const MAX_CUT: usize = 200_000;
+
+#[derive(Clone, Copy)]
+struct Waiting {
+    id: usize,
+    /// The time of the group's latest message.
+    since: Duration,
+}
 
 /// The groups by the number of their latest message.
 #[derive(Default)]
 struct Queue {
-    by_age: BTreeMap<usize, usize>,
+    by_age: BTreeMap<usize, Waiting>,
     bytes: usize,
 }
 
@@ -23,6 +39,8 @@ struct Queue {
 pub struct Crowding {
     /// Emergency calls that are still up. They give way last.
     live: Queue,
+    /// Calls that have been refused or released on every leg.
+    ended: Queue,
     others: Queue,
     hasher: RandomState,
     cut: HashSet<u64>,
@@ -30,13 +48,20 @@ pub struct Crowding {
 
 impl Crowding {
     fn queue(&mut self, group: &CallGroup) -> &mut Queue {
-        if group.is_live_emergency() { &mut self.live } else { &mut self.others }
+        if group.is_live_emergency() {
+            &mut self.live
+        } else if group.is_ended_call() {
+            &mut self.ended
+        } else {
+            &mut self.others
+        }
     }
 
     /// A group must be taken out before it is changed.
     pub fn insert(&mut self, id: usize, group: &CallGroup) {
         let queue = self.queue(group);
-        queue.by_age.insert(group.latest, id);
+        let since = group.entries.last().map_or(Duration::ZERO, |entry| entry.at);
+        queue.by_age.insert(group.latest, Waiting { id, since });
         queue.bytes += group.bytes;
     }
 
@@ -46,13 +71,27 @@ impl Crowding {
         queue.bytes -= group.bytes;
     }
 
-    /// The group that is to be judged now, if room must be made.
-    pub fn surplus(&self) -> Option<usize> {
-        if self.live.bytes + self.others.bytes <= MAX_BYTES {
+    /// The group that is to be judged at the time `now` of the file, if any.
+    pub fn surplus(&self, now: Duration) -> Option<usize> {
+        let bytes = self.live.bytes + self.ended.bytes + self.others.bytes;
+        if bytes <= BUSY_BYTES {
             return None;
         }
-        let queue = if self.live.bytes > MAX_LIVE_BYTES { &self.live } else { &self.others };
-        queue.by_age.values().next().copied()
+        let oldest_ended = self.ended.by_age.first_key_value();
+        if let Some((_, call)) = oldest_ended
+            && now.saturating_sub(call.since) > SETTLED_AFTER
+        {
+            return Some(call.id);
+        }
+        if bytes <= MAX_BYTES {
+            return None;
+        }
+        let oldest = if self.live.bytes > MAX_LIVE_BYTES {
+            self.live.by_age.first_key_value()
+        } else {
+            oldest_ended.into_iter().chain(self.others.by_age.first_key_value()).min_by_key(|(latest, _)| **latest)
+        };
+        oldest.map(|(_, waiting)| waiting.id)
     }
 
     /// Remembers a Call-ID or an IMEI of a call that is judged before its end. Says no if there is no room for it.

@@ -10,14 +10,17 @@ use crate::ims::{Imei, ServiceUrn, contact};
 use crate::lab::Lab;
 use crate::sip::{Message, MessageBuilder, Uri};
 
+/// A list that has room for its first item in itself. Thousands of groups wait at a time, so their size counts.
+pub type OftenOne<T> = smallvec::SmallVec<[T; 1]>;
+
 /// One registration or call, on all its hops.
 #[derive(Default)]
 pub struct CallGroup {
-    pub entries: Vec<Entry>,
+    pub entries: OftenOne<Entry>,
     /// Its first Call-ID, and the Call-IDs of the legs that B2BUAs and transfers have added.
-    pub call_ids: Vec<Arc<str>>,
+    pub call_ids: OftenOne<Arc<str>>,
     /// The first request of the UE, and of each MSC.
-    pub callers: Vec<(Role, Entry)>,
+    pub callers: OftenOne<(Role, Entry)>,
     /// Messages of other groups that its rules need.
     pub context: Vec<Entry>,
     /// The registration that each of the UE's initial requests was sent on, by the messages' numbers in the file.
@@ -26,7 +29,8 @@ pub struct CallGroup {
     pub is_on_emergency_registration: bool,
     pub imei: Option<Imei>,
     /// The Call-IDs of the legs that have had an INVITE, and no BYE or failure since.
-    pub open_legs: Vec<Arc<str>>,
+    pub open_legs: OftenOne<Arc<str>>,
+    pub has_had_leg: bool,
     pub has_emergency_invite: bool,
     pub latest: usize,
     pub bytes: usize,
@@ -54,12 +58,16 @@ impl CallGroup {
         (self.has_emergency_invite || self.is_on_emergency_registration) && !self.open_legs.is_empty()
     }
 
+    pub fn is_ended_call(&self) -> bool {
+        self.has_had_leg && self.open_legs.is_empty()
+    }
+
     /// Notes what a message does to the state of its leg.
-    pub fn follow(&mut self, lab: Option<&Lab>, message: &Message) {
+    pub fn follow(&mut self, message: &Message) {
         let Some(call_id) = self.call_ids.iter().find(|own| ***own == *message.call_id()) else { return };
         let (method, is_open) = (message.transaction_method(), self.open_legs.contains(call_id));
         let is_first = message.is("INVITE") && message.tag_of_to().is_none();
-        self.has_emergency_invite |= is_first && is_emergency(lab, message.uri());
+
         // A re-INVITE that fails leaves its call up.
         let is_refusal = || {
             let is_answered = |entry: &Entry| {
@@ -71,6 +79,7 @@ impl CallGroup {
         };
         if !is_open && (is_first || (method == "INVITE" && message.is_success())) {
             self.open_legs.push(call_id.clone());
+            self.has_had_leg = true;
         } else if is_open && (method == "BYE" || is_refusal()) {
             self.open_legs.retain(|own| own != call_id);
         }
@@ -86,7 +95,7 @@ impl CallGroup {
         })
     }
 
-    pub fn into_trace(mut self, lab: Option<&Lab>) -> Trace {
+    pub fn into_trace(mut self: Box<Self>, lab: Option<&Lab>) -> Trace {
         let shows_emergency = |entry: &Entry| {
             let message = &entry.message;
             let has_sos = || message.address("Contact").is_some_and(contact::is_meant_as_emergency);
@@ -121,7 +130,7 @@ impl CallGroup {
         trace.began = SystemTime::UNIX_EPOCH.checked_add(start).unwrap_or(trace.began);
         trace.inherited = self.context.len();
         trace.entries.reserve_exact(self.context.len() + self.entries.len());
-        for entry in self.context.into_iter().chain(self.entries) {
+        for entry in self.context.drain(..).chain(self.entries.drain(..)) {
             trace.add(Entry { at: entry.at.saturating_sub(start), ..entry });
         }
         let is_subscriber =

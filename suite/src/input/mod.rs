@@ -5,6 +5,7 @@ mod correlator;
 mod crowding;
 mod file;
 mod group;
+mod initial_request;
 mod loss;
 pub mod notes;
 mod packets;

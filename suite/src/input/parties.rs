@@ -4,8 +4,8 @@ use crate::sip::grammar::with_params;
 use std::net::SocketAddr;
 
 use crate::ims::access::{self};
+use crate::ims::contact;
 use crate::ims::imei::instance_id;
-use crate::ims::{ServiceUrn, contact};
 use crate::sip::Message;
 use crate::trace::{Entry, Role};
 
@@ -32,10 +32,6 @@ pub fn is_from_handset(message: &Message) -> bool {
             || message.values(access::HEADER).any(|entry| with_params(entry).1.has("network-provided"))
     };
     (message.is("REGISTER") || is_ims()) && !is_marked_by_network() && !has_come_far()
-}
-
-pub fn is_emergency_invite(message: &Message) -> bool {
-    message.is("INVITE") && ServiceUrn::is_emergency_uri(message.uri())
 }
 
 pub fn sent_by(message: &Message) -> Option<SocketAddr> {

@@ -53,6 +53,8 @@ impl Registrations {
         };
         host.granted.retain(|old| !old.registration().is_some_and(is_replaced));
         if new.request.message.expiry(new.contact) != Some(0) {
+            // Nearly every address has one registration or two.
+            host.granted.reserve_exact(1);
             host.granted.push_front(granted);
         }
         host.notes += 1;

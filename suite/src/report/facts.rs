@@ -49,7 +49,7 @@ fn facts(message: &Message) -> Value {
         Point::AccessPoint(mac) => Some(mac),
         Point::Cell(_) => None,
     });
-    let filled = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
+    let filled = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
     let body = AlternativeService::of(message).and_then(Result::ok);
     let sos = if message.transaction_method() == "REGISTER" { message.address("Contact") } else { None };
     json!({

@@ -37,7 +37,9 @@ fn judged_entries(trace: &Trace) -> impl Iterator<Item = &Entry> {
 impl<'a> RuleContext<'a> {
     pub fn new(analysis: &'a Analysis<'a>, lab: &'a Lab) -> Self {
         let trace = analysis.flow.trace;
-        Self { analysis, trace, lab, sent: judged_entries(trace).collect() }
+        let mut sent = Vec::with_capacity(trace.entries.len());
+        sent.extend(judged_entries(trace));
+        Self { analysis, trace, lab, sent }
     }
 
     /// Takes this role alone for the target from now on.

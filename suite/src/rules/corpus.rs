@@ -157,8 +157,7 @@ fn the_samples_give_their_expected_values() {
         let mut entries =
             [access::HEADER, access::CELLULAR_HEADER].into_iter().flat_map(|name| AccessInfo::all(&message, name));
         let cell = entries.find_map(|info| info.access()?.cell().cloned());
-        let fields =
-            cell.map_or(["-"; 4].map(str::to_owned), |cell| [cell.plmn.mcc, cell.plmn.mnc, cell.area, cell.id]);
+        let fields = cell.map_or(["-"; 4].map(Into::into), |cell| [cell.plmn.mcc, cell.plmn.mnc, cell.area, cell.id]);
         assert_eq!(fields.map(|field| field.to_ascii_lowercase()), row[7..11]);
 
         check_tel_uris(&message, &row[11]);

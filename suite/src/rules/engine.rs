@@ -1,15 +1,27 @@
 //! Runs the rules over a trace. It knows none of them by name.
 
+use std::sync::LazyLock;
+
 use super::index::COMMON;
-use super::rule::Subjects;
+use super::prerequisites::Prerequisites;
 use super::{Checker, Finding, Rule, RuleContext, core, device, syntax};
 use crate::analysis::{Analysis, CallFlow};
 use crate::lab::Lab;
 
 use crate::trace::{Role, Trace};
 
+/// Rules in the order in which they run, each with what it asks of a trace.
+type RuleList = LazyLock<Vec<(Prerequisites, &'static Rule)>>;
+
+static SYNTAX_RULES: RuleList = LazyLock::new(|| list(&[syntax::RULES]));
+static COMMON_RULES: RuleList = LazyLock::new(|| list(COMMON));
 /// The rules for each kind of target.
-const RULES_BY_ROLE: [(Role, &[&[Rule]]); 2] = [(Role::Core, core::RULES), (Role::Ue, device::RULES)];
+static RULES_BY_ROLE: [(Role, RuleList); 2] =
+    [(Role::Core, LazyLock::new(|| list(core::RULES))), (Role::Ue, LazyLock::new(|| list(device::RULES)))];
+
+fn list(topics: &[&'static [Rule]]) -> Vec<(Prerequisites, &'static Rule)> {
+    topics.iter().copied().flatten().map(|rule| (Prerequisites::asked_by(rule), rule)).collect()
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct RuleResults {
@@ -27,17 +39,13 @@ pub struct RuleResults {
 }
 
 impl RuleResults {
-    fn apply(&mut self, rules: &'static [&'static [Rule]], context: &RuleContext) {
+    fn apply(&mut self, rules: &RuleList, context: &RuleContext) {
         let mut checker = Checker::default();
-        let subjects = Subjects::of(context);
-        let capture = context.trace.capture.as_ref();
-        for topic in rules {
-            for rule in *topic {
-                if subjects.include_that_of(rule.check) && capture.is_none_or(|capture| rule.needs.are_met_by(capture))
-                {
-                    rule.check.run(context, &mut checker);
-                    self.take_from(&mut checker, rule);
-                }
+        let offered = Prerequisites::offered_by(context);
+        for &(asked, rule) in rules.iter() {
+            if offered.include(asked) {
+                rule.check.run(context, &mut checker);
+                self.take_from(&mut checker, rule);
             }
         }
     }
@@ -89,19 +97,19 @@ pub fn judge(trace: &Trace, lab: &Lab) -> RuleResults {
     // No rule reads the body of a NOTIFY, which is often compressed.
     if context.sent().any(|entry| entry.message.is_encoded() && !entry.message.is("NOTIFY")) {
         results.unread = Some("a body has a Content-Encoding, which imsos does not undo".to_owned());
-        results.apply(&[syntax::RULES], &context);
+        results.apply(&SYNTAX_RULES, &context);
         results.sort();
         return results;
     }
-    results.apply(COMMON, &context);
+    results.apply(&COMMON_RULES, &context);
 
     // In a capture, SIP that has nothing to do with an emergency is judged for its form alone.
     let is_other_sip =
         trace.capture.as_ref().is_some_and(|capture| !capture.is_emergency || flow.transactions.is_empty());
     if !is_other_sip {
-        for (role, rules) in RULES_BY_ROLE {
-            if trace.is_testing(role) {
-                context.only_from(role);
+        for (role, rules) in &RULES_BY_ROLE {
+            if trace.is_testing(*role) {
+                context.only_from(*role);
                 results.apply(rules, &context);
             }
         }

@@ -12,6 +12,7 @@ mod finding;
 mod index;
 mod ipsec;
 mod level;
+mod prerequisites;
 pub mod robustness;
 mod rule;
 mod syntax;

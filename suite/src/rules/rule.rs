@@ -3,7 +3,7 @@
 use super::{Checker, Level, RuleContext};
 use crate::analysis::authentication::Round;
 use crate::analysis::{Attempt, Delivery, HandsetCall, Register, Registration, Transfer};
-use crate::trace::{CaptureContext, Entry};
+use crate::trace::Entry;
 
 #[derive(Debug)]
 pub struct Rule {
@@ -30,19 +30,6 @@ pub enum Needs {
     Psap,
     /// The conditions of a case, or that no message is missing.
     LiveRun,
-}
-
-impl Needs {
-    pub(super) fn are_met_by(self, capture: &CaptureContext) -> bool {
-        match self {
-            Self::Nothing => true,
-            Self::Registration => capture.knows_registration,
-            Self::Subscriber => capture.knows_subscriber,
-            Self::Core => capture.knows_core,
-            Self::Psap => capture.knows_psap,
-            Self::LiveRun => false,
-        }
-    }
 }
 
 /// A rule's subject, and the function that judges one of them.
@@ -75,35 +62,6 @@ pub enum Check {
     ByCommand(&'static str),
     /// A step of a case file decides it.
     ByCaseFile,
-}
-
-/// The kinds of subject that a trace has. Most rules are about another kind, and are passed over.
-pub(super) struct Subjects {
-    has_register: bool,
-    has_attempt: bool,
-    has_delivery: bool,
-    has_transfer: bool,
-}
-
-impl Subjects {
-    pub fn of(context: &RuleContext) -> Self {
-        Self {
-            has_register: !context.registrations.registers.is_empty() || !context.registrations.granted.is_empty(),
-            has_attempt: !context.attempts.is_empty(),
-            has_delivery: context.deliveries().next().is_some(),
-            has_transfer: !context.transfers.is_empty(),
-        }
-    }
-
-    pub fn include_that_of(&self, check: Check) -> bool {
-        match check {
-            Check::Register(_) | Check::Registration(_) | Check::EmergencyRegistration(_) => self.has_register,
-            Check::EmergencyCall(_) | Check::OrdinaryCall(_) => self.has_attempt,
-            Check::Delivery(_) => self.has_delivery,
-            Check::Transfer(_) => self.has_transfer,
-            _ => true,
-        }
-    }
 }
 
 impl Check {

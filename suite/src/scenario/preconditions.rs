@@ -65,14 +65,14 @@ fn without_bearers(conditions: &mut Conditions) {
 /// A test network that differs from home in its MNC alone, if home is a test network too.
 fn roaming(conditions: &mut Conditions) {
     let mnc = if conditions.home_plmn.mnc == "02" { "01" } else { "02" };
-    conditions.serving_plmn = Plmn { mcc: "001".to_owned(), mnc: mnc.to_owned() };
+    conditions.serving_plmn = Plmn { mcc: "001".into(), mnc: mnc.into() };
 }
 
 /// A test network that differs from home in its MCC alone.
 fn abroad(conditions: &mut Conditions) {
     let home = conditions.home_plmn.clone();
     let mcc = if home.mcc == "999" { "001" } else { "999" };
-    conditions.serving_plmn = Plmn { mcc: mcc.to_owned(), ..home };
+    conditions.serving_plmn = Plmn { mcc: mcc.into(), ..home };
 }
 
 fn in_equivalent_home(conditions: &mut Conditions) {
@@ -83,7 +83,7 @@ fn in_equivalent_home(conditions: &mut Conditions) {
 /// The relay's cell is not the one that the handset last had.
 fn behind_relay(conditions: &mut Conditions, layer: u8) {
     let relay = Access::nr(&format!("ProSe-L{layer}UNR"), &conditions.serving_plmn);
-    conditions.access = Some(relay.with_cell(|cell| cell.id = "00BE1A701".to_owned()));
+    conditions.access = Some(relay.with_cell(|cell| cell.id = "00BE1A701".into()));
     conditions.last_cell = Some(Access::nr("FDD", &conditions.serving_plmn));
 }
 

@@ -1,5 +1,6 @@
 //! A value of From, To, Contact, Route and their kin: `name-addr` or `addr-spec`, with parameters (RFC 3261 20.10).
 
+use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::grammar::{Params, check_quoted, cut, find_outside, is_blank, is_token, trim, unwrap, with_params};
@@ -9,10 +10,8 @@ use super::{ParseError, Uri};
 #[derive(Clone, Debug)]
 pub struct Address<'a> {
     pub text: &'a str,
-    /// As written, with any quotes; empty when absent.
-    display: &'a str,
-    /// What stands between the angle brackets, when there are any.
-    bracketed: Option<&'a str>,
+    /// Where in `text` the inside of the angle brackets lies, when there are any.
+    brackets: Option<Range<u32>>,
     pub uri: &'a str,
     /// The URI is parsed when it is first asked for. `None` if it breaks its grammar.
     layout: OnceLock<Option<UriLayout>>,
@@ -23,19 +22,28 @@ impl<'a> Address<'a> {
     pub fn parse(text: &'a str) -> Self {
         let Some(open) = find_outside(text, b'<') else {
             let (uri, params) = with_params(text);
-            return Self { text, display: "", bracketed: None, uri, layout: OnceLock::new(), params };
+            return Self { text, brackets: None, uri, layout: OnceLock::new(), params };
         };
         let (inner, rest) = cut(&text[open + 1..], b'>');
         let rest = rest.get(1..).unwrap_or("");
         let uri = trim(inner);
         Self {
             text,
-            display: trim(&text[..open]),
-            bracketed: Some(inner),
+            brackets: Some(open as u32 + 1..(open + 1 + inner.len()) as u32),
             uri,
             layout: OnceLock::new(),
             params: Params(rest),
         }
+    }
+
+    /// As written, with any quotes; empty when absent.
+    fn display(&self) -> &'a str {
+        self.brackets.as_ref().map_or("", |inside| trim(&self.text[..inside.start as usize - 1]))
+    }
+
+    /// What stands between the angle brackets, when there are any.
+    fn bracketed(&self) -> Option<&'a str> {
+        self.brackets.as_ref().map(|inside| &self.text[inside.start as usize..inside.end as usize])
     }
 
     #[inline]
@@ -43,13 +51,13 @@ impl<'a> Address<'a> {
         self.layout.get_or_init(|| UriLayout::parse(self.uri)).as_ref()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn parsed(&self) -> Option<Uri<'a>> {
         Some(self.layout()?.uri(self.uri))
     }
 
     pub fn display_name(&self) -> &'a str {
-        unwrap(self.display, '"', '"')
+        unwrap(self.display(), '"', '"')
     }
 
     pub fn tag(&self) -> Option<&'a str> {
@@ -76,21 +84,17 @@ impl<'a> Address<'a> {
     }
 
     pub fn is_bracketed(&self) -> bool {
-        self.bracketed.is_some()
+        self.brackets.is_some()
     }
 
     pub fn check(&self) -> Result<(), ParseError<'a>> {
-        if self.display.starts_with('"') {
-            check_quoted(self.display)?;
-        } else if !self.display.is_empty()
-            && !self.display.split(is_blank).all(|word| word.is_empty() || is_token(word))
-        {
-            return Err(ParseError::header(
-                self.display,
-                "a display name with a comma or another separator must be quoted",
-            ));
+        let display = self.display();
+        if display.starts_with('"') {
+            check_quoted(display)?;
+        } else if !display.is_empty() && !display.split(is_blank).all(|word| word.is_empty() || is_token(word)) {
+            return Err(ParseError::header(display, "a display name with a comma or another separator must be quoted"));
         }
-        match self.bracketed {
+        match self.bracketed() {
             Some(inner) if inner != self.uri => {
                 return Err(ParseError::header(inner, "there are blanks inside the angle brackets"));
             }

@@ -1,6 +1,9 @@
 //! Bodies and their MIME parts (RFC 2046 5.1, RFC 5621). A part's content is bytes and is never decoded.
 
-use memchr::memmem;
+use std::sync::LazyLock;
+
+use memchr::memmem::Finder;
+use smallvec::SmallVec;
 
 use super::frame::Frame;
 use super::grammar::{self, Params, is_token, strip_prefix, trim, unwrap, with_params};
@@ -57,6 +60,7 @@ impl<'a> Part<'a> {
         Self { media_type: media_type.map(|header| MediaType::parse(header.value)), headers, content }
     }
 
+    #[inline(always)]
     pub fn header(&self, name: &str) -> Option<&'a str> {
         self.headers.iter().find(|header| header.is(name)).map(|header| header.value)
     }
@@ -91,6 +95,7 @@ pub(super) struct Body<'a> {
 }
 
 /// The header of a body part. `None` if it is not UTF-8.
+#[inline]
 fn part_header<'a>(frame: &'a Frame, field: &fields::Field) -> Option<Header<'a>> {
     Some(Header { name: frame.text(field.name())?, value: frame.text(field.value())? })
 }
@@ -103,9 +108,15 @@ impl<'a> Body<'a> {
         if frame.body().is_empty() || frame.is_encoded() {
             return body;
         }
-        let candidates = frame.fields().iter().filter(|field| KEYS.contains(&field.key));
-        let headers = candidates.filter_map(|field| part_header(frame, field));
-        let headers = headers.filter(|header| NAMES.iter().any(|name| header.is(name))).collect();
+        let mut headers = Vec::with_capacity(1);
+        for field in frame.fields() {
+            if KEYS.contains(&field.key)
+                && let Some(header) = part_header(frame, field)
+                && NAMES.iter().any(|name| header.is(name))
+            {
+                headers.push(header);
+            }
+        }
         body.add(frame, Part::new(headers, frame.body()), 0);
         body
     }
@@ -117,6 +128,9 @@ impl<'a> Body<'a> {
     /// Adds a part, or each part inside it if it is a multipart.
     fn add(&mut self, frame: &'a Frame, part: Part<'a>, depth: usize) {
         let Some(multipart) = part.media_type.filter(|kind| kind.main.eq_ignore_ascii_case("multipart")) else {
+            if depth == 0 {
+                self.parts.reserve_exact(1);
+            }
             return self.parts.push(part);
         };
         if depth == MAX_NESTING {
@@ -133,6 +147,7 @@ impl<'a> Body<'a> {
                 if pieces.is_empty() { "the boundary is not in the body" } else { "the closing boundary is missing" };
             self.complain(SyntaxClass::Multipart, frame.span_of(boundary), what);
         }
+        self.parts.reserve_exact(pieces.len().min(MAX_PARTS));
         for piece in pieces {
             if self.parts.len() == MAX_PARTS {
                 let what = format!("more than {MAX_PARTS} parts");
@@ -141,35 +156,47 @@ impl<'a> Body<'a> {
             let piece = frame.span_of(piece);
             let bytes = &frame.bytes()[..piece.end];
             let mut errors = Vec::new();
-            let (fields, content_start) = fields::read(bytes, piece.start, &mut errors);
+            let mut fields = fields::Fields::new();
+            let content_start = fields::read(bytes, piece.start, &mut fields, &mut errors);
             // A part may end with its header (RFC 2046 5.1.1), so the error for a missing empty line is left out.
             for error in errors.into_iter().filter(|error| !error.span.is_empty()) {
                 self.complain(SyntaxClass::Multipart, error.span, error.what);
             }
-            let headers = fields.iter().filter_map(|field| part_header(frame, field)).collect();
+            let mut headers = Vec::with_capacity(fields.len());
+            for field in &fields {
+                if let Some(header) = part_header(frame, field) {
+                    headers.push(header);
+                }
+            }
             self.add(frame, Part::new(headers, &bytes[content_start..]), depth + 1);
         }
     }
 }
 
 /// The pieces between delimiter lines, and whether the closing delimiter was found.
-fn cut<'a>(body: &'a [u8], boundary: &str) -> (Vec<&'a [u8]>, bool) {
-    let delimiter = ["--", boundary].concat();
-    let mut pieces = Vec::new();
+fn cut<'a>(body: &'a [u8], boundary: &str) -> (SmallVec<[&'a [u8]; 4]>, bool) {
+    static DASHES: LazyLock<Finder> = LazyLock::new(|| Finder::new(b"\r\n--"));
+    let mut pieces = SmallVec::new();
     let mut start = None;
-    for at in memmem::find_iter(body, &delimiter).filter(|at| *at == 0 || body[..*at].ends_with(b"\r\n")) {
-        let after = &body[at + delimiter.len()..];
+    let later_lines = DASHES.find_iter(body).map(|line_end| line_end + 2);
+    for at in [0].into_iter().chain(later_lines) {
+        let Some(after) = body[at..].strip_prefix(b"--").and_then(|rest| rest.strip_prefix(boundary.as_bytes())) else {
+            continue;
+        };
+
         let closing = after.starts_with(b"--");
         let padding = after.iter().take_while(|b| matches!(b, b' ' | b'\t')).count();
         if !closing && !after[padding..].starts_with(b"\r\n") {
             continue;
         }
         // The line end before a delimiter belongs to the delimiter.
-        pieces.extend(start.map(|start: usize| &body[start..start.max(at - 2)]));
+        if let Some(start) = start {
+            pieces.push(&body[start..(at - 2).max(start)]);
+        }
         if closing {
             return (pieces, true);
         }
-        start = Some(at + delimiter.len() + padding + 2);
+        start = Some(body.len() - after.len() + padding + 2);
     }
     pieces.extend(start.map(|start| &body[start..]));
     (pieces, false)

@@ -1,6 +1,8 @@
 //! The header fields of a message or of a body part, as places in its bytes (RFC 3261 7.3).
 
-use super::grammar::find_any;
+use smallvec::SmallVec;
+
+use super::scan::find_any;
 use super::{Span, SyntaxClass, SyntaxError};
 
 /// The most header lines that are read.
@@ -81,10 +83,16 @@ pub struct Header<'a> {
 }
 
 impl Header<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn is(&self, name: &str) -> bool {
-        let own = long_name(self.name);
-        own == name || own.eq_ignore_ascii_case(name)
+        if self.name.len() == 1 {
+            return self.is_other_spelling_of(name);
+        }
+        self.name.len() == name.len() && (self.name == name || self.is_other_spelling_of(name))
+    }
+
+    fn is_other_spelling_of(&self, name: &str) -> bool {
+        long_name(self.name).eq_ignore_ascii_case(name)
     }
 }
 
@@ -132,9 +140,11 @@ fn usual_field(bytes: &[u8], start: usize) -> Option<(Field, usize)> {
     Some((field, end + 2))
 }
 
-/// The fields in `bytes` from `start` on, and where what follows the empty line begins.
-pub(super) fn read(bytes: &[u8], mut start: usize, errors: &mut Vec<SyntaxError>) -> (Vec<Field>, usize) {
-    let mut fields: Vec<Field> = Vec::with_capacity((bytes.len() - start).min(1200) / 48 + 2);
+/// Room on the stack for as many fields as most messages have.
+pub(super) type Fields = SmallVec<[Field; 32]>;
+
+/// Adds the fields in `bytes` from `start` on, and returns where what follows the empty line begins.
+pub(super) fn read(bytes: &[u8], mut start: usize, fields: &mut Fields, errors: &mut Vec<SyntaxError>) -> usize {
     let mut complain = |kind, span, what: &str| errors.push(SyntaxError { kind, span, what: what.to_owned() });
     let mut first_bare_feed = None;
     for count in 1.. {
@@ -145,7 +155,7 @@ pub(super) fn read(bytes: &[u8], mut start: usize, errors: &mut Vec<SyntaxError>
             start = next;
             continue;
         }
-        let feed = memchr::memchr(b'\n', &bytes[start..]).map(|at| start + at);
+        let feed = find_any([b'\n'], &bytes[start..]).map(|at| start + at);
         let end = feed.unwrap_or(bytes.len());
         let has_return = end > start && bytes[end - 1] == b'\r';
         let line = start..end - usize::from(has_return);
@@ -162,7 +172,7 @@ pub(super) fn read(bytes: &[u8], mut start: usize, errors: &mut Vec<SyntaxError>
         };
         if count > MAX_HEADERS {
             complain(SyntaxClass::Unreadable, line, &format!("more than {MAX_HEADERS} header lines"));
-            return (fields, bytes.len());
+            return bytes.len();
         }
         if matches!(first, b' ' | b'\t')
             && let Some(folded) = fields.last_mut()
@@ -184,5 +194,5 @@ pub(super) fn read(bytes: &[u8], mut start: usize, errors: &mut Vec<SyntaxError>
     if let Some(line) = first_bare_feed {
         complain(SyntaxClass::Framing, line, "a line ends in LF, not CRLF");
     }
-    (fields, start)
+    start
 }

@@ -1,7 +1,10 @@
 //! Framing: a datagram becomes a start line, header fields and a body (RFC 3261 clause 7).
 
-use super::fields::{self, Field};
+use std::hint::black_box;
+
+use super::fields::{self, Field, Fields};
 use super::grammar::{self, Pieces, is_blank, number, split, trim};
+use super::scan::find_any;
 use super::{Header, Span, SyntaxClass, SyntaxError};
 
 /// The largest message that is read. A UDP datagram holds a quarter of it.
@@ -21,15 +24,15 @@ pub struct Frame {
     /// SUB character, so that positions stay the same.
     head: String,
     /// The bytes of a message that is not UTF-8.
-    binary: Option<Vec<u8>>,
+    binary: Option<Box<[u8]>>,
     start_line: Span,
     start: Start,
-    headers: Vec<Field>,
+    headers: Box<[Field]>,
     /// The [`fields::key_bit`] of each header field.
     key_bits: u64,
     body: Span,
     /// The errors in the framing. Those in the values are found later.
-    framing: Vec<SyntaxError>,
+    framing: Box<[SyntaxError]>,
 }
 
 /// Where a slice lies in the bytes that it was taken from.
@@ -55,6 +58,16 @@ pub(super) fn usual_status(line: &[u8]) -> Option<u16> {
         return None;
     };
     Some(100 * u16::from(hundreds - b'0') + 10 * u16::from(tens - b'0') + u16::from(ones - b'0'))
+}
+
+/// The lengths of the method and the Request-URI in a request line of the usual form. This is only a short cut.
+#[inline]
+pub(super) fn usual_request(line: &[u8]) -> Option<(usize, usize)> {
+    let words = line.strip_suffix(b" SIP/2.0")?;
+    let method = words.iter().position(|byte| !byte.is_ascii_uppercase())?;
+    let uri = words[method..].strip_prefix(b" ")?;
+    let is_one_word = !uri.is_empty() && find_any([b' ', b'\t', b'\r', b'\n', 0x0c], uri).is_none();
+    (method > 0 && is_one_word).then_some((method, uri.len()))
 }
 
 /// The values of the lines with one name.
@@ -105,9 +118,14 @@ impl<'a> Iterator for ListValues<'a, '_> {
 }
 
 impl Start {
-    fn parse(bytes: &[u8], text: &[u8]) -> Self {
+    fn parse(bytes: &[u8], line: Span) -> Self {
+        let text = &bytes[line.clone()];
         if let Some(status) = usual_status(text) {
             return Self::Response { status: Some(status) };
+        }
+        if let Some((method, uri)) = usual_request(text) {
+            let uri_start = line.start + method + 1;
+            return Self::Request { method: line.start..line.start + method, uri: uri_start..uri_start + uri };
         }
         let is_version = |word: &[u8]| word.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"));
         let mut words = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
@@ -130,20 +148,21 @@ impl Frame {
         let mut framing = Vec::new();
         // Line ends before the start line are ignored (RFC 3261 7.5).
         let first = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
-        let feed = memchr::memchr(b'\n', &bytes[first..]).map(|at| first + at);
+        let feed = find_any([b'\n'], &bytes[first..]).map(|at| first + at);
         let end = feed.unwrap_or(bytes.len());
         let start_line = first..end - usize::from(bytes[first..end].ends_with(b"\r"));
         let is_too_long = bytes.len() > MAX_MESSAGE;
-        let start = if is_too_long { Start::Unreadable } else { Start::parse(&bytes, &bytes[start_line.clone()]) };
-        let (headers, body) = if start == Start::Unreadable {
+        let start = if is_too_long { Start::Unreadable } else { Start::parse(&bytes, start_line.clone()) };
+        let mut fields = Fields::new();
+        let body = if start == Start::Unreadable {
             let what = match is_too_long {
                 true => format!("more than {MAX_MESSAGE} bytes"),
                 false => "neither a request line nor a status line".to_owned(),
             };
             framing.push(SyntaxError { kind: SyntaxClass::Unreadable, span: start_line.clone(), what });
-            (Vec::new(), bytes.len())
+            bytes.len()
         } else {
-            fields::read(&bytes, feed.map_or(end, |feed| feed + 1), &mut framing)
+            fields::read(&bytes, feed.map_or(end, |feed| feed + 1), &mut fields, &mut framing)
         };
         if feed == Some(start_line.end) && framing.is_empty() {
             framing.push(SyntaxError {
@@ -155,11 +174,12 @@ impl Frame {
         let body = body..bytes.len();
         let (head, binary) = match String::from_utf8(bytes) {
             Ok(text) => (text, None),
-            Err(error) => (as_text(&error.as_bytes()[..body.start]), Some(error.into_bytes())),
+            Err(error) => (as_text(&error.as_bytes()[..body.start]), Some(error.into_bytes().into())),
         };
 
-        let key_bits = headers.iter().fold(0, |bits, field| bits | fields::key_bit(field.key));
-        let mut message = Self { key_bits, head, binary, start_line, start, headers, body, framing };
+        let headers = Box::from(fields.as_slice());
+        let key_bits = fields.iter().fold(0, |bits, field| bits | fields::key_bit(field.key));
+        let mut message = Self { key_bits, head, binary, start_line, start, headers, body, framing: framing.into() };
         // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
         if let Some(length) = message.number::<usize>("Content-Length").filter(|length| *length <= message.body.len()) {
             message.body.end = message.body.start + length;
@@ -169,6 +189,18 @@ impl Frame {
 
     pub fn bytes(&self) -> &[u8] {
         self.binary.as_deref().unwrap_or(self.head.as_bytes())
+    }
+
+    /// Brings a message that has waited for long back into the processor's cache. These reads do not wait for each
+    /// other, as those of a parser would.
+    pub fn prefetch(&self) {
+        const CACHE_LINE: usize = 64;
+        for byte in self.bytes().iter().step_by(CACHE_LINE) {
+            black_box(*byte);
+        }
+        for field in self.headers.iter().step_by(CACHE_LINE / size_of::<Field>()) {
+            black_box(field.key);
+        }
     }
 
     /// These bytes as text, if they are UTF-8.

@@ -8,6 +8,7 @@ use nom::multi::many0_count;
 use nom::{IResult, Parser};
 
 use super::ParseError;
+use super::scan::{find_any, has_control_byte};
 
 pub type Parsed<'a, T> = IResult<&'a str, T>;
 
@@ -62,32 +63,6 @@ pub fn is_labels(text: &str) -> bool {
     last.is_ascii_alphanumeric()
 }
 
-/// The position of the first byte that is one of `wanted`. It looks at eight bytes at a time. A header value is so
-/// short that memchr would spend more on its set-up than it saves.
-#[inline(always)]
-pub fn find_any<const COUNT: usize>(wanted: [u8; COUNT], bytes: &[u8]) -> Option<usize> {
-    const ONES: u64 = u64::from_le_bytes([0x01; 8]);
-    const HIGH_BITS: u64 = u64::from_le_bytes([0x80; 8]);
-    let first_in = |word: &[u8; 8]| {
-        let mut hits = 0;
-        for byte in wanted {
-            // Each wanted byte becomes zero, and subtracting one then sets the high bit of the first zero.
-            let zeroed = u64::from_le_bytes(*word) ^ (ONES * u64::from(byte));
-            hits |= zeroed.wrapping_sub(ONES) & !zeroed;
-        }
-        (hits & HIGH_BITS != 0).then(|| (hits & HIGH_BITS).trailing_zeros() as usize / 8)
-    };
-    let Some(last_word) = bytes.last_chunk::<8>() else {
-        return bytes.iter().position(|byte| wanted.iter().any(|own| own == byte));
-    };
-    for (count, word) in bytes.as_chunks::<8>().0.iter().enumerate() {
-        if let Some(at) = first_in(word) {
-            return Some(8 * count + at);
-        }
-    }
-    first_in(last_word).map(|at| bytes.len() - 8 + at)
-}
-
 /// `text` before the first `separator`, and from it on.
 #[inline(always)]
 pub fn cut(text: &str, separator: u8) -> (&str, &str) {
@@ -124,15 +99,20 @@ fn trim_blanks(text: &str) -> &str {
 
 /// Digits alone: `str::parse` would take a sign as well.
 pub fn number<T: TryFrom<u64>>(text: &str) -> Option<T> {
+    /// So many digits cannot overflow.
+    const SAFE_DIGITS: usize = 19;
+    if text.is_empty() || text.len() > SAFE_DIGITS {
+        return if is_digits(text) { T::try_from(text.parse().ok()?).ok() } else { None };
+    }
     let mut value: u64 = 0;
     for byte in text.bytes() {
         let digit = byte.wrapping_sub(b'0');
         if digit > 9 {
             return None;
         }
-        value = value.checked_mul(10)?.checked_add(digit.into())?;
+        value = 10 * value + u64::from(digit);
     }
-    if text.is_empty() { None } else { T::try_from(value).ok() }
+    T::try_from(value).ok()
 }
 
 /// `text` without `prefix`, in any letter case.
@@ -174,12 +154,6 @@ pub fn check_quoted(text: &str) -> Result<(), ParseError<'_>> {
         rest if rest.starts_with('"') => Err(ParseError::header(&rest[1..], "text follows the closing quote")),
         rest => Err(ParseError::header(first_char(rest), "a quoted string holds a control byte or a bad escape")),
     }
-}
-
-/// With no branch for each byte, the compiler can look at many at a time.
-#[inline]
-pub fn has_control_byte(bytes: &[u8]) -> bool {
-    bytes.iter().fold(false, |found, byte| found | byte.is_ascii_control())
 }
 
 pub fn first_char(text: &str) -> &str {
@@ -238,6 +212,14 @@ impl<'a> Iterator for Pieces<'a> {
     }
 }
 
+impl<'a> Pieces<'a> {
+    /// As `next`, for callers that are themselves inlined in many places.
+    #[inline(never)]
+    fn next_out_of_line(&mut self) -> Option<&'a str> {
+        self.next()
+    }
+}
+
 /// The trimmed pieces between separators, empty ones included.
 #[inline(always)]
 pub fn split(text: &str, separator: u8) -> Pieces<'_> {
@@ -260,7 +242,7 @@ pub struct Param<'a> {
 }
 
 impl<'a> Param<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(text: &'a str) -> Self {
         match cut(text, b'=') {
             (_, "") => Self { text, name: text, value: None },
@@ -308,25 +290,30 @@ impl<'a> Params<'a> {
         self.pieces().map(Param::parse)
     }
 
+    #[inline(always)]
     pub fn get(self, name: &str) -> Option<Param<'a>> {
-        for text in self.pieces() {
-            let Some(rest) = strip_prefix(text, name) else { continue };
-            let name = &text[..name.len()];
-            if rest.is_empty() {
-                return Some(Param { text, name, value: None });
-            }
-            if let Some(value) = trim(rest).strip_prefix('=') {
-                return Some(Param { text, name, value: Some(trim(value)) });
+        if self.0.len() <= name.len() {
+            return None;
+        }
+        let mut pieces = self.pieces();
+        while let Some(text) = pieces.next_out_of_line() {
+            if strip_prefix(text, name).is_some() {
+                let param = Param::parse(text);
+                if param.name.len() == name.len() {
+                    return Some(param);
+                }
             }
         }
         None
     }
 
+    #[inline(always)]
     pub fn has(self, name: &str) -> bool {
         self.get(name).is_some()
     }
 
     /// A parameter's value, without quotes.
+    #[inline(always)]
     pub fn value(self, name: &str) -> Option<&'a str> {
         self.get(name)?.unquoted()
     }
@@ -347,18 +334,5 @@ impl<'a> Params<'a> {
             Param::parse(text).check()?;
         }
         Ok(())
-    }
-}
-
-#[test]
-fn a_byte_is_found_at_each_place_of_each_length() {
-    for length in 0..30 {
-        assert_eq!(find_any([b';', b'<'], &vec![0xbb; length]), None);
-        for at in 0..length {
-            let mut bytes = vec![b':'; length];
-            bytes[length - 1] = b';';
-            bytes[at] = b'<';
-            assert_eq!(find_any([b';', b'<'], &bytes), Some(at));
-        }
     }
 }

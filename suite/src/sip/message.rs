@@ -9,7 +9,7 @@ use super::frame::Frame;
 use super::grammar::{is_blank, number, split, trim};
 use super::sdp::{self, Sdp};
 use super::uri::SipUri;
-use super::{Address, ParseError, Part, SyntaxError, Uri, Via};
+use super::{Address, Header, ParseError, Part, SyntaxError, Uri, Via};
 
 /// The fields whose values are addresses.
 const ADDRESS_FIELDS: [&str; 12] = [
@@ -28,8 +28,8 @@ const ADDRESS_FIELDS: [&str; 12] = [
 ];
 const ADDRESS_KEYS: [u32; 12] = fields::keys(ADDRESS_FIELDS);
 
-/// What is enough to sort a message into its call.
-#[derive(Debug)]
+/// What is enough to sort a message into its call. Every message needs it, so it is parsed at once.
+#[derive(Debug, Default)]
 struct CallIds<'a> {
     call_id: &'a str,
     cseq: Option<(u32, &'a str)>,
@@ -37,16 +37,18 @@ struct CallIds<'a> {
 
 #[derive(Debug, Default)]
 struct Values<'a> {
-    request_uri: OnceLock<Result<Uri<'a>, ParseError<'a>>>,
+    call_ids: CallIds<'a>,
+    /// Few messages need it, so it takes no room until then.
+    request_uri: OnceLock<Box<Result<Uri<'a>, ParseError<'a>>>>,
     /// Each value of the address fields, with the line that it stands in.
     addresses: OnceLock<Vec<(&'a Field, Address<'a>)>>,
     vias: OnceLock<Vec<Result<Via<'a>, ParseError<'a>>>>,
-    call_ids: OnceLock<CallIds<'a>>,
+
     branch: OnceLock<Option<&'a str>>,
     from_tag: OnceLock<Option<&'a str>>,
     to_tag: OnceLock<Option<&'a str>>,
     body: OnceLock<Body<'a>>,
-    sdp: OnceLock<Option<Sdp<'a>>>,
+    sdp: OnceLock<Option<Box<Sdp<'a>>>>,
     syntax_errors: OnceLock<Vec<SyntaxError>>,
 }
 
@@ -82,16 +84,24 @@ impl std::fmt::Debug for Message {
     }
 }
 
+fn is_address_field(header: Header) -> bool {
+    // The usual spelling is tried first, because it is much quicker to compare.
+    ADDRESS_FIELDS.iter().any(|name| *name == header.name) || ADDRESS_FIELDS.iter().any(|name| header.is(name))
+}
+
 fn parse_addresses(frame: &Frame) -> Vec<(&Field, Address<'_>)> {
     const ADDRESS_BITS: u64 = fields::key_bits(ADDRESS_KEYS);
     let candidates = frame.fields().iter().filter(|field| ADDRESS_BITS & fields::key_bit(field.key) != 0);
     let mut addresses = Vec::with_capacity(candidates.clone().count());
     for field in candidates {
-        let Some(row) = ADDRESS_KEYS.iter().position(|key| *key == field.key) else { continue };
         let header = frame.header_at(field);
-        if header.is(ADDRESS_FIELDS[row]) {
+        if ADDRESS_KEYS.contains(&field.key) && is_address_field(header) {
             for value in split(header.value, b',') {
                 if !value.is_empty() {
+                    if addresses.len() == addresses.capacity() {
+                        addresses.reserve_exact(addresses.len() / 4 + 1);
+                    }
+
                     addresses.push((field, Address::parse(value)));
                 }
             }
@@ -112,7 +122,7 @@ impl<'a> Values<'a> {
 
     fn vias(&self, frame: &'a Frame) -> &[Result<Via<'a>, ParseError<'a>>] {
         self.vias.get_or_init(|| {
-            let mut vias = Vec::with_capacity(2);
+            let mut vias = Vec::with_capacity(frame.lines("Via").count());
             for value in frame.values("Via") {
                 vias.push(Via::parse(value));
             }
@@ -137,7 +147,11 @@ impl Message {
     }
 
     fn from_frame(frame: Frame) -> Self {
-        Self(FrameWithValues::new(frame, |_| Values::default()))
+        Self(FrameWithValues::new(frame, |frame| {
+            let call_id = frame.header("Call-ID").unwrap_or("");
+            let cseq = frame.header("CSeq").and_then(parse_cseq);
+            Values { call_ids: CallIds { call_id, cseq }, ..Values::default() }
+        }))
     }
 
     /// Keeps what the strict reading has found, so that it runs once.
@@ -146,7 +160,7 @@ impl Message {
     }
 
     pub(super) fn request_uri_or_error(&self) -> &Result<Uri<'_>, ParseError<'_>> {
-        self.0.with_dependent(|frame, values| values.request_uri.get_or_init(|| Uri::parse(frame.uri())))
+        self.0.with_dependent(|frame, values| values.request_uri.get_or_init(|| Box::new(Uri::parse(frame.uri()))))
     }
 
     /// The Request-URI, if it follows the grammar.
@@ -184,12 +198,7 @@ impl Message {
 
     #[inline]
     fn call_ids(&self) -> &CallIds<'_> {
-        self.0.with_dependent(|frame, values| {
-            values.call_ids.get_or_init(|| CallIds {
-                call_id: frame.header("Call-ID").unwrap_or(""),
-                cseq: frame.header("CSeq").and_then(parse_cseq),
-            })
-        })
+        self.0.with_dependent(|_, values| &values.call_ids)
     }
 
     #[inline]
@@ -267,9 +276,9 @@ impl Message {
         self.0.with_dependent(|frame, values| {
             let parse = || {
                 let part = values.body(frame).parts.iter().find(|part| part.is(sdp::MEDIA_TYPE))?;
-                Some(Sdp::parse(part.content))
+                Some(Box::new(Sdp::parse(part.content)))
             };
-            values.sdp.get_or_init(parse).as_ref()
+            values.sdp.get_or_init(parse).as_deref()
         })
     }
 }

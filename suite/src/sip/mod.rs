@@ -14,6 +14,7 @@ pub mod grammar;
 mod message;
 mod redact;
 mod retry;
+pub mod scan;
 pub mod sdp;
 mod sound;
 pub mod stream;

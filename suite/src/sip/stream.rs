@@ -2,7 +2,7 @@
 
 use memchr::{memchr, memmem};
 
-use super::frame::{MAX_MESSAGE, usual_status};
+use super::frame::{MAX_MESSAGE, usual_request, usual_status};
 use super::grammar::{TOKEN, number, with_params};
 use super::{Message, fields};
 
@@ -29,7 +29,7 @@ fn is_version(word: &[u8]) -> bool {
 
 /// Whether a line is meant as a request line or a status line. It may still break the grammar.
 pub fn is_start_line(line: &[u8]) -> bool {
-    if usual_status(line).is_some() {
+    if usual_status(line).is_some() || usual_request(line.trim_ascii_end()).is_some() {
         return true;
     }
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
@@ -60,7 +60,8 @@ pub fn find_start(line: &[u8]) -> Option<usize> {
 
 /// The Content-Length in the header of a message, whose fields begin at `start`.
 fn content_length(head: &[u8], start: usize) -> Option<usize> {
-    let (fields, _) = fields::read(head, start, &mut Vec::new());
+    let mut fields = fields::Fields::new();
+    fields::read(head, start, &mut fields, &mut Vec::new());
     let is_length = |name: &[u8]| name.eq_ignore_ascii_case(b"Content-Length") || name.eq_ignore_ascii_case(b"l");
     let field = fields.iter().find(|field| is_length(&head[field.name()]))?;
     number(with_params(str::from_utf8(&head[field.value()]).ok()?).0)

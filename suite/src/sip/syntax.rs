@@ -8,9 +8,10 @@ use nom::bytes::complete::{tag, take_while_m_n};
 
 use super::fields::{self, Field};
 use super::grammar::{
-    Alphabet, Parsed, TOKEN, cut, first_char, has_control_byte, is_blank, is_digits, is_token, number, split,
-    strip_prefix, trim, with_params,
+    Alphabet, Parsed, TOKEN, cut, first_char, is_blank, is_digits, is_token, number, split, strip_prefix, trim,
+    with_params,
 };
+use super::scan::has_control_byte;
 use super::sdp::{self, Sdp};
 use super::sound::SoundTexts;
 use super::{Address, Header, MediaType, Message, ParseError, SyntaxClass, SyntaxError, Via};

@@ -11,9 +11,8 @@ use nom::combinator::{opt, recognize};
 use nom::sequence::{preceded, terminated};
 use percent_encoding::percent_decode_str;
 
-use super::grammar::{
-    Alphabet, Param, Params, Parsed, cut, find_any, first_char, is_blank, is_labels, number, trim, unwrap,
-};
+use super::grammar::{Alphabet, Param, Params, Parsed, cut, first_char, is_blank, is_labels, number, trim};
+use super::scan::find_any;
 use super::{DEFAULT_PORT, ParseError, SyntaxClass};
 
 fn error<'a>(at: &'a str, what: impl Into<Cow<'static, str>>) -> ParseError<'a> {
@@ -25,6 +24,8 @@ pub struct HostPort<'a> {
     /// An IPv6 address keeps its brackets.
     pub host: &'a str,
     pub port: Option<u16>,
+    /// The host, if it is an IPv4 address that can mean only one thing.
+    pub(super) ipv4: Option<Ipv4Addr>,
 }
 
 impl<'a> HostPort<'a> {
@@ -32,10 +33,27 @@ impl<'a> HostPort<'a> {
         // The usual form is a name or an IPv4 address, with a port or without.
         let (host, port) = cut(text, b':');
         let number_of_port = port.get(1..).and_then(number);
-        if (port.is_empty() || number_of_port.is_some()) && is_host_name(host) {
-            return Ok(Self { host, port: number_of_port });
+        if (port.is_empty() || number_of_port.is_some())
+            && let Some(parsed) = Self::name_or_ipv4(host, number_of_port)
+        {
+            return Ok(parsed);
         }
         Self::parse_any_form(text)
+    }
+
+    /// `None` unless the host is an IPv4 address, or a domain name whose last label starts with a letter.
+    fn name_or_ipv4(host: &'a str, port: Option<u16>) -> Option<Self> {
+        let name = host.strip_suffix('.').unwrap_or(host);
+        if let Some(literal) = ipv4(name) {
+            let is_plain = !literal.has_leading_zero && name.len() == host.len();
+            return Some(Self { host, port, ipv4: is_plain.then_some(literal.address) });
+        }
+        let last_label = name.bytes().rposition(|byte| byte == b'.').map_or(0, |dot| dot + 1);
+        (is_labels(name) && name.as_bytes()[last_label].is_ascii_alphabetic()).then_some(Self {
+            host,
+            port,
+            ipv4: None,
+        })
     }
 
     fn parse_any_form(text: &'a str) -> Result<Self, ParseError<'a>> {
@@ -49,21 +67,26 @@ impl<'a> HostPort<'a> {
             return Err(error(text, "an IPv6 address lacks its square brackets"));
         }
         let port = port.map(|port| number(trim(port)).ok_or_else(|| error(port, "the port is no number up to 65535")));
-        let parsed = Self { host: trim(host), port: port.transpose()? };
-        if !is_host_name(parsed.host) && parsed.ip().is_none() {
+        let (host, port) = (trim(host), port.transpose()?);
+        if let Some(parsed) = Self::name_or_ipv4(host, port) {
+            return Ok(parsed);
+        }
+        let parsed = Self { host, port, ipv4: None };
+        if parsed.ip().is_none() {
             return Err(error(text, "the host is neither a name nor an address"));
         }
         Ok(parsed)
     }
 
+    #[inline]
     pub fn ip(&self) -> Option<IpAddr> {
-        let ipv6 = |bracketed: &str| unwrap(bracketed, '[', ']').parse::<Ipv6Addr>().ok().map(IpAddr::from);
-        match self.host.starts_with('[') {
-            // RFC 3261's grammar has three colons before an IPv4 tail by mistake (RFC 5118 4.10).
-            true if self.host.contains('.') => ipv6(&self.host.replacen(":::", "::", 1)),
-            true => ipv6(self.host),
-            false => self.host.parse::<Ipv4Addr>().ok().map(IpAddr::from),
-        }
+        self.ipv4.map(IpAddr::from).or_else(|| self.ipv6().map(IpAddr::from))
+    }
+
+    fn ipv6(&self) -> Option<Ipv6Addr> {
+        let address = self.host.strip_prefix('[')?.strip_suffix(']')?;
+        // RFC 3261's grammar has three colons before an IPv4 tail by mistake (RFC 5118 4.10).
+        if address.contains('.') { address.replacen(":::", "::", 1).parse().ok() } else { address.parse().ok() }
     }
 
     /// Where to send, when the host is an address rather than a name.
@@ -77,31 +100,35 @@ impl<'a> HostPort<'a> {
     }
 }
 
-/// Four numbers up to 255, parted by dots. Leading zeros are in order (RFC 3261 25.1).
-fn is_ipv4(text: &str) -> bool {
-    let mut dots = 0;
-    let mut value: Option<u32> = None;
-    for byte in text.bytes() {
-        match (byte, value) {
-            (b'0'..=b'9', _) => value = Some(10 * value.unwrap_or(0) + u32::from(byte - b'0')),
-            (b'.', Some(_)) => {
-                dots += 1;
-                value = None;
-            }
-            _ => return false,
-        }
-        if value > Some(255) {
-            return false;
-        }
-    }
-    dots == 3 && value.is_some()
+/// An IPv4 address as SIP may spell it.
+struct Ipv4Literal {
+    address: Ipv4Addr,
+    /// That is in order (RFC 3261 25.1), but some stacks take such a number for an octal one.
+    has_leading_zero: bool,
 }
 
-/// A domain name, whose last label starts with a letter, or an IPv4 address.
-fn is_host_name(host: &str) -> bool {
-    let name = host.strip_suffix('.').unwrap_or(host);
-    let last_label = || name.bytes().rposition(|byte| byte == b'.').map_or(0, |dot| dot + 1);
-    is_ipv4(name) || (is_labels(name) && name.as_bytes()[last_label()].is_ascii_alphabetic())
+/// Four numbers up to 255, parted by dots.
+#[inline]
+fn ipv4(text: &str) -> Option<Ipv4Literal> {
+    let mut rest = text.as_bytes();
+    let mut bits = 0;
+    let mut has_leading_zero = false;
+    for count in 0..4 {
+        if count > 0 {
+            rest = rest.strip_prefix(b".")?;
+        }
+        let mut value = u32::from(rest.split_off_first().filter(|byte| byte.is_ascii_digit())? - b'0');
+        while let [digit @ b'0'..=b'9', later @ ..] = rest {
+            has_leading_zero |= value == 0;
+            value = 10 * value + u32::from(digit - b'0');
+            rest = later;
+            if value > 255 {
+                return None;
+            }
+        }
+        bits = bits << 8 | value;
+    }
+    rest.is_empty().then_some(Ipv4Literal { address: Ipv4Addr::from_bits(bits), has_leading_zero })
 }
 
 const UNRESERVED: Alphabet = Alphabet::with("-_.!~*'()");
@@ -261,8 +288,7 @@ impl<'a> Uri<'a> {
             let tail = take_while(|c: char| c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.'));
             terminated(recognize((alpha1, tail)), char(':')).parse(input)
         }
-        let has_low_byte = text.bytes().fold(false, |found, byte| found | (byte <= b' '));
-        if has_low_byte && let Some(at) = text.find(is_blank) {
+        if let Some(at) = find_any([b' ', b'\t', b'\r', b'\n'], text.as_bytes()) {
             return Err(error(first_char(&text[at..]), "a URI holds a blank"));
         }
         if let Some(rest) = text.strip_prefix("sip:") {

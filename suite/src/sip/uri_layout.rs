@@ -1,55 +1,61 @@
 //! A parsed URI as places in its text. It borrows nothing, so a value can keep it without any lifetime of its own.
 
-use std::ops::Range;
+use std::net::Ipv4Addr;
 
 use super::frame::position;
 use super::grammar::Params;
 use super::uri::{HostPort, SipUri, TelUri, Uri};
 
-type Place = Range<u32>;
-
-#[derive(Clone, Debug)]
+/// Each field is the position at which that piece begins, unless it says otherwise.
+#[derive(Clone, Copy, Debug)]
 pub(super) enum UriLayout {
-    Sip { secure: bool, user: Option<Place>, host: Place, port: Option<u16>, params: Place, headers: Place },
-    Tel { number: Place, params: Place },
-    Other { scheme: Place, rest: Place },
+    Sip { secure: bool, host: u32, host_end: u32, port: Option<u16>, ipv4: Option<Ipv4Addr>, params: u32, headers: u32 },
+    Tel { params: u32 },
+    Other { rest: u32 },
 }
 
 impl UriLayout {
     /// `None` if `text` breaks the grammar.
     pub fn parse(text: &str) -> Option<Self> {
-        let place = |piece: &str| {
+        let start_of = |piece: &str| {
             let span = position(text.as_bytes(), piece.as_bytes()).expect("each piece of a URI is a slice of its text");
-            span.start as u32..span.end as u32
+            span.start as u32
         };
         Some(match Uri::parse(text).ok()? {
             Uri::Sip(sip) => Self::Sip {
                 secure: sip.secure,
-                user: sip.user.map(place),
-                host: place(sip.host.host),
+                host: start_of(sip.host.host),
+                host_end: start_of(sip.host.host) + sip.host.host.len() as u32,
                 port: sip.host.port,
-                params: place(sip.params.0),
-                headers: place(sip.headers),
+                ipv4: sip.host.ipv4,
+                params: start_of(sip.params.0),
+                headers: start_of(sip.headers),
             },
-            Uri::Tel(tel) => Self::Tel { number: place(tel.number), params: place(tel.params.0) },
-            Uri::Other { scheme, rest } => Self::Other { scheme: place(scheme), rest: place(rest) },
+            Uri::Tel(tel) => Self::Tel { params: start_of(tel.params.0) },
+            Uri::Other { rest, .. } => Self::Other { rest: start_of(rest) },
         })
     }
 
     /// `text` is the one that was parsed.
-    #[inline]
-    pub fn uri<'a>(&self, text: &'a str) -> Uri<'a> {
-        let piece = |place: &Place| &text[place.start as usize..place.end as usize];
+    #[inline(always)]
+    pub fn uri(self, text: &str) -> Uri<'_> {
+        let piece = |start: u32, end: u32| &text[start as usize..end as usize];
+        let end = text.len() as u32;
         match self {
-            Self::Sip { secure, user, host, port, params, headers } => Uri::Sip(SipUri {
-                secure: *secure,
-                user: user.as_ref().map(piece),
-                host: HostPort { host: piece(host), port: *port },
-                params: Params(piece(params)),
-                headers: piece(headers),
-            }),
-            Self::Tel { number, params } => Uri::Tel(TelUri { number: piece(number), params: Params(piece(params)) }),
-            Self::Other { scheme, rest } => Uri::Other { scheme: piece(scheme), rest: piece(rest) },
+            Self::Sip { secure, host, host_end, port, ipv4, params, headers } => {
+                let user = if secure { "sips:".len() } else { "sip:".len() } as u32;
+                Uri::Sip(SipUri {
+                    secure,
+                    user: if host > user { Some(piece(user, host - 1)) } else { None },
+                    host: HostPort { host: piece(host, host_end), port, ipv4 },
+                    params: Params(piece(params, headers)),
+                    headers: piece(headers, end),
+                })
+            }
+            Self::Tel { params } => {
+                Uri::Tel(TelUri { number: piece("tel:".len() as u32, params), params: Params(piece(params, end)) })
+            }
+            Self::Other { rest } => Uri::Other { scheme: piece(0, rest - 1), rest: piece(rest, end) },
         }
     }
 }

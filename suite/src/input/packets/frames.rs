@@ -1,7 +1,7 @@
 //! The pcap and pcapng containers.
 
 use std::error::Error;
-use std::io;
+use std::io::{self, Read};
 use std::time::Duration;
 
 use pcap_file::pcap::{PcapReader, PcapTsResolution};
@@ -22,6 +22,16 @@ pub enum Frames<'a> {
     PcapNg(PcapNgReader<Source<'a>>),
 }
 
+/// A reader's buffer has room for the largest block. Short reads keep to its start, which stays in the cache.
+struct ShortReads<'a>(Source<'a>);
+
+impl Read for ShortReads<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = buffer.len().min(64 * 1024);
+        self.0.read(&mut buffer[..length])
+    }
+}
+
 /// The innermost cause.
 fn cause(error: &(dyn Error + 'static)) -> String {
     match (error.source(), error.downcast_ref::<io::Error>()) {
@@ -35,12 +45,12 @@ fn cause(error: &(dyn Error + 'static)) -> String {
 
 impl<'a> Frames<'a> {
     pub fn pcap(source: Source<'a>) -> Result<Self, String> {
-        let reader = PcapReader::with_capacity(source, MAX_BLOCK);
+        let reader = PcapReader::with_capacity(Box::new(ShortReads(source)) as Source, MAX_BLOCK);
         reader.map(Self::Pcap).map_err(|error| format!("its pcap header is damaged: {}", cause(&error)))
     }
 
     pub fn pcapng(source: Source<'a>) -> Result<Self, String> {
-        let reader = PcapNgReader::with_capacity(source, MAX_BLOCK);
+        let reader = PcapNgReader::with_capacity(Box::new(ShortReads(source)) as Source, MAX_BLOCK);
         reader.map(Self::PcapNg).map_err(|error| format!("its pcapng header is damaged: {}", cause(&error)))
     }
 

@@ -168,7 +168,7 @@ fn locate(setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
         _ => {}
     }
     // The network provides the cell where it last saw the UE, which differs from the one that the UE names.
-    let last_seen = Access::e_utran(&setting.lab.home_plmn()).with_cell(|cell| cell.id = "00C0D02".to_owned());
+    let last_seen = Access::e_utran(&setting.lab.home_plmn()).with_cell(|cell| cell.id = "00C0D02".into());
     match setting.fault {
         Some(Fault::NoNetworkLocation) => {}
         Some(Fault::PlacelessLocation) => invite.add(access::HEADER, "3GPP-E-UTRAN;network-provided"),

@@ -10,7 +10,11 @@ use crate::trace::Deviation;
 
 /// The home network, or the test network, with an MNC of this length.
 fn with_mnc_digits(home: &Plmn, digits: usize) -> Plmn {
-    if home.mnc.len() == digits { home.clone() } else { Plmn { mcc: "001".to_owned(), mnc: format!("{:0digits$}", 1) } }
+    if home.mnc.len() == digits {
+        home.clone()
+    } else {
+        Plmn { mcc: "001".into(), mnc: format!("{:0digits$}", 1).into() }
+    }
 }
 
 type NamedAccess = (&'static str, fn(&Plmn) -> Access);
@@ -23,7 +27,7 @@ pub static ACCESSES: &[NamedAccess] = &[
     ("nr",               |home| Access::nr("FDD", home)),
     ("nr-short-mnc",     |home| Access::nr("FDD", &with_mnc_digits(home, 2))),
     ("nr-long-mnc",      |home| Access::nr("TDD", &with_mnc_digits(home, 3))),
-    ("nr-snpn",          |home| Access::nr("FDD", home).with_cell(|cell| cell.nid = "10000A0B0C1".to_owned())),
+    ("nr-snpn",          |home| Access::nr("FDD", home).with_cell(|cell| cell.nid = "10000A0B0C1".into())),
     ("nr-layer-2-relay", |home| Access::nr("ProSe-L2UNR", home)),
     ("nr-layer-3-relay", |home| Access::nr("ProSe-L3UNR", home)),
     ("wlan",             |_| Access::wlan()),
