@@ -9,7 +9,7 @@ use crate::{Usage, measure};
 const INVITES: usize = 20_000;
 const CALLS: usize = 2000;
 /// The programs take turns this often, so that a slow spell of the machine hits both.
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 15;
 
 fn median(mut runs: Vec<Usage>) -> Usage {
     runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));

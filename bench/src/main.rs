@@ -9,6 +9,7 @@ mod parse;
 
 use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
+use std::time::Instant;
 
 /// The allocator that imsos uses. The parsers that it is compared with get it too.
 #[global_allocator]
@@ -43,9 +44,11 @@ fn usage(folder: &Path, name: &str) -> Usage {
 
 /// A run that fails is no measurement.
 fn measure(folder: &Path, program: &str, arguments: &[&str]) -> Usage {
+    let began = Instant::now();
     let output = timed(folder, "usage", program).args(arguments).output().expect("GNU time");
     assert!(output.status.success(), "{program} {arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
-    usage(folder, "usage")
+    // GNU time cuts the seconds off after two decimals, which is too coarse for `check`.
+    Usage { seconds: began.elapsed().as_secs_f64(), ..usage(folder, "usage") }
 }
 
 /// The run with the median CPU time of three.

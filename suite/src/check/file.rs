@@ -13,6 +13,9 @@ use crate::rules;
 use crate::trace::Trace;
 use crate::verdict::{Evidence, Outcome, Policy, decide};
 
+/// So many messages are read, and then grouped. That keeps the code of each step in the processor's cache.
+const MESSAGES_AT_A_TIME: usize = 32;
+
 pub struct Check<'a> {
     pub lab: Option<&'a Lab>,
     pub strict: bool,
@@ -58,13 +61,13 @@ fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(Box<CallGroup
         if !captured.is_cut {
             held.push(captured);
         }
-        if messages > noted_messages {
+        if messages > noted_messages && held.len() >= MESSAGES_AT_A_TIME {
             for captured in held.drain(..).filter(is_judged) {
                 correlator.add(captured, &mut deal);
             }
         }
     });
-    let own_capture = notes.and_then(|notes| {
+    let own_capture = notes.filter(|_| messages <= noted_messages).and_then(|notes| {
         let (lab, trace) = notes.restore(&held)?;
         Some(OwnCapture { case: notes.case, lab, trace })
     });

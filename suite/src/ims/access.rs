@@ -64,7 +64,7 @@ impl Cell {
             let allowed: Vec<_> = layouts.iter().flat_map(lengths).map(|length| length.to_string()).collect();
             return Err(format!("{} characters, where this access has {}", value.len(), allowed.join(" or ")));
         };
-        if !value.bytes().all(|b| b.is_ascii_hexdigit()) {
+        if !value.bytes().fold(true, |all, byte| all & byte.is_ascii_hexdigit()) {
             return Err("characters that are no hex digits".to_owned());
         }
         let (plmn, rest) = value.split_at(value.len() - area - id - nid);

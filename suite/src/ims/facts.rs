@@ -25,6 +25,15 @@ pub struct Facts<'a> {
     pub alternative_service: Option<Result<AlternativeService, String>>,
 }
 
+#[inline(always)]
+fn access_entries<'a>(message: &'a Message, header: &str) -> Vec<AccessInfo<'a>> {
+    let mut entries = Vec::new();
+    for value in message.values(header) {
+        entries.push(AccessInfo::parse(value));
+    }
+    entries
+}
+
 impl<'a> Facts<'a> {
     pub fn of(message: &'a Message) -> Self {
         let instance_id = instance_id(message);
@@ -32,8 +41,8 @@ impl<'a> Facts<'a> {
             service: ServiceUrn::emergency(message.uri()),
             instance_id,
             imei_urn: instance_id.and_then(ImeiUrn::parse),
-            access: AccessInfo::all(message, access::HEADER).collect(),
-            cellular: AccessInfo::all(message, access::CELLULAR_HEADER).collect(),
+            access: access_entries(message, access::HEADER),
+            cellular: access_entries(message, access::CELLULAR_HEADER),
             locations: location::conveyed(message),
             alternative_service: AlternativeService::of(message),
         }

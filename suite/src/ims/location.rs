@@ -43,7 +43,11 @@ pub fn conveyed(message: &Message) -> Vec<Conveyed<'_>> {
         let part = message.parts().find(|part| part.id() == Some(&id));
         part.map_or(Conveyed::Dangling { uri }, |part| Conveyed::Value { uri, part })
     };
-    message.addresses(HEADER).map(|address| resolve(address.uri)).collect()
+    let mut conveyed = Vec::new();
+    for address in message.addresses(HEADER) {
+        conveyed.push(resolve(address.uri));
+    }
+    conveyed
 }
 
 /// Whether Geolocation-Routing says yes.

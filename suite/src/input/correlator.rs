@@ -60,8 +60,8 @@ impl<'a> Correlator<'a> {
         let linked = if known.is_none() { initial.as_ref().and_then(|request| self.link(request)) } else { None };
         let id = known.or(linked.map(|(id, _)| id)).unwrap_or(self.count);
         let mut group = self.open.remove(&id).unwrap_or_default();
-        if group.latest > 0 {
-            self.crowding.remove(&group);
+        if !group.entries.is_empty() {
+            self.crowding.remove(id, &group);
         }
         if known.is_none() {
             self.count_if_cut(&entry, initial.as_ref(), linked.is_some());
@@ -86,9 +86,9 @@ impl<'a> Correlator<'a> {
 
         group.has_emergency_invite |= initial.is_some_and(|request| request.calls_emergency(self.lab));
         group.follow(message);
-        (group.latest, group.bytes) = (self.count, group.bytes + size);
+        group.bytes += size;
         let now = entry.at;
-        group.entries.push(entry);
+        group.add(entry);
         let is_full = group.entries.len() >= MAX_ENTRIES;
         self.crowding.insert(id, &group);
         self.open.insert(id, group);
@@ -271,7 +271,7 @@ impl<'a> Correlator<'a> {
 
     fn close(&mut self, id: usize, done: &mut dyn FnMut(Box<CallGroup>)) {
         let Some(group) = self.open.remove(&id) else { return };
-        self.crowding.remove(&group);
+        self.crowding.remove(id, &group);
         for call_id in &group.call_ids {
             self.by_call_id.remove(call_id);
         }

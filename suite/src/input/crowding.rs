@@ -1,11 +1,11 @@
 //! Which group gives way when the memory is full, and whether that has cut an emergency call in two.
 
-use std::collections::BTreeMap;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
 use foldhash::HashSet;
 use foldhash::quality::RandomState;
+use hashlink::LinkedHashMap;
 
 use super::group::CallGroup;
 
@@ -21,17 +21,17 @@ const SETTLED_AFTER: Duration = Duration::from_secs(32);
 /// The most Call-IDs and IMEIs of calls that were judged before their end that are remembered.
 const MAX_CUT: usize = 200_000;
 
-#[derive(Clone, Copy)]
-struct Waiting {
-    id: usize,
-    /// The time of the group's latest message.
-    since: Duration,
+/// A group's latest message.
+struct Latest {
+    /// Its number in the file.
+    index: usize,
+    at: Duration,
 }
 
-/// The groups by the number of their latest message.
 #[derive(Default)]
 struct Queue {
-    by_age: BTreeMap<usize, Waiting>,
+    /// By the id of the group. The one that has been silent for longest is first.
+    groups: LinkedHashMap<usize, Latest>,
     bytes: usize,
 }
 
@@ -60,14 +60,14 @@ impl Crowding {
     /// A group must be taken out before it is changed.
     pub fn insert(&mut self, id: usize, group: &CallGroup) {
         let queue = self.queue(group);
-        let since = group.entries.last().map_or(Duration::ZERO, |entry| entry.at);
-        queue.by_age.insert(group.latest, Waiting { id, since });
+        let Some(latest) = group.entries.last() else { return };
+        queue.groups.insert(id, Latest { index: latest.index, at: latest.at });
         queue.bytes += group.bytes;
     }
 
-    pub fn remove(&mut self, group: &CallGroup) {
+    pub fn remove(&mut self, id: usize, group: &CallGroup) {
         let queue = self.queue(group);
-        queue.by_age.remove(&group.latest);
+        queue.groups.remove(&id);
         queue.bytes -= group.bytes;
     }
 
@@ -77,21 +77,21 @@ impl Crowding {
         if bytes <= BUSY_BYTES {
             return None;
         }
-        let oldest_ended = self.ended.by_age.first_key_value();
-        if let Some((_, call)) = oldest_ended
-            && now.saturating_sub(call.since) > SETTLED_AFTER
+        let oldest_ended = self.ended.groups.front();
+        if let Some((id, latest)) = oldest_ended
+            && now.saturating_sub(latest.at) > SETTLED_AFTER
         {
-            return Some(call.id);
+            return Some(*id);
         }
         if bytes <= MAX_BYTES {
             return None;
         }
         let oldest = if self.live.bytes > MAX_LIVE_BYTES {
-            self.live.by_age.first_key_value()
+            self.live.groups.front()
         } else {
-            oldest_ended.into_iter().chain(self.others.by_age.first_key_value()).min_by_key(|(latest, _)| **latest)
+            oldest_ended.into_iter().chain(self.others.groups.front()).min_by_key(|(_, latest)| latest.index)
         };
-        oldest.map(|(_, waiting)| waiting.id)
+        oldest.map(|(id, _)| *id)
     }
 
     /// Remembers a Call-ID or an IMEI of a call that is judged before its end. Says no if there is no room for it.

@@ -32,7 +32,7 @@ pub struct CallGroup {
     pub open_legs: OftenOne<Arc<str>>,
     pub has_had_leg: bool,
     pub has_emergency_invite: bool,
-    pub latest: usize,
+
     pub bytes: usize,
 }
 
@@ -54,6 +54,16 @@ pub fn is_emergency(lab: Option<&Lab>, uri: &str) -> bool {
 }
 
 impl CallGroup {
+    pub fn add(&mut self, entry: Entry) {
+        // A registration has four messages, and a call a dozen or more. Growing in these steps spares copies.
+        match self.entries.len() {
+            1 => self.entries.reserve_exact(3),
+            4 => self.entries.reserve_exact(12),
+            _ => {}
+        }
+        self.entries.push(entry);
+    }
+
     pub fn is_live_emergency(&self) -> bool {
         (self.has_emergency_invite || self.is_on_emergency_registration) && !self.open_legs.is_empty()
     }

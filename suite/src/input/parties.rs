@@ -15,20 +15,23 @@ pub fn is_initial(message: &Message) -> bool {
 
 /// Whether no proxy has passed it on.
 pub fn is_first_hop(message: &Message) -> bool {
-    message.vias().len() == 1 && ["Record-Route", "Path"].iter().all(|name| message.header(name).is_none())
+    message.vias().len() == 1 && !message.has("Record-Route") && !message.has("Path")
 }
 
 /// Whether a request shows by itself that it comes straight from an IMS handset, and not from a B2BUA or a gateway.
 pub fn is_from_handset(message: &Message) -> bool {
-    let has = |name: &&str| message.header(name).is_some();
     let is_ims = || {
-        [access::HEADER, "P-Preferred-Identity", "Security-Client"].iter().any(has)
+        message.has(access::HEADER)
+            || message.has("P-Preferred-Identity")
+            || message.has("Security-Client")
             || instance_id(message).is_some_and(|urn| urn.contains("gsma"))
             || message.address("Contact").is_some_and(contact::is_meant_as_emergency)
     };
     let has_come_far = || message.number::<u8>("Max-Forwards").is_some_and(|left| (50..70).contains(&left));
     let is_marked_by_network = || {
-        ["P-Asserted-Identity", "P-Charging-Vector", "P-Visited-Network-ID"].iter().any(has)
+        message.has("P-Asserted-Identity")
+            || message.has("P-Charging-Vector")
+            || message.has("P-Visited-Network-ID")
             || message.values(access::HEADER).any(|entry| with_params(entry).1.has("network-provided"))
     };
     (message.is("REGISTER") || is_ims()) && !is_marked_by_network() && !has_come_far()
@@ -90,10 +93,13 @@ pub fn assign(entries: &mut [Entry], callers: &[(Role, Entry)], psap: Option<Soc
     }
 
     let party_at = |socket: SocketAddr| {
+        if let Some(end) = ends.iter().find(|end| end.sockets.contains(&socket)) {
+            return end.party;
+        }
         let mut hosts = ends.iter().filter(|end| end.is_alone && end.sockets[0].ip() == socket.ip());
-        let only = hosts.next().filter(|first| hosts.all(|other| other.party == first.party));
-        ends.iter().find(|end| end.sockets.contains(&socket)).or(only).map_or(inside, |end| end.party)
+        hosts.next().filter(|first| hosts.all(|other| other.party == first.party)).map_or(inside, |end| end.party)
     };
+
     for entry in entries {
         let message = &entry.message;
         let (from, to) = if entry.has_addresses() {

@@ -16,6 +16,7 @@ pub struct RuleContext<'a> {
     pub trace: &'a Trace,
     pub lab: &'a Lab,
     sent: Vec<&'a Entry>,
+    has_syntax_errors: bool,
 }
 
 impl<'a> Deref for RuleContext<'a> {
@@ -39,7 +40,8 @@ impl<'a> RuleContext<'a> {
         let trace = analysis.flow.trace;
         let mut sent = Vec::with_capacity(trace.entries.len());
         sent.extend(judged_entries(trace));
-        Self { analysis, trace, lab, sent }
+        let has_syntax_errors = sent.iter().any(|entry| !entry.message.syntax_errors().is_empty());
+        Self { analysis, trace, lab, sent, has_syntax_errors }
     }
 
     /// Takes this role alone for the target from now on.
@@ -51,6 +53,12 @@ impl<'a> RuleContext<'a> {
     /// What the target sent, without retransmissions.
     pub fn sent(&self) -> impl Iterator<Item = &'a Entry> {
         self.sent.iter().copied()
+    }
+
+    /// Those of the sent messages that break the grammar. Most traces have none.
+    pub fn sent_with_syntax_errors(&self) -> impl Iterator<Item = &'a Entry> {
+        let candidates = if self.has_syntax_errors { &self.sent[..] } else { &[] };
+        candidates.iter().copied().filter(|entry| !entry.message.syntax_errors().is_empty())
     }
 
     pub fn facts(&self, entry: &Entry) -> &'a Facts<'a> {

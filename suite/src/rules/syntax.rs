@@ -16,7 +16,7 @@ macro_rules! syntax_rule {
             clause: $clause,
             meaning: $meaning,
             needs: Needs::Nothing,
-            check: Check::Message(|_, entry, checker| syntax_errors(entry, SyntaxClass::$kind, checker)),
+            check: Check::Trace(|context, checker| syntax_errors(context, SyntaxClass::$kind, checker)),
         }
     };
 }
@@ -40,13 +40,17 @@ pub const RULES: &[Rule] = &[
     REQUEST_IDS,
 ];
 
-fn syntax_errors(entry: &Entry, class: SyntaxClass, checker: &mut Checker) {
-    checker.mark_applied();
-    for error in entry.message.syntax_errors().iter().filter(|error| error.kind == class) {
-        if class == SyntaxClass::Unreadable {
-            checker.set_caveat(Caveat::NeverRepeated);
+fn syntax_errors(context: &RuleContext, class: SyntaxClass, checker: &mut Checker) {
+    if context.sent().next().is_some() {
+        checker.mark_applied();
+    }
+    for entry in context.sent_with_syntax_errors() {
+        for error in entry.message.syntax_errors().iter().filter(|error| error.kind == class) {
+            if class == SyntaxClass::Unreadable {
+                checker.set_caveat(Caveat::NeverRepeated);
+            }
+            checker.report(entry, error.span.clone(), "valid syntax", &error.what);
         }
-        checker.report(entry, error.span.clone(), "valid syntax", &error.what);
     }
 }
 

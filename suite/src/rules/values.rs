@@ -49,14 +49,16 @@ const PHONE_CONTEXT: Rule = Rule {
 
 fn phone_context(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
     let message = &entry.message;
-    let mut names = &["P-Associated-URI"][..];
-    if message.method().is_some() {
-        names = &["From", "To", "P-Asserted-Identity", "P-Preferred-Identity"];
-        if strip_prefix(message.uri(), "tel:").is_some() {
-            has_context(message.request_uri(), message.uri(), entry, checker);
+    if message.method().is_none() {
+        for address in message.addresses("P-Associated-URI") {
+            address_has_context(address, entry, checker);
         }
+        return;
     }
-    for name in names {
+    if strip_prefix(message.uri(), "tel:").is_some() {
+        has_context(message.request_uri(), message.uri(), entry, checker);
+    }
+    for name in ["From", "To", "P-Asserted-Identity", "P-Preferred-Identity"] {
         for address in message.addresses(name) {
             address_has_context(address, entry, checker);
         }
@@ -91,12 +93,19 @@ const SERVICE_URN: Rule = Rule {
 };
 
 fn service_urn(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
-    let addresses = entry.message.addresses("To").chain(entry.message.addresses("Contact"));
-    for uri in addresses.map(|address| address.uri).chain([entry.message.uri()]) {
+    let message = &entry.message;
+    let mut check = |uri: &str| {
         if let Some(parsed) = ServiceUrn::check(uri) {
             checker.text(parsed.is_ok(), entry, uri, format_args!("a valid URN: {}", parsed.err().unwrap_or("")));
         }
+    };
+    for address in message.addresses("To") {
+        check(address.uri);
     }
+    for address in message.addresses("Contact") {
+        check(address.uri);
+    }
+    check(message.uri());
 }
 
 const NEAR_MISS: Rule = Rule {

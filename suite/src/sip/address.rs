@@ -20,7 +20,8 @@ pub struct Address<'a> {
 
 impl<'a> Address<'a> {
     pub fn parse(text: &'a str) -> Self {
-        let Some(open) = find_outside(text, b'<') else {
+        let open = if text.starts_with('<') { Some(0) } else { find_outside(text, b'<') };
+        let Some(open) = open else {
             let (uri, params) = with_params(text);
             return Self { text, brackets: None, uri, layout: OnceLock::new(), params };
         };

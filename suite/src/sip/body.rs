@@ -36,7 +36,7 @@ impl<'a> MediaType<'a> {
             return false;
         }
         let sub = strip_prefix(name, self.main).and_then(|rest| rest.strip_prefix('/'));
-        sub.is_some_and(|sub| sub.eq_ignore_ascii_case(self.sub))
+        sub.is_some_and(|sub| sub == self.sub || sub.eq_ignore_ascii_case(self.sub))
     }
 
     pub fn check(&self) -> Result<(), ParseError<'a>> {

@@ -48,10 +48,40 @@ pub(super) const fn key(name: &[u8]) -> u32 {
     }
 }
 
-/// One of 64 bits for a key. A set of such bits tells at once that a message lacks a field.
+const SLOTS: usize = 64;
+
+#[inline]
+const fn slot(key: u32) -> usize {
+    (key.wrapping_mul(0x9e37_79b1) >> 26) as usize
+}
+
+/// One of 64 bits for a key. A set of such bits tells at once that a key is not among some others.
 #[inline]
 pub(super) const fn key_bit(key: u32) -> u64 {
-    1 << (key.wrapping_mul(0x9e37_79b1) >> 26)
+    1 << slot(key)
+}
+
+/// Where to start looking for a field. Each key has a slot, which it may share with others.
+#[derive(Clone, Debug)]
+pub(super) struct Index([u8; SLOTS]);
+
+impl Index {
+    const NONE: u8 = u8::MAX;
+
+    pub fn of(fields: &[Field]) -> Self {
+        let mut first_in_slot = [Self::NONE; SLOTS];
+        for (at, field) in fields.iter().enumerate().rev() {
+            first_in_slot[slot(field.key)] = at.min(usize::from(Self::NONE) - 1) as u8;
+        }
+        Self(first_in_slot)
+    }
+
+    /// No field before this one has the key. `None` if no field has it.
+    #[inline(always)]
+    pub fn start(&self, key: u32) -> Option<usize> {
+        let at = self.0[slot(key)];
+        if at == Self::NONE { None } else { Some(at.into()) }
+    }
 }
 
 pub(super) const fn key_bits<const COUNT: usize>(keys: [u32; COUNT]) -> u64 {

@@ -1,8 +1,9 @@
 //! Framing: a datagram becomes a start line, header fields and a body (RFC 3261 clause 7).
 
 use std::hint::black_box;
+use std::ops::Range;
 
-use super::fields::{self, Field, Fields};
+use super::fields::{self, Field, Fields, Index};
 use super::grammar::{self, Pieces, is_blank, number, split, trim};
 use super::scan::find_any;
 use super::{Header, Span, SyntaxClass, SyntaxError};
@@ -10,9 +11,21 @@ use super::{Header, Span, SyntaxClass, SyntaxError};
 /// The largest message that is read. A UDP datagram holds a quarter of it.
 pub const MAX_MESSAGE: usize = 256 * 1024;
 
+/// A [`Span`] in half the room.
+type Place = Range<u32>;
+
+fn place(span: Span) -> Place {
+    span.start as u32..span.end as u32
+}
+
+#[inline(always)]
+fn span(place: &Place) -> Span {
+    place.start as usize..place.end as usize
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Start {
-    Request { method: Span, uri: Span },
+    Request { method: Place, uri: Place },
     Response { status: Option<u16> },
     Unreadable,
 }
@@ -25,12 +38,11 @@ pub struct Frame {
     head: String,
     /// The bytes of a message that is not UTF-8.
     binary: Option<Box<[u8]>>,
-    start_line: Span,
+    start_line: Place,
     start: Start,
     headers: Box<[Field]>,
-    /// The [`fields::key_bit`] of each header field.
-    key_bits: u64,
-    body: Span,
+    index: Index,
+    body: Place,
     /// The errors in the framing. Those in the values are found later.
     framing: Box<[SyntaxError]>,
 }
@@ -125,7 +137,10 @@ impl Start {
         }
         if let Some((method, uri)) = usual_request(text) {
             let uri_start = line.start + method + 1;
-            return Self::Request { method: line.start..line.start + method, uri: uri_start..uri_start + uri };
+            return Self::Request {
+                method: place(line.start..line.start + method),
+                uri: place(uri_start..uri_start + uri),
+            };
         }
         let is_version = |word: &[u8]| word.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"));
         let mut words = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
@@ -137,14 +152,18 @@ impl Start {
         let version = words.next_back().filter(|last| is_version(last));
         let last = words.next_back().unwrap_or(second);
         match (version, position(bytes, first), position(bytes, second), position(bytes, last)) {
-            (Some(_), Some(method), Some(from), Some(to)) => Self::Request { method, uri: from.start..to.end },
+            (Some(_), Some(method), Some(from), Some(to)) => {
+                Self::Request { method: place(method), uri: place(from.start..to.end) }
+            }
             _ => Self::Unreadable,
         }
     }
 }
 
 impl Frame {
-    pub(super) fn parse(bytes: Vec<u8>) -> Self {
+    /// `content` is the message as text, or its bytes if they are not UTF-8.
+    pub(super) fn parse(content: Result<String, Vec<u8>>) -> Self {
+        let bytes = content.as_ref().map_or_else(Vec::as_slice, String::as_bytes);
         let mut framing = Vec::new();
         // Line ends before the start line are ignored (RFC 3261 7.5).
         let first = bytes.iter().take_while(|byte| b"\r\n".contains(byte)).count();
@@ -152,7 +171,7 @@ impl Frame {
         let end = feed.unwrap_or(bytes.len());
         let start_line = first..end - usize::from(bytes[first..end].ends_with(b"\r"));
         let is_too_long = bytes.len() > MAX_MESSAGE;
-        let start = if is_too_long { Start::Unreadable } else { Start::parse(&bytes, start_line.clone()) };
+        let start = if is_too_long { Start::Unreadable } else { Start::parse(bytes, start_line.clone()) };
         let mut fields = Fields::new();
         let body = if start == Start::Unreadable {
             let what = match is_too_long {
@@ -162,7 +181,7 @@ impl Frame {
             framing.push(SyntaxError { kind: SyntaxClass::Unreadable, span: start_line.clone(), what });
             bytes.len()
         } else {
-            fields::read(&bytes, feed.map_or(end, |feed| feed + 1), &mut fields, &mut framing)
+            fields::read(bytes, feed.map_or(end, |feed| feed + 1), &mut fields, &mut framing)
         };
         if feed == Some(start_line.end) && framing.is_empty() {
             framing.push(SyntaxError {
@@ -172,17 +191,26 @@ impl Frame {
             });
         }
         let body = body..bytes.len();
-        let (head, binary) = match String::from_utf8(bytes) {
+        let (head, binary) = match content {
             Ok(text) => (text, None),
-            Err(error) => (as_text(&error.as_bytes()[..body.start]), Some(error.into_bytes().into())),
+            Err(bytes) => (as_text(&bytes[..body.start]), Some(bytes.into())),
         };
 
         let headers = Box::from(fields.as_slice());
-        let key_bits = fields.iter().fold(0, |bits, field| bits | fields::key_bit(field.key));
-        let mut message = Self { key_bits, head, binary, start_line, start, headers, body, framing: framing.into() };
+        let index = Index::of(&headers);
+        let mut message = Self {
+            index,
+            head,
+            binary,
+            start_line: place(start_line),
+            start,
+            headers,
+            body: place(body),
+            framing: framing.into(),
+        };
         // What follows the stated length in a datagram is dropped (RFC 3261 18.3).
         if let Some(length) = message.number::<usize>("Content-Length").filter(|length| *length <= message.body.len()) {
-            message.body.end = message.body.start + length;
+            message.body.end = message.body.start + length as u32;
         }
         message
     }
@@ -220,13 +248,13 @@ impl Frame {
     /// Where a slice that was taken from this message lies in it. An empty slice from elsewhere, which stands for
     /// something that is absent, gives the start line.
     pub fn span_of(&self, slice: &(impl AsRef<[u8]> + ?Sized)) -> Span {
-        let span = self.find_span(slice.as_ref());
-        debug_assert!(span.is_some() || slice.as_ref().is_empty(), "the slice is not from this message");
-        span.unwrap_or(self.start_line.clone())
+        let found = self.find_span(slice.as_ref());
+        debug_assert!(found.is_some() || slice.as_ref().is_empty(), "the slice is not from this message");
+        found.unwrap_or(span(&self.start_line))
     }
 
     pub fn start_line(&self) -> &str {
-        &self.head[self.start_line.clone()]
+        &self.head[span(&self.start_line)]
     }
 
     pub fn is_sip(&self) -> bool {
@@ -234,18 +262,19 @@ impl Frame {
     }
 
     /// The method of a request.
+    #[inline]
     pub fn method(&self) -> Option<&str> {
-        if let Start::Request { method, .. } = &self.start { Some(&self.head[method.clone()]) } else { None }
+        if let Start::Request { method, .. } = &self.start { Some(&self.head[span(method)]) } else { None }
     }
 
     #[inline(always)]
     pub fn is(&self, method: &str) -> bool {
-        matches!(&self.start, Start::Request { method: own, .. } if self.head.as_bytes()[own.clone()] == *method.as_bytes())
+        matches!(&self.start, Start::Request { method: own, .. } if self.head.as_bytes()[span(own)] == *method.as_bytes())
     }
 
     /// The Request-URI; empty in a response.
     pub fn uri(&self) -> &str {
-        if let Start::Request { uri, .. } = &self.start { &self.head[uri.clone()] } else { "" }
+        if let Start::Request { uri, .. } = &self.start { &self.head[span(uri)] } else { "" }
     }
 
     /// The status code of a response, if it is a valid one.
@@ -278,13 +307,14 @@ impl Frame {
     #[inline(always)]
     pub fn lines<'name>(&self, name: &'name str) -> Lines<'_, 'name> {
         let key = fields::key(name.as_bytes());
-        Lines { frame: self, remaining: if self.may_have(key) { &self.headers } else { &[] }, key, name }
+        let remaining = self.index.start(key).map_or(&[][..], |start| &self.headers[start..]);
+        Lines { frame: self, remaining, key, name }
     }
 
     /// Says no at once for most fields that the message lacks.
     #[inline(always)]
     pub(super) fn may_have(&self, key: u32) -> bool {
-        self.key_bits & fields::key_bit(key) != 0
+        self.index.start(key).is_some()
     }
 
     #[cold]
@@ -295,6 +325,11 @@ impl Frame {
     #[inline(always)]
     pub fn header(&self, name: &str) -> Option<&str> {
         self.lines(name).next()
+    }
+
+    #[inline(always)]
+    pub fn has(&self, name: &str) -> bool {
+        self.header(name).is_some()
     }
 
     /// The values of a list field, whether on separate lines or joined by commas.
@@ -315,7 +350,7 @@ impl Frame {
     }
 
     pub fn body(&self) -> &[u8] {
-        &self.bytes()[self.body.clone()]
+        &self.bytes()[span(&self.body)]
     }
 
     /// Whether the body is compressed. It then has no parts that can be read.
@@ -325,7 +360,7 @@ impl Frame {
 
     /// What follows the stated length.
     pub fn surplus(&self) -> &[u8] {
-        &self.bytes()[self.body.end..]
+        &self.bytes()[self.body.end as usize..]
     }
 
     #[inline]

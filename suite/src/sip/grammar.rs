@@ -42,7 +42,13 @@ impl Alphabet {
 
     #[inline]
     pub fn spells(&self, text: &str) -> bool {
-        !text.is_empty() && text.bytes().all(|byte| self.has(byte))
+        !text.is_empty() && self.has_all(text)
+    }
+
+    /// Nearly every text passes, so it is quicker not to stop at the first byte that does not.
+    #[inline]
+    pub fn has_all(&self, text: &str) -> bool {
+        text.bytes().fold(true, |all, byte| all & self.has(byte))
     }
 }
 
@@ -87,6 +93,7 @@ pub fn is_blank(c: char) -> bool {
 #[inline(always)]
 pub fn trim(text: &str) -> &str {
     match text.as_bytes() {
+        [] => text,
         [first, .., last] if *first > b' ' && *last > b' ' => text,
         _ => trim_blanks(text),
     }
@@ -119,8 +126,9 @@ pub fn number<T: TryFrom<u64>>(text: &str) -> Option<T> {
 #[inline(always)]
 pub fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
     let head = text.as_bytes().get(..prefix.len())?;
-    // Most texts differ in their first letter, and most others have the usual letter case.
-    let is_match = head.first().map(|byte| byte | 0x20) == prefix.bytes().next().map(|byte| byte | 0x20)
+    // Most texts differ in the first or the last letter, and most others have the usual letter case.
+    let ends = |bytes: &[u8]| [bytes.first(), bytes.last()].map(|end| end.map(|byte| byte | 0x20));
+    let is_match = ends(head) == ends(prefix.as_bytes())
         && (head == prefix.as_bytes() || head.eq_ignore_ascii_case(prefix.as_bytes()));
     if is_match { text.get(prefix.len()..) } else { None }
 }
@@ -244,9 +252,16 @@ pub struct Param<'a> {
 impl<'a> Param<'a> {
     #[inline(always)]
     pub fn parse(text: &'a str) -> Self {
-        match cut(text, b'=') {
-            (_, "") => Self { text, name: text, value: None },
-            (name, value) => Self { text, name: trim(name), value: Some(trim(&value[1..])) },
+        Self::split_at(text, cut(text, b'=').0.len())
+    }
+
+    /// The name ends at `at`. An equals sign follows, with or without blanks, or nothing.
+    #[inline(always)]
+    fn split_at(text: &'a str, at: usize) -> Self {
+        let (name, rest) = text.split_at(at);
+        match trim(rest).strip_prefix('=') {
+            Some(value) => Self { text, name: trim(name), value: Some(trim(value)) },
+            None => Self { text, name, value: None },
         }
     }
 
@@ -297,11 +312,9 @@ impl<'a> Params<'a> {
         }
         let mut pieces = self.pieces();
         while let Some(text) = pieces.next_out_of_line() {
-            if strip_prefix(text, name).is_some() {
-                let param = Param::parse(text);
-                if param.name.len() == name.len() {
-                    return Some(param);
-                }
+            let Some(rest) = strip_prefix(text, name) else { continue };
+            if rest.is_empty() || trim(rest).starts_with('=') {
+                return Some(Param::split_at(text, name.len()));
             }
         }
         None
@@ -318,6 +331,25 @@ impl<'a> Params<'a> {
         self.get(name)?.unquoted()
     }
 
+    /// Whether these are tokens alone, as in `;lr` or `;tag=1`. This is only a short cut for [`Self::check`].
+    fn is_plain(self) -> bool {
+        const PLAIN: Alphabet = TOKEN.and(";=");
+        if !self.0.starts_with(';') || !PLAIN.has_all(self.0) {
+            return false;
+        }
+        let mut rest = self.0.as_bytes();
+        let mut previous = b'=';
+        while let Some((&separator, later)) = rest.split_first() {
+            let length = find_any([b';', b'='], later).unwrap_or(later.len());
+            if length == 0 || (separator == b'=' && previous == b'=') {
+                return false;
+            }
+            previous = separator;
+            rest = &later[length..];
+        }
+        true
+    }
+
     pub fn check(self) -> Result<(), ParseError<'a>> {
         if self.0.is_empty() {
             return Ok(());
@@ -326,6 +358,9 @@ impl<'a> Params<'a> {
             && let Some(stray) = split(self.0, b';').next().filter(|head| !head.is_empty())
         {
             return Err(ParseError::header(stray, "text stands where a semicolon or the end was due"));
+        }
+        if self.is_plain() {
+            return Ok(());
         }
         for text in self.pieces() {
             if text.is_empty() {

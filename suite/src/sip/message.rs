@@ -1,7 +1,10 @@
 //! A message with its typed values. Each is parsed once, when it is first asked for.
 
 use std::ops::Deref;
+use std::string::FromUtf8Error;
 use std::sync::OnceLock;
+
+use smallvec::SmallVec;
 
 use super::body::Body;
 use super::fields::{self, Field};
@@ -41,15 +44,15 @@ struct Values<'a> {
     /// Few messages need it, so it takes no room until then.
     request_uri: OnceLock<Box<Result<Uri<'a>, ParseError<'a>>>>,
     /// Each value of the address fields, with the line that it stands in.
-    addresses: OnceLock<Vec<(&'a Field, Address<'a>)>>,
-    vias: OnceLock<Vec<Result<Via<'a>, ParseError<'a>>>>,
+    addresses: OnceLock<Box<[(&'a Field, Address<'a>)]>>,
+    vias: OnceLock<Box<[Result<Via<'a>, ParseError<'a>>]>>,
 
     branch: OnceLock<Option<&'a str>>,
     from_tag: OnceLock<Option<&'a str>>,
     to_tag: OnceLock<Option<&'a str>>,
     body: OnceLock<Body<'a>>,
     sdp: OnceLock<Option<Box<Sdp<'a>>>>,
-    syntax_errors: OnceLock<Vec<SyntaxError>>,
+    syntax_errors: OnceLock<Box<[SyntaxError]>>,
 }
 
 self_cell::self_cell!(
@@ -91,11 +94,16 @@ fn is_address_field(header: Header) -> bool {
 
 fn parse_addresses(frame: &Frame) -> Vec<(&Field, Address<'_>)> {
     const ADDRESS_BITS: u64 = fields::key_bits(ADDRESS_KEYS);
-    let candidates = frame.fields().iter().filter(|field| ADDRESS_BITS & fields::key_bit(field.key) != 0);
-    let mut addresses = Vec::with_capacity(candidates.clone().count());
-    for field in candidates {
+    let mut candidates = SmallVec::<[&Field; 16]>::new();
+    for field in frame.fields() {
+        if ADDRESS_BITS & fields::key_bit(field.key) != 0 && ADDRESS_KEYS.contains(&field.key) {
+            candidates.push(field);
+        }
+    }
+    let mut addresses = Vec::with_capacity(candidates.len());
+    for &field in &candidates {
         let header = frame.header_at(field);
-        if ADDRESS_KEYS.contains(&field.key) && is_address_field(header) {
+        if is_address_field(header) {
             for value in split(header.value, b',') {
                 if !value.is_empty() {
                     if addresses.len() == addresses.capacity() {
@@ -117,7 +125,7 @@ fn parse_cseq(value: &str) -> Option<(u32, &str)> {
 
 impl<'a> Values<'a> {
     fn addresses(&self, frame: &'a Frame) -> &[(&'a Field, Address<'a>)] {
-        self.addresses.get_or_init(|| parse_addresses(frame))
+        self.addresses.get_or_init(|| parse_addresses(frame).into())
     }
 
     fn vias(&self, frame: &'a Frame) -> &[Result<Via<'a>, ParseError<'a>>] {
@@ -126,8 +134,20 @@ impl<'a> Values<'a> {
             for value in frame.values("Via") {
                 vias.push(Via::parse(value));
             }
-            vias
+            vias.into()
         })
+    }
+
+    /// The tag of From or To. These take one value, so a stray comma does not end it.
+    #[inline(always)]
+    fn tag(&self, frame: &'a Frame, name: &str) -> Option<&'a str> {
+        let value = frame.header(name)?;
+        // A message is sorted into its call by its tags, and its other addresses can wait until it is judged.
+        let parsed = self.addresses.get().map_or(&[][..], |all| all);
+        match parsed.iter().find(|(_, address)| std::ptr::eq(address.text, value)) {
+            Some((_, address)) => address.tag(),
+            None => Address::parse(value).tag(),
+        }
     }
 
     fn body(&self, frame: &'a Frame) -> &Body<'a> {
@@ -135,15 +155,15 @@ impl<'a> Values<'a> {
     }
 }
 
-/// The tag of From or To. These take one value, so a stray comma does not end it.
-#[inline(always)]
-fn parse_tag<'a>(frame: &'a Frame, name: &str) -> Option<&'a str> {
-    Address::parse(frame.header(name)?).tag()
-}
-
 impl Message {
     pub fn parse(bytes: impl Into<Vec<u8>>) -> Self {
-        Self::from_frame(Frame::parse(bytes.into()))
+        Self::from_frame(Frame::parse(String::from_utf8(bytes.into()).map_err(FromUtf8Error::into_bytes)))
+    }
+
+    /// As [`Self::parse`], and quicker for bytes that have to be copied.
+    pub fn parse_copy(bytes: &[u8]) -> Self {
+        let text = simdutf8::basic::from_utf8(bytes);
+        Self::from_frame(Frame::parse(text.map(str::to_owned).map_err(|_| bytes.to_vec())))
     }
 
     fn from_frame(frame: Frame) -> Self {
@@ -156,7 +176,7 @@ impl Message {
 
     /// Keeps what the strict reading has found, so that it runs once.
     pub(super) fn cached_syntax_errors(&self, find: impl FnOnce() -> Vec<SyntaxError>) -> &[SyntaxError] {
-        self.0.with_dependent(|_, values| values.syntax_errors.get_or_init(find))
+        self.0.with_dependent(|_, values| values.syntax_errors.get_or_init(|| find().into()))
     }
 
     pub(super) fn request_uri_or_error(&self) -> &Result<Uri<'_>, ParseError<'_>> {
@@ -218,11 +238,11 @@ impl Message {
     }
 
     pub fn tag_of_from(&self) -> Option<&str> {
-        self.0.with_dependent(|frame, values| *values.from_tag.get_or_init(|| parse_tag(frame, "From")))
+        self.0.with_dependent(|frame, values| *values.from_tag.get_or_init(|| values.tag(frame, "From")))
     }
 
     pub fn tag_of_to(&self) -> Option<&str> {
-        self.0.with_dependent(|frame, values| *values.to_tag.get_or_init(|| parse_tag(frame, "To")))
+        self.0.with_dependent(|frame, values| *values.to_tag.get_or_init(|| values.tag(frame, "To")))
     }
 
     /// The lifetime of a binding: the contact's own, or else that in Expires (RFC 3261 10.2.1.1).

@@ -103,7 +103,7 @@ impl<'a> Sdp<'a> {
         // The letter of each line so far.
         let mut seen = String::with_capacity(16);
         // Receivers are asked to take LF as a line end too. Only free text may be other than UTF-8.
-        let (whole, mut start) = (str::from_utf8(content), 0);
+        let (whole, mut start) = (simdutf8::basic::from_utf8(content), 0);
         let lines = memchr::memchr_iter(b'\n', content).chain([content.len()]).map(|end| {
             let line = std::mem::replace(&mut start, end + 1)..end;
             match whole {

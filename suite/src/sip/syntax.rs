@@ -306,24 +306,27 @@ fn may_repeat_a_single_field(message: &Message) -> bool {
     false
 }
 
+#[cold]
+fn missing<'a>(message: &'a Message, name: &str) -> ParseError<'a> {
+    ParseError::new(SyntaxClass::Missing, message.start_line(), format!("there is no {name}"))
+}
+
 /// What no single field shows: fields that are missing, repeated, or at odds with the rest.
 fn whole_message<'a>(message: &'a Message, errors: &mut Vec<ParseError<'a>>) {
     let starts_dialog = message.transaction_method() == "INVITE" && (message.is("INVITE") || message.is_success());
-    let required = [
-        ("Via", !message.vias().is_empty() || message.header("Via").is_some()),
-        ("From", message.header("From").is_some()),
-        ("To", message.header("To").is_some()),
-        ("Call-ID", !message.call_id().is_empty() || message.header("Call-ID").is_some()),
-        ("CSeq", message.cseq().is_some() || message.header("CSeq").is_some()),
-        ("Max-Forwards", message.method().is_none() || message.header("Max-Forwards").is_some()),
-        ("Contact", !starts_dialog || message.header("Contact").is_some()),
-        ("Content-Type", message.body().is_empty() || message.header("Content-Type").is_some()),
-    ];
-    for (name, is_there) in required {
+    let mut require = |name: &str, is_there: bool| {
         if !is_there {
-            errors.push(ParseError::new(SyntaxClass::Missing, message.start_line(), format!("there is no {name}")));
+            errors.push(missing(message, name));
         }
-    }
+    };
+    require("Via", !message.vias().is_empty() || message.has("Via"));
+    require("From", message.has("From"));
+    require("To", message.has("To"));
+    require("Call-ID", !message.call_id().is_empty() || message.has("Call-ID"));
+    require("CSeq", message.cseq().is_some() || message.has("CSeq"));
+    require("Max-Forwards", message.method().is_none() || message.has("Max-Forwards"));
+    require("Contact", !starts_dialog || message.has("Contact"));
+    require("Content-Type", message.body().is_empty() || message.has("Content-Type"));
     if may_repeat_a_single_field(message) {
         for (name, ..) in FIELDS.iter().filter(|(_, count, _)| *count == Count::One) {
             errors.extend(
@@ -343,8 +346,9 @@ fn whole_message<'a>(message: &'a Message, errors: &mut Vec<ParseError<'a>>) {
             format!("CSeq names {named} in a {method} request"),
         ));
     }
-    if let Some(stated) = message.header("Content-Length").filter(|value| is_digits(value))
+    if let Some(stated) = message.header("Content-Length")
         && number(stated) != Some(message.body().len())
+        && is_digits(stated)
     {
         let what = format!("Content-Length is {stated}, but only {} bytes follow", message.body().len());
         errors.push(ParseError::new(SyntaxClass::ContentLength, stated, what));

@@ -141,7 +141,7 @@ const ANY: Alphabet = UNRESERVED.and(";/?:@&=+$,[]#");
 /// Checks that `text` holds only escapes and what is `allowed`.
 #[inline]
 fn check_chars<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), ParseError<'a>> {
-    if text.bytes().all(|byte| allowed.has(byte)) { Ok(()) } else { check_escapes(text, allowed, part) }
+    if allowed.has_all(text) { Ok(()) } else { check_escapes(text, allowed, part) }
 }
 
 fn check_escapes<'a>(text: &'a str, allowed: &Alphabet, part: &str) -> Result<(), ParseError<'a>> {
@@ -198,8 +198,8 @@ impl<'a> SipUri<'a> {
             }
             check_chars(user, &USER, "the user part")?;
         }
-        let (rest, headers) = cut(rest, b'?');
-        let (host, params) = cut(rest, b';');
+        let (host, rest) = rest.split_at(find_any([b';', b'?'], rest.as_bytes()).unwrap_or(rest.len()));
+        let (params, headers) = cut(rest, b'?');
         let host = HostPort::parse(host)?;
         check_params(Params(params), &PARAMS)?;
         check_chars(headers, &HEADERS, "a URI header")?;

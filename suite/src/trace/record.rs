@@ -53,8 +53,8 @@ impl Trace {
 
     fn first_copy(&self, entry: &Entry) -> Option<&Entry> {
         self.entries.iter().find(|old| {
-            old.message.bytes() == entry.message.bytes()
-                && old.source == entry.source
+            old.source == entry.source
+                && old.message.bytes() == entry.message.bytes()
                 && old.destination == entry.destination
         })
     }

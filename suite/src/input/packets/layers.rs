@@ -149,7 +149,7 @@ impl<'a> Layers<'a> {
     fn udp(&mut self, ends: [SocketAddr; 2], packet: Packet) {
         let has_port = |port| ends.iter().any(|end| end.port() == port);
         if self.is_all_sip || starts_message(packet.bytes) {
-            self.output.show(packet.stamp, ends, Transport::Udp, Message::parse(packet.bytes), packet.is_cut);
+            self.output.show(packet.stamp, ends, Transport::Udp, Message::parse_copy(packet.bytes), packet.is_cut);
         } else if let Some(inner) = tunnels::under_gtp(packet.bytes)
             && has_port(GTP_U)
         {
