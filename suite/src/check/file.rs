@@ -1,9 +1,10 @@
-//! Judges one file: one thread reads it and groups its messages by call, and all threads judge calls.
+//! Judges one file: one thread reads it, another groups its messages by call, and the workers judge the calls.
 
 use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::outcomes::{JudgedCall, Outcomes, case_info};
+use super::read_ahead::read_ahead;
 use super::workers::map_in_order;
 use crate::analysis::authentication::has_auts;
 use crate::input::{CallGroup, CapturedMessage, Correlator, Input, Reading};
@@ -12,9 +13,6 @@ use crate::roles::Abort;
 use crate::rules;
 use crate::trace::Trace;
 use crate::verdict::{Evidence, Outcome, Policy, decide};
-
-/// So many messages are read, and then grouped. That keeps the code of each step in the processor's cache.
-const MESSAGES_AT_A_TIME: usize = 32;
 
 pub struct Check<'a> {
     pub lab: Option<&'a Lab>,
@@ -43,7 +41,12 @@ fn is_judged(captured: &CapturedMessage) -> bool {
 }
 
 /// Reads a file to its end, and deals out its calls.
-fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(Box<CallGroup>, usize)) -> FileSummary {
+fn read_calls(
+    input: Input,
+    lab: Option<&Lab>,
+    workers: NonZeroUsize,
+    add: &mut dyn FnMut(Box<CallGroup>, usize),
+) -> FileSummary {
     let mut deal = |group: Box<CallGroup>| {
         let bytes = group.bytes;
         add(group, bytes);
@@ -55,18 +58,20 @@ fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(Box<CallGroup
 
     let mut held = Vec::new();
     let noted_messages = notes.as_ref().map_or(0, |notes| notes.count() as u64);
-    let mut reading = input.read(notes.is_some(), &mut |captured| {
+    let mut take = |captured: CapturedMessage| {
         messages += 1;
-
         if !captured.is_cut {
             held.push(captured);
         }
-        if messages > noted_messages && held.len() >= MESSAGES_AT_A_TIME {
+        if messages > noted_messages {
             for captured in held.drain(..).filter(is_judged) {
                 correlator.add(captured, &mut deal);
             }
         }
-    });
+    };
+    let is_all_sip = notes.is_some();
+    let mut reading =
+        if workers.get() > 1 { read_ahead(input, is_all_sip, &mut take) } else { input.read(is_all_sip, &mut take) };
     let own_capture = notes.filter(|_| messages <= noted_messages).and_then(|notes| {
         let (lab, trace) = notes.restore(&held)?;
         Some(OwnCapture { case: notes.case, lab, trace })
@@ -82,6 +87,7 @@ fn read_calls(input: Input, lab: Option<&Lab>, add: &mut dyn FnMut(Box<CallGroup
 
 /// Makes the traces of a batch, and parses their messages. Each step is done for all calls before the next begins,
 /// which keeps its code in the processor's cache.
+#[expect(clippy::vec_box, reason = "the groups come in boxes, and are too large to be moved for nothing")]
 fn traces_of(groups: Vec<Box<CallGroup>>, lab: Option<&Lab>) -> Vec<Trace> {
     for entry in groups.iter().flat_map(|group| &group.entries) {
         entry.message.prefetch();
@@ -117,7 +123,8 @@ impl Check<'_> {
                 (self.report)(outcome);
             }
         };
-        let summary = map_in_order(self.workers, |add| read_calls(input, given_lab, add), judge_batch, report);
+        let workers = self.workers;
+        let summary = map_in_order(workers, |add| read_calls(input, given_lab, workers, add), judge_batch, report);
 
         let own_outcome = summary.own_capture.map(|own| self.judge_own_capture(name, own));
         for outcome in own_outcome.into_iter().chain(outcomes.finish()) {

@@ -2,6 +2,7 @@
 
 mod file;
 mod outcomes;
+mod read_ahead;
 mod workers;
 
 pub use file::Check;

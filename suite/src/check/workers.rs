@@ -12,7 +12,7 @@ const BATCH_BYTES: usize = 192 * 1024;
 const MAX_WAITING: usize = 12;
 /// How many bytes of items may be under way. No more are taken until results have come, so that memory stays flat.
 const MAX_BYTES_UNDER_WAY: usize = 8 * 1024 * 1024;
-/// One thread reads and groups, and it cannot feed more than this.
+/// One thread groups the messages, and it cannot feed more than this.
 const MOST_BY_DEFAULT: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
 pub fn default_workers() -> NonZeroUsize {

@@ -25,24 +25,24 @@ pub struct CapturedMessage {
     pub message: Message,
     /// The tool that recorded it has left some of it out, so it cannot be judged.
     pub is_cut: bool,
+    /// See [`size_of_message`].
+    pub size: usize,
+}
+
+/// About how much memory a message takes, with its parsed values and its syntax errors.
+pub(super) fn size_of_message(message: &Message) -> usize {
+    // Each line and each value of a list takes room once it is parsed. The base covers as many as real messages have.
+    const USUAL_VALUES: usize = 200;
+    let bytes = message.bytes();
+    let count = |block: &[u8; 64]| {
+        block.iter().fold(0_u8, |count, byte| count.wrapping_add(u8::from(*byte == b'\n') | u8::from(*byte == b',')))
+    };
+    // Blocks of a fixed size let the compiler look at many bytes at a time. The few bytes after the last do not matter.
+    let values: usize = bytes.as_chunks().0.iter().map(|block| usize::from(count(block))).sum();
+    1000 + 2 * bytes.len() + 400 * values.saturating_sub(USUAL_VALUES)
 }
 
 impl CapturedMessage {
-    /// About how much memory it takes, with its parsed values and its syntax errors.
-    pub(super) fn size(&self) -> usize {
-        // Each line and each value of a list takes room once it is parsed. The base covers as many as real messages have.
-        const USUAL_VALUES: usize = 200;
-        let bytes = self.message.bytes();
-        let count = |block: &[u8; 64]| {
-            block
-                .iter()
-                .fold(0_u8, |count, byte| count.wrapping_add(u8::from(*byte == b'\n') | u8::from(*byte == b',')))
-        };
-        // Blocks of a fixed size let the compiler look at many bytes at a time. The few bytes after the last do not matter.
-        let values: usize = bytes.as_chunks().0.iter().map(|block| usize::from(count(block))).sum();
-        1000 + 2 * bytes.len() + 400 * values.saturating_sub(USUAL_VALUES)
-    }
-
     /// An entry whose parties are still to be found.
     pub(super) fn into_entry(self) -> Entry {
         let [source, destination] = self.ends.unwrap_or([Entry::NOWHERE; 2]);

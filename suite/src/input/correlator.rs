@@ -52,7 +52,7 @@ impl<'a> Correlator<'a> {
     /// Takes a message, and hands over the groups that make room for it.
     pub fn add(&mut self, captured: CapturedMessage, done: &mut dyn FnMut(Box<CallGroup>)) {
         self.count += 1;
-        let size = captured.size();
+        let size = captured.size;
         let entry = Entry { index: self.count, ..captured.into_entry() };
         let message = &*entry.message;
         let known = if message.call_id().is_empty() { None } else { self.by_call_id.get(message.call_id()).copied() };

@@ -112,3 +112,43 @@ impl Crowding {
         self.cut.remove(&self.hasher.hash_one(name))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use rstest::rstest;
+
+    use super::*;
+    use crate::sip::MessageBuilder;
+    use crate::trace::{Entry, Role};
+
+    /// A group of these requests, all at the time 0.
+    fn group(methods: &[&str], bytes: usize) -> CallGroup {
+        let mut group = CallGroup { bytes, call_ids: ["1".into()].into(), ..CallGroup::default() };
+        for method in methods {
+            let message = Arc::new(MessageBuilder::request(method, "tel:+15555550100").with("Call-ID", "1").build());
+            group.follow(&message);
+            group.add(Entry::new((Role::Ue, Entry::NOWHERE), (Role::Core, Entry::NOWHERE), message));
+        }
+        group
+    }
+
+    #[rstest]
+    #[case::ended_and_silent(&["INVITE", "BYE"], BUSY_BYTES + 1, 33, true)]
+    #[case::just_ended(&["INVITE", "BYE"], BUSY_BYTES + 1, 32, false)]
+    #[case::small_file(&["INVITE", "BYE"], BUSY_BYTES, 3600, false)]
+    #[case::still_up(&["INVITE", "ACK"], MAX_BYTES, 3600, false)]
+    #[case::registration(&["REGISTER"], MAX_BYTES, 3600, false)]
+    #[case::memory_full(&["INVITE", "BYE"], MAX_BYTES + 1, 0, true)]
+    fn only_an_ended_call_is_judged_before_the_memory_is_full(
+        #[case] methods: &[&str],
+        #[case] bytes: usize,
+        #[case] seconds: u64,
+        #[case] is_judged: bool,
+    ) {
+        let mut crowding = Crowding::default();
+        crowding.insert(7, &group(methods, bytes));
+        assert_eq!(crowding.surplus(Duration::from_secs(seconds)), is_judged.then_some(7));
+    }
+}

@@ -1,6 +1,7 @@
 //! All rules, and the way to one by its id.
 
 use super::{EXPECTATION, Rule, core, device, robustness, syntax, values};
+use crate::trace::Role;
 
 /// The rules on every message of a target, whichever it is.
 pub(super) const COMMON: &[&[Rule]] = &[syntax::RULES, values::RULES];
@@ -17,6 +18,12 @@ pub fn listed() -> impl Iterator<Item = &'static Rule> {
 
 pub fn find(id: &str) -> Option<&'static Rule> {
     all().find(|rule| rule.id.eq_ignore_ascii_case(id))
+}
+
+/// Whether a rule can be put to the test in a case for this target.
+pub fn can_judge(rule: &Rule, target: Role) -> bool {
+    let topics = if target == Role::Ue { device::RULES } else { core::RULES };
+    is_common(rule) || topics.iter().copied().flatten().any(|own| own.id == rule.id)
 }
 
 /// Whether a rule looks at every message, in every case.

@@ -27,7 +27,7 @@ use context::RuleContext;
 pub use engine::{RuleResults, judge};
 pub use expectation::EXPECTATION;
 pub use finding::{CaseLine, Finding};
-pub use index::{all, find, is_common, listed};
+pub use index::{all, can_judge, find, is_common, listed};
 pub use level::Level;
 pub use rule::Rule;
 use rule::{Check, Needs};

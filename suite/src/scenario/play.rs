@@ -64,11 +64,11 @@ pub async fn play(testbed: &Testbed, case: &Case, expectations: &Expectations) -
         if verb.effect == Effect::StartsCall {
             player.await_named_calls().await;
         }
-        if step.method.is_some() && !verb.is_response {
+        if verb.effect == Effect::Sends {
             player.inbox.close_answered();
         }
         match verb.effect {
-            Effect::StartsCall | Effect::MayCall if step.method.is_none() => player.move_cursor(None),
+            Effect::StartsCall | Effect::MayCall => player.move_cursor(None),
             Effect::Judges | Effect::Waits => {}
             _ if verb.is_response => {}
             _ => player.move_cursor(Some(step.role())),

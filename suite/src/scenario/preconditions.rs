@@ -55,6 +55,10 @@ pub static DOMAINS: &[(&str, &str)] = &[
     ("limited-after-cs",      "A call to the local number in CS ends in limited service."),
 ];
 
+/// The words that no lab can make true together. Where two words only set the same thing, the later one counts.
+pub const CONTRADICTIONS: [(&str, &str); 4] =
+    [("no-sim", "registered"), ("limited-service", "registered"), ("no-cs", "cs-attached"), ("no-ps", "ps-attached")];
+
 /// Plain WLAN defines no emergency bearers.
 fn without_bearers(conditions: &mut Conditions) {
     conditions.registered = true;

@@ -10,7 +10,7 @@ use toml::de::DeTable;
 
 use super::case::{Case, CheckedStep, Source};
 use super::format::{Actor, CaseFile, Texts, items};
-use super::preconditions::{DOMAINS, GIVEN, Preconditions};
+use super::preconditions::{CONTRADICTIONS, DOMAINS, GIVEN, Preconditions};
 use super::requirement::{EATF, PREPARE_HOOK, PSAP, REQUIREMENTS};
 use super::rows;
 use super::slips::{Flow, Slip, look_up};
@@ -93,10 +93,25 @@ impl Keys<'_> {
         Ok(names.is_some().then(|| Category(bits.iter().fold(0, |all, (bit, _)| all | 1 << bit))))
     }
 
+    fn refuse_contradictions(&self, key: &str, words: &[&str]) -> Result<(), FileError> {
+        for (word, other) in CONTRADICTIONS {
+            if let Some(at) = words.iter().position(|own| *own == word)
+                && words.contains(&other)
+            {
+                let slip =
+                    Slip::new("", format!("`{word}` and `{other}` cannot hold together"), "leave one of them out");
+                return Err(self.error(self.item_span(key, at), slip));
+            }
+        }
+        Ok(())
+    }
+
     fn preconditions(&self, file: &CaseFile) -> Result<Preconditions, FileError> {
         let given = self.words("given", items(&file.given), |word| look_up("condition", word, GIVEN, |row| row.0))?;
         let domains =
             self.words("domains", items(&file.domains), |word| look_up("word", word, DOMAINS, |row| row.0))?;
+        self.refuse_contradictions("given", &Vec::from_iter(given.iter().map(|row| row.0)))?;
+        self.refuse_contradictions("domains", &Vec::from_iter(domains.iter().map(|row| row.0)))?;
         Ok(Preconditions {
             changes: given.iter().map(|(_, _, change)| *change).collect(),
             domains: file.domains.is_some().then(|| domains.iter().map(|(word, _)| *word).collect()),
@@ -163,13 +178,24 @@ fn read_case(source: &Arc<Source>, table: &Spanned<DeTable>) -> Result<Case, Fil
 
     let mut info = CaseInfo::named(id, file.title.clone(), keys.rules("may_judge", &file.may_judge)?);
     info.required = keys.rules("judges", &file.judges)?;
+    if let Some(at) = info.required.iter().position(|rule| !rules::can_judge(rule, target)) {
+        let (own, other) = if target == Role::Ue { ("handset", "core") } else { ("core", "handset") };
+        let slip = Slip::new(
+            "",
+            format!("`{}` judges a {other}", info.required[at].id),
+            format!("this case's steps are for a {own}"),
+        );
+        return Err(keys.error(keys.item_span("judges", at), slip));
+    }
     if steps.iter().any(|checked| checked.verb.effect == Effect::Judges) {
         info.required.push(&EXPECTATION);
     }
     Ok(Case {
         info,
         target,
-        places_calls: steps.iter().any(|checked| matches!(checked.verb.effect, Effect::StartsCall | Effect::MayCall)),
+        places_calls: steps
+            .iter()
+            .any(|checked| matches!(checked.verb.effect, Effect::StartsCall | Effect::MayCall | Effect::Sends)),
         source: source.clone(),
         id_span: keys.span("id"),
         row_text: None,

@@ -84,8 +84,8 @@ impl Flow {
     }
 
     fn check_order(&mut self, step: &Step, actor: Actor, verb: &Verb) -> Result<(), Slip> {
-        let is_in_dialog = verb.takes("method") && verb.takes("to") && step.to.is_none();
-        let responds_to_call = verb.takes("method") && verb.takes("status") && step.method.is_none();
+        let is_in_dialog = verb.effect == Effect::Sends && step.to.is_none();
+        let responds_to_call = verb.is_response && verb.takes("method") && step.method.is_none();
         if (verb.effect == Effect::InCall || is_in_dialog || responds_to_call) && !self.has_call {
             let help =
                 if is_in_dialog { "give `to`, or call first" } else { "a step such as `call` or `dial` comes first" };

@@ -50,6 +50,7 @@ fn a_slip_in_a_step_is_marked_and_explained(#[case] step: &str, #[case] marked: 
 
 #[rstest]
 #[case::rule("judges = ['urn.kpt']", "did you mean `urn.kept`")]
+#[case::rule_for_a_handset("judges = ['urn.kept', 'ue.via']", "`ue.via` judges a handset")]
 #[case::requirement("requires = 'ipsek'", "did you mean `ipsec`")]
 #[case::key("judgs = []", "did you mean `judges`")]
 #[case::conditions_for_a_core("given = ['no-sim']", "conditions of a handset")]
@@ -58,6 +59,15 @@ fn a_slip_in_a_step_is_marked_and_explained(#[case] step: &str, #[case] marked: 
 fn a_slip_in_a_key_is_marked_and_explained(#[case] top: &str, #[case] words: &str) {
     let (line, _, message) = shown(read("x.toml", &file(top, "{ ue = 'call' }"), false).err().expect("a slip"));
     assert!(line == 4 && message.contains(words), "{line} {message}");
+}
+
+#[rstest]
+#[case("given = ['registered', 'no-sim']", "'no-sim'")]
+#[case("domains = ['no-cs', 'cs-attached']", "'no-cs'")]
+fn conditions_that_cannot_hold_together_are_refused(#[case] top: &str, #[case] marked: &str) {
+    let text = file(top, "{ pcscf = 'answer' }").replace("ue = 'register'", "handset = 'dial'");
+    let (line, text, message) = shown(read("x.toml", &text, false).err().expect("a slip"));
+    assert!(line == 4 && text == marked && message.contains("cannot hold together"), "{line} {text} {message}");
 }
 
 #[test]

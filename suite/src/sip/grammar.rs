@@ -371,3 +371,24 @@ impl<'a> Params<'a> {
         Ok(())
     }
 }
+
+#[test]
+fn the_short_cut_takes_only_parameters_that_are_sound() {
+    let pieces = [";", "=", "a", " ", "\""];
+    let mut taken = 0;
+    for number in 0..5_usize.pow(7) {
+        let text = String::from_iter((0..7).map(|place| pieces[number / 5_usize.pow(place) % 5]));
+        for params in (1..=7).map(|length| Params(&text[..length])).filter(|params| params.is_plain()) {
+            taken += 1;
+            assert!(params.iter().all(|param| param.check().is_ok()), "{params:?}");
+        }
+    }
+    assert!(taken > 100);
+}
+
+#[test]
+fn a_number_is_digits_that_fit() {
+    let texts = ["0", "007", "18446744073709551615", "000000000000000000001", "18446744073709551616", "+1", "", "1 "];
+    let numbers = [Some(0), Some(7), Some(u64::MAX), Some(1), None, None, None, None];
+    assert_eq!(texts.map(number::<u64>), numbers);
+}

@@ -89,7 +89,7 @@ impl std::fmt::Debug for Message {
 
 fn is_address_field(header: Header) -> bool {
     // The usual spelling is tried first, because it is much quicker to compare.
-    ADDRESS_FIELDS.iter().any(|name| *name == header.name) || ADDRESS_FIELDS.iter().any(|name| header.is(name))
+    ADDRESS_FIELDS.contains(&header.name) || ADDRESS_FIELDS.iter().any(|name| header.is(name))
 }
 
 fn parse_addresses(frame: &Frame) -> Vec<(&Field, Address<'_>)> {

@@ -39,7 +39,7 @@ pub fn find_any<const COUNT: usize>(wanted: [u8; COUNT], bytes: &[u8]) -> Option
         }
         hits
     };
-    find_by(bytes, matches, |byte| wanted.iter().any(|own| *own == byte))
+    find_by(bytes, matches, |byte| wanted.into_iter().any(|own| own == byte))
 }
 
 #[inline]

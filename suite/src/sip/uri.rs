@@ -406,6 +406,19 @@ mod tests {
     }
 
     #[rstest]
+    #[case("192.0.2.1:5060", Some("192.0.2.1"))]
+    #[case("192.0.2.1 : 5060", Some("192.0.2.1"))]
+    #[case("0.0.0.0", Some("0.0.0.0"))]
+    #[case("[2001:db8::1]", Some("2001:db8::1"))]
+    #[case("192.0.2.010", None)]
+    #[case("192.0.2.1.", None)]
+    #[case("ims.test", None)]
+    fn only_a_plain_address_is_one_to_send_to(#[case] text: &str, #[case] ip: Option<&str>) {
+        assert_eq!(HostPort::parse(text).unwrap().ip(), ip.map(|ip| ip.parse().unwrap()));
+    }
+
+    #[rstest]
+    #[case("sip:192.0.2.256", "host")]
     #[case("sip:2001:db8::1", "square brackets")]
     #[case("sip:ims.test:70000", "port")]
     #[case("sip:a@", "host")]

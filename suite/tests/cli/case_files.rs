@@ -206,3 +206,11 @@ fn the_verdict_follows_from_the_order_of_the_steps(#[case] steps: &[&str], #[cas
     let demo = dir.demo_own();
     assert_eq!(demo.with_verdict(verdict), ["lab/x"], "{}", demo.stdout);
 }
+
+#[test]
+fn forbidding_a_response_to_a_role_that_has_asked_nothing_is_no_pass() {
+    let dir = TestDir::new();
+    dir.save_case(&["{ ue = 'whole-call' }", "{ psap = 'forbid', message = '4xx', within = '50ms' }"]);
+    let demo = dir.demo_own();
+    assert!(demo.code == 3 && demo.stdout.contains("it has sent no request"), "{}", demo.stdout);
+}

@@ -1,5 +1,6 @@
 //! From the frames of a capture, through every layer, to SIP messages.
 
+mod buffer;
 mod fragments;
 mod frames;
 mod layers;

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use super::Stamp;
 use crate::input::CapturedMessage;
+use crate::input::captured::size_of_message;
 use crate::input::loss::{Loss, Losses};
 use crate::sip::Message;
 use crate::trace::Transport;
@@ -19,6 +20,15 @@ impl Output<'_> {
         if is_cut {
             self.losses.count(Loss::Cut, place);
         }
-        (self.sink)(CapturedMessage { place, time, ends: Some(ends), transport, spi, message, is_cut });
+        (self.sink)(CapturedMessage {
+            size: size_of_message(&message),
+            place,
+            time,
+            ends: Some(ends),
+            transport,
+            spi,
+            message,
+            is_cut,
+        });
     }
 }

@@ -13,6 +13,7 @@ use heading::Heading;
 use paste::Paste;
 
 use super::captured::peek;
+use super::captured::size_of_message;
 use super::loss::Loss;
 use super::{CapturedMessage, Reading, Source};
 use crate::sip::stream::{find_start, is_start_line};
@@ -100,6 +101,7 @@ impl Splitter<'_> {
         }
         let transport = if is_tcp { Transport::Tcp } else { Transport::Udp };
         (self.sink)(CapturedMessage {
+            size: size_of_message(&message),
             place,
             time: heading.time,
             ends: heading.ends,

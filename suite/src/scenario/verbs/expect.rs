@@ -68,6 +68,12 @@ impl<'a> Watch<'a> {
         self.received(trace).filter(move |entry| self.patterns.iter().any(|own| own.matches(&entry.message, latest)))
     }
 
+    fn is_for_responses_to_nothing(&self, trace: &Trace) -> bool {
+        let is_request = |entry: &Entry| entry.from == self.role && entry.message.method().is_some();
+        self.patterns.iter().all(|own| matches!(own, MessagePattern::Response { .. }))
+            && !trace.entries.iter().any(is_request)
+    }
+
     /// A failure response that has come in the place of the expected response, so that there is no more to wait for.
     fn failure_instead<'t>(&self, trace: &'t Trace) -> Option<&'t Entry> {
         let latest = self.latest_request(trace).filter(|method| *method != "CANCEL")?;
@@ -164,6 +170,12 @@ async fn forbid(player: &mut Player<'_>, step: &Step) -> FlowResult {
     // The silence of a core that has been sent nothing shows nothing.
     if player.core().is_ok() && context.recorder.read(|trace| trace.entries.len() == trace.inherited) {
         return Ok(());
+    }
+    if seen.is_none() && context.recorder.read(|trace| watch.is_for_responses_to_nothing(trace)) {
+        return Err(Abort::Unexpected(format!(
+            "no {} could have come, because it has sent no request",
+            describe(step)
+        )));
     }
     let expected = format!("no such {}", describe(step));
     player.expectations.note(seen.map(|entry| finding(player, Some(&entry), expected, entry.message.summary())));

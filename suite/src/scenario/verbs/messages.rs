@@ -13,7 +13,7 @@ use crate::stack::{Session, listen_for};
 
 #[rustfmt::skip]
 pub static VERBS: &[Verb] = &[
-    verb!([Ue, Psap, Msc, Pcscf] "send", MayCall, send, "Sends a request and does not wait: to `to`, or without that within the call.")
+    verb!([Ue, Psap, Msc, Pcscf] "send", Sends, send, "Sends a request and does not wait: to `to`, or without that within the call.")
         .needs(&["method"]).keys(&["to", "call"]).edits(),
     verb!([Ue, Psap, Msc, Pcscf] "respond", Acts, respond, "Sends a response to the call's INVITE, or to the next other request with `method`.").responds()
         .needs(&["status"]).keys(&["method", "call"]).edits(),

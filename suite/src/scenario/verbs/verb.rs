@@ -24,6 +24,8 @@ pub enum Effect {
     InCall,
     /// It may place calls, and sees them to their end itself.
     MayCall,
+    /// It sends one request, and does not wait for the response.
+    Sends,
     /// It sends nothing, and may make a finding.
     Judges,
     /// It sends nothing, and lets time pass.
