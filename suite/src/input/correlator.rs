@@ -13,8 +13,8 @@ use super::initial_request::InitialRequest;
 use super::loss::{Loss, Losses};
 use super::parties::{self, is_first_hop, is_initial};
 use super::registrations::{Granted, Registrations};
-use crate::ims::Imei;
 use crate::ims::access::AccessInfo;
+use crate::ims::{Imei, contact};
 use crate::lab::Lab;
 use crate::sip::Uri;
 
@@ -212,6 +212,9 @@ impl<'a> Correlator<'a> {
                 self.losses.count(Loss::Registration, place);
             }
         }
+        if message.is("REGISTER") && group.entries.is_empty() {
+            return self.continue_registration(group, entry);
+        }
         if !message.is("INVITE") {
             return;
         }
@@ -229,6 +232,23 @@ impl<'a> Correlator<'a> {
             group.context.extend(before.context);
             group.registrations.extend(before.registrations);
             group.has_unknown_registration |= before.has_unknown_registration;
+        }
+    }
+
+    /// Gives a refresh or a removal the registration that it is about, if that has been judged already.
+    fn continue_registration(&mut self, group: &mut CallGroup, register: &Entry) {
+        for earlier in self.registrations.continued_by(register) {
+            group.is_on_emergency_registration |= earlier.is_emergency();
+            group.context.extend([earlier.request.clone(), earlier.ok.clone()]);
+        }
+        let message = &register.message;
+        let is_emergency_removal = |own| contact::is_emergency(own) && message.expiry(own) == Some(0);
+        if let Some(place) = register.place
+            && group.context.is_empty()
+            && self.registrations.may_have_forgotten(register.source.ip())
+            && message.address("Contact").is_some_and(is_emergency_removal)
+        {
+            self.losses.count(Loss::Registration, place);
         }
     }
 

@@ -13,10 +13,10 @@ use super::group::CallGroup;
 /// may take. The others need some room too: a call's first message does not always show what it is.
 const MAX_BYTES: usize = 24 * 1024 * 1024;
 const MAX_LIVE_BYTES: usize = MAX_BYTES / 4 * 3;
-/// From so many bytes on, a call that has ended does not wait until the memory is full. Below, all groups wait for the
+/// From so many bytes on, a group that is complete does not wait until the memory is full. Below, all groups wait for the
 /// end of the file, and are reported in the order of their first messages.
 const BUSY_BYTES: usize = 4 * 1024 * 1024;
-/// No message of a call comes so long after its end: 64 times T1, when every transaction has timed out (RFC 3261 17).
+/// After 64 times T1 every transaction has timed out, and nothing is retransmitted (RFC 3261 17).
 const SETTLED_AFTER: Duration = Duration::from_secs(32);
 /// The most Call-IDs and IMEIs of calls that were judged before their end that are remembered.
 const MAX_CUT: usize = 200_000;
@@ -39,8 +39,8 @@ struct Queue {
 pub struct Crowding {
     /// Emergency calls that are still up. They give way last.
     live: Queue,
-    /// Calls that have been refused or released on every leg.
-    ended: Queue,
+    /// Calls that have ended, and registrations that have been granted.
+    complete: Queue,
     others: Queue,
     hasher: RandomState,
     cut: HashSet<u64>,
@@ -50,8 +50,8 @@ impl Crowding {
     fn queue(&mut self, group: &CallGroup) -> &mut Queue {
         if group.is_live_emergency() {
             &mut self.live
-        } else if group.is_ended_call() {
-            &mut self.ended
+        } else if group.is_complete() {
+            &mut self.complete
         } else {
             &mut self.others
         }
@@ -73,12 +73,12 @@ impl Crowding {
 
     /// The group that is to be judged at the time `now` of the file, if any.
     pub fn surplus(&self, now: Duration) -> Option<usize> {
-        let bytes = self.live.bytes + self.ended.bytes + self.others.bytes;
+        let bytes = self.live.bytes + self.complete.bytes + self.others.bytes;
         if bytes <= BUSY_BYTES {
             return None;
         }
-        let oldest_ended = self.ended.groups.front();
-        if let Some((id, latest)) = oldest_ended
+        let oldest_complete = self.complete.groups.front();
+        if let Some((id, latest)) = oldest_complete
             && now.saturating_sub(latest.at) > SETTLED_AFTER
         {
             return Some(*id);
@@ -89,7 +89,7 @@ impl Crowding {
         let oldest = if self.live.bytes > MAX_LIVE_BYTES {
             self.live.groups.front()
         } else {
-            oldest_ended.into_iter().chain(self.others.groups.front()).min_by_key(|(_, latest)| latest.index)
+            oldest_complete.into_iter().chain(self.others.groups.front()).min_by_key(|(_, latest)| latest.index)
         };
         oldest.map(|(id, _)| *id)
     }
@@ -139,9 +139,9 @@ mod tests {
     #[case::just_ended(&["INVITE", "BYE"], BUSY_BYTES + 1, 32, false)]
     #[case::small_file(&["INVITE", "BYE"], BUSY_BYTES, 3600, false)]
     #[case::still_up(&["INVITE", "ACK"], MAX_BYTES, 3600, false)]
-    #[case::registration(&["REGISTER"], MAX_BYTES, 3600, false)]
+    #[case::unanswered_register(&["REGISTER"], MAX_BYTES, 3600, false)]
     #[case::memory_full(&["INVITE", "BYE"], MAX_BYTES + 1, 0, true)]
-    fn only_an_ended_call_is_judged_before_the_memory_is_full(
+    fn only_a_complete_group_is_judged_before_the_memory_is_full(
         #[case] methods: &[&str],
         #[case] bytes: usize,
         #[case] seconds: u64,

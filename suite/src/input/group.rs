@@ -68,8 +68,10 @@ impl CallGroup {
         (self.has_emergency_invite || self.is_on_emergency_registration) && !self.open_legs.is_empty()
     }
 
-    pub fn is_ended_call(&self) -> bool {
-        self.has_had_leg && self.open_legs.is_empty()
+    /// Whether it is a call that has ended on every leg, or a registration whose last REGISTER has been granted.
+    pub fn is_complete(&self) -> bool {
+        let is_grant = |last: &Entry| last.message.is_success() && last.message.transaction_method() == "REGISTER";
+        self.open_legs.is_empty() && (self.has_had_leg || self.entries.last().is_some_and(is_grant))
     }
 
     /// Notes what a message does to the state of its leg.

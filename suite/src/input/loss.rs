@@ -37,7 +37,9 @@ impl Loss {
             Self::Crowded => {
                 "legs of emergency calls that had to be judged in parts, as too much came before their end"
             }
-            Self::Registration => "emergency calls whose registration was forgotten, as too many others came after it",
+            Self::Registration => {
+                "emergency calls or de-registrations whose registration was forgotten, as too many others came after it"
+            }
             Self::Surplus => "datagrams with bytes after their message, which RFC 3261 18.3 discards",
         }
     }

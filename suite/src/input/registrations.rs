@@ -89,6 +89,15 @@ impl Registrations {
         self.forgotten.len() == MAX_FORGOTTEN || self.forgotten.contains(&host)
     }
 
+    /// The registrations that a REGISTER goes on with: those from its address with its Call-ID.
+    pub fn continued_by(&self, register: &Entry) -> impl Iterator<Item = Registration<'_>> {
+        let call_id = register.message.call_id();
+        let granted = self.by_host.get(&register.source.ip()).into_iter().flat_map(|host| &host.granted);
+        granted
+            .filter(move |own| !call_id.is_empty() && own.request.message.call_id() == call_id)
+            .filter_map(Granted::registration)
+    }
+
     /// The registrations that a request may have been sent on, the latest first.
     pub fn fitting(&self, request: &Entry) -> Vec<Registration<'_>> {
         let Some(host) = self.by_host.get(&request.source.ip()) else { return Vec::new() };

@@ -35,6 +35,8 @@ pub(super) struct Violation {
 pub struct Checker {
     /// Whether the trace gave the rule anything to decide.
     pub(super) is_applied: bool,
+    /// Whether the rule has said anything but that it applied. Most have not.
+    pub(super) has_remarks: bool,
     pub(super) violations: Vec<Violation>,
     pub(super) measurements: Vec<(&'static str, u128)>,
     pub(super) excuse: Option<String>,
@@ -62,24 +64,21 @@ impl Place<'_> {
 }
 
 impl Checker {
-    /// Whether the rule has said nothing, other than that it applied.
-    #[inline]
-    pub(super) fn is_empty(&self) -> bool {
-        self.violations.is_empty() && self.measurements.is_empty() && self.excuse.is_none() && self.doubt.is_none()
-    }
-
     /// Leaves something unjudged that the lab has declared away. A case that needs this rule is then skipped.
     pub fn excuse(&mut self, what: &str, key: &str) {
+        self.has_remarks = true;
         self.excuse.get_or_insert_with(|| format!("{what}, as `{key}` declares"));
     }
 
     /// Leaves something unjudged that the lab itself may have caused. A case about this rule is then inconclusive.
     pub fn doubt(&mut self, reason: impl Display) {
+        self.has_remarks = true;
         self.doubt.get_or_insert_with(|| reason.to_string());
     }
 
     /// Reports a figure, whether or not it breaks the rule. The name ends in its unit.
     pub fn measure(&mut self, name: &'static str, value: u128) {
+        self.has_remarks = true;
         self.measurements.push((name, value));
     }
 
@@ -103,6 +102,7 @@ impl Checker {
     }
 
     fn add(&mut self, entry: Option<Entry>, span: Span, expected: String, actual: String) {
+        self.has_remarks = true;
         self.violations.push(Violation { level: None, caveat: self.caveat, entry, span, expected, actual });
     }
 

@@ -56,10 +56,13 @@ impl RuleResults {
             self.judged.push(rule);
         }
         checker.caveat = None;
-        if checker.is_empty() {
-            return;
+        if checker.has_remarks {
+            self.take_remarks(std::mem::take(checker), rule);
         }
-        let checker = std::mem::take(checker);
+    }
+
+    #[cold]
+    fn take_remarks(&mut self, checker: Checker, rule: &'static Rule) {
         self.measurements.extend(checker.measurements);
         self.excused.extend(checker.excuse.map(|reason| (rule, reason)));
         self.undecided.extend(checker.doubt.map(|reason| (rule, reason)));

@@ -66,18 +66,18 @@ pub enum Check {
 
 impl Check {
     pub(super) fn run(self, context: &RuleContext, checker: &mut Checker) {
-        let granted = context.registrations.granted.iter();
-        let ordinary = context.attempts.iter().filter(|attempt| attempt.identifier.is_none());
+        let granted = || context.registrations.granted.iter();
+        let ordinary = || context.attempts.iter().filter(|attempt| attempt.identifier.is_none());
         match self {
             Self::Message(check) => run_for(context.sent(), check, context, checker),
             Self::Register(check) => run_for(context.registrations.registers.iter(), check, context, checker),
-            Self::Registration(check) => run_for(granted, check, context, checker),
+            Self::Registration(check) => run_for(granted(), check, context, checker),
             Self::EmergencyRegistration(check) => {
-                run_for(granted.filter(|own| own.is_emergency()), check, context, checker)
+                run_for(granted().filter(|own| own.is_emergency()), check, context, checker)
             }
             Self::Challenge(check) => run_for(context.authentication.rounds.iter(), check, context, checker),
             Self::EmergencyCall(check) => run_for(context.emergency_attempts(), check, context, checker),
-            Self::OrdinaryCall(check) => run_for(ordinary, check, context, checker),
+            Self::OrdinaryCall(check) => run_for(ordinary(), check, context, checker),
             Self::Delivery(check) => {
                 for delivery in context.deliveries() {
                     check(context, &delivery, checker);

@@ -2,6 +2,7 @@
 
 use etherparse::PacketBuilder;
 use pcap_file::pcapng::{Block, PcapNgReader};
+use rstest::rstest;
 
 use crate::TestDir;
 use crate::common::Finished;
@@ -41,8 +42,8 @@ fn large_requests(method: &str, uri: &str) -> Vec<Vec<u8>> {
     (0..600).map(|number| packet([192, 0, 2, 9], SERVER, &request(number))).collect()
 }
 
-/// Checks the capture of a faulty case, with `others` put in before its first packet that starts with `start`.
-fn check_with(id: &str, fault: &str, start: &str, others: Vec<Vec<u8>>) -> Finished {
+/// Checks the capture of a faulty case, with `others` put in before its first packet that holds `text`.
+fn check_with(id: &str, fault: &str, text: &str, others: Vec<Vec<u8>>) -> Finished {
     let dir = TestDir::new();
     let demo = dir.imsos(&["demo", id, "--fault", fault]);
     let case = demo.cases().iter().find(|case| case["id"] == id).unwrap();
@@ -54,8 +55,8 @@ fn check_with(id: &str, fault: &str, start: &str, others: Vec<Vec<u8>>) -> Finis
             packets.push(packet.data.to_vec());
         }
     }
-    // The IPv4 and UDP headers have 28 bytes.
-    let at = packets.iter().position(|packet| packet[28..].starts_with(start.as_bytes())).unwrap();
+
+    let at = packets.iter().position(|packet| String::from_utf8_lossy(packet).contains(text)).unwrap();
     packets.splice(at..at, others);
     dir.check(pcap(packets), &[])
 }
@@ -76,8 +77,7 @@ fn an_emergency_call_that_had_to_give_way_is_counted() {
     assert!(check.code == 3 && check.stderr.contains("had to be judged in parts"));
 }
 
-#[test]
-fn a_call_whose_registration_was_forgotten_is_counted() {
+fn many_registrations() -> Vec<Vec<u8>> {
     let mut registrations = Vec::new();
     for number in 0..4100_u16 {
         let [high, low] = number.to_be_bytes();
@@ -91,8 +91,23 @@ fn a_call_whose_registration_was_forgotten_is_counted() {
             &format!("SIP/2.0 200 OK\r\n{fields}To: <sip:a@ims.test>;tag=2\r\n\r\n"),
         ));
     }
-    let check = check_with("ims/tel-uri/sip-preferred", "no-callback-tel", "INVITE", registrations);
+    registrations
+}
+
+#[rstest]
+#[case::call("ims/tel-uri/sip-preferred", "no-callback-tel", "INVITE urn:")]
+#[case::removal("ims/register/deregistration", "allows-deregistration", "Expires: 0")]
+fn a_request_whose_registration_was_forgotten_is_counted(#[case] id: &str, #[case] fault: &str, #[case] text: &str) {
+    let others = [many_registrations(), large_requests("OPTIONS", "sip:192.0.2.8")].concat();
+    let check = check_with(id, fault, text, others);
     assert_eq!((check.code, check.stderr.contains("whose registration was forgotten")), (3, true));
+}
+
+#[test]
+fn a_removal_is_judged_with_a_registration_that_was_judged_before_it() {
+    let others = large_requests("OPTIONS", "sip:192.0.2.8");
+    let check = check_with("ims/register/deregistration", "allows-deregistration", "Expires: 0", others);
+    assert_eq!((check.code, check.broken().contains(&"register.no-deregistration")), (1, true));
 }
 
 #[test]
