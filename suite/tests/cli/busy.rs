@@ -94,13 +94,19 @@ fn many_registrations() -> Vec<Vec<u8>> {
     registrations
 }
 
+/// The removal is itself a fault of the handset, so that file fails all the same.
 #[rstest]
-#[case::call("ims/tel-uri/sip-preferred", "no-callback-tel", "INVITE urn:")]
-#[case::removal("ims/register/deregistration", "allows-deregistration", "Expires: 0")]
-fn a_request_whose_registration_was_forgotten_is_counted(#[case] id: &str, #[case] fault: &str, #[case] text: &str) {
+#[case::call("ims/tel-uri/sip-preferred", "no-callback-tel", "INVITE urn:", 3)]
+#[case::removal("ims/register/deregistration", "allows-deregistration", "Expires: 0", 1)]
+fn a_request_whose_registration_was_forgotten_is_counted(
+    #[case] id: &str,
+    #[case] fault: &str,
+    #[case] text: &str,
+    #[case] code: i32,
+) {
     let others = [many_registrations(), large_requests("OPTIONS", "sip:192.0.2.8")].concat();
     let check = check_with(id, fault, text, others);
-    assert_eq!((check.code, check.stderr.contains("whose registration was forgotten")), (3, true));
+    assert_eq!((check.code, check.stderr.contains("whose registration was forgotten")), (code, true));
 }
 
 #[test]
