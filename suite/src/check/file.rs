@@ -55,7 +55,6 @@ fn read_calls(
     let mut correlator = Correlator::new(lab);
     let mut messages = 0;
     // The messages of a capture of our own are held back until it is known to be unchanged.
-
     let mut held = Vec::new();
     let noted_messages = notes.as_ref().map_or(0, |notes| notes.count() as u64);
     let mut take = |captured: CapturedMessage| {

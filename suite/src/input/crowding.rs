@@ -123,11 +123,25 @@ mod tests {
     use crate::sip::MessageBuilder;
     use crate::trace::{Entry, Role};
 
-    /// A group of these requests, all at the time 0.
-    fn group(methods: &[&str], bytes: usize) -> CallGroup {
+    /// A group of these messages, all at the time 0. "486" refuses the INVITE on the caller's hop, and "486 inside" on
+    /// a later one.
+    fn group(messages: &[&str], bytes: usize) -> CallGroup {
         let mut group = CallGroup { bytes, call_ids: ["1".into()].into(), ..CallGroup::default() };
-        for method in methods {
-            let message = Arc::new(MessageBuilder::request(method, "tel:+15555550100").with("Call-ID", "1").build());
+        let request = |method| {
+            MessageBuilder::request(method, "tel:+15555550100")
+                .with("Via", "SIP/2.0/UDP ue.test")
+                .with("Call-ID", "1")
+                .with("CSeq", format!("1 {method}"))
+        };
+        for name in messages {
+            let message = Arc::new(match *name {
+                "486" => MessageBuilder::response(&request("INVITE").build(), 486, "x").build(),
+                "486 inside" => {
+                    MessageBuilder::response(&request("INVITE").with("Via", "SIP/2.0/UDP core.test").build(), 486, "x")
+                        .build()
+                }
+                method => request(method).build(),
+            });
             group.follow(&message);
             group.add(Entry::new((Role::Ue, Entry::NOWHERE), (Role::Core, Entry::NOWHERE), message));
         }
@@ -136,19 +150,21 @@ mod tests {
 
     #[rstest]
     #[case::ended_and_silent(&["INVITE", "BYE"], BUSY_BYTES + 1, 33, true)]
+    #[case::refused(&["INVITE", "486"], BUSY_BYTES + 1, 33, true)]
+    #[case::one_branch_refused(&["INVITE", "486 inside"], MAX_BYTES, 3600, false)]
     #[case::just_ended(&["INVITE", "BYE"], BUSY_BYTES + 1, 32, false)]
     #[case::small_file(&["INVITE", "BYE"], BUSY_BYTES, 3600, false)]
     #[case::still_up(&["INVITE", "ACK"], MAX_BYTES, 3600, false)]
     #[case::unanswered_register(&["REGISTER"], MAX_BYTES, 3600, false)]
     #[case::memory_full(&["INVITE", "BYE"], MAX_BYTES + 1, 0, true)]
     fn only_a_complete_group_is_judged_before_the_memory_is_full(
-        #[case] methods: &[&str],
+        #[case] messages: &[&str],
         #[case] bytes: usize,
         #[case] seconds: u64,
         #[case] is_judged: bool,
     ) {
         let mut crowding = Crowding::default();
-        crowding.insert(7, &group(methods, bytes));
+        crowding.insert(7, &group(messages, bytes));
         assert_eq!(crowding.surplus(Duration::from_secs(seconds)), is_judged.then_some(7));
     }
 }

@@ -30,7 +30,8 @@ pub struct CallGroup {
     pub imei: Option<Imei>,
     /// The Call-IDs of the legs that have had an INVITE, and no BYE or failure since.
     pub open_legs: OftenOne<Arc<str>>,
-    pub has_had_leg: bool,
+    /// A BYE has come, or a refusal has reached the caller. One branch of a fork may refuse while another rings.
+    pub has_ended: bool,
     pub has_emergency_invite: bool,
 
     pub bytes: usize,
@@ -71,7 +72,7 @@ impl CallGroup {
     /// Whether it is a call that has ended on every leg, or a registration whose last REGISTER has been granted.
     pub fn is_complete(&self) -> bool {
         let is_grant = |last: &Entry| last.message.is_success() && last.message.transaction_method() == "REGISTER";
-        self.open_legs.is_empty() && (self.has_had_leg || self.entries.last().is_some_and(is_grant))
+        self.open_legs.is_empty() && (self.has_ended || self.entries.last().is_some_and(is_grant))
     }
 
     /// Notes what a message does to the state of its leg.
@@ -91,10 +92,12 @@ impl CallGroup {
         };
         if !is_open && (is_first || (method == "INVITE" && message.is_success())) {
             self.open_legs.push(call_id.clone());
-            self.has_had_leg = true;
+            self.has_ended = false;
         } else if is_open && (method == "BYE" || is_refusal()) {
             self.open_legs.retain(|own| own != call_id);
         }
+        self.has_ended |=
+            method == "BYE" || (method == "INVITE" && message.status() >= Some(300) && message.vias().len() == 1);
     }
 
     /// Whether a request may be the UE's first, or a later one with the same Call-ID, as after a 380 or a challenge.
