@@ -183,7 +183,6 @@ impl<'a> Transfer<'a> {
 
     /// A CS call with no subscriber's number is in limited service, and cannot move to PS.
     pub fn is_allowed(&self) -> bool {
-        !self.is_to_ps()
-            || self.source.is_some_and(|source| source.access.message().header("P-Asserted-Identity").is_some())
+        !self.is_to_ps() || self.source.is_some_and(|source| source.access.message().has("P-Asserted-Identity"))
     }
 }

@@ -33,7 +33,7 @@ impl TransportHooks for DeviantTransport {
             Deviation::NoVerify if is_answer => agreement::remove_verify(secured),
             Deviation::AlteredVerify if is_answer => agreement::alter_verify(secured),
             Deviation::LeaksKeys => agreement::restore_keys(original, secured),
-            Deviation::NoServer if original.header("WWW-Authenticate").is_some() && !self.has_withdrawn_offer => {
+            Deviation::NoServer if original.has("WWW-Authenticate") && !self.has_withdrawn_offer => {
                 self.has_withdrawn_offer = true;
                 agreement::withdraw_server_offer(secured, agreement);
             }
@@ -45,7 +45,7 @@ impl TransportHooks for DeviantTransport {
     fn after_routing(&mut self, outgoing: &mut Outgoing, to: SocketAddr, agreement: Option<&SecAgree>) {
         let (message, id) = (&outgoing.message, outgoing.path.sa.map(|sa| sa.set));
         let is_answer = answers_challenge(message, id, agreement);
-        let is_register = message.is("REGISTER") && message.header("Authorization").is_some();
+        let is_register = message.is("REGISTER") && message.has("Authorization");
         let set = id.and_then(|id| agreement?.set(id));
         // The path that the message would take over UDP.
         let udp = set.map_or(Path::plain(Transport::Udp, to), |set| Path::protected(Transport::Udp, set, Side::Client));

@@ -25,11 +25,12 @@ pub struct Facts<'a> {
     pub alternative_service: Option<Result<AlternativeService, String>>,
 }
 
+/// Most messages have no entry. This loop spares them the call of `collect`.
 #[inline(always)]
 fn access_entries<'a>(message: &'a Message, header: &str) -> Vec<AccessInfo<'a>> {
     let mut entries = Vec::new();
-    for value in message.values(header) {
-        entries.push(AccessInfo::parse(value));
+    for info in AccessInfo::all(message, header) {
+        entries.push(info);
     }
     entries
 }

@@ -165,7 +165,7 @@ impl<'a> Correlator<'a> {
         let is_other = request.sent_by != parties::sent_by(&first.message);
         // A capture at the edges does not show the way to the B2BUA. No handset calls twice at once.
         let is_new = group.entries.iter().all(|old| old.message.status() <= Some(100));
-        let is_onward = request.is_emergency_invite || message.header("Resource-Priority").is_some();
+        let is_onward = request.is_emergency_invite || message.has("Resource-Priority");
         if is_other && is_new && is_onward && entry.has_addresses() && entry.at.saturating_sub(first.at) < PASSAGE {
             return Some((id, Role::Core));
         }
@@ -193,8 +193,8 @@ impl<'a> Correlator<'a> {
         group.callers.push((Role::Ue, entry.clone()));
         if message.is_anonymous() {
             // A registered handset may hide its name, and one that is not has nothing that a registration gives.
-            let has_some = message.header("Security-Verify").is_some() || message.values("Route").count() > 1;
-            group.has_unknown_registration |= !fitting.is_empty() || has_some || message.header("Privacy").is_some();
+            let has_some = message.has("Security-Verify") || message.values("Route").count() > 1;
+            group.has_unknown_registration |= !fitting.is_empty() || has_some || message.has("Privacy");
         } else if let Some(used) =
             fitting.first().filter(|used| fitting.iter().all(|other| other.is_emergency() == used.is_emergency()))
         {

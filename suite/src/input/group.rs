@@ -33,7 +33,6 @@ pub struct CallGroup {
     /// A BYE has come, or a refusal has reached the caller. One branch of a fork may refuse while another rings.
     pub has_ended: bool,
     pub has_emergency_invite: bool,
-
     pub bytes: usize,
 }
 

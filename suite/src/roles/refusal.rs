@@ -14,7 +14,7 @@ impl Ue {
     fn cause(&self, response: &Message) -> String {
         let history = &self.endpoint.context.history;
         let has_worked = if self.is_emergency.get() { &history.has_emergency_grant } else { &history.has_normal_grant };
-        if response.header("Retry-After").is_some() {
+        if response.has("Retry-After") {
             return "the core asks to be tried later, more often or for longer than imsos waits. If that is flood \
                     protection, set `pause` under [timers]"
                 .to_owned();

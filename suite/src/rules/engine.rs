@@ -7,7 +7,6 @@ use super::prerequisites::Prerequisites;
 use super::{Checker, Finding, Rule, RuleContext, core, device, syntax};
 use crate::analysis::{Analysis, CallFlow};
 use crate::lab::Lab;
-
 use crate::trace::{Role, Trace};
 
 /// Rules in the order in which they run, each with what it asks of a trace.

@@ -76,7 +76,7 @@ fn to_tag(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
             && other.message.tag_of_to().is_none()
     };
     let is_copy = || message.method().is_some() && context.trace.entries[..entry.index].iter().any(is_untagged);
-    if due && message.header("To").is_some() && (message.tag_of_to().is_some() || !is_copy()) {
+    if due && message.has("To") && (message.tag_of_to().is_some() || !is_copy()) {
         checker.field(message.tag_of_to().is_some(), entry, "To", "a tag");
     }
 }
@@ -124,6 +124,6 @@ const TCP_CONTENT_LENGTH: Rule = Rule {
 
 fn tcp_content_length(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
     if entry.transport.is_reliable() && entry.message.is_sip() {
-        checker.field(entry.message.header("Content-Length").is_some(), entry, "Content-Length", "a length");
+        checker.field(entry.message.has("Content-Length"), entry, "Content-Length", "a length");
     }
 }

@@ -16,6 +16,8 @@ pub const MAX_BODY: usize = 60_000;
 /// The fields that hold a transaction or a body together. A step cannot change them.
 const OWNED_FIELDS: [&str; 5] = ["Via", "Call-ID", "CSeq", "Content-Length", "Content-Type"];
 
+const VALID_SIP_ALONE: &str = "a case sends valid SIP alone; `imsos fuzz` sends the rest";
+
 pub struct Slip {
     /// The text to mark, where it stands in the file.
     pub word: String,
@@ -251,14 +253,18 @@ fn check_field_name(name: &str) -> Result<(), Slip> {
 /// What a role sends is valid SIP, so that an echo of it cannot be held against the target.
 fn check_field(name: &str, value: &str) -> Result<(), Slip> {
     check_field_name(name)?;
-    let help = "a case sends valid SIP alone; `imsos fuzz` sends the rest";
     if value.contains(['\r', '\n']) {
-        return Err(Slip::new(name, format!("the value of {name} has more than one line"), help));
+        return Err(Slip::new(name, format!("the value of {name} has more than one line"), VALID_SIP_ALONE));
     }
     match syntax::check_header(Header { name, value }).first() {
-        Some(error) => Err(Slip::new(value, format!("{name}: {}", error.what), help)),
+        Some(error) => Err(Slip::new(value, format!("{name}: {}", error.what), VALID_SIP_ALONE)),
         None => Ok(()),
     }
+}
+
+/// Whether a field's name, in any spelling, is one of these long names.
+fn is_among(name: &str, names: &[&str]) -> bool {
+    names.iter().any(|own| own.eq_ignore_ascii_case(long_name(name)))
 }
 
 /// A core would pass such a message on as it is, and be blamed for it.
@@ -266,17 +272,14 @@ fn check_removals(step: &Step, verb: &Verb) -> Result<(), Slip> {
     let is_of_call = verb.is_response || matches!(verb.effect, Effect::StartsCall | Effect::MayCall);
     let needs_contact = is_of_call && !verb.is_refusal() && step.method.is_none() && step.status_code() < Some(300);
     for name in items(&step.remove) {
-        let is = |own: &str| own.eq_ignore_ascii_case(long_name(name));
-        if is("Max-Forwards") || (is("Contact") && needs_contact) {
-            let help = "a case sends valid SIP alone; `imsos fuzz` sends the rest";
-            return Err(Slip::new(name, format!("this message must have {name}"), help));
+        if is_among(name, &["Max-Forwards"]) || (needs_contact && is_among(name, &["Contact"])) {
+            return Err(Slip::new(name, format!("this message must have {name}"), VALID_SIP_ALONE));
         }
     }
     Ok(())
 }
 
 fn check_edits(step: &Step) -> Result<(), Slip> {
-    let is_among = |name: &str, names: &[&str]| names.iter().any(|own| own.eq_ignore_ascii_case(long_name(name)));
     let added = step.add.iter().flatten().map(|(name, _)| name.as_str());
     for name in added.chain(items(&step.remove)) {
         check_field_name(name)?;

@@ -46,7 +46,6 @@ struct Values<'a> {
     /// Each value of the address fields, with the line that it stands in.
     addresses: OnceLock<Box<[(&'a Field, Address<'a>)]>>,
     vias: OnceLock<Box<[Result<Via<'a>, ParseError<'a>>]>>,
-
     branch: OnceLock<Option<&'a str>>,
     from_tag: OnceLock<Option<&'a str>>,
     to_tag: OnceLock<Option<&'a str>>,
@@ -106,10 +105,10 @@ fn parse_addresses(frame: &Frame) -> Vec<(&Field, Address<'_>)> {
         if is_address_field(header) {
             for value in split(header.value, b',') {
                 if !value.is_empty() {
+                    // Doubling the room would waste it for as long as the message is kept.
                     if addresses.len() == addresses.capacity() {
                         addresses.reserve_exact(addresses.len() / 4 + 1);
                     }
-
                     addresses.push((field, Address::parse(value)));
                 }
             }

@@ -357,7 +357,7 @@ fn whole_message<'a>(message: &'a Message, errors: &mut Vec<ParseError<'a>>) {
     let is_padding = |byte: &u8| *byte == 0 || byte.is_ascii_whitespace();
     if !message.surplus().iter().all(is_padding)
         && let Some(stated) = message.header("Content-Length")
-        && message.header("Content-Type").is_some()
+        && message.has("Content-Type")
         && !Message::parse(message.surplus()).is_sip()
     {
         let what = format!("Content-Length is {stated}, and cuts off {} more bytes", message.surplus().len());

@@ -32,7 +32,7 @@ struct Recording {
 
 /// Whether it can be the start of a flow, even if it is damaged.
 fn opens_flow(message: &Message) -> bool {
-    let fields = ["Via", "From", "To", "Call-ID", "CSeq"].into_iter().filter(|name| message.header(name).is_some());
+    let fields = ["Via", "From", "To", "Call-ID", "CSeq"].into_iter().filter(|name| message.has(name));
     message.method().is_some() && fields.count() >= 3
 }
 

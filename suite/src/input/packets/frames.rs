@@ -7,7 +7,6 @@ use std::time::Duration;
 use pcap_file::pcap::{PcapParseError, PcapParser, PcapTsResolution};
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use pcap_file::pcapng::blocks::section_header::SectionHeaderOption;
-
 use pcap_file::pcapng::{Block, PcapNgParseError, PcapNgParser};
 
 use super::Stamp;
@@ -33,39 +32,38 @@ fn cause(error: &(dyn Error + 'static)) -> String {
     }
 }
 
+/// Reads until `parse` has the whole file header. Returns its parser, and the rest of the file.
+fn read_header<'a, Parser, ParseError: Error + 'static>(
+    format: &str,
+    source: Source<'a>,
+    parse: impl Fn(&[u8]) -> Result<(&[u8], Parser), ParseError>,
+    is_incomplete: impl Fn(&ParseError) -> bool,
+) -> Result<(Parser, Buffer<'a>), String> {
+    let damaged = |why| format!("its {format} header is damaged: {why}");
+    let mut buffer = Buffer::new(source);
+    loop {
+        match parse(buffer.unparsed()) {
+            Ok((rest, parser)) => {
+                buffer.keep_last(rest.len());
+                return Ok((parser, buffer));
+            }
+            Err(error) if is_incomplete(&error) => buffer.read_more().map_err(|error| damaged(cause(&error)))?,
+            Err(error) => return Err(damaged(cause(&error))),
+        }
+    }
+}
+
 impl<'a> Frames<'a> {
     pub fn pcap(source: Source<'a>) -> Result<Self, String> {
-        let damaged = |why| format!("its pcap header is damaged: {why}");
-        let mut buffer = Buffer::new(source);
-        loop {
-            match PcapParser::new(buffer.unparsed()) {
-                Ok((rest, parser)) => {
-                    buffer.keep_last(rest.len());
-                    return Ok(Self::Pcap(parser, buffer));
-                }
-                Err(PcapParseError::IncompleteBuffer(..)) => {
-                    buffer.read_more().map_err(|error| damaged(cause(&error)))?
-                }
-                Err(error) => return Err(damaged(cause(&error))),
-            }
-        }
+        let is_incomplete = |error: &PcapParseError| matches!(error, PcapParseError::IncompleteBuffer(..));
+        let (parser, buffer) = read_header("pcap", source, PcapParser::new, is_incomplete)?;
+        Ok(Self::Pcap(parser, buffer))
     }
 
     pub fn pcapng(source: Source<'a>) -> Result<Self, String> {
-        let damaged = |why| format!("its pcapng header is damaged: {why}");
-        let mut buffer = Buffer::new(source);
-        loop {
-            match PcapNgParser::new(buffer.unparsed()) {
-                Ok((rest, parser)) => {
-                    buffer.keep_last(rest.len());
-                    return Ok(Self::PcapNg(parser, buffer));
-                }
-                Err(PcapNgParseError::IncompleteBuffer(..)) => {
-                    buffer.read_more().map_err(|error| damaged(cause(&error)))?
-                }
-                Err(error) => return Err(damaged(cause(&error))),
-            }
-        }
+        let is_incomplete = |error: &PcapNgParseError| matches!(error, PcapNgParseError::IncompleteBuffer(..));
+        let (parser, buffer) = read_header("pcapng", source, PcapNgParser::new, is_incomplete)?;
+        Ok(Self::PcapNg(parser, buffer))
     }
 
     /// The comments on the file as a whole.

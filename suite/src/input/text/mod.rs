@@ -12,8 +12,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use heading::Heading;
 use paste::Paste;
 
-use super::captured::peek;
-use super::captured::size_of_message;
+use super::captured::{peek, size_of_message};
 use super::loss::Loss;
 use super::{CapturedMessage, Reading, Source};
 use crate::sip::stream::{find_start, is_start_line};

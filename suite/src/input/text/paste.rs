@@ -73,9 +73,7 @@ impl Paste {
     /// The message with CRLF, without the text after it, and with the Content-Length that then fits. Also whether
     /// the paste has only a part of it.
     pub fn restore(self) -> (Message, bool) {
-        if self.bytes.len() > MAX_MESSAGE
-            && self.head.as_ref().is_none_or(|(_, head)| head.header("Content-Type").is_some())
-        {
+        if self.bytes.len() > MAX_MESSAGE && self.head.as_ref().is_none_or(|(_, head)| head.has("Content-Type")) {
             return (Message::parse(self.bytes), false);
         }
         let (head, rest) = self.bytes.split_at(self.head.as_ref().map_or(self.bytes.len(), |(end, _)| *end));
@@ -103,7 +101,7 @@ impl Paste {
         // tcpdump -v leaves out a last line that has no end, and marks that.
         let is_marked = memchr::memmem::find(&self.bytes, b"[|sip]").is_some();
         let is_open = body.is_empty() || (closing(&head).is_some() && !self.is_closed);
-        let is_cut = is_marked || (is_open && stated > Some(body.len()) && head.header("Content-Type").is_some());
+        let is_cut = is_marked || (is_open && stated > Some(body.len()) && head.has("Content-Type"));
         (Message::parse([bytes, body].concat()), is_cut)
     }
 }

@@ -302,7 +302,7 @@ impl Proxy {
             }
             (None, fault, 200..300)
                 if fault != Some(Fault::IdentityInDialog)
-                    && response.header("P-Asserted-Identity").is_some()
+                    && response.has("P-Asserted-Identity")
                     && is_emergency_dialog() =>
             {
                 forward::name_the_service(&self.setting, &mut builder)

@@ -98,7 +98,7 @@ const PREFERRED_REMOVED: Rule = Rule {
 fn preferred_removed(_: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     const PREFERRED: &str = "P-Preferred-Identity";
     // An unregistered caller's is left in (5.2.10.2).
-    if attempt.state() != State::Unregistered && attempt.message().header(PREFERRED).is_some() {
+    if attempt.state() != State::Unregistered && attempt.message().has(PREFERRED) {
         lacks(checker, entry, PREFERRED);
     }
 }

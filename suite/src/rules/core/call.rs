@@ -53,7 +53,7 @@ fn ringing(context: &RuleContext, checker: &mut Checker) {
 fn has_voice(checker: &mut Checker, leg: &Leg, ok: &Entry) {
     let counts = |entry: &&Entry| {
         let message = &entry.message;
-        let is_reliable = message.method().is_some() || message.is_success() || message.header("RSeq").is_some();
+        let is_reliable = message.method().is_some() || message.is_success() || message.has("RSeq");
         let tag = if message.method().is_some() { message.tag_of_from() } else { message.tag_of_to() };
         entry.from == Role::Core
             && is_reliable

@@ -130,12 +130,7 @@ const RECORD_ROUTE: Rule = Rule {
 fn record_route(_: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     let contacts = entry.message.address("Contact").zip(attempt.message().address("Contact"));
     let is_b2bua = contacts.is_some_and(|(seen, sent)| !Uri::same_text(seen.uri, sent.uri));
-    checker.field(
-        is_b2bua || entry.message.header("Record-Route").is_some(),
-        entry,
-        "Record-Route",
-        "the E-CSCF's URI",
-    );
+    checker.field(is_b2bua || entry.message.has("Record-Route"), entry, "Record-Route", "the E-CSCF's URI");
 }
 
 const ORDINARY_REFUSED: Rule = Rule {

@@ -284,7 +284,7 @@ fn no_ecall_info(context: &RuleContext, transfer: &Transfer, checker: &mut Check
         return;
     }
     // A request with no Recv-Info leaves the packages as they were.
-    let names_packages = |update: &&Transaction| update.request.message.header("Recv-Info").is_some();
+    let names_packages = |update: &&Transaction| update.request.message.has("Recv-Info");
     if let Some(update) = transfer.updates().filter(names_packages).last().or(transfer.update()) {
         let holds = names_packages(&update) && !takes_msd(&update.request.message);
         checker.field(holds, update.request, "Recv-Info", format_args!("Recv-Info without {}", ecall::PACKAGE));

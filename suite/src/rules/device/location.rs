@@ -66,7 +66,7 @@ fn access_in_dialog(context: &RuleContext, call: &HandsetCall, checker: &mut Che
 }
 
 fn has_location(entry: &Entry) -> bool {
-    entry.message.header(location::HEADER).is_some()
+    entry.message.has(location::HEADER)
 }
 
 const KNOWN_LOCATION: Rule = Rule {

@@ -176,8 +176,7 @@ const PROTECTED: Rule = Rule {
 fn protected(context: &RuleContext, checker: &mut Checker) {
     let answers = agreed(context).map(|(_, answer)| answer.request);
     let is_protected = |call: &&HandsetCall| {
-        !call.message().is_anonymous()
-            && call.registration.is_some_and(|own| own.request.message.header(VERIFY).is_some())
+        !call.message().is_anonymous() && call.registration.is_some_and(|own| own.request.message.has(VERIFY))
     };
     let calls = context.handset.calls.iter().filter(is_protected).flat_map(|call| {
         let later = call.leg.later.iter().flat_map(|later| later.responses.iter().copied().chain([later.request]));

@@ -44,7 +44,7 @@ impl SecAgree {
         request_set: Option<SetId>,
     ) -> Secured {
         // A REGISTER with no Authorization asks for GIBA, which has no agreement.
-        let is_register = message.is("REGISTER") && message.header("Authorization").is_some();
+        let is_register = message.is("REGISTER") && message.has("Authorization");
         let is_request = message.method().is_some();
         let temporary = if is_register { self.temporary_set(keys, message) } else { None };
         let current = self.sets.iter().find(|set| set.is_established).map(|set| set.id);

@@ -97,7 +97,7 @@ impl SecAgree {
     }
 
     pub(super) fn receive_as_pcscf(&mut self, message: &Arc<Message>, from: IpAddr) {
-        if message.is("REGISTER") && message.header(CLIENT).is_some() {
+        if message.is("REGISTER") && message.has(CLIENT) {
             self.note_offer(message.clone(), from);
         }
     }

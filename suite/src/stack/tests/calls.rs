@@ -187,7 +187,7 @@ fn an_invite_is_sent_again_with_credentials_and_a_longer_interval() {
     assert_eq!(pair.flow(), "INVITE ACK INVITE ACK INVITE ACK");
     let (invite, ack) = (&pair.all("INVITE")[2].1.message, &pair.all("ACK")[2].1.message);
     assert_eq!((invite.cseq(), invite.number("Session-Expires")), (Some((3, "INVITE")), Some(600)));
-    assert!(invite.header("Proxy-Authorization").is_some());
+    assert!(invite.has("Proxy-Authorization"));
     assert_eq!(ack.header("Proxy-Authorization"), invite.header("Proxy-Authorization"));
 }
 

@@ -77,14 +77,14 @@ impl Anchor {
     pub fn new(Legs { access, remote }: Legs, invite: &Message, offered: String, relay: Option<Relay>) -> Self {
         Self {
             imei: Imei::of(invite),
-            has_subscriber: invite.header("P-Asserted-Identity").is_some(),
+            has_subscriber: invite.has("P-Asserted-Identity"),
             access,
             remote,
             first_offer: offered.clone(),
             offered,
             answered: String::new(),
             relay,
-            has_packages: invite.header("Recv-Info").is_some(),
+            has_packages: invite.has("Recv-Info"),
             has_refused_transfer: false,
             relayed: 0,
             offer: None,

@@ -106,7 +106,7 @@ async fn await_location(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let testbed = player.handset()?;
     let leg = player.callee(step).await?;
     let has_location = |session: &Session| {
-        session.requests.iter().chain([&session.invite]).any(|request| request.header(location::HEADER).is_some())
+        session.requests.iter().chain([&session.invite]).any(|request| request.has(location::HEADER))
     };
     testbed.context.recorder.within(testbed.context.lab.timers.wait, || leg.read(has_location).then_some(())).await;
     Ok(())
