@@ -106,7 +106,7 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Fuzz a lab's target: valid flows with one step changed
+    /// Fuzz a lab's target: valid flows with changed messages
     #[command(after_help = "Example:\n  imsos fuzz lab.toml --duration 1h --seed 7")]
     Fuzz {
         /// The lab file

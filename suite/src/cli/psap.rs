@@ -48,10 +48,11 @@ pub async fn serve_psap(path: &Path) -> Result<(), Failure> {
     // No call is placed, so there is none to guard.
     context.recorder.remove_guard();
     let mut is_probed = false;
-    context.recorder.observe(false, move |entry, _| {
+    context.recorder.observe(move |entry, _| {
         if entry.message.is("OPTIONS") && !std::mem::replace(&mut is_probed, true) {
             print(format_args!("{} probes the PSAP by OPTIONS\n", entry.source));
         }
+        false
     });
     warn(format!("The PSAP serves on {} until Ctrl-C.", psap.endpoint.driver.local()));
     let end = tokio::select! { () = interrupt => Ok(()), end = take_calls(&psap) => end };

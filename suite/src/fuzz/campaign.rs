@@ -1,333 +1,355 @@
-//! A whole run of `imsos fuzz` or `imsos replay`, from the opening call to the outcomes.
+//! The main loop of `imsos fuzz`: it plays inputs, and follows each sign of harm to its end.
 
-use std::collections::HashSet;
-use std::path::{Path, PathBuf};
-use std::pin::pin;
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::FuzzTarget;
-use super::core::Core;
 use super::finding::{Record, Symptom};
-use super::generate::{Generator, Shard, Surface};
-use super::handset::Handset;
-use super::input::{Flow, Input};
-use super::triage::Triage;
-use crate::lab::Lab;
-use crate::report::{pcapng, write_whole};
+use super::findings::Findings;
+use super::generate::{Generator, Hand};
+use super::heartbeat::Sign;
+use super::input::Input;
+use super::known::KnownFaults;
+use super::pace::Pace;
+use super::play::{Fate, FuzzTarget, Round, Track};
+use super::shard::Shard;
+use super::state::State;
+use super::triage::{Conclusion, Suspicion, Triage};
+use super::trial::{Care, Trials};
+use super::watch::{LONGEST_DELAY, Trouble, Watched};
 use crate::roles::{Abort, FlowResult};
-use crate::rules::{self, Finding};
-use crate::run::place_opening_call;
-use crate::trace::Trace;
-use crate::verdict::{CaseInfo, Outcome, Run, Verdict, WeighedFinding};
+use crate::scenario::Case;
+use crate::verdict::{Coverage, Outcome};
+
+/// The inputs of other rounds wait while calls are fuzzed. That time starts short, so that a short run reaches them.
+const FIRST_CYCLE: Duration = Duration::from_millis(500);
+const LONGEST_CYCLE: Duration = Duration::from_secs(4);
+const MAX_WAITING: usize = 5000;
+const SHOW_INTERVAL: Duration = Duration::from_millis(100);
+const SAVE_INTERVAL: Duration = Duration::from_secs(60);
+/// An input that left this long before the last good beat began may still have been behind it.
+const OVERLAP: Duration = Duration::from_millis(50);
+/// After so many weak signs of one sort that did not repeat, further ones are passed over.
+const MAX_FALSE_STARTS: u32 = 3;
 
 pub struct Options {
-    pub seed: u64,
     pub shard: Shard,
     pub duration: Duration,
     /// The most inputs a second.
     pub rate: u32,
     /// The run ends after this many findings.
     pub findings: usize,
-    /// Where findings are saved.
-    pub folder: PathBuf,
+    /// The names of the built-in flows and the ids of the cases that are fuzzed.
+    pub flows: Vec<String>,
+    pub cases: Vec<Case>,
+    /// Where the run starts from. It has the seed.
+    pub state: State,
+    /// The folder of the reports.
+    pub out: PathBuf,
 }
 
 /// How a run stands.
-#[derive(Default)]
-pub struct Progress {
+pub struct Progress<'a> {
     pub elapsed: Duration,
-    /// For each flow that works.
-    inputs: Vec<(Flow, u128)>,
-    kinds: HashSet<String>,
-    /// An outcome for each finding so far.
-    pub found: Vec<Outcome>,
-    skipped: Vec<Outcome>,
-    /// The places of the findings. They are not changed again.
-    spent: HashSet<String>,
+    pub inputs: u64,
+    pub kinds_of_response: usize,
+    pub found: &'a [Outcome],
 }
 
-impl Progress {
-    pub fn inputs(&self) -> u128 {
-        self.inputs.iter().map(|(_, count)| count).sum()
-    }
-
-    pub fn kinds(&self) -> usize {
-        self.kinds.len()
-    }
-}
-
-enum Job<'a> {
-    Fuzz(&'a Options),
-    Replay(&'a Record, &'a Path),
-}
-
-struct Campaign<'a> {
-    lab: &'a Lab,
-    progress: Progress,
+pub struct Campaign<'a, T> {
+    trials: Trials<T>,
+    options: &'a Options,
     show: &'a mut dyn FnMut(&Progress),
-    /// The finding that is being narrowed down, and its file.
-    open: Option<(Record, PathBuf)>,
+    generator: Generator,
+    known: KnownFaults,
+    pub findings: Findings,
+    /// How many inputs of each flow have been judged.
+    pub inputs: BTreeMap<String, u64>,
+    notes: Vec<String>,
+    began: Instant,
+    shown: Instant,
+    saved: Instant,
+    in_flight: Vec<(Rc<Track>, Hand)>,
+    /// The inputs that wait for their round.
+    waiting: Vec<Hand>,
+    /// The inputs whose own call has shown a fault, each with what it showed.
+    hints: Vec<(Input, Symptom, String)>,
+    false_starts: HashMap<String, u32>,
+    /// There is nothing left to change.
+    is_used_up: bool,
 }
 
-fn info(name: &str, title: String) -> CaseInfo {
-    CaseInfo::named(format!("fuzz/{name}"), title, &rules::robustness::FUZZ)
-}
-
-impl Campaign<'_> {
-    /// A finding that did not come again fails the target only if that has stayed down.
-    fn report(&mut self, record: &Record, path: &Path, is_failure: bool, trace: Option<Trace>) {
-        let again = self.progress.found.iter().filter(|known| known.case.id.contains(&record.name())).count();
-        let name =
-            format!("finding/{}{}", record.name(), if again == 0 { String::new() } else { format!("-{}", again + 1) });
-        let (info, place) = (info(&name, format!("Seed {}: {}", record.seed, path.display())), path.display());
-        let actual = format!("{} after {}", record.detail, record.cause());
-        let outcome = if is_failure {
-            let expected = "a target that bad input does not upset".to_owned();
-            let finding = Finding::outside_sip(record.symptom.rule(), expected, actual);
-            Outcome {
-                reason: None,
-                findings: vec![WeighedFinding { finding, waived: None, fails: true }],
-                ..Outcome::new(&info, Verdict::Fail)
-            }
-        } else {
-            Outcome::unplayed(&info, Verdict::Inconclusive, format!("{actual}, which was not confirmed: {place}"))
-        };
-        self.progress.found.push(Outcome { trace, ..outcome });
-    }
-
-    /// Plays each flow unchanged, to learn which work and what their messages hold.
-    async fn warm_up<'v, V: FuzzTarget>(
-        &mut self,
-        fuzz_target: &'v V,
-        lab: &'v Lab,
-    ) -> FlowResult<(Triage<'v, V>, Vec<Surface>)> {
-        let (mut surfaces, mut usual, mut valid) = (Vec::new(), HashSet::new(), None);
-        for flow in fuzz_target.flows() {
-            let (name, steps) = flow.describe();
-            let mut reaction = fuzz_target.trial(&[Input::valid(flow)]).await?.remove(0);
-            // One slow moment does not cost the whole run a flow.
-            if !reaction.is_complete {
-                reaction = fuzz_target.trial(&[Input::valid(flow)]).await?.remove(0);
-            }
-            usual.extend(reaction.syntax_errors);
-            if !reaction.is_complete {
-                let reason = "this flow does not get to its end here, even unchanged";
-                self.progress.skipped.push(Outcome::unplayed(
-                    &info(name, format!("The flow `{name}`")),
-                    Verdict::Skipped,
-                    reason,
-                ));
-                continue;
-            }
-            valid =
-                valid.or(Some(flow).filter(|flow| matches!(flow, Flow::Call | Flow::Anonymous | Flow::HandsetCall)));
-            self.progress.inputs.push((flow, 0));
-            let changed = reaction.steps.iter().filter(|(step, _)| steps.contains(&&**step));
-            surfaces.extend(changed.map(|(step, message)| Surface::of(flow, step, message)));
-        }
-        let valid = valid.ok_or(Abort::StopRun(
-            "a valid call does not go through in time: raise `patience` under [fuzz]".to_owned(),
-        ))?;
-        Ok((Triage { fuzz_target, lab, valid, usual_defects: usual, context: Default::default() }, surfaces))
-    }
-
-    fn save(&mut self, record: &Record, folder: &Path) -> FlowResult<PathBuf> {
-        record
-            .save(folder)
-            .map_err(|error| Abort::StopRun(format!("cannot save a finding in {}: {error}", folder.display())))
-    }
-
-    /// The suspects are on disk first, in case nothing more can be done.
-    async fn investigate<V: FuzzTarget>(
-        &mut self,
-        triage: &Triage<'_, V>,
-        mut record: Record,
-        folder: &Path,
-    ) -> FlowResult {
-        let suspects = self.save(&record, folder)?;
-        self.open = Some((record.clone(), suspects.clone()));
-        let end = triage.triage(&mut record).await;
-        let path = self.save(&record, folder)?;
-        if path != suspects {
-            // Left over, it does no harm.
-            let _ = std::fs::remove_file(suspects);
-        }
-        self.open = None;
-        self.report(
-            &record,
-            &path,
-            record.confirmed || matches!(end, Err(Abort::Unexpected(_))),
-            triage.context.take(),
-        );
-        // The reports have a copy, but only those of this run.
-        if let Some((outcome, trace)) = self.progress.found.last().and_then(|last| Some((last, last.trace.as_ref()?))) {
-            let written =
-                pcapng::write(outcome, trace).and_then(|bytes| write_whole(&path.with_extension("pcapng"), &bytes));
-            written
-                .map_err(|error| Abort::StopRun(format!("cannot save a capture in {}: {error}", folder.display())))?;
-        }
-        if let ([input], true) = (&record.inputs[..], record.confirmed) {
-            self.progress.spent.extend(input.places());
-        }
-        end
-    }
-
-    async fn fuzz<V: FuzzTarget>(
-        &mut self,
-        triage: &Triage<'_, V>,
-        surfaces: Vec<Surface>,
-        options: &Options,
-    ) -> FlowResult {
-        let (mut generator, began) = (Generator::new(surfaces, options.seed, options.shard), Instant::now());
-        let mut batch: Vec<Input> = Vec::new();
-        while began.elapsed() < options.duration && self.progress.found.len() < options.findings {
-            if batch.is_empty() {
-                // At a low rate a whole batch would outlast the run.
-                let room =
-                    (options.duration - began.elapsed().min(options.duration)).as_secs_f64() * f64::from(options.rate);
-                batch = generator.batch(V::BATCH.min(room as usize + 1));
-            }
-            batch.retain(|input| !input.places().iter().any(|place| self.progress.spent.contains(place)));
-            let Some(flow) = batch.first().map(|input| input.flow) else {
-                tokio::task::yield_now().await;
-                continue;
-            };
-            let (reactions, sign) = triage.test(&batch, self.lab.timers.wait).await?;
-            for (_, count) in self.progress.inputs.iter_mut().filter(|(own, _)| *own == flow) {
-                *count += batch.len() as u128;
-            }
-            let spent = self.progress.spent.len();
-            let suspicion = match sign {
-                Some((Symptom::Malformed, _)) => {
-                    triage.lone_cause(&batch, &reactions).await?.map(|(input, sign)| (vec![input], sign))
-                }
-                sign => sign.map(|sign| (batch.clone(), sign)),
-            };
-            if let Some((suspects, (symptom, detail))) = suspicion {
-                self.investigate(triage, Record::new(symptom, &detail, options.seed, suspects), &options.folder)
-                    .await?;
-            } else {
-                for (input, reaction) in batch.iter().zip(reactions) {
-                    if self.progress.kinds.insert(format!("{flow:?} {} {:?}", input.step, reaction.kinds)) {
-                        generator.favour(input);
-                    }
-                }
-            }
-            // One finding may have hidden another in its batch, which is then played again without it.
-            if self.progress.spent.len() == spent {
-                batch.clear();
-            }
-            self.progress.elapsed = began.elapsed();
-            (self.show)(&self.progress);
-        }
-        Ok(())
-    }
-
-    async fn replay<V: FuzzTarget>(&mut self, triage: &Triage<'_, V>, record: &Record, path: &Path) -> FlowResult {
-        let flow = record.inputs[0].flow;
-        self.progress.skipped.clear();
-        self.progress.inputs.retain(|(own, _)| *own == flow);
-        let Some((_, count)) = self.progress.inputs.first_mut() else {
-            return Err(Abort::StopRun(format!("the flow `{}` does not work in this lab", flow.describe().0)));
-        };
-        *count = record.inputs.len() as u128;
-        if let Some((symptom, detail)) = triage.test(&record.inputs, self.lab.timers.wait).await?.1 {
-            let mut seen = record.clone();
-            (seen.symptom, seen.detail, seen.confirmed) = (symptom, detail, true);
-            self.progress.inputs.clear();
-            self.report(&seen, path, true, triage.context.take());
-        }
-        Ok(())
-    }
-
-    async fn work(
-        &mut self,
-        fuzz_target: FlowResult<impl FuzzTarget>,
-        job: Job<'_>,
-        interrupt: impl Future<Output = ()>,
-    ) -> FlowResult {
-        let (fuzz_target, lab) = (fuzz_target?, self.lab);
-        let work = async {
-            let (triage, surfaces) = self.warm_up(&fuzz_target, lab).await?;
-            match job {
-                Job::Fuzz(options) => self.fuzz(&triage, surfaces, options).await,
-                Job::Replay(record, path) => self.replay(&triage, record, path).await,
+impl<'a, T: FuzzTarget> Campaign<'a, T> {
+    pub fn new(
+        trials: Trials<T>,
+        mut generator: Generator,
+        options: &'a Options,
+        show: &'a mut dyn FnMut(&Progress),
+    ) -> Self {
+        let notes = match generator.resume(&options.state.messages) {
+            0 => Vec::new(),
+            changed => {
+                vec![format!("{changed} messages differ from those of the earlier runs, and have started anew.")]
             }
         };
-        let end = tokio::select! {
-            biased;
-            () = interrupt => Err(Abort::StopRun("interrupted".to_owned())),
-            end = work => end,
-        };
-        fuzz_target.clean_up().await;
-        end
+        let now = Instant::now();
+        Self {
+            trials,
+            options,
+            show,
+            generator,
+            known: KnownFaults::default(),
+            findings: Findings::default(),
+            inputs: BTreeMap::new(),
+            notes,
+            began: now,
+            shown: now,
+            saved: now,
+            in_flight: Vec::new(),
+            waiting: Vec::new(),
+            hints: Vec::new(),
+            false_starts: HashMap::new(),
+            is_used_up: false,
+        }
     }
 
-    fn outcomes(mut self, is_whole: bool) -> Vec<Outcome> {
-        if let Some((record, path)) = self.open.take() {
-            self.report(&record, &path, false, None);
-        }
-        let played = self.progress.inputs.iter().map(|&(flow, count)| {
-            let name = flow.describe().0;
-            let info = info(name, format!("Changes to the flow `{name}`, apart from any finding"));
-            match count {
-                0 => Outcome::unplayed(
-                    &info,
-                    if is_whole { Verdict::Skipped } else { Verdict::Inconclusive },
-                    "the run ended before any of its inputs was judged",
-                ),
-                _ => Outcome {
-                    reason: None,
-                    judged: rules::robustness::FUZZ.iter().collect(),
-                    measurements: vec![("inputs", count)],
-                    ..Outcome::new(&info, Verdict::Pass)
-                },
-            }
+    fn is_over(&self) -> bool {
+        self.began.elapsed() >= self.options.duration
+            || self.findings.outcomes.len() >= self.options.findings
+            || self.is_used_up
+    }
+
+    fn total_inputs(&self) -> u64 {
+        self.inputs.values().sum()
+    }
+
+    fn show(&mut self) {
+        self.shown = Instant::now();
+        let (inputs, kinds_of_response) = (self.total_inputs(), self.generator.kinds_of_response());
+        (self.show)(&Progress {
+            elapsed: self.began.elapsed(),
+            inputs,
+            kinds_of_response,
+            found: &self.findings.outcomes,
         });
-        played.chain(self.progress.skipped).chain(self.progress.found).collect()
     }
-}
 
-async fn conduct(
-    lab: &Lab,
-    job: Job<'_>,
-    rate: u32,
-    interrupt: impl Future<Output = ()>,
-    show: &mut dyn FnMut(&Progress),
-) -> Run {
-    let (began, mut interrupt) = (Instant::now(), pin!(interrupt));
-    // Whether the opening call conforms is no matter here.
-    let (run, is_open) = place_opening_call(lab, false, interrupt.as_mut()).await;
-    if !is_open {
-        return run;
+    fn is_worth_following(&self, what: &str) -> bool {
+        self.false_starts.get(what).is_none_or(|count| *count < MAX_FALSE_STARTS) && !self.known.has_detail(what)
     }
-    let mut hasty = lab.clone();
-    hasty.timers = lab.timers.with_wait(lab.fuzz.patience);
-    let mut campaign = Campaign { lab, progress: Progress::default(), show, open: None };
-    let end = match (&lab.ims, &lab.device) {
-        (Some(ims), _) => campaign.work(Core::open(hasty, ims, rate), job, interrupt).await,
-        (_, Some(device)) => campaign.work(Handset::open(hasty, device, rate), job, interrupt).await,
-        (None, None) => Ok(()),
-    };
-    let stopped = end.err().map(|abort| abort.reason().to_owned());
-    Run {
-        time: began.elapsed(),
-        outcomes: campaign.outcomes(stopped.is_none()),
-        stopped,
-        unneeded_waivers: Vec::new(),
-        ..run
+
+    /// Learns from the inputs that have ended.
+    fn harvest(&mut self) {
+        for (track, hand) in
+            Vec::from_iter(self.in_flight.extract_if(.., |(track, _)| track.is_over.get() || !track.is_started.get()))
+        {
+            let reaction = track.take_reaction();
+            if track.was_given_up.get() || !track.is_started.get() {
+                self.generator.put_back(hand);
+                continue;
+            }
+            self.generator.learn(&hand, &reaction);
+            if reaction.fates.contains(&Fate::Sent) {
+                *self.inputs.entry(hand.input.flow.clone()).or_default() += 1;
+            }
+            if let Some((symptom, detail)) = self.trials.oracle.judge(&hand.input, &reaction)
+                && self.is_worth_following(&detail)
+            {
+                self.hints.push((hand.input, symptom, detail));
+            }
+        }
     }
-}
 
-pub async fn fuzz(
-    lab: &Lab,
-    options: &Options,
-    interrupt: impl Future<Output = ()>,
-    mut show: impl FnMut(&Progress),
-) -> Run {
-    Run { seed: Some(options.seed), ..conduct(lab, Job::Fuzz(options), options.rate, interrupt, &mut show).await }
-}
+    async fn play(&mut self, hand: Hand) -> Watched {
+        let track = self.trials.watch.track_for(hand.input.clone());
+        self.in_flight.push((track.clone(), hand));
+        self.trials.watch.play(&track).await?;
+        self.harvest();
+        if self.shown.elapsed() >= SHOW_INTERVAL {
+            self.show();
+        }
+        Ok(())
+    }
 
-pub async fn replay(lab: &Lab, record: &Record, path: &Path, rate: u32, interrupt: impl Future<Output = ()>) -> Run {
-    conduct(lab, Job::Replay(record, path), rate, interrupt, &mut |_| {}).await
+    /// Plays calls for a while, and then the inputs of the other rounds.
+    async fn cycle(&mut self, length: Duration) -> Watched {
+        let (began, mut others_in_a_row) = (Instant::now(), 0);
+        // Where there are no calls at all, as with a handset, nothing has to wait.
+        while began.elapsed() < length && !self.is_over() && self.hints.is_empty() && others_in_a_row < 20 {
+            let Some(hand) = self.generator.deal() else {
+                self.is_used_up = true;
+                break;
+            };
+            others_in_a_row += 1;
+            if self.trials.watch.target.round_of(&hand.input) == Round::Calls {
+                others_in_a_row = 0;
+                self.play(hand).await?;
+            } else if self.waiting.len() < MAX_WAITING {
+                self.waiting.push(hand);
+            } else {
+                self.generator.put_back(hand);
+            }
+        }
+        let target = self.trials.watch.target.clone();
+        self.waiting.sort_by_key(|hand| std::cmp::Reverse(target.round_of(&hand.input)));
+        let end = Instant::now() + length.max(began.elapsed());
+        while Instant::now() < end && !self.is_over() && self.hints.is_empty() {
+            let Some(hand) = self.waiting.pop() else { break };
+            self.play(hand).await?;
+        }
+        self.put_back_waiting();
+        if self.is_over() || !self.hints.is_empty() {
+            self.trials.watch.drain().await?;
+            self.trials.watch.end_round().await?;
+            self.trials.watch.probe().await?;
+        }
+        Ok(())
+    }
+
+    fn put_back_waiting(&mut self) {
+        for hand in self.waiting.drain(..) {
+            self.generator.put_back(hand);
+        }
+    }
+
+    fn slow_down(&mut self, count: usize) -> FlowResult {
+        let interval = self.trials.watch.pace.interval * 2;
+        if interval > Duration::from_secs(1) {
+            return Err(Abort::StopRun(format!("{count} inputs overload the target even at one a second")));
+        }
+        self.trials.watch.pace = Pace::new(interval);
+        let rate = (1.0 / interval.as_secs_f64()).round();
+        self.notes.push(format!(
+            "Inputs that do no harm one at a time have upset the target together, so the rate was lowered to {rate} a second."
+        ));
+        Ok(())
+    }
+
+    /// Narrows the suspects down, and reports what comes of it. `is_down` says whether the target is known to be down.
+    async fn investigate(&mut self, mut record: Record, suspicion: Suspicion, sign: Option<&Sign>) -> FlowResult {
+        let (folder, cases) = (self.options.out.join("findings"), &self.options.cases);
+        let (suspects, first_detail) = (record.clone(), record.detail.clone());
+        self.findings.open(&mut record, cases, &folder)?;
+        let is_certain = sign.is_some_and(|sign| sign.is_certain);
+        let interval = Some(self.trials.watch.pace.interval * 2);
+        let care = Care { interval, linger: Duration::ZERO, probes_each: record.symptom == Symptom::Probe };
+        let first_trace = Some(self.trials.watch.target.take_trace());
+        self.trials.trace = None;
+        let mut end = if sign.is_some() { self.trials.recover(is_certain).await } else { Ok(()) }
+            .map(|()| Conclusion::NotRepeated);
+        if end.is_ok() {
+            let (known, spent) = (&mut self.known, &mut self.generator.spent);
+            end = Triage { trials: &mut self.trials, record: &mut record, known, spent, care }.run(&suspicion).await;
+        }
+        let trace = self.trials.trace.take().or(first_trace);
+        match end {
+            Ok(Conclusion::Fault) => {
+                record.confirmed = true;
+                return self.findings.close(&mut record, true, trace, cases, &folder);
+            }
+            Ok(Conclusion::NotRepeated) if is_certain => {
+                // The hook is the lab's own word that the target has failed. While it stands, it can report nothing new.
+                let stands = record.symptom == Symptom::Probe && self.trials.watch.reports.standing.is_some();
+                self.findings.close(&mut suspects.clone(), stands, trace, cases, &folder)?;
+                let reason = "the `probe` hook goes on failing: it or `restart` must clear what it has reported";
+                return if stands { Err(Abort::StopRun(reason.to_owned())) } else { Ok(()) };
+            }
+            Err(abort) => {
+                // A core may keep a PSAP out of service that has failed, so that is no fault of its own.
+                let is_excused =
+                    sign.is_some_and(|sign| sign.refusal.is_some()) && record.inputs.iter().any(Input::may_fail_psap);
+                let is_failure = matches!(abort, Abort::Unexpected(_)) && !is_excused;
+                self.findings.close(&mut record, is_failure, trace, cases, &folder)?;
+                return Err(abort);
+            }
+            Ok(Conclusion::NotRepeated) => *self.false_starts.entry(first_detail).or_default() += 1,
+            Ok(Conclusion::Overload) => self.slow_down(suspicion.near.len())?,
+            Ok(Conclusion::PsapOutOfService) => {
+                self.notes.push(format!("The core took the PSAP out of service, as it may, after {}.", record.cause()));
+            }
+            Ok(Conclusion::KnownFault) => {}
+        }
+        self.findings.dismiss();
+        Ok(())
+    }
+
+    async fn follow_sign(&mut self, sign: Sign) -> FlowResult {
+        let watch = &mut self.trials.watch;
+        let near = watch.suspects(sign.well_at - OVERLAP);
+        let far = if sign.is_certain { watch.suspects(sign.well_at - LONGEST_DELAY) } else { Vec::new() };
+        watch.halt().await;
+        self.harvest();
+        self.put_back_waiting();
+        let suspects = if near.is_empty() { far.clone() } else { near.clone() };
+        if suspects.is_empty() || !(sign.is_certain || self.is_worth_following(&sign.detail)) {
+            if sign.is_certain {
+                self.notes.push(format!("There was {} with no changed message before it.", sign.detail));
+            }
+            return self.trials.recover(false).await.map_err(|abort| Abort::StopRun(abort.reason().to_owned()));
+        }
+        let record = Record::new(sign.symptom, &sign.detail, self.options.state.seed, suspects);
+        self.investigate(record, Suspicion { near, far }, Some(&sign)).await
+    }
+
+    async fn follow_hints(&mut self) -> FlowResult {
+        for (input, symptom, detail) in std::mem::take(&mut self.hints) {
+            let is_spent =
+                input.changes.iter().any(|change| self.generator.spent.excludes(input.step_of(change), change));
+            if !is_spent && self.is_worth_following(&detail) && self.findings.outcomes.len() < self.options.findings {
+                let record = Record::new(symptom, &detail, self.options.state.seed, vec![input.clone()]);
+                self.investigate(record, Suspicion { near: vec![input], far: Vec::new() }, None).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn run(&mut self) -> FlowResult {
+        let mut length = FIRST_CYCLE;
+        loop {
+            match self.cycle(length).await {
+                Ok(()) => self.harvest(),
+                Err(Trouble::Abort(abort)) => return Err(abort),
+                Err(Trouble::Sign(sign)) => self.follow_sign(sign).await?,
+            }
+            let is_watched_to_its_end = self.in_flight.is_empty();
+            if is_watched_to_its_end {
+                self.follow_hints().await?;
+            }
+            self.show();
+            if is_watched_to_its_end && self.is_over() {
+                return Ok(());
+            } else if self.saved.elapsed() >= SAVE_INTERVAL {
+                self.save_state()?;
+            }
+            length = LONGEST_CYCLE.min(length * 2);
+        }
+    }
+
+    /// What this run has not fuzzed stays as the earlier ones have left it.
+    pub fn save_state(&mut self) -> FlowResult {
+        self.saved = Instant::now();
+        let mut state = self.options.state.clone();
+        let own = self.generator.save();
+        state.messages.retain(|old| own.iter().all(|new| (&new.flow, &new.step) != (&old.flow, &old.step)));
+        state.messages.extend(own);
+        (state.runs, state.inputs) = (state.runs + 1, state.inputs + self.total_inputs());
+        let path = self.options.out.join(State::FILE);
+        state.save(&path).map_err(|error| Abort::StopRun(format!("cannot save {}: {error}", path.display())))
+    }
+
+    pub fn coverage(&self) -> Coverage {
+        let mut notes = self.notes.clone();
+        notes.extend(self.generator.spent.describe());
+        for (detail, count) in BTreeMap::from_iter(&self.false_starts) {
+            notes.push(format!("{count} times there was a weak sign that did not repeat: {detail}."));
+        }
+        Coverage {
+            runs: self.options.state.runs + 1,
+            inputs: self.options.state.inputs + self.total_inputs(),
+            inputs_per_second: self.total_inputs() as f64 / self.began.elapsed().as_secs_f64(),
+            messages: self.generator.coverage(),
+            notes,
+        }
+    }
 }

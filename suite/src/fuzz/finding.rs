@@ -5,15 +5,19 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::fields;
-use super::input::{Change, Input};
+use super::flows;
+use super::input::Input;
+use super::mutation::{Action, Change, fields, framing, spelling};
+use super::play::out_of_turn;
 use crate::lab::decode;
 use crate::report::{visible, write_whole};
 use crate::rules::{self, Rule};
 
 const FORMAT: u32 = 1;
-/// The largest file that is read. A batch of suspects takes a tenth of it.
-const MAX_BYTES: u64 = 2 * 1024 * 1024;
+/// The largest file that is read. The most suspects that are saved take a third of it.
+const MAX_BYTES: u64 = 64 * 1024 * 1024;
+/// The longest name of a file, without its number and ending.
+const MAX_NAME: usize = 120;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -21,16 +25,25 @@ pub enum Symptom {
     Outage,
     Errors,
     Malformed,
+    Probe,
+    Spelling,
 }
 
 impl Symptom {
     pub fn rule(self) -> &'static Rule {
-        let [outage, errors, malformed] = &rules::robustness::FUZZ;
+        let [outage, errors, malformed, probe, spelling] = &rules::robustness::FUZZ;
         match self {
             Self::Outage => outage,
             Self::Errors => errors,
             Self::Malformed => malformed,
+            Self::Probe => probe,
+            Self::Spelling => spelling,
         }
+    }
+
+    /// Whether it is harm to the target, and not only to the input's own call. One crash may show as any of these.
+    pub fn is_harm(self) -> bool {
+        matches!(self, Self::Outage | Self::Errors | Self::Probe)
     }
 }
 
@@ -45,24 +58,62 @@ pub struct Record {
     pub confirmed: bool,
     /// As text, because TOML has no room for all its digits.
     pub seed: String,
+    /// The text of each case that is the flow of an input.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cases: Vec<String>,
     #[serde(rename = "input")]
     pub inputs: Vec<Input>,
 }
 
+/// Where a change is, for the name of a finding.
+fn place(input: &Input, change: &Change) -> String {
+    let what = match change.action {
+        Action::Respell | Action::Frame => &change.text,
+        Action::Attach => change.area(),
+        action if action.is_about_order() => "order",
+        _ => &change.field,
+    };
+    format!("{} {what}", input.step_of(change))
+}
+
+/// What keeps a change from being made by this version of imsos.
+fn slip_in(change: &Change) -> Option<String> {
+    let Change { action, field, text, .. } = change;
+    match action {
+        Action::Drop | Action::Twice | Action::Late | Action::Attach => None,
+        Action::Then => {
+            (!out_of_turn::is_known(text)).then(|| format!("there is no message `{text}` to send out of turn"))
+        }
+        Action::Frame => framing::writing(text, b"", 0).is_none().then(|| format!("there is no framing `{text}`")),
+        Action::Respell if !spelling::names().any(|name| name == text) => {
+            Some(format!("there is no spelling `{text}`"))
+        }
+        _ => (!fields::is_possible(field)).then(|| format!("there is no field `{field}`")),
+    }
+}
+
 impl Record {
     pub fn new(symptom: Symptom, detail: &str, seed: u64, inputs: Vec<Input>) -> Self {
-        Self { format: FORMAT, symptom, detail: visible(detail), confirmed: false, seed: seed.to_string(), inputs }
+        let (detail, seed) = (visible(detail), seed.to_string());
+        Self { format: FORMAT, symptom, detail, confirmed: false, seed, cases: Vec::new(), inputs }
+    }
+
+    pub fn observe(&mut self, symptom: Symptom, detail: &str) {
+        (self.symptom, self.detail) = (symptom, visible(detail));
     }
 
     /// A name that all findings with this symptom in these places share.
     pub fn name(&self) -> String {
         let places = match &self.inputs[..] {
-            [input] if self.confirmed => input.places().join("-"),
+            [input] if self.confirmed => {
+                Vec::from_iter(input.changes.iter().map(|change| place(input, change))).join("-")
+            }
             _ if self.confirmed => "several-inputs".to_owned(),
             _ => "suspects".to_owned(),
         };
-        let symptom = self.symptom.rule().id.trim_start_matches("fuzz.");
-        format!("{symptom}-{places}").to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+        let name = format!("{}-{places}", self.symptom.rule().id.trim_start_matches("fuzz."));
+        let words = Vec::from_iter(name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()));
+        words.join("-").to_ascii_lowercase().chars().take(MAX_NAME).collect()
     }
 
     pub fn cause(&self) -> String {
@@ -98,7 +149,7 @@ impl Record {
         let mut bytes = Vec::new();
         match std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
             Err(error) => Err(format!("cannot read it: {error}")),
-            Ok(length) if length as u64 > MAX_BYTES => Err("it is larger than 2 MiB".to_owned()),
+            Ok(length) if length as u64 > MAX_BYTES => Err("it is larger than 64 MiB".to_owned()),
             Ok(_) => Self::parse(&decode(&bytes).0),
         }
     }
@@ -118,16 +169,18 @@ impl Record {
             return Err(format!("it has format {format}, which this version of imsos does not know"));
         }
         let record: Self = toml::from_str(text).map_err(explain)?;
-        let flow = record.inputs.first().ok_or("it has no [[input]]")?.flow;
+        if record.inputs.is_empty() {
+            return Err("it has no [[input]]".to_owned());
+        }
         for input in &record.inputs {
-            let is_known =
-                |change: &&Change| change.action.is_about_order() || fields::names().any(|name| name == change.field);
-            if input.flow != flow {
-                return Err("its inputs are of different flows".to_owned());
-            } else if !flow.describe().1.contains(&&*input.step) {
-                return Err(format!("the flow has no step `{}`, only {}", input.step, flow.describe().1.join(", ")));
-            } else if let Some(change) = input.changes.iter().find(|change| !is_known(change)) {
-                return Err(format!("there is no field `{}`", change.field));
+            if let Some(slip) = input.changes.iter().find_map(slip_in) {
+                return Err(slip);
+            }
+            let Some(flow) = flows::find(&input.flow) else { continue };
+            let steps = Vec::from_iter(flow.steps.iter().map(|(step, _)| *step));
+            let mut named = input.changes.iter().map(|change| input.step_of(change));
+            if let Some(step) = named.find(|step| !steps.contains(step)) {
+                return Err(format!("the flow has no step `{step}`, only {}", steps.join(", ")));
             }
         }
         Ok(record)

@@ -1,313 +1,204 @@
-//! The oracle, and the way from a batch that has upset the target to the smallest change that does.
+//! The way from a sign of harm to the smallest input that does it, or to the reason that there is none.
 
-use std::cell::RefCell;
-use std::collections::HashSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::FuzzTarget;
 use super::finding::{Record, Symptom};
-use super::input::{Flow, Input};
-use super::mutator::Reaction;
-use crate::lab::Lab;
-use crate::roles::{Abort, FlowResult, hook};
-use crate::trace::Trace;
+use super::input::Input;
+use super::known::KnownFaults;
+use super::play::FuzzTarget;
+use super::shrink;
+use super::spent::Spent;
+use super::trial::{Care, Seen, Trials};
+use super::watch::LONGEST_DELAY;
+use crate::roles::FlowResult;
 
-/// The pause between two tries of the valid call.
-const RETRY: Duration = Duration::from_millis(100);
-
-/// A slow replay has a quarter of the run's rate, and at least this time between two inputs.
+/// A finding of several inputs must repeat with this time between them, or more.
 const SLOW_INTERVAL: Duration = Duration::from_millis(50);
+/// How many of the inputs just before the harm are tried alone, the latest first.
+const TRIED_ALONE: usize = 3;
 
-/// How many inputs of one batch are tried alone for a malformed message.
-const MAX_SUSPECTS: usize = 5;
-
-pub type Sign = (Symptom, String);
-
-pub struct Triage<'a, V> {
-    pub fuzz_target: &'a V,
-    pub lab: &'a Lab,
-    /// The flow that stands for a valid emergency call.
-    pub valid: Flow,
-    /// The defects that the target sends even in valid flows. Those are for `imsos run`.
-    pub usual_defects: HashSet<String>,
-    /// The latest inputs that have upset the target, and the valid calls after them.
-    pub context: RefCell<Option<Trace>>,
+pub struct Suspicion {
+    /// The inputs since the target was last known to be well.
+    pub near: Vec<Input>,
+    /// These and the ones before them. Empty if the sign is too weak to be worth their time.
+    pub far: Vec<Input>,
 }
 
-impl<V: FuzzTarget> Triage<'_, V> {
-    fn malformed(&self, reaction: &Reaction) -> Option<Sign> {
-        let syntax_error =
-            reaction.syntax_errors.iter().find(|syntax_error| !self.usual_defects.contains(*syntax_error))?;
-        Some((Symptom::Malformed, format!("a message with a defect of the target's own ({syntax_error})")))
-    }
-
-    /// Tries the valid call until one goes through, or `limit` is over. Its steps get the lab's whole `wait` if the
-    /// limit allows: a target that is only slower than `patience` is not down.
-    pub async fn probe(&self, limit: Duration) -> FlowResult<Option<Sign>> {
-        let (began, wait) = (Instant::now(), &self.fuzz_target.context().wait);
-        loop {
-            let patience = wait.replace(limit.min(self.lab.timers.wait).max(wait.get()));
-            let reaction = self.fuzz_target.valid(self.valid).await;
-            wait.set(patience);
-            let reaction = reaction?;
-            if reaction.is_complete {
-                return Ok(None);
-            } else if began.elapsed() >= limit {
-                return Ok(Some(match reaction.refusal.filter(|status| ![401, 407].contains(status)) {
-                    Some(status @ 500..600) => (Symptom::Errors, format!("{status} for each valid emergency call")),
-                    Some(status) => (Symptom::Outage, format!("{status} for each valid emergency call")),
-                    None => (Symptom::Outage, "no valid emergency call going through".to_owned()),
-                }));
-            }
-            tokio::time::sleep(RETRY).await;
-        }
-    }
-
-    /// Plays inputs, and says what they have done to the target.
-    pub async fn test(&self, inputs: &[Input], limit: Duration) -> FlowResult<(Vec<Reaction>, Option<Sign>)> {
-        self.fuzz_target.mutator().take_trace(self.lab.target());
-        let reactions = self.fuzz_target.trial(inputs).await?;
-        let sign = self.probe(limit).await?.or_else(|| reactions.iter().find_map(|reaction| self.malformed(reaction)));
-        if sign.is_some() {
-            self.context.replace(Some(self.fuzz_target.mutator().take_trace(self.lab.target())));
-        }
-        Ok((reactions, sign))
-    }
-
-    /// The input that draws a malformed message all by itself. Bytes that the target has stored from another input, as a
-    /// registrar does, are still ours.
-    pub async fn lone_cause(&self, inputs: &[Input], reactions: &[Reaction]) -> FlowResult<Option<(Input, Sign)>> {
-        for (input, _) in
-            inputs.iter().zip(reactions).filter(|(_, reaction)| self.malformed(reaction).is_some()).take(MAX_SUSPECTS)
-        {
-            let alone = self.malformed(&self.fuzz_target.trial(std::slice::from_ref(input)).await?[0]);
-            let unchanged = self.malformed(&self.fuzz_target.trial(&[Input::valid(input.flow)]).await?[0]);
-            if let (Some(sign), None) = (alone, unchanged) {
-                return Ok(Some((input.clone(), sign)));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Stalls if the target stays down.
-    async fn recover(&self, symptom: Symptom) -> FlowResult {
-        let fuzz = &self.lab.fuzz;
-        match &fuzz.restart {
-            _ if symptom == Symptom::Malformed => return Ok(()),
-            Some(restart) => drop(hook::run(&self.lab.folder, fuzz.recovery, "restart", restart, &[], "").await?),
-            None => self.fuzz_target.revive().await?,
-        }
-        match self.probe(fuzz.recovery).await? {
-            None => Ok(()),
-            Some(_) => Err(Abort::Unexpected(format!(
-                "the target is still down after {}",
-                humantime::format_duration(fuzz.recovery)
-            ))),
-        }
-    }
-
-    /// Whether the inputs bring the symptom about. The target works again afterwards.
-    async fn repeats(&self, inputs: &[Input], symptom: Symptom, limit: Duration) -> FlowResult<bool> {
-        let Some((seen, _)) = self.test(inputs, limit).await?.1 else { return Ok(false) };
-        self.recover(seen).await.map(|()| seen == symptom)
-    }
-
-    /// Narrows the record's inputs down and confirms them. If the target stays down, the record holds the suspects.
-    pub async fn triage(&self, record: &mut Record) -> FlowResult {
-        let unchanged = Vec::from_iter(record.inputs.iter().map(|input| Input::valid(input.flow)));
-        self.confirm(record).await?;
-        // Where it takes several inputs, their number alone may be the cause.
-        if record.inputs.len() > 1 && self.repeats(&unchanged, record.symptom, self.lab.timers.wait).await? {
-            record.confirmed = false;
-            let count = unchanged.len();
-            return Err(Abort::StopRun(format!("{count} unchanged flows overload the target too: lower --rate")));
-        }
-        // Changed inputs may cost the target more than unchanged ones, and so overload it where those do not.
-        if record.inputs.len() > 1 && record.confirmed && !self.repeats_slowly(record).await? {
-            record.confirmed = false;
-            let count = record.inputs.len();
-            return Err(Abort::StopRun(format!("{count} inputs upset the target only at this rate: lower --rate")));
-        }
-        Ok(())
-    }
-
-    async fn repeats_slowly(&self, record: &Record) -> FlowResult<bool> {
-        let interval = &self.fuzz_target.pace().interval;
-        let usual = interval.replace(SLOW_INTERVAL.max(interval.get() * 4));
-        let repeats = self.repeats(&record.inputs, record.symptom, self.lab.timers.wait).await;
-        interval.set(usual);
-        repeats
-    }
-
-    async fn confirm(&self, record: &mut Record) -> FlowResult {
-        let (symptom, suspects, wait) = (record.symptom, record.inputs.clone(), self.lab.timers.wait);
-        self.recover(symptom).await?;
-        // A short wait is quick, but a slow moment can mislead it. So its result is confirmed with the whole one.
-        for limit in [self.lab.fuzz.patience, wait] {
-            self.narrow(&mut record.inputs, symptom, limit).await?;
-            record.confirmed = self.repeats(&record.inputs, symptom, wait).await?;
-            if record.confirmed || record.inputs == suspects {
-                return Ok(());
-            }
-            record.inputs = suspects.clone();
-        }
-        record.confirmed = self.repeats(&record.inputs, symptom, wait).await?;
-        Ok(())
-    }
-
-    /// Halves the inputs for as long as a half will do.
-    async fn narrow(&self, inputs: &mut Vec<Input>, symptom: Symptom, limit: Duration) -> FlowResult {
-        'halve: while inputs.len() > 1 {
-            let (first, second) = inputs.split_at(inputs.len() / 2);
-            for half in [first.to_vec(), second.to_vec()] {
-                if self.repeats(&half, symptom, limit).await? {
-                    *inputs = half;
-                    continue 'halve;
-                }
-            }
-            return Ok(());
-        }
-        self.shrink(&mut inputs[0], symptom, limit).await
-    }
-
-    /// Takes away each change that is not needed, and makes each repetition as short as it can be.
-    async fn shrink(&self, input: &mut Input, symptom: Symptom, limit: Duration) -> FlowResult {
-        let still = async |smaller: &Input| self.repeats(std::slice::from_ref(smaller), symptom, limit).await;
-        for at in (0..input.changes.len()).rev() {
-            let mut smaller = input.clone();
-            smaller.changes.remove(at);
-            if !smaller.changes.is_empty() && still(&smaller).await? {
-                *input = smaller;
-            }
-        }
-        for at in 0..input.changes.len() {
-            let mut harmless = 0;
-            while harmless + 1 < input.changes[at].times {
-                // Doubling from below, as a trial that does no harm is the quick one.
-                let mut smaller = input.clone();
-                smaller.changes[at].times = (harmless * 2 + 1).min(harmless.midpoint(input.changes[at].times));
-                if still(&smaller).await? { *input = smaller } else { harmless = smaller.changes[at].times }
-            }
-        }
-        Ok(())
-    }
+#[derive(Debug, PartialEq, Eq)]
+pub enum Conclusion {
+    /// The record has the inputs, shrunk and confirmed.
+    Fault,
+    KnownFault,
+    /// After a failure from our PSAP the core has refused calls for a while, as it may.
+    PsapOutOfService,
+    /// The inputs do harm only at the rate of the run.
+    Overload,
+    NotRepeated,
 }
 
-#[cfg(test)]
-mod tests {
-    use std::cell::Cell;
-    use std::rc::Rc;
+pub struct Triage<'a, T> {
+    pub trials: &'a mut Trials<T>,
+    /// It holds the best suspects at all times, in case the target stays down.
+    pub record: &'a mut Record,
+    pub known: &'a mut KnownFaults,
+    pub spent: &'a mut Spent,
+    pub care: Care,
+}
 
-    use rstest::rstest;
-
-    use super::*;
-    use crate::fuzz::Pace;
-    use crate::fuzz::mutator::Mutator;
-    use crate::roles::RunContext;
-    use crate::trace::Role;
-
-    /// A target that puts each call through, if it is given its latency and is not down.
-    struct Mock {
-        latency: Duration,
-        /// It gets the inputs and the time between two of them.
-        goes_down: fn(&[Input], Duration) -> bool,
-        pace: Pace,
-        is_down: Cell<bool>,
-        context: Rc<RunContext>,
-        mutator: Mutator,
+impl<T: FuzzTarget> Triage<'_, T> {
+    async fn test(&mut self, inputs: &[Input], care: Care) -> FlowResult<Option<Seen>> {
+        let seen = self.trials.test(inputs, self.record.symptom, care).await;
+        if seen.is_err() && inputs.len() < self.record.inputs.len() {
+            self.record.inputs = inputs.to_vec();
+        }
+        seen
     }
 
-    impl Mock {
-        fn new(latency: u64, goes_down: fn(&[Input], Duration) -> bool) -> Self {
-            let context =
-                RunContext::new(Lab::minimal("[timers]\nwait = '30ms'\n[fuzz]\npatience = '10ms'"), Role::Core);
-            context.wait.set(context.lab.fuzz.patience);
-            Self {
-                latency: Duration::from_millis(latency),
-                goes_down,
-                pace: Pace::new(1000),
-                is_down: Default::default(),
-                context,
-                mutator: Default::default(),
+    async fn does_harm(&mut self, inputs: &[Input]) -> FlowResult<bool> {
+        Ok(self.test(inputs, self.care).await?.is_some())
+    }
+
+    /// Replays the suspects slowly, and keeps those that the harm needs. Says whether they have done it again.
+    async fn narrow(&mut self, suspects: &[Input]) -> FlowResult<bool> {
+        let Some(seen) = self.test(suspects, self.care).await? else { return Ok(false) };
+        let mut inputs = suspects[..seen.played].to_vec();
+        self.record.inputs.clone_from(&inputs);
+        for last in inputs.clone().into_iter().rev().take(if inputs.len() > 1 { TRIED_ALONE } else { 0 }) {
+            if self.does_harm(std::slice::from_ref(&last)).await? {
+                inputs = vec![last];
+                break;
             }
         }
+        shrink::reduce(&mut inputs, async |some| self.does_harm(some).await).await?;
+        self.record.inputs = inputs;
+        Ok(true)
+    }
 
-        fn triage(&self) -> Triage<'_, Self> {
-            Triage {
-                fuzz_target: self,
-                lab: &self.context.lab,
-                valid: Flow::Call,
-                usual_defects: Default::default(),
-                context: Default::default(),
+    async fn isolate(&mut self, at: usize) -> FlowResult {
+        let (mut inputs, mut input) = (self.record.inputs.clone(), self.record.inputs[at].clone());
+        let still = async |smaller: &Input| {
+            inputs[at] = smaller.clone();
+            self.does_harm(&inputs).await
+        };
+        let end = shrink::isolate(&mut input, still).await;
+        if end.is_ok() {
+            self.record.inputs[at] = input;
+        }
+        end
+    }
+
+    /// Whether the valid flows do the same, so that the changes are not the cause.
+    async fn needs_no_change(&mut self) -> FlowResult<bool> {
+        let unchanged = Vec::from_iter(self.record.inputs.iter().map(|input| Input::valid(&input.flow)));
+        if self.record.symptom.is_harm() {
+            return Ok(unchanged.len() > 1 && self.does_harm(&unchanged).await?);
+        }
+        self.test(&unchanged, self.care).await?;
+        let (oracle, reaction) = (&self.trials.oracle, &self.trials.latest);
+        let is_lost = self.record.symptom == Symptom::Spelling && oracle.loss(&unchanged[0].flow, reaction).is_some();
+        Ok(is_lost || oracle.malformed(reaction).is_some())
+    }
+
+    /// Plays the record's inputs once more, and takes its symptom from that.
+    async fn confirm(&mut self) -> FlowResult<Option<Seen>> {
+        let slowly = Care { interval: self.care.interval.max(Some(SLOW_INTERVAL)), ..self.care };
+        let seen = self.test(&self.record.inputs.clone(), slowly).await?;
+        if let Some(seen) = &seen {
+            self.record.observe(seen.symptom, &seen.detail);
+        }
+        Ok(seen)
+    }
+
+    /// A fault that the size of a message or one byte sets off would be found in every field. It is moved to a field
+    /// that means nothing, so that it is one finding.
+    async fn move_to_unknown_field(&mut self, seen: &Seen) -> FlowResult {
+        for neutral in KnownFaults::in_unknown_field(&self.record.inputs[0], &seen.reaction) {
+            if self.does_harm(std::slice::from_ref(&neutral)).await? {
+                self.record.inputs = vec![neutral];
+                break;
             }
         }
+        Ok(())
     }
 
-    impl FuzzTarget for Mock {
-        const BATCH: usize = 1;
-
-        fn flows(&self) -> Vec<Flow> {
-            vec![Flow::Call]
+    async fn shrink_one(&mut self, seen: Seen) -> FlowResult<Conclusion> {
+        let mut found = self.record.inputs[0].clone();
+        if self.record.symptom.is_harm() && found.changes.len() > 1 {
+            self.move_to_unknown_field(&seen).await?;
         }
-
-        async fn trial(&self, inputs: &[Input]) -> FlowResult<Vec<Reaction>> {
-            self.is_down.set(self.is_down.get() || (self.goes_down)(inputs, self.pace.interval.get()));
-            let is_complete = !self.is_down.get() && self.context.wait.get() >= self.latency;
-            Ok(vec![Reaction { is_complete, ..Reaction::default() }; inputs.len()])
+        self.isolate(0).await?;
+        let Some(seen) = self.confirm().await? else { return Ok(Conclusion::NotRepeated) };
+        found.clone_from(&self.record.inputs[0]);
+        if seen.refusal.is_some() && seen.reaction.has_psap_failure() {
+            self.spent.add(&found, true);
+            return Ok(Conclusion::PsapOutOfService);
         }
-
-        async fn valid(&self, flow: Flow) -> FlowResult<Reaction> {
-            Ok(self.trial(&[Input::valid(flow)]).await?.remove(0))
+        if self.record.symptom.is_harm() {
+            self.move_to_unknown_field(&seen).await?;
         }
-
-        async fn revive(&self) -> FlowResult {
-            self.is_down.set(false);
-            Ok(())
+        let mut input = self.record.inputs[0].clone();
+        for experiment in self.known.experiments(self.record, &seen.reaction) {
+            if experiment.is_empty() || self.does_harm_or_is_left_out(&experiment).await? {
+                self.spent.add(&found, true);
+                return Ok(Conclusion::KnownFault);
+            }
         }
-
-        async fn clean_up(&self) {}
-
-        fn pace(&self) -> &Pace {
-            &self.pace
+        shrink::shorten(&mut input, async |smaller| self.does_harm(std::slice::from_ref(smaller)).await).await?;
+        let unshortened = std::mem::replace(&mut self.record.inputs, vec![input]);
+        let mut last = self.confirm().await?;
+        if last.is_none() {
+            self.record.inputs = unshortened;
+            last = self.confirm().await?;
         }
-
-        fn context(&self) -> &RunContext {
-            &self.context
-        }
-
-        fn mutator(&self) -> &Mutator {
-            &self.mutator
-        }
+        let Some(last) = last else { return Ok(Conclusion::NotRepeated) };
+        shrink::use_short_name(&mut self.record.inputs[0], &last.reaction, self.trials.watch.lab().domain.as_str());
+        self.spent.add(&found, false);
+        self.known.add(self.record, &last.reaction, self.spent);
+        Ok(Conclusion::Fault)
     }
 
-    #[rstest]
-    #[case::slower_than_the_patience(20, None)]
-    #[case::slower_than_the_wait(40, Some(Symptom::Outage))]
-    #[tokio::test]
-    async fn a_slow_target_is_not_down(#[case] latency: u64, #[case] symptom: Option<Symptom>) {
-        let fuzz_target = Mock::new(latency, |_, _| false);
-        let sign = fuzz_target.triage().probe(fuzz_target.context.lab.timers.wait).await.unwrap();
-        assert_eq!(
-            (sign.map(|(symptom, _)| symptom), fuzz_target.context.wait.get()),
-            (symptom, Duration::from_millis(10))
-        );
+    /// An experiment that cannot be made tells nothing, and the two findings then count as one.
+    async fn does_harm_or_is_left_out(&mut self, experiment: &[Input]) -> FlowResult<bool> {
+        let trace = self.trials.trace.take();
+        let does_harm = self.does_harm(experiment).await?;
+        self.trials.trace = trace;
+        Ok(does_harm || self.trials.latest.fates.iter().any(|fate| *fate != super::play::Fate::Sent))
     }
 
-    fn has_three_changed(inputs: &[Input]) -> bool {
-        inputs.iter().filter(|input| !input.changes.is_empty()).count() >= 3
+    /// The record's inputs have done the harm once more.
+    async fn conclude(&mut self) -> FlowResult<Conclusion> {
+        let is_several = self.record.inputs.len() > 1;
+        let Some(seen) = self.confirm().await? else {
+            return Ok(if is_several { Conclusion::Overload } else { Conclusion::NotRepeated });
+        };
+        if self.needs_no_change().await? {
+            return Ok(if is_several { Conclusion::Overload } else { Conclusion::NotRepeated });
+        } else if !is_several {
+            return self.shrink_one(seen).await;
+        }
+        for at in 0..self.record.inputs.len().min(TRIED_ALONE) {
+            self.isolate(at).await?;
+        }
+        let is_known = !self.known.experiments(self.record, &seen.reaction).is_empty();
+        for input in &self.record.inputs {
+            self.spent.add(input, true);
+        }
+        self.known.add(self.record, &seen.reaction, self.spent);
+        Ok(if is_known { Conclusion::KnownFault } else { Conclusion::Fault })
     }
 
-    #[rstest]
-    #[case::any_three(|inputs: &[Input], _| inputs.len() >= 3, false)]
-    #[case::three_changed(|inputs: &[Input], _| has_three_changed(inputs), true)]
-    #[case::three_changed_in_a_rush(|inputs: &[Input], gap| has_three_changed(inputs) && gap < SLOW_INTERVAL, false)]
-    #[tokio::test]
-    async fn overload_is_no_finding(#[case] goes_down: fn(&[Input], Duration) -> bool, #[case] is_finding: bool) {
-        let changed: Input =
-            toml::from_str("flow = 'call'\nstep = 'INVITE'\n[[change]]\naction = 'set'\nfield = 'cseq'").unwrap();
-        let mut record = Record::new(Symptom::Outage, "", 1, vec![changed; 4]);
-        let end = Mock::new(0, goes_down).triage().triage(&mut record).await;
-        let advises = end.is_err_and(|abort| abort.reason().contains("lower --rate"));
-        assert_eq!((record.confirmed, advises), (is_finding, !is_finding));
+    /// The target works when this begins, and when it ends without an error.
+    pub async fn run(&mut self, Suspicion { near, far }: &Suspicion) -> FlowResult<Conclusion> {
+        if !near.is_empty() && self.narrow(near).await? {
+            return self.conclude().await;
+        } else if far.is_empty() {
+            return Ok(Conclusion::NotRepeated);
+        }
+        self.care.linger = LONGEST_DELAY.min(self.trials.watch.lab().timers.wait);
+        if self.narrow(far).await? {
+            return self.conclude().await;
+        }
+        let in_a_rush = self.test(far, Care { interval: None, ..self.care }).await?;
+        Ok(if in_a_rush.is_some() { Conclusion::Overload } else { Conclusion::NotRepeated })
     }
 }

@@ -2,7 +2,7 @@
 
 use super::lies_in;
 use crate::fuzz::finding::Record;
-use crate::fuzz::input::MAX_BYTES;
+use crate::fuzz::mutation::{self, MAX_BYTES};
 use crate::ims::access::{Access, AccessInfo};
 use crate::ims::alternative_service::AlternativeService;
 use crate::ims::ecall::Control;
@@ -123,5 +123,8 @@ pub fn finding_file(bytes: &[u8]) {
     let original = Message::parse(
         *b"INVITE urn:service:sos SIP/2.0\r\nCSeq: 1 INVITE\r\nContent-Type: application/pidf+xml\r\nl: 4\r\n\r\n<a/>",
     );
-    assert!(record.inputs.iter().take(5).all(|input| input.apply(&original).bytes().len() <= MAX_BYTES));
+    for input in record.inputs.iter().take(5) {
+        let changes = Vec::from_iter(input.changes.iter().take(100));
+        assert!(mutation::apply(&original, &changes, "ims.test").message.bytes().len() <= MAX_BYTES);
+    }
 }

@@ -181,7 +181,13 @@ pub struct Fuzz {
     #[serde(deserialize_with = "duration")]
     #[schemars(with = "values::Scalar")]
     pub recovery: Duration,
-    /// How long each step of an input is waited for.
+    /// Runs once a second. It fails if the target has restarted, dumped core or raised an alarm.
+    pub probe: Option<Hook>,
+    /// The shortest outage that must be seen.
+    #[serde(deserialize_with = "duration")]
+    #[schemars(with = "values::Scalar")]
+    pub gap: Duration,
+    /// How long an input is waited for after its changed message.
     #[serde(deserialize_with = "duration")]
     #[schemars(with = "values::Scalar")]
     pub patience: Duration,
@@ -189,7 +195,13 @@ pub struct Fuzz {
 
 impl Default for Fuzz {
     fn default() -> Self {
-        Self { restart: None, recovery: Duration::from_secs(60), patience: Duration::from_secs(1) }
+        Self {
+            restart: None,
+            probe: None,
+            gap: Duration::from_secs(1),
+            recovery: Duration::from_secs(60),
+            patience: Duration::from_secs(1),
+        }
     }
 }
 

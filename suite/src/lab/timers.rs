@@ -133,11 +133,6 @@ impl Timers {
         Self { t1, ..self }
     }
 
-    /// The same timers with another time for each step. The limit on an announcement stays as it is.
-    pub fn with_wait(self, wait: Duration) -> Self {
-        Self { wait, announcement: Some(self.announcement()), ..self }
-    }
-
     /// How long the repeats of a forbidden message are waited for. The time between two starts at T1, and doubles.
     pub fn for_repeats(&self, is_lossy: bool) -> Duration {
         self.t1 * ((1 << self.repeats.unwrap_or(REPEATS[usize::from(is_lossy)])) - 1)

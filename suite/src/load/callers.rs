@@ -108,7 +108,10 @@ impl Callers {
         let psap = testbed.psap().ok().map(|psap| psap.endpoint.clone());
         let inbox = Rc::<Inbox>::default();
         let ear = inbox.clone();
-        context.recorder.observe(false, move |entry, sent| ear.note(entry, sent));
+        context.recorder.observe(move |entry, sent| {
+            ear.note(entry, sent);
+            false
+        });
         let mut ues: Vec<Rc<Ue>> = Vec::new();
         for step in 0..options.identities {
             let imei = lab.subscriber.imei.sibling(step);
@@ -169,7 +172,7 @@ impl Callers {
     /// Ends the calls that are still up.
     pub async fn clean_up(&self) {
         let context = &self.testbed.context;
-        context.recorder.observe(false, |_, _| {});
+        context.recorder.observe(|_, _| false);
         self.testbed.end_calls(context.lab.timers.wait).await;
     }
 }

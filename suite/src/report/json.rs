@@ -28,6 +28,7 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
         "causes": Vec::from_iter(run.causes().iter().map(cause)),
         "unneeded_waivers": run.unneeded_waivers,
         "load": run.load,
+        "fuzz": run.fuzz,
         "cases": Vec::from_iter(run.outcomes.iter().enumerate().map(|(at, outcome)| case(outcome, folder.capture_of(at, outcome)))),
     });
     Ok([serde_json::to_vec_pretty(&report)?, vec![b'\n']].concat())

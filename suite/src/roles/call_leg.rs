@@ -16,7 +16,7 @@ use crate::stack::{Handle, MediaPorts, Session, UaCore};
 
 pub struct CallLeg {
     pub endpoint: Rc<Endpoint>,
-    handle: Handle,
+    pub handle: Handle,
     ports: MediaPorts,
     /// The mark in our RTP.
     origin: u32,
@@ -195,7 +195,7 @@ impl CallLeg {
 
     /// Waits for the other end to release or cancel the call.
     pub async fn released(&self) -> FlowResult {
-        self.released_within(self.endpoint.context.wait.get()).await
+        self.released_within(self.endpoint.context.lab.timers.wait).await
     }
 
     pub async fn released_within(&self, limit: Duration) -> FlowResult {

@@ -37,8 +37,8 @@ pub struct RunContext {
     pub recorder: Rc<Recorder>,
     pub resolver: Rc<Resolver>,
     pub history: History,
-    /// How long the target is waited for. Only the fuzzer departs from the lab's `wait`.
-    pub wait: Cell<Duration>,
+    /// The roles' messages are changed on their way out, so a role may not know its own call by the responses.
+    pub is_fuzzing: Cell<bool>,
     /// This run has lost a message.
     was_lossy: Cell<bool>,
     /// A core still holds the registrations of earlier cases, so these are not used again.
@@ -56,7 +56,7 @@ impl RunContext {
 
     fn on(recorder: Rc<Recorder>, resolver: Rc<Resolver>, lab: Lab) -> Rc<Self> {
         Rc::new(Self {
-            wait: lab.timers.wait.into(),
+            is_fuzzing: Cell::new(false),
             lab,
             recorder,
             resolver,
@@ -68,7 +68,9 @@ impl RunContext {
 
     /// The same run, for another subscriber.
     pub fn for_lab(&self, lab: Lab) -> Rc<Self> {
-        Self::on(self.recorder.clone(), self.resolver.clone(), lab)
+        let context = Self::on(self.recorder.clone(), self.resolver.clone(), lab);
+        context.is_fuzzing.set(self.is_fuzzing.get());
+        context
     }
 
     pub fn guard_calls(&self, scope: Scope) {
@@ -125,7 +127,7 @@ impl RunContext {
 
     /// Waits for the target to bring `condition` about.
     pub async fn expect<T>(&self, what: &str, condition: impl FnMut() -> Option<T>) -> FlowResult<T> {
-        self.expect_within(self.wait.get(), what, condition).await
+        self.expect_within(self.lab.timers.wait, what, condition).await
     }
 
     /// The time starts again after each wait that the target has asked for.

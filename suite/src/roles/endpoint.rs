@@ -81,6 +81,7 @@ impl Endpoint {
                 credentials: (role == Role::Ue).then(|| Credentials::of(lab)),
                 more_options: if is_access { &["sec-agree", "path", "gruu"] } else { &[] },
                 keeps_to_peer: is_access,
+                ends_stray_calls: context.is_fuzzing.get(),
                 ..Profile::new(own, lab.timers, lab.guard())
             };
             SocketDriver::start(

@@ -76,6 +76,35 @@ pub async fn run(
     values: &[(&str, &str)],
     input: &str,
 ) -> FlowResult<String> {
+    let Ended { status, stdout, shown } = run_to_its_end(folder, limit, name, hook, values, input).await?;
+    if status.success() {
+        Ok(stdout)
+    } else {
+        Err(Abort::Unexpected(format!("the `{name}` hook failed ({status}): {shown}")))
+    }
+}
+
+/// Runs a hook whose failure is an answer. Returns the end of its output if it has failed.
+pub async fn ask(folder: &Path, limit: Duration, name: &str, hook: &Hook) -> FlowResult<Option<String>> {
+    let Ended { status, shown, .. } = run_to_its_end(folder, limit, name, hook, &[], "").await?;
+    Ok((!status.success()).then_some(shown))
+}
+
+struct Ended {
+    status: ExitStatus,
+    stdout: String,
+    /// The end of both outputs, on one line.
+    shown: String,
+}
+
+async fn run_to_its_end(
+    folder: &Path,
+    limit: Duration,
+    name: &str,
+    hook: &Hook,
+    values: &[(&str, &str)],
+    input: &str,
+) -> FlowResult<Ended> {
     let (status, [stdout, stderr]) = execute(folder, limit, hook, values, input).await.map_err(|error| {
         Abort::StopRun(format!("the `{name}` hook cannot start {} in {}: {error}", hook.program, folder.display()))
     })?;
@@ -84,11 +113,10 @@ pub async fn run(
     let shown = output.char_indices().nth_back(SHOWN).map_or(&*output, |(at, _)| &output[at..]);
     let shown = if shown.is_empty() { "no output" } else { shown };
     match status {
-        Some(status) if status.success() => Ok(stdout),
         Some(status) if status.code() == Some(CANNOT) => {
             Err(Abort::NotApplicable(format!("the `{name}` hook cannot do this: {shown}")))
         }
-        Some(status) => Err(Abort::Unexpected(format!("the `{name}` hook failed ({status}): {shown}"))),
+        Some(status) => Ok(Ended { status, stdout, shown: shown.to_owned() }),
         None => {
             let limit = humantime::format_duration(limit);
             Err(Abort::Unexpected(format!("the `{name}` hook was ended after its time limit of {limit}: {shown}")))

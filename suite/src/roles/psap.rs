@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::{CallLeg, Endpoint, FlowResult, RunContext};
 use crate::lab::Ims;
 use crate::sip::MessageBuilder;
-use crate::stack::unique;
+use crate::stack::{Session, unique};
 use crate::trace::Role;
 
 /// The PSAP's own number. The core must put an emergency number in its place.
@@ -19,10 +19,15 @@ pub struct Psap {
 }
 
 fn identify(line: &CallLeg) {
-    line.act(|session, _| session.fields.push(("P-Asserted-Identity", format!("<{NUMBER}>"))));
+    line.act(|session, _| Psap::identify(session));
 }
 
 impl Psap {
+    /// Puts the PSAP's own number into all that it sends in this call.
+    pub fn identify(session: &mut Session) {
+        session.fields.push(("P-Asserted-Identity", format!("<{NUMBER}>")));
+    }
+
     /// `None` where the lab has a PSAP of its own.
     pub fn open(context: &Rc<RunContext>, ims: &Ims) -> FlowResult<Option<Self>> {
         let Some(address) = context.lab.own_psap() else { return Ok(None) };

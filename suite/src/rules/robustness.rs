@@ -10,19 +10,26 @@ const fn rule(command: &'static str, id: &'static str, clause: &'static str, mea
     Rule { id, level: Shall, clause, meaning, needs: Needs::LiveRun, check: Check::ByCommand(command) }
 }
 
-pub static FUZZ: [Rule; 3] = [
+pub static FUZZ: [Rule; 5] = [
     rule(
         "fuzz",
         "fuzz.outage",
         OWN,
-        "After bad input, a valid emergency call still goes through within the `wait` time.",
+        "After bad input, a valid emergency call still goes through, and is not held up for the `gap` time.",
     ),
-    rule("fuzz", "fuzz.errors", OWN, "After bad input, valid emergency calls do not keep getting 5xx."),
+    rule("fuzz", "fuzz.errors", OWN, "After bad input, valid emergency calls do not get 5xx."),
     rule(
         "fuzz",
         "fuzz.malformed",
         "RFC 3261 25.1",
         "To input that is odd but well-formed, the target's output is well-formed too.",
+    ),
+    rule("fuzz", "fuzz.probe", OWN, "After bad input, the lab's `probe` hook reports no restart, core file or alarm."),
+    rule(
+        "fuzz",
+        "fuzz.spelling",
+        "RFC 3261 7.3, 19.1.4, 25.1",
+        "An emergency call gets through, with its location, in each legal spelling of its messages.",
     ),
 ];
 

@@ -8,7 +8,7 @@ use crate::lab::{FileError, Lab};
 use crate::sip::long_name;
 
 /// The fields whose hosts a core or a handset may send something to.
-const ROUTING_FIELDS: [&str; 11] = [
+pub const ROUTING_FIELDS: [&str; 11] = [
     "Route",
     "Record-Route",
     "Contact",

@@ -91,6 +91,11 @@ impl Case {
         self.requirements.iter().find(|requirement| !(requirement.holds)(lab)).map(|unmet| unmet.otherwise)
     }
 
+    /// Whether it puts a handset under other conditions than the ordinary ones.
+    pub fn has_conditions(&self) -> bool {
+        !self.preconditions.changes.is_empty() || self.preconditions.domains.is_some()
+    }
+
     pub fn needs(&self, means: Means) -> bool {
         self.requirements.iter().any(|requirement| requirement.means == Some(means))
     }

@@ -20,7 +20,7 @@ mod slips;
 mod tests;
 mod verbs;
 
-pub use addresses::check_addresses;
+pub use addresses::{ROUTING_FIELDS, check_addresses};
 pub use case::Case;
 pub use expectation::Expectations;
 pub use format::CaseFile;

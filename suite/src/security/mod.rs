@@ -9,6 +9,6 @@ mod usim;
 
 pub use agreement::{Admission, Sa, SaSet, SecAgree, SecAgreeRole, Secured, SetId};
 pub use authenticator::{AuthResult, Authenticator, key_parameters};
-pub use esp::{Ends, Side};
+pub use esp::{Associations, Ends, Side};
 pub use hss::{Hss, SimulatedHss, draw_rand};
 pub use usim::{Usim, UsimResult, UsimWrapper};

@@ -117,6 +117,11 @@ const FIELDS: &[(&str, Count, Grammar)] = &[
     ("Warning",                 Count::List,        Grammar::Text(warning)),
 ];
 
+#[cfg(test)]
+pub fn checked_fields() -> impl Iterator<Item = &'static str> {
+    FIELDS.iter().map(|(name, ..)| *name)
+}
+
 impl Message {
     /// All that is wrong with its syntax, in the order of the bytes.
     pub fn syntax_errors(&self) -> &[SyntaxError] {

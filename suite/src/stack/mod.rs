@@ -26,12 +26,12 @@ pub use destination::Transmit;
 pub use driver::{Impairment, MediaPorts, SocketDriver, Sockets, is_sip_port, raw_socket};
 pub use hooks::TransportHooks;
 pub use machine::Machine;
-pub use path::{Arrival, Outgoing, Path};
+pub use path::{Arrival, EspWriter, Outgoing, Path, Writing};
 pub use recorder::{MAX_ENTRIES, Recorder, listen_for};
 pub use resolver::Resolver;
 pub use runtime::block_on;
 pub use session::{Offers, Session};
-pub use transaction::{Event, Incoming, Key, Transactions};
+pub use transaction::{Event, Incoming, Key, Transactions, hop_request};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use transport_layer::Intake;
 pub use transport_layer::TransportLayer;

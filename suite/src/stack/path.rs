@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use crate::security::{Ends, Sa, SaSet, Side};
+use crate::security::{Associations, Ends, Sa, SaSet, Side};
 use crate::sip::{Message, MessageBuilder};
 use crate::trace::Transport;
 
@@ -27,11 +27,26 @@ impl Path {
     }
 }
 
+/// Makes the ESP packets for a datagram between these ends.
+pub type EspWriter = fn(&mut Associations, Side, Ends, &[u8]);
+
+/// How a message's bytes are written to its path.
+#[derive(Clone, Debug)]
+pub enum Writing {
+    Usual,
+    /// Over TCP, in these segments.
+    Segments(Vec<Vec<u8>>),
+    /// In these segments on a plain TCP connection that carries nothing else.
+    Apart(Vec<Vec<u8>>),
+    Esp(EspWriter),
+}
+
 /// A message as it goes on the wire.
 #[derive(Clone, Debug)]
 pub struct Outgoing {
     pub message: Arc<Message>,
     pub path: Path,
+    pub writing: Writing,
 }
 
 impl Outgoing {

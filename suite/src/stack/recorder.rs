@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use super::CallGuard;
+use super::path::Outgoing;
 use super::secured::WireInfo;
 use crate::sip::Message;
 use crate::trace::{Entry, Event, EventKind, MediaWindow, Role, RtpLog, Trace};
@@ -71,14 +72,17 @@ fn log(entry: &Entry) {
     tracing::debug!(bytes = %String::from_utf8_lossy(&message.without_secrets()));
 }
 
-/// Gets each message of a role, and whether the role sent it.
-type Observer = Box<dyn FnMut(&Entry, bool)>;
+/// Gets each message of a role, and whether the role sent it. It says whether the message goes into the trace.
+type Observer = Box<dyn FnMut(&Entry, bool) -> bool>;
+
+/// Gets each message that a role is about to send, and returns what goes out in its place.
+type Editor = Box<dyn Fn(Role, Outgoing) -> Vec<Outgoing>>;
 
 pub struct Recorder {
     /// Whom the roles talk to.
     target: Role,
-    /// With whether a trace is kept as well.
-    observer: RefCell<Option<(Observer, bool)>>,
+    observer: RefCell<Option<Observer>>,
+    editor: RefCell<Option<Editor>>,
     recording: RefCell<Recording>,
     changed: Notify,
     call_guard: RefCell<Option<CallGuard>>,
@@ -110,6 +114,7 @@ impl Recorder {
         Rc::new(Self {
             target,
             observer: RefCell::default(),
+            editor: RefCell::default(),
             recording: RefCell::new(recording),
             changed: Notify::new(),
             call_guard: RefCell::default(),
@@ -176,8 +181,21 @@ impl Recorder {
         self.put_off_until.get()
     }
 
-    pub fn observe(&self, keeps_trace: bool, observer: impl FnMut(&Entry, bool) + 'static) {
-        self.observer.replace(Some((Box::new(observer), keeps_trace)));
+    pub fn observe(&self, observer: impl FnMut(&Entry, bool) -> bool + 'static) {
+        self.observer.replace(Some(Box::new(observer)));
+    }
+
+    /// Lets `editor` change what all roles send, those that are opened later too.
+    pub fn set_editor(&self, editor: impl Fn(Role, Outgoing) -> Vec<Outgoing> + 'static) {
+        self.editor.replace(Some(Box::new(editor)));
+    }
+
+    /// Hands `send` the message, or what the editor makes of it.
+    pub(super) fn edit(&self, role: Option<Role>, outgoing: Outgoing, send: impl Fn(Outgoing)) {
+        let (Some(role), Some(editor)) = (role, &*self.editor.borrow()) else { return send(outgoing) };
+        for edited in editor(role, outgoing) {
+            send(edited);
+        }
     }
 
     /// Notes a message that a role sent or received.
@@ -189,11 +207,10 @@ impl Recorder {
         let entry = Entry { at: self.elapsed(), transport, spi, ..Entry::new(from, to, message.clone()) };
         log(&entry);
         self.show_to_guard(role, message, sent);
-        if let Some((observer, keeps_trace)) = &mut *self.observer.borrow_mut() {
-            observer(&entry, sent);
-            if !*keeps_trace {
-                return;
-            }
+        if let Some(observer) = &mut *self.observer.borrow_mut()
+            && !observer(&entry, sent)
+        {
+            return;
         }
         let recording = &mut *self.recording.borrow_mut();
         if let Err(why) = recording.admit(message, remote, sent) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::keep_alive;
-use super::path::{Arrival, Outgoing, Path};
+use super::path::{Arrival, Outgoing, Path, Writing};
 use super::transport_layer::TransportLayer;
 use crate::security::{Ends, Sa, SaSet};
 use crate::sip::Message;
@@ -39,14 +39,17 @@ impl TransportLayer {
     }
 
     /// Makes the ESP packets for a message. `None` if its associations are gone.
-    pub fn seal(&mut self, Outgoing { message, path }: &Outgoing, now: Instant) -> Option<WireInfo> {
+    pub fn seal(&mut self, outgoing: &Outgoing, now: Instant) -> Option<WireInfo> {
+        let Outgoing { message, path, writing } = outgoing;
         let Sa { set, side } = path.sa?;
-        let segments = self.segments(message.bytes());
+        let segments = self.segments(outgoing);
         let associations = &mut self.agreement.as_mut()?.set_mut(set)?.associations;
         let local = associations.ends(side).local;
-        match path.transport {
-            Transport::Udp => associations.send_datagram(side, Ends { local, remote: path.remote }, message.bytes()),
-            Transport::Tcp => associations.send_stream(side, segments, now),
+        let ends = Ends { local, remote: path.remote };
+        match (writing, path.transport) {
+            (Writing::Esp(write), _) => write(associations, side, ends, message.bytes()),
+            (_, Transport::Udp) => associations.send_datagram(side, ends, message.bytes()),
+            (_, Transport::Tcp) => associations.send_stream(side, segments, now),
         }
         Some(WireInfo::new(local, *path, Some(associations.outbound_spi(side))))
     }

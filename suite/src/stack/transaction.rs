@@ -333,19 +333,32 @@ impl Transactions {
         self.send(transmit);
     }
 
-    /// Cancels or acknowledges an INVITE that the peer knows under the CSeq in `response`, which is no 2xx.
-    pub fn end_renumbered(&mut self, invite: &Message, response: &Message, peer: SocketAddr) {
-        // The INVITE's transaction may be gone, but the response's Via still names its transport.
+    /// Cancels or acknowledges the INVITE to `uri` that the peer knows by the fields of `response`, which is no 2xx.
+    pub fn end_stray(&mut self, uri: &str, response: &Message, peer: SocketAddr) {
+        // There is no transaction, but the response's Via still names its transport.
         let transport = response.via().and_then(|via| Transport::named(via.transport));
         let to = Destination { transport, ..peer.into() };
-        let mut renumbered = MessageBuilder::from_message(invite);
-        renumbered.set("CSeq", response.header("CSeq").unwrap_or(""));
-        let renumbered = renumbered.build();
-        if response.is_final() {
-            self.send(Transmit { message: Arc::new(hop_request("ACK", &renumbered, response)), to });
-        } else {
-            self.request(Arc::new(hop_request("CANCEL", &renumbered, &renumbered)), to);
+        let mut invite = MessageBuilder::request("INVITE", uri).with("To", format!("<{uri}>"));
+        for name in ["Via", "From", "Call-ID", "CSeq"] {
+            invite.copy(response, name);
         }
+        let invite = invite.build();
+        if response.is_final() {
+            self.send(Transmit { message: Arc::new(hop_request("ACK", &invite, response)), to });
+        } else {
+            self.request(Arc::new(hop_request("CANCEL", &invite, &invite)), to);
+        }
+    }
+
+    /// Sends a request no more that has had no response, and waits only a little longer for one.
+    pub fn stop_repeating(&mut self, request: &Message) {
+        let ends = self.now + self.timers.t1 * 8;
+        self.update_sender(request, |transaction| {
+            if transaction.state == State::Trying {
+                transaction.resend = None;
+                transaction.ends = ends;
+            }
+        });
     }
 
     /// Sends outside any transaction: the ACK for a 2xx, or a repeat that the session owns.
@@ -541,7 +554,7 @@ impl Transactions {
 }
 
 /// A CANCEL, or the ACK for a failure: it follows `invite` for one hop, and takes To from `to`.
-fn hop_request(method: &str, invite: &Message, to: &Message) -> Message {
+pub fn hop_request(method: &str, invite: &Message, to: &Message) -> Message {
     let mut builder =
         MessageBuilder::request(method, invite.uri()).with("Via", invite.values("Via").next().unwrap_or(""));
     builder.add("Max-Forwards", 70);

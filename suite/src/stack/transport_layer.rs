@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::destination::{Destination, Transmit};
 use super::hooks::TransportHooks;
-use super::path::{Arrival, Outgoing, Path};
+use super::path::{Arrival, Outgoing, Path, Writing};
 use super::recent::{MAX_RECENT, Recent};
 use super::resolver::Hop;
 use crate::lab::Preference;
@@ -180,7 +180,7 @@ impl TransportLayer {
         };
 
         // The layers above write UDP into Via.
-        let mut outgoing = Outgoing { message, path: path_over(Transport::Udp) };
+        let mut outgoing = Outgoing { message, path: path_over(Transport::Udp), writing: Writing::Usual };
         if original.method().is_some() {
             outgoing.reroute(path_over(self.choose_transport(&outgoing.message, to)));
         } else if let Some(path) = request_path.filter(|path| path.transport.is_reliable()) {
@@ -215,10 +215,11 @@ impl TransportLayer {
     }
 
     /// The segments in which a message is written to a stream.
-    pub(super) fn segments(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
-        match &self.hooks {
-            Some(hooks) => hooks.segments(bytes),
-            None => vec![bytes.to_vec()],
+    pub(super) fn segments(&self, Outgoing { message, writing, .. }: &Outgoing) -> Vec<Vec<u8>> {
+        match (writing, &self.hooks) {
+            (Writing::Segments(segments) | Writing::Apart(segments), _) => segments.clone(),
+            (_, Some(hooks)) => hooks.segments(message.bytes()),
+            (_, None) => vec![message.bytes().to_vec()],
         }
     }
 

@@ -39,6 +39,8 @@ pub struct Profile {
     pub keeps_to_peer: bool,
     /// A request goes again after a 491 or a Retry-After.
     pub postpones: bool,
+    /// A response to an INVITE that fits no transaction is taken for one of our own calls, which is then ended.
+    pub ends_stray_calls: bool,
 }
 
 impl Profile {
@@ -52,6 +54,7 @@ impl Profile {
             more_options: &[],
             keeps_to_peer: false,
             postpones: true,
+            ends_stray_calls: false,
         }
     }
 }

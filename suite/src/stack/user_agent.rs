@@ -120,6 +120,22 @@ impl UserAgent {
         self.act(handle, Session::end);
     }
 
+    /// Ends a session or gives up a request, and waits for nothing that the peer still owes.
+    pub fn abandon(&mut self, handle: Handle) {
+        let open = self.ua.pending.values().filter(|pending| pending.owner == handle);
+        for request in Vec::from_iter(open.map(|pending| pending.message.clone())) {
+            if request.is("INVITE") {
+                self.ua.transactions.stop_repeating(&request);
+            } else {
+                self.ua.transactions.fail(&request);
+            }
+        }
+        self.dispatch();
+        self.outcomes.remove(&handle);
+        self.act(handle, |session, _| session.stop_repeating());
+        self.dismiss(handle);
+    }
+
     fn handle(&mut self) -> Handle {
         self.handles += 1;
         Handle(self.handles)
@@ -365,23 +381,18 @@ impl UserAgent {
         self.ua.request(dialog.request("BYE", sequence.saturating_add(100)), to, handle);
     }
 
-    /// Ends a call whose responses have the branch of our INVITE and another CSeq, as when the fuzzer has changed that.
-    /// No session can follow such a call, and it must not be left ringing or up.
-    fn end_renumbered(&mut self, response: &Message, source: SocketAddr) {
+    /// Ends a call whose response fits no transaction, as when the fuzzer has changed the INVITE's Call-ID, CSeq or
+    /// branch. No session can follow such a call, and it must not be left ringing or up.
+    fn end_stray_call(&mut self, response: &Message, source: SocketAddr) {
         if response.status() <= Some(100) || response.transaction_method() != "INVITE" {
             return;
         }
-        let is_renumbered = |session: &Session| {
-            session.invite.branch() == response.branch() && session.invite.cseq() != response.cseq()
-        };
-        let Some(session) = self.find(response, is_renumbered).and_then(|handle| self.session(handle)) else { return };
-        let (invite, peer) = (session.invite.clone(), session.peer);
-        self.ua.transactions.fail(&invite);
         if response.is_success() {
-            self.release_forgotten(response, source);
-        } else {
-            self.ua.transactions.end_renumbered(&invite, response, peer);
+            return self.release_forgotten(response, source);
         }
+        let session = self.find(response, |session| !session.is_incoming()).and_then(|handle| self.session(handle));
+        let uri = session.map_or(format!("sip:{source}"), |session| session.invite.uri().to_owned());
+        self.ua.transactions.end_stray(&uri, response, source);
     }
 
     fn resume(&mut self, request: Pending) {
@@ -410,7 +421,9 @@ impl Machine for UserAgent {
     fn receive(&mut self, message: Arc<Message>, source: SocketAddr) {
         if let Err(why) = self.ua.transactions.receive(message.clone(), source) {
             tracing::info!("dropped {} from {source}: {why}", message.summary());
-            self.end_renumbered(&message, source);
+            if self.ua.profile.ends_stray_calls {
+                self.end_stray_call(&message, source);
+            }
         }
         self.dispatch();
     }

@@ -145,7 +145,7 @@ impl HandsetTestbed {
     }
 
     pub async fn incoming(&self) -> FlowResult<CallLeg> {
-        let wait = self.context.wait.get();
+        let wait = self.context.lab.timers.wait;
         let leg = self.call_within(wait).await?;
         leg.ok_or_else(|| Abort::Timeout(format!("no INVITE from the handset in {}", humantime::format_duration(wait))))
     }

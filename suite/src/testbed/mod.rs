@@ -7,4 +7,5 @@ mod handset;
 
 pub use self::core::{CallOutcome, CoreTestbed, is_updated, unreachable_hint};
 pub use any::Testbed;
+pub use clean_up::{CLEAN_UP, end_sessions};
 pub use handset::HandsetTestbed;

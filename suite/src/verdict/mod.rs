@@ -2,6 +2,7 @@
 
 mod case_info;
 mod cause;
+mod coverage;
 mod decide;
 mod figures;
 mod outcome;
@@ -11,6 +12,7 @@ mod tests;
 
 pub use case_info::{CaseInfo, matches};
 pub use cause::Cause;
+pub use coverage::{Coverage, MessageCoverage, Tally};
 pub use decide::{Confidence, Evidence, Policy, decide};
 pub use figures::{Figures, Percentiles};
 pub use outcome::{Outcome, Verdict, WeighedFinding};

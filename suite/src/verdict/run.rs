@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::decide::covers;
-use super::{Figures, Outcome, Verdict};
+use super::{Coverage, Figures, Outcome, Verdict};
 use crate::lab::{Lab, Waiver};
 
 /// How the reason starts for a case that a stopped run did not get to.
@@ -23,6 +23,7 @@ pub struct Run {
     /// What a fuzzer's inputs follow from.
     pub seed: Option<u64>,
     pub load: Option<Figures>,
+    pub fuzz: Option<Coverage>,
     /// How many messages were ignored as garbage from elsewhere.
     pub noise: u64,
     /// Messages were lost, so that forbidden ones were watched for longer.
@@ -42,6 +43,7 @@ impl Run {
             labs: Vec::new(),
             seed: None,
             load: None,
+            fuzz: None,
             noise: 0,
             was_slowed: false,
             failed_opening: None,

@@ -1,6 +1,7 @@
 //! `report.html`: one file that needs no network. maud escapes every text that is put into it.
 
 mod case;
+mod coverage;
 mod finding;
 mod ladder;
 mod load;
@@ -134,6 +135,7 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
                 }
                 (causes(run))
                 @if let Some(figures) = &run.load { (load::draw(figures)) }
+                @if let Some(coverage) = &run.fuzz { (coverage::draw(coverage)) }
                 h2 { "Cases" }
                 div.filter {
                     @for verdict in VERDICTS {

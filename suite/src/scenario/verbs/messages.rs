@@ -82,7 +82,7 @@ async fn respond(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let endpoint = match player.context().expect(&request, holder).await {
         Ok(endpoint) => endpoint,
         Err(timeout) => {
-            expect::note_missing(player, request, player.context().wait.get());
+            expect::note_missing(player, request, player.lab().timers.wait);
             return Err(timeout);
         }
     };

@@ -89,11 +89,22 @@ impl Associations {
         }
     }
 
-    fn seal(&mut self, side: Side, protocol: IpNumber, payload: &[u8]) {
+    fn next_number(&mut self, side: Side) -> u32 {
         // Sequence numbers must not wrap (RFC 4303 3.3.3). No test sends enough to reach the limit.
-        let number = self.sequence(side).sent.saturating_add(1);
-        self.sequence(side).sent = number;
+        let sequence = self.sequence(side);
+        sequence.sent = sequence.sent.saturating_add(1);
+        sequence.sent
+    }
+
+    pub fn seal(&mut self, side: Side, protocol: IpNumber, payload: &[u8]) {
+        let number = self.next_number(side);
         self.outbox.push(self.protection.seal(self.outbound_spi(side), number, protocol.0, payload));
+    }
+
+    /// Seals whole cipher blocks that end with their padding, its length and the next header.
+    pub fn seal_with_trailer(&mut self, side: Side, body: &[u8]) {
+        let number = self.next_number(side);
+        self.outbox.push(self.protection.seal_with_trailer(self.outbound_spi(side), number, body.to_vec()));
     }
 
     /// Seals a UDP datagram between `ends` with the association of `side`.

@@ -35,8 +35,12 @@ impl Protection {
         let is_encrypted = self.suite.1 == Cipher::AesCbc;
         let length = (payload.len() + 2).next_multiple_of(if is_encrypted { BLOCK } else { 4 });
         let padding = Vec::from_iter(1..=(length - payload.len() - 2) as u8);
-        let mut body = [payload, &padding, &[padding.len() as u8, protocol]].concat();
-        if is_encrypted {
+        self.seal_with_trailer(spi, sequence, [payload, &padding, &[padding.len() as u8, protocol]].concat())
+    }
+
+    pub fn seal_with_trailer(&self, spi: u32, sequence: u32, mut body: Vec<u8>) -> Vec<u8> {
+        if self.suite.1 == Cipher::AesCbc {
+            let length = body.len();
             let iv = fastrand::u128(..).to_be_bytes();
             let cipher = cbc::Encryptor::<Aes128>::new(&self.ck.into(), &iv.into());
             cipher.encrypt_padded::<NoPadding>(&mut body, length).expect("whole blocks");

@@ -155,6 +155,15 @@ impl CallGuard {
         }
     }
 
+    /// The fuzzer has changed or added a message in a call that is at our PSAP. The caller may take that, or the
+    /// response to it, for a further party that rings or answers.
+    pub fn allow_further_party(&mut self, call_id: &str) {
+        if let Some(call) = self.calls.get_mut(call_id) {
+            call.credits[Sign::Ringing as usize] += 1;
+            call.credits[Sign::Answer as usize] += 1;
+        }
+    }
+
     fn on_call(&mut self, role: Role, invite: &Message, now: Instant) {
         self.forget_old(now);
         let is_emergency = self.declared.identifier(invite.uri()).is_some();

@@ -1,7 +1,7 @@
 //! The state that a driver shares with its tasks, and the way of a message between the machine and the sockets.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::rc::{Rc, Weak};
@@ -14,12 +14,12 @@ use tokio::task::JoinSet;
 
 use super::impairment::Impairment;
 use super::next_hop::DnsQueue;
-use super::tcp::{Connection, Owner};
+use super::tcp::{Apart, Connection, Owner};
 use crate::sip::Message;
 use crate::stack::destination::Transmit;
 use crate::stack::keep_alive;
 use crate::stack::machine::Machine;
-use crate::stack::path::{Arrival, Outgoing, Path};
+use crate::stack::path::{Arrival, Outgoing, Path, Writing};
 use crate::stack::recorder::Recorder;
 use crate::stack::resolver::{Found, Resolver, Target};
 use crate::stack::secured::WireInfo;
@@ -28,6 +28,8 @@ use crate::trace::{Role, Transport};
 
 /// The most connections at a time. A further one takes the place of the one that has been quiet longest.
 const MAX_CONNECTIONS: usize = 100;
+/// The most connections that carry one message each. A further one takes the place of the oldest.
+const MAX_APART: usize = 32;
 
 /// Gets each message that the machine sends, and returns what goes out in its place.
 pub(super) type Interceptor = Box<dyn FnMut(Outgoing) -> Vec<Outgoing>>;
@@ -46,6 +48,8 @@ pub(super) struct Shared<M> {
     /// The socket for ESP.
     pub raw: Option<UdpSocket>,
     pub connections: RefCell<HashMap<SocketAddr, OpenConnection>>,
+    /// The connections that carry one message each, the newest first.
+    pub connections_apart: RefCell<VecDeque<(Connection, Rc<dyn Owner>)>>,
     pub resolver: Rc<Resolver>,
     pub dns_queue: RefCell<DnsQueue>,
     /// The requests that the transport could not carry, each with the cause, until the machine is told.
@@ -161,13 +165,12 @@ impl<M: Machine + 'static> Shared<M> {
         let original = transmit.message.clone();
         let outgoing = self.transport_layer.borrow_mut().route(transmit);
         machine.transactions().on_routed(&original, outgoing.path.transport);
-        match &mut *self.interceptor.borrow_mut() {
-            Some(interceptor) => {
-                for replacement in interceptor(outgoing) {
-                    self.send(replacement);
-                }
-            }
-            None => self.send(outgoing),
+        let intercepted = match &mut *self.interceptor.borrow_mut() {
+            Some(interceptor) => interceptor(outgoing),
+            None => vec![outgoing],
+        };
+        for outgoing in intercepted {
+            self.recorder.edit(self.role, outgoing, |edited| self.send(edited));
         }
     }
 
@@ -190,10 +193,22 @@ impl<M: Machine + 'static> Shared<M> {
             },
             // It is recorded when it is written, as the connection may still be refused.
             Transport::Tcp => {
-                let segments = self.transport_layer.borrow().segments(message.bytes());
+                let segments = self.transport_layer.borrow().segments(&outgoing);
+                if let Writing::Apart(_) = outgoing.writing {
+                    return self.send_apart(message, segments, to);
+                }
                 self.with_connection(to, |connection| connection.send(message.clone(), segments));
             }
         }
+    }
+
+    fn send_apart(&self, message: &Arc<Message>, segments: Vec<Vec<u8>>, to: SocketAddr) {
+        let owner: Rc<dyn Owner> = Rc::new(Apart(self.this.clone()));
+        let connection = Connection::start(Rc::downgrade(&owner), SocketAddr::new(self.local.ip(), 0), to, None);
+        connection.send(message.clone(), segments);
+        let mut open = self.connections_apart.borrow_mut();
+        open.truncate(MAX_APART - 1);
+        open.push_front((connection, owner));
     }
 
     fn send_datagram(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {

@@ -63,6 +63,7 @@ impl<M: Machine + 'static> SocketDriver<M> {
             udp,
             raw,
             connections: RefCell::default(),
+            connections_apart: RefCell::default(),
             resolver: resolver.clone(),
             dns_queue: RefCell::default(),
             failed: RefCell::default(),
@@ -134,6 +135,7 @@ impl<M: Machine + 'static> SocketDriver<M> {
         for remote in remotes {
             self.shared.close_connection(remote);
         }
+        self.shared.connections_apart.take();
         self.shared.transport_layer.borrow_mut().reset_connections(Instant::now());
         self.act(|_| {});
     }

@@ -32,6 +32,25 @@ pub trait Owner {
     fn on_end(&self, remote: SocketAddr, was_refused: bool);
 }
 
+/// Stands between a driver and a connection that carries one message. Its end loses none of the driver's other messages.
+pub struct Apart(pub Weak<dyn Owner>);
+
+impl Owner for Apart {
+    fn on_written(&self, remote: SocketAddr, message: &Arc<Message>) {
+        if let Some(driver) = self.0.upgrade() {
+            driver.on_written(remote, message);
+        }
+    }
+
+    fn on_read(&self, remote: SocketAddr, message: Message, was_reassembled: bool) {
+        if let Some(driver) = self.0.upgrade() {
+            driver.on_read(remote, message, was_reassembled);
+        }
+    }
+
+    fn on_end(&self, _: SocketAddr, _: bool) {}
+}
+
 /// Something to write.
 struct Job {
     /// `None` for a keep-alive.

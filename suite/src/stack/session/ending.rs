@@ -20,6 +20,11 @@ impl Session {
         }
     }
 
+    /// Gives up the wait for an ACK or a PRACK.
+    pub(in crate::stack) fn stop_repeating(&mut self) {
+        self.unacknowledged = None;
+    }
+
     /// Sends the one CANCEL, unless it has to wait for a provisional response.
     pub(super) fn cancel(&mut self, ua: &mut UaCore) {
         if let Side::Caller { key, cancelled: cancelled @ false } = &mut self.side {

@@ -59,7 +59,7 @@ async fn msc_informed(player: &mut Player<'_>, _: &Step) -> FlowResult {
         })
     };
     // The state so far comes first, and must not be taken for the news if it is late. A core may send none.
-    testbed.context.recorder.within(testbed.context.wait.get(), || (requests() > 0).then_some(())).await;
+    testbed.context.recorder.within(testbed.context.lab.timers.wait, || (requests() > 0).then_some(())).await;
     testbed.context.settle().await?;
     let before = requests();
     testbed.registered_ue().await?;

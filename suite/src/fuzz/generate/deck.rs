@@ -1,0 +1,208 @@
+//! The planned changes of one sort to one message, and which of them are done.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap, HashMap};
+
+use super::boundaries::{BOUNDARIES, Boundary, Shape};
+use crate::fuzz::mutation::{Action, Change, SLOT};
+use crate::fuzz::shard::Shard;
+
+/// A change with its kind, as a report calls it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Card {
+    pub change: Change,
+    pub kind: &'static str,
+}
+
+/// A place that gets the boundary values.
+pub enum Place {
+    Field(String),
+    /// A word in a text that the message lacks, and gets by `action`. The three pieces are percent-encoded.
+    Lacking {
+        action: Action,
+        field: String,
+        before: String,
+        word: String,
+        after: String,
+    },
+}
+
+impl Place {
+    fn takes(&self, boundary: &Boundary) -> bool {
+        match self {
+            Self::Field(field) if boundary.action == Action::Nest => {
+                !field.starts_with(|c: char| c.is_ascii_uppercase()) && !field.starts_with("sdp")
+            }
+            Self::Field(_) => true,
+            Self::Lacking { action, before, after, .. } => match boundary.action {
+                Action::Set | Action::Append | Action::Prepend => true,
+                Action::Repeat | Action::List => *action == Action::Add && before.is_empty() && after.is_empty(),
+                _ => false,
+            },
+        }
+    }
+
+    fn change(&self, &Boundary { action: by, text, times, .. }: &Boundary) -> Change {
+        let (action, field, before, word, after) = match self {
+            Self::Field(field) => return Change::new(by, field, text).times(times),
+            Self::Lacking { action, field, before, word, after } => (*action, field, before, word, after),
+        };
+        let (within, text) = match by {
+            Action::Repeat => return Change::new(Action::AddLines, field, word).times(times + 1),
+            Action::List => (format!("{word}{SLOT}"), format!(",{word}")),
+            Action::Append => (format!("{before}{word}{SLOT}{after}"), text.to_owned()),
+            Action::Prepend => (format!("{before}{SLOT}{word}{after}"), text.to_owned()),
+            _ => (format!("{before}{SLOT}{after}"), text.to_owned()),
+        };
+        Change {
+            within: if within == SLOT { String::new() } else { within },
+            ..Change::new(action, field, &text).times(times)
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Source {
+    Boundary { place: u16, row: u8 },
+    Fixed(u16),
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    source: Source,
+    pass: u8,
+    /// The changes of one lane would hide each other, so an input has at most one of them.
+    lane: u16,
+}
+
+#[derive(Default)]
+pub struct Deck {
+    places: Vec<Place>,
+    fixed: Vec<Card>,
+    /// In the order in which they are due. A card's number is its place here.
+    entries: Vec<Entry>,
+    lane_numbers: HashMap<String, u16>,
+    /// The numbers of the cards that wait in each lane, the most urgent on top.
+    lanes: Vec<BinaryHeap<Reverse<u32>>>,
+    /// The cards that the target is likely to refuse. Each needs an input of its own.
+    risky: BinaryHeap<Reverse<u32>>,
+    is_done: Vec<bool>,
+    /// How often a card has come back unjudged.
+    returns: HashMap<u32, u8>,
+}
+
+impl Deck {
+    fn lane(&mut self, name: &str) -> u16 {
+        let next = self.lane_numbers.len() as u16;
+        *self.lane_numbers.entry(name.to_owned()).or_insert(next)
+    }
+
+    pub fn add_card(&mut self, lane: &str, kind: &'static str, change: Change) {
+        let entry = Entry { source: Source::Fixed(self.fixed.len() as u16), pass: 1, lane: self.lane(lane) };
+        self.entries.push(entry);
+        self.fixed.push(Card { change, kind });
+    }
+
+    pub fn add_boundaries(&mut self, lane: &str, place: Place, shape: Shape) {
+        let (lane, number) = (self.lane(lane), self.places.len() as u16);
+        for (row, boundary) in BOUNDARIES.iter().enumerate().filter(|(_, boundary)| place.takes(boundary)) {
+            if let Some(pass) = boundary.pass_for(shape) {
+                self.entries.push(Entry { source: Source::Boundary { place: number, row: row as u8 }, pass, lane });
+            }
+        }
+        self.places.push(place);
+    }
+
+    /// Keeps the shard's share, and puts it in order. No card can be added afterwards.
+    pub fn shuffle(&mut self, random: &mut fastrand::Rng, shard: Shard) {
+        let own = self.entries.iter().enumerate().filter(|(at, _)| shard.holds(*at));
+        self.entries = own.map(|(_, entry)| *entry).collect();
+        random.shuffle(&mut self.entries);
+        self.entries.sort_by_key(|entry| entry.pass);
+        self.resume(&[]);
+    }
+
+    /// One bit for each card, which is set if that is done.
+    pub fn progress(&self) -> Vec<u8> {
+        let byte = |bits: &[bool]| bits.iter().rev().fold(0, |byte, bit| byte << 1 | u8::from(*bit));
+        self.is_done.chunks(8).map(byte).collect()
+    }
+
+    pub fn resume(&mut self, progress: &[u8]) {
+        let is_done = |number: usize| progress.get(number / 8).is_some_and(|byte| byte >> (number % 8) & 1 == 1);
+        self.is_done = (0..self.entries.len()).map(is_done).collect();
+        self.lanes = vec![BinaryHeap::new(); self.lane_numbers.len()];
+        for (number, entry) in self.entries.iter().enumerate().filter(|(number, _)| !is_done(*number)) {
+            self.lanes[usize::from(entry.lane)].push(Reverse(number as u32));
+        }
+    }
+
+    pub fn card(&self, number: u32) -> Card {
+        match self.entries[number as usize].source {
+            Source::Fixed(at) => self.fixed[usize::from(at)].clone(),
+            Source::Boundary { place, row } => {
+                let boundary = &BOUNDARIES[usize::from(row)];
+                Card { change: self.places[usize::from(place)].change(boundary), kind: boundary.kind }
+            }
+        }
+    }
+
+    pub fn lane_of(&self, number: u32) -> usize {
+        self.entries[number as usize].lane.into()
+    }
+
+    /// The lanes that have cards, the one with the most urgent first.
+    pub fn lanes_in_order(&self) -> Vec<usize> {
+        let mut heads =
+            Vec::from_iter(self.lanes.iter().enumerate().filter_map(|(lane, cards)| Some((cards.peek()?.0, lane))));
+        heads.sort_unstable();
+        heads.into_iter().map(|(_, lane)| lane).collect()
+    }
+
+    pub fn draw(&mut self, lane: usize) -> Option<u32> {
+        self.lanes[lane].pop().map(|Reverse(number)| number)
+    }
+
+    pub fn put_back(&mut self, number: u32) {
+        let lane = self.lane_of(number);
+        self.lanes[lane].push(Reverse(number));
+    }
+
+    pub fn set_aside_as_risky(&mut self, number: u32) {
+        self.risky.push(Reverse(number));
+    }
+
+    pub fn draw_risky(&mut self) -> Option<u32> {
+        self.risky.pop().map(|Reverse(number)| number)
+    }
+
+    /// The card has been in an input that did not put it to the test. The second time it gets an input of its own,
+    /// and the third time it is left for another run.
+    pub fn try_again(&mut self, number: u32) {
+        let returns = self.returns.entry(number).or_default();
+        *returns += 1;
+        match *returns {
+            1 => self.put_back(number),
+            2 => self.set_aside_as_risky(number),
+            _ => {}
+        }
+    }
+
+    pub fn mark_done(&mut self, number: u32) {
+        self.is_done[number as usize] = true;
+        self.returns.remove(&number);
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn done(&self) -> usize {
+        self.is_done.iter().filter(|is_done| **is_done).count()
+    }
+
+    /// The start line's pieces, header fields and bodies that its boundary values are for.
+    pub fn areas(&self) -> BTreeSet<String> {
+        self.places.iter().map(|place| place.change(&BOUNDARIES[0]).area().to_owned()).collect()
+    }
+}

@@ -1,0 +1,16 @@
+//! Makes the inputs: planned changes for each field of each message, and random ones beside them.
+
+mod boundaries;
+mod deck;
+mod generator;
+mod plan;
+mod random;
+mod risk;
+mod sample;
+#[cfg(test)]
+mod tests;
+
+pub use generator::{Generator, Hand};
+#[cfg(any(test, feature = "fuzzing"))]
+pub use random::Maker;
+pub use sample::Sample;

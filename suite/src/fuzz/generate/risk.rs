@@ -1,0 +1,72 @@
+//! Learns which changes the target refuses. It looks no further into a message that it refuses, so such a change
+//! would hide all others beside it.
+
+use std::hash::BuildHasher;
+
+use foldhash::HashMap;
+use foldhash::fast::FixedState;
+
+use super::deck::Card;
+use crate::fuzz::mutation::{Action, Change};
+
+/// No node passes a message on without these.
+const ESSENTIAL: [&str; 12] = [
+    "message",
+    "method",
+    "request-uri",
+    "version",
+    "status",
+    "Via",
+    "From",
+    "To",
+    "Call-ID",
+    "CSeq",
+    "Content-Length",
+    "Max-Forwards",
+];
+/// The most that is remembered. Further cards are judged by their kind and field.
+const MAX_KEYS: usize = 200_000;
+
+#[derive(Clone, Copy, Default)]
+struct Count {
+    tried: f32,
+    refused: f32,
+}
+
+#[derive(Default)]
+pub struct Risks(HashMap<u64, Count>);
+
+/// From the general to the particular: the field, the kind of change in that field, and the very change.
+fn keys(card: &Card, is_request: bool) -> [u64; 3] {
+    let (hasher, Change { action, field, text, times, within, .. }) = (FixedState::default(), &card.change);
+    let area = (card.change.area(), is_request, matches!(action, Action::Add | Action::AddLines));
+    [
+        hasher.hash_one(area),
+        hasher.hash_one((area, card.kind)),
+        hasher.hash_one((area, action, field, text, times, within)),
+    ]
+}
+
+impl Risks {
+    /// How likely the target is to refuse a message for this change.
+    pub fn of(&self, card: &Card, is_request: bool) -> f32 {
+        let mut risk = if ESSENTIAL.contains(&card.change.area()) { 0.5 } else { 0.02 };
+        for key in keys(card, is_request) {
+            let Count { tried, refused } = self.0.get(&key).copied().unwrap_or_default();
+            risk = (refused + risk * 0.5) / (tried + 0.5);
+        }
+        risk
+    }
+
+    /// `blame` is 0 if the message was taken. The changes of a refused message share a blame of 1.
+    pub fn note(&mut self, card: &Card, is_request: bool, blame: f32) {
+        for (at, key) in keys(card, is_request).into_iter().enumerate() {
+            if at < 2 || self.0.len() < MAX_KEYS || self.0.contains_key(&key) {
+                let count = self.0.entry(key).or_default();
+                // A change that only stood beside the likely cause has shown next to nothing.
+                count.tried += if blame > 0.0 { (blame * 2.0).min(1.0) } else { 1.0 };
+                count.refused += blame;
+            }
+        }
+    }
+}
