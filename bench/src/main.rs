@@ -1,9 +1,11 @@
 //! Measures imsos beside its peers, in one run. It needs root, tshark, SIPp, Kamailio and GNU time.
+//! The row `fuzz` builds a Kamailio of its own, for which it needs apt, dpkg-dev, make, gcc, bison and flex.
 //!
-//! Usage: cargo run --release -p imsos-bench [parse|check|load|memory|demo]...
+//! Usage: cargo run --release -p imsos-bench [parse|check|load|memory|demo|fuzz]...
 
 mod captures;
 mod check;
+mod fuzz;
 mod load;
 mod parse;
 
@@ -63,7 +65,11 @@ fn main() -> ExitCode {
         return imsos::main();
     }
     let rows = Vec::from_iter(std::env::args().skip(1));
+    let is_wanted = |name: &str| rows.is_empty() || rows.iter().any(|row| row == name);
     if std::env::var_os(IS_INSIDE).is_none() {
+        if is_wanted("fuzz") {
+            fuzz::gcov_build::prepare();
+        }
         let mut inside = Command::new("unshare");
         inside.args(["--net", "sh", "-ec", "ip link set lo up; exec \"$0\" \"$@\""]).env(IS_INSIDE, "1");
         let status = inside.arg(std::env::current_exe().expect("this program")).args(rows).status().expect("unshare");
@@ -71,14 +77,15 @@ fn main() -> ExitCode {
     }
     let folder = tempfile::tempdir().expect("a folder");
     let demo = |folder: &Path| println!("demo: {:.1} s", measure(folder, "imsos", &["demo"]).seconds);
-    let all: [(_, fn(&Path)); 5] = [
+    let all: [(_, fn(&Path)); 6] = [
         ("parse", |_| parse::compare()),
         ("check", check::compare),
         ("load", load::compare),
         ("memory", load::memory),
         ("demo", demo),
+        ("fuzz", fuzz::compare),
     ];
-    for (_, row) in all.iter().filter(|(name, _)| rows.is_empty() || rows.iter().any(|row| row == name)) {
+    for (_, row) in all.iter().filter(|(name, _)| is_wanted(name)) {
         row(folder.path());
     }
     ExitCode::SUCCESS
