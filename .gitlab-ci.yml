@@ -1,6 +1,6 @@
 # Runs in a pipeline schedule, which is set up under Build > Pipeline schedules.
 fuzz:
-  image: rust:1
+  image: rust:1.95
   timeout: 2h
   rules:
     - if: $CI_PIPELINE_SOURCE == "schedule"

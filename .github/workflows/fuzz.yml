@@ -19,6 +19,7 @@ jobs:
           path: fuzz/corpus
           key: corpus-${{ github.run_id }}
           restore-keys: corpus-
+      - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
       - run: cargo install --locked cargo-fuzz
       - run: fuzz/nightly 3600
       - uses: actions/cache/save@v4

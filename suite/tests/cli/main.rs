@@ -18,6 +18,7 @@ mod imports;
 mod layers;
 mod limits;
 mod load;
+mod nightly;
 mod released;
 mod steady;
 mod stranger;
