@@ -108,14 +108,19 @@ impl Framer {
         taken
     }
 
+    /// The bytes in which a header must end. What lies beyond is not searched, even if it has already come.
+    fn window(&self) -> &[u8] {
+        &self.rest()[..self.rest().len().min(MAX_MESSAGE + 1)]
+    }
+
     fn wait(&mut self) -> Option<Piece> {
-        self.searched = self.rest().len();
+        self.searched = self.window().len();
         (self.searched > MAX_MESSAGE).then(|| Piece::Garbage(self.take(self.searched)))
     }
 
     pub fn pop(&mut self) -> Option<Piece> {
         while self.length.is_none() {
-            let rest = self.rest();
+            let rest = self.window();
             match rest {
                 [] | [b'\r'] | [b'\r', b'\n'] | [b'\r', b'\n', b'\r'] => return None,
                 [b'\r', b'\n', b'\r', b'\n', ..] => {
@@ -178,6 +183,15 @@ mod tests {
     fn an_endless_line_or_header_is_given_up(#[values("x", "X: y\r\n")] filler: &str) {
         let mut framer = Framer::default();
         framer.push(format!("SIP/2.0 200 OK\r\n{}", filler.repeat(MAX_MESSAGE)).as_bytes());
-        assert!(matches!(framer.pop(), Some(Piece::Garbage(_))) && framer.rest().is_empty());
+        let pieces = Vec::from_iter(std::iter::from_fn(|| framer.pop()));
+        assert!(!pieces.is_empty() && pieces.iter().all(|piece| matches!(piece, Piece::Garbage(_))));
+        assert!(framer.rest().len() < 100);
+    }
+
+    #[test]
+    fn a_header_beyond_the_limit_is_given_up_even_if_it_comes_all_at_once() {
+        let mut framer = Framer::default();
+        framer.push(format!("SIP/2.0 200 OK\r\nX: {}\r\n\r\n", "x".repeat(MAX_MESSAGE)).as_bytes());
+        assert!(matches!(framer.pop(), Some(Piece::Garbage(_))));
     }
 }
