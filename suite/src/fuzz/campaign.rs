@@ -1,6 +1,6 @@
 //! The main loop of `imsos fuzz`: it plays inputs, and follows each sign of harm to its end.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -32,6 +32,8 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 const OVERLAP: Duration = Duration::from_millis(50);
 /// After so many weak signs of one sort that did not repeat, further ones are passed over.
 const MAX_FALSE_STARTS: u32 = 3;
+/// The most defects that one note names.
+const MAX_NAMED: usize = 10;
 
 pub struct Options {
     pub shard: Shard,
@@ -67,6 +69,7 @@ pub struct Campaign<'a, T> {
     /// How many inputs of each flow have been judged.
     pub inputs: BTreeMap<String, u64>,
     notes: Vec<String>,
+    copied_defects: BTreeSet<String>,
     began: Instant,
     shown: Instant,
     saved: Instant,
@@ -103,6 +106,7 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
             findings: Findings::default(),
             inputs: BTreeMap::new(),
             notes,
+            copied_defects: BTreeSet::new(),
             began: now,
             shown: now,
             saved: now,
@@ -120,19 +124,20 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
             || self.is_used_up
     }
 
+    /// The wait for the last inputs and the narrowing of a last finding do not count.
+    fn time_of_sending(&self) -> Duration {
+        self.began.elapsed().min(self.options.duration)
+    }
+
     fn total_inputs(&self) -> u64 {
         self.inputs.values().sum()
     }
 
     fn show(&mut self) {
         self.shown = Instant::now();
+        let elapsed = self.time_of_sending();
         let (inputs, kinds_of_response) = (self.total_inputs(), self.generator.kinds_of_response());
-        (self.show)(&Progress {
-            elapsed: self.began.elapsed(),
-            inputs,
-            kinds_of_response,
-            found: &self.findings.outcomes,
-        });
+        (self.show)(&Progress { elapsed, inputs, kinds_of_response, found: &self.findings.outcomes });
     }
 
     fn is_worth_following(&self, what: &str) -> bool {
@@ -150,6 +155,7 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
                 continue;
             }
             self.generator.learn(&hand, &reaction);
+            self.copied_defects.extend(reaction.copied_defects.iter().cloned());
             if reaction.fates.contains(&Fate::Sent) {
                 *self.inputs.entry(hand.input.flow.clone()).or_default() += 1;
             }
@@ -341,13 +347,19 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
     pub fn coverage(&self) -> Coverage {
         let mut notes = self.notes.clone();
         notes.extend(self.generator.spent.describe());
+        if !self.copied_defects.is_empty() {
+            let defects = Vec::from_iter(self.copied_defects.iter().take(MAX_NAMED).map(String::as_str)).join("; ");
+            notes.push(format!(
+                "No finding, since the bytes were ours: the target has copied some into a defect ({defects})."
+            ));
+        }
         for (detail, count) in BTreeMap::from_iter(&self.false_starts) {
             notes.push(format!("{count} times there was a weak sign that did not repeat: {detail}."));
         }
         Coverage {
             runs: self.options.state.runs + 1,
             inputs: self.options.state.inputs + self.total_inputs(),
-            inputs_per_second: self.total_inputs() as f64 / self.began.elapsed().as_secs_f64(),
+            inputs_per_second: self.total_inputs() as f64 / self.time_of_sending().as_secs_f64().max(0.001),
             messages: self.generator.coverage(),
             notes,
         }

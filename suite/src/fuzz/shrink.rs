@@ -133,7 +133,7 @@ pub fn use_short_name(input: &mut Input, reaction: &Reaction, domain: &str) {
         mutation::apply(&sent.original, &[&renamed], domain).message.bytes() == sent.message.bytes()
     };
     // The short names come first.
-    if let Some(field) = fields::all(&sent.original).into_iter().map(|field| field.name).find(same) {
+    if let Some(field) = fields::all(&sent.original).into_iter().map(|field| field.name.to_string()).find(same) {
         change.field = field;
     }
 }

@@ -74,6 +74,17 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(true)
     }
 
+    /// Finds out how soon the harm shows, so that each further trial is over sooner.
+    async fn linger_less(&mut self) -> FlowResult {
+        for linger in [Duration::ZERO, self.care.linger / 5, self.care.linger / 2] {
+            if self.test(&self.record.inputs.clone(), Care { linger, ..self.care }).await?.is_some() {
+                self.care.linger = linger + linger / 4;
+                break;
+            }
+        }
+        Ok(())
+    }
+
     async fn isolate(&mut self, at: usize) -> FlowResult {
         let (mut inputs, mut input) = (self.record.inputs.clone(), self.record.inputs[at].clone());
         let still = async |smaller: &Input| {
@@ -121,6 +132,26 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(())
     }
 
+    /// One trial can mislead, as when a late message of the trial before does the harm. So if the result does not hold,
+    /// each step must be seen twice, and if that does not help either, the input stays as long as it is.
+    async fn shorten(&mut self) -> FlowResult<Option<Seen>> {
+        let whole = self.record.inputs[0].clone();
+        for is_checked_twice in [false, true] {
+            let still = async |smaller: &Input| {
+                let smaller = std::slice::from_ref(smaller);
+                Ok(self.does_harm(smaller).await? && (!is_checked_twice || self.does_harm(smaller).await?))
+            };
+            let mut input = whole.clone();
+            shrink::shorten(&mut input, still).await?;
+            self.record.inputs = vec![input];
+            if let Some(seen) = self.confirm().await? {
+                return Ok(Some(seen));
+            }
+        }
+        self.record.inputs = vec![whole];
+        self.confirm().await
+    }
+
     async fn shrink_one(&mut self, seen: Seen) -> FlowResult<Conclusion> {
         let mut found = self.record.inputs[0].clone();
         if self.record.symptom.is_harm() && found.changes.len() > 1 {
@@ -136,21 +167,13 @@ impl<T: FuzzTarget> Triage<'_, T> {
         if self.record.symptom.is_harm() {
             self.move_to_unknown_field(&seen).await?;
         }
-        let mut input = self.record.inputs[0].clone();
         for experiment in self.known.experiments(self.record, &seen.reaction) {
             if experiment.is_empty() || self.does_harm_or_is_left_out(&experiment).await? {
                 self.spent.add(&found, true);
                 return Ok(Conclusion::KnownFault);
             }
         }
-        shrink::shorten(&mut input, async |smaller| self.does_harm(std::slice::from_ref(smaller)).await).await?;
-        let unshortened = std::mem::replace(&mut self.record.inputs, vec![input]);
-        let mut last = self.confirm().await?;
-        if last.is_none() {
-            self.record.inputs = unshortened;
-            last = self.confirm().await?;
-        }
-        let Some(last) = last else { return Ok(Conclusion::NotRepeated) };
+        let Some(last) = self.shorten().await? else { return Ok(Conclusion::NotRepeated) };
         shrink::use_short_name(&mut self.record.inputs[0], &last.reaction, self.trials.watch.lab().domain.as_str());
         self.spent.add(&found, false);
         self.known.add(self.record, &last.reaction, self.spent);
@@ -196,6 +219,7 @@ impl<T: FuzzTarget> Triage<'_, T> {
         }
         self.care.linger = LONGEST_DELAY.min(self.trials.watch.lab().timers.wait);
         if self.narrow(far).await? {
+            self.linger_less().await?;
             return self.conclude().await;
         }
         let in_a_rush = self.test(far, Care { interval: None, ..self.care }).await?;

@@ -95,6 +95,11 @@ impl<T: FuzzTarget> Trials<T> {
                 Some(Seen { symptom, detail, refusal: None, played: at + 1, reaction: track.reaction().clone() })
             }),
         };
+        let outcome = seen.as_ref().map_or("no harm", |seen| &seen.detail);
+        match inputs {
+            [input] => tracing::info!("trial of {input}: {outcome}"),
+            _ => tracing::info!("trial of {} inputs: {outcome}", inputs.len()),
+        }
         if seen.is_some() {
             self.trace = Some(self.watch.target.take_trace());
         }

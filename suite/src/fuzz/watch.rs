@@ -323,8 +323,7 @@ impl<T: FuzzTarget> Watch<T> {
         } else {
             track.began
         });
-        let is_too_old =
-            |old: &Rc<Track>| old.is_over.get() && old.changed.get().unwrap_or(old.began) + LONGEST_DELAY * 3 < oldest;
+        let is_too_old = |old: &Rc<Track>| old.is_over.get() && old.latest_message.get() + LONGEST_DELAY * 3 < oldest;
         while self.history.len() > MAX_REMEMBERED || self.history.front().is_some_and(is_too_old) {
             self.history.pop_front();
         }
@@ -339,9 +338,10 @@ impl<T: FuzzTarget> Watch<T> {
         !self.heartbeat.is_faltering() && self.in_flight.len() < MAX_IN_FLIGHT && self.target.context().may_call()
     }
 
-    /// The inputs with a changed message since then, in the order in which they were started.
+    /// The changed inputs that have sent or received anything since then, in the order in which they were started.
     pub fn suspects(&self, since: std::time::Instant) -> Vec<Input> {
-        let recent = self.history.iter().filter(|track| track.changed.get().is_some_and(|changed| changed >= since));
+        let recent =
+            self.history.iter().filter(|track| track.changed.get().is_some() && track.latest_message.get() >= since);
         recent.map(|track| track.input.clone()).collect()
     }
 

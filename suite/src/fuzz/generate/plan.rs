@@ -75,9 +75,9 @@ fn add_present(deck: &mut Deck, sample: &Sample, field: &Field) {
         return;
     }
     let shape = shape_of(name, value);
-    deck.add_boundaries(lane_of(name), Place::Field(name.clone()), shape);
+    deck.add_boundaries(lane_of(name), Place::Field(name.to_string()), shape);
     if shape == Shape::Number && !name.contains('/') {
-        deck.add_boundaries(lane_of(name), Place::Field(name.clone()), Shape::Line);
+        deck.add_boundaries(lane_of(name), Place::Field(name.to_string()), Shape::Line);
     }
     // The optional pieces that this field does not have here.
     let parameters = format!("{name};");

@@ -116,8 +116,9 @@ fn replace(message: &Message, mut replacements: Vec<Replacement>) -> Message {
     {
         replacements.push((stated, length.to_string().into_bytes()));
     }
+    let growth: usize = replacements.iter().map(|(_, new)| new.len()).sum();
     replacements.sort_by_key(|(old, _)| old.start);
-    let (mut bytes, mut copied) = (Vec::new(), 0);
+    let (mut bytes, mut copied) = (Vec::with_capacity(message.bytes().len() + growth), 0);
     for (old, new) in replacements {
         bytes.extend_from_slice(&message.bytes()[copied..old.start]);
         bytes.extend(new);
@@ -127,21 +128,27 @@ fn replace(message: &Message, mut replacements: Vec<Replacement>) -> Message {
     Message::parse(bytes)
 }
 
-/// Each change works on what those before it have made. A change that `is_allowed` refuses is left out.
-fn apply_in_turn(original: &Message, changes: &[&Change], is_allowed: impl Fn(&Message) -> bool) -> Changed {
+/// Each change works on what those before it have made. `is_allowed` gets a message after and before a change, which
+/// is left out if it refuses.
+fn apply_in_turn(original: &Message, changes: &[&Change], is_allowed: impl Fn(&Message, &Message) -> bool) -> Changed {
     let (host, mut message, mut is_made) = (own_host(original), original.clone(), Vec::new());
-    let mut rest = changes;
-    while let Some(change) = rest.first() {
-        // Further header lines do not depend on each other, and an input has many, so they are added in one go.
-        let adds = rest.iter().take_while(|change| matches!(change.action, Action::Add | Action::AddLines)).count();
-        let added: Option<Vec<_>> = rest[..adds].iter().map(|change| replacement(change, &message, &host)).collect();
-        let all_added = added.filter(|_| adds > 1).map(|added| replace(&message, added)).filter(&is_allowed);
-        let count = if all_added.is_some() { adds } else { 1 };
-        let changed = all_added
-            .or_else(|| Some(replace(&message, vec![replacement(change, &message, &host)?])).filter(&is_allowed));
-        is_made.extend(std::iter::repeat_n(changed.is_some(), count));
-        message = changed.unwrap_or(message);
-        rest = &rest[count..];
+    let is_addition = |change: &Change| matches!(change.action, Action::Add | Action::AddLines);
+    let with = |message: &Message, changes: &[&Change]| {
+        let replacements: Option<_> = changes.iter().map(|change| replacement(change, message, &host)).collect();
+        Some(replace(message, replacements?)).filter(|changed| is_allowed(changed, message))
+    };
+    // Further header lines do not depend on each other, and an input has many, so they are added in one go if they can be.
+    for group in changes.chunk_by(|one, next| is_addition(one) && is_addition(next)) {
+        if let Some(changed) = if group.len() > 1 { with(&message, group) } else { None } {
+            is_made.extend(group.iter().map(|_| true));
+            message = changed;
+            continue;
+        }
+        for change in group {
+            let changed = with(&message, &[change]);
+            is_made.push(changed.is_some());
+            message = changed.unwrap_or(message);
+        }
     }
     Changed { message, is_made }
 }
@@ -149,10 +156,7 @@ fn apply_in_turn(original: &Message, changes: &[&Change], is_allowed: impl Fn(&M
 /// `domain` is the lab's.
 pub fn apply(original: &Message, changes: &[&Change], domain: &str) -> Changed {
     let allowed = Allowed::by(original, domain);
-    let fits = |message: &Message| message.bytes().len() <= MAX_BYTES;
-    let changed = apply_in_turn(original, changes, fits);
-    if allowed.covers(changed.message.bytes()) {
-        return changed;
-    }
-    apply_in_turn(original, changes, |message| fits(message) && allowed.covers(message.bytes()))
+    apply_in_turn(original, changes, |changed, before| {
+        changed.bytes().len() <= MAX_BYTES && allowed.covers(changed.bytes(), before.bytes())
+    })
 }

@@ -3,8 +3,10 @@
 //!
 //! A broken message has no one reading, so this does not parse. It takes for a host whatever any parser might.
 
+use std::cell::OnceCell;
 use std::net::IpAddr;
 
+use memchr::{memchr_iter, memmem, memrchr};
 use percent_encoding::percent_decode_str;
 
 use crate::scenario::ROUTING_FIELDS;
@@ -45,12 +47,16 @@ fn is_blank(c: char) -> bool {
     matches!(c, ' ' | '\t')
 }
 
-/// The host at the start of `text`, with any bytes that a parser might count to it.
-fn leading_host(text: &str) -> &str {
-    let text = text.trim_start_matches([' ', '\t', '"']);
+/// The host that begins at `start`, with any bytes that a parser might count to it.
+fn host_at(line: &str, start: usize) -> &str {
+    let is_bracketed = line[..start].rfind(['<', '>']).is_some_and(|at| line[at..].starts_with('<'));
+    let ends: &[char] = if is_bracketed { &[':', ';', '?', '>'] } else { &[':', ';', '?', '>', ',', '"', ' ', '\t'] };
+    let text = if is_bracketed { &line[start..] } else { line[start..].trim_start_matches([' ', '\t', '"']) };
     match text.strip_prefix('[') {
         Some(inner) => inner.split(']').next().unwrap_or(inner),
-        None => text.split([':', ';', '?', '/', '>', ',', '"', ' ', '\t']).next().unwrap_or(text),
+        // Where a host must begin, a parser may take even a separator for its first letter.
+        None if text.starts_with([';', '?', ',']) => text.split(['>', ' ']).next().unwrap_or(text),
+        None => text.split(ends).next().unwrap_or(text),
     }
 }
 
@@ -75,13 +81,13 @@ impl Found {
             };
             let rest = line[colon + 1..].trim_start_matches(is_blank);
             if !rest.split(ends).next().unwrap_or(rest).contains('@') {
-                self.add(leading_host(rest), usage);
+                self.add(host_at(line, colon + 1), usage);
             }
         }
         for (at, _) in line.match_indices('@') {
             let uri = line[..at].rsplit('<').next().unwrap_or("");
             if !uri.starts_with("cid:") && (usage != Use::Identity || uri.contains(':')) {
-                self.add(leading_host(&line[at + 1..]), usage);
+                self.add(host_at(line, at + 1), usage);
             }
         }
     }
@@ -94,29 +100,37 @@ impl Found {
                 };
                 // Here an IPv6 address may stand without brackets.
                 let whole = value.trim_start_matches(is_blank).split([';', ',', ' ', '\t']).next().unwrap_or(value);
-                self.add(if whole.parse::<IpAddr>().is_ok() { whole } else { leading_host(value) }, Use::Hop);
+                self.add(
+                    if whole.parse::<IpAddr>().is_ok() { whole } else { host_at(line, line.len() - value.len()) },
+                    Use::Hop,
+                );
             }
         }
     }
 
     /// An XML namespace looks like a link, and is never fetched.
     fn add_links(&mut self, line: &str) {
-        for (at, _) in line.match_indices("://") {
+        for (at, _) in line.match_indices(':').filter(|(at, _)| line[*at..].starts_with("://")) {
             if line[..at].rsplit(is_blank).next().is_some_and(|attribute| attribute.starts_with("xmlns")) {
                 continue;
             }
             let authority = line[at + 3..].split(['/', '>', ' ', '"']).next().unwrap_or("");
             for piece in authority.split('@') {
-                self.add(leading_host(piece), Use::Link);
+                self.add(host_at(piece, 0), Use::Link);
             }
         }
     }
 
     fn add_ipv4_addresses(&mut self, line: &str) {
-        for run in line.split(|c: char| !c.is_ascii_digit() && c != '.').filter(|run| run.len() >= 7) {
-            if run.split('.').filter(|group| !group.is_empty()).count() == 4 {
-                self.add(run.trim_matches('.'), Use::Identity);
+        let is_outside = |c: char| !c.is_ascii_digit() && c != '.';
+        let mut rest = line;
+        while let Some(dot) = rest.find('.') {
+            let start = rest[..dot].trim_end_matches(|c| !is_outside(c)).len();
+            let end = rest[dot..].find(is_outside).map_or(rest.len(), |length| dot + length);
+            if rest[start..end].split('.').filter(|group| !group.is_empty()).count() == 4 {
+                self.add(rest[start..end].trim_matches('.'), Use::Identity);
             }
+            rest = &rest[end..];
         }
     }
 
@@ -136,7 +150,7 @@ impl Found {
             let mut is_port = false;
             for word in from_transport.split(is_blank).filter(|word| !word.is_empty()).skip(1) {
                 if !is_port {
-                    self.add(leading_host(word), Use::Hop);
+                    self.add(host_at(word, 0), Use::Hop);
                 }
                 is_port = word.ends_with(':');
             }
@@ -185,8 +199,7 @@ impl Found {
         self.add_links(line);
         self.add_ipv4_addresses(line);
         self.add_media_hosts(line);
-        let name_end = line.bytes().position(|byte| !TOKEN.has(byte)).unwrap_or(line.len());
-        let (name, value) = (long_name(&line[..name_end]), line.split_once(':').map_or("", |(_, value)| value));
+        let (name, value) = (name_of(line.as_bytes()), line.split_once(':').map_or("", |(_, value)| value));
         let is = |field: &&str| field.eq_ignore_ascii_case(name);
         if is(&"Via") {
             self.add_via_hosts(value);
@@ -201,37 +214,78 @@ impl Found {
         }
     }
 
-    /// `text` is in lower case. Several messages may follow each other in it.
-    fn add_text(&mut self, text: &str) {
-        let unfolded = text.replace("\r\n", "\n").replace("\n ", " ").replace("\n\t", " ");
-        let is_to = |line: &&str| line.split(':').next().is_some_and(|name| ["to", "t"].contains(&name.trim_end()));
-        let is_in_dialog = unfolded.lines().filter(is_to).any(|to| to.contains("tag"));
-        let has_route = unfolded.contains("\nroute");
-        for (at, line) in unfolded.trim_start().split('\n').enumerate() {
-            let is_request_line = (at == 0 && !line.starts_with("sip/2.0 ")) || line.ends_with(" sip/2.0");
-            if !is_request_line {
-                self.add_line(line);
-                continue;
-            }
-            self.add_links(line);
-            self.add_ipv4_addresses(line);
-            self.add_followed(line, true, if is_in_dialog { Use::Hop } else { Use::Target });
-            // Within a dialog, the Request-URI is the hop after the last Route.
-            if is_in_dialog && has_route {
-                self.add_unreadable_hops("request-uri", line.split(is_blank).nth(1).unwrap_or(""));
+    fn add_request_line(&mut self, line: &str, lines: &[&[u8]]) {
+        let mut to_fields = lines.iter().filter(|line| is_named(line, "To"));
+        let is_in_dialog = to_fields.any(|to| memmem::find(&to.to_ascii_lowercase(), b"tag").is_some());
+        self.add_links(line);
+        self.add_ipv4_addresses(line);
+        self.add_followed(line, true, if is_in_dialog { Use::Hop } else { Use::Target });
+        // Within a dialog, the Request-URI is the hop after the last Route.
+        if is_in_dialog && lines.iter().any(|line| is_named(line, "Route")) {
+            self.add_unreadable_hops("request-uri", line.split(is_blank).nth(1).unwrap_or(""));
+        }
+    }
+
+    /// Several messages may follow each other in the lines. Those among `checked` are passed over.
+    fn add_lines(&mut self, lines: &[&[u8]], checked: &[&[u8]]) {
+        for (at, line) in lines.iter().enumerate() {
+            let is = |piece: Option<&[u8]>, text: &[u8]| piece.is_some_and(|piece| piece.eq_ignore_ascii_case(text));
+            let ends_with_version = is(line.last_chunk::<8>().map(|end| &end[..]), b" SIP/2.0");
+            if ends_with_version || (at == 0 && !is(line.get(..8), b"SIP/2.0 ")) {
+                self.add_request_line(&unfolded(line), lines);
+            } else if !checked.contains(line) {
+                self.add_line(&unfolded(line));
             }
         }
     }
 
-    fn in_message(bytes: &[u8]) -> Self {
-        let (text, mut found) = (String::from_utf8_lossy(bytes).to_ascii_lowercase(), Self::default());
-        found.add_text(&text);
+    /// The destinations in a message, but for those in the lines that it shares with `checked`.
+    fn in_message(bytes: &[u8], checked: &[u8]) -> Self {
+        let (mut found, checked) = (Self::default(), lines(checked));
+        found.add_lines(&lines(bytes), &checked);
         // A parser may or may not take a lone CR for a line end.
-        if memchr::memchr_iter(b'\r', bytes).any(|at| bytes.get(at + 1) != Some(&b'\n')) {
-            found.add_text(&text.replace("\r\n", "\n").replace('\r', "\n"));
+        let mut lone = memchr_iter(b'\r', bytes).filter(|at| bytes.get(at + 1) != Some(&b'\n')).peekable();
+        if lone.peek().is_some() {
+            let mut with_line_ends = bytes.to_vec();
+            for at in lone {
+                with_line_ends[at] = b'\n';
+            }
+            found.add_lines(&lines(&with_line_ends), &checked);
         }
         found
     }
+}
+
+/// The lines that are not empty, each with the folds that go on with it.
+fn lines(bytes: &[u8]) -> Vec<&[u8]> {
+    let (mut lines, mut start) = (Vec::with_capacity(64), 0);
+    let ends = memchr_iter(b'\n', bytes).filter(|at| !matches!(bytes.get(at + 1), Some(b' ' | b'\t')));
+    for end in ends.chain([bytes.len()]) {
+        let line = &bytes[start..end];
+        lines.extend(Some(line.strip_suffix(b"\r").unwrap_or(line)).filter(|line| !line.is_empty()));
+        start = end + 1;
+    }
+    lines
+}
+
+/// A line in lower case, with blanks in the place of its folds.
+fn unfolded(line: &[u8]) -> String {
+    let mut bytes = line.trim_ascii_start().to_ascii_lowercase();
+    while let Some(at) = memrchr(b'\n', &bytes) {
+        let start = if bytes[..at].ends_with(b"\r") { at - 1 } else { at };
+        bytes[start..=at].fill(b' ');
+    }
+    String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
+}
+
+/// The long name of the header field that a line starts with, whatever follows that.
+fn name_of(line: &[u8]) -> &str {
+    let length = line.iter().position(|byte| !TOKEN.has(*byte)).unwrap_or(line.len());
+    long_name(str::from_utf8(&line[..length]).unwrap_or(""))
+}
+
+fn is_named(line: &[u8], name: &str) -> bool {
+    line[0].eq_ignore_ascii_case(&name.as_bytes()[0]) && name_of(line).eq_ignore_ascii_case(name)
 }
 
 /// Whether nobody can be called by these digits, or they begin with one of the numbers +1 NPA 555-01xx.
@@ -242,18 +296,21 @@ fn is_nobodys_number(digits: &str) -> bool {
 
 /// The destinations that a valid message names.
 pub struct Allowed<'a> {
-    known: Found,
+    original: &'a Message,
+    known: OnceCell<Found>,
     domain: &'a str,
 }
 
 impl<'a> Allowed<'a> {
-    pub fn by(original: &Message, domain: &'a str) -> Self {
-        Self { known: Found::in_message(original.bytes()), domain }
+    pub fn by(original: &'a Message, domain: &'a str) -> Self {
+        Self { original, known: OnceCell::new(), domain }
     }
 
     fn allows(&self, Destination { name, usage }: &Destination) -> bool {
-        let is_known_as =
-            |uses: &[Use]| self.known.0.iter().any(|known| known.name == *name && uses.contains(&known.usage));
+        let is_known_as = |uses: &[Use]| {
+            let known = self.known.get_or_init(|| Found::in_message(self.original.bytes(), b""));
+            known.0.iter().any(|known| known.name == *name && uses.contains(&known.usage))
+        };
         let is_nowhere = match name.parse::<IpAddr>() {
             Ok(ip) => ip.is_unspecified() || ip == std::net::Ipv6Addr::LOCALHOST,
             Err(_) => name.len() > MAX_NAME && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'.'),
@@ -271,9 +328,9 @@ impl<'a> Allowed<'a> {
         }
     }
 
-    /// Whether a changed message leads nowhere else.
-    pub fn covers(&self, changed: &[u8]) -> bool {
-        Found::in_message(changed).0.iter().all(|destination| self.allows(destination))
+    /// Whether a changed message leads nowhere else. `before` is the original, or a message that is covered.
+    pub fn covers(&self, changed: &[u8], before: &[u8]) -> bool {
+        Found::in_message(changed, before).0.iter().all(|destination| self.allows(destination))
     }
 }
 
@@ -287,7 +344,8 @@ mod tests {
     fn is_covered(old: &str, new: &str) -> bool {
         let text = std::fs::read_to_string(vectors::path("messages/invite.sip")).unwrap();
         assert!(text.contains(old));
-        Allowed::by(&Message::parse(text.clone()), "ims.test").covers(text.replacen(old, new, 1).as_bytes())
+        Allowed::by(&Message::parse(text.clone()), "ims.test")
+            .covers(text.replacen(old, new, 1).as_bytes(), text.as_bytes())
     }
 
     #[rstest]
@@ -300,6 +358,8 @@ mod tests {
     #[case::user_cut_short("ue@", "ue>@")]
     #[case::user_cut_by_nul("ue@", "ue\0@")]
     #[case::scheme_lost("<sip:ue@192.0.2.7:5060;sos>", "elsewhere")]
+    #[case::host_lost("ue@192.0.2.7:5060", "ue@")]
+    #[case::blank_in_host("ue@192.0.2.7", "ue@192.0.2.7 1")]
     #[case::host_runs_on("ue@192.0.2.7", "ue@192.0.2.7x")]
     #[case::identity_becomes_hop("From:", "Route:")]
     #[case::compact_name("From:", "m:")]

@@ -1,6 +1,7 @@
 //! Gives each piece of a message a name by which a change finds it again in another run: `Via`, `Via/branch`,
 //! `sdp/m/2`, `pidf/gml:pos`. A second piece with the same name gets `#2`.
 
+use compact_str::{CompactString, ToCompactString, format_compact};
 use memchr::{memchr, memmem, memrchr};
 
 use super::grammar::BODIES;
@@ -13,10 +14,12 @@ const OUTLINE: [&str; 8] = ["method", "request-uri", "version", "status", "reaso
 const SEPARATORS: &[u8] = b" \t\r\n;,=:@<>\"/?&()";
 /// How many bytes at the start of an MSD are fields of their own: its version, length and flags.
 const MSD_BYTES: usize = 4;
+/// How many tags of a document are looked at. An earlier change may have added thousands.
+const MAX_TAGS: usize = 400;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Field {
-    pub name: String,
+    pub name: CompactString,
     /// Its value.
     pub span: Span,
     /// What is removed or repeated with it: its line, its parameter, its element or its part.
@@ -24,7 +27,9 @@ pub struct Field {
 }
 
 /// What the pieces inside a field are read as.
+#[derive(Clone, Copy)]
 enum Content<'a> {
+    Element,
     Whole,
     Words,
     Header(Header<'a>),
@@ -34,21 +39,13 @@ enum Content<'a> {
 
 fn push(fields: &mut Vec<Field>, name: &str, span: Span, unit: Span) {
     let is_namesake = |field: &&Field| {
-        field
-            .name
-            .strip_prefix(name)
-            .is_some_and(|rest| rest.is_empty() || rest.starts_with('#') && !rest.contains('/'))
+        matches!(field.name.as_bytes().get(name.len()), None | Some(b'#')) && field.name.starts_with(name)
     };
     let name = match fields.iter().filter(is_namesake).count() {
-        0 => name.to_owned(),
-        earlier => format!("{name}#{}", earlier + 1),
+        0 => name.into(),
+        earlier => format_compact!("{name}#{}", earlier + 1),
     };
     fields.push(Field { name, span, unit });
-}
-
-fn prefixed(outer: &str, inner: Vec<Field>) -> impl Iterator<Item = Field> + use<> {
-    let outer = outer.to_owned();
-    inner.into_iter().map(move |field| Field { name: format!("{outer}/{}", field.name), ..field })
 }
 
 /// The whole lines that a span lies in.
@@ -89,11 +86,11 @@ pub fn words(bytes: &[u8], value: Span) -> Vec<Field> {
             let follows_host =
                 fields.last().is_some_and(|last| bytes[last.span.clone()].iter().any(|b| b".]".contains(b)));
             let name = match before.last() {
-                Some(b';') => word.into_owned(),
-                _ if after.starts_with(b"@") => "user".to_owned(),
-                _ if before.ends_with(b"@") => "host".to_owned(),
-                Some(b':') if follows_host && word.bytes().all(|byte| byte.is_ascii_digit()) => "port".to_owned(),
-                _ => (fields.len() + 1).to_string(),
+                Some(b';') => word.into(),
+                _ if after.starts_with(b"@") => CompactString::from("user"),
+                _ if before.ends_with(b"@") => "host".into(),
+                Some(b':') if follows_host && word.bytes().all(|byte| byte.is_ascii_digit()) => "port".into(),
+                _ => (fields.len() + 1).to_compact_string(),
             };
             push(&mut fields, &name, at..end, unit_start..end);
             at = end;
@@ -137,63 +134,66 @@ fn sdp_lines(bytes: &[u8], content: Span) -> Vec<Field> {
         push(&mut lines, &String::from_utf8_lossy(name), start + value_start..start + text.len(), unit);
         start += line.len();
     }
-    let inner = Vec::from_iter(lines.iter().flat_map(|line| prefixed(&line.name, several_words(bytes, &line.span))));
-    lines.extend(inner);
     lines
 }
 
-/// Each element with its content as the value, its attributes, and the words of its text.
+/// Each element, with its content as the value. That of an empty one is its tag.
 fn xml_elements(bytes: &[u8], content: Span) -> Vec<Field> {
-    let (mut elements, mut inner) = (Vec::new(), Vec::new());
-    let document = &bytes[..content.end];
-    for open in memchr::memchr_iter(b'<', &document[content.clone()]).map(|at| content.start + at) {
+    let (mut elements, document) = (Vec::new(), &bytes[..content.end]);
+    for open in memchr::memchr_iter(b'<', &document[content.clone()]).map(|at| content.start + at).take(MAX_TAGS) {
         let name_end = end_of_run(document, open + 1..content.end, b" \t\r\n/><");
         let name = String::from_utf8_lossy(&document[open + 1..name_end]);
-        let tag_end = end_of_run(document, name_end..content.end, b"><");
-        if !name.starts_with(char::is_alphabetic) || document.get(tag_end) != Some(&b'>') {
-            continue;
-        }
-        let (start, closing) = (tag_end + 1, format!("</{name}>"));
+        let tag_end = memchr(b'>', &document[name_end..]).map(|at| name_end + at);
+        let Some(tag_end) = tag_end.filter(|_| name.starts_with(char::is_alphabetic)) else { continue };
+        let (start, closing) = (tag_end + 1, format_compact!("</{name}>"));
         match memmem::find(&document[start..], closing.as_bytes()).filter(|_| document[tag_end - 1] != b'/') {
             Some(length) => push(&mut elements, &name, start..start + length, open..start + length + closing.len()),
             None => push(&mut elements, &name, open..start, open..start),
         }
-        let Field { name, span, .. } = &elements[elements.len() - 1];
-        inner.extend(prefixed(name, words(document, name_end..tag_end)));
-        if !document[span.clone()].contains(&b'<') {
-            inner.extend(prefixed(name, several_words(document, span)));
-        }
     }
-    elements.extend(inner);
     elements
 }
 
-fn in_part(message: &Message, part: &Part, field: &Field) -> Vec<Field> {
-    let (bytes, content) = (message.bytes(), field.span.clone());
-    let mut fields = match area(&field.name) {
-        "sdp" => sdp_lines(bytes, content.clone()),
-        "msd" => {
-            let byte =
-                |(number, at): (usize, usize)| Field { name: number.to_string(), span: at..at + 1, unit: at..at + 1 };
-            (1..=MSD_BYTES).zip(content.clone()).map(byte).collect()
-        }
-        _ => xml_elements(bytes, content.clone()),
-    };
-    if content != message.span_of(message.body()) {
-        push(&mut fields, "@part", field.unit.clone(), field.unit.clone());
-        for header in &part.headers {
-            let span = message.span_of(header.value);
-            push(&mut fields, header.name, span.clone(), lines_around(bytes, &span));
-        }
+/// The attributes of an element, and the words of its text.
+fn in_element(bytes: &[u8], element: &Field) -> Vec<Field> {
+    let name_end = end_of_run(bytes, element.unit.clone(), b" \t\r\n/>");
+    let mut fields = words(bytes, name_end..end_of_run(bytes, name_end..element.unit.end, b">"));
+    if !bytes[element.span.clone()].contains(&b'<') {
+        fields.extend(several_words(bytes, &element.span));
     }
     fields
+}
+
+fn in_part<'a>(message: &Message, part: &Part, field: &Field) -> Vec<(Field, Content<'a>)> {
+    let (bytes, content) = (message.bytes(), field.span.clone());
+    let byte =
+        |(number, at): (usize, usize)| Field { name: number.to_compact_string(), span: at..at + 1, unit: at..at + 1 };
+    let mut fields = match area(&field.name) {
+        "sdp" => each_with(sdp_lines(bytes, content.clone()), Content::Words),
+        "msd" => each_with((1..=MSD_BYTES).zip(content.clone()).map(byte).collect(), Content::Whole),
+        _ => each_with(xml_elements(bytes, content.clone()), Content::Element),
+    };
+    if content != message.span_of(message.body()) {
+        let mut outline = Vec::new();
+        push(&mut outline, "@part", field.unit.clone(), field.unit.clone());
+        for header in &part.headers {
+            let span = message.span_of(header.value);
+            push(&mut outline, header.name, span.clone(), lines_around(bytes, &span));
+        }
+        fields.extend(each_with(outline, Content::Whole));
+    }
+    fields
+}
+
+fn each_with(fields: Vec<Field>, content: Content) -> Vec<(Field, Content)> {
+    fields.into_iter().map(|field| (field, content)).collect()
 }
 
 fn delimiters(bytes: &[u8], body: &Span) -> Vec<Field> {
     let first = body.start..end_of_run(bytes, body.clone(), b"\r\n");
     let end = body.start + bytes[body.clone()].trim_ascii_end().len();
     let last = lines_around(bytes, &(end..end)).start..end;
-    let field = |name: &str, span: Span| Field { name: name.to_owned(), unit: lines_around(bytes, &span), span };
+    let field = |name: &str, span: Span| Field { name: name.into(), unit: lines_around(bytes, &span), span };
     vec![field("first-delimiter", first), field("last-delimiter", last)]
 }
 
@@ -204,7 +204,7 @@ pub fn part_name(is_of_type: impl Fn(&str) -> bool) -> &'static str {
 
 /// The pieces of the start line, the header fields and the body parts.
 fn outer(message: &Message) -> Vec<(Field, Content<'_>)> {
-    let (bytes, mut fields, mut contents) = (message.bytes(), Vec::new(), Vec::new());
+    let (bytes, mut fields, mut contents) = (message.bytes(), Vec::with_capacity(32), Vec::with_capacity(32));
     let mut add = |name: &str, span: Span, unit: Span, content| {
         push(&mut fields, name, span, unit);
         contents.push(content);
@@ -235,29 +235,38 @@ fn outer(message: &Message) -> Vec<(Field, Content<'_>)> {
     fields.into_iter().zip(contents).collect()
 }
 
-fn inner(message: &Message, field: &Field, content: &Content) -> Vec<Field> {
-    match *content {
+fn inner<'a>(message: &Message, field: &Field, content: Content) -> Vec<(Field, Content<'a>)> {
+    let fields = match content {
         Content::Whole => Vec::new(),
         Content::Words => several_words(message.bytes(), &field.span),
+        Content::Element => in_element(message.bytes(), field),
         Content::Header(header) => in_header(message, header, field),
-        Content::Part(part) => in_part(message, part, field),
+        Content::Part(part) => return in_part(message, part, field),
         Content::Multipart => delimiters(message.bytes(), &field.span),
-    }
+    };
+    each_with(fields, Content::Whole)
 }
 
 fn named_field(message: &Message, name: &str) -> Option<Field> {
     let span = named::locate(message, name)?;
-    Some(Field { name: name.to_owned(), unit: lines_around(message.bytes(), &span), span })
+    Some(Field { name: name.into(), unit: lines_around(message.bytes(), &span), span })
 }
 
-/// Every field of a message.
+fn add_with_inner(message: &Message, field: Field, content: Content, all: &mut Vec<Field>) {
+    for (piece, content) in inner(message, &field, content) {
+        let name = format_compact!("{}/{}", field.name, piece.name);
+        add_with_inner(message, Field { name, ..piece }, content, all);
+    }
+    if named::area(&field.name).is_none() {
+        all.push(field);
+    }
+}
+
+/// Every field of a message. Those with a short name come first.
 pub fn all(message: &Message) -> Vec<Field> {
     let mut fields = Vec::from_iter(named::names().filter_map(|name| named_field(message, name)));
     for (field, content) in outer(message) {
-        fields.extend(prefixed(&field.name, inner(message, &field, &content)));
-        if named::area(&field.name).is_none() {
-            fields.push(field);
-        }
+        add_with_inner(message, field, content, &mut fields);
     }
     fields
 }
@@ -266,12 +275,15 @@ pub fn locate(message: &Message, name: &str) -> Option<Field> {
     if named::area(name).is_some() {
         return named_field(message, name);
     }
-    let (first, rest) = name.split_once('/').unwrap_or((name, ""));
-    let (field, content) = outer(message).into_iter().find(|(field, _)| field.name.eq_ignore_ascii_case(first))?;
-    if rest.is_empty() {
-        return Some(field);
+    let (mut candidates, mut pieces) = (outer(message), name.split('/').peekable());
+    loop {
+        let piece = pieces.next()?;
+        let (field, content) = candidates.into_iter().find(|(field, _)| field.name.eq_ignore_ascii_case(piece))?;
+        if pieces.peek().is_none() {
+            return Some(Field { name: name.into(), ..field });
+        }
+        candidates = inner(message, &field, content);
     }
-    inner(message, &field, &content).into_iter().find(|field| field.name == rest)
 }
 
 /// The piece of the start line, the header field or the body part that a field lies in.

@@ -168,7 +168,7 @@ pub fn all_of(message: &Message) -> Vec<(String, &'static str)> {
     for field in fields::all(message) {
         let is_short_name = fields::area(&field.name) != field.name && !field.name.contains('/');
         for spelling in names().filter(|spelling| !is_short_name && respell(message, &field, spelling).is_some()) {
-            found.push((field.name.clone(), spelling));
+            found.push((field.name.to_string(), spelling));
         }
     }
     found

@@ -423,12 +423,17 @@ impl FuzzTarget for Core {
     }
 
     async fn stop(&self) {
-        self.registering.endpoint.driver.act(UserAgent::reset);
-        // A restart may follow, which loses the registration.
-        self.normal.restarted();
         if self.mutator.keeps_trace.get() {
             self.end_case().await;
         }
+        // A retransmission may repeat what did the harm, and would do it again once the target is back.
+        let phones = [&self.emergency, &self.normal, &self.anonymous, &self.registering];
+        for endpoint in phones.map(|phone| phone.endpoint.clone()).into_iter().chain(self.testbed().endpoints()) {
+            endpoint.driver.act(UserAgent::reset);
+            prepare(&endpoint);
+        }
+        // A restart may follow, which loses the registration.
+        self.normal.restarted();
     }
 
     async fn clean_up(&self) {

@@ -10,7 +10,7 @@ use super::reaction::Fate;
 use super::track::Track;
 use crate::ims::location;
 use crate::roles::RunContext;
-use crate::sip::{Message, MessageBuilder, Via};
+use crate::sip::{Message, MessageBuilder, Uri, Via};
 use crate::stack::{Outgoing, Recorder, Scope};
 use crate::trace::{Entry, Role, Trace};
 
@@ -153,19 +153,29 @@ impl Mutator {
         });
     }
 
-    /// A dialog whose Contact was changed away has the peer's identity as its target, which is no host of the lab.
+    /// Keeps the requests that follow a changed message from naming a next hop that is no host of the lab.
     fn keep_in_lab(mut outgoing: Outgoing, track: Option<&Track>) -> Outgoing {
         let message = &outgoing.message;
-        let is_to_identity = message.address("To").is_some_and(|to| to.uri == message.uri());
-        let has_no_target = message.tag_of_to().is_some() && (is_to_identity || message.uri() == "sip:unknown.invalid");
-        // The ACK for a failure repeats the INVITE's Request-URI, and goes one hop only.
+        let is_valid_flow = track.is_some_and(|track| track.input.changes.is_empty());
+        if is_valid_flow || message.method().is_none() || message.tag_of_to().is_none() {
+            return outgoing;
+        }
+        let is_identity = message.address("To").is_some_and(|to| to.uri == message.uri());
+        let host = message.request_uri().and_then(Uri::sip).map(|uri| uri.host.host);
+        if !is_identity && host.is_some_and(|host| !host.ends_with(".invalid")) {
+            return outgoing;
+        }
         let follows_invite =
             |track: &Track| track.reaction().sent.iter().any(|sent| sent.original.branch() == message.branch());
-        if message.method().is_some() && has_no_target && !(message.is("ACK") && track.is_none_or(follows_invite)) {
-            let mut builder = MessageBuilder::from_message(message);
+        let mut builder = MessageBuilder::from_message(message);
+        if message.is("ACK") && track.is_none_or(follows_invite) {
+            // The ACK for a failure goes one hop. If it fits no transaction, a Route would take it on to its URN.
+            builder.remove("Route");
+        } else {
+            // The peer's Contact was changed away, so the dialog has only its identity as a target.
             builder.set_uri(&format!("sip:{}", outgoing.path.remote));
-            outgoing.message = Arc::new(builder.build());
         }
+        outgoing.message = Arc::new(builder.build());
         outgoing
     }
 

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::sip::Message;
+use crate::sip::grammar::TOKEN;
+use crate::sip::{Message, SyntaxError};
 use crate::stack::Path;
 use crate::trace::Role;
 
@@ -44,6 +45,8 @@ pub struct Reaction {
     pub kinds: BTreeSet<String>,
     /// The defects in what the target sent while all that we had sent was well-formed.
     pub syntax_errors: Vec<String>,
+    /// The same, where the defect lies in bytes of ours that the target has copied.
+    pub copied_defects: Vec<String>,
     pub sent: Vec<Sent>,
     /// One for each change of the input.
     pub fates: Vec<Fate>,
@@ -56,6 +59,34 @@ pub struct Reaction {
 impl Reaction {
     pub fn step(&self, name: &str) -> Option<&Sent> {
         self.sent.iter().find(|sent| sent.step == name)
+    }
+
+    /// Whether a change has brought in the word that this defect lies in. Each hop adds to the Via that it gets, so
+    /// whose a defect is cannot be told where that was changed.
+    fn is_copied(&self, message: &Message, defect: &SyntaxError) -> bool {
+        let (before, after) = message.bytes().split_at(defect.span.start);
+        let start = before.len() - before.iter().rev().take_while(|byte| TOKEN.has(**byte)).count();
+        let word = &message.bytes()[start..before.len() + after.iter().take_while(|byte| TOKEN.has(**byte)).count()];
+        let has_word = |sent: &Message| memchr::memmem::find(sent.bytes(), word).is_some();
+        let is_in_word = defect.span.end <= start + word.len() && defect.span.len() < word.len();
+        self.sent.iter().filter(|sent| !Arc::ptr_eq(&sent.original, &sent.message)).any(
+            |Sent { original, message, .. }| {
+                (is_in_word && has_word(message) && !has_word(original))
+                    || !original.values("Via").eq(message.values("Via"))
+            },
+        )
+    }
+
+    /// Notes the first defect in a message of the target's.
+    pub(super) fn note_defects(&mut self, message: &Message) {
+        // A registrar lists the contacts that it has stored, from any input of any run.
+        let lists_bindings = message.is_success() && message.transaction_method() == "REGISTER";
+        let is_stored = |defect: &&SyntaxError| lists_bindings && defect.what.starts_with("Contact:");
+        let Some(defect) = message.syntax_errors().iter().find(|defect| !is_stored(defect)) else { return };
+        let list = if self.is_copied(message, defect) { &mut self.copied_defects } else { &mut self.syntax_errors };
+        if !list.contains(&defect.what) {
+            list.push(defect.what.clone());
+        }
     }
 
     /// Whether our PSAP has sent a response after which a core may take it out of service (RFC 3261 21.5.4).

@@ -40,7 +40,7 @@ pub struct Track {
     patience: Cell<Duration>,
     /// The same before any.
     pub patience_unchanged: Cell<Duration>,
-    latest_message: Cell<Instant>,
+    pub latest_message: Cell<Instant>,
     /// It may have put a connection out of step that other messages use too.
     pub has_harmed_stream: Cell<bool>,
     pub is_started: Cell<bool>,
@@ -306,9 +306,11 @@ impl Track {
             }
         }
         let (message, state) = (outgoing.message.clone(), &mut *self.state.borrow_mut());
+        // A message that is not changed may still repeat something odd from one that was.
+        if !state.is_malformed && (!made.is_empty() || self.changed.get().is_some()) {
+            state.is_malformed = !matches!(outgoing.writing, Writing::Usual) || !message.syntax_errors().is_empty();
+        }
         if !made.is_empty() {
-            let is_framed = !matches!(outgoing.writing, Writing::Usual);
-            state.is_malformed = state.is_malformed || is_framed || !message.syntax_errors().is_empty();
             state.unwritten.push((message.clone(), made));
             self.changed.set(Some(Instant::now()));
             self.hurried.notify_one();
@@ -355,12 +357,7 @@ impl Track {
             reaction.kinds.insert(format!("{} {method} at the {role}", status.unwrap_or(0)));
         }
         if !*is_malformed {
-            // A registrar lists the contacts that it has stored, from any input of any run.
-            let is_stored =
-                |what: &String| message.is_success() && method == "REGISTER" && what.starts_with("Contact:");
-            let mut defects = message.syntax_errors().iter().map(|syntax_error| syntax_error.what.clone());
-            reaction.syntax_errors.extend(defects.find(|what| !is_stored(what)));
-            reaction.syntax_errors.dedup();
+            reaction.note_defects(message);
         }
     }
 }
