@@ -347,6 +347,9 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
     pub fn coverage(&self) -> Coverage {
         let mut notes = self.notes.clone();
         notes.extend(self.generator.spent.describe());
+        if let times @ 1.. = self.trials.watch.congestion.times_eased {
+            notes.push(format!("The rate was eased {times} times, since the target was losing valid messages."));
+        }
         if !self.copied_defects.is_empty() {
             let defects = Vec::from_iter(self.copied_defects.iter().take(MAX_NAMED).map(String::as_str)).join("; ");
             notes.push(format!(

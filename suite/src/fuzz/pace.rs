@@ -1,4 +1,4 @@
-//! Spaces inputs evenly.
+//! Spaces inputs evenly, and further apart while the target loses messages.
 
 use std::time::Duration;
 
@@ -8,6 +8,16 @@ use tokio::time::Instant;
 const MAX_DEBT: Duration = Duration::from_millis(500);
 /// The clock ticks in milliseconds, so a few turns may come at once.
 const MAX_BURST: Duration = Duration::from_millis(4);
+
+/// Losses are judged over this many flows. One in twenty is more than a network's usual loss explains.
+const WINDOW: u32 = 100;
+const MAX_LOSSES: u32 = 5;
+/// A loss shows when the message is sent again (RFC 3261 17.1.1.2), so a lower rate needs this long to take effect.
+const TIME_TO_TAKE_EFFECT: Duration = Duration::from_millis(800);
+/// What the time between inputs is multiplied by after a window with losses, after one without, and at most.
+const EASE: f64 = 1.4;
+const REGAIN: f64 = 0.99;
+const MAX_SLOWDOWN: f64 = 10.0;
 
 pub struct Pace {
     pub interval: Duration,
@@ -23,11 +33,66 @@ impl Pace {
     }
 
     /// Takes the next turn, and says when it is.
-    pub fn next_turn(&mut self) -> Instant {
-        let now = Instant::now();
+    pub fn next_turn(&mut self, congestion: &Congestion) -> Instant {
+        let (now, interval) = (Instant::now(), self.interval.mul_f64(congestion.slowdown));
         let (due, earliest) = (self.due.max(now - MAX_DEBT), self.earliest.max(now - MAX_BURST));
-        self.due = due + self.interval;
-        self.earliest = due.max(earliest) + self.interval * 3 / 4;
+        self.due = due + interval;
+        self.earliest = due.max(earliest) + interval * 3 / 4;
         due.max(earliest)
+    }
+}
+
+/// A target whose queue overflows loses inputs unread, and valid calls with them.
+pub struct Congestion {
+    slowdown: f64,
+    flows: u32,
+    losses: u32,
+    eased_at: Option<Instant>,
+    /// How often the rate has been eased.
+    pub times_eased: u32,
+}
+
+impl Congestion {
+    pub fn new() -> Self {
+        Self { slowdown: 1.0, flows: 0, losses: 0, eased_at: None, times_eased: 0 }
+    }
+
+    /// Takes note of a flow that began with valid messages, and of whether one of those had to be sent again.
+    pub fn note(&mut self, has_lost_one: bool) {
+        self.flows += 1;
+        self.losses += u32::from(has_lost_one);
+        if self.flows < WINDOW {
+            return;
+        }
+        if self.losses < MAX_LOSSES {
+            self.slowdown = (self.slowdown * REGAIN).max(1.0);
+        } else if self.eased_at.is_none_or(|at| at.elapsed() >= TIME_TO_TAKE_EFFECT) {
+            self.slowdown = (self.slowdown * EASE).min(MAX_SLOWDOWN);
+            self.eased_at = Some(Instant::now());
+            self.times_eased += 1;
+        }
+        (self.flows, self.losses) = (0, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn note_windows(congestion: &mut Congestion, windows: u32, one_lost_in: u32) {
+        for flow in 1..=windows * WINDOW {
+            congestion.note(flow % one_lost_in == 0);
+        }
+    }
+
+    #[test]
+    fn heavy_loss_eases_the_rate_until_it_has_passed_and_slight_loss_does_not() {
+        let mut congestion = Congestion::new();
+        note_windows(&mut congestion, 10, 50);
+        assert_eq!((congestion.slowdown, congestion.times_eased), (1.0, 0));
+        note_windows(&mut congestion, 1, 10);
+        assert_eq!((congestion.slowdown, congestion.times_eased), (EASE, 1));
+        note_windows(&mut congestion, 40, 50);
+        assert_eq!(congestion.slowdown, 1.0);
     }
 }

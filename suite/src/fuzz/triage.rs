@@ -16,6 +16,9 @@ use crate::roles::FlowResult;
 const SLOW_INTERVAL: Duration = Duration::from_millis(50);
 /// How many of the inputs just before the harm are tried alone, the latest first.
 const TRIED_ALONE: usize = 3;
+/// More suspects than this take long to play one at a time. After a weak sign they must first repeat it at full rate.
+const MANY_SUSPECTS: usize = 100;
+const TRIES_AT_FULL_RATE: usize = 2;
 
 pub struct Suspicion {
     /// The inputs since the target was last known to be well.
@@ -210,19 +213,36 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(if is_known { Conclusion::KnownFault } else { Conclusion::Fault })
     }
 
+    async fn does_harm_at_full_rate(&mut self, inputs: &[Input]) -> FlowResult<bool> {
+        for _ in 0..TRIES_AT_FULL_RATE {
+            if self.test(inputs, Care { interval: None, ..self.care }).await?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// The target works when this begins, and when it ends without an error.
     pub async fn run(&mut self, Suspicion { near, far }: &Suspicion) -> FlowResult<Conclusion> {
-        if !near.is_empty() && self.narrow(near).await? {
-            return self.conclude().await;
-        } else if far.is_empty() {
+        let is_tried_at_full_rate = far.is_empty() && near.len() > MANY_SUSPECTS;
+        if is_tried_at_full_rate && !self.does_harm_at_full_rate(near).await? {
             return Ok(Conclusion::NotRepeated);
+        }
+        if !near.is_empty() && self.narrow(near).await? {
+            // Harm that comes late may have been put down to the wrong input.
+            let conclusion = self.conclude().await?;
+            if conclusion != Conclusion::NotRepeated {
+                return Ok(conclusion);
+            }
+        }
+        if far.is_empty() {
+            return Ok(if is_tried_at_full_rate { Conclusion::Overload } else { Conclusion::NotRepeated });
         }
         self.care.linger = LONGEST_DELAY.min(self.trials.watch.lab().timers.wait);
         if self.narrow(far).await? {
             self.linger_less().await?;
             return self.conclude().await;
         }
-        let in_a_rush = self.test(far, Care { interval: None, ..self.care }).await?;
-        Ok(if in_a_rush.is_some() { Conclusion::Overload } else { Conclusion::NotRepeated })
+        Ok(if self.does_harm_at_full_rate(far).await? { Conclusion::Overload } else { Conclusion::NotRepeated })
     }
 }

@@ -15,6 +15,8 @@ use crate::trace::Trace;
 
 /// The pause between two tries of the valid call.
 const RETRY: Duration = Duration::from_millis(100);
+/// The least time for which the target is watched after the last input. Its last TCP segment may still be on its way.
+const SETTLE: Duration = Duration::from_millis(60);
 /// So many valid calls in a row show that the target is back.
 const STEADY_CALLS: usize = 3;
 
@@ -65,7 +67,7 @@ impl<T: FuzzTarget> Trials<T> {
         }
         self.watch.drain().await?;
         self.watch.check().await?;
-        self.watch.during(tokio::time::sleep(care.linger)).await?;
+        self.watch.during(tokio::time::sleep(care.linger.max(SETTLE))).await?;
         self.watch.end_round().await?;
         if !care.linger.is_zero() {
             self.watch.check_within(self.watch.usual).await?;

@@ -12,7 +12,7 @@ use super::finding::Symptom;
 use super::flows;
 use super::heartbeat::{Heartbeat, Sign};
 use super::input::Input;
-use super::pace::Pace;
+use super::pace::{Congestion, Pace};
 use super::play::{FuzzTarget, Round, Track};
 use super::probe::{self, Reports};
 use crate::lab::Lab;
@@ -55,6 +55,7 @@ enum Finished {
 pub struct Watch<T> {
     pub target: Rc<T>,
     pub pace: Pace,
+    pub congestion: Congestion,
     /// How long a valid call takes with its registration.
     pub usual: Duration,
     pub reports: Reports,
@@ -77,6 +78,7 @@ impl<T: FuzzTarget> Watch<T> {
         let interval = Duration::from_secs(1) / rate;
         Self {
             pace: Pace::new(interval),
+            congestion: Congestion::new(),
             usual: target.context().lab.timers.wait,
             reports: Reports::new(),
             unsteady_flows: Vec::new(),
@@ -161,6 +163,9 @@ impl<T: FuzzTarget> Watch<T> {
                 track.note(|reaction| reaction.is_complete = end.is_ok());
                 track.is_over.set(true);
                 self.in_flight.retain(|other| !Rc::ptr_eq(other, &track));
+                if let Some(has_lost_one) = track.reaction().has_lost_first_message() {
+                    self.congestion.note(has_lost_one);
+                }
                 Ok(self.review_input(&track, &end)?)
             }
             Finished::Beat(track, _) => {
@@ -304,7 +309,7 @@ impl<T: FuzzTarget> Watch<T> {
         if self.round != Some(round) {
             self.begin_round(round).await?;
         }
-        let turn = self.pace.next_turn();
+        let turn = self.pace.next_turn(&self.congestion);
         self.during(async {
             if turn > Instant::now() { sleep_until(turn).await } else { tokio::task::yield_now().await }
         })

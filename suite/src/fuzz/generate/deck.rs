@@ -71,6 +71,8 @@ enum Source {
 struct Entry {
     source: Source,
     pass: u8,
+    /// It is for a field that the message has, and so for one that the target is likelier to read.
+    is_present: bool,
     /// The changes of one lane would hide each other, so an input has at most one of them.
     lane: u16,
 }
@@ -86,6 +88,8 @@ pub struct Deck {
     lanes: Vec<BinaryHeap<Reverse<u32>>>,
     /// The cards that the target is likely to refuse. Each needs an input of its own.
     risky: BinaryHeap<Reverse<u32>>,
+    /// Those among them that it has refused in other messages. They have the least to show.
+    hopeless: BinaryHeap<Reverse<u32>>,
     is_done: Vec<bool>,
     /// How often a card has come back unjudged.
     returns: HashMap<u32, u8>,
@@ -98,16 +102,18 @@ impl Deck {
     }
 
     pub fn add_card(&mut self, lane: &str, kind: &'static str, change: Change) {
-        let entry = Entry { source: Source::Fixed(self.fixed.len() as u16), pass: 1, lane: self.lane(lane) };
-        self.entries.push(entry);
+        let (source, lane) = (Source::Fixed(self.fixed.len() as u16), self.lane(lane));
+        self.entries.push(Entry { source, pass: 1, is_present: change.action != Action::Add, lane });
         self.fixed.push(Card { change, kind });
     }
 
     pub fn add_boundaries(&mut self, lane: &str, place: Place, shape: Shape) {
         let (lane, number) = (self.lane(lane), self.places.len() as u16);
+        let is_present = matches!(place, Place::Field(_));
         for (row, boundary) in BOUNDARIES.iter().enumerate().filter(|(_, boundary)| place.takes(boundary)) {
             if let Some(pass) = boundary.pass_for(shape) {
-                self.entries.push(Entry { source: Source::Boundary { place: number, row: row as u8 }, pass, lane });
+                let source = Source::Boundary { place: number, row: row as u8 };
+                self.entries.push(Entry { source, pass, is_present, lane });
             }
         }
         self.places.push(place);
@@ -118,7 +124,7 @@ impl Deck {
         let own = self.entries.iter().enumerate().filter(|(at, _)| shard.holds(*at));
         self.entries = own.map(|(_, entry)| *entry).collect();
         random.shuffle(&mut self.entries);
-        self.entries.sort_by_key(|entry| entry.pass);
+        self.entries.sort_by_key(|entry| (entry.pass, !entry.is_present));
         self.resume(&[]);
     }
 
@@ -174,6 +180,19 @@ impl Deck {
 
     pub fn draw_risky(&mut self) -> Option<u32> {
         self.risky.pop().map(|Reverse(number)| number)
+    }
+
+    pub fn set_aside_as_hopeless(&mut self, number: u32) {
+        self.hopeless.push(Reverse(number));
+    }
+
+    pub fn draw_hopeless(&mut self) -> Option<u32> {
+        self.hopeless.pop().map(|Reverse(number)| number)
+    }
+
+    /// Whether the card has been hidden by others so often that it needs an input of its own.
+    pub fn must_be_alone(&self, number: u32) -> bool {
+        self.returns.get(&number).is_some_and(|returns| *returns >= 2)
     }
 
     /// The card has been in an input that did not put it to the test. The second time it gets an input of its own,

@@ -136,14 +136,39 @@ impl Generator {
         self.dealt(surface, self.surfaces[surface].decks[sort as usize].card(number), Some((sort, number)))
     }
 
-    /// Adds the most urgent planned changes that go well together. With `takes_risk`, one of them may be refused.
+    /// The most urgent planned change that needs an input of its own. Other messages may have shown meanwhile that the
+    /// target takes a change, or that it never does.
+    fn draw_risky(&mut self, surface: usize, sort: Sort) -> Option<Dealt> {
+        while let Some(number) = self.surfaces[surface].decks[sort as usize].draw_risky() {
+            let Some(dealt) = self.planned(surface, sort, number) else { continue };
+            let Surface { sample, decks, .. } = &mut self.surfaces[surface];
+            let deck = &mut decks[sort as usize];
+            if deck.must_be_alone(number) {
+                return Some(dealt);
+            } else if dealt.risk <= RISKY {
+                deck.put_back(number);
+            } else if self.risks.is_hopeless(&dealt.card, sample.message.method().is_some()) {
+                deck.set_aside_as_hopeless(number);
+            } else {
+                return Some(dealt);
+            }
+        }
+        None
+    }
+
+    /// Adds the most urgent planned changes that go well together. With `takes_risk`, it may be one that is refused.
     fn pack(&mut self, surface: usize, sort: Sort, takes_risk: bool, hand: &mut Vec<Dealt>) {
         let (first, max_growth) = (hand.len(), self.spent.max_growth.unwrap_or(MAX_GROWTH).min(MAX_GROWTH));
-        let mut lanes = self.surfaces[surface].decks[sort as usize].lanes_in_order();
-        if takes_risk && let Some(number) = self.surfaces[surface].decks[sort as usize].draw_risky() {
-            hand.extend(self.planned(surface, sort, number));
-            lanes.clear();
+        if takes_risk {
+            // A target may be harmed by a message before it refuses that, so the hopeless changes get their turns too.
+            let deck = &mut self.surfaces[surface].decks[sort as usize];
+            let hopeless = if self.random.u8(..5) == 0 { deck.draw_hopeless() } else { None };
+            let hopeless = hopeless.and_then(|number| self.planned(surface, sort, number));
+            if let Some(dealt) = hopeless.or_else(|| self.draw_risky(surface, sort)) {
+                return hand.push(dealt);
+            }
         }
+        let lanes = self.surfaces[surface].decks[sort as usize].lanes_in_order();
         let mut growth = 0;
         for lane in lanes.into_iter().take(MAX_CHANGES + 8) {
             let Some(number) = self.surfaces[surface].decks[sort as usize].draw(lane) else { continue };
@@ -188,24 +213,26 @@ impl Generator {
     /// Changes values in a few steps of a flow. Only the last of them may be refused, since the flow ends there.
     fn deal_values(&mut self, is_planned: bool) -> Vec<Dealt> {
         let Some(chosen) = self.pick_surface(Sort::Values) else { return Vec::new() };
+        let takes_risk = !is_planned || self.random.bool();
         let flow = &self.surfaces[chosen].sample.flow;
-        let mut earlier = Vec::from_iter((0..chosen).filter(|other| self.surfaces[*other].sample.flow == *flow));
-        self.random.shuffle(&mut earlier);
-        earlier.truncate(MAX_STEPS - 1);
+        let mut steps = Vec::from_iter(0..if takes_risk { chosen } else { self.surfaces.len() });
+        steps.retain(|other| *other != chosen && self.surfaces[*other].sample.flow == *flow);
+        self.random.shuffle(&mut steps);
+        steps.truncate(MAX_STEPS - 1);
         // Half of the flows begin with valid messages, which shows a target that harms only the next call.
         if self.random.bool() {
-            earlier.clear();
+            steps.retain(|other| *other > chosen);
         }
-        earlier.sort_unstable();
+        steps.push(chosen);
+        steps.sort_unstable();
         let mut hand = Vec::new();
-        for surface in earlier.into_iter().chain([chosen]) {
-            let (before, is_last) = (hand.len(), surface == chosen);
+        for surface in steps {
+            let (before, takes_risk) = (hand.len(), takes_risk && surface == chosen);
             if is_planned {
-                let takes_risk = is_last && self.random.u8(..10) < 6;
                 self.pack(surface, Sort::Values, takes_risk, &mut hand);
             }
             if hand.len() == before {
-                self.improvise(surface, is_last, &mut hand);
+                self.improvise(surface, takes_risk, &mut hand);
             }
         }
         hand

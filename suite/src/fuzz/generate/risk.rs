@@ -24,6 +24,8 @@ const ESSENTIAL: [&str; 12] = [
     "Content-Length",
     "Max-Forwards",
 ];
+/// How much the guess from the more general key counts, where one try counts 1.
+const WEIGHT_OF_GUESS: f32 = 0.15;
 /// The most that is remembered. Further cards are judged by their kind and field.
 const MAX_KEYS: usize = 200_000;
 
@@ -53,9 +55,15 @@ impl Risks {
         let mut risk = if ESSENTIAL.contains(&card.change.area()) { 0.5 } else { 0.02 };
         for key in keys(card, is_request) {
             let Count { tried, refused } = self.0.get(&key).copied().unwrap_or_default();
-            risk = (refused + risk * 0.5) / (tried + 0.5);
+            risk = (refused + risk * WEIGHT_OF_GUESS) / (tried + WEIGHT_OF_GUESS);
         }
         risk
+    }
+
+    /// Whether the target has refused this very change in two messages or more, and taken it in none.
+    pub fn is_hopeless(&self, card: &Card, is_request: bool) -> bool {
+        let [.., very_change] = keys(card, is_request);
+        self.0.get(&very_change).is_some_and(|count| count.refused >= 2.0 && count.refused >= count.tried)
     }
 
     /// `blame` is 0 if the message was taken. The changes of a refused message share a blame of 1.

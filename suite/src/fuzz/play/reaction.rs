@@ -61,17 +61,22 @@ impl Reaction {
         self.sent.iter().find(|sent| sent.step == name)
     }
 
+    /// Whether the flow's first message had to be sent again. `None` if that was changed, and so may have been refused.
+    pub fn has_lost_first_message(&self) -> Option<bool> {
+        self.sent.first().filter(|first| Arc::ptr_eq(&first.original, &first.message)).map(|first| first.is_repeated)
+    }
+
     /// Whether a change has brought in the word that this defect lies in. Each hop adds to the Via that it gets, so
     /// whose a defect is cannot be told where that was changed.
     fn is_copied(&self, message: &Message, defect: &SyntaxError) -> bool {
         let (before, after) = message.bytes().split_at(defect.span.start);
         let start = before.len() - before.iter().rev().take_while(|byte| TOKEN.has(**byte)).count();
         let word = &message.bytes()[start..before.len() + after.iter().take_while(|byte| TOKEN.has(**byte)).count()];
-        let has_word = |sent: &Message| memchr::memmem::find(sent.bytes(), word).is_some();
-        let is_in_word = defect.span.end <= start + word.len() && defect.span.len() < word.len();
+        let count = |sent: &Message| memchr::memmem::find_iter(sent.bytes(), word).count();
+        let is_in_word = defect.span.end <= start + word.len() && defect.span.len() < word.len().max(2);
         self.sent.iter().filter(|sent| !Arc::ptr_eq(&sent.original, &sent.message)).any(
             |Sent { original, message, .. }| {
-                (is_in_word && has_word(message) && !has_word(original))
+                (is_in_word && count(message) > count(original))
                     || !original.values("Via").eq(message.values("Via"))
             },
         )
