@@ -77,8 +77,8 @@ fn order(change: &Change) -> u8 {
     match (change.action, change.area()) {
         (Action::Attach | Action::Nest, _) | (_, "multipart") => 0,
         (Action::Add | Action::AddLines, _) => 3,
+        (Action::End, _) | (_, "message") => 5,
         (_, "method" | "request-uri" | "version" | "status" | "reason") => 4,
-        (_, "message") => 5,
         (Action::Then, _) if out_of_turn::ends_call(&change.text) => 6,
         (_, area) if area.starts_with(|c: char| c.is_ascii_uppercase()) => 2,
         _ => 1,
@@ -225,6 +225,10 @@ impl Generator {
         }
         steps.push(chosen);
         steps.sort_unstable();
+        // A later step can take a random change as well, at no cost to those before it.
+        let is_later = |other: &usize| Some(other) > steps.last() && self.surfaces[*other].sample.flow == *flow;
+        let later = Vec::from_iter((0..self.surfaces.len()).filter(is_later));
+        let last = self.random.choice(later).filter(|_| !takes_risk);
         let mut hand = Vec::new();
         for surface in steps {
             let (before, takes_risk) = (hand.len(), takes_risk && surface == chosen);
@@ -234,6 +238,9 @@ impl Generator {
             if hand.len() == before {
                 self.improvise(surface, takes_risk, &mut hand);
             }
+        }
+        if let Some(surface) = last {
+            self.improvise(surface, true, &mut hand);
         }
         hand
     }

@@ -12,34 +12,47 @@ use crate::fuzz::mutation::{Action, Change, encode};
 
 /// The bytes at which a parser changes its state.
 const SEPARATORS: &[u8] = b" \t\r\n;;,,==::@<>\"\"\\/?&%[]().-+*\0";
+const LINE_ENDS: [&[u8]; 9] = [b"\r", b"\r", b"\n", b"\r\n", b"\r\n ", b"\n ", b"\r ", b"\r\r\n", b"\r\n\t\r\n "];
 /// The fields that every node reads, and so the likeliest to have a parser of their own.
-const ALWAYS_READ: [&str; 10] = ["Via", "Via", "Via", "To", "To", "From", "Contact", "Route", "CSeq", "Authorization"];
+const ALWAYS_READ: &[&str] = &["Via", "Via", "Via", "Via", "To", "To", "From", "Contact", "Route", "CSeq"];
+/// The same for a registrar.
+const READ_IN_REGISTER: &[&str] = &["Contact", "Contact", "Contact", "Authorization", "Allow", "Expires", "Supported", "To"];
 
 fn pick<'a, T>(random: &mut Rng, items: &'a [T]) -> &'a T {
     &items[random.usize(..items.len())]
 }
 
-/// A separator mostly, or any byte.
+/// A separator or a line end mostly, or any byte.
 fn odd_bytes(random: &mut Rng) -> Vec<u8> {
-    match random.u8(..10) {
+    match random.u8(..12) {
         0 => vec![random.u8(..)],
-        1 => pick(random, &[&b"\r\n "[..], b"\r\n", b"\n ", b"\r ", b"\r\n\t\r\n "]).to_vec(),
-        2 => vec![random.alphanumeric() as u8],
+        1..=3 => pick(random, &LINE_ENDS).to_vec(),
+        4 => vec![random.alphanumeric() as u8],
         _ => vec![*pick(random, SEPARATORS)],
     }
 }
 
+/// A place in a text. Half of them lie where a word begins or ends, since a parser decides most there.
+fn place_in(random: &mut Rng, text: &[u8]) -> usize {
+    let mut at = random.usize(..=text.len());
+    if random.bool() {
+        at += text[at..].iter().take_while(|byte| byte.is_ascii_alphanumeric()).count();
+    }
+    at
+}
+
 /// One slip of the kinds that a parser's states tell apart: a keyword that ends early or goes on wrongly.
 fn damage(random: &mut Rng, text: &mut Vec<u8>) {
-    let at = random.usize(..=text.len());
+    let at = place_in(random, text);
     let word_end = at + text[at..].iter().take_while(|byte| byte.is_ascii_alphanumeric()).count();
     let next = (at + 1).min(text.len());
-    match random.u8(..10) {
+    match random.u8(..12) {
         0 => text.truncate(at),
-        1 | 2 => drop(text.drain(at..word_end.max(next))),
-        3 => drop(text.splice(at..word_end, odd_bytes(random))),
-        4 => text[at..word_end].make_ascii_uppercase(),
-        5 | 6 => drop(text.splice(at..next, odd_bytes(random))),
+        1 => drop(text.splice(at.., odd_bytes(random))),
+        2 | 3 => drop(text.drain(at..word_end.max(next))),
+        4 => drop(text.splice(at..word_end, odd_bytes(random))),
+        5 => text[at..word_end].make_ascii_uppercase(),
+        6 | 7 => drop(text.splice(at..next, odd_bytes(random))),
         _ => drop(text.splice(at..at, odd_bytes(random))),
     }
 }
@@ -126,15 +139,16 @@ impl Maker<'_> {
 
     fn bytes(&mut self) -> Card {
         let Field { name, span, .. } = self.stretch().clone();
-        let at = self.random.usize(..=span.len());
-        let (action, text, times) = match (self.random.u8(..8), self.sample.message.bytes().get(span.start + at)) {
+        let at = place_in(self.random, &self.sample.message.bytes()[span.clone()]);
+        let (action, text, times) = match (self.random.u8(..10), self.sample.message.bytes().get(span.start + at)) {
             (0, Some(byte)) => (Action::Overwrite, vec![byte ^ (1 << self.random.u8(..8))], 1),
             (1, _) => (Action::Delete, Vec::new(), *pick(self.random, &[1, 1, 2, 4, 16])),
             (2, _) => (Action::Delete, Vec::new(), span.len() - at),
             (3 | 4, _) => (Action::Overwrite, odd_bytes(self.random), 1),
+            (5 | 6, _) => (Action::End, Vec::new(), 1),
             _ => (Action::Insert, odd_bytes(self.random), 1),
         };
-        let Card { change, kind } = self.card("bytes", action, &name, &text);
+        let Card { change, kind } = self.card(if action == Action::End { "cut" } else { "bytes" }, action, &name, &text);
         Card { change: change.times(times).at(at), kind }
     }
 
@@ -165,7 +179,8 @@ impl Maker<'_> {
         loop {
             let card = match self.random.u8(..100) {
                 0..38 => {
-                    let name = *pick(self.random, &ALWAYS_READ);
+                    let names = if self.sample.message.is("REGISTER") { READ_IN_REGISTER } else { ALWAYS_READ };
+                    let name = *pick(self.random, names);
                     self.header(name)
                 }
                 38..58 => {

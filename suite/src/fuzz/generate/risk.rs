@@ -41,7 +41,8 @@ pub struct Risks(HashMap<u64, Count>);
 /// From the general to the particular: the field, the kind of change in that field, and the very change.
 fn keys(card: &Card, is_request: bool) -> [u64; 3] {
     let (hasher, Change { action, field, text, times, within, .. }) = (FixedState::default(), &card.change);
-    let area = (card.change.area(), is_request, matches!(action, Action::Add | Action::AddLines));
+    let area = if *action == Action::End { "message" } else { card.change.area() };
+    let area = (area, is_request, matches!(action, Action::Add | Action::AddLines));
     [
         hasher.hash_one(area),
         hasher.hash_one((area, card.kind)),
@@ -52,7 +53,8 @@ fn keys(card: &Card, is_request: bool) -> [u64; 3] {
 impl Risks {
     /// How likely the target is to refuse a message for this change.
     pub fn of(&self, card: &Card, is_request: bool) -> f32 {
-        let mut risk = if ESSENTIAL.contains(&card.change.area()) { 0.5 } else { 0.02 };
+        let is_essential = ESSENTIAL.contains(&card.change.area()) || card.change.action == Action::End;
+        let mut risk = if is_essential { 0.5 } else { 0.02 };
         for key in keys(card, is_request) {
             let Count { tried, refused } = self.0.get(&key).copied().unwrap_or_default();
             risk = (refused + risk * WEIGHT_OF_GUESS) / (tried + WEIGHT_OF_GUESS);

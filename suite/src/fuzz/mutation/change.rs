@@ -41,6 +41,8 @@ pub enum Action {
     Overwrite,
     /// `times` bytes go from `at` on.
     Delete,
+    /// The message ends at the byte `at` of the field.
+    End,
     /// The field gets the legal spelling that the text names.
     Respell,
     /// The message is carried in the way that the text names.
@@ -169,6 +171,7 @@ impl fmt::Display for Change {
             Action::Insert => write!(f, "{piece} put in at byte {at} of {field}"),
             Action::Overwrite => write!(f, "{piece} written over byte {at} of {field}"),
             Action::Delete => write!(f, "{times} bytes deleted at byte {at} of {field}"),
+            Action::End => write!(f, "its end at byte {at} of {field}"),
             Action::Respell => write!(f, "{field} in the legal spelling `{text}`"),
             Action::Frame => write!(f, "the framing `{text}`"),
             Action::Drop => f.write_str("its first copy lost"),

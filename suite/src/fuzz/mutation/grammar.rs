@@ -32,6 +32,8 @@ pub struct Names {
 enum Symbol {
     Bytes(Vec<u8>),
     Rule { name: &'static str, least: usize, most: usize },
+    /// The first letters of what a rule gives.
+    StartOf(&'static str),
 }
 
 type Alternative = Vec<Symbol>;
@@ -64,7 +66,10 @@ fn read_alternative(text: &'static str) -> Alternative {
             _ => (1, 1),
         };
         symbols.push(Symbol::Bytes(unescape(before)));
-        symbols.push(Symbol::Rule { name: reference.trim_end_matches(['?', '*']), least, most });
+        symbols.push(match reference.strip_suffix("...") {
+            Some(name) => Symbol::StartOf(name),
+            None => Symbol::Rule { name: reference.trim_end_matches(['?', '*']), least, most },
+        });
         rest = after;
     }
     symbols.push(Symbol::Bytes(unescape(rest)));
@@ -119,6 +124,11 @@ impl Names {
                         self.expand(name, choices, depth + 1, out);
                     }
                 }
+                Symbol::StartOf(name) => {
+                    let start = out.len();
+                    self.expand(name, choices, depth + 1, out);
+                    out.truncate(choices.int_in_range(start + 1..=out.len()).unwrap_or(out.len()));
+                }
             }
         }
     }
@@ -158,7 +168,7 @@ mod tests {
     fn each_rule_that_is_named_exists() {
         let names = Names { host: String::new(), domain: String::new() };
         for symbol in RULES.values().flatten().flatten() {
-            if let Symbol::Rule { name, .. } = symbol {
+            if let Symbol::Rule { name, .. } | Symbol::StartOf(name) = symbol {
                 assert!(has_rule(name) || names.value_of(name).is_some(), "{name}");
             }
         }
