@@ -32,13 +32,14 @@ fn odd_bytes(random: &mut Rng) -> Vec<u8> {
     }
 }
 
-/// A place in a text. Half of them lie where a word begins or ends, since a parser decides most there.
+/// A place in a text. Half of them lie where a word or the text ends, since a parser decides most there.
 fn place_in(random: &mut Rng, text: &[u8]) -> usize {
-    let mut at = random.usize(..=text.len());
-    if random.bool() {
-        at += text[at..].iter().take_while(|byte| byte.is_ascii_alphanumeric()).count();
+    let at = random.usize(..=text.len());
+    match random.u8(..8) {
+        0 => text.len(),
+        1..=3 => at + text[at..].iter().take_while(|byte| byte.is_ascii_alphanumeric()).count(),
+        _ => at,
     }
-    at
 }
 
 /// One slip of the kinds that a parser's states tell apart: a keyword that ends early or goes on wrongly.
@@ -67,10 +68,14 @@ impl Maker<'_> {
         Card { change: Change::new(action, field, &encode(text, &self.sample.names.host)), kind }
     }
 
-    fn written(&mut self, action: Action, field: &str, rule: &str) -> Card {
+    fn write(&mut self, rule: &str) -> Vec<u8> {
         let mut choices = [0; 192];
         self.random.fill(&mut choices);
-        let mut text = self.sample.names.write(rule, &mut Unstructured::new(&choices));
+        self.sample.names.write(rule, &mut Unstructured::new(&choices))
+    }
+
+    fn written(&mut self, action: Action, field: &str, rule: &str) -> Card {
+        let mut text = self.write(rule);
         let slips = *pick(self.random, &[0, 0, 1, 1, 1, 2]);
         for _ in 0..slips {
             damage(self.random, &mut text);
@@ -78,24 +83,40 @@ impl Maker<'_> {
         self.card(if slips == 0 { "grammar" } else { "damaged grammar" }, action, field, &text)
     }
 
+    /// The message ends within a value from the grammar, often right after a separator.
+    fn ending(&mut self, name: &str) -> Card {
+        let mut text = self.write(name);
+        let length = place_in(self.random, &text) + self.random.usize(..2);
+        text.truncate(length);
+        self.card("cut", Action::End, name, &text)
+    }
+
     fn header(&mut self, name: &str) -> Card {
         let (parameters, uri) = (format!("{name};"), format!("{name}/@uri"));
         if !self.sample.message.has(name) {
             return self.written(Action::Add, name, name);
         }
-        match self.random.u8(..8) {
+        match self.random.u8(..10) {
             0 | 1 if grammar::has_rule(&parameters) => self.written(Action::Append, name, &parameters),
             2 if self.sample.field(&uri).is_some() => {
                 let rule = if ["From", "To"].contains(&name) { "any-uri" } else { "hop-uri" };
                 self.written(Action::Set, &uri, rule)
             }
-            0..5 => self.written(Action::Set, name, name),
+            0..7 => self.written(Action::Set, name, name),
+            7 => self.ending(name),
             _ => self.written(Action::Add, name, name),
         }
     }
 
+    fn near_uri(&mut self) -> Card {
+        let field = *pick(self.random, &["request-uri", "From/@uri", "To/@uri", "Route/@uri", "Contact/@uri"]);
+        let text = self.write("near-uri");
+        self.card("near keyword", Action::Set, if self.sample.field(field).is_some() { field } else { "To/@uri" }, &text)
+    }
+
     fn start_line(&mut self) -> Card {
         match (self.sample.message.method(), self.random.u8(..8)) {
+            (_, 1) => self.written(Action::Set, "version", "version"),
             (None, 0) => self.written(Action::Set, "reason", "text"),
             (None, _) => self.written(Action::Set, "status", "status"),
             (Some(_), 0) => self.written(Action::Set, "method", "method"),
@@ -178,19 +199,21 @@ impl Maker<'_> {
     pub fn any(&mut self, donor: &Sample) -> Card {
         loop {
             let card = match self.random.u8(..100) {
-                0..38 => {
+                0..36 => {
                     let names = if self.sample.message.is("REGISTER") { READ_IN_REGISTER } else { ALWAYS_READ };
                     let name = *pick(self.random, names);
                     self.header(name)
                 }
-                38..58 => {
+                36..54 => {
                     let name = *pick(self.random, grammar::header_names());
                     self.header(name)
                 }
-                58..68 => self.start_line(),
-                68..76 => self.body(),
-                76..93 => self.bytes(),
-                93..97 => self.splice(donor),
+                54..65 if self.sample.message.method().is_some() => self.near_uri(),
+                54..65 => self.header("Via"),
+                65..72 => self.start_line(),
+                72..80 => self.body(),
+                80..94 => self.bytes(),
+                94..97 => self.splice(donor),
                 _ => self.boundary(),
             };
             if self.sample.may_get_any_target() || !["request-uri", "message"].contains(&card.change.area()) {

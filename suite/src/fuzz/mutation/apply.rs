@@ -98,7 +98,7 @@ fn replacement(change: &Change, message: &Message, host: &str) -> Option<Replace
         Action::Insert => (at..at, text()?),
         Action::Overwrite => (up_to(text()?.len()), text()?),
         Action::Delete => (up_to(times), Vec::new()),
-        Action::End => (at..bytes.len(), Vec::new()),
+        Action::End => (at..bytes.len(), text()?),
         Action::Respell => respell(message, &field, &change.text)?,
         _ => return None,
     })

@@ -41,7 +41,7 @@ pub enum Action {
     Overwrite,
     /// `times` bytes go from `at` on.
     Delete,
-    /// The message ends at the byte `at` of the field.
+    /// The message ends at the byte `at` of the field, with the text.
     End,
     /// The field gets the legal spelling that the text names.
     Respell,
@@ -171,7 +171,8 @@ impl fmt::Display for Change {
             Action::Insert => write!(f, "{piece} put in at byte {at} of {field}"),
             Action::Overwrite => write!(f, "{piece} written over byte {at} of {field}"),
             Action::Delete => write!(f, "{times} bytes deleted at byte {at} of {field}"),
-            Action::End => write!(f, "its end at byte {at} of {field}"),
+            Action::End if text.is_empty() => write!(f, "its end at byte {at} of {field}"),
+            Action::End => write!(f, "{piece} as its end from byte {at} of {field}"),
             Action::Respell => write!(f, "{field} in the legal spelling `{text}`"),
             Action::Frame => write!(f, "the framing `{text}`"),
             Action::Drop => f.write_str("its first copy lost"),

@@ -53,7 +53,10 @@ fn host_at(line: &str, start: usize) -> &str {
     let ends: &[char] = if is_bracketed { &[':', ';', '?', '>'] } else { &[':', ';', '?', '>', ',', '"', ' ', '\t'] };
     let text = if is_bracketed { &line[start..] } else { line[start..].trim_start_matches([' ', '\t', '"']) };
     match text.strip_prefix('[') {
-        Some(inner) => inner.split(']').next().unwrap_or(inner),
+        Some(inner) => match inner.split_once(']') {
+            Some((address, after)) if after.is_empty() || after.starts_with(ends) => address,
+            _ => text.split(['>', ' ']).next().unwrap_or(text),
+        },
         // Where a host must begin, a parser may take even a separator for its first letter.
         None if text.starts_with([';', '?', ',']) => text.split(['>', ' ']).next().unwrap_or(text),
         None => text.split(ends).next().unwrap_or(text),
@@ -80,7 +83,10 @@ impl Found {
                 false => &['>', '<', '"', ' ', '\t', '\0', ';', ',', '?'],
             };
             let rest = line[colon + 1..].trim_start_matches(is_blank);
-            if !rest.split(ends).next().unwrap_or(rest).contains('@') {
+            let user_info = rest.split(ends).next().unwrap_or(rest).split_once('@').map(|(user_info, _)| user_info);
+            // No password has these separators, so a parser may take it for a port.
+            let has_port = |user_info: &str| user_info.split_once(':').is_some_and(|(_, after)| after.contains([';', '?']));
+            if user_info.is_none_or(has_port) {
                 self.add(host_at(line, colon + 1), usage);
             }
         }
@@ -351,12 +357,14 @@ mod tests {
     #[rstest]
     #[case::via("UDP 192.0.2.7", "UDP 192.0.2.8")]
     #[case::via_split("UDP 192", "U DP 192")]
+    #[case::ipv6_runs_on("UDP 192.0.2.7", "UDP [::1]()")]
     #[case::second_via("z9hG4bK71", "z9hG4bK71 , SIP / 2.0 / UDP elsewhere")]
     #[case::maddr(";rport", ";MADDR = elsewhere")]
     #[case::escaped_maddr(";sos>", ";%6daddr=elsewhere>")]
     #[case::at_sign_lost("ue@192", "ue192")]
     #[case::user_cut_short("ue@", "ue>@")]
     #[case::user_cut_by_nul("ue@", "ue\0@")]
+    #[case::password_as_port("ue@", "ue:9;a@")]
     #[case::scheme_lost("<sip:ue@192.0.2.7:5060;sos>", "elsewhere")]
     #[case::host_lost("ue@192.0.2.7:5060", "ue@")]
     #[case::blank_in_host("ue@192.0.2.7", "ue@192.0.2.7 1")]
