@@ -160,9 +160,14 @@ impl Mutator {
         if is_valid_flow || message.method().is_none() || message.tag_of_to().is_none() {
             return outgoing;
         }
-        let is_identity = message.address("To").is_some_and(|to| to.uri == message.uri());
-        let host = message.request_uri().and_then(Uri::sip).map(|uri| uri.host.host);
-        if !is_identity && host.is_some_and(|host| !host.ends_with(".invalid")) {
+        let identity = message.address("To").map(|to| to.uri);
+        let is_hop = |uri: &str| {
+            let has_host = |uri: &Uri| uri.sip().is_some_and(|uri| !uri.host.host.ends_with(".invalid"));
+            Some(uri) != identity && Uri::parse(uri).is_ok_and(|uri| has_host(&uri))
+        };
+        // After a strict router the target stands last in Route (RFC 3261 12.2.1.1).
+        let has_only_hops = message.addresses("Route").all(|route| is_hop(route.uri));
+        if has_only_hops && is_hop(message.uri()) {
             return outgoing;
         }
         let follows_invite =
@@ -174,6 +179,9 @@ impl Mutator {
         } else {
             // The peer's Contact was changed away, so the dialog has only its identity as a target.
             builder.set_uri(&format!("sip:{}", outgoing.path.remote));
+            if !has_only_hops {
+                builder.remove("Route");
+            }
         }
         outgoing.message = Arc::new(builder.build());
         outgoing

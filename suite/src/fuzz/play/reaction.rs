@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use memchr::memmem;
+
 use crate::sip::grammar::TOKEN;
 use crate::sip::{Message, SyntaxError};
 use crate::stack::Path;
@@ -56,6 +58,13 @@ pub struct Reaction {
     pub silence: Duration,
 }
 
+/// The bytes before and from the start of a defect, as far as they belong together.
+fn stretch_around<'a>(message: &'a Message, defect: &SyntaxError, belongs: impl Fn(u8) -> bool) -> &'a [u8] {
+    let (before, after) = message.bytes().split_at(defect.span.start);
+    let start = before.len() - before.iter().rev().take_while(|byte| belongs(**byte)).count();
+    &message.bytes()[start..before.len() + after.iter().take_while(|byte| belongs(**byte)).count()]
+}
+
 impl Reaction {
     pub fn step(&self, name: &str) -> Option<&Sent> {
         self.sent.iter().find(|sent| sent.step == name)
@@ -66,20 +75,31 @@ impl Reaction {
         self.sent.first().filter(|first| Arc::ptr_eq(&first.original, &first.message)).map(|first| first.is_repeated)
     }
 
-    /// Whether a change has brought in the word that this defect lies in. Each hop adds to the Via that it gets, so
-    /// whose a defect is cannot be told where that was changed.
+    /// Whether a defect in a message of the target's may stem from bytes that a change has brought in.
     fn is_copied(&self, message: &Message, defect: &SyntaxError) -> bool {
-        let (before, after) = message.bytes().split_at(defect.span.start);
-        let start = before.len() - before.iter().rev().take_while(|byte| TOKEN.has(**byte)).count();
-        let word = &message.bytes()[start..before.len() + after.iter().take_while(|byte| TOKEN.has(**byte)).count()];
-        let count = |sent: &Message| memchr::memmem::find_iter(sent.bytes(), word).count();
-        let is_in_word = defect.span.end <= start + word.len() && defect.span.len() < word.len().max(2);
-        self.sent.iter().filter(|sent| !Arc::ptr_eq(&sent.original, &sent.message)).any(
-            |Sent { original, message, .. }| {
-                (is_in_word && count(message) > count(original))
-                    || !original.values("Via").eq(message.values("Via"))
-            },
-        )
+        let word = stretch_around(message, defect, |byte| TOKEN.has(byte));
+        let line = stretch_around(message, defect, |byte| byte != b'\n');
+        let is_in_word = defect.span.len() < word.len().max(2);
+        for Sent { original, message: changed, .. } in &self.sent {
+            if Arc::ptr_eq(original, changed) {
+                continue;
+            }
+            let count = |sent: &Message| memmem::find_iter(sent.bytes(), word).count();
+            let has_new_word = is_in_word && !word.is_empty() && count(changed) > count(original);
+            let mut new_values = changed.headers().filter(|new| original.lines(new.name).all(|old| old != new.value));
+            let has_new_value = new_values.any(|new| {
+                line.get(..new.name.len()).is_some_and(|name| name.eq_ignore_ascii_case(new.name.as_bytes()))
+                    && memmem::find(line, new.value.lines().next().unwrap_or("").as_bytes()).is_some()
+            });
+            // Each hop adds to the Via that it gets, and takes its own away. So whose a defect is cannot be told where
+            // that was changed, or has ended up in another transaction.
+            let has_other_via = !original.values("Via").eq(changed.values("Via"))
+                || original.transaction_method() != changed.transaction_method();
+            if has_new_word || has_new_value || has_other_via {
+                return true;
+            }
+        }
+        false
     }
 
     /// Notes the first defect in a message of the target's.
@@ -99,5 +119,38 @@ impl Reaction {
         self.sent
             .iter()
             .any(|sent| sent.role == Role::Psap && matches!(sent.message.status(), Some(408 | 480 | 500..600)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+    use crate::trace::Transport;
+
+    /// We send the INVITE with one piece replaced, and the target sends it on with another.
+    #[rstest]
+    #[case::word_in_another_field(";tag=", ";tag=%", "<sip:ue@", "<sip:%@", true)]
+    #[case::whole_value("To: <urn:service:sos.police>", "To: <sip:a@ims.test>\r ", "To: <urn:service:sos.police>", "To: <sip:a@ims.test>\r;tag=1", true)]
+    #[case::other_transaction("1 INVITE", "1 CANCEL", "Via:", "X-Via:", true)]
+    #[case::value_cut_short("To: <urn:service:sos.police>", "To: <sip:a@ims.test>", "To: <urn:service:sos.police>", "To: <sip:a@ims.t", false)]
+    #[case::field_that_was_not_changed("Max-Forwards: 70", "Max-Forwards: 9", ";sos>", ";sos", false)]
+    fn a_defect_is_the_targets_own_unless_it_has_copied_it(
+        #[case] old: &str,
+        #[case] ours: &str,
+        #[case] passed: &str,
+        #[case] theirs: &str,
+        #[case] is_copied: bool,
+    ) {
+        let text = std::fs::read_to_string(crate::vectors::path("messages/invite.sip")).unwrap();
+        let with = |old: &str, new: &str| Arc::new(Message::parse(text.replacen(old, new, 1)));
+        let (path, step) = (Path::plain(Transport::Udp, ([127, 0, 0, 1], 5060).into()), "INVITE".to_owned());
+        let (original, message) = (with(old, old), with(old, ours));
+        let sent = Sent { step, role: Role::Ue, path, original, message, is_taken: true, is_repeated: false };
+        let mut reaction = Reaction { sent: vec![sent], ..Reaction::default() };
+        reaction.note_defects(&with(passed, theirs));
+        let counts = (reaction.copied_defects.len(), reaction.syntax_errors.len());
+        assert_eq!(counts, if is_copied { (1, 0) } else { (0, 1) });
     }
 }
