@@ -2,6 +2,7 @@
 
 mod case_file;
 mod files;
+mod grammar;
 mod machines;
 mod messages;
 mod second_opinion;
@@ -13,6 +14,7 @@ mod values;
 
 pub use case_file::case_file;
 pub use files::{capture, text};
+pub use grammar::grammar;
 pub use machines::stack;
 pub use messages::{bodies, message, parse, structured};
 pub use secured::{esp, security, stream};

@@ -14,6 +14,7 @@ fn files(folder: &str) -> Vec<PathBuf> {
 #[rstest]
 #[case::message("message", crate::fuzz_targets::message)]
 #[case::structured("structured", crate::fuzz_targets::structured)]
+#[case::grammar("grammar", crate::fuzz_targets::grammar)]
 #[case::bodies("bodies", crate::fuzz_targets::bodies)]
 #[case::uri("uri", crate::fuzz_targets::uri)]
 #[case::ims_values("ims_values", crate::fuzz_targets::ims_values)]

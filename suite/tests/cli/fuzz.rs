@@ -8,15 +8,10 @@ use crate::common::Finished;
 /// A finding in format 1, as it was first released.
 const STORED: &str = include_str!("../../../vectors/findings/outage-invite-cell.toml");
 
-/// A debug build of the target carries this rate. Where a busy machine makes it too high, imsos's advice is taken.
+/// A debug build of the target carries this rate.
 fn fuzz(dir: &TestDir, lab: &str, options: &[&str]) -> Finished {
     dir.save(lab);
-    let run = dir.imsos(&[&["fuzz", "lab.toml", "--rate", "80"], options].concat());
-    if !run.stderr.contains("lower --rate") {
-        return run;
-    }
-    std::fs::remove_dir_all(dir.0.path().join("reports")).unwrap();
-    dir.imsos(&[&["fuzz", "lab.toml", "--rate", "25"], options].concat())
+    dir.imsos(&[&["fuzz", "lab.toml", "--rate", "80"], options].concat())
 }
 
 /// The name and the text of each saved finding.
@@ -102,4 +97,46 @@ fn a_target_that_stays_down_leaves_its_suspects_and_exit_1() {
     let run = fuzz(&dir, &lab, &["--seed", "1"]);
     assert_eq!((run.code, run.with_verdict("fail")), (1, vec!["fuzz/finding/outage-suspects"]));
     assert!(run.stderr.contains("still down") && findings(&dir)[0].1.contains("confirmed = false"));
+}
+
+#[test]
+fn a_second_run_goes_on_from_the_first_and_the_report_says_what_is_left() {
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
+    let options = ["fuzz/anonymous", "fuzz/refused", "--duration", "2s", "--resume"];
+    let [first, second] = [(); 2].map(|()| fuzz(&dir, &lab, &options).report);
+    let figure = |report: &serde_json::Value, name: &str| report["fuzz"]["messages"][0][name].as_u64().unwrap();
+    assert_eq!((&second["seed"], second["fuzz"]["runs"].as_u64()), (&first["seed"], Some(2)));
+    assert!(figure(&first, "planned_and_done") < figure(&second, "planned_and_done"));
+    assert!(figure(&second, "planned_and_done") < figure(&second, "planned"));
+    let page = std::fs::read_to_string(dir.0.path().join("reports/latest/report.html")).unwrap();
+    assert!(page.contains("PSAP 486 to INVITE") && page.contains("are not done yet"));
+
+    let other_shard = fuzz(&dir, &lab, &["--resume", "--shard", "2/2"]);
+    assert_eq!((other_shard.code, other_shard.stderr.contains("it is of the shard 1/1")), (2, true));
+}
+
+/// The finding holds the case, so that it can be replayed without the file.
+#[test]
+fn a_case_file_is_fuzzed_as_a_flow() {
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims", "--fault", "weak-long-cell"]);
+    let manual = include_str!("../../../docs/writing-cases.md");
+    let case = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let cases = dir.0.path().join("cases");
+    std::fs::create_dir(&cases).unwrap();
+    std::fs::write(cases.join("own.toml"), case).unwrap();
+    let run = fuzz(&dir, &lab, &["--cases", "cases", "lab/", "--seed", "1", "--duration", "3m", "--findings", "1"]);
+    let [(file, text)] = &findings(&dir)[..] else { panic!("not one finding") };
+    assert!(run.code == 1 && text.contains("confirmed = true") && text.contains("flow = \"lab/"), "{text}");
+    std::fs::remove_dir_all(cases).unwrap();
+    assert_eq!(dir.imsos(&["replay", "lab.toml", &format!("reports/latest/findings/{file}")]).code, 1);
+}
+
+#[test]
+fn a_probe_that_fails_before_any_input_stops_the_run() {
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims"]);
+    let run = fuzz(&dir, &lab.replace("[fuzz]", "[fuzz]\nprobe = ['sh', '-c', 'echo an old core file; exit 1']"), &[]);
+    assert_eq!((run.code, run.stderr.contains("an old core file"), findings(&dir)), (3, true, vec![]));
 }

@@ -113,23 +113,6 @@ fn a_core_that_routes_the_e_stn_sr_to_the_psap_fails() {
     assert_eq!((run.code, run.broken()), (1, vec!["srvcc.no-second-call"]));
 }
 
-/// `IMSOS_FUZZ_FOR` makes the run longer.
-#[test]
-#[ignore = "needs root and Kamailio"]
-fn fuzzing_kamailio_gives_no_finding() {
-    let namespace = Namespace::new();
-    let _core = kamailio(&namespace, &fixture("core.cfg"), &["-m", "512"]);
-    let duration = std::env::var("IMSOS_FUZZ_FOR").unwrap_or("20s".to_owned());
-    let lab = format!("{LAB}\n[fuzz]\npatience = '200ms'\n");
-    let fuzz = |time: &str| namespace.subcommand("fuzz", &lab, &["--seed", "1", "--rate", "2000", "--duration", time]);
-    let mut run = fuzz(&duration);
-    // The flows come one after the other, and a busy machine needs longer to get to the last.
-    if run.code == 0 && run.stdout.contains("the run ended before any of its inputs was judged") {
-        run = fuzz("90s");
-    }
-    assert_eq!((run.code, run.with_verdict("pass").len()), (0, 5));
-}
-
 /// The first two examples of the manual's page on writing cases.
 #[rstest]
 #[case::sound(&[], 0)]

@@ -5,6 +5,7 @@ mod browser;
 mod captures;
 #[path = "../common/mod.rs"]
 mod common;
+mod fuzz;
 mod handsets;
 mod kamailio;
 mod namespace;

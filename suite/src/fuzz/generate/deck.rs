@@ -71,8 +71,8 @@ enum Source {
 struct Entry {
     source: Source,
     pass: u8,
-    /// It is for a field that the message has, and so for one that the target is likelier to read.
-    is_present: bool,
+    /// It goes first within its pass: it is for a field that the message has, which the target is likelier to read.
+    is_urgent: bool,
     /// The changes of one lane would hide each other, so an input has at most one of them.
     lane: u16,
 }
@@ -103,7 +103,7 @@ impl Deck {
 
     pub fn add_card(&mut self, lane: &str, kind: &'static str, change: Change) {
         let (source, lane) = (Source::Fixed(self.fixed.len() as u16), self.lane(lane));
-        self.entries.push(Entry { source, pass: 1, is_present: change.action != Action::Add, lane });
+        self.entries.push(Entry { source, pass: 1, is_urgent: change.action != Action::Add, lane });
         self.fixed.push(Card { change, kind });
     }
 
@@ -113,7 +113,11 @@ impl Deck {
         for (row, boundary) in BOUNDARIES.iter().enumerate().filter(|(_, boundary)| place.takes(boundary)) {
             if let Some(pass) = boundary.pass_for(shape) {
                 let source = Source::Boundary { place: number, row: row as u8 };
-                self.entries.push(Entry { source, pass, is_present, lane });
+                self.entries.push(Entry { source, pass, is_urgent: is_present, lane });
+                // Another change may hide this one without a sign, so it comes again in other company.
+                if is_present && pass == 1 {
+                    self.entries.push(Entry { source, pass, is_urgent: false, lane });
+                }
             }
         }
         self.places.push(place);
@@ -124,7 +128,7 @@ impl Deck {
         let own = self.entries.iter().enumerate().filter(|(at, _)| shard.holds(*at));
         self.entries = own.map(|(_, entry)| *entry).collect();
         random.shuffle(&mut self.entries);
-        self.entries.sort_by_key(|entry| (entry.pass, !entry.is_present));
+        self.entries.sort_by_key(|entry| (entry.pass, !entry.is_urgent));
         self.resume(&[]);
     }
 

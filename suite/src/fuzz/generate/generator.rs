@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::deck::{Card, Deck};
 use super::plan;
 use super::random::Maker;
-use super::risk::Risks;
+use super::risk::{Risks, is_in_every_message};
 use super::sample::Sample;
 use crate::fuzz::input::Input;
 use crate::fuzz::mutation::{Action, Change};
@@ -29,6 +29,7 @@ const MAX_GROWTH: usize = 16_000;
 const RISKY: f32 = 0.12;
 /// The other changes of an input have no more than this risk between them.
 const MAX_RISK: f32 = 0.25;
+const JUDGED_ANEW: usize = 60;
 /// The most changes that are kept for having drawn a new kind of response.
 const MAX_FAVOURED: usize = 200;
 
@@ -137,23 +138,30 @@ impl Generator {
     }
 
     /// The most urgent planned change that needs an input of its own. Other messages may have shown meanwhile that the
-    /// target takes a change, or that it never does.
+    /// target takes a change, or that it does not, so the next few are judged anew.
     fn draw_risky(&mut self, surface: usize, sort: Sort) -> Option<Dealt> {
-        while let Some(number) = self.surfaces[surface].decks[sort as usize].draw_risky() {
+        let mut untried = Vec::new();
+        for _ in 0..JUDGED_ANEW {
+            let Some(number) = self.surfaces[surface].decks[sort as usize].draw_risky() else { break };
             let Some(dealt) = self.planned(surface, sort, number) else { continue };
             let Surface { sample, decks, .. } = &mut self.surfaces[surface];
             let deck = &mut decks[sort as usize];
-            if deck.must_be_alone(number) {
-                return Some(dealt);
-            } else if dealt.risk <= RISKY {
+            if dealt.risk <= RISKY && !deck.must_be_alone(number) {
                 deck.put_back(number);
             } else if self.risks.is_hopeless(&dealt.card, sample.message.method().is_some()) {
                 deck.set_aside_as_hopeless(number);
             } else {
-                return Some(dealt);
+                untried.push((number, dealt));
             }
         }
-        None
+        // What all messages have is tried in the others too, so what is special to this one goes first.
+        let is_special = |card: &Card| !is_in_every_message(card) && !card.change.field.ends_with("@name");
+        let special = untried.iter().position(|(_, dealt)| is_special(&dealt.card));
+        let chosen = (!untried.is_empty()).then(|| untried.remove(special.unwrap_or(0)).1);
+        for (number, _) in untried {
+            self.surfaces[surface].decks[sort as usize].set_aside_as_risky(number);
+        }
+        chosen
     }
 
     /// Adds the most urgent planned changes that go well together. With `takes_risk`, it may be one that is refused.
@@ -162,7 +170,7 @@ impl Generator {
         if takes_risk {
             // A target may be harmed by a message before it refuses that, so the hopeless changes get their turns too.
             let deck = &mut self.surfaces[surface].decks[sort as usize];
-            let hopeless = if self.random.u8(..5) == 0 { deck.draw_hopeless() } else { None };
+            let hopeless = if self.random.u8(..4) == 0 { deck.draw_hopeless() } else { None };
             let hopeless = hopeless.and_then(|number| self.planned(surface, sort, number));
             if let Some(dealt) = hopeless.or_else(|| self.draw_risky(surface, sort)) {
                 return hand.push(dealt);
@@ -306,7 +314,7 @@ impl Generator {
         let Sample { flow, step, is_observable, message, .. } = &surface.sample;
         let sent = reaction.step(step);
         let is_hidden = *is_observable && sent.is_some_and(|sent| !sent.is_taken);
-        let is_refused = is_hidden || !has_gone_on;
+        let is_refused = if *is_observable { is_hidden } else { !has_gone_on };
         let whole_risk: f32 = changes.iter().filter(|(_, fate)| *fate == Fate::Sent).map(|(dealt, _)| dealt.risk).sum();
         let is_new = self.kinds.insert(format!("{flow} {step} {:?}", reaction.kinds));
         for &(Dealt { card, planned, risk, .. }, fate) in changes {
@@ -326,6 +334,8 @@ impl Generator {
             // A change that is left out would be so again, mostly since the guard holds it back.
             if is_tested || fate == Fate::LeftOut {
                 surface.decks[sort as usize].mark_done(number);
+            } else if fate == Fate::NotReached {
+                surface.decks[sort as usize].put_back(number);
             } else {
                 surface.decks[sort as usize].try_again(number);
             }

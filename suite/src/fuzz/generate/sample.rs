@@ -40,6 +40,16 @@ impl Sample {
         }
     }
 
+    /// A message of the UE's that has not been sent anywhere.
+    #[cfg(any(test, feature = "fuzzing"))]
+    pub fn of_message(flow: &str, step: &str, message: Message, domain: &str) -> Self {
+        let (step, message) = (step.to_owned(), Arc::new(message));
+        let path = Path::plain(crate::trace::Transport::Udp, ([127, 0, 0, 1], 5060).into());
+        let original = message.clone();
+        let sent = Sent { step, role: Role::Ue, path, original, message, is_taken: true, is_repeated: false };
+        Self::of(flow, &sent, 1, domain)
+    }
+
     pub fn field(&self, name: &str) -> Option<&Field> {
         self.fields.iter().find(|field| field.name == name)
     }

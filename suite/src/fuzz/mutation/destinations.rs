@@ -65,6 +65,8 @@ fn host_at(line: &str, start: usize) -> &str {
 
 impl Found {
     fn add(&mut self, name: &str, usage: Use) {
+        // An identity may stand in an attribute of XML.
+        let name = if usage == Use::Identity { name.split(['"', '\'']).next().unwrap_or(name) } else { name };
         if !name.is_empty() && !self.0.iter().any(|known| known.usage == usage && known.name == name) {
             self.0.push(Destination { name: name.to_owned(), usage });
         }
@@ -104,12 +106,10 @@ impl Found {
                 let Some(value) = line[at + name.len()..].trim_start_matches(is_blank).strip_prefix('=') else {
                     continue;
                 };
-                // Here an IPv6 address may stand without brackets.
-                let whole = value.trim_start_matches(is_blank).split([';', ',', ' ', '\t']).next().unwrap_or(value);
-                self.add(
-                    if whole.parse::<IpAddr>().is_ok() { whole } else { host_at(line, line.len() - value.len()) },
-                    Use::Hop,
-                );
+                // Here an IPv6 address may stand without brackets, so a colon does not end the host.
+                let whole = value.trim_start_matches(is_blank).split([';', ',', ' ', '\t', '>']).next().unwrap_or(value);
+                let is_whole = whole.contains(':') && !whole.starts_with('[');
+                self.add(if is_whole { whole } else { host_at(line, line.len() - value.len()) }, Use::Hop);
             }
         }
     }
@@ -284,8 +284,11 @@ fn unfolded(line: &[u8]) -> String {
     String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
 }
 
-/// The long name of the header field that a line starts with, whatever follows that.
+/// The long name of the header field that a line starts with, whatever follows that. A line of SDP has none.
 fn name_of(line: &[u8]) -> &str {
+    if line.get(1) == Some(&b'=') {
+        return "";
+    }
     let length = line.iter().position(|byte| !TOKEN.has(*byte)).unwrap_or(line.len());
     long_name(str::from_utf8(&line[..length]).unwrap_or(""))
 }

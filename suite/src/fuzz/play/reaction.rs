@@ -65,6 +65,10 @@ fn stretch_around<'a>(message: &'a Message, defect: &SyntaxError, belongs: impl 
     &message.bytes()[start..before.len() + after.iter().take_while(|byte| belongs(**byte)).count()]
 }
 
+fn method_in_cseq(message: &Message) -> Option<&str> {
+    message.cseq().map(|(_, method)| method)
+}
+
 impl Reaction {
     pub fn step(&self, name: &str) -> Option<&Sent> {
         self.sent.iter().find(|sent| sent.step == name)
@@ -94,7 +98,7 @@ impl Reaction {
             // Each hop adds to the Via that it gets, and takes its own away. So whose a defect is cannot be told where
             // that was changed, or has ended up in another transaction.
             let has_other_via = !original.values("Via").eq(changed.values("Via"))
-                || original.transaction_method() != changed.transaction_method();
+                || method_in_cseq(original) != method_in_cseq(changed);
             if has_new_word || has_new_value || has_other_via {
                 return true;
             }
