@@ -129,6 +129,12 @@ pub fn names_for(target: Role) -> impl Iterator<Item = &'static str> {
 }
 
 impl Flow {
+    /// Whether it is an emergency call or registration, which a core must serve.
+    pub fn is_emergency_at_core(&self) -> bool {
+        let others = [Opening::Register { emergency: false }, Opening::CallBack, Opening::Requests];
+        self.target == Role::Core && !others.contains(&self.opening)
+    }
+
     /// Whether it is an emergency call that the PSAP answers, so that it must get through.
     pub fn must_get_through(&self) -> bool {
         let is_answered = self.moves.iter().any(|own| matches!(own, Answer));

@@ -8,6 +8,9 @@ use std::time::{Duration, Instant};
 use super::finding::Symptom;
 use super::play::Track;
 
+/// No target gives up on a role of ours that is silent for less: that is T1 (RFC 3261 17.1.1.1).
+const STANDSTILL: Duration = Duration::from_millis(500);
+
 /// What suggests that an input has harmed the target.
 #[derive(Clone, Debug)]
 pub struct Sign {
@@ -37,6 +40,8 @@ struct Beat {
     track: Rc<Track>,
     ticks: u32,
     usual_ticks: u32,
+    /// imsos has stood still meanwhile, so the target may have given the call up for that.
+    is_excused: bool,
     /// When the target was last known to be well, as this beat began.
     well_at: Instant,
 }
@@ -64,7 +69,7 @@ impl Heartbeat {
     /// Begins to watch a beat, which takes `usual` when all is well.
     pub fn add(&mut self, track: Rc<Track>, usual: Duration) {
         let usual_ticks = (usual.div_duration_f64(self.interval) * 1.5) as u32;
-        self.open.push(Beat { track, ticks: 0, usual_ticks, well_at: self.well_at });
+        self.open.push(Beat { track, ticks: 0, usual_ticks, is_excused: false, well_at: self.well_at });
     }
 
     pub fn is_idle(&self) -> bool {
@@ -79,11 +84,21 @@ impl Heartbeat {
         self.open.clear();
     }
 
+    /// Takes note that a tick has come so much too late.
+    pub fn note_delay(&mut self, delay: Duration) {
+        if delay >= STANDSTILL {
+            for beat in &mut self.open {
+                beat.is_excused = true;
+            }
+        }
+    }
+
     /// Takes note of the beats that have ended. One that has failed is a sign.
     pub fn review(&mut self) -> Result<(), Sign> {
         for beat in self.open.extract_if(.., |beat| beat.track.reaction().is_through) {
             self.well_at = self.well_at.max(beat.track.began);
         }
+        self.open.retain(|beat| !(beat.is_excused && beat.track.is_over.get()));
         match self.open.iter().find(|beat| beat.track.is_over.get()) {
             Some(beat) => Err(Sign::of_lost_call(beat.track.reaction().refusal, beat.well_at, true)),
             None => Ok(()),
@@ -126,6 +141,17 @@ mod tests {
             }
         }
         unreachable!()
+    }
+
+    #[rstest]
+    #[case::slightly_late(100, true)]
+    #[case::standstill(2000, false)]
+    fn a_failed_beat_is_a_sign_unless_imsos_has_stood_still(#[case] delay: u64, #[case] is_sign: bool) {
+        let (mut heartbeat, track) = (Heartbeat::new(Duration::from_secs(1), Duration::ZERO), Track::unchanged());
+        heartbeat.add(track.clone(), Duration::ZERO);
+        heartbeat.note_delay(Duration::from_millis(delay));
+        track.is_over.set(true);
+        assert_eq!(heartbeat.review().is_err(), is_sign);
     }
 
     #[rstest]

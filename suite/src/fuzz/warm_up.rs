@@ -64,7 +64,7 @@ pub async fn warm_up<T: FuzzTarget>(target: Rc<T>, flows: &[String], rate: u32) 
                 Err(Trouble::Abort(abort)) => return Err(abort),
                 Err(Trouble::Sign(_)) => trials.recover(false).await.map_err(|abort| {
                     Abort::StopRun(format!(
-                        "{}, though the flow `{flow}` was not changed; use --exclude",
+                        "{}, though the flow `{flow}` was not changed; --exclude leaves it out",
                         abort.reason()
                     ))
                 })?,

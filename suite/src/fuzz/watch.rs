@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::finding::Symptom;
-use super::flows;
+use super::flows::{self, Flow};
 use super::heartbeat::{Heartbeat, Sign};
 use super::input::Input;
 use super::pace::{Congestion, Pace};
@@ -121,6 +121,7 @@ impl<T: FuzzTarget> Watch<T> {
     }
 
     fn tick(&mut self) -> Watched {
+        self.heartbeat.note_delay(self.next_tick.elapsed());
         self.next_tick = Instant::now() + self.heartbeat.interval;
         // While the guard holds calls back, a valid call may be waiting for it.
         if !self.target.context().may_call() {
@@ -139,12 +140,11 @@ impl<T: FuzzTarget> Watch<T> {
     /// An input is a valid call until its first change, so it shows a target that harms only the next call.
     fn review_input(&self, track: &Track, end: &FlowResult) -> Result<(), Sign> {
         let reaction = track.reaction();
-        let is_valid_so_far = track.changed.get().is_none() && !self.unsteady_flows.contains(&track.input.flow);
-        let is_needed = |flow: &flows::Flow| {
-            flow.must_get_through() || flow.opening == flows::Opening::Register { emergency: true }
-        };
+        let was_valid = track.changed.get().is_none() || reaction.is_refused_unchanged;
+        let is_valid_so_far = was_valid && !self.unsteady_flows.contains(&track.input.flow);
+        let is_needed = flows::find(&track.input.flow).is_some_and(Flow::is_emergency_at_core);
         let has_failed = matches!(end, Err(Abort::Unexpected(_) | Abort::Timeout(_))) && !reaction.is_through;
-        if self.is_beating && is_valid_so_far && has_failed && flows::find(&track.input.flow).is_some_and(is_needed) {
+        if self.is_beating && is_valid_so_far && has_failed && is_needed {
             return Err(Sign::of_lost_call(reaction.refusal, track.began - self.heartbeat.interval, false));
         }
         if reaction.silence >= self.lab().fuzz.gap * 4 / 5 {

@@ -81,7 +81,8 @@ fn the_planted_faults_are_found_among_all_flows() {
         return assert!(text.contains("field = \"X-Unknown\""), "{text}");
     };
     let scripts = [include_str!("outages.cfg"), include_str!("outages-by-rfc.cfg")].concat();
-    let faults = std::collections::BTreeSet::from_iter(scripts.lines().filter_map(|line| line.strip_prefix("#!ifdef OUTAGE_")));
+    let faults =
+        std::collections::BTreeSet::from_iter(scripts.lines().filter_map(|line| line.strip_prefix("#!ifdef OUTAGE_")));
     // A run mostly waits for an outage to pass, so the seeds run side by side.
     std::thread::scope(|scope| {
         for seed in seeds.split(' ') {
@@ -112,7 +113,8 @@ fn what_only_the_probe_hook_reports_is_narrowed_down_too() {
     let namespace = Namespace::new();
     let _core = core_with(&namespace, "ALARM");
     let probe = "probe = ['sh', '-c', '! grep -c \"planted alarm\" peers.log']";
-    let run = fuzz(&namespace, &(lab() + probe), &["fuzz/refused", "--seed", "1", "--duration", "2m", "--findings", "1"]);
+    let run =
+        fuzz(&namespace, &(lab() + probe), &["fuzz/refused", "--seed", "1", "--duration", "2m", "--findings", "1"]);
     let (_, text) = only_finding(&namespace, &run);
     assert!(text.contains("symptom = \"probe\"") && text.contains("Retry-After"), "{text}");
 }

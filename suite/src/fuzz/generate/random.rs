@@ -16,7 +16,8 @@ const LINE_ENDS: [&[u8]; 9] = [b"\r", b"\r", b"\n", b"\r\n", b"\r\n ", b"\n ", b
 /// The fields that every node reads, and so the likeliest to have a parser of their own.
 const ALWAYS_READ: &[&str] = &["Via", "Via", "Via", "Via", "To", "To", "From", "Contact", "Route", "CSeq"];
 /// The same for a registrar.
-const READ_IN_REGISTER: &[&str] = &["Contact", "Contact", "Contact", "Authorization", "Allow", "Expires", "Supported", "To"];
+const READ_IN_REGISTER: &[&str] =
+    &["Contact", "Contact", "Contact", "Authorization", "Allow", "Expires", "Supported", "To"];
 
 fn pick<'a, T>(random: &mut Rng, items: &'a [T]) -> &'a T {
     &items[random.usize(..items.len())]
@@ -111,7 +112,12 @@ impl Maker<'_> {
     fn near_uri(&mut self) -> Card {
         let field = *pick(self.random, &["request-uri", "From/@uri", "To/@uri", "Route/@uri", "Contact/@uri"]);
         let text = self.write("near-uri");
-        self.card("near keyword", Action::Set, if self.sample.field(field).is_some() { field } else { "To/@uri" }, &text)
+        self.card(
+            "near keyword",
+            Action::Set,
+            if self.sample.field(field).is_some() { field } else { "To/@uri" },
+            &text,
+        )
     }
 
     fn start_line(&mut self) -> Card {
@@ -169,7 +175,8 @@ impl Maker<'_> {
             (5 | 6, _) => (Action::End, Vec::new(), 1),
             _ => (Action::Insert, odd_bytes(self.random), 1),
         };
-        let Card { change, kind } = self.card(if action == Action::End { "cut" } else { "bytes" }, action, &name, &text);
+        let Card { change, kind } =
+            self.card(if action == Action::End { "cut" } else { "bytes" }, action, &name, &text);
         Card { change: change.times(times).at(at), kind }
     }
 

@@ -23,7 +23,11 @@ fn message(name: &str) -> Message {
 }
 
 fn samples() -> Vec<Sample> {
-    let steps = [("call", "INVITE", "invite"), ("register", "REGISTER", "register-aka-tcp"), ("refused", "PSAP 486 to INVITE", "busy")];
+    let steps = [
+        ("call", "INVITE", "invite"),
+        ("register", "REGISTER", "register-aka-tcp"),
+        ("refused", "PSAP 486 to INVITE", "busy"),
+    ];
     Vec::from_iter(steps.map(|(flow, step, name)| Sample::of_message(flow, step, message(name), DOMAIN)))
 }
 
@@ -44,7 +48,10 @@ fn play(generator: &mut Generator, count: usize) -> Vec<Input> {
 
 fn planned_and_done(generator: &Generator) -> (usize, usize) {
     let messages = generator.coverage();
-    (messages.iter().map(|message| message.planned).sum(), messages.iter().map(|message| message.planned_and_done).sum())
+    (
+        messages.iter().map(|message| message.planned).sum(),
+        messages.iter().map(|message| message.planned_and_done).sum(),
+    )
 }
 
 #[test]
@@ -97,7 +104,8 @@ fn destinations(message: &Message) -> BTreeSet<String> {
         Ok(ip) => ip.is_unspecified() || ip == Ipv6Addr::LOCALHOST,
         Err(_) => host.is_empty() || host.len() > 255,
     };
-    let hosts = hosts.into_iter().flatten().map(|host| host.trim_matches(['[', ']', '"']).to_ascii_lowercase());
+    let hosts = hosts.into_iter().flatten().filter_map(|host| host.split_whitespace().next());
+    let hosts = hosts.map(|host| host.trim_matches(['[', ']', '"']).to_ascii_lowercase());
     hosts.filter(|host| !is_nowhere(host)).collect()
 }
 
@@ -175,7 +183,11 @@ fn each_spelling_is_valid_and_means_the_same() {
             let changed = apply(&original, &[&Change::new(Action::Respell, &field, name)], DOMAIN);
             assert!(changed.is_made[0], "{field} in {name}");
             let expected = (original.syntax_errors().len(), meaning(&original));
-            assert_eq!((changed.message.syntax_errors().len(), meaning(&changed.message)), expected, "{field} in {name}");
+            assert_eq!(
+                (changed.message.syntax_errors().len(), meaning(&changed.message)),
+                expected,
+                "{field} in {name}"
+            );
             used.insert(name);
         }
     }

@@ -87,7 +87,8 @@ impl Found {
             let rest = line[colon + 1..].trim_start_matches(is_blank);
             let user_info = rest.split(ends).next().unwrap_or(rest).split_once('@').map(|(user_info, _)| user_info);
             // No password has these separators, so a parser may take it for a port.
-            let has_port = |user_info: &str| user_info.split_once(':').is_some_and(|(_, after)| after.contains([';', '?']));
+            let has_port =
+                |user_info: &str| user_info.split_once(':').is_some_and(|(_, after)| after.contains([';', '?']));
             if user_info.is_none_or(has_port) {
                 self.add(host_at(line, colon + 1), usage);
             }
@@ -107,8 +108,9 @@ impl Found {
                     continue;
                 };
                 // Here an IPv6 address may stand without brackets, so a colon does not end the host.
-                let whole = value.trim_start_matches(is_blank).split([';', ',', ' ', '\t', '>']).next().unwrap_or(value);
-                let is_whole = whole.contains(':') && !whole.starts_with('[');
+                let whole =
+                    value.trim_start_matches(is_blank).split([';', ',', ' ', '\t', '>']).next().unwrap_or(value);
+                let is_whole = whole.contains([':', '"']) && !whole.starts_with('[');
                 self.add(if is_whole { whole } else { host_at(line, line.len() - value.len()) }, Use::Hop);
             }
         }

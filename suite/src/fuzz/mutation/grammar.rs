@@ -31,7 +31,11 @@ pub struct Names {
 
 enum Symbol {
     Bytes(Vec<u8>),
-    Rule { name: &'static str, least: usize, most: usize },
+    Rule {
+        name: &'static str,
+        least: usize,
+        most: usize,
+    },
     /// The first letters of what a rule gives.
     StartOf(&'static str),
 }

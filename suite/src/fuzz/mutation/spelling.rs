@@ -136,7 +136,7 @@ fn upper_case_media_type(_: &Message, field: &Field, text: &str) -> Option<Repla
 
 fn quoted_boundary(_: &Message, field: &Field, text: &str) -> Option<Replacement> {
     let boundary = MediaType::parse(text).params.value("boundary").filter(|_| !text.contains('"'))?;
-    value(field, &["Content-Type"], text.replacen(boundary, &format!("\"{boundary}\""), 1))
+    value(field, &["Content-Type"], text.replacen(&format!("={boundary}"), &format!("=\"{boundary}\""), 1))
 }
 
 fn parts_reversed(message: &Message, field: &Field, _: &str) -> Option<Replacement> {

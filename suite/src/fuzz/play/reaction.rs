@@ -43,6 +43,8 @@ pub struct Reaction {
     pub is_through: bool,
     /// The status of the last refusal, other than a challenge.
     pub refusal: Option<u16>,
+    /// The target has refused the call itself, before anything was changed.
+    pub is_refused_unchanged: bool,
     /// What the target sent from the first changed step on.
     pub kinds: BTreeSet<String>,
     /// The defects in what the target sent while all that we had sent was well-formed.
@@ -136,9 +138,21 @@ mod tests {
     /// We send the INVITE with one piece replaced, and the target sends it on with another.
     #[rstest]
     #[case::word_in_another_field(";tag=", ";tag=%", "<sip:ue@", "<sip:%@", true)]
-    #[case::whole_value("To: <urn:service:sos.police>", "To: <sip:a@ims.test>\r ", "To: <urn:service:sos.police>", "To: <sip:a@ims.test>\r;tag=1", true)]
+    #[case::whole_value(
+        "To: <urn:service:sos.police>",
+        "To: <sip:a@ims.test>\r ",
+        "To: <urn:service:sos.police>",
+        "To: <sip:a@ims.test>\r;tag=1",
+        true
+    )]
     #[case::other_transaction("1 INVITE", "1 CANCEL", "Via:", "X-Via:", true)]
-    #[case::value_cut_short("To: <urn:service:sos.police>", "To: <sip:a@ims.test>", "To: <urn:service:sos.police>", "To: <sip:a@ims.t", false)]
+    #[case::value_cut_short(
+        "To: <urn:service:sos.police>",
+        "To: <sip:a@ims.test>",
+        "To: <urn:service:sos.police>",
+        "To: <sip:a@ims.t",
+        false
+    )]
     #[case::field_that_was_not_changed("Max-Forwards: 70", "Max-Forwards: 9", ";sos>", ";sos", false)]
     fn a_defect_is_the_targets_own_unless_it_has_copied_it(
         #[case] old: &str,

@@ -351,6 +351,8 @@ impl Track {
             sent.is_taken |= is_passed_on || (sent.role == role && sent.original.method().is_some() && is_granted);
         }
         reaction.refusal = status.filter(|status| *status >= 300 && !is_granted || *status == 380).or(reaction.refusal);
+        reaction.is_refused_unchanged |=
+            self.changed.get().is_none() && reaction.refusal >= Some(400) && reaction.at_psap.is_none();
         if self.changed.get().is_some() {
             // The target may echo any method that it was sent.
             let method = if crate::sip::stream::METHODS.contains(&method) { method } else { "another method" };
