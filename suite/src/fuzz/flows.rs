@@ -28,7 +28,7 @@ pub enum Opening {
     Dial,
     /// The handset dials, and gets a 380.
     Redirect,
-    /// The network calls the handset back.
+    /// The handset dials, and the network calls it back after that call.
     CallHandset,
 }
 

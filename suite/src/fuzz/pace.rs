@@ -17,7 +17,7 @@ const TIME_TO_TAKE_EFFECT: Duration = Duration::from_millis(800);
 /// What the time between inputs is multiplied by after a window with losses, after one without, and at most.
 const EASE: f64 = 1.4;
 const REGAIN: f64 = 0.99;
-const MAX_SLOWDOWN: f64 = 10.0;
+const MAX_SLOWDOWN: f64 = 4.0;
 
 pub struct Pace {
     pub interval: Duration,

@@ -61,8 +61,9 @@ impl<'a> Address<'a> {
         unwrap(self.display(), '"', '"')
     }
 
+    /// A parameter `tag` with no value is none.
     pub fn tag(&self) -> Option<&'a str> {
-        self.params.value("tag")
+        self.params.iter().find_map(|param| param.unquoted().filter(|_| param.name.eq_ignore_ascii_case("tag")))
     }
 
     /// Whether the URI itself, not the header field, has this parameter.

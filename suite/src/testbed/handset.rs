@@ -197,10 +197,15 @@ impl HandsetTestbed {
         });
         let latest = latest
             .ok_or_else(|| Abort::Unexpected("the handset has sent nothing, so its address is not known".to_owned()))?;
-        let mut endpoints = self.network.endpoints.iter();
-        let endpoint = endpoints
-            .find(|own| own.driver.local().port() == latest.destination.port())
-            .unwrap_or(&self.network.endpoints[0]);
+        // A protected port is no endpoint's own, so it may take an earlier request to show which one the handset uses.
+        let used = self.context.recorder.read(|trace| {
+            let mut sent =
+                trace.entries.iter().rev().filter(|entry| entry.from == Role::Ue && entry.message.method().is_some());
+            sent.find_map(|entry| {
+                self.network.endpoints.iter().find(|own| own.driver.local().port() == entry.destination.port())
+            })
+        });
+        let endpoint = used.unwrap_or(&self.network.endpoints[0]);
         let request = MessageBuilder::request(method, uri)
             .with("Max-Forwards", 70)
             .with("From", format!("<sip:pcscf@{}>;tag={}", self.context.lab.domain, unique()))

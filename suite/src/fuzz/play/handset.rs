@@ -1,6 +1,7 @@
 //! The flows against a handset: one call at a time, with changes in what the network sends.
 
 use std::cell::Cell;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -10,12 +11,13 @@ use super::mutator::Mutator;
 use super::target::{FuzzTarget, Round};
 use super::track::Track;
 use crate::catalogue;
-use crate::fuzz::flows::{self, Flow, Move, Opening};
+use crate::fuzz::flows::{self, Flow, Move, Opening, Party};
 use crate::fuzz::input::Input;
 use crate::ims::ServiceUrn;
 use crate::lab::{Device, Lab};
-use crate::roles::{Abort, CallLeg, FlowResult, Redirection, RunContext};
+use crate::roles::{Abort, CallLeg, Endpoint, FlowResult, Redirection, RunContext};
 use crate::scenario::{self, Case, Expectations};
+use crate::sip::MessageBuilder;
 use crate::stack::UserAgent;
 use crate::testbed::{HandsetTestbed, Testbed};
 use crate::trace::{Role, Trace};
@@ -47,19 +49,24 @@ impl Handset {
         testbed
     }
 
-    /// The URI in the Contact of the handset's latest request.
-    fn contact(&self) -> FlowResult<String> {
-        let latest = self.context().recorder.read(|trace| {
-            let mut requests =
-                trace.entries.iter().rev().filter(|entry| entry.from == Role::Ue && entry.message.method().is_some());
-            requests.find_map(|entry| Some(entry.message.address("Contact")?.uri.to_owned()))
+    /// A request outside any dialog, with the endpoint that sends it and the address that it goes to.
+    fn request(&self, method: &str) -> FlowResult<(Rc<Endpoint>, MessageBuilder, SocketAddr)> {
+        // A call's Contact may be a GRUU, which has no address.
+        let contact = self.context().recorder.read(|trace| {
+            let requests =
+                trace.entries.iter().filter(|entry| entry.from == Role::Ue && entry.message.method().is_some());
+            let mut contacts = requests.rev().filter_map(|entry| entry.message.address("Contact"));
+            contacts.find_map(|contact| Some((contact.uri.to_owned(), contact.parsed()?.sip()?.host.socket()?)))
         });
-        latest.ok_or_else(|| Abort::Unexpected("the handset has given no Contact".to_owned()))
+        let (uri, socket) = contact.ok_or_else(|| Abort::Unexpected("the handset has given no Contact".to_owned()))?;
+        let (endpoint, request, source) = self.testbed().request_to_handset(method, &uri)?;
+        // Inside ESP a handset sends from one port, and takes requests on another (TS 33.203 7.1).
+        Ok((endpoint, request, if self.context().lab.signalling.ipsec { socket } else { source }))
     }
 
     /// How long the handset takes to answer OPTIONS. `None` if it does not.
     async fn ping(&self) -> Option<Duration> {
-        let (endpoint, request, to) = self.testbed().request_to_handset("OPTIONS", &self.contact().ok()?).ok()?;
+        let (endpoint, request, to) = self.request("OPTIONS").ok()?;
         let (began, track) = (Instant::now(), Track::unchanged());
         let handle = self.mutator.tracked(&track, || endpoint.driver.act(|agent| agent.request(request, to)));
         let _given_up_when_dropped = Leg::new(&endpoint, handle);
@@ -93,20 +100,15 @@ impl Handset {
         }
     }
 
-    async fn call_back(&self, call: &mut Call<'_>) -> FlowResult {
-        let (endpoint, invite, to) = self.testbed().request_to_handset("INVITE", &self.contact()?)?;
+    fn call_back(&self) -> FlowResult<Leg> {
+        let (endpoint, invite, to) = self.request("INVITE")?;
         let invite =
             invite.with("Contact", format!("<sip:pcscf@{}>", endpoint.address)).with("Priority", "psap-callback");
-        call.caller = Some(CallLeg::call(&endpoint, invite, to, |_| {}, |_| {})?.into());
-        Ok(())
+        Ok(CallLeg::call(&endpoint, invite, to, |_| {}, |_| {})?.into())
     }
 
     async fn play_flow(&self, opening: Opening, moves: &[Move], track: &Track) -> FlowResult {
         let (testbed, mut call) = (self.testbed(), Call::new(self.context(), track));
-        if opening == Opening::CallHandset {
-            self.call_back(&mut call).await?;
-            return call.play(moves).await;
-        }
         testbed.dial(&testbed.device().number);
         let mut line = testbed.incoming().await?;
         if opening == Opening::Redirect {
@@ -118,6 +120,11 @@ impl Handset {
             line = again;
         }
         call.callee = Some(line.into());
+        if opening == Opening::CallHandset {
+            call.play(&[Move::Ring, Move::Answer, Move::HangUp(Party::Callee)]).await?;
+            call = Call::new(self.context(), track);
+            call.caller = Some(self.call_back()?);
+        }
         call.play(moves).await?;
         if self.answers_pings.get().is_none() {
             self.answers_pings.set(Some(self.ping().await.is_some()));
@@ -139,6 +146,12 @@ impl Handset {
         if track.has_harmed_stream.get() {
             for endpoint in &self.testbed().network.endpoints {
                 endpoint.driver.close_connections();
+            }
+            // A call that the handset places before it has noticed that would be lost with the connection.
+            tokio::time::sleep(self.context().lab.fuzz.patience).await;
+            // Inside ESP a new connection needs new ports, and so a new registration.
+            if self.context().lab.signalling.ipsec {
+                self.revive().await?;
             }
         }
         end

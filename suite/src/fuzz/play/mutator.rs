@@ -10,6 +10,7 @@ use super::reaction::Fate;
 use super::track::Track;
 use crate::ims::location;
 use crate::roles::RunContext;
+use crate::sip::stream::METHODS;
 use crate::sip::{Message, MessageBuilder, Uri, Via};
 use crate::stack::{Outgoing, Recorder, Scope};
 use crate::trace::{Entry, Role, Trace};
@@ -139,15 +140,22 @@ impl Mutator {
         let Some(recorder) = self.recorder.upgrade() else { return };
         recorder.with_guard(|guard| {
             guard.set_scope(Scope::Every);
-            // The target may still see a call in what we cannot read as one.
-            if is_new_call(original) && !is_new_call(changed) {
+            // The target may still see a call in what we cannot read as one, unless it is plainly another request.
+            let is_other_request =
+                changed.method().is_some_and(|method| method != "INVITE" && METHODS.contains(&method));
+            if is_new_call(original) && !is_new_call(changed) && !is_other_request {
                 guard.note(role, original, true, Instant::now());
             }
-            // After a failure the core may try another centre, and that must not pass for our PSAP.
             let reaction = track.reaction();
-            if reaction.at_psap.is_some() && changed.status() < Some(300) {
-                for call in reaction.sent.iter().filter(|sent| is_new_call(&sent.original)) {
+            if reaction.at_psap.is_none() {
+                return;
+            }
+            for call in reaction.sent.iter().filter(|sent| is_new_call(&sent.original)) {
+                // After a failure the core may try another centre, and that must not pass for our PSAP.
+                if changed.status() < Some(300) {
                     guard.allow_further_party(call.message.call_id());
+                } else {
+                    guard.note_changed_refusal(call.message.call_id());
                 }
             }
         });

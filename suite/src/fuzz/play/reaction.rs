@@ -7,7 +7,7 @@ use std::time::Duration;
 use memchr::memmem;
 
 use crate::sip::grammar::TOKEN;
-use crate::sip::{Message, SyntaxError};
+use crate::sip::{Header, Message, SyntaxError, long_name};
 use crate::stack::Path;
 use crate::trace::Role;
 
@@ -60,11 +60,11 @@ pub struct Reaction {
     pub silence: Duration,
 }
 
-/// The bytes before and from the start of a defect, as far as they belong together.
-fn stretch_around<'a>(message: &'a Message, defect: &SyntaxError, belongs: impl Fn(u8) -> bool) -> &'a [u8] {
+/// The token that a defect begins in.
+fn word_around<'a>(message: &'a Message, defect: &SyntaxError) -> &'a [u8] {
     let (before, after) = message.bytes().split_at(defect.span.start);
-    let start = before.len() - before.iter().rev().take_while(|byte| belongs(**byte)).count();
-    &message.bytes()[start..before.len() + after.iter().take_while(|byte| belongs(**byte)).count()]
+    let start = before.len() - before.iter().rev().take_while(|byte| TOKEN.has(**byte)).count();
+    &message.bytes()[start..before.len() + after.iter().take_while(|byte| TOKEN.has(**byte)).count()]
 }
 
 fn method_in_cseq(message: &Message) -> Option<&str> {
@@ -83,8 +83,8 @@ impl Reaction {
 
     /// Whether a defect in a message of the target's may stem from bytes that a change has brought in.
     fn is_copied(&self, message: &Message, defect: &SyntaxError) -> bool {
-        let word = stretch_around(message, defect, |byte| TOKEN.has(byte));
-        let line = stretch_around(message, defect, |byte| byte != b'\n');
+        let word = word_around(message, defect);
+        let field = message.headers().take_while(|field| message.span_of(field.name).start <= defect.span.start).last();
         let is_in_word = defect.span.len() < word.len().max(2);
         for Sent { original, message: changed, .. } in &self.sent {
             if Arc::ptr_eq(original, changed) {
@@ -93,10 +93,11 @@ impl Reaction {
             let count = |sent: &Message| memmem::find_iter(sent.bytes(), word).count();
             let has_new_word = is_in_word && !word.is_empty() && count(changed) > count(original);
             let mut new_values = changed.headers().filter(|new| original.lines(new.name).all(|old| old != new.value));
-            let has_new_value = new_values.any(|new| {
-                line.get(..new.name.len()).is_some_and(|name| name.eq_ignore_ascii_case(new.name.as_bytes()))
-                    && memmem::find(line, new.value.lines().next().unwrap_or("").as_bytes()).is_some()
-            });
+            let is_in_field = |field: Header, new: Header| {
+                let is_in_value = defect.span.start <= message.span_of(field.value).end;
+                is_in_value && field.is(long_name(new.name)) && field.value.contains(new.value)
+            };
+            let has_new_value = field.is_some_and(|field| new_values.any(|new| is_in_field(field, new)));
             // Each hop adds to the Via that it gets, and takes its own away. So whose a defect is cannot be told where
             // that was changed, or has ended up in another transaction.
             let has_other_via = !original.values("Via").eq(changed.values("Via"))

@@ -66,6 +66,8 @@ struct Call {
     /// The To tags of the parties that have rung or answered.
     parties: Vec<(Sign, String)>,
     has_had_local_ringback: bool,
+    /// The core may not have understood our PSAP's refusal, so an 18x after that may still be our PSAP's.
+    has_changed_refusal: bool,
     /// When its first response above 100 came.
     first_heard: Option<Instant>,
     in_doubt_since: Option<Instant>,
@@ -164,6 +166,13 @@ impl CallGuard {
         }
     }
 
+    /// The fuzzer has changed or added a refusal of our PSAP's in this call.
+    pub fn note_changed_refusal(&mut self, call_id: &str) {
+        if let Some(call) = self.calls.get_mut(call_id) {
+            call.has_changed_refusal = true;
+        }
+    }
+
     fn on_call(&mut self, role: Role, invite: &Message, now: Instant) {
         self.forget_old(now);
         let is_emergency = self.declared.identifier(invite.uri()).is_some();
@@ -183,6 +192,7 @@ impl CallGuard {
             credits: [0; 3],
             parties: Vec::new(),
             has_had_local_ringback: false,
+            has_changed_refusal: false,
             first_heard: None,
             in_doubt_since: None,
             time_in_doubt: None,
@@ -338,7 +348,7 @@ impl CallGuard {
             return self.sound(format!("{STRANGER} rang for an emergency call"), key);
         }
         let call = &mut self.calls[call_id];
-        let is_harmless = call.is_over || (call.is_look_alike && status != 180);
+        let is_harmless = call.is_over || call.has_changed_refusal || (call.is_look_alike && status != 180);
         if !has_arrived && !is_harmless && call.in_doubt_since.is_none() {
             call.in_doubt_since = Some(now);
             self.doubts.insert((now, call_id.to_owned()));
