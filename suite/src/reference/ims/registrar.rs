@@ -65,7 +65,7 @@ impl Registrar {
     /// Whether policy refuses this contact, whatever its credentials.
     fn is_barred(&self, setting: &Setting, request: &Incoming, uri: &str, is_emergency: bool) -> bool {
         let pool = setting.lab.listen.ue_for(if is_emergency { UeKind::Emergency } else { UeKind::Normal });
-        let others = self.bindings.iter().filter(|binding| binding.is_emergency && binding.uri != uri);
+        let others = self.bindings.iter().filter(|binding| binding.is_emergency && !Uri::same_text(&binding.uri, uri));
         match setting.habit {
             Some(Habit::SeparateAddresses) => pool.is_some_and(|(_, pool)| pool.ip != Some(request.source.ip())),
             Some(Habit::ContactCap) => is_emergency && others.count() >= MAX_CONTACTS,
@@ -106,7 +106,7 @@ impl Registrar {
             let device = Imei::of(message);
             let is_replaced = |old: &Binding| {
                 if setting.does(Habit::ContactCap) && is_emergency {
-                    old.uri == contact.uri
+                    Uri::same_text(&old.uri, contact.uri)
                 } else {
                     old.is_emergency == is_emergency || setting.has(Fault::DropsNormal)
                 }

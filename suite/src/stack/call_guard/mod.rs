@@ -388,8 +388,9 @@ impl CallGuard {
     }
 
     fn on_failure(&mut self, failure: &Message) {
-        // The caller may send the INVITE again, and that is then the same call.
+        // The caller may send the INVITE again, and that is then the same call. The core rings for each.
         if failure.is_retried() {
+            self.calls[failure.call_id()].has_had_local_ringback = false;
             return;
         }
         let call = &self.calls[failure.call_id()];

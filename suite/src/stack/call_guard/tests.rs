@@ -69,9 +69,21 @@ fn only_our_psap_may_take_a_call(#[case] steps: &str, #[case] expected: &str) {
     false
 )]
 #[case::never_arrives("ue INVITE a, ue 180 a own", true)]
+#[case::sent_again("ue INVITE a, ue 180 a own, psap INVITE a, ue 422 a, ue INVITE a, ue 180 a again", false)]
 #[case::a_stranger_rings_too("ue INVITE a, ue 180 a own, psap INVITE a, ue 180 a other", true)]
 fn local_ringback_excuses_one_180_of_a_call_that_arrives(#[case] steps: &str, #[case] is_stopped: bool) {
     let (mut guard, now) = after("local_ringback = true", steps);
+    assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
+}
+
+#[rstest]
+#[case::own_ringing(183, false)]
+#[case::a_stranger_answers(200, true)]
+fn after_a_changed_refusal_only_an_18x_is_excused(#[case] status: u16, #[case] is_stopped: bool) {
+    let (mut guard, now) = after("", "ue INVITE a, psap INVITE a, psap 486 a");
+    guard.note_changed_refusal("a");
+    let response = format!("SIP/2.0 {status} X\r\nCall-ID: a\r\nTo: <urn:service:sos>;tag=t\r\nCSeq: 1 INVITE\r\n\r\n");
+    guard.note(Role::Ue, &Message::parse(response), false, now);
     assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
 }
 
