@@ -7,12 +7,16 @@
 //! Any other 18x may be the core's own announcement or a gateway's ringing (RFC 3960). Such a call is in doubt until it
 //! arrives at our PSAP, and it has only the `announcement` time for that. Behind a B2BUA, which call has arrived is a
 //! guess. A wrong guess shows when our PSAP answers a call that has no arrival left, and is then taken back.
+//! The fuzzer's calls go wrong in too many ways for that, so each is known again by what a B2BUA leaves of it.
+
+mod marks;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use hashlink::LinkedHashMap;
 
+use self::marks::Marks;
 use crate::lab::{Declared, Lab};
 use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
@@ -24,6 +28,8 @@ const AFTERMATH: Duration = Duration::from_secs(2);
 const LONGEST_CALL: Duration = Duration::from_secs(600);
 /// A CANCEL this soon after the first response was waiting for it, so the call was never meant to arrive.
 const AT_ONCE: Duration = Duration::from_millis(20);
+/// How many of the latest calls an arrival's marks are compared with.
+const RECENT_CALLS: usize = 2000;
 
 const STRANGER: &str = "someone other than imsos's PSAP";
 const CURE: &str = "Route emergency calls to `psap` under [listen], or set `external_psap = true` if the lab's own \
@@ -61,6 +67,7 @@ struct Call {
     placed: Instant,
     /// Its Request-URI only looks like an emergency, so the core may refuse it with an announcement.
     is_look_alike: bool,
+    marks: Marks,
     presence: Presence,
     credits: [u32; 3],
     /// The To tags of the parties that have rung or answered.
@@ -84,6 +91,8 @@ struct Leg {
     is_refused: bool,
     /// The Call-ID of the call that it is taken for.
     call: Option<String>,
+    /// It has that call's marks, so that is no guess.
+    is_marked: bool,
 }
 
 /// A credit that any call may use which was placed before it.
@@ -188,6 +197,7 @@ impl CallGuard {
         let call = Call {
             placed: now,
             is_look_alike: !is_certain,
+            marks: if self.scope == Scope::Every { Marks::of(invite) } else { Marks::default() },
             presence: Presence::NotYet,
             credits: [0; 3],
             parties: Vec::new(),
@@ -224,14 +234,26 @@ impl CallGuard {
         }
     }
 
+    /// The Call-ID of the one recent call that shares a mark with this INVITE.
+    fn call_with_marks_of(&self, invite: &Message) -> Option<String> {
+        let (marks, recent) = (Marks::of(invite), self.calls.iter().rev().take(RECENT_CALLS));
+        let mut sharing = recent.filter(|(_, call)| call.marks.share_one_with(&marks));
+        let (call_id, _) = sharing.next()?;
+        sharing.next().is_none().then(|| call_id.clone())
+    }
+
     fn on_arrival(&mut self, invite: &Message, now: Instant) {
         let key = leg_key(invite);
         if self.legs.contains_key(&key) {
             return;
         }
-        self.legs.insert(key.clone(), Leg { arrived: now, credited: [false; 3], is_refused: false, call: None });
-        if self.calls.contains_key(invite.call_id()) {
-            return self.join(invite.call_id(), &key, now);
+        let is_known = self.calls.contains_key(invite.call_id());
+        let marked = if is_known || self.scope != Scope::Every { None } else { self.call_with_marks_of(invite) };
+        let leg =
+            Leg { arrived: now, credited: [false; 3], is_refused: false, call: None, is_marked: marked.is_some() };
+        self.legs.insert(key.clone(), leg);
+        if let Some(call_id) = marked.as_deref().or(is_known.then_some(invite.call_id())) {
+            return self.join(call_id, &key, now);
         }
         match self.oldest_doubt().map(|(call_id, _)| call_id.to_owned()) {
             Some(call_id) => self.guess(&call_id, &key, now),
@@ -298,7 +320,8 @@ impl CallGuard {
         let key = leg_key(message);
         let Some(leg) = self.legs.get_mut(&key).filter(|leg| !leg.credited[sign as usize]) else { return };
         leg.credited[sign as usize] = true;
-        match self.calls.get_mut(message.call_id()) {
+        let marked = leg.call.as_deref().filter(|_| leg.is_marked);
+        match self.calls.get_mut(marked.unwrap_or(message.call_id())) {
             Some(call) => call.credits[sign as usize] += 1,
             None => self.open_credits[sign as usize].push_back(OpenCredit { at: now, leg: key }),
         }

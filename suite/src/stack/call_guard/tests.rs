@@ -87,6 +87,26 @@ fn after_a_changed_refusal_only_an_18x_is_excused(#[case] status: u16, #[case] i
     assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
 }
 
+/// Two calls are open, and only the one with the tag of a has come through a B2BUA and been answered by our PSAP.
+#[rstest]
+#[case::that_call("a", false)]
+#[case::the_other_call("b", true)]
+fn the_fuzzers_calls_are_known_by_their_marks(#[case] answered: &str, #[case] is_stopped: bool) {
+    let (mut guard, now) = (CallGuard::new(&Lab::minimal(""), Scope::Every), Instant::now());
+    let mut note = |role: Role, start: &str, call_id: &str, tag: &str, sent: bool| {
+        let from = format!("From: <sip:ue@ims.test>;tag={}", tag.repeat(16));
+        let text = format!("{start}\r\n{from}\r\nCall-ID: {call_id}\r\nCSeq: 1 INVITE\r\n\r\n");
+        guard.note(role, &Message::parse(text), sent, now);
+    };
+    let (invite, answer) = ("INVITE urn:service:sos SIP/2.0", "SIP/2.0 200 OK");
+    note(Role::Ue, invite, "a", "a", true);
+    note(Role::Ue, invite, "b", "b", true);
+    note(Role::Psap, invite, "x", "a", false);
+    note(Role::Psap, answer, "x", "a", true);
+    note(Role::Ue, answer, answered, answered, false);
+    assert_eq!(guard.alarm(now).is_some(), is_stopped);
+}
+
 #[test]
 fn no_call_is_placed_while_one_is_in_doubt_for_longer_than_usual() {
     let (mut guard, now) = after("", "ue INVITE a, ue 183 a");
