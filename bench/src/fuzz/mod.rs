@@ -16,9 +16,9 @@ use kamailio::Kamailio;
 const CONFIG: &str = include_str!("../../../suite/tests/peers/core.cfg");
 const LAB: &str = include_str!("../../../suite/tests/peers/core.toml");
 
-/// Inputs a second at most, for both fuzzers.
-const RATE: u32 = 1000;
-const SECONDS: u32 = 39;
+/// Inputs a second at most, for both fuzzers. A Kamailio with gcov and no optimisation does not take many more.
+const RATE: u32 = 500;
+const SECONDS: u32 = 80;
 
 /// Runs imsos with its reports in the folder.
 fn imsos(folder: &Path, arguments: &[&str]) -> Output {

@@ -169,6 +169,12 @@ impl Deck {
         heads.into_iter().map(|(_, lane)| lane).collect()
     }
 
+    /// Whether the first values for the message's own fields are still waiting to go out with others.
+    pub fn has_urgent_cards(&self) -> bool {
+        let mut heads = self.lanes.iter().filter_map(|cards| Some(self.entries[cards.peek()?.0 as usize]));
+        heads.any(|head| head.pass == 1 && head.is_urgent)
+    }
+
     pub fn draw(&mut self, lane: usize) -> Option<u32> {
         self.lanes[lane].pop().map(|Reverse(number)| number)
     }

@@ -221,7 +221,11 @@ impl Generator {
     /// Changes values in a few steps of a flow. Only the last of them may be refused, since the flow ends there.
     fn deal_values(&mut self, is_planned: bool) -> Vec<Dealt> {
         let Some(chosen) = self.pick_surface(Sort::Values) else { return Vec::new() };
-        let takes_risk = !is_planned || self.random.bool();
+        // A handset takes few inputs, so the changes that show most for each input come first.
+        let is_urgent =
+            self.surfaces[chosen].decks[Sort::Values as usize].has_urgent_cards() && self.random.u8(..3) > 0;
+        let takes_risk = !is_urgent && (!is_planned || self.random.bool());
+        let is_planned = is_planned || is_urgent;
         let flow = &self.surfaces[chosen].sample.flow;
         let mut steps = Vec::from_iter(0..if takes_risk { chosen } else { self.surfaces.len() });
         steps.retain(|other| *other != chosen && self.surfaces[*other].sample.flow == *flow);
