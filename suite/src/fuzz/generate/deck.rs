@@ -88,6 +88,8 @@ pub struct Deck {
     lanes: Vec<BinaryHeap<Reverse<u32>>>,
     /// The cards that the target is likely to refuse. Each needs an input of its own.
     risky: BinaryHeap<Reverse<u32>>,
+    /// Those among them whose field has hardly been tried. They go first, since one that is taken clears the others.
+    doubtful: Vec<u32>,
     /// Those among them that it has refused in other messages. They have the least to show.
     hopeless: BinaryHeap<Reverse<u32>>,
     is_done: Vec<bool>,
@@ -190,6 +192,14 @@ impl Deck {
 
     pub fn draw_risky(&mut self) -> Option<u32> {
         self.risky.pop().map(|Reverse(number)| number)
+    }
+
+    pub fn set_aside_as_doubtful(&mut self, number: u32) {
+        self.doubtful.push(number);
+    }
+
+    pub fn draw_doubtful(&mut self) -> Option<u32> {
+        self.doubtful.pop()
     }
 
     pub fn set_aside_as_hopeless(&mut self, number: u32) {

@@ -140,6 +140,14 @@ impl Generator {
     /// The most urgent planned change that needs an input of its own. Other messages may have shown meanwhile that the
     /// target takes a change, or that it does not, so the next few are judged anew.
     fn draw_risky(&mut self, surface: usize, sort: Sort) -> Option<Dealt> {
+        while let Some(number) = self.surfaces[surface].decks[sort as usize].draw_doubtful() {
+            let Some(dealt) = self.planned(surface, sort, number) else { continue };
+            let Surface { sample, decks, .. } = &mut self.surfaces[surface];
+            if dealt.risk > RISKY && self.risks.is_little_known(&dealt.card, sample.message.method().is_some()) {
+                return Some(dealt);
+            }
+            decks[sort as usize].put_back(number);
+        }
         let mut untried = Vec::new();
         for _ in 0..JUDGED_ANEW {
             let Some(number) = self.surfaces[surface].decks[sort as usize].draw_risky() else { break };
@@ -181,11 +189,14 @@ impl Generator {
         for lane in lanes.into_iter().take(MAX_CHANGES + 8) {
             let Some(number) = self.surfaces[surface].decks[sort as usize].draw(lane) else { continue };
             let Some(dealt) = self.planned(surface, sort, number) else { continue };
-            let deck = &mut self.surfaces[surface].decks[sort as usize];
+            let Surface { sample, decks, .. } = &mut self.surfaces[surface];
+            let deck = &mut decks[sort as usize];
             let risk = dealt.risk + hand.iter().map(|other| other.risk).sum::<f32>();
             let has_room =
                 hand.len() == first || (growth + dealt.card.change.growth() <= max_growth && risk <= MAX_RISK);
-            if dealt.risk > RISKY {
+            if dealt.risk > RISKY && self.risks.is_little_known(&dealt.card, sample.message.method().is_some()) {
+                deck.set_aside_as_doubtful(number);
+            } else if dealt.risk > RISKY {
                 deck.set_aside_as_risky(number);
             } else if has_room && hand.len() - first < MAX_CHANGES {
                 growth += dealt.card.change.growth();

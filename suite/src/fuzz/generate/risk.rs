@@ -78,6 +78,12 @@ impl Risks {
         risk
     }
 
+    /// Whether its field has been tried so seldom that it may only have been in bad company.
+    pub fn is_little_known(&self, card: &Card, is_request: bool) -> bool {
+        let [field, ..] = keys(card, is_request);
+        self.0.get(&field).is_none_or(|count| count.tried < 5.0)
+    }
+
     /// Whether the change is to a field of every message, and the target has mostly refused it in the others.
     pub fn is_hopeless(&self, card: &Card, is_request: bool) -> bool {
         let [.., very_change] = keys(card, is_request);
@@ -90,8 +96,8 @@ impl Risks {
         for (at, key) in keys(card, is_request).into_iter().enumerate() {
             if at < 2 || self.0.len() < MAX_KEYS || self.0.contains_key(&key) {
                 let count = self.0.entry(key).or_default();
-                // A change that only stood beside the likely cause has shown next to nothing.
-                count.tried += if blame > 0.0 { (blame * 2.0).min(1.0) } else { 1.0 };
+                // A change that only stood beside the likely cause has shown little.
+                count.tried += if blame > 0.0 { (blame * 2.0).clamp(0.4, 1.0) } else { 1.0 };
                 count.refused += blame;
             }
         }

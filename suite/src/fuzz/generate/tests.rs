@@ -12,8 +12,9 @@ use super::{Generator, Maker, Sample};
 use crate::fuzz::input::Input;
 use crate::fuzz::mutation::grammar::{self, Names};
 use crate::fuzz::mutation::{Action, Change, apply, fields, spelling};
-use crate::fuzz::play::{Fate, Reaction};
+use crate::fuzz::play::{Fate, Reaction, Sent};
 use crate::sip::{Address, Message, Uri};
+use crate::trace::Role;
 use crate::vectors;
 
 const DOMAIN: &str = "ims.test";
@@ -74,6 +75,24 @@ fn the_first_inputs_reach_every_field_of_every_message() {
     for message in generator.coverage() {
         assert_eq!(message.fields_not_tried, [""; 0], "{}", message.step);
     }
+}
+
+/// The target refuses each message with a Require or a changed Via, and so hides the changes beside those.
+#[test]
+fn no_field_is_starved_for_having_been_in_a_refused_message() {
+    let mut generator = Generator::new(samples().drain(..1).collect(), 1, "1/1".parse().unwrap(), 0);
+    let (path, original) = (samples()[0].path, samples()[0].message.clone());
+    for _ in 0..1200 {
+        let hand = generator.deal().unwrap();
+        let is_taken = hand.input.changes.iter().all(|change| !["Require", "Via"].contains(&change.area()));
+        let (step, message, original) = ("INVITE".to_owned(), original.clone(), original.clone());
+        let sent = vec![Sent { step, role: Role::Ue, path, original, message, is_taken, is_repeated: false }];
+        let fates = vec![Fate::Sent; hand.input.changes.len()];
+        generator.learn(&hand, &Reaction { is_complete: is_taken, fates, sent, ..Reaction::default() });
+    }
+    let tried = generator.coverage().remove(0).tally.by_field;
+    let is_starved = |name: &&&str| **name != "Require" && tried.get(**name).is_none_or(|count| *count < 12);
+    assert_eq!(Vec::from_iter(grammar::header_names().iter().filter(is_starved)), [&""; 0], "{tried:?}");
 }
 
 #[test]

@@ -10,6 +10,7 @@
 //! The fuzzer's calls go wrong in too many ways for that, so each is known again by what a B2BUA leaves of it.
 
 mod marks;
+mod records;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant};
 use hashlink::LinkedHashMap;
 
 use self::marks::Marks;
+use self::records::{Call, Leg, OpenCredit, Presence, Sign};
 use crate::lab::{Declared, Lab};
 use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
@@ -45,60 +47,6 @@ pub enum Scope {
     AllButTestNumbers,
     /// Every call of a UE, as the fuzzer may have changed its Request-URI.
     Every,
-}
-
-/// What our PSAP has done with a call. It is the index of that kind of credit.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Sign {
-    Arrival,
-    Ringing,
-    Answer,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Presence {
-    NotYet,
-    AtOurPsap,
-    /// Our PSAP has refused it, so the core may announce that, or try another centre.
-    Refused,
-}
-
-struct Call {
-    placed: Instant,
-    /// Its Request-URI only looks like an emergency, so the core may refuse it with an announcement.
-    is_look_alike: bool,
-    marks: Marks,
-    presence: Presence,
-    credits: [u32; 3],
-    /// The To tags of the parties that have rung or answered.
-    parties: Vec<(Sign, String)>,
-    has_had_local_ringback: bool,
-    /// The core may not have understood our PSAP's refusal, so an 18x after that may still be our PSAP's.
-    has_changed_refusal: bool,
-    /// When its first response above 100 came.
-    first_heard: Option<Instant>,
-    in_doubt_since: Option<Instant>,
-    /// How long it took to arrive after that.
-    time_in_doubt: Option<Duration>,
-    /// It has had a final response, or was cancelled at once.
-    is_over: bool,
-}
-
-/// One INVITE at our PSAP.
-struct Leg {
-    arrived: Instant,
-    credited: [bool; 3],
-    is_refused: bool,
-    /// The Call-ID of the call that it is taken for.
-    call: Option<String>,
-    /// It has that call's marks, so that is no guess.
-    is_marked: bool,
-}
-
-/// A credit that any call may use which was placed before it.
-struct OpenCredit {
-    at: Instant,
-    leg: String,
 }
 
 pub struct CallGuard {
