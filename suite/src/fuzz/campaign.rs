@@ -353,7 +353,7 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
         if !self.copied_defects.is_empty() {
             let defects = Vec::from_iter(self.copied_defects.iter().take(MAX_NAMED).map(String::as_str)).join("; ");
             notes.push(format!(
-                "No finding, since the bytes were ours: the target has copied some into a defect ({defects})."
+                "No finding, since it stems from a field that was changed: the target has sent a defect ({defects})."
             ));
         }
         for (detail, count) in BTreeMap::from_iter(&self.false_starts) {

@@ -51,23 +51,29 @@ pub async fn warm_up<T: FuzzTarget>(target: Rc<T>, flows: &[String], rate: u32) 
     // One slow moment does not cost the run, or a flow.
     if !trials.measure().await? && !trials.measure().await? {
         return Err(Abort::StopRun(
-            "a valid emergency call does not go through, on a registration or without one".to_owned(),
+            "a valid emergency call does not go through a few times in a row, on a registration or without one; \
+             any flood protection must be switched off"
+                .to_owned(),
         ));
     }
     let (mut all, mut unserved) = (Vec::new(), Vec::new());
     trials.watch.unsteady_flows = flows.to_vec();
     for flow in flows {
-        let mut served = None;
+        let (mut served, mut signs) = (None, 0);
         for _ in 0..2 {
             match play_unchanged(&mut trials.watch, flow).await {
                 Ok(reaction) => served = Some(reaction).filter(|reaction| reaction.is_complete),
                 Err(Trouble::Abort(abort)) => return Err(abort),
-                Err(Trouble::Sign(_)) => trials.recover(false).await.map_err(|abort| {
-                    Abort::StopRun(format!(
-                        "{}, though the flow `{flow}` was not changed; --exclude leaves it out",
-                        abort.reason()
-                    ))
-                })?,
+                Err(Trouble::Sign(sign)) => {
+                    signs += 1;
+                    if trials.recover(false).await.is_err() || signs == 2 {
+                        return Err(Abort::StopRun(format!(
+                            "there was {} after the flow `{flow}`, though that was not changed: switch any flood \
+                             protection off, or leave the flow out with --exclude",
+                            sign.detail
+                        )));
+                    }
+                }
             }
             if served.is_some() {
                 break;

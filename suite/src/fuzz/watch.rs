@@ -231,10 +231,6 @@ impl<T: FuzzTarget> Watch<T> {
     async fn lone_beat(&mut self, round: Option<Round>, usual: Duration) -> Watched {
         let was_beating = std::mem::replace(&mut self.is_beating, false);
         self.until(|watch| watch.heartbeat.is_idle()).await?;
-        let pause = self.lab().timers.pause;
-        if !pause.is_zero() {
-            self.during(tokio::time::sleep(pause)).await?;
-        }
         self.start_beat(round, usual);
         self.next_tick = Instant::now() + self.heartbeat.interval;
         self.until(|watch| watch.heartbeat.is_idle()).await?;

@@ -141,3 +141,12 @@ fn a_probe_that_fails_before_any_input_stops_the_run() {
     let run = fuzz(&dir, &lab.replace("[fuzz]", "[fuzz]\nprobe = ['sh', '-c', 'echo an old core file; exit 1']"), &[]);
     assert_eq!((run.code, run.stderr.contains("an old core file"), findings(&dir)), (3, true, vec![]));
 }
+
+/// Its ban keeps every call from being fuzzed, which must not end as a pass.
+#[test]
+fn a_core_with_flood_protection_stops_the_run() {
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims", "--habit", "flood-protection"]);
+    let run = fuzz(&dir, &lab, &["--duration", "2s"]);
+    assert_eq!((run.code, run.stderr.contains("flood protection")), (3, true));
+}

@@ -67,6 +67,24 @@ fn word_around<'a>(message: &'a Message, defect: &SyntaxError) -> &'a [u8] {
     &message.bytes()[start..before.len() + after.iter().take_while(|byte| TOKEN.has(**byte)).count()]
 }
 
+/// The header fields that do not stand in the original as they are.
+fn changed_fields<'a>(original: &'a Message, changed: &'a Message) -> impl Iterator<Item = Header<'a>> {
+    changed.headers().filter(|field| {
+        let line = changed.span_of(field.name).start..changed.span_of(field.value).end;
+        let with_line_end = changed.bytes().get(line.start..line.end + 2).unwrap_or(&changed.bytes()[line]);
+        memmem::find(original.bytes(), with_line_end).is_none()
+    })
+}
+
+/// Whether the defect is in what the target has made of this field of ours. A value that it has cut short is left to
+/// be a finding, since that shows a buffer that is too small.
+fn is_mangled(message: &Message, defect: &SyntaxError, ours: Header) -> bool {
+    let name = long_name(ours.name);
+    let named = defect.what.strip_prefix("there is no ").unwrap_or_else(|| defect.what.split(':').next().unwrap_or(""));
+    let is_cut_short = |theirs: &str| !theirs.is_empty() && theirs != ours.value && ours.value.starts_with(theirs);
+    named.eq_ignore_ascii_case(name) && !message.lines(name).any(is_cut_short)
+}
+
 fn method_in_cseq(message: &Message) -> Option<&str> {
     message.cseq().map(|(_, method)| method)
 }
@@ -84,7 +102,6 @@ impl Reaction {
     /// Whether a defect in a message of the target's may stem from bytes that a change has brought in.
     fn is_copied(&self, message: &Message, defect: &SyntaxError) -> bool {
         let word = word_around(message, defect);
-        let field = message.headers().take_while(|field| message.span_of(field.name).start <= defect.span.start).last();
         let is_in_word = defect.span.len() < word.len().max(2);
         for Sent { original, message: changed, .. } in &self.sent {
             if Arc::ptr_eq(original, changed) {
@@ -92,17 +109,12 @@ impl Reaction {
             }
             let count = |sent: &Message| memmem::find_iter(sent.bytes(), word).count();
             let has_new_word = is_in_word && !word.is_empty() && count(changed) > count(original);
-            let mut new_values = changed.headers().filter(|new| original.lines(new.name).all(|old| old != new.value));
-            let is_in_field = |field: Header, new: Header| {
-                let is_in_value = defect.span.start <= message.span_of(field.value).end;
-                is_in_value && field.is(long_name(new.name)) && field.value.contains(new.value)
-            };
-            let has_new_value = field.is_some_and(|field| new_values.any(|new| is_in_field(field, new)));
+            let is_in_changed_field = changed_fields(original, changed).any(|field| is_mangled(message, defect, field));
             // Each hop adds to the Via that it gets, and takes its own away. So whose a defect is cannot be told where
             // that was changed, or has ended up in another transaction.
             let has_other_via = !original.values("Via").eq(changed.values("Via"))
                 || method_in_cseq(original) != method_in_cseq(changed);
-            if has_new_word || has_new_value || has_other_via {
+            if has_new_word || is_in_changed_field || has_other_via {
                 return true;
             }
         }
@@ -146,6 +158,7 @@ mod tests {
         "To: <sip:a@ims.test>\r;tag=1",
         true
     )]
+    #[case::folded("CSeq: 1", "CSeq:\r\n 1", "1 INVITE", "INVITE", true)]
     #[case::other_transaction("1 INVITE", "1 CANCEL", "Via:", "X-Via:", true)]
     #[case::value_cut_short(
         "To: <urn:service:sos.police>",

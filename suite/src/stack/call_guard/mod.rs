@@ -311,6 +311,9 @@ impl CallGuard {
         if status >= 200 {
             return self.on_answer(call_id, tag, now);
         }
+        // A core that rings first may then refuse what the fuzzer has changed, so its own 180 shows nothing there.
+        let is_local_ringback = self.declared.local_ringback && !self.calls[call_id].has_had_local_ringback;
+        let shows_nothing = status == 180 && is_local_ringback && self.scope == Scope::Every;
         if status == 180 && !self.may_ring(call_id, tag, now) {
             let key = match self.declared.local_ringback {
                 true => "",
@@ -320,7 +323,7 @@ impl CallGuard {
         }
         let call = &mut self.calls[call_id];
         let is_harmless = call.is_over || call.has_changed_refusal || (call.is_look_alike && status != 180);
-        if !has_arrived && !is_harmless && call.in_doubt_since.is_none() {
+        if !has_arrived && !is_harmless && !shows_nothing && call.in_doubt_since.is_none() {
             call.in_doubt_since = Some(now);
             self.doubts.insert((now, call_id.to_owned()));
         }

@@ -77,6 +77,20 @@ fn local_ringback_excuses_one_180_of_a_call_that_arrives(#[case] steps: &str, #[
 }
 
 #[rstest]
+#[case::the_core_refuses(400, false)]
+#[case::a_stranger_rings(180, true)]
+fn the_cores_own_180_puts_no_call_of_the_fuzzer_in_doubt(#[case] status: u16, #[case] is_stopped: bool) {
+    let (mut guard, now) = after("local_ringback = true", "ue INVITE a");
+    guard.set_scope(Scope::Every);
+    for (status, tag) in [(180, "own"), (status, "other")] {
+        let text =
+            format!("SIP/2.0 {status} X\r\nCall-ID: a\r\nTo: <urn:service:sos>;tag={tag}\r\nCSeq: 1 INVITE\r\n\r\n");
+        guard.note(Role::Ue, &Message::parse(text), false, now);
+    }
+    assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
+}
+
+#[rstest]
 #[case::own_ringing(183, false)]
 #[case::a_stranger_answers(200, true)]
 fn after_a_changed_refusal_only_an_18x_is_excused(#[case] status: u16, #[case] is_stopped: bool) {
