@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::finding::{Record, Symptom};
 use super::input::Input;
 use super::known::KnownFaults;
+use super::mutation::Action;
 use super::play::FuzzTarget;
 use super::shrink;
 use super::spent::Spent;
@@ -46,6 +47,17 @@ pub struct Triage<'a, T> {
     pub known: &'a mut KnownFaults,
     pub spent: &'a mut Spent,
     pub care: Care,
+}
+
+/// Each copy of a message out of turn may cost an outage of its own, so one copy is tried first.
+fn without_floods(inputs: &[Input]) -> Vec<Input> {
+    let mut inputs = inputs.to_vec();
+    for change in inputs.iter_mut().flat_map(|input| &mut input.changes) {
+        if change.action == Action::Then {
+            change.times = 1;
+        }
+    }
+    inputs
 }
 
 impl<T: FuzzTarget> Triage<'_, T> {
@@ -228,7 +240,8 @@ impl<T: FuzzTarget> Triage<'_, T> {
         if is_tried_at_full_rate && !self.does_harm_at_full_rate(near).await? {
             return Ok(Conclusion::NotRepeated);
         }
-        if !near.is_empty() && self.narrow(near).await? {
+        let single = without_floods(near);
+        if !near.is_empty() && ((single != *near && self.narrow(&single).await?) || self.narrow(near).await?) {
             // Harm that comes late may have been put down to the wrong input.
             let conclusion = self.conclude().await?;
             if conclusion != Conclusion::NotRepeated {

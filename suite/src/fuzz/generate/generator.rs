@@ -29,7 +29,7 @@ const MAX_GROWTH: usize = 16_000;
 const RISKY: f32 = 0.12;
 /// The other changes of an input have no more than this risk between them.
 const MAX_RISK: f32 = 0.25;
-const JUDGED_ANEW: usize = 60;
+const JUDGED_ANEW: usize = 40;
 /// The most changes that are kept for having drawn a new kind of response.
 const MAX_FAVOURED: usize = 200;
 
@@ -301,7 +301,8 @@ impl Generator {
                 93..97 => self.deal_from(Sort::Framings),
                 _ => self.deal_from(Sort::Spellings),
             };
-            dealt.sort_by_key(|dealt| (dealt.surface, order(&dealt.card.change)));
+            // The message is read again after each change, so those that make it large come last.
+            dealt.sort_by_cached_key(|dealt| (dealt.surface, order(&dealt.card.change), dealt.card.change.growth()));
             let with_step = |dealt: &Dealt| Change {
                 step: self.surfaces[dealt.surface].sample.step.clone(),
                 ..dealt.card.change.clone()

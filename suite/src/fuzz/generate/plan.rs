@@ -17,7 +17,7 @@ const STATUSES: [&str; 18] = [
     "700", "999",
 ];
 /// How many copies of a message out of turn make a flood.
-const FLOOD: usize = 30;
+const FLOOD: usize = 10;
 
 fn shape_of(name: &str, value: &[u8]) -> Shape {
     let is_number = value.iter().any(u8::is_ascii_digit) && value.iter().all(|byte| b"0123456789.-".contains(byte));

@@ -241,7 +241,7 @@ impl Found {
             let ends_with_version = is(line.last_chunk::<8>().map(|end| &end[..]), b" SIP/2.0");
             if ends_with_version || (at == 0 && !is(line.get(..8), b"SIP/2.0 ")) {
                 self.add_request_line(&unfolded(line), lines);
-            } else if !checked.contains(line) {
+            } else if lines[..at].last() != Some(line) && !checked.contains(line) {
                 self.add_line(&unfolded(line));
             }
         }

@@ -41,9 +41,13 @@ fn push(fields: &mut Vec<Field>, name: &str, span: Span, unit: Span) {
     let is_namesake = |field: &&Field| {
         matches!(field.name.as_bytes().get(name.len()), None | Some(b'#')) && field.name.starts_with(name)
     };
-    let name = match fields.iter().filter(is_namesake).count() {
-        0 => name.into(),
-        earlier => format_compact!("{name}#{}", earlier + 1),
+    // A line may stand hundreds of times, so the number comes from the one before.
+    let name = match fields.iter().rfind(is_namesake) {
+        None => name.into(),
+        Some(before) => {
+            let number = before.name[name.len()..].trim_start_matches('#').parse::<usize>().unwrap_or(1);
+            format_compact!("{name}#{}", number.saturating_add(1))
+        }
     };
     fields.push(Field { name, span, unit });
 }
@@ -90,9 +94,17 @@ pub fn words(bytes: &[u8], value: Span) -> Vec<Field> {
                 _ if after.starts_with(b"@") => CompactString::from("user"),
                 _ if before.ends_with(b"@") => "host".into(),
                 Some(b':') if follows_host && word.bytes().all(|byte| byte.is_ascii_digit()) => "port".into(),
-                _ => (fields.len() + 1).to_compact_string(),
+                _ => CompactString::default(),
             };
-            push(&mut fields, &name, at..end, unit_start..end);
+            if name.is_empty() {
+                fields.push(Field {
+                    name: (fields.len() + 1).to_compact_string(),
+                    span: at..end,
+                    unit: unit_start..end,
+                });
+            } else {
+                push(&mut fields, &name, at..end, unit_start..end);
+            }
             at = end;
         }
     }
