@@ -1,7 +1,7 @@
 //! Sits between the roles and the wire, and hands each message to the input that it belongs to.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
@@ -151,11 +151,14 @@ impl Mutator {
                 return;
             }
             for call in reaction.sent.iter().filter(|sent| is_new_call(&sent.original)) {
-                // After a failure the core may try another centre, and that must not pass for our PSAP.
-                if changed.status() < Some(300) {
-                    guard.allow_further_party(call.message.call_id());
-                } else {
-                    guard.note_changed_refusal(call.message.call_id());
+                // If the Call-ID was changed, it may be the valid retransmission that has arrived.
+                for call_id in BTreeSet::from([call.message.call_id(), call.original.call_id()]) {
+                    // After a failure the core may try another centre, and that must not pass for our PSAP.
+                    if changed.status() < Some(300) {
+                        guard.allow_further_party(call_id);
+                    } else {
+                        guard.note_changed_refusal(call_id);
+                    }
                 }
             }
         });

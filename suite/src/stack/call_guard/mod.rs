@@ -197,8 +197,14 @@ impl CallGuard {
         }
         let is_known = self.calls.contains_key(invite.call_id());
         let marked = if is_known || self.scope != Scope::Every { None } else { self.call_with_marks_of(invite) };
-        let leg =
-            Leg { arrived: now, credited: [false; 3], is_refused: false, call: None, is_marked: marked.is_some() };
+        let leg = Leg {
+            arrived: now,
+            credited: [false; 3],
+            tag: None,
+            is_refused: false,
+            call: None,
+            is_marked: marked.is_some(),
+        };
         self.legs.insert(key.clone(), leg);
         if let Some(call_id) = marked.as_deref().or(is_known.then_some(invite.call_id())) {
             return self.join(call_id, &key, now);
@@ -243,6 +249,14 @@ impl CallGuard {
 
     fn on_psap_response(&mut self, response: &Message, status: u16, now: Instant) {
         let key = leg_key(response);
+        // After a sign of harm the fuzzer's PSAP forgets its calls, and answers a repeated INVITE as a new party.
+        if self.scope == Scope::Every
+            && let (Some(leg), Some(tag)) = (self.legs.get_mut(&key), response.tag_of_to())
+            && leg.tag.replace(tag.to_owned()).is_some_and(|before| before != tag)
+        {
+            leg.credited[Sign::Ringing as usize] = false;
+            leg.credited[Sign::Answer as usize] = false;
+        }
         match status {
             ..200 => return self.credit(Sign::Ringing, response, now),
             200..300 => {

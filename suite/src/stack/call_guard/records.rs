@@ -45,6 +45,8 @@ pub struct Call {
 pub struct Leg {
     pub arrived: Instant,
     pub credited: [bool; 3],
+    /// The To tag of our PSAP's latest response.
+    pub tag: Option<String>,
     pub is_refused: bool,
     /// The Call-ID of the call that it is taken for.
     pub call: Option<String>,
