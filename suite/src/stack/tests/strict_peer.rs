@@ -193,6 +193,7 @@ fn under_load_a_late_copy_of_an_invite_is_no_new_call() {
 #[case::refuses(486, "INVITE ACK", "7 ACK")]
 fn a_call_that_the_peer_knows_under_another_cseq_is_ended(#[case] status: u16, #[case] flow: &str, #[case] last: &str) {
     let mut pair = deaf();
+    pair.agents[CALLER].ua.profile.ends_stray_calls = true;
     pair.call(|_, _| {});
     let mut response = MessageBuilder::response(&pair.session(CALLER).invite, status, "psap");
     response.set("CSeq", "7 INVITE");
