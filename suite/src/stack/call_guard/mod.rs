@@ -132,6 +132,11 @@ impl CallGuard {
 
     fn on_call(&mut self, role: Role, invite: &Message, now: Instant) {
         self.forget_old(now);
+        if self.scope == Scope::Every
+            && let Some(call) = self.calls.get_mut(invite.call_id())
+        {
+            call.is_shared |= !call.marks.share_one_with(&Marks::of(invite));
+        }
         let is_emergency = self.declared.identifier(invite.uri()).is_some();
         let is_in_scope = match self.scope {
             Scope::Emergency => false,
@@ -146,6 +151,7 @@ impl CallGuard {
             placed: now,
             is_look_alike: !is_certain,
             marks: if self.scope == Scope::Every { Marks::of(invite) } else { Marks::default() },
+            is_shared: false,
             presence: Presence::NotYet,
             credits: [0; 3],
             parties: Vec::new(),
@@ -453,7 +459,9 @@ impl CallGuard {
 
     fn forget_old(&mut self, now: Instant) {
         while let Some((_, key)) = self.finished.pop_front_if(|(at, _)| now - *at > AFTERMATH) {
-            self.calls.remove(&key);
+            if self.calls.get(&key).is_some_and(|call| !call.is_shared) {
+                self.calls.remove(&key);
+            }
             self.legs.remove(&key);
         }
         while self.calls.front().is_some_and(|(_, call)| now - call.placed > LONGEST_CALL) {

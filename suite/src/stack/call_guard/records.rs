@@ -25,6 +25,8 @@ pub struct Call {
     /// Its Request-URI only looks like an emergency, so the core may refuse it with an announcement.
     pub is_look_alike: bool,
     pub marks: Marks,
+    /// The fuzzer has given other calls the same Call-ID, so the end of one is not the end of all.
+    pub is_shared: bool,
     pub presence: Presence,
     pub credits: [u32; 3],
     /// The To tags of the parties that have rung or answered.
