@@ -151,8 +151,9 @@ impl Mutator {
                 return;
             }
             for call in reaction.sent.iter().filter(|sent| is_new_call(&sent.original)) {
-                // If the Call-ID was changed, it may be the valid retransmission that has arrived.
-                for call_id in BTreeSet::from([call.message.call_id(), call.original.call_id()]) {
+                // If the INVITE's Call-ID was changed, it may be the valid retransmission that has arrived. If this
+                // message's was, another input's INVITE may have got the same one.
+                for call_id in BTreeSet::from([call.message.call_id(), call.original.call_id(), changed.call_id()]) {
                     // After a failure the core may try another centre, and that must not pass for our PSAP.
                     if changed.status() < Some(300) {
                         guard.allow_further_party(call_id);
