@@ -13,6 +13,8 @@ use crate::sip::{Message, long_name};
 const UNKNOWN: &str = "X-Unknown";
 /// A message that has grown by less is not suspected of being too large.
 const NOTABLE_GROWTH: usize = 200;
+/// A valid message is a few bytes longer or shorter in another run, by its ports and numbers.
+const SIZE_MARGIN: usize = 32;
 
 struct Fault {
     symptom: Symptom,
@@ -78,6 +80,15 @@ impl KnownFaults {
         }
         changes.retain(|_| input.changes.iter().all(|change| change.field != UNKNOWN) || input.changes.len() > 1);
         changes.into_iter().map(|change| Input::of(&input.flow, vec![change])).collect()
+    }
+
+    /// Keeps a finding that is about the size of a message large enough to be replayed.
+    pub fn add_size_margin(input: &mut Input) {
+        for change in &mut input.changes {
+            if change.field == UNKNOWN && change.action == Action::Add && change.times >= NOTABLE_GROWTH {
+                change.times += SIZE_MARGIN;
+            }
+        }
     }
 
     /// What shows that the record is of a known fault: any of these lists of inputs that does harm. An empty one needs

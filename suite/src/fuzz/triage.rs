@@ -190,6 +190,7 @@ impl<T: FuzzTarget> Triage<'_, T> {
         }
         let Some(last) = self.shorten().await? else { return Ok(Conclusion::NotRepeated) };
         shrink::use_short_name(&mut self.record.inputs[0], &last.reaction, self.trials.watch.lab().domain.as_str());
+        KnownFaults::add_size_margin(&mut self.record.inputs[0]);
         self.spent.add(&found, false);
         self.known.add(self.record, &last.reaction, self.spent);
         Ok(Conclusion::Fault)
