@@ -41,7 +41,7 @@ impl<'a> CallFlow<'a> {
             .filter(|transaction| transaction.request.from == Role::Ue && transaction.request.index >= began)
         {
             let (entry, message) = (transaction.request, &transaction.request.message);
-            let is_call = message.is("INVITE") && message.tag_of_to().is_none() && self.facts(entry).service.is_some();
+            let is_call = message.is_initial_invite() && self.facts(entry).service.is_some();
             let is_first_unheard = message.is("REGISTER")
                 && entry.destination.port() == conditions.emergency_pcscf.port()
                 && transaction.responses.is_empty()

@@ -34,7 +34,7 @@ impl<'a> Transaction<'a> {
     }
 
     pub(super) fn is_initial_invite(&self) -> bool {
-        self.request.message.is("INVITE") && self.request.message.tag_of_to().is_none()
+        self.request.message.is_initial_invite()
     }
 
     /// Whether both have the same Call-ID, and are between the same two participants.

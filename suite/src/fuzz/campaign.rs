@@ -232,7 +232,8 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
         Ok(())
     }
 
-    /// Narrows the suspects down, and reports what comes of it. `is_down` says whether the target is known to be down.
+    /// Narrows the suspects down, and reports what comes of it. There is no `sign` if only an input's own call has
+    /// shown the fault.
     async fn investigate(&mut self, mut record: Record, suspicion: Suspicion, sign: Option<&Sign>) -> FlowResult {
         let (folder, cases) = (self.options.out.join("findings"), &self.options.cases);
         let (suspects, first_detail) = (record.clone(), record.detail.clone());

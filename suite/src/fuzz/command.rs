@@ -10,7 +10,7 @@ use super::campaign::{Campaign, Options, Progress};
 use super::finding::{Record, Symptom};
 use super::findings::{Findings, info};
 use super::generate::Generator;
-use super::play::{Core, Fate, FuzzTarget, Handset};
+use super::play::{Core, FuzzTarget, Handset};
 use super::trial::{Care, Trials};
 use super::warm_up::{WarmedUp, warm_up};
 use super::watch::LONGEST_DELAY;
@@ -84,7 +84,7 @@ async fn replay_on<T: FuzzTarget>(trials: &mut Trials<T>, replay: &Replay<'_>, r
         return Ok(());
     }
     // Released findings may hold a change that never found its field, beside the one that did the harm.
-    if record.inputs.len() == 1 && !trials.latest.fates.contains(&Fate::Sent) {
+    if !trials.has_made_change {
         return Err(Abort::StopRun(
             "no change of the finding could be made: its step or field is not there, or it names a host outside this lab".to_owned(),
         ));

@@ -1,23 +1,28 @@
 //! A finding as a small file that a person can read, and that `imsos replay` repeats.
 
-use std::io::{self, Read};
+use std::collections::HashMap;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use toml::de::{DeTable, DeValue, Deserializer};
 
+use super::file::read_text;
 use super::flows;
 use super::input::Input;
 use super::mutation::{Action, Change, fields, framing, spelling};
 use super::play::out_of_turn;
-use crate::lab::decode;
+use crate::lab::FileError;
+use crate::lab::toml_file::Tidier;
 use crate::report::{visible, write_whole};
 use crate::rules::{self, Rule};
 
 const FORMAT: u32 = 1;
-/// The largest file that is read. The most suspects that are saved take a third of it.
-const MAX_BYTES: u64 = 64 * 1024 * 1024;
 /// The longest name of a file, without its number and ending.
 const MAX_NAME: usize = 120;
+/// The keys in whose values a blank matters, and those in whose values letter case does not.
+const VERBATIM: [&str; 4] = ["text", "within", "detail", "cases"];
+const KEYWORDS: [&str; 2] = ["symptom", "action"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -92,6 +97,22 @@ fn slip_in(change: &Change) -> Option<String> {
     }
 }
 
+fn lower_case_keywords(table: &mut DeTable) {
+    for (key, value) in table.iter_mut() {
+        match value.get_mut() {
+            DeValue::String(word) if KEYWORDS.contains(&&**key.get_ref()) => word.to_mut().make_ascii_lowercase(),
+            DeValue::Array(items) => {
+                for item in items.iter_mut() {
+                    if let DeValue::Table(inner) = item.get_mut() {
+                        lower_case_keywords(inner);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
 impl Record {
     pub fn new(symptom: Symptom, detail: &str, seed: u64, inputs: Vec<Input>) -> Self {
         let (detail, seed) = (visible(detail), seed.to_string());
@@ -146,29 +167,24 @@ impl Record {
     }
 
     pub fn read(path: &Path) -> Result<Self, String> {
-        let mut bytes = Vec::new();
-        match std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
-            Err(error) => Err(format!("cannot read it: {error}")),
-            Ok(length) if length as u64 > MAX_BYTES => Err("it is larger than 64 MiB".to_owned()),
-            Ok(_) => Self::parse(&decode(&bytes).0),
-        }
+        Self::parse(&read_text(path).map_err(|error| format!("cannot read it: {error}"))?)
     }
 
     pub fn parse(text: &str) -> Result<Self, String> {
-        let explain = |error: toml::de::Error| {
-            let line = error
-                .span()
-                .and_then(|span| text.get(..span.start))
-                .map_or(1, |before| before.matches('\n').count() + 1);
-            format!("this is no finding of `imsos fuzz`: line {line}: {}", error.message())
+        let explain = |error: FileError| {
+            let line = error.place.map_or(1, |place| place.number);
+            format!("this is no finding of `imsos fuzz`: line {line}: {}", error.message)
         };
-        let table: toml::Table = toml::from_str(text).map_err(explain)?;
-        if let Some(format) =
-            table.get("format").and_then(toml::Value::as_integer).filter(|format| *format != i64::from(FORMAT))
-        {
+        let is_verbatim = |key: &str| VERBATIM.contains(&key);
+        let mut tidier = Tidier { free_tables: &[], is_verbatim, places: HashMap::new() };
+        let mut table = tidier.parse(text).map_err(explain)?;
+        lower_case_keywords(table.get_mut());
+        let format = table.get_ref().get("format").and_then(|format| format.get_ref().as_integer());
+        if let Some(format) = format.filter(|format| format.as_str() != FORMAT.to_string()) {
             return Err(format!("it has format {format}, which this version of imsos does not know"));
         }
-        let record: Self = toml::from_str(text).map_err(explain)?;
+        let record = Self::deserialize(Deserializer::from(table))
+            .map_err(|error| explain(FileError::new(error.message()).at(text, error.span())))?;
         if record.inputs.is_empty() {
             return Err("it has no [[input]]".to_owned());
         }

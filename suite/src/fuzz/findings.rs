@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::finding::Record;
+use super::finding::{Record, Symptom};
 use crate::report::{pcapng, write_whole};
 use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding};
@@ -45,7 +45,7 @@ impl Findings {
         let actual = format!("{} after {}", record.detail, record.cause());
         let outcome = if is_failure {
             let expected = match record.symptom {
-                super::finding::Symptom::Spelling => "the same call in each legal spelling",
+                Symptom::Spelling => "the same call in each legal spelling",
                 _ => "a target that bad input does not upset",
             };
             let finding = Finding::outside_sip(record.symptom.rule(), expected.to_owned(), actual);

@@ -96,8 +96,8 @@ impl KnownFaults {
     pub fn experiments(&self, record: &Record, reaction: &Reaction) -> Vec<Vec<Input>> {
         let (causes, input) = (causes(record, reaction), &record.inputs[0]);
         let is_one_value = |input: &Input| {
-            let is_value = |change: &Change| change.action.is_edit() && change.action != Action::Respell;
-            input.changes.iter().all(|change| is_value(change) && change.step.is_empty() && change.field != UNKNOWN)
+            let mut changes = input.changes.iter();
+            changes.all(|change| change.action.changes_value() && change.step.is_empty() && change.field != UNKNOWN)
         };
         let mut experiments = Vec::new();
         for known in self

@@ -2,6 +2,7 @@
 
 mod campaign;
 mod command;
+mod file;
 pub mod finding;
 mod findings;
 pub mod flows;

@@ -115,7 +115,7 @@ pub async fn shorten(input: &mut Input, mut still: impl AsyncFnMut(&Input) -> Fl
     for at in 0..input.changes.len() {
         shrink_times(input, at, &mut still).await?;
         let Change { action, times, .. } = input.changes[at];
-        if action.is_edit() && action != Action::Respell && times == 1 {
+        if action.changes_value() && times == 1 {
             shrink_text(input, at, &mut still).await?;
         }
     }

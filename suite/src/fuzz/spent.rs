@@ -35,7 +35,7 @@ impl Spent {
     pub fn add(&mut self, input: &Input, everywhere: bool) {
         for change in &input.changes {
             let step = input.step_of(change);
-            let is_local = !everywhere && change.action.is_edit() && change.action != Action::Respell;
+            let is_local = !everywhere && change.action.changes_value();
             self.add_cause(cause_of(step, change), is_local.then(|| step.to_owned()));
         }
     }

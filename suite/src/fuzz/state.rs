@@ -1,17 +1,15 @@
 //! How far a run has got with its plan, as a file that the next run can go on from.
 
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use crate::lab::decode;
+use super::file::read_text;
 use crate::report::write_whole;
 use crate::verdict::Tally;
 
 const FORMAT: u64 = 1;
-/// The largest file that is read. The built-in flows take a hundredth of it.
-const MAX_BYTES: u64 = 64 * 1024 * 1024;
 /// No count in a state is larger, so that sums cannot overflow.
 const MAX_COUNT: u64 = 1 << 40;
 
@@ -47,12 +45,10 @@ impl State {
 
     /// `None` if there is no such file.
     pub fn read(path: &Path) -> Result<Option<Self>, String> {
-        let mut bytes = Vec::new();
-        match std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
+        match read_text(path) {
+            Ok(text) => Self::parse(&text).map(Some),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(format!("cannot read it: {error}")),
-            Ok(length) if length as u64 > MAX_BYTES => Err("it is larger than 64 MiB".to_owned()),
-            Ok(_) => Self::parse(&decode(&bytes).0).map(Some),
         }
     }
 

@@ -6,7 +6,7 @@ use super::finding::{Record, Symptom};
 use super::input::Input;
 use super::known::KnownFaults;
 use super::mutation::Action;
-use super::play::FuzzTarget;
+use super::play::{Fate, FuzzTarget};
 use super::shrink;
 use super::spent::Spent;
 use super::trial::{Care, Seen, Trials};
@@ -201,7 +201,7 @@ impl<T: FuzzTarget> Triage<'_, T> {
         let trace = self.trials.trace.take();
         let does_harm = self.does_harm(experiment).await?;
         self.trials.trace = trace;
-        Ok(does_harm || self.trials.latest.fates.iter().any(|fate| *fate != super::play::Fate::Sent))
+        Ok(does_harm || self.trials.latest.fates.iter().any(|fate| *fate != Fate::Sent))
     }
 
     /// The record's inputs have done the harm once more.

@@ -8,7 +8,7 @@ use super::heartbeat::Sign;
 use super::input::Input;
 use super::oracle::Oracle;
 use super::pace::Pace;
-use super::play::{FuzzTarget, Reaction, Track};
+use super::play::{Fate, FuzzTarget, Reaction, Track};
 use super::watch::{Trouble, Watch, Watched};
 use crate::roles::{Abort, FlowResult, hook};
 use crate::trace::Trace;
@@ -49,9 +49,15 @@ pub struct Trials<T> {
     pub trace: Option<Trace>,
     /// What came of the last input of the latest trial.
     pub latest: Reaction,
+    /// Whether any input of the latest trial has made a change.
+    pub has_made_change: bool,
 }
 
 impl<T: FuzzTarget> Trials<T> {
+    pub fn new(watch: Watch<T>) -> Self {
+        Self { watch, oracle: Oracle::default(), trace: None, latest: Reaction::default(), has_made_change: false }
+    }
+
     async fn play_all(&mut self, inputs: &[Input], care: Care, tracks: &mut Vec<Rc<Track>>) -> Watched {
         for input in inputs {
             let track = self.watch.track_for(input.clone());
@@ -84,6 +90,7 @@ impl<T: FuzzTarget> Trials<T> {
         let end = self.play_all(inputs, care, &mut tracks).await;
         self.watch.pace = Pace::new(usual_interval);
         self.latest = tracks.last().map(|track| track.reaction().clone()).unwrap_or_default();
+        self.has_made_change = tracks.iter().any(|track| track.reaction().fates.contains(&Fate::Sent));
         let seen = match end {
             Err(Trouble::Abort(abort)) => return Err(abort),
             Err(Trouble::Sign(Sign { symptom, detail, refusal, .. })) => {

@@ -6,7 +6,6 @@ use std::time::Duration;
 use super::flows;
 use super::generate::Sample;
 use super::input::Input;
-use super::oracle::Oracle;
 use super::play::{FuzzTarget, Reaction};
 use super::trial::Trials;
 use super::watch::{Trouble, Watch, Watched};
@@ -42,8 +41,7 @@ fn samples(flow: &str, reaction: &Reaction, domain: &str) -> Vec<Sample> {
 }
 
 pub async fn warm_up<T: FuzzTarget>(target: Rc<T>, flows: &[String], rate: u32) -> FlowResult<WarmedUp<T>> {
-    let watch = Watch::new(target, rate);
-    let mut trials = Trials { watch, oracle: Oracle::default(), trace: None, latest: Reaction::default() };
+    let mut trials = Trials::new(Watch::new(target, rate));
     if let Some(report) = super::probe::run(trials.watch.lab()).await? {
         return Err(Abort::StopRun(format!("the `probe` hook fails before any input was sent: {report}")));
     }

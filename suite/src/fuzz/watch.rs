@@ -254,7 +254,10 @@ impl<T: FuzzTarget> Watch<T> {
             Some(Round::Calls) => self.lone_beat(self.round, self.usual).await,
             // A valid call has followed the latest input already.
             Some(Round::Alone) => Ok(()),
-            _ => self.drain().await.and(self.lone_beat(None, self.usual).await),
+            _ => {
+                self.drain().await?;
+                self.lone_beat(None, self.usual).await
+            }
         }
     }
 

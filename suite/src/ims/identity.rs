@@ -99,3 +99,11 @@ impl Imsi {
         Plmn { mcc: self.0[..3].into(), mnc: self.0[3..3 + mnc_digits].into() }
     }
 }
+
+/// How many digits a test number has, with its country code.
+pub const TEST_NUMBER_DIGITS: usize = 11;
+
+/// Whether these digits are one of the numbers 1 NPA 555-0100 to 555-0199, which are nobody's.
+pub fn is_test_number(digits: &str) -> bool {
+    digits.len() == TEST_NUMBER_DIGITS && digits.starts_with('1') && digits.get(4..9) == Some("55501")
+}

@@ -21,7 +21,7 @@ mod urn_selection;
 mod xml;
 
 pub use facts::Facts;
-pub use identity::{Digits, Imsi, Msisdn, Plmn};
+pub use identity::{Digits, Imsi, Msisdn, Plmn, TEST_NUMBER_DIGITS, is_test_number};
 pub use imei::Imei;
 pub use public_identity::{has_same_number, same_identity, telephone};
 pub use service_urn::ServiceUrn;

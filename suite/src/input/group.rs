@@ -78,7 +78,7 @@ impl CallGroup {
     pub fn follow(&mut self, message: &Message) {
         let Some(call_id) = self.call_ids.iter().find(|own| ***own == *message.call_id()) else { return };
         let (method, is_open) = (message.transaction_method(), self.open_legs.contains(call_id));
-        let is_first = message.is("INVITE") && message.tag_of_to().is_none();
+        let is_first = message.is_initial_invite();
 
         // A re-INVITE that fails leaves its call up.
         let is_refusal = || {

@@ -1,4 +1,4 @@
-//! Reads a TOML file as people save it, and words its errors for them. Lab files and case files share this.
+//! Reads a TOML file as people save it, and words its errors for them. Lab, case and finding files share this.
 
 use std::collections::HashMap;
 use std::io::Read;

@@ -175,7 +175,7 @@ impl<'a> Calls<'a> {
 
     fn note(&mut self, entry: Entry) -> Option<u64> {
         let message = &entry.message;
-        let is_delivery = entry.to == Role::Psap && message.is("INVITE") && message.tag_of_to().is_none();
+        let is_delivery = entry.to == Role::Psap && message.is_initial_invite();
         let session = match &self.callers.psap {
             Some((psap, _)) if is_delivery => psap.driver.get().invited_by(message),
             _ => None,

@@ -244,6 +244,11 @@ impl Message {
         self.0.with_dependent(|frame, values| *values.to_tag.get_or_init(|| values.tag(frame, "To")))
     }
 
+    /// Whether it is an INVITE outside any dialog (RFC 3261 12.2).
+    pub fn is_initial_invite(&self) -> bool {
+        self.is("INVITE") && self.tag_of_to().is_none()
+    }
+
     /// The lifetime of a binding: the contact's own, or else that in Expires (RFC 3261 10.2.1.1).
     pub fn expiry(&self, contact: &Address) -> Option<u32> {
         contact.params.value("expires").and_then(number).or_else(|| self.number("Expires"))

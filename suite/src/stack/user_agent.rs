@@ -279,8 +279,7 @@ impl UserAgent {
 
     fn on_request(&mut self, request: Incoming) {
         let message = request.message.clone();
-        let is_initial_invite = message.is("INVITE") && message.tag_of_to().is_none();
-        if !is_initial_invite && self.holds.iter().any(|method| message.is(method)) {
+        if !message.is_initial_invite() && self.holds.iter().any(|method| message.is(method)) {
             return self.held.push(request);
         }
         if let Some(handle) = self.find(&message, |session| session.owns(&request)) {

@@ -8,6 +8,12 @@ use crate::common::Finished;
 /// A finding in format 1, as it was first released.
 const STORED: &str = include_str!("../../../vectors/findings/outage-invite-cell.toml");
 
+/// The stored finding with so many inputs, each about a field that the flow lacks.
+fn with_no_such_field(inputs: usize) -> String {
+    let (head, input) = STORED.split_at(STORED.find("[[input]]").unwrap());
+    head.to_owned() + &input.replace("\"cell\"", "\"Retry-After\"").repeat(inputs)
+}
+
 /// A debug build of the target carries this rate.
 fn fuzz(dir: &TestDir, lab: &str, options: &[&str]) -> Finished {
     dir.save(lab);
@@ -76,6 +82,9 @@ fn a_planted_fault_is_found_shrunk_and_replayed(
 #[case::fixed(&[], STORED.into(), 0)]
 #[case::one_byte_less(&["--fault", "weak-long-cell"], STORED.replace("times = 49", "times = 48").into(), 0)]
 #[case::from_windows(&["--fault", "weak-long-cell"], format!("\u{feff}{}", STORED.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect(), 1)]
+#[case::typed_by_hand(&["--fault", "weak-long-cell"], STORED.replace("\"outage\"", "\"Outage \"").replace("action = \"append", "Action = \"APPEND").into(), 1)]
+#[case::no_change_can_be_made(&[], with_no_such_field(1).into(), 3)]
+#[case::none_in_several_inputs(&[], with_no_such_field(2).into(), 3)]
 #[case::later_format(&[], STORED.replace("format = 1", "format = 2").into(), 2)]
 #[case::unknown_field(&[], STORED.replace("\"cell\"", "\"sell\"").into(), 2)]
 #[case::no_finding(&[], "domain = 'ims.test'".into(), 2)]

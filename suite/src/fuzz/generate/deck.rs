@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap, HashMap};
 
 use super::boundaries::{BOUNDARIES, Boundary, Shape};
-use crate::fuzz::mutation::{Action, Change, SLOT};
+use crate::fuzz::mutation::{Action, Change, SLOT, fields};
 use crate::fuzz::shard::Shard;
 
 /// A change with its kind, as a report calls it.
@@ -31,7 +31,7 @@ impl Place {
     fn takes(&self, boundary: &Boundary) -> bool {
         match self {
             Self::Field(field) if boundary.action == Action::Nest => {
-                !field.starts_with(|c: char| c.is_ascii_uppercase()) && !field.starts_with("sdp")
+                !fields::is_in_header(field) && !field.starts_with("sdp")
             }
             Self::Field(_) => true,
             Self::Lacking { action, before, after, .. } => match boundary.action {

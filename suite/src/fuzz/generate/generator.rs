@@ -13,7 +13,7 @@ use super::random::Maker;
 use super::risk::{Risks, is_in_every_message};
 use super::sample::Sample;
 use crate::fuzz::input::Input;
-use crate::fuzz::mutation::{Action, Change};
+use crate::fuzz::mutation::{Action, Change, fields};
 use crate::fuzz::play::{Fate, Reaction, out_of_turn};
 use crate::fuzz::shard::Shard;
 use crate::fuzz::spent::Spent;
@@ -81,7 +81,7 @@ fn order(change: &Change) -> u8 {
         (Action::End, _) | (_, "message") => 5,
         (_, "method" | "request-uri" | "version" | "status" | "reason") => 4,
         (Action::Then, _) if out_of_turn::ends_call(&change.text) => 6,
-        (_, area) if area.starts_with(|c: char| c.is_ascii_uppercase()) => 2,
+        (_, area) if fields::is_in_header(area) => 2,
         _ => 1,
     }
 }
@@ -128,8 +128,7 @@ impl Generator {
     /// `None` for a change that a finding has used up.
     fn dealt(&self, surface: usize, card: Card, planned: Option<(Sort, u32)>) -> Option<Dealt> {
         let sample = &self.surfaces[surface].sample;
-        let is_value = card.change.action.is_edit() && card.change.action != Action::Respell;
-        let risk = if is_value { self.risks.of(&card, sample.message.method().is_some()) } else { 0.0 };
+        let risk = if card.change.action.changes_value() { self.risks.of(&card, sample.is_request()) } else { 0.0 };
         (!self.spent.excludes(&sample.step, &card.change)).then_some(Dealt { card, surface, planned, risk })
     }
 
@@ -143,7 +142,7 @@ impl Generator {
         while let Some(number) = self.surfaces[surface].decks[sort as usize].draw_doubtful() {
             let Some(dealt) = self.planned(surface, sort, number) else { continue };
             let Surface { sample, decks, .. } = &mut self.surfaces[surface];
-            if dealt.risk > RISKY && self.risks.is_little_known(&dealt.card, sample.message.method().is_some()) {
+            if dealt.risk > RISKY && self.risks.is_little_known(&dealt.card, sample.is_request()) {
                 return Some(dealt);
             }
             decks[sort as usize].put_back(number);
@@ -156,7 +155,7 @@ impl Generator {
             let deck = &mut decks[sort as usize];
             if dealt.risk <= RISKY && !deck.must_be_alone(number) {
                 deck.put_back(number);
-            } else if self.risks.is_hopeless(&dealt.card, sample.message.method().is_some()) {
+            } else if self.risks.is_hopeless(&dealt.card, sample.is_request()) {
                 deck.set_aside_as_hopeless(number);
             } else {
                 untried.push((number, dealt));
@@ -194,7 +193,7 @@ impl Generator {
             let risk = dealt.risk + hand.iter().map(|other| other.risk).sum::<f32>();
             let has_room =
                 hand.len() == first || (growth + dealt.card.change.growth() <= max_growth && risk <= MAX_RISK);
-            if dealt.risk > RISKY && self.risks.is_little_known(&dealt.card, sample.message.method().is_some()) {
+            if dealt.risk > RISKY && self.risks.is_little_known(&dealt.card, sample.is_request()) {
                 deck.set_aside_as_doubtful(number);
             } else if dealt.risk > RISKY {
                 deck.set_aside_as_risky(number);

@@ -21,8 +21,7 @@ const FLOOD: usize = 10;
 
 fn shape_of(name: &str, value: &[u8]) -> Shape {
     let is_number = value.iter().any(u8::is_ascii_digit) && value.iter().all(|byte| b"0123456789.-".contains(byte));
-    let depth_of_lines =
-        usize::from(!name.starts_with(|c: char| c.is_ascii_uppercase()) && !name.starts_with("request-uri"));
+    let depth_of_lines = usize::from(!fields::is_in_header(name) && !name.starts_with("request-uri"));
     if is_number && value.len() <= 10 && value.iter().filter(|byte| **byte == b'.').count() < 2 {
         Shape::Number
     } else if name.matches('/').count() > depth_of_lines && !name.ends_with("@uri") {
@@ -36,9 +35,7 @@ fn shape_of(name: &str, value: &[u8]) -> Shape {
 fn lane_of(field: &str) -> &str {
     let area = fields::area(field);
     match field.match_indices('/').nth(1) {
-        _ if area.starts_with(|c: char| c.is_ascii_uppercase()) || !field.contains('/') || area == "request-uri" => {
-            area
-        }
+        _ if fields::is_in_header(area) || !field.contains('/') || area == "request-uri" => area,
         Some((second_slash, _)) => &field[..second_slash],
         None => field,
     }
@@ -116,7 +113,7 @@ pub fn values(sample: &Sample) -> Deck {
         let stream = Change::new(Action::Append, "sdp", "m=audio 9 RTP/AVP 0%0D%0A");
         deck.add_card("sdp", "repeated", stream.times(120));
     }
-    if sample.message.method().is_some() {
+    if sample.is_request() {
         for method in METHODS {
             deck.add_card("method", "other method", Change::new(Action::Set, "method", method));
             deck.add_card("CSeq", "other method", Change::new(Action::Set, "CSeq/2", method));
@@ -173,7 +170,7 @@ pub fn sequences(sample: &Sample) -> Deck {
 
 pub fn framings(sample: &Sample, random: &mut fastrand::Rng) -> Deck {
     let mut deck = Deck::default();
-    let is_over_tcp = sample.message.method().is_some() || sample.path.transport.is_reliable();
+    let is_over_tcp = sample.is_request() || sample.path.transport.is_reliable();
     let over_tcp = framing::over_tcp().filter(|_| is_over_tcp);
     for name in over_tcp.chain(framing::in_esp().filter(|_| sample.path.sa.is_some())) {
         let at = random.usize(1..sample.message.bytes().len());

@@ -146,7 +146,7 @@ impl Maker<'_> {
         }
     }
 
-    /// A piece of the start line, a whole header line or a body. Each is as likely as it is long, but for the bodies.
+    /// A piece of the start line, a whole header line or a body. A longer one is likelier, up to a line's usual length.
     fn stretch(&mut self) -> &Field {
         let is_stretch = |field: &&Field| match field.name.split_once('/') {
             Some((_, inner)) => inner == "@line",
@@ -215,7 +215,7 @@ impl Maker<'_> {
                     let name = *pick(self.random, grammar::header_names());
                     self.header(name)
                 }
-                54..65 if self.sample.message.method().is_some() => self.near_uri(),
+                54..65 if self.sample.is_request() => self.near_uri(),
                 54..65 => self.header("Via"),
                 65..72 => self.start_line(),
                 72..80 => self.body(),

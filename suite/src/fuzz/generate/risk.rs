@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use foldhash::fast::FixedState;
 
 use super::deck::Card;
-use crate::fuzz::mutation::{Action, Change};
+use crate::fuzz::mutation::{Action, Change, fields};
 
 /// No node passes a message on without these, and they read much the same in each.
 const IN_EVERY_MESSAGE: [&str; 10] =
@@ -35,7 +35,7 @@ fn only_lengthens(change: &Change) -> bool {
 
 /// Whether it may leave a line that is no header field. A target may pass such a message on, and yet read no further.
 fn breaks_line(change: &Change) -> bool {
-    let is_in_header = change.area().starts_with(|c: char| c.is_ascii_uppercase());
+    let is_in_header = fields::is_in_header(change.area());
     let has_line_end = change.text.replace("%0D%0A ", "").contains("%0A");
     is_in_header && (has_line_end || change.field.ends_with("@name") || change.field.ends_with("@line"))
 }

@@ -50,6 +50,10 @@ impl Sample {
         Self::of(flow, &sent, 1, domain)
     }
 
+    pub fn is_request(&self) -> bool {
+        self.message.method().is_some()
+    }
+
     pub fn field(&self, name: &str) -> Option<&Field> {
         self.fields.iter().find(|field| field.name == name)
     }

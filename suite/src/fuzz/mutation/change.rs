@@ -65,6 +65,11 @@ impl Action {
     pub fn is_edit(self) -> bool {
         !self.is_about_order() && self != Self::Frame
     }
+
+    /// Whether it changes what a message says, and not only how that is spelled.
+    pub fn changes_value(self) -> bool {
+        self.is_edit() && self != Self::Respell
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use memchr::{memchr_iter, memmem, memrchr};
 use percent_encoding::percent_decode_str;
 
+use crate::ims::{TEST_NUMBER_DIGITS, is_test_number};
 use crate::scenario::ROUTING_FIELDS;
 use crate::sip::grammar::{TOKEN, split};
 use crate::sip::{Message, long_name};
@@ -43,7 +44,8 @@ struct Destination {
 #[derive(Default)]
 struct Found(Vec<Destination>);
 
-fn is_blank(c: char) -> bool {
+/// A lone CR is no blank here, since a parser may count it to a host.
+fn is_space_or_tab(c: char) -> bool {
     matches!(c, ' ' | '\t')
 }
 
@@ -75,7 +77,7 @@ impl Found {
     /// The hosts of URIs with a user part. Without an `@` before the URI's end, the user part is the host.
     fn add_uri_hosts(&mut self, line: &str, is_start_line: bool, usage: Use) {
         for (colon, _) in line.match_indices(':') {
-            let before = line[..colon].trim_end_matches(is_blank);
+            let before = line[..colon].trim_end_matches(is_space_or_tab);
             let Some(before) = ["sip", "sips", "pres", "<im"].iter().find_map(|scheme| before.strip_suffix(scheme))
             else {
                 continue;
@@ -84,7 +86,7 @@ impl Found {
                 true => &['>', '<', '"', ' ', '\t', '\0'],
                 false => &['>', '<', '"', ' ', '\t', '\0', ';', ',', '?'],
             };
-            let rest = line[colon + 1..].trim_start_matches(is_blank);
+            let rest = line[colon + 1..].trim_start_matches(is_space_or_tab);
             let user_info = rest.split(ends).next().unwrap_or(rest).split_once('@').map(|(user_info, _)| user_info);
             // No password has these separators, so a parser may take it for a port.
             let has_port =
@@ -104,12 +106,12 @@ impl Found {
     fn add_parameter_hosts(&mut self, line: &str) {
         for name in ["maddr", "received"] {
             for (at, _) in line.match_indices(name) {
-                let Some(value) = line[at + name.len()..].trim_start_matches(is_blank).strip_prefix('=') else {
+                let Some(value) = line[at + name.len()..].trim_start_matches(is_space_or_tab).strip_prefix('=') else {
                     continue;
                 };
                 // Here an IPv6 address may stand without brackets, so a colon does not end the host.
                 let whole =
-                    value.trim_start_matches(is_blank).split([';', ',', ' ', '\t', '>']).next().unwrap_or(value);
+                    value.trim_start_matches(is_space_or_tab).split([';', ',', ' ', '\t', '>']).next().unwrap_or(value);
                 let is_whole = whole.contains([':', '"']) && !whole.starts_with('[');
                 self.add(if is_whole { whole } else { host_at(line, line.len() - value.len()) }, Use::Hop);
             }
@@ -119,7 +121,7 @@ impl Found {
     /// An XML namespace looks like a link, and is never fetched.
     fn add_links(&mut self, line: &str) {
         for (at, _) in line.match_indices(':').filter(|(at, _)| line[*at..].starts_with("://")) {
-            if line[..at].rsplit(is_blank).next().is_some_and(|attribute| attribute.starts_with("xmlns")) {
+            if line[..at].rsplit(is_space_or_tab).next().is_some_and(|attribute| attribute.starts_with("xmlns")) {
                 continue;
             }
             let authority = line[at + 3..].split(['/', '>', ' ', '"']).next().unwrap_or("");
@@ -156,7 +158,7 @@ impl Found {
             let sent = via.split(';').next().unwrap_or(via);
             let from_transport = sent.splitn(3, '/').last().unwrap_or(sent);
             let mut is_port = false;
-            for word in from_transport.split(is_blank).filter(|word| !word.is_empty()).skip(1) {
+            for word in from_transport.split(is_space_or_tab).filter(|word| !word.is_empty()).skip(1) {
                 if !is_port {
                     self.add(host_at(word, 0), Use::Hop);
                 }
@@ -172,7 +174,7 @@ impl Found {
             _ if line.starts_with("c=") => 2,
             _ => return,
         };
-        if let Some(word) = line.split(is_blank).filter(|word| !word.is_empty()).nth(words_before) {
+        if let Some(word) = line.split(is_space_or_tab).filter(|word| !word.is_empty()).nth(words_before) {
             self.add(word.split('/').next().unwrap_or(word), Use::Hop);
         }
     }
@@ -230,7 +232,7 @@ impl Found {
         self.add_followed(line, true, if is_in_dialog { Use::Hop } else { Use::Target });
         // Within a dialog, the Request-URI is the hop after the last Route.
         if is_in_dialog && lines.iter().any(|line| is_named(line, "Route")) {
-            self.add_unreadable_hops("request-uri", line.split(is_blank).nth(1).unwrap_or(""));
+            self.add_unreadable_hops("request-uri", line.split(is_space_or_tab).nth(1).unwrap_or(""));
         }
     }
 
@@ -301,8 +303,7 @@ fn is_named(line: &[u8], name: &str) -> bool {
 
 /// Whether nobody can be called by these digits, or they begin with one of the numbers +1 NPA 555-01xx.
 fn is_nobodys_number(digits: &str) -> bool {
-    let is_test_number = digits.len() >= 11 && digits.starts_with('1') && digits[4..].starts_with("55501");
-    is_test_number || !(7..=15).contains(&digits.len())
+    digits.get(..TEST_NUMBER_DIGITS).is_some_and(is_test_number) || !(7..=15).contains(&digits.len())
 }
 
 /// The destinations that a valid message names.

@@ -303,10 +303,15 @@ pub fn area(name: &str) -> &str {
     named::area(name).unwrap_or_else(|| long_name(name.split(['/', '#']).next().unwrap_or(name)))
 }
 
-/// Whether a message could have a field of this name. A header field's name starts with a capital.
+/// Whether a name is that of a header field, or of a piece of one. Only those start with a capital.
+pub fn is_in_header(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_uppercase())
+}
+
+/// Whether a message could have a field of this name.
 pub fn is_possible(name: &str) -> bool {
     let area = area(name);
-    let is_header = is_token(area) && area.starts_with(|c: char| c.is_ascii_uppercase());
+    let is_header = is_token(area) && is_in_header(area);
     is_header || OUTLINE.contains(&area) || BODIES.iter().any(|(body, _)| *body == area)
 }
 

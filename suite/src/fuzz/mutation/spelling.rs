@@ -68,7 +68,7 @@ const SPELLINGS: &[(&str, Respell)] = &[
 ];
 
 fn is_header(field: &Field) -> bool {
-    field.name.starts_with(|c: char| c.is_ascii_uppercase()) && !field.name.contains(['/', '#'])
+    fields::is_in_header(&field.name) && !field.name.contains(['/', '#'])
 }
 
 fn compact_name(name: &str) -> Option<String> {

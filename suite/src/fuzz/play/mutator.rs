@@ -37,10 +37,6 @@ pub struct Mutator {
     pub keeps_trace: Cell<bool>,
 }
 
-fn is_new_call(message: &Message) -> bool {
-    message.is("INVITE") && message.tag_of_to().is_none()
-}
-
 fn alive(track: &Weak<Track>) -> Option<Rc<Track>> {
     track.upgrade().filter(|track| !track.is_over.get())
 }
@@ -114,7 +110,7 @@ impl Mutator {
     }
 
     fn owner(&self, message: &Message, sent: bool) -> Option<Rc<Track>> {
-        let track = if !sent && is_new_call(message) {
+        let track = if !sent && message.is_initial_invite() {
             self.caller_of(message)?
         } else if let Some(track) = message.branch().and_then(|branch| self.marked(branch)) {
             return Some(track);
@@ -143,14 +139,14 @@ impl Mutator {
             // The target may still see a call in what we cannot read as one, unless it is plainly another request.
             let is_other_request =
                 changed.method().is_some_and(|method| method != "INVITE" && METHODS.contains(&method));
-            if is_new_call(original) && !is_new_call(changed) && !is_other_request {
+            if original.is_initial_invite() && !changed.is_initial_invite() && !is_other_request {
                 guard.note(role, original, true, Instant::now());
             }
             let reaction = track.reaction();
             if reaction.at_psap.is_none() {
                 return;
             }
-            for call in reaction.sent.iter().filter(|sent| is_new_call(&sent.original)) {
+            for call in reaction.sent.iter().filter(|sent| sent.original.is_initial_invite()) {
                 // If the INVITE's Call-ID was changed, it may be the valid retransmission that has arrived. If this
                 // message's was, another input's INVITE may have got the same one.
                 for call_id in BTreeSet::from([call.message.call_id(), call.original.call_id(), changed.call_id()]) {
@@ -204,7 +200,7 @@ impl Mutator {
         let outgoing = Self::keep_in_lab(outgoing, track.as_deref());
         let Some(track) = track else { return vec![outgoing] };
         let original = outgoing.message.clone();
-        if is_new_call(&original) && !self.marks.borrow().contains_key(original.branch().unwrap_or("")) {
+        if original.is_initial_invite() && !self.marks.borrow().contains_key(original.branch().unwrap_or("")) {
             self.mark_call(&original, &track);
         }
         let passed = track.pass(role, outgoing, &self.domain);
@@ -267,5 +263,51 @@ impl Mutator {
         let began = log.front().map_or_else(Instant::now, |(at, _)| *at);
         let entries = log.into_iter().enumerate().map(|(index, (at, entry))| Entry { index, at: at - began, ..entry });
         Trace { entries: entries.collect(), began: SystemTime::now() - began.elapsed(), ..Trace::new(self.target) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use rstest::rstest;
+
+    use super::*;
+    use crate::fuzz::input::Input;
+    use crate::fuzz::mutation::{Action, Change};
+    use crate::lab::Lab;
+    use crate::stack::{Path, Writing};
+    use crate::trace::Transport;
+
+    fn message(start_line: &str, call_id: &str, to_tag: &str) -> Arc<Message> {
+        let fields = format!("To: <urn:service:sos>{to_tag}\r\nCall-ID: {call_id}\r\nCSeq: 1 INVITE");
+        Arc::new(Message::parse(format!("{start_line}\r\n{fields}\r\n\r\n")))
+    }
+
+    /// One input's INVITE has got the Call-ID 0. Another input gives our PSAP's 200 that Call-ID, or another one.
+    #[rstest]
+    #[case::our_own_answer("0", false)]
+    #[case::a_strangers_answer("1", true)]
+    fn a_changed_answer_is_credited_to_the_call_whose_call_id_it_has(#[case] call_id: &str, #[case] is_stopped: bool) {
+        const INVITE: &str = "INVITE urn:service:sos SIP/2.0";
+        const ANSWER: &str = "SIP/2.0 200 OK";
+        let context = RunContext::new(Lab::minimal(""), Role::Core);
+        let mutator = Mutator::install(&context);
+        let change = Change { step: "PSAP 200 to INVITE".to_owned(), ..Change::new(Action::Set, "Call-ID", call_id) };
+        let track = Track::new(Input::of("call", vec![change]), Duration::ZERO);
+        let send = |role: Role, message: Arc<Message>| {
+            let path = Path::plain(Transport::Udp, ([127, 0, 0, 1], 5060).into());
+            mutator.tracked(&track, || mutator.pass(role, Outgoing { message, path, writing: Writing::Usual }));
+        };
+        let show_to_guard = |message: Arc<Message>, sent: bool| {
+            context.recorder.with_guard(|guard| guard.note(Role::Ue, &message, sent, Instant::now()));
+        };
+
+        show_to_guard(message(INVITE, "0", ""), true);
+        send(Role::Ue, message(INVITE, "a", ""));
+        track.hear(Role::Psap, &message(INVITE, "a", ""));
+        send(Role::Psap, message(ANSWER, "a", ";tag=t"));
+        show_to_guard(message(ANSWER, "0", ";tag=t"), false);
+        assert_eq!(context.recorder.with_guard(|guard| guard.alarm(Instant::now()).is_some()), Some(is_stopped));
     }
 }

@@ -17,7 +17,7 @@ pub enum Damage {
 /// The damage that a request does to a core with this fault. `is_registered` says whether the sender is registered;
 /// for a REGISTER, that means that it has just been authenticated.
 pub fn damage(fault: Fault, request: &Message, is_registered: bool) -> Option<Damage> {
-    let is_call = request.is("INVITE") && request.tag_of_to().is_none();
+    let is_call = request.is_initial_invite();
     let is_beyond = |text: &str, most: u64| is_digits(text) && text.parse::<u64>().is_ok_and(|number| number > most);
     let is_set_off = match fault {
         Fault::LongCell => {

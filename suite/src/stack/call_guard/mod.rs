@@ -7,8 +7,8 @@
 //! Any other 18x may be the core's own announcement or a gateway's ringing (RFC 3960). Such a call is in doubt until it
 //! arrives at our PSAP, and it has only the `announcement` time for that. Behind a B2BUA, which call has arrived is a
 //! guess. A wrong guess shows when our PSAP answers a call that has no arrival left, and is then taken back.
-//! The fuzzer's calls go wrong in too many ways for that, so each is known again by what a B2BUA leaves of it.
 
+mod fuzzed;
 mod marks;
 mod records;
 
@@ -17,8 +17,8 @@ use std::time::{Duration, Instant};
 
 use hashlink::LinkedHashMap;
 
-use self::marks::Marks;
 use self::records::{Call, Leg, OpenCredit, Presence, Sign};
+use crate::ims::is_test_number;
 use crate::lab::{Declared, Lab};
 use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
@@ -30,8 +30,6 @@ const AFTERMATH: Duration = Duration::from_secs(2);
 const LONGEST_CALL: Duration = Duration::from_secs(600);
 /// A CANCEL this soon after the first response was waiting for it, so the call was never meant to arrive.
 const AT_ONCE: Duration = Duration::from_millis(20);
-/// How many of the latest calls an arrival's marks are compared with.
-const RECENT_CALLS: usize = 2000;
 
 const STRANGER: &str = "someone other than imsos's PSAP";
 const CURE: &str = "Route emergency calls to `psap` under [listen], or set `external_psap = true` if the lab's own \
@@ -72,10 +70,9 @@ fn leg_key(message: &Message) -> String {
     [message.call_id(), message.branch().unwrap_or("")].join(" ")
 }
 
-/// Whether a request is for one of the numbers 555-0100 to 555-0199, which are nobody's.
 fn is_to_test_number(request: &Message) -> bool {
     let number = request.request_uri().and_then(|uri| uri.number()).unwrap_or_default();
-    number.len() == 12 && number.starts_with("+1") && number[5..].starts_with("55501")
+    number.strip_prefix('+').is_some_and(is_test_number)
 }
 
 impl CallGuard {
@@ -99,9 +96,9 @@ impl CallGuard {
         }
     }
 
-    /// Takes a message that the role `party` has sent or received.
+    /// Takes a message that this role has sent or received.
     pub fn note(&mut self, role: Role, message: &Message, sent: bool, now: Instant) {
-        let is_new_call = message.is("INVITE") && message.tag_of_to().is_none();
+        let is_new_call = message.is_initial_invite();
         let status = message.status().filter(|status| *status > 100 && message.transaction_method() == "INVITE");
         match (role, sent, status) {
             (Role::Ue | Role::Msc, true, None) if is_new_call => self.on_call(role, message, now),
@@ -114,29 +111,9 @@ impl CallGuard {
         }
     }
 
-    /// The fuzzer has changed or added a message in a call that is at our PSAP. The caller may take that, or the
-    /// response to it, for a further party that rings or answers.
-    pub fn allow_further_party(&mut self, call_id: &str) {
-        if let Some(call) = self.calls.get_mut(call_id) {
-            call.credits[Sign::Ringing as usize] += 1;
-            call.credits[Sign::Answer as usize] += 1;
-        }
-    }
-
-    /// The fuzzer has changed or added a refusal of our PSAP's in this call.
-    pub fn note_changed_refusal(&mut self, call_id: &str) {
-        if let Some(call) = self.calls.get_mut(call_id) {
-            call.has_changed_refusal = true;
-        }
-    }
-
     fn on_call(&mut self, role: Role, invite: &Message, now: Instant) {
         self.forget_old(now);
-        if self.scope == Scope::Every
-            && let Some(call) = self.calls.get_mut(invite.call_id())
-        {
-            call.is_shared |= !call.marks.share_one_with(&Marks::of(invite));
-        }
+        self.note_shared_call_id(invite);
         let is_emergency = self.declared.identifier(invite.uri()).is_some();
         let is_in_scope = match self.scope {
             Scope::Emergency => false,
@@ -150,7 +127,7 @@ impl CallGuard {
         let call = Call {
             placed: now,
             is_look_alike: !is_certain,
-            marks: if self.scope == Scope::Every { Marks::of(invite) } else { Marks::default() },
+            marks: self.marks_of(invite),
             is_shared: false,
             presence: Presence::NotYet,
             credits: [0; 3],
@@ -188,21 +165,13 @@ impl CallGuard {
         }
     }
 
-    /// The Call-ID of the one recent call that shares a mark with this INVITE.
-    fn call_with_marks_of(&self, invite: &Message) -> Option<String> {
-        let (marks, recent) = (Marks::of(invite), self.calls.iter().rev().take(RECENT_CALLS));
-        let mut sharing = recent.filter(|(_, call)| call.marks.share_one_with(&marks));
-        let (call_id, _) = sharing.next()?;
-        sharing.next().is_none().then(|| call_id.clone())
-    }
-
     fn on_arrival(&mut self, invite: &Message, now: Instant) {
         let key = leg_key(invite);
         if self.legs.contains_key(&key) {
             return;
         }
         let is_known = self.calls.contains_key(invite.call_id());
-        let marked = if is_known || self.scope != Scope::Every { None } else { self.call_with_marks_of(invite) };
+        let marked = if is_known { None } else { self.call_with_marks_of(invite) };
         let leg = Leg {
             arrived: now,
             credited: [false; 3],
@@ -255,14 +224,7 @@ impl CallGuard {
 
     fn on_psap_response(&mut self, response: &Message, status: u16, now: Instant) {
         let key = leg_key(response);
-        // After a sign of harm the fuzzer's PSAP forgets its calls, and answers a repeated INVITE as a new party.
-        if self.scope == Scope::Every
-            && let (Some(leg), Some(tag)) = (self.legs.get_mut(&key), response.tag_of_to())
-            && leg.tag.replace(tag.to_owned()).is_some_and(|before| before != tag)
-        {
-            leg.credited[Sign::Ringing as usize] = false;
-            leg.credited[Sign::Answer as usize] = false;
-        }
+        self.note_psap_tag(&key, response);
         match status {
             ..200 => return self.credit(Sign::Ringing, response, now),
             200..300 => {
@@ -331,9 +293,7 @@ impl CallGuard {
         if status >= 200 {
             return self.on_answer(call_id, tag, now);
         }
-        // A core that rings first may then refuse what the fuzzer has changed, so its own 180 shows nothing there.
-        let is_local_ringback = self.declared.local_ringback && !self.calls[call_id].has_had_local_ringback;
-        let shows_nothing = status == 180 && is_local_ringback && self.scope == Scope::Every;
+        let shows_nothing = self.is_cores_own_ringing(call_id, status);
         if status == 180 && !self.may_ring(call_id, tag, now) {
             let key = match self.declared.local_ringback {
                 true => "",

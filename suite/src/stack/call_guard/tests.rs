@@ -6,7 +6,11 @@ use super::*;
 
 /// Each step is the role, a method or a status, a Call-ID and perhaps a To tag. They are 100 ms apart.
 fn after(declared: &str, steps: &str) -> (CallGuard, Instant) {
-    let mut guard = CallGuard::new(&Lab::minimal(&format!("[declared]\n{declared}")), Scope::Emergency);
+    after_in(Scope::Emergency, declared, steps)
+}
+
+fn after_in(scope: Scope, declared: &str, steps: &str) -> (CallGuard, Instant) {
+    let mut guard = CallGuard::new(&Lab::minimal(&format!("[declared]\n{declared}")), scope);
     let mut now = Instant::now();
     for step in steps.split(", ") {
         let words = Vec::from_iter(step.split(' '));
@@ -77,17 +81,30 @@ fn local_ringback_excuses_one_180_of_a_call_that_arrives(#[case] steps: &str, #[
 }
 
 #[rstest]
-#[case::the_core_refuses(400, false)]
-#[case::a_stranger_rings(180, true)]
-fn the_cores_own_180_puts_no_call_of_the_fuzzer_in_doubt(#[case] status: u16, #[case] is_stopped: bool) {
-    let (mut guard, now) = after("local_ringback = true", "ue INVITE a");
-    guard.set_scope(Scope::Every);
-    for (status, tag) in [(180, "own"), (status, "other")] {
-        let text =
-            format!("SIP/2.0 {status} X\r\nCall-ID: a\r\nTo: <urn:service:sos>;tag={tag}\r\nCSeq: 1 INVITE\r\n\r\n");
-        guard.note(Role::Ue, &Message::parse(text), false, now);
-    }
+#[case::the_core_refuses("ue INVITE a, ue 180 a own, ue 400 a other", false)]
+#[case::a_stranger_rings("ue INVITE a, ue 180 a own, ue 180 a other", true)]
+fn the_cores_own_180_puts_no_call_of_the_fuzzer_in_doubt(#[case] steps: &str, #[case] is_stopped: bool) {
+    let (mut guard, now) = after_in(Scope::Every, "local_ringback = true", steps);
     assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
+}
+
+#[rstest]
+#[case::as_a_new_party("psap 180 a new, ue 180 a new, psap 200 a new, ue 200 a new", false)]
+#[case::a_repeat_gives_no_credit("psap 180 a, ue 180 a other", true)]
+#[case::nor_does_the_new_party_give_two("psap 180 a new, psap 180 a new, ue 180 a new, ue 180 a other", true)]
+fn the_fuzzers_psap_may_take_a_call_again(#[case] steps: &str, #[case] is_stopped: bool) {
+    let first_time = "ue INVITE a, psap INVITE a, psap 180 a, ue 180 a, psap 200 a, ue 200 a";
+    let (mut guard, now) = after_in(Scope::Every, "", &format!("{first_time}, psap INVITE a, {steps}"));
+    assert_eq!(guard.alarm(now).is_some(), is_stopped);
+}
+
+/// Two calls have the Call-ID 0. The first is over for 3 s when a stranger answers the second.
+#[test]
+fn a_call_stays_watched_when_another_with_its_call_id_has_ended() {
+    let steps = "ue INVITE 0, ue INVITE 0, psap INVITE 0, psap 200 0, ue 200 0, ue ACK 0";
+    let later = "ue INVITE b, ".repeat(30);
+    let (mut guard, now) = after_in(Scope::Every, "", &format!("{steps}, {later}ue 200 0 other"));
+    assert!(guard.alarm(now).is_some_and(|alarm| alarm.contains("answered")));
 }
 
 #[rstest]

@@ -104,7 +104,7 @@ impl Session {
 
     /// The first final response to one of our requests.
     pub(in crate::stack) fn on_final(&mut self, ua: &mut UaCore, request: &Pending, response: Arc<Message>) {
-        if request.message.tag_of_to().is_none() && request.message.is("INVITE") {
+        if request.message.is_initial_invite() {
             return self.on_outcome(ua, request, response);
         }
         let dialog =
