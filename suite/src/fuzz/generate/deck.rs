@@ -84,6 +84,8 @@ pub struct Deck {
     /// In the order in which they are due. A card's number is its place here.
     entries: Vec<Entry>,
     lane_numbers: HashMap<String, u16>,
+    /// These lanes go before others whose next card is equally urgent.
+    preferred_lanes: Vec<u16>,
     /// The numbers of the cards that wait in each lane, the most urgent on top.
     lanes: Vec<BinaryHeap<Reverse<u32>>>,
     /// The cards that the target is likely to refuse. Each needs an input of its own.
@@ -101,6 +103,11 @@ impl Deck {
     fn lane(&mut self, name: &str) -> u16 {
         let next = self.lane_numbers.len() as u16;
         *self.lane_numbers.entry(name.to_owned()).or_insert(next)
+    }
+
+    pub fn prefer_lane(&mut self, name: &str) {
+        let lane = self.lane(name);
+        self.preferred_lanes.push(lane);
     }
 
     pub fn add_card(&mut self, lane: &str, kind: &'static str, change: Change) {
@@ -165,10 +172,12 @@ impl Deck {
 
     /// The lanes that have cards, the one with the most urgent first.
     pub fn lanes_in_order(&self) -> Vec<usize> {
-        let mut heads =
-            Vec::from_iter(self.lanes.iter().enumerate().filter_map(|(lane, cards)| Some((cards.peek()?.0, lane))));
-        heads.sort_unstable();
-        heads.into_iter().map(|(_, lane)| lane).collect()
+        let mut heads = Vec::from_iter(self.lanes.iter().filter_map(|cards| Some(cards.peek()?.0)));
+        heads.sort_by_cached_key(|&number| {
+            let Entry { pass, is_urgent, lane, .. } = self.entries[number as usize];
+            (pass, !is_urgent, !self.preferred_lanes.contains(&lane), number)
+        });
+        heads.into_iter().map(|number| self.lane_of(number)).collect()
     }
 
     /// Whether the first values for the message's own fields are still waiting to go out with others.

@@ -2,6 +2,7 @@
 
 mod boundaries;
 mod deck;
+mod expected_fields;
 mod generator;
 mod plan;
 mod random;

@@ -2,6 +2,7 @@
 
 use super::boundaries::Shape;
 use super::deck::{Deck, Place};
+use super::expected_fields::expected_in;
 use super::sample::Sample;
 use crate::fuzz::flows::{self, Opening};
 use crate::fuzz::mutation::fields::{self, Field};
@@ -102,6 +103,9 @@ pub fn values(sample: &Sample) -> Deck {
         } else {
             add_lacking(&mut deck, sample, Action::Add, name, &example);
         }
+    }
+    for name in expected_in(&sample.message).iter().filter(|name| !sample.message.has(name)) {
+        deck.prefer_lane(name);
     }
     for (rule, media_type) in BODIES {
         let example = Change::new(Action::Attach, media_type, &encode(&sample.names.example(rule), &sample.names.host));

@@ -77,6 +77,14 @@ fn the_first_inputs_reach_every_field_of_every_message() {
     }
 }
 
+#[test]
+fn a_field_that_belongs_in_a_message_is_changed_sooner_than_a_like_one_that_does_not() {
+    let mut generator = Generator::new(samples().drain(..1).collect(), 1, "1/1".parse().unwrap(), 0);
+    play(&mut generator, 500);
+    let tried = generator.coverage().remove(0).tally.by_field;
+    assert!(tried["Security-Verify"] > tried["Security-Server"] * 3 / 2, "{tried:?}");
+}
+
 /// The target refuses each message with a Require or a changed Via, and so hides the changes beside those.
 #[test]
 fn no_field_is_starved_for_having_been_in_a_refused_message() {
