@@ -34,6 +34,8 @@ const OVERLAP: Duration = Duration::from_millis(50);
 const MAX_FALSE_STARTS: u32 = 3;
 /// The most defects that one note names.
 const MAX_NAMED: usize = 10;
+const CONTACT_LIMIT: &str = "A 403 followed changed REGISTERs. If the core limits a subscriber's emergency contacts, say \
+    --exclude fuzz/register.";
 
 pub struct Options {
     pub shard: Shard,
@@ -219,6 +221,12 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
         }
     }
 
+    fn note_once(&mut self, note: &str) {
+        if self.notes.iter().all(|known| known != note) {
+            self.notes.push(note.to_owned());
+        }
+    }
+
     fn slow_down(&mut self, count: usize) -> FlowResult {
         let interval = self.trials.watch.pace.interval * 2;
         if interval > Duration::from_secs(1) {
@@ -258,6 +266,10 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
             Ok(Conclusion::NotRepeated) if is_certain => {
                 // The hook is the lab's own word that the target has failed. While it stands, it can report nothing new.
                 let stands = record.symptom == Symptom::Probe && self.trials.watch.reports.standing.is_some();
+                let has_registered = suspects.inputs.iter().any(|input| input.flow == "register");
+                if has_registered && sign.is_some_and(|sign| sign.refusal == Some(403)) {
+                    self.note_once(CONTACT_LIMIT);
+                }
                 self.findings.close(&mut suspects.clone(), stands, trace, cases, &folder)?;
                 let reason = "the `probe` hook goes on failing: it or `restart` must clear what it has reported";
                 return if stands { Err(Abort::StopRun(reason.to_owned())) } else { Ok(()) };

@@ -191,6 +191,8 @@ pub struct Fuzz {
     #[serde(deserialize_with = "duration")]
     #[schemars(with = "values::Scalar")]
     pub patience: Duration,
+    /// The core plays an announcement for calls that it refuses, so only a 180 or an answer shows a stranger.
+    pub announcements: bool,
 }
 
 impl Default for Fuzz {
@@ -201,6 +203,7 @@ impl Default for Fuzz {
             gap: Duration::from_secs(1),
             recovery: Duration::from_secs(60),
             patience: Duration::from_secs(1),
+            announcements: false,
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use memchr::memmem;
 
 use crate::sip::grammar::TOKEN;
-use crate::sip::{Header, Message, SyntaxError, long_name};
+use crate::sip::{Header, Message, SyntaxClass, SyntaxError, long_name};
 use crate::stack::Path;
 use crate::trace::Role;
 
@@ -85,6 +85,20 @@ fn is_mangled(message: &Message, defect: &SyntaxError, ours: Header) -> bool {
     named.eq_ignore_ascii_case(name) && !message.lines(name).any(is_cut_short)
 }
 
+/// Whether the defect is in what the target has made of a body that we have changed.
+fn is_in_changed_body(defect: &SyntaxError, original: &Message, changed: &Message) -> bool {
+    matches!(defect.kind, SyntaxClass::Sdp | SyntaxClass::Multipart) && original.body() != changed.body()
+}
+
+/// Whether the defect is in a Request-URI that the target has taken whole from a field that we have changed.
+fn is_in_changed_target(message: &Message, defect: &SyntaxError, original: &Message, changed: &Message) -> bool {
+    let names_target = |sent: &Message| {
+        let mut hops = sent.addresses("Contact").chain(sent.addresses("Record-Route"));
+        hops.any(|hop| hop.uri == message.uri())
+    };
+    defect.span.start < message.span_of(message.start_line()).end && names_target(changed) && !names_target(original)
+}
+
 fn method_in_cseq(message: &Message) -> Option<&str> {
     message.cseq().map(|(_, method)| method)
 }
@@ -114,7 +128,9 @@ impl Reaction {
             // that was changed, or has ended up in another transaction.
             let has_other_via = !original.values("Via").eq(changed.values("Via"))
                 || method_in_cseq(original) != method_in_cseq(changed);
-            if has_new_word || is_in_changed_field || has_other_via {
+            let is_passed_on = is_in_changed_body(defect, original, changed)
+                || is_in_changed_target(message, defect, original, changed);
+            if has_new_word || is_in_changed_field || has_other_via || is_passed_on {
                 return true;
             }
         }
@@ -160,6 +176,16 @@ mod tests {
     )]
     #[case::folded("CSeq: 1", "CSeq:\r\n 1", "1 INVITE", "INVITE", true)]
     #[case::other_transaction("1 INVITE", "1 CANCEL", "Via:", "X-Via:", true)]
+    #[case::changed_body("s=-", "s=é", "t=0 0", "t:0 0", true)]
+    #[case::body_that_was_not_changed("Max-Forwards: 70", "Max-Forwards: 9", "t=0 0", "t:0 0", false)]
+    #[case::contact_as_target(
+        ";sos>",
+        "?Subject=a>",
+        "urn:service:sos.police SIP",
+        "sip:ue@192.0.2.7:5060?Subject=a SIP",
+        true
+    )]
+    #[case::target_of_its_own(";sos>", ">", "urn:service:sos.police SIP", "sip:ue@192.0.2.7:5060?Subject=a SIP", false)]
     #[case::value_cut_short(
         "To: <urn:service:sos.police>",
         "To: <sip:a@ims.test>",

@@ -57,9 +57,9 @@ impl Protection {
         self.last_pong = now;
     }
 
-    /// A relayed request that times out marks the PSAP as down, and so does a ping unless a later one has been answered.
-    pub fn note_timeout(&mut self, was_relayed: bool, now: Instant) {
-        if self.next_ping.is_some() && (was_relayed || now - self.last_pong > PING_INTERVAL * 10) {
+    /// An emergency call that times out marks the PSAP as down, and so does a ping unless a later one has been answered.
+    pub fn note_timeout(&mut self, was_call: bool, now: Instant) {
+        if self.next_ping.is_some() && (was_call || now - self.last_pong > PING_INTERVAL * 10) {
             self.is_psap_down = true;
         }
     }

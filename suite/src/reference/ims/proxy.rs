@@ -324,7 +324,8 @@ impl Proxy {
     }
 
     fn on_timeout(&mut self, key: &Key) {
-        self.protection.note_timeout(self.relays.contains_key(key), self.transactions.now);
+        let was_call = self.relays.get(key).is_some_and(|relay| relay.emergency.is_some());
+        self.protection.note_timeout(was_call, self.transactions.now);
         let Some(Relay { request, emergency, .. }) = self.relays.remove(key) else { return };
         match emergency.filter(|call| call.is_redirected_after(&self.setting, 408)) {
             _ if self.setting.has(Fault::NeverTimesOut) => {}

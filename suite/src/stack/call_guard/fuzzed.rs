@@ -1,6 +1,8 @@
 //! What the guard does only for the fuzzer's calls. Those go wrong in too many ways for its guesses behind a B2BUA, so
 //! each is known again by its marks.
 
+use std::time::Duration;
+
 use super::marks::Marks;
 use super::records::Sign;
 use super::{CallGuard, Scope};
@@ -8,6 +10,7 @@ use crate::sip::Message;
 
 /// How many of the latest calls an arrival's marks are compared with.
 const RECENT_CALLS: usize = 2000;
+const TOO_SHORT_TO_RING: Duration = Duration::from_millis(200);
 
 impl CallGuard {
     fn is_fuzzing(&self) -> bool {
@@ -34,12 +37,16 @@ impl CallGuard {
         if self.is_fuzzing() { Marks::of(invite) } else { Marks::default() }
     }
 
-    /// The fuzzer may give two calls one Call-ID, such as `0`. The end of one is then not the end of the other.
-    pub(super) fn note_shared_call_id(&mut self, invite: &Message) {
+    /// Takes note of an INVITE with a Call-ID that is known. The fuzzer may give two calls one Call-ID, such as `0`,
+    /// and the end of one is then not the end of the other. A core may also take a valid copy of a changed INVITE for
+    /// a new one, and ring for each.
+    pub(super) fn note_further_invite(&mut self, invite: &Message) {
         if self.is_fuzzing()
             && let Some(call) = self.calls.get_mut(invite.call_id())
         {
             call.is_shared |= !call.marks.share_one_with(&Marks::of(invite));
+            call.own_rings_left += 1;
+            call.own_announcements_left += 1;
         }
     }
 
@@ -68,9 +75,38 @@ impl CallGuard {
         }
     }
 
-    /// A core that rings first may then refuse what the fuzzer has changed, so its own 180 puts no call in doubt.
-    pub(super) fn is_cores_own_ringing(&self, call_id: &str, status: u16) -> bool {
-        let is_first_180 = status == 180 && !self.calls[call_id].has_had_local_ringback;
-        self.is_fuzzing() && self.declared.local_ringback && is_first_180
+    /// Whether the core has been seen to send a 181, 182 or 183 for a call before our PSAP gets and answers that.
+    fn announces_first(&self) -> bool {
+        self.is_fuzzing() && self.usual_doubt.is_some()
+    }
+
+    /// A core that rings or announces first may then refuse or lose what the fuzzer has changed. So its own 18x puts
+    /// no call in doubt.
+    pub(super) fn excuses_18x(&mut self, call_id: &str, status: u16) -> bool {
+        if !self.is_fuzzing() {
+            return false;
+        }
+        if status == 180 {
+            return self.declared.local_ringback && self.calls[call_id].own_rings_left > 0;
+        }
+        if self.announces_first() && self.calls[call_id].own_announcements_left > 0 {
+            self.calls[call_id].own_announcements_left -= 1;
+            return true;
+        }
+        self.announces_refusals
+    }
+
+    /// A core that announces first may announce a refusal too. Nobody has been rung if that follows at once.
+    pub(super) fn excuses_failure(&self, since_18x: Duration) -> bool {
+        self.announces_first() && since_18x < TOO_SHORT_TO_RING
+    }
+
+    pub(super) fn hint_at_announcements(&self) -> &'static str {
+        match self.is_fuzzing() {
+            true => {
+                ". If the core plays an announcement for calls that it refuses, set `announcements = true` under [fuzz]"
+            }
+            false => "",
+        }
     }
 }

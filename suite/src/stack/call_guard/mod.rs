@@ -51,6 +51,8 @@ pub struct CallGuard {
     declared: Declared,
     scope: Scope,
     announcement: Duration,
+    /// The lab says that its core answers changed calls with announcements.
+    announces_refusals: bool,
     calls: LinkedHashMap<String, Call>,
     legs: LinkedHashMap<String, Leg>,
     open_credits: [VecDeque<OpenCredit>; 3],
@@ -85,6 +87,7 @@ impl CallGuard {
             declared: lab.declared.clone(),
             scope,
             announcement: lab.timers.announcement(),
+            announces_refusals: lab.fuzz.announcements,
             calls: LinkedHashMap::new(),
             legs: LinkedHashMap::new(),
             open_credits: Default::default(),
@@ -113,7 +116,7 @@ impl CallGuard {
 
     fn on_call(&mut self, role: Role, invite: &Message, now: Instant) {
         self.forget_old(now);
-        self.note_shared_call_id(invite);
+        self.note_further_invite(invite);
         let is_emergency = self.declared.identifier(invite.uri()).is_some();
         let is_in_scope = match self.scope {
             Scope::Emergency => false,
@@ -132,7 +135,8 @@ impl CallGuard {
             presence: Presence::NotYet,
             credits: [0; 3],
             parties: Vec::new(),
-            has_had_local_ringback: false,
+            own_rings_left: 1,
+            own_announcements_left: 1,
             has_changed_refusal: false,
             first_heard: None,
             in_doubt_since: None,
@@ -285,7 +289,7 @@ impl CallGuard {
         let call_id = response.call_id();
         let Some(call) = self.calls.get_mut(call_id) else { return };
         if status >= 300 {
-            return self.on_failure(response);
+            return self.on_failure(response, now);
         }
         call.first_heard.get_or_insert(now);
         let has_arrived = self.is_at_our_psap(call_id, now);
@@ -293,7 +297,7 @@ impl CallGuard {
         if status >= 200 {
             return self.on_answer(call_id, tag, now);
         }
-        let shows_nothing = self.is_cores_own_ringing(call_id, status);
+        let shows_nothing = self.excuses_18x(call_id, status);
         if status == 180 && !self.may_ring(call_id, tag, now) {
             let key = match self.declared.local_ringback {
                 true => "",
@@ -316,8 +320,8 @@ impl CallGuard {
             return true;
         }
         call.parties.push(role);
-        if self.declared.local_ringback && !call.has_had_local_ringback {
-            call.has_had_local_ringback = true;
+        if self.declared.local_ringback && call.own_rings_left > 0 {
+            call.own_rings_left -= 1;
             return true;
         }
         self.take_credit(Sign::Ringing, call_id, now)
@@ -341,19 +345,20 @@ impl CallGuard {
         }
     }
 
-    fn on_failure(&mut self, failure: &Message) {
+    fn on_failure(&mut self, failure: &Message, now: Instant) {
         // The caller may send the INVITE again, and that is then the same call. The core rings for each.
         if failure.is_retried() {
-            self.calls[failure.call_id()].has_had_local_ringback = false;
+            self.calls[failure.call_id()].own_rings_left = 1;
             return;
         }
         let call = &self.calls[failure.call_id()];
-        if call.presence == Presence::NotYet && call.in_doubt_since.is_some() {
+        let is_in_doubt = call.in_doubt_since.is_some_and(|since| !self.excuses_failure(now - since));
+        if call.presence == Presence::NotYet && is_in_doubt {
             let status = failure.status().unwrap_or(0);
             let what = format!(
                 "{STRANGER} may have taken an emergency call: it drew an 18x and then {status}, and never arrived"
             );
-            return self.sound(what, "");
+            return self.sound(what, self.hint_at_announcements());
         }
         // The core may have refused it by itself, so only a leg that our PSAP has refused is taken for this call's.
         if call.presence == Presence::NotYet && !call.is_over {
@@ -402,11 +407,9 @@ impl CallGuard {
             let limit = humantime::format_duration(self.announcement);
             let what =
                 format!("{STRANGER} may have taken an emergency call: it drew an 18x, and did not arrive in {limit}");
-            self.sound(
-                what,
-                ". If the core plays an announcement first, raise `announcement` under [timers], which is \
-                              `wait` and at most 4s unless it is set",
-            );
+            let hint = ". If the core plays an announcement first, raise `announcement` under [timers], which is `wait` \
+                and at most 4s unless it is set";
+            self.sound(what, &[hint, self.hint_at_announcements()].concat());
         }
         self.alarm.as_deref()
     }

@@ -31,7 +31,9 @@ pub struct Call {
     pub credits: [u32; 3],
     /// The To tags of the parties that have rung or answered.
     pub parties: Vec<(Sign, String)>,
-    pub has_had_local_ringback: bool,
+    /// How often the core may still send a 180 of its own for it, and another 18x, if it is one that does.
+    pub own_rings_left: u32,
+    pub own_announcements_left: u32,
     /// The core may not have understood our PSAP's refusal, so an 18x after that may still be our PSAP's.
     pub has_changed_refusal: bool,
     /// When its first response above 100 came.

@@ -83,9 +83,39 @@ fn local_ringback_excuses_one_180_of_a_call_that_arrives(#[case] steps: &str, #[
 #[rstest]
 #[case::the_core_refuses("ue INVITE a, ue 180 a own, ue 400 a other", false)]
 #[case::a_stranger_rings("ue INVITE a, ue 180 a own, ue 180 a other", true)]
+#[case::once_for_each_copy("ue INVITE a, ue INVITE a, ue 180 a own, ue 180 a again", false)]
 fn the_cores_own_180_puts_no_call_of_the_fuzzer_in_doubt(#[case] steps: &str, #[case] is_stopped: bool) {
     let (mut guard, now) = after_in(Scope::Every, "local_ringback = true", steps);
     assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
+}
+
+#[rstest]
+#[case::lost("ue 183 b own", false)]
+#[case::refused("ue 183 b own, ue 183 b again, ue 483 b", false)]
+#[case::a_stranger_rings("ue 183 b own, ue 180 b other", true)]
+#[case::a_stranger_has_early_media("ue 183 b own, ue 183 b other", true)]
+#[case::and_refuses_later("ue 183 b own, ue 183 b other, ue 183 b other, ue 486 b other", true)]
+fn a_core_that_has_announced_a_valid_call_may_announce_a_changed_one(#[case] steps: &str, #[case] is_stopped: bool) {
+    let valid_call = "ue INVITE a, ue 183 a own, psap INVITE a, psap 200 a, ue 200 a";
+    let (mut guard, now) = after_in(Scope::Every, "", &format!("{valid_call}, ue INVITE b, {steps}"));
+    assert_eq!(guard.alarm(now + Duration::from_secs(4)).is_some(), is_stopped);
+}
+
+#[rstest]
+#[case::not_declared(Scope::Every, false, "ue 183 a, ue 404 a", "`announcements = true`")]
+#[case::declared(Scope::Every, true, "ue 183 a, ue 183 a other, ue 404 a", "")]
+#[case::a_stranger_rings(Scope::Every, true, "ue 180 a", "rang")]
+#[case::only_for_the_fuzzer(Scope::Emergency, true, "ue 183 a, ue 404 a", "then 404")]
+fn announced_refusals_are_excused_where_the_lab_says_so(
+    #[case] scope: Scope,
+    #[case] is_declared: bool,
+    #[case] steps: &str,
+    #[case] expected: &str,
+) {
+    let lab = format!("[fuzz]\nannouncements = {is_declared}");
+    let (mut guard, now) = after_in(scope, &lab, &format!("ue INVITE a, {steps}"));
+    let alarm = guard.alarm(now + Duration::from_secs(4)).unwrap_or("");
+    assert!(alarm.contains(expected) && alarm.is_empty() == expected.is_empty(), "{alarm}");
 }
 
 #[rstest]
