@@ -132,7 +132,7 @@ impl UserAgent {
         }
         self.dispatch();
         self.outcomes.remove(&handle);
-        self.act(handle, |session, _| session.stop_repeating());
+        self.act(handle, Session::stop_repeating);
         self.dismiss(handle);
     }
 

@@ -96,6 +96,31 @@ fn replay_repeats_a_stored_finding(#[case] fault: &[&str], #[case] file: Vec<u8>
     assert_eq!(dir.imsos(&["replay", "lab.toml", "finding.toml"]).code, code);
 }
 
+/// Each is one input that a sound core with this habit must get through with no finding and no alarm of the guard.
+#[rstest]
+#[case::refused_after_its_own_183("announcement", "call", "INVITE", "set", "Max-Forwards", "0")]
+#[case::refused_after_its_own_180("own-ringback", "call", "INVITE", "set", "Max-Forwards", "0")]
+#[case::answer_lost("pings-psap", "call", "PSAP 200 to INVITE", "drop", "", "")]
+#[case::sdp_passed_on("tel-only", "transfer", "MSC INVITE", "append", "message", "%FF%FE")]
+#[case::contact_passed_on("tel-only", "transfer", "PSAP 200 to re-INVITE", "append", "Contact/port", "?Subject=a")]
+fn a_habit_is_no_finding(
+    #[case] habit: &str,
+    #[case] flow: &str,
+    #[case] step: &str,
+    #[case] action: &str,
+    #[case] field: &str,
+    #[case] text: &str,
+) {
+    let dir = TestDir::new();
+    let (_core, lab) = dir.serve(&["ims", "--habit", habit]);
+    dir.save(&lab);
+    let head = &STORED[..STORED.find("[[input]]").unwrap()];
+    let input = format!("[[input]]\nflow = '{flow}'\nstep = '{step}'\n");
+    let change = format!("[[input.change]]\naction = '{action}'\nfield = '{field}'\ntext = '{text}'\n");
+    std::fs::write(dir.0.path().join("finding.toml"), [head, &input, &change].concat()).unwrap();
+    assert_eq!(dir.imsos(&["replay", "lab.toml", "finding.toml"]).code, 0);
+}
+
 #[test]
 fn a_target_that_stays_down_leaves_its_suspects_and_exit_1() {
     let dir = TestDir::new();

@@ -149,11 +149,14 @@ impl Reaction {
         }
     }
 
-    /// Whether our PSAP has sent a response after which a core may take it out of service (RFC 3261 21.5.4).
+    /// Whether our PSAP has sent a response after which a core may take it out of service (RFC 3261 21.5.4), or a
+    /// provisional one in the place of its final one, so that the call times out.
     pub fn has_psap_failure(&self) -> bool {
-        self.sent
-            .iter()
-            .any(|sent| sent.role == Role::Psap && matches!(sent.message.status(), Some(408 | 480 | 500..600)))
+        let is_failure = |sent: &Sent| match sent.message.status() {
+            Some(100..200) => sent.original.is_final(),
+            status => matches!(status, Some(408 | 480 | 500..600)),
+        };
+        self.sent.iter().any(|sent| sent.role == Role::Psap && is_failure(sent))
     }
 }
 

@@ -346,14 +346,19 @@ impl CallGuard {
     }
 
     fn on_failure(&mut self, failure: &Message, now: Instant) {
-        // The caller may send the INVITE again, and that is then the same call. The core rings for each.
-        if failure.is_retried() {
-            self.calls[failure.call_id()].own_rings_left = 1;
-            return;
-        }
         let call = &self.calls[failure.call_id()];
         let is_in_doubt = call.in_doubt_since.is_some_and(|since| !self.excuses_failure(now - since));
-        if call.presence == Presence::NotYet && is_in_doubt {
+        let may_be_a_strangers = call.presence == Presence::NotYet && is_in_doubt;
+        // The caller may send the INVITE again, and that is then the same call. The core rings for each.
+        if failure.is_retried() {
+            let call = &mut self.calls[failure.call_id()];
+            call.own_rings_left = 1;
+            if !may_be_a_strangers {
+                call.in_doubt_since = None;
+            }
+            return;
+        }
+        if may_be_a_strangers {
             let status = failure.status().unwrap_or(0);
             let what = format!(
                 "{STRANGER} may have taken an emergency call: it drew an 18x and then {status}, and never arrived"

@@ -34,6 +34,8 @@ fn after_in(scope: Scope, declared: &str, steps: &str) -> (CallGuard, Instant) {
 #[case::own_early_media("ue INVITE a, ue 183 a own, psap INVITE x, psap 180 x, ue 180 a", "")]
 #[case::announced_failure("ue INVITE a, psap INVITE a, psap 486 a, ue 183 a own, ue 486 a", "")]
 #[case::announced_failure_of_a_b2bua("ue INVITE a, psap INVITE x, psap 486 x, ue 183 a, ue 486 a", "")]
+#[case::announced_failure_that_may_be_retried("ue INVITE a, psap INVITE a, psap 422 a, ue 183 a own, ue 422 a", "")]
+#[case::early_media_and_no_retry("ue INVITE a, ue 183 a, ue 422 a", "did not arrive")]
 #[case::cancelled_at_once("ue INVITE a, ue CANCEL a, ue 183 a, ue 487 a", "")]
 #[case::rings("ue INVITE a, ue 180 a", "`local_ringback = true`")]
 #[case::early_media("ue INVITE a, ue 183 a", "did not arrive in 4s")]

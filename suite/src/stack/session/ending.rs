@@ -20,9 +20,14 @@ impl Session {
         }
     }
 
-    /// Gives up the wait for an ACK or a PRACK.
-    pub(in crate::stack) fn stop_repeating(&mut self) {
-        self.unacknowledged = None;
+    /// Gives up the wait for an ACK or a PRACK. A 2xx goes out once more, since a core whose INVITE times out may take
+    /// the callee out of service.
+    pub(in crate::stack) fn stop_repeating(&mut self, ua: &mut UaCore) {
+        if let Some(waiting) = self.unacknowledged.take()
+            && waiting.resend.transmit.message.is_success()
+        {
+            ua.transactions.send(waiting.resend.transmit);
+        }
     }
 
     /// Sends the one CANCEL, unless it has to wait for a provisional response.
