@@ -69,6 +69,9 @@ pub struct TransportLayer {
     pub preference: Preference,
     /// Whether requests go over a connection that the peer has opened, as a server's do.
     reuses_connections: bool,
+    /// The peers that are known by configuration. No connection from another port can take their requests by naming
+    /// one of them in its Via.
+    pub fixed_peers: Vec<SocketAddr>,
     pub agreement: Option<SecAgree>,
     pub hooks: Option<Box<dyn TransportHooks>>,
     /// The path of each request that did not come over plain UDP, so that its responses can take it too.
@@ -100,6 +103,7 @@ impl TransportLayer {
         Self {
             preference,
             reuses_connections,
+            fixed_peers: Vec::new(),
             agreement,
             hooks: None,
             request_paths: Recent::new(),
@@ -264,8 +268,10 @@ impl TransportLayer {
             && let Some(via) = message.via()
         {
             let source = SocketAddr::new(path.remote.ip(), via.sent_by.port.unwrap_or(DEFAULT_PORT));
-            self.aliases.retain(|_, connection| *connection != path.remote);
-            self.aliases.insert(source, path.remote);
+            if source == path.remote || !self.fixed_peers.contains(&source) {
+                self.aliases.retain(|_, connection| *connection != path.remote);
+                self.aliases.insert(source, path.remote);
+            }
             return source;
         }
         path.remote

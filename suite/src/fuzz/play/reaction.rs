@@ -92,9 +92,10 @@ fn is_in_changed_body(defect: &SyntaxError, original: &Message, changed: &Messag
 
 /// Whether the defect is in a Request-URI that the target has taken whole from a field that we have changed.
 fn is_in_changed_target(message: &Message, defect: &SyntaxError, original: &Message, changed: &Message) -> bool {
+    let target = message.uri();
     let names_target = |sent: &Message| {
-        let mut hops = sent.addresses("Contact").chain(sent.addresses("Record-Route"));
-        hops.any(|hop| hop.uri == message.uri())
+        let mut values = sent.headers().map(|field| field.value);
+        !target.is_empty() && values.any(|value| value.contains(&format!("{target}>")) || value.ends_with(target))
     };
     defect.span.start < message.span_of(message.start_line()).end && names_target(changed) && !names_target(original)
 }

@@ -59,8 +59,10 @@ impl Core {
         let setting = Rc::new(Setting { lab: lab.clone(), address, protected_port, eatf, psap, fault, habit });
         let agree =
             |port| SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, lab.signalling.suites(), ip, address, port);
-        let outer = TransportLayer::new(Preference::Udp, true, protected_port.map(agree));
-        let inner = TransportLayer::new(Preference::Udp, true, None);
+        let mut outer = TransportLayer::new(Preference::Udp, true, protected_port.map(agree));
+        let mut inner = TransportLayer::new(Preference::Udp, true, None);
+        outer.fixed_peers = vec![psap, eatf];
+        inner.fixed_peers = vec![psap, address];
         let (now, recorder, resolver) = (Instant::now(), Recorder::new(Role::Core), Resolver::new(&lab));
         let proxy = SocketDriver::start(front, outer, Proxy::new(setting.clone(), now), &resolver, &recorder, None)?;
         let eatf = SocketDriver::start(back, inner, Eatf::new(setting.clone(), now), &resolver, &recorder, None)?;

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::marks::Marks;
 use super::records::Sign;
-use super::{CallGuard, Scope};
+use super::{CallGuard, Scope, leg_key};
 use crate::sip::Message;
+use crate::trace::Role;
 
 /// How many of the latest calls an arrival's marks are compared with.
 const RECENT_CALLS: usize = 2000;
@@ -31,6 +32,19 @@ impl CallGuard {
         if let Some(call) = self.calls.get_mut(call_id) {
             call.has_changed_refusal = true;
         }
+    }
+
+    /// Whether it is one of the fuzzer's calls at our own UE, or that UE's response. A change may lead a call there,
+    /// and the UE is then no more a stranger than our PSAP is.
+    pub(super) fn has_come_back(&self, role: Role, message: &Message, sent: bool) -> bool {
+        if !self.is_fuzzing() || role != Role::Ue {
+            return false;
+        }
+        if sent {
+            return message.status().is_some() && self.legs.contains_key(&leg_key(message));
+        }
+        message.is_initial_invite()
+            && (self.calls.contains_key(message.call_id()) || self.call_with_marks_of(message).is_some())
     }
 
     pub(super) fn marks_of(&self, invite: &Message) -> Marks {

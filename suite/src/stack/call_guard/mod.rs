@@ -101,6 +101,7 @@ impl CallGuard {
 
     /// Takes a message that this role has sent or received.
     pub fn note(&mut self, role: Role, message: &Message, sent: bool, now: Instant) {
+        let role = if self.has_come_back(role, message, sent) { Role::Psap } else { role };
         let is_new_call = message.is_initial_invite();
         let status = message.status().filter(|status| *status > 100 && message.transaction_method() == "INVITE");
         match (role, sent, status) {

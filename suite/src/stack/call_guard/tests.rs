@@ -4,7 +4,8 @@ use rstest::rstest;
 
 use super::*;
 
-/// Each step is the role, a method or a status, a Call-ID and perhaps a To tag. They are 100 ms apart.
+/// Each step is the role, a method or a status, a Call-ID and perhaps a To tag. They are 100 ms apart. The role
+/// `callee` is a UE that is called.
 fn after(declared: &str, steps: &str) -> (CallGuard, Instant) {
     after_in(Scope::Emergency, declared, steps)
 }
@@ -14,7 +15,7 @@ fn after_in(scope: Scope, declared: &str, steps: &str) -> (CallGuard, Instant) {
     let mut now = Instant::now();
     for step in steps.split(", ") {
         let words = Vec::from_iter(step.split(' '));
-        let (role, what, call_id) = (if words[0] == "ue" { Role::Ue } else { Role::Psap }, words[1], words[2]);
+        let (role, what, call_id) = (if words[0] == "psap" { Role::Psap } else { Role::Ue }, words[1], words[2]);
         let is_request = what.parse::<u16>().is_err();
         let (start, method) = match is_request {
             true => (format!("{what} urn:service:sos SIP/2.0"), what),
@@ -23,7 +24,7 @@ fn after_in(scope: Scope, declared: &str, steps: &str) -> (CallGuard, Instant) {
         let tag = if is_request { String::new() } else { format!(";tag={}", words.get(3).unwrap_or(&"t")) };
         let text = format!("{start}\r\nCall-ID: {call_id}\r\nTo: <urn:service:sos>{tag}\r\nCSeq: 1 {method}\r\n\r\n");
         now += Duration::from_millis(100);
-        guard.note(role, &Message::parse(text), is_request == (role == Role::Ue), now);
+        guard.note(role, &Message::parse(text), is_request == (words[0] == "ue"), now);
     }
     (guard, now)
 }
@@ -118,6 +119,16 @@ fn announced_refusals_are_excused_where_the_lab_says_so(
     let (mut guard, now) = after_in(scope, &lab, &format!("ue INVITE a, {steps}"));
     let alarm = guard.alarm(now + Duration::from_secs(4)).unwrap_or("");
     assert!(alarm.contains(expected) && alarm.is_empty() == expected.is_empty(), "{alarm}");
+}
+
+#[rstest]
+#[case::the_fuzzers_call(Scope::Every, "a", false)]
+#[case::a_call_back(Scope::Every, "x", true)]
+#[case::a_valid_call(Scope::Emergency, "a", true)]
+fn our_own_ue_may_answer_a_changed_call(#[case] scope: Scope, #[case] call_id: &str, #[case] is_stopped: bool) {
+    let steps = format!("ue INVITE a, callee INVITE {call_id}, callee 200 {call_id}, ue 200 a");
+    let (mut guard, now) = after_in(scope, "", &steps);
+    assert_eq!(guard.alarm(now).is_some(), is_stopped);
 }
 
 #[rstest]

@@ -9,7 +9,7 @@ use super::pair::*;
 use crate::lab::Preference;
 use crate::sip::Message;
 use crate::stack::transport_layer::{Lost, MAX_DATAGRAM};
-use crate::stack::{Event, Transactions, TransportLayer};
+use crate::stack::{Arrival, Event, Path, Transactions, Transmit, TransportLayer};
 use crate::trace::Transport::{self, Tcp, Udp};
 
 /// Client transactions on a real transport layer, with a peer that never answers.
@@ -118,4 +118,20 @@ fn a_cancel_and_an_ack_take_the_transport_of_their_invite() {
     pair.call(|_, _| {});
     pair.act(CALLER, |session, ua| session.end(ua));
     assert_eq!(["CANCEL", "ACK"].map(|method| pair.all(method)[0].1.to.transport), [Some(Tcp); 2]);
+}
+
+/// A request comes from port 40000 of the callee's host, and its Via names the callee's port.
+#[rstest]
+#[case::any_peer(false, (Tcp, 40_000))]
+#[case::fixed_peer(true, (Udp, address(CALLEE).port()))]
+fn a_connection_takes_the_requests_for_the_address_in_its_via(#[case] is_fixed: bool, #[case] next: (Transport, u16)) {
+    let (mut layer, callee) = (TransportLayer::new(Preference::Udp, true, None), address(CALLEE));
+    if is_fixed {
+        layer.fixed_peers.push(callee);
+    }
+    let request = Pair::request("OPTIONS").with("Via", format!("SIP/2.0/TCP {callee};branch=z9hG4bK1"));
+    let request = Arc::new(request.build());
+    layer.admit(&Arrival::new(request.clone(), Path::plain(Tcp, (callee.ip(), 40_000).into()), address(CALLER)));
+    let path = layer.route(Transmit { message: request, to: callee.into() }).path;
+    assert_eq!((path.transport, path.remote.port()), next);
 }
