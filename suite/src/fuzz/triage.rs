@@ -6,7 +6,7 @@ use super::finding::{Record, Symptom};
 use super::input::Input;
 use super::known::KnownFaults;
 use super::mutation::Action;
-use super::play::{Fate, FuzzTarget};
+use super::play::{Fate, FuzzTarget, Round};
 use super::shrink;
 use super::spent::Spent;
 use super::trial::{Care, Seen, Trials};
@@ -20,6 +20,8 @@ const TRIED_ALONE: usize = 3;
 /// More suspects than this take long to play one at a time. After a weak sign they must first repeat it at full rate.
 const MANY_SUSPECTS: usize = 100;
 const TRIES_AT_FULL_RATE: usize = 2;
+/// The least time that such a try takes. A target that counts calls by the second is sure to see a whole one in it.
+const TIME_AT_FULL_RATE: Duration = Duration::from_secs(2);
 
 pub struct Suspicion {
     /// The inputs since the target was last known to be well.
@@ -226,9 +228,17 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(if is_known { Conclusion::KnownFault } else { Conclusion::Fault })
     }
 
-    async fn does_harm_at_full_rate(&mut self, inputs: &[Input]) -> FlowResult<bool> {
+    /// Suspects that are too few to overload the target are followed by their valid flows.
+    async fn does_harm_at_full_rate(&mut self, suspects: &[Input]) -> FlowResult<bool> {
+        let mut inputs = suspects.to_vec();
+        let target = &self.trials.watch.target;
+        if suspects.iter().all(|suspect| target.round_of(suspect) != Round::Alone) {
+            let enough = TIME_AT_FULL_RATE.div_duration_f64(self.trials.watch.pace.interval) as usize;
+            let valid = suspects.iter().cycle().map(|suspect| Input::valid(&suspect.flow));
+            inputs.extend(valid.take(enough.saturating_sub(suspects.len())));
+        }
         for _ in 0..TRIES_AT_FULL_RATE {
-            if self.test(inputs, Care { interval: None, ..self.care }).await?.is_some() {
+            if self.test(&inputs, Care { interval: None, ..self.care }).await?.is_some() {
                 return Ok(true);
             }
         }

@@ -11,6 +11,7 @@ use crate::trace::Role;
 
 /// How many of the latest calls an arrival's marks are compared with.
 const RECENT_CALLS: usize = 2000;
+/// Nobody has been rung if a refusal follows its 18x this soon.
 const TOO_SHORT_TO_RING: Duration = Duration::from_millis(200);
 
 impl CallGuard {
@@ -110,7 +111,7 @@ impl CallGuard {
         self.announces_refusals
     }
 
-    /// A core that announces first may announce a refusal too. Nobody has been rung if that follows at once.
+    /// A core that announces first may announce a refusal too, just before it sends that.
     pub(super) fn excuses_failure(&self, since_18x: Duration) -> bool {
         self.announces_first() && since_18x < TOO_SHORT_TO_RING
     }
