@@ -18,7 +18,7 @@ pub mod sec_agree;
 mod service_urn;
 pub mod srvcc;
 mod urn_selection;
-mod xml;
+pub(crate) mod xml;
 
 pub use facts::Facts;
 pub use identity::{Digits, Imsi, Msisdn, Plmn, TEST_NUMBER_DIGITS, is_test_number};

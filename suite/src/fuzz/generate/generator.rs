@@ -7,6 +7,7 @@ use std::collections::HashSet;
 
 use fastrand::Rng;
 
+use super::body::effect_on_body;
 use super::deck::{Card, Deck};
 use super::plan;
 use super::random::Maker;
@@ -184,7 +185,8 @@ impl Generator {
             }
         }
         let lanes = self.surfaces[surface].decks[sort as usize].lanes_in_order();
-        let mut growth = 0;
+        // The most urgent change that bears on the body decides which sort of those this message gets.
+        let (mut growth, mut chosen_effect) = (0, None);
         for lane in lanes.into_iter().take(MAX_CHANGES + 8) {
             let Some(number) = self.surfaces[surface].decks[sort as usize].draw(lane) else { continue };
             let Some(dealt) = self.planned(surface, sort, number) else { continue };
@@ -193,11 +195,14 @@ impl Generator {
             let risk = dealt.risk + hand.iter().map(|other| other.risk).sum::<f32>();
             let has_room =
                 hand.len() == first || (growth + dealt.card.change.growth() <= max_growth && risk <= MAX_RISK);
+            let effect = effect_on_body(&dealt.card.change, sample);
+            let suits_body = effect.is_none() || chosen_effect.is_none() || effect == chosen_effect;
             if dealt.risk > RISKY && self.risks.is_little_known(&dealt.card, sample.is_request()) {
                 deck.set_aside_as_doubtful(number);
             } else if dealt.risk > RISKY {
                 deck.set_aside_as_risky(number);
-            } else if has_room && hand.len() - first < MAX_CHANGES {
+            } else if has_room && suits_body && hand.len() - first < MAX_CHANGES {
+                chosen_effect = chosen_effect.or(effect);
                 growth += dealt.card.change.growth();
                 hand.push(dealt);
             } else {

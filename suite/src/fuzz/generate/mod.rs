@@ -1,5 +1,6 @@
 //! Makes the inputs: planned changes for each field of each message, and random ones beside them.
 
+mod body;
 mod boundaries;
 mod deck;
 mod expected_fields;

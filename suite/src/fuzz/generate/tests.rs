@@ -7,12 +7,14 @@ use arbitrary::Unstructured;
 use fastrand::Rng;
 use rstest::rstest;
 
+use super::body::{EffectOnBody, effect_on_body};
 use super::boundaries::BOUNDARIES;
-use super::{Generator, Maker, Sample};
+use super::{Generator, Maker, Sample, plan};
 use crate::fuzz::input::Input;
 use crate::fuzz::mutation::grammar::{self, Names};
 use crate::fuzz::mutation::{Action, Change, apply, fields, spelling};
 use crate::fuzz::play::{Fate, Reaction, Sent};
+use crate::ims::{alternative_service, location, xml};
 use crate::sip::{Address, Message, Uri};
 use crate::trace::Role;
 use crate::vectors;
@@ -101,6 +103,55 @@ fn no_field_is_starved_for_having_been_in_a_refused_message() {
     let tried = generator.coverage().remove(0).tally.by_field;
     let is_starved = |name: &&&str| **name != "Require" && tried.get(**name).is_none_or(|count| *count < 12);
     assert_eq!(Vec::from_iter(grammar::header_names().iter().filter(is_starved)), [&""; 0], "{tried:?}");
+}
+
+/// The texts of an element in each input that leaves its document well-formed, and where a target finds that.
+fn texts_that_a_parser_sees(name: &str, media_type: &str, element: &str, seed: u64) -> Vec<String> {
+    let original = message(name);
+    let sample = Sample::of_message("call", "step", original.clone(), DOMAIN);
+    let mut texts = Vec::new();
+    for input in play(&mut Generator::new(vec![sample], seed, "1/1".parse().unwrap(), 0), 600) {
+        let edits = Vec::from_iter(input.changes.iter().filter(|change| change.action.is_edit()));
+        let changed = apply(&original, &edits, DOMAIN).message;
+        let Some(part) = changed.part(media_type) else { continue };
+        let text = xml::read(part.content, |root| {
+            let found = root.descendants().find(|node| node.tag_name().name() == element);
+            found.and_then(|node| node.text()).map(str::to_owned)
+        });
+        texts.extend(text.ok().flatten());
+    }
+    texts
+}
+
+#[rstest]
+#[case("380", alternative_service::MEDIA_TYPE, "reason")]
+#[case("380", alternative_service::MEDIA_TYPE, "action")]
+#[case("invite", location::MEDIA_TYPE, "pos")]
+fn the_first_values_of_an_element_come_in_a_document_that_can_be_read(
+    #[case] name: &str,
+    #[case] media_type: &str,
+    #[case] element: &str,
+    #[values(1, 2, 3)] seed: u64,
+) {
+    let texts = texts_that_a_parser_sees(name, media_type, element, seed);
+    let values = ["A".repeat(4200), ".a".repeat(200), ";a".repeat(200), ";;=".to_owned(), "%s%n".repeat(4)];
+    let unseen = values.iter().filter(|value| !texts.iter().any(|text| text.contains(*value)));
+    assert_eq!(Vec::from_iter(unseen.map(|value| &value[..3])), [""; 0]);
+}
+
+#[rstest]
+#[case("380", alternative_service::MEDIA_TYPE)]
+#[case("invite", location::MEDIA_TYPE)]
+fn a_change_that_counts_as_one_to_a_value_leaves_the_document_well_formed(#[case] name: &str, #[case] kind: &str) {
+    let sample = Sample::of_message("call", "step", message(name), DOMAIN);
+    let deck = plan::values(&sample);
+    let mut changes = Vec::from_iter((0..deck.len() as u32).map(|number| deck.card(number).change));
+    changes.retain(|change| effect_on_body(change, &sample) == Some(EffectOnBody::ChangesValue));
+    assert!(changes.len() > 300);
+    for change in changes.iter().filter(|change| change.area() != "sdp") {
+        let changed = apply(&sample.message, &[change], DOMAIN).message;
+        assert_eq!(changed.part(kind).map(|part| xml::read(part.content, |_| ())), Some(Ok(())), "{change}");
+    }
 }
 
 #[test]
