@@ -14,7 +14,7 @@ const UNKNOWN: &str = "X-Unknown";
 /// A message that has grown by less is not suspected of being too large.
 const NOTABLE_GROWTH: usize = 200;
 /// A valid message is a few bytes longer or shorter in another run, by its ports and numbers.
-const SIZE_MARGIN: usize = 32;
+pub const SIZE_MARGIN: usize = 32;
 
 struct Fault {
     symptom: Symptom,
@@ -50,6 +50,10 @@ fn causes(record: &Record, reaction: &Reaction) -> BTreeSet<String> {
     causes
 }
 
+fn growth(sent: &Sent) -> usize {
+    sent.message.bytes().len().saturating_sub(sent.original.bytes().len())
+}
+
 /// The changes of one input in the step of another.
 fn moved(changes: &Input, to: &Input) -> Input {
     Input { changes: changes.changes.clone(), ..to.clone() }
@@ -58,11 +62,10 @@ fn moved(changes: &Input, to: &Input) -> Input {
 impl KnownFaults {
     /// Inputs that do in a meaningless header field what this one does: grow a message, add lines, or hold an odd byte.
     pub fn in_unknown_field(input: &Input, reaction: &Reaction) -> Vec<Input> {
-        let growth = |sent: &&Sent| sent.message.bytes().len().saturating_sub(sent.original.bytes().len());
-        let Some(largest) = reaction.sent.iter().max_by_key(growth) else { return Vec::new() };
+        let Some(largest) = reaction.sent.iter().max_by_key(|sent| growth(sent)) else { return Vec::new() };
         let mut changes = Vec::new();
-        if growth(&largest) >= NOTABLE_GROWTH {
-            changes.push(Change::new(Action::Add, UNKNOWN, "A").times(growth(&largest)));
+        if growth(largest) >= NOTABLE_GROWTH {
+            changes.push(Change::new(Action::Add, UNKNOWN, "A").times(growth(largest)));
         }
         let more_lines = largest.message.headers().count().saturating_sub(largest.original.headers().count());
         if more_lines > 1 {
@@ -80,6 +83,16 @@ impl KnownFaults {
         }
         changes.retain(|_| input.changes.iter().all(|change| change.field != UNKNOWN) || input.changes.len() > 1);
         changes.into_iter().map(|change| Input::of(&input.flow, vec![change])).collect()
+    }
+
+    /// An input with one change that grows a message as much as several do together, in the field of the largest.
+    pub fn with_growth_in_one_field(input: &Input, reaction: &Reaction) -> Option<Input> {
+        let changes = input.changes_with_steps();
+        let largest = changes.iter().max_by_key(|change| change.growth())?;
+        let times = growth(reaction.step(&largest.step)?);
+        let long =
+            Change { step: largest.step.clone(), ..Change::new(Action::Append, &largest.field, "A").times(times) };
+        (changes.len() > 1 && times >= NOTABLE_GROWTH).then(|| Input::of(&input.flow, vec![long]))
     }
 
     /// Keeps a finding that is about the size of a message large enough to be replayed.
@@ -138,5 +151,42 @@ impl KnownFaults {
     /// Whether this malformed message has been reported.
     pub fn has_detail(&self, detail: &str) -> bool {
         self.0.iter().any(|known| known.symptom == Symptom::Malformed && known.detail == detail)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use rstest::rstest;
+
+    use super::*;
+    use crate::fuzz::mutation::apply;
+    use crate::stack::Path;
+    use crate::trace::{Role, Transport};
+    use crate::vectors;
+
+    fn invite_with(changes: Vec<Change>) -> (Input, Reaction) {
+        let original = Arc::new(Message::parse(std::fs::read(vectors::path("messages/invite.sip")).unwrap()));
+        let message = Arc::new(apply(&original, &Vec::from_iter(&changes), "ims.test").message);
+        let (step, path) = ("INVITE".to_owned(), Path::plain(Transport::Udp, ([127, 0, 0, 1], 5060).into()));
+        let input = Input { flow: "call".to_owned(), step: step.clone(), changes };
+        let sent = Sent { step, role: Role::Ue, path, original, message, is_taken: true, is_repeated: false };
+        (input, Reaction { sent: vec![sent], ..Reaction::default() })
+    }
+
+    fn longer(field: &str, times: usize) -> Change {
+        Change::new(Action::Append, field, "A").times(times)
+    }
+
+    /// Content-Length gains a digit, which counts as growth too.
+    #[rstest]
+    #[case::two_long_values(vec![longer("sdp/s", 300), longer("position", 900)], Some(longer("position", 1201)))]
+    #[case::little_growth(vec![longer("sdp/s", 3), longer("position", 9)], None)]
+    #[case::one_change(vec![longer("position", 900)], None)]
+    fn the_growth_of_several_changes_is_tried_in_one(#[case] changes: Vec<Change>, #[case] expected: Option<Change>) {
+        let (input, reaction) = invite_with(changes);
+        let merged = KnownFaults::with_growth_in_one_field(&input, &reaction);
+        assert_eq!(merged, expected.map(|change| Input { changes: vec![change], ..input }));
     }
 }
