@@ -78,10 +78,12 @@ impl Risks {
         risk
     }
 
-    /// Whether its field has been tried so seldom that it may only have been in bad company.
+    /// Whether its field has been tried so seldom that it may only have been in bad company. In a field that the target
+    /// mostly takes, the same goes for its kind of change.
     pub fn is_little_known(&self, card: &Card, is_request: bool) -> bool {
-        let [field, ..] = keys(card, is_request);
-        self.0.get(&field).is_none_or(|count| count.tried < 5.0)
+        let [field, kind, _] = keys(card, is_request).map(|key| self.0.get(&key).copied().unwrap_or_default());
+        let is_mostly_taken = field.refused * 4.0 < field.tried && !breaks_line(&card.change);
+        field.tried < 5.0 || (is_mostly_taken && kind.tried < 4.0)
     }
 
     /// Whether the change is to a field of every message, and the target has mostly refused it in the others.

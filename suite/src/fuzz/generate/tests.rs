@@ -87,19 +87,46 @@ fn a_field_that_belongs_in_a_message_is_changed_sooner_than_a_like_one_that_does
     assert!(tried["Security-Verify"] > tried["Security-Server"] * 3 / 2, "{tried:?}");
 }
 
-/// The target refuses each message with a Require or a changed Via, and so hides the changes beside those.
-#[test]
-fn no_field_is_starved_for_having_been_in_a_refused_message() {
-    let mut generator = Generator::new(samples().drain(..1).collect(), 1, "1/1".parse().unwrap(), 0);
+/// Plays an INVITE against a target that refuses it for a change to one of these fields, and so hides the changes
+/// beside that. Returns the changes that it has taken.
+fn play_with_refusals(generator: &mut Generator, count: usize, refused: &[&str]) -> Vec<Change> {
     let (path, original) = (samples()[0].path, samples()[0].message.clone());
-    for _ in 0..1200 {
+    let mut taken = Vec::new();
+    for _ in 0..count {
         let hand = generator.deal().unwrap();
-        let is_taken = hand.input.changes.iter().all(|change| !["Require", "Via"].contains(&change.area()));
+        let is_taken = hand.input.changes.iter().all(|change| !refused.contains(&change.area()));
         let (step, message, original) = ("INVITE".to_owned(), original.clone(), original.clone());
         let sent = vec![Sent { step, role: Role::Ue, path, original, message, is_taken, is_repeated: false }];
         let fates = vec![Fate::Sent; hand.input.changes.len()];
         generator.learn(&hand, &Reaction { is_complete: is_taken, fates, sent, ..Reaction::default() });
+        if is_taken {
+            taken.extend(hand.input.changes);
+        }
     }
+    taken
+}
+
+#[rstest]
+fn no_kind_of_value_is_starved_for_having_been_in_a_refused_message(#[values(1, 2, 3, 4, 5, 6, 7, 8)] seed: u64) {
+    let mut generator = Generator::new(samples().drain(..1).collect(), seed, "1/1".parse().unwrap(), 0);
+    let taken =
+        play_with_refusals(&mut generator, 2500, &["Require", "Via", "To", "From", "CSeq", "Contact", "Min-SE"]);
+    let (original, mut starved) = (message("invite"), Vec::new());
+    for name in grammar::header_names().iter().filter(|name| !original.has(name)) {
+        for (text, times) in [("A", 4200), (";;=", 1), ("%00", 1), ("%2500", 1), ("*", 1)] {
+            let is_sent = |change: &Change| change.field == *name && change.text == text && change.times == times;
+            if !["Require", "Min-SE"].contains(name) && !taken.iter().any(is_sent) {
+                starved.push(format!("{name} {text}"));
+            }
+        }
+    }
+    assert_eq!(starved, [""; 0]);
+}
+
+#[test]
+fn no_field_is_starved_for_having_been_in_a_refused_message() {
+    let mut generator = Generator::new(samples().drain(..1).collect(), 1, "1/1".parse().unwrap(), 0);
+    play_with_refusals(&mut generator, 1200, &["Require", "Via"]);
     let tried = generator.coverage().remove(0).tally.by_field;
     let is_starved = |name: &&&str| **name != "Require" && tried.get(**name).is_none_or(|count| *count < 12);
     assert_eq!(Vec::from_iter(grammar::header_names().iter().filter(is_starved)), [&""; 0], "{tried:?}");
