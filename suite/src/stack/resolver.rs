@@ -60,6 +60,11 @@ impl Target {
         Ok(Self { host, port: sip.host.port, transport, needs_ipv4: Some(sender.is_ipv4()) })
     }
 
+    /// Whether the URI says which transport it needs, so that DNS has no say in that.
+    pub(super) fn names_transport(&self) -> bool {
+        self.transport.is_some()
+    }
+
     fn hop(&self, ip: IpAddr, port: Option<u16>) -> Hop {
         let address = SocketAddr::new(ip, port.unwrap_or(DEFAULT_PORT));
         Hop { address, transport: self.transport.unwrap_or_default() }

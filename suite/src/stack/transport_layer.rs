@@ -10,7 +10,7 @@ use super::destination::{Destination, Transmit};
 use super::hooks::TransportHooks;
 use super::path::{Arrival, Outgoing, Path, Writing};
 use super::recent::{MAX_RECENT, Recent};
-use super::resolver::Hop;
+use super::resolver::{Hop, Target};
 use crate::lab::Preference;
 use crate::security::{Admission, SecAgree, Secured, Side};
 use crate::sip::{Address, DEFAULT_PORT, Message, MessageBuilder, Uri, unique};
@@ -114,12 +114,13 @@ impl TransportLayer {
         }
     }
 
-    /// Takes note of the transport that the resolver has found for a request's next hop.
-    pub(super) fn note_hop(&mut self, request: &Message, hop: Hop) {
+    /// Gives a message the address and the transport that the resolver has found for its next hop.
+    pub(super) fn direct(&mut self, to: &mut Destination, target: &Target, hop: Hop) {
+        to.address = hop.address;
         match hop.transport {
             Transport::Udp => {}
             // The URI's own parameter says nothing about other requests to that address.
-            Transport::Tcp if asks_for_tcp(request) => {}
+            Transport::Tcp if target.names_transport() => to.transport = to.transport.or(Some(Transport::Tcp)),
             Transport::Tcp => {
                 self.tcp_hops.insert(hop.address);
             }

@@ -121,7 +121,7 @@ impl<M: Machine + 'static> Shared<M> {
             Err(obstacle) => return self.obstruct(&transmit.message, &obstacle),
         };
         if let Some(found) = self.resolver.known(&target) {
-            return self.route_as_found(machine, transmit, &found);
+            return self.route_as_found(machine, transmit, &target, &found);
         }
         if !self.dns_queue.borrow().awaits(&target) {
             self.look_up(target.clone());
@@ -137,18 +137,15 @@ impl<M: Machine + 'static> Shared<M> {
             let ready = shared.dns_queue.borrow_mut().take(&target);
             shared.act(|machine| {
                 for transmit in ready {
-                    shared.route_as_found(machine, transmit, &found);
+                    shared.route_as_found(machine, transmit, &target, &found);
                 }
             });
         });
     }
 
-    fn route_as_found(&self, machine: &mut M, mut transmit: Transmit, found: &Found) {
+    fn route_as_found(&self, machine: &mut M, mut transmit: Transmit, target: &Target, found: &Found) {
         match found {
-            Ok(hop) => {
-                self.transport_layer.borrow_mut().note_hop(&transmit.message, *hop);
-                transmit.to.address = hop.address;
-            }
+            Ok(hop) => self.transport_layer.borrow_mut().direct(&mut transmit.to, target, *hop),
             // The case gets no verdict. The message goes to the dialog's peer, so that the call can still end.
             Err(obstacle) => self.obstruct(&transmit.message, obstacle),
         }

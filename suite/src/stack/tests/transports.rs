@@ -8,6 +8,7 @@ use rstest::rstest;
 use super::pair::*;
 use crate::lab::Preference;
 use crate::sip::Message;
+use crate::stack::resolver::{Hop, Target};
 use crate::stack::transport_layer::{Lost, MAX_DATAGRAM};
 use crate::stack::{Arrival, Event, Path, Transactions, Transmit, TransportLayer};
 use crate::trace::Transport::{self, Tcp, Udp};
@@ -134,4 +135,19 @@ fn a_connection_takes_the_requests_for_the_address_in_its_via(#[case] is_fixed: 
     layer.admit(&Arrival::new(request.clone(), Path::plain(Tcp, (callee.ip(), 40_000).into()), address(CALLER)));
     let path = layer.route(Transmit { message: request, to: callee.into() }).path;
     assert_eq!((path.transport, path.remote.port()), next);
+}
+
+/// A strict router's URI stands in no Route, so the request itself does not show that it asks for TCP.
+#[rstest]
+#[case::named_by_the_uri("sip:127.0.0.1;transport=tcp", [Tcp, Udp])]
+#[case::listed_in_dns("sip:pcscf.ims.test", [Tcp, Tcp])]
+fn tcp_for_one_hop_holds_for_later_requests_only_if_dns_says_so(#[case] uri: &str, #[case] expected: [Transport; 2]) {
+    let (mut layer, callee) = (TransportLayer::new(Preference::Udp, false, None), address(CALLEE));
+    let mut resolved = callee.into();
+    layer.direct(&mut resolved, &Target::of(uri, callee.ip()).unwrap(), Hop { address: callee, transport: Tcp });
+    let transports = [("BYE", resolved), ("OPTIONS", callee.into())].map(|(method, to)| {
+        let request = Pair::request(method).with("Via", "SIP/2.0/UDP 127.0.0.1;branch=z9hG4bK1");
+        layer.route(Transmit { message: Arc::new(request.build()), to }).path.transport
+    });
+    assert_eq!(transports, expected);
 }
