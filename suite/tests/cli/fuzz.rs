@@ -122,6 +122,18 @@ fn a_habit_is_no_finding(
 }
 
 #[test]
+fn the_reference_handset_sends_nothing_to_an_sti_rsr_that_is_no_uri() {
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device"]);
+    dir.save(&lab);
+    let head = &STORED[..STORED.find("[[input]]").unwrap()];
+    let input = "[[input]]\nflow = 'handset-call'\nstep = '200 to REGISTER'\n";
+    let change = "[[input.change]]\naction = 'remove'\nfield = 'Feature-Caps/@uri'\n";
+    std::fs::write(dir.0.path().join("finding.toml"), [head, input, change].concat()).unwrap();
+    assert_eq!(dir.imsos(&["replay", "lab.toml", "finding.toml"]).code, 0);
+}
+
+#[test]
 fn a_target_that_stays_down_leaves_its_suspects_and_exit_1() {
     let dir = TestDir::new();
     let (_core, lab) = dir.serve(&["ims", "--fault", "weak-long-cell"]);

@@ -12,7 +12,7 @@ use super::phone::Phone;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
 use crate::ims::{access, srvcc};
 use crate::roles::{Abort, Endpoint, FlowResult, RunContext};
-use crate::sip::{Message, MessageBuilder, sdp};
+use crate::sip::{Message, MessageBuilder, Uri, sdp};
 use crate::stack::{Impairment, Session, unique};
 use crate::trace::Role;
 
@@ -113,6 +113,7 @@ impl Phone {
         }
         if !self.has(Fault::NoVoicePort)
             && let Some(sti_rsr) = srvcc::sti_rsr(&response)
+            && Uri::parse(sti_rsr).is_ok()
         {
             let mut message = self.standalone("MESSAGE", sti_rsr);
             message.set_body(sdp::MEDIA_TYPE, flow.endpoint.voice()?.0.offer());
