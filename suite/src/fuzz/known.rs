@@ -13,8 +13,6 @@ use crate::sip::{Message, long_name};
 const UNKNOWN: &str = "X-Unknown";
 /// A message that has grown by less is not suspected of being too large.
 const NOTABLE_GROWTH: usize = 200;
-/// A valid message is a few bytes longer or shorter in another run, by its ports and numbers.
-pub const SIZE_MARGIN: usize = 32;
 
 struct Fault {
     symptom: Symptom,
@@ -93,15 +91,6 @@ impl KnownFaults {
         let long =
             Change { step: largest.step.clone(), ..Change::new(Action::Append, &largest.field, "A").times(times) };
         (changes.len() > 1 && times >= NOTABLE_GROWTH).then(|| Input::of(&input.flow, vec![long]))
-    }
-
-    /// Keeps a finding that is about the size of a message large enough to be replayed.
-    pub fn add_size_margin(input: &mut Input) {
-        for change in &mut input.changes {
-            if change.field == UNKNOWN && change.action == Action::Add && change.times >= NOTABLE_GROWTH {
-                change.times += SIZE_MARGIN;
-            }
-        }
     }
 
     /// What shows that the record is of a known fault: any of these lists of inputs that does harm. An empty one needs

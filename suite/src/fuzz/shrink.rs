@@ -11,6 +11,10 @@ const GROUPS: usize = 6;
 /// The most trials for leaving items out. Shrinking a text stops sooner, since the input is usable without that.
 const MAX_TRIALS: usize = 80;
 const MAX_TRIALS_FOR_TEXT: usize = 24;
+/// A repeated text of this many bytes may do its harm by the size of its line, its body or the whole message.
+const LONG_VALUE: usize = 100;
+/// A valid message is a few bytes longer or shorter in another run, by its ports and numbers.
+const SIZE_MARGIN: usize = 32;
 
 /// Keeps a group of the items for as long as one will do.
 async fn keep_one_group<I: Clone>(
@@ -122,6 +126,19 @@ pub async fn shorten(input: &mut Input, mut still: impl AsyncFnMut(&Input) -> Fl
     Ok(())
 }
 
+/// The input with each long value a little longer. One that only just exceeds a limit might not do so in a replay.
+pub fn with_size_margin(input: &Input) -> Input {
+    let mut longer = input.clone();
+    for change in &mut longer.changes {
+        let length = decode(&change.text, "").len();
+        let repeats_text = change.times > 1 && change.action.is_edit() && change.action != Action::AddLines;
+        if repeats_text && length * change.times >= LONG_VALUE {
+            change.times += SIZE_MARGIN.div_ceil(length);
+        }
+    }
+    longer
+}
+
 /// Gives a lone change the short name of its field, such as `cell`, where that makes the very same message.
 pub fn use_short_name(input: &mut Input, reaction: &Reaction, domain: &str) {
     let ([change], Some(sent)) = (&mut input.changes[..], reaction.step(&input.step)) else { return };
@@ -157,6 +174,25 @@ mod tests {
         };
         reduce(&mut items, still).await.unwrap();
         assert!(items == needed && outages <= most_outages, "{items:?} after {outages}");
+    }
+
+    #[rstest]
+    #[case::in_a_header_field(Action::Add, "X-Unknown", "A", 18_000, 18_032)]
+    #[case::in_a_body(Action::Append, "sdp/s", "A", 900, 932)]
+    #[case::counted_in_bytes(Action::Append, "position", "%20a", 200, 216)]
+    #[case::short_value(Action::Append, "cell", "A", 49, 49)]
+    #[case::number_of_lines(Action::AddLines, "X-Unknown", "A", 256, 256)]
+    #[case::depth(Action::Nest, "body", "", 200, 200)]
+    #[case::number_of_messages(Action::Then, "", "OPTIONS", 30, 30)]
+    fn only_a_long_value_gets_a_margin(
+        #[case] action: Action,
+        #[case] field: &str,
+        #[case] text: &str,
+        #[case] times: usize,
+        #[case] expected: usize,
+    ) {
+        let input = Input::of("call", vec![Change::new(action, field, text).times(times)]);
+        assert_eq!(with_size_margin(&input).changes[0].times, expected);
     }
 
     #[tokio::test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::finding::{Record, Symptom};
 use super::input::Input;
-use super::known::{KnownFaults, SIZE_MARGIN};
+use super::known::KnownFaults;
 use super::mutation::Action;
 use super::play::{Fate, FuzzTarget, Round};
 use super::shrink;
@@ -149,16 +149,23 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(())
     }
 
-    /// Several changes may only fill a buffer between them, such as that for the body. Says whether one does as well.
-    async fn merge_growth(&mut self, seen: &Seen) -> FlowResult<bool> {
-        let Some(merged) = KnownFaults::with_growth_in_one_field(&self.record.inputs[0], &seen.reaction) else {
-            return Ok(false);
-        };
-        let does_harm = self.does_harm(std::slice::from_ref(&merged)).await?;
-        if does_harm {
+    /// Several changes may only fill a buffer between them, such as that for the body. One is then tried in their place.
+    async fn merge_growth(&mut self, seen: &Seen) -> FlowResult {
+        if let Some(merged) = KnownFaults::with_growth_in_one_field(&self.record.inputs[0], &seen.reaction)
+            && self.does_harm(std::slice::from_ref(&merged)).await?
+        {
             self.record.inputs = vec![merged];
         }
-        Ok(does_harm)
+        Ok(())
+    }
+
+    /// A fault that needs one exact length keeps that length.
+    async fn add_size_margin(&mut self) -> FlowResult {
+        let longer = shrink::with_size_margin(&self.record.inputs[0]);
+        if longer != self.record.inputs[0] && self.does_harm(std::slice::from_ref(&longer)).await? {
+            self.record.inputs = vec![longer];
+        }
+        Ok(())
     }
 
     /// One trial can mislead, as when a late message of the trial before does the harm. So if the result does not hold,
@@ -193,10 +200,9 @@ impl<T: FuzzTarget> Triage<'_, T> {
             self.spent.add(&found, true);
             return Ok(Conclusion::PsapOutOfService);
         }
-        let mut is_merged = false;
         if self.record.symptom.is_harm() {
             self.move_to_unknown_field(&seen).await?;
-            is_merged = self.merge_growth(&seen).await?;
+            self.merge_growth(&seen).await?;
         }
         for experiment in self.known.experiments(self.record, &seen.reaction) {
             if experiment.is_empty() || self.does_harm_or_is_left_out(&experiment).await? {
@@ -206,10 +212,7 @@ impl<T: FuzzTarget> Triage<'_, T> {
         }
         let Some(last) = self.shorten().await? else { return Ok(Conclusion::NotRepeated) };
         shrink::use_short_name(&mut self.record.inputs[0], &last.reaction, self.trials.watch.lab().domain.as_str());
-        KnownFaults::add_size_margin(&mut self.record.inputs[0]);
-        if is_merged {
-            self.record.inputs[0].changes[0].times += SIZE_MARGIN;
-        }
+        self.add_size_margin().await?;
         self.spent.add(&found, false);
         self.known.add(self.record, &last.reaction, self.spent);
         Ok(Conclusion::Fault)
