@@ -159,7 +159,7 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(())
     }
 
-    /// A fault that needs one exact length keeps that length.
+    /// Makes the long values a little longer, unless the harm needs their exact length.
     async fn add_size_margin(&mut self) -> FlowResult {
         let longer = shrink::with_size_margin(&self.record.inputs[0]);
         if longer != self.record.inputs[0] && self.does_harm(std::slice::from_ref(&longer)).await? {

@@ -14,6 +14,14 @@ fn with_no_such_field(inputs: usize) -> String {
     head.to_owned() + &input.replace("\"cell\"", "\"Retry-After\"").repeat(inputs)
 }
 
+/// Replays a finding with one input, which has this one change.
+fn replay_change(dir: &TestDir, flow: &str, step: &str, change: &str) -> Finished {
+    let head = &STORED[..STORED.find("[[input]]").unwrap()];
+    let finding = format!("{head}[[input]]\nflow = '{flow}'\nstep = '{step}'\n[[input.change]]\n{change}");
+    std::fs::write(dir.0.path().join("finding.toml"), finding).unwrap();
+    dir.imsos(&["replay", "lab.toml", "finding.toml"])
+}
+
 /// A debug build of the target carries this rate.
 fn fuzz(dir: &TestDir, lab: &str, options: &[&str]) -> Finished {
     dir.save(lab);
@@ -114,11 +122,8 @@ fn a_habit_is_no_finding(
     let dir = TestDir::new();
     let (_core, lab) = dir.serve(&["ims", "--habit", habit]);
     dir.save(&lab);
-    let head = &STORED[..STORED.find("[[input]]").unwrap()];
-    let input = format!("[[input]]\nflow = '{flow}'\nstep = '{step}'\n");
-    let change = format!("[[input.change]]\naction = '{action}'\nfield = '{field}'\ntext = '{text}'\n");
-    std::fs::write(dir.0.path().join("finding.toml"), [head, &input, &change].concat()).unwrap();
-    assert_eq!(dir.imsos(&["replay", "lab.toml", "finding.toml"]).code, 0);
+    let change = format!("action = '{action}'\nfield = '{field}'\ntext = '{text}'\n");
+    assert_eq!(replay_change(&dir, flow, step, &change).code, 0);
 }
 
 #[test]
@@ -126,11 +131,8 @@ fn the_reference_handset_sends_nothing_to_an_sti_rsr_that_is_no_uri() {
     let dir = TestDir::new();
     let (_handset, lab) = dir.serve(&["device"]);
     dir.save(&lab);
-    let head = &STORED[..STORED.find("[[input]]").unwrap()];
-    let input = "[[input]]\nflow = 'handset-call'\nstep = '200 to REGISTER'\n";
-    let change = "[[input.change]]\naction = 'remove'\nfield = 'Feature-Caps/@uri'\n";
-    std::fs::write(dir.0.path().join("finding.toml"), [head, input, change].concat()).unwrap();
-    assert_eq!(dir.imsos(&["replay", "lab.toml", "finding.toml"]).code, 0);
+    let change = "action = 'remove'\nfield = 'Feature-Caps/@uri'\n";
+    assert_eq!(replay_change(&dir, "handset-call", "200 to REGISTER", change).code, 0);
 }
 
 #[test]

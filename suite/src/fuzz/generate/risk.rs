@@ -78,8 +78,8 @@ impl Risks {
         risk
     }
 
-    /// Whether its field has been tried so seldom that it may only have been in bad company. In a field that the target
-    /// mostly takes, the same goes for its kind of change.
+    /// Whether its field has been tried so seldom that the refusals may have been due to other changes in the same
+    /// messages. In a field that the target mostly takes, the same goes for its kind of change.
     pub fn is_little_known(&self, card: &Card, is_request: bool) -> bool {
         let [field, kind, _] = keys(card, is_request).map(|key| self.0.get(&key).copied().unwrap_or_default());
         let is_mostly_taken = field.refused * 4.0 < field.tried && !breaks_line(&card.change);
