@@ -2,7 +2,7 @@
 
 use super::{Call, CallFlow, Leg, Registration, State, Transaction};
 use crate::ims::access::Point;
-use crate::ims::{Facts, ServiceUrn};
+use crate::ims::{Facts, ServiceUrn, telephone};
 use crate::lab::{Identifier, Lab};
 use crate::sip::Message;
 use crate::trace::Entry;
@@ -88,15 +88,6 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    /// Whether the lab declares this call's PSAP to be in the PSTN. `None` where that is open.
-    pub fn is_for_pstn(&self) -> Option<bool> {
-        let in_pstn = self.lab.declared.mgcf_services.as_ref()?;
-        match self.service() {
-            Some(service) => Some(in_pstn.contains(service)),
-            None => in_pstn.is_empty().then_some(false),
-        }
-    }
-
     pub fn is_on_home_access(&self) -> bool {
         self.facts.access_of_ue().is_none_or(|info| info.is(&self.lab.home_access()))
     }
@@ -142,4 +133,19 @@ pub struct Delivery<'a> {
     pub entry: &'a Entry,
     /// The values in that INVITE.
     pub facts: &'a Facts<'a>,
+}
+
+impl Delivery<'_> {
+    /// Whether the lab declares the PSAP of this INVITE to be in the PSTN. `None` where that is open.
+    pub fn is_for_pstn(&self) -> Option<bool> {
+        let uri = self.entry.message.uri();
+        if telephone(uri).is_some() && self.attempt.lab.centres.named_by(uri).is_some() {
+            return Some(true);
+        }
+        let in_pstn = self.attempt.lab.declared.mgcf_services.as_ref()?;
+        match self.attempt.service() {
+            Some(service) => Some(in_pstn.contains(service)),
+            None => in_pstn.is_empty().then_some(false),
+        }
+    }
 }

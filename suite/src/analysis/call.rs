@@ -58,16 +58,48 @@ impl<'a> Call<'a> {
     pub fn at_psap(&self) -> impl Iterator<Item = &Leg<'a>> {
         self.deliveries.iter().filter(|leg| leg.invite.request.to == Role::Psap)
     }
+
+    /// The legs that the core has chosen first: the one at a PSAP, or all forks that went before any had an outcome.
+    pub fn first_choice(&self) -> impl Iterator<Item = &Leg<'a>> {
+        let first_failure =
+            self.at_psap().filter_map(|leg| leg.invite.outcome()).filter(|own| !own.message.is_success());
+        let end = first_failure.map(|failure| failure.index).min().unwrap_or(usize::MAX);
+        self.at_psap().filter(move |leg| leg.invite.request.index < end)
+    }
 }
 
-/// The leg that `invite` begins. It lasts until the next initial INVITE with its Call-ID on its hop.
-fn leg<'a>(trace: &Trace, invite: &Transaction<'a>, following: &[Transaction<'a>]) -> Leg<'a> {
-    let related = following.iter().filter(|transaction| transaction.shares_call(invite));
+/// Whether the core has offered this call to further centres under the same Call-ID, at once or in turn.
+fn is_one_of_several_at_psap(invite: &Transaction, all: &[Transaction]) -> bool {
+    let is_offer =
+        |other: &&Transaction| other.is_initial_invite() && other.shares_call(invite) && other.status() != Some(482);
+    invite.request.to == Role::Psap && all.iter().filter(is_offer).count() > 1
+}
+
+/// Whether a request cancels or acknowledges `invite`, or is within a dialog that it has made.
+fn follows_from(later: &Transaction, invite: &Transaction) -> bool {
+    let request = &later.request.message;
+    if request.tag_of_to().is_none() {
+        return request.is("CANCEL") && request.branch() == invite.request.message.branch();
+    }
+    let callees_tag =
+        if later.request.from == invite.request.from { request.tag_of_to() } else { request.tag_of_from() };
+    invite.responses.iter().any(|response| response.message.tag_of_to() == callees_tag)
+}
+
+/// The leg that the INVITE at this place in `all` begins. It lasts until the next initial INVITE with its Call-ID on
+/// its hop, unless that is for another centre.
+fn leg<'a>(trace: &Trace, all: &[Transaction<'a>], at: usize) -> Leg<'a> {
+    let invite = &all[at];
+    let related = all[at + 1..].iter().filter(|transaction| transaction.shares_call(invite));
     // A merged copy of the INVITE, and the ACK for its refusal, do not end the leg.
     let merged = related.clone().filter(|copy| copy.is_initial_invite() && copy.status() == Some(482));
     let merged_branches = Vec::from_iter(merged.map(|copy| copy.request.message.branch()));
     let own = related.filter(|transaction| !merged_branches.contains(&transaction.request.message.branch()));
-    let later = own.take_while(|transaction| !transaction.is_initial_invite()).cloned().collect();
+    let later = if is_one_of_several_at_psap(invite, all) {
+        own.filter(|transaction| follows_from(transaction, invite)).cloned().collect()
+    } else {
+        own.take_while(|transaction| !transaction.is_initial_invite()).cloned().collect()
+    };
 
     // A neighbour that calls a node under test is that node's caller, even if it is a part of the network itself.
     let (from, to) = (&invite.request.from, &invite.request.to);
@@ -78,8 +110,8 @@ fn leg<'a>(trace: &Trace, invite: &Transaction<'a>, following: &[Transaction<'a>
 pub(super) fn calls<'a>(trace: &Trace, transactions: &[Transaction<'a>]) -> Vec<Call<'a>> {
     let mut calls = Vec::new();
     let mut onward = Vec::new();
-    for (at, invite) in transactions.iter().enumerate().filter(|(_, own)| own.is_initial_invite()) {
-        match leg(trace, invite, &transactions[at + 1..]) {
+    for (at, _) in transactions.iter().enumerate().filter(|(_, own)| own.is_initial_invite()) {
+        match leg(trace, transactions, at) {
             leg if leg.is_merged() => {}
             leg if leg.is_onward => onward.push(leg),
             caller => calls.push(Call { caller, deliveries: Vec::new() }),

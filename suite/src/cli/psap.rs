@@ -6,7 +6,8 @@ use super::run::open_lab;
 use super::{Failure, print, serve, warn};
 use crate::report::facts;
 use crate::roles::{CallLeg, FlowResult, Psap, RunContext};
-use crate::stack::{Session, UserAgent};
+use crate::stack::Session;
+use crate::testbed::end_sessions;
 use crate::trace::Role;
 
 /// Rings, answers and speaks until the caller hangs up.
@@ -24,6 +25,11 @@ async fn take_calls(psap: &Psap) -> FlowResult {
     for number in 1_u64.. {
         let line = recorder.when(|| psap.any_call()).await?;
         print(facts::call(number, line.read(|session| session.peer), &line.invite()));
+        let lab = &psap.endpoint.context.lab;
+        if !lab.centres.is_empty() {
+            let centre = lab.centre_at(line.endpoint.driver.local(), &line.invite());
+            print(format_args!("call {number}: for the centre {}\n", crate::report::visible(centre)));
+        }
         while calls.try_join_next().is_some() {}
         if calls.is_empty() {
             // Nothing is judged here, so what is on record of earlier voices can go.
@@ -54,9 +60,9 @@ pub async fn serve_psap(path: &Path) -> Result<(), Failure> {
         }
         false
     });
-    warn(format!("The PSAP serves on {} until Ctrl-C.", psap.endpoint.driver.local()));
+    let addresses = Vec::from_iter(psap.endpoints().map(|endpoint| endpoint.driver.local().to_string()));
+    warn(format!("The PSAP serves on {} until Ctrl-C.", addresses.join(", ")));
     let end = tokio::select! { () = interrupt => Ok(()), end = take_calls(&psap) => end };
-    psap.endpoint.driver.act(UserAgent::end_all);
-    context.recorder.within(lab.timers.t1 * 4, || psap.endpoint.driver.get().is_idle().then_some(())).await;
+    end_sessions(&context, &Vec::from_iter(psap.endpoints().cloned()), lab.timers.t1 * 4).await;
     end.map_err(|abort| Failure::no_verdict(abort.reason()))
 }

@@ -128,35 +128,89 @@ impl Pidf {
     }
 }
 
-/// Where a test UE says that it is: a circle of 45 m in the open Atlantic.
-pub const TEST_POSITION: (f64, f64) = (10.5, -30.25);
+/// A place in WGS 84, in degrees.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Position {
+    pub latitude: f64,
+    pub longitude: f64,
+}
 
-/// [`TEST_POSITION`] as a presence element, with no XML declaration.
-pub fn presence(entity: &str) -> String {
-    let (latitude, longitude) = TEST_POSITION;
+/// Where a test UE says that it is, unless a case says otherwise: in the open Atlantic.
+pub const TEST_POSITION: Position = Position { latitude: 10.5, longitude: -30.25 };
+
+impl Position {
+    pub fn is_on_earth(self) -> bool {
+        (-90.0..=90.0).contains(&self.latitude) && (-180.0..=180.0).contains(&self.longitude)
+    }
+
+    /// A circle of 45 m around it, as the content of `location-info`.
+    pub fn circle(self) -> String {
+        format!(
+            "<gs:Circle srsName=\"urn:ogc:def:crs:EPSG::4326\"><gml:pos>{self}</gml:pos>\r\n\
+             <gs:radius uom=\"urn:ogc:def:uom:EPSG::9001\">45</gs:radius></gs:Circle>"
+        )
+    }
+
+    /// The first pair of coordinates in the locations that a request has by value.
+    pub fn of(request: &Message) -> Option<Self> {
+        for conveyed in conveyed(request) {
+            let Conveyed::Value { part, .. } = conveyed else { continue };
+            let Ok(pidf) = Pidf::parse(part.content) else { continue };
+            for place in pidf.places.iter().filter(|place| place.shape != "civicAddress") {
+                if let Some(Ok(position)) = place.words.get(..2).map(|pair| pair.join(" ").parse()) {
+                    return Some(position);
+                }
+            }
+        }
+        None
+    }
+}
+
+impl std::fmt::Display for Position {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{} {}", self.latitude, self.longitude)
+    }
+}
+
+impl std::str::FromStr for Position {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let error = "expected a latitude from -90 to 90 and a longitude from -180 to 180, such as \"60.5 -30.25\"";
+        let numbers = Vec::from_iter(text.split([' ', ',']).filter(|word| !word.is_empty()).map(str::parse::<f64>));
+        let [Ok(latitude), Ok(longitude)] = numbers[..] else { return Err(error) };
+        Some(Self { latitude, longitude }).filter(|position| position.is_on_earth()).ok_or(error)
+    }
+}
+
+/// A presence element with no XML declaration. `place` is the content of its `location-info`.
+pub fn presence(entity: &str, place: &str) -> String {
     let entity = entity.replace('&', "&amp;");
     format!(
         "<presence xmlns=\"{PIDF}\" xmlns:dm=\"{PIDF}:data-model\" xmlns:gp=\"{GEOPRIV}\" \
          xmlns:gml=\"http://www.opengis.net/gml\" xmlns:gs=\"http://www.opengis.net/pidflo/1.0\" entity=\"{entity}\">\r\n\
          <dm:device id=\"ue\"><gp:geopriv><gp:location-info>\r\n\
-         <gs:Circle srsName=\"urn:ogc:def:crs:EPSG::4326\"><gml:pos>{latitude} {longitude}</gml:pos>\r\n\
-         <gs:radius uom=\"urn:ogc:def:uom:EPSG::9001\">45</gs:radius></gs:Circle>\r\n\
+         {place}\r\n\
          </gp:location-info><gp:usage-rules/><gp:method>GPS</gp:method></gp:geopriv>\r\n\
          <dm:deviceID>mac:00005e005302</dm:deviceID></dm:device></presence>"
     )
 }
 
-/// Puts [`TEST_POSITION`] into a request by value. `disposition` is that of the new part.
-pub fn attach(request: &mut MessageBuilder, entity: &str, id: &str, disposition: &str) {
-    let pidf = format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n{}", presence(entity));
+/// The Content-Disposition of a PIDF-LO that a PSAP may ignore.
+pub const OPTIONAL: &str = "render;handling=optional";
+
+/// Puts a place into a request by value, after any that it has. `id` and `disposition` are those of the new part.
+pub fn attach(request: &mut MessageBuilder, place: &str, id: &str, disposition: &str) {
+    let pidf = format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n{}", presence(&format!("pres:{id}"), place));
     let content_id = format!("<{id}>");
     let headers = [("Content-Type", MEDIA_TYPE), ("Content-ID", &content_id), ("Content-Disposition", disposition)];
     request.attach(&headers, pidf.as_bytes());
     refer(request, &format!("cid:{id}"));
 }
 
-/// Names `uri` as the place where the UE's location is found.
+/// Names `uri` as a place where the UE's location is found, after any that the request names.
 pub fn refer(request: &mut MessageBuilder, uri: &str) {
-    request.set(HEADER, format!("<{uri}>"));
+    let earlier = request.get(HEADER).map_or(String::new(), |values| format!("{values}, "));
+    request.set(HEADER, format!("{earlier}<{uri}>"));
     request.set(ROUTING_HEADER, "yes");
 }

@@ -125,12 +125,13 @@ impl CallGroup {
         if is_emergency && self.callers.is_empty() {
             self.assume_request();
         }
-        let psap = lab
-            .and_then(|lab| lab.listen.psap.as_ref())
-            .map(|psap| psap.socket())
-            .filter(|psap| !psap.ip().is_unspecified());
+        let mut psaps = lab.map_or(Vec::new(), Lab::psap_addresses);
+        // A wildcard does not say which address in the capture is the PSAP's.
+        if psaps.iter().any(|psap| psap.ip().is_unspecified()) {
+            psaps.clear();
+        }
         let inside = if is_emergency || !self.callers.is_empty() { Role::Core } else { Role::Unknown };
-        parties::assign(&mut self.entries, &self.callers, psap, inside);
+        parties::assign(&mut self.entries, &self.callers, &psaps, inside);
 
         self.context.sort_by_key(|entry| entry.index);
         self.context.dedup_by_key(|entry| entry.index);
@@ -155,7 +156,7 @@ impl CallGroup {
             knows_registration: !self.has_unknown_registration,
             knows_subscriber: lab.is_some_and(is_subscriber),
             knows_core: lab.is_some_and(|lab| lab.ims.is_some()),
-            knows_psap: psap.is_some(),
+            knows_psap: !psaps.is_empty(),
         };
         // A file need not hold all that was sent, so nothing counts as missing.
         Trace { capture: Some(capture), is_complete: false, ..trace }

@@ -65,7 +65,7 @@ fn answerers(invites: &[&Entry], entries: &[Entry]) -> Vec<SocketAddr> {
 
 /// Names the parties of each entry. `callers` are the first requests of the UE and of any MSC. `inside` stands for
 /// every other node.
-pub fn assign(entries: &mut [Entry], callers: &[(Role, Entry)], psap: Option<SocketAddr>, inside: Role) {
+pub fn assign(entries: &mut [Entry], callers: &[(Role, Entry)], known_psaps: &[SocketAddr], inside: Role) {
     let firsts = Vec::from_iter(entries.iter().filter(|entry| is_initial(&entry.message)));
     let is_own = |entry: &Entry| {
         callers.iter().any(|(_, first)| {
@@ -75,10 +75,10 @@ pub fn assign(entries: &mut [Entry], callers: &[(Role, Entry)], psap: Option<Soc
         })
     };
     let onward = Vec::from_iter(firsts.iter().copied().filter(|entry| !is_own(entry) && entry.message.is("INVITE")));
-    let psaps = match psap {
+    let psaps = match known_psaps {
         _ if callers.is_empty() || onward.is_empty() => Vec::new(),
-        Some(psap) => vec![psap],
-        None => answerers(&onward, entries),
+        [] => answerers(&onward, entries),
+        known => known.to_vec(),
     };
     let mut ends = Vec::new();
     for (party, first) in callers {

@@ -28,6 +28,7 @@ impl Lab {
             ("msc.advertise", self.msc.advertise.as_mut()),
             ("signalling.name_server", self.signalling.name_server.as_mut()),
         ]);
+        all.extend(self.centres.addresses_mut().map(|address| ("centres", Some(address))));
         all.into_iter().filter_map(|(key, endpoint)| Some((key, endpoint?))).collect()
     }
 

@@ -1,10 +1,12 @@
 //! The lab file: the target, the roles' addresses, and what the vendor declares.
 
 mod addresses;
+mod centres;
 mod declared;
 mod device;
 mod endpoints;
 mod read;
+mod routing;
 mod schema;
 mod settings;
 mod signalling;
@@ -24,8 +26,10 @@ use std::time::Duration;
 use serde::Deserialize;
 
 pub use addresses::{Guard, HostAddress, Hosts, Ims, Listen, UeKind};
+pub use centres::Centres;
 pub use declared::{Declared, Identifier, MediaPath, NextHop};
 pub use device::{Device, Hook};
+pub use routing::Routing;
 pub use signalling::{Preference, Signalling};
 pub use subscriber::Subscriber;
 pub use timers::Timers;
@@ -54,6 +58,10 @@ pub struct Lab {
     pub device: Option<Device>,
     #[serde(default)]
     pub listen: Listen,
+    #[serde(default)]
+    pub centres: Centres,
+    #[serde(default)]
+    pub routing: Routing,
     #[serde(default)]
     pub hosts: Hosts,
     #[serde(default)]
@@ -224,6 +232,11 @@ impl RoleSettings {
             Some(given) => SocketAddr::new(given.socket().ip(), given.port.unwrap_or(bound.port())),
             None => bound,
         }
+    }
+
+    /// The same settings for a further address of the role, which `advertise` does not stand for.
+    pub fn for_another_address(&self) -> Self {
+        Self { advertise: None, ..self.clone() }
     }
 
     /// Makes the lab's changes to a message. An empty replacement removes the field.

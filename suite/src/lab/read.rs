@@ -13,7 +13,7 @@ pub(super) const SECRETS: [&str; 5] = ["password", "k", "ki", "op", "opc"];
 /// The keys whose values are arguments, in which a blank may matter.
 pub(super) const HOOKS: [&str; 6] = ["restart", "probe", "dial", "hang_up", "prepare", "cs_attempts"];
 /// The tables whose keys are the user's own words.
-const FREE_TABLES: [&str; 4] = ["hosts", "add_headers", "replace_headers", "number_services"];
+const FREE_TABLES: [&str; 5] = ["hosts", "centres", "add_headers", "replace_headers", "number_services"];
 
 /// Takes what may be a password or a key out of the line that an error shows.
 fn without_secret(mut error: FileError) -> FileError {

@@ -8,7 +8,8 @@ use super::declared::{AccessPattern, NumberPattern, PsapAddress};
 use super::signalling::{Algorithm, Amf, Key};
 use super::values::{Scalar, SipAddress};
 use super::{
-    Domain, HeaderLines, Hook, HostAddress, Hosts, Identifier, MediaPath, NextHop, OneOrMore, Preference, Secret,
+    Centres, Domain, HeaderLines, Hook, HostAddress, Hosts, Identifier, MediaPath, NextHop, OneOrMore, Preference,
+    Secret,
 };
 use crate::ims::domain::Version;
 use crate::ims::ecall::Msd;
@@ -38,7 +39,7 @@ schema_for!(Scalar, Imsi, Msisdn, Imei, Digits, Plmn, Identifier, Amf, NumberPat
 });
 schema_for!(Domain, HostAddress, SipAddress, ServiceUrn, AccessPattern, PsapAddress => { "type": "string" });
 schema_for!(MediaPath, NextHop, Preference, Version, Algorithm, Integrity, Cipher => { "type": "string" });
-schema_for!(HeaderLines => { "type": "object", "additionalProperties": { "type": "string" } });
+schema_for!(HeaderLines, Centres => { "type": "object", "additionalProperties": { "type": "string" } });
 schema_for!(Hosts => { "type": "object", "additionalProperties": { "type": ["string", "object"] } });
 schema_for!(Hook => { "type": "array", "items": { "type": ["string", "integer"] }, "minItems": 1 });
 schema_for!(Secret, Key => {

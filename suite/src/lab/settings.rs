@@ -10,7 +10,7 @@ const HIDDEN: &str = "...";
 fn hide(table: &mut Table) {
     for (key, value) in table.iter_mut() {
         match value {
-            _ if key == "hosts" => {}
+            _ if key == "hosts" || key == "centres" => {}
             _ if SECRETS.contains(&key.as_str()) || key.to_ascii_lowercase().ends_with("authorization") => {
                 *value = HIDDEN.into()
             }

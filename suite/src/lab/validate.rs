@@ -53,6 +53,9 @@ impl Lab {
         require(declared.redirected.iter().flatten().all(|id| is_listed(&id)), "declared.redirected", message, "")?;
         let is_visited = declared.roaming_plmn.as_ref().is_none_or(|plmn| *plmn != self.home_plmn());
         require(is_visited, "declared.roaming_plmn", "this is the subscriber's home network", "")?;
+        if let Some((key, problem)) = self.problem_with_routing() {
+            return Err((key, FileError::new(problem)));
+        }
         for waiver in &self.waivers {
             require(
                 waiver.rule.is_some() || waiver.case.is_some(),
@@ -93,7 +96,7 @@ impl Lab {
             let needs_dns = key == "signalling.name_server" && endpoint.ip.is_none();
             require(!needs_dns, key, "the name server is given by its IP address", "")?;
             let Some(ip) = endpoint.ip else { continue };
-            let may_be_wildcard = is_ue || ["listen.psap", "listen.msc"].contains(&key);
+            let may_be_wildcard = is_ue || ["listen.psap", "listen.msc", "centres"].contains(&key);
             if ip.is_unspecified() && may_be_wildcard {
                 continue;
             }
@@ -104,6 +107,9 @@ impl Lab {
             let message = format!("{} is outside loopback, so nothing is sent", endpoint.host());
             // A UE's own address is no destination: it only has to reach the P-CSCF.
             require(is_ue || self.guard().allows(ip), key, message, help)?;
+        }
+        if let Some(problem) = self.problem_with_centres() {
+            return Err(("centres", FileError::new(problem)));
         }
         match (&self.ims, &self.device) {
             (Some(ims), None) => self.validate_core(ims),

@@ -82,6 +82,7 @@ impl Endpoint {
                 more_options: if is_access { &["sec-agree", "path", "gruu"] } else { &[] },
                 keeps_to_peer: is_access,
                 ends_stray_calls: context.is_fuzzing.get(),
+                centres: lab.centres.clone(),
                 ..Profile::new(own, lab.timers, lab.guard())
             };
             SocketDriver::start(

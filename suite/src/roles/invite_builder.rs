@@ -5,6 +5,7 @@ use std::fmt::Display;
 use super::ue::{MMTEL, USER_AGENT};
 use super::{CallLeg, FlowResult, Ue};
 use crate::ims::access::{self, Access};
+use crate::ims::location::Position;
 use crate::ims::{Digits, alternative_service, location, srvcc};
 use crate::media::Media;
 use crate::sip::{MessageBuilder, sdp};
@@ -78,17 +79,22 @@ impl<'a> InviteBuilder<'a> {
     }
 
     pub fn with_position(self) -> Self {
-        self.with_position_marked("render;handling=optional")
+        self.at(location::TEST_POSITION)
+    }
+
+    pub fn at(self, position: Position) -> Self {
+        self.with_place(position.circle(), location::OPTIONAL)
     }
 
     /// A position that the core must mark as optional before an MGCF can ignore it.
     pub fn with_required_position(self) -> Self {
-        self.with_position_marked("render")
+        self.with_place(location::TEST_POSITION.circle(), "render")
     }
 
-    fn with_position_marked(self, disposition: &'static str) -> Self {
+    /// Adds a PIDF-LO. `place` is the content of its `location-info`.
+    pub fn with_place(self, place: String, disposition: &'static str) -> Self {
         let id = format!("{}@{}", unique(), self.ue.lab().domain);
-        self.edit(move |invite| location::attach(invite, &format!("pres:{id}"), &id, disposition))
+        self.edit(move |invite| location::attach(invite, &place, &id, disposition))
     }
 
     pub fn with_position_reference(self, uri: String) -> Self {

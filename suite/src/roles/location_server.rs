@@ -30,7 +30,7 @@ async fn answer(mut stream: TcpStream, entity: &str) -> io::Result<()> {
     let length = head.lines().find_map(|line| line.strip_prefix("content-length:")?.trim().parse().ok());
     reader.take(length.unwrap_or(0)).read_to_end(&mut Vec::new()).await?;
 
-    let presence = location::presence(entity);
+    let presence = location::presence(entity, &location::TEST_POSITION.circle());
     let (media_type, body) = if head.starts_with("get ") && head.contains(location::MEDIA_TYPE) {
         (location::MEDIA_TYPE, presence)
     } else {

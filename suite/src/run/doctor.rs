@@ -83,7 +83,7 @@ impl Doctor<'_> {
         let cure = "Free the port, or correct the address under [listen]";
         let psap = self.tried("ports", Psap::open(context, ims), cure).flatten();
         let msc = self.tried("ports", Msc::open(context, ims), cure).flatten();
-        for endpoint in psap.iter().map(|psap| &psap.endpoint).chain(msc.iter().map(|msc| &msc.endpoint)) {
+        for endpoint in psap.iter().flat_map(Psap::endpoints).chain(msc.iter().map(|msc| &msc.endpoint)) {
             self.say(Health::Good, "ports", format!("the {} listens on {}", endpoint.role, endpoint.driver.local()));
         }
         let imei = context.lab.subscriber.imei;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::destination::{Destination, Transmit};
 use super::transaction::{Incoming, Key, Transactions};
 use crate::ims::sec_agree::{Entry, SERVER};
-use crate::lab::{Guard, RoleSettings, Timers};
+use crate::lab::{Centres, Guard, RoleSettings, Timers};
 use crate::security::digest::Credentials;
 use crate::sip::grammar::is_token;
 use crate::sip::{Digest, MAX_POSTPONEMENTS, Message, MessageBuilder, Uri, unique};
@@ -41,6 +41,8 @@ pub struct Profile {
     pub postpones: bool,
     /// A response to an INVITE that fits no transaction is taken for one of our own calls, which is then ended.
     pub ends_stray_calls: bool,
+    /// The centres that may share this address. A call that is forked to two of them is two calls here.
+    pub centres: Centres,
 }
 
 impl Profile {
@@ -55,6 +57,7 @@ impl Profile {
             keeps_to_peer: false,
             postpones: true,
             ends_stray_calls: false,
+            centres: Centres::default(),
         }
     }
 }

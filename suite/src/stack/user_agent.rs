@@ -316,6 +316,7 @@ impl UserAgent {
             session.is_incoming()
                 && !session.is_over()
                 && (known.tag_of_from(), known.cseq()) == (invite.tag_of_from(), invite.cseq())
+                && self.ua.profile.centres.named_in(known) == self.ua.profile.centres.named_in(&invite)
         };
         if self.find(&invite, is_same).is_some() {
             return self.ua.reply(&request, 482);

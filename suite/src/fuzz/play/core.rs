@@ -236,9 +236,9 @@ impl Core {
     async fn place_call(&self, flow: &Flow, opening: Opening, track: &Rc<Track>) -> FlowResult {
         let (testbed, phone) = (self.testbed(), self.phone_for(opening));
         let (mut call, mut ue) = (Call::new(self.context(), track), phone.ue());
-        call.answering.extend(
-            testbed.psap().ok().zip(self.psap_voice.as_ref()).map(|(psap, (media, _))| (&psap.endpoint, media)),
-        );
+        if let (Ok(psap), Some((media, _))) = (testbed.psap(), &self.psap_voice) {
+            call.answering.extend(psap.endpoints().map(|endpoint| (endpoint, media)));
+        }
         if opening == Opening::Transferable {
             // Each call that may be transferred needs an IMEI of its own.
             let (msc, number) = (testbed.msc()?, format!("tel:{}", testbed.e_stn_sr()?));

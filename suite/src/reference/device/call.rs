@@ -92,7 +92,7 @@ impl Phone {
             && !self.has(Fault::NoLocation)
         {
             let id = format!("{}@{}", unique(), self.context.lab.domain);
-            location::attach(request, &format!("pres:{id}"), &id, "render;handling=optional");
+            location::attach(request, &location::TEST_POSITION.circle(), &id, location::OPTIONAL);
         }
         if self.has(Fault::NoRouting) {
             request.remove(location::ROUTING_HEADER);

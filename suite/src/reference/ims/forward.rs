@@ -1,5 +1,6 @@
 //! What P-CSCF and E-CSCF change in an emergency call (TS 24.229 5.2.1, 5.2.10, 5.11.2).
 
+use super::centres::Centre;
 use super::fault::Fault;
 use super::habit::Habit;
 use super::policy::Emergency;
@@ -75,8 +76,8 @@ impl Emergency {
         if in_pstn && !setting.has(Fault::RequiredPidf) {
             replace_in_body(invite, "Disposition: render\r\n", "Disposition: render;handling=optional\r\n");
         }
-        invite.set("Route", format!("<sip:psap@{};lr>", setting.psap));
-        if setting.has(Fault::NoPsapRoute) || setting.does(Habit::BehindBorder) {
+        invite.set("Route", self.centre.route(setting));
+        if setting.has(Fault::NoPsapRoute) || (setting.does(Habit::BehindBorder) && self.centre != Centre::South) {
             invite.remove("Route");
         }
         if setting.has(Fault::OwnRoute) {

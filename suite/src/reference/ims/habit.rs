@@ -14,6 +14,8 @@ behaviours! { Habit:
     NamedRoutes           "named-routes"             "Has a host name in Record-Route.",
     Maddr                 "maddr-routes"             "Has a name that leads nowhere in Record-Route, with its address in maddr.",
     ForksTwice            "forks-twice"              "Sends each call to the PSAP by two paths.",
+    ForksToCentres        "forks-to-centres"         "Offers each call to two centres at once.",
+    Overflows             "overflows"                "Offers each call that a centre refuses to another.",
     Glare                 "glare"                    "Answers a UE's first UPDATE with 491.",
     Renumbers             "renumbers"                "Gives AMR-WB another payload type in its answer.",
     RoutingKey            "routing-key"              "Asserts an LRF's reference number in the place of the caller's identity.",

@@ -1,5 +1,6 @@
 //! What the P-CSCF does with a new call (TS 24.229 5.2.10).
 
+use super::centres::Centre;
 use super::fault::Fault;
 use super::registrar::Binding;
 use super::setting::Setting;
@@ -14,6 +15,9 @@ use crate::stack::{Incoming, unique};
 #[derive(Clone)]
 pub struct Emergency {
     pub service: ServiceUrn,
+    pub centre: Centre,
+    /// Another centre has failed it before, or has it too.
+    pub is_second_choice: bool,
     pub was_number: bool,
     pub is_registered: bool,
     pub on_normal_registration: bool,
@@ -62,6 +66,8 @@ pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) ->
     };
     let is_unknown = matches!(&identifier, Some(Identifier::Service(urn)) if *urn != service);
     let call = Emergency {
+        centre: Centre::choose(setting, &service, invite),
+        is_second_choice: false,
         service,
         was_number: matches!(identifier, Some(Identifier::Number(_))),
         is_registered: binding.is_some(),
@@ -94,6 +100,11 @@ pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) ->
 }
 
 impl Emergency {
+    /// The same call for a further centre.
+    pub fn for_centre(&self, centre: Centre) -> Self {
+        Self { centre, is_second_choice: true, ..self.clone() }
+    }
+
     /// Whether a failure from the far side becomes a 380 (5.2.10.4).
     pub fn is_redirected_after(&self, setting: &Setting, status: u16) -> bool {
         let is_due = status == 480 || (self.was_number && status >= 400 && status != 487);

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::centres::Centre;
 use super::fault::Fault;
 use super::forward;
 use super::habit::Habit;
@@ -47,6 +48,11 @@ pub struct Proxy {
 
 fn socket_of(uri: &str) -> Option<SocketAddr> {
     Uri::parse(uri).ok()?.sip()?.host.socket()
+}
+
+/// Policy anchors the calls of the handsets that say that they can be transferred.
+fn is_anchored(invite: &Message) -> bool {
+    invite.header("Contact").is_some_and(|contact| contact.contains(srvcc::ALERTING))
 }
 
 impl Proxy {
@@ -160,25 +166,69 @@ impl Proxy {
                 Decision::Refuse(status) => return self.reply(&request, status),
                 Decision::Ignore => return,
             };
+        match self.setting.habit {
+            Some(Habit::OwnRingback) => self.reply(&request, 180),
+            Some(Habit::Announcement) => self.reply(&request, 183),
+            _ => {}
+        }
+        match self.setting.habit {
+            Some(Habit::ForksTwice) => self.offer(request.clone(), call.clone()),
+            // The other centre's INVITE goes first, which must not be taken for the core's choice.
+            Some(Habit::ForksToCentres) if !is_anchored(&request.message) => {
+                self.offer(request.clone(), call.for_centre(call.centre.partner()))
+            }
+            _ => {}
+        }
+        self.offer(request, call);
+    }
+
+    /// Sends an emergency call to its centre, or to the EATF on the way there.
+    fn offer(&mut self, request: Incoming, call: Emergency) {
         let mut invite = MessageBuilder::from_message(&request.message);
         call.towards_psap(&self.setting, &request.message, &mut invite);
         if self.shedding.sheds(self.setting.fault, request.message.call_id(), self.transactions.now) {
             invite.remove(location::HEADER);
         }
-        // Policy anchors the calls of the handsets that say that they can be transferred.
-        let is_anchored = request.message.header("Contact").is_some_and(|contact| contact.contains(srvcc::ALERTING));
-        match self.setting.habit {
-            // The EATF needs the IMEI to match a transfer, and removes it itself.
-            Some(Habit::HidesImei) if !is_anchored => forward::remove_imei(&request.message, &mut invite),
-            Some(Habit::OwnRingback) => self.reply(&request, 180),
-            Some(Habit::Announcement) => self.reply(&request, 183),
-            Some(Habit::ForksTwice) => {
-                let to = if is_anchored { self.setting.eatf } else { self.setting.psap };
-                self.relay(request.clone(), invite.clone(), to, Some(call.clone()));
-            }
-            _ => {}
+        if is_anchored(&request.message) {
+            return self.relay(request, invite, self.setting.eatf, Some(call));
         }
-        self.relay(request, invite, if is_anchored { self.setting.eatf } else { self.setting.psap }, Some(call));
+        // The EATF needs the IMEI to match a transfer, and removes it itself.
+        if self.setting.does(Habit::HidesImei) {
+            forward::remove_imei(&request.message, &mut invite);
+        }
+        self.relay(request, invite, call.centre.address(&self.setting), Some(call));
+    }
+
+    /// Whether a call that has failed at this fork goes on elsewhere. It then has no more use for the fork.
+    fn goes_on_elsewhere(&mut self, key: &Key, has_timed_out: bool) -> bool {
+        let Some(Relay { request, emergency: Some(call), .. }) = self.relays.get(key) else { return false };
+        let (request, call) = (request.clone(), call.clone());
+        let has_other_fork = self.setting.does(Habit::ForksToCentres)
+            && self.relays.iter().any(|(other, relay)| other != key && relay.request.key == request.key);
+        let may_overflow = !call.is_second_choice && !is_anchored(&request.message);
+        let next = call
+            .centre
+            .next(&self.setting)
+            .filter(|_| may_overflow && (call.centre == Centre::North || !has_timed_out));
+        if has_other_fork || next.is_some() {
+            self.relays.remove(key);
+        }
+        if let Some(next) = next {
+            self.offer(request, call.for_centre(next));
+        }
+        has_other_fork || next.is_some()
+    }
+
+    /// Cancels the forks of a request, but for the one that has won. Says whether it has any.
+    fn cancel_forks(&mut self, request: &Key, winner: Option<&Key>) -> bool {
+        let mut has_forks = false;
+        for (key, relay) in self.relays.iter_mut().filter(|(_, relay)| relay.request.key == *request) {
+            has_forks = true;
+            if Some(key) != winner && !self.setting.has(Fault::IgnoresCancel) {
+                relay.cancel_due = self.transactions.cancel(key).is_none();
+            }
+        }
+        has_forks
     }
 
     fn call_back(&mut self, request: Incoming) {
@@ -257,20 +307,25 @@ impl Proxy {
     }
 
     fn cancel(&mut self, cancel: &Incoming) {
-        let invite = cancel.key.invite();
-        let mut status = 481;
-        for (key, relay) in self.relays.iter_mut().filter(|(_, relay)| relay.request.key == invite) {
-            status = 200;
-            if !self.setting.has(Fault::IgnoresCancel) {
-                relay.cancel_due = self.transactions.cancel(key).is_none();
-            }
-        }
-        self.reply(cancel, status);
+        let is_known = self.cancel_forks(&cancel.key.invite(), None);
+        self.reply(cancel, if is_known { 200 } else { 481 });
     }
 
     fn on_response(&mut self, key: &Key, response: &Message) {
         if response.transaction_method() == "OPTIONS" {
             self.protection.note_pong(self.transactions.now);
+        }
+        if matches!(response.status(), Some(400..600)) && !response.is_retried() && response.status() != Some(482) {
+            let is_cancelled = response.status() == Some(487) && !self.setting.does(Habit::ForksToCentres);
+            if !is_cancelled && self.goes_on_elsewhere(key, false) {
+                return;
+            }
+        }
+        if self.setting.does(Habit::ForksToCentres)
+            && response.is_success()
+            && let Some(request) = self.relays.get(key).map(|relay| relay.request.key.clone())
+        {
+            self.cancel_forks(&request, Some(key));
         }
         let (Some(relay), Some(status)) = (self.relays.get_mut(key), response.status()) else { return };
         if relay.cancel_due {
@@ -326,6 +381,9 @@ impl Proxy {
     fn on_timeout(&mut self, key: &Key) {
         let was_call = self.relays.get(key).is_some_and(|relay| relay.emergency.is_some());
         self.protection.note_timeout(was_call, self.transactions.now);
+        if self.goes_on_elsewhere(key, true) {
+            return;
+        }
         let Some(Relay { request, emergency, .. }) = self.relays.remove(key) else { return };
         match emergency.filter(|call| call.is_redirected_after(&self.setting, 408)) {
             _ if self.setting.has(Fault::NeverTimesOut) => {}

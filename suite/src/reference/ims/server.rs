@@ -41,7 +41,7 @@ impl Core {
     pub fn start(ip: IpAddr, Conduct { fault, habit }: Conduct, mode: Mode) -> io::Result<Self> {
         let bind = || Sockets::bind(SocketAddr::new(ip, 0), |_| true);
         let (mut front, back) = (bind()?, bind()?);
-        let (address, eatf, [psap]) = (front.local, back.local, free_ports(ip)?);
+        let (address, eatf, [psap, north]) = (front.local, back.local, free_ports(ip)?);
         let listener = control::listen(ip)?;
         let mut lab_file = mode.apply(include_str!("lab.toml"));
         for changes in [fault.map(Fault::lab_changes), habit.map(Habit::lab_changes)].into_iter().flatten() {
@@ -53,16 +53,17 @@ impl Core {
             .replace("{core}", &address.to_string())
             .replace("{eatf}", &eatf.to_string())
             .replace("{psap}", &psap.to_string())
+            .replace("{north}", &north.to_string())
             .replace("{control}", &control::hook(&listener)?);
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
         let protected_port = if lab.signalling.ipsec { Some(front.protect(ip)?) } else { None };
-        let setting = Rc::new(Setting { lab: lab.clone(), address, protected_port, eatf, psap, fault, habit });
+        let setting = Rc::new(Setting { lab: lab.clone(), address, protected_port, eatf, psap, north, fault, habit });
         let agree =
             |port| SecAgree::new(SecAgreeRole::Pcscf { is_strict: true }, lab.signalling.suites(), ip, address, port);
         let mut outer = TransportLayer::new(Preference::Udp, true, protected_port.map(agree));
         let mut inner = TransportLayer::new(Preference::Udp, true, None);
-        outer.fixed_peers = vec![psap, eatf];
-        inner.fixed_peers = vec![psap, address];
+        outer.fixed_peers = vec![psap, north, eatf];
+        inner.fixed_peers = vec![psap, north, address];
         let (now, recorder, resolver) = (Instant::now(), Recorder::new(Role::Core), Resolver::new(&lab));
         let proxy = SocketDriver::start(front, outer, Proxy::new(setting.clone(), now), &resolver, &recorder, None)?;
         let eatf = SocketDriver::start(back, inner, Eatf::new(setting.clone(), now), &resolver, &recorder, None)?;

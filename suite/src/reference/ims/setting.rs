@@ -18,6 +18,8 @@ pub struct Setting {
     pub protected_port: Option<u16>,
     pub eatf: SocketAddr,
     pub psap: SocketAddr,
+    /// The centre that has an address of its own.
+    pub north: SocketAddr,
     pub fault: Option<Fault>,
     pub habit: Option<Habit>,
 }

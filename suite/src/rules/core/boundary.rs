@@ -35,7 +35,7 @@ fn charging_at_ue(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
 
 /// Whether the E-CSCF has sent this INVITE to a PSAP directly. One for the PSTN goes by way of a BGCF.
 fn is_direct(context: &RuleContext, delivery: &Delivery, checker: &mut Checker) -> bool {
-    let is_for_pstn = delivery.attempt.is_for_pstn();
+    let is_for_pstn = delivery.is_for_pstn();
     // With all calls going to the PSTN, a case about the direct hop has nothing to show.
     if is_for_pstn == Some(true) {
         checker.excuse("this call goes to the PSTN", "mgcf_services");

@@ -212,8 +212,9 @@ const OPTIONAL_FOR_PSTN: Rule = Rule {
     check: Check::Delivery(optional_for_pstn),
 };
 
-fn optional_for_pstn(_: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
-    let in_pstn = attempt.is_for_pstn().unwrap_or(telephone(entry.message.uri()).is_some());
+fn optional_for_pstn(_: &RuleContext, delivery: &Delivery, checker: &mut Checker) {
+    let entry = delivery.entry;
+    let in_pstn = delivery.is_for_pstn().unwrap_or(telephone(entry.message.uri()).is_some());
     if let Some(part) = entry.message.part(location::MEDIA_TYPE)
         && in_pstn
     {

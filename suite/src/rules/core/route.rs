@@ -78,20 +78,21 @@ const EMERGENCY_URN: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.3, 5.2.10.4, 5.11.2",
     meaning: "The PSAP gets an emergency URN as the Request-URI, or its own number if it is in the PSTN. A dialled \
-              number stays as it is only towards the PSTN. Where `psap_addresses` is declared, it is one of those.",
+              number stays as it is only towards the PSTN. Where `psap_addresses` is declared, it is one of those, or names a centre.",
     needs: Needs::Nothing,
     check: Check::Delivery(emergency_urn),
 };
 
-fn emergency_urn(context: &RuleContext, &Delivery { attempt, entry, facts, .. }: &Delivery, checker: &mut Checker) {
+fn emergency_urn(context: &RuleContext, delivery: &Delivery, checker: &mut Checker) {
+    let &Delivery { attempt, entry, facts, .. } = delivery;
     let declared = &context.lab.declared;
-    if facts.service.is_some() {
+    if facts.service.is_some() || context.lab.centres.named_by(entry.message.uri()).is_some() {
         return checker.mark_applied();
     }
     let uri = entry.message.uri();
     // An MGCF may route on the emergency number itself.
     let may_keep_number = || declared.mgcf_services.iter().flatten().any(|own| *own == declared.main_service());
-    let is_psap_address = match attempt.is_for_pstn() {
+    let is_psap_address = match delivery.is_for_pstn() {
         _ if telephone(uri).is_none() => declared.is_psap_address(uri),
         Some(false) => false,
         _ if !declared.psap_addresses.is_empty() => declared.is_psap_address(uri),
@@ -111,8 +112,9 @@ const PSTN_ADDRESS: Rule = Rule {
     check: Check::Delivery(pstn_address),
 };
 
-fn pstn_address(_: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
-    if attempt.is_for_pstn() != Some(true) {
+fn pstn_address(_: &RuleContext, delivery: &Delivery, checker: &mut Checker) {
+    let entry = delivery.entry;
+    if delivery.is_for_pstn() != Some(true) {
         return;
     }
     checker.text(telephone(entry.message.uri()).is_some(), entry, entry.message.uri(), "a tel URI");

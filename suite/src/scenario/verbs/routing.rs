@@ -50,9 +50,10 @@ pub async fn route_each(testbed: &CoreTestbed, invites: Vec<InviteBuilder<'_>>) 
                 "the PSAP got a number and no URN; declare `mgcf_services` if it is in the PSTN".to_owned(),
             ));
         }
-        if !is_number && declared.is_psap_address(invite.uri()) {
+        let names_centre = testbed.lab().centres.named_by(invite.uri()).is_some();
+        if !is_number && (names_centre || declared.is_psap_address(invite.uri())) {
             return Err(Abort::NotApplicable(
-                "the PSAP got one of `psap_addresses` in the place of the URN".to_owned(),
+                "the PSAP got its own address in the place of the URN (`psap_addresses`, [centres])".to_owned(),
             ));
         }
     }

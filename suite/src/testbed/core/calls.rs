@@ -38,7 +38,7 @@ impl CoreTestbed {
         let may_be_ignored = self.may_go_unserved(is_anonymous);
         let outcome = || {
             let taken = match &self.psap {
-                Some(psap) => psap.next_call().map(|leg| leg.map(CallOutcome::Delivered)),
+                Some(psap) => psap.next_call(caller).map(|leg| leg.map(CallOutcome::Delivered)),
                 None => caller.has_status(180..300).then_some(Ok(CallOutcome::Taken)),
             };
             taken.or_else(|| {
@@ -67,7 +67,7 @@ impl CoreTestbed {
         let refusal = || {
             caller.outcome().map(|refusal| Err(Abort::Unexpected(format!("the call ended with {}", refusal.summary()))))
         };
-        self.context.expect("call at the PSAP", || psap.next_call().or_else(refusal)).await?
+        self.context.expect("call at the PSAP", || psap.next_call(caller).or_else(refusal)).await?
     }
 
     /// Waits for the call that the PSAP has placed to come to one of these UEs.
@@ -216,7 +216,7 @@ impl CoreTestbed {
     /// Places a call that is no emergency, and waits for the first sign of what the core does with it.
     pub async fn try_ordinary(&self, invite: InviteBuilder<'_>) -> FlowResult {
         let caller = self.send(invite).await?;
-        let arrived = || self.psap.as_ref().and_then(Psap::next_call).is_some();
+        let arrived = || self.psap.as_ref().and_then(|psap| psap.next_call(&caller)).is_some();
         self.context
             .expect("response to the call", || (caller.has_status(180..700) || arrived()).then_some(()))
             .await?;
@@ -229,7 +229,7 @@ impl CoreTestbed {
         refuse(first);
         loop {
             let psap = self.psap()?;
-            let next = || caller.outcome().map(|_| None).or_else(|| psap.next_call().map(Some));
+            let next = || caller.outcome().map(|_| None).or_else(|| psap.next_call(caller).map(Some));
             match self.context.expect("final response at the UE", next).await? {
                 Some(another) => refuse(&another?),
                 None => return Ok(()),

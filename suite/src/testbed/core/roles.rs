@@ -90,7 +90,7 @@ impl CoreTestbed {
     /// The endpoints of all roles.
     pub fn endpoints(&self) -> Vec<Rc<Endpoint>> {
         let mut endpoints = self.caller_endpoints();
-        endpoints.extend(self.psap.as_ref().map(|psap| psap.endpoint.clone()));
+        endpoints.extend(self.psap.iter().flat_map(Psap::endpoints).cloned());
         endpoints
     }
 
@@ -102,7 +102,7 @@ impl CoreTestbed {
         // The callers go first. A call that the PSAP refused might be sent on to another centre.
         end_sessions(&self.context, &self.caller_endpoints(), limit).await;
         if let Some(psap) = &self.psap {
-            end_sessions(&self.context, std::slice::from_ref(&psap.endpoint), limit).await;
+            end_sessions(&self.context, &Vec::from_iter(psap.endpoints().cloned()), limit).await;
         }
     }
 
@@ -154,7 +154,7 @@ impl CoreTestbed {
     pub async fn clean_up(&self) {
         self.end_calls_and_registrations().await;
         let usual = Vec::from_iter(self.usual_ues.borrow().values().map(|ue| ue.endpoint.clone()));
-        let servers = self.psap.iter().map(|psap| &psap.endpoint).chain(self.msc.iter().map(|msc| &msc.endpoint));
+        let servers = self.psap.iter().flat_map(Psap::endpoints).chain(self.msc.iter().map(|msc| &msc.endpoint));
         for endpoint in servers.chain(&usual) {
             endpoint.driver.act(UserAgent::forget_ended);
         }

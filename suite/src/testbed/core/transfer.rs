@@ -43,7 +43,7 @@ impl CoreTestbed {
         let second_call = || {
             self.psap()
                 .ok()?
-                .next_call()
+                .next_call(&target)
                 .map(|_| Err(Abort::Unexpected("the transfer came out as a new call".to_owned())))
         };
         tokio::select! {
