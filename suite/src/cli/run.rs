@@ -30,7 +30,8 @@ fn mode_for(case: &Case, mode: Mode) -> Mode {
     } else {
         Security::Digest
     };
-    mode.with_at_least(security, case.needs(Means::Tcp))
+    let policies = mode.policies || case.needs(Means::Policies);
+    Mode { policies, ..mode.with_at_least(security, case.needs(Means::Tcp)) }
 }
 
 /// Plays each case against a reference target that has the means for it.

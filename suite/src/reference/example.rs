@@ -11,7 +11,6 @@ pub fn example(target: Role) -> Lab {
         .apply(template)
         .replace("{control}", "'true'")
         .replace("{version}", "5gs")
-        .replace("{north}", "127.0.0.3")
         .replace("{emergency_pcscf}", "127.0.0.2");
     let text =
         ["{core}", "{eatf}", "{psap}", "{pcscf}"].iter().fold(text, |text, name| text.replace(name, "127.0.0.1"));

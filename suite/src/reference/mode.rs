@@ -1,4 +1,4 @@
-//! Which authentication and transport a reference target uses.
+//! Which authentication, transport and policies a reference target uses.
 
 use clap::{Args, ValueEnum};
 
@@ -31,6 +31,9 @@ pub struct Mode {
     /// Lose, repeat and delay datagrams on the way to the target and from it
     #[arg(long, value_name = "SEED")]
     pub lossy: Option<u64>,
+    /// Give the IMS several centres, and the policies that an operator or a regulator may choose
+    #[arg(long)]
+    pub policies: bool,
 }
 
 impl Mode {

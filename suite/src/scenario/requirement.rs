@@ -10,6 +10,8 @@ pub enum Means {
     Aka,
     Ipsec,
     Tcp,
+    /// Several centres, and the policies that an operator or a regulator may choose.
+    Policies,
 }
 
 #[derive(Debug)]

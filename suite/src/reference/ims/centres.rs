@@ -43,7 +43,7 @@ impl Centre {
     }
 
     pub fn choose(setting: &Setting, service: &ServiceUrn, invite: &Message) -> Self {
-        if setting.has(Fault::OneCentre) {
+        if setting.lab.centres.is_empty() || setting.has(Fault::OneCentre) {
             return Self::Usual;
         }
         if *service == ServiceUrn::sub_service("mountain") && !setting.has(Fault::IgnoresService) {

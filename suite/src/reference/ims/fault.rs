@@ -157,6 +157,10 @@ impl Fault {
         }
     }
 
+    pub(super) fn needs_centres(self) -> bool {
+        matches!(self, Self::OneCentre | Self::WrongCell)
+    }
+
     /// The deviation that carries this fault out, if it is one of security or transport.
     pub fn deviation(self) -> Option<Deviation> {
         Some(match self {

@@ -35,6 +35,10 @@ behaviours! { Habit:
 }
 
 impl Habit {
+    pub(super) fn needs_centres(self) -> bool {
+        matches!(self, Self::ForksToCentres | Self::Overflows)
+    }
+
     /// What the lab file must declare for a core with this habit.
     pub(super) fn lab_changes(self) -> LabChanges {
         match self {

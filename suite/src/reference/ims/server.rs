@@ -44,6 +44,9 @@ impl Core {
         let (address, eatf, [psap, north]) = (front.local, back.local, free_ports(ip)?);
         let listener = control::listen(ip)?;
         let mut lab_file = mode.apply(include_str!("lab.toml"));
+        if mode.policies || fault.is_some_and(Fault::needs_centres) || habit.is_some_and(Habit::needs_centres) {
+            lab_file = lab_file.replace("[declared]\n", include_str!("policies.toml"));
+        }
         for changes in [fault.map(Fault::lab_changes), habit.map(Habit::lab_changes)].into_iter().flatten() {
             for (old, new) in changes {
                 lab_file = lab_file.replace(old, new);
