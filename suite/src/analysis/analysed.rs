@@ -2,9 +2,9 @@
 
 use super::authentication::Authentication;
 use super::transfer::is_transfer;
-use super::{Attempt, CallFlow, Delivery, Handset, Leg, Registrations, Transfer};
+use super::{Attempt, CallFlow, Delivery, Handset, Leg, Registration, Registrations, Transfer};
 use crate::lab::Lab;
-use crate::trace::Role;
+use crate::trace::{Entry, Role};
 
 pub struct Analysis<'a> {
     pub flow: &'a CallFlow<'a>,
@@ -48,6 +48,14 @@ impl<'a> Analysis<'a> {
                 Delivery { attempt, leg, entry, facts: self.flow.facts(entry) }
             })
         })
+    }
+
+    /// Whether the registration that a call was made on has run out, with no refresh, when `entry` is sent.
+    pub fn has_expired(&self, attempt: &Attempt, entry: &Entry) -> bool {
+        let Some(used) = attempt.registration else { return false };
+        let is_same = |own: &&Registration| own.ok.index < entry.index && own.contact.same_place(used.contact);
+        let latest = self.registrations.granted.iter().rfind(is_same).unwrap_or(&used);
+        latest.lifetime().is_some_and(|lifetime| !lifetime.is_zero() && latest.ok.at + lifetime <= entry.at)
     }
 
     /// Whether the call of this caller's leg has gone to another access.

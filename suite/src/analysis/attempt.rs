@@ -2,10 +2,13 @@
 
 use super::{Call, CallFlow, Leg, Registration, State, Transaction};
 use crate::ims::access::Point;
-use crate::ims::{Facts, ServiceUrn, telephone};
+use crate::ims::{Facts, ServiceUrn, ecall, location, privacy, telephone};
 use crate::lab::{Identifier, Lab};
-use crate::sip::Message;
+use crate::sip::{Message, Part, sdp};
 use crate::trace::Entry;
+
+/// The INVITE of a phone with video, text and a position has fewer bytes than this.
+const LARGE: usize = 6000;
 
 pub struct Attempt<'a> {
     /// The values in the UE's INVITE.
@@ -86,6 +89,32 @@ impl<'a> Attempt<'a> {
             Identifier::Service(service) => self.is_listed().then_some(service),
             Identifier::Number(number) => self.lab.declared.number_services.get(number),
         }
+    }
+
+    /// Whether the offer asks for a circuit in the place of RTP (RFC 7195 5.2).
+    pub fn offers_cs_media(&self) -> bool {
+        self.message().sdp().is_some_and(|offer| offer.streams.iter().any(|stream| stream.protocol == "PSTN"))
+    }
+
+    /// Whether the caller's cell or position cannot be read, or is named and not there.
+    pub fn has_broken_location(&self) -> bool {
+        self.facts.access.iter().any(|info| matches!(info.point, Some(Err(_)))) || location::is_broken(self.message())
+    }
+
+    /// Whether the INVITE gives a core a reason to refuse it: a broken location, a part that must be understood and
+    /// cannot be, or a size that only TCP is meant for (RFC 6442 4.3, RFC 5621 8.2, RFC 3261 18.1.1).
+    pub fn is_imperfect(&self) -> bool {
+        let (request, message) = (self.invite().request, self.message());
+        let is_known =
+            |part: &Part| [sdp::MEDIA_TYPE, location::MEDIA_TYPE, ecall::MSD_TYPE].iter().any(|own| part.is(own));
+        self.has_broken_location()
+            || message.parts().any(|part| !is_known(part) && !part.is_optional())
+            || (message.bytes().len() > LARGE && !request.transport.is_reliable())
+    }
+
+    /// Whether the caller has asked for privacy, and the lab's word on this kind leaves the core free to grant it.
+    pub fn may_be_private(&self, declared: Option<bool>) -> bool {
+        declared != Some(false) && privacy::is_requested(self.message())
     }
 
     pub fn is_on_home_access(&self) -> bool {

@@ -7,6 +7,7 @@ mod call;
 mod domain;
 mod flow;
 mod handset;
+mod passing;
 mod registration;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ pub use call::{Call, Leg};
 pub use domain::DomainAttempt;
 pub use flow::CallFlow;
 pub use handset::{Handset, HandsetCall};
+pub use passing::{Passing, is_target_refresh};
 pub use registration::{Register, Registration, Registrations, State, fitting};
 pub use transaction::Transaction;
 pub use transfer::Transfer;

@@ -117,7 +117,14 @@ impl<'a> Transfer<'a> {
 
     /// The call that is due to be moved from the PS to the CS domain.
     pub fn source_for_cs(&self) -> Option<Anchored<'a>> {
-        if self.is_to_ps() { None } else { self.source }
+        let is_rightly_refused = self.is_too_early() && self.acceptance().is_none();
+        if self.is_to_ps() || is_rightly_refused { None } else { self.source }
+    }
+
+    /// Whether the call is not up yet, and the UE or the MSC has not said that it can have such a call moved.
+    pub fn is_too_early(&self) -> bool {
+        let Some(source) = self.source.filter(|_| self.is_early() && !self.is_to_ps()) else { return false };
+        ![source.access, &self.call.caller].iter().all(|leg| srvcc::indicates_early_transfer(leg.message()))
     }
 
     /// The call that is due to be moved, in either direction.

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::path::Path;
 
+use tokio::sync::oneshot::{self, Receiver};
+
 use super::select::TARGETS;
 use super::serve::Reference;
 use super::{Behaviour, Exit, Failure, Judging, OwnCases, Selection, print, select, serve, warn};
@@ -15,8 +17,11 @@ use crate::report::terminal::{self, Terminal};
 use crate::report::{Folder, visible};
 use crate::run::Runner;
 use crate::scenario::{Case, Means};
-use crate::stack::{Resolver, raw_socket};
+use crate::stack::{Resolver, block_on, raw_socket};
 use crate::verdict::{Run, Verdict};
+
+const CASES_PER_SHARE: usize = 150;
+const MAX_SHARES: usize = 3;
 
 const SHIELDING: &str = "warning: this run dials emergency numbers. A handset that is not shielded can fall back to a \
     public network, where the call reaches real dispatchers.";
@@ -34,6 +39,11 @@ fn mode_for(case: &Case, mode: Mode) -> Mode {
     Mode { policies, ..mode.with_at_least(security, case.needs(Means::Tcp)) }
 }
 
+/// The reference targets are on loopback, and their lab is not isolated.
+fn check_addresses_for_reference(cases: &[Case]) -> Result<(), Failure> {
+    select::check_addresses(cases, &Lab { isolated_lab: false, ..Lab::unknown() })
+}
+
 /// Plays each case against a reference target that has the means for it.
 pub async fn against_reference(
     runner: &mut Runner<'_>,
@@ -41,8 +51,7 @@ pub async fn against_reference(
     behaviour: &Behaviour,
     mode: Mode,
 ) -> Result<(), Failure> {
-    // The reference targets are on loopback, and their lab is not isolated.
-    select::check_addresses(cases, &Lab { isolated_lab: false, ..Lab::unknown() })?;
+    check_addresses_for_reference(cases)?;
     let setting = |case: &Case| (case.target, mode_for(case, mode));
     for group in cases.chunk_by(|a, b| setting(a) == setting(b)) {
         let (target, mode) = setting(&group[0]);
@@ -57,6 +66,22 @@ pub async fn against_reference(
     Ok(())
 }
 
+/// Plays cases on a thread of their own, against a reference target of their own.
+fn play_aside(cases: Vec<Case>, behaviour: &Behaviour, mode: Mode, strict: bool) -> Receiver<Result<Run, Failure>> {
+    let behaviour = Behaviour { fault: behaviour.fault.clone(), habit: behaviour.habit.clone() };
+    let (sender, receiver) = oneshot::channel();
+    std::thread::spawn(move || {
+        let play = async {
+            let mut runner = Runner::new(strict, serve::interrupt()?, |_, _| {});
+            against_reference(&mut runner, &cases, &behaviour, mode).await?;
+            Ok(runner.finish())
+        };
+        // Nobody waits for it any more if the first share could not start.
+        let _ = sender.send(block_on(play).unwrap_or_else(|error| Err(Failure::no_verdict(error))));
+    });
+    receiver
+}
+
 pub async fn demo(
     selection: &Selection,
     behaviour: &Behaviour,
@@ -66,7 +91,18 @@ pub async fn demo(
     let cases = select::pick(select::catalogue(&selection.own, None)?, selection, &TARGETS)?;
     select::check_behaviour(behaviour, &TARGETS)?;
     let (folder, mut runner) = (folder(&judging.out)?, runner(judging)?);
-    against_reference(&mut runner, &cases, behaviour, mode).await?;
+    check_addresses_for_reference(&cases)?;
+
+    // The cases mostly wait, so a long list is played in shares, side by side. They are shown in their order.
+    let count = cases.len().div_ceil(CASES_PER_SHARE).clamp(1, MAX_SHARES);
+    let mut shares = cases.chunks(cases.len().div_ceil(count).max(1));
+    let first = shares.next().unwrap_or_default();
+    let later = Vec::from_iter(shares.map(|share| play_aside(share.to_vec(), behaviour, mode, judging.strict)));
+    against_reference(&mut runner, first, behaviour, mode).await?;
+    for share in later {
+        let played = share.await.map_err(|_| Failure::no_verdict("a share of the cases ended with no result"))?;
+        runner.append(played?);
+    }
     conclude(&runner.finish(), Some(&folder))
 }
 

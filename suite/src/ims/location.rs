@@ -4,6 +4,7 @@ use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
 use super::plain_pidf::{self, GEOPRIV, PIDF};
+use super::shapes;
 use super::xml::{self, elements};
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{Message, MessageBuilder, Part};
@@ -50,6 +51,19 @@ pub fn conveyed(message: &Message) -> Vec<Conveyed<'_>> {
     conveyed
 }
 
+/// Whether a request names a location that is not there, or has one that cannot be read.
+pub fn is_broken(request: &Message) -> bool {
+    conveyed(request).iter().any(|conveyed| match conveyed {
+        Conveyed::Dangling { .. } => true,
+        Conveyed::Reference { .. } => false,
+        Conveyed::Value { part, .. } => {
+            !part.is(MEDIA_TYPE)
+                || Pidf::error(part.content).is_some()
+                || shapes::defects(part.content).is_some_and(|defects| defects.iter().any(|own| !own.is_readable))
+        }
+    })
+}
+
 /// Whether Geolocation-Routing says yes.
 pub fn allows_routing(message: &Message) -> bool {
     message.header(ROUTING_HEADER).is_some_and(|value| value.eq_ignore_ascii_case("yes"))
@@ -68,7 +82,12 @@ pub struct LocationShape {
 
 impl LocationShape {
     fn read(shape: Node) -> Self {
-        let word = |word: &str| word.parse::<f64>().map_or_else(|_| word.to_owned(), |number| number.to_string());
+        // A leading zero is part of a postcode or a house number.
+        let is_civic = shape.tag_name().name() == "civicAddress";
+        let word = |word: &str| match word.parse::<f64>() {
+            Ok(number) if !is_civic => number.to_string(),
+            _ => word.to_owned(),
+        };
         let texts = shape.descendants().filter(Node::is_text).filter_map(|node| node.text());
         let element = |node: Node| {
             let mut attributes: Vec<_> = node.attributes().map(|a| format!("{}={}", a.name(), a.value())).collect();

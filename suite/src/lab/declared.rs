@@ -8,133 +8,10 @@ use serde::Deserialize;
 use wildmatch::WildMatch;
 
 use super::Domain;
+use super::declared_values::{AccessPattern, Identifier, MediaPath, NextHop, NumberPattern, PsapAddress};
 use crate::ims::domain::Version;
-use crate::ims::{Digits, Plmn, ServiceUrn};
-use crate::sip::Uri;
-use crate::sip::grammar::is_token;
-
-/// An emergency service identifier (TS 24.229 5.2.10.1).
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Identifier {
-    Service(ServiceUrn),
-    Number(Digits),
-}
-
-impl std::str::FromStr for Identifier {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let number = || text.parse().map(Self::Number).ok();
-        text.parse()
-            .map(Self::Service)
-            .ok()
-            .or_else(number)
-            .ok_or("expected a number such as 112, or a service such as sos")
-    }
-}
-
-/// What happens to RTP between the roles.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum MediaPath {
-    None,
-    /// The payload arrives as it was sent, through a relay or not.
-    Transparent,
-    Transcoded,
-}
-
-impl std::str::FromStr for MediaPath {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match &*text.to_ascii_lowercase() {
-            "none" => Ok(Self::None),
-            "transparent" => Ok(Self::Transparent),
-            "transcoded" => Ok(Self::Transcoded),
-            _ => Err("expected transparent, transcoded or none"),
-        }
-    }
-}
-
-/// What the E-CSCF takes imsos's PSAP for (TS 24.229 5.11.2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NextHop {
-    Psap,
-    /// An IBCF or a BGCF, or anything behind one.
-    Border,
-}
-
-impl std::str::FromStr for NextHop {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match &*text.to_ascii_lowercase() {
-            "psap" => Ok(Self::Psap),
-            "ibcf" | "bgcf" => Ok(Self::Border),
-            _ => Err("expected psap, ibcf or bgcf"),
-        }
-    }
-}
-
-/// Telephone numbers, with `*` for any digits and `?` for one.
-#[derive(Clone, Debug)]
-pub struct NumberPattern(String);
-
-impl std::str::FromStr for NumberPattern {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.to_ascii_lowercase();
-        let pattern = text.trim_start_matches("tel:").replace([' ', '-', '.', '(', ')'], "");
-        let digits = pattern.strip_prefix('+').unwrap_or(&pattern);
-        let is_valid = !digits.is_empty() && digits.chars().all(|c| c.is_ascii_digit() || "*?".contains(c));
-        is_valid
-            .then_some(Self(pattern))
-            .ok_or("expected a number, in which * stands for any digits, such as +1555211*")
-    }
-}
-
-/// Access types of P-Access-Network-Info, by how they start.
-#[derive(Clone, Debug)]
-pub struct AccessPattern(String);
-
-impl std::str::FromStr for AccessPattern {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let start = text.to_ascii_uppercase();
-        let is_known = start == "*" || ["3GPP", "IEEE"].iter().any(|family| start.starts_with(family));
-        let error = "expected the start of an access type, such as 3GPP-NR, 3GPP-E-UTRAN or IEEE-802.11";
-        (is_known && is_token(&start)).then(|| Self(format!("{start}*"))).ok_or(error)
-    }
-}
-
-/// A Request-URI that names a PSAP.
-#[derive(Clone, Debug)]
-pub struct PsapAddress(String);
-
-impl std::str::FromStr for PsapAddress {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let uri = if text.contains(':') { text.to_owned() } else { format!("tel:{}", text.replace(' ', "")) };
-        let is_valid = Uri::parse(&uri).is_ok_and(|uri| uri.tel().is_some() || uri.sip().is_some());
-        is_valid
-            .then_some(Self(uri))
-            .ok_or("expected a number or a SIP URI, such as +15555550191 or sip:psap@esinet.test")
-    }
-}
-
-impl PsapAddress {
-    /// Parameters and ports make no difference.
-    fn is(&self, uri: Uri) -> bool {
-        let Ok(own) = Uri::parse(&self.0) else { return false };
-        if own.is_telephone() {
-            return uri.is_telephone() && own.number() == uri.number();
-        }
-        let both = own.sip().zip(uri.sip());
-        both.is_some_and(|(own, seen)| own.user == seen.user && own.host.host.eq_ignore_ascii_case(seen.host.host))
-    }
-}
+use crate::ims::{Digits, Plmn, ServiceUrn, contact};
+use crate::sip::{Message, Uri};
 
 #[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -186,11 +63,49 @@ pub struct Declared {
     pub resource_priority: bool,
     pub callback: bool,
     pub media_path: Option<MediaPath>,
+    /// A roaming partner's emergency numbers, which the P-CSCF knows beside its own.
+    pub partner_numbers: Vec<Digits>,
+    /// The P-CSCF has another port in the lab file, and may be called at 5060 too.
+    pub default_port: bool,
+    /// The P-CSCF notices a NAT, and then agrees to keep-alives.
+    pub nat_keep_alive: bool,
+    /// A MESSAGE to an emergency URN goes to the PSAP.
+    pub emergency_messages: bool,
+    /// Emergency calls may have real-time text.
+    pub real_time_text: bool,
+    /// Emergency calls may have video.
+    pub video: bool,
+    /// A caller with no G.711 gets through to a PSAP that has nothing else.
+    pub transcodes: bool,
+    /// Whether a caller who asks for privacy has the identity withheld from the PSAP.
+    pub privacy_identity: Option<bool>,
+    /// Whether such a caller has the position withheld.
+    pub privacy_location: Option<bool>,
+    /// A caller with no identity gets a non-dialable call-back number.
+    pub non_dialable_number: bool,
+    /// The PSAP gets `cpc=emergency`.
+    pub calling_party_category: bool,
+    /// The P-CSCF attests the caller's number on an emergency registration.
+    pub attestation: bool,
+    /// An unregistered caller is asserted by the IMSI and the MSISDN that the PCRF reports.
+    pub pcrf_identities: bool,
+    /// Whether the PCRF reports the subscriber's MSISDN beside the IMSI.
+    pub pcrf_msisdn: Option<bool>,
+    /// An unregistered caller whose IMEI is not the one that the PCRF reports gets 403.
+    pub pcrf_checks_imei: bool,
+    /// A registration by GIBA whose IMSI or IMEI is not the one that the PCRF reports gets 403.
+    pub giba_checks: bool,
+    /// The seconds that an emergency registration is granted, where the UE asks for more.
+    pub emergency_expires: Option<u32>,
+    /// The subscriber's filter criteria name `psap` under [listen] as an application server for REGISTER.
+    pub third_party_register: bool,
     /// The EATF transfers a call while it rings.
     pub srvcc_alerting: bool,
+    /// It transfers a call that has an early dialog, and does not ring yet.
+    pub srvcc_pre_alerting: bool,
     /// The core or the handset follows the proposal for emergency SRVCC from CS to PS.
     pub cs_to_ps: bool,
-    /// A handset registers by GPRS-IMS-bundled authentication after a 420.
+    /// After a 420, a handset registers by GPRS-IMS-bundled authentication, and a core grants that.
     pub giba: bool,
     /// A handset supports SRVCC, so its IMEI is due in every emergency call.
     pub srvcc: bool,
@@ -236,6 +151,25 @@ impl Default for Declared {
             resource_priority: false,
             callback: false,
             media_path: None,
+            partner_numbers: Vec::new(),
+            default_port: false,
+            nat_keep_alive: false,
+            emergency_messages: false,
+            real_time_text: false,
+            video: false,
+            transcodes: false,
+            privacy_identity: None,
+            privacy_location: None,
+            non_dialable_number: false,
+            calling_party_category: false,
+            attestation: false,
+            pcrf_identities: false,
+            pcrf_msisdn: None,
+            pcrf_checks_imei: false,
+            giba_checks: false,
+            emergency_expires: None,
+            third_party_register: false,
+            srvcc_pre_alerting: false,
             srvcc_alerting: false,
             cs_to_ps: false,
             giba: false,
@@ -253,7 +187,8 @@ impl Declared {
     pub fn identifier(&self, uri: &str) -> Option<Identifier> {
         ServiceUrn::emergency(uri).map(Identifier::Service).or_else(|| {
             let dialled = Uri::parse(uri).ok()?.number()?;
-            self.emergency_numbers.iter().find(|number| number.as_str() == dialled).cloned().map(Identifier::Number)
+            let mut listed = self.emergency_numbers.iter().chain(&self.partner_numbers);
+            listed.find(|number| number.as_str() == dialled).cloned().map(Identifier::Number)
         })
     }
 
@@ -290,6 +225,13 @@ impl Declared {
         Uri::parse(uri).is_ok_and(|uri| self.psap_addresses.iter().any(|address| address.is(uri)))
     }
 
+    /// Whether a REGISTER is a roamer's for GIBA, which the P-CSCF answers by itself (TS 24.229 5.2.10.1).
+    pub fn is_for_giba(&self, register: &Message) -> bool {
+        !register.has("Authorization")
+            && contact::is_emergency_in(register)
+            && register.request_uri().and_then(Uri::sip).is_some_and(|home| self.refusal(home.host.host) == Some(420))
+    }
+
     /// The status that refuses emergency registrations from this home domain.
     pub fn refusal(&self, domain: &str) -> Option<u16> {
         let names =
@@ -300,5 +242,3 @@ impl Declared {
             .map(|(s, _)| s)
     }
 }
-
-super::values::deserialize_by_parsing!(Identifier, MediaPath, NextHop, AccessPattern, NumberPattern, PsapAddress);

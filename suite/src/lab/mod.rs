@@ -3,6 +3,7 @@
 mod addresses;
 mod centres;
 mod declared;
+mod declared_values;
 mod device;
 mod endpoints;
 mod read;
@@ -27,7 +28,8 @@ use serde::Deserialize;
 
 pub use addresses::{Guard, HostAddress, Hosts, Ims, Listen, UeKind};
 pub use centres::Centres;
-pub use declared::{Declared, Identifier, MediaPath, NextHop};
+pub use declared::Declared;
+pub use declared_values::{Identifier, MediaPath, NextHop};
 pub use device::{Device, Hook};
 pub use routing::Routing;
 pub use signalling::{Preference, Signalling};
@@ -162,6 +164,11 @@ impl Lab {
         (lab.subscriber.imsi, lab.subscriber.msisdn) =
             numbers().ok_or("the IMSI or the MSISDN cannot be counted that far")?;
         Ok(lab)
+    }
+
+    /// An IMEI of the same type, beyond the range that any command counts through.
+    pub fn foreign_imei(&self) -> Imei {
+        self.subscriber.imei.sibling(500_000)
     }
 
     pub fn home_plmn(&self) -> Plmn {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
-use super::declared::{AccessPattern, NumberPattern, PsapAddress};
+use super::declared_values::{AccessPattern, NumberPattern, PsapAddress};
 use super::signalling::{Algorithm, Amf, Key};
 use super::values::{Scalar, SipAddress};
 use super::{

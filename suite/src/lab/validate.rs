@@ -40,6 +40,14 @@ impl Lab {
         require(unlisted.is_none(), "declared.served_numbers", message, "")?;
         let is_torn = declared.imei_forwarded && declared.imei_removed;
         require(!is_torn, "declared.imei_forwarded", "`imei_removed` says the opposite", "")?;
+        let needs_home = self.ims.is_some() && declared.giba_checks && !declared.giba;
+        require(!needs_home, "declared.giba_checks", "`giba_checks` needs `giba = true`", "")?;
+        require(
+            declared.emergency_expires != Some(0),
+            "declared.emergency_expires",
+            "a registration lasts a second or more",
+            "",
+        )?;
         let count = self.subscriber.count;
         require(count > 0, "subscriber.count", "there is at least one subscriber", "")?;
         if let Err(problem) = self.of_subscriber(count - 1) {

@@ -18,6 +18,22 @@ pub const HANDSET: [Row; 7] = [
     ("110", "telephone-event/8000", "0-15"),
 ];
 
+/// What a phone with EVS offers: that first, each kind of AMR in both packings, and no G.711 (TS 26.114 6.2.2.2).
+pub const EVS_PHONE: [Row; 7] = [
+    ("109", "EVS/16000", "br=5.9-24.4;bw=nb-swb;max-red=220"),
+    ("104", "AMR-WB/16000", AMR),
+    ("105", "AMR-WB/16000", "octet-align=1;mode-change-capability=2;max-red=220"),
+    ("102", "AMR/8000", AMR),
+    ("103", "AMR/8000", "octet-align=1;mode-change-capability=2;max-red=220"),
+    ("111", "telephone-event/16000", "0-15"),
+    ("110", "telephone-event/8000", "0-15"),
+];
+
+/// Real-time text, with two redundant generations (RFC 4103 clause 4).
+pub const TEXT: [Row; 2] = [("113", "red/1000", "112/112/112"), ("112", "t140/1000", "")];
+
+pub const VIDEO: [Row; 1] = [("99", "H264/90000", "profile-level-id=42c01f")];
+
 /// An MSC cannot know the handset's payload types, and has its own.
 pub const MSC: [Row; 6] = [
     ("96", "AMR-WB/16000", AMR),
@@ -70,6 +86,10 @@ impl Format {
 
     pub fn is_tones(&self) -> bool {
         self.name() == "TELEPHONE-EVENT"
+    }
+
+    pub fn payload_type(&self) -> u8 {
+        self.number.parse::<u8>().unwrap_or(0) & 0x7f
     }
 
     pub fn is_same_codec(&self, other: &Self) -> bool {

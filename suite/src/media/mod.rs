@@ -5,5 +5,7 @@ mod offer;
 mod precondition;
 pub mod rtcp;
 pub mod rtp;
+pub mod text;
+pub mod tones;
 
 pub use offer::Media;

@@ -5,11 +5,30 @@ use std::net::SocketAddr;
 use super::format::{self, Format, Row};
 use super::precondition::{self, Qos};
 use super::rtp::Route;
+use super::text::TextRoute;
 use crate::sip::sdp::{Sdp, Stream};
 
 /// The RTCP bandwidth for senders and for receivers, in bit/s (RFC 3556).
 const RTCP_SENDERS: u32 = 600;
 const RTCP_RECEIVERS: u32 = 2000;
+
+/// The voice codecs that our answers choose from.
+#[derive(Clone, Copy, Debug)]
+enum Codecs {
+    Usual,
+    WithEvs,
+    G711,
+}
+
+impl Codecs {
+    fn include(self, format: &Format) -> bool {
+        match self {
+            Self::Usual => format.is_accepted(),
+            Self::WithEvs => format.is_accepted() || format.name() == "EVS",
+            Self::G711 => format.is_accepted() && format.name().starts_with("PCM"),
+        }
+    }
+}
 
 /// One `m=` section of ours.
 #[derive(Clone, Debug)]
@@ -18,22 +37,34 @@ struct Line {
     protocol: String,
     formats: Vec<Format>,
     direction: &'static str,
+    /// The direction in our last offer that was answered, or in our last answer.
+    agreed_direction: &'static str,
     active: bool,
+    /// It has been through an offer and its answer.
+    is_agreed: bool,
 }
 
 impl Line {
     fn new(kind: &str, formats: &[Row]) -> Self {
         let formats = formats.iter().copied().map(Format::new).collect();
-        Self { kind: kind.to_owned(), protocol: "RTP/AVP".to_owned(), formats, direction: "sendrecv", active: true }
+        Self {
+            kind: kind.to_owned(),
+            protocol: "RTP/AVP".to_owned(),
+            formats,
+            direction: "sendrecv",
+            agreed_direction: "sendrecv",
+            active: true,
+            is_agreed: false,
+        }
     }
 
-    /// Takes a stream's first format that we know, and the tones that go with it. Voice must be in an encoding whose
-    /// name starts with `codecs`.
-    fn answering(stream: &Stream, codecs: &str) -> Self {
+    /// Takes a stream's first format that we know, and the tones that go with it. Text has its redundancy too.
+    fn answering(stream: &Stream, codecs: Codecs) -> Self {
         let offered = Format::all(stream);
         let known = |format: &&Format| match stream.kind {
-            "audio" => format.is_accepted() && format.name().starts_with(codecs),
-            kind => ["video", "text"].contains(&kind),
+            "audio" => codecs.include(format),
+            "text" => format.name() == "T140",
+            kind => kind == "video",
         };
         let is_usable = stream.port != 0 && ["RTP/AVP", "RTP/AVPF"].contains(&stream.protocol);
         let codec = if is_usable { offered.iter().find(known) } else { None };
@@ -45,13 +76,17 @@ impl Line {
             "inactive" => "inactive",
             _ => "sendrecv",
         };
-        let formats = codec.or(offered.first()).into_iter().chain(tones).cloned().collect();
+        let redundancy =
+            offered.iter().find(|format| stream.kind == "text" && codec.is_some() && format.name() == "RED");
+        let formats = redundancy.into_iter().chain(codec.or(offered.first())).chain(tones).cloned().collect();
         Self {
             kind: stream.kind.to_owned(),
             protocol: stream.protocol.to_owned(),
             formats,
             direction,
+            agreed_direction: direction,
             active: codec.is_some(),
+            is_agreed: true,
         }
     }
 }
@@ -62,13 +97,13 @@ pub struct Media {
     id: u32,
     version: u32,
     lines: Vec<Line>,
-    /// Our answers choose only an encoding whose name starts with this.
-    codecs: &'static str,
+    codecs: Codecs,
     qos: Option<Qos>,
     has_rtcp: bool,
     /// Our last description was an offer, and has had no answer.
     awaits_answer: bool,
     route: Option<Route>,
+    text_route: Option<TextRoute>,
     /// Our last description, without its origin.
     described: String,
 }
@@ -81,11 +116,12 @@ impl Media {
             id: fastrand::u32(1..1 << 31),
             version: 0,
             lines: vec![Line::new("audio", &format::HANDSET)],
-            codecs: "",
+            codecs: Codecs::Usual,
             qos: None,
             has_rtcp: true,
             awaits_answer: false,
             route: None,
+            text_route: None,
             described: String::new(),
         }
     }
@@ -95,11 +131,26 @@ impl Media {
         self.lines = vec![Line::new("audio", if clashes { &format::CLASHING_MSC } else { &format::MSC })];
     }
 
-    /// Adds real-time text, or else video. Nothing is sent in either.
+    /// Offers the formats of a phone that has EVS, and no G.711.
+    pub fn use_evs_phone_formats(&mut self) {
+        self.lines = vec![Line::new("audio", &format::EVS_PHONE)];
+    }
+
+    /// Chooses EVS too, where an offer prefers that.
+    pub fn accept_evs(&mut self) {
+        self.codecs = Codecs::WithEvs;
+    }
+
+    /// Adds real-time text, or else video. No video is ever sent.
     pub fn add(&mut self, kind: &str) {
-        let format =
-            if kind == "text" { ("112", "t140/1000", "") } else { ("99", "H264/90000", "profile-level-id=42c01f") };
-        self.lines.push(Line::new(kind, &[format]));
+        self.lines.push(Line::new(kind, if kind == "text" { &format::TEXT } else { &format::VIDEO }));
+    }
+
+    /// Makes our next offer one that puts the peer on hold, or takes it off (RFC 3264 8.4).
+    pub fn set_hold(&mut self, holds: bool) {
+        for line in &mut self.lines {
+            line.direction = if holds { "sendonly" } else { "sendrecv" };
+        }
     }
 
     pub fn text_only(&mut self) {
@@ -109,10 +160,14 @@ impl Media {
 
     /// Offers and accepts only PCMA and PCMU.
     pub fn keep_to_g711(&mut self) {
-        self.codecs = "PCM";
+        self.codecs = Codecs::G711;
         for line in &mut self.lines {
             line.formats.retain(|format| format.encoding.starts_with("PCM"));
         }
+    }
+
+    pub fn has_g711(description: &Sdp) -> bool {
+        description.audio().is_some_and(|audio| Format::all(audio).iter().any(|format| Codecs::G711.include(format)))
     }
 
     /// Says that no RTCP is sent or wanted (RFC 3556 clause 2).
@@ -123,6 +178,39 @@ impl Media {
     /// How to send voice now, if at all.
     pub fn route(&self) -> Option<&Route> {
         self.route.as_ref()
+    }
+
+    /// Whether both ends have agreed on a stream of this kind.
+    pub fn has(&self, kind: &str) -> bool {
+        self.lines.iter().any(|line| line.kind == kind && line.active && line.is_agreed)
+    }
+
+    pub fn text_route(&self) -> Option<TextRoute> {
+        self.text_route
+    }
+
+    /// The payload types with which we take DTMF.
+    pub fn tone_types(&self) -> Vec<u8> {
+        let formats = self.lines.iter().flat_map(|line| &line.formats);
+        formats.filter(|format| format.is_tones()).map(Format::payload_type).collect()
+    }
+
+    /// The port of the line at this place. Each line other than voice has the next even one.
+    fn port_of(&self, at: usize) -> u16 {
+        if self.lines[at].kind == "audio" {
+            return self.address.port();
+        }
+        let others = self.lines[..=at].iter().filter(|line| line.kind != "audio").count();
+        self.address.port().saturating_add(u16::try_from(2 * others).unwrap_or(u16::MAX))
+    }
+
+    fn settle_text(&mut self, peers: &Sdp) {
+        self.text_route = None;
+        for (at, (line, stream)) in self.lines.iter().zip(&peers.streams).enumerate() {
+            if line.kind == "text" && line.active && self.text_route.is_none() {
+                self.text_route = TextRoute::to(stream, self.port_of(at), &line.formats);
+            }
+        }
     }
 
     /// Offers preconditions, with our bearer up already or not.
@@ -157,6 +245,9 @@ impl Media {
 
     /// The peer has refused our offer, so the session stays as it was.
     pub fn withdraw_offer(&mut self) {
+        for line in self.lines.iter_mut().filter(|line| line.is_agreed) {
+            line.direction = line.agreed_direction;
+        }
         self.awaits_answer = false;
     }
 
@@ -174,6 +265,7 @@ impl Media {
                 self.route = Route::to(stream, line.formats[0].clone(), self.has_rtcp);
             }
         }
+        self.settle_text(offer);
         // Preconditions are taken up only when they are needed, or are in use already.
         let in_use = self.qos.is_some() || Self::must_wait_for(offer);
         self.qos = offer.audio().filter(|audio| in_use && precondition::are_used(audio)).map(Qos::for_answer);
@@ -190,6 +282,8 @@ impl Media {
         self.route = None;
         for (line, stream) in self.lines.iter_mut().zip(&answer.streams) {
             line.active = stream.port != 0;
+            line.is_agreed = true;
+            line.agreed_direction = line.direction;
             let mut answered = Format::all(stream);
             // An answer may leave rtpmap out for a payload type that it takes over from the offer.
             for format in answered.iter_mut().filter(|format| format.encoding.is_empty()) {
@@ -205,6 +299,7 @@ impl Media {
             line.formats.retain(|offered| answered.iter().any(|format| format.is_same_codec(offered)));
             line.formats.sort_by_key(|offered| answered.iter().position(|format| format.is_same_codec(offered)));
         }
+        self.settle_text(answer);
         let audio = answer.audio().filter(|audio| precondition::are_used(audio));
         self.qos = self.qos.zip(audio).map(|(qos, audio)| qos.after_answer(audio));
     }
@@ -242,14 +337,8 @@ impl Media {
         let ip = self.address.ip();
         let host = format!("IN {} {ip}", if ip.is_ipv4() { "IP4" } else { "IP6" });
         let mut text = format!("s=-\r\nc={host}\r\nt=0 0\r\n");
-        let mut other_port = self.address.port();
-        for line in &self.lines {
-            if line.kind == "audio" {
-                text += &self.section(line, self.address.port(), is_answer);
-            } else {
-                other_port = other_port.saturating_add(2);
-                text += &self.section(line, other_port, is_answer);
-            }
+        for (at, line) in self.lines.iter().enumerate() {
+            text += &self.section(line, self.port_of(at), is_answer);
         }
         if text != self.described {
             self.version += 1;

@@ -24,6 +24,8 @@ pub struct Route {
     /// `None` where either end has turned RTCP off.
     pub rtcp: Option<SocketAddr>,
     pub(super) format: Format,
+    /// The peer's payload type for DTMF at the voice's clock rate, if it takes any.
+    pub tones: Option<u8>,
 }
 
 /// A payload: the two bytes that come before the mark, and the length of the whole.
@@ -39,7 +41,9 @@ impl Route {
             return None;
         }
         let rtcp = if has_rtcp { stream.rtcp_address() } else { None };
-        Some(Self { to: stream.address()?, rtcp, format })
+        let is_tones = |other: &Format| other.is_tones() && other.clock() == format.clock();
+        let tones = Format::all(stream).into_iter().find(is_tones).map(|tones| tones.payload_type());
+        Some(Self { to: stream.address()?, rtcp, format, tones })
     }
 
     /// RFC 4867 4.3 and 4.4. The mode is `usual`, or the nearest that `mode-set` allows (8.1).
@@ -78,6 +82,10 @@ impl Route {
         }
     }
 
+    pub fn has_codec_of(&self, other: &Self) -> bool {
+        self.format.is_same_codec(&other.format)
+    }
+
     /// The RTP clock's ticks in one second.
     pub fn clock_rate(&self) -> u32 {
         if self.format.clock() == Some("16000") { 16_000 } else { 8000 }
@@ -88,18 +96,56 @@ impl Route {
         number.wrapping_mul(self.clock_rate() / 50)
     }
 
+    /// The header of the voice packet with this number.
+    pub fn header(&self, source: u32, number: u32) -> Header {
+        let (payload_type, timestamp) = (self.format.payload_type(), self.timestamp(number));
+        Header { marker: number == 0, payload_type, sequence: number as u16, timestamp, source }
+    }
+
     /// The packet with this number from the source `origin`.
     pub fn packet(&self, origin: u32, number: u32) -> Vec<u8> {
         let Frame { start, length } = self.frame();
-        let marker = if number == 0 { 0x80 } else { 0 };
-        let payload_type = self.format.number.parse::<u8>().unwrap_or(0) & 0x7f;
-        let (sequence, timestamp) = ((number as u16).to_be_bytes(), self.timestamp(number).to_be_bytes());
-        let origin = origin.to_be_bytes();
-        let mut packet =
-            [&[0x80, marker | payload_type][..], &sequence, &timestamp, &origin, &start, MAGIC, &origin].concat();
+        let mut packet = [&self.header(origin, number).bytes()[..], &start, MAGIC, &origin.to_be_bytes()].concat();
         packet.resize(HEADER + length, 0);
         packet
     }
+}
+
+/// The fixed header of an RTP packet (5.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub marker: bool,
+    pub payload_type: u8,
+    pub sequence: u16,
+    pub timestamp: u32,
+    pub source: u32,
+}
+
+impl Header {
+    pub fn bytes(self) -> Vec<u8> {
+        let first = [0x80, u8::from(self.marker) << 7 | self.payload_type];
+        [&first[..], &self.sequence.to_be_bytes(), &self.timestamp.to_be_bytes(), &self.source.to_be_bytes()].concat()
+    }
+}
+
+/// The header and the payload, without contributing sources, extension and padding. `None` for what is not RTP.
+pub fn split(datagram: &[u8]) -> Option<(Header, &[u8])> {
+    let (fixed, rest) = datagram.split_first_chunk::<HEADER>()?;
+    let is_rtcp = (192..=223).contains(&fixed[1]);
+    if fixed[0] >> 6 != 2 || is_rtcp {
+        return None;
+    }
+    let mut payload = rest.get(4 * usize::from(fixed[0] & 0x0f)..)?;
+    if fixed[0] & 0x10 != 0 {
+        let ([_, _, high, low], extension) = payload.split_first_chunk::<4>()?;
+        payload = extension.get(4 * usize::from(u16::from_be_bytes([*high, *low]))..)?;
+    }
+    if fixed[0] & 0x20 != 0 {
+        payload = &payload[..payload.len().checked_sub(usize::from(*payload.last()?))?];
+    }
+    let word = |at: usize| u32::from_be_bytes([fixed[at], fixed[at + 1], fixed[at + 2], fixed[at + 3]]);
+    let (marker, payload_type) = (fixed[1] & 0x80 != 0, fixed[1] & 0x7f);
+    Some((Header { marker, payload_type, sequence: word(0) as u16, timestamp: word(4), source: word(8) }, payload))
 }
 
 /// What the header of an RTP packet says, and whose mark its payload has.
@@ -126,13 +172,8 @@ fn mark(payload: &[u8]) -> Option<u32> {
 impl Packet {
     /// `None` for what is not RTP.
     pub fn read(datagram: &[u8]) -> Option<Self> {
-        let (header, payload) = datagram.split_first_chunk::<HEADER>()?;
-        let is_rtcp = (192..=223).contains(&header[1]);
-        if header[0] >> 6 != 2 || is_rtcp || payload.is_empty() {
-            return None;
-        }
-        let word = |at: usize| u32::from_be_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]]);
-        Some(Self { source: word(8), sequence: word(0) as u16, timestamp: word(4), origin: mark(payload) })
+        let (Header { source, sequence, timestamp, .. }, payload) = split(datagram)?;
+        (!payload.is_empty()).then(|| Self { source, sequence, timestamp, origin: mark(payload) })
     }
 }
 

@@ -1,6 +1,6 @@
 //! One role's end of one call.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use tokio::task::AbortHandle;
 
-use super::{Abort, Endpoint, FlowResult, voice};
+use super::text_terminal::TextTerminal;
+use super::voice::{self, Keypad};
+use super::{Abort, Endpoint, FlowResult};
 use crate::media::Media;
 use crate::sip::sdp::{self};
 use crate::sip::{Message, MessageBuilder};
@@ -21,6 +23,9 @@ pub struct CallLeg {
     /// The mark in our RTP.
     origin: u32,
     speaking: OnceCell<AbortHandle>,
+    /// Its digits go and come only while it speaks.
+    pub keypad: Rc<RefCell<Keypad>>,
+    text_terminal: OnceCell<RefCell<TextTerminal>>,
 }
 
 impl Drop for CallLeg {
@@ -31,7 +36,15 @@ impl Drop for CallLeg {
 
 impl CallLeg {
     fn new(endpoint: &Rc<Endpoint>, handle: Handle, ports: MediaPorts) -> Self {
-        Self { endpoint: endpoint.clone(), handle, ports, origin: fastrand::u32(..), speaking: OnceCell::new() }
+        Self {
+            endpoint: endpoint.clone(),
+            handle,
+            ports,
+            origin: fastrand::u32(..),
+            speaking: OnceCell::new(),
+            keypad: Rc::default(),
+            text_terminal: OnceCell::new(),
+        }
     }
 
     /// Starts a call. `finish` completes the INVITE once it has the offer that `prepare` has shaped.
@@ -130,13 +143,19 @@ impl CallLeg {
         self.ring_with(|_| {}).await
     }
 
-    pub async fn ring_with(&self, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult {
+    /// Sends a 183 and waits for the caller's bearer, if the caller has preconditions that are not met.
+    pub async fn meet_preconditions(&self) -> FlowResult {
         let is_waiting = |session: &Session| session.media().is_some_and(|media| !media.peer_is_ready());
         let has_preconditions = self.invite().sdp().is_some_and(|offer| Media::must_wait_for(offer));
         if has_preconditions && self.read(|session| session.is_reliable(183) && session.responses.is_empty()) {
             self.act(|session, ua| session.respond(ua, 183, |progress| progress.add("Require", "precondition")));
             self.expect("UPDATE", |session| session.is_over() || !is_waiting(session)).await?;
         }
+        Ok(())
+    }
+
+    pub async fn ring_with(&self, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult {
+        self.meet_preconditions().await?;
         self.act(|session, ua| session.respond(ua, 180, edit));
         self.expect("PRACK", |session| !session.awaits_acknowledgement()).await
     }
@@ -209,13 +228,33 @@ impl CallLeg {
         self.reoffer("INVITE", reason).await
     }
 
-    /// Sends the call's first re-INVITE or UPDATE, and returns the final response.
+    /// Sends a re-INVITE or an UPDATE with an offer, and returns the final response.
     pub async fn reoffer(&self, method: &str, edit: impl FnOnce(&mut MessageBuilder)) -> FlowResult<Arc<Message>> {
-        self.act(|session, ua| session.offer(ua, method, edit));
-        self.endpoint
-            .context
-            .expect("answer to the new offer", || self.read(|session| session.reply_to(method).cloned()))
-            .await
+        self.exchange(method, |session, ua| session.offer(ua, method, edit)).await
+    }
+
+    /// Lets `send` send a request with this method within the dialog, and returns the final response.
+    pub async fn exchange(
+        &self,
+        method: &str,
+        send: impl FnOnce(&mut Session, &mut UaCore),
+    ) -> FlowResult<Arc<Message>> {
+        let earlier = self.read(|session| session.replies.len());
+        self.act(send);
+        let reply = |session: &Session| {
+            session.replies[earlier..].iter().find(|reply| reply.transaction_method() == method).cloned()
+        };
+        let what = format!("answer to {method} at the {}", self.endpoint.role);
+        self.endpoint.context.expect(&what, || self.read(reply)).await
+    }
+
+    /// Lets `change` work on this end's media.
+    pub fn change_media(&self, change: impl FnOnce(&mut Media)) {
+        self.act(|session, _| {
+            if let Some(media) = session.media_mut() {
+                change(media);
+            }
+        });
     }
 
     /// Starts to send and to listen, unless that has been done. Returns the mark in our RTP.
@@ -224,9 +263,26 @@ impl CallLeg {
             self.endpoint.context.recorder.add_voice(self.endpoint.role, self.invite().call_id(), self.origin);
             let (endpoint, handle, ports, origin) =
                 (self.endpoint.clone(), self.handle, self.ports.try_clone(), self.origin);
-            tokio::task::spawn_local(async move { voice::speak(endpoint, handle, ports?, origin).await }).abort_handle()
+            let keypad = self.keypad.clone();
+            tokio::task::spawn_local(async move { voice::speak(endpoint, handle, ports?, origin, keypad).await })
+                .abort_handle()
         });
         self.origin
+    }
+
+    /// Opens the port for text, unless that has been done. `None` if the session has no text both ways.
+    pub fn text_terminal(&self) -> FlowResult<Option<&RefCell<TextTerminal>>> {
+        if self.text_terminal.get().is_none()
+            && let Some(route) = self.read(|session| session.media()?.text_route())
+        {
+            let (endpoint, port) = (&self.endpoint, route.own_port);
+            let terminal = TextTerminal::open(endpoint.driver.local().ip(), &route, endpoint.context.lab.guard())
+                .map_err(|error| {
+                    Abort::Unexpected(format!("the {} cannot take text on port {port}: {error}", endpoint.role))
+                })?;
+            self.text_terminal.get_or_init(|| RefCell::new(terminal));
+        }
+        Ok(self.text_terminal.get())
     }
 
     /// As a handset does that leaves the access.

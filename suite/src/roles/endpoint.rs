@@ -83,6 +83,7 @@ impl Endpoint {
                 keeps_to_peer: is_access,
                 ends_stray_calls: context.is_fuzzing.get(),
                 centres: lab.centres.clone(),
+                is_application_server: role == Role::Psap && lab.declared.third_party_register,
                 ..Profile::new(own, lab.timers, lab.guard())
             };
             SocketDriver::start(

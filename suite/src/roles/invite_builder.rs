@@ -1,6 +1,7 @@
 //! A UE's INVITE (TS 24.229 5.1.6.8), and the ways in which a case varies it.
 
 use std::fmt::Display;
+use std::net::SocketAddr;
 
 use super::ue::{MMTEL, USER_AGENT};
 use super::{CallLeg, FlowResult, Ue};
@@ -19,6 +20,9 @@ pub enum Form {
     SipDialString,
 }
 
+/// A UE's own address behind a NAT. It is on loopback, so that a response which is sent there reaches nobody.
+const BEHIND_NAT: [u8; 4] = [127, 255, 255, 1];
+
 type Edit<'a> = Box<dyn FnOnce(&mut MessageBuilder) + 'a>;
 
 pub struct InviteBuilder<'a> {
@@ -26,6 +30,9 @@ pub struct InviteBuilder<'a> {
     uri: String,
     access: Access,
     bearer_is_up: bool,
+    has_evs_first: bool,
+    /// Where the INVITE is sent.
+    pcscf: SocketAddr,
     other_media: Vec<&'a str>,
     edits: Vec<Edit<'a>>,
 }
@@ -37,6 +44,8 @@ impl Ue {
             uri: uri.to_string(),
             access: self.lab().home_access(),
             bearer_is_up: true,
+            has_evs_first: false,
+            pcscf: self.pcscf,
             other_media: Vec::new(),
             edits: Vec::new(),
         }
@@ -106,6 +115,25 @@ impl<'a> InviteBuilder<'a> {
         Self { bearer_is_up: false, ..self }
     }
 
+    /// Offers what a phone with EVS does, which has no G.711.
+    pub fn with_evs_first(self) -> Self {
+        Self { has_evs_first: true, ..self }
+    }
+
+    /// Calls the P-CSCF at another of its ports.
+    pub fn to_port(self, port: u16) -> Self {
+        let pcscf = SocketAddr::new(self.pcscf.ip(), port);
+        Self { pcscf, ..self }.edit(move |invite| invite.set("Route", format!("<sip:{pcscf};lr>")))
+    }
+
+    /// Has another host in Via than the one that the INVITE comes from, as a UE behind a NAT does.
+    pub fn behind_nat(self) -> Self {
+        let own = self.ue.endpoint.address;
+        let private = SocketAddr::new(BEHIND_NAT.into(), own.port());
+        let via = self.ue.via_with_keep().replace(&own.to_string(), &private.to_string());
+        self.edit(move |invite| invite.set("Via", via))
+    }
+
     pub fn with_msd(self) -> Self {
         let msd = &self.ue.lab().subscriber.msd;
         self.edit(|invite| msd.attach(invite))
@@ -119,13 +147,15 @@ impl<'a> InviteBuilder<'a> {
 
     /// Calls as a handset that supports SRVCC, of a ringing call too.
     pub fn transferable(self) -> Self {
-        let contact = format!("<{}>{}{MMTEL}{}", self.ue.contact_uri(), self.ue.imei.instance_param(), srvcc::ALERTING);
+        let (uri, instance) = (self.ue.contact_uri(), self.ue.imei.instance_param());
+        let pre_alerting = if self.ue.lab().declared.srvcc_pre_alerting { srvcc::PRE_ALERTING } else { "" };
+        let contact = format!("<{uri}>{instance}{MMTEL}{}{pre_alerting}", srvcc::ALERTING);
         self.edit(|invite| invite.set("Contact", contact))
     }
 
     pub fn send(self) -> FlowResult<CallLeg> {
         let (ue, access) = (self.ue, self.access.to_string());
-        let line = CallLeg::start(&ue.endpoint, ue.pcscf, |media| self.builder(media))?;
+        let line = CallLeg::start(&ue.endpoint, self.pcscf, |media| self.builder(media))?;
         line.act(|session, _| session.fields.push((access::HEADER, access)));
         Ok(line)
     }
@@ -134,9 +164,6 @@ impl<'a> InviteBuilder<'a> {
     pub fn builder(self, media: &mut Media) -> MessageBuilder {
         let (ue, uri) = (self.ue, &self.uri);
         let identity = if !self.is_anonymous() { Some(ue.sip_identity()) } else { None };
-        let from = identity
-            .as_ref()
-            .map_or("\"Anonymous\" <sip:anonymous@anonymous.invalid>".to_owned(), |id| format!("<{id}>"));
         // The IMEI goes into no ordinary call (RFC 7255 5).
         let instance = if uri.to_ascii_lowercase().starts_with("urn:") || identity.is_none() {
             ue.imei.instance_param()
@@ -149,7 +176,7 @@ impl<'a> InviteBuilder<'a> {
         }
         ue.add_routes(&mut invite);
         let mut invite = invite
-            .with("From", format!("{from};tag={}", unique()))
+            .with("From", ue.new_from())
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
             .with("CSeq", "1 INVITE")
@@ -163,6 +190,9 @@ impl<'a> InviteBuilder<'a> {
             .with("User-Agent", USER_AGENT);
         if let Some(identity) = identity {
             invite.add("P-Preferred-Identity", format!("<{identity}>"));
+        }
+        if self.has_evs_first {
+            media.use_evs_phone_formats();
         }
         media.use_preconditions(self.bearer_is_up);
         for kind in self.other_media {

@@ -12,6 +12,7 @@ mod msc;
 mod network;
 mod psap;
 mod refusal;
+mod text_terminal;
 mod ue;
 mod voice;
 

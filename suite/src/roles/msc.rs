@@ -67,13 +67,14 @@ impl Msc {
             subject.imei.map(Imei::instance_param).unwrap_or_default(),
             if subject.by_mgcf { "" } else { srvcc::ALERTING },
         );
+        let pre_alerting = if lab.declared.srvcc_pre_alerting && !subject.by_mgcf { srvcc::PRE_ALERTING } else { "" };
         let mut request = MessageBuilder::request(method, uri)
             .with("Max-Forwards", 70)
             .with("From", format!("{from};tag={}", unique()))
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
             .with("CSeq", format!("1 {method}"))
-            .with("Contact", format!("<sip:msc@{}>{instance}{alerting}", self.endpoint.address))
+            .with("Contact", format!("<sip:msc@{}>{instance}{alerting}{pre_alerting}", self.endpoint.address))
             .with("P-Charging-Vector", format!("icid-value={};orig-ioi={domain}", unique()))
             .with("Supported", "100rel")
             .with("Allow", ALLOW);

@@ -64,9 +64,20 @@ impl Ue {
     /// A UE for an emergency registration. That cannot be removed, and a core may cap a subscriber's contacts, so the
     /// port is the same in each run, unless it is taken.
     pub fn open_on_usual_port(context: &Rc<RunContext>, imei: Imei) -> FlowResult<Self> {
+        Self::open_on_fixed_port(context, imei, 0)
+    }
+
+    /// The same handset on a second contact, which is also the same in each run.
+    pub fn open_on_second_port(context: &Rc<RunContext>, imei: Imei) -> FlowResult<Self> {
+        Self::open_on_fixed_port(context, imei, USUAL_PORTS.len() / 2)
+    }
+
+    fn open_on_fixed_port(context: &Rc<RunContext>, imei: Imei, offset: usize) -> FlowResult<Self> {
         let (ip, pcscf) = Self::addresses(&context.lab, UeKind::Emergency)?;
         let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((context.lab.subscriber.imsi.as_str(), pcscf));
-        let port = USUAL_PORTS.skip(hash as usize % (USUAL_PORTS.len() - 8)).find(|port| is_sip_port(*port));
+        let port = USUAL_PORTS
+            .skip((hash as usize).wrapping_add(offset) % (USUAL_PORTS.len() - 8))
+            .find(|port| is_sip_port(*port));
         match port.and_then(|port| Sockets::bind_client(SocketAddr::new(ip, port)).ok()) {
             Some(sockets) => {
                 Ok(Self::on(Endpoint::on(context, Role::Ue, sockets, pcscf, &context.lab.ue)?, pcscf, imei))
@@ -155,6 +166,23 @@ impl Ue {
     pub fn tel_identity(&self) -> String {
         let is_tel = |uri: &String| Uri::parse(uri).is_ok_and(|uri| uri.tel().is_some());
         self.identities().into_iter().find(is_tel).unwrap_or_else(|| format!("tel:{}", self.lab().subscriber.msisdn))
+    }
+
+    /// From with a new tag. With no registration it is anonymous (TS 24.229 5.1.6.8.2).
+    pub(super) fn new_from(&self) -> String {
+        match self.grant() {
+            Some(_) => format!("<{}>;tag={}", self.sip_identity(), unique()),
+            None => format!("\"Anonymous\" <sip:anonymous@anonymous.invalid>;tag={}", unique()),
+        }
+    }
+
+    /// The kind of registration that it has now.
+    pub fn kind(&self) -> UeKind {
+        match self.grant() {
+            None => UeKind::Unregistered,
+            Some(_) if self.is_emergency.get() => UeKind::Emergency,
+            Some(_) => UeKind::Normal,
+        }
     }
 
     /// The P-CSCF, and then any Service-Route.
@@ -274,7 +302,7 @@ impl Ue {
         let mut request = MessageBuilder::request(method, uri).with("Max-Forwards", 70);
         self.add_routes(&mut request);
         let mut request = request
-            .with("From", format!("<{}>;tag={}", self.sip_identity(), unique()))
+            .with("From", self.new_from())
             .with("To", format!("<{uri}>"))
             .with("Call-ID", unique())
             .with("CSeq", format!("1 {method}"))

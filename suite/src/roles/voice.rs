@@ -1,5 +1,7 @@
 //! A call's voice ports: they send marked RTP and its RTCP wherever the session says, and note what arrives.
 
+use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
 use std::time::Instant;
@@ -8,12 +10,25 @@ use tokio::net::UdpSocket;
 use tokio::time::MissedTickBehavior;
 
 use super::Endpoint;
+use crate::media::Media;
 use crate::media::rtcp::Reporter;
-use crate::media::rtp::{self, Route};
-use crate::stack::{Handle, MediaPorts};
+use crate::media::rtp::{self, Header, Route};
+use crate::media::tones;
+use crate::stack::{Handle, MediaPorts, Session};
 
 /// The most packets that one voice sends, and notes as heard: five minutes' worth.
 const MAX_PACKETS: u32 = 15_000;
+
+/// The most digits that are noted as heard.
+const MAX_DIGITS: usize = 256;
+
+/// The DTMF of one end of a call.
+#[derive(Default)]
+pub struct Keypad {
+    /// The event codes that are still to be sent.
+    pub waiting: VecDeque<u8>,
+    pub heard: String,
+}
 
 struct Speaker {
     endpoint: Rc<Endpoint>,
@@ -22,9 +37,40 @@ struct Speaker {
     origin: u32,
     sent: u32,
     reporter: Reporter,
+    keypad: Rc<RefCell<Keypad>>,
+    /// The number of the packet with which the first of the waiting digits has begun.
+    digit_began: Option<u32>,
+    /// The timestamps of the digits that have been heard.
+    digits_heard: Vec<u32>,
 }
 
 impl Speaker {
+    /// The packet of a digit, if one takes the place of the voice now.
+    fn tone_packet(&mut self, route: &Route) -> Option<Vec<u8>> {
+        let mut keypad = self.keypad.borrow_mut();
+        let (code, payload_type) = (*keypad.waiting.front()?, route.tones?);
+        let began = *self.digit_began.get_or_insert(self.sent);
+        let interval = self.sent - began;
+        if interval + 1 == tones::INTERVALS {
+            keypad.waiting.pop_front();
+            self.digit_began = None;
+        }
+        let payload = tones::payload(code, interval, route.timestamp(1))?;
+        let timestamp = route.timestamp(began);
+        let header = Header { marker: interval == 0, payload_type, timestamp, ..route.header(self.origin, self.sent) };
+        Some([header.bytes(), payload.into()].concat())
+    }
+
+    fn hear_digit(&mut self, datagram: &[u8], payload_types: &[u8]) {
+        if let Some((digit, timestamp)) = tones::read(datagram, payload_types)
+            && !self.digits_heard.contains(&timestamp)
+            && self.digits_heard.len() < MAX_DIGITS
+        {
+            self.digits_heard.push(timestamp);
+            self.keypad.borrow_mut().heard.push(digit);
+        }
+    }
+
     /// A packet that cannot be sent is one that does not arrive.
     async fn send_voice(&mut self, route: &Route) {
         let context = &self.endpoint.context;
@@ -35,7 +81,7 @@ impl Speaker {
             }
         });
         if is_allowed {
-            let packet = route.packet(self.origin, self.sent);
+            let packet = self.tone_packet(route).unwrap_or_else(|| route.packet(self.origin, self.sent));
             let _ = self.rtp.send_to(&packet, route.to).await;
             self.reporter.note_sent(&packet, route.timestamp(self.sent), route.clock_rate());
         }
@@ -67,9 +113,25 @@ fn asynchronous(socket: std::net::UdpSocket) -> io::Result<UdpSocket> {
 }
 
 /// Runs until it is dropped, or its session is over.
-pub async fn speak(endpoint: Rc<Endpoint>, handle: Handle, ports: MediaPorts, origin: u32) -> io::Result<()> {
+pub async fn speak(
+    endpoint: Rc<Endpoint>,
+    handle: Handle,
+    ports: MediaPorts,
+    origin: u32,
+    keypad: Rc<RefCell<Keypad>>,
+) -> io::Result<()> {
     let (rtp, rtcp) = (asynchronous(ports.rtp)?, asynchronous(ports.rtcp)?);
-    let mut speaker = Speaker { endpoint, rtp, rtcp, origin, sent: 0, reporter: Reporter::new(origin, Instant::now()) };
+    let mut speaker = Speaker {
+        endpoint,
+        rtp,
+        rtcp,
+        origin,
+        sent: 0,
+        reporter: Reporter::new(origin, Instant::now()),
+        keypad,
+        digit_began: None,
+        digits_heard: Vec::new(),
+    };
     let (mut voice_buffer, mut report_buffer) = ([0; 2048], [0; 2048]);
     let mut ticks = tokio::time::interval(rtp::INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
@@ -95,7 +157,11 @@ pub async fn speak(endpoint: Rc<Endpoint>, handle: Handle, ports: MediaPorts, or
                     }
                 }
             }
-            Ok(length) = speaker.rtp.recv(&mut voice_buffer) => speaker.hear(&voice_buffer[..length]),
+            Ok(length) = speaker.rtp.recv(&mut voice_buffer) => {
+                let tone_types = speaker.endpoint.driver.get().session(handle).and_then(Session::media).map(Media::tone_types);
+                speaker.hear_digit(&voice_buffer[..length], &tone_types.unwrap_or_default());
+                speaker.hear(&voice_buffer[..length]);
+            }
             Ok(length) = speaker.rtcp.recv(&mut report_buffer) => {
                 speaker.reporter.note_report(&report_buffer[..length], Instant::now());
             }

@@ -2,12 +2,13 @@
 
 use super::Level::{Shall, Should};
 use super::{Checker, Rule, RuleContext};
-use crate::ims::ServiceUrn;
+use crate::analysis::Attempt;
 use crate::ims::location::{self, Conveyed, Pidf};
+use crate::ims::{ServiceUrn, shapes};
 use crate::rules::{Check, Needs};
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{Address, HostPort, Uri};
-use crate::trace::Entry;
+use crate::trace::{Entry, Role};
 
 pub const RULES: &[Rule] = &[
     PHONE_CONTEXT,
@@ -19,6 +20,7 @@ pub const RULES: &[Rule] = &[
     ACCESS_SYNTAX,
     CID_RESOLVES,
     PIDF_VALID,
+    SHAPE,
 ];
 
 fn is_prefix(context: &str) -> bool {
@@ -161,6 +163,14 @@ fn spare_digit(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
     }
 }
 
+/// Whether a core may only be passing on what a case has had its UE send broken.
+fn may_be_callers_defect(context: &RuleContext, entry: &Entry) -> bool {
+    let has_broken_position = |sent: &Entry| sent.from == Role::Ue && location::is_broken(&sent.message);
+    !context.trace.is_testing(Role::Ue)
+        && (context.attempts.iter().any(Attempt::has_broken_location)
+            || context.trace.entries[..entry.index].iter().any(has_broken_position))
+}
+
 const ACCESS_SYNTAX: Rule = Rule {
     id: "access.syntax",
     level: Shall,
@@ -174,6 +184,7 @@ fn access_syntax(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
     let facts = context.facts(entry);
     for info in facts.access.iter().chain(&facts.cellular) {
         match &info.point {
+            Some(Err(_)) if may_be_callers_defect(context, entry) => {}
             Some(Err((at, what))) => checker.at(entry, *at).fail(format_args!("an identity for {}", info.kind), what),
             Some(Ok(_)) => checker.mark_applied(),
             None => {}
@@ -193,6 +204,7 @@ const CID_RESOLVES: Rule = Rule {
 fn cid_resolves(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
     for conveyed in &context.facts(entry).locations {
         match *conveyed {
+            Conveyed::Dangling { .. } if may_be_callers_defect(context, entry) => {}
             Conveyed::Dangling { uri } => checker.at(entry, uri).fail("a part with this Content-ID", "none"),
             Conveyed::Value { .. } => checker.mark_applied(),
             Conveyed::Reference { .. } => {}
@@ -224,8 +236,45 @@ fn pidf_valid(context: &RuleContext, checker: &mut Checker) {
             };
             if error.is_none() {
                 valid = Some(part.content);
+            } else if may_be_callers_defect(context, entry) {
+                continue;
             }
             checker.at(entry, part.content).require(error.is_none(), "a location object", error.unwrap_or_default());
+        }
+    }
+}
+
+const SHAPE: Rule = Rule {
+    id: "location.shape",
+    level: Shall,
+    clause: "RFC 5491 5, 5.1, 5.2; RFC 7459 4.1",
+    meaning: "A geodetic shape has the reference system, the coordinates, the measures and the units of its kind, \
+              and a confidence lies between 0 and 100. What a lenient PSAP could still read only warns.",
+    needs: Needs::Nothing,
+    check: Check::Trace(shape),
+};
+
+fn shape(context: &RuleContext, checker: &mut Checker) {
+    // Each document is judged once, where it is first sent. One that our own UE has sent is not the target's.
+    let mut known: Vec<&[u8]> = Vec::new();
+    for entry in context.trace.without_retransmissions() {
+        for conveyed in &context.facts(entry).locations {
+            let Conveyed::Value { part, .. } = conveyed else { continue };
+            if known.contains(&part.content) {
+                continue;
+            }
+            known.push(part.content);
+            let is_targets = context.sent().any(|sent| sent.index == entry.index);
+            let Some(defects) = is_targets.then(|| shapes::defects(part.content)).flatten() else { continue };
+            checker.mark_applied();
+            for defect in defects.iter().filter(|_| !may_be_callers_defect(context, entry)) {
+                let found =
+                    memchr::memmem::find(part.content, defect.mark.as_bytes()).filter(|_| !defect.mark.is_empty());
+                let at = found.map_or(part.content, |at| &part.content[at..][..defect.mark.len()]);
+                checker.at_level(if defect.is_readable { Should } else { Shall }, |checker| {
+                    checker.at(entry, at).fail("a shape as RFC 5491 describes it", &defect.what)
+                });
+            }
         }
     }
 }

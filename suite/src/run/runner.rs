@@ -80,6 +80,27 @@ impl<'a> Runner<'a> {
         }
     }
 
+    /// Takes over a run that was played beside this one, as if its cases had come next.
+    pub fn append(&mut self, other: Run) {
+        let stopping = other.stopped.as_ref().and_then(|_| other.outcomes.iter().rposition(|own| own.trace.is_some()));
+        let earlier_stop = self.run.stopped.clone();
+        for (at, mut outcome) in other.outcomes.into_iter().enumerate() {
+            match &earlier_stop {
+                Some(reason) if outcome.verdict != Verdict::Skipped => {
+                    outcome = Outcome::unplayed(&outcome.case, Verdict::Inconclusive, format!("{NOT_RUN}{reason}"));
+                }
+                None if Some(at) == stopping => self.run.stopped.clone_from(&other.stopped),
+                _ => {}
+            }
+            self.report(outcome);
+        }
+        self.run.stopped = self.run.stopped.take().or(other.stopped);
+        self.run.labs.extend(other.labs);
+        self.run.noise += other.noise;
+        self.run.was_slowed |= other.was_slowed;
+        self.run.failed_opening = self.run.failed_opening.take().or(other.failed_opening);
+    }
+
     pub fn finish(self) -> Run {
         Run { time: self.began.elapsed(), ..self.run }
     }

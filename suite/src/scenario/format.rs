@@ -74,12 +74,18 @@ pub struct Step {
     pub status: Option<Texts>,
     /// `false` for a normal registration.
     pub emergency: Option<bool>,
+    /// The registration that a UE begins with: `emergency`, `normal` or `unregistered`.
+    pub state: Option<String>,
     /// Registers as a subscriber of this domain.
     pub home: Option<String>,
     /// A refusal does not end the case.
     pub may_fail: Option<bool>,
     /// The UE's access: a name, or a value of P-Access-Network-Info.
     pub access: Option<String>,
+    /// The places that the UE reports, each in a PIDF-LO: a name, or a latitude and a longitude such as `60.5 -30.25`.
+    pub location: Option<Texts>,
+    /// What is typed, or the digits that are pressed.
+    pub text: Option<String>,
     /// Something that the role does wrong on purpose.
     pub deviation: Option<String>,
     /// The URN in the Contact of a 380.

@@ -10,6 +10,7 @@ use super::requirement::REQUIREMENTS;
 use super::rows::MAX_ROWS;
 use super::slips::MAX_BODY;
 use super::verbs::{self, EDITS, Verb, values};
+use crate::ims::places::PLACES;
 
 fn section<'a>(text: &mut String, heading: &str, rows: impl IntoIterator<Item = (&'a str, &'a str)>) {
     let _ = writeln!(text, "\n{heading}");
@@ -55,6 +56,8 @@ pub fn describe_format() -> String {
     let home = "001-01".parse().expect("the test network");
     let accesses = Vec::from_iter(values::ACCESSES.iter().map(|(name, access)| (*name, access(&home).to_string())));
     section(&mut text, "Names for `access`", accesses.iter().map(|(name, value)| (*name, value.as_str())));
+    let _ =
+        writeln!(text, "\nNames for `location`\n  {}", Vec::from_iter(PLACES.iter().map(|(name, _)| *name)).join(", "));
     for actor in [Actor::Ue, Actor::Pcscf] {
         let deviations = values::deviations_of(actor).iter().map(|(name, deviation)| (*name, deviation.effect()));
         section(&mut text, &format!("Names for the `deviation` of `{}`", actor.key()), deviations);

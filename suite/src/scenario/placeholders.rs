@@ -54,6 +54,13 @@ fn e_stn_sr(lab: &Lab) -> Option<String> {
     Some(lab.ims.as_ref()?.e_stn_sr.as_ref()?.to_string())
 }
 
+/// The subscriber's IMSI with another last digit.
+fn other_imsi(lab: &Lab) -> String {
+    let mut digits = lab.subscriber.imsi.to_string();
+    let last = digits.pop().and_then(|digit| digit.to_digit(10)).unwrap_or(0);
+    format!("{digits}{}", (last + 5) % 10)
+}
+
 /// Sets the last seven digits off in two groups.
 fn with_hyphens(mut number: String) -> String {
     for from_end in [4, 8] {
@@ -78,6 +85,11 @@ pub static PLACEHOLDERS: &[Placeholder] = &[
     placeholder("lab.e_stn_sr_hyphens", "+1555-555-0199",          |lab, _| e_stn_sr(lab).map(with_hyphens)),
     placeholder("lab.refuses_with_403", "barred.test",             |lab, _| Some(lab.declared.refuses_with_403.as_ref()?.to_string())),
     placeholder("lab.refuses_with_420", "giba.test",               |lab, _| Some(lab.declared.refuses_with_420.as_ref()?.to_string())),
+    placeholder("lab.other_imsi",       "001010000000006",         |lab, _| Some(other_imsi(lab))),
+    placeholder("lab.partner_number",   "999",                     |lab, _| Some(lab.declared.partner_numbers.first()?.to_string())),
+    placeholder("lab.routing_service",  "urn:service:sos.fire",    |lab, _| Some(lab.routing.by_service.as_ref()?.service.to_string())),
+    placeholder("lab.routing_access",   "3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=00101800100C0D01", |lab, _| Some(lab.routing.by_cell.as_ref()?.access.to_string())),
+    placeholder("lab.routing_position", "60.5 -30.25",             |lab, _| Some(lab.routing.by_position.as_ref()?.position.to_string())),
     placeholder("ue.sip_identity",      "sip:+15555550100@ims.test", |lab, ue| Some(ue.map_or_else(|| lab.impu(), Ue::sip_identity))),
     placeholder("ue.tel_identity",      "tel:+15555550100",        |lab, ue| Some(ue.map_or_else(|| format!("tel:{}", lab.subscriber.msisdn), Ue::tel_identity))),
 ];

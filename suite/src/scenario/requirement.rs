@@ -27,6 +27,11 @@ const fn requirement(name: &'static str, holds: fn(&Lab) -> bool, otherwise: &'s
     Requirement { name, holds, otherwise, means: None }
 }
 
+/// A requirement that only the reference IMS with `--policies` meets.
+const fn policy(name: &'static str, holds: fn(&Lab) -> bool, otherwise: &'static str) -> Requirement {
+    requirement(name, holds, otherwise).by(Means::Policies)
+}
+
 impl Requirement {
     const fn by(self, means: Means) -> Self {
         Self { means: Some(means), ..self }
@@ -79,4 +84,23 @@ pub static REQUIREMENTS: &[Requirement] = &[
     requirement("text-calls",        |lab| lab.declared.text_calls,                          "`text_calls` is not declared"),
     requirement("ecall",             |lab| lab.declared.ecall,                               "`ecall` is not declared"),
     requirement("giba",              |lab| lab.declared.giba,                                "`giba` is not declared"),
+    policy("routing-by-service",     |lab| lab.routing.by_service.is_some(),                  "there is no `by_service` under [routing]"),
+    policy("routing-by-cell",        |lab| lab.routing.by_cell.is_some(),                     "there is no `by_cell` under [routing]"),
+    policy("routing-by-position",    |lab| lab.routing.by_position.is_some(),                 "there is no `by_position` under [routing]"),
+    policy("routing-no-location",    |lab| lab.routing.no_location.is_some(),                 "there is no `no_location` under [routing]"),
+    policy("overflow",               |lab| lab.routing.overflow,                              "`overflow` under [routing] is off"),
+    policy("two-subscribers",        |lab| lab.subscriber.count > 1,                          "`count` under [subscriber] is 1"),
+    policy("partner-numbers",        |lab| !lab.declared.partner_numbers.is_empty(),          "`partner_numbers` is not declared"),
+    policy("privacy-identity",       |lab| lab.declared.privacy_identity.is_some(),           "`privacy_identity` is not declared"),
+    policy("privacy-location",       |lab| lab.declared.privacy_location.is_some(),           "`privacy_location` is not declared"),
+    policy("emergency-expires",      |lab| lab.declared.emergency_expires.is_some(),          "`emergency_expires` is not declared"),
+    policy("nat-keep-alive",         |lab| lab.declared.nat_keep_alive,                       "`nat_keep_alive` is not declared"),
+    policy("non-dialable-number",    |lab| lab.declared.non_dialable_number,                  "`non_dialable_number` is not declared"),
+    policy("calling-party-category", |lab| lab.declared.calling_party_category,               "`calling_party_category` is not declared"),
+    policy("attestation",            |lab| lab.declared.attestation,                          "`attestation` is not declared"),
+    policy("pcrf-checks-imei",       |lab| lab.declared.pcrf_checks_imei,                     "`pcrf_checks_imei` is not declared"),
+    policy("giba-checks",            |lab| lab.declared.giba_checks,                          "`giba_checks` is not declared"),
+    policy("third-party-register",   |lab| lab.declared.third_party_register,                 "`third_party_register` is not declared"),
+    policy("srvcc-pre-alerting",     |lab| lab.declared.srvcc_pre_alerting,                   "`srvcc_pre_alerting` is not declared"),
+    policy("roamer-giba",            |lab| lab.declared.giba,                                 "`giba` is not declared"),
 ];

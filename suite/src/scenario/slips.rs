@@ -5,14 +5,19 @@ use super::pattern::MessagePattern;
 use super::placeholders::{self, PLACEHOLDERS};
 use super::verbs::{self, Effect, Verb, values};
 use crate::ims::ServiceUrn;
+use crate::ims::location::Position;
+use crate::ims::places::PLACES;
 use crate::lab::Domain;
 use crate::lab::toml_file::nearest;
+use crate::media::tones;
 use crate::sip::grammar::is_token;
 use crate::sip::{Header, MediaType, Uri, long_name, syntax};
 use crate::trace::Role;
 
 /// What fits into a datagram beside a header.
 pub const MAX_BODY: usize = 60_000;
+/// The most characters that one step types or presses.
+const MAX_KEYED: usize = 60;
 /// The fields that hold a transaction or a body together. A step cannot change them.
 const OWNED_FIELDS: [&str; 5] = ["Via", "Call-ID", "CSeq", "Content-Length", "Content-Type"];
 
@@ -194,6 +199,22 @@ fn check_values(step: &Step, verb: &Verb) -> Result<(), Slip> {
     {
         look_up("access", access, values::ACCESSES, |(name, _)| name)?;
     }
+    for place in items(&step.location).filter(|place| place.parse::<Position>().is_err()) {
+        look_up("location", place, PLACES, |(name, _)| name)?;
+    }
+    if let Some(state) = &step.state {
+        look_up("state", state, values::STATES, |(name, _)| name)?;
+    }
+    if let Some(text) = &step.text {
+        check_text(text, verb)?;
+    }
+    if let Some(method) = step.method_name()
+        && !verb.methods.is_empty()
+        && !verb.methods.contains(&method.as_str())
+    {
+        let help = format!("it takes {}", verb.methods.join(" or "));
+        return Err(Slip::new(&method, format!("`{}` cannot take the method {method}", verb.name), help));
+    }
     if let Some(name) = &step.deviation {
         look_up("deviation", name, values::deviations_of(step.actor()), |(name, _)| name)?;
     }
@@ -219,6 +240,20 @@ fn check_values(step: &Step, verb: &Verb) -> Result<(), Slip> {
         }
     }
     items(&step.lacks).try_for_each(check_field_name)
+}
+
+fn check_text(text: &str, verb: &Verb) -> Result<(), Slip> {
+    if !(1..=MAX_KEYED).contains(&text.chars().count()) {
+        return Err(Slip::new(
+            "text",
+            format!("`text` has 1 to {MAX_KEYED} characters"),
+            "use a further step for more",
+        ));
+    }
+    if verb.name == "press" && text.chars().any(|digit| tones::event_code(digit).is_none()) {
+        return Err(Slip::new(text, format!("`{text}` cannot be pressed"), "a keypad has 0 to 9, *, # and A to D"));
+    }
+    Ok(())
 }
 
 fn check_method(step: &Step, method: &str) -> Result<(), Slip> {

@@ -255,9 +255,9 @@ impl Recorder {
     }
 
     /// Notes that two voices have been meant to hear each other up to now.
-    pub fn note_media_window(&self, origins: [u32; 2], since: Duration) {
+    pub fn note_media_window(&self, origins: [u32; 2], since: Duration, is_transcoded: bool) {
         let during = since..self.elapsed();
-        self.recording.borrow_mut().trace.media_windows.push(MediaWindow { origins, during });
+        self.recording.borrow_mut().trace.media_windows.push(MediaWindow { origins, during, is_transcoded });
     }
 
     pub fn wake(&self) {

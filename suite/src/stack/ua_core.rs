@@ -43,6 +43,8 @@ pub struct Profile {
     pub ends_stray_calls: bool,
     /// The centres that may share this address. A call that is forked to two of them is two calls here.
     pub centres: Centres,
+    /// It stands in for an application server, and accepts a third-party REGISTER (TS 24.229 5.7.1.1).
+    pub is_application_server: bool,
 }
 
 impl Profile {
@@ -58,6 +60,7 @@ impl Profile {
             postpones: true,
             ends_stray_calls: false,
             centres: Centres::default(),
+            is_application_server: false,
         }
     }
 }

@@ -303,6 +303,9 @@ impl UserAgent {
                     None => self.ua.reply(&request, 200),
                 }
             }
+            "REGISTER" if self.ua.profile.is_application_server => {
+                self.ua.reply_with(&request, 200, |ok| ok.copy(&message, "Expires"))
+            }
             "BYE" | "PRACK" | "UPDATE" | "INFO" => self.ua.reply(&request, 481),
             _ => self.ua.reply(&request, 405),
         }

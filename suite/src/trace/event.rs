@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Deviation;
+use super::{Deviation, Role};
 use crate::ims::Digits;
 use crate::ims::conditions::{Conditions, CsAttempt};
 
@@ -33,6 +33,34 @@ pub enum EventKind {
     Obstacle(String),
     /// The next REGISTER has a contact that the core has never seen.
     NewContact,
+    Keyed(Keyed),
+}
+
+/// What goes from one end of a call to the other beside the voice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Medium {
+    /// Real-time text.
+    Text,
+    /// DTMF.
+    Digits,
+}
+
+/// What one end has sent in RTP, and what the other has made of all that came to it meanwhile.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Keyed {
+    pub medium: Medium,
+    pub from: Role,
+    pub to: Role,
+    pub sent: String,
+    pub received: String,
+}
+
+impl Keyed {
+    /// What does not arrive is keyed in again, so a part of an earlier try may stand before it.
+    pub fn has_arrived(&self) -> bool {
+        self.received.ends_with(&self.sent)
+    }
 }
 
 impl fmt::Display for EventKind {
@@ -43,6 +71,10 @@ impl fmt::Display for EventKind {
             Self::Provoking(deviation) => write!(f, "on purpose, imsos {}", deviation.effect()),
             Self::Obstacle(obstacle) => f.write_str(obstacle),
             Self::NewContact => f.write_str("the UE takes a new contact"),
+            Self::Keyed(Keyed { medium, from, to, sent, received }) => {
+                let verb = if *medium == Medium::Text { "types" } else { "presses" };
+                write!(f, "the {from} {verb} {sent:?}, and the {to} gets {received:?}")
+            }
             Self::Dialled => f.write_str("dialling is done"),
             Self::CsAttempts(attempts) if attempts.is_empty() => f.write_str("in CS so far: nothing"),
             Self::CsAttempts(attempts) => {

@@ -23,6 +23,8 @@ pub struct RtpLog {
 pub struct MediaWindow {
     pub origins: [u32; 2],
     pub during: Range<Duration>,
+    /// The lab declares a transcoder, or the two ends have been given different codecs.
+    pub is_transcoded: bool,
 }
 
 impl RtpLog {

@@ -3,16 +3,17 @@
 use super::centres::Centre;
 use super::fault::Fault;
 use super::habit::Habit;
+use super::mid_call;
 use super::policy::Emergency;
 use super::sdp_edits::misdirected;
 use super::setting::{SECOND_NUMBER, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::{Imei, ServiceUrn, ecall, location};
 use crate::sip::{Message, MessageBuilder, Uri, sdp};
-use crate::stack::unique;
+use crate::stack::{Incoming, unique};
 
-const ASSERTED: &str = "P-Asserted-Identity";
-const PREFERRED: &str = "P-Preferred-Identity";
+pub const ASSERTED: &str = "P-Asserted-Identity";
+pub const PREFERRED: &str = "P-Preferred-Identity";
 /// The number of the PSAP in the PSTN.
 const PSTN_PSAP: &str = "tel:+15555550191";
 const ROUTING_KEY: &str = "tel:+15555550171";
@@ -30,7 +31,11 @@ fn misdirect_voice(setting: &Setting, builder: &mut MessageBuilder) {
 }
 
 /// Edits a provisional response or a 2xx on its way to the UE.
-pub fn towards_ue(setting: &Setting, response: &mut MessageBuilder) {
+pub fn towards_ue(setting: &Setting, request: &Incoming, response: &mut MessageBuilder) {
+    let is_behind_nat = request.message.via().is_some_and(|via| via.sent_by.ip() != Some(request.source.ip()));
+    if is_behind_nat && setting.lab.declared.nat_keep_alive && !setting.has(Fault::NoKeepValue) {
+        response.edit("Via", |via| *via = via.replace(";keep;", ";keep=30;"));
+    }
     name_the_service(setting, response);
     match setting.fault {
         Some(Fault::NoMedia | Fault::OneWayCall) => misdirect_voice(setting, response),
@@ -83,6 +88,13 @@ impl Emergency {
         if setting.has(Fault::OwnRoute) {
             invite.prepend("Route", format!("<sip:{};lr>", setting.address));
         }
+        if setting.has(Fault::OwnRouteByName) {
+            invite.prepend("Route", "<sip:ecscf.ims.test;lr>");
+            invite.prepend("Record-Route", "<sip:ecscf.ims.test;lr>");
+        }
+        if setting.has(Fault::EmptiesMessage) && received.is("MESSAGE") {
+            invite.body.clear();
+        }
         if setting.has(Fault::ChargingToPsap) || setting.does(Habit::BehindBorder) {
             invite.set("P-Charging-Vector", format!("icid-value={}", unique()));
         }
@@ -104,7 +116,9 @@ impl Emergency {
         }
         prioritise(setting, invite);
         self.assert_identity(setting, received, invite);
+        mid_call::edit_offer(setting, received, invite);
         locate(setting, received, invite);
+        self.regulate(setting, received, invite);
     }
 
     fn assert_identity(&self, setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
@@ -113,6 +127,10 @@ impl Emergency {
         }
         if setting.has(Fault::StripsImei) {
             remove_imei(received, invite);
+        }
+        if let Some(imei) = Imei::of(received).filter(|_| setting.has(Fault::AltersImei)) {
+            invite
+                .edit("Contact", |contact| *contact = contact.replace(&imei.to_string(), &imei.sibling(7).to_string()));
         }
         if self.is_registered && !setting.has(Fault::KeepsPreferred) {
             invite.remove(PREFERRED);
@@ -126,7 +144,8 @@ impl Emergency {
             }
             return;
         }
-        let (sip, tel) = (setting.sip_identity(), setting.tel_identity());
+        let own = self.msisdn.as_ref().filter(|_| !setting.has(Fault::OneSubscriber));
+        let (sip, tel) = setting.identities_of(own.unwrap_or(&setting.lab.subscriber.msisdn));
         let preferred = received.header(PREFERRED);
         let identities = match (setting.fault, preferred) {
             (Some(Fault::NoCallbackTel), _) => sip,
@@ -158,6 +177,15 @@ fn locate(setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
         (Some(Fault::StripsGeolocation), _) => invite.remove(location::HEADER),
         (Some(Fault::StripsContentId), _) => replace_in_body(invite, "Content-ID:", "X-Was-ID:"),
         (Some(Fault::MovesPosition), _) => replace_in_body(invite, "<gml:pos>1", "<gml:pos>2"),
+        (Some(Fault::DropsAltitude), _) => replace_in_body(invite, " 31.5</gml:pos>", " 0</gml:pos>"),
+        (Some(Fault::DropsConfidence), _) => replace_in_body(invite, ">68</con:", ">95</con:"),
+        (Some(Fault::DropsLeadingZeros), _) => replace_in_body(invite, "HNO>00", "HNO>"),
+        (Some(Fault::ManglesText), _) => {
+            invite.body = invite.body.iter().map(|byte| if byte.is_ascii() { *byte } else { b'?' }).collect()
+        }
+        (Some(Fault::FirstLocationOnly), _) if let Some(first) = received.values(location::HEADER).next() => {
+            invite.set(location::HEADER, first)
+        }
         _ => {}
     }
     match (setting.habit, given) {
@@ -166,6 +194,7 @@ fn locate(setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
             return invite.set(access::HEADER, format!("{given};network-provided"));
         }
         (Some(Habit::RemovesPosition), _) => remove_position(received, invite),
+        (Some(Habit::RemovesBadLocation), _) if location::is_broken(received) => remove_position(received, invite),
         _ => {}
     }
     // The network provides the cell where it last saw the UE, which differs from the one that the UE names.
@@ -177,10 +206,15 @@ fn locate(setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
     }
 }
 
-fn remove_position(received: &Message, invite: &mut MessageBuilder) {
+pub fn remove_position(received: &Message, invite: &mut MessageBuilder) {
     invite.remove(location::HEADER);
     invite.remove(location::ROUTING_HEADER);
-    if let (Some(_), Some(offer)) = (received.part(location::MEDIA_TYPE), received.part(sdp::MEDIA_TYPE)) {
+    if received.part(location::MEDIA_TYPE).is_none() {
+        return;
+    }
+    invite.detach(location::MEDIA_TYPE);
+    let left = invite.build();
+    if let (Some(offer), 1) = (left.part(sdp::MEDIA_TYPE), left.parts().count()) {
         invite.set_body(sdp::MEDIA_TYPE, offer.content);
     }
 }

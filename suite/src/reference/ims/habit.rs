@@ -31,6 +31,11 @@ behaviours! { Habit:
     UnavailableAs500      "480-as-500"               "Has a node behind the P-CSCF that turns the PSAP's 480 into 500.",
     MediaRelay            "media-relay"              "Relays the voice of an anchored call, so that a transfer needs no new offer.",
     EndsAllOnRefusal      "ends-all-on-refusal"      "Ends all legs when the PSAP refuses the media of a transfer.",
+    RefusesHold           "refuses-hold"             "Refuses a caller's offer of hold with 488.",
+    ShortensSession       "shortens-session"         "Lowers Session-Expires to 600 s.",
+    RefusesMessages       "refuses-messages"         "Refuses each emergency request but INVITE with 405.",
+    RemovesBadLocation    "removes-bad-location"     "Removes a location that is broken, and lets the call go on.",
+    PcrfIdentities        "pcrf-identities"          "Asserts the identities that the PCRF reports for an unregistered caller.",
     NoEmergencyRegistration "no-emergency-registration" "Refuses every emergency registration, as it declares.",
 }
 
@@ -60,6 +65,8 @@ impl Habit {
             Self::EmergencyNumberToMgcf => &[("mgcf_services = [", "mgcf_services = [\"sos\", ")],
             Self::BehindBorder => &[("next_hop = \"psap\"", "next_hop = \"ibcf\"")],
             Self::NoEmergencyRegistration => &[("[declared]", "[declared]\nemergency_registration = false")],
+            Self::RefusesMessages => &[("emergency_messages = true\n", "")],
+            Self::PcrfIdentities => &[("[declared]", "[declared]\npcrf_identities = true")],
             _ => &[],
         }
     }

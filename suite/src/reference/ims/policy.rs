@@ -2,11 +2,13 @@
 
 use super::centres::Centre;
 use super::fault::Fault;
+use super::habit::Habit;
 use super::registrar::Binding;
+use super::roamer;
 use super::setting::Setting;
-use crate::ims::ServiceUrn;
 use crate::ims::access::AccessInfo;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
+use crate::ims::{Msisdn, ServiceUrn, location};
 use crate::lab::Identifier;
 use crate::sip::{Message, MessageBuilder};
 use crate::stack::{Incoming, unique};
@@ -20,6 +22,8 @@ pub struct Emergency {
     pub is_second_choice: bool,
     pub was_number: bool,
     pub is_registered: bool,
+    /// That of a registered caller.
+    pub msisdn: Option<Msisdn>,
     pub on_normal_registration: bool,
 }
 
@@ -35,6 +39,11 @@ fn service(setting: &Setting, uri: &str) -> Option<ServiceUrn> {
     let declared = &setting.lab.declared;
     match declared.identifier(uri) {
         _ if setting.has(Fault::CaseSensitiveUrn) && uri.starts_with("URN") => None,
+        Some(Identifier::Number(number))
+            if setting.has(Fault::PartnerUnknown) && declared.partner_numbers.contains(&number) =>
+        {
+            None
+        }
         Some(Identifier::Number(_)) if setting.has(Fault::WrongNumberService) => Some(ServiceUrn::sub_service("fire")),
         Some(Identifier::Number(number)) => {
             Some(declared.number_services.get(&number).cloned().unwrap_or_else(ServiceUrn::sos))
@@ -53,6 +62,25 @@ fn service(setting: &Setting, uri: &str) -> Option<ServiceUrn> {
     }
 }
 
+/// The status with which a fault or a habit refuses a request for what it holds.
+fn objection(setting: &Setting, request: &Message) -> Option<u16> {
+    let has_evs_first = || request.sdp()?.audio()?.codecs().next().map(|codec| codec.starts_with("EVS/"));
+    if setting.does(Habit::RefusesMessages) && !request.is("INVITE") {
+        return Some(405);
+    }
+    Some(match setting.fault? {
+        Fault::SwallowsMessage if request.is("MESSAGE") => 202,
+        Fault::NeedsCell if AccessInfo::of_ue(request).is_none() => 403,
+        Fault::FollowsRoute if request.values("Route").any(|route| route.contains(".invalid")) => 404,
+        Fault::TrustsPrivateNetwork if request.has("P-Private-Network-Indication") => 404,
+        Fault::RefusesUnknownPart if request.parts().count() > 1 && !request.has(location::HEADER) => 415,
+        Fault::RefusesBadLocation if location::is_broken(request) => 424,
+        Fault::RefusesEvs if has_evs_first() == Some(true) => 488,
+        Fault::RefusesLarge if request.bytes().len() > 6000 => 513,
+        _ => return None,
+    })
+}
+
 pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) -> Decision {
     let declared = &setting.lab.declared;
     let identifier = declared.identifier(invite.uri());
@@ -64,6 +92,12 @@ pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) ->
             Some(_) => Decision::Refuse(if on_emergency_registration { 403 } else { 404 }),
         };
     };
+    if let Some(status) = objection(setting, invite) {
+        return Decision::Refuse(status);
+    }
+    if binding.is_none() && roamer::refuses_unregistered(setting, invite) {
+        return Decision::Refuse(403);
+    }
     let is_unknown = matches!(&identifier, Some(Identifier::Service(urn)) if *urn != service);
     let call = Emergency {
         centre: Centre::choose(setting, &service, invite),
@@ -71,6 +105,7 @@ pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) ->
         service,
         was_number: matches!(identifier, Some(Identifier::Number(_))),
         is_registered: binding.is_some(),
+        msisdn: binding.map(|binding| binding.msisdn.clone()),
         on_normal_registration: binding.is_some() && !on_emergency_registration,
     };
     let access = AccessInfo::of_ue(invite).and_then(|info| info.access());
@@ -81,6 +116,7 @@ pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) ->
     let is_redirected = declared.redirected.iter().flatten().any(|listed| Some(listed) == identifier.as_ref());
     let goes_back =
         (is_roaming && !setting.has(Fault::ServesRoamer)) || (is_redirected && !setting.has(Fault::NeverRedirects));
+    let has_cs_media = invite.sdp().is_some_and(|offer| offer.streams.iter().any(|stream| stream.protocol == "PSTN"));
     match setting.fault {
         Some(Fault::RefusesAnonymous) if !call.is_registered => Decision::Refuse(403),
         Some(Fault::LastNumberUnknown)
@@ -94,6 +130,7 @@ pub fn decide(setting: &Setting, invite: &Message, binding: Option<&Binding>) ->
         }
         Some(Fault::RedirectsNumbers) if call.was_number && !call.on_normal_registration => Decision::Redirect(call),
         Some(Fault::UnknownUrn404) if is_unknown => Decision::Refuse(404),
+        _ if has_cs_media && !setting.has(Fault::ForwardsCsMedia) => Decision::Redirect(call),
         _ if call.on_normal_registration && goes_back => Decision::Redirect(call),
         _ => Decision::Forward(call),
     }
@@ -108,7 +145,8 @@ impl Emergency {
     /// Whether a failure from the far side becomes a 380 (5.2.10.4).
     pub fn is_redirected_after(&self, setting: &Setting, status: u16) -> bool {
         let is_due = status == 480 || (self.was_number && status >= 400 && status != 487);
-        is_due && self.on_normal_registration && !setting.has(Fault::RelaysFailure)
+        let is_relayed = setting.has(Fault::RelaysFailure) || (setting.has(Fault::Relays6xx) && status >= 500);
+        is_due && self.on_normal_registration && !is_relayed
     }
 
     /// The 380 (5.2.10.5).
@@ -127,6 +165,12 @@ impl Emergency {
         let action = if setting.has(Fault::RedirectAction) { None } else { Some(EMERGENCY_REGISTRATION) };
         let body = AlternativeService::write("Emergency call", action);
         match setting.fault {
+            Some(Fault::NeedsAccept) if !request.message.has("Accept") => {}
+            Some(Fault::ReadsSchemaVersion)
+                if request.message.lines("Accept").any(|own| own.contains("schemaversion")) =>
+            {
+                response.set_body(MEDIA_TYPE, body.replace("ims-3gpp version=\"1\"", "ims-3gpp version=\"2\""))
+            }
             Some(Fault::RedirectContentType) => response.set_body("application/xml", body),
             Some(Fault::RedirectBody) => {
                 response.set_body(MEDIA_TYPE, body.replace("ims-3gpp version=\"1\"", "ims-3gpp"))

@@ -1,6 +1,6 @@
 //! The stateful proxy that carries the core's decisions out (RFC 3261 clause 16).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,19 +10,22 @@ use super::centres::Centre;
 use super::fault::Fault;
 use super::forward;
 use super::habit::Habit;
+use super::mid_call::{self, Sender, Treatment};
+use super::notifier::Notifier;
 use super::policy::{self, Decision, Emergency};
 use super::protection::Protection;
 use super::registrar::Registrar;
 use super::setting::Setting;
 use super::shedding::Shedding;
-use super::watcher::Watcher;
+use super::transcoder::Transcoder;
 use super::weakness::{self, Damage};
-use crate::ims::{contact, location, sec_agree, srvcc};
+use crate::ims::{location, sec_agree, srvcc};
 use crate::sip::{Address, Message, MessageBuilder, Uri};
 use crate::stack::{Event, Incoming, Key, Machine, Transactions, Transmit, unique};
 
 /// The most relayed requests that are remembered.
 const MAX_RELAYS: usize = 5000;
+const MAX_TRANSCODERS: usize = 32;
 
 struct Relay {
     request: Incoming,
@@ -36,7 +39,12 @@ pub struct Proxy {
     setting: Rc<Setting>,
     transactions: Transactions,
     registrar: Registrar,
-    watcher: Option<Watcher>,
+    notifier: Notifier,
+    /// By Call-ID, the latest last.
+    transcoders: VecDeque<(String, Transcoder)>,
+    /// For the faults that count calls: the addresses that have called, and the Call-ID of the call-back that is up.
+    callers: Vec<SocketAddr>,
+    call_back: Option<String>,
     damage: Option<Damage>,
     shedding: Shedding,
     protection: Protection,
@@ -64,7 +72,10 @@ impl Proxy {
             setting,
             transactions,
             registrar: Registrar::default(),
-            watcher: None,
+            notifier: Notifier::default(),
+            transcoders: VecDeque::new(),
+            callers: Vec::new(),
+            call_back: None,
             damage: None,
             shedding: Shedding::default(),
             relays: BTreeMap::new(),
@@ -92,6 +103,8 @@ impl Proxy {
         self.suffer(&message, !message.is("REGISTER") && self.registrar.binding_at(request.source).is_some());
         if message.is("BYE") || message.is("CANCEL") {
             self.shedding.release(message.call_id());
+            self.transcoders.retain(|(call_id, _)| call_id != message.call_id());
+            self.call_back.take_if(|call_id| call_id == message.call_id());
         }
         match message.method().unwrap_or("") {
             "CANCEL" => self.cancel(&request),
@@ -107,33 +120,26 @@ impl Proxy {
                     let message = Arc::new(Message::parse(*b"\x00\x1b[31m]]><\xff not SIP"));
                     self.transactions.send(Transmit { message, to: request.source.into() });
                 }
-                let response = self.registrar.register(&self.setting, &request);
+                let response = self.registrar.register(&self.setting, &request, self.transactions.now);
                 let is_granted = response.build().is_success();
                 self.suffer(&message, is_granted);
                 self.respond(&request, &response);
-                let is_normal = message.address("Contact").is_some_and(|contact| !contact::is_emergency(contact));
-                if is_granted
-                    && is_normal
-                    && !self.setting.has(Fault::MscUninformed)
-                    && let Some(mut watcher) = self.watcher.take()
-                {
-                    self.send(watcher.notify(&self.setting, true));
+                self.callers.retain(|caller| *caller != request.source);
+                if is_granted {
+                    for caused in self.notifier.after(&self.setting, &self.registrar, &request) {
+                        self.send(caused);
+                    }
                 }
             }
-            "SUBSCRIBE" if self.registrar.binding_at(request.source).is_none() => {
-                let (mut watcher, ok) = Watcher::accept(&self.setting, request.clone());
+            "SUBSCRIBE" if self.registrar.binding_at(request.source).is_none_or(|binding| !binding.is_emergency) => {
+                let (ok, notify) = self.notifier.subscribe(&self.setting, &self.registrar, request.clone());
                 self.respond(&request, &ok);
-                self.send(watcher.notify(&self.setting, false));
-                self.watcher = Some(watcher);
-            }
-            "SUBSCRIBE" if self.registrar.binding_at(request.source).is_some_and(|binding| !binding.is_emergency) => {
-                let (mut watcher, ok) = Watcher::accept(&self.setting, request.clone());
-                self.respond(&request, &ok);
-                self.send(watcher.notify(&self.setting, true));
+                self.send(notify);
             }
             "MESSAGE" if message.uri() == self.setting.sti_rsr() => self.reply(&request, 200),
             "SUBSCRIBE" if !self.setting.has(Fault::AllowsSubscription) => self.reply(&request, 489),
             "OPTIONS" | "SUBSCRIBE" => self.reply(&request, 200),
+            _ if self.setting.lab.declared.identifier(message.uri()).is_some() => self.initial_request(request),
             _ => self.reply(&request, 501),
         }
     }
@@ -151,6 +157,20 @@ impl Proxy {
             return self.relay(request, invite, self.setting.eatf, None);
         }
         self.protection.count_call(&self.setting, self.transactions.now);
+        if self.setting.has(Fault::BusyInCall) && self.call_back.is_some() {
+            return self.reply(&request, 486);
+        }
+        if self.setting.has(Fault::OneCallEach) {
+            if self.callers.contains(&request.source) {
+                return self.reply(&request, 403);
+            }
+            self.callers.push(request.source);
+        }
+        self.initial_request(request);
+    }
+
+    /// A UE's INVITE, or another request outside any dialog.
+    fn initial_request(&mut self, request: Incoming) {
         let call =
             match policy::decide(&self.setting, &request.message, self.registrar.caller(&self.setting, request.source))
             {
@@ -166,6 +186,9 @@ impl Proxy {
                 Decision::Refuse(status) => return self.reply(&request, status),
                 Decision::Ignore => return,
             };
+        if !request.message.is("INVITE") {
+            return self.offer(request, call);
+        }
         match self.setting.habit {
             Some(Habit::OwnRingback) => self.reply(&request, 180),
             Some(Habit::Announcement) => self.reply(&request, 183),
@@ -188,6 +211,9 @@ impl Proxy {
         call.towards_psap(&self.setting, &request.message, &mut invite);
         if self.shedding.sheds(self.setting.fault, request.message.call_id(), self.transactions.now) {
             invite.remove(location::HEADER);
+        }
+        if let Some(transcoder) = self.transcoder_of(&request.message) {
+            transcoder.edit_offer(&request.message, &mut invite);
         }
         if is_anchored(&request.message) {
             return self.relay(request, invite, self.setting.eatf, Some(call));
@@ -219,6 +245,27 @@ impl Proxy {
         has_other_fork || next.is_some()
     }
 
+    fn transcoder_of(&self, message: &Message) -> Option<&Transcoder> {
+        self.transcoders.iter().find(|(call_id, _)| call_id == message.call_id()).map(|(_, transcoder)| transcoder)
+    }
+
+    /// Whether a call that the PSAP has refused for its codecs is offered again, by way of a transcoder.
+    fn goes_on_transcoded(&mut self, key: &Key) -> bool {
+        let Some(Relay { request, emergency: Some(call), .. }) = self.relays.get(key) else { return false };
+        let (request, call) = (request.clone(), call.clone());
+        if self.transcoder_of(&request.message).is_some() || self.setting.has(Fault::NoTranscoder) {
+            return false;
+        }
+        let Some(transcoder) = Transcoder::start(&self.setting, &request.message) else { return false };
+        if self.transcoders.len() == MAX_TRANSCODERS {
+            self.transcoders.pop_front();
+        }
+        self.transcoders.push_back((request.message.call_id().to_owned(), transcoder));
+        self.relays.remove(key);
+        self.offer(request, call);
+        true
+    }
+
     /// Cancels the forks of a request, but for the one that has won. Says whether it has any.
     fn cancel_forks(&mut self, request: &Key, winner: Option<&Key>) -> bool {
         let mut has_forks = false;
@@ -241,6 +288,10 @@ impl Proxy {
         let mut invite = MessageBuilder::from_message(&request.message);
         invite.set_uri(&binding.uri);
         invite.prepend("Record-Route", self.setting.record_route(""));
+        if self.setting.has(Fault::StripsCallbackPriority) {
+            invite.remove("Priority");
+        }
+        self.call_back = Some(request.message.call_id().to_owned());
         self.relay(request, invite, binding.source, None);
     }
 
@@ -256,22 +307,23 @@ impl Proxy {
         if Address::parse(&own).has_uri_param("emergency") {
             forward::prioritise(&self.setting, &mut builder);
         }
-        if self.setting.has(Fault::StripsInfoPackage) {
-            builder.remove("Info-Package");
+        mid_call::edit_request(&self.setting, &request.message, &mut builder);
+        if builder.method() == "UPDATE" && self.setting.does(Habit::Glare) && !self.has_had_glare {
+            self.has_had_glare = true;
+            return self.reply(&request, 491);
         }
-        if self.setting.has(Fault::AckSequence) && builder.method() == "ACK" {
-            builder.set("CSeq", "99 ACK");
-        }
-        match (self.setting.fault, builder.method()) {
-            (Some(Fault::DropsAck), "ACK")
-            | (Some(Fault::DropsUpdate), "UPDATE")
-            | (Some(Fault::DropsInfo), "INFO") => {}
-            (_, "UPDATE") if self.setting.does(Habit::Glare) && !self.has_had_glare => {
-                self.has_had_glare = true;
-                self.reply(&request, 491)
+        let sender = Sender {
+            is_psap: [self.setting.psap, self.setting.north].contains(&request.source),
+            binding: self.registrar.binding_at(request.source).or(self.registrar.binding_at(next)),
+        };
+        match mid_call::treatment(&self.setting, &request.message, &sender, self.transactions.now) {
+            Treatment::Relay => self.relay(request, builder, next, None),
+            Treatment::Drop => {}
+            Treatment::Reply(status) => self.reply(&request, status),
+            Treatment::Release => {
+                self.send((mid_call::bye_for(&self.setting, &request.message), next));
+                self.reply(&request, 481);
             }
-            (Some(Fault::AbsorbsBye), "BYE") => self.reply(&request, 200),
-            _ => self.relay(request, builder, next, None),
         }
     }
 
@@ -320,6 +372,9 @@ impl Proxy {
             if !is_cancelled && self.goes_on_elsewhere(key, false) {
                 return;
             }
+            if response.status() == Some(488) && self.goes_on_transcoded(key) {
+                return;
+            }
         }
         if self.setting.does(Habit::ForksToCentres)
             && response.is_success()
@@ -327,13 +382,17 @@ impl Proxy {
         {
             self.cancel_forks(&request, Some(key));
         }
+        let mut builder = MessageBuilder::from_message(response);
+        builder.pop("Via");
+        mid_call::edit_answer(&self.setting, &mut builder);
+        if let Some(transcoder) = self.transcoder_of(response) {
+            transcoder.edit_answer(response, &mut builder);
+        }
         let (Some(relay), Some(status)) = (self.relays.get_mut(key), response.status()) else { return };
         if relay.cancel_due {
             relay.cancel_due = false;
             self.transactions.cancel(key);
         }
-        let mut builder = MessageBuilder::from_message(response);
-        builder.pop("Via");
         let passed_on = match (self.setting.habit, status) {
             (Some(Habit::RingingAs183), 180) => 183,
             (Some(Habit::UnavailableAs500), 480) => 500,
@@ -343,7 +402,12 @@ impl Proxy {
             builder.set_status(passed_on);
         }
         let status = passed_on;
-        if self.setting.does(Habit::Announcement) && relay.emergency.is_some() && status >= 400 && status != 487 {
+        if self.setting.does(Habit::Announcement)
+            && relay.emergency.is_some()
+            && relay.request.message.is("INVITE")
+            && status >= 400
+            && status != 487
+        {
             self.transactions.respond(&relay.request.key, Arc::new(relay.request.response(183, &unique()).build()));
         }
         let is_emergency_dialog =
@@ -365,11 +429,15 @@ impl Proxy {
             (Some(_), Some(Fault::DropsRinging), 180) | (Some(_), Some(Fault::DropsAnswer), 200) => return,
             (Some(_), Some(Fault::DropsFailure), 486) => return,
             (Some(_), Some(Fault::StripsReceipt), 486 | 600..) => builder.body.clear(),
-            (Some(_), _, ..300) => forward::towards_ue(&self.setting, &mut builder),
+            (Some(_), _, ..300) => forward::towards_ue(&self.setting, &relay.request, &mut builder),
             (Some(call), ..) if call.is_redirected_after(&self.setting, status) => {
                 builder = call.redirection(&self.setting, &relay.request)
             }
             _ => {}
+        }
+        if status == 180 && self.setting.has(Fault::OtherSourcePort) {
+            let other = std::net::UdpSocket::bind((self.setting.address.ip(), 0));
+            return drop(other.and_then(|other| other.send_to(builder.build().bytes(), relay.request.source)));
         }
         self.transactions.respond(&relay.request.key, Arc::new(builder.build()));
         // A 2xx to an INVITE is repeated from end to end.

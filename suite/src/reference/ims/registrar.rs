@@ -1,17 +1,19 @@
-//! Registration of the one subscriber (TS 24.229 5.4.8).
+//! Registration of the subscriber (TS 24.229 5.4.8).
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
 use super::fault::Fault;
 use super::habit::Habit;
+use super::roamer;
 use super::setting::{SECOND_NUMBER, Setting};
 use crate::faults::DeviantAuthenticator;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
-use crate::ims::{Imei, contact, srvcc};
+use crate::ims::{Imei, Msisdn, contact, srvcc};
 use crate::lab::UeKind;
 use crate::security::AuthResult;
-use crate::sip::{Digest, MessageBuilder, Uri};
+use crate::sip::{Digest, Message, MessageBuilder, Uri};
 use crate::stack::{Incoming, unique};
 use crate::trace::Deviation;
 
@@ -26,6 +28,13 @@ pub struct Binding {
     pub source: SocketAddr,
     pub is_emergency: bool,
     device: Option<Imei>,
+    /// The subscriber's number.
+    pub msisdn: Msisdn,
+    lifetime: u32,
+    pub expires: Instant,
+    /// The same contact was registered before, with the same Call-ID.
+    pub is_refreshed: bool,
+    call_id: String,
 }
 
 impl Binding {
@@ -77,18 +86,33 @@ impl Registrar {
         self.bindings.iter().filter(|binding| !binding.is_emergency)
     }
 
-    pub fn register(&mut self, setting: &Setting, request: &Incoming) -> MessageBuilder {
+    pub fn emergency(&self) -> impl Iterator<Item = &Binding> {
+        self.bindings.iter().filter(|binding| binding.is_emergency)
+    }
+
+    pub fn register(&mut self, setting: &Setting, request: &Incoming, now: Instant) -> MessageBuilder {
         let message = &request.message;
         let contact = message.address("Contact");
         let is_emergency = contact.is_some_and(contact::is_emergency);
         let home = Uri::parse(message.uri()).ok().and_then(Uri::sip).map_or("", |uri| uri.host.host);
-        if is_emergency && let Some(status) = setting.lab.declared.refusal(home) {
+        let is_giba = setting.lab.declared.giba && setting.lab.declared.is_for_giba(message);
+        if is_giba && roamer::refuses_registration(setting, message) {
+            return request.response(403, &unique());
+        }
+        if is_emergency
+            && !is_giba
+            && let Some(status) = setting.lab.declared.refusal(home)
+        {
             return refusal(setting, request, status);
         }
-        if is_emergency && (setting.has(Fault::RefusesRegistration) || setting.does(Habit::NoEmergencyRegistration)) {
+        if is_emergency
+            && !is_giba
+            && (setting.has(Fault::RefusesRegistration) || setting.does(Habit::NoEmergencyRegistration))
+        {
             return refusal(setting, request, 403);
         }
-        let is_trusted = is_emergency && setting.has(Fault::NoChallenge);
+        let is_trusted =
+            (is_emergency && setting.has(Fault::NoChallenge)) || (is_giba && !setting.has(Fault::GibaChallenged));
         if !is_trusted && let Some(denial) = self.authenticate(setting, request, is_emergency) {
             return denial;
         }
@@ -105,20 +129,39 @@ impl Registrar {
         if let Some(contact) = contact {
             let device = Imei::of(message);
             let is_replaced = |old: &Binding| {
-                if setting.does(Habit::ContactCap) && is_emergency {
+                if (setting.does(Habit::ContactCap) || setting.has(Fault::KeepsOldContact)) && is_emergency {
                     Uri::same_text(&old.uri, contact.uri)
                 } else {
-                    old.is_emergency == is_emergency || setting.has(Fault::DropsNormal)
+                    let takes_all =
+                        setting.has(Fault::DropsNormal) || (is_removal && setting.has(Fault::EndsWithNormal));
+                    old.is_emergency == is_emergency || takes_all
                 }
             };
+            let is_refreshed = self.bindings.iter().any(|old| old.call_id == message.call_id());
             self.bindings.retain(|old| old.device != device || !is_replaced(old));
             if !is_removal {
-                let binding = Binding { uri: contact.uri.to_owned(), source: request.source, is_emergency, device };
+                let longest = if is_emergency && setting.has(Fault::FixedLifetime) { 600 } else { LIFETIME };
+                let lifetime = message.expiry(contact).map_or(longest, |asked| asked.min(longest));
+                let binding = Binding {
+                    uri: contact.uri.to_owned(),
+                    source: request.source,
+                    is_emergency,
+                    device,
+                    msisdn: msisdn_of(setting, message),
+                    lifetime,
+                    expires: now + Duration::from_secs(lifetime.into()),
+                    is_refreshed,
+                    call_id: message.call_id().to_owned(),
+                };
                 self.bindings.push_front(binding);
                 self.bindings.truncate(MAX_KEPT);
             }
         }
-        self.confirm(setting, request, is_emergency)
+        let mut ok = self.confirm(setting, request, is_emergency);
+        if is_giba {
+            ok.set("P-Associated-URI", roamer::identities(setting));
+        }
+        ok
     }
 
     /// A challenge or a refusal, unless the request holds the right answer.
@@ -141,7 +184,9 @@ impl Registrar {
     fn confirm(&self, setting: &Setting, request: &Incoming, is_emergency: bool) -> MessageBuilder {
         let mut ok = request.response(200, &unique());
         let is_listed = |binding: &&Binding| {
-            if binding.is_emergency {
+            if binding.is_emergency && setting.has(Fault::KeepsOldContact) && !request.message.has("Contact") {
+                true
+            } else if binding.is_emergency {
                 is_emergency && request.message.address("Contact").is_some_and(|contact| contact.uri == binding.uri)
             } else {
                 !is_emergency || setting.has(Fault::AllContacts)
@@ -149,7 +194,7 @@ impl Registrar {
         };
         for binding in self.bindings.iter().filter(is_listed) {
             let sos = if binding.is_emergency { ";sos" } else { "" };
-            let lifetime = if binding.is_emergency && setting.has(Fault::ZeroLifetime) { 0 } else { LIFETIME };
+            let lifetime = if binding.is_emergency && setting.has(Fault::ZeroLifetime) { 0 } else { binding.lifetime };
             let mut contact = format!("<{}>;expires={lifetime}", binding.uri);
             let takes_gruu = request.message.lists("Supported", "gruu");
             if takes_gruu && let Some(device) = binding.device {
@@ -175,17 +220,22 @@ impl Registrar {
         if asks && !setting.has(Fault::NoStiRsr) {
             ok.add("Feature-Caps", format!("*;{}=\"<{}>\"", srvcc::CS_TO_PS, setting.sti_rsr()));
         }
+        let (sip, tel) = setting.identities_of(&msisdn_of(setting, &request.message));
         match setting.fault {
             Some(Fault::NoAssociatedUri) => {}
-            Some(Fault::SecondNumber) => ok.add(
-                "P-Associated-URI",
-                format!("{}, {}, <{SECOND_NUMBER}>", setting.sip_identity(), setting.tel_identity()),
-            ),
-            Some(Fault::NoTelUri) => ok.add("P-Associated-URI", setting.sip_identity()),
-            _ => ok.add("P-Associated-URI", format!("{}, {}", setting.sip_identity(), setting.tel_identity())),
+            Some(Fault::SecondNumber) => ok.add("P-Associated-URI", format!("{sip}, {tel}, <{SECOND_NUMBER}>")),
+            Some(Fault::NoTelUri) => ok.add("P-Associated-URI", sip),
+            _ => ok.add("P-Associated-URI", format!("{sip}, {tel}")),
         }
         ok
     }
+}
+
+/// The second subscriber's number, if the lab has one and this REGISTER names it. Otherwise the first one's.
+fn msisdn_of(setting: &Setting, register: &Message) -> Msisdn {
+    let second = if setting.lab.subscriber.count > 1 { setting.lab.of_subscriber(1).ok() } else { None };
+    let named = second.filter(|second| register.address("To").is_some_and(|to| second.has_imsi_as_user(to.uri)));
+    named.map_or(setting.lab.subscriber.msisdn.clone(), |second| second.subscriber.msisdn)
 }
 
 /// The P-CSCF's refusal by policy (5.2.10.5).

@@ -64,10 +64,44 @@ pub fn cut_to(answer: &str, offer: &str) -> String {
     sections(answer).into_iter().take(sections(offer).len()).collect()
 }
 
-/// Sends the voice to another port.
-pub fn misdirected(description: &str, port: u16) -> String {
+/// Gives each stream of this kind another port.
+pub fn with_port_of(kind: &str, description: &str, port: u16) -> String {
+    let start = format!("m={kind} ");
     sections(description)
         .into_iter()
-        .map(|section| if section.starts_with("m=audio") { with_port(&section, port) } else { section })
+        .map(|section| if section.starts_with(&start) { with_port(&section, port) } else { section })
         .collect()
+}
+
+/// Sends the voice to another port.
+pub fn misdirected(description: &str, port: u16) -> String {
+    with_port_of("audio", description, port)
+}
+
+pub fn voice_only(description: &str) -> String {
+    sections(description)
+        .into_iter()
+        .filter(|section| !section.starts_with("m=") || section.starts_with("m=audio"))
+        .collect()
+}
+
+/// The first voice stream in these formats. `attributes` describe them, and those of the old formats go.
+pub fn with_voice_formats(description: &str, formats: &str, attributes: &str) -> String {
+    let parsed = Sdp::parse(description.as_bytes());
+    let Some(voice) = parsed.audio() else { return description.to_owned() };
+    let mut text = String::new();
+    for section in sections(description) {
+        if !section.starts_with(voice.line) {
+            text += &section;
+            continue;
+        }
+        text += &format!("m=audio {} {} {formats}\r\n", voice.port, voice.protocol);
+        for line in
+            section.lines().skip(1).filter(|line| !line.starts_with("a=rtpmap:") && !line.starts_with("a=fmtp:"))
+        {
+            text += &format!("{line}\r\n");
+        }
+        text += attributes;
+    }
+    text
 }

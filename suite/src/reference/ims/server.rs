@@ -46,6 +46,7 @@ impl Core {
         let mut lab_file = mode.apply(include_str!("lab.toml"));
         if mode.policies || fault.is_some_and(Fault::needs_centres) || habit.is_some_and(Habit::needs_centres) {
             lab_file = lab_file.replace("[declared]\n", include_str!("policies.toml"));
+            lab_file = lab_file.replace("[subscriber]\n", "[subscriber]\ncount = 2\n");
         }
         for changes in [fault.map(Fault::lab_changes), habit.map(Habit::lab_changes)].into_iter().flatten() {
             for (old, new) in changes {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::fault::Fault;
 use super::habit::Habit;
+use crate::ims::Msisdn;
 use crate::lab::{Lab, Timers};
 use crate::sip::{Address, Uri};
 
@@ -75,11 +76,16 @@ impl Setting {
         format!("<sip:term@{};lr>", self.address)
     }
 
+    /// The SIP and the tel identity of the subscriber with this number.
+    pub fn identities_of(&self, msisdn: &Msisdn) -> (String, String) {
+        (format!("<sip:{msisdn}@{}>", self.lab.domain), format!("<tel:{msisdn}>"))
+    }
+
     pub fn sip_identity(&self) -> String {
-        format!("<sip:{}@{}>", self.lab.subscriber.msisdn, self.lab.domain)
+        self.identities_of(&self.lab.subscriber.msisdn).0
     }
 
     pub fn tel_identity(&self) -> String {
-        format!("<tel:{}>", self.lab.subscriber.msisdn)
+        self.identities_of(&self.lab.subscriber.msisdn).1
     }
 }

@@ -1,8 +1,9 @@
-//! The MSC's subscription to the subscriber's registration, for the proposed CS to PS transfer.
+//! One subscription to the subscriber's registration: the UE's, or the MSC's for the proposed CS to PS transfer.
 
 use std::net::SocketAddr;
 
 use super::fault::Fault;
+use super::registrar::Registrar;
 use super::setting::Setting;
 use crate::sip::MessageBuilder;
 use crate::stack::{Incoming, unique};
@@ -22,8 +23,36 @@ impl Watcher {
         (Self { subscribe, tag, notified: 0 }, ok)
     }
 
-    /// The next NOTIFY and its address. One that reports a registration ends the subscription.
-    pub fn notify(&mut self, setting: &Setting, is_registered: bool) -> (MessageBuilder, SocketAddr) {
+    pub fn address(&self) -> SocketAddr {
+        self.subscribe.source
+    }
+
+    /// One that reports a registration ends the subscription.
+    pub fn notify_msc(&mut self, setting: &Setting, is_registered: bool) -> (MessageBuilder, SocketAddr) {
+        let mut notify = self.notify(setting, if is_registered { "active" } else { "init" }, "");
+        if is_registered {
+            notify.set("Subscription-State", "terminated;reason=noresource");
+        }
+        if is_registered && !setting.has(Fault::NoManagementUri) {
+            notify.add("Feature-Caps", format!("*;+g.3gpp.atcf-mgmt-uri=\"<sip:atcf@{}>\"", setting.eatf));
+        }
+        (notify, self.address())
+    }
+
+    pub fn notify_ue(&mut self, setting: &Setting, registrar: &Registrar) -> (MessageBuilder, SocketAddr) {
+        let own = registrar.binding_at(self.address());
+        let emergency = registrar.emergency().next().filter(|_| setting.has(Fault::ListsEmergency));
+        let mut contacts = String::new();
+        for (id, binding) in own.into_iter().chain(emergency).enumerate() {
+            let uri = maud::html! { (binding.uri) }.into_string();
+            contacts +=
+                &format!("<contact id=\"{id}\" state=\"active\" event=\"registered\"><uri>{uri}</uri></contact>");
+        }
+        (self.notify(setting, "active", &contacts), self.address())
+    }
+
+    /// The next NOTIFY, for a registration in this state and with these `contact` elements.
+    fn notify(&mut self, setting: &Setting, state: &str, contacts: &str) -> MessageBuilder {
         self.notified += 1;
         let request = &self.subscribe.message;
         let field = |name| request.header(name).unwrap_or("");
@@ -39,16 +68,13 @@ impl Watcher {
         .with("CSeq", format!("{} NOTIFY", self.notified))
         .with("Contact", format!("<sip:{}>", setting.address))
         .with("Event", "reg")
-        .with("Subscription-State", if is_registered { "terminated;reason=noresource" } else { "active;expires=60" });
-        if is_registered && !setting.has(Fault::NoManagementUri) {
-            notify.add("Feature-Caps", format!("*;+g.3gpp.atcf-mgmt-uri=\"<sip:atcf@{}>\"", setting.eatf));
-        }
-        let (aor, state) = (setting.lab.impu(), if is_registered { "active" } else { "init" });
+        .with("Subscription-State", "active;expires=60");
+        let (aor, version) = (setting.lab.impu(), self.notified - 1);
         let body = format!(
-            "<reginfo xmlns=\"urn:ietf:params:xml:ns:reginfo\" version=\"{}\" state=\"full\"><registration aor=\"{aor}\" id=\"1\" state=\"{state}\"/></reginfo>",
-            self.notified - 1
+            "<reginfo xmlns=\"urn:ietf:params:xml:ns:reginfo\" version=\"{version}\" state=\"full\">\
+             <registration aor=\"{aor}\" id=\"1\" state=\"{state}\">{contacts}</registration></reginfo>"
         );
         notify.set_body("application/reginfo+xml", body);
-        (notify, self.subscribe.source)
+        notify
     }
 }

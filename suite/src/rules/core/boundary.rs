@@ -5,6 +5,7 @@ use crate::ims::telephone;
 use crate::lab::NextHop;
 use crate::rules::Level::Shall;
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
+use crate::sip::{Address, DEFAULT_PORT, HostPort};
 use crate::trace::{Entry, Role};
 
 const CHARGING: [&str; 2] = ["P-Charging-Vector", "P-Charging-Function-Addresses"];
@@ -78,11 +79,16 @@ fn psap_route(context: &RuleContext, delivery: &Delivery, checker: &mut Checker)
         return;
     }
     let entry = delivery.entry;
-    // A PSAP may have any name, but not the address of a node that the call has come through.
-    let route = entry.message.address("Route");
-    let address = route.and_then(|route| route.socket());
-    let mut passed = entry.message.vias().iter().flatten().filter_map(|via| via.sent_by.socket());
-    let is_in_core = address.is_some_and(|address| address == entry.source || passed.any(|node| node == address));
+    // A PSAP may have any name, but not that of a node which the call has come through.
+    let message = &entry.message;
+    let route = message.address("Route");
+    let place = |host: HostPort| (host.host.to_ascii_lowercase(), host.port.unwrap_or(DEFAULT_PORT));
+    let host_of = |address: &Address| Some(place(address.parsed()?.sip()?.host));
+    let senders = message.vias().iter().flatten().map(|via| place(via.sent_by));
+    let mut passed = senders.chain(message.addresses("Record-Route").filter_map(host_of));
+    let names_node = route.and_then(host_of).is_some_and(|named| passed.any(|node| node == named));
+    let names_centre = route.is_some_and(|route| context.lab.centres.named_by(route.uri).is_some());
+    let is_in_core = !names_centre && (names_node || route.and_then(|route| route.socket()) == Some(entry.source));
     checker.field(route.is_some() && !is_in_core, entry, "Route", "the PSAP's URI");
 }
 

@@ -1,15 +1,26 @@
 //! An emergency call from ringing to release: what one end sends must come out at the other.
 
 use crate::analysis::{Attempt, Call, Delivery, Leg, State};
-use crate::rules::Level::Shall;
+use crate::rules::Level::{Shall, Should};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::Message;
 use crate::sip::grammar::strip_prefix;
 use crate::sip::sdp::{self, Sdp, Stream};
 use crate::trace::{Entry, Role};
 
-pub const RULES: &[Rule] =
-    &[RINGING, ANSWER, ACK_RULE, EARLY_DIALOG, CANCEL_RULE, RELEASE, FAILURE, SILENT_PSAP, RESOURCE_PRIORITY, CALLBACK];
+pub const RULES: &[Rule] = &[
+    RINGING,
+    ANSWER,
+    ACK_RULE,
+    EARLY_DIALOG,
+    CANCEL_RULE,
+    RELEASE,
+    FAILURE,
+    SILENT_PSAP,
+    RESOURCE_PRIORITY,
+    CALLBACK,
+    CALLBACK_PRIORITY,
+];
 
 fn is_ringing(response: &Message) -> bool {
     response.status() == Some(180)
@@ -49,13 +60,15 @@ fn ringing(context: &RuleContext, checker: &mut Checker) {
     }
 }
 
-/// The core's last description in the dialog that `ok` confirms. One in an unreliable 1xx is no answer.
-fn has_voice(checker: &mut Checker, leg: &Leg, ok: &Entry) {
+/// The core's last description in the dialog that `ok` confirms, before the entry `until`. One in an unreliable 1xx is
+/// no answer.
+fn has_voice(checker: &mut Checker, leg: &Leg, ok: &Entry, until: usize) {
     let counts = |entry: &&Entry| {
         let message = &entry.message;
         let is_reliable = message.method().is_some() || message.is_success() || message.has("RSeq");
         let tag = if message.method().is_some() { message.tag_of_from() } else { message.tag_of_to() };
         entry.from == Role::Core
+            && entry.index < until
             && is_reliable
             && tag == ok.message.tag_of_to()
             && message.part(sdp::MEDIA_TYPE).is_some()
@@ -91,7 +104,13 @@ fn answer(context: &RuleContext, &Delivery { attempt, leg, .. }: &Delivery, chec
     }
     let (Some(sent), invite) = (leg.invite.success(), attempt.invite()) else { return };
     match (invite.success(), invite.outcome()) {
-        (Some(ok), _) => has_voice(checker, &attempt.call.caller, ok),
+        (Some(ok), _) => {
+            // What follows from a new offer of either end is for the rules on those.
+            let later = attempt.call.caller.later.iter().chain(&leg.later).map(|later| later.request);
+            let offers = later
+                .filter(|later| later.from != Role::Core && later.index > ok.index && later.message.sdp().is_some());
+            has_voice(checker, &attempt.call.caller, ok, offers.map(|offer| offer.index).min().unwrap_or(usize::MAX))
+        }
         (None, Some(failure)) => checker.message(failure.message.status() == Some(487), failure, "the PSAP's 200"),
         (None, None) => context.due(checker, false, sent, "this answer at the caller"),
     }
@@ -183,7 +202,8 @@ fn release(context: &RuleContext, &Delivery { attempt, leg, .. }: &Delivery, che
     if leg.invite.success().is_none() {
         return;
     }
-    if !context.has_moved(&attempt.call.caller) {
+    let mut byes = [&attempt.call.caller, leg].into_iter().filter_map(|own| own.request(own.outer_end(), "BYE"));
+    if !context.has_moved(&attempt.call.caller) && !byes.any(|bye| context.has_expired(attempt, bye.request)) {
         relays_bye(context, checker, &attempt.call.caller, leg);
     }
 }
@@ -264,7 +284,7 @@ fn is_caused_by_ue(context: &RuleContext, caller: &Leg, seen: &Entry) -> bool {
     is_passed_on && !context.is_source(caller) && !sent.is_empty()
 }
 
-fn has_esnet_priority(entry: &Entry) -> bool {
+pub(super) fn has_esnet_priority(entry: &Entry) -> bool {
     let is_esnet = |value| matches!(strip_prefix(value, "esnet."), Some("0" | "1" | "2" | "3" | "4"));
     entry.message.values("Resource-Priority").any(is_esnet)
 }
@@ -313,6 +333,25 @@ fn callback(context: &RuleContext, checker: &mut Checker) {
                 Some(outcome) => checker.message(came, outcome, "the call-back at the UE"),
                 None => context.due(checker, came, call.caller.invite.request, "this call-back at the UE"),
             }
+        }
+    }
+}
+
+const CALLBACK_PRIORITY: Rule = Rule {
+    id: "call.callback-priority",
+    level: Should,
+    clause: "RFC 7090 4.2, 5.3",
+    meaning: "The PSAP's call-back reaches the UE with `Priority: psap-callback`. This only warns, because a core \
+              may remove that from a caller whom it does not know for a PSAP.",
+    needs: Needs::LiveRun,
+    check: Check::Trace(callback_priority),
+};
+
+fn callback_priority(context: &RuleContext, checker: &mut Checker) {
+    let is_marked = |invite: &Message| invite.lists("Priority", "psap-callback");
+    for call in context.flow.calls.iter().filter(|call| is_marked(call.caller.message())) {
+        for entry in call.deliveries.iter().map(|leg| leg.invite.request).filter(|entry| entry.to == Role::Ue) {
+            checker.field(is_marked(&entry.message), entry, "Priority", "psap-callback");
         }
     }
 }

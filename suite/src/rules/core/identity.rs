@@ -8,13 +8,14 @@ use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::{Message, Uri};
 use crate::trace::{Entry, Role};
 
-const ASSERTED: &str = "P-Asserted-Identity";
+pub(super) const ASSERTED: &str = "P-Asserted-Identity";
 const PREFERRED: &str = "P-Preferred-Identity";
 
 /// Emergency numbers on every handset, whatever the network lists (TS 24.229 5.11.2 note 9).
 const STORED_NUMBERS: [&str; 2] = ["112", "911"];
 
-pub const RULES: &[Rule] = &[CALLBACK_TEL, SIP_URI, ONE_OF_EACH, NOT_FORGED, ANONYMOUS, ANSWER_NUMBER, IMEI_FORWARDED];
+pub const RULES: &[Rule] =
+    &[CALLBACK_TEL, SIP_URI, ONE_OF_EACH, NOT_FORGED, ANONYMOUS, ANSWER_NUMBER, IMEI_FORWARDED, IMEI_UNALTERED];
 
 fn is_tel(uri: &str) -> bool {
     Uri::parse(uri).is_ok_and(|uri| uri.tel().is_some())
@@ -24,7 +25,7 @@ fn is_sip(uri: &str) -> bool {
     Uri::parse(uri).is_ok_and(|uri| uri.sip().is_some())
 }
 
-fn asserted(message: &Message) -> impl Iterator<Item = &str> {
+pub(super) fn asserted(message: &Message) -> impl Iterator<Item = &str> {
     message.addresses(ASSERTED).map(|address| address.uri)
 }
 
@@ -38,8 +39,13 @@ fn asserts_only(
     is_callers: impl Fn(&str) -> bool,
 ) {
     let declared = &context.lab.declared;
+    // An identity that is withheld may have one in its place that names nobody.
+    let is_stand_in = |uri: &str| {
+        wanted.removal.is_some() && (is_non_dialable(uri) || uri.to_ascii_lowercase().contains("anonymous"))
+    };
     let own = Vec::from_iter(
-        asserted(&entry.message).filter(|uri| (wanted.has_scheme)(uri) && !declared.is_routing_key(uri)),
+        asserted(&entry.message)
+            .filter(|uri| (wanted.has_scheme)(uri) && !declared.is_routing_key(uri) && !is_stand_in(uri)),
     );
     for uri in &own {
         let expected = format_args!("the caller's <{}>, or one of `routing_keys`", wanted.uri);
@@ -53,6 +59,13 @@ fn asserts_only(
         Some(key) => checker.excuse("the core removes this identity", key),
         None => checker.field(false, entry, ASSERTED, format_args!("the caller's <{}>", wanted.uri)),
     }
+}
+
+/// The key that lets the core keep both of this caller's identities from the PSAP, if there is one.
+fn removal_of_identity(context: &RuleContext, attempt: &Attempt) -> Option<&'static str> {
+    let declared = &context.lab.declared;
+    let for_privacy = || attempt.may_be_private(declared.privacy_identity).then_some("privacy_identity");
+    declared.identity_removed.then_some("identity_removed").or_else(for_privacy)
 }
 
 /// One of the two identities of a registered caller.
@@ -74,7 +87,7 @@ const CALLBACK_TEL: Rule = Rule {
 };
 
 fn callback_tel(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
-    let removal = context.lab.declared.identity_removed.then_some("identity_removed");
+    let removal = removal_of_identity(context, attempt);
     let Some(registration) = attempt.registration else { return };
     // The one that the UE prefers, if that is registered, and otherwise the first of the set (5.2.10.3 step 1C).
     let mut preferred = attempt.message().addresses(PREFERRED).map(|address| address.uri);
@@ -100,8 +113,8 @@ const SIP_URI: Rule = Rule {
 
 fn sip_uri(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     let declared = &context.lab.declared;
-    let removal = declared.identity_removed.then_some("identity_removed");
-    let removal = removal.or(declared.sip_identity_removed.then_some("sip_identity_removed"));
+    let removal =
+        removal_of_identity(context, attempt).or(declared.sip_identity_removed.then_some("sip_identity_removed"));
     let Some(registration) = attempt.registration else { return };
     let Some(uri) = registration.identities().find(|uri| is_sip(uri)) else { return };
     asserts_only(context, checker, entry, Wanted { uri, has_scheme: is_sip, removal }, |uri| registration.holds(uri));
@@ -133,11 +146,11 @@ const NOT_FORGED: Rule = Rule {
     check: Check::Delivery(not_forged),
 };
 
-fn not_forged(_: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
+fn not_forged(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     let is_own = |uri| match attempt.registration {
         // With no list of identities, nothing is known to be foreign.
         Some(registration) => registration.holds(uri) || registration.identities().next().is_none(),
-        None => false,
+        None => context.lab.declared.pcrf_identities && context.lab.is_subscribers(uri),
     };
     let claimed = [PREFERRED, ASSERTED].into_iter().flat_map(|name| attempt.message().addresses(name));
     for forged in claimed.filter(|claim| !is_own(claim.uri)) {
@@ -147,7 +160,7 @@ fn not_forged(_: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, chec
 }
 
 /// 911 and seven digits of the equipment identifier (J-STD-036 annex C).
-fn is_non_dialable(uri: &str) -> bool {
+pub(super) fn is_non_dialable(uri: &str) -> bool {
     let number = Uri::parse(uri).ok().and_then(Uri::number).unwrap_or_default();
     let national = number.strip_prefix("+1").unwrap_or(&number);
     national.len() == 10 && national.starts_with("911")
@@ -165,7 +178,7 @@ const ANONYMOUS: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.2, 5.11.2",
     meaning: "No identity is made up for an unregistered caller, other than a non-dialable call-back number, one \
-              of `routing_keys`, or one that `anonymous_identity` declares.",
+              of `routing_keys`, or one that `anonymous_identity` or `pcrf_identities` declares.",
     needs: Needs::Registration,
     check: Check::Delivery(anonymous),
 };
@@ -177,7 +190,7 @@ fn anonymous(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery,
     }
     let made_up =
         Vec::from_iter(asserted(&entry.message).filter(|uri| !is_non_dialable(uri) && !declared.is_routing_key(uri)));
-    if made_up.is_empty() {
+    if made_up.is_empty() || (declared.pcrf_identities && made_up.iter().all(|uri| lab.is_subscribers(uri))) {
         checker.mark_applied();
     } else if declared.anonymous_identity {
         checker.excuse("the network gives an anonymous caller an identity", "anonymous_identity");
@@ -274,4 +287,24 @@ fn imei_forwarded(context: &RuleContext, &Delivery { attempt, entry, facts, .. }
     checker.at_level(level, |checker| {
         checker.field(seen == Some(sent), entry, "Contact", format_args!("+sip.instance with the IMEI {sent}"));
     });
+}
+
+const IMEI_UNALTERED: Rule = Rule {
+    id: "imei.unaltered",
+    level: Shall,
+    clause: "TS 23.167 6.2.1; RFC 3261 16.6",
+    meaning: "If a registered caller's IMEI reaches the PSAP, it is the one that the UE has sent.",
+    needs: Needs::Registration,
+    check: Check::Delivery(imei_unaltered),
+};
+
+fn imei_unaltered(_: &RuleContext, &Delivery { attempt, entry, facts, .. }: &Delivery, checker: &mut Checker) {
+    if let Some(sent) = attempt.facts.imei().filter(|_| attempt.state() != State::Unregistered) {
+        checker.field(
+            facts.imei().is_none_or(|seen| seen == sent),
+            entry,
+            "Contact",
+            format_args!("the IMEI {sent}, or none"),
+        );
+    }
 }

@@ -1,15 +1,16 @@
 //! The caller's location on its way to the PSAP.
 
-use crate::analysis::Delivery;
+use crate::analysis::{Attempt, Delivery};
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::location::{self, Conveyed, LocationShape, Pidf};
 use crate::ims::telephone;
-use crate::rules::Level::Shall;
+use crate::rules::Level::{Shall, Should};
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::{Message, Uri};
+use crate::trace::{Entry, Role};
 
 pub const RULES: &[Rule] =
-    &[CELL_INTACT, GEOLOCATION_INTACT, PIDF_INTACT, FORGED_DROPPED, NETWORK_PROVIDED, OPTIONAL_FOR_PSTN];
+    &[CELL_INTACT, GEOLOCATION_INTACT, PIDF_INTACT, UPDATE_INTACT, FORGED_DROPPED, NETWORK_PROVIDED, OPTIONAL_FOR_PSTN];
 
 const CELL_INTACT: Rule = Rule {
     id: "location.cell-intact",
@@ -44,7 +45,9 @@ fn cell_intact(context: &RuleContext, &Delivery { attempt, entry, facts, .. }: &
         }
         let is_vouched_for =
             facts.access_of_network().filter_map(|info| info.access()).any(|known| known.point == sent.point);
-        match context.lab.declared.removes_cell() {
+        let declared = &context.lab.declared;
+        let for_privacy = || attempt.may_be_private(declared.privacy_location).then_some("privacy_location");
+        match declared.removes_cell().or_else(for_privacy) {
             Some(key) if !is_vouched_for => {
                 is_removed = true;
                 checker.excuse("the core removes the UE's cell", key);
@@ -60,9 +63,16 @@ fn of_ue<'a>(entries: &'a [AccessInfo]) -> impl Iterator<Item = &'a AccessInfo<'
 }
 
 /// Excuses a position that is gone, or that an LRF's has taken the place of (TS 24.229 5.11.3), if the lab declares
-/// that. Says whether it has.
-fn is_excused(context: &RuleContext, checker: &mut Checker, is_gone: bool) -> bool {
+/// that. So is one that the caller wants withheld, or has sent broken. Says whether it has.
+fn is_excused(context: &RuleContext, attempt: &Attempt, checker: &mut Checker, is_gone: bool) -> bool {
     let declared = &context.lab.declared;
+    if is_gone && attempt.may_be_private(declared.privacy_location) {
+        checker.excuse("the core withholds the position of a caller who asks for privacy", "privacy_location");
+        return true;
+    }
+    if location::is_broken(attempt.message()) {
+        return true;
+    }
     if !(is_gone || declared.network_location) {
         return false;
     }
@@ -87,17 +97,20 @@ fn geolocation_intact(
     checker: &mut Checker,
 ) {
     let seen = &facts.locations;
+    let mut values_left = seen.iter().filter(|seen| !matches!(seen, Conveyed::Reference { .. })).count();
     for sent in &attempt.facts.locations {
         // A B2BUA may give the part another Content-ID. Whether that resolves is another rule.
-        let stands_for_it = |seen: &Conveyed| match (&sent, seen) {
-            (Conveyed::Reference { uri }, _) => Uri::same_text(uri, seen.uri()),
-            (_, seen) => !matches!(seen, Conveyed::Reference { .. }),
+        let is_there = match sent {
+            Conveyed::Reference { uri } => seen.iter().any(|seen| Uri::same_text(uri, seen.uri())),
+            _ => values_left > 0,
         };
-        let is_there = seen.iter().any(stands_for_it);
+        if !matches!(sent, Conveyed::Reference { .. }) {
+            values_left = values_left.saturating_sub(1);
+        }
         let has_lost_routing = location::allows_routing(attempt.message())
             && !seen.is_empty()
             && !location::allows_routing(&entry.message);
-        if (!is_there || has_lost_routing) && is_excused(context, checker, seen.is_empty()) {
+        if (!is_there || has_lost_routing) && is_excused(context, attempt, checker, seen.is_empty()) {
             continue;
         }
         checker.field(is_there, entry, location::HEADER, format_args!("<{}>", sent.uri()));
@@ -124,29 +137,97 @@ const PIDF_INTACT: Rule = Rule {
 };
 
 fn pidf_intact(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
-    let [sent, seen] = [attempt.message(), &entry.message].map(documents);
-    if sent.eq(seen) {
-        if documents(attempt.message()).next().is_some() {
+    has_places_of(attempt.message(), entry, checker, |checker, is_gone| is_excused(context, attempt, checker, is_gone));
+}
+
+/// Each place in `sent` must be in `entry`, unless `is_excused` says otherwise. That is told whether no PIDF-LO is left.
+fn has_places_of(
+    sent: &Message,
+    entry: &Entry,
+    checker: &mut Checker,
+    is_excused: impl Fn(&mut Checker, bool) -> bool,
+) {
+    if documents(sent).eq(documents(&entry.message)) {
+        if documents(sent).next().is_some() {
             checker.mark_applied();
         }
         return;
     }
-    let seen = places(&entry.message);
-    for sent in places(attempt.message()) {
-        let part = entry.message.part(location::MEDIA_TYPE);
-        if !seen.contains(&sent) && is_excused(context, checker, part.is_none()) {
+    let (sent, seen) = (places(sent), places(&entry.message));
+    for place in &sent {
+        let first_document = documents(&entry.message).next();
+        if seen.contains(place) {
+            checker.mark_applied();
             continue;
         }
-        let Some(part) = part else {
-            checker.at_start_line(entry).fail(&sent, "no PIDF-LO");
+        if is_excused(checker, first_document.is_none()) {
+            continue;
+        }
+        let Some(first_document) = first_document else {
+            checker.at_start_line(entry).fail(place, "no PIDF-LO");
             continue;
         };
-        let first = seen.first();
-        let word = first.and_then(|place| place.words.iter().find(|word| !sent.words.contains(word)));
-        let at = word
-            .and_then(|word| Some(&part.content[memchr::memmem::find(part.content, word.as_bytes())?..][..word.len()]));
-        let actual = first.map_or("no place that can be read".to_owned(), LocationShape::to_string);
-        checker.at(entry, at.unwrap_or(part.content)).require(seen.contains(&sent), &sent, actual);
+        // The one that the core has made of it.
+        let changed = || seen.iter().filter(|other| !sent.contains(other));
+        let made = changed().find(|other| other.shape == place.shape).or_else(|| changed().next());
+        let word = made.and_then(|made| made.words.iter().find(|word| !place.words.contains(word)));
+        let at = word.and_then(|word| {
+            documents(&entry.message)
+                .find_map(|own| Some(&own[memchr::memmem::find(own, word.as_bytes())?..][..word.len()]))
+        });
+        let none = if seen.is_empty() { "no place that can be read" } else { "only other places" };
+        checker
+            .at(entry, at.unwrap_or(first_document))
+            .fail(place, made.map_or(none.to_owned(), LocationShape::to_string));
+    }
+}
+
+const UPDATE_INTACT: Rule = Rule {
+    id: "location.update-intact",
+    level: Shall,
+    clause: "TS 23.167 4.1; RFC 6442 4.1",
+    meaning: "A new position or cell that the UE reports within the call reaches the PSAP. A B2BUA need not pass \
+              such a request or its location on, so there the loss only warns.",
+    needs: Needs::LiveRun,
+    check: Check::Delivery(update_intact),
+};
+
+fn update_intact(context: &RuleContext, delivery: &Delivery, checker: &mut Checker) {
+    let attempt = delivery.attempt;
+    let first_cell = attempt.facts.access_of_ue().and_then(AccessInfo::access);
+    for passing in super::mid_call::passings(context, delivery).iter().filter(|own| own.sent.request.from == Role::Ue) {
+        let facts = context.facts(passing.sent.request);
+        let new_cell =
+            facts.access_of_ue().and_then(AccessInfo::access).filter(|cell| Some(cell) != first_cell.as_ref());
+        if (facts.locations.is_empty() && new_cell.is_none()) || location::is_broken(passing.message()) {
+            continue;
+        }
+        let Some(entry) = passing.seen.map(|seen| seen.request) else {
+            if let Some(ok) = passing.sent.success() {
+                checker.at_level(Should, |checker| checker.message(false, ok, "the new location at the PSAP first"));
+            }
+            continue;
+        };
+        let seen = context.facts(entry);
+        let has_place = documents(&entry.message).next().is_some();
+        checker.at_level(if delivery.is_proxied() || has_place { Shall } else { Should }, |checker| {
+            has_places_of(passing.message(), entry, checker, |checker, is_gone| {
+                is_excused(context, attempt, checker, is_gone)
+            });
+            if has_place {
+                checker.field(
+                    !seen.locations.is_empty(),
+                    entry,
+                    location::HEADER,
+                    "a Geolocation that names the PIDF-LO",
+                );
+            }
+        });
+        // The clauses have the cell reach the PSAP only in the first request, so its absence only warns.
+        if let Some(cell) = new_cell.filter(|_| context.lab.declared.removes_cell().is_none()) {
+            let is_there = seen.access.iter().any(|info| info.valid_point() == Some(&cell.point));
+            checker.at_level(Should, |checker| checker.field(is_there, entry, access::HEADER, &cell));
+        }
     }
 }
 

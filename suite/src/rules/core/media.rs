@@ -12,10 +12,11 @@ pub const RULES: &[Rule] = &[BOTH_WAYS, PATH, GAP];
 
 fn is_transcoded(context: &RuleContext) -> bool {
     context.lab.declared.media_path == Some(MediaPath::Transcoded)
+        || context.trace.media_windows.iter().any(|window| window.is_transcoded)
 }
 
 fn has_path(context: &RuleContext) -> bool {
-    let is_marked = |voice: &RtpLog| voice.heard.iter().any(|(_, mark)| mark.is_some());
+    let is_marked = |voice: &RtpLog| voice.heard.iter().any(|(_, mark)| mark.is_some() || is_transcoded(context));
     context.lab.declared.media_path.is_some() || context.trace.voices.iter().any(is_marked)
 }
 
@@ -31,7 +32,7 @@ fn directions<'a>(context: &'a RuleContext) -> impl Iterator<Item = (&'a MediaWi
         .filter_map(voices)
         .flat_map(|(window, a, b)| [(window, a, b), (window, b, a)])
         .map(|(window, speaker, listener)| {
-            let came = listener.heard_from(speaker, is_transcoded(context)).any(|at| window.during.contains(&at));
+            let came = listener.heard_from(speaker, window.is_transcoded).any(|at| window.during.contains(&at));
             (window, speaker, listener, came)
         })
 }

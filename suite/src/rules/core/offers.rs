@@ -65,8 +65,13 @@ fn origin(context: &RuleContext, checker: &mut Checker) {
             let least = if before.streams == now.streams { version } else { next };
             checker.text(new_version >= least, entry, now.origin, format_args!("version {least}"));
             // A node on the way may have kept an offer to itself, and a PSAP loses nothing by the gap.
+            // A caller whose offer the core has refused makes that gap itself.
+            let is_callers_own = context.trace.entries.iter().any(|other| {
+                other.from == Role::Ue
+                    && other.message.sdp().is_some_and(|description| description.origin == now.origin)
+            });
             checker.at_level(Should, |checker| {
-                checker.text(new_version <= next, entry, now.origin, format_args!("version {next}"));
+                checker.text(new_version <= next || is_callers_own, entry, now.origin, format_args!("version {next}"));
             });
         }
     }

@@ -10,8 +10,19 @@ use crate::trace::Entry;
 
 const CLAUSE: &str = "TS 24.229 5.2.10.5";
 
-pub const RULES: &[Rule] =
-    &[CONTENT_TYPE, BODY, KIND, ACTION, CONTACT, ASSERTED_IDENTITY, NOT_FORWARDED, DECLARED, ROAMING, AFTER_FAILURE];
+pub const RULES: &[Rule] = &[
+    CONTENT_TYPE,
+    BODY,
+    KIND,
+    ACTION,
+    CONTACT,
+    ASSERTED_IDENTITY,
+    NOT_FORWARDED,
+    DECLARED,
+    ROAMING,
+    CS_MEDIA,
+    AFTER_FAILURE,
+];
 
 /// A 380 whose body can be read.
 struct Redirection<'a> {
@@ -230,6 +241,21 @@ const ROAMING: Rule = Rule {
 
 fn roaming(context: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
     if attempt.state() == State::Normal && attempt.is_roaming() && attempt.is_listed() {
+        is_due(context, attempt, checker);
+    }
+}
+
+const CS_MEDIA: Rule = Rule {
+    id: "380.cs-media",
+    level: Shall,
+    clause: "TS 24.229 5.2.10.4, 5.2.10.5",
+    meaning: "On a normal registration, an emergency call whose offer asks for a circuit gets a 380.",
+    needs: Needs::Nothing,
+    check: Check::EmergencyCall(cs_media),
+};
+
+fn cs_media(context: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
+    if attempt.state() == State::Normal && attempt.is_listed() && attempt.offers_cs_media() {
         is_due(context, attempt, checker);
     }
 }

@@ -12,6 +12,7 @@ pub const RULES: &[Rule] = &[
     SERVED,
     CHALLENGED,
     LIFETIME,
+    DECLARED_LIFETIME,
     SOS_CONTACT,
     ONLY_EMERGENCY_CONTACT,
     NO_TEMP_GRUU,
@@ -26,6 +27,11 @@ pub const RULES: &[Rule] = &[
     REFUSAL_STATUS,
     REFUSAL_BODY,
 ];
+
+/// What the S-CSCF must put into its 200 is not due where the P-CSCF answers by itself.
+fn is_granted_by_pcscf(context: &RuleContext, registration: &Registration) -> bool {
+    context.lab.declared.is_for_giba(&registration.request.message)
+}
 
 const SERVED: Rule = Rule {
     id: "register.served",
@@ -73,7 +79,7 @@ fn challenged(context: &RuleContext, checker: &mut Checker) {
         let has_answer = ["Authorization", "Proxy-Authorization"].into_iter().any(|name| {
             Digest::all(message, name).any(|fields| fields.get("nonce").is_some_and(|nonce| !nonce.is_empty()))
         });
-        if is_emergency && !has_answer && step.request.spi.is_none() {
+        if is_emergency && !has_answer && step.request.spi.is_none() && !context.lab.declared.is_for_giba(message) {
             match (step.outcome(), step.status()) {
                 (Some(outcome), Some(200..300)) => checker.message(false, outcome, "a challenge"),
                 (_, Some(401 | 407)) => checker.mark_applied(),
@@ -98,6 +104,28 @@ fn lifetime(_: &RuleContext, registration: &Registration, checker: &mut Checker)
     }
     let holds = registration.lifetime().is_some_and(|lifetime| !lifetime.is_zero());
     checker.field(holds, registration.ok, "Contact", "an expiry above 0");
+}
+
+const DECLARED_LIFETIME: Rule = Rule {
+    id: "register.declared-lifetime",
+    level: Shall,
+    clause: "TS 24.229 5.4.8.2; TS 23.167 6.2.4",
+    meaning: "An emergency registration that asks for more than `emergency_expires` declares is granted just that.",
+    needs: Needs::Nothing,
+    check: Check::EmergencyRegistration(declared_lifetime),
+};
+
+fn declared_lifetime(context: &RuleContext, registration: &Registration, checker: &mut Checker) {
+    let (Some(declared), Some(granted)) = (context.lab.declared.emergency_expires, registration.lifetime()) else {
+        return;
+    };
+    let asks_for_more =
+        registration.request.message.expiry(registration.contact).is_some_and(|asked| asked >= declared);
+    if asks_for_more && !is_granted_by_pcscf(context, registration) {
+        // A registrar that counts whole seconds may have seen one pass.
+        let holds = (u64::from(declared) - 1..=u64::from(declared)).contains(&granted.as_secs());
+        checker.field(holds, registration.ok, "Contact", format_args!("an expiry of {declared}"));
+    }
 }
 
 const SOS_CONTACT: Rule = Rule {
@@ -190,8 +218,8 @@ const PATH: Rule = Rule {
     check: Check::Registration(path),
 };
 
-fn path(_: &RuleContext, registration: &Registration, checker: &mut Checker) {
-    if !registration.request.message.lists("Supported", "path") {
+fn path(context: &RuleContext, registration: &Registration, checker: &mut Checker) {
+    if !registration.request.message.lists("Supported", "path") || is_granted_by_pcscf(context, registration) {
         return;
     }
     checker.field(registration.last_path().is_some(), registration.ok, "Path", "the P-CSCF's Path entry");
@@ -219,7 +247,10 @@ const TEL_URI: Rule = Rule {
     check: Check::EmergencyRegistration(tel_uri),
 };
 
-fn tel_uri(_: &RuleContext, registration: &Registration, checker: &mut Checker) {
+fn tel_uri(context: &RuleContext, registration: &Registration, checker: &mut Checker) {
+    if is_granted_by_pcscf(context, registration) {
+        return;
+    }
     checker.field(registration.tel().is_some(), registration.ok, "P-Associated-URI", "a tel URI");
 }
 
@@ -284,7 +315,7 @@ fn no_subscription(context: &RuleContext, checker: &mut Checker) {
 
 /// The status with which the lab declares this emergency registration to be refused.
 fn declared_refusal(context: &RuleContext, register: &Register) -> Option<u16> {
-    if !register.is_emergency() {
+    if !register.is_emergency() || context.lab.declared.is_for_giba(register.message()) {
         return None;
     }
     context.lab.declared.refusal(register.message().request_uri()?.sip()?.host.host)

@@ -5,12 +5,14 @@ use crate::ims::alternative_service::EMERGENCY;
 use crate::ims::ecall::TEST_URN;
 use crate::ims::{ServiceUrn, has_same_number, telephone};
 use crate::lab::Identifier;
-use crate::rules::Level::{Note, Shall};
+use crate::rules::Level::{Note, Shall, Should};
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
-use crate::sip::Uri;
+use crate::sip::{Message, Uri};
+use crate::trace::Entry;
 
 pub const RULES: &[Rule] = &[
     REACHES_PSAP,
+    IMPERFECT_CALL,
     EMERGENCY_URN,
     PSTN_ADDRESS,
     RECORD_ROUTE,
@@ -21,12 +23,25 @@ pub const RULES: &[Rule] = &[
     NOT_LISTED,
 ];
 
+fn is_imei_checked(context: &RuleContext, attempt: &Attempt) -> bool {
+    context.lab.declared.pcrf_checks_imei && attempt.facts.imei() != Some(context.lab.subscriber.imei)
+}
+
+/// Each part of `sent` must be in the request that the core has made of it.
+pub(super) fn has_same_body(sent: &Message, seen: &Entry, checker: &mut Checker) {
+    let is_intact = sent.parts().all(|part| seen.message.parts().any(|other| other.content == part.content));
+    let actual = if seen.message.body().is_empty() { "no body" } else { "another" };
+    checker.at(seen, seen.message.body()).require(is_intact, "the body as it was sent", actual);
+}
+
 /// The statuses that may stand in for a delivery. `None` where the core owes this call nothing.
 fn allowed_refusals(context: &RuleContext, attempt: &Attempt) -> Option<&'static [u16]> {
     let serves_anonymous = context.lab.declared.anonymous_calls == Some(true);
     Some(match (attempt.state(), attempt.is_listed()) {
         (State::Unregistered, listed) if !listed || !serves_anonymous => return None,
         (State::Normal, false) => return None,
+        (State::Unregistered, _) if is_imei_checked(context, attempt) => &[403],
+        _ if attempt.offers_cs_media() => &[380],
         (State::Emergency, false) => &[380, 403],
         (State::Normal, _) if attempt.is_roaming() => &[380],
         _ if !attempt.is_on_served_access() => &[380],
@@ -61,6 +76,7 @@ fn reaches_psap(context: &RuleContext, attempt: &Attempt, checker: &mut Checker)
         match invite.outcome() {
             // Whoever took the call is no PSAP of this lab, and the guard has that to say.
             _ if is_taken => {}
+            Some(_) if attempt.is_imperfect() => {}
             Some(outcome) => checker.message(invite.status().is_some_and(|s| allowed.contains(&s)), outcome, expected),
             None => context.due(checker, false, invite.request, expected),
         }
@@ -70,6 +86,32 @@ fn reaches_psap(context: &RuleContext, attempt: &Attempt, checker: &mut Checker)
         && context.lab.declared.anonymous_calls != Some(false)
     {
         checker.message(false, redirection, "no 380, as `served_numbers` declares");
+    }
+}
+
+const IMPERFECT_CALL: Rule = Rule {
+    id: "route.imperfect-call",
+    level: Should,
+    clause: "TS 23.167 4.1; RFC 6442 4.3; RFC 3261 16.3, 18.1.1",
+    meaning: "A call gets help though its location is broken, it has a part that nobody knows, or it is large. A \
+              core may refuse such an INVITE, so that only warns.",
+    needs: Needs::LiveRun,
+    check: Check::EmergencyCall(imperfect_call),
+};
+
+fn imperfect_call(context: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
+    if attempt.is_delivered() {
+        return checker.mark_applied();
+    }
+    if let Some(refusal) = attempt.invite().outcome().filter(|outcome| !outcome.message.is_success())
+        && let Some(allowed) = allowed_refusals(context, attempt)
+        && attempt.is_imperfect()
+    {
+        checker.message(
+            refusal.message.status().is_some_and(|status| allowed.contains(&status)),
+            refusal,
+            "the call at the PSAP",
+        );
     }
 }
 

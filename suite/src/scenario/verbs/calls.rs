@@ -6,6 +6,7 @@ use super::Verb;
 use super::invite::{self, Caller};
 use super::verb::{Choice, verb};
 use crate::ims::ServiceUrn;
+use crate::media::Media;
 use crate::roles::{Abort, CallLeg, FlowResult};
 use crate::scenario::format::Step;
 use crate::scenario::player::{Call, Player};
@@ -14,7 +15,11 @@ use crate::stack::Session;
 use crate::trace::Role;
 
 pub const RECEIPT: Choice = ("receipt", "The response acknowledges an eCall's MSD.");
-const ANSWER_OPTIONS: &[Choice] = &[RECEIPT, ("g711", "This end has no codec but G.711.")];
+const ANSWER_OPTIONS: &[Choice] = &[
+    RECEIPT,
+    ("g711", "This end has no codec but G.711."),
+    ("takes-evs", "This end chooses EVS, if the offer prefers that."),
+];
 
 #[rustfmt::skip]
 pub static VERBS: &[Verb] = &[
@@ -27,10 +32,13 @@ pub static VERBS: &[Verb] = &[
     verb!([Ue] "ecall", StartsCall, ecall, "Sends an INVITE with an MSD. The case is skipped if the core has no PSAP for eCalls over SIP.")
         .needs(&["to"]).edits(),
     verb!([Psap] "call", StartsCall, call_back, "Calls a UE of this case back.").needs(&["to"]).edits(),
+    verb!([Ue] "take-normal-call", StartsCall, take_normal_call, "The PSAP calls the UE, which answers: a call-back is a normal call. The case is skipped if that does not arrive."),
     verb!([Psap, Ue] "ring", InCall, ring, "Sends 180, until the caller has it.").responds().edits(),
     verb!([Psap, Ue] "answer", InCall, answer, "Rings unless it has, sends 200, and waits for the ACK.").responds().with(ANSWER_OPTIONS).edits(),
     verb!([Psap] "refuse", InCall, refuse, "Refuses the call, and each further try of the core, until the caller has a final response.").responds()
         .needs(&["status"]).failures().with(&[RECEIPT]).edits(),
+    verb!([Psap] "fail-over", InCall, fail_over, "The centre that has the call refuses it with `status`, or stays silent after `go-silent`. The next steps are about the centre that gets it then.")
+        .keys(&["status"]).failures(),
     verb!([Psap] "request-msd", InCall, request_msd, "Asks the vehicle for a new MSD by INFO, and gets it."),
     verb!([Psap] "go-silent", Acts, go_silent, "From now on, the PSAP responds to nothing but OPTIONS."),
     verb!([Ue, Psap, Msc] "talk", InCall, talk, "Both ends send voice, until each has heard the other."),
@@ -88,6 +96,18 @@ async fn call_back(player: &mut Player<'_>, step: &Step) -> FlowResult {
     Ok(())
 }
 
+async fn take_normal_call(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let (testbed, number) = (player.core()?, player.ue()?.tel_identity());
+    add_call(player, step, testbed.psap()?.call_back(&number, |_| {})?, false);
+    let handset = match player.callee(step).await {
+        Err(Abort::Unexpected(reason) | Abort::Timeout(reason)) => {
+            return Err(Abort::NotApplicable(format!("there is no normal call to be had: {reason}")));
+        }
+        handset => handset?,
+    };
+    testbed.answer(&*player.caller(step)?, &handset).await
+}
+
 /// The end that the call has come to, which must be that of the step's role.
 async fn own_callee(player: &mut Player<'_>, step: &Step) -> FlowResult<Rc<CallLeg>> {
     if player.caller(step)?.endpoint.role == step.role() {
@@ -116,11 +136,9 @@ async fn answer(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let callee = own_callee(player, step).await?;
     let caller = player.caller(step)?;
     if step.has_option("g711") {
-        callee.act(|session, _| {
-            if let Some(media) = session.media_mut() {
-                media.keep_to_g711();
-            }
-        });
+        callee.change_media(Media::keep_to_g711);
+    } else if step.has_option("takes-evs") {
+        callee.change_media(Media::accept_evs);
     }
     if !callee.has_status(180..181) {
         player.core()?.ring(&caller, &callee).await?;
@@ -134,6 +152,13 @@ async fn refuse(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let psap = own_callee(player, step).await?;
     let status = step.status_code().unwrap_or(480);
     player.core()?.refuse_each(&*player.caller(step)?, &psap, |leg| respond(leg, status, step)).await
+}
+
+async fn fail_over(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let first = own_callee(player, step).await?;
+    let next = player.core()?.fail_over(&*player.caller(step)?, &first, step.status_code()).await?;
+    player.call(step)?.callee = Some(Rc::new(next));
+    Ok(())
 }
 
 async fn request_msd(player: &mut Player<'_>, step: &Step) -> FlowResult {

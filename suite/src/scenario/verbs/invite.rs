@@ -4,11 +4,13 @@ use std::rc::Rc;
 
 use super::values;
 use super::verb::Choice;
+use crate::ims::location;
 use crate::roles::{FlowResult, InviteBuilder, LocationServer, Ue};
 use crate::scenario::format::Step;
 use crate::scenario::player::Player;
 
-pub const KEYS: &[&str] = &["to", "access"];
+pub const OTHER_IMEI: Choice = ("other-imei", "The UE names another IMEI than the subscriber's.");
+pub const KEYS: &[&str] = &["to", "access", "location"];
 pub const OPTIONS: &[Choice] = &[
     ("position", "The INVITE has a PIDF-LO."),
     ("position-reference", "Geolocation names a server that has the PIDF-LO."),
@@ -17,6 +19,9 @@ pub const OPTIONS: &[Choice] = &[
     ("msd", "The INVITE has an eCall's MSD."),
     ("video", "The offer has video too."),
     ("text", "The offer has real-time text too."),
+    ("evs", "The offer is that of a phone with EVS: that first, and no G.711."),
+    ("nat", "Via has another address than the INVITE comes from, as behind a NAT."),
+    OTHER_IMEI,
     ("second-handset", "Another handset calls: anonymously where it may, or else as the next subscriber."),
 ];
 
@@ -31,7 +36,10 @@ pub struct Caller {
 impl Caller {
     pub async fn of(player: &mut Player<'_>, step: &Step) -> FlowResult<Self> {
         let testbed = player.core()?;
-        let ue = if step.has_option("second-handset") { testbed.other_ue().await? } else { player.ue()? };
+        let mut ue = if step.has_option("second-handset") { testbed.other_ue().await? } else { player.ue()? };
+        if step.has_option("other-imei") {
+            ue = Rc::new(ue.twin(player.lab().foreign_imei()));
+        }
         let mut location_uri = None;
         if step.has_option("position-reference") {
             // The server is a node of the network, so it is where the core reaches the PSAP.
@@ -55,11 +63,20 @@ impl Caller {
         if step.has_option("position") {
             invite = invite.with_position();
         }
+        for place in values::places(step) {
+            invite = invite.with_place(place, location::OPTIONAL);
+        }
         if let Some(uri) = &self.location_uri {
             invite = invite.with_position_reference(uri.clone());
         }
         if step.has_option("preconditions") && self.may_use_preconditions {
             invite = invite.before_bearer();
+        }
+        if step.has_option("evs") {
+            invite = invite.with_evs_first();
+        }
+        if step.has_option("nat") {
+            invite = invite.behind_nat();
         }
         if step.has_option("msd") {
             invite = invite.with_msd();

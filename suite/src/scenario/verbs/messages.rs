@@ -10,11 +10,14 @@ use crate::scenario::format::{Actor, Step};
 use crate::scenario::player::Player;
 use crate::sip::MessageBuilder;
 use crate::stack::{Session, listen_for};
+use crate::trace::{Entry, Role};
 
 #[rustfmt::skip]
 pub static VERBS: &[Verb] = &[
     verb!([Ue, Psap, Msc, Pcscf] "send", Sends, send, "Sends a request and does not wait: to `to`, or without that within the call.")
         .needs(&["method"]).keys(&["to", "call"]).edits(),
+    verb!([Ue] "try-request", MayCall, try_request, "Sends an emergency request outside any call, and waits for its response. The case is skipped if policy refuses it.")
+        .needs(&["method", "to"]).edits(),
     verb!([Ue, Psap, Msc, Pcscf] "respond", Acts, respond, "Sends a response to the call's INVITE, or to the next other request with `method`.").responds()
         .needs(&["status"]).keys(&["method", "call"]).edits(),
     verb!([Ue, Psap, Msc, Pcscf] "wait", Waits, wait, "Lets `time` pass.").needs(&["time"]),
@@ -71,6 +74,34 @@ async fn send(player: &mut Player<'_>, step: &Step) -> FlowResult {
         _ => session.send(ua, &method, edit),
     });
     Ok(())
+}
+
+async fn try_request(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let (method, context) = (step.method_name().unwrap_or_default(), player.context());
+    let (endpoint, mut request, peer) =
+        standalone(player, step.actor(), &method, step.to.as_deref().unwrap_or_default())?;
+    step.edit(&mut request);
+    let start = context.recorder.read(|trace| trace.entries.len());
+    let is_arrival = |entry: &Entry| entry.to == Role::Psap && entry.message.is(&method);
+    let arrival = || context.recorder.read(|trace| trace.entries[start..].iter().any(is_arrival)).then_some(());
+    let may_be_ignored = player.ue()?.grant().is_none() && context.lab.declared.anonymous_calls != Some(true);
+    let by_policy = |how: &str| Abort::NotApplicable(format!("the core {how} this {method}, as its policy may"));
+
+    let response = match endpoint.request(request, peer).await {
+        Err(Abort::Timeout(_)) if may_be_ignored && arrival().is_none() => return Err(by_policy("ignores")),
+        response => response?,
+    };
+    if !response.is_success() {
+        return arrival().ok_or_else(|| by_policy("refuses"));
+    }
+    // A core may accept a message first, and pass it on then.
+    if context.lab.has_external_psap() || context.expect("request at the PSAP", arrival).await.is_ok() {
+        return Ok(());
+    }
+    Err(Abort::StopRun(format!(
+        "someone other than imsos's PSAP accepted an emergency {method}, so nothing more was sent. Route it to `psap` \
+         under [listen], or leave this case out with --exclude"
+    )))
 }
 
 async fn respond(player: &mut Player<'_>, step: &Step) -> FlowResult {

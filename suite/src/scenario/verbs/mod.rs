@@ -7,6 +7,7 @@ mod handset;
 mod index;
 mod invite;
 mod messages;
+mod mid_call;
 mod registration;
 mod routing;
 mod transfers;

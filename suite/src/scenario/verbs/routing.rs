@@ -8,7 +8,7 @@ use crate::roles::{Abort, FlowResult, Form, InviteBuilder, Ue};
 use crate::scenario::format::Step;
 use crate::scenario::placeholders::forwarded_number;
 use crate::scenario::player::Player;
-use crate::sip::Uri;
+use crate::sip::{DEFAULT_PORT, Uri};
 use crate::testbed::{CallOutcome, CoreTestbed};
 
 const FORMS: &[Choice] = &[
@@ -24,6 +24,7 @@ pub static VERBS: &[Verb] = &[
         .keys(invite::KEYS).with(invite::OPTIONS).edits(),
     verb!([Ue] "try-each-service", MayCall, try_each_service, "`try-service` for each of the lab's `services`.").edits(),
     verb!([Ue] "try-each-number", MayCall, try_each_number, "`try-service` for each of the lab's `emergency_numbers`.").with(FORMS).edits(),
+    verb!([Ue] "try-each-port", MayCall, try_each_port, "`try-call` at the P-CSCF's port, and at 5060 too where `default_port` is declared.").edits(),
     verb!([Ue] "try-ordinary", MayCall, try_ordinary, "Places a call that is no emergency, and waits for the first sign of what the core does with it.")
         .needs(&["to"]).keys(&["access"]).with(invite::OPTIONS).edits(),
     verb!([Ue] "get-380", MayCall, get_380, "Places a call that is to get a 380, by default the first that the lab declares as `redirected`. The case is skipped if it is forwarded.")
@@ -82,6 +83,15 @@ async fn try_each_number(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let caller = Caller::of(player, step).await?;
     let numbers = player.lab().declared.emergency_numbers.iter();
     route_each(player.core()?, numbers.map(|number| caller.shape(caller.ue.dial(number, form), step)).collect()).await
+}
+
+async fn try_each_port(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let caller = Caller::of(player, step).await?;
+    let mut invites = vec![caller.invite(step)];
+    if player.lab().declared.default_port && caller.ue.pcscf.port() != DEFAULT_PORT {
+        invites.push(caller.invite(step).to_port(DEFAULT_PORT));
+    }
+    player.core()?.attempt_each(invites).await.map(drop)
 }
 
 async fn try_ordinary(player: &mut Player<'_>, step: &Step) -> FlowResult {

@@ -76,6 +76,7 @@ async fn try_transfer(player: &mut Player<'_>, step: &Step) -> FlowResult {
     for call in &player.calls {
         // A call that its caller has hung up is left out. One that the core has released is not.
         if let (Some(caller), Some(psap)) = (&call.caller, &call.callee)
+            && caller.outcome().is_some()
             && caller.read(|session: &Session| session.reply_to("BYE").is_none())
         {
             testbed.talk(caller, psap).await;

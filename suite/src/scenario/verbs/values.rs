@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use crate::ims::Plmn;
 use crate::ims::access::Access;
-use crate::lab::Lab;
-use crate::scenario::format::{Actor, Step, folded};
+use crate::ims::{Plmn, places};
+use crate::lab::{Lab, UeKind};
+use crate::scenario::format::{Actor, Step, folded, items};
 use crate::trace::Deviation;
 
 /// The home network, or the test network, with an MNC of this length.
@@ -42,6 +42,19 @@ pub fn access(step: &Step, lab: &Lab) -> Option<Access> {
         Some(visited) if *name == "visited" => Some(access(visited)),
         _ => Some(access(&lab.home_plmn())),
     }
+}
+
+/// The content of `location-info` for each place that the step names.
+pub fn places(step: &Step) -> Vec<String> {
+    items(&step.location).filter_map(|name| places::named(name).or_else(|| places::named(&folded(name)))).collect()
+}
+
+pub static STATES: &[(&str, UeKind)] =
+    &[("emergency", UeKind::Emergency), ("normal", UeKind::Normal), ("unregistered", UeKind::Unregistered)];
+
+pub fn state(step: &Step) -> Option<UeKind> {
+    let given = folded(step.state.as_ref()?);
+    STATES.iter().find(|(name, _)| *name == given).map(|(_, kind)| *kind)
 }
 
 /// What a role can do wrong, or in an unusual way.

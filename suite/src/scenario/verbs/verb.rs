@@ -49,6 +49,8 @@ pub struct Verb {
     pub options: &'static [Choice],
     /// What `status` may be.
     pub statuses: Range<u16>,
+    /// What `method` may be, if not any.
+    pub methods: &'static [&'static str],
     /// It sends a response to a request that has come.
     pub is_response: bool,
 }
@@ -79,6 +81,7 @@ impl Verb {
             has_edits: false,
             options: &[],
             statuses: 101..700,
+            methods: &[],
             is_response: false,
         }
     }
@@ -97,6 +100,10 @@ impl Verb {
 
     pub(super) const fn with(self, options: &'static [Choice]) -> Self {
         Self { options, ..self }
+    }
+
+    pub(super) const fn methods(self, methods: &'static [&'static str]) -> Self {
+        Self { methods, ..self }
     }
 
     pub(super) const fn responds(self) -> Self {

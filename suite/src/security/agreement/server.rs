@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::state::{Sa, SaSet, SecAgree, Secured, SetId, Terms, is_grant};
 use crate::ims::aka::Key;
+use crate::ims::contact;
 use crate::ims::sec_agree::{CLIENT, Entry, SERVER, VERIFY, gist};
 use crate::security::esp::{Ends, Protection, Side};
 use crate::sip::{Digest, Message, MessageBuilder};
@@ -89,7 +90,8 @@ impl SecAgree {
         if ends.local.port() == self.port_s {
             return Admission::Drop;
         }
-        if !message.is("REGISTER") {
+        // An emergency REGISTER with no Authorization asks for GIBA, which has no agreement.
+        if !message.is("REGISTER") || (!message.has("Authorization") && contact::is_emergency_in(message)) {
             return Admission::Pass;
         }
         let answers_challenge = Digest::all(message, "Authorization").any(Digest::is_answer);

@@ -227,13 +227,9 @@ impl CoreTestbed {
     pub async fn refuse_each(&self, caller: &CallLeg, first: &CallLeg, refuse: impl Fn(&CallLeg)) -> FlowResult {
         self.note_failed_call();
         refuse(first);
-        loop {
-            let psap = self.psap()?;
-            let next = || caller.outcome().map(|_| None).or_else(|| psap.next_call(caller).map(Some));
-            match self.context.expect("final response at the UE", next).await? {
-                Some(another) => refuse(&another?),
-                None => return Ok(()),
-            }
+        while let Some(another) = self.next_try(caller, self.lab().timers.wait).await? {
+            refuse(&another);
         }
+        Ok(())
     }
 }

@@ -1,6 +1,8 @@
 //! The testbed around an IMS core: UEs, an MSC and a PSAP.
 
 mod calls;
+mod centres;
+mod keying;
 mod opening;
 mod roles;
 mod transfer;

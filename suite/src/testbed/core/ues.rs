@@ -54,6 +54,19 @@ impl CoreTestbed {
         self.usual_ue(0)
     }
 
+    /// The lab's subscriber on another emergency contact than usual.
+    pub fn ue_on_second_contact(&self) -> FlowResult<Rc<Ue>> {
+        Ok(self.keep(UeKind::Emergency, Ue::open_on_second_port(&self.context, self.lab().subscriber.imei)?))
+    }
+
+    /// The next subscriber of the lab's range, before an emergency registration.
+    pub fn second_subscriber(&self) -> FlowResult<Rc<Ue>> {
+        if self.lab().subscriber.count < 2 {
+            return Err(Abort::NotApplicable("a second subscriber needs `count = 2` under [subscriber]".to_owned()));
+        }
+        self.usual_ue(1)
+    }
+
     /// A UE with an emergency registration.
     pub async fn emergency_ue(&self) -> FlowResult<Rc<Ue>> {
         self.require_emergency_registration()?;
@@ -64,7 +77,7 @@ impl CoreTestbed {
     /// registration of the first would replace the one whose call is up (TS 24.229 5.4.8.2).
     pub async fn other_ue(&self) -> FlowResult<Rc<Ue>> {
         let lab = self.lab();
-        if lab.declared.anonymous_calls != Some(false) {
+        if lab.declared.anonymous_calls != Some(false) && !lab.declared.pcrf_checks_imei {
             return self.new_ue(UeKind::Unregistered, lab.subscriber.imei.sibling(1));
         }
         if lab.subscriber.count < 2 {

@@ -27,7 +27,9 @@ impl CoreTestbed {
             return false;
         }
         let (origins, began) = ([a.speak(), b.speak()], self.context.recorder.elapsed());
-        let transcoded = self.lab().declared.media_path == Some(MediaPath::Transcoded);
+        let routes = [a, b].map(|leg| leg.read(|session| session.media()?.route().cloned()));
+        let has_two_codecs = matches!(&routes, [Some(one), Some(other)] if !one.has_codec_of(other));
+        let transcoded = has_two_codecs || self.lab().declared.media_path == Some(MediaPath::Transcoded);
         // A packet that was under way before proves nothing about now.
         let since = began + crate::media::rtp::INTERVAL / 2;
         let is_mutual = |trace: &Trace| {
@@ -39,7 +41,7 @@ impl CoreTestbed {
         };
         let heard =
             self.context.recorder.within(self.lab().timers.voice, || self.context.recorder.read(is_mutual)).await;
-        self.context.recorder.note_media_window(origins, since);
+        self.context.recorder.note_media_window(origins, since, transcoded);
         heard.is_some()
     }
 }

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::relay::Relay;
 use crate::ims::{Imei, srvcc};
 use crate::reference::ims::fault::Fault;
 use crate::reference::ims::forward;
 use crate::reference::ims::habit::Habit;
+use crate::reference::ims::relay::Relay;
 use crate::reference::ims::sdp_edits::{also_answers, cut_to, following, misdirected, text_of, without_clashes};
 use crate::reference::ims::setting::Setting;
 use crate::sip::{Message, MessageBuilder, sdp};
@@ -28,6 +28,8 @@ struct Offer {
     due: Instant,
     /// Once it is sent: its method, and how many replies the PSAP's leg had by then.
     sent: Option<(&'static str, usize)>,
+    /// The Resource-Priority of a transfer.
+    priority: Option<String>,
 }
 
 /// The two sessions of a new call.
@@ -53,6 +55,8 @@ pub struct Anchor {
     /// The PSAP may ask for an eCall's data, so it must be told of a transfer.
     has_packages: bool,
     has_refused_transfer: bool,
+    /// The UE has said that it can have a call moved that is not up yet.
+    may_move_early: bool,
     /// How many of the PSAP's responses have been passed on.
     relayed: usize,
     offer: Option<Offer>,
@@ -86,6 +90,7 @@ impl Anchor {
             relay,
             has_packages: invite.has("Recv-Info"),
             has_refused_transfer: false,
+            may_move_early: srvcc::indicates_early_transfer(invite),
             relayed: 0,
             offer: None,
             source: None,
@@ -122,6 +127,18 @@ impl Anchor {
         self.move_to(setting, offer.from, now);
     }
 
+    /// Whether the call is up, or all parties can move one that is not (TS 23.216 8.1.4).
+    pub fn can_move(&self, setting: &Setting, agent: &UserAgent, invite: &Message) -> bool {
+        let responses = agent.session(self.remote).map_or(&[][..], |remote| &remote.responses);
+        let has = |statuses: std::ops::Range<u16>| {
+            responses.iter().any(|own| own.status().is_some_and(|status| statuses.contains(&status)))
+        };
+        let are_able = self.may_move_early && srvcc::indicates_early_transfer(invite);
+        has(200..300)
+            || setting.has(Fault::MovesTooEarly)
+            || (are_able && (has(180..181) || !setting.has(Fault::NoPreAlerting)))
+    }
+
     /// Returns false if the INVITE has no offer, or while another offer is open.
     pub fn begin_transfer(&mut self, setting: &Setting, leg: Handle, invite: &Message, now: Instant) -> bool {
         if self.offer.is_some() {
@@ -129,7 +146,14 @@ impl Anchor {
         }
         let Some(description) = text_of(invite) else { return false };
         let due = if setting.has(Fault::SlowTransfer) { now + SLOW } else { now };
-        self.offer = Some(Offer { from: leg, request: None, description, due, sent: None });
+        self.offer = Some(Offer {
+            from: leg,
+            request: None,
+            description,
+            due,
+            sent: None,
+            priority: invite.header("Resource-Priority").map(str::to_owned),
+        });
         true
     }
 
@@ -155,7 +179,7 @@ impl Anchor {
             let held = held_offer(agent, self.access).or_else(|| held_offer(agent, self.source?.0));
             self.offer = held.map(|(from, request)| {
                 let description = text_of(&request.message).unwrap_or_else(|| self.offered.clone());
-                Offer { from, request: Some(request), description, due: now, sent: None }
+                Offer { from, request: Some(request), description, due: now, sent: None, priority: None }
             });
         }
         self.absorb_transfer(setting, agent, now);
@@ -199,9 +223,12 @@ impl Anchor {
         self.relayed += responses.len();
         for response in &responses {
             let Some(status @ 101..) = response.status() else { continue };
-            let answer = self.answer_in(response);
+            let (answer, may_move_early) = (self.answer_in(response), self.may_move_early);
             let edit = |builder: &mut MessageBuilder| {
                 forward::name_the_service(setting, builder);
+                if may_move_early && !setting.has(Fault::NoEarlyIndication) {
+                    builder.add("Feature-Caps", format!("*{}", srvcc::ALERTING));
+                }
                 if let Some(answer) = answer {
                     builder.set_body(sdp::MEDIA_TYPE, answer);
                 }
@@ -247,6 +274,9 @@ impl Anchor {
             let method = if session.outcome().is_some() { "INVITE" } else { "UPDATE" };
             session.send(ua, method, |request| {
                 request.set_body(sdp::MEDIA_TYPE, self.offered.clone());
+                if let Some(priority) = offer.priority.as_ref().filter(|_| setting.has(Fault::PassesMscPriority)) {
+                    request.set("Resource-Priority", priority);
+                }
                 if withdraws_packages {
                     request.add("Recv-Info", "");
                 }

@@ -6,17 +6,19 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::anchor::{Anchor, Legs};
-use super::relay::Relay;
 use crate::ims::Imei;
 use crate::reference::ims::fault::Fault;
 use crate::reference::ims::habit::Habit;
+use crate::reference::ims::relay::Relay;
 use crate::reference::ims::setting::Setting;
 use crate::reference::ims::{forward, sdp_edits};
 use crate::sip::{Message, MessageBuilder, Uri};
 use crate::stack::{Handle, Machine, Offers, Profile, Transactions, UserAgent, unique};
 
 /// The fields that the new INVITE takes over.
-const PASSED_ON: [&str; 12] = [
+const PASSED_ON: [&str; 14] = [
+    "Attestation-Info",
+    "Origination-Id",
     "Call-Info",
     "Recv-Info",
     "P-Asserted-Identity",
@@ -127,7 +129,10 @@ impl Eatf {
             _ => anchors.rfind(|anchor| imei.is_some() && anchor.imei == imei),
         };
         let has_begun = match found {
-            Some(anchor) => anchor.begin_transfer(&self.setting, leg, invite, self.now),
+            Some(anchor) => {
+                anchor.can_move(&self.setting, &self.agent, invite)
+                    && anchor.begin_transfer(&self.setting, leg, invite, self.now)
+            }
             None => false,
         };
         if !has_begun {

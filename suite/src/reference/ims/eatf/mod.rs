@@ -2,6 +2,5 @@
 
 mod anchor;
 mod machine;
-mod relay;
 
 pub use machine::Eatf;

@@ -18,6 +18,7 @@ pub static VERBS: &[Verb] = &[
     verb!([Flow] "each-mgcf-service", MayCall, each_mgcf_service, "A call with a position to each of `mgcf_services`."),
     verb!([Flow] "call-with-gruu", MayCall, call_with_gruu, "A call whose Contact is a GRUU, which the PSAP hangs up."),
     verb!([Flow] "call-after-deregistration", MayCall, call_after_deregistration, "A call after the removal of the emergency registration was refused."),
+    verb!([Flow] "call-to-g711-psap", MayCall, call_to_g711_psap, "A phone with no G.711 calls a PSAP that has nothing else. The case is skipped if the core does not transcode."),
     verb!([Flow] "call-back", MayCall, call_back, "A call, and then the PSAP's call to the number that it was given."),
 ];
 
@@ -76,6 +77,17 @@ async fn call_after_deregistration(player: &mut Player<'_>, _: &Step) -> FlowRes
         return Err(Abort::Unexpected("the core has removed the emergency registration".to_owned()));
     }
     testbed.complete(ue.emergency_call()).await
+}
+
+async fn call_to_g711_psap(player: &mut Player<'_>, _: &Step) -> FlowResult {
+    let testbed = player.core()?;
+    let (caller, first) = testbed.deliver(testbed.emergency_ue().await?.emergency_call().with_evs_first()).await?;
+    let Some(psap) = testbed.insist_on_g711(&caller, first).await? else {
+        return Err(Abort::NotApplicable("the core does not transcode to G.711; see `transcodes`".to_owned()));
+    };
+    testbed.answer(&caller, &psap).await?;
+    testbed.talk(&caller, &psap).await;
+    testbed.release(&caller, &psap).await
 }
 
 async fn call_back(player: &mut Player<'_>, _: &Step) -> FlowResult {

@@ -6,7 +6,7 @@ use crate::scenario::format::Step;
 use crate::scenario::player::Player;
 use crate::scenario::verbs::verb::verb;
 use crate::scenario::verbs::{Verb, values};
-use crate::trace::{Deviation, EventKind};
+use crate::trace::{Deviation, Entry, EventKind, Role};
 
 /// One challenge in 32 has a zero byte in its RES.
 const MAX_CHALLENGES: usize = 300;
@@ -14,6 +14,7 @@ const MAX_CHALLENGES: usize = 300;
 #[rustfmt::skip]
 pub static VERBS: &[Verb] = &[
     verb!([Flow] "unanswered-challenge", Acts, unanswered, "A UE on a new contact registers, and has no credentials."),
+    verb!([Flow] "third-party-register", Acts, third_party, "A normal registration, which the application server must hear of, and then an emergency one."),
     verb!([Flow] "zero-byte-in-res", Acts, zero_byte, "Registers until a challenge has a zero byte in its RES."),
     verb!([Flow] "unheard-registration", Acts, unheard, "A registration with a deviation that may get no response, and then a valid one.").needs(&["deviation"]),
 ];
@@ -33,6 +34,19 @@ async fn unanswered(player: &mut Player<'_>, _: &Step) -> FlowResult {
             response.summary()
         ))),
     }
+}
+
+async fn third_party(player: &mut Player<'_>, _: &Step) -> FlowResult {
+    let testbed = player.core()?;
+    let context = &testbed.context;
+    testbed.require_emergency_registration()?;
+    testbed.registered_ue().await?;
+    let is_third_party = |entry: &Entry| entry.to == Role::Psap && entry.message.is("REGISTER");
+    let has_come = || context.recorder.read(|trace| trace.entries.iter().any(is_third_party)).then_some(());
+    context.expect("third-party REGISTER for the normal registration (see `third_party_register`)", has_come).await?;
+    context.breathe().await;
+    testbed.emergency_ue().await?;
+    context.settle().await
 }
 
 async fn zero_byte(player: &mut Player<'_>, _: &Step) -> FlowResult {

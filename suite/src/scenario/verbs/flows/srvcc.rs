@@ -8,13 +8,15 @@ use crate::scenario::player::Player;
 use crate::scenario::verbs::Verb;
 use crate::scenario::verbs::verb::verb;
 use crate::stack::{Offers, Session};
-use crate::testbed::is_updated;
+use crate::testbed::{CoreTestbed, is_updated};
 
 #[rustfmt::skip]
 pub static VERBS: &[Verb] = &[
     verb!([Flow] "transfer-ecall", MayCall, ecall, "An eCall moves, and the PSAP must hear of that."),
     verb!([Flow] "transfer-with-ue-release", MayCall, ue_release, "A call moves, and the UE releases its old leg itself."),
     verb!([Flow] "transfer-while-ringing", MayCall, ringing, "A call moves while it rings."),
+    verb!([Flow] "transfer-before-ringing", MayCall, before_ringing, "A call moves that has an early dialog, and does not ring yet."),
+    verb!([Flow] "recall-of-ended-call", MayCall, late_recall, "A call moves and ends, and the UE then asks for it back."),
     verb!([Flow] "cancelled-transfer", MayCall, cancelled, "A call moves, and the UE asks for it back."),
     verb!([Flow] "transfer-that-psap-refuses", MayCall, psap_refuses, "The PSAP refuses the new media of a transfer."),
 ];
@@ -46,10 +48,26 @@ async fn ue_release(player: &mut Player<'_>, _: &Step) -> FlowResult {
 }
 
 async fn ringing(player: &mut Player<'_>, _: &Step) -> FlowResult {
-    let testbed = player.core()?;
+    transfer_early(player.core()?, true).await
+}
+
+async fn before_ringing(player: &mut Player<'_>, _: &Step) -> FlowResult {
+    transfer_early(player.core()?, false).await
+}
+
+async fn transfer_early(testbed: &CoreTestbed, rings: bool) -> FlowResult {
     let (source, psap) =
         testbed.deliver(testbed.emergency_ue().await?.emergency_call().before_bearer().transferable()).await?;
-    testbed.ring(&source, &psap).await?;
+    if rings {
+        testbed.ring(&source, &psap).await?;
+    } else {
+        psap.meet_preconditions().await?;
+        if !psap.has_status(183..184) {
+            return Err(Abort::NotApplicable(
+                "the PSAP is offered no preconditions, so it has no dialog before it rings".to_owned(),
+            ));
+        }
+    }
     // The 180 can overtake the answer to the UPDATE, and a core cannot move a call while an offer is open.
     source.replied().await?;
     let target = testbed.transfer(testbed.subject())?;
@@ -79,6 +97,19 @@ async fn cancelled(player: &mut Player<'_>, _: &Step) -> FlowResult {
     testbed.context.settle().await?;
     testbed.talk(&source, &psap).await;
     testbed.release(&source, &psap).await
+}
+
+/// A UE that was away from its access has heard nothing of the call's end (TS 23.216 8.1.3).
+async fn late_recall(player: &mut Player<'_>, _: &Step) -> FlowResult {
+    let testbed = player.core()?;
+    let (source, psap) = testbed.anchor(testbed.emergency_ue().await?.emergency_call()).await?;
+    let target = testbed.hand_over(&source, &psap, || testbed.transfer(testbed.subject())).await?;
+    testbed.release(&psap, &target).await?;
+    match source.recall().await {
+        // With the dialog gone, a P-CSCF may drop the request. That gives the call back no more than a refusal does.
+        Err(Abort::Timeout(_)) => Ok(()),
+        end => end.map(drop),
+    }
 }
 
 async fn psap_refuses(player: &mut Player<'_>, _: &Step) -> FlowResult {

@@ -17,6 +17,8 @@ struct Side {
     socket: UdpSocket,
     port: u16,
     end: Cell<Option<SocketAddr>>,
+    /// The payload type that this end is sent, if not that of the other.
+    payload_type: Cell<Option<u8>>,
 }
 
 impl Side {
@@ -27,6 +29,7 @@ impl Side {
             port: socket.local_addr()?.port(),
             socket: UdpSocket::from_std(socket)?,
             end: Cell::new(None),
+            payload_type: Cell::new(None),
         }))
     }
 
@@ -38,6 +41,9 @@ impl Side {
 async fn carry(from: Rc<Side>, to: Rc<Side>) {
     let mut buffer = [0; 2048];
     while let Ok(length) = from.socket.recv(&mut buffer).await {
+        if let Some(payload_type) = to.payload_type.get() {
+            buffer[1] = buffer[1] & 0x80 | payload_type;
+        }
         if let Some(end) = to.end.get().filter(|end| end.ip().is_loopback()) {
             // A packet that cannot be sent is lost.
             let _ = to.socket.send_to(&buffer[..length], end).await;
@@ -58,6 +64,11 @@ impl Relay {
         tasks.spawn_local(carry(access.clone(), psap.clone()));
         tasks.spawn_local(carry(psap.clone(), access.clone()));
         Ok(Self { access, psap, _tasks: tasks })
+    }
+
+    pub fn set_payload_types(&self, access: u8, psap: u8) {
+        self.access.payload_type.set(Some(access));
+        self.psap.payload_type.set(Some(psap));
     }
 
     /// Takes a description from the access side, and returns what the PSAP is told.
