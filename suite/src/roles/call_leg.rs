@@ -262,7 +262,7 @@ impl CallLeg {
         self.speaking.get_or_init(|| {
             self.endpoint.context.recorder.add_voice(self.endpoint.role, self.invite().call_id(), self.origin);
             let (endpoint, handle, ports, origin) =
-                (self.endpoint.clone(), self.handle, self.ports.try_clone(), self.origin);
+                (self.endpoint.clone(), self.handle, self.ports.voice(), self.origin);
             let keypad = self.keypad.clone();
             tokio::task::spawn_local(async move { voice::speak(endpoint, handle, ports?, origin, keypad).await })
                 .abort_handle()
@@ -276,10 +276,9 @@ impl CallLeg {
             && let Some(route) = self.read(|session| session.media()?.text_route())
         {
             let (endpoint, port) = (&self.endpoint, route.own_port);
-            let terminal = TextTerminal::open(endpoint.driver.local().ip(), &route, endpoint.context.lab.guard())
-                .map_err(|error| {
-                    Abort::Unexpected(format!("the {} cannot take text on port {port}: {error}", endpoint.role))
-                })?;
+            let terminal = TextTerminal::open(&self.ports, &route, endpoint.context.lab.guard()).map_err(|error| {
+                Abort::Unexpected(format!("the {} cannot take text on port {port}: {error}", endpoint.role))
+            })?;
             self.text_terminal.get_or_init(|| RefCell::new(terminal));
         }
         Ok(self.text_terminal.get())

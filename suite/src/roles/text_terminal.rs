@@ -1,11 +1,12 @@
 //! One end's port for real-time text.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::time::Instant;
 
 use crate::lab::Guard;
 use crate::media::text::{Reader, TextRoute, Writer};
+use crate::stack::MediaPorts;
 
 pub struct TextTerminal {
     socket: UdpSocket,
@@ -17,8 +18,8 @@ pub struct TextTerminal {
 }
 
 impl TextTerminal {
-    pub(super) fn open(ip: IpAddr, route: &TextRoute, guard: Guard) -> io::Result<Self> {
-        let socket = UdpSocket::bind((ip, route.own_port))?;
+    pub(super) fn open(ports: &MediaPorts, route: &TextRoute, guard: Guard) -> io::Result<Self> {
+        let socket = ports.further(route.own_port)?;
         socket.set_nonblocking(true)?;
         Ok(Self {
             socket,

@@ -241,7 +241,7 @@ impl Ue {
         self.is_emergency.set(emergency);
         let response = self.send_register(domain, Some(LIFETIME)).await?;
         self.registration.replace(Some(response.clone()).filter(|response| response.is_success()));
-        if response.is_success() {
+        if response.is_success() && domain == self.lab().domain.as_str() {
             let history = &self.endpoint.context.history;
             (if emergency { &history.has_emergency_grant } else { &history.has_normal_grant }).set(true);
             history.refusals_in_a_row.set(0);

@@ -14,7 +14,7 @@ use crate::media::Media;
 use crate::media::rtcp::Reporter;
 use crate::media::rtp::{self, Header, Route};
 use crate::media::tones;
-use crate::stack::{Handle, MediaPorts, Session};
+use crate::stack::{Handle, Session};
 
 /// The most packets that one voice sends, and notes as heard: five minutes' worth.
 const MAX_PACKETS: u32 = 15_000;
@@ -116,11 +116,11 @@ fn asynchronous(socket: std::net::UdpSocket) -> io::Result<UdpSocket> {
 pub async fn speak(
     endpoint: Rc<Endpoint>,
     handle: Handle,
-    ports: MediaPorts,
+    (rtp, rtcp): (std::net::UdpSocket, std::net::UdpSocket),
     origin: u32,
     keypad: Rc<RefCell<Keypad>>,
 ) -> io::Result<()> {
-    let (rtp, rtcp) = (asynchronous(ports.rtp)?, asynchronous(ports.rtcp)?);
+    let (rtp, rtcp) = (asynchronous(rtp)?, asynchronous(rtcp)?);
     let mut speaker = Speaker {
         endpoint,
         rtp,

@@ -51,8 +51,9 @@ async fn carry(from: Rc<Side>, to: Rc<Side>) {
     }
 }
 
-/// Runs until it is dropped. It has the same IP address as the ends, so only their ports are changed.
+/// Runs until it is dropped.
 pub struct Relay {
+    ip: IpAddr,
     access: Rc<Side>,
     psap: Rc<Side>,
     _tasks: JoinSet<()>,
@@ -63,7 +64,7 @@ impl Relay {
         let (access, psap, mut tasks) = (Side::bind(ip)?, Side::bind(ip)?, JoinSet::new());
         tasks.spawn_local(carry(access.clone(), psap.clone()));
         tasks.spawn_local(carry(psap.clone(), access.clone()));
-        Ok(Self { access, psap, _tasks: tasks })
+        Ok(Self { ip, access, psap, _tasks: tasks })
     }
 
     pub fn set_payload_types(&self, access: u8, psap: u8) {
@@ -71,14 +72,20 @@ impl Relay {
         self.psap.payload_type.set(Some(psap));
     }
 
+    fn through(&self, side: &Side, description: &str) -> String {
+        let host = Sdp::parse(description.as_bytes()).audio().and_then(|audio| audio.host).unwrap_or("");
+        let connection = |host: &str| format!("c=IN {} {host}\r", if self.ip.is_ipv4() { "IP4" } else { "IP6" });
+        misdirected(&description.replace(&connection(host), &connection(&self.ip.to_string())), side.port)
+    }
+
     /// Takes a description from the access side, and returns what the PSAP is told.
     pub fn towards_psap(&self, description: &str) -> String {
         self.access.learn(description);
-        misdirected(description, self.psap.port)
+        self.through(&self.psap, description)
     }
 
     pub fn towards_access(&self, description: &str) -> String {
         self.psap.learn(description);
-        misdirected(description, self.access.port)
+        self.through(&self.access, description)
     }
 }

@@ -165,15 +165,15 @@ fn next(context: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
     if offer_to(context, attempt, centre).is_none() {
         return;
     }
+    if attempt.call.at_psap().any(|leg| Some(centre_of(context, leg)) != context.lab.find_centre(centre)) {
+        return checker.mark_applied();
+    }
     let has_failed = |leg: &&Leg| {
         leg.invite.responses.is_empty()
             || leg.invite.status().is_some_and(|status| (400..600).contains(&status) && status != 487)
     };
     let Some(failed) = attempt.call.at_psap().find(has_failed) else { return };
-    let expected = format_args!("the call at another centre than {}", centre_of(context, failed));
-    if attempt.call.at_psap().any(|leg| centre_of(context, leg) != centre_of(context, failed)) {
-        return checker.mark_applied();
-    }
+    let expected = format_args!("the call at another centre than {centre}");
     match (attempt.invite().outcome(), failed.invite.outcome()) {
         (Some(outcome), _) => checker.message(outcome.message.status() == Some(487), outcome, expected),
         (None, Some(refusal)) => context.due(checker, false, refusal, expected),

@@ -27,16 +27,21 @@ const GRANTED: Rule = Rule {
     meaning: "Where `giba` is declared, a roamer's emergency REGISTER with no Authorization gets 200, and no \
               challenge.",
     needs: Needs::Subscriber,
-    check: Check::Register(granted),
+    check: Check::Trace(granted),
 };
 
-fn granted(context: &RuleContext, register: &Register, checker: &mut Checker) {
-    if !is_for_giba(context, register) || !is_subscribers(context, register) {
-        return;
-    }
-    match register.transaction.response(|response| matches!(response.status(), Some(401 | 407))) {
-        Some(challenge) => checker.message(false, challenge, "200"),
-        None => context.answered(checker, register.transaction, &[200]),
+fn granted(context: &RuleContext, checker: &mut Checker) {
+    // The UE answers a challenge, and that REGISTER is then no longer one for GIBA.
+    let challenged = context.flow.retried.iter().filter(|own| matches!(own.status(), Some(401 | 407)));
+    let challenged = challenged.filter(|own| own.request.message.is("REGISTER")).filter_map(Register::new);
+    for register in challenged.chain(context.registrations.registers.iter().copied()) {
+        if !is_for_giba(context, &register) || !is_subscribers(context, &register) {
+            continue;
+        }
+        match register.transaction.response(|response| matches!(response.status(), Some(401 | 407))) {
+            Some(challenge) => checker.message(false, challenge, "200"),
+            None => context.answered(checker, register.transaction, &[200]),
+        }
     }
 }
 

@@ -15,22 +15,31 @@ pub fn is_sip_port(port: u16) -> bool {
     port % 8 >= 4
 }
 
-/// An even port for RTP, and the next for RTCP (RFC 3550 clause 11).
+/// An even port for RTP, the next for RTCP (RFC 3550 clause 11), and the next two even ones for text and video.
 pub struct MediaPorts {
     pub rtp: UdpSocket,
     pub rtcp: UdpSocket,
+    further: [UdpSocket; 2],
 }
 
 impl MediaPorts {
     pub fn bind(ip: IpAddr) -> io::Result<Self> {
-        let next = |rtp: SocketAddr| {
-            if rtp.port().is_multiple_of(8) { UdpSocket::bind((ip, rtp.port() + 1)).ok() } else { None }
+        let following = |rtp: SocketAddr| {
+            let bind = |step| UdpSocket::bind((ip, rtp.port() + step)).ok();
+            if rtp.port().is_multiple_of(8) { Some((bind(1)?, [bind(2)?, bind(4)?])) } else { None }
         };
-        fresh_port(ip, next).map(|(rtp, rtcp)| Self { rtp, rtcp })
+        fresh_port(ip, following).map(|(rtp, (rtcp, further))| Self { rtp, rtcp, further })
     }
 
-    pub fn try_clone(&self) -> io::Result<Self> {
-        Ok(Self { rtp: self.rtp.try_clone()?, rtcp: self.rtcp.try_clone()? })
+    /// The two of the voice.
+    pub fn voice(&self) -> io::Result<(UdpSocket, UdpSocket)> {
+        Ok((self.rtp.try_clone()?, self.rtcp.try_clone()?))
+    }
+
+    /// The socket of a further stream.
+    pub fn further(&self, port: u16) -> io::Result<UdpSocket> {
+        let own = self.further.iter().find(|socket| socket.local_addr().is_ok_and(|own| own.port() == port));
+        own.ok_or_else(|| io::Error::other("the call has more than two streams beside the voice"))?.try_clone()
     }
 }
 

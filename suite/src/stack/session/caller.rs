@@ -86,6 +86,10 @@ impl Session {
             self.take_first_answer(dialog, &response);
             let invite = self.invite.cseq().map_or(1, |(sequence, _)| sequence);
             self.send_in(ua, dialog, "PRACK", |prack| prack.add("RAck", format!("{rseq} {invite} INVITE")));
+            // The core's own ringing may have made a dialog first. Our requests are for the one that has a session.
+            if self.phase == Phase::Early && self.dialogs[dialog].has_answer && !self.dialogs[0].has_answer {
+                self.dialogs.swap(0, dialog);
+            }
         }
     }
 
