@@ -1,6 +1,6 @@
 //! All rules, and the way to one by its id.
 
-use super::{EXPECTATION, Rule, core, device, robustness, syntax, values};
+use super::{EXPECTATION, EXPECTED_CENTRE, Rule, core, device, robustness, syntax, values};
 use crate::trace::Role;
 
 /// The rules on every message of a target, whichever it is.
@@ -13,7 +13,7 @@ pub fn all() -> impl Iterator<Item = &'static Rule> {
 
 /// All rules, with those that no single trace can break.
 pub fn listed() -> impl Iterator<Item = &'static Rule> {
-    all().chain([&EXPECTATION]).chain(&robustness::FUZZ).chain(&robustness::LOAD)
+    all().chain([&EXPECTATION]).chain(&robustness::FUZZ).chain(&robustness::LOAD).chain([&EXPECTED_CENTRE])
 }
 
 pub fn find(id: &str) -> Option<&'static Rule> {
