@@ -103,7 +103,7 @@ fn serve(
     taken
 }
 
-fn response(request: &str, status: &str, socket: &UdpSocket) -> String {
+pub fn response(request: &str, status: &str, socket: &UdpSocket) -> String {
     let mut response = format!("SIP/2.0 {status}\r\n");
     for line in request.lines().take_while(|line| !line.is_empty()) {
         if line.starts_with("To:") && !line.contains("tag=") {
