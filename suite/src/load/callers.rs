@@ -1,4 +1,4 @@
-//! The UEs of a load and its PSAP, and what they hear.
+//! The UEs that place many calls, the PSAPs that take them, and what they hear.
 
 use crate::testbed::CoreTestbed;
 use std::cell::RefCell;
@@ -10,11 +10,9 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use super::Options;
-use crate::ims::location;
 use crate::lab::{Ims, Lab, UeKind};
 use crate::media::Media;
-use crate::roles::{Abort, Endpoint, FlowResult, Ue};
+use crate::roles::{Abort, Endpoint, FlowResult, InviteBuilder, Psap, Ue};
 use crate::sip::MessageBuilder;
 use crate::stack::{MediaPorts, UserAgent};
 use crate::trace::{Entry, Role};
@@ -24,29 +22,21 @@ const AT_ONCE: usize = 20;
 
 pub struct Caller {
     pub ue: Rc<Ue>,
-    invite: MessageBuilder,
     pub media: Media,
 }
 
-/// What stands before the domain in the Content-ID of a location. A B2BUA changes much, and has to keep this.
-pub fn mark(geolocation: &str) -> Option<&str> {
-    Some(geolocation.split_once("cid:")?.1.split_once('@')?.0)
+impl Caller {
+    /// The INVITE with this caller's offer, and the media that the call goes on with.
+    pub fn prepare(&self, invite: InviteBuilder) -> (MessageBuilder, Media) {
+        let mut media = self.media.clone();
+        (invite.builder(&mut media), media)
+    }
 }
 
-impl Caller {
-    /// The INVITE of a new call, whose Call-ID is its mark too.
-    pub fn invite(&self, call_id: &str) -> MessageBuilder {
-        let mut invite = self.invite.clone();
-        invite.set("Call-ID", call_id);
-        invite.edit("From", |from| from.push_str(&call_id[8..]));
-        if let Some(old) = self.invite.get(location::HEADER).and_then(mark).filter(|old| old.len() == call_id.len()) {
-            invite.edit(location::HEADER, |value| *value = value.replace(old, call_id));
-            for at in memchr::memmem::find_iter(&self.invite.body, old) {
-                invite.body[at..at + old.len()].copy_from_slice(call_id.as_bytes());
-            }
-        }
-        invite
-    }
+/// The PSAP at one address, and the media with which it answers each call.
+pub struct Answerer {
+    pub endpoint: Rc<Endpoint>,
+    pub media: Media,
 }
 
 /// What the roles have sent and received since it was last taken.
@@ -83,29 +73,29 @@ pub struct Callers {
     pub testbed: CoreTestbed,
     pub all: Vec<Caller>,
     pub pcscf: SocketAddr,
-    pub psap: Option<(Rc<Endpoint>, Media)>,
+    /// Empty where the lab has a PSAP of its own.
+    pub psaps: Vec<Answerer>,
     pub inbox: Rc<Inbox>,
     /// Any RTP from the core ends here.
     _voice: Vec<MediaPorts>,
     _refreshers: JoinSet<FlowResult>,
 }
 
-async fn refresh(ue: Rc<Ue>) -> FlowResult {
+async fn refresh(ue: Rc<Ue>, is_emergency: bool) -> FlowResult {
     while let Some(lifetime) = ue.lifetime() {
         tokio::time::sleep((lifetime / 2).max(Duration::from_secs(1))).await;
-        ue.register(true).await?;
+        ue.register(is_emergency).await?;
     }
     Ok(())
 }
 
 impl Callers {
-    pub async fn open(lab: &Lab, ims: &Ims, options: &Options) -> FlowResult<Self> {
-        let kind = if options.is_registered { UeKind::Emergency } else { UeKind::Unregistered };
+    pub async fn open(lab: &Lab, ims: &Ims, kind: UeKind, identities: u32) -> FlowResult<Self> {
+        let (is_registered, is_emergency) = (kind != UeKind::Unregistered, kind == UeKind::Emergency);
 
         // The core may be probing the PSAP, and must not find it gone while the callers register.
         let testbed = CoreTestbed::open(lab, ims)?;
         let context = &testbed.context;
-        let psap = testbed.psap().ok().map(|psap| psap.endpoint.clone());
         let inbox = Rc::<Inbox>::default();
         let ear = inbox.clone();
         context.recorder.observe(move |entry, sent| {
@@ -113,66 +103,79 @@ impl Callers {
             false
         });
         let mut ues: Vec<Rc<Ue>> = Vec::new();
-        for step in 0..options.identities {
+        for step in 0..identities {
             let imei = lab.subscriber.imei.sibling(step);
             // Each registration has its own port. Anonymous callers share one.
             let ue = match ues.first() {
-                Some(first) if !options.is_registered => Rc::new(first.twin(imei)),
+                Some(first) if !is_registered => Rc::new(first.twin(imei)),
                 _ => {
                     let own = context.for_lab(lab.of_subscriber(step).map_err(Abort::StopRun)?);
                     testbed.keep(
                         kind,
-                        if options.is_registered {
-                            Ue::open_on_usual_port(&own, imei)?
-                        } else {
-                            Ue::open(&own, kind, imei)?
-                        },
+                        if is_emergency { Ue::open_on_usual_port(&own, imei)? } else { Ue::open(&own, kind, imei)? },
                     )
                 }
             };
             ues.push(ue);
         }
         let mut refreshers = JoinSet::new();
-        if options.is_registered {
+        if is_registered {
             for group in ues.chunks(AT_ONCE) {
                 let mut registering = JoinSet::new();
                 for ue in group {
                     let ue = Rc::clone(ue);
-                    registering.spawn_local(async move { ue.register(true).await });
+                    registering.spawn_local(async move { ue.register(is_emergency).await });
                 }
                 registering.join_all().await.into_iter().collect::<FlowResult>()?;
                 for ue in group {
-                    refreshers.spawn_local(refresh(ue.clone()));
+                    refreshers.spawn_local(refresh(ue.clone(), is_emergency));
                 }
             }
         }
 
         let (media, port) = ues[0].endpoint.silent_voice()?;
-        let (answer, other_port) = psap.as_ref().map(|endpoint| endpoint.silent_voice()).transpose()?.unzip();
-        let caller = |ue: Rc<Ue>| {
-            let mut media = media.clone();
-            Caller { invite: ue.emergency_call().with_position().builder(&mut media), media, ue }
-        };
-        let (all, _voice) = (ues.into_iter().map(caller).collect(), other_port.into_iter().chain([port]).collect());
+        let all = ues.into_iter().map(|ue| Caller { ue, media: media.clone() }).collect();
+        let (mut psaps, mut _voice) = (Vec::new(), vec![port]);
+        for endpoint in testbed.psap().into_iter().flat_map(Psap::endpoints) {
+            let (media, port) = endpoint.silent_voice()?;
+            psaps.push(Answerer { endpoint: endpoint.clone(), media });
+            _voice.push(port);
+        }
         for endpoint in testbed.endpoints() {
             endpoint.driver.act(UserAgent::prepare_for_load);
         }
         let pcscf = ims.pcscf_for(kind).socket();
-        Ok(Self { testbed, all, pcscf, psap: psap.zip(answer), inbox, _voice, _refreshers: refreshers })
+        Ok(Self { testbed, all, pcscf, psaps, inbox, _voice, _refreshers: refreshers })
     }
 
-    pub fn endpoints(&self) -> impl Iterator<Item = &Rc<Endpoint>> {
+    fn endpoints(&self) -> impl Iterator<Item = &Rc<Endpoint>> {
         let is_own = |at: &usize| *at == 0 || !Rc::ptr_eq(&self.all[*at].ue.endpoint, &self.all[0].ue.endpoint);
         (0..self.all.len())
             .filter(is_own)
             .map(|at| &self.all[at].ue.endpoint)
-            .chain(self.psap.iter().map(|(endpoint, _)| endpoint))
+            .chain(self.psaps.iter().map(|psap| &psap.endpoint))
     }
 
-    /// Ends the calls that are still up.
+    pub fn lab(&self) -> &Lab {
+        self.testbed.lab()
+    }
+
+    pub fn sockets(&self) -> Vec<SocketAddr> {
+        self.endpoints().map(|endpoint| endpoint.driver.local()).collect()
+    }
+
+    /// From now on, a call that the core puts off ends with that response.
+    pub fn stop_postponing(&self) {
+        for endpoint in self.endpoints() {
+            endpoint.driver.act(|agent| agent.ua.profile.postpones = false);
+        }
+    }
+
+    /// Ends the calls that are still up, and any normal registration.
     pub async fn clean_up(&self) {
         let context = &self.testbed.context;
         context.recorder.observe(|_, _| false);
         self.testbed.end_calls(context.lab.timers.wait).await;
+        self.testbed.end_registrations().await;
     }
 }

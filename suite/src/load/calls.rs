@@ -1,14 +1,15 @@
 //! The calls that are up. Each message moves its own call on, so the work does not grow with their number.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap, VecDeque};
-use std::net::SocketAddr;
+use std::collections::{BinaryHeap, HashMap};
 use std::time::{Duration, Instant};
 
-use super::callers::{Callers, mark};
-use super::tally::{Ending, Tally};
-use crate::ims::{Imei, location};
-use crate::sip::Uri;
+use super::callers::Callers;
+use super::judge::Ending;
+use super::legs::{Arrivals, Expected, Leg, Legs};
+use super::matching::{Certainty, Matcher};
+use crate::media::Media;
+use crate::sip::MessageBuilder;
 use crate::stack::{Handle, Session};
 use crate::trace::{Entry, Role, Trace};
 
@@ -16,13 +17,36 @@ use crate::trace::{Entry, Role, Trace};
 const MAX_OPEN: usize = 50_000;
 const MAX_ENTRIES: usize = 200;
 
+pub struct NewCall {
+    /// The index of its caller.
+    pub caller: usize,
+    pub invite: MessageBuilder,
+    pub media: Media,
+    /// With none, the first centre that it comes to answers.
+    pub expected: Option<Expected>,
+    /// Its cell as on the wire, if that may tell it from other calls.
+    pub cell: Option<String>,
+}
+
+pub struct EndedCall {
+    pub number: u64,
+    pub trace: Trace,
+    pub ending: Ending,
+    pub arrivals: Arrivals,
+    /// That its trace has its own legs, and no others.
+    pub certainty: Certainty,
+}
+
 struct Call {
     caller: usize,
+    cell: Option<String>,
     at_ue: Handle,
-    at_psap: Vec<Handle>,
-    call_id: String,
+    legs: Legs,
     /// The Call-IDs that a B2BUA has given it.
     other_call_ids: Vec<String>,
+    certainty: Certainty,
+    /// How many guesses had been made when it was placed. Any further one may be about a leg of its own.
+    guesses_before: u64,
     trace: Trace,
     /// The tap's time at which it was placed.
     since: Duration,
@@ -36,44 +60,29 @@ struct Call {
 }
 
 pub struct Calls<'a> {
-    callers: &'a Callers,
+    pub callers: &'a Callers,
+    /// How long each call lasts.
+    hold: Duration,
     open: HashMap<u64, Call>,
-    /// A call's Call-ID is this plus its number, in hex. So a message that comes after its call was given up is
-    /// still known for what it is, and is never taken for another call's.
-    call_id_base: u64,
-    by_other_call_id: HashMap<String, u64>,
-    /// For each caller, its calls that have not come to the PSAP yet.
-    undelivered: Vec<VecDeque<u64>>,
+    matcher: Matcher,
+    guesses: u64,
     alarms: BinaryHeap<Reverse<(Instant, u64)>>,
-    /// Calls at the PSAP that could not be told to be any of ours.
-    unmatched: Vec<Handle>,
-    placed: u64,
-    pub tally: Tally<'a>,
-}
-
-/// What the PSAP does next: it rings, and answers as soon as it may.
-fn take(session: &mut Session, ua: &mut crate::stack::UaCore, media: &crate::media::Media) {
-    if session.responses.is_empty() {
-        session.set_media(media.clone());
-        session.respond(ua, 180, |_| {});
-    }
-    if !session.awaits_acknowledgement() {
-        session.respond(ua, 200, |_| {});
-    }
+    /// Legs at a PSAP that could not be told to be any open call's.
+    unmatched: Vec<Leg>,
+    ended: Vec<EndedCall>,
 }
 
 impl<'a> Calls<'a> {
-    pub fn new(callers: &'a Callers, tally: Tally<'a>) -> Self {
+    pub fn new(callers: &'a Callers, hold: Duration) -> Self {
         Self {
             callers,
-            open: Default::default(),
-            call_id_base: fastrand::u64(..),
-            by_other_call_id: Default::default(),
-            undelivered: vec![VecDeque::new(); callers.all.len()],
-            alarms: Default::default(),
-            unmatched: Default::default(),
-            placed: 0,
-            tally,
+            hold,
+            open: HashMap::new(),
+            matcher: Matcher::new(callers.all.len()),
+            guesses: 0,
+            alarms: BinaryHeap::new(),
+            unmatched: Vec::new(),
+            ended: Vec::new(),
         }
     }
 
@@ -81,61 +90,55 @@ impl<'a> Calls<'a> {
         !self.open.is_empty()
     }
 
-    pub fn may_call(&self) -> bool {
-        self.callers.testbed.context.may_call()
+    pub fn is_full(&self) -> bool {
+        self.open.len() >= MAX_OPEN
     }
 
-    /// How many calls may be placed now.
-    pub fn room(&self) -> u64 {
-        if self.may_call() { (MAX_OPEN - self.open.len()) as u64 } else { 0 }
+    pub fn has_open_call_from(&self, cell: &str) -> bool {
+        self.matcher.has_open_call_from(cell)
     }
 
-    pub fn sockets(&self) -> Vec<SocketAddr> {
-        self.callers.endpoints().map(|endpoint| endpoint.driver.local()).collect()
+    /// How many open calls have come to no PSAP of ours.
+    pub fn undelivered(&self) -> usize {
+        self.matcher.undelivered()
     }
 
-    /// From now on, a call that the core puts off has failed under this load.
-    pub fn stop_postponing(&self) {
-        for endpoint in self.callers.endpoints() {
-            endpoint.driver.act(|agent| agent.ua.profile.postpones = false);
-        }
+    /// Whether a call is open, and has come to no PSAP of ours.
+    pub fn is_undelivered(&self, number: u64) -> bool {
+        self.open.get(&number).is_some_and(|call| call.legs.arrivals.offered.is_empty())
     }
 
-    pub fn place(&mut self) {
-        let (number, at) = (self.placed + 1, (self.placed % self.callers.all.len() as u64) as usize);
-        let (caller, context) = (&self.callers.all[at], &self.callers.testbed.context);
-        let call_id = format!("{:016x}", self.call_id_base.wrapping_add(number));
-        let invite = caller.invite(&call_id);
+    /// Returns the call's number. They count from 1.
+    pub fn place(&mut self, new: NewCall) -> u64 {
+        let NewCall { caller, mut invite, media, expected, cell } = new;
+        let (ue, context) = (&self.callers.all[caller].ue, &self.callers.testbed.context);
+        let number = self.matcher.admit(caller, cell.as_deref(), &mut invite);
         let (mut trace, since) = (Trace::new(Role::Core), context.recorder.elapsed());
-        if let Some(registration) = self.callers.inbox.registrations.borrow().get(caller.ue.call_id()) {
+        if let Some(registration) = self.callers.inbox.registrations.borrow().get(ue.call_id()) {
             for entry in registration.iter().take(2) {
                 trace.add(Entry { at: Duration::ZERO, ..entry.clone() });
             }
             trace.inherited = trace.entries.len();
         }
-        let at_ue =
-            caller.ue.endpoint.driver.act(|agent| agent.call(invite, self.callers.pcscf, Some(caller.media.clone())));
-        self.undelivered[at].push_back(number);
-        let deadline = Instant::now() + context.lab.timers.wait;
-        self.open.insert(
-            number,
-            Call {
-                caller: at,
-                at_ue,
-                at_psap: Default::default(),
-                call_id,
-                other_call_ids: Vec::new(),
-                trace,
-                since,
-                setup: None,
-                hang_up_at: None,
-                has_hung_up: false,
-                deadline,
-                alarm: None,
-            },
-        );
-        (self.placed, self.tally.placed) = (number, number);
+        let call = Call {
+            caller,
+            cell,
+            at_ue: ue.endpoint.driver.act(|agent| agent.call(invite, self.callers.pcscf, Some(media))),
+            legs: Legs::new(expected),
+            other_call_ids: Vec::new(),
+            certainty: Certainty::Marked,
+            guesses_before: self.guesses,
+            trace,
+            since,
+            setup: None,
+            hang_up_at: None,
+            has_hung_up: false,
+            deadline: Instant::now() + context.lab.timers.wait,
+            alarm: None,
+        };
+        self.open.insert(number, call);
         self.step(number);
+        number
     }
 
     /// Waits for a message, an alarm or `limit`. Returns how much later than asked for it has woken.
@@ -149,69 +152,53 @@ impl<'a> Calls<'a> {
         limit.elapsed()
     }
 
-    /// The number of the call that we gave this Call-ID, whether it is still open or not.
-    fn number_of(&self, call_id: &str) -> Option<u64> {
-        let number = u64::from_str_radix(call_id, 16).ok()?.wrapping_sub(self.call_id_base);
-        (1..=self.placed).contains(&number).then_some(number)
-    }
-
-    /// The call that an INVITE at the PSAP belongs to, where neither Call-ID nor mark tells: the caller's oldest.
-    fn guess(&self, entry: &Entry) -> Option<u64> {
-        let (message, all) = (&entry.message, &self.callers.all);
-        let numbers = || ["P-Asserted-Identity", "From"].into_iter().flat_map(|name| message.addresses(name));
-        let by_number = || {
-            let mut numbers = numbers().filter_map(|address| Uri::parse(address.uri).ok()?.number());
-            numbers.find_map(|number| {
-                all.iter().position(|caller| caller.ue.endpoint.context.lab.subscriber.msisdn.as_str() == number)
-            })
-        };
-        let by_imei = Imei::of(message).and_then(|imei| all.iter().position(|caller| caller.ue.imei == imei));
-        match by_imei.or_else(by_number) {
-            Some(caller) => self.undelivered[caller].front().copied(),
-            // With nothing to tell them apart, all callers send the same.
-            None => self.undelivered.iter().filter_map(VecDeque::front).min().copied(),
+    /// The session that a message has begun at one of our PSAPs.
+    fn leg_begun_by(&self, entry: &Entry) -> Option<Leg> {
+        if entry.to != Role::Psap || !entry.message.is_initial_invite() {
+            return None;
         }
+        let mut psaps = self.callers.psaps.iter().enumerate();
+        psaps.find_map(|(psap, own)| Some(Leg { psap, handle: own.endpoint.driver.get().invited_by(&entry.message)? }))
     }
 
     fn note(&mut self, entry: Entry) -> Option<u64> {
-        let message = &entry.message;
-        let is_delivery = entry.to == Role::Psap && message.is_initial_invite();
-        let session = match &self.callers.psap {
-            Some((psap, _)) if is_delivery => psap.driver.get().invited_by(message),
-            _ => None,
-        };
-        let known = self.number_of(message.call_id()).or_else(|| self.by_other_call_id.get(message.call_id()).copied());
-        let mut number = known;
-        if number.is_none() && session.is_some() {
-            let marked = message.header(location::HEADER).and_then(mark).and_then(|mark| self.number_of(mark));
-            number = marked.or_else(|| self.guess(&entry));
+        let (message, leg, lab) = (&entry.message, self.leg_begun_by(&entry), self.callers.lab());
+        let known = self.matcher.by_call_id(message.call_id());
+        let (mut number, mut certainty) = (known, Certainty::Marked);
+        if known.is_none() && leg.is_some() {
+            let sole = if self.open.len() == 1 { self.open.keys().next().copied() } else { None };
+            (number, certainty) = self.matcher.identify(message, &self.callers.all, sole);
+            self.guesses += u64::from(certainty == Certainty::Guessed);
         }
         let Some((number, call)) = number.and_then(|number| Some((number, self.open.get_mut(&number)?))) else {
-            self.unmatched.extend(session);
+            self.unmatched.extend(leg);
             return None;
         };
         if known.is_none() {
             call.other_call_ids.push(message.call_id().to_owned());
-            self.by_other_call_id.insert(message.call_id().to_owned(), number);
+            call.certainty = call.certainty.max(certainty);
+            self.matcher.note_other_call_id(number, message.call_id());
         }
-        if let Some(session) = session {
-            call.at_psap.push(session);
-            self.undelivered[call.caller].retain(|own| *own != number);
+        if leg.is_some() {
+            self.matcher.note_delivery(number, call.caller);
         }
         if entry.to == Role::Ue && message.is_success() && message.transaction_method() == "INVITE" {
             call.setup.get_or_insert(entry.at - call.since);
         }
-        if call.trace.entries.len() < MAX_ENTRIES {
-            call.trace.add(Entry { at: entry.at.saturating_sub(call.since), ..entry });
-            if call.trace.entries.last().is_some_and(|last| !last.repeat) {
-                call.deadline = call.deadline.max(Instant::now() + self.callers.testbed.context.lab.timers.wait);
-            }
+        if call.trace.entries.len() == MAX_ENTRIES {
+            self.unmatched.extend(leg);
+            return Some(number);
+        }
+        call.trace.add(Entry { at: entry.at.saturating_sub(call.since), ..entry });
+        if let Some(added) = call.trace.entries.last().filter(|added| !added.repeat || leg.is_some()) {
+            call.legs.note(added, leg, lab);
+            call.deadline = call.deadline.max(Instant::now() + lab.timers.wait);
         }
         Some(number)
     }
 
-    /// Deals with all that has come, and with the alarms that are due.
-    pub fn work(&mut self) {
+    /// Deals with all that has come, and with the alarms that are due. Returns the calls that have ended.
+    pub fn work(&mut self) -> Vec<EndedCall> {
         loop {
             let mut numbers = self.take_inbox();
             while self.alarms.peek().is_some_and(|Reverse((alarm, _))| *alarm <= Instant::now()) {
@@ -228,9 +215,10 @@ impl<'a> Calls<'a> {
             }
         }
         // An INVITE is left over if its call was given up before it came, or if someone else sent it.
-        for (session, (psap, _)) in self.unmatched.drain(..).zip(self.callers.psap.iter().cycle()) {
-            psap.driver.act(|agent| agent.dismiss(session));
+        for leg in self.unmatched.drain(..) {
+            leg.dismiss(&self.callers.psaps);
         }
+        std::mem::take(&mut self.ended)
     }
 
     fn take_inbox(&mut self) -> Vec<u64> {
@@ -242,50 +230,39 @@ impl<'a> Calls<'a> {
 
     fn step(&mut self, number: u64) {
         let Some(call) = self.open.get_mut(&number) else { return };
-        let (ue, now, timers) = (
-            &self.callers.all[call.caller].ue.endpoint.driver,
-            Instant::now(),
-            &self.callers.testbed.context.lab.timers,
-        );
-        let (mut is_acknowledged, mut is_released) = (true, true);
-        if let Some((psap, media)) = &self.callers.psap {
-            let has = |handle: &Handle, test: fn(&Session) -> bool| psap.driver.get().session(*handle).is_none_or(test);
-            for handle in call
-                .at_psap
-                .iter()
-                .filter(|own| !has(own, |session| session.outcome().is_some() || session.awaits_acknowledgement()))
-            {
-                psap.driver.act(|agent| agent.act(*handle, |session, ua| take(session, ua, media)));
-            }
-            is_acknowledged = call.at_psap.iter().any(|own| has(own, |session| session.has_received("ACK")));
-            is_released = call.at_psap.iter().all(|own| has(own, Session::is_over));
+        let (ue, psaps) = (&self.callers.all[call.caller].ue.endpoint.driver, &self.callers.psaps);
+        let (now, wait) = (Instant::now(), self.callers.lab().timers.wait);
+        let answer_at = call.legs.serve(psaps, now);
+        if let Some(due) = answer_at {
+            call.deadline = call.deadline.max(due + wait);
         }
+        let is_acknowledged = psaps.is_empty() || call.legs.is_acknowledged(psaps);
         let (is_over, is_answered) = ue
             .get()
             .session(call.at_ue)
             .map_or((true, true), |session| (session.is_over(), session.reply_to("BYE").is_some()));
         if call.setup.is_some() && is_acknowledged && !is_over {
-            let due = *call.hang_up_at.get_or_insert(now + self.tally.options.hold);
-            call.deadline = call.deadline.max(due + timers.wait);
+            let due = *call.hang_up_at.get_or_insert(now + self.hold);
+            call.deadline = call.deadline.max(due + wait);
             if due <= now {
                 call.has_hung_up = true;
                 ue.act(|agent| agent.act(call.at_ue, Session::end));
             }
         }
-        let is_done = is_over && is_released && (is_answered || !call.has_hung_up);
+        let is_done = is_over && call.legs.are_released(psaps) && (is_answered || !call.has_hung_up);
         // Whether a call in doubt has gone astray is for the guard to say.
-        if call.deadline <= now
-            && let Some(deadline) =
-                self.callers.testbed.context.recorder.with_guard(|guard| guard.deadline_of(&call.call_id)).flatten()
-        {
-            call.deadline = deadline + timers.wait;
+        if call.deadline <= now {
+            let (recorder, call_id) = (&self.callers.testbed.context.recorder, self.matcher.mark_of(number));
+            if let Some(deadline) = recorder.with_guard(|guard| guard.deadline_of(&call_id)).flatten() {
+                call.deadline = deadline + wait;
+            }
         }
         if is_done || call.deadline <= now {
             return self.close(number, is_done);
         }
         let due = match call.hang_up_at {
             Some(at) if !call.has_hung_up && !is_over => at,
-            _ => call.deadline,
+            _ => answer_at.unwrap_or(call.deadline),
         };
         if call.alarm.is_none_or(|alarm| due < alarm) {
             call.alarm = Some(due);
@@ -298,15 +275,16 @@ impl<'a> Calls<'a> {
         let others = self.take_inbox();
         if let Some(mut call) = self.open.remove(&number) {
             self.callers.all[call.caller].ue.endpoint.driver.act(|agent| agent.dismiss(call.at_ue));
-            for (session, (psap, _)) in call.at_psap.iter().zip(self.callers.psap.iter().cycle()) {
-                psap.driver.act(|agent| agent.dismiss(*session));
-            }
-            for call_id in &call.other_call_ids {
-                self.by_other_call_id.remove(call_id);
-            }
-            self.undelivered[call.caller].retain(|own| *own != number);
+            call.legs.dismiss(&self.callers.psaps);
+            self.matcher.forget(number, call.caller, call.cell.as_deref(), &call.other_call_ids);
             call.trace.end = self.callers.testbed.context.recorder.elapsed() - call.since;
-            self.tally.judge(number, call.trace, Ending { setup: call.setup, is_done });
+            self.ended.push(EndedCall {
+                number,
+                trace: call.trace,
+                ending: Ending { setup: call.setup, is_done },
+                arrivals: call.legs.arrivals,
+                certainty: if self.guesses > call.guesses_before { Certainty::Guessed } else { call.certainty },
+            });
         }
         let now = Instant::now();
         for other in others {

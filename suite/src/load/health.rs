@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 /// A call that starts this much too late, or a pause as long, is more than a scheduler's jitter.
-const SLACK: Duration = Duration::from_millis(100);
+pub const SLACK: Duration = Duration::from_millis(100);
+const STANDSTILL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct GeneratorHealth {
@@ -12,6 +13,8 @@ pub struct GeneratorHealth {
     late: u64,
     /// The longest time in which nothing was read.
     longest_pause: Duration,
+    /// How often that was long enough for the core to find us silent.
+    standstills: u64,
     /// Datagrams that found a socket of ours full.
     dropped: u64,
 }
@@ -23,6 +26,12 @@ impl GeneratorHealth {
 
     pub fn note_delay(&mut self, delay: Duration) {
         self.longest_pause = self.longest_pause.max(delay);
+        self.standstills += u64::from(delay > STANDSTILL);
+    }
+
+    /// A count that rises each time that imsos may have missed a message, or answered one too late.
+    pub fn lapses(&self) -> u64 {
+        self.standstills + self.dropped
     }
 
     /// Only Linux tells of drops.
@@ -47,7 +56,7 @@ impl GeneratorHealth {
     pub fn complaint(&self, rate: f64) -> Option<String> {
         let signs = [
             (self.late * 100 > self.started, format!("{} calls started over {} ms late", self.late, SLACK.as_millis())),
-            (self.longest_pause > SLACK * 10, format!("it stood still for {} ms", self.longest_pause.as_millis())),
+            (self.standstills > 0, format!("it stood still for {} ms", self.longest_pause.as_millis())),
             (self.dropped > 0, format!("its own sockets dropped {} datagrams", self.dropped)),
         ];
         let signs = Vec::from_iter(signs.into_iter().filter(|(shows, _)| *shows).map(|(_, sign)| sign)).join(", and ");

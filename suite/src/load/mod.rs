@@ -1,75 +1,95 @@
-//! Emergency calls at a set rate, each judged by the rules of a run.
+//! Emergency calls at a set rate, each judged by the rules of a run. `routes` makes its calls with these parts too.
 
 mod callers;
 mod calls;
 mod health;
+mod judge;
+mod legs;
+mod matching;
 mod options;
+mod pace;
 mod tally;
 
 use std::pin::pin;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use callers::Callers;
-use calls::Calls;
-use health::GeneratorHealth;
+pub use callers::{Caller, Callers};
+pub use calls::{Calls, EndedCall, NewCall};
+pub use health::GeneratorHealth;
+pub use judge::{Judge, refusal};
+pub use legs::Expected;
+pub use matching::Certainty;
 pub use options::Options;
+pub use pace::{Plan, call_alone, drive};
 pub use tally::Tally;
 
-use crate::lab::{Ims, Lab};
+use crate::lab::{Ims, Lab, UeKind};
+use crate::media::Media;
 use crate::roles::{Abort, FlowResult};
 use crate::run::place_opening_call;
+use crate::sip::MessageBuilder;
 use crate::verdict::Run;
 
-/// How often the progress is shown.
-const TICK: Duration = Duration::from_millis(200);
+/// The same call again and again, from each caller in turn.
+struct Load<'a> {
+    /// One for each caller.
+    invites: Vec<(MessageBuilder, Media)>,
+    tally: Tally<'a>,
+    show: &'a mut dyn FnMut(&Tally),
+}
 
-/// The calls that fall into one such slot start together. Waking for each costs more than the call itself.
-const SLOT_MS: f64 = 4.0;
-
-/// Places the calls, and sees each to its end.
-async fn drive(
-    calls: &mut Calls<'_>,
-    options: &Options,
-    health: &mut GeneratorHealth,
-    show: &mut dyn FnMut(&Tally),
-) -> FlowResult {
-    // The first call goes alone: the others are made only if it gets through.
-    calls.place();
-    while calls.is_busy() {
-        calls.wait(Instant::now() + TICK).await;
-        calls.work();
+impl Load<'_> {
+    fn next_call(&mut self) -> NewCall {
+        let caller = (self.tally.placed % self.invites.len() as u64) as usize;
+        self.tally.placed += 1;
+        let (invite, media) = self.invites[caller].clone();
+        NewCall { caller, invite, media, expected: None, cell: None }
     }
-    calls.tally.require_connection()?;
-    calls.stop_postponing();
 
-    let (mut began, mut placed, mut shown) = (Instant::now(), 1, Instant::now());
-    let slot = |number: u64| ((number - 1) as f64 * 1000.0 / options.rate / SLOT_MS).floor();
-    let due = |began: Instant, number: u64| began + Duration::from_secs_f64(slot(number) * SLOT_MS / 1000.0);
-    while placed < options.calls || calls.is_busy() {
-        let now = Instant::now();
-        // The calls that the guard holds back are not late by our doing, and must not come as a burst.
-        if !calls.may_call() && due(began, placed) < now {
-            began += now - due(began, placed);
-        }
-        // A few at a time, so that responses are read in between.
-        for _ in 0..calls.room().min(options.calls - placed).min(16) {
-            if due(began, placed) <= now {
-                health.note_start(now - due(began, placed));
-                calls.place();
-                placed += 1;
-            }
-        }
-        calls.work();
-        if now - shown >= TICK {
-            shown = now;
-            health.look_at(&calls.sockets());
-            show(&calls.tally);
-        }
-        let next =
-            if placed < options.calls && calls.room() > 0 { due(began, placed).min(now + TICK) } else { now + TICK };
-        health.note_delay(calls.wait(next).await);
+    async fn run(&mut self, calls: &mut Calls<'_>, health: &mut GeneratorHealth) -> FlowResult {
+        // The first call goes alone: the others are made only if it gets through.
+        let first = call_alone(calls, self.next_call()).await;
+        self.judge(first, health);
+        self.tally.require_connection()?;
+        calls.callers.stop_postponing();
+        drive(calls, self, self.tally.options.rate, health).await;
+        Ok(())
     }
-    Ok(())
+}
+
+impl Plan for Load<'_> {
+    const CATCHES_UP: bool = true;
+
+    fn has_more(&self) -> bool {
+        self.tally.placed < self.tally.options.calls
+    }
+
+    fn holds_back(&self, _: &Calls) -> bool {
+        false
+    }
+
+    fn place_next(&mut self, calls: &mut Calls, _: &GeneratorHealth) {
+        calls.place(self.next_call());
+    }
+
+    fn judge(&mut self, call: EndedCall, _: &GeneratorHealth) {
+        self.tally.judge(call.number, call.trace, call.ending);
+    }
+
+    fn show(&mut self) {
+        (self.show)(&self.tally);
+    }
+}
+
+pub async fn unless_interrupted<T>(
+    interrupt: impl Future<Output = ()>,
+    work: impl Future<Output = FlowResult<T>>,
+) -> FlowResult<T> {
+    tokio::select! {
+        biased;
+        () = interrupt => Err(Abort::StopRun("interrupted".to_owned())),
+        end = work => end,
+    }
 }
 
 pub async fn load(
@@ -85,17 +105,20 @@ pub async fn load(
         return run;
     }
 
-    let interrupted = Abort::StopRun("interrupted".to_owned());
-    let callers = tokio::select! { biased; () = interrupt.as_mut() => Err(interrupted.clone()), callers = Callers::open(lab, ims, options) => callers };
+    let kind = if options.is_registered { UeKind::Emergency } else { UeKind::Unregistered };
+    let callers = unless_interrupted(interrupt.as_mut(), Callers::open(lab, ims, kind, options.identities)).await;
     let end = match callers {
         Ok(callers) => {
-            let (mut calls, mut health) = (Calls::new(&callers, Tally::new(lab, options)), GeneratorHealth::default());
-            let driven = callers.testbed.context.guarded(drive(&mut calls, options, &mut health, &mut show));
-            let end = tokio::select! { biased; () = interrupt => Err(interrupted), end = driven => end };
-            health.look_at(&calls.sockets());
+            let invite = |caller: &Caller| caller.prepare(caller.ue.emergency_call().with_position());
+            let invites = callers.all.iter().map(invite).collect();
+            let mut load = Load { invites, tally: Tally::new(lab, options), show: &mut show };
+            let (mut calls, mut health) = (Calls::new(&callers, options.hold), GeneratorHealth::default());
+            let driven = callers.testbed.context.guarded(load.run(&mut calls, &mut health));
+            let end = unless_interrupted(interrupt, driven).await;
+            health.look_at(&callers.sockets());
             callers.clean_up().await;
             run.outcomes.clear();
-            calls.tally.conclude(&mut run, health.complaint(options.rate), end.is_ok());
+            load.tally.conclude(&mut run, health.complaint(options.rate), end.is_ok());
             end
         }
         Err(abort) => Err(abort),

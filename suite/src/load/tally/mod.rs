@@ -1,18 +1,17 @@
 //! Judges each call of a load, and keeps figures whose size does not grow with the number of calls.
 
-use crate::verdict::{
-    CaseInfo, Confidence, Evidence, Figures, Outcome, Percentiles, Policy, Run, Verdict, WeighedFinding, decide,
-};
+use crate::verdict::{CaseInfo, Confidence, Evidence, Figures, Outcome, Percentiles, Policy, Run, Verdict, decide};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
 use super::Options;
+use super::judge::{Ending, Judge};
 use crate::lab::Lab;
 use crate::roles::{Abort, FlowResult};
 use crate::rules::{self, Finding, Rule};
-use crate::trace::{Role, Trace};
+use crate::trace::Trace;
 
 /// How many calls are kept with their traces for each rule, and in all. The first few with a plainly wrong message
 /// are kept beyond that.
@@ -22,12 +21,6 @@ const KEPT: usize = 30;
 const MAX_POINTS: usize = 120;
 /// What a call is counted under that broke no rule, and still did not go through.
 const NOT_COMPLETED: &str = "not completed";
-
-pub struct Ending {
-    pub setup: Option<Duration>,
-    /// It was not given up.
-    pub is_done: bool,
-}
 
 /// A call that the reports show.
 struct Kept {
@@ -49,12 +42,6 @@ fn excuse(outcome: &mut Outcome, why: &str, still_counted: &BTreeSet<&str>) {
         outcome.verdict = Verdict::Skipped;
         outcome.reason = Some(format!("{reason}not counted against the core: {why}"));
     }
-}
-
-/// Whether a finding fails its call, and stands on something other than a failure response. Such a response may be the
-/// core's answer to a PSAP or a UE that it found silent, and cores differ in the status that they use for that.
-fn may_be_plain(judged: &WeighedFinding) -> bool {
-    judged.fails && judged.finding.entry.as_ref().is_none_or(|entry| entry.message.status() < Some(400))
 }
 
 /// Microseconds, to two digits.
@@ -123,43 +110,14 @@ impl<'a> Tally<'a> {
         }
     }
 
-    fn outcome(&self, number: u64, trace: &Trace, end: &FlowResult) -> Outcome {
-        let results = rules::judge(trace, self.lab);
-        let case = CaseInfo::named(format!("load/call/{number}"), format!("Call {number}"), []);
-        let policy = Policy { waivers: &self.lab.waivers, is_strict: self.options.strict };
-        decide(&case, policy, Evidence { end, ..Evidence::sound(results) })
-    }
-
-    /// The rules that a call has broken however slow imsos was. What is missing may only be late, so the call is
-    /// judged again as if no time had passed.
-    fn plainly_broken(&self, number: u64, trace: &Trace, outcome: &Outcome) -> BTreeSet<&'static str> {
-        if !outcome.findings.iter().any(may_be_plain) {
-            return BTreeSet::new();
-        }
-        let without_waiting = self.outcome(number, &Trace { is_complete: false, ..trace.clone() }, &Ok(()));
-        without_waiting.findings.into_iter().filter(may_be_plain).map(|judged| judged.finding.rule.id).collect()
-    }
-
-    pub(super) fn judge(&mut self, number: u64, trace: Trace, Ending { setup, is_done }: Ending) {
-        if let Some(setup) = setup {
+    pub(super) fn judge(&mut self, number: u64, trace: Trace, ending: Ending) {
+        if let Some(setup) = ending.setup {
             self.note_time(setup);
         }
-        let end = match (setup, is_done) {
-            (Some(_), true) => Ok(()),
-            (None, true) => {
-                let refusal = trace.without_retransmissions().find(|entry| {
-                    let message = &entry.message;
-                    entry.to == Role::Ue && message.transaction_method() == "INVITE" && message.status() >= Some(300)
-                });
-                let refusal = refusal.map_or("no response".to_owned(), |entry| entry.message.summary());
-                Err(Abort::Unexpected(format!("it ended with {refusal}")))
-            }
-            _ => Err(Abort::Timeout(format!(
-                "it did not get to its end: nothing came in {}",
-                humantime::format_duration(self.lab.timers.wait)
-            ))),
-        };
-        let outcome = self.outcome(number, &trace, &end);
+        let judge = Judge { lab: self.lab, is_strict: self.options.strict };
+        let case = CaseInfo::named(format!("load/call/{number}"), format!("Call {number}"), []);
+        let end = ending.as_flow(&trace, self.lab);
+        let outcome = judge.decide(&case, rules::judge(&trace, self.lab), &end);
         self.ended += 1;
         if self.ended < 100 || outcome.judged.len() > self.judged.len() {
             self.judged.extend(outcome.judged.iter().map(|rule| (rule.id, *rule)));
@@ -168,10 +126,10 @@ impl<'a> Tally<'a> {
         if outcome.verdict == Verdict::Inconclusive {
             broken.insert(NOT_COMPLETED);
         }
-        if setup.is_none() {
+        if ending.setup.is_none() {
             self.latest_refusal = end.as_ref().err().map(|abort| abort.reason().to_owned());
         }
-        let plainly_broken = self.plainly_broken(number, &trace, &outcome);
+        let plainly_broken = judge.plainly_broken(&trace, &outcome);
         self.failed += u64::from(outcome.verdict != Verdict::Pass);
         self.plainly_failed += u64::from(!plainly_broken.is_empty());
         let mut is_among_the_first = false;
@@ -183,9 +141,7 @@ impl<'a> Tally<'a> {
         // These may be all that fails the run, so the calls that were only slow must not crowd them out.
         let is_evidence = !plainly_broken.is_empty() && self.plainly_failed <= KEPT_EACH;
         if is_evidence || (is_among_the_first && self.kept.len() < KEPT) {
-            let outcome =
-                Outcome { time: trace.end, trace: Some(trace), lab: Some(self.lab.settings.clone()), ..outcome };
-            self.kept.push(Kept { outcome, plainly_broken });
+            self.kept.push(Kept { outcome: judge.with_trace(outcome, trace), plainly_broken });
         }
     }
 

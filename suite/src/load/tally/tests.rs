@@ -7,7 +7,7 @@ use rstest::rstest;
 
 use super::*;
 use crate::sip::{Message, MessageBuilder};
-use crate::trace::Entry;
+use crate::trace::{Entry, Role};
 
 const OPTIONS: Options = Options {
     rate: 1.0,
