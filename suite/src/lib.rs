@@ -17,6 +17,7 @@ mod media;
 mod reference;
 mod report;
 mod roles;
+mod routes;
 mod rules;
 mod run;
 mod scenario;

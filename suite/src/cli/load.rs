@@ -16,6 +16,10 @@ fn within(text: &str, range: std::ops::RangeInclusive<f64>) -> Result<f64, Strin
     number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
 }
 
+pub fn rate(text: &str) -> Result<f64, String> {
+    within(text, 0.01..=1e6)
+}
+
 fn time(text: &str) -> Result<Duration, &'static str> {
     humantime::parse_duration(text)
         .ok()
@@ -28,7 +32,7 @@ pub struct Loading {
     /// The lab file
     lab: PathBuf,
     /// Calls a second
-    #[arg(long, value_name = "N", value_parser = |text: &str| within(text, 0.01..=1e6))]
+    #[arg(long, value_name = "N", value_parser = rate)]
     rate: f64,
     /// How many calls in all
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]

@@ -8,6 +8,7 @@ mod load;
 mod log;
 mod progress;
 mod psap;
+mod routes;
 mod run;
 mod select;
 mod serve;
@@ -131,6 +132,11 @@ enum Command {
         after_help = "Example:\n  imsos load lab.toml --rate 200 --calls 60000 --identities 50 --registered --max-setup 500ms"
     )]
     Load(load::Loading),
+    /// Check which centre each cell, position and service of a table reaches
+    #[command(
+        after_help = "Examples:\n  imsos routes lab.toml cells.xlsx --rate 50\n  imsos routes lab.toml cells.xlsx --failed\n\nThe table has the columns dial and centre; for a cell mcc, mnc, tac and cell in hex, or tac_dec and\ncell_dec, and perhaps access; for a position latitude and longitude."
+    )]
+    Routes(routes::Routing),
     /// List the cases
     #[command(after_help = "Example:\n  imsos list device/380/")]
     List {
@@ -304,6 +310,7 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         },
         Command::Control { address, verb, words } => serve::control(address, verb, words.into_iter().next())?,
         Command::Load(loading) => return load::load(loading).await,
+        Command::Routes(routing) => return routes::routes(routing).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "imsos", &mut script);

@@ -122,7 +122,7 @@ pub fn read_lab(path: &Path) -> Result<Lab, Failure> {
 }
 
 /// Looks the lab's names up. The inner error names one that cannot be resolved, which leaves a run with no verdict.
-async fn resolve(path: &Path, lab: &mut Lab) -> Result<Result<(), String>, Failure> {
+pub async fn resolve(path: &Path, lab: &mut Lab) -> Result<Result<(), String>, Failure> {
     let resolved = Resolver::complete(lab).await;
     lab.check_addresses().map_err(|error| Failure(Exit::Usage, terminal::file_error(path, &error)))?;
     Ok(resolved)

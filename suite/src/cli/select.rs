@@ -8,7 +8,7 @@ use crate::report::terminal;
 use crate::rules;
 use crate::scenario::{self, Case};
 use crate::trace::Role;
-use crate::verdict::matches;
+use crate::verdict::{ROUTES_PREFIX, centre_case_id, matches};
 use std::path::Path;
 
 /// Refuses a name, and offers the nearest known one.
@@ -97,11 +97,10 @@ fn check_fault(name: Option<&str>, targets: &[Role]) -> Result<(), Failure> {
 /// A waiver with a misspelt id would never apply.
 pub fn check_waivers(lab: &Lab, catalogue: &[Case]) -> Result<(), Failure> {
     for waiver in &lab.waivers {
-        if let Some(id) = waiver
-            .rule
-            .as_ref()
-            .filter(|id| rules::find(id).is_none() && !id.eq_ignore_ascii_case(rules::EXPECTATION.id))
-        {
+        let is_beyond_traces = |id: &str| {
+            [&rules::EXPECTATION, &rules::EXPECTED_CENTRE].iter().any(|rule| rule.id.eq_ignore_ascii_case(id))
+        };
+        if let Some(id) = waiver.rule.as_ref().filter(|id| rules::find(id).is_none() && !is_beyond_traces(id)) {
             return Err(unknown(
                 "a waiver names the unknown rule",
                 id,
@@ -109,10 +108,18 @@ pub fn check_waivers(lab: &Lab, catalogue: &[Case]) -> Result<(), Failure> {
                 "imsos ledger",
             ));
         }
-        waiver
-            .case
-            .iter()
-            .try_for_each(|filter| require_match(filter, catalogue, "a waiver names the unknown case"))?;
+        if let Some(filter) = waiver.case.as_ref().filter(|filter| !names_routes(filter, lab)) {
+            require_match(filter, catalogue, "a waiver names the unknown case")?;
+        }
     }
     Ok(())
+}
+
+/// Whether a filter picks the case that `routes` has for one of the lab's centres, or rows of it.
+fn names_routes(filter: &str, lab: &Lab) -> bool {
+    let filter = filter.trim().to_lowercase();
+    let without_row = filter.rsplit_once('/').map_or("", |(centre, _)| centre);
+    let is_picked =
+        |id: String| matches(&filter, &id) || (without_row.starts_with(ROUTES_PREFIX) && matches(without_row, &id));
+    lab.centre_names().into_iter().map(centre_case_id).any(is_picked)
 }

@@ -5,6 +5,7 @@ mod files;
 mod grammar;
 mod machines;
 mod messages;
+mod routing_table;
 mod second_opinion;
 mod secured;
 #[cfg(test)]
@@ -17,6 +18,7 @@ pub use files::{capture, text};
 pub use grammar::grammar;
 pub use machines::stack;
 pub use messages::{bodies, message, parse, structured};
+pub use routing_table::routing_table;
 pub use secured::{esp, security, stream};
 pub use traces::{reports, rules};
 pub use values::{finding_file, ims_values, lab_file, uri, xml};

@@ -22,6 +22,7 @@ fn files(folder: &str) -> Vec<PathBuf> {
 #[case::lab_file("lab_file", crate::fuzz_targets::lab_file)]
 #[case::case_file("case_file", crate::fuzz_targets::case_file)]
 #[case::finding_file("finding_file", crate::fuzz_targets::finding_file)]
+#[case::routing_table("routing_table", crate::fuzz_targets::routing_table)]
 #[case::rules("rules", crate::fuzz_targets::rules)]
 #[case::reports("reports", crate::fuzz_targets::reports)]
 #[case::capture("capture", crate::fuzz_targets::capture)]

@@ -2,15 +2,34 @@
 
 use std::io;
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Folder;
 use super::text::{file_line, line_number, visible, visible_lines};
 use crate::trace::{Entry, Trace};
-use crate::verdict::{Cause, Outcome, Run, Verdict, WeighedFinding};
+use crate::verdict::{Cause, Outcome, Routing, Run, Verdict, WeighedFinding};
+
+/// A list of wrong rows may be long, so it is written as it stands and never made into a `Value`.
+#[derive(Serialize)]
+struct Report<'a> {
+    #[serde(flatten)]
+    common: Value,
+    routes: Option<Routes<'a>>,
+}
+
+#[derive(Serialize)]
+struct Routes<'a> {
+    #[serde(flatten)]
+    routing: &'a Routing,
+    calls: Vec<Value>,
+}
 
 pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
-    let report = json!({
+    let mut cases =
+        Vec::from_iter(run.shown().enumerate().map(|(at, outcome)| case(outcome, folder.capture_of(at, outcome))));
+    let calls = cases.split_off(run.outcomes.len());
+    let common = json!({
         "format": 1,
         "imsos": env!("CARGO_PKG_VERSION"),
         "started": humantime::format_rfc3339_seconds(run.started).to_string(),
@@ -29,9 +48,12 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
         "unneeded_waivers": run.unneeded_waivers,
         "load": run.load,
         "fuzz": run.fuzz,
-        "cases": Vec::from_iter(run.outcomes.iter().enumerate().map(|(at, outcome)| case(outcome, folder.capture_of(at, outcome)))),
+        "cases": cases,
     });
-    Ok([serde_json::to_vec_pretty(&report)?, vec![b'\n']].concat())
+    let routes = run.routes.as_ref().map(|routing| Routes { routing, calls });
+    let mut text = serde_json::to_vec_pretty(&Report { common, routes })?;
+    text.push(b'\n');
+    Ok(text)
 }
 
 fn cause(cause: &Cause) -> Value {

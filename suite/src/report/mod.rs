@@ -7,6 +7,7 @@ mod junit;
 pub mod ladder;
 pub mod ledger;
 pub mod pcapng;
+pub mod routes;
 pub mod terminal;
 mod text;
 
@@ -23,6 +24,10 @@ pub const FILES: [(&str, Writer); 3] =
     [("junit.xml", junit::write), ("report.json", json::write), ("report.html", html::write)];
 /// The folder beside those, with a capture for each case.
 pub const CAPTURES: &str = "captures";
+/// The routing table with its results, which only `routes` writes.
+pub const ROUTES_RESULT: &str = "routes-result.csv";
+/// The most characters of a capture's name.
+const MAX_NAME: usize = 200;
 
 /// The folder that a run's reports go to.
 pub struct Folder(pub PathBuf);
@@ -31,6 +36,12 @@ fn is_our_capture(path: &Path) -> bool {
     let mut start = [0; 34];
     let is_read = std::fs::File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok();
     is_read && path.extension().is_some_and(|kind| kind == "pcapng") && start.ends_with(b"imsos ")
+}
+
+/// An id may hold the name of a centre, which may be any text. Its end tells it from others.
+fn file_name(id: &str) -> String {
+    let name = id.replace(|c: char| !c.is_ascii_alphanumeric() && !"._+".contains(c), "-");
+    name[name.len().saturating_sub(MAX_NAME)..].to_owned()
 }
 
 impl Folder {
@@ -44,8 +55,8 @@ impl Folder {
         tempfile::tempfile_in(&self.0)?;
         let captures =
             std::fs::read_dir(self.0.join(CAPTURES)).into_iter().flatten().flatten().map(|entry| entry.path());
-        for path in FILES.iter().map(|(name, _)| self.0.join(name)).chain(captures.filter(|path| is_our_capture(path)))
-        {
+        let reports = FILES.iter().map(|(name, _)| *name).chain([ROUTES_RESULT]).map(|name| self.0.join(name));
+        for path in reports.chain(captures.filter(|path| is_our_capture(path))) {
             std::fs::remove_file(path)
                 .or_else(|e| if e.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(e) })?;
         }
@@ -57,14 +68,14 @@ impl Folder {
         outcome.trace.as_ref().filter(|trace| !trace.entries.is_empty())?;
         let id = &outcome.case.id;
         // The id of a checked call holds a path, which may be of any length.
-        let name = if outcome.case.is_from_file { format!("check-{}", at + 1) } else { id.replace('/', "-") };
+        let name = if outcome.case.is_from_file { format!("check-{}", at + 1) } else { file_name(id) };
         Some(format!("{CAPTURES}/{name}.pcapng"))
     }
 
     /// The reports come first: on a disk that is filling up they matter more.
     pub fn write(&self, run: &Run) -> io::Result<()> {
         FILES.iter().try_for_each(|(name, writer)| write_whole(&self.0.join(name), &writer(run, self)?))?;
-        for (at, outcome) in run.outcomes.iter().enumerate() {
+        for (at, outcome) in run.shown().enumerate() {
             if let Some((name, trace)) = self.capture_of(at, outcome).zip(outcome.trace.as_ref()) {
                 std::fs::create_dir_all(self.0.join(CAPTURES))?;
                 write_whole(&self.0.join(name), &pcapng::write(outcome, trace)?)?;
@@ -74,11 +85,15 @@ impl Folder {
     }
 }
 
+/// A temporary file that can take the place of `path` once it is whole.
+pub fn new_file_beside(path: &Path) -> io::Result<tempfile::NamedTempFile> {
+    // Not `tempfile_in`, whose files only their owner can read.
+    tempfile::Builder::new().make_in(path.parent().unwrap_or(path), |path| std::fs::File::create_new(path))
+}
+
 /// The file appears whole or not at all.
 pub fn write_whole(path: &Path, content: &[u8]) -> io::Result<()> {
-    // Not `tempfile_in`, whose files only their owner can read.
-    let mut file =
-        tempfile::Builder::new().make_in(path.parent().unwrap_or(path), |path| std::fs::File::create_new(path))?;
+    let mut file = new_file_beside(path)?;
     file.write_all(content)?;
     Ok(file.persist(path).map(drop)?)
 }

@@ -8,7 +8,7 @@ use super::CaseInfo;
 use crate::rules::{Finding, Rule};
 use crate::trace::Trace;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
     Pass,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::decide::covers;
-use super::{Coverage, Figures, Outcome, Verdict};
+use super::{Coverage, Figures, Outcome, Routing, Verdict};
 use crate::lab::{Lab, Waiver};
 
 /// How the reason starts for a case that a stopped run did not get to.
@@ -24,6 +24,7 @@ pub struct Run {
     pub seed: Option<u64>,
     pub load: Option<Figures>,
     pub fuzz: Option<Coverage>,
+    pub routes: Option<Routing>,
     /// How many messages were ignored as garbage from elsewhere.
     pub noise: u64,
     /// Messages were lost, so that forbidden ones were watched for longer.
@@ -44,6 +45,7 @@ impl Run {
             seed: None,
             load: None,
             fuzz: None,
+            routes: None,
             noise: 0,
             was_slowed: false,
             failed_opening: None,
@@ -52,6 +54,11 @@ impl Run {
 
     pub fn flag_waivers(&mut self, lab: &Lab) {
         self.unneeded_waivers.extend(lab.waivers.iter().filter(|waiver| is_unneeded(waiver, &self.outcomes)).cloned());
+    }
+
+    /// The cases, and after them the calls of a routing table that were kept with their traces.
+    pub fn shown(&self) -> impl Iterator<Item = &Outcome> {
+        self.outcomes.iter().chain(self.routes.iter().flat_map(|routing| &routing.calls))
     }
 
     pub fn count(&self, verdict: Verdict) -> usize {

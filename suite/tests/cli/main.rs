@@ -20,6 +20,7 @@ mod limits;
 mod load;
 mod nightly;
 mod released;
+mod routes;
 mod steady;
 mod stranger;
 mod transport;

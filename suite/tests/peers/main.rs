@@ -10,4 +10,5 @@ mod handsets;
 mod kamailio;
 mod namespace;
 mod operators;
+mod routes;
 mod security;

@@ -5,6 +5,8 @@ mod coverage;
 mod finding;
 mod ladder;
 mod load;
+mod positions;
+mod routes;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -133,6 +135,7 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
                     }
                     @if let Some(reason) = &run.stopped { p.stopped { "The run ended early: " (visible(reason)) } }
                 }
+                @if let Some(routing) = &run.routes { (routes::draw(routing, run.outcomes.len())) }
                 (causes(run))
                 @if let Some(figures) = &run.load { (load::draw(figures)) }
                 @if let Some(coverage) = &run.fuzz { (coverage::draw(coverage)) }
@@ -144,6 +147,8 @@ pub fn write(run: &Run, folder: &Folder) -> io::Result<Vec<u8>> {
                     input #search type="search" placeholder="Filter by id, rule or message text" aria-label="Filter";
                 }
                 @for (at, outcome) in &cases { (case::draw(*at, outcome, folder.capture_of(*at, outcome))) }
+                @if run.shown().count() > run.outcomes.len() { h2 { "Calls of single rows" } }
+                @for (at, call) in run.shown().enumerate().skip(run.outcomes.len()) { (case::draw(at, call, folder.capture_of(at, call))) }
                 h2 { "Requirements" }
                 (requirements(run))
                 @if !run.labs.is_empty() {
