@@ -207,8 +207,9 @@ pub fn is_sound(content: &[u8]) -> bool {
 
 #[test]
 fn it_says_yes_only_where_the_xml_parser_does() {
-    use super::location::{Pidf, presence};
-    let sound = format!("{}\r\n{}", DECLARATIONS[0], presence("pres:ue@ims.test")).into_bytes();
+    use super::location::{Pidf, TEST_POSITION, presence};
+    let sound =
+        format!("{}\r\n{}", DECLARATIONS[0], presence("pres:ue@ims.test", &TEST_POSITION.circle())).into_bytes();
     assert!(is_sound(&sound));
     let pieces = [
         "",
