@@ -114,8 +114,9 @@ fn each_wrong_row_is_listed_and_only_some_calls_are_kept() {
 
 #[test]
 fn a_row_at_its_centre_fails_by_any_other_rule() {
-    let run = Lab::start(&["--fault", "drops-sub-service"], CELLS).routes("table.csv");
-    assert_eq!((run.code, run.broken(), wrong(&run, "line")[0].as_u64()), (1, vec!["urn.kept"], Some(3)));
+    let run =
+        Lab::start(&["--fault", "drops-sub-service"], "dial,centre\nsos,psap\nsos.police,psap\n").routes("table.csv");
+    assert_eq!((run.code, run.broken(), wrong(&run, "line")), (1, vec!["urn.kept"], json!([3])));
 }
 
 #[test]

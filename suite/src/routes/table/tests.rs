@@ -81,8 +81,8 @@ fn values(#[case] header: &str, #[case] row: &str, #[case] expected: &str) {
 
 #[test]
 fn the_home_network_settles_the_length_of_the_mnc() {
-    let mut lab = lab();
-    lab.subscriber.mnc_digits = 3;
+    let text = include_str!("../../../tests/peers/core.toml").replace("[subscriber]", "[subscriber]\nmnc_digits = 3");
+    let lab = Lab::parse(&text.replace("001010000000001", "001001000000001").replace("roaming_plmn", "#")).unwrap();
     let rows = read_in(&lab, format!("{CELLS}112,psap,1,1,A,B\n112,psap,1,10,A,B\n112,psap,001,01,A,B")).unwrap();
     assert_eq!(Vec::from_iter(rows.iter().map(|row| row.split(' ').nth(4).unwrap())), ["001-001", "001-010", "001-01"]);
 }

@@ -47,7 +47,8 @@ fn insert_node(lab: &mut Lab, mut decide: impl FnMut(&str) -> Action + Send + 's
                     Action::PassOn => (message, psap),
                     Action::Disguise => {
                         disguises.insert(call_id(&disguised(&message)));
-                        (disguised(&message), psap)
+                        // The responses must come back this way.
+                        (disguised(&message).replacen(";branch=", ";rport;branch=", 1), psap)
                     }
                     Action::Respond(status) => (response(&message, status, &socket), core),
                     Action::Ignore => continue,
