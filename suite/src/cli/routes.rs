@@ -15,6 +15,7 @@ use crate::lab::{FileError, Lab, UeKind};
 use crate::report::{self, ROUTES_RESULT, terminal, visible};
 use crate::routes::table::{self, MAX_PROBLEMS, Problem, Table};
 use crate::routes::{self, Earlier, Options, Progress, Results, Routes};
+use crate::verdict::row_place;
 
 #[derive(Args)]
 pub struct Routing {
@@ -47,8 +48,7 @@ pub struct Routing {
 fn refuse(path: &Path, problems: &[Problem]) -> Failure {
     let mut errors = Vec::new();
     for Problem { sheet, line, message, cure } in problems {
-        let place =
-            line.map_or(String::new(), |line| format!("{}: ", crate::verdict::row_place(sheet.as_deref(), line)));
+        let place = line.map_or(String::new(), |line| format!("{}: ", row_place(sheet.as_deref(), line)));
         errors.push(terminal::file_error(path, &FileError::new(format!("{place}{message}")).with_help(cure)));
     }
     if problems.len() >= MAX_PROBLEMS {
@@ -124,7 +124,7 @@ pub async fn routes(routing: Routing) -> Result<Exit, Failure> {
     };
     let (interrupt, folder) = (serve::interrupt()?, prepare(&lab, &routing.judging.out)?);
     let rows = results.rows_to_call();
-    warn(format!("Calling {rows} of {} rows at up to {:.4} a second", table.rows, options.rate).replace(".0000", ""));
+    warn(format!("Calling {rows} of {} rows at up to {} a second", table.rows, (options.rate * 100.0).round() / 100.0));
 
     let (mut routes, mut line, began) = (Routes::new(&lab, &table, &options, results), Line::default(), Instant::now());
     let show = |progress| line.show(began.elapsed(), &progress_line(progress, began.elapsed().as_secs_f64()));

@@ -33,7 +33,8 @@ fn case_of(row: &Row) -> CaseInfo {
     let in_sheet = if sheet.index > 0 { format!("sheet-{}-", sheet.index + 1) } else { String::new() };
     let id = format!("{}/{in_sheet}line-{line}", centre_case_id(&row.centre));
     let from = row.wire_cell().map_or(String::new(), |cell| format!(" from cell {cell}"));
-    let title = format!("{}: {}{from} reaches {}", row_place(sheet.name.as_deref(), line), row.dialled(), row.centre);
+    let title =
+        format!("{}: {}{from} must reach {}", row_place(sheet.name.as_deref(), line), row.dialled(), row.centre);
     CaseInfo { required: vec![&EXPECTED_CENTRE], ..CaseInfo::named(id, title, []) }
 }
 

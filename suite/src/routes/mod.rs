@@ -37,6 +37,9 @@ const RATE_ELSEWHERE: f64 = 10.0;
 /// The most rows that the reason for a stop names.
 const MAX_NAMED: usize = 5;
 
+const PROBED: &str = "the core probes its centres, and may have had some out of service when the run began. If so, run \
+    `imsos serve psap` until it has them back, and then go on with --failed";
+
 pub struct Options {
     /// What the reports call the table.
     pub name: String,
@@ -119,6 +122,9 @@ impl<'a> Routes<'a> {
         let end = unless_interrupted(interrupt, context.guarded(tries.run(&mut calls, &mut self.state))).await;
         let undelivered = self.state.abandon_open_rows(&calls);
         let has_strayed = context.recorder.with_guard(|guard| guard.alarm(Instant::now()).is_some()) == Some(true);
+        if self.state.progress.failed > 0 && callers.testbed.psap()?.probes() > 0 {
+            tracing::warn!("{PROBED}");
+        }
         callers.clean_up().await;
         match end {
             Err(abort) if has_strayed && !undelivered.is_empty() => {

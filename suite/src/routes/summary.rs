@@ -64,7 +64,7 @@ fn count(counts: &mut RowCounts, result: &RowResult) {
 
 impl Centre {
     fn outcome(self, name: &str, stopped: Option<&str>, judged: &[&'static Rule]) -> Outcome {
-        let title = format!("{} {} {name}", self.rows, if self.rows == 1 { "row reaches" } else { "rows reach" });
+        let title = format!("{} {} must reach {name}", self.rows, if self.rows == 1 { "row" } else { "rows" });
         let case = CaseInfo { required: vec![&EXPECTED_CENTRE], ..CaseInfo::named(centre_case_id(name), title, []) };
         let (counts, stopped) = (&self.counts, stopped.unwrap_or("the run has stopped"));
         let (verdict, reason) = if counts.fail > 0 {
@@ -85,7 +85,7 @@ impl Centre {
             let Some(rule) = rules::listed().find(|own| own.id == rule) else { continue };
             let is_centre = rule.id == EXPECTED_CENTRE.id;
             let expected =
-                format!("no row for {name} that {}", if is_centre { "misses it" } else { "breaks this rule" });
+                if is_centre { format!("no row that misses {name}") } else { "no row that breaks it".to_owned() };
             let finding = Finding { level, ..Finding::outside_sip(rule, expected, rows.describe(self.rows)) };
             findings.insert(if is_centre { 0 } else { findings.len() }, WeighedFinding { finding, waived, fails });
         }
@@ -168,6 +168,13 @@ impl Summary {
     pub fn add_to(self, run: &mut Run, judged: &[&'static Rule]) {
         for (name, centre) in self.centres {
             run.outcomes.push(centre.outcome(&name, run.stopped.as_deref(), judged));
+        }
+        // The guard may stop a run after its last row, and JUnit must not be green then.
+        if let Some(reason) = &run.stopped
+            && run.count(Verdict::Fail) + run.count(Verdict::Inconclusive) == 0
+        {
+            let case = CaseInfo::named("routes".to_owned(), "The run gets to its end".to_owned(), []);
+            run.outcomes.push(Outcome::unplayed(&case, Verdict::Inconclusive, reason));
         }
         run.routes = Some(Routing { plot: self.plot.into_rows(), ..self.routing });
     }

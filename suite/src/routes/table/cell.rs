@@ -88,6 +88,12 @@ impl<'a> Given<'a> {
 fn by_length(area: &Given, cell: &Given) -> Result<(&'static str, Basis), Problem> {
     let Code { digits, may_lack_zeros, .. } = cell.code;
     let is_decimal_column = cell.value.column == Column::CellDec;
+    // NR has no tracking area of four digits, and in decimal most E-UTRAN cells have eight or nine.
+    let is_e_utran_in_decimal = || format!("{:X}", cell.code.number).parse().is_ok_and(|own: u64| own >> 28 == 0);
+    let has_epc_area = area.code.digits == EPC_AREA && !area.code.may_lack_zeros;
+    if digits == NR_CELL && has_epc_area && cell.may_be_decimal() && is_e_utran_in_decimal() {
+        return Err(cell.problem("may be a decimal number, as its `tac` is one of E-UTRAN", NAME_THE_ACCESS));
+    }
     if digits >= NR_CELL || (digits > E_UTRAN_CELL && is_decimal_column) {
         return Ok((NR, Basis::NineDigits));
     }
@@ -99,7 +105,7 @@ fn by_length(area: &Given, cell: &Given) -> Result<(&'static str, Basis), Proble
         return Err(area.problem(what, NAME_THE_ACCESS));
     }
     // Zeros before a tracking area of four digits show that the row has kept them.
-    let has_kept_zeros = area.code.digits == EPC_AREA && area.code.number < 0x1000 && !area.code.may_lack_zeros;
+    let has_kept_zeros = has_epc_area && area.code.number < 0x1000;
     Ok((E_UTRAN, if may_lack_zeros && !has_kept_zeros { Basis::Shortened } else { Basis::SevenDigits }))
 }
 

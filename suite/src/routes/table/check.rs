@@ -8,6 +8,7 @@ use super::header::{COLUMNS_HELP, Header, known_columns};
 use super::record::{MAX_COLUMNS, Problem, Record, Visitor};
 use super::row::{Row, Sheet};
 use crate::lab::Lab;
+use crate::verdict::row_place;
 
 pub const MAX_ROWS: usize = 5_000_000;
 /// The most lines with text above the header.
@@ -42,6 +43,8 @@ pub struct Check<'a> {
     state: State,
     /// Why the first sheet that was left out has no header.
     first_lack: Option<Problem>,
+    /// Where the first line stands that is below a header and is no row.
+    first_remark: Option<String>,
     areas: BTreeMap<u64, Area>,
     cells: usize,
     cells_like_decimals: usize,
@@ -61,6 +64,7 @@ impl<'a> Check<'a> {
             name: None,
             state: State::SeekingHeader { lines: 0, nearest: None },
             first_lack: None,
+            first_remark: None,
             areas: BTreeMap::new(),
             cells: 0,
             cells_like_decimals: 0,
@@ -122,6 +126,9 @@ impl<'a> Check<'a> {
         if self.problems.is_empty() && self.sheets.is_empty() {
             self.problems.push(self.first_lack.take().unwrap_or(Problem::new("the table has no header", COLUMNS_HELP)));
         }
+        if let Some(place) = &self.first_remark {
+            self.warnings.push(format!("lines with nothing but a remark are left out, from {place} on"));
+        }
         if self.cells >= MANY_CELLS && self.cells_like_decimals == self.cells {
             let warning = "no `tac` or `cell` has a letter or starts with 0. They are read as hex; if they are decimal, \
                 name the columns `tac_dec` and `cell_dec`";
@@ -149,6 +156,10 @@ impl Visitor for Check<'_> {
         }
         match &mut self.state {
             State::Reading(sheet) if sheet.header.is_repeated_by(&record) => {}
+            // A subheading or a footer is one value beside the table's own columns.
+            State::Reading(sheet) if record.filled() == 1 && !sheet.header.is_used_by(&record) => {
+                self.first_remark.get_or_insert(row_place(self.name.as_deref(), record.line));
+            }
             State::Reading(sheet) => {
                 let sheet = sheet.clone();
                 return self.read_row(&sheet, record);

@@ -128,6 +128,11 @@ impl Header {
         self.place_of(column).and_then(|at| record.fields.get(at)).unwrap_or(&EMPTY)
     }
 
+    /// Whether a record has something in any of our columns.
+    pub fn is_used_by(&self, record: &Record) -> bool {
+        self.places.iter().flatten().filter_map(|at| record.fields.get(*at)).any(|field| !field.is_empty())
+    }
+
     /// Whether a record is this header again, as in files that were joined.
     pub fn is_repeated_by(&self, record: &Record) -> bool {
         record.fields.len() == self.titles.len()

@@ -45,6 +45,11 @@ pub struct Record {
 }
 
 impl Record {
+    /// How many of its fields hold something.
+    pub fn filled(&self) -> usize {
+        self.fields.iter().filter(|field| !field.is_empty()).count()
+    }
+
     /// Whether it is empty, or a remark that starts with `#` and has no further columns.
     pub fn is_blank(&self) -> bool {
         let mut filled = self.fields.iter().filter(|field| !field.is_empty());
