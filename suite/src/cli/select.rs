@@ -8,7 +8,7 @@ use crate::report::terminal;
 use crate::rules;
 use crate::scenario::{self, Case};
 use crate::trace::Role;
-use crate::verdict::{ROUTES_PREFIX, centre_case_id, matches};
+use crate::verdict::{centre_case_id, matches};
 use std::path::Path;
 
 /// Refuses a name, and offers the nearest known one.
@@ -115,11 +115,7 @@ pub fn check_waivers(lab: &Lab, catalogue: &[Case]) -> Result<(), Failure> {
     Ok(())
 }
 
-/// Whether a filter picks the case that `routes` has for one of the lab's centres, or rows of it.
+/// Whether a filter picks the case that `routes` has for one of the lab's centres.
 fn names_routes(filter: &str, lab: &Lab) -> bool {
-    let filter = filter.trim().to_lowercase();
-    let without_row = filter.rsplit_once('/').map_or("", |(centre, _)| centre);
-    let is_picked =
-        |id: String| matches(&filter, &id) || (without_row.starts_with(ROUTES_PREFIX) && matches(without_row, &id));
-    lab.centre_names().into_iter().map(centre_case_id).any(is_picked)
+    lab.centre_names().into_iter().any(|centre| matches(filter, &centre_case_id(centre)))
 }

@@ -65,15 +65,13 @@ fn standing(judge: Judge, call: &EndedCall, outcome: &Outcome, is_right: bool, k
     let (arrivals, ending) = (&call.arrivals, call.ending);
     let has_arrived = !arrivals.offered.is_empty();
     let unsettled = if known.has_lapsed { Standing::InDoubt(STRAINED) } else { Standing::Unconfirmed };
-    match call.certainty {
-        Certainty::Guessed => return Standing::InDoubt(UNTOLD),
-        // A leg with no mark may be left over from an earlier call. It is this call's if its answer gets to the caller.
-        Certainty::Inferred if has_arrived => {
-            if ending.setup.is_none() || arrivals.has_overflowed || is_right != arrivals.is_answered_as_expected {
-                return unsettled;
-            }
-        }
-        _ => {}
+    if call.certainty == Certainty::Guessed {
+        return Standing::InDoubt(UNTOLD);
+    }
+    // A leg with no mark may be left over from an earlier call. It is this call's if its answer gets to the caller.
+    let is_proved = ending.setup.is_some() && !arrivals.has_overflowed && is_right == arrivals.is_answered_as_expected;
+    if call.certainty == Certainty::Inferred && has_arrived && !is_proved {
+        return unsettled;
     }
     let is_settled = if has_arrived && !is_right {
         // The INVITE for the right centre may be among what was dropped.

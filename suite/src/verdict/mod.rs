@@ -17,7 +17,5 @@ pub use coverage::{Coverage, MessageCoverage, Tally};
 pub use decide::{Confidence, Evidence, Policy, decide};
 pub use figures::{Figures, Percentiles};
 pub use outcome::{Outcome, Verdict, WeighedFinding};
-pub use routing::{
-    NO_CENTRE, NO_VERDICT, PlottedRow, ROUTES_PREFIX, Routing, RowCounts, WrongRow, centre_case_id, row_place,
-};
+pub use routing::{NO_CENTRE, NO_VERDICT, PlottedRow, Routing, RowCounts, WrongRow, centre_case_id, row_place};
 pub use run::{NOT_RUN, Run};

@@ -10,9 +10,6 @@ use super::{Outcome, Verdict};
 pub const NO_CENTRE: &str = "(none)";
 pub const NO_VERDICT: &str = "(no verdict)";
 
-/// How the ids of the cases of `routes` start.
-pub const ROUTES_PREFIX: &str = "routes/";
-
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct RowCounts {
     pub pass: u64,
@@ -82,7 +79,7 @@ pub fn row_place(sheet: Option<&str>, line: u64) -> String {
 
 /// The id of the case for all rows that expect this centre.
 pub fn centre_case_id(centre: &str) -> String {
-    format!("{ROUTES_PREFIX}{}", centre.to_lowercase())
+    format!("routes/{}", centre.to_lowercase())
 }
 
 impl WrongRow {

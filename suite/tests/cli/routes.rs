@@ -147,7 +147,7 @@ fn the_shards_share_the_rows() {
 
 #[rstest]
 #[case::by_rule("rule = 'routes.centre'", 0)]
-#[case::by_row("case = 'routes/north/line-4'", 0)]
+#[case::by_centre("case = 'routes/north'", 0)]
 #[case::for_another_centre("case = 'routes/south'", 1)]
 #[case::for_no_centre("case = 'routes/west'", 2)]
 fn a_waiver_accepts_a_wrong_row(#[case] scope: &str, #[case] code: i32) {
