@@ -55,6 +55,7 @@ fn a_table_passes_but_for_the_cell_that_is_wrong(#[case] wrong: Option<usize>, #
     let lab = format!("{}{CENTRES}", LAB.split("[declared]").next().unwrap());
     let run = namespace.subcommand("routes", &lab, &["table.csv"]);
 
+    assert!(!run.stderr.contains("the opening call broke"));
     let routes = &run.report["routes"];
     if wrong.is_none() {
         return assert_eq!((run.code, &routes["rows"]["pass"], run.with_verdict("pass").len()), (0, &json!(2000), 4));
