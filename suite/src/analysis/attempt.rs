@@ -2,6 +2,7 @@
 
 use super::{Call, CallFlow, Leg, Registration, State, Transaction};
 use crate::ims::access::Point;
+use crate::ims::shapes::has_broken_location;
 use crate::ims::{Facts, ServiceUrn, ecall, location, privacy, telephone};
 use crate::lab::{Identifier, Lab};
 use crate::sip::{Message, Part, sdp};
@@ -98,7 +99,7 @@ impl<'a> Attempt<'a> {
 
     /// Whether the caller's cell or position cannot be read, or is named and not there.
     pub fn has_broken_location(&self) -> bool {
-        self.facts.access.iter().any(|info| matches!(info.point, Some(Err(_)))) || location::is_broken(self.message())
+        self.facts.access.iter().any(|info| matches!(info.point, Some(Err(_)))) || has_broken_location(self.message())
     }
 
     /// Whether the INVITE gives a core a reason to refuse it: a broken location, a part that must be understood and

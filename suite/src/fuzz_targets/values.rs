@@ -8,6 +8,7 @@ use crate::ims::alternative_service::AlternativeService;
 use crate::ims::ecall::Control;
 use crate::ims::imei::ImeiUrn;
 use crate::ims::location::Pidf;
+use crate::ims::shapes;
 use crate::ims::{Imei, Plmn, ServiceUrn};
 use crate::lab::{Lab, decode};
 use crate::sip::{Address, Message, Uri};
@@ -87,6 +88,7 @@ pub fn xml(bytes: &[u8]) {
             AlternativeService::parse(bytes).ok(),
             Pidf::parse(bytes).ok().map(|pidf| (pidf, Pidf::error(bytes))),
             Control::parse(bytes),
+            shapes::defects(bytes),
         )
     };
     // A whole message may stand around the document.
@@ -94,13 +96,13 @@ pub fn xml(bytes: &[u8]) {
     let document = &bytes[start..memchr::memrchr(b'>', bytes).map_or(bytes.len(), |last| last + 1).max(start)];
     let plain = read(document);
     assert_eq!(Pidf::error(document), Pidf::error_by_parser(document));
-    if let (_, _, Some(control)) = &plain {
+    if let (_, _, Some(control), _) = &plain {
         assert_eq!(Control::parse(control.write().as_bytes()).as_ref(), Some(control));
     }
     if let Some(text) = str::from_utf8(document).ok().filter(|text| text.is_ascii() && !text.contains('\x1b')) {
         let wide: Vec<_> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect();
         assert_eq!(read(&wide), read(format!("\u{feff}{text}").as_bytes()));
-        assert!(plain == (None, None, None) || plain == read(&wide));
+        assert!(plain == (None, None, None, None) || plain == read(&wide));
     }
 }
 

@@ -4,7 +4,6 @@ use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
 use super::plain_pidf::{self, GEOPRIV, PIDF};
-use super::shapes;
 use super::xml::{self, elements};
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{Message, MessageBuilder, Part};
@@ -49,19 +48,6 @@ pub fn conveyed(message: &Message) -> Vec<Conveyed<'_>> {
         conveyed.push(resolve(address.uri));
     }
     conveyed
-}
-
-/// Whether a request names a location that is not there, or has one that cannot be read.
-pub fn is_broken(request: &Message) -> bool {
-    conveyed(request).iter().any(|conveyed| match conveyed {
-        Conveyed::Dangling { .. } => true,
-        Conveyed::Reference { .. } => false,
-        Conveyed::Value { part, .. } => {
-            !part.is(MEDIA_TYPE)
-                || Pidf::error(part.content).is_some()
-                || shapes::defects(part.content).is_some_and(|defects| defects.iter().any(|own| !own.is_readable))
-        }
-    })
 }
 
 /// Whether Geolocation-Routing says yes.

@@ -2,9 +2,10 @@
 
 use roxmltree::Node;
 
-use super::location::Position;
+use super::location::{self, Conveyed, Pidf, Position};
 use super::plain_pidf::GEOPRIV;
 use super::xml::{self, elements};
+use crate::sip::Message;
 
 const GML: &str = "http://www.opengis.net/gml";
 const GEO_SHAPE: &str = "http://www.opengis.net/pidflo/1.0";
@@ -192,6 +193,19 @@ pub fn defects(content: &[u8]) -> Option<Vec<Defect>> {
         has_shape.then_some(defects)
     };
     xml::read(content, check).ok().flatten()
+}
+
+/// Whether a request names a location that is not there, or has one that cannot be read.
+pub fn has_broken_location(request: &Message) -> bool {
+    location::conveyed(request).iter().any(|conveyed| match conveyed {
+        Conveyed::Dangling { .. } => true,
+        Conveyed::Reference { .. } => false,
+        Conveyed::Value { part, .. } => {
+            !part.is(location::MEDIA_TYPE)
+                || Pidf::error(part.content).is_some()
+                || defects(part.content).is_some_and(|defects| defects.iter().any(|own| !own.is_readable))
+        }
+    })
 }
 
 #[cfg(test)]

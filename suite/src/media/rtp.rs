@@ -185,7 +185,7 @@ mod tests {
 
     fn packet(encoding: &str, parameters: &str) -> Vec<u8> {
         let format = Format::new(("97", encoding, parameters));
-        Route { to: ([127, 0, 0, 1], 4000).into(), rtcp: None, format }.packet(7, 1)
+        Route { to: ([127, 0, 0, 1], 4000).into(), rtcp: None, format, tones: None }.packet(7, 1)
     }
 
     fn origin(datagram: &[u8]) -> Option<Option<u32>> {

@@ -121,7 +121,7 @@ impl<'a> InviteBuilder<'a> {
     }
 
     /// Calls the P-CSCF at another of its ports.
-    pub fn to_port(self, port: u16) -> Self {
+    pub fn at_port(self, port: u16) -> Self {
         let pcscf = SocketAddr::new(self.pcscf.ip(), port);
         Self { pcscf, ..self }.edit(move |invite| invite.set("Route", format!("<sip:{pcscf};lr>")))
     }

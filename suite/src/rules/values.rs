@@ -4,6 +4,7 @@ use super::Level::{Shall, Should};
 use super::{Checker, Rule, RuleContext};
 use crate::analysis::Attempt;
 use crate::ims::location::{self, Conveyed, Pidf};
+use crate::ims::shapes::has_broken_location;
 use crate::ims::{ServiceUrn, shapes};
 use crate::rules::{Check, Needs};
 use crate::sip::grammar::strip_prefix;
@@ -165,7 +166,7 @@ fn spare_digit(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
 
 /// Whether a core may only be passing on what a case has had its UE send broken.
 fn may_be_callers_defect(context: &RuleContext, entry: &Entry) -> bool {
-    let has_broken_position = |sent: &Entry| sent.from == Role::Ue && location::is_broken(&sent.message);
+    let has_broken_position = |sent: &Entry| sent.from == Role::Ue && has_broken_location(&sent.message);
     !context.trace.is_testing(Role::Ue)
         && (context.attempts.iter().any(Attempt::has_broken_location)
             || context.trace.entries[..entry.index].iter().any(has_broken_position))

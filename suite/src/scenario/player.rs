@@ -197,7 +197,7 @@ impl<'a> Player<'a> {
             Role::Msc => testbed.arrival(caller, testbed.psap()?).await.map(Some),
             Role::Psap => testbed.arrival_at_ue(caller, &self.ues).await.map(Some),
             _ => match testbed.outcome_of(caller, is_anonymous).await? {
-                CallOutcome::Delivered(psap) => Ok(Some(psap)),
+                CallOutcome::Delivered(psap) => Ok(Some(*psap)),
                 CallOutcome::Taken => Ok(None),
                 CallOutcome::Refused(refusal) => Err(testbed.refused(is_anonymous, &refusal)),
             },

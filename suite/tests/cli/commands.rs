@@ -43,7 +43,7 @@ fn serve_prints_the_lab_file_that_reaches_it_and_no_report_holds_a_secret() {
     let dir = TestDir::new();
     let (_core, lab) = dir.serve(&["ims"]);
     let run = dir.run(&lab, &["ims/380/", "*/ncgi"]);
-    assert_eq!((run.code, run.with_verdict("pass").len()), (0, 9));
+    assert_eq!((run.code, run.with_verdict("pass").len()), (0, 14));
     let report = run.report.to_string();
     assert!(report.contains("response=\\\"****") && !report.contains("secret") && !dir.junit().contains("secret"));
 }

@@ -8,16 +8,18 @@ use crate::TestDir;
 const AT_ONCE: usize = 6;
 
 /// How many cases a habit may leave without a subject. Any other habit leaves none.
-const SKIPS: [(&str, usize); 9] = [
-    ("routing-key", 6),
+const SKIPS: [(&str, usize); 11] = [
+    ("routing-key", 8),
     ("tel-only", 1),
     ("hides-imei", 5),
     ("removes-cell", 8),
-    ("removes-position", 3),
+    ("removes-position", 15),
     ("psap-as-uri", 23),
     ("112-to-mgcf", 1),
     ("behind-border", 1),
     ("media-relay", 1),
+    ("refuses-messages", 6),
+    ("pcrf-identities", 1),
 ];
 
 /// What is wrong with the catalogue's results under this habit, if anything.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use rstest::rstest;
 
-use crate::common::{IMSOS, Running, value};
+use crate::common::{IMSOS, Running, requires, value};
 use crate::namespace::{Namespace, fixture};
 
 pub const LAB: &str = include_str!("core.toml");
@@ -19,6 +19,11 @@ pub fn kamailio_on(port: u16, namespace: &Namespace, config: &Path, options: &[&
     namespace.start(&mut command, port)
 }
 
+/// Whether a case needs what core.cfg never has: an EATF, AKA, a GRUU, or the `reg` event.
+pub fn is_lacking(id: &str) -> bool {
+    ["eatf", "aka", "ipsec"].iter().any(|word| requires(id, word)) || id.contains("/gruu") || id.ends_with("-notify")
+}
+
 #[rstest]
 #[case::ipv4(LAB.to_owned())]
 #[case::ipv6(LAB.replace("127.0.0.10", "[::1]").replace("127.0.0.20", "[::1]"))]
@@ -29,11 +34,14 @@ fn a_conforming_core_passes_and_tshark_finds_nothing_malformed(#[case] lab: Stri
     let namespace = Namespace::new();
     let _core = kamailio(&namespace, &fixture("core.cfg"), &[]);
     let run = namespace.dissected(|| namespace.imsos(&lab, &[]));
-    let is_unserved = |id: &&str| {
-        ["eatf", "aka", "ipsec"].iter().any(|word| crate::common::requires(id, word))
-            || *id == "ims/call/gruu"
-            || (crate::common::requires(id, "tcp") && !lab.contains("transport"))
+    // policies.rs has a lab that declares the rest.
+    let is_undeclared = |id: &str| {
+        ["ims/centre/", "ims/policy/"].iter().any(|topic| id.starts_with(topic))
+            || requires(id, "media-path")
+            || id == "ims/media/no-common-codec"
     };
+    let is_unserved =
+        |id: &&str| is_lacking(id) || is_undeclared(id) || (requires(id, "tcp") && !lab.contains("transport"));
     assert_eq!((run.code, run.with_verdict("skipped").into_iter().find(|id| !is_unserved(id))), (0, None));
     assert!(run.with_verdict("pass").contains(&"ims/ecall/automatic"));
 }

@@ -10,5 +10,6 @@ mod handsets;
 mod kamailio;
 mod namespace;
 mod operators;
+mod policies;
 mod routes;
 mod security;

@@ -11,7 +11,16 @@ const BORDER: &str = "127.0.0.12:5062";
 const LAST_HOP: &str = "127.0.0.13:5063";
 
 /// Each kind of request within a dialog, from either end, and each thing that the PSAP must get.
-const SELECTION: [&str; 6] = ["ims/call/", "ims/imei/", "ims/tel-uri/", "ims/location/", "ims/ecall/", "ims/380/"];
+const SELECTION: [&str; 8] = [
+    "ims/call/",
+    "ims/imei/",
+    "ims/tel-uri/",
+    "ims/location/",
+    "ims/ecall/",
+    "ims/380/",
+    "ims/mid-call/*-emergency",
+    "ims/media/*-emergency",
+];
 
 fn define(name: &str, text: impl std::fmt::Display) -> String {
     format!("{name}=\"{text}\"")
@@ -30,7 +39,7 @@ fn transit(namespace: &Namespace, own: &str, next: &str, switches: &[&str]) -> R
     kamailio_on(own.rsplit(':').next().unwrap().parse().unwrap(), namespace, &fixture("transit.cfg"), &options)
 }
 
-fn rtpengine(namespace: &Namespace) -> Running {
+pub fn rtpengine(namespace: &Namespace) -> Running {
     let mut command = namespace.command("rtpengine");
     command.args(["--config-file=none", "--foreground", "--log-stderr", "--log-level=4", "--table=-1"]);
     namespace.start(command.args(["--interface=127.0.0.40", "--listen-ng=127.0.0.40:2223"]), 2223)
@@ -41,7 +50,7 @@ fn lab(declared: &str) -> String {
     LAB.replace("next_hop = \"psap\"", declared)
 }
 
-fn assert_passes(run: &Finished, ids: &[&str]) {
+pub fn assert_passes(run: &Finished, ids: &[&str]) {
     assert_eq!((run.code, run.with_verdict("fail"), run.with_verdict("inconclusive")), (0, vec![], vec![]));
     let passed = run.with_verdict("pass");
     assert_eq!(Vec::from_iter(ids.iter().filter(|id| !passed.contains(id))), [&""; 0]);
@@ -155,9 +164,17 @@ fn a_media_relay(#[case] flags: &str, #[case] media_path: &str, #[case] offered:
     let namespace = Namespace::new();
     let _relay = rtpengine(&namespace);
     let _nodes = [transit(&namespace, BORDER, PSAP, &[&define("RELAY", flags)]), core(&namespace, BORDER, &[])];
-    let run =
-        namespace.imsos(&lab(&format!("media_path = '{media_path}'")), &["ims/call/", "ims/location/", "ims/ecall/"]);
-    assert_passes(&run, &["ims/call/voice", "ims/location/pidf-value", "ims/ecall/manual"]);
+    let run = namespace.imsos(&lab(&format!("media_path = '{media_path}'")), &SELECTION);
+    assert_passes(
+        &run,
+        &[
+            "ims/media/text-emergency",
+            "ims/media/dtmf-emergency",
+            "ims/call/voice",
+            "ims/location/pidf-value",
+            "ims/ecall/manual",
+        ],
+    );
     let voice = run.cases().iter().find(|case| case["id"] == "ims/call/voice").unwrap();
     let at_psap = voice["messages"].as_array().unwrap().iter().find(|message| message["to"] == "psap").unwrap();
     let invite = at_psap["text"].as_str().unwrap();

@@ -8,6 +8,7 @@ use super::policy::Emergency;
 use super::sdp_edits::misdirected;
 use super::setting::{SECOND_NUMBER, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
+use crate::ims::shapes::has_broken_location;
 use crate::ims::{Imei, ServiceUrn, ecall, location};
 use crate::sip::{Message, MessageBuilder, Uri, sdp};
 use crate::stack::{Incoming, unique};
@@ -194,7 +195,7 @@ fn locate(setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
             return invite.set(access::HEADER, format!("{given};network-provided"));
         }
         (Some(Habit::RemovesPosition), _) => remove_position(received, invite),
-        (Some(Habit::RemovesBadLocation), _) if location::is_broken(received) => remove_position(received, invite),
+        (Some(Habit::RemovesBadLocation), _) if has_broken_location(received) => remove_position(received, invite),
         _ => {}
     }
     // The network provides the cell where it last saw the UE, which differs from the one that the UE names.

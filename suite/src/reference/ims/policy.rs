@@ -8,6 +8,7 @@ use super::roamer;
 use super::setting::Setting;
 use crate::ims::access::AccessInfo;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
+use crate::ims::shapes::has_broken_location;
 use crate::ims::{Msisdn, ServiceUrn, location};
 use crate::lab::Identifier;
 use crate::sip::{Message, MessageBuilder};
@@ -74,7 +75,7 @@ fn objection(setting: &Setting, request: &Message) -> Option<u16> {
         Fault::FollowsRoute if request.values("Route").any(|route| route.contains(".invalid")) => 404,
         Fault::TrustsPrivateNetwork if request.has("P-Private-Network-Indication") => 404,
         Fault::RefusesUnknownPart if request.parts().count() > 1 && !request.has(location::HEADER) => 415,
-        Fault::RefusesBadLocation if location::is_broken(request) => 424,
+        Fault::RefusesBadLocation if has_broken_location(request) => 424,
         Fault::RefusesEvs if has_evs_first() == Some(true) => 488,
         Fault::RefusesLarge if request.bytes().len() > 6000 => 513,
         _ => return None,

@@ -16,7 +16,8 @@ pub fn refuses_unregistered(setting: &Setting, invite: &Message) -> bool {
 
 pub fn refuses_registration(setting: &Setting, register: &Message) -> bool {
     let has_imsi = register.address("To").is_some_and(|to| setting.lab.has_imsi_as_user(to.uri));
-    !(has_imsi && is_known_handset(setting, register)) && !setting.has(Fault::GibaUnverified)
+    let is_subscriber = has_imsi && is_known_handset(setting, register);
+    !is_subscriber && !setting.has(Fault::GibaUnverified)
 }
 
 /// The value of P-Associated-URI.

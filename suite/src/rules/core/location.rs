@@ -3,6 +3,7 @@
 use crate::analysis::{Attempt, Delivery};
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::location::{self, Conveyed, LocationShape, Pidf};
+use crate::ims::shapes::has_broken_location;
 use crate::ims::telephone;
 use crate::rules::Level::{Shall, Should};
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
@@ -70,7 +71,7 @@ fn is_excused(context: &RuleContext, attempt: &Attempt, checker: &mut Checker, i
         checker.excuse("the core withholds the position of a caller who asks for privacy", "privacy_location");
         return true;
     }
-    if location::is_broken(attempt.message()) {
+    if has_broken_location(attempt.message()) {
         return true;
     }
     if !(is_gone || declared.network_location) {
@@ -199,7 +200,7 @@ fn update_intact(context: &RuleContext, delivery: &Delivery, checker: &mut Check
         let facts = context.facts(passing.sent.request);
         let new_cell =
             facts.access_of_ue().and_then(AccessInfo::access).filter(|cell| Some(cell) != first_cell.as_ref());
-        if (facts.locations.is_empty() && new_cell.is_none()) || location::is_broken(passing.message()) {
+        if (facts.locations.is_empty() && new_cell.is_none()) || has_broken_location(passing.message()) {
             continue;
         }
         let Some(entry) = passing.seen.map(|seen| seen.request) else {

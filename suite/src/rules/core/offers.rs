@@ -3,7 +3,7 @@
 use crate::analysis::Leg;
 use crate::rules::Level::{Shall, Should};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
-use crate::sip::sdp::{self, Sdp};
+use crate::sip::sdp::{self, Sdp, Stream};
 use crate::trace::{Entry, Role};
 
 pub const RULES: &[Rule] = &[ORIGIN, PAYLOAD_TYPES];
@@ -33,12 +33,25 @@ fn split_origin<'a>(description: &Sdp<'a>) -> Option<(Vec<&'a str>, u128)> {
     Some((words, version))
 }
 
+/// Whether a PSAP that takes the later description for the earlier still sends the right media to the right place.
+/// A transcoder makes such pairs, since it lists its further codecs in offers and not in answers.
+fn is_same_in_use(before: &Sdp, now: &Sdp) -> bool {
+    let is_same = |(old, new): (&Stream, &Stream)| {
+        (old.host, old.port, old.direction()) == (new.host, new.port, new.direction())
+            && (old.formats.iter().all(|format| new.formats.contains(format))
+                || new.formats.iter().all(|format| old.formats.contains(format)))
+            && old.formats.first() == new.formats.first()
+    };
+    before.streams.len() == now.streams.len() && before.streams.iter().zip(&now.streams).all(is_same)
+}
+
 const ORIGIN: Rule = Rule {
     id: "sdp.origin",
     level: Shall,
     clause: "RFC 3264 8",
     meaning: "A later offer to the PSAP keeps the session's `o=` line, with a higher version if anything has changed. \
-              A step of more than one only warns.",
+              A step of more than one only warns, and so does an unchanged version where no more has changed \
+              than the codecs behind the first.",
     needs: Needs::LiveRun,
     check: Check::Trace(origin),
 };
@@ -63,7 +76,10 @@ fn origin(context: &RuleContext, checker: &mut Checker) {
             }
             let next = version.saturating_add(1);
             let least = if before.streams == now.streams { version } else { next };
-            checker.text(new_version >= least, entry, now.origin, format_args!("version {least}"));
+            let is_harmless = new_version == version && is_same_in_use(before, now);
+            checker.at_level(if is_harmless { Should } else { Shall }, |checker| {
+                checker.text(new_version >= least, entry, now.origin, format_args!("version {least}"));
+            });
             // A node on the way may have kept an offer to itself, and a PSAP loses nothing by the gap.
             // A caller whose offer the core has refused makes that gap itself.
             let is_callers_own = context.trace.entries.iter().any(|other| {

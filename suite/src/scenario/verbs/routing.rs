@@ -89,7 +89,7 @@ async fn try_each_port(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let caller = Caller::of(player, step).await?;
     let mut invites = vec![caller.invite(step)];
     if player.lab().declared.default_port && caller.ue.pcscf.port() != DEFAULT_PORT {
-        invites.push(caller.invite(step).to_port(DEFAULT_PORT));
+        invites.push(caller.invite(step).at_port(DEFAULT_PORT));
     }
     player.core()?.attempt_each(invites).await.map(drop)
 }

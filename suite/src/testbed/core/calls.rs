@@ -10,7 +10,7 @@ use crate::stack::Session;
 
 /// What the core did with a call.
 pub enum CallOutcome {
-    Delivered(CallLeg),
+    Delivered(Box<CallLeg>),
     /// It rings at a PSAP that imsos does not play.
     Taken,
     Refused(Arc<Message>),
@@ -38,7 +38,7 @@ impl CoreTestbed {
         let may_be_ignored = self.may_go_unserved(is_anonymous);
         let outcome = || {
             let taken = match &self.psap {
-                Some(psap) => psap.next_call(caller).map(|leg| leg.map(CallOutcome::Delivered)),
+                Some(psap) => psap.next_call(caller).map(|leg| Ok(CallOutcome::Delivered(Box::new(leg?)))),
                 None => caller.has_status(180..300).then_some(Ok(CallOutcome::Taken)),
             };
             taken.or_else(|| {
@@ -103,7 +103,7 @@ impl CoreTestbed {
         self.psap()?;
         let anonymous = invite.is_anonymous();
         match self.place(invite).await? {
-            (caller, CallOutcome::Delivered(psap)) => Ok((caller, psap)),
+            (caller, CallOutcome::Delivered(psap)) => Ok((caller, *psap)),
             (caller, _) => Err(self.refused(anonymous, &*caller.concluded().await?)),
         }
     }
