@@ -7,10 +7,12 @@ use super::outcomes::{JudgedCall, Outcomes, case_info};
 use super::read_ahead::read_ahead;
 use super::workers::map_in_order;
 use crate::analysis::authentication::has_auts;
+use crate::catalogue::built_in;
 use crate::input::{CallGroup, CapturedMessage, Correlator, Input, Reading};
 use crate::lab::Lab;
 use crate::roles::Abort;
 use crate::rules;
+use crate::rules::Caveat;
 use crate::trace::Trace;
 use crate::verdict::{Evidence, Outcome, Policy, decide};
 
@@ -139,7 +141,12 @@ impl Check<'_> {
             let reason = "only the keys can judge a resynchronisation, and no capture has them: give --lab";
             end = Err(Abort::Unexpected(reason.to_owned()));
         }
-        let results = rules::judge(&own.trace, lab);
+        let mut results = rules::judge(&own.trace, lab);
+        // A capture does not note what its case is about. That is known only of the built-in cases.
+        let played = built_in().iter().find(|case| case.id == own.case);
+        results.findings.retain(|finding| {
+            finding.caveat != Some(Caveat::OwnCaseOnly) || played.is_some_and(|case| case.is_about(finding.rule))
+        });
         let title = "A case of imsos, judged with the parties and the conditions that its capture notes";
         let case = case_info(format!("check/{name}/{}", own.case), title.to_owned(), &results);
         let policy = Policy { waivers: &lab.waivers, is_strict: self.strict };

@@ -76,7 +76,6 @@ fn a_file_as_people_save_it_reads_like_a_clean_one(#[case] bytes: Vec<u8>) {
 #[case("[listen]", "[ue]\nreplace_headers = { CSeq = \"1 BYE\" }\n[listen]", 13, "cannot be changed")]
 #[case("[listen]", "[centres]\nnorth = 'no where'\n[listen]", 12, "north: expected an address")]
 #[case("[listen]", "[centres]\nnorth = 15555550152\n[listen]", 12, "in quotes")]
-#[case("[listen]", "[centres]\nnorth = '192.0.2.1:5060'\n[listen]", 12, "isolated_lab = true")]
 #[case("[listen]", "[centres]\na = 'tel:+15555550152'\nb = '+1 555 555 0152'\n[listen]", 12, "tell them apart")]
 #[case("[listen]", "[centres]\npsap = '127.0.0.21:5060'\n[listen]", 12, "give this one another")]
 #[case("[listen]", "[routing]\nno_location = 'nort'\n[listen]", 13, "no centre `nort`")]

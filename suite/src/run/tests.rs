@@ -8,6 +8,7 @@ use rstest::rstest;
 use super::Runner;
 use crate::catalogue::built_in;
 use crate::lab::Lab;
+use crate::reference::Mode;
 use crate::reference::ims::{Conduct, Core, Fault};
 use crate::rules::{self, Level, vectors};
 use crate::scenario::Means;
@@ -15,8 +16,8 @@ use crate::stack::block_on;
 use crate::trace::Role;
 use crate::verdict::{Outcome, Run, Verdict, WeighedFinding, matches};
 
-async fn run_on(ip: IpAddr, fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
-    let core = Core::start(ip, Conduct { fault, habit: None }, Default::default()).unwrap();
+async fn run_in(mode: Mode, ip: IpAddr, fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
+    let core = Core::start(ip, Conduct { fault, habit: None }, mode).unwrap();
     let lab = Lab::parse(&edit(&core.lab_file)).unwrap();
     let cases: Vec<_> = built_in()
         .iter()
@@ -31,7 +32,7 @@ async fn run_on(ip: IpAddr, fault: Option<Fault>, filter: &str, edit: impl FnOnc
 }
 
 async fn run(fault: Option<Fault>, filter: &str, edit: impl FnOnce(&str) -> String) -> Run {
-    run_on(Ipv4Addr::LOCALHOST.into(), fault, filter, edit).await
+    run_in(Mode::default(), Ipv4Addr::LOCALHOST.into(), fault, filter, edit).await
 }
 
 /// The reference's lab file with these declarations in place of its own.
@@ -71,7 +72,8 @@ fn ids_are_unique_and_each_case_has_a_subject() {
 
 #[test]
 fn the_catalogue_passes_over_ipv6() {
-    let run = block_on(run_on(Ipv6Addr::LOCALHOST.into(), None, "ims/", str::to_owned)).unwrap();
+    let mode = Mode { policies: true, ..Mode::default() };
+    let run = block_on(run_in(mode, Ipv6Addr::LOCALHOST.into(), None, "ims/", str::to_owned)).unwrap();
     assert_eq!((others(&run, &[Verdict::Pass]), run.verdict()), (vec![], Verdict::Pass));
 }
 
@@ -90,8 +92,13 @@ fn one_missing_180_behind_a_b2bua_is_no_finding() {
 #[test]
 fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
     let run = block_on(run(None, "ims/", str::to_owned)).unwrap();
-    let entries =
-        run.outcomes.iter().flat_map(|outcome| &outcome.trace).flat_map(|trace| trace.without_retransmissions());
+    // An imperfect caller is wrong on purpose.
+    let entries = run
+        .outcomes
+        .iter()
+        .filter(|outcome| !outcome.case.id.starts_with("ims/imperfect/"))
+        .flat_map(|outcome| &outcome.trace)
+        .flat_map(|trace| trace.without_retransmissions());
     let mut compared = 0;
     for message in entries.filter(|entry| entry.from != Role::Core).map(|entry| &entry.message) {
         assert_eq!(Vec::from_iter(vectors::judge_alone(message.bytes()).findings.iter().map(|f| f.rule.id)), [""; 0]);
@@ -136,16 +143,16 @@ fn what_our_roles_send_breaks_no_rule_and_rsip_reads_it_alike() {
     "identity_removed = true",
     Verdict::Fail
 )]
-#[case::imei(Fault::StripsImei, "ims/imei/", "imei_removed = true", Verdict::Skipped)]
-#[case::imei_undeclared(Fault::StripsImei, "ims/imei/", "", Verdict::Pass)]
+#[case::imei(Fault::StripsImei, "ims/imei/anonymous-call", "imei_removed = true", Verdict::Skipped)]
+#[case::imei_undeclared(Fault::StripsImei, "ims/imei/anonymous-call", "", Verdict::Pass)]
 #[case::imei_is_no_identity(
     Fault::StripsImei,
-    "ims/imei/",
+    "ims/imei/anonymous-call",
     "imei_forwarded = true\nidentity_removed = true",
     Verdict::Fail
 )]
-#[case::given_identity(Fault::InventsIdentity, "ims/imei/", "anonymous_identity = true", Verdict::Pass)]
-#[case::anonymous_undeclared(Fault::RefusesAnonymous, "ims/imei/", "", Verdict::Skipped)]
+#[case::given_identity(Fault::InventsIdentity, "ims/imei/anonymous-call", "anonymous_identity = true", Verdict::Pass)]
+#[case::anonymous_undeclared(Fault::RefusesAnonymous, "ims/imei/anonymous-call", "", Verdict::Skipped)]
 #[case::forwarding_undeclared(Fault::NeverRedirects, "ims/380/body", "", Verdict::Skipped)]
 #[case::action_undeclared(Fault::RedirectAction, "ims/380/action", "", Verdict::Pass)]
 #[case::number_kept_undeclared(Fault::KeepsNumber, "ims/number/emergency-registration", "", Verdict::Fail)]

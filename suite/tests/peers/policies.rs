@@ -75,3 +75,22 @@ fn an_unchanged_sdp_version_warns_while_only_spare_codecs_change() {
     let run = namespace.imsos(&lab(), &[refresh, "--strict"]);
     assert!(run.code == 1 && run.stdout.contains("sdp.origin"), "{}", run.stdout);
 }
+
+/// The example of the manual's page on the call. It takes 100 s, so the two cores are tried side by side.
+#[test]
+#[ignore = "needs root, Kamailio and rtpengine"]
+fn a_refreshed_call_outlasts_its_first_interval_unless_the_timer_runs_on() {
+    let example = include_str!("../../../docs/call.md").split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let broken_with = |options: &[&str]| {
+        let namespace = Namespace::new();
+        let _core = core(&namespace, options);
+        std::fs::write(namespace.path("long-call.toml"), example).unwrap();
+        let run = namespace.imsos(&lab(), &["--cases", "long-call.toml", "lab/"]);
+        (run.code, run.broken().join(" "))
+    };
+    std::thread::scope(|scope| {
+        let faulty = scope.spawn(|| broken_with(&["-A", "FAULT_TIMER_NOT_RESTARTED"]));
+        assert_eq!(broken_with(&[]), (0, String::new()));
+        assert_eq!(faulty.join().unwrap(), (1, "call.kept".to_owned()));
+    });
+}

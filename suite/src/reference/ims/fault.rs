@@ -201,6 +201,7 @@ behaviours! { Fault:
     GibaTelFirst          "giba-tel-first"           "Lists a roamer's tel URI before the SIP URI.",
     GibaUnverified        "giba-unverified"          "Registers a roamer whatever IMSI and IMEI it names.",
     PcrfNoImsi            "pcrf-no-imsi"             "Asserts an unregistered caller's MSISDN from the PCRF, and not the IMSI.",
+    PcrfKeepsPreferred    "pcrf-keeps-preferred"     "Leaves an unregistered caller's P-Preferred-Identity beside the identities from the PCRF.",
     PcrfAnyImei           "pcrf-any-imei"            "Serves an unregistered caller whose IMEI is not the one that the PCRF reports.",
     NoEarlyIndication     "no-early-indication"      "Does not say that it can move a ringing call.",
     NoPreAlerting         "no-pre-alerting"          "Refuses to move a call that does not ring yet.",
@@ -223,7 +224,7 @@ impl Fault {
     pub(super) fn lab_changes(self) -> LabChanges {
         match self {
             Self::RefusesRegistration => &[("[declared]", "[declared]\nemergency_registration = true")],
-            Self::PcrfNoImsi => &[("[declared]", "[declared]\npcrf_identities = true")],
+            Self::PcrfNoImsi | Self::PcrfKeepsPreferred => &[("[declared]", "[declared]\npcrf_identities = true")],
             _ => &[],
         }
     }

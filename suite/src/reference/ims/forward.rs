@@ -1,5 +1,6 @@
 //! What P-CSCF and E-CSCF change in an emergency call (TS 24.229 5.2.1, 5.2.10, 5.11.2).
 
+use super::body_edits::{remove_position, replace_in_body};
 use super::centres::Centre;
 use super::fault::Fault;
 use super::habit::Habit;
@@ -10,7 +11,7 @@ use super::setting::{SECOND_NUMBER, Setting};
 use crate::ims::access::{self, Access, AccessInfo};
 use crate::ims::shapes::has_broken_location;
 use crate::ims::{Imei, ServiceUrn, ecall, location};
-use crate::sip::{Message, MessageBuilder, Uri, sdp};
+use crate::sip::{Message, MessageBuilder, Uri};
 use crate::stack::{Incoming, unique};
 
 pub const ASSERTED: &str = "P-Asserted-Identity";
@@ -57,12 +58,6 @@ pub fn name_the_service(setting: &Setting, response: &mut MessageBuilder) {
     if !setting.has(Fault::NoAnswerNumber) {
         response.remove(PREFERRED);
         response.set(ASSERTED, format!("<tel:112;phone-context={}>", setting.lab.domain));
-    }
-}
-
-pub fn replace_in_body(invite: &mut MessageBuilder, old: &str, new: &str) {
-    if let Some(at) = memchr::memmem::find(&invite.body, old.as_bytes()) {
-        invite.body.splice(at..at + old.len(), new.bytes());
     }
 }
 
@@ -204,19 +199,6 @@ fn locate(setting: &Setting, received: &Message, invite: &mut MessageBuilder) {
         Some(Fault::NoNetworkLocation) => {}
         Some(Fault::PlacelessLocation) => invite.add(access::HEADER, "3GPP-E-UTRAN;network-provided"),
         _ => invite.add(access::HEADER, format!("3GPP-E-UTRAN;{};network-provided", last_seen.point)),
-    }
-}
-
-pub fn remove_position(received: &Message, invite: &mut MessageBuilder) {
-    invite.remove(location::HEADER);
-    invite.remove(location::ROUTING_HEADER);
-    if received.part(location::MEDIA_TYPE).is_none() {
-        return;
-    }
-    invite.detach(location::MEDIA_TYPE);
-    let left = invite.build();
-    if let (Some(offer), 1) = (left.part(sdp::MEDIA_TYPE), left.parts().count()) {
-        invite.set_body(sdp::MEDIA_TYPE, offer.content);
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
+use super::body_edits::{remove_position, replace_in_body};
 use super::fault::Fault;
-use super::forward::{remove_position, replace_in_body};
 use super::habit::Habit;
 use super::registrar::Binding;
 use super::sdp_edits::{self, with_port_of};

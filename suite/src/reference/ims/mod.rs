@@ -1,5 +1,6 @@
 //! The reference IMS: P-CSCF, S-CSCF and E-CSCF as one stateful proxy, and an EATF beside it.
 
+mod body_edits;
 mod centres;
 mod eatf;
 mod fault;

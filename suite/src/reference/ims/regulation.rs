@@ -1,7 +1,8 @@
 //! What the core withholds or adds because its lab file declares so (TS 24.229 5.2.10.2, 5.2.10.3, 5.11.1, 5.11.2).
 
+use super::body_edits::remove_position;
 use super::fault::Fault;
-use super::forward::{ASSERTED, PREFERRED, remove_position};
+use super::forward::{ASSERTED, PREFERRED};
 use super::policy::Emergency;
 use super::setting::Setting;
 use crate::ims::{Imei, location, privacy};
@@ -24,7 +25,9 @@ fn name_unregistered_caller(setting: &Setting, received: &Message, request: &mut
         return;
     }
     if declared.pcrf_identities {
-        request.remove(PREFERRED);
+        if !setting.has(Fault::PcrfKeepsPreferred) {
+            request.remove(PREFERRED);
+        }
         if !setting.has(Fault::PcrfNoImsi) {
             request.add(ASSERTED, format!("<{}>", lab.temporary_impu()));
         }

@@ -1,7 +1,7 @@
 //! Stands in for a transcoder between a caller with AMR-WB and a PSAP that has only G.711. The roles send marks in the
 //! place of speech, so it changes each packet's payload type, and leaves the payload alone.
 
-use super::forward::replace_in_body;
+use super::body_edits::replace_in_body;
 use super::relay::Relay;
 use super::sdp_edits::{text_of, with_voice_formats};
 use super::setting::Setting;

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use super::anchor::{Anchor, Legs};
 use crate::ims::Imei;
+use crate::reference::ims::body_edits::replace_in_body;
 use crate::reference::ims::fault::Fault;
 use crate::reference::ims::habit::Habit;
 use crate::reference::ims::relay::Relay;
@@ -109,7 +110,7 @@ impl Eatf {
         }
         let relay = if setting.does(Habit::MediaRelay) { Relay::start(setting.eatf.ip()).ok() } else { None };
         if let Some((relay, offer)) = relay.as_ref().zip(sdp_edits::text_of(received)) {
-            forward::replace_in_body(&mut invite, &offer, &relay.towards_psap(&offer));
+            replace_in_body(&mut invite, &offer, &relay.towards_psap(&offer));
         }
         let remote = self.agent.call(invite, setting.psap, None);
         if let Some(priority) = received.header("Resource-Priority") {
