@@ -3,7 +3,7 @@
 use super::{Call, CallFlow, Leg, Registration, State, Transaction};
 use crate::ims::access::Point;
 use crate::ims::shapes::has_broken_location;
-use crate::ims::{Facts, ServiceUrn, ecall, location, privacy, telephone};
+use crate::ims::{Facts, ServiceUrn, ecall, location, telephone};
 use crate::lab::{Identifier, Lab};
 use crate::sip::{Message, Part, sdp};
 use crate::trace::Entry;
@@ -97,25 +97,34 @@ impl<'a> Attempt<'a> {
         self.message().sdp().is_some_and(|offer| offer.streams.iter().any(|stream| stream.protocol == "PSTN"))
     }
 
+    /// Whether the offer has something that a network need not allow (TS 24.229 6.2): EVS, or video or real-time text
+    /// that the lab has not declared.
+    pub fn offers_optional_media(&self) -> bool {
+        let (Some(offer), declared) = (self.message().sdp(), &self.lab.declared) else { return false };
+        let has = |kind| offer.streams.iter().any(|stream| stream.kind == kind);
+        let has_evs = offer.audio().is_some_and(|voice| voice.codecs().any(|codec| codec.starts_with("EVS/")));
+        has_evs || (has("video") && !declared.video) || (has("text") && !declared.real_time_text)
+    }
+
     /// Whether the caller's cell or position cannot be read, or is named and not there.
     pub fn has_broken_location(&self) -> bool {
         self.facts.access.iter().any(|info| matches!(info.point, Some(Err(_)))) || has_broken_location(self.message())
     }
 
     /// Whether the INVITE gives a core a reason to refuse it: a broken location, a part that must be understood and
-    /// cannot be, or a size that only TCP is meant for (RFC 6442 4.3, RFC 5621 8.2, RFC 3261 18.1.1).
+    /// cannot be, or an unusual size (RFC 6442 4.3, RFC 5621 8.2, RFC 3261 21.5.7).
     pub fn is_imperfect(&self) -> bool {
-        let (request, message) = (self.invite().request, self.message());
+        let message = self.message();
         let is_known =
             |part: &Part| [sdp::MEDIA_TYPE, location::MEDIA_TYPE, ecall::MSD_TYPE].iter().any(|own| part.is(own));
         self.has_broken_location()
             || message.parts().any(|part| !is_known(part) && !part.is_optional())
-            || (message.bytes().len() > LARGE && !request.transport.is_reliable())
+            || message.bytes().len() > LARGE
     }
 
-    /// Whether the caller has asked for privacy, and the lab's word on this kind leaves the core free to grant it.
-    pub fn may_be_private(&self, declared: Option<bool>) -> bool {
-        declared != Some(false) && privacy::is_requested(self.message())
+    /// Whether the INVITE has gone in so many IP fragments that the network may have dropped it.
+    pub fn is_too_large_for_udp(&self) -> bool {
+        self.message().bytes().len() > LARGE && !self.invite().request.transport.is_reliable()
     }
 
     pub fn is_on_home_access(&self) -> bool {

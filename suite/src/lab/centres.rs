@@ -230,11 +230,14 @@ impl Lab {
                 "{one} and {other} are known by the same address or URI, so no call could tell them apart"
             ));
         }
-        let has_usual_name = self.centres.0.iter().any(|centre| centre.name.eq_ignore_ascii_case(USUAL_NAME));
         let is_resolved =
             self.listen.psap.iter().chain(self.centres.by_address().map(|(_, own)| own)).all(|own| own.ip.is_some());
-        let is_usual_unnamed = !self.centres.by_address().any(|(name, _)| name == self.usual_centre());
-        if has_usual_name && is_resolved && (is_usual_unnamed || self.listen.psap.is_none()) {
+        let is_at_usual_address = |centre: &Centre| match (&centre.known_by, &self.listen.psap) {
+            (KnownBy::Address(own), Some(usual)) => own.socket() == usual.socket(),
+            _ => false,
+        };
+        let namesake = self.centres.0.iter().find(|centre| centre.name.eq_ignore_ascii_case(USUAL_NAME));
+        if is_resolved && namesake.is_some_and(|centre| !is_at_usual_address(centre)) {
             return Some("`psap` is the name of the centre at `psap` under [listen]: give this one another".to_owned());
         }
         None

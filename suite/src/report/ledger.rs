@@ -158,6 +158,7 @@ mod tests {
         let is_judged = |id: &str| {
             rules::find(id).is_some_and(|rule| {
                 rules::is_common(rule)
+                    || rule.command().is_some()
                     || is_in_matrix(id)
                     || catalogue::built_in().iter().any(|case| case.is_about(rule))
             })

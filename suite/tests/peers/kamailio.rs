@@ -64,6 +64,34 @@ fn a_single_fault_fails_by_its_rules_and_no_others(#[case] fault: &str, #[case] 
     assert!(run.with_verdict("fail").contains(&id));
 }
 
+#[rstest]
+#[ignore = "needs root and Kamailio"]
+fn what_a_strict_policy_may_refuse_fails_no_case(#[values("udp", "tcp")] transport: &str) {
+    let namespace = Namespace::new();
+    let _core = kamailio(&namespace, &fixture("core.cfg"), &["-A", "STRICT"]);
+    let expected = [
+        ("ims/mid-call/ue-hold-emergency", "skipped", vec![]),
+        ("ims/mid-call/info-emergency", "pass", vec!["call.later-requests"]),
+        ("ims/media/evs-emergency", "skipped", vec!["route.reaches-psap"]),
+        ("ims/media/video-emergency", "skipped", vec!["route.reaches-psap"]),
+        ("ims/imperfect/no-cell-emergency", "skipped", vec![]),
+        ("ims/imperfect/large-emergency", "pass", vec!["route.imperfect-call"]),
+    ];
+    let lab = format!("{LAB}[signalling]\ntransport = '{transport}'");
+    let run = namespace.imsos(&lab, &Vec::from_iter(expected.iter().map(|(id, ..)| *id)));
+    for (id, verdict, warnings) in expected {
+        let case = run.cases().iter().find(|case| case["id"] == id).unwrap();
+        let mut rules =
+            Vec::from_iter(case["findings"].as_array().unwrap().iter().flat_map(|own| own["rule"].as_str()));
+        rules.dedup();
+        assert_eq!((case["verdict"].as_str(), rules), (Some(verdict), warnings), "{id}");
+    }
+
+    let declared = lab.replace("[declared]", "[routing]\nno_location = 'psap'\n[declared]\nvideo = true");
+    let ids = ["ims/media/video-emergency", "ims/imperfect/no-cell-emergency"];
+    assert_eq!(namespace.imsos(&declared, &ids).with_verdict("fail"), ids);
+}
+
 #[test]
 #[ignore = "needs root and Kamailio"]
 fn the_stock_configuration_does_not_pass() {

@@ -10,7 +10,7 @@ use crate::ims::domain::Version;
 use crate::lab::Lab;
 use crate::reference::control::{self, Control, Verb};
 use crate::reference::mode::Mode;
-use crate::reference::ports::free_ports;
+use crate::reference::ports::ReservedPort;
 
 async fn obey(phone: &mut Rc<Phone>, verb: Verb, argument: &str) -> Result<String, String> {
     match verb {
@@ -36,12 +36,15 @@ pub struct Device {
     pub lab_file: String,
     pub lab: Lab,
     pub control: Control,
+    _ports: [ReservedPort; 2],
 }
 
 impl Device {
     /// `ip` is a loopback address.
     pub fn start(ip: IpAddr, fault: Option<Fault>, version: Version, mode: Mode) -> io::Result<Self> {
-        let (listener, [pcscf, emergency_pcscf]) = (control::listen(ip)?, free_ports(ip)?);
+        let listener = control::listen(ip)?;
+        let ports = [ReservedPort::pick(ip)?, ReservedPort::pick(ip)?];
+        let (pcscf, emergency_pcscf) = (ports[0].address, ports[1].address);
         let lab_file = mode
             .apply(include_str!("lab.toml"))
             .replace("{version}", &version.to_string())
@@ -51,6 +54,6 @@ impl Device {
         let lab = Lab::parse(&lab_file).map_err(io::Error::other)?;
         let mut phone = Phone::new(&lab, fault, mode.lossy, lab.ordinary_conditions(pcscf, emergency_pcscf));
         let control = Control::start(listener, async move |verb, argument| obey(&mut phone, verb, &argument).await)?;
-        Ok(Self { lab_file, lab, control })
+        Ok(Self { lab_file, lab, control, _ports: ports })
     }
 }

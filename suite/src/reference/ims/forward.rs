@@ -88,9 +88,6 @@ impl Emergency {
             invite.prepend("Route", "<sip:ecscf.ims.test;lr>");
             invite.prepend("Record-Route", "<sip:ecscf.ims.test;lr>");
         }
-        if setting.has(Fault::EmptiesMessage) && received.is("MESSAGE") {
-            invite.body.clear();
-        }
         if setting.has(Fault::ChargingToPsap) || setting.does(Habit::BehindBorder) {
             invite.set("P-Charging-Vector", format!("icid-value={}", unique()));
         }
@@ -115,6 +112,12 @@ impl Emergency {
         mid_call::edit_offer(setting, received, invite);
         locate(setting, received, invite);
         self.regulate(setting, received, invite);
+        match setting.fault.filter(|_| received.is("MESSAGE")) {
+            Some(Fault::EmptiesMessage) => invite.body.clear(),
+            Some(Fault::MessageFromStranger) => invite.add(ASSERTED, format!("<{STRANGER}>")),
+            Some(Fault::MessageWithoutCell) => invite.remove(access::HEADER),
+            _ => {}
+        }
     }
 
     fn assert_identity(&self, setting: &Setting, received: &Message, invite: &mut MessageBuilder) {

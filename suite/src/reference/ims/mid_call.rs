@@ -8,6 +8,7 @@ use super::habit::Habit;
 use super::registrar::Binding;
 use super::sdp_edits::{self, with_port_of};
 use super::setting::Setting;
+use crate::ims::access;
 use crate::sip::{Message, MessageBuilder, unique};
 
 pub enum Treatment {
@@ -72,6 +73,7 @@ pub fn edit_request(setting: &Setting, received: &Message, request: &mut Message
         (Some(Fault::AckSequence), "ACK") => request.set("CSeq", "99 ACK"),
         (Some(Fault::EmptiesInfo), "INFO") => request.body.clear(),
         (Some(Fault::StripsNewLocation), _) => remove_position(received, request),
+        (Some(Fault::StaleCell), "INVITE") => request.set(access::HEADER, setting.lab.home_access()),
         (Some(Fault::StaysOnHold), "INVITE" | "UPDATE") => replace_in_body(request, "a=sendrecv", "a=inactive"),
         (Some(Fault::StaleTarget), _) if let Some((_, host)) = received.uri().split_once('@') => {
             request.set_uri(&format!("sip:{host}"))

@@ -43,6 +43,9 @@ fn withhold(setting: &Setting, received: &Message, request: &mut MessageBuilder)
     let declared = &setting.lab.declared;
     if declared.privacy_identity == Some(true) {
         request.remove(ASSERTED);
+        if setting.has(Fault::PrivacyLeaks) {
+            request.add("Remote-Party-ID", setting.tel_identity());
+        }
     }
     if declared.privacy_location == Some(true) && setting.has(Fault::PrivacyKeepsMultipart) {
         request.detach(location::MEDIA_TYPE);

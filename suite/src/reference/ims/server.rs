@@ -14,7 +14,7 @@ use crate::faults;
 use crate::lab::{Lab, Preference};
 use crate::reference::control::{self, Control, Verb};
 use crate::reference::mode::Mode;
-use crate::reference::ports::free_ports;
+use crate::reference::ports::ReservedPort;
 use crate::security::{SecAgree, SecAgreeRole};
 use crate::stack::{Impairment, Recorder, Resolver, SocketDriver, Sockets, TransportLayer};
 use crate::trace::Role;
@@ -34,6 +34,7 @@ pub struct Core {
     pub address: SocketAddr,
     /// Its task owns the socket drivers.
     _control: Control,
+    _ports: [ReservedPort; 2],
 }
 
 impl Core {
@@ -41,7 +42,8 @@ impl Core {
     pub fn start(ip: IpAddr, Conduct { fault, habit }: Conduct, mode: Mode) -> io::Result<Self> {
         let bind = || Sockets::bind(SocketAddr::new(ip, 0), |_| true);
         let (mut front, back) = (bind()?, bind()?);
-        let (address, eatf, [psap, north]) = (front.local, back.local, free_ports(ip)?);
+        let ports = [ReservedPort::pick(ip)?, ReservedPort::pick(ip)?];
+        let (address, eatf, psap, north) = (front.local, back.local, ports[0].address, ports[1].address);
         let listener = control::listen(ip)?;
         let mut lab_file = mode.apply(include_str!("lab.toml"));
         if mode.policies || fault.is_some_and(Fault::needs_centres) || habit.is_some_and(Habit::needs_centres) {
@@ -81,6 +83,6 @@ impl Core {
             eatf.act(|eatf| *eatf = Eatf::new(setting.clone(), Instant::now()));
             Ok(String::new())
         };
-        Ok(Self { lab_file, lab, address, _control: Control::start(listener, obey)? })
+        Ok(Self { lab_file, lab, address, _control: Control::start(listener, obey)?, _ports: ports })
     }
 }

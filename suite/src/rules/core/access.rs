@@ -1,8 +1,8 @@
 //! The P-CSCF's dealings with a caller's address, and with requests that begin no call.
 
-use super::identity::{ASSERTED, asserted};
+use super::identity::{has_no_made_up_identity, names_sender};
 use crate::analysis::{Attempt, State, Transaction};
-use crate::ims::{ServiceUrn, privacy, telephone};
+use crate::ims::{ServiceUrn, telephone};
 use crate::rules::Level::Shall;
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::trace::Role;
@@ -63,8 +63,8 @@ const STANDALONE: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4, 5.11.2",
     meaning: "A MESSAGE or an unknown method for an emergency service is handled as a call is: the PSAP gets the \
-              URN, the body and the identity of a registered sender. Policy may refuse the method, but no MESSAGE \
-              where `emergency_messages` is declared.",
+              URN, the body, the cell, and no identity but that of a registered sender. Policy may refuse the method, \
+              but no MESSAGE where `emergency_messages` is declared.",
     needs: Needs::LiveRun,
     check: Check::Trace(standalone),
 };
@@ -108,9 +108,10 @@ fn is_handled(context: &RuleContext, sent: &Transaction, checker: &mut Checker) 
     let may_be_number = is_for_pstn && telephone(uri).is_some();
     checker.text(ServiceUrn::emergency(uri).is_some() || names_psap || may_be_number, entry, uri, "an emergency URN");
     super::route::has_same_body(request, entry, checker);
-    if let Some(registration) = registration.filter(|_| !declared.identity_removed && !privacy::is_requested(request)) {
-        let is_named = asserted(&entry.message).any(|uri| registration.holds(uri) || declared.is_routing_key(uri));
-        checker.field(is_named, entry, ASSERTED, "an identity of the sender's");
+    super::location::has_cell_of(context, sent.request, entry, checker);
+    match registration {
+        Some(registration) => names_sender(context, registration, request, entry, checker),
+        None => has_no_made_up_identity(context, entry, checker),
     }
     if declared.resource_priority {
         checker.field(super::call::has_esnet_priority(entry), entry, "Resource-Priority", "esnet.0 to esnet.4");

@@ -1,7 +1,7 @@
 //! Who the PSAP is told is calling, and what the UE is told it has reached.
 
-use crate::analysis::{Attempt, Delivery, Leg, State};
-use crate::ims::{same_identity, telephone};
+use crate::analysis::{Attempt, Delivery, Leg, Registration, State};
+use crate::ims::{privacy, same_identity, telephone};
 use crate::lab::UeKind;
 use crate::rules::Level::{Shall, Should};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
@@ -29,6 +29,24 @@ pub(super) fn asserted(message: &Message) -> impl Iterator<Item = &str> {
     message.addresses(ASSERTED).map(|address| address.uri)
 }
 
+/// Whether this is a URI such as a core puts in the place of an identity that it withholds.
+fn names_nobody(uri: &str) -> bool {
+    is_non_dialable(uri) || uri.to_ascii_lowercase().contains("anonymous")
+}
+
+/// The request in `entry`, which the core has made of `sent`, must name its registered sender and nobody else.
+pub(super) fn names_sender(
+    context: &RuleContext,
+    registration: Registration,
+    sent: &Message,
+    entry: &Entry,
+    checker: &mut Checker,
+) {
+    let Some(uri) = registration.identities().next() else { return };
+    let wanted = Wanted { uri, has_scheme: |_| true, removal: removal_of_identity(context, sent) };
+    asserts_only(context, checker, entry, wanted, |uri| registration.holds(uri));
+}
+
 /// Each asserted URI of one scheme must be the caller's or a routing key, and there must be one unless `removal` names
 /// the key that excuses that.
 fn asserts_only(
@@ -39,10 +57,7 @@ fn asserts_only(
     is_callers: impl Fn(&str) -> bool,
 ) {
     let declared = &context.lab.declared;
-    // An identity that is withheld may have one in its place that names nobody.
-    let is_stand_in = |uri: &str| {
-        wanted.removal.is_some() && (is_non_dialable(uri) || uri.to_ascii_lowercase().contains("anonymous"))
-    };
+    let is_stand_in = |uri: &str| wanted.removal.is_some() && names_nobody(uri);
     let own = Vec::from_iter(
         asserted(&entry.message)
             .filter(|uri| (wanted.has_scheme)(uri) && !declared.is_routing_key(uri) && !is_stand_in(uri)),
@@ -62,9 +77,9 @@ fn asserts_only(
 }
 
 /// The key that lets the core keep both of this caller's identities from the PSAP, if there is one.
-fn removal_of_identity(context: &RuleContext, attempt: &Attempt) -> Option<&'static str> {
+fn removal_of_identity(context: &RuleContext, sent: &Message) -> Option<&'static str> {
     let declared = &context.lab.declared;
-    let for_privacy = || attempt.may_be_private(declared.privacy_identity).then_some("privacy_identity");
+    let for_privacy = || privacy::may_be_granted(sent, declared.privacy_identity).then_some("privacy_identity");
     declared.identity_removed.then_some("identity_removed").or_else(for_privacy)
 }
 
@@ -87,7 +102,7 @@ const CALLBACK_TEL: Rule = Rule {
 };
 
 fn callback_tel(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
-    let removal = removal_of_identity(context, attempt);
+    let removal = removal_of_identity(context, attempt.message());
     let Some(registration) = attempt.registration else { return };
     // The one that the UE prefers, if that is registered, and otherwise the first of the set (5.2.10.3 step 1C).
     let mut preferred = attempt.message().addresses(PREFERRED).map(|address| address.uri);
@@ -113,8 +128,8 @@ const SIP_URI: Rule = Rule {
 
 fn sip_uri(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     let declared = &context.lab.declared;
-    let removal =
-        removal_of_identity(context, attempt).or(declared.sip_identity_removed.then_some("sip_identity_removed"));
+    let removal = removal_of_identity(context, attempt.message())
+        .or(declared.sip_identity_removed.then_some("sip_identity_removed"));
     let Some(registration) = attempt.registration else { return };
     let Some(uri) = registration.identities().find(|uri| is_sip(uri)) else { return };
     asserts_only(context, checker, entry, Wanted { uri, has_scheme: is_sip, removal }, |uri| registration.holds(uri));
@@ -184,10 +199,14 @@ const ANONYMOUS: Rule = Rule {
 };
 
 fn anonymous(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
-    let (lab, declared) = (context.lab, &context.lab.declared);
-    if attempt.state() != State::Unregistered {
-        return;
+    if attempt.state() == State::Unregistered {
+        has_no_made_up_identity(context, entry, checker);
     }
+}
+
+/// For a request at the PSAP whose sender is not registered.
+pub(super) fn has_no_made_up_identity(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    let (lab, declared) = (context.lab, &context.lab.declared);
     let made_up =
         Vec::from_iter(asserted(&entry.message).filter(|uri| !is_non_dialable(uri) && !declared.is_routing_key(uri)));
     if made_up.is_empty() || (declared.pcrf_identities && made_up.iter().all(|uri| lab.is_subscribers(uri))) {
@@ -292,7 +311,7 @@ fn imei_forwarded(context: &RuleContext, &Delivery { attempt, entry, facts, .. }
 const IMEI_UNALTERED: Rule = Rule {
     id: "imei.unaltered",
     level: Shall,
-    clause: "TS 23.167 6.2.1; RFC 3261 16.6",
+    clause: "RFC 3261 16.6; TS 23.237 6c.1",
     meaning: "If a registered caller's IMEI reaches the PSAP, it is the one that the UE has sent.",
     needs: Needs::Registration,
     check: Check::Delivery(imei_unaltered),

@@ -4,7 +4,7 @@ use crate::analysis::{Attempt, Delivery};
 use crate::ims::access::{self, AccessInfo};
 use crate::ims::location::{self, Conveyed, LocationShape, Pidf};
 use crate::ims::shapes::has_broken_location;
-use crate::ims::telephone;
+use crate::ims::{privacy, telephone};
 use crate::rules::Level::{Shall, Should};
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::{Message, Uri};
@@ -23,11 +23,17 @@ const CELL_INTACT: Rule = Rule {
     check: Check::Delivery(cell_intact),
 };
 
-fn cell_intact(context: &RuleContext, &Delivery { attempt, entry, facts, .. }: &Delivery, checker: &mut Checker) {
+fn cell_intact(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
+    has_cell_of(context, attempt.invite().request, entry, checker);
+}
+
+/// The request in `entry` must have the access and cell of the UE's `request`.
+pub(super) fn has_cell_of(context: &RuleContext, request: &Entry, entry: &Entry, checker: &mut Checker) {
+    let (of_request, facts) = (context.facts(request), context.facts(entry));
     let mut is_removed = false;
     let fields = [
-        (access::HEADER, &attempt.facts.access, &facts.access),
-        (access::CELLULAR_HEADER, &attempt.facts.cellular, &facts.cellular),
+        (access::HEADER, &of_request.access, &facts.access),
+        (access::CELLULAR_HEADER, &of_request.cellular, &facts.cellular),
     ];
     for (name, sent, seen) in fields {
         let Some(sent) = of_ue(sent).find_map(|info| info.access()) else { continue };
@@ -41,13 +47,14 @@ fn cell_intact(context: &RuleContext, &Delivery { attempt, entry, facts, .. }: &
         }
         // Cellular-Network-Info is always taken out towards a domain that is not trusted (7.2.15), and the whole
         // field may go with an entry that the UE has forged (5.2.1).
-        if name == access::CELLULAR_HEADER || attempt.facts.access_of_network().next().is_some() {
+        if name == access::CELLULAR_HEADER || of_request.access_of_network().next().is_some() {
             continue;
         }
         let is_vouched_for =
             facts.access_of_network().filter_map(|info| info.access()).any(|known| known.point == sent.point);
         let declared = &context.lab.declared;
-        let for_privacy = || attempt.may_be_private(declared.privacy_location).then_some("privacy_location");
+        let for_privacy =
+            || privacy::may_be_granted(&request.message, declared.privacy_location).then_some("privacy_location");
         match declared.removes_cell().or_else(for_privacy) {
             Some(key) if !is_vouched_for => {
                 is_removed = true;
@@ -67,7 +74,7 @@ fn of_ue<'a>(entries: &'a [AccessInfo]) -> impl Iterator<Item = &'a AccessInfo<'
 /// that. So is one that the caller wants withheld, or has sent broken. Says whether it has.
 fn is_excused(context: &RuleContext, attempt: &Attempt, checker: &mut Checker, is_gone: bool) -> bool {
     let declared = &context.lab.declared;
-    if is_gone && attempt.may_be_private(declared.privacy_location) {
+    if is_gone && privacy::may_be_granted(attempt.message(), declared.privacy_location) {
         checker.excuse("the core withholds the position of a caller who asks for privacy", "privacy_location");
         return true;
     }
@@ -188,7 +195,7 @@ const UPDATE_INTACT: Rule = Rule {
     level: Shall,
     clause: "TS 23.167 4.1; RFC 6442 4.1",
     meaning: "A new position or cell that the UE reports within the call reaches the PSAP. A B2BUA need not pass \
-              such a request or its location on, so there the loss only warns.",
+              such a request or its location on, so there the loss only warns. So does a cell that is left out.",
     needs: Needs::LiveRun,
     check: Check::Delivery(update_intact),
 };
@@ -227,7 +234,9 @@ fn update_intact(context: &RuleContext, delivery: &Delivery, checker: &mut Check
         // The clauses have the cell reach the PSAP only in the first request, so its absence only warns.
         if let Some(cell) = new_cell.filter(|_| context.lab.declared.removes_cell().is_none()) {
             let is_there = seen.access.iter().any(|info| info.valid_point() == Some(&cell.point));
-            checker.at_level(Should, |checker| checker.field(is_there, entry, access::HEADER, &cell));
+            let has_another = delivery.is_proxied() && of_ue(&seen.access).any(|info| info.point.is_some());
+            let level = if has_another { Shall } else { Should };
+            checker.at_level(level, |checker| checker.field(is_there, entry, access::HEADER, &cell));
         }
     }
 }

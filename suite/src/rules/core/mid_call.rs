@@ -61,7 +61,8 @@ fn target_refresh(context: &RuleContext, delivery: &Delivery, checker: &mut Chec
         // That one is for `call.early-dialog`.
         let is_ues_early_one = passing.sent.request.from == Role::Ue
             && passing.own.invite.outcome().is_none_or(|outcome| outcome.index > passing.sent.request.index);
-        let is_refused_by_policy = matches!(passing.sent.status(), Some(403 | 488 | 606)) && changes_session(passing);
+        let is_refused_by_policy =
+            matches!(passing.sent.status(), Some(403 | 486 | 488 | 603 | 606)) && changes_session(passing);
         if is_ues_early_one || is_refused_by_policy {
             continue;
         }
@@ -108,7 +109,7 @@ const LATER_REQUESTS: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.2, 5.2.10.2A, 5.2.10.3, 5.2.10.4; RFC 3261 16.6",
     meaning: "An INFO or a MESSAGE from either end reaches the other with its body, and gets its response. A B2BUA \
-              need not pass it on, so there its loss only warns.",
+              need not pass it on, so there its loss only warns. So does a refusal of the method (5.2.10.1 note 7).",
     needs: Needs::LiveRun,
     check: Check::Delivery(later_requests),
 };
@@ -120,7 +121,8 @@ fn later_requests(context: &RuleContext, delivery: &Delivery, checker: &mut Chec
     };
     for passing in passings(context, delivery).iter().filter(is_judged) {
         let expected = format_args!("this request at the {}", passing.other.outer_end());
-        checker.at_level(if delivery.is_proxied() { Shall } else { Should }, |checker| {
+        let is_method_refused = passing.seen.is_none() && matches!(passing.sent.status(), Some(403 | 405 | 501));
+        checker.at_level(if delivery.is_proxied() && !is_method_refused { Shall } else { Should }, |checker| {
             match (passing.seen, passing.sent.outcome()) {
                 (Some(seen), _) => {
                     comes_through(context, delivery, passing, checker);

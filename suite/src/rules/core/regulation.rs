@@ -5,7 +5,7 @@ use crate::analysis::{Delivery, State};
 use crate::ims::{location, privacy};
 use crate::rules::Level::Shall;
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
-use crate::sip::{Message, sdp};
+use crate::sip::{Address, Message, sdp};
 
 pub const RULES: &[Rule] = &[PRIVATE_IDENTITY, PRIVATE_LOCATION, NON_DIALABLE, CATEGORY, ATTESTATION];
 
@@ -28,8 +28,16 @@ fn private_identity(context: &RuleContext, &Delivery { attempt, entry, .. }: &De
     }
     // Where it is not withheld, the rules on identities demand it.
     checker.mark_applied();
-    for name in [ASSERTED, "P-Preferred-Identity"].into_iter().filter(|_| withholds) {
-        for address in entry.message.addresses(name) {
+    if !withholds {
+        return;
+    }
+    let mut fields = vec![ASSERTED, "P-Preferred-Identity", "Remote-Party-ID"];
+    // A caller who names itself in From has given that away.
+    if !attempt.message().addresses("From").any(|from| registration.holds(from.uri)) {
+        fields.push("From");
+    }
+    for name in fields {
+        for address in entry.message.values(name).map(Address::parse) {
             checker.text(!registration.holds(address.uri), entry, address.uri, "no identity of the caller's");
         }
     }
@@ -125,8 +133,8 @@ const ATTESTATION: Rule = Rule {
 
 fn attestation(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     let (declared, message) = (&context.lab.declared, &entry.message);
-    if !declared.attestation || attempt.state() != State::Emergency || attempt.may_be_private(declared.privacy_identity)
-    {
+    let may_be_private = privacy::may_be_granted(attempt.message(), declared.privacy_identity);
+    if !declared.attestation || attempt.state() != State::Emergency || may_be_private {
         return;
     }
     if message.has("Identity") {

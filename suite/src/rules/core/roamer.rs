@@ -2,7 +2,7 @@
 
 use super::identity::{ASSERTED, asserted};
 use crate::analysis::{Attempt, Delivery, Register, Registration, State};
-use crate::ims::{Imei, telephone};
+use crate::ims::{Imei, privacy, telephone};
 use crate::rules::Level::Shall;
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::Uri;
@@ -106,7 +106,7 @@ fn pcrf_identities(context: &RuleContext, &Delivery { attempt, entry, .. }: &Del
     if !lab.declared.pcrf_identities || attempt.state() != State::Unregistered {
         return;
     }
-    if attempt.may_be_private(lab.declared.privacy_identity)
+    if privacy::may_be_granted(attempt.message(), lab.declared.privacy_identity)
         || asserted(message).any(|uri| lab.declared.is_routing_key(uri))
     {
         return;

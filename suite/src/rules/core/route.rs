@@ -45,6 +45,8 @@ fn allowed_refusals(context: &RuleContext, attempt: &Attempt) -> Option<&'static
         (State::Emergency, false) => &[380, 403],
         (State::Normal, _) if attempt.is_roaming() => &[380],
         _ if !attempt.is_on_served_access() => &[380],
+        // The core cannot tell whether it serves an access that is not named.
+        _ if attempt.facts.access.is_empty() && context.lab.routing.no_location.is_none() => &[380],
         (State::Normal, _) if attempt.is_declared_redirected() == Some(false) => &[],
         (State::Normal, _) => &[380],
         // A network may serve URNs alone (5.2.10.5 note 3).
@@ -56,9 +58,10 @@ fn allowed_refusals(context: &RuleContext, attempt: &Attempt) -> Option<&'static
 const REACHES_PSAP: Rule = Rule {
     id: "route.reaches-psap",
     level: Shall,
-    clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4, 5.2.10.5, 5.11.2",
+    clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4, 5.2.10.5, 5.11.2, 6.2",
     meaning: "An emergency call reaches the PSAP. It may get a 380 where policy has that choice and no declaration \
-              rules it out, and a 403 if its service is not in the core's list.",
+              rules it out, and a 403 if its service is not in the core's list. A 488 to an offer of EVS, or of video or \
+              text that is not declared, only warns.",
     needs: Needs::LiveRun,
     check: Check::EmergencyCall(reaches_psap),
 };
@@ -76,7 +79,12 @@ fn reaches_psap(context: &RuleContext, attempt: &Attempt, checker: &mut Checker)
         match invite.outcome() {
             // Whoever took the call is no PSAP of this lab, and the guard has that to say.
             _ if is_taken => {}
+            // `route.imperfect-call` judges these two.
             Some(_) if attempt.is_imperfect() => {}
+            None if attempt.is_too_large_for_udp() => {}
+            Some(outcome) if invite.status() == Some(488) && attempt.offers_optional_media() => {
+                checker.at_level(Should, |checker| checker.message(false, outcome, expected))
+            }
             Some(outcome) => checker.message(invite.status().is_some_and(|s| allowed.contains(&s)), outcome, expected),
             None => context.due(checker, false, invite.request, expected),
         }
@@ -103,15 +111,14 @@ fn imperfect_call(context: &RuleContext, attempt: &Attempt, checker: &mut Checke
     if attempt.is_delivered() {
         return checker.mark_applied();
     }
-    if let Some(refusal) = attempt.invite().outcome().filter(|outcome| !outcome.message.is_success())
-        && let Some(allowed) = allowed_refusals(context, attempt)
-        && attempt.is_imperfect()
-    {
-        checker.message(
-            refusal.message.status().is_some_and(|status| allowed.contains(&status)),
-            refusal,
-            "the call at the PSAP",
-        );
+    let Some(allowed) = allowed_refusals(context, attempt).filter(|_| attempt.is_imperfect()) else { return };
+    let (invite, expected) = (attempt.invite(), "the call at the PSAP");
+    match invite.outcome() {
+        Some(outcome) if !outcome.message.is_success() => {
+            checker.message(invite.status().is_some_and(|status| allowed.contains(&status)), outcome, expected)
+        }
+        None if attempt.is_too_large_for_udp() => context.due(checker, false, invite.request, expected),
+        _ => {}
     }
 }
 

@@ -20,7 +20,7 @@ pub static VERBS: &[Verb] = &[
         .needs(&["method", "to"]).edits(),
     verb!([Ue, Psap, Msc, Pcscf] "respond", Acts, respond, "Sends a response to the call's INVITE, or to the next other request with `method`.").responds()
         .needs(&["status"]).keys(&["method", "call"]).edits(),
-    verb!([Ue, Psap, Msc, Pcscf] "wait", Waits, wait, "Lets `time` pass.").needs(&["time"]),
+    verb!([Ue, Psap, Msc, Pcscf] "wait", Waits, wait, "Lets `time` pass, by default the lab's `settle` time.").keys(&["time"]),
 ];
 
 /// A request outside any dialog, with the endpoint that sends it and the address that it goes to.
@@ -139,7 +139,7 @@ async fn respond_to_call(player: &mut Player<'_>, step: &Step, status: u16) -> F
     Ok(())
 }
 
-async fn wait(_: &mut Player<'_>, step: &Step) -> FlowResult {
-    listen_for(values::time_or(&step.time, std::time::Duration::ZERO)).await;
+async fn wait(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    listen_for(values::time_or(&step.time, player.lab().timers.settle)).await;
     Ok(())
 }

@@ -32,8 +32,7 @@ pub static VERBS: &[Verb] = &[
     verb!([Ue] "begin", Acts, begin, "Later steps are about a UE in this `state`: one of this case, or else a new one. With `gruu`, the case is skipped if it gets none.")
         .needs(&["state"]).with(&[GRUU]).edits(),
     verb!([Ue] "reregister", OnRegistration, reregister, "Refreshes the registration.").edits(),
-    verb!([Ue] "await-expiry", OnRegistration, await_expiry, "Lets the registration run out. The case is skipped if that takes longer than `short_registration`, unless `may_fail` is set.")
-        .keys(&["may_fail"]),
+    verb!([Ue] "await-expiry", OnRegistration, await_expiry, "Lets the registration run out. The case is skipped if that takes longer than `short_registration`."),
     verb!([Ue] "await-notify", OnRegistration, await_notify, "Waits for the first NOTIFY about a normal registration. The case is skipped if the core refuses the subscription."),
     verb!([Ue] "deregister", OnRegistration, deregister, "Asks for the registration to be removed.").edits(),
     verb!([Ue] "query-bindings", OnRegistration, query_bindings, "The UE of the first registration asks which contacts are bound.")
@@ -131,14 +130,11 @@ async fn reregister(player: &mut Player<'_>, step: &Step) -> FlowResult {
     end
 }
 
-async fn await_expiry(player: &mut Player<'_>, step: &Step) -> FlowResult {
+async fn await_expiry(player: &mut Player<'_>, _: &Step) -> FlowResult {
     let timers = player.lab().timers;
     let Some(lifetime) = player.ue()?.lifetime() else {
         return Err(Abort::Unexpected("the UE has no registration with a lifetime".to_owned()));
     };
-    if lifetime > timers.short_registration && step.may_fail == Some(true) {
-        return player.context().settle().await;
-    }
     if lifetime > timers.short_registration {
         let seconds = lifetime.as_secs();
         return Err(Abort::NotApplicable(format!(

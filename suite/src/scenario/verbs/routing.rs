@@ -20,6 +20,8 @@ const FORMS: &[Choice] = &[
 #[rustfmt::skip]
 pub static VERBS: &[Verb] = &[
     verb!([Ue] "try-call", MayCall, try_call, "A whole call, or a refusal.").keys(invite::KEYS).with(invite::OPTIONS).edits(),
+    verb!([Ue] "try-unless-380", MayCall, try_unless_380, "As `try-call`, but the case is skipped at a 380 or a 488, since policy may give those to a perfect call too.")
+        .keys(invite::KEYS).with(invite::OPTIONS).edits(),
     verb!([Ue] "try-service", MayCall, try_service, "As `try-call`, but the case is skipped if the PSAP gets its own address in the place of the URN.")
         .keys(invite::KEYS).with(invite::OPTIONS).edits(),
     verb!([Ue] "try-each-service", MayCall, try_each_service, "`try-service` for each of the lab's `services`.").edits(),
@@ -35,6 +37,11 @@ pub static VERBS: &[Verb] = &[
 async fn try_call(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let caller = Caller::of(player, step).await?;
     player.core()?.attempt_each([caller.invite(step)]).await.map(drop)
+}
+
+async fn try_unless_380(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let caller = Caller::of(player, step).await?;
+    player.core()?.attempt_unless_redirected(caller.invite(step)).await
 }
 
 /// Places each call. A PSAP that gets its own address in the place of the URN cannot tell which service was asked

@@ -94,6 +94,9 @@ impl CoreTestbed {
             Some(380) => Abort::NotApplicable(
                 "the core answers this call with 380, as its policy may; see `redirected`, `served_accesses` and `served_numbers`".to_owned(),
             ),
+            Some(488) => Abort::NotApplicable(
+                "the core refuses this offer with 488, as its policy may; see `video` and `real_time_text`".to_owned(),
+            ),
             _ => Abort::Unexpected(format!("the call ended with {}", refusal.summary())),
         }
     }
@@ -172,6 +175,16 @@ impl CoreTestbed {
         let anonymous = invite.is_anonymous();
         let (caller, outcome) = self.place(invite).await?;
         self.finish_call(&caller, outcome).await?.map_or(Ok(()), |refusal| Err(self.refused(anonymous, &refusal)))
+    }
+
+    /// A whole call, or a refusal for the rules to judge. A refusal that policy is free to give skips the case.
+    pub async fn attempt_unless_redirected(&self, invite: InviteBuilder<'_>) -> FlowResult {
+        let anonymous = invite.is_anonymous();
+        let (caller, outcome) = self.place(invite).await?;
+        match self.finish_call(&caller, outcome).await?.map(|refusal| self.refused(anonymous, &refusal)) {
+            Some(skip @ Abort::NotApplicable(_)) => Err(skip),
+            _ => Ok(()),
+        }
     }
 
     /// Whole calls, until one shows whether the core passes the ringing on.
