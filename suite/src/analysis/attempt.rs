@@ -97,13 +97,14 @@ impl<'a> Attempt<'a> {
         self.message().sdp().is_some_and(|offer| offer.streams.iter().any(|stream| stream.protocol == "PSTN"))
     }
 
-    /// Whether the offer has something that a network need not allow (TS 24.229 6.2): EVS, or video or real-time text
-    /// that the lab has not declared.
+    /// Whether the offer has something that a network need not allow (TS 24.229 6.2): EVS as its first codec, or video
+    /// or real-time text that the lab has not declared.
     pub fn offers_optional_media(&self) -> bool {
         let (Some(offer), declared) = (self.message().sdp(), &self.lab.declared) else { return false };
         let has = |kind| offer.streams.iter().any(|stream| stream.kind == kind);
-        let has_evs = offer.audio().is_some_and(|voice| voice.codecs().any(|codec| codec.starts_with("EVS/")));
-        has_evs || (has("video") && !declared.video) || (has("text") && !declared.real_time_text)
+        let has_evs_first =
+            offer.audio().is_some_and(|voice| voice.codecs().take(1).any(|codec| codec.starts_with("EVS/")));
+        has_evs_first || (has("video") && !declared.video) || (has("text") && !declared.real_time_text)
     }
 
     /// Whether the caller's cell or position cannot be read, or is named and not there.

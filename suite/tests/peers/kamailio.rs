@@ -53,7 +53,7 @@ fn a_conforming_core_passes_and_tshark_finds_nothing_malformed(#[case] lab: Stri
 #[case("LOOSE_MATCH", "ims/ordinary/look-alike-prefix", &["route.no-false-emergency", "route.ordinary-refused"])]
 #[case("SUB_SERVICE", "ims/urn/police", &["urn.from-number", "urn.kept"])]
 #[case("NO_TEL", "ims/tel-uri/sip-preferred", &["identity.callback-tel"])]
-#[case("NO_CELL", "ims/location/ncgi", &["location.cell-intact"])]
+#[case("NO_CELL", "ims/location/ncgi", &["location.cell-intact", "route.standalone"])]
 #[case("ANSWER_IDENTITY", "ims/tel-uri/answer", &["identity.answer-number"])]
 #[ignore = "needs root and Kamailio"]
 fn a_single_fault_fails_by_its_rules_and_no_others(#[case] fault: &str, #[case] id: &str, #[case] rules: &[&str]) {
@@ -70,7 +70,7 @@ fn what_a_strict_policy_may_refuse_fails_no_case(#[values("udp", "tcp")] transpo
     let namespace = Namespace::new();
     let _core = kamailio(&namespace, &fixture("core.cfg"), &["-A", "STRICT"]);
     let expected = [
-        ("ims/mid-call/ue-hold-emergency", "skipped", vec![]),
+        ("ims/mid-call/ue-hold-emergency", "pass", vec![]),
         ("ims/mid-call/info-emergency", "pass", vec!["call.later-requests"]),
         ("ims/media/evs-emergency", "skipped", vec!["route.reaches-psap"]),
         ("ims/media/video-emergency", "skipped", vec!["route.reaches-psap"]),

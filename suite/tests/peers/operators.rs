@@ -164,7 +164,9 @@ fn a_media_relay(#[case] flags: &str, #[case] media_path: &str, #[case] offered:
     let namespace = Namespace::new();
     let _relay = rtpengine(&namespace);
     let _nodes = [transit(&namespace, BORDER, PSAP, &[&define("RELAY", flags)]), core(&namespace, BORDER, &[])];
-    let run = namespace.imsos(&lab(&format!("media_path = '{media_path}'")), &SELECTION);
+    // These flags leave a phone that has no G.711 without a codec. policies.cfg serves such a phone.
+    let selection = [&SELECTION[..], &["--exclude", "*/evs-*"]].concat();
+    let run = namespace.imsos(&lab(&format!("media_path = '{media_path}'")), &selection);
     assert_passes(
         &run,
         &[
@@ -216,8 +218,12 @@ fn a_b2bua() {
         transit(&namespace, BORDER, B2BUA, &["TO_B2BUA"]),
         core(&namespace, BORDER, &[]),
     ];
-    // b2bua.py passes on only the first INVITE's fields, and no tel URI or binary body.
+    // b2bua.py passes on only the first INVITE's fields, no tel URI, and no body that is not ASCII.
     let lab = lab("").replace("imei_forwarded = true", "").replace("resource_priority = true", "");
-    let run = namespace.imsos(&lab, &[&SELECTION[..], &["--exclude", "ims/ecall/", "--exclude", "*/mgcf"]].concat());
+    let mut filters = SELECTION.to_vec();
+    for unserved in ["ims/ecall/", "*/mgcf", "ims/location/civic*", "ims/location/several"] {
+        filters.extend(["--exclude", unserved]);
+    }
+    let run = namespace.imsos(&lab, &filters);
     assert_passes(&run, &["ims/call/psap-release", "ims/call/voice", "ims/location/ncgi", "ims/tel-uri/answer"]);
 }

@@ -35,7 +35,7 @@ fn a_conforming_core_passes_with_no_warning() {
     // tshark finds the key '#' and the typed text where the session descriptions say that they are.
     let from_relay = "ip.src == 127.0.0.40";
     assert_ne!(namespace.frames(&format!("{from_relay} && rtpevent.event_id == 11")), "");
-    assert_ne!(namespace.frames(&format!("{from_relay} && rtp.primary-len && frame contains \"Hilfe\"")), "");
+    assert_ne!(namespace.frames(&format!("{from_relay} && rtp.block-length && frame contains \"Hilfe\"")), "");
 }
 
 #[rstest]
@@ -45,6 +45,7 @@ fn a_conforming_core_passes_with_no_warning() {
 #[case("REFRESH", "ims/mid-call/refresh-emergency", &["call.target-refresh"])]
 #[case("OWN_UPDATE", "ims/mid-call/update-normal", &["call.target-refresh"])]
 #[case("ENDS_AT_REFRESH", "ims/mid-call/update-unregistered", &["call.kept", "call.target-refresh"])]
+#[case("GRUU_TARGET", "ims/mid-call/gruu-normal", &["call.release", "call.target-refresh"])]
 #[case("SESSION_INTERVAL", "ims/mid-call/refresh-emergency", &["call.session-timer"])]
 #[case("INFO", "ims/mid-call/info-emergency", &["call.later-requests"])]
 #[case("NEW_LOCATION", "ims/mid-call/location-emergency", &["location.update-intact"])]

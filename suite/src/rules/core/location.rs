@@ -222,15 +222,13 @@ fn update_intact(context: &RuleContext, delivery: &Delivery, checker: &mut Check
             has_places_of(passing.message(), entry, checker, |checker, is_gone| {
                 is_excused(context, attempt, checker, is_gone)
             });
-            if has_place {
-                checker.field(
-                    !seen.locations.is_empty(),
-                    entry,
-                    location::HEADER,
-                    "a Geolocation that names the PIDF-LO",
-                );
-            }
         });
+        if has_place {
+            checker.at_level(if delivery.is_proxied() { Shall } else { Should }, |checker| {
+                let expected = "a Geolocation that names the PIDF-LO";
+                checker.field(!seen.locations.is_empty(), entry, location::HEADER, expected);
+            });
+        }
         // The clauses have the cell reach the PSAP only in the first request, so its absence only warns.
         if let Some(cell) = new_cell.filter(|_| context.lab.declared.removes_cell().is_none()) {
             let is_there = seen.access.iter().any(|info| info.valid_point() == Some(&cell.point));

@@ -34,6 +34,12 @@ fn changes_session(passing: &Passing) -> bool {
 fn comes_through(context: &RuleContext, delivery: &Delivery, passing: &Passing, checker: &mut Checker) {
     let far_end = passing.other.outer_end();
     match passing.seen.map(|seen| seen.status()) {
+        // It has come to another of the subscriber's contacts, or with tags that the far end does not know. Another
+        // case may have brought that about by itself.
+        Some(Some(481)) => {
+            checker.set_caveat(Caveat::OwnCaseOnly);
+            context.answered(checker, passing.sent, &[200]);
+        }
         // The case has had the far end refuse it, or keep it waiting.
         Some(None | Some(300..)) => {}
         Some(Some(status)) => context.answered(checker, passing.sent, &[status]),

@@ -8,7 +8,7 @@ use crate::ims::{access, location};
 use crate::roles::{Abort, CallLeg, FlowResult};
 use crate::scenario::format::Step;
 use crate::scenario::player::Player;
-use crate::sip::MessageBuilder;
+use crate::sip::{Message, MessageBuilder};
 use crate::stack::{Session, unique};
 
 const KEYS: &[&str] = &["access", "location", "may_fail"];
@@ -62,7 +62,10 @@ fn require_dialog_for(leg: &CallLeg, method: &str) -> FlowResult {
         true => Some(session.invite.clone()),
         false => session.responses.last().cloned(),
     });
-    if method != "INVITE" && from_peer.is_some_and(|message| message.has("Allow") && !message.lists("Allow", method)) {
+    // An end that supports UPDATE says so (RFC 3311 4).
+    let rules_it_out =
+        |message: &Message| (message.has("Allow") || method == "UPDATE") && !message.lists("Allow", method);
+    if method != "INVITE" && from_peer.is_some_and(|message| rules_it_out(&message)) {
         return Err(Abort::NotApplicable(format!("the core does not list {method} in Allow")));
     }
     Ok(())
