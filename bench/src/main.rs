@@ -1,13 +1,14 @@
 //! Measures imsos beside its peers, in one run. It needs root, tshark, SIPp, Kamailio and GNU time.
 //! The row `fuzz` builds a Kamailio of its own, for which it needs apt, dpkg-dev, make, gcc, bison and flex.
 //!
-//! Usage: cargo run --release -p imsos-bench [parse|check|load|memory|demo|fuzz]...
+//! Usage: cargo run --release -p imsos-bench [parse|check|load|memory|routes|demo|fuzz]...
 
 mod captures;
 mod check;
 mod fuzz;
 mod load;
 mod parse;
+mod routes;
 
 use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
@@ -77,11 +78,12 @@ fn main() -> ExitCode {
     }
     let folder = tempfile::tempdir().expect("a folder");
     let demo = |folder: &Path| println!("demo: {:.1} s", measure(folder, "imsos", &["demo"]).seconds);
-    let all: [(_, fn(&Path)); 6] = [
+    let all: [(_, fn(&Path)); 7] = [
         ("parse", |_| parse::compare()),
         ("check", check::compare),
         ("load", load::compare),
         ("memory", load::memory),
+        ("routes", routes::time_and_memory),
         ("demo", demo),
         ("fuzz", fuzz::compare),
     ];
