@@ -140,6 +140,9 @@ async fn respond_to_call(player: &mut Player<'_>, step: &Step, status: u16) -> F
 }
 
 async fn wait(player: &mut Player<'_>, step: &Step) -> FlowResult {
-    listen_for(values::time_or(&step.time, player.lab().timers.settle)).await;
+    if step.time.is_none() {
+        return player.context().settle().await;
+    }
+    listen_for(values::time_or(&step.time, std::time::Duration::ZERO)).await;
     Ok(())
 }

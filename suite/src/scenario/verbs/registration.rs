@@ -141,8 +141,8 @@ async fn await_expiry(player: &mut Player<'_>, _: &Step) -> FlowResult {
             "the core grants no less than {seconds} s; raise `short_registration` under [timers] to wait for that"
         )));
     }
-    listen_for(lifetime + timers.settle).await;
-    Ok(())
+    listen_for(lifetime).await;
+    player.context().settle().await
 }
 
 async fn await_notify(player: &mut Player<'_>, _: &Step) -> FlowResult {
