@@ -156,7 +156,7 @@ mod tests {
         // The matrix of faults shows that the case of each row judges its rules.
         let is_in_matrix = |id: &str| faults.iter().any(|row| row[2].split(' ').any(|rule| rule == id));
         let is_judged = |id: &str| {
-            rules::find(id).is_some_and(|rule| {
+            rules::listed().find(|rule| rule.id == id).is_some_and(|rule| {
                 rules::is_common(rule)
                     || rule.command().is_some()
                     || is_in_matrix(id)
