@@ -100,9 +100,17 @@ fn each_fault_has_a_row_and_each_rule_that_trips_also_passes() {
         (Vec::from_iter(doubtful.map(|line| line.contains("aka-resync"))), check.status.code()),
         (vec![true; 2], Some(3))
     );
+    // The rule on identities from the PCRF applies only to a core that asserts them.
+    let with_pcrf =
+        TestDir::new().imsos(&["demo", "ims/imei/anonymous-call", "--habit", "pcrf-identities", "--strict"]);
+    assert_eq!(with_pcrf.code, 0);
     for rule in rows().into_iter().map(|[.., rule]| rule).filter(|rule| !is_common(rule)) {
         assert!(
-            demo.cases().iter().flat_map(|case| words(&case["judged"])).any(|judged| judged == rule)
+            demo.cases()
+                .iter()
+                .chain(with_pcrf.cases())
+                .flat_map(|case| words(&case["judged"]))
+                .any(|judged| judged == rule)
                 || rows().iter().any(|[_, id, tripped]| *tripped == rule && demo.with_verdict("skipped").contains(id)),
             "nothing passes {rule}"
         );
