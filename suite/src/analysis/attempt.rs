@@ -102,8 +102,8 @@ impl<'a> Attempt<'a> {
     pub fn offers_optional_media(&self) -> bool {
         let (Some(offer), declared) = (self.message().sdp(), &self.lab.declared) else { return false };
         let has = |kind| offer.streams.iter().any(|stream| stream.kind == kind);
-        let has_evs_first =
-            offer.audio().is_some_and(|voice| voice.codecs().take(1).any(|codec| codec.starts_with("EVS/")));
+        let first_codec = offer.audio().and_then(|voice| voice.codecs().next());
+        let has_evs_first = first_codec.is_some_and(|codec| codec.starts_with("EVS/"));
         has_evs_first || (has("video") && !declared.video) || (has("text") && !declared.real_time_text)
     }
 

@@ -92,6 +92,23 @@ fn what_a_strict_policy_may_refuse_fails_no_case(#[values("udp", "tcp")] transpo
     assert_eq!(namespace.imsos(&declared, &ids).with_verdict("fail"), ids);
 }
 
+#[rstest]
+#[case::udp("udp", "inconclusive", "route.imperfect-call")]
+#[case::tcp("tcp", "fail", "route.reaches-psap")]
+#[ignore = "needs root and Kamailio"]
+fn silence_after_a_large_invite_fails_only_over_tcp(
+    #[case] transport: &str,
+    #[case] verdict: &str,
+    #[case] rule: &str,
+) {
+    let namespace = Namespace::new();
+    let _core = kamailio(&namespace, &fixture("core.cfg"), &["-A", "STRICT", "-A", "LOSES_FRAGMENTS"]);
+    let id = "ims/imperfect/large-emergency";
+    let run = namespace.imsos(&format!("{LAB}wait = '2s'\n[signalling]\ntransport = '{transport}'"), &[id]);
+    let case = run.cases().iter().find(|case| case["id"] == id).unwrap();
+    assert_eq!((case["verdict"].as_str(), case["findings"][0]["rule"].as_str()), (Some(verdict), Some(rule)));
+}
+
 #[test]
 #[ignore = "needs root and Kamailio"]
 fn the_stock_configuration_does_not_pass() {

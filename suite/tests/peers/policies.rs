@@ -54,6 +54,7 @@ fn a_conforming_core_passes_with_no_warning() {
 #[case("LATIN_ONLY", "ims/location/civic", &["location.pidf-intact"])]
 #[case("NEEDS_CELL", "ims/imperfect/no-cell-unregistered", &["route.reaches-psap"])]
 #[case("PRIVACY", "ims/policy/private-identity", &["privacy.identity"])]
+#[case("PRIVATE_FROM", "ims/policy/private-identity", &["privacy.identity"])]
 #[case("GIBA_UNVERIFIED", "ims/policy/giba-other-imsi", &["giba.verified"])]
 #[case("CS_MEDIA", "ims/380/cs-media", &["380.cs-media"])]
 #[ignore = "needs root, Kamailio and rtpengine"]

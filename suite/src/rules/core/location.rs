@@ -230,6 +230,7 @@ fn update_intact(context: &RuleContext, delivery: &Delivery, checker: &mut Check
             });
         }
         // The clauses have the cell reach the PSAP only in the first request, so its absence only warns.
+        // Another cell in its place misleads the PSAP, and fails.
         if let Some(cell) = new_cell.filter(|_| context.lab.declared.removes_cell().is_none()) {
             let is_there = seen.access.iter().any(|info| info.valid_point() == Some(&cell.point));
             let has_another = delivery.is_proxied() && of_ue(&seen.access).any(|info| info.point.is_some());

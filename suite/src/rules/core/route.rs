@@ -60,8 +60,8 @@ const REACHES_PSAP: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4, 5.2.10.5, 5.11.2, 6.2",
     meaning: "An emergency call reaches the PSAP. It may get a 380 where policy has that choice and no declaration \
-              rules it out, and a 403 if its service is not in the core's list. A 488 to an offer with EVS first, or with video or \
-              text that is not declared, only warns.",
+              rules it out, and a 403 if its service is not in the core's list. A 488 to an offer with EVS first, \
+              or with video or text that is not declared, only warns.",
     needs: Needs::LiveRun,
     check: Check::EmergencyCall(reaches_psap),
 };
