@@ -247,8 +247,13 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
         let (suspects, first_detail) = (record.clone(), record.detail.clone());
         self.findings.open(&mut record, cases, &folder)?;
         let is_certain = sign.is_some_and(|sign| sign.is_certain);
-        let interval = Some(self.trials.watch.pace.interval * 2);
-        let care = Care { interval, linger: Duration::ZERO, probes_each: record.symptom == Symptom::Probe };
+        let interval = self.trials.watch.pace.interval * 2;
+        let care = Care {
+            interval,
+            is_one_at_a_time: true,
+            linger: Duration::ZERO,
+            probes_each: record.symptom == Symptom::Probe,
+        };
         let first_trace = Some(self.trials.watch.target.take_trace());
         self.trials.trace = None;
         let mut end = if sign.is_some() { self.trials.recover(is_certain).await } else { Ok(()) }
@@ -297,6 +302,7 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
         let watch = &mut self.trials.watch;
         let near = watch.suspects(sign.well_at - OVERLAP);
         let far = if sign.is_certain { watch.suspects(sign.well_at - LONGEST_DELAY) } else { Vec::new() };
+        let busiest_interval = watch.busiest_interval(sign.well_at - LONGEST_DELAY);
         watch.halt().await;
         self.harvest();
         self.put_back_waiting();
@@ -308,7 +314,7 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
             return self.trials.recover(false).await.map_err(|abort| Abort::StopRun(abort.reason().to_owned()));
         }
         let record = Record::new(sign.symptom, &sign.detail, self.options.state.seed, suspects);
-        self.investigate(record, Suspicion { near, far }, Some(&sign)).await
+        self.investigate(record, Suspicion { near, far, busiest_interval }, Some(&sign)).await
     }
 
     async fn follow_hints(&mut self) -> FlowResult {
@@ -317,7 +323,9 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
                 input.changes.iter().any(|change| self.generator.spent.excludes(input.step_of(change), change));
             if !is_spent && self.is_worth_following(&detail) && self.findings.outcomes.len() < self.options.findings {
                 let record = Record::new(symptom, &detail, self.options.state.seed, vec![input.clone()]);
-                self.investigate(record, Suspicion { near: vec![input], far: Vec::new() }, None).await?;
+                let busiest_interval = self.trials.watch.pace.interval;
+                let suspicion = Suspicion { near: vec![input], far: Vec::new(), busiest_interval };
+                self.investigate(record, suspicion, None).await?;
             }
         }
         Ok(())

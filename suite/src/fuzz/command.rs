@@ -71,10 +71,10 @@ async fn replay_on<T: FuzzTarget>(trials: &mut Trials<T>, replay: &Replay<'_>, r
     let Replay { record, path, .. } = *replay;
     let (interval, linger) = (trials.watch.pace.interval, LONGEST_DELAY.min(trials.watch.lab().timers.wait));
     let linger = if record.symptom.is_harm() { linger } else { Duration::ZERO };
-    let care = Care { interval: Some(interval), linger, probes_each: record.symptom == Symptom::Probe };
+    let care = Care { interval, is_one_at_a_time: true, linger, probes_each: record.symptom == Symptom::Probe };
     let mut seen = trials.observe(&record.inputs, care).await?;
     if seen.is_none() && record.inputs.len() > 1 {
-        seen = trials.observe(&record.inputs, Care { interval: None, ..care }).await?;
+        seen = trials.observe(&record.inputs, Care { is_one_at_a_time: false, ..care }).await?;
     }
     if let Some(seen) = seen {
         let mut again = record.clone();

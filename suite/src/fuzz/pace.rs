@@ -40,6 +40,18 @@ impl Pace {
         self.earliest = due.max(earliest) + interval * 3 / 4;
         due.max(earliest)
     }
+
+    /// The time between two inputs in the busiest second of these `starts`, which are in order. It is shorter than the
+    /// set interval where a pause was being made up for, and never longer.
+    pub fn busiest_interval(&self, starts: &[std::time::Instant]) -> Duration {
+        let second = Duration::from_secs(1);
+        let mut shortest = self.interval;
+        for (at, first) in starts.iter().enumerate() {
+            let count = starts[at..].partition_point(|start| *start < *first + second);
+            shortest = shortest.min(second / count as u32);
+        }
+        shortest
+    }
 }
 
 /// A target whose queue overflows loses inputs unread, and valid calls with them.
@@ -77,7 +89,27 @@ impl Congestion {
 
 #[cfg(test)]
 mod tests {
+    use rstest::rstest;
+
     use super::*;
+
+    /// Each stretch is a number of inputs, and the milliseconds before each of them.
+    #[rstest]
+    #[case::no_inputs(&[], 20)]
+    #[case::at_the_set_rate(&[(200, 20)], 20)]
+    #[case::slower_than_set(&[(200, 40)], 20)]
+    #[case::making_up_for_a_pause(&[(100, 20), (1, 500), (100, 10), (100, 20)], 10)]
+    fn the_busiest_second_counts(#[case] stretches: &[(usize, u64)], #[case] expected: u64) {
+        let (mut now, mut starts) = (std::time::Instant::now(), Vec::new());
+        for (inputs, milliseconds) in stretches {
+            for _ in 0..*inputs {
+                now += Duration::from_millis(*milliseconds);
+                starts.push(now);
+            }
+        }
+        let pace = Pace::new(Duration::from_millis(20));
+        assert_eq!(pace.busiest_interval(&starts), Duration::from_millis(expected));
+    }
 
     fn note_windows(congestion: &mut Congestion, windows: u32, one_lost_in: u32) {
         for flow in 1..=windows * WINDOW {

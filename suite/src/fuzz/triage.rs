@@ -20,7 +20,8 @@ const TRIED_ALONE: usize = 3;
 /// More suspects than this take long to play one at a time. After a weak sign they must first repeat it at full rate.
 const MANY_SUSPECTS: usize = 100;
 const TRIES_AT_FULL_RATE: usize = 2;
-/// The least time that such a try takes. A target that counts calls by the second is sure to see a whole one in it.
+/// How long valid flows go on after the suspects in such a try. A target that counts calls by the second is sure
+/// to see a whole one in that time.
 const TIME_AT_FULL_RATE: Duration = Duration::from_secs(2);
 
 pub struct Suspicion {
@@ -28,6 +29,8 @@ pub struct Suspicion {
     pub near: Vec<Input>,
     /// These and the ones before them. Empty if the sign is too weak to be worth their time.
     pub far: Vec<Input>,
+    /// The time between two inputs in the busiest second before the sign. That is the run's full rate.
+    pub busiest_interval: Duration,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -60,6 +63,15 @@ fn without_floods(inputs: &[Input]) -> Vec<Input> {
         }
     }
     inputs
+}
+
+/// A target drops some changed inputs at no cost, so the load of the suspects depends on which of them share a second.
+/// That of their valid flows is steady. A flow that is played alone makes no load, and is left out.
+fn followed_by_valid_flows(suspects: &[Input], interval: Duration, round_of: impl Fn(&Input) -> Round) -> Vec<Input> {
+    let mut valid = Vec::from_iter(suspects.iter().map(|suspect| Input::valid(&suspect.flow)));
+    valid.retain(|input| round_of(input) != Round::Alone);
+    let count = TIME_AT_FULL_RATE.div_duration_f64(interval) as usize;
+    suspects.iter().chain(valid.iter().cycle().take(count)).cloned().collect()
 }
 
 impl<T: FuzzTarget> Triage<'_, T> {
@@ -129,7 +141,7 @@ impl<T: FuzzTarget> Triage<'_, T> {
 
     /// Plays the record's inputs once more, and takes its symptom from that.
     async fn confirm(&mut self) -> FlowResult<Option<Seen>> {
-        let slowly = Care { interval: self.care.interval.max(Some(SLOW_INTERVAL)), ..self.care };
+        let slowly = Care { interval: self.care.interval.max(SLOW_INTERVAL), ..self.care };
         let seen = self.test(&self.record.inputs.clone(), slowly).await?;
         if let Some(seen) = &seen {
             self.record.observe(seen.symptom, &seen.detail);
@@ -248,17 +260,11 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(if is_known { Conclusion::KnownFault } else { Conclusion::Fault })
     }
 
-    /// Suspects that are too few to overload the target are followed by their valid flows.
-    async fn does_harm_at_full_rate(&mut self, suspects: &[Input]) -> FlowResult<bool> {
-        let mut inputs = suspects.to_vec();
+    async fn does_harm_at_full_rate(&mut self, suspects: &[Input], interval: Duration) -> FlowResult<bool> {
         let target = &self.trials.watch.target;
-        if suspects.iter().all(|suspect| target.round_of(suspect) != Round::Alone) {
-            let enough = TIME_AT_FULL_RATE.div_duration_f64(self.trials.watch.pace.interval) as usize;
-            let valid = suspects.iter().cycle().map(|suspect| Input::valid(&suspect.flow));
-            inputs.extend(valid.take(enough.saturating_sub(suspects.len())));
-        }
+        let inputs = followed_by_valid_flows(suspects, interval, |input| target.round_of(input));
         for _ in 0..TRIES_AT_FULL_RATE {
-            if self.test(&inputs, Care { interval: None, ..self.care }).await?.is_some() {
+            if self.test(&inputs, Care { interval, is_one_at_a_time: false, ..self.care }).await?.is_some() {
                 return Ok(true);
             }
         }
@@ -266,9 +272,9 @@ impl<T: FuzzTarget> Triage<'_, T> {
     }
 
     /// The target works when this begins, and when it ends without an error.
-    pub async fn run(&mut self, Suspicion { near, far }: &Suspicion) -> FlowResult<Conclusion> {
+    pub async fn run(&mut self, Suspicion { near, far, busiest_interval }: &Suspicion) -> FlowResult<Conclusion> {
         let is_tried_at_full_rate = far.is_empty() && near.len() > MANY_SUSPECTS;
-        if is_tried_at_full_rate && !self.does_harm_at_full_rate(near).await? {
+        if is_tried_at_full_rate && !self.does_harm_at_full_rate(near, *busiest_interval).await? {
             return Ok(Conclusion::NotRepeated);
         }
         let single = without_floods(near);
@@ -287,6 +293,32 @@ impl<T: FuzzTarget> Triage<'_, T> {
             self.linger_less().await?;
             return self.conclude().await;
         }
-        Ok(if self.does_harm_at_full_rate(far).await? { Conclusion::Overload } else { Conclusion::NotRepeated })
+        let is_overload = self.does_harm_at_full_rate(far, *busiest_interval).await?;
+        Ok(if is_overload { Conclusion::Overload } else { Conclusion::NotRepeated })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+    use crate::fuzz::mutation::Change;
+
+    #[rstest]
+    #[case::few_suspects(&["call"], 3, 200)]
+    #[case::suspects_for_several_seconds(&["call"], 500, 200)]
+    #[case::some_are_played_alone(&["call", "register"], 3, 200)]
+    #[case::all_are_played_alone(&["register"], 3, 0)]
+    fn two_seconds_of_valid_calls_follow_the_suspects(
+        #[case] flows: &[&str],
+        #[case] count: usize,
+        #[case] valid_calls: usize,
+    ) {
+        let changed = |flow: &&str| Input::of(flow, vec![Change::new(Action::Append, "cell", "A")]);
+        let suspects = Vec::from_iter(flows.iter().cycle().take(count).map(changed));
+        let round_of = |input: &Input| if input.flow == "register" { Round::Alone } else { Round::Calls };
+        let inputs = followed_by_valid_flows(&suspects, Duration::from_millis(10), round_of);
+        assert_eq!(inputs, [suspects, vec![Input::valid("call"); valid_calls]].concat());
     }
 }

@@ -23,8 +23,10 @@ const STEADY_CALLS: usize = 3;
 /// How suspects are played.
 #[derive(Clone, Copy)]
 pub struct Care {
-    /// The least time between two inputs. `None` plays them as the run does, with many in flight.
-    pub interval: Option<Duration>,
+    /// The least time between two inputs.
+    pub interval: Duration,
+    /// A valid call follows each input. Otherwise they are played as in the run, with many in flight.
+    pub is_one_at_a_time: bool,
     /// How long the target is watched after the last.
     pub linger: Duration,
     /// The `probe` hook runs after each.
@@ -63,7 +65,7 @@ impl<T: FuzzTarget> Trials<T> {
             let track = self.watch.track_for(input.clone());
             tracks.push(track.clone());
             self.watch.play(&track).await?;
-            if care.interval.is_some() && tracks.len() < inputs.len() {
+            if care.is_one_at_a_time && tracks.len() < inputs.len() {
                 self.watch.let_inputs_act().await?;
                 self.watch.check().await?;
                 if care.probes_each {
@@ -85,7 +87,7 @@ impl<T: FuzzTarget> Trials<T> {
     pub async fn observe(&mut self, inputs: &[Input], care: Care) -> FlowResult<Option<Seen>> {
         self.watch.target.take_trace();
         let usual_interval = self.watch.pace.interval;
-        self.watch.pace = Pace::new(care.interval.unwrap_or(usual_interval));
+        self.watch.pace = Pace::new(care.interval);
         let mut tracks = Vec::new();
         let end = self.play_all(inputs, care, &mut tracks).await;
         self.watch.pace = Pace::new(usual_interval);

@@ -353,6 +353,12 @@ impl<T: FuzzTarget> Watch<T> {
         recent.map(|track| track.input.clone()).collect()
     }
 
+    /// The time between two inputs in the run's busiest second since then.
+    pub fn busiest_interval(&self, since: std::time::Instant) -> Duration {
+        let starts = Vec::from_iter(self.history.iter().map(|track| track.began).filter(|began| *began >= since));
+        self.pace.busiest_interval(&starts)
+    }
+
     /// Gives up all that is in flight, and takes away what the round has left behind. Nothing is watched meanwhile.
     pub async fn halt(&mut self) {
         // Hanging up on a call that is in doubt would raise the alarm.
