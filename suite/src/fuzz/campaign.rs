@@ -303,7 +303,7 @@ impl<'a, T: FuzzTarget> Campaign<'a, T> {
         let near = watch.suspects(sign.well_at - OVERLAP);
         let far = if sign.is_certain { watch.suspects(sign.well_at - LONGEST_DELAY) } else { Vec::new() };
         let busiest_interval = watch.busiest_interval(sign.well_at - LONGEST_DELAY);
-        watch.halt().await;
+        watch.halt().await?;
         self.harvest();
         self.put_back_waiting();
         let suspects = if near.is_empty() { far.clone() } else { near.clone() };

@@ -141,7 +141,7 @@ impl<T: FuzzTarget> Trials<T> {
                 Ok(time) => quickest = quickest.min(time),
                 Err(Trouble::Abort(abort)) => return Err(abort),
                 Err(Trouble::Sign(_)) => {
-                    self.watch.halt().await;
+                    self.watch.halt().await?;
                     return Ok(None);
                 }
             }
@@ -167,7 +167,7 @@ impl<T: FuzzTarget> Trials<T> {
     /// Brings the target back. Unless it `is_down` for certain, it is restarted only if it has to be. An error other
     /// than `StopRun` means that it stays down.
     pub async fn recover(&mut self, is_down: bool) -> FlowResult {
-        self.watch.halt().await;
+        self.watch.halt().await?;
         let (began, recovery, mut limit) = (Instant::now(), self.watch.lab().fuzz.recovery, self.watch.usual);
         let mut is_restarted = is_down;
         if is_down {

@@ -360,9 +360,11 @@ impl<T: FuzzTarget> Watch<T> {
     }
 
     /// Gives up all that is in flight, and takes away what the round has left behind. Nothing is watched meanwhile.
-    pub async fn halt(&mut self) {
+    ///
+    /// If the guard raises the alarm, nothing is taken away: the clean-up needs the calls, to hang up reliably.
+    pub async fn halt(&mut self) -> FlowResult {
         // Hanging up on a call that is in doubt would raise the alarm.
-        let _ = self.target.context().guarded(async { Ok(()) }).await;
+        self.target.context().guarded(async { Ok(()) }).await?;
         self.tasks.shutdown().await;
         for track in self.in_flight.drain(..) {
             track.was_given_up.set(true);
@@ -371,6 +373,7 @@ impl<T: FuzzTarget> Watch<T> {
         self.heartbeat.forget();
         (self.round, self.is_beating, self.next_probe) = (None, false, Some(Instant::now() + PROBE_INTERVAL));
         self.target.stop().await;
+        Ok(())
     }
 
     /// Forgets the inputs so far, as none of them is a suspect any more.

@@ -31,7 +31,7 @@ fn a_stranger_is_hung_up_on_and_gets_no_further_call(
     dir.save(&lab);
     std::fs::write(dir.0.path().join("finding.toml"), FINDING).unwrap();
 
-    let finished = dir.imsos(&Vec::from_iter(command.split(' ')));
+    let finished = dir.imsos(&Vec::from_iter(command.split(' ').chain(["-v"])));
     assert_eq!((finished.code, finished.stderr.contains("someone other than imsos's PSAP")), (3, true));
     let taken = Vec::from_iter(taken.try_iter());
     let calls_with = |method: &str| {
@@ -39,6 +39,8 @@ fn a_stranger_is_hung_up_on_and_gets_no_further_call(
     };
     assert_eq!(calls_with("INVITE").len(), 1);
     assert_eq!(calls_with(if status == "200 OK" { "BYE" } else { "CANCEL" }), calls_with("INVITE"));
+    // A CANCEL may be lost, so imsos has to stay until it is answered.
+    assert_eq!(finished.stderr.contains("200 OK (1 CANCEL)"), status != "200 OK");
 }
 
 #[test]

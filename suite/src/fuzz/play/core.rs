@@ -438,7 +438,8 @@ impl FuzzTarget for Core {
 
     async fn clean_up(&self) {
         let phones = [&self.emergency, &self.normal, &self.anonymous];
-        let endpoints = Vec::from_iter(phones.map(|phone| phone.endpoint.clone()));
+        let mut endpoints = self.testbed().caller_endpoints();
+        endpoints.extend(phones.map(|phone| phone.endpoint.clone()));
         end_sessions(self.context(), &endpoints, CLEAN_UP).await;
         self.end_case().await;
         if self.has_stray_bindings.take() {

@@ -81,7 +81,7 @@ impl CoreTestbed {
         self.psap().map(|psap| psap.set_silent(true))
     }
 
-    fn caller_endpoints(&self) -> Vec<Rc<Endpoint>> {
+    pub fn caller_endpoints(&self) -> Vec<Rc<Endpoint>> {
         let mut endpoints = Vec::from_iter(self.ues.borrow().iter().map(|ue| ue.endpoint.clone()));
         endpoints.extend(self.msc.as_ref().map(|msc| msc.endpoint.clone()));
         endpoints
