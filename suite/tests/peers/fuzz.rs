@@ -101,7 +101,9 @@ fn the_planted_faults_are_found_among_all_flows() {
 fn a_fault_that_many_messages_set_off_is_one_finding() {
     let namespace = Namespace::new();
     let _core = core_with(&namespace, "OUTAGE_LONG_CALL_ID");
-    let run = fuzz(&namespace, &lab(), &["fuzz/anonymous", "fuzz/requests", "--seed", "1", "--duration", "70s"]);
+    // Narrowing down takes half of the time. In the rest, the plan must get to a long Call-ID in a second message.
+    let options = ["fuzz/anonymous", "fuzz/requests", "--seed", "1", "--rate", "600", "--duration", "70s"];
+    let run = namespace.subcommand("fuzz", &lab(), &options);
     assert!(only_finding(&namespace, &run).1.contains("Call-ID"));
     assert!(run.stdout.contains("Left out after it had done harm: Call-ID."));
 }
