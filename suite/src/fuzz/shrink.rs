@@ -9,7 +9,7 @@ use crate::roles::FlowResult;
 /// How many groups the items are split into, of which one may do by itself.
 const GROUPS: usize = 6;
 /// The most trials for leaving items out. Shrinking a text stops sooner, since the input is usable without that.
-const MAX_TRIALS: usize = 80;
+pub const MAX_TRIALS: usize = 80;
 const MAX_TRIALS_FOR_TEXT: usize = 24;
 /// A repeated text of this many bytes may do its harm by the size of its line, its body or the whole message.
 const LONG_VALUE: usize = 100;
@@ -17,7 +17,7 @@ const LONG_VALUE: usize = 100;
 const SIZE_MARGIN: usize = 32;
 
 /// Keeps a group of the items for as long as one will do.
-async fn keep_one_group<I: Clone>(
+pub async fn keep_one_group<I: Clone>(
     items: &mut Vec<I>,
     still: &mut impl AsyncFnMut(&[I]) -> FlowResult<bool>,
 ) -> FlowResult {
@@ -34,7 +34,7 @@ async fn keep_one_group<I: Clone>(
 }
 
 /// Leaves out ever smaller runs of the items.
-async fn leave_out<I: Clone>(
+pub async fn leave_out<I: Clone>(
     items: &mut Vec<I>,
     mut trials: usize,
     still: &mut impl AsyncFnMut(&[I]) -> FlowResult<bool>,
@@ -53,7 +53,7 @@ async fn leave_out<I: Clone>(
 }
 
 /// Leaves the items that the harm needs. `still` says whether some of them do it.
-pub async fn reduce<I: Clone>(items: &mut Vec<I>, mut still: impl AsyncFnMut(&[I]) -> FlowResult<bool>) -> FlowResult {
+async fn reduce<I: Clone>(items: &mut Vec<I>, mut still: impl AsyncFnMut(&[I]) -> FlowResult<bool>) -> FlowResult {
     keep_one_group(items, &mut still).await?;
     leave_out(items, MAX_TRIALS, &mut still).await
 }

@@ -20,9 +20,8 @@ const TRIED_ALONE: usize = 3;
 /// More suspects than this take long to play one at a time. After a weak sign they must first repeat it at full rate.
 const MANY_SUSPECTS: usize = 100;
 const TRIES_AT_FULL_RATE: usize = 2;
-/// How long valid flows go on after the suspects in such a try. A target that counts calls by the second is sure
-/// to see a whole one in that time.
-const TIME_AT_FULL_RATE: Duration = Duration::from_secs(2);
+/// A target that counts calls by the second is sure to see a whole one in this time.
+const STEADY_LOAD_TIME: Duration = Duration::from_secs(2);
 
 pub struct Suspicion {
     /// The inputs since the target was last known to be well.
@@ -45,6 +44,16 @@ pub enum Conclusion {
     NotRepeated,
 }
 
+/// What has come of playing suspects one at a time.
+#[derive(PartialEq, Eq)]
+enum Narrowed {
+    NoHarm,
+    /// Even that is too much for the target, with valid flows too.
+    Overload,
+    /// The record has the inputs that the harm needs.
+    Harm,
+}
+
 pub struct Triage<'a, T> {
     pub trials: &'a mut Trials<T>,
     /// It holds the best suspects at all times, in case the target stays down.
@@ -65,13 +74,11 @@ fn without_floods(inputs: &[Input]) -> Vec<Input> {
     inputs
 }
 
-/// A target drops some changed inputs at no cost, so the load of the suspects depends on which of them share a second.
-/// That of their valid flows is steady. A flow that is played alone makes no load, and is left out.
-fn followed_by_valid_flows(suspects: &[Input], interval: Duration, round_of: impl Fn(&Input) -> Round) -> Vec<Input> {
+/// The suspects' flows unchanged, as many as make a steady load. A flow that is played alone makes none.
+fn steady_load(suspects: &[Input], interval: Duration, round_of: impl Fn(&Input) -> Round) -> Vec<Input> {
     let mut valid = Vec::from_iter(suspects.iter().map(|suspect| Input::valid(&suspect.flow)));
     valid.retain(|input| round_of(input) != Round::Alone);
-    let count = TIME_AT_FULL_RATE.div_duration_f64(interval) as usize;
-    suspects.iter().chain(valid.iter().cycle().take(count)).cloned().collect()
+    valid.into_iter().cycle().take(STEADY_LOAD_TIME.div_duration_f64(interval) as usize).collect()
 }
 
 impl<T: FuzzTarget> Triage<'_, T> {
@@ -87,9 +94,13 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(self.test(inputs, self.care).await?.is_some())
     }
 
-    /// Replays the suspects slowly, and keeps those that the harm needs. Says whether they have done it again.
-    async fn narrow(&mut self, suspects: &[Input]) -> FlowResult<bool> {
-        let Some(seen) = self.test(suspects, self.care).await? else { return Ok(false) };
+    fn steady_load(&self, suspects: &[Input], interval: Duration) -> Vec<Input> {
+        steady_load(suspects, interval, |input| self.trials.watch.target.round_of(input))
+    }
+
+    /// Replays the suspects slowly, and keeps those that the harm needs.
+    async fn narrow(&mut self, suspects: &[Input]) -> FlowResult<Narrowed> {
+        let Some(seen) = self.test(suspects, self.care).await? else { return Ok(Narrowed::NoHarm) };
         let mut inputs = suspects[..seen.played].to_vec();
         self.record.inputs.clone_from(&inputs);
         for last in inputs.clone().into_iter().rev().take(if inputs.len() > 1 { TRIED_ALONE } else { 0 }) {
@@ -98,9 +109,15 @@ impl<T: FuzzTarget> Triage<'_, T> {
                 break;
             }
         }
-        shrink::reduce(&mut inputs, async |some| self.does_harm(some).await).await?;
+        shrink::keep_one_group(&mut inputs, &mut async |some| self.does_harm(some).await).await?;
+        // Leaving inputs out of an overload would take minutes, and find nothing.
+        let load = self.steady_load(&inputs, self.care.interval);
+        if inputs.len() > 1 && !load.is_empty() && self.does_harm(&load).await? {
+            return Ok(Narrowed::Overload);
+        }
+        shrink::leave_out(&mut inputs, shrink::MAX_TRIALS, &mut async |some| self.does_harm(some).await).await?;
         self.record.inputs = inputs;
-        Ok(true)
+        Ok(Narrowed::Harm)
     }
 
     /// Finds out how soon the harm shows, so that each further trial is over sooner.
@@ -260,9 +277,10 @@ impl<T: FuzzTarget> Triage<'_, T> {
         Ok(if is_known { Conclusion::KnownFault } else { Conclusion::Fault })
     }
 
+    /// A target drops some changed inputs at no cost, so the load of the suspects depends on which of them share a
+    /// second. A steady one therefore follows them.
     async fn does_harm_at_full_rate(&mut self, suspects: &[Input], interval: Duration) -> FlowResult<bool> {
-        let target = &self.trials.watch.target;
-        let inputs = followed_by_valid_flows(suspects, interval, |input| target.round_of(input));
+        let inputs = [suspects, &self.steady_load(suspects, interval)].concat();
         for _ in 0..TRIES_AT_FULL_RATE {
             if self.test(&inputs, Care { interval, is_one_at_a_time: false, ..self.care }).await?.is_some() {
                 return Ok(true);
@@ -278,7 +296,13 @@ impl<T: FuzzTarget> Triage<'_, T> {
             return Ok(Conclusion::NotRepeated);
         }
         let single = without_floods(near);
-        if !near.is_empty() && ((single != *near && self.narrow(&single).await?) || self.narrow(near).await?) {
+        let mut narrowed = if single != *near { self.narrow(&single).await? } else { Narrowed::NoHarm };
+        if narrowed == Narrowed::NoHarm && !near.is_empty() {
+            narrowed = self.narrow(near).await?;
+        }
+        if narrowed == Narrowed::Overload {
+            return Ok(Conclusion::Overload);
+        } else if narrowed == Narrowed::Harm {
             // Harm that comes late may have been put down to the wrong input.
             let conclusion = self.conclude().await?;
             if conclusion != Conclusion::NotRepeated {
@@ -289,12 +313,15 @@ impl<T: FuzzTarget> Triage<'_, T> {
             return Ok(if is_tried_at_full_rate { Conclusion::Overload } else { Conclusion::NotRepeated });
         }
         self.care.linger = LONGEST_DELAY.min(self.trials.watch.lab().timers.wait);
-        if self.narrow(far).await? {
-            self.linger_less().await?;
-            return self.conclude().await;
+        match self.narrow(far).await? {
+            Narrowed::Harm => {
+                self.linger_less().await?;
+                self.conclude().await
+            }
+            Narrowed::Overload => Ok(Conclusion::Overload),
+            Narrowed::NoHarm if self.does_harm_at_full_rate(far, *busiest_interval).await? => Ok(Conclusion::Overload),
+            Narrowed::NoHarm => Ok(Conclusion::NotRepeated),
         }
-        let is_overload = self.does_harm_at_full_rate(far, *busiest_interval).await?;
-        Ok(if is_overload { Conclusion::Overload } else { Conclusion::NotRepeated })
     }
 }
 
@@ -310,15 +337,10 @@ mod tests {
     #[case::suspects_for_several_seconds(&["call"], 500, 200)]
     #[case::some_are_played_alone(&["call", "register"], 3, 200)]
     #[case::all_are_played_alone(&["register"], 3, 0)]
-    fn two_seconds_of_valid_calls_follow_the_suspects(
-        #[case] flows: &[&str],
-        #[case] count: usize,
-        #[case] valid_calls: usize,
-    ) {
+    fn a_steady_load_is_two_seconds_of_valid_flows(#[case] flows: &[&str], #[case] count: usize, #[case] calls: usize) {
         let changed = |flow: &&str| Input::of(flow, vec![Change::new(Action::Append, "cell", "A")]);
         let suspects = Vec::from_iter(flows.iter().cycle().take(count).map(changed));
         let round_of = |input: &Input| if input.flow == "register" { Round::Alone } else { Round::Calls };
-        let inputs = followed_by_valid_flows(&suspects, Duration::from_millis(10), round_of);
-        assert_eq!(inputs, [suspects, vec![Input::valid("call"); valid_calls]].concat());
+        assert_eq!(steady_load(&suspects, Duration::from_millis(10), round_of), vec![Input::valid("call"); calls]);
     }
 }

@@ -121,11 +121,15 @@ fn what_only_the_probe_hook_reports_is_narrowed_down_too() {
     assert!(text.contains("symptom = \"probe\"") && text.contains("Retry-After"), "{text}");
 }
 
-#[test]
+/// At the higher rate even the slow replay of the suspects may be too much for the core.
+#[rstest]
 #[ignore = "needs root and Kamailio"]
-fn a_core_that_is_only_overloaded_gives_no_finding() {
+fn a_core_that_is_only_overloaded_gives_no_finding(#[values("150", "300")] rate: &str) {
     let namespace = Namespace::new();
     let _core = core_with(&namespace, "OVERLOAD");
-    let run = fuzz(&namespace, &lab(), &["fuzz/anonymous", "--seed", "1", "--duration", "20s"]);
+    let options = ["fuzz/anonymous", "--seed", "1", "--rate", rate, "--duration", "20s", "-v"];
+    let run = namespace.subcommand("fuzz", &lab(), &options);
     assert_eq!((run.code, run.stdout.contains("so the rate was lowered")), (0, true));
+    // An overload is not shrunk, which would take up to 80 trials more.
+    assert!(run.stderr.matches("trial of ").count() < 60);
 }
