@@ -8,7 +8,7 @@ use super::flow::Flow;
 use super::phone::Phone;
 use crate::ims::access;
 use crate::ims::conditions::CallKind;
-use crate::ims::ecall::{Msd, TEST_URN};
+use crate::ims::ecall::TEST_URN;
 use crate::ims::{Digits, ServiceUrn, location};
 use crate::media::Media;
 use crate::roles::{CallLeg, FlowResult};
@@ -61,30 +61,10 @@ impl Phone {
             .when(|| line.read(|session| session.is_over() || session.has_received("INFO")).then_some(()))
             .await;
         if !line.read(Session::is_over) && !self.has(Fault::NoMsdUpdate) {
-            line.supply_msd(&self.context.lab.subscriber.msd).await?;
+            line.supply_msd(&self.msd()).await?;
         }
         self.context.recorder.when(|| line.read(Session::is_over).then_some(())).await;
         self.after_call(flow).await.map(|()| outcome)
-    }
-
-    fn add_msd(&self, invite: &mut MessageBuilder) {
-        let (call, domains) = (self.conditions.call, self.conditions.domains.as_ref());
-        let has_ecl = domains.is_some_and(|domains| {
-            if self.moved_to.borrow().is_some() {
-                domains.other_rat.as_ref().is_some_and(|other| other.ecl)
-            } else {
-                domains.ecl
-            }
-        });
-        match self.fault {
-            _ if call != CallKind::EcallTest && !(call.is_ecall() && has_ecl) => {}
-            Some(Fault::NoMsd) => {}
-            Some(Fault::LongMsd) => Msd(vec![1; 141]).attach(invite),
-            _ => self.context.lab.subscriber.msd.attach(invite),
-        }
-        if self.has(Fault::NoRecvInfo) {
-            invite.remove("Recv-Info");
-        }
     }
 
     fn add_location(&self, request: &mut MessageBuilder) {

@@ -5,6 +5,7 @@ mod dial;
 mod domain;
 mod fault;
 mod flow;
+mod msd;
 mod phone;
 mod register;
 mod server;
