@@ -18,6 +18,7 @@ fn files(folder: &str) -> Vec<PathBuf> {
 #[case::bodies("bodies", crate::fuzz_targets::bodies)]
 #[case::uri("uri", crate::fuzz_targets::uri)]
 #[case::ims_values("ims_values", crate::fuzz_targets::ims_values)]
+#[case::msd("msd", crate::fuzz_targets::msd)]
 #[case::xml("xml", crate::fuzz_targets::xml)]
 #[case::lab_file("lab_file", crate::fuzz_targets::lab_file)]
 #[case::case_file("case_file", crate::fuzz_targets::case_file)]

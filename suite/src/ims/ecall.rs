@@ -1,7 +1,8 @@
-//! eCall over IMS: the minimum set of data and the control block (RFC 8147). The MSD is opaque bytes here.
+//! eCall over IMS: the minimum set of data and the control block (RFC 8147).
 
 use std::str::FromStr;
 
+use super::msd::{MsdValues, Trigger};
 use super::xml::{self, elements};
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{Message, MessageBuilder, Part};
@@ -16,15 +17,9 @@ pub const MAX_MSD: usize = 140;
 const CONTROL_PURPOSE: &str = "EmergencyCallData.Control";
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:EmergencyCallData:control";
 
+/// An MSD as bytes, which need not be valid. [`MsdValues`] reads them.
 #[derive(Clone, Debug)]
 pub struct Msd(pub Vec<u8>);
-
-/// No valid MSD, but the bytes at which stacks cut or change one: NUL, line ends, a delimiter, and all but ASCII.
-impl Default for Msd {
-    fn default() -> Self {
-        Self(b"\x03\x24\x00\x00imsos\r\n--\r\n\r\n\xff\xfe\x80\xc3\x28\x00test data\n\r \x1a\x00\x00".to_vec())
-    }
-}
 
 impl FromStr for Msd {
     type Err = &'static str;
@@ -54,6 +49,16 @@ fn attach(builder: &mut MessageBuilder, media_type: &str, purpose: &str, content
 }
 
 impl Msd {
+    /// The message identifier of the MSD in an INVITE.
+    pub const FIRST: u8 = 1;
+    /// The message identifier of the MSD that answers the PSAP's request.
+    pub const UPDATE: u8 = 2;
+
+    /// A valid one with test values, and with the bytes at which stacks cut or change a body.
+    pub fn sample(trigger: Trigger, message_id: u8) -> Self {
+        Self(MsdValues::sample(trigger, message_id).encode().expect("the test values fit their version"))
+    }
+
     /// Puts it into an INVITE or an INFO, with the fields that go with it.
     pub fn attach(&self, request: &mut MessageBuilder) {
         attach(request, MSD_TYPE, PACKAGE, &self.0);

@@ -12,6 +12,7 @@ pub mod feature_caps;
 mod identity;
 pub mod imei;
 pub mod location;
+pub mod msd;
 pub mod places;
 pub mod plain_pidf;
 pub mod privacy;

@@ -25,6 +25,8 @@ pub struct CapturedMessage {
     pub message: Message,
     /// The tool that recorded it has left some of it out, so it cannot be judged.
     pub is_cut: bool,
+    /// It was put together again from a log or a paste, so a binary part may not be as it was sent.
+    pub is_restored: bool,
     /// See [`size_of_message`].
     pub size: usize,
 }
@@ -49,7 +51,14 @@ impl CapturedMessage {
         let entry = Entry::new((Role::Unknown, source), (Role::Unknown, destination), Arc::new(self.message));
         // A damaged time must not overflow when a timer is added to it.
         let at = self.time.unwrap_or_default().min(Duration::from_secs(1 << 36));
-        Entry { at, place: Some(self.place), transport: self.transport, spi: self.spi, ..entry }
+        Entry {
+            at,
+            place: Some(self.place),
+            transport: self.transport,
+            spi: self.spi,
+            is_restored: self.is_restored,
+            ..entry
+        }
     }
 }
 

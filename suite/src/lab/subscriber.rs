@@ -6,6 +6,7 @@ use super::signalling::{Algorithm, Amf, Key};
 use super::values::{self, Secret, SipAddress, number};
 use crate::ims::aka::Keys;
 use crate::ims::ecall::Msd;
+use crate::ims::msd::Trigger;
 use crate::ims::{Imei, Imsi, Msisdn};
 
 #[derive(Clone, Debug, Deserialize, schemars::JsonSchema)]
@@ -27,9 +28,8 @@ pub struct Subscriber {
     #[serde(default, deserialize_with = "number")]
     #[schemars(with = "values::Scalar")]
     pub sqn: u64,
-    /// What the UE sends in an eCall.
-    #[serde(default)]
-    pub msd: Msd,
+    /// What the UE sends in an eCall, in hex. The default is a valid MSD whose trigger fits the call.
+    msd: Option<Msd>,
     pub(super) impi: Option<String>,
     pub(super) impu: Option<SipAddress>,
     #[serde(default = "two", deserialize_with = "number")]
@@ -42,6 +42,11 @@ pub struct Subscriber {
 }
 
 impl Subscriber {
+    /// The lab file's MSD as it is, or else our own with this trigger and message identifier.
+    pub fn msd(&self, trigger: Trigger, message_id: u8) -> Msd {
+        self.msd.clone().unwrap_or_else(|| Msd::sample(trigger, message_id))
+    }
+
     /// `None` for a subscriber that has only a password.
     pub fn keys(&self) -> Option<Keys> {
         match (self.k?.0, self.algorithm, self.op, self.opc) {

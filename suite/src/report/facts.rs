@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::msd;
 use super::text::{quote, visible};
 use crate::ims::access::{self, AccessInfo, Point};
 use crate::ims::alternative_service::AlternativeService;
@@ -67,7 +68,6 @@ fn facts(message: &Message) -> Value {
         "tel_uris": tel_uris(message),
         "alternative_service": body.map(|body| json!({"type": body.kind().map(visible), "action": body.actions().next().map(visible)})),
         "location": filled(&locations(message).join("; ")),
-        "msd": message.part(ecall::MSD_TYPE).map(|part| hex::encode(part.content)),
     })
 }
 
@@ -88,6 +88,7 @@ pub fn json(file: &str, captured: &CapturedMessage) -> String {
     });
     if let (Value::Object(object), Value::Object(facts)) = (&mut object, facts(message)) {
         object.extend(facts);
+        object.extend(msd::fields(message));
     }
     format!("{object}\n")
 }
@@ -125,7 +126,7 @@ fn details(message: &Message) -> String {
     let tels = Vec::from_iter(facts["tel_uris"].as_array().into_iter().flatten().map(|uri| ("", uri)));
     let body = &facts["alternative_service"];
     let cell = [("MCC ", "mcc"), ("MNC ", "mnc"), ("area ", "tac"), ("cell ", "cell_id"), ("NID ", "nid")];
-    let lines = [
+    let mut lines = vec![
         (
             "service",
             own(&[
@@ -139,8 +140,9 @@ fn details(message: &Message) -> String {
         ("tel URIs", words(&tels)),
         ("3GPP body", words(&[("type ", &body["type"]), ("action ", &body["action"])])),
         ("location", own(&[("", "location")])),
-        ("MSD", own(&[("", "msd")])),
+        ("MSD", message.part(ecall::MSD_TYPE).map(|part| hex::encode(part.content)).unwrap_or_default()),
     ];
+    lines.extend(msd::lines(message));
     // Each message of a call repeats the URN in To.
     let is_news = |label| label != "service" || message.tag_of_to().is_none() || message.status() == Some(380);
     for (label, value) in lines.iter().filter(|(label, value)| !value.is_empty() && is_news(*label)) {

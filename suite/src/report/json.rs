@@ -5,8 +5,8 @@ use std::io;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::Folder;
 use super::text::{file_line, line_number, visible, visible_lines};
+use super::{Folder, msd};
 use crate::trace::{Entry, Trace};
 use crate::verdict::{Cause, Outcome, Routing, Run, Verdict, WeighedFinding};
 
@@ -107,7 +107,7 @@ fn finding(weighed: &WeighedFinding) -> Value {
 }
 
 fn message(entry: &Entry, trace: &Trace) -> Value {
-    json!({
+    let mut object = json!({
         "number": entry.index + 1,
         "from_earlier_case": entry.index < trace.inherited,
         "seconds": entry.at.as_secs_f64(),
@@ -119,5 +119,9 @@ fn message(entry: &Entry, trace: &Trace) -> Value {
         "transport": entry.transport,
         "spi": entry.spi,
         "text": visible_lines(&entry.message.without_secrets()),
-    })
+    });
+    if let Value::Object(object) = &mut object {
+        object.extend(msd::fields(&entry.message));
+    }
+    object
 }

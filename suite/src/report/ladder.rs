@@ -4,6 +4,7 @@ use crate::trace::{Entry, EventKind, Participant, Role, SourcePosition, Trace};
 use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
+use super::msd;
 use super::text::quote;
 
 /// The width between two parties.
@@ -99,6 +100,7 @@ pub fn draw(trace: &Trace) -> String {
     let lanes = Lanes::of_trace(trace);
     let names: String = lanes.names().map(|name| format!("{:GAP$}", name + " ")).collect();
     let mut text = format!("     {}\n", names.trim_end());
+    let bare_lanes = format!("{:GAP$}", '|').repeat(lanes.count() - 1) + "|";
     let mut events = trace.events.iter().filter(|event| !matches!(event.what, EventKind::Dialled)).peekable();
     let mut events_before = |index, text: &mut String| {
         while let Some(event) = events.next_if(|event| event.before <= index) {
@@ -120,6 +122,9 @@ pub fn draw(trace: &Trace) -> String {
         let earlier = if entry.index < trace.inherited { earlier } else { "" };
         let number = entry.place.map_or(entry.index as u64 + 1, SourcePosition::number);
         let _ = writeln!(text, "{number:>3}  {arrow}  {}{earlier}", quote(&entry.message.summary()));
+        for (label, value) in msd::lines(&entry.message) {
+            let _ = writeln!(text, "     {bare_lanes}    {label}: {value}");
+        }
     }
     events_before(usize::MAX, &mut text);
     if let Some(more) = trace.without_retransmissions().count().checked_sub(MAX_ROWS).filter(|more| *more > 0) {

@@ -6,6 +6,7 @@ mod json;
 mod junit;
 pub mod ladder;
 pub mod ledger;
+mod msd;
 pub mod pcapng;
 pub mod routes;
 pub mod terminal;

@@ -6,7 +6,9 @@ use std::net::SocketAddr;
 use super::ue::{MMTEL, USER_AGENT};
 use super::{CallLeg, FlowResult, Ue};
 use crate::ims::access::{self, Access};
+use crate::ims::ecall::Msd;
 use crate::ims::location::Position;
+use crate::ims::msd::Trigger;
 use crate::ims::{Digits, alternative_service, location, srvcc};
 use crate::media::Media;
 use crate::sip::{MessageBuilder, sdp};
@@ -135,8 +137,8 @@ impl<'a> InviteBuilder<'a> {
     }
 
     pub fn with_msd(self) -> Self {
-        let msd = &self.ue.lab().subscriber.msd;
-        self.edit(|invite| msd.attach(invite))
+        let subscriber = &self.ue.lab().subscriber;
+        self.edit(|invite| subscriber.msd(Trigger::for_uri(invite.uri()), Msd::FIRST).attach(invite))
     }
 
     /// Offers video or text beside the voice.

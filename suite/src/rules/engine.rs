@@ -14,6 +14,7 @@ type RuleList = LazyLock<Vec<(Prerequisites, &'static Rule)>>;
 
 static SYNTAX_RULES: RuleList = LazyLock::new(|| list(&[syntax::RULES]));
 static COMMON_RULES: RuleList = LazyLock::new(|| list(COMMON));
+static MSD_RULES: RuleList = LazyLock::new(|| list(&[device::msd::RULES]));
 /// The rules for each kind of target.
 static RULES_BY_ROLE: [(Role, RuleList); 2] =
     [(Role::Core, LazyLock::new(|| list(core::RULES))), (Role::Ue, LazyLock::new(|| list(device::RULES)))];
@@ -108,7 +109,10 @@ pub fn judge(trace: &Trace, lab: &Lab) -> RuleResults {
     // In a capture, SIP that has nothing to do with an emergency is judged for its form alone.
     let is_other_sip =
         trace.capture.as_ref().is_some_and(|capture| !capture.is_emergency || flow.transactions.is_empty());
-    if !is_other_sip {
+    if is_other_sip {
+        // A test eCall is no emergency call, but has an MSD.
+        results.apply(&MSD_RULES, &context);
+    } else {
         for (role, rules) in &RULES_BY_ROLE {
             if trace.is_testing(*role) {
                 context.only_from(*role);

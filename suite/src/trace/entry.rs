@@ -25,6 +25,8 @@ pub struct Entry {
     pub message: Arc<Message>,
     /// The same bytes have gone the same way before.
     pub repeat: bool,
+    /// It was put together again from a log or a paste, so a binary part may not be as it was sent.
+    pub is_restored: bool,
 }
 
 impl Entry {
@@ -46,6 +48,7 @@ impl Entry {
             destination: to.1,
             message,
             repeat: false,
+            is_restored: false,
             transport: Transport::Udp,
             spi: None,
             place: None,

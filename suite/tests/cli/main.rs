@@ -18,6 +18,7 @@ mod imports;
 mod layers;
 mod limits;
 mod load;
+mod msd;
 mod nightly;
 mod released;
 mod routes;

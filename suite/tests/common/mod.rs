@@ -70,3 +70,25 @@ pub fn requires(id: &str, word: &str) -> bool {
     });
     CASES.iter().any(|case| case["id"] == id && case["requires"].as_array().unwrap().contains(&word.into()))
 }
+
+/// A vehicle's INVITE with this MSD, as it is on the wire.
+pub fn ecall_invite(uri: &str, msd: &[u8]) -> Vec<u8> {
+    let parts = "--part\r\nContent-Type: application/sdp\r\n\r\n\
+        v=0\r\no=- 1 1 IN IP4 192.0.2.20\r\ns=-\r\nc=IN IP4 192.0.2.20\r\nt=0 0\r\n\
+        m=audio 41000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000/1\r\n\r\n\
+        --part\r\nContent-Type: application/EmergencyCallData.eCall.MSD\r\nContent-ID: <msd@car.test>\r\n\
+        Content-Disposition: by-reference;handling=optional\r\n\r\n";
+    let body = [parts.as_bytes(), msd, b"\r\n--part--\r\n"].concat();
+    let head = format!(
+        "INVITE {uri} SIP/2.0\r\nVia: SIP/2.0/UDP 192.0.2.20:5060;branch=z9hG4bK-1;rport\r\nMax-Forwards: 70\r\n\
+         From: <sip:+12025550108@ims.test>;tag=1\r\nTo: <{uri}>\r\nCall-ID: ecall@192.0.2.20\r\nCSeq: 1 INVITE\r\n\
+         Contact: <sip:192.0.2.20:5060>;+sip.instance=\"<urn:gsma:imei:00112233-000008-0>\"\r\n\
+         P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=001011a2b00c0d08\r\n\
+         Call-Info: <cid:msd@car.test>;purpose=EmergencyCallData.eCall.MSD\r\n\
+         Accept: application/sdp, application/EmergencyCallData.Control+xml\r\n\
+         Recv-Info: EmergencyCallData.eCall.MSD\r\n\
+         Content-Type: multipart/mixed;boundary=part\r\nContent-Length: {}\r\n\r\n",
+        body.len()
+    );
+    [head.into_bytes(), body].concat()
+}

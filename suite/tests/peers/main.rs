@@ -8,6 +8,7 @@ mod common;
 mod fuzz;
 mod handsets;
 mod kamailio;
+mod msd;
 mod namespace;
 mod operators;
 mod policies;

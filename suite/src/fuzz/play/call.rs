@@ -10,7 +10,8 @@ use super::out_of_turn;
 use super::reaction::Fate;
 use super::track::Track;
 use crate::fuzz::flows::{Move, Party};
-use crate::ims::ecall::{Control, MSD_TYPE};
+use crate::ims::ecall::{Control, MSD_TYPE, Msd};
+use crate::ims::msd::Trigger;
 use crate::media::Media;
 use crate::roles::{Abort, Endpoint, FlowResult, Psap, RunContext};
 use crate::stack::Session;
@@ -203,9 +204,12 @@ impl<'a> Call<'a> {
     async fn ask_for_msd(&mut self) -> FlowResult {
         let ask = |leg: &Leg| leg.act(|session, ua| session.send(ua, "INFO", |info| Control::SendData.attach(info)));
         self.request(Party::Callee, "INFO", ask).await?;
-        let msd = &self.context.lab.subscriber.msd;
+        let subscriber = &self.context.lab.subscriber;
         self.request(Party::Caller, "INFO", |leg| {
-            leg.act(|session, ua| session.send(ua, "INFO", |info| msd.attach(info)))
+            leg.act(|session, ua| {
+                let update = subscriber.msd(Trigger::for_uri(session.invite.uri()), Msd::UPDATE);
+                session.send(ua, "INFO", |info| update.attach(info))
+            })
         })
         .await
     }

@@ -29,6 +29,7 @@ impl Output<'_> {
             spi,
             message,
             is_cut,
+            is_restored: false,
         });
     }
 }

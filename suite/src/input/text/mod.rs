@@ -82,6 +82,7 @@ impl Splitter<'_> {
     fn close(&mut self, is_last: bool) {
         let Some((line, heading, open)) = self.open.take() else { return };
         let place = if let Open::Paste(_) = open { SourcePosition::Line(line) } else { SourcePosition::Record(line) };
+        let is_restored = !(self.is_wire && matches!(open, Open::Paste(_)));
         let (message, is_cut) = match open {
             Open::Paste(paste) if self.is_wire => (Message::parse(paste.into_bytes()), false),
             Open::Paste(paste) => paste.restore(),
@@ -108,6 +109,7 @@ impl Splitter<'_> {
             spi: None,
             message,
             is_cut,
+            is_restored,
         });
     }
 }

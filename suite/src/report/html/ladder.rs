@@ -4,6 +4,7 @@ use maud::{Markup, html};
 
 use super::finding;
 use crate::report::ladder::{Lanes, MAX_ROWS};
+use crate::report::msd;
 use crate::report::text::{quote, visible_lines};
 use crate::trace::{Entry, EventKind, Trace};
 use crate::verdict::WeighedFinding;
@@ -35,6 +36,7 @@ fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&WeighedFinding
         share(from.abs_diff(to).max(1) as f64)
     );
     let fails = findings.iter().any(|weighed| weighed.fails);
+    let msd_lines = msd::lines(&entry.message);
     html! {
         details.rung.flagged[!findings.is_empty()].fails[fails].earlier[entry.index < trace.inherited] open[fails] {
             summary {
@@ -48,6 +50,7 @@ fn rung(trace: &Trace, lanes: &Lanes, entry: &Entry, findings: &[&WeighedFinding
                         @if entry.has_addresses() { ", " (entry.source) " → " (entry.destination) " over " (entry.transport) }
                         @if let Some(spi) = entry.spi { " in ESP, SPI " (spi) }
                     }
+                    @if !msd_lines.is_empty() { dl { @for (label, value) in &msd_lines { dt { (label) } dd { (value) } } } }
                     (marked(entry, findings))
                 }
                 @if !findings.is_empty() { aside { @for weighed in findings { (finding::draw(weighed)) } } }

@@ -4,6 +4,7 @@ mod domain;
 mod ecall;
 mod invite;
 mod location;
+pub(super) mod msd;
 mod procedure;
 mod redirect;
 mod register;
@@ -19,5 +20,6 @@ pub const RULES: &[&[Rule]] = &[
     redirect::RULES,
     domain::RULES,
     ecall::RULES,
+    msd::RULES,
     security::RULES,
 ];

@@ -6,6 +6,8 @@ use super::Verb;
 use super::invite::{self, Caller};
 use super::verb::{Choice, verb};
 use crate::ims::ServiceUrn;
+use crate::ims::ecall::Msd;
+use crate::ims::msd::Trigger;
 use crate::media::Media;
 use crate::roles::{Abort, CallLeg, FlowResult};
 use crate::scenario::format::Step;
@@ -164,7 +166,8 @@ async fn fail_over(player: &mut Player<'_>, step: &Step) -> FlowResult {
 async fn request_msd(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let psap = own_callee(player, step).await?;
     let vehicle = player.caller(step)?;
-    let (received, supplied) = tokio::join!(psap.request_msd(), vehicle.supply_msd(&player.lab().subscriber.msd));
+    let update = player.lab().subscriber.msd(Trigger::for_uri(vehicle.invite().uri()), Msd::UPDATE);
+    let (received, supplied) = tokio::join!(psap.request_msd(), vehicle.supply_msd(&update));
     supplied.and(received)
 }
 
