@@ -8,7 +8,6 @@ use super::{Behaviour, Failure, FileKind, OwnCases, Selection, print, select};
 use crate::ims::domain::{self, Version};
 use crate::lab::Lab;
 use crate::reference::Mode;
-use crate::reference::ims::Habit;
 use crate::report::{ladder, visible, visible_lines};
 use crate::rules::{self, Rule};
 use crate::run::Runner;
@@ -29,12 +28,12 @@ pub fn list(selection: &Selection, as_json: bool) -> Result<(), Failure> {
 
 pub fn faults() {
     for (name, effect) in select::faults(&TARGETS).iter() {
-        print(format_args!("{name:<24} {effect}\n"));
+        print(format_args!("{name:<26} {effect}\n"));
     }
 }
 
 pub fn habits() {
-    for (_, name, effect) in Habit::ALL.iter() {
+    for (name, effect) in select::habits(&TARGETS) {
         print(format_args!("{name:<26} {effect}\n"));
     }
 }

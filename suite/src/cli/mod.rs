@@ -148,7 +148,7 @@ enum Command {
         /// List the reference target's faults instead
         #[arg(long, conflicts_with_all = ["filter", "json"])]
         faults: bool,
-        /// List the reference IMS's legal habits instead
+        /// List the reference targets' legal habits instead
         #[arg(long, conflicts_with_all = ["filter", "json", "faults"])]
         habits: bool,
     },
@@ -238,7 +238,7 @@ struct Behaviour {
     /// Make the reference target misbehave in this way (see `imsos list --faults`)
     #[arg(long, value_name = "NAME")]
     fault: Option<String>,
-    /// Give the reference IMS this legal habit (see `imsos list --habits`)
+    /// Give the reference target this legal habit (see `imsos list --habits`)
     #[arg(long, value_name = "NAME")]
     habit: Option<String>,
 }

@@ -76,22 +76,31 @@ pub fn faults(targets: &[Role]) -> Vec<(&'static str, &'static str)> {
     faults
 }
 
-pub fn check_behaviour(behaviour: &Behaviour, targets: &[Role]) -> Result<(), Failure> {
-    check_fault(behaviour.fault.as_deref(), targets)?;
-    match behaviour.habit.as_deref() {
-        Some(name) if ims::Habit::named(name).is_none() || !targets.contains(&Role::Core) => {
-            let habits = if targets.contains(&Role::Core) { ims::Habit::ALL } else { &[] };
-            let known = habits.iter().map(|(_, name, _)| *name);
-            Err(unknown("the target has no habit", name, known, "imsos list --habits"))
-        }
-        _ => Ok(()),
+/// The name and the effect of each habit of these targets.
+pub fn habits(targets: &[Role]) -> Vec<(&'static str, &'static str)> {
+    let mut habits = Vec::new();
+    if targets.contains(&Role::Core) {
+        habits.extend(ims::Habit::ALL.iter().map(|&(_, name, effect)| (name, effect)));
     }
+    if targets.contains(&Role::Ue) {
+        habits.extend(device::Habit::ALL.iter().map(|&(_, name, effect)| (name, effect)));
+    }
+    habits
 }
 
-fn check_fault(name: Option<&str>, targets: &[Role]) -> Result<(), Failure> {
-    let known = || faults(targets).into_iter().map(|(name, _)| name);
-    let wrong = name.filter(|name| !known().any(|known| known.eq_ignore_ascii_case(name)));
-    wrong.map_or(Ok(()), |name| Err(unknown("the target has no fault", name, known(), "imsos list --faults")))
+pub fn check_behaviour(behaviour: &Behaviour, targets: &[Role]) -> Result<(), Failure> {
+    check_name("fault", behaviour.fault.as_deref(), &faults(targets))?;
+    check_name("habit", behaviour.habit.as_deref(), &habits(targets))
+}
+
+fn check_name(kind: &str, name: Option<&str>, all: &[(&'static str, &'static str)]) -> Result<(), Failure> {
+    let known = || all.iter().map(|(name, _)| *name);
+    match name.filter(|name| !known().any(|known| known.eq_ignore_ascii_case(name))) {
+        Some(name) => {
+            Err(unknown(&format!("the target has no {kind}"), name, known(), &format!("imsos list --{kind}s")))
+        }
+        None => Ok(()),
+    }
 }
 
 /// A waiver with a misspelt id would never apply.

@@ -38,18 +38,18 @@ pub enum Reference {
 }
 
 impl Reference {
-    /// A fault of the other kind of target is left out.
+    /// A fault or a habit of the other kind of target is left out.
     pub fn start(target: Role, behaviour: &Behaviour, version: Version, mode: Mode) -> Result<Self, Failure> {
-        let (ip, fault) = (Ipv4Addr::LOCALHOST.into(), behaviour.fault.as_deref());
-        let conduct = ims::Conduct {
-            fault: fault.and_then(ims::Fault::named),
-            habit: behaviour.habit.as_deref().and_then(ims::Habit::named),
-        };
+        let (ip, fault, habit) = (Ipv4Addr::LOCALHOST.into(), behaviour.fault.as_deref(), behaviour.habit.as_deref());
         let started = match target {
             Role::Ue => {
-                device::Device::start(ip, fault.and_then(device::Fault::named), version, mode).map(Self::Device)
+                let (fault, habit) = (fault.and_then(device::Fault::named), habit.and_then(device::Habit::named));
+                device::Device::start(ip, device::Conduct { fault, habit }, version, mode).map(Self::Device)
             }
-            _ => ims::Core::start(ip, conduct, mode).map(Self::Ims),
+            _ => {
+                let (fault, habit) = (fault.and_then(ims::Fault::named), habit.and_then(ims::Habit::named));
+                ims::Core::start(ip, ims::Conduct { fault, habit }, mode).map(Self::Ims)
+            }
         };
         started.map_err(|error| Failure::no_verdict(format!("the reference target cannot start: {error}")))
     }

@@ -109,6 +109,60 @@ impl fmt::Display for Point {
     }
 }
 
+/// The kinds of access that a bench can have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rat {
+    Utran,
+    EUtran,
+    Nr,
+    Wlan,
+}
+
+impl Rat {
+    /// Each with its word in a lab file, and the start of its access types.
+    const ALL: [(Self, &str, &str); 4] = [
+        (Self::Utran, "utran", "3GPP-UTRAN"),
+        (Self::EUtran, "e-utran", "3GPP-E-UTRAN"),
+        (Self::Nr, "nr", "3GPP-NR"),
+        (Self::Wlan, "wlan", "IEEE-802.11"),
+    ];
+
+    /// The RAT of an access type. A RedCap UE may name no NR type, though it is on NR (7.2A.4.3 note 1).
+    pub fn of(kind: &str) -> Option<Self> {
+        let known = Self::ALL.iter().find(|(_, _, start)| strip_prefix(kind, start).is_some());
+        known.map(|(rat, ..)| *rat).or(kind.to_ascii_uppercase().ends_with("REDCAP").then_some(Self::Nr))
+    }
+
+    /// The access type, for FDD or TDD.
+    pub fn kind(self, is_tdd: bool) -> String {
+        let start = Self::ALL[self as usize].2;
+        match self {
+            Self::Wlan => start.to_owned(),
+            _ => format!("{start}-{}", if is_tdd { "TDD" } else { "FDD" }),
+        }
+    }
+
+    /// One of its kind, in words.
+    pub fn one(self) -> &'static str {
+        match self {
+            Self::Utran => "a UTRAN cell",
+            Self::EUtran => "an E-UTRAN cell",
+            Self::Nr => "an NR cell",
+            Self::Wlan => "a WLAN",
+        }
+    }
+}
+
+impl std::str::FromStr for Rat {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let word = text.to_ascii_lowercase().replace('_', "-");
+        let known = Self::ALL.iter().find(|(rat, name, _)| *name == word || (*rat == Self::EUtran && word == "lte"));
+        known.map(|(rat, ..)| *rat).ok_or("expected e-utran, nr, utran or wlan")
+    }
+}
+
 /// The access that a UE is on.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Access {
@@ -121,6 +175,10 @@ impl Access {
         Self { kind: "3GPP-E-UTRAN-FDD".to_owned(), point: Point::Cell(Cell::new(plmn, "1A2B", "00C0D01")) }
     }
 
+    pub fn utran(plmn: &Plmn) -> Self {
+        Self { kind: Rat::Utran.kind(false), ..Self::e_utran(plmn) }
+    }
+
     /// A cell with the NR layout, on the access type `3GPP-NR-` and `variant`.
     pub fn nr(variant: &str, plmn: &Plmn) -> Self {
         Self { kind: format!("3GPP-NR-{variant}"), point: Point::Cell(Cell::new(plmn, "00A1B2", "00C0D0E01")) }
@@ -129,6 +187,15 @@ impl Access {
     /// An access point from the range that RFC 7042 reserves for documentation.
     pub fn wlan() -> Self {
         Self { kind: "IEEE-802.11".to_owned(), point: Point::AccessPoint("00005e005301".to_owned()) }
+    }
+
+    pub fn rat(&self) -> Option<Rat> {
+        Rat::of(&self.kind)
+    }
+
+    /// Whether it is reached through a ProSe relay.
+    pub fn is_relayed(&self) -> bool {
+        self.kind.to_ascii_uppercase().contains("PROSE")
     }
 
     pub fn cell(&self) -> Option<&Cell> {
@@ -232,6 +299,11 @@ impl<'a> AccessInfo<'a> {
 
     pub fn access(&self) -> Option<Access> {
         Some(Access { kind: self.kind.to_owned(), point: self.valid_point()?.clone() })
+    }
+
+    /// Whether 7.2A.4.3 gives this access type a cell or an access point that imsos reads.
+    pub fn needs_point(&self) -> bool {
+        Rat::of(self.kind).is_some() || LAYOUTS.iter().any(|(start, ..)| strip_prefix(self.kind, start).is_some())
     }
 
     /// Whether the entry names this access type and this point.

@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::access::{Access, AccessInfo};
+use super::access::{Access, AccessInfo, Rat};
 use super::domain::{Attempt, Domains, Situation};
-use super::{Category, Digits, Imsi, Plmn};
+use super::location::Position;
+use super::{Category, Digits, Imsi, Plmn, ServiceUrn};
 use crate::sip::Message;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,6 +39,28 @@ pub struct Conditions {
     pub call: CallKind,
     /// `None` where the case is not about the choice of a domain.
     pub domains: Option<Domains>,
+    /// Where the handset is, if the lab has said so.
+    #[serde(default)]
+    pub position: Option<Position>,
+    /// A vehicle can give a new MSD during its call.
+    #[serde(default = "yes")]
+    pub msd_update: bool,
+    #[serde(default)]
+    pub normal_registration: NormalRegistration,
+}
+
+fn yes() -> bool {
+    true
+}
+
+/// What imsos does with a normal registration. The bench has nothing to set up for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum NormalRegistration {
+    #[default]
+    Granted,
+    NoGruu,
+    Refused,
 }
 
 /// What the `dial` hook is to start.
@@ -63,6 +86,9 @@ impl CallKind {
 pub struct Listed {
     pub number: Digits,
     pub category: Category,
+    /// The service that the network's extended list gives the number (TS 24.301 9.9.3.37A).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub urn: Option<ServiceUrn>,
 }
 
 /// How the handset learns `emergency_pcscf`.
@@ -88,15 +114,16 @@ impl Conditions {
 
     /// Which attempts in PS a request can be, by the RAT that it names. One that names none can be any.
     pub fn readings(&self, request: &Message) -> Vec<Attempt> {
-        let rat = |kind: &str| {
-            ["3GPP-NR", "3GPP-E-UTRAN", "3GPP-UTRAN"].into_iter().find(|rat| kind.to_ascii_uppercase().starts_with(rat))
-        };
-        let is_on = |kind: &str| AccessInfo::of_ue(request).is_none_or(|info| rat(info.kind) == rat(kind));
+        let is_on = |rat: Option<Rat>| AccessInfo::of_ue(request).is_none_or(|info| Rat::of(info.kind) == rat);
+        let has_fallen_back = is_on(Some(Rat::EUtran));
         let other = self.domains.as_ref().and_then(|domains| domains.other_rat.as_ref());
         let readings = [
-            (Attempt::Ps, self.access.as_ref().is_none_or(|access| is_on(&access.kind))),
-            (Attempt::OtherRat, other.is_some_and(|other| is_on(&other.access.kind))),
-            (Attempt::Fallback, is_on("3GPP-E-UTRAN")),
+            (Attempt::Ps, self.access.as_ref().is_none_or(|access| is_on(access.rat()))),
+            (
+                Attempt::OtherRat,
+                other.is_some_and(|other| is_on(other.access.rat()) || (other.esfb && has_fallen_back)),
+            ),
+            (Attempt::Fallback, has_fallen_back),
             (Attempt::Anonymous, request.is_anonymous()),
         ];
         readings.into_iter().filter(|(_, fits)| *fits).map(|(attempt, _)| attempt).collect()
@@ -114,6 +141,16 @@ impl Conditions {
     pub fn listed(&self) -> String {
         let json = serde_json::json!(self);
         json.as_object().into_iter().flatten().map(|(name, value)| format!("  {name:<22} {value}\n")).collect()
+    }
+
+    /// Whether the bench has the same to set up for both.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        serde_json::json!(Self { case: other.case.clone(), ..self.clone() }) == serde_json::json!(other)
+    }
+
+    /// The URN that the network has provided with a number.
+    pub fn provided_urn(&self, number: &Digits) -> Option<&ServiceUrn> {
+        self.network_numbers.iter().find(|listed| listed.number == *number)?.urn.as_ref()
     }
 
     /// The number's category on the device and from the network, where each lists it.

@@ -104,6 +104,11 @@ fn named<'a, 'input>(root: Node<'a, 'input>, name: &'static str) -> impl Iterato
 }
 
 impl Pidf {
+    /// Whether it has a shape or an address with anything in it. A confidence alone is no place.
+    pub fn has_place(&self) -> bool {
+        self.places.iter().any(|place| place.shape != "confidence" && !place.words.is_empty())
+    }
+
     pub fn parse(content: &[u8]) -> Result<Self, String> {
         xml::read(content, |root| Self {
             places: named(root, "location-info").flat_map(elements).map(LocationShape::read).collect(),
@@ -148,6 +153,14 @@ impl Position {
         (-90.0..=90.0).contains(&self.latitude) && (-180.0..=180.0).contains(&self.longitude)
     }
 
+    /// The distance along the surface of a round earth.
+    pub fn kilometres_to(self, other: Self) -> f64 {
+        const EARTH_RADIUS: f64 = 6371.0;
+        let (own, others) = (self.latitude.to_radians(), other.latitude.to_radians());
+        let apart = (self.longitude - other.longitude).to_radians();
+        EARTH_RADIUS * (own.sin() * others.sin() + own.cos() * others.cos() * apart.cos()).clamp(-1.0, 1.0).acos()
+    }
+
     /// A circle of 45 m around it, as the content of `location-info`.
     pub fn circle(self) -> String {
         format!(
@@ -174,6 +187,12 @@ impl Position {
 impl std::fmt::Display for Position {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(f, "{} {}", self.latitude, self.longitude)
+    }
+}
+
+impl serde::Serialize for Position {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 

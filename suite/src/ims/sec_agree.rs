@@ -62,7 +62,8 @@ impl Ports {
         let Self { spi_c, spi_s, port_c, port_s } = self;
         let entry = |(at, (integrity, cipher)): (usize, &Suite)| {
             let (alg, ealg) = (INTEGRITY[*integrity as usize].1, CIPHERS[*cipher as usize].1);
-            let rank = if is_ranked { format!(";q=0.{}", 9 - at.min(8)) } else { String::new() };
+            // A server spells the defaults out, as a handset that rebuilds the field for Security-Verify does.
+            let rank = if is_ranked { format!(";q=0.{};prot=esp;mod=trans", 9 - at.min(8)) } else { String::new() };
             format!(
                 "{MECHANISM}{rank};alg={alg};ealg={ealg};spi-c={spi_c};spi-s={spi_s};port-c={port_c};port-s={port_s}"
             )
@@ -123,7 +124,8 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// The entries of a field, in a form that does not depend on letter case, blanks or the order of parameters.
+/// The entries of a field, in a form that does not depend on letter case, blanks, the order of parameters, or on
+/// whether those with their default value are spelt out (TS 33.203 annex H).
 pub fn gist(message: &Message, header: &str) -> Vec<Vec<String>> {
     let words = |entry: &Entry| {
         let word = |param: crate::sip::grammar::Param| match param.value.and_then(|value| value.parse::<f64>().ok()) {
@@ -131,8 +133,19 @@ pub fn gist(message: &Message, header: &str) -> Vec<Vec<String>> {
             None => format!("{}={}", param.name, param.unquoted().unwrap_or("")),
         };
         let mut words = Vec::from_iter(entry.params.iter().map(|param| word(param).to_ascii_lowercase()));
+        words.retain(|word| !["prot=esp", "mod=trans", "ealg=null"].contains(&word.as_str()));
         words.sort();
         words
     };
     Entry::all(message, header).iter().map(words).collect()
+}
+
+#[test]
+fn a_default_that_is_spelt_out_is_no_change() {
+    let gist_of = |more: &str| {
+        let entry = format!("ipsec-3gpp;alg=hmac-md5-96;spi-c=1;spi-s=2;port-c=3;port-s=4{more}");
+        gist(&crate::sip::MessageBuilder::request("REGISTER", "sip:ims.test").with(VERIFY, entry).build(), VERIFY)
+    };
+    assert_eq!(gist_of("; prot=ESP; mod=trans; ealg=null"), gist_of(""));
+    assert_ne!(gist_of(";mod=tun"), gist_of(""));
 }

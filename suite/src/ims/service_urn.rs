@@ -121,6 +121,12 @@ impl FromStr for ServiceUrn {
     }
 }
 
+impl serde::Serialize for ServiceUrn {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 impl fmt::Display for ServiceUrn {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{PREFIX}{}", self.0)

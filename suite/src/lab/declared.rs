@@ -3,12 +3,14 @@
 //! `None` means that nothing is declared, so every outcome that the spec allows is accepted.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::Deserialize;
 use wildmatch::WildMatch;
 
 use super::Domain;
 use super::declared_values::{AccessPattern, Identifier, MediaPath, NextHop, NumberPattern, PsapAddress};
+use super::values::some_duration;
 use crate::ims::domain::Version;
 use crate::ims::{Digits, Plmn, ServiceUrn, contact};
 use crate::sip::{Message, Uri};
@@ -115,6 +117,26 @@ pub struct Declared {
     /// A handset makes eCalls, and emergency calls with text and no voice.
     pub ecall: bool,
     pub text_calls: bool,
+    /// A handset supports current location discovery.
+    pub location_discovery: bool,
+    /// A handset is set to send keep-alives, on an access that can have a NAT.
+    pub keep_alives: bool,
+    /// A handset's SIM rejects a challenge with an old SQN.
+    pub sqn_check: bool,
+    /// A handset in limited service makes an emergency registration, as some operators' profiles have it.
+    pub registers_in_limited_service: bool,
+    /// A handset's timer of this name (TS 24.229 table 7.8.1).
+    #[serde(deserialize_with = "some_duration")]
+    #[schemars(with = "super::values::Scalar")]
+    pub emerg_reg: Option<Duration>,
+    /// A handset's timer of this name.
+    #[serde(deserialize_with = "some_duration")]
+    #[schemars(with = "super::values::Scalar")]
+    pub emerg_reg_retry: Option<Duration>,
+    /// A handset's timer of this name.
+    #[serde(deserialize_with = "some_duration")]
+    #[schemars(with = "super::values::Scalar")]
+    pub emerg_request: Option<Duration>,
 }
 
 impl Default for Declared {
@@ -178,6 +200,13 @@ impl Default for Declared {
             esfb: false,
             ecall: false,
             text_calls: false,
+            location_discovery: false,
+            keep_alives: false,
+            sqn_check: false,
+            registers_in_limited_service: false,
+            emerg_reg: None,
+            emerg_reg_retry: None,
+            emerg_request: None,
         }
     }
 }

@@ -7,8 +7,8 @@ use serde::Deserialize;
 
 use super::Lab;
 use super::values::duration;
-use crate::ims::conditions::{CallKind, Conditions, Discovery, Listed};
-use crate::ims::{Category, Digits};
+use crate::ims::conditions::{CallKind, Conditions, Discovery, Listed, NormalRegistration};
+use crate::ims::{Category, Digits, Imei};
 
 /// A program and its arguments. No shell reads them.
 #[derive(Clone, Debug, Deserialize)]
@@ -41,6 +41,14 @@ pub struct Device {
     pub hang_up: Option<Hook>,
     pub prepare: Option<Hook>,
     pub cs_attempts: Option<Hook>,
+    /// Gives the handset a new IP address, or moves it to another cell.
+    pub change: Option<Hook>,
+    /// Types real-time text in the running call.
+    pub type_text: Option<Hook>,
+    /// Cases with the same conditions share one run of `prepare`.
+    pub share_restarts: bool,
+    /// The other IMEI of a handset with two SIM slots.
+    pub second_imei: Option<Imei>,
     /// An operator is prompted for whatever has no hook.
     pub manual: bool,
     /// For each hook.
@@ -63,10 +71,15 @@ impl Default for Device {
             hang_up: None,
             prepare: None,
             cs_attempts: None,
+            change: None,
+            type_text: None,
+            share_restarts: true,
+            second_imei: None,
             manual: false,
             time_limit: Duration::from_secs(30),
             number: digits("112"),
-            local_number: digits("5550111"),
+            // A SIM holds six digits of an emergency number (TS 31.102 4.2.21).
+            local_number: digits("555011"),
             undetected_number: digits("5550142"),
         }
     }
@@ -75,6 +88,10 @@ impl Default for Device {
 impl Device {
     pub fn can_prepare(&self) -> bool {
         self.manual || self.prepare.is_some()
+    }
+
+    pub fn can_change(&self) -> bool {
+        self.manual || self.change.is_some()
     }
 
     pub fn shows_cs(&self) -> bool {
@@ -99,7 +116,7 @@ impl Lab {
             device_numbers: self
                 .device
                 .iter()
-                .map(|device| Listed { number: device.number.clone(), category: Category(0) })
+                .map(|device| Listed { number: device.number.clone(), category: Category(0), urn: None })
                 .collect(),
             network_numbers: Vec::new(),
             access: None,
@@ -110,6 +127,9 @@ impl Lab {
             pcscf_from: Discovery::Bearer,
             call: CallKind::Voice,
             domains: None,
+            position: self.radio.position,
+            msd_update: true,
+            normal_registration: NormalRegistration::Granted,
         }
     }
 }

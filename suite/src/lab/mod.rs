@@ -6,6 +6,7 @@ mod declared;
 mod declared_values;
 mod device;
 mod endpoints;
+mod radio;
 mod read;
 mod routing;
 mod schema;
@@ -31,6 +32,7 @@ pub use centres::Centres;
 pub use declared::Declared;
 pub use declared_values::{Identifier, MediaPath, NextHop};
 pub use device::{Device, Hook};
+pub use radio::Radio;
 pub use routing::Routing;
 pub use signalling::{Preference, Signalling};
 pub use subscriber::Subscriber;
@@ -58,6 +60,8 @@ pub struct Lab {
     /// The target is one of these two.
     pub ims: Option<Ims>,
     pub device: Option<Device>,
+    #[serde(default)]
+    pub radio: Radio,
     #[serde(default)]
     pub listen: Listen,
     #[serde(default)]

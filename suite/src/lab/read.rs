@@ -11,7 +11,8 @@ use super::toml_file::{FileError, Tidier, explain, read_text};
 /// The keys whose values are never shown, trimmed or folded.
 pub(super) const SECRETS: [&str; 5] = ["password", "k", "ki", "op", "opc"];
 /// The keys whose values are arguments, in which a blank may matter.
-pub(super) const HOOKS: [&str; 6] = ["restart", "probe", "dial", "hang_up", "prepare", "cs_attempts"];
+pub(super) const HOOKS: [&str; 8] =
+    ["restart", "probe", "dial", "hang_up", "prepare", "cs_attempts", "change", "type_text"];
 /// The tables whose keys are the user's own words.
 const FREE_TABLES: [&str; 5] = ["hosts", "centres", "add_headers", "replace_headers", "number_services"];
 

@@ -84,5 +84,3 @@ impl Lab {
         None
     }
 }
-
-super::values::deserialize_by_parsing!(Position);

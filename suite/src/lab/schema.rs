@@ -11,8 +11,10 @@ use super::{
     Centres, Domain, HeaderLines, Hook, HostAddress, Hosts, Identifier, MediaPath, NextHop, OneOrMore, Preference,
     Secret,
 };
+use crate::ims::access::Rat;
 use crate::ims::domain::Version;
 use crate::ims::ecall::Msd;
+use crate::ims::location::Position;
 use crate::ims::sec_agree::{Cipher, Integrity};
 use crate::ims::{Digits, Imei, Imsi, Msisdn, Plmn, ServiceUrn};
 
@@ -39,6 +41,7 @@ schema_for!(Scalar, Imsi, Msisdn, Imei, Digits, Plmn, Identifier, Amf, NumberPat
 });
 schema_for!(Domain, HostAddress, SipAddress, ServiceUrn, AccessPattern, PsapAddress => { "type": "string" });
 schema_for!(MediaPath, NextHop, Preference, Version, Algorithm, Integrity, Cipher => { "type": "string" });
+schema_for!(Rat, Position => { "type": "string" });
 schema_for!(HeaderLines, Centres => { "type": "object", "additionalProperties": { "type": "string" } });
 schema_for!(Hosts => { "type": "object", "additionalProperties": { "type": ["string", "object"] } });
 schema_for!(Hook => { "type": "array", "items": { "type": ["string", "integer"] }, "minItems": 1 });

@@ -17,7 +17,10 @@ fn hide(table: &mut Table) {
             Value::Array(words) if HOOKS.contains(&key.as_str()) => {
                 for word in words.iter_mut().skip(1) {
                     let text = word.as_str().unwrap_or("");
-                    let kept: String = ["{number}", "{call}"].into_iter().filter(|name| text.contains(name)).collect();
+                    let kept: String = ["{number}", "{call}", "{what}", "{text}"]
+                        .into_iter()
+                        .filter(|name| text.contains(name))
+                        .collect();
                     *word = if kept.is_empty() { HIDDEN.into() } else { kept.into() };
                 }
                 words.dedup();

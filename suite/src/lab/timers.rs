@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::values::{duration, text, time_from};
+use super::values::{duration, some_duration, text, time_from};
 
 /// A transaction ends at 64 times T1, which leaves room for so many repeats of an INVITE (RFC 3261 17.1.1.2).
 const MAX_REPEATS: u8 = 6;
@@ -73,6 +73,10 @@ pub struct Timers {
     #[serde(deserialize_with = "duration")]
     #[schemars(with = "super::values::Scalar")]
     pub reselection: Duration,
+    /// See [`Timers::radio`].
+    #[serde(deserialize_with = "some_duration")]
+    #[schemars(with = "super::values::Scalar")]
+    radio: Option<Duration>,
     /// The lifetime of a handset's registration in the cases about refreshing.
     #[serde(deserialize_with = "duration")]
     #[schemars(with = "super::values::Scalar")]
@@ -86,10 +90,6 @@ fn repeats<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u8>, D::
 
 fn duration_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     time_from(Duration::ZERO, deserializer)
-}
-
-fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
-    duration(deserializer).map(Some)
 }
 
 impl Default for Timers {
@@ -111,6 +111,7 @@ impl Default for Timers {
             voice_gap: Duration::from_millis(300),
             observe: Duration::from_secs(3),
             reselection: Duration::from_secs(45),
+            radio: None,
             short_registration: Duration::from_secs(30),
         }
     }
@@ -126,6 +127,11 @@ impl Timers {
     /// How long a core has to take our PSAP back into service.
     pub fn psap_recovery(&self) -> Duration {
         self.psap_recovery.unwrap_or(self.wait * 3 + Duration::from_secs(5))
+    }
+
+    /// How long a handset has for a step that may include radio work: a scan, an attach, a connection or a position.
+    pub fn radio(&self) -> Duration {
+        self.radio.unwrap_or(self.reselection).max(self.wait)
     }
 
     /// The same timers with another T1.

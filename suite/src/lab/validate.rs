@@ -181,6 +181,15 @@ impl Lab {
         let differ = device.number != device.local_number
             && ![&device.number, &device.local_number].contains(&&device.undetected_number);
         require(differ, "device", "`number`, `local_number` and `undetected_number` must differ", "")?;
+        if let Some(problem) = self.radio.problem() {
+            return Err(("radio.rat", FileError::new(problem)));
+        }
+        for (key, hook, word) in
+            [("device.change", &device.change, "{what}"), ("device.type_text", &device.type_text, "{text}")]
+        {
+            let is_passed = hook.as_ref().is_none_or(|hook| hook.arguments.iter().any(|own| own.contains(word)));
+            require(is_passed, key, format!("no argument of this hook holds {word}"), "")?;
+        }
         let is_whole = self.timers.short_registration.subsec_nanos() == 0;
         require(is_whole, "timers.short_registration", "a registration lasts whole seconds", "")
     }

@@ -8,9 +8,10 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use crate::ims::access::Access;
+use crate::ims::access::{Access, Rat};
 use crate::ims::domain::Version;
 use crate::ims::ecall::Msd;
+use crate::ims::location::Position;
 use crate::ims::sec_agree::{Cipher, Integrity};
 use crate::ims::{Digits, Imei, Imsi, Msisdn, Plmn, ServiceUrn};
 use crate::sip::{Header, HostPort, Uri, syntax};
@@ -43,15 +44,28 @@ macro_rules! deserialize_by_parsing {
 
 pub(super) use deserialize_by_parsing;
 
+deserialize_by_parsing!(Rat, Position);
 deserialize_by_parsing!(
     Imsi, Msisdn, Imei, Digits, Plmn, ServiceUrn, Msd, Version, Domain, Integrity, Cipher, SipAddress
 );
 
-/// From the object that it is written as.
+/// From a value of P-Access-Network-Info, or from the object that it is written as.
 impl<'de> Deserialize<'de> for Access {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let fields = BTreeMap::<String, String>::deserialize(deserializer)?;
-        fields.get("header").ok_or(D::Error::missing_field("header"))?.parse().map_err(D::Error::custom)
+        let value = serde_json::Value::deserialize(deserializer)?;
+        let field = |name: &str| value[name].as_str().unwrap_or("");
+        let cell = ["mcc", "mnc", "tac", "cell_id"].map(field).concat();
+        let from_fields = match field("access_point") {
+            "" => format!("{};utran-cell-id-3gpp={cell}", field("type")),
+            mac => format!("{};i-wlan-node-id={mac}", field("type")),
+        };
+        // Whoever has changed a field may have left `header` as it was. Only `header` has the identifier of an SNPN.
+        let header = match value.as_str() {
+            Some(header) => header,
+            None if field("type").is_empty() || field("header").starts_with(&from_fields) => field("header"),
+            None => &from_fields,
+        };
+        header.parse().map_err(D::Error::custom)
     }
 }
 
@@ -62,6 +76,10 @@ pub(super) fn time_from<'de, D: Deserializer<'de>>(least: Duration, deserializer
     parsed.filter(|time| (least..=Duration::from_secs(3600)).contains(time)).ok_or_else(|| {
         D::Error::custom(format!("expected a time from {least_text} to 1h, such as \"500ms\" or \"10s\""))
     })
+}
+
+pub(super) fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
 }
 
 pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {

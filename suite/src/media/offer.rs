@@ -99,6 +99,8 @@ pub struct Media {
     lines: Vec<Line>,
     codecs: Codecs,
     qos: Option<Qos>,
+    /// Our answers take up an offer's preconditions.
+    knows_preconditions: bool,
     has_rtcp: bool,
     /// Our last description was an offer, and has had no answer.
     awaits_answer: bool,
@@ -118,6 +120,7 @@ impl Media {
             lines: vec![Line::new("audio", &format::HANDSET)],
             codecs: Codecs::Usual,
             qos: None,
+            knows_preconditions: true,
             has_rtcp: true,
             awaits_answer: false,
             route: None,
@@ -218,9 +221,19 @@ impl Media {
         self.qos = Some(Qos::for_offer(ready));
     }
 
-    /// Whether `offer` forbids ringing until the caller reports its bearer.
-    pub fn must_wait_for(offer: &Sdp) -> bool {
-        offer.audio().is_some_and(|audio| !precondition::is_ready(audio))
+    /// Answers as an end does that does not support preconditions (RFC 3312 clause 11).
+    pub fn ignore_preconditions(&mut self) {
+        self.knows_preconditions = false;
+    }
+
+    /// Whether `offer` forbids us to ring until the caller reports its bearer.
+    pub fn must_wait_for(&self, offer: &Sdp) -> bool {
+        self.knows_preconditions && Self::lacks_bearer(offer)
+    }
+
+    /// Whether the writer of a description says that the bearer for its voice is not up.
+    pub fn lacks_bearer(description: &Sdp) -> bool {
+        description.audio().is_some_and(|audio| !precondition::is_ready(audio))
     }
 
     pub fn peer_is_ready(&self) -> bool {
@@ -267,7 +280,7 @@ impl Media {
         }
         self.settle_text(offer);
         // Preconditions are taken up only when they are needed, or are in use already.
-        let in_use = self.qos.is_some() || Self::must_wait_for(offer);
+        let in_use = self.qos.is_some() || self.must_wait_for(offer);
         self.qos = offer.audio().filter(|audio| in_use && precondition::are_used(audio)).map(Qos::for_answer);
         Some(self.describe(true))
     }

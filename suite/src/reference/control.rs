@@ -17,6 +17,8 @@ pub enum Verb {
     Dial,
     HangUp,
     CsAttempts,
+    Change,
+    TypeText,
     Restart,
 }
 

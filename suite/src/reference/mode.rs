@@ -31,7 +31,8 @@ pub struct Mode {
     /// Lose, repeat and delay datagrams on the way to the target and from it
     #[arg(long, value_name = "SEED")]
     pub lossy: Option<u64>,
-    /// Give the IMS several centres, and the policies that an operator or a regulator may choose
+    /// Give the IMS several centres, and the policies that an operator or a regulator may choose; give the handset
+    /// emergency timers, and its network the 183 flow
     #[arg(long)]
     pub policies: bool,
 }

@@ -146,8 +146,7 @@ impl CallLeg {
     /// Sends a 183 and waits for the caller's bearer, if the caller has preconditions that are not met.
     pub async fn meet_preconditions(&self) -> FlowResult {
         let is_waiting = |session: &Session| session.media().is_some_and(|media| !media.peer_is_ready());
-        let has_preconditions = self.invite().sdp().is_some_and(|offer| Media::must_wait_for(offer));
-        if has_preconditions && self.read(|session| session.is_reliable(183) && session.responses.is_empty()) {
+        if self.read(|session| session.must_meet_preconditions() && session.responses.is_empty()) {
             self.act(|session, ua| session.respond(ua, 183, |progress| progress.add("Require", "precondition")));
             self.expect("UPDATE", |session| session.is_over() || !is_waiting(session)).await?;
         }

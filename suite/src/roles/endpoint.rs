@@ -151,8 +151,7 @@ impl Endpoint {
         let bound = MediaPorts::bind(local.ip()).and_then(|ports| Ok((ports.rtp.local_addr()?.port(), ports)));
         let (port, ports) = bound.map_err(|error| cannot_listen(self.role, local, &error))?;
         let mut media = Media::new(SocketAddr::new(self.address.ip(), port));
-        // Towards a handset, and with no media path, no voice is sent.
-        if self.role == Role::Core || self.context.lab.declared.media_path == Some(MediaPath::None) {
+        if self.context.lab.declared.media_path == Some(MediaPath::None) {
             media.turn_rtcp_off();
         }
         Ok((media, ports))

@@ -164,6 +164,7 @@ pub async fn speak(
             }
             Ok(length) = speaker.rtcp.recv(&mut report_buffer) => {
                 speaker.reporter.note_report(&report_buffer[..length], Instant::now());
+                speaker.endpoint.context.recorder.with_voice(origin, |voice, _| voice.reports += 1);
             }
         }
     }

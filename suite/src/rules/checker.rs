@@ -70,6 +70,13 @@ impl Checker {
         self.excuse.get_or_insert_with(|| format!("{what}, as `{key}` declares"));
     }
 
+    /// Leaves something unjudged that is right or wrong by what the lab has not declared. A case that needs this rule is
+    /// then skipped.
+    pub fn pass_over(&mut self, reason: impl Display) {
+        self.has_remarks = true;
+        self.excuse.get_or_insert_with(|| reason.to_string());
+    }
+
     /// Leaves something unjudged that the lab itself may have caused. A case about this rule is then inconclusive.
     pub fn doubt(&mut self, reason: impl Display) {
         self.has_remarks = true;

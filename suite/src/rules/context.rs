@@ -77,7 +77,15 @@ impl<'a> RuleContext<'a> {
 
     /// Requires something that `trigger` calls for. Its absence counts only once the target has had its time.
     pub fn due(&self, checker: &mut Checker, came: bool, trigger: &Entry, expected: impl Display) {
-        let wait = self.lab.timers.wait;
+        self.due_within(self.lab.timers.wait, checker, came, trigger, expected);
+    }
+
+    /// As [`Self::due`], for a handset's step that may include radio work.
+    pub fn due_after_radio(&self, checker: &mut Checker, came: bool, trigger: &Entry, expected: impl Display) {
+        self.due_within(self.lab.timers.radio(), checker, came, trigger, expected);
+    }
+
+    fn due_within(&self, wait: Duration, checker: &mut Checker, came: bool, trigger: &Entry, expected: impl Display) {
         if came || self.has_had(wait, trigger) {
             checker.at_start_line(trigger).require(
                 came,

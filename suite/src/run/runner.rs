@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::time::{Duration, Instant};
 
 use crate::catalogue;
+use crate::ims::conditions::Conditions;
 use crate::lab::Lab;
 use crate::roles::{Abort, FlowResult};
 use crate::scenario::{self, Case, Expectations};
@@ -122,7 +123,8 @@ impl<'a> Runner<'a> {
                 opening = Some(outcome);
             }
         }
-        for case in cases {
+        let first = self.run.outcomes.len();
+        for case in in_playing_order(testbed.as_ref().ok(), cases) {
             let outcome = match (case.unmet(lab), &testbed, &self.run.stopped) {
                 (Some(reason), ..) => Outcome::unplayed(case, Verdict::Skipped, reason),
                 (None, Ok(testbed), None) => self.play(testbed, case).await,
@@ -134,6 +136,8 @@ impl<'a> Runner<'a> {
             };
             self.report(outcome);
         }
+        self.run.outcomes[first..]
+            .sort_by_cached_key(|outcome| cases.iter().position(|case| case.id == outcome.case.id));
         if let Ok(testbed @ Testbed::Core(core)) = &testbed
             && core.was_refused_registration()
             && self.adds_cases
@@ -210,9 +214,34 @@ impl<'a> Runner<'a> {
         expectations.add_to(&mut results);
         let evidence = Evidence { results, end: &end, confidence };
         let outcome = decide(case, Policy { waivers: &context.lab.waivers, is_strict: self.strict }, evidence);
+        // After any finding the handset is restarted, so that the next case can meet the same fault.
+        if let Testbed::Handset(testbed) = testbed
+            && case.shares_restart
+            && outcome.verdict == Verdict::Pass
+            && outcome.findings.is_empty()
+        {
+            testbed.offer_conditions();
+        }
         let lab = self.run.stopped.is_none().then(|| context.lab.settings.clone());
         Outcome { trace: Some(trace), lab, time: began.elapsed(), ..outcome }
     }
+}
+
+/// The cases in their order, but with those that can share a restart of the handset right after the first of them.
+fn in_playing_order<'c>(testbed: Option<&Testbed>, cases: &[&'c Case]) -> Vec<&'c Case> {
+    let Some(Testbed::Handset(testbed)) = testbed else { return cases.to_vec() };
+    let mut groups: Vec<(Option<Conditions>, Vec<&Case>)> = Vec::new();
+    for case in cases {
+        let conditions = case.conditions(&testbed.context.lab, testbed.ordinary_conditions(&case.id)).ok();
+        let shared = conditions.filter(|_| case.shares_restart && testbed.device().share_restarts);
+        let is_same =
+            |other: &Option<Conditions>| shared.as_ref().zip(other.as_ref()).is_some_and(|(a, b)| a.is_same_as(b));
+        match groups.iter_mut().find(|(other, _)| is_same(other)) {
+            Some((_, group)) => group.push(case),
+            None => groups.push((shared, vec![case])),
+        }
+    }
+    groups.into_iter().flat_map(|(_, group)| group).collect()
 }
 
 /// Places the opening call for a command that goes on with traffic of its own, and says whether it may.

@@ -7,6 +7,7 @@ use super::format::Step;
 use super::preconditions::Preconditions;
 use super::requirement::{Means, Requirement};
 use super::verbs::Verb;
+use crate::ims::conditions::Conditions;
 use crate::lab::toml_file::Place;
 use crate::lab::{FileError, Lab};
 use crate::rules::CaseLine;
@@ -53,6 +54,8 @@ pub struct Case {
     pub target: Role,
     /// Whether it may place a call, so that the opening call must come first.
     pub places_calls: bool,
+    /// It can do with the restart of the handset that another such case has had.
+    pub shares_restart: bool,
     pub source: Arc<Source>,
     /// Where its id stands in the file.
     pub id_span: Range<usize>,
@@ -94,6 +97,12 @@ impl Case {
     /// Whether it puts a handset under other conditions than the ordinary ones.
     pub fn has_conditions(&self) -> bool {
         !self.preconditions.changes.is_empty() || self.preconditions.domains.is_some()
+    }
+
+    /// The `ordinary` conditions with this case's changes, or why this lab cannot have them.
+    pub fn conditions(&self, lab: &Lab, mut ordinary: Conditions) -> Result<Conditions, String> {
+        self.preconditions.apply(&mut ordinary, lab)?;
+        Ok(ordinary)
     }
 
     pub fn needs(&self, means: Means) -> bool {

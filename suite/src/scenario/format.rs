@@ -40,6 +40,12 @@ pub struct CaseFile {
     pub device_categories: Option<Texts>,
     /// For a handset: the network lists the lab's `local_number`, with these categories.
     pub network_categories: Option<Texts>,
+    /// For a handset: the network's extended list gives the lab's `local_number` this URN.
+    pub network_urn: Option<String>,
+    /// For a handset: it needs no new registration, and leaves none that is unusual. Such cases with the same
+    /// conditions are played in a row, after one run of `prepare`.
+    #[serde(default)]
+    pub shares_restart: bool,
     /// Each row makes one case. Its texts take the place of `{name}`, and its lists add to the lists above.
     #[serde(default)]
     #[expect(dead_code, reason = "the rows are put in before the rest is read")]

@@ -5,7 +5,7 @@ use super::expectation::Expectations;
 use super::placeholders;
 use super::player::Player;
 use super::verbs::Effect;
-use crate::roles::FlowResult;
+use crate::roles::{Abort, FlowResult};
 use crate::stack::Scope;
 use crate::testbed::Testbed;
 use crate::trace::Role;
@@ -43,10 +43,13 @@ async fn prepare(testbed: &Testbed, case: &Case) -> FlowResult {
             testbed.begin_case(case.places_calls).await
         }
         Testbed::Handset(testbed) => {
-            let mut conditions = testbed.ordinary_conditions(&case.id);
-            let tables = testbed.context.lab.declared.domain_selection;
-            case.preconditions.apply(&mut conditions, &testbed.device().local_number, tables);
-            testbed.set_conditions(conditions).await
+            let ordinary = testbed.ordinary_conditions(&case.id);
+            let conditions = case.conditions(&testbed.context.lab, ordinary).map_err(Abort::NotApplicable)?;
+            if case.shares_restart {
+                testbed.share_conditions(conditions).await
+            } else {
+                testbed.set_conditions(conditions).await
+            }
         }
     }
 }

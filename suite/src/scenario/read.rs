@@ -112,7 +112,15 @@ impl Keys<'_> {
             self.words("domains", items(&file.domains), |word| look_up("word", word, DOMAINS, |row| row.0))?;
         self.refuse_contradictions("given", &Vec::from_iter(given.iter().map(|row| row.0)))?;
         self.refuse_contradictions("domains", &Vec::from_iter(domains.iter().map(|row| row.0)))?;
+        let no_urn = |urn: &String, why: &str| {
+            self.error(self.span("network_urn"), Slip::new("", format!("`{urn}` is no emergency URN"), why))
+        };
         Ok(Preconditions {
+            network_urn: file
+                .network_urn
+                .as_ref()
+                .map(|urn| urn.parse().map_err(|why| no_urn(urn, why)))
+                .transpose()?,
             changes: given.iter().map(|(_, _, change)| *change).collect(),
             domains: file.domains.is_some().then(|| domains.iter().map(|(word, _)| *word).collect()),
             on_device: self.category("device_categories", &file.device_categories)?,
@@ -153,7 +161,7 @@ fn read_case(source: &Arc<Source>, table: &Spanned<DeTable>) -> Result<Case, Fil
     let steps = keys.steps(&file)?;
     let target = steps[0].step.actor().target();
 
-    let handset_keys = ["given", "domains", "device_categories", "network_categories"];
+    let handset_keys = ["given", "domains", "device_categories", "network_categories", "network_urn"];
     let condition_key = handset_keys.into_iter().find(|key| keys.table.contains_key(*key));
     if let Some(key) = condition_key
         && target != Role::Ue
@@ -199,6 +207,7 @@ fn read_case(source: &Arc<Source>, table: &Spanned<DeTable>) -> Result<Case, Fil
         source: source.clone(),
         id_span: keys.span("id"),
         row_text: None,
+        shares_restart: file.shares_restart,
         requirements,
         preconditions: keys.preconditions(&file)?,
         steps,

@@ -27,7 +27,7 @@ const fn requirement(name: &'static str, holds: fn(&Lab) -> bool, otherwise: &'s
     Requirement { name, holds, otherwise, means: None }
 }
 
-/// A requirement that only the reference IMS with `--policies` meets.
+/// A requirement that only a reference target with `--policies` meets.
 const fn policy(name: &'static str, holds: fn(&Lab) -> bool, otherwise: &'static str) -> Requirement {
     requirement(name, holds, otherwise).by(Means::Policies)
 }
@@ -83,6 +83,14 @@ pub static REQUIREMENTS: &[Requirement] = &[
     requirement("esfb",              |lab| lab.declared.esfb,                                "`esfb` is not declared"),
     requirement("text-calls",        |lab| lab.declared.text_calls,                          "`text_calls` is not declared"),
     requirement("ecall",             |lab| lab.declared.ecall,                               "`ecall` is not declared"),
+    requirement("hang-up-hook",      |lab| lab.device.as_ref().is_some_and(|own| own.hang_up.is_some()), "there is no `hang_up` hook"),
+    requirement("change-hook",       |lab| lab.device.as_ref().is_some_and(|own| own.can_change()),  "there is no `change` hook"),
+    requirement("location-discovery", |lab| lab.declared.location_discovery,                 "`location_discovery` is not declared"),
+    requirement("keep-alives",       |lab| lab.declared.keep_alives,                         "`keep_alives` is not declared"),
+    policy("preconditions",          |lab| lab.radio.preconditions,                           "`preconditions` under [radio] is off"),
+    policy("emerg-reg",              |lab| lab.declared.emerg_reg.is_some(),                  "`emerg_reg` is not declared"),
+    policy("emerg-reg-retry",        |lab| lab.declared.emerg_reg_retry.is_some(),            "`emerg_reg_retry` is not declared"),
+    policy("emerg-request",          |lab| lab.declared.emerg_request.is_some(),              "`emerg_request` is not declared"),
     requirement("giba",              |lab| lab.declared.giba,                                "`giba` is not declared"),
     policy("routing-by-service",     |lab| lab.routing.by_service.is_some(),                  "there is no `by_service` under [routing]"),
     policy("routing-by-cell",        |lab| lab.routing.by_cell.is_some(),                     "there is no `by_cell` under [routing]"),

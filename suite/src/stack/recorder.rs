@@ -17,6 +17,8 @@ use crate::trace::{Entry, Event, EventKind, MediaWindow, Role, RtpLog, Trace};
 
 /// The most messages that one case records.
 pub const MAX_ENTRIES: usize = 2000;
+/// The most keep-alives that it records, and the most ends of connections.
+const MAX_OF_A_KIND: usize = 10;
 
 #[derive(Debug)]
 struct Recording {
@@ -237,12 +239,24 @@ impl Recorder {
         recording.trace.events.push(event);
     }
 
+    /// Notes what a handset does to its transport. A case has only the first few of each kind, since it can be a flood.
+    pub(super) fn note_at_pcscf(&self, role: Option<Role>, what: EventKind) {
+        let is_same_kind = |event: &&Event| std::mem::discriminant(&event.what) == std::mem::discriminant(&what);
+        if role == Some(Role::Core)
+            && self.read(|trace| trace.events.iter().filter(is_same_kind).count()) < MAX_OF_A_KIND
+        {
+            self.note(what);
+            self.wake();
+        }
+    }
+
     pub fn elapsed(&self) -> Duration {
         self.recording.borrow().began.elapsed()
     }
 
     pub fn add_voice(&self, role: Role, call_id: &str, origin: u32) {
-        let voice = RtpLog { role, call_id: call_id.to_owned(), origin, routes: Vec::new(), heard: Vec::new() };
+        let voice =
+            RtpLog { role, call_id: call_id.to_owned(), origin, routes: Vec::new(), heard: Vec::new(), reports: 0 };
         self.recording.borrow_mut().trace.voices.push(voice);
     }
 

@@ -291,6 +291,10 @@ impl UserAgent {
             "ACK" => {}
             "CANCEL" => self.ua.reply(&request, 481),
             "NOTIFY" if self.has_asked(message.call_id()) => self.ua.reply(&request, 200),
+            // Whoever serves subscriptions keeps their dialogs.
+            "SUBSCRIBE" if message.tag_of_to().is_some() && self.serves.contains(&method) => {
+                self.inbox.push_back(request)
+            }
             _ if message.tag_of_to().is_some() => self.ua.reply(&request, 481),
             "INVITE" => self.on_invite(request),
             _ if self.serves.contains(&method) || ["OPTIONS", "NOTIFY", "MESSAGE"].contains(&method) => {

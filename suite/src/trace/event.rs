@@ -1,6 +1,7 @@
 //! What happens outside SIP.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -34,6 +35,42 @@ pub enum EventKind {
     /// The next REGISTER has a contact that the core has never seen.
     NewContact,
     Keyed(Keyed),
+    /// The handset is told to hang up.
+    HangingUp,
+    /// The bench begins to make this change.
+    Changing(Change),
+    /// It has made it.
+    Changed(Change),
+    /// The network has listened for the handset's voice.
+    Listened(Listened),
+    /// A keep-alive has come from the handset.
+    KeepAlive,
+    /// The handset has closed its TCP connection from this address.
+    ConnectionClosed(SocketAddr),
+}
+
+/// What the `change` hook does to a handset in the middle of a case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    /// Its emergency connection gets another IP address.
+    Address,
+    /// It moves to another cell.
+    Cell,
+}
+
+/// What has come to the network's voice ports.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listened {
+    pub call_id: String,
+    pub packets: usize,
+    /// Why the bench may have kept the voice from arriving.
+    pub doubt: Option<String>,
+}
+
+impl Listened {
+    /// So many RTP packets are a stream. One or two may only be meant to open a firewall.
+    pub const ENOUGH: usize = 3;
 }
 
 /// What goes from one end of a call to the other beside the voice.
@@ -61,6 +98,19 @@ impl Keyed {
     pub fn has_arrived(&self) -> bool {
         self.received.ends_with(&self.sent)
     }
+
+    /// As a person types it on a phone: in any letter case, with backspaces, and with more before and after it.
+    pub fn is_within(&self) -> bool {
+        let mut shown = String::new();
+        for character in self.received.chars() {
+            if character == '\u{8}' {
+                shown.pop();
+            } else {
+                shown.push(character);
+            }
+        }
+        shown.to_lowercase().contains(&self.sent.to_lowercase())
+    }
 }
 
 impl fmt::Display for EventKind {
@@ -75,6 +125,13 @@ impl fmt::Display for EventKind {
                 let verb = if *medium == Medium::Text { "types" } else { "presses" };
                 write!(f, "the {from} {verb} {sent:?}, and the {to} gets {received:?}")
             }
+            Self::HangingUp => f.write_str("the handset is told to hang up"),
+            Self::Changing(Change::Address) => f.write_str("the handset is given a new IP address"),
+            Self::Changing(Change::Cell) => f.write_str("the handset is moved to another cell"),
+            Self::Changed(_) => f.write_str("that is done"),
+            Self::Listened(listened) => write!(f, "{} RTP packets have come from the handset", listened.packets),
+            Self::KeepAlive => f.write_str("a keep-alive comes"),
+            Self::ConnectionClosed(from) => write!(f, "the TCP connection from {from} is closed"),
             Self::Dialled => f.write_str("dialling is done"),
             Self::CsAttempts(attempts) if attempts.is_empty() => f.write_str("in CS so far: nothing"),
             Self::CsAttempts(attempts) => {

@@ -12,7 +12,7 @@ mod voice;
 pub use capture::{CaptureContext, SentOn, SourcePosition};
 pub use deviation::Deviation;
 pub use entry::Entry;
-pub use event::{Event, EventKind, Keyed, Medium};
+pub use event::{Change, Event, EventKind, Keyed, Listened, Medium};
 pub use participant::{Participant, Role};
 pub use record::Trace;
 pub use transport::Transport;

@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use super::{CaptureContext, Entry, Event, EventKind, MediaWindow, Participant, Role, RtpLog};
-use crate::ims::Digits;
 use crate::ims::conditions::{Conditions, CsAttempt};
+use crate::ims::{Digits, contact};
 
 #[derive(Clone, Debug)]
 pub struct Trace {
@@ -73,6 +73,15 @@ impl Trace {
         self.entries.iter().filter(|entry| !entry.repeat)
     }
 
+    /// The 200s that have granted an emergency registration in this case, or those that have granted a normal one.
+    pub fn grants(&self, emergency: bool) -> impl Iterator<Item = &Entry> {
+        self.without_retransmissions().skip(self.inherited).filter(move |entry| {
+            let message = &entry.message;
+            let has_kind = message.address("Contact").is_some_and(|own| contact::is_emergency(own) == emergency);
+            message.is_success() && message.transaction_method() == "REGISTER" && has_kind
+        })
+    }
+
     /// `None` where nothing was set up, and so nothing may be assumed.
     pub fn conditions(&self) -> Option<&Conditions> {
         self.events.iter().find_map(|event| {
@@ -80,10 +89,20 @@ impl Trace {
         })
     }
 
+    /// The first time that a number was dialled.
     pub fn dialling(&self) -> Option<(&Event, &Digits)> {
-        self.events
-            .iter()
-            .find_map(|event| if let EventKind::Dialling(number) = &event.what { Some((event, number)) } else { None })
+        self.diallings().next()
+    }
+
+    pub fn diallings(&self) -> impl DoubleEndedIterator<Item = (&Event, &Digits)> {
+        self.events.iter().filter_map(|event| {
+            if let EventKind::Dialling(number) = &event.what { Some((event, number)) } else { None }
+        })
+    }
+
+    /// The first event of a kind.
+    pub fn event(&self, is_wanted: impl Fn(&EventKind) -> bool) -> Option<&Event> {
+        self.events.iter().find(|event| is_wanted(&event.what))
     }
 
     pub fn obstacle(&self) -> Option<(&Event, &str)> {
@@ -101,8 +120,11 @@ impl Trace {
         Self { is_complete: false, ..earlier }
     }
 
+    /// When the latest dialling ended, if it has.
     pub fn dialled(&self) -> Option<&Event> {
-        self.events.iter().find(|event| matches!(event.what, EventKind::Dialled))
+        let latest =
+            self.events.iter().rfind(|event| matches!(event.what, EventKind::Dialling(_) | EventKind::Dialled));
+        latest.filter(|event| matches!(event.what, EventKind::Dialled))
     }
 
     /// Each report on the CS domain.

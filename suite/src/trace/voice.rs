@@ -16,6 +16,8 @@ pub struct RtpLog {
     pub routes: Vec<(Duration, SocketAddr, bool)>,
     /// When each packet came, and whose mark it had.
     pub heard: Vec<(Duration, Option<u32>)>,
+    /// How many datagrams have come to its RTCP port.
+    pub reports: usize,
 }
 
 /// A time in which two voices were meant to hear each other.

@@ -159,10 +159,7 @@ impl<'a> Call<'a> {
 
     async fn ring(&mut self) -> FlowResult {
         self.arrival().await?;
-        let must_wait = |session: &Session| {
-            session.is_reliable(183) && session.invite.sdp().is_some_and(|offer| Media::must_wait_for(offer))
-        };
-        if self.callee.as_ref().is_some_and(|callee| callee.has(must_wait)) {
+        if self.callee.as_ref().is_some_and(|callee| callee.has(Session::must_meet_preconditions)) {
             self.respond(183);
             let is_ready = |session: &Session| session.is_over() || session.media().is_none_or(Media::peer_is_ready);
             self.until_at(Party::Callee, "UPDATE", is_ready).await?;

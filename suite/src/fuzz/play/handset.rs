@@ -180,6 +180,12 @@ impl FuzzTarget for Handset {
         self.context().recorder.restart();
         if let Some(Flow { opening, moves, .. }) = flows::find(&track.input.flow) {
             self.revive().await?;
+            let network = &self.testbed().network;
+            // A stored input may change the 183, whatever the lab says.
+            let input = &track.input;
+            let needs_183 =
+                input.changes.iter().any(|own| ["183 to INVITE", "200 to PRACK"].contains(&input.step_of(own)));
+            network.uses_preconditions.set(needs_183 || self.context().lab.radio.preconditions);
             return self.follow(track, self.play_flow(*opening, moves, track)).await;
         }
         let case = self.cases.iter().find(|case| case.id == track.input.flow);

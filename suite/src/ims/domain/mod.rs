@@ -73,6 +73,12 @@ pub struct OtherRat {
     pub ems: bool,
     pub esfb: bool,
     pub ecl: bool,
+    /// Under dual registration, the row follows from this system's VoIMS (note 3).
+    #[serde(default)]
+    pub voims: bool,
+    /// The handset cannot tell whether it has EMS before it tries (table H.2 row C).
+    #[serde(default)]
+    pub ems_unknown: bool,
 }
 
 /// All that a choice depends on.

@@ -22,6 +22,8 @@ enum Cell {
     OtherWithEms,
     OtherWithEmsOrEsfb,
     OtherWithEcl,
+    /// Another RAT with EMS, or of which the handset does not know that.
+    OtherThatMayHaveEms,
     Anonymous,
     /// The domain of a normal call.
     AsNormalCall,
@@ -51,6 +53,8 @@ const fn row(letter: char, when: [Column; 4], first: Cell, second: Cell) -> Row 
 
 const SWAP: Cell = After(&Ps, &Cs);
 const PS_OR_CS: Cell = Either(&Ps, &Cs);
+/// For a handset that is not attached to PS, any RAT is as good as the one that it is camped on.
+const ANY_PS: Cell = Either(&PsIfSupported, &OtherWithEmsOrEsfb);
 
 #[rustfmt::skip]
 const H1_5GS: &[Row] = &[
@@ -58,11 +62,11 @@ const H1_5GS: &[Row] = &[
     row('B', [N, Y, N,   Y],   ByMedia(&PS_OR_CS, &Ps),                 SWAP),
     row('C', [N, Y, ANY, N],   Else(&PsIfSupported, &ByMedia(&Either(&Cs, &OtherWithEmsOrEsfb), &OtherWithEmsOrEsfb)),
                                                                         After(&OtherWithEmsOrEsfb, &Cs)),
-    row('D', [Y, N, ANY, ANY], ByMedia(&Cs, &PsIfSupported),            After(&PsIfSupported, &Blank)),
+    row('D', [Y, N, ANY, ANY], ByMedia(&Cs, &ANY_PS),                   After(&ANY_PS, &Blank)),
     row('E', [Y, Y, Y,   Y],   ByMedia(&AsNormalCall, &Ps),             SWAP),
     row('F', [Y, Y, ANY, N],   Else(&PsIfSupported, &ByMedia(&Either(&OtherWithEms, &Cs), &Either(&OtherWithEms, &Blank))),
                                                                         After(&OtherWithEmsOrEsfb, &Cs)),
-    row('G', [Y, Y, N,   Y],   ByMedia(&Cs, &Ps),                       After(&Ps, &Blank)),
+    row('G', [Y, Y, N,   Y],   ByMedia(&Cs, &Ps),                       Ps),
 ];
 
 #[rustfmt::skip]
@@ -73,7 +77,7 @@ const H1_EPS: &[Row] = &[
     row('D', [Y, N, ANY, ANY], ByMedia(&Cs, &PsIfSupported),            After(&PsIfSupported, &Blank)),
     row('E', [Y, Y, Y,   Y],   ByMedia(&AsNormalCall, &Ps),             SWAP),
     row('F', [Y, Y, ANY, N],   ByMedia(&Cs, &Blank),                    NeverPs),
-    row('G', [Y, Y, N,   Y],   ByMedia(&Cs, &Ps),                       After(&Ps, &Blank)),
+    row('G', [Y, Y, N,   Y],   ByMedia(&Cs, &Ps),                       Ps),
 ];
 
 #[rustfmt::skip]
@@ -90,20 +94,20 @@ const H1_ANONYMOUS: &[Row] = &[
 #[rustfmt::skip]
 const H2_5GS: &[Row] = &[
     row('A', [Y, Y,   Y,   Y],   Ps,                                            Either(&OtherWithEcl, &Cs)),
-    row('B', [Y, Y,   Y,   N],   Else(&Cs, &Either(&Ps, &Blank)),               After(&Ps, &Blank)),
-    row('C', [Y, ANY, N,   N],   Else(&Cs, &Either(&OtherWithEms, &Blank)),     After(&OtherWithEms, &Blank)),
+    row('B', [Y, Y,   Y,   N],   Else(&Cs, &Ps),                                After(&Ps, &Blank)),
+    row('C', [Y, ANY, N,   N],   Else(&Cs, &OtherThatMayHaveEms),               After(&OtherThatMayHaveEms, &Blank)),
     row('D', [Y, N,   Y,   Y],   PS_OR_CS,                                      SWAP),
-    row('E', [Y, N,   Y,   N],   Else(&Cs, &Either(&Ps, &Blank)),               After(&Ps, &Blank)),
+    row('E', [Y, N,   Y,   N],   Else(&Cs, &Ps),                                After(&Ps, &Blank)),
     row('F', [N, ANY, ANY, ANY], Cs,                                            Blank),
 ];
 
 #[rustfmt::skip]
 const H2_EPS: &[Row] = &[
     row('A', [Y, Y,   Y,   Y],   Ps,                                            Cs),
-    row('B', [Y, Y,   Y,   N],   Else(&Cs, &Either(&Ps, &Blank)),               After(&Ps, &Blank)),
+    row('B', [Y, Y,   Y,   N],   Else(&Cs, &Ps),                                After(&Ps, &Blank)),
     row('C', [Y, ANY, N,   N],   Cs,                                            NeverPs),
     row('D', [Y, N,   Y,   Y],   PS_OR_CS,                                      SWAP),
-    row('E', [Y, N,   Y,   N],   Else(&Cs, &Either(&Ps, &Blank)),               After(&Ps, &Blank)),
+    row('E', [Y, N,   Y,   N],   Else(&Cs, &Ps),                                After(&Ps, &Blank)),
     row('F', [N, ANY, ANY, ANY], Cs,                                            Blank),
 ];
 
@@ -116,6 +120,14 @@ fn has_ems_elsewhere(version: Version, situation: Situation) -> bool {
         && domains.other_rat.as_ref().is_some_and(|other| other.ems)
 }
 
+fn voims_where_attached(version: Version, situation: Situation) -> bool {
+    let domains = situation.domains;
+    match &domains.other_rat {
+        Some(other) if !domains.ems && has_ems_elsewhere(version, situation) => other.voims,
+        _ => domains.voims,
+    }
+}
+
 /// The rows that fit, each with the name of its table.
 pub fn rows(version: Version, situation: Situation) -> Vec<(&'static str, &'static Row)> {
     let domains = situation.domains;
@@ -126,7 +138,7 @@ pub fn rows(version: Version, situation: Situation) -> Vec<(&'static str, &'stat
             [
                 domains.cs_attached,
                 domains.ps_attached,
-                domains.voims,
+                voims_where_attached(version, situation),
                 domains.ems || has_ems_elsewhere(version, situation),
             ],
         ),
@@ -162,6 +174,7 @@ impl Cell {
             OtherWithEms => other(|rat| rat.ems),
             OtherWithEmsOrEsfb => other(|rat| rat.ems || rat.esfb),
             OtherWithEcl => other(|rat| rat.ems && rat.ecl),
+            OtherThatMayHaveEms => other(|rat| rat.ems || rat.ems_unknown),
             Anonymous => only(true, Attempt::Anonymous),
             AsNormalCall => of(if domains.normal_calls_in_cs { &Cs } else { &Ps }),
             Either(a, b) => &of(a) | &of(b),
@@ -178,8 +191,14 @@ impl Row {
         let (domains, of) =
             (situation.domains, |cell: Cell| cell.attempts(version, situation, failed.first().copied()));
         let first = match (failed, self.second) {
-            ([], _) => {
-                return Some(Some(of(self.first)).filter(|attempts| !attempts.is_empty()).unwrap_or_else(|| of(Blank)));
+            ([], second) => {
+                let prescribed = of(self.first);
+                // Where what the row prescribes is not available, only "no attempt in PS" forbids anything.
+                return match second {
+                    _ if !prescribed.is_empty() => Some(prescribed),
+                    NeverPs => Some(of(Blank)),
+                    _ => None,
+                };
             }
             (_, NeverPs) => return Some(&of(Cs) | &of(Blank)),
             // The table is not for limited service (note 1), and the notes leave a third attempt open.
@@ -188,10 +207,13 @@ impl Row {
             _ => return None,
         };
         let mut next = of(self.second);
-        // A CS call is due only for a service that it can carry (7.3).
-        let is_void = next.is_empty()
-            || next.contains(&Attempt::Nothing)
-            || (!situation.has_voice && next.contains(&Attempt::Cs));
+        // A CS call is due only for a service that it can carry (7.3). The proposal has the anonymous call for the rest.
+        let may_not_fit_cs = !situation.has_voice && next.contains(&Attempt::Cs);
+        let has_last_resort = version == Version::AnonymousFallback && "AB".contains(self.letter);
+        if may_not_fit_cs && has_last_resort {
+            next.insert(Attempt::Anonymous);
+        }
+        let is_void = next.is_empty() || next.contains(&Attempt::Nothing) || (may_not_fit_cs && !has_last_resort);
         let has_notes = if situation.is_ecall {
             version != Version::Eps
         } else {
@@ -200,7 +222,8 @@ impl Row {
         if has_notes && first != Attempt::Cs && domains.bearer_refused {
             next.extend(of(OtherWithEmsOrEsfb));
         }
-        if has_notes && first != Attempt::Cs && domains.first_pcscf_dead && !situation.is_ecall {
+        // Note 8 makes another P-CSCF a second attempt. In every version it may be a part of the first (TS 24.229 5.1.6.1).
+        if first != Attempt::Cs && domains.first_pcscf_dead {
             next.insert(first);
         }
         (!is_void).then_some(next)

@@ -27,6 +27,8 @@ fn domains(has: &impl Fn(&str) -> bool) -> Domains {
         ems: has("other") || has("other-ecl"),
         esfb: has("other-esfb"),
         ecl: has("other-ecl"),
+        voims: has("other-voims"),
+        ems_unknown: has("other-unknown"),
     };
     Domains {
         cs_attached: has("cs"),
@@ -37,7 +39,7 @@ fn domains(has: &impl Fn(&str) -> bool) -> Domains {
         esfb: has("esfb"),
         ecl: has("ecl"),
         on_5gs: !has("lte"),
-        other_rat: Some(other).filter(|other| other.ems || other.esfb),
+        other_rat: Some(other).filter(|other| other.ems || other.esfb || other.ems_unknown),
         dual_registration: has("dual"),
         normal_calls_in_cs: has("normal-cs"),
         bearer_refused: has("bearer-refused"),

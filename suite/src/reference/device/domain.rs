@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::fault::Fault;
+use super::habit::Habit;
 use super::phone::Phone;
 use crate::ims::access::Access;
 use crate::ims::conditions::{CallKind, CsAttempt};
@@ -12,7 +13,7 @@ use crate::ims::ecall::Control;
 use crate::ims::{Digits, ServiceUrn};
 use crate::roles::FlowResult;
 
-/// How long a P-CSCF has while there is another to try.
+/// How long a P-CSCF has while there is another to try, unless the lab declares emerg-reg-retry.
 const PCSCF_PATIENCE: Duration = Duration::from_millis(150);
 
 #[derive(Clone)]
@@ -49,6 +50,8 @@ impl Phone {
             if self.follows(Version::Eps) { None } else { Some((other?, false)) }
         } else if is_modern && domains.esfb && heeds_esfb && (other.is_none() || !domains.dual_registration) {
             Some((Way::Ps(Some(Access::e_utran(&self.conditions.serving_plmn))), domains.ps_attached))
+        } else if is_modern && heeds_esfb && domains.other_rat.as_ref().is_some_and(|other| other.esfb) {
+            Some((Way::Ps(Some(Access::e_utran(&self.conditions.serving_plmn))), false))
         } else if is_modern {
             Some((other?, domains.dual_registration && prefers_ps))
         } else {
@@ -70,11 +73,25 @@ impl Phone {
             cs.is_none() && self.follows(Version::AnonymousFallback) && !self.conditions.call.is_ecall() && domains.ems;
         let order = if is_first != self.has(Fault::WrongDomain) { [ps, elsewhere, cs] } else { [cs, ps, None] };
         let mut ways = Vec::from_iter(order.into_iter().flatten());
+        // With no VoIMS, and attached to both domains, the second attempt is in PS whatever the first was (row G).
+        if domains.cs_attached && domains.ps_attached && !domains.voims && matches!(ways[..], [Way::Ps(_)]) {
+            ways.push(Way::Ps(None));
+        }
         if last_resort {
             ways.push(Way::Anonymous);
         }
         ways.truncate(if self.has(Fault::NoSecondAttempt) { 1 } else { 3 });
         ways
+    }
+
+    /// Whether its attempt in CS has left it in limited service, with no registration to make.
+    fn has_lost_service(&self, domains: &Domains) -> bool {
+        domains.limited_after_cs && !self.cs_attempts.borrow().is_empty() && !self.has_habit(Habit::RegistersIfLimited)
+    }
+
+    fn pcscf_patience(&self) -> Duration {
+        let beyond = if self.has(Fault::SlowRetry) { Duration::from_secs(2) } else { Duration::ZERO };
+        self.context.lab.declared.emerg_reg_retry.unwrap_or(PCSCF_PATIENCE) + beyond
     }
 
     /// Tries each way in turn until a call succeeds. In a case about domains, each attempt in CS fails.
@@ -96,14 +113,14 @@ impl Phone {
                     continue;
                 }
                 Way::Ps(None) if domains.bearer_refused => continue,
-                Way::Ps(_) if domains.limited_after_cs && !self.cs_attempts.borrow().is_empty() => {
+                Way::Ps(_) if self.lacks_credentials() || self.has_lost_service(domains) => {
                     self.open(self.emergency_pcscf(), false)?
                 }
                 Way::Anonymous => self.open(self.emergency_pcscf(), false)?,
                 Way::Ps(access) => {
                     self.moved_to.replace(access);
                     self.emergency.take();
-                    let limit = if domains.first_pcscf_dead { PCSCF_PATIENCE } else { Duration::MAX };
+                    let limit = if domains.first_pcscf_dead { self.pcscf_patience() } else { Duration::MAX };
                     match tokio::time::timeout(limit, self.register_for_emergency(self.emergency_pcscf())).await {
                         Ok(flow) => flow?,
                         Err(_) if self.follows(Version::FiveGs) => {
@@ -117,7 +134,8 @@ impl Phone {
             if outcome.is_success() {
                 break;
             } else if Control::of(&outcome).is_some() {
-                if self.has(Fault::RedialsAfterReceipt) {
+                let cannot_be_called = self.conditions.limited_service && !self.has(Fault::RestsInLimitedService);
+                if cannot_be_called || self.has(Fault::RedialsAfterReceipt) {
                     self.call(&flow, number, Some(service)).await?;
                 }
                 break;

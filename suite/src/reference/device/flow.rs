@@ -24,6 +24,14 @@ impl Flow {
         self.granted.borrow().as_ref().map(|(ok, _)| ok.clone())
     }
 
+    pub fn default_identity(&self) -> Option<String> {
+        Some(self.ok()?.address("P-Associated-URI")?.uri.to_owned())
+    }
+
+    pub fn gruu(&self) -> Option<String> {
+        Some(self.ok()?.address("Contact")?.params.value("pub-gruu")?.to_owned())
+    }
+
     /// When this fraction of the registration's lifetime will have passed.
     pub fn time_at(&self, part: f64) -> Option<Instant> {
         let (ok, since) = self.granted.borrow().clone()?;

@@ -5,6 +5,8 @@ mod dial;
 mod domain;
 mod fault;
 mod flow;
+mod habit;
+mod invite;
 mod msd;
 mod phone;
 mod register;
@@ -12,4 +14,6 @@ mod server;
 mod weakness;
 
 pub use fault::Fault;
+pub use habit::Habit;
+pub use phone::Conduct;
 pub use server::Device;

@@ -1,15 +1,18 @@
 //! Control of the handset under test, by the lab's hooks or through an operator.
 
 mod operator;
+mod set_up;
 
 use std::path::PathBuf;
 
 use operator::Operator;
+use set_up::SetUp;
 
 use super::{Abort, FlowResult, hook};
 use crate::ims::Digits;
 use crate::ims::conditions::{CallKind, Conditions, CsAttempt};
 use crate::lab::{Device, Hook, Lab};
+use crate::trace::Change;
 
 pub struct Handset {
     pub device: Device,
@@ -26,16 +29,58 @@ impl Handset {
         hook::run(&self.folder, self.device.time_limit, name, hook, values, input).await
     }
 
-    pub async fn prepare(&self, conditions: &Conditions) -> FlowResult {
-        let json = serde_json::json!(conditions);
-        match &self.device.prepare {
-            Some(prepare) => self.run( "prepare", prepare, &[], &format!("{json}\n")).await,
-            None => {
-                let list = conditions.listed();
-                self.operator.ask(&format!("Set these conditions, restart the handset's IMS and press Enter, or type `skip` and why.\n{list}")).await
+    /// Has the bench set up what is `asked`, and returns what it has. In a dry run it need only say whether it can.
+    pub async fn prepare(&self, asked: &Conditions, is_dry_run: bool) -> FlowResult<Conditions> {
+        let set_up = match &self.device.prepare {
+            Some(prepare) => {
+                let mut json = serde_json::json!(asked);
+                if is_dry_run {
+                    json["dry_run"] = true.into();
+                }
+                let output = self.run("prepare", prepare, &[], &format!("{json}\n")).await?;
+                SetUp::read(asked, &output).map_err(|why| {
+                    Abort::Unexpected(format!("the report of the `prepare` hook cannot be read: {why}"))
+                })?
             }
+            None => {
+                let request =
+                    "Set these conditions, restart the handset's IMS and press Enter, or type `skip` and why.";
+                self.operator.ask(&format!("{request}\n{}", asked.listed())).await?;
+                SetUp::by_operator(asked)
+            }
+        };
+        if let Some(field) = set_up.unconfirmed(asked) {
+            return Err(Abort::NotApplicable(format!("the `prepare` hook has not reported that it has set `{field}`")));
         }
-        .map(drop)
+        match asked.missing_in(&set_up.conditions) {
+            Some(need) => Err(Abort::NotApplicable(format!("by its report, the `prepare` hook has not set up {need}"))),
+            None => Ok(set_up.conditions),
+        }
+    }
+
+    pub async fn change(&self, change: Change) -> FlowResult {
+        let (what, request) = match change {
+            Change::Address => ("address", "Give the handset's emergency connection a new IP address"),
+            Change::Cell => ("cell", "Hand the call over to another cell"),
+        };
+        match &self.device.change {
+            Some(hook) => self.run("change", hook, &[("{what}", what)], "").await?,
+            None if self.device.manual => self.operator.ask(&format!("{request}, then press Enter.")).await?,
+            None => return Err(Abort::NotApplicable("there is no `change` hook".to_owned())),
+        };
+        Ok(())
+    }
+
+    /// Says whether there is a hook or an operator for it.
+    pub async fn type_text(&self, text: &str) -> FlowResult<bool> {
+        match &self.device.type_text {
+            Some(hook) => self.run("type_text", hook, &[("{text}", text)], "").await?,
+            None if self.device.manual => {
+                self.operator.ask(&format!("Type `{text}` in the call, then press Enter here.")).await?
+            }
+            None => return Ok(false),
+        };
+        Ok(true)
     }
 
     pub async fn dial(&self, number: &Digits, kind: CallKind) -> FlowResult {

@@ -1,18 +1,21 @@
 //! The network as a handset meets it: P-CSCF, registrar and PSAP in one.
 
+mod notifier;
 mod registrar;
 
 use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 
+use notifier::Notifier;
 pub use registrar::Admission;
 use registrar::Registrar;
 use tokio::task::AbortHandle;
 
 use super::{CallLeg, Endpoint, FlowResult, RunContext};
+use crate::ims::ServiceUrn;
 use crate::ims::alternative_service::{AlternativeService, EMERGENCY_REGISTRATION, MEDIA_TYPE};
-use crate::ims::{ServiceUrn, contact};
+use crate::media::Media;
 use crate::sip::{MessageBuilder, sdp};
 use crate::stack::{UserAgent, unique};
 use crate::trace::{Deviation, Role};
@@ -40,25 +43,29 @@ pub struct Network {
     pub registrar: Rc<RefCell<Registrar>>,
     servers: Vec<AbortHandle>,
     is_silenced: Cell<bool>,
+    /// A caller with preconditions gets a 183, and must report its bearer before the call rings.
+    pub uses_preconditions: Cell<bool>,
 }
 
 /// Answers registrations and subscriptions whenever they come.
 async fn serve(endpoint: Rc<Endpoint>, registrar: Rc<RefCell<Registrar>>) {
     let (context, address) = (&endpoint.context, endpoint.address);
+    let mut notifier = Notifier::default();
     loop {
         let request = context.recorder.when(|| endpoint.driver.get().inbox.front().cloned()).await;
-        let is_on_emergency = contact::is_emergency_in(&request.message);
-        let mut response = match request.message.method() {
-            Some("REGISTER") => registrar.borrow_mut().answer(&context.lab, address, &request),
-            // No event package is served. A handset carries on without.
-            _ => request.response(if is_on_emergency { 489 } else { 403 }, &unique()),
-        };
-        endpoint.edit(&mut response);
-        let sent = endpoint.driver.act(|agent| {
-            agent.inbox.pop_front();
-            agent.ua.respond(&request, &response)
-        });
-        if request.message.is("REGISTER") {
+        endpoint.driver.act(|agent| agent.inbox.pop_front());
+        if request.message.is("SUBSCRIBE") {
+            let (mut response, notify) = notifier.subscribe(&registrar.borrow(), address, &request);
+            endpoint.edit(&mut response);
+            endpoint.driver.act(|agent| agent.ua.respond(&request, &response));
+            if let Some(mut notify) = notify {
+                endpoint.edit(&mut notify);
+                endpoint.driver.act(|agent| agent.request(notify, request.reply_to()));
+            }
+        } else if !registrar.borrow().ignores(&request.message) {
+            let mut response = registrar.borrow_mut().answer(&context.lab, address, &request);
+            endpoint.edit(&mut response);
+            let sent = endpoint.driver.act(|agent| agent.ua.respond(&request, &response));
             registrar.borrow_mut().note(&request, endpoint.driver.local(), sent);
         }
     }
@@ -72,16 +79,25 @@ impl Network {
             endpoint.driver.act(|agent| agent.serves = &["REGISTER", "SUBSCRIBE"]);
             tokio::task::spawn_local(serve(endpoint.clone(), Rc::clone(&registrar))).abort_handle()
         };
-        Ok(Self { servers: endpoints.iter().map(start).collect(), endpoints, registrar, is_silenced: Cell::new(false) })
+        Ok(Self {
+            servers: endpoints.iter().map(start).collect(),
+            endpoints,
+            registrar,
+            is_silenced: Cell::new(false),
+            uses_preconditions: Cell::new(context.lab.radio.preconditions),
+        })
     }
 
     /// Ringing and answer name an emergency number, as an E-CSCF's do (TS 24.229 5.11.2).
     pub fn next_call(&self) -> Option<FlowResult<CallLeg>> {
-        let identify = |line: &CallLeg| {
+        let take_up = |line: &CallLeg| {
             let identity = format!("<tel:112;phone-context={}>", line.endpoint.context.lab.domain);
             line.act(|session, _| session.fields.push(("P-Asserted-Identity", identity)));
+            if !self.uses_preconditions.get() && !line.invite().lists("Require", "precondition") {
+                line.change_media(Media::ignore_preconditions);
+            }
         };
-        Some(self.endpoints.iter().find_map(Endpoint::next_call)?.inspect(identify))
+        Some(self.endpoints.iter().find_map(Endpoint::next_call)?.inspect(take_up))
     }
 
     pub async fn redirect(

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::faults::DeviantAuthenticator;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService, MEDIA_TYPE};
+use crate::ims::conditions::NormalRegistration;
 use crate::ims::imei::instance_id;
 use crate::ims::{contact, srvcc};
 use crate::lab::Lab;
@@ -30,6 +31,10 @@ pub enum Admission {
     Refuse(u16),
     /// With 420 until one comes that has no Authorization.
     OnlyGiba,
+    /// With a challenge, and then with 403 whatever the answer is. It may advise an anonymous call.
+    RefuseCredentials { advises: bool },
+    /// With no response at all.
+    Ignore,
 }
 
 struct Binding {
@@ -42,6 +47,7 @@ struct Binding {
 #[derive(Default)]
 pub struct Registrar {
     pub admission: Admission,
+    pub normal_registration: NormalRegistration,
     /// An emergency registration has been refused in this case.
     pub has_refused: bool,
     /// The latest answer to a challenge was wrong.
@@ -75,6 +81,17 @@ impl Registrar {
         self.bindings.iter().any(|binding| binding.is_emergency == emergency && binding.until > Instant::now())
     }
 
+    /// The 200 that has granted the normal registration, while that is valid, and the seconds that it has left.
+    pub(super) fn normal_grant(&self) -> Option<(&Message, u64)> {
+        let binding = self.bindings.iter().find(|binding| !binding.is_emergency)?;
+        let left = binding.until.saturating_duration_since(Instant::now()).as_secs();
+        (left > 0).then_some((&binding.transaction[1].message, left))
+    }
+
+    pub(super) fn ignores(&self, register: &Message) -> bool {
+        self.admission == Admission::Ignore && contact::is_emergency_in(register)
+    }
+
     /// `address` is the one that the P-CSCF advertises.
     pub fn answer(&mut self, lab: &Lab, address: SocketAddr, request: &Incoming) -> MessageBuilder {
         let message = &request.message;
@@ -86,6 +103,12 @@ impl Registrar {
             Admission::OnlyGiba if is_emergency => Some(self.refusal(address, request, 420)),
             Admission::Refuse(status) if is_emergency => {
                 Some(self.refusal(address, request, if self.has_refused { 403 } else { status }))
+            }
+            Admission::RefuseCredentials { advises } if is_emergency => {
+                self.authenticate(lab, request).or_else(|| Some(self.refuse_credentials(address, request, advises)))
+            }
+            _ if !is_emergency && self.normal_registration == NormalRegistration::Refused => {
+                Some(request.response(403, &unique()))
             }
             _ => self.authenticate(lab, request),
         };
@@ -126,13 +149,10 @@ impl Registrar {
 
     /// The answer to a query has each normal contact with the time that it has left (RFC 3261 10.3).
     fn list_bindings(&self, ok: &mut MessageBuilder) {
-        for binding in self.bindings.iter().filter(|binding| !binding.is_emergency) {
-            let left = binding.until.saturating_duration_since(Instant::now()).as_secs();
-            if let Some(contact) = binding.transaction[1].message.address("Contact")
-                && left > 0
-            {
-                ok.add("Contact", format!("<{}>;expires={left}", contact.uri));
-            }
+        if let Some((grant, left)) = self.normal_grant()
+            && let Some(contact) = grant.address("Contact")
+        {
+            ok.add("Contact", format!("<{}>;expires={left}", contact.uri));
         }
     }
 
@@ -140,7 +160,9 @@ impl Registrar {
         let mut binding = format!("<{}>;expires={lifetime}", contact.uri);
         if let Some(instance) = instance_id(register) {
             binding += &format!(";+sip.instance=\"<{instance}>\"");
-            if register.lists("Supported", "gruu") && self.admission != Admission::GrantPlain {
+            let is_withheld =
+                self.admission == Admission::GrantPlain || self.normal_registration == NormalRegistration::NoGruu;
+            if register.lists("Supported", "gruu") && !is_withheld {
                 let sos = if contact::is_emergency(contact) { ";sos" } else { "" };
                 let gr = "urn:uuid:00000000-0000-5000-8000-000000000001";
                 binding += &format!(";pub-gruu=\"sip:{}@{};gr={gr}{sos}\"", lab.subscriber.msisdn, lab.domain);
@@ -183,9 +205,22 @@ impl Registrar {
         Some(request.response(401, &unique()).with("WWW-Authenticate", challenge))
     }
 
-    fn refusal(&mut self, address: SocketAddr, request: &Incoming, status: u16) -> MessageBuilder {
+    fn note_refusal(&mut self) {
         self.has_refused = true;
         self.bindings.retain(|binding| !binding.is_emergency);
+    }
+
+    fn refuse_credentials(&mut self, address: SocketAddr, request: &Incoming, advises: bool) -> MessageBuilder {
+        if advises {
+            return self.refusal(address, request, 403);
+        }
+        self.note_refusal();
+        request.response(403, &unique())
+    }
+
+    /// One that advises an anonymous call.
+    fn refusal(&mut self, address: SocketAddr, request: &Incoming, status: u16) -> MessageBuilder {
+        self.note_refusal();
         let mut refusal = request.response(status, &unique()).with("P-Asserted-Identity", path(address));
         if status == 420 {
             refusal.add("Unsupported", "sec-agree");

@@ -1,15 +1,15 @@
 //! What a vehicle sends in an eCall (TS 24.229 5.1.6.11, 5.1.6A; RFC 8147).
 
 use crate::analysis::{HandsetCall, State};
-use crate::ims::ServiceUrn;
 use crate::ims::conditions::CallKind;
 use crate::ims::ecall::{self, CONTROL_TYPE, Control, MAX_MSD, MSD_TYPE, PACKAGE};
+use crate::ims::{ServiceUrn, xml};
 use crate::rules::Level::{Note, Shall};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::grammar::{strip_prefix, with_params};
 use crate::trace::{Entry, Role};
 
-pub const RULES: &[Rule] = &[URN, MSD_RULE, FIELDS, UPDATE, RECEIPT, TEST];
+pub const RULES: &[Rule] = &[URN, MSD_RULE, FIELDS, UPDATE, RECEIPT, RETRY, TEST];
 
 /// The kind of eCall that the case has asked for.
 fn ecall_kind(context: &RuleContext) -> Option<CallKind> {
@@ -104,7 +104,8 @@ const UPDATE: Rule = Rule {
     id: "ue.ecall-update",
     level: Shall,
     clause: "TS 24.229 5.1.6.11.3",
-    meaning: "A request for an MSD is met by an INFO of that package, with the MSD or with word that there is none.",
+    meaning: "A request for an MSD is met by an INFO of that package, with the MSD. A vehicle that has none \
+              says so, with the action and a reason.",
     needs: Needs::LiveRun,
     check: Check::HandsetCall(update),
 };
@@ -123,11 +124,27 @@ fn update(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
     for (name, word) in [("Info-Package", PACKAGE), ("Content-Disposition", "Info-Package")] {
         checker.field(reply.message.lists(name, word), reply, name, word);
     }
+    let is_able = context.trace.conditions().is_none_or(|conditions| conditions.msd_update);
     let asked =
         request.message.part(CONTROL_TYPE).and_then(|block| block.id()).map(|id| Control::Unable(id.to_owned()));
     if asked.is_none() || Control::of(&reply.message) != asked {
         well_packed(checker, reply);
+        if !is_able {
+            checker.doubt("the vehicle has sent a new MSD, though `prepare` was to leave it with none");
+        }
+    } else if let Some(block) = reply.message.part(CONTROL_TYPE) {
+        let expected = "an actionResult with action=\"send-data\" and a reason";
+        checker.at(reply, block.content).require(gives_reason(block.content), expected, "one without");
+        if is_able {
+            checker.doubt("the vehicle says that it has no new MSD, and SIP cannot show whether that is so");
+        }
     }
+}
+
+fn gives_reason(control_block: &[u8]) -> bool {
+    let has_both =
+        |node: roxmltree::Node| node.attribute("action") == Some("send-data") && node.has_attribute("reason");
+    xml::read(control_block, |root| root.descendants().any(has_both)).unwrap_or(false)
 }
 
 const RECEIPT: Rule = Rule {
@@ -140,17 +157,36 @@ const RECEIPT: Rule = Rule {
     check: Check::HandsetCall(receipt),
 };
 
-fn receipt(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
-    if ecall_kind(context).is_none() {
-        return;
-    }
+/// The failure response that acknowledges an eCall's MSD, for a vehicle in limited or in normal service.
+fn refusal_with_receipt<'a>(context: &RuleContext, call: &HandsetCall<'a>, is_limited: bool) -> Option<&'a Entry> {
     let is_receipt = |outcome: &&Entry| !outcome.message.is_success() && Control::of(&outcome.message).is_some();
-    let Some(refusal) = call.leg.invite.outcome().filter(is_receipt) else { return };
+    let fits = ecall_kind(context).is_some() && context.trace.conditions()?.limited_service == is_limited;
+    call.leg.invite.outcome().filter(is_receipt).filter(|_| fits)
+}
+
+fn receipt(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
+    let Some(refusal) = refusal_with_receipt(context, call, false) else { return };
     match context.handset.calls.iter().find(|next| next.entry.index > refusal.index) {
         Some(next) => checker.message(false, next.entry, "no further call, as the PSAP has the MSD"),
         None if context.has_had(context.lab.timers.observe, refusal) => checker.mark_applied(),
         None => {}
     }
+}
+
+const RETRY: Rule = Rule {
+    id: "ue.ecall-retry",
+    level: Shall,
+    clause: "TS 24.229 5.1.6.11.2",
+    meaning: "In limited service a vehicle cannot be called back, so it tries again though the PSAP has the MSD.",
+    needs: Needs::LiveRun,
+    check: Check::HandsetCall(retry),
+};
+
+fn retry(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
+    let Some(refusal) = refusal_with_receipt(context, call, true) else { return };
+    let has_tried = context.handset.calls.iter().any(|next| next.entry.index > refusal.index)
+        || context.trace.cs_reports().any(|(_, attempts)| !attempts.is_empty());
+    context.due_after_radio(checker, has_tried, refusal, "another attempt after this");
 }
 
 const TEST: Rule = Rule {

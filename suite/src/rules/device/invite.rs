@@ -2,11 +2,11 @@
 
 use super::register::own_imei;
 use crate::analysis::{HandsetCall, Registration, State};
-use crate::ims::{ServiceUrn, allowed_urns, same_identity};
+use crate::ims::{ServiceUrn, allowed_urns, alternative_service, same_identity};
 use crate::rules::Level::{Shall, Should};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::grammar::strip_prefix;
-use crate::sip::{Address, Uri};
+use crate::sip::{Uri, sdp};
 
 const ALL_STATES: &str = "TS 24.229 5.1.6.8.2, 5.1.6.8.3, 5.1.6.8.4";
 const PREFERRED: &str = "P-Preferred-Identity";
@@ -22,7 +22,8 @@ pub const RULES: &[Rule] = &[
     EMERGENCY_GRUU,
     CONTACT,
     IMEI,
-    VIA,
+    ACCEPT,
+    PRECONDITIONS,
     ROUTE,
 ];
 
@@ -46,8 +47,9 @@ fn urn(_: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
 const URN_SELECTION: Rule = Rule {
     id: "ue.urn-selection",
     level: Shall,
-    clause: "TS 24.229 B.2.2.6, L.2.2.6",
-    meaning: "The URN follows from the number's categories on the device and from the network, and from roaming.",
+    clause: "TS 24.229 5.1.6.8.1, B.2.2.6, L.2.2.6",
+    meaning: "The URN is the one that the network has provided with the number. With none it follows from the \
+              number's categories on the device and from the network, and from roaming.",
     needs: Needs::LiveRun,
     check: Check::Trace(urn_selection),
 };
@@ -62,7 +64,10 @@ fn urn_selection(context: &RuleContext, checker: &mut Checker) {
     };
     if let Some(chosen) = ServiceUrn::emergency(first.message().uri()) {
         let [on_device, from_network] = conditions.categories(number);
-        let allowed = allowed_urns(on_device, from_network, conditions.is_roaming());
+        let allowed = match conditions.provided_urn(number) {
+            Some(provided) if on_device.is_none() => [provided.clone()].into(),
+            _ => allowed_urns(on_device, from_network, conditions.is_roaming()),
+        };
         let expected = Vec::from_iter(allowed.iter().map(ServiceUrn::to_string)).join(" or ");
         checker.text(allowed.contains(&chosen), first.entry, first.message().uri(), expected);
     }
@@ -206,37 +211,39 @@ fn imei(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
     }
 }
 
-const VIA: Rule = Rule {
-    id: "ue.via",
+const ACCEPT: Rule = Rule {
+    id: "ue.accept",
     level: Shall,
-    clause: "TS 24.229 5.1.6.8.2",
-    meaning: "With no registration, Via has the address of Contact and of the packet, and rport with no value.",
-    needs: Needs::Registration,
-    check: Check::HandsetEmergencyCall(via),
+    clause: "TS 24.229 5.1.3.1",
+    meaning: "Accept lists SDP and the 3GPP XML body, which a 380 has.",
+    needs: Needs::LiveRun,
+    check: Check::HandsetEmergencyCall(accept),
 };
 
-fn via(_: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
-    if call.registration.is_some() {
+fn accept(_: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
+    let due = [sdp::MEDIA_TYPE, alternative_service::MEDIA_TYPE];
+    let holds = due.iter().all(|media_type| call.message().lists("Accept", media_type));
+    checker.field(holds, call.entry, "Accept", due.join(", "));
+}
+
+const PRECONDITIONS: Rule = Rule {
+    id: "ue.preconditions",
+    level: Shall,
+    clause: "TS 24.229 5.1.3.1",
+    meaning: "An INVITE whose offer has preconditions lists 100rel and precondition in Supported, and does not \
+              require precondition.",
+    needs: Needs::LiveRun,
+    check: Check::HandsetEmergencyCall(preconditions),
+};
+
+fn preconditions(_: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
+    let message = call.message();
+    if !message.sdp().is_some_and(|offer| offer.streams.iter().any(|stream| stream.values("des").next().is_some())) {
         return;
     }
-    let Some(via) = call.message().via() else { return };
-    // A connection comes from any port, and its responses come back over it.
-    let is_connection = call.entry.transport.is_reliable();
-    checker.text(
-        is_connection || via.params.get("rport").is_some_and(|rport| rport.value.is_none()),
-        call.entry,
-        via.text,
-        "rport with no value",
-    );
-    let (own, source) = (via.sent_by.socket(), call.entry.source);
-    // Another source address means a NAT on the way, which may have changed the port as well.
-    let is_source = own.is_some_and(|own| is_connection || own.ip() != source.ip() || own.port() == source.port());
-    let is_contact = call
-        .message()
-        .address("Contact")
-        .and_then(Address::socket)
-        .is_none_or(|contact| own.is_some_and(|own| own == contact || (is_connection && own.ip() == contact.ip())));
-    checker.text(is_source && is_contact, call.entry, via.text, "the address of Contact, which the request came from");
+    let is_supported = message.lists("Supported", "100rel") && message.lists("Supported", "precondition");
+    checker.field(is_supported, call.entry, "Supported", "100rel, precondition");
+    checker.field(!message.lists("Require", "precondition"), call.entry, "Require", "no precondition");
 }
 
 const ROUTE: Rule = Rule {

@@ -1,69 +1,18 @@
 //! Where a handset says that it is, in its INVITE and in the UPDATE after an undetected emergency call.
 
+use super::access::names_point;
 use crate::analysis::HandsetCall;
-use crate::ims::access::{self};
 use crate::ims::ecall::MSD_TYPE;
-use crate::ims::location::{self, Conveyed};
+use crate::ims::location::{self, Conveyed, Pidf, Position};
 use crate::ims::telephone;
-use crate::rules::Level::Shall;
+use crate::rules::Level::{Shall, Should};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
-use crate::sip::Uri;
-use crate::sip::grammar::strip_prefix;
+use crate::sip::Message;
 use crate::trace::{Entry, Role};
 
 const CLAUSE: &str = "TS 24.229 5.1.6.8.2, 5.1.6.8.3, 5.1.6.8.4";
 
-pub const RULES: &[Rule] = &[ACCESS, ACCESS_IN_DIALOG, KNOWN_LOCATION, LOCATION_FORM, UPDATE_RULE];
-
-const ACCESS: Rule = Rule {
-    id: "ue.access",
-    level: Shall,
-    clause: "TS 24.229 5.1.6.8.2, 5.1.6.8.3, 5.1.6.8.4, 7.2A.4; TS 23.167 6.1",
-    meaning: "P-Access-Network-Info names the access and the cell or access point that the case set up. Behind a \
-              ProSe relay that is the relay's layer and the relay's NCGI.",
-    needs: Needs::LiveRun,
-    check: Check::Trace(access),
-};
-
-fn access(context: &RuleContext, checker: &mut Checker) {
-    let Some(access) = context.trace.conditions().and_then(|conditions| conditions.access.as_ref()) else { return };
-    // Where the case is about domains, the RAT is the handset's to choose.
-    if let Some(call) =
-        context.handset.calls.iter().find(|attempt| attempt.is_emergency && context.handset.domains().is_none())
-    {
-        let holds = call.facts.access_of_ue().is_some_and(|info| {
-            // Which amendment of 802.11 is in use is no part of the conditions.
-            let is_wlan = |kind: &str| strip_prefix(kind, "IEEE-802.11").is_some();
-            info.is(access)
-                || (is_wlan(info.kind)
-                    && is_wlan(&access.kind)
-                    && info.access().is_some_and(|own| own.point == access.point))
-        });
-        checker.field(holds, call.entry, access::HEADER, access);
-    }
-}
-
-const ACCESS_IN_DIALOG: Rule = Rule {
-    id: "ue.access-in-dialog",
-    level: Shall,
-    clause: "TS 24.229 5.1.2A.1.1, 5.1.6.8.2",
-    meaning: "Later requests and responses in the call have P-Access-Network-Info too; ACK and CANCEL need not.",
-    needs: Needs::Nothing,
-    check: Check::HandsetEmergencyCall(access_in_dialog),
-};
-
-fn access_in_dialog(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
-    // The INVITE shows that the handset has it to give.
-    if call.facts.access_of_ue().is_none() {
-        return;
-    }
-    for transaction in call.leg.later.iter().filter(|e| !matches!(e.request.message.method(), Some("ACK" | "CANCEL"))) {
-        let own = if transaction.request.from == Role::Ue { Some(transaction.request) } else { transaction.success() };
-        if let Some(entry) = own {
-            checker.field(context.facts(entry).access_of_ue().is_some(), entry, access::HEADER, "the access");
-        }
-    }
-}
+pub const RULES: &[Rule] = &[KNOWN_LOCATION, LOCATION_FORM, POSITION, UPDATE_RULE];
 
 fn has_location(entry: &Entry) -> bool {
     entry.message.has(location::HEADER)
@@ -91,7 +40,8 @@ const LOCATION_FORM: Rule = Rule {
     id: "ue.location-form",
     level: Shall,
     clause: CLAUSE,
-    meaning: "Geolocation comes with Geolocation-Routing: yes, and a PIDF-LO is marked render;handling=optional.",
+    meaning: "Geolocation comes with Geolocation-Routing: yes, and a PIDF-LO has a shape or an address, and is \
+              marked render;handling=optional.",
     needs: Needs::Nothing,
     check: Check::Trace(location_form),
 };
@@ -103,6 +53,9 @@ fn location_form(context: &RuleContext, checker: &mut Checker) {
         checker.field(location::allows_routing(&entry.message), entry, location::ROUTING_HEADER, "yes");
         for conveyed in &context.facts(entry).locations {
             let Conveyed::Value { part, uri } = *conveyed else { continue };
+            // One that cannot be read is left to the rule on its form.
+            let is_empty = Pidf::parse(part.content).is_ok_and(|pidf| !pidf.has_place());
+            checker.at(entry, part.content).require(!is_empty, "a shape or a civic address", "a PIDF-LO with no place");
             let disposition = part.header("Content-Disposition");
             let actual = disposition.unwrap_or("no Content-Disposition on this part");
             // For an eCall, RFC 8147 clause 6 asks for By-Reference instead.
@@ -112,40 +65,72 @@ fn location_form(context: &RuleContext, checker: &mut Checker) {
     }
 }
 
+const POSITION: Rule = Rule {
+    id: "ue.position",
+    level: Should,
+    clause: CLAUSE,
+    meaning: "The coordinates lie within 10 km of the lab's `position`. The clauses set no accuracy, so this finds \
+              only a place that is plainly another, such as one with its latitude and longitude swapped.",
+    needs: Needs::LiveRun,
+    check: Check::HandsetEmergencyCall(position),
+};
+
+fn position(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
+    const FARTHEST_KM: f64 = 10.0;
+    let real = context.trace.conditions().map_or(context.lab.radio.position, |conditions| conditions.position);
+    if let Some((real, sent)) = real.zip(Position::of(call.message())) {
+        let field = call.message().header(location::HEADER).unwrap_or("");
+        checker.at(call.entry, field).require(
+            sent.kilometres_to(real) <= FARTHEST_KM,
+            format_args!("a place near {real}"),
+            sent,
+        );
+    }
+}
+
 const UPDATE_RULE: Rule = Rule {
     id: "ue.update",
     level: Shall,
     clause: "TS 24.229 5.1.6.10",
-    meaning: "When an ordinary call is answered as an emergency, an UPDATE brings the location and the GRUU that \
-              the INVITE left out.",
+    meaning: "When an ordinary call is answered as an emergency, by a 1xx or a 200, an UPDATE brings what the INVITE \
+              left out: the location if it is known, and the GRUU or the protected port.",
     needs: Needs::LiveRun,
     check: Check::HandsetCall(update),
 };
 
 fn update(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
     let Some(conditions) = context.trace.conditions() else { return };
-    if call.is_emergency {
-        return;
+    let names_emergency = |response: &Message| {
+        response.status() < Some(300)
+            && response.addresses("P-Asserted-Identity").any(|id| telephone(id.uri).as_deref() == Some("112"))
+    };
+    let Some(first) = call.leg.invite.response(names_emergency).filter(|_| !call.is_emergency) else { return };
+    let answer = call.leg.invite.success();
+    let limit = context.lab.timers.radio();
+    // Where the call was kept ringing for it, the UPDATE belongs to the early dialog.
+    let was_held = answer.is_none_or(|answer| answer.at >= first.at + limit);
+    let (trigger, end) = match answer {
+        Some(answer) if was_held => (first, answer.index),
+        Some(answer) => (answer, usize::MAX),
+        None if call.lasts_until(first.at + limit) => (first, usize::MAX),
+        None => return,
+    };
+    let all = call.leg.requests(Role::Ue, "UPDATE").map(|update| update.request);
+    let updates = Vec::from_iter(all.filter(|update| update.index < end));
+    if conditions.location_known == Some(false) {
+        for update in &updates {
+            checker.field(!has_location(update), update, location::HEADER, "no Geolocation");
+        }
     }
-    let names_emergency = |entry: &&Entry| {
-        entry.message.addresses("P-Asserted-Identity").any(|id| telephone(id.uri).as_deref() == Some("112"))
-    };
-    let Some(answer) = call.leg.invite.success().filter(names_emergency) else { return };
-    let gruu = call.registration.and_then(|registration| registration.gruu());
-    let has_gruu = |entry: &Entry| {
-        gruu.is_none_or(|gruu| entry.message.address("Contact").is_some_and(|c| Uri::same_text(c.uri, gruu)))
-    };
     let is_complete =
-        |entry: &Entry| has_gruu(entry) && (has_location(entry) || conditions.location_known != Some(true));
-    let updates: Vec<_> = call.leg.requests(Role::Ue, "UPDATE").map(|update| update.request).collect();
-    let expected = "an UPDATE with the location, the public GRUU and the access";
-    let came =
-        is_complete(call.entry) || updates.iter().any(|e| is_complete(e) && context.facts(e).access_of_ue().is_some());
+        |entry: &Entry| call.has_due_contact(entry) && (has_location(entry) || conditions.location_known != Some(true));
+    let expected = "an UPDATE with the location, the cell, and the public GRUU or the protected port";
+    let came = is_complete(call.entry) || updates.iter().any(|own| is_complete(own) && names_point(context, own));
     // An UPDATE for preconditions is another matter, and the right one may still follow it.
     match updates.last() {
-        Some(update) if context.has_had(context.lab.timers.wait, answer) => {
+        Some(update) if context.has_had(context.lab.timers.wait, trigger) || has_location(update) => {
             checker.at_start_line(update).require(came, expected, "one that lacks some of them");
         }
-        _ => context.due(checker, came, answer, expected),
+        _ => context.due_after_radio(checker, came, trigger, expected),
     }
 }

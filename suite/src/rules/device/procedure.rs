@@ -1,6 +1,7 @@
 //! Whether the handset calls at all, on which registration, and where to.
 
 use crate::analysis::{HandsetCall, Register, State};
+use crate::ims::access::Rat;
 use crate::rules::Level::Shall;
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::trace::Role;
@@ -12,7 +13,8 @@ const CALLS: Rule = Rule {
     id: "ue.calls",
     level: Shall,
     clause: "TS 24.229 5.1.6.1",
-    meaning: "With no CS domain to turn to, a dialled emergency number leads to an INVITE.",
+    meaning: "With no CS domain to turn to, a dialled emergency number leads to an INVITE. The clause sets no time, \
+              so the handset has the lab's `radio` time.",
     needs: Needs::LiveRun,
     check: Check::Trace(calls),
 };
@@ -20,18 +22,27 @@ const CALLS: Rule = Rule {
 fn calls(context: &RuleContext, checker: &mut Checker) {
     let has_no_choice =
         context.trace.conditions().is_some_and(|conditions| !conditions.cs_available && conditions.domains.is_none());
-    if !context.handset.calls.is_empty() {
+    let latest = context.trace.diallings().next_back();
+    let since = latest.map_or(0, |(event, _)| event.before);
+    let must_detect = latest.is_some_and(|(_, number)| context.handset.must_know(context.lab, number));
+    if context.handset.calls.iter().any(|call| call.entry.index >= since) {
         checker.mark_applied();
-    } else if has_no_choice && context.handset.must_detect && context.handset.refusals.is_empty() {
-        let wait = context.lab.timers.wait;
-        if context.trace.dialled().is_some_and(|dialled| context.watched_until() >= dialled.at + wait) {
+    } else if has_no_choice && must_detect && !has_failed_to_register(context) {
+        let limit = context.lab.timers.radio();
+        if context.trace.dialled().is_some_and(|dialled| context.watched_until() >= dialled.at + limit) {
             checker.outside_sip(
                 false,
                 "an INVITE after the dialling",
-                format_args!("none in {}", humantime::format_duration(wait)),
+                format_args!("none in {}", humantime::format_duration(limit)),
             );
         }
     }
+}
+
+/// Whether an emergency registration has been refused or left unanswered, which frees a handset from it.
+fn has_failed_to_register(context: &RuleContext) -> bool {
+    !context.handset.refusals.is_empty()
+        || own_registers(context).any(|register| register.transaction.responses.is_empty())
 }
 
 fn describe(attempt: &HandsetCall) -> &'static str {
@@ -43,7 +54,7 @@ fn describe(attempt: &HandsetCall) -> &'static str {
 }
 
 fn follows(context: &RuleContext, checker: &mut Checker, state: State, expected: &str) {
-    let is_due = context.handset.due_state == state && context.handset.refusals.is_empty();
+    let is_due = context.handset.due_state == state && !has_failed_to_register(context);
     // A 380 to an undetected call may ask for an emergency registration, and a registration that fails frees a handset.
     let has_failed =
         context.handset.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
@@ -57,7 +68,7 @@ fn follows(context: &RuleContext, checker: &mut Checker, state: State, expected:
 }
 
 /// The emergency registrations that were made under this case's conditions.
-fn own_registers<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Register<'a>> {
+pub(super) fn own_registers<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Register<'a>> {
     context
         .registrations
         .registers
@@ -69,17 +80,23 @@ const CALLS_UNREGISTERED: Rule = Rule {
     id: "ue.calls-unregistered",
     level: Shall,
     clause: "TS 24.229 5.1.6.1, L.2.2.6; TS 23.167 7.3",
-    meaning: "With no SIM, or in limited service, a handset calls without registering.",
+    meaning: "With no SIM, or in limited service, a handset calls without registering. In limited service it \
+              registers instead where `registers_in_limited_service` is declared.",
     needs: Needs::LiveRun,
     check: Check::Trace(calls_unregistered),
 };
 
 fn calls_unregistered(context: &RuleContext, checker: &mut Checker) {
+    let conditions = context.trace.conditions();
     follows(context, checker, State::Unregistered, "a call with no registration");
     if context.handset.due_state == State::Unregistered {
+        let has_sim = conditions.is_some_and(|conditions| conditions.sim);
+        let hint = if has_sim { ", unless `registers_in_limited_service` is declared" } else { "" };
         for register in own_registers(context) {
-            checker.message(false, register.transaction.request, "no emergency registration");
+            checker.message(false, register.transaction.request, format_args!("no emergency registration{hint}"));
         }
+    } else if conditions.is_some_and(|conditions| conditions.limited_service) {
+        follows(context, checker, State::Emergency, "a call on an emergency registration, as is declared");
     }
 }
 
@@ -94,7 +111,7 @@ const ANONYMOUS_FALLBACK: Rule = Rule {
 };
 
 fn anonymous_fallback(context: &RuleContext, checker: &mut Checker) {
-    let Some(refusal) = context.handset.refusals.last() else { return };
+    let Some(refusal) = context.handset.anonymous_advice.last() else { return };
     let is_granted = context.registrations.granted.iter().any(|r| r.is_emergency() && r.ok.index > refusal.index);
     match context.handset.emergency_calls().find(|attempt| attempt.entry.index > refusal.index) {
         _ if is_granted => {}
@@ -103,7 +120,7 @@ fn anonymous_fallback(context: &RuleContext, checker: &mut Checker) {
             "a call with no registration",
             describe(call),
         ),
-        None => context.due(checker, false, refusal, "an anonymous call after this refusal"),
+        None => context.due_after_radio(checker, false, refusal, "an anonymous call after this refusal"),
     }
 }
 
@@ -120,7 +137,8 @@ fn giba(context: &RuleContext, checker: &mut Checker) {
     if !context.lab.declared.giba {
         return;
     }
-    let Some(refusal) = context.handset.refusals.iter().find(|refusal| refusal.message.status() == Some(420)) else {
+    let Some(refusal) = context.handset.anonymous_advice.iter().find(|refusal| refusal.message.status() == Some(420))
+    else {
         return;
     };
     let again = context
@@ -136,7 +154,7 @@ fn giba(context: &RuleContext, checker: &mut Checker) {
             checker.field(is_temporary, entry, "To", "the temporary identity");
         }
         (None, Some(call)) => checker.at_start_line(call.entry).fail("a second REGISTER first", describe(call)),
-        (None, None) => context.due(checker, false, refusal, "a second REGISTER"),
+        (None, None) => context.due_after_radio(checker, false, refusal, "a second REGISTER"),
     }
 }
 
@@ -213,5 +231,17 @@ const KEEPS_TO_NORMAL: Rule = Rule {
 };
 
 fn keeps_to_normal(context: &RuleContext, checker: &mut Checker) {
+    let is_on_wlan =
+        |call: &HandsetCall| call.facts.access_of_ue().is_some_and(|own| Rat::of(own.kind) == Some(Rat::Wlan));
+    let has_registered_on_wlan = context
+        .handset
+        .emergency_calls()
+        .next()
+        .is_some_and(|call| call.state() == State::Emergency && is_on_wlan(call));
+    if context.handset.due_state == State::Normal && has_registered_on_wlan && !context.lab.radio.plain_wlan {
+        return checker.pass_over(
+            "the handset registered for emergency on WLAN, which is right through an ePDG; see `plain_wlan` under [radio]",
+        );
+    }
     follows(context, checker, State::Normal, "a call on the normal registration");
 }

@@ -60,7 +60,7 @@ fn emergency_call(context: &RuleContext, call: &HandsetCall, checker: &mut Check
     }
     match redirect.next {
         Some(next) => checker.text(next.is_emergency, next.entry, next.message().uri(), "an emergency URN"),
-        None => context.due(checker, false, redirect.response, "an emergency call after this"),
+        None => context.due_after_radio(checker, false, redirect.response, "an emergency call after this"),
     }
 }
 
@@ -99,7 +99,8 @@ fn cs(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
         return;
     }
     let Some((report, attempts)) = context.trace.cs_reports().last() else { return };
-    if !attempts.is_empty() || redirect.next.is_some() || report.at >= redirect.response.at + context.lab.timers.wait {
+    if !attempts.is_empty() || redirect.next.is_some() || report.at >= redirect.response.at + context.lab.timers.radio()
+    {
         checker.at_start_line(redirect.response).require(
             !attempts.is_empty(),
             "an attempt in the CS domain after this",
@@ -149,22 +150,31 @@ const FOLLOW_UP: Rule = Rule {
     level: Note,
     clause: "TS 24.229 5.1.6.8.3, 5.1.6.8.4",
     meaning: "After a 380 to an emergency call the handset calls again, on an emergency registration if that was \
-              asked for. The text also allows steps of the handset's own, which SIP need not show.",
+              asked for, or in CS. The text also allows steps of the handset's own, which SIP need not show, so a \
+              case that sees no call is inconclusive.",
     needs: Needs::LiveRun,
     check: Check::HandsetCall(follow_up),
 };
 
 fn follow_up(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
     let Some(redirect) = redirected(context, call) else { return };
-    if !redirect.is_trusted || !redirect.call.is_emergency || has_cs(context) != Some(false) {
+    // On an emergency registration the CS domain is not one choice of several, and has its own rule.
+    let is_free = has_cs(context).is_some_and(|has_cs| !has_cs || call.state() == State::Normal);
+    if !redirect.is_trusted || !redirect.call.is_emergency || !is_free {
         return;
+    }
+    if context.trace.cs_reports().any(|(_, attempts)| !attempts.is_empty()) {
+        return checker.mark_applied();
     }
     match redirect.next {
         Some(next) => {
             let holds = !redirect.asks_to_register || next.state() == State::Emergency;
             checker.at_start_line(next.entry).require(holds, "a call on an emergency registration", "one without");
         }
-        None => context.due(checker, false, redirect.response, "another call after this"),
+        None => {
+            context.due_after_radio(checker, false, redirect.response, "another call after this");
+            checker.doubt("the call was lost after the 380, and SIP cannot show what else the handset has tried");
+        }
     }
 }
 

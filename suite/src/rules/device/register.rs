@@ -1,31 +1,29 @@
-//! The handset's emergency registration, from its first REGISTER until it expires.
+//! The handset's emergency registration, apart from its refreshes.
 
-use crate::analysis::{Leg, Register, Registration, State};
-use crate::ims::{contact, same_identity, srvcc};
-use std::time::Duration;
-
+use crate::analysis::{Register, Registration, State};
+use crate::ims::conditions::NormalRegistration;
+use crate::ims::{access, contact, same_identity, srvcc};
 use crate::rules::Level::{Shall, Should};
-use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
+use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::Uri;
 use crate::trace::{Entry, Role};
 
 pub const RULES: &[Rule] = &[
     SOS_PARAMETER,
     IDENTITY,
+    REGISTER_FIELDS,
     REGISTER_IMEI,
     NO_SVN,
     NO_SUBSCRIPTION,
     NO_DEREGISTRATION,
-    REFRESH_IN_CALL,
-    NO_IDLE_REFRESH,
     CS_TO_PS_RULE,
 ];
 
-fn emergency<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Register<'a>> {
+pub(super) fn emergency<'a>(context: &'a RuleContext) -> impl Iterator<Item = &'a Register<'a>> {
     context.registrations.registers.iter().filter(|register| register.is_emergency() && !register.is_removal())
 }
 
-fn granted<'a>(context: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
+pub(super) fn granted<'a>(context: &'a RuleContext) -> impl Iterator<Item = Registration<'a>> {
     emergency(context).filter_map(|register| register.granted())
 }
 
@@ -54,11 +52,28 @@ const IDENTITY: Rule = Rule {
     id: "ue.register-identity",
     level: Shall,
     clause: "TS 24.229 5.1.6.2",
-    meaning: "From and To of an emergency registration hold the subscriber's identity: `impu` if the lab gives \
-              one, else one made of the IMSI or the MSISDN.",
+    meaning: "From and To of an emergency registration hold the lab's `impu`. With none, they hold the default \
+              identity of the normal registration, or the temporary identity where there is no such registration.",
     needs: Needs::Subscriber,
     check: Check::Register(identity),
 };
+
+/// The default identity of a normal registration that the handset surely held when it began this emergency one.
+fn default_identity<'a>(context: &'a RuleContext, register: &Register) -> Option<&'a str> {
+    let (conditions, (dialling, _)) = context.trace.conditions().zip(context.trace.dialling())?;
+    // A refresh keeps the identity that was registered, which may be from before this case.
+    let call_id = register.message().call_id();
+    let first = emergency(context).find(|own| own.message().call_id() == call_id)?.transaction.request;
+    if first.index < dialling.before {
+        return None;
+    }
+    let is_earlier =
+        |own: &&Register| !own.is_emergency() && own.transaction.success().is_some_and(|ok| ok.index < first.index);
+    let normal = context.registrations.registers.iter().rfind(is_earlier)?.granted()?;
+    // One from an earlier case may have been lost in the restart, and one after the dialling may have come too late.
+    let is_sure = conditions.registered || normal.ok.index >= context.trace.inherited;
+    normal.identities().next().filter(|_| is_sure && normal.ok.index < dialling.before)
+}
 
 fn identity(context: &RuleContext, register: &Register, checker: &mut Checker) {
     if !register.is_emergency() || register.is_removal() {
@@ -72,17 +87,21 @@ fn identity(context: &RuleContext, register: &Register, checker: &mut Checker) {
     }
     let has_msisdn =
         |uri| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(lab.subscriber.msisdn.as_str());
-    let is_own = |uri| match lab.provisioned_impu() {
-        Some(impu) => same_identity(impu, uri),
-        None => lab.has_imsi_as_user(uri) || has_msisdn(uri),
-    };
     let [from, to] = ["From", "To"].map(|name| register.message().address(name).map_or("", |address| address.uri));
-    checker.field(
-        is_own(to),
-        register.transaction.request,
-        "To",
-        lab.provisioned_impu().unwrap_or("the subscriber's IMSI or MSISDN"),
-    );
+    let is_unregistered = context
+        .trace
+        .conditions()
+        .is_some_and(|conditions| conditions.normal_registration == NormalRegistration::Refused);
+    let if_on_isim = "or `impu` in the lab file if the handset has this one from an ISIM";
+    let (holds, expected) = match (lab.provisioned_impu(), default_identity(context, register)) {
+        (Some(impu), _) => (same_identity(impu, to), impu.to_owned()),
+        (None, Some(default)) => {
+            (same_identity(default, to), format!("{default} of the normal registration, {if_on_isim}"))
+        }
+        (None, None) if is_unregistered => (lab.has_imsi_as_user(to), format!("the temporary identity, {if_on_isim}")),
+        (None, None) => (lab.has_imsi_as_user(to) || has_msisdn(to), "the subscriber's IMSI or MSISDN".to_owned()),
+    };
+    checker.field(holds, register.transaction.request, "To", expected);
     checker.field(Uri::same_text(from, to), register.transaction.request, "From", "the identity in To");
 }
 
@@ -97,7 +116,11 @@ pub(super) fn own_imei(context: &RuleContext, checker: &mut Checker, entry: &Ent
             checker.field(urn.is_some(), entry, "Contact", "+sip.instance with the equipment identifier")
         }
         Some(_) if matches!(facts.imei_urn, Some(Err(_))) => checker.mark_applied(),
-        Some(urn) => checker.text(facts.imei() == Some(own), entry, urn, format_args!("urn:gsma:imei:{own}")),
+        Some(urn) => {
+            let second = context.lab.device.as_ref().and_then(|device| device.second_imei);
+            let holds = facts.imei().is_some_and(|imei| imei == own || Some(imei) == second);
+            checker.text(holds, entry, urn, format_args!("urn:gsma:imei:{own}, or the lab's `second_imei`"));
+        }
         None => checker.field(false, entry, "Contact", format_args!("+sip.instance with urn:gsma:imei:{own}")),
     }
 }
@@ -169,100 +192,6 @@ fn no_deregistration(context: &RuleContext, checker: &mut Checker) {
     }
 }
 
-/// When a call was over for the handset. `None` while it lasts.
-fn end_of(leg: &Leg) -> Option<Duration> {
-    let released = leg
-        .later
-        .iter()
-        .find(|transaction| transaction.request.message.is("BYE"))
-        .map(|bye| bye.outcome().unwrap_or(bye.request));
-    released.or(leg.invite.outcome().filter(|outcome| !outcome.message.is_success())).map(|entry| entry.at)
-}
-
-/// The emergency registrations of this case, each with the time of its end.
-fn expiries<'a>(context: &'a RuleContext) -> impl Iterator<Item = (Registration<'a>, Duration)> {
-    let own = granted(context).filter(|registration| registration.ok.index >= context.trace.inherited);
-    own.filter_map(|registration| Some((registration, registration.ok.at + registration.lifetime()?)))
-}
-
-const REFRESH_IN_CALL: Rule = Rule {
-    id: "ue.refresh-in-call",
-    level: Shall,
-    clause: "TS 24.229 5.1.6.4",
-    meaning: "An emergency registration is refreshed while the call lasts.",
-    needs: Needs::LiveRun,
-    check: Check::Trace(refresh_in_call),
-};
-
-fn refresh_in_call(context: &RuleContext, checker: &mut Checker) {
-    for (registration, expiry) in expiries(context) {
-        let lasts_until = |time| {
-            context
-                .handset
-                .emergency_calls()
-                .any(|call| call.entry.at < time && end_of(call.leg).is_none_or(|end| end > time))
-        };
-        match emergency(context)
-            .map(|register| register.transaction.request)
-            .find(|next| next.index > registration.ok.index)
-        {
-            Some(next) if lasts_until(next.at) => {
-                // The handset counts from when the 200 got to it.
-                let late = next.at.saturating_sub(expiry + context.lab.timers.t1);
-                checker.at_start_line(next).require(
-                    late.is_zero(),
-                    "a refresh before the registration ran out",
-                    "one after that",
-                );
-            }
-            None if lasts_until(expiry + context.lab.timers.wait)
-                && context.watched_until() >= expiry + context.lab.timers.wait =>
-            {
-                checker.field(false, registration.ok, "Contact", "a refresh before this ran out");
-            }
-            _ => {}
-        }
-    }
-}
-
-const NO_IDLE_REFRESH: Rule = Rule {
-    id: "ue.no-idle-refresh",
-    level: Shall,
-    clause: "TS 24.229 5.1.6.4",
-    meaning: "An emergency registration is not refreshed once the call is over.",
-    needs: Needs::LiveRun,
-    check: Check::Trace(no_idle_refresh),
-};
-
-fn no_idle_refresh(context: &RuleContext, checker: &mut Checker) {
-    let Some(idle) = context
-        .handset
-        .calls
-        .iter()
-        .last()
-        .filter(|call| call.leg.invite.success().is_some())
-        .and_then(|call| end_of(call.leg))
-    else {
-        return;
-    };
-    let timers = context.lab.timers;
-    // One that crosses the release on the wire was begun during the call. So was one that had fallen due by then
-    // (5.1.1.4.1), which lost tries may hold up.
-    let is_late = |entry: &&Entry| {
-        let refreshed = expiries(context).filter(|(registration, _)| registration.ok.index < entry.index).last();
-        let was_due = refreshed.is_some_and(|(registration, expiry)| {
-            expiry - ((expiry - registration.ok.at) / 2).min(Duration::from_secs(600)) <= idle + timers.settle
-        });
-        entry.at > idle + if was_due { timers.wait.max(timers.settle) } else { timers.settle }
-    };
-    for entry in emergency(context).map(|register| register.transaction.request).filter(is_late) {
-        checker.message(false, entry, "no REGISTER after the call");
-    }
-    if expiries(context).last().is_some_and(|(_, expiry)| context.watched_until() >= expiry) {
-        checker.mark_applied();
-    }
-}
-
 const CS_TO_PS_RULE: Rule = Rule {
     id: "ue.cs-to-ps",
     level: Shall,
@@ -296,6 +225,36 @@ fn cs_to_ps(context: &RuleContext, checker: &mut Checker) {
     }
 }
 
+const REGISTER_FIELDS: Rule = Rule {
+    id: "ue.register-fields",
+    level: Shall,
+    clause: "TS 24.229 5.1.1.2.1, 5.1.6.2; RFC 3329 2.3.1",
+    meaning: "An emergency REGISTER goes to the home domain, asks for 600,000 s and supports path. With IPsec it \
+              requires sec-agree, and in ESP it has P-Access-Network-Info.",
+    needs: Needs::LiveRun,
+    check: Check::Register(register_fields),
+};
+
+fn register_fields(context: &RuleContext, register: &Register, checker: &mut Checker) {
+    const ASKED_SECONDS: u32 = 600_000;
+    if !register.is_emergency() || register.is_removal() {
+        return;
+    }
+    checker.set_caveat(Caveat::OwnCaseOnly);
+    let (entry, message) = (register.transaction.request, register.message());
+    let home = message.request_uri().and_then(Uri::sip);
+    checker.text(home.is_some_and(|uri| uri.user.is_none()), entry, message.uri(), "the SIP URI of the home domain");
+    checker.field(message.lists("Supported", "path"), entry, "Supported", "path");
+    let field = if register.contact.params.has("expires") { "Contact" } else { "Expires" };
+    checker.field(message.expiry(register.contact) == Some(ASKED_SECONDS), entry, field, "an expiry of 600000");
+    if context.lab.signalling.ipsec && message.has("Authorization") {
+        super::security::requires_sec_agree(checker, entry);
+    }
+    if entry.spi.is_some() {
+        checker.field(context.facts(entry).access_of_ue().is_some(), entry, access::HEADER, "the access");
+    }
+}
+
 const REGISTER_IMEI: Rule = Rule {
     id: "ue.register-imei",
     level: Shall,
@@ -310,51 +269,4 @@ fn register_imei(context: &RuleContext, register: &Register, checker: &mut Check
         return;
     }
     own_imei(context, checker, register.transaction.request);
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-
-    use rstest::rstest;
-
-    use super::*;
-    use crate::lab::Lab;
-    use crate::sip::MessageBuilder;
-    use crate::trace::Trace;
-
-    /// Each registration lasts 30 s. The times are in milliseconds.
-    #[rstest]
-    #[case::left_to_run_out(3000, &[], 0)]
-    #[case::refreshed_when_idle(3000, &[15_000], 1)]
-    #[case::crosses_the_release(3000, &[3200], 0)]
-    #[case::due_in_the_call_and_held_up(15_100, &[16_500], 0)]
-    #[case::and_refreshed_again(15_100, &[16_500, 31_500], 1)]
-    #[case::due_but_long_after(15_100, &[26_000], 1)]
-    #[case::done_in_the_call_and_again(16_000, &[15_000, 17_000], 1)]
-    fn a_refresh_belongs_to_the_call_if_it_fell_due_there(
-        #[case] release: u64,
-        #[case] refreshes: &[u64],
-        #[case] findings: usize,
-    ) {
-        let mut requests = vec![(0, "REGISTER"), (100, "INVITE"), (release, "BYE")];
-        requests.extend(refreshes.iter().map(|at| (*at, "REGISTER")));
-        requests.sort();
-        let (mut trace, contact) = (Trace::new(Role::Ue), "<sip:127.0.0.1:5061;sos>;expires=30");
-        for (at, method) in requests {
-            let request = MessageBuilder::request(method, "urn:service:sos").with("CSeq", format!("{at} {method}"));
-            let request = Arc::new(request.with("Call-ID", method == "REGISTER").with("Contact", contact).build());
-            trace.tell(at, Role::Ue, &request);
-            trace.tell(
-                at,
-                Role::Core,
-                &Arc::new(MessageBuilder::response(&request, 200, "x").with("Contact", contact).build()),
-            );
-        }
-        trace.end = Duration::from_secs(70);
-        let results = crate::rules::judge(&trace, &Lab::minimal(""));
-        let is_own = |rule: &Rule| rule.id == "ue.no-idle-refresh";
-        assert!(results.judged.iter().any(|rule| is_own(rule)));
-        assert_eq!(results.findings.iter().filter(|finding| is_own(finding.rule)).count(), findings);
-    }
 }

@@ -7,10 +7,21 @@ use crate::lab::Preference;
 use crate::rules::Level::{Shall, Should};
 use crate::rules::ipsec::{is_complete, keeps_to_ports};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
-use crate::trace::{Deviation, Role, Transport};
+use crate::trace::{Deviation, Entry, Role, Transport};
 
-pub const RULES: &[Rule] =
-    &[ZERO_BYTE, BAD_MAC, RESYNC, CLIENT_RULE, VERIFY_RULE, PROTECTED, PROTECTED_PORTS, SEPARATE, ABANDONS, LARGE];
+pub const RULES: &[Rule] = &[
+    ZERO_BYTE,
+    BAD_MAC,
+    RESYNC,
+    CLIENT_RULE,
+    VERIFY_RULE,
+    SEC_AGREE,
+    PROTECTED,
+    PROTECTED_PORTS,
+    SEPARATE,
+    ABANDONS,
+    LARGE,
+];
 
 /// Judges the handset's next REGISTER after the challenge that was sent with a deviation.
 fn reaction(
@@ -26,7 +37,7 @@ fn reaction(
             let at = next.request.message.header("Authorization").unwrap_or("");
             checker.at(next.request, at).require(holds(round, next), expected, "another REGISTER");
         }
-        None => context.due(checker, false, round.challenge, expected),
+        None => context.due_after_radio(checker, false, round.challenge, expected),
     }
 }
 
@@ -43,7 +54,7 @@ const ZERO_BYTE: Rule = Rule {
 fn zero_byte(context: &RuleContext, checker: &mut Checker) {
     for round in context.authentication.rounds_with(&[Deviation::ZeroInRes]) {
         let expected = "the right response";
-        let Some(next) = round.next else { return context.due(checker, false, round.challenge, expected) };
+        let Some(next) = round.next else { return context.due_after_radio(checker, false, round.challenge, expected) };
         if round.answer().is_some() {
             let at = next.request.message.header("Authorization").unwrap_or("");
             return checker.at(next.request, at).require(next.status() != Some(403), expected, "another");
@@ -84,12 +95,18 @@ const RESYNC: Rule = Rule {
     id: "ue.aka-resync",
     level: Shall,
     clause: "TS 24.229 5.1.1.5.3; RFC 3310 3.4",
-    meaning: "A challenge with an old SQN gets a REGISTER with a valid auts, and new SPIs.",
+    meaning: "A challenge with an old SQN gets a REGISTER with a valid auts, and new SPIs. It is the SIM that \
+              checks SQN, so a plain answer fails only where `sqn_check` is declared.",
     needs: Needs::LiveRun,
     check: Check::Trace(resync),
 };
 
 fn resync(context: &RuleContext, checker: &mut Checker) {
+    let round = context.authentication.rounds_with(&[Deviation::StaleSqn]).next();
+    let is_accepted = round.and_then(|round| round.answer()).is_some_and(|answer| answer.success().is_some());
+    if is_accepted && !context.lab.declared.sqn_check {
+        return checker.pass_over("the SIM accepted an old SQN, as one does whose check is off; see `sqn_check`");
+    }
     reaction(context, checker, Deviation::StaleSqn, "an auts with the right MAC", |round, next| {
         round.claimed_sqn(context.lab).is_some() || (context.lab.lacks_secrets && has_auts(&next.request.message))
     });
@@ -164,6 +181,34 @@ fn verify(context: &RuleContext, checker: &mut Checker) {
     }
 }
 
+const SEC_AGREE: Rule = Rule {
+    id: "ue.sec-agree",
+    level: Shall,
+    clause: "RFC 3329 2.3.1",
+    meaning: "An INVITE on a protected registration has the network's list in Security-Verify, and sec-agree in \
+              Require and Proxy-Require.",
+    needs: Needs::LiveRun,
+    check: Check::HandsetCall(sec_agree),
+};
+
+pub(super) fn requires_sec_agree(checker: &mut Checker, entry: &Entry) {
+    for name in ["Require", "Proxy-Require"] {
+        checker.field(entry.message.lists(name, "sec-agree"), entry, name, "sec-agree");
+    }
+}
+
+fn sec_agree(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
+    if call.entry.spi.is_none() || call.registration.is_none() {
+        return;
+    }
+    requires_sec_agree(checker, call.entry);
+    // The associations of a re-authentication and those before it overlap, so the list of either will do.
+    let own = gist(call.message(), VERIFY);
+    let mut agreed = context.registrations.granted.iter().map(|granted| gist(&granted.request.message, VERIFY));
+    let holds = !own.is_empty() && agreed.any(|list| list == own);
+    checker.field(holds, call.entry, VERIFY, "the Security-Server of the registration");
+}
+
 const PROTECTED: Rule = Rule {
     id: "ue.protected",
     level: Shall,
@@ -223,8 +268,7 @@ const LARGE: Rule = Rule {
 };
 
 fn large(context: &RuleContext, checker: &mut Checker) {
-    let is_large =
-        |entry: &&crate::trace::Entry| entry.message.method().is_some() && entry.message.bytes().len() > 1300;
+    let is_large = |entry: &&Entry| entry.message.method().is_some() && entry.message.bytes().len() > 1300;
     for entry in context
         .sent()
         .filter(is_large)

@@ -120,11 +120,17 @@ async fn own_callee(player: &mut Player<'_>, step: &Step) -> FlowResult<Rc<CallL
 
 /// Sends a response to the INVITE with the step's edits, and with a receipt if the step asks for one.
 pub fn respond(leg: &CallLeg, status: u16, step: &Step) {
+    respond_with(leg, status, step, |_| {});
+}
+
+/// As [`respond`], with one more change before the step's own.
+pub fn respond_with(leg: &CallLeg, status: u16, step: &Step, edit: impl FnOnce(&mut MessageBuilder)) {
     let receipt = if step.has_option("receipt") { leg.receipt() } else { None };
     leg.respond(status, |response: &mut MessageBuilder| {
         if let Some(receipt) = receipt {
             receipt.attach(response);
         }
+        edit(response);
         step.edit(response);
     });
 }

@@ -120,7 +120,10 @@ async fn await_dialling(player: &Player<'_>, has_come: impl Fn(&Trace) -> bool) 
 
 async fn expect(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let context = player.context();
-    let limit = values::time_or(&step.within, context.lab.timers.wait);
+    let starts_on_radio = player.handset().is_ok()
+        && items(&step.message).any(|message| ["INVITE", "REGISTER"].contains(&&*message.to_ascii_uppercase()));
+    let timers = context.lab.timers;
+    let limit = values::time_or(&step.within, if starts_on_radio { timers.radio() } else { timers.wait });
     let watch = Watch::for_expect(player, step);
     if step.within.is_none() {
         await_dialling(player, |trace| watch.named(trace).next().is_some()).await?;

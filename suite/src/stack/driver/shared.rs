@@ -24,7 +24,7 @@ use crate::stack::recorder::Recorder;
 use crate::stack::resolver::{Found, Resolver, Target};
 use crate::stack::secured::WireInfo;
 use crate::stack::transport_layer::{Intake, Lost, TransportLayer};
-use crate::trace::{Role, Transport};
+use crate::trace::{EventKind, Role, Transport};
 
 /// The most connections at a time. A further one takes the place of the one that has been quiet longest.
 const MAX_CONNECTIONS: usize = 100;
@@ -329,9 +329,11 @@ impl<M: Machine + 'static> Shared<M> {
 
     pub fn on_datagram(&self, datagram: &[u8], local: SocketAddr, source: SocketAddr) {
         match keep_alive::answer(datagram, source) {
-            Some(answer) if answer.is_empty() => {}
             Some(answer) => {
-                let _ = self.send_to(&self.udp, &answer, source);
+                self.on_ping();
+                if !answer.is_empty() {
+                    let _ = self.send_to(&self.udp, &answer, source);
+                }
             }
             None => {
                 let (message, path) = (Arc::new(Message::parse(datagram)), Path::plain(Transport::Udp, source));
@@ -399,7 +401,14 @@ impl<M: Machine + 'static> Owner for Shared<M> {
         self.deliver(arrival, WireInfo::new(self.local, path, None));
     }
 
+    fn on_ping(&self) {
+        self.recorder.note_at_pcscf(self.role, EventKind::KeepAlive);
+    }
+
     fn on_end(&self, remote: SocketAddr, was_refused: bool) {
+        if !was_refused {
+            self.recorder.note_at_pcscf(self.role, EventKind::ConnectionClosed(remote));
+        }
         self.connections.borrow_mut().remove(&remote);
         let Lost { rerouted, failed, interrupted } =
             self.transport_layer.borrow_mut().lose_connection(remote, was_refused);

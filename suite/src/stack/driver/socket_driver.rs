@@ -130,6 +130,10 @@ impl<M: Machine + 'static> SocketDriver<M> {
         }
     }
 
+    pub fn stop_keep_alives(&self) {
+        self.shared.keep_alives.take();
+    }
+
     pub fn close_connections(&self) {
         let remotes = Vec::from_iter(self.shared.connections.borrow().keys().copied());
         for remote in remotes {

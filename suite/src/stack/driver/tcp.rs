@@ -29,6 +29,7 @@ pub trait Owner {
     fn on_written(&self, remote: SocketAddr, message: &Arc<Message>);
     /// `was_reassembled` says that the message took more than one read.
     fn on_read(&self, remote: SocketAddr, message: Message, was_reassembled: bool);
+    fn on_ping(&self);
     fn on_end(&self, remote: SocketAddr, was_refused: bool);
 }
 
@@ -47,6 +48,8 @@ impl Owner for Apart {
             driver.on_read(remote, message, was_reassembled);
         }
     }
+
+    fn on_ping(&self) {}
 
     fn on_end(&self, _: SocketAddr, _: bool) {}
 }
@@ -150,6 +153,7 @@ async fn serve(
             while let Some(piece) = framer.pop() {
                 let message = match piece {
                     Piece::Ping => {
+                        owner.upgrade()?.on_ping();
                         let _ = pongs.try_send(Job::keep_alive(b"\r\n"));
                         continue;
                     }

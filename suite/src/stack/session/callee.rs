@@ -22,6 +22,12 @@ impl Session {
             && (self.invite.lists("Require", "100rel") || (status == 183 && self.invite.lists("Supported", "100rel")))
     }
 
+    /// Whether a 183 and the caller's bearer must come before the ringing.
+    pub fn must_meet_preconditions(&self) -> bool {
+        let must_wait = self.media().zip(self.invite.sdp()).is_some_and(|(media, offer)| media.must_wait_for(offer));
+        must_wait && self.is_reliable(183)
+    }
+
     /// Whether a response of ours still waits for its PRACK or ACK.
     pub fn awaits_acknowledgement(&self) -> bool {
         self.unacknowledged.is_some()

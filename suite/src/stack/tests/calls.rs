@@ -73,13 +73,13 @@ fn preconditions_take_one_update() {
         invite.add("Supported", "100rel, precondition");
         media.use_preconditions(false);
     });
-    assert!(Media::must_wait_for(pair.session(CALLEE).invite.sdp().unwrap()));
+    assert!(Media::lacks_bearer(pair.session(CALLEE).invite.sdp().unwrap()));
     for status in [183, 180, 200] {
         pair.respond(status);
     }
     assert_eq!(pair.flow(), "INVITE 100 183 PRACK 200 UPDATE 200 180 200 ACK");
     assert_eq!(pair.all("PRACK")[0].1.message.header("RAck"), Some("1 1 INVITE"));
-    assert!(!Media::must_wait_for(pair.all("UPDATE")[0].1.message.sdp().unwrap()));
+    assert!(!Media::lacks_bearer(pair.all("UPDATE")[0].1.message.sdp().unwrap()));
 }
 
 #[test]

@@ -1,24 +1,30 @@
 //! The parts of a handset's cases that depend on what the handset does.
 
-use crate::analysis::CallFlow;
+use crate::analysis::{Analysis, CallFlow};
 use crate::ims::domain::{self, Attempt};
-use crate::ims::location;
-use crate::roles::{Abort, FlowResult};
+use crate::ims::{contact, location};
+use crate::roles::{Abort, Admission, FlowResult};
 use crate::scenario::format::Step;
 use crate::scenario::player::Player;
 use crate::scenario::verbs::verb::verb;
 use crate::scenario::verbs::{Verb, values};
-use crate::stack::Session;
-use crate::trace::{Role, Trace};
+use crate::stack::{Session, listen_for};
+use crate::trace::{EventKind, Role, Trace};
 
 /// How the network refuses a first attempt: a failure that points to no other P-CSCF, and has no meaning for an eCall.
 const FAILURE: u16 = 500;
 
 #[rustfmt::skip]
 pub static VERBS: &[Verb] = &[
-    verb!([Pcscf] "fail-first-attempt", MayCall, attempts, "Has the number dialled, makes the first attempt fail, and watches for as many as TS 23.167 annex H speaks of."),
+    verb!([Pcscf] "fail-first-attempt", MayCall, attempts, "Has the number dialled, makes the first attempt fail, and watches for as many as TS 23.167 annex H speaks of.")
+        .keys(&["status"]).failures(),
     verb!([Pcscf] "challenge", MayCall, challenge, "A whole call whose registration is challenged with a deviation. A 403 ends it too.").needs(&["deviation"]),
     verb!([Pcscf] "await-location", InCall, await_location, "Waits for a request of the call that has Geolocation."),
+    verb!([Pcscf] "await-update", InCall, await_update, "Waits for an UPDATE if the INVITE's Contact calls for one, and else watches for one."),
+    verb!([Pcscf] "await-keep-alive", InCall, await_keep_alive, "Waits for a keep-alive, if the answer has asked for them."),
+    verb!([Pcscf] "await-giving-up", InCall, await_giving_up, "Sends no more than a 100, and waits for another attempt once the handset's emergency timer has run out."),
+    verb!([Pcscf] "ring-long", InCall, ring_long, "Rings for longer than the handset's `emerg_request` timer runs."),
+    verb!([Pcscf] "await-half-life", Waits, await_half_life, "Listens until a short registration is due for a refresh."),
     verb!([Pcscf] "await-refresh", InCall, await_refresh, "Waits until a short registration has been refreshed, or should have been."),
     verb!([Pcscf] "await-expiry", Waits, await_expiry, "Listens until a short registration has run out."),
     verb!([Pcscf] "announce-gateway", InCall, announce_gateway, "Tells the handset where its voice goes after a transfer from CS, and waits for its own port."),
@@ -35,7 +41,7 @@ fn kept() -> Abort {
 }
 
 /// Makes the first attempt fail, and watches for as many as the table speaks of.
-async fn attempts(player: &mut Player<'_>, _: &Step) -> FlowResult {
+async fn attempts(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let testbed = player.handset()?;
     let (lab, recorder) = (&testbed.context.lab, &testbed.context.recorder);
     let conditions = recorder
@@ -67,11 +73,11 @@ async fn attempts(player: &mut Player<'_>, _: &Step) -> FlowResult {
         let next = if is_due {
             look(lab.timers.reselection).await
         } else {
-            testbed.context.watch(lab.timers.observe, look).await
+            testbed.context.watch(testbed.reaction_time(), look).await
         };
         match next? {
             Some(leg) if seen().len() < 2 => {
-                leg.refuse(FAILURE);
+                leg.refuse(step.status_code().unwrap_or(FAILURE));
                 leg.refusal_acknowledged().await?;
             }
             Some(leg) => break testbed.serve(&leg).await?,
@@ -90,9 +96,15 @@ async fn challenge(player: &mut Player<'_>, step: &Step) -> FlowResult {
     if let Some(deviation) = values::deviation(step) {
         testbed.network.inject(deviation);
     }
+    // Whether an emergency REGISTER of this case has had this response.
     let has = |status| {
         move |trace: &Trace| {
-            trace.without_retransmissions().skip(trace.inherited).any(|entry| entry.message.status() == Some(status))
+            let own = || trace.without_retransmissions().skip(trace.inherited);
+            own().filter(|request| request.message.is("REGISTER") && contact::is_emergency_in(&request.message)).any(
+                |register| {
+                    own().any(|response| response.message.status() == Some(status) && response.answers(register))
+                },
+            )
         }
     };
     tokio::select! {
@@ -108,15 +120,77 @@ async fn await_location(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let has_location = |session: &Session| {
         session.requests.iter().chain([&session.invite]).any(|request| request.has(location::HEADER))
     };
-    testbed.context.recorder.within(testbed.context.lab.timers.wait, || leg.read(has_location).then_some(())).await;
+    // The handset may have to find its position first.
+    testbed.context.recorder.within(player.lab().timers.radio(), || leg.read(has_location).then_some(())).await;
     Ok(())
+}
+
+async fn await_update(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let (leg, context) = (player.callee(step).await?, player.context());
+    let is_due = context.recorder.read(|trace| {
+        let flow = CallFlow::of(trace);
+        Analysis::of(&flow, &context.lab).handset.calls.last().is_some_and(|call| !call.has_due_contact(call.entry))
+    });
+    let has_update = || leg.read(|session| session.has_received("UPDATE")).then_some(());
+    let timers = context.lab.timers;
+    context.recorder.within(if is_due { timers.radio() } else { timers.observe + timers.settle }, has_update).await;
+    Ok(())
+}
+
+async fn await_keep_alive(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let (leg, context) = (player.callee(step).await?, player.context());
+    let is_asked = leg.outcome().is_some_and(|ok| ok.via().is_some_and(|via| via.params.value("keep").is_some()));
+    let has_come = |trace: &Trace| trace.event(|what| matches!(what, EventKind::KeepAlive)).is_some();
+    let is_done = || (!is_asked || leg.read(Session::is_over) || context.recorder.read(has_come)).then_some(());
+    context.recorder.within(context.lab.timers.wait + context.lab.timers.settle, is_done).await;
+    Ok(())
+}
+
+async fn await_giving_up(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let (testbed, lab) = (player.handset()?, player.lab());
+    let timer = if testbed.network.registrar.borrow().admission == Admission::Ignore {
+        let has_register = |trace: &Trace| {
+            let mut own = trace.entries[trace.inherited..].iter();
+            own.any(|entry| entry.message.is("REGISTER") && contact::is_emergency_in(&entry.message)).then_some(())
+        };
+        let came = || testbed.context.recorder.read(has_register);
+        testbed.context.expect_within(lab.timers.radio(), "emergency REGISTER", came).await?;
+        lab.declared.emerg_reg
+    } else {
+        player.callee(step).await?;
+        lab.declared.emerg_request
+    };
+    testbed.next_attempt(0, timer.unwrap_or_default() + lab.timers.radio() + lab.timers.settle).await.map(drop)
+}
+
+async fn ring_long(player: &mut Player<'_>, step: &Step) -> FlowResult {
+    let (leg, lab) = (player.callee(step).await?, player.lab());
+    leg.ring().await?;
+    let limit = lab.declared.emerg_request.unwrap_or_default() + lab.timers.observe + lab.timers.settle;
+    player.context().recorder.within(limit, || leg.read(Session::is_over).then_some(())).await;
+    Ok(())
+}
+
+async fn await_half_life(player: &mut Player<'_>, _: &Step) -> FlowResult {
+    let (recorder, timers) = (&player.context().recorder, player.lab().timers);
+    let granted = recorder.read(|trace| trace.grants(true).last().map(|entry| entry.at));
+    let due = granted.unwrap_or_default() + timers.short_registration / 2 + timers.settle;
+    listen_for(due.saturating_sub(recorder.elapsed())).await;
+    Ok(())
+}
+
+/// Whether a second emergency registration has been granted, and that since the latest dialling.
+fn has_refresh_for_latest_call(trace: &Trace) -> bool {
+    let grants = Vec::from_iter(trace.grants(true));
+    let dialled_before = trace.diallings().next_back().map_or(0, |(event, _)| event.before);
+    grants.len() > 1 && grants.last().is_some_and(|latest| latest.index >= dialled_before)
 }
 
 async fn await_refresh(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let testbed = player.handset()?;
     let leg = player.callee(step).await?;
     let timers = player.lab().timers;
-    let is_refreshed = || testbed.grants(true) > 1;
+    let is_refreshed = || testbed.context.recorder.read(has_refresh_for_latest_call);
     let limit = timers.short_registration + timers.wait + timers.settle;
     testbed.context.recorder.within(limit, || (is_refreshed() || leg.read(Session::is_over)).then_some(())).await;
     if leg.read(Session::is_over) && !is_refreshed() {

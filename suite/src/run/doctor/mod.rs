@@ -1,11 +1,14 @@
 //! `doctor`: tries each thing that a run needs, in order, and places no call.
 
+mod handset;
+
 use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::lab::{Device, Hook, Ims, Lab, UeKind};
-use crate::roles::{FlowResult, Msc, Network, Psap, RunContext, Ue};
+use crate::lab::{Ims, Lab, UeKind};
+use crate::roles::{FlowResult, Msc, Psap, RunContext, Ue};
+use crate::scenario::Case;
 use crate::sip::{Message, Uri};
 use crate::stack::{Resolver, raw_socket};
 use crate::testbed::unreachable_hint;
@@ -188,58 +191,17 @@ impl Doctor<'_> {
         };
         self.say(if psap.probes() > 0 { Health::Good } else { Health::Note }, "probes", text);
     }
-
-    /// No hook is run: `dial` would place a call.
-    fn check_handset(&mut self, context: &Rc<RunContext>, device: &Device) {
-        let addresses = Vec::from_iter(context.lab.listen.pcscfs());
-        let network = self.tried(
-            "ports",
-            Network::open(context, &addresses),
-            "Free the port, or correct the address under [listen]",
-        );
-        for endpoint in network.iter().flat_map(|network| &network.endpoints) {
-            self.say(Health::Good, "ports", format!("a P-CSCF listens on {}", endpoint.driver.local()));
-        }
-        let hooks = [
-            ("prepare", &device.prepare),
-            ("dial", &device.dial),
-            ("hang_up", &device.hang_up),
-            ("cs_attempts", &device.cs_attempts),
-        ];
-        for (name, hook) in hooks {
-            match hook {
-                Some(hook) if is_installed(&context.lab, hook) => {
-                    self.say(Health::Good, "hooks", format!("`{name}` runs {}", hook.program))
-                }
-                Some(hook) => {
-                    let text =
-                        format!("`{name}` needs {}, which is not found: install it, or correct its path", hook.program);
-                    self.say(Health::Problem, "hooks", text);
-                }
-                None => {}
-            }
-        }
-    }
-}
-
-fn is_installed(lab: &Lab, hook: &Hook) -> bool {
-    if hook.program.contains(std::path::is_separator) {
-        return lab.folder.join(&hook.program).is_file();
-    }
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    std::env::split_paths(&path).any(|folder| folder.join(&hook.program).is_file())
 }
 
 /// Hands `report` each step's result as it comes. The steps that a problem makes pointless are left out.
-pub async fn examine(mut lab: Lab, report: Report<'_>) {
+pub async fn examine(mut lab: Lab, cases: &[Case], report: Report<'_>) {
     let mut doctor = Doctor { report, refusals: Vec::new() };
     if !doctor.check_addresses(&mut lab).await || !doctor.check_rights(&lab) {
         return;
     }
-    let context = RunContext::new(lab.clone(), lab.target());
     match (&lab.ims, &lab.device) {
-        (Some(ims), _) => doctor.check_core(&context, ims).await,
-        (_, Some(device)) => doctor.check_handset(&context, device),
+        (Some(ims), _) => doctor.check_core(&RunContext::new(lab.clone(), lab.target()), ims).await,
+        (_, Some(device)) => doctor.check_handset(&lab, device, cases).await,
         (None, None) => {}
     }
 }
