@@ -20,8 +20,8 @@ use crate::scenario::{Case, Means};
 use crate::stack::{Resolver, block_on, raw_socket};
 use crate::verdict::{Run, Verdict};
 
-const CASES_PER_SHARE: usize = 150;
-const MAX_SHARES: usize = 3;
+const CASES_PER_SHARE: usize = 100;
+const MAX_SHARES: usize = 5;
 
 const SHIELDING: &str = "warning: this run dials emergency numbers. A handset that is not shielded can fall back to a \
     public network, where the call reaches real dispatchers.";

@@ -103,6 +103,10 @@ impl Checker {
         self.caveat = Some(caveat);
     }
 
+    pub fn clear_caveat(&mut self) {
+        self.caveat = None;
+    }
+
     /// Notes that the rule was put to the test, whatever came of it.
     pub fn mark_applied(&mut self) {
         self.is_applied = true;

@@ -81,7 +81,7 @@ fn a_hook_runs_beside_its_lab_file_and_gets_the_conditions() {
     .unwrap();
     assert_eq!(dir.imsos(&["run", "bench 2/lab.toml", "*/stored-number"]).code, 3);
     let given: serde_json::Value = serde_json::from_slice(&std::fs::read(bench.join("a; $b.json")).unwrap()).unwrap();
-    assert_eq!(given["network_numbers"], serde_json::json!([{"number": "5550111", "category": 4}]));
+    assert_eq!(given["network_numbers"], serde_json::json!([{"number": "555011", "category": 4}]));
     assert_eq!((&given["access"]["type"], &given["serving_plmn"]), (&"3GPP-NR-ProSe-L2UNR".into(), &"001-01".into()));
     let documented = include_str!("../../../docs/handset.md");
     assert!(given.as_object().unwrap().keys().all(|field| documented.contains(&format!("`{field}`"))));

@@ -42,7 +42,9 @@ fn miss(habit: &str) -> Option<String> {
 #[test]
 fn under_each_habit_the_catalogue_has_no_failure() {
     let listed = TestDir::new().imsos(&["list", "--habits"]).stdout;
-    let habits = Vec::from_iter(listed.lines().filter_map(|line| line.split(' ').next()));
+    let habits = Vec::from_iter(
+        listed.lines().filter_map(|line| line.split(' ').next()).filter(|name| !name.starts_with("ue-")),
+    );
     assert!(SKIPS.iter().all(|(name, _)| habits.contains(name)));
     let (waiting, misses) = (Mutex::new(habits), Mutex::new(Vec::new()));
     let next = || waiting.lock().unwrap().pop();

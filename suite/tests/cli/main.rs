@@ -1,6 +1,7 @@
 //! The commands, their exit codes and their files.
 #![cfg(unix)]
 
+mod bench;
 mod busy;
 mod case_files;
 mod check;
@@ -23,6 +24,7 @@ mod nightly;
 mod released;
 mod routes;
 mod steady;
+mod stock_handset;
 mod stranger;
 mod transport;
 mod trouble;

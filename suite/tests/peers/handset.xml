@@ -43,6 +43,7 @@
     Contact: <sip:[local_ip]:[local_port];sos>;+sip.instance="<urn:gsma:imei:00112233-000001-0>"
     P-Preferred-Identity: <tel:+15555550100>
     P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=001011a2b00c0d01
+    Accept: application/sdp, application/3gpp-ims+xml
     Geolocation: <cid:here@ims.test>
     Geolocation-Routing: yes
     Content-Type: multipart/mixed;boundary=part

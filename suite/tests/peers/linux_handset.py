@@ -113,6 +113,7 @@ class Call:
             self.server.listen()
         self.responses = self.client if self.transport == "tcp" else self.server
         self.via = f"{self.transport.upper()} {self.place(self.own, self.port_s)}"
+        self.agreed = [f"Security-Verify: {server}", "Require: sec-agree", "Proxy-Require: sec-agree"]
         self.route = f"Route: <sip:{self.place(self.pcscf, param(server, 'port-s'))};lr>"
         response = md5(md5(IDENTITY, "ims.test", bytes.fromhex(vector["RES"])), nonce, md5("REGISTER", "sip:ims.test"))
         digest += f',algorithm=AKAv1-MD5,nonce="{nonce}",response="{response}"'
@@ -126,6 +127,7 @@ class Call:
         offer = f"v=0\r\no=- 1 1 {host}\r\ns=-\r\nc={host}\r\nt=0 0\r\nm=audio 4000 RTP/AVP 8\r\n"
         dialog = ["From: <sip:+15555550100@ims.test>;tag=2", f"Call-ID: c{self.port_c}"]
         fields = ["To: <urn:service:sos>", self.route, "P-Preferred-Identity: <tel:+15555550100>"]
+        fields += [*self.agreed, "Accept: application/sdp, application/3gpp-ims+xml"]
         # Beyond the MTU, so that over UDP it goes in fragments.
         fields += ["Subject: " + "x" * 2000, "Content-Type: application/sdp"]
         self.client.sendall(self.request("INVITE urn:service:sos", self.via, 1, *dialog, *fields, body=offer))

@@ -1,8 +1,13 @@
-"""PJSUA2 as a handset: registers with sos, calls the URI that it is given, and hangs up."""
+"""PJSUA2 as a handset: registers with sos, calls the URI that it is given, and hangs up.
 
+With the name of a file it stays in the call for a second, and writes there what it has heard.
+"""
+
+import json
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import pjsua2 as pj
 
@@ -19,12 +24,13 @@ def run_until(endpoint: pj.Endpoint, is_done: Callable[[], bool], seconds: float
         endpoint.libHandleEvents(20)
 
 
-def main(target: str) -> None:
+def main(target: str, heard: str = "") -> None:
     endpoint = pj.Endpoint()
     endpoint.libCreate()
     settings = pj.EpConfig()
     settings.uaConfig.threadCnt = 0
     settings.logConfig.level = settings.logConfig.consoleLevel = 1
+    settings.medConfig.noVad = True
     endpoint.libInit(settings)
     endpoint.transportCreate(pj.PJSIP_TRANSPORT_UDP, on_loopback(pj.TransportConfig(), 5074))
     endpoint.libStart()
@@ -46,6 +52,11 @@ def main(target: str) -> None:
     options.opt.videoCount = 0
     call.makeCall(target, options)
     run_until(endpoint, lambda own=call: own.getInfo().state == pj.PJSIP_INV_STATE_CONFIRMED, 10)
+    if heard:
+        run_until(endpoint, lambda: False, 1)
+        statistics = call.getStreamStat(0).rtcp
+        figures = {"packets": statistics.rxStat.pkt, "lost": statistics.rxStat.loss}
+        Path(heard).write_text(json.dumps(figures))
     endpoint.hangupAllCalls()
     run_until(endpoint, lambda: False, 0.3)
     del call
@@ -54,4 +65,4 @@ def main(target: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:3])

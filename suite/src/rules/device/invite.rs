@@ -4,7 +4,7 @@ use super::register::own_imei;
 use crate::analysis::{HandsetCall, Registration, State};
 use crate::ims::{ServiceUrn, allowed_urns, alternative_service, same_identity};
 use crate::rules::Level::{Shall, Should};
-use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
+use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{Uri, sdp};
 
@@ -221,6 +221,7 @@ const ACCEPT: Rule = Rule {
 };
 
 fn accept(_: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
+    checker.set_caveat(Caveat::OwnCaseOnly);
     let due = [sdp::MEDIA_TYPE, alternative_service::MEDIA_TYPE];
     let holds = due.iter().all(|media_type| call.message().lists("Accept", media_type));
     checker.field(holds, call.entry, "Accept", due.join(", "));

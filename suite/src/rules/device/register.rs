@@ -88,21 +88,25 @@ fn identity(context: &RuleContext, register: &Register, checker: &mut Checker) {
     let has_msisdn =
         |uri| Uri::parse(uri).ok().and_then(Uri::number).as_deref() == Some(lab.subscriber.msisdn.as_str());
     let [from, to] = ["From", "To"].map(|name| register.message().address(name).map_or("", |address| address.uri));
-    let is_unregistered = context
-        .trace
-        .conditions()
-        .is_some_and(|conditions| conditions.normal_registration == NormalRegistration::Refused);
+    let entry = register.transaction.request;
+    checker.clear_caveat();
+    checker.field(Uri::same_text(from, to), entry, "From", "the identity in To");
+    if let Some(impu) = lab.provisioned_impu() {
+        return checker.field(same_identity(impu, to), entry, "To", impu);
+    }
+    if !lab.has_imsi_as_user(to) && !has_msisdn(to) {
+        return checker.field(false, entry, "To", "the subscriber's IMSI or MSISDN");
+    }
+    // Which of the two is due rests on there being no ISIM, so a wrong one does not fail every case.
+    checker.set_caveat(Caveat::OwnCaseOnly);
     let if_on_isim = "or `impu` in the lab file if the handset has this one from an ISIM";
-    let (holds, expected) = match (lab.provisioned_impu(), default_identity(context, register)) {
-        (Some(impu), _) => (same_identity(impu, to), impu.to_owned()),
-        (None, Some(default)) => {
-            (same_identity(default, to), format!("{default} of the normal registration, {if_on_isim}"))
-        }
-        (None, None) if is_unregistered => (lab.has_imsi_as_user(to), format!("the temporary identity, {if_on_isim}")),
-        (None, None) => (lab.has_imsi_as_user(to) || has_msisdn(to), "the subscriber's IMSI or MSISDN".to_owned()),
-    };
-    checker.field(holds, register.transaction.request, "To", expected);
-    checker.field(Uri::same_text(from, to), register.transaction.request, "From", "the identity in To");
+    let conditions = context.trace.conditions();
+    if let Some(default) = default_identity(context, register) {
+        let expected = format_args!("{default} of the normal registration, {if_on_isim}");
+        checker.field(same_identity(default, to), entry, "To", expected);
+    } else if conditions.is_some_and(|own| own.normal_registration == NormalRegistration::Refused) {
+        checker.field(lab.has_imsi_as_user(to), entry, "To", format_args!("the temporary identity, {if_on_isim}"));
+    }
 }
 
 /// A malformed IMEI is left to the rule on syntax.

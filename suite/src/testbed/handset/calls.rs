@@ -4,9 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use tokio::task::AbortHandle;
-
-use super::HandsetTestbed;
+use super::bench::{Dialling, HandsetTestbed};
 use crate::ims::Digits;
 use crate::ims::conditions::CallKind;
 use crate::roles::{Abort, CallLeg, FlowResult};
@@ -15,18 +13,6 @@ use crate::trace::EventKind;
 
 /// The longest pause between two looks at the CS domain.
 const POLL: Duration = Duration::from_millis(500);
-
-/// The `dial` hook runs beside the case: it may last as long as the call.
-pub(super) struct Dialling {
-    task: AbortHandle,
-    result: Rc<RefCell<Option<FlowResult>>>,
-}
-
-impl Drop for Dialling {
-    fn drop(&mut self) {
-        self.task.abort();
-    }
-}
 
 impl HandsetTestbed {
     pub fn dial(&self, number: &Digits) {

@@ -1,16 +1,9 @@
 //! Putting a handset under the conditions of a case.
 
-use super::HandsetTestbed;
+use super::bench::{HandsetTestbed, Standing};
 use crate::ims::conditions::{Conditions, NormalRegistration};
 use crate::roles::{Abort, FlowResult};
 use crate::trace::EventKind;
-
-pub(super) struct Standing {
-    asked: Conditions,
-    real: Conditions,
-    /// The case that was played last has left the handset as a next one may find it.
-    is_undisturbed: bool,
-}
 
 impl HandsetTestbed {
     /// The conditions of a case that sets none.

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::HandsetTestbed;
+use super::bench::HandsetTestbed;
 use crate::lab::MediaPath;
 use crate::media::{Media, rtp};
 use crate::roles::{Abort, CallLeg, FlowResult};

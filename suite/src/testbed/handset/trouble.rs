@@ -1,6 +1,6 @@
 //! What in the lab, rather than in the handset, explains how a case went.
 
-use super::HandsetTestbed;
+use super::bench::HandsetTestbed;
 use crate::analysis::{Call, CallFlow};
 use crate::ims::{contact, release_cause};
 use crate::media::Media;
