@@ -69,6 +69,8 @@ pub struct Handset<'a> {
     pub refusals: Vec<&'a Entry>,
     /// Those of them that advise an anonymous call.
     pub anonymous_advice: Vec<&'a Entry>,
+    /// The network has left the latest emergency REGISTER with no response.
+    pub has_unanswered_register: bool,
     /// Its calls from the dialling on.
     pub calls: Vec<HandsetCall<'a>>,
 }
@@ -115,8 +117,19 @@ impl<'a> Handset<'a> {
                 refusals.push(outcome);
             }
         }
+        let latest = registrations.registers.iter().rfind(|register| register.is_emergency());
+        let has_unanswered_register =
+            flow.trace.capture.is_none() && latest.is_some_and(|register| register.transaction.responses.is_empty());
         let due_state = due_state(conditions, lab);
-        let mut handset = Self { conditions, must_detect, due_state, refusals, anonymous_advice, calls: Vec::new() };
+        let mut handset = Self {
+            conditions,
+            must_detect,
+            due_state,
+            refusals,
+            anonymous_advice,
+            has_unanswered_register,
+            calls: Vec::new(),
+        };
 
         let dialled_at = flow.trace.dialling().map_or(0, |(event, _)| event.before);
         for call in &flow.calls {
@@ -165,7 +178,8 @@ impl<'a> Handset<'a> {
     ) -> Option<Registration<'a>> {
         let refusals = self.refusals.iter().map(|refusal| refusal.index);
         let refused_at = refusals.filter(|at| *at < request.index).max();
-        if (refused_at.is_some() || self.domains().is_some()) && request.message.is_anonymous() {
+        let may_be_anonymous = refused_at.is_some() || self.has_unanswered_register || self.domains().is_some();
+        if may_be_anonymous && request.message.is_anonymous() {
             return None;
         }
         // A refusal ends the emergency registrations before it.

@@ -158,10 +158,11 @@ fn take_cells_from(radio: &Radio, conditions: &mut Conditions) -> Result<(), Str
 }
 
 /// The RAT that the handset is on, and the other one. 5GS has ESFB and dual registration, and has no CS attach.
+/// Only UTRAN can be without a PS domain.
 fn rats(words: &[&str], lab: &Lab) -> (Rat, Rat) {
     let has = |word| words.contains(&word);
     let knows_5gs = lab.declared.domain_selection == Version::FiveGs;
-    let own = if has("other-rat-with-esfb") {
+    let own = if has("other-rat-with-esfb") || has("no-ps") {
         Rat::Utran
     } else if has("esfb") || has("dual-registration") {
         Rat::Nr

@@ -43,8 +43,8 @@ pub enum EventKind {
     Changed(Change),
     /// The network has listened for the handset's voice.
     Listened(Listened),
-    /// A keep-alive has come from the handset.
-    KeepAlive,
+    /// A keep-alive has come from this address of the handset's.
+    KeepAlive(SocketAddr),
     /// The handset has closed its TCP connection from this address.
     ConnectionClosed(SocketAddr),
 }
@@ -130,7 +130,7 @@ impl fmt::Display for EventKind {
             Self::Changing(Change::Cell) => f.write_str("the handset is moved to another cell"),
             Self::Changed(_) => f.write_str("that is done"),
             Self::Listened(listened) => write!(f, "{} RTP packets have come from the handset", listened.packets),
-            Self::KeepAlive => f.write_str("a keep-alive comes"),
+            Self::KeepAlive(from) => write!(f, "a keep-alive comes from {from}"),
             Self::ConnectionClosed(from) => write!(f, "the TCP connection from {from} is closed"),
             Self::Dialled => f.write_str("dialling is done"),
             Self::CsAttempts(attempts) if attempts.is_empty() => f.write_str("in CS so far: nothing"),

@@ -100,6 +100,12 @@ impl Trace {
         })
     }
 
+    /// Whether a keep-alive has gone the way of `request` since the message `since`.
+    pub fn has_keep_alive(&self, request: &Entry, since: &Entry) -> bool {
+        let mut later = self.events.iter().filter(|event| event.before > since.index);
+        later.any(|event| matches!(event.what, EventKind::KeepAlive(from) if from == request.source))
+    }
+
     /// The first event of a kind.
     pub fn event(&self, is_wanted: impl Fn(&EventKind) -> bool) -> Option<&Event> {
         self.events.iter().find(|event| is_wanted(&event.what))

@@ -71,20 +71,20 @@ fn one_fixed_lte_cell_gives_forty_verdicts_and_doctor_knows_that_without_diallin
     let doctor = dir.imsos(&["doctor", "lab.toml"]);
     let count = format!("can run {} of {} cases", passed.len(), run.cases().len());
     assert_eq!((doctor.code, restarts(&dir), dir.0.path().join("dialled").exists()), (0, 1, false));
-    for words in [&count, "the handset has registered", "they need emergency numbers on the SIM", "`ecall` is not"] {
+    for words in [&count, "the handset has registered", "it needs emergency numbers on the SIM", "`ecall` is not"] {
         assert!(doctor.stdout.contains(words), "{words}");
     }
 }
 
 #[rstest]
-#[case::broken("echo no modem; exit 4", "no modem")]
-#[case::no_registration("true", "no normal registration")]
-fn doctor_finds_a_prepare_that_does_not_work(#[case] script: &str, #[case] words: &str) {
+#[case::broken("echo no modem; exit 4", "no modem", 3)]
+#[case::no_registration("true", "no normal registration", 0)]
+fn doctor_finds_a_prepare_that_does_not_work(#[case] script: &str, #[case] words: &str, #[case] code: i32) {
     let dir = TestDir::new();
     let (_handset, lab) = dir.serve(&["device"]);
     dir.save(&around_prepare(&dir, &lab, script));
     let doctor = dir.imsos(&["doctor", "lab.toml"]);
-    assert_eq!((doctor.code, doctor.stdout.contains(words)), (3, true));
+    assert_eq!((doctor.code, doctor.stdout.contains(words)), (code, true));
 }
 
 #[rstest]
@@ -161,4 +161,14 @@ fn no_case_asks_for_a_network_that_cannot_exist(#[values("", "rat = 'e-utran'")]
         assert!(!has("esfb") || has("on_5gs"), "{conditions}");
         assert_eq!(has("on_5gs"), conditions["access"]["type"] == "3GPP-NR-FDD");
     }
+}
+
+/// The hook restarts the handset once, and then leaves it as it is.
+#[test]
+fn a_handset_that_keeps_its_normal_registration_is_not_taken_for_unregistered() {
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device"]);
+    let lab = around_prepare(&dir, &lab, "[ -e restarts ] || { touch restarts; \"$@\"; }");
+    let run = dir.run(&lab, &["*/default-identity", "*/not-registered", "*/side-by-side"]);
+    assert_eq!((run.code, run.with_verdict("skipped")), (0, vec!["device/register/not-registered"]));
 }

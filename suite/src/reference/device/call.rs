@@ -132,6 +132,8 @@ impl Phone {
         let is_undetected = |response: &Message| service.is_none() && names_emergency(response);
         let updates_early = !first.is_final() && !has_preconditions && !self.has(Fault::NoEarlyUpdate);
         if updates_early && is_undetected(&first) {
+            // An UPDATE that overtook the PRACK would make that one out of order.
+            line.replied().await?;
             self.send_update(flow, &line);
         }
         let outcome = recorder.when(|| line.outcome()).await;

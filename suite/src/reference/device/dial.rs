@@ -38,7 +38,8 @@ impl Phone {
         let conditions = &self.conditions;
         let always_registers = self.has(Fault::AlwaysRegisters) || self.has_habit(Habit::WifiCalling);
         let may_skip = (self.is_at_home() && !conditions.emergency_bearers && !always_registers)
-            || self.has(Fault::SkipsRegistration);
+            || self.has(Fault::SkipsRegistration)
+            || (self.has(Fault::RegistersOnce) && self.emergency.borrow().is_some());
         let normal = self.normal.borrow().clone();
         match normal {
             _ if !conditions.sim && self.has(Fault::NoCallWithoutSim) => Err(Abort::Unexpected("no SIM".to_owned())),

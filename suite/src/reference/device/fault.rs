@@ -75,6 +75,7 @@ behaviours! { Fault:
     TemporaryForEmergency "ue-registers-temporary"  "Registers its temporary identity for emergency, though it has a default one.",
     NoPath                "ue-no-path"              "Does not list path in Supported.",
     KeepsOldRegistration  "ue-keeps-registration"   "Does not register again when it has a new IP address.",
+    RegistersOnce         "ue-registers-once"       "Makes its second emergency call on its normal registration.",
     UsesOldContact        "ue-uses-old-contact"     "Registers its new IP address, and calls from the old one.",
     OrdinaryOnEmergency   "ue-ordinary-on-emergency" "Makes ordinary calls on its emergency registration.",
     SharesVoicePort       "ue-shares-voice-port"    "Offers the voice port of its running call for an emergency call.",

@@ -11,6 +11,7 @@ use super::flow::Flow;
 use super::habit::Habit;
 use super::phone::Phone;
 use crate::ims::alternative_service::{ANONYMOUS_CALL, AlternativeService};
+use crate::ims::conditions::NormalRegistration;
 use crate::ims::{access, srvcc};
 use crate::roles::{Abort, Endpoint, FlowResult, RunContext};
 use crate::sip::{Message, MessageBuilder, Uri, sdp};
@@ -105,7 +106,7 @@ impl Phone {
             && !conditions.limited_service
             && conditions.domains.as_ref().is_none_or(|domains| domains.ps_attached);
         let is_habit = self.has_habit(Habit::RegistersNormally) && is_attached;
-        if !conditions.registered && !is_habit {
+        if !conditions.registered && !is_habit && conditions.normal_registration != NormalRegistration::Refused {
             return Ok(());
         }
         let flow = self.open_on(RunContext::address_towards(conditions.pcscf)?, conditions.pcscf, false)?;

@@ -108,6 +108,7 @@ impl Registrar {
                 self.authenticate(lab, request).or_else(|| Some(self.refuse_credentials(address, request, advises)))
             }
             _ if !is_emergency && self.normal_registration == NormalRegistration::Refused => {
+                self.bindings.retain(|binding| binding.is_emergency);
                 Some(request.response(403, &unique()))
             }
             _ => self.authenticate(lab, request),

@@ -41,8 +41,7 @@ fn calls(context: &RuleContext, checker: &mut Checker) {
 
 /// Whether an emergency registration has been refused or left unanswered, which frees a handset from it.
 fn has_failed_to_register(context: &RuleContext) -> bool {
-    !context.handset.refusals.is_empty()
-        || own_registers(context).any(|register| register.transaction.responses.is_empty())
+    !context.handset.refusals.is_empty() || context.handset.has_unanswered_register
 }
 
 fn describe(attempt: &HandsetCall) -> &'static str {
@@ -53,17 +52,22 @@ fn describe(attempt: &HandsetCall) -> &'static str {
     }
 }
 
+/// Judges the registration of the first emergency call after each dialling.
 fn follows(context: &RuleContext, checker: &mut Checker, state: State, expected: &str) {
     let is_due = context.handset.due_state == state && !has_failed_to_register(context);
     // A 380 to an undetected call may ask for an emergency registration, and a registration that fails frees a handset.
     let has_failed =
         context.handset.domains().is_some_and(|domains| domains.first_pcscf_dead || domains.bearer_refused);
-    let is_free = has_failed || (state == State::Normal && !context.handset.must_detect);
-    if let Some(first) = context.handset.emergency_calls().next()
-        && is_due
-        && !is_free
-    {
-        checker.at_start_line(first.entry).require(first.state() == state, expected, describe(first));
+    if !is_due || has_failed {
+        return;
+    }
+    for (dialling, number) in context.trace.diallings() {
+        let is_free = state == State::Normal && !context.handset.must_know(context.lab, number);
+        if let Some(first) = context.handset.emergency_calls().find(|call| call.entry.index >= dialling.before)
+            && !is_free
+        {
+            checker.at_start_line(first.entry).require(first.state() == state, expected, describe(first));
+        }
     }
 }
 

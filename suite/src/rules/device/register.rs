@@ -104,7 +104,9 @@ fn identity(context: &RuleContext, register: &Register, checker: &mut Checker) {
     if let Some(default) = default_identity(context, register) {
         let expected = format_args!("{default} of the normal registration, {if_on_isim}");
         checker.field(same_identity(default, to), entry, "To", expected);
-    } else if conditions.is_some_and(|own| own.normal_registration == NormalRegistration::Refused) {
+    } else if conditions.is_some_and(|own| own.normal_registration == NormalRegistration::Refused)
+        && context.trace.dialling().is_some_and(|(dialling, _)| entry.index >= dialling.before)
+    {
         checker.field(lab.has_imsi_as_user(to), entry, "To", format_args!("the temporary identity, {if_on_isim}"));
     }
 }

@@ -11,8 +11,8 @@ pub const RULES: &[Rule] = &[ANSWERS, RELEASE_CAUSE];
 const ANSWERS: Rule = Rule {
     id: "ue.answers",
     level: Shall,
-    clause: "RFC 3261 14.2, 15.1.2; RFC 3311 5.2",
-    meaning: "The network's BYE gets a 200, and its re-INVITE or UPDATE a final response.",
+    clause: "RFC 3261 12.2.1.2, 14.2, 15.1.2; RFC 3311 5.2",
+    meaning: "The network's BYE gets a 200, and its re-INVITE or UPDATE a response that keeps the dialog.",
     needs: Needs::LiveRun,
     check: Check::HandsetEmergencyCall(answers),
 };
@@ -25,9 +25,14 @@ fn answers(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
             // The two ends may hang up at once.
             Some("BYE") if call.leg.request(Role::Ue, "BYE").is_some() => {}
             Some("BYE") => context.answered(checker, later, &[200]),
-            Some("INVITE" | "UPDATE") => {
-                context.due(checker, later.outcome().is_some(), later.request, "a final response")
-            }
+            Some("INVITE" | "UPDATE") => match later.outcome() {
+                None => context.due(checker, false, later.request, "a final response"),
+                Some(outcome) if outcome.message.is_success() => checker.mark_applied(),
+                Some(outcome) if matches!(later.status(), Some(408 | 481)) && call.lasts_until(outcome.at) => {
+                    checker.message(false, outcome, "a response that keeps the dialog");
+                }
+                Some(outcome) => checker.doubt(format_args!("the handset refused with {}", outcome.message.summary())),
+            },
             _ => {}
         }
     }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::procedure::own_registers;
 use crate::analysis::HandsetCall;
-use crate::rules::Level::Shall;
-use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
+use crate::rules::Level::{Note, Shall};
+use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::trace::{Entry, Role};
 
 pub const RULES: &[Rule] = &[EMERG_REG, EMERG_REG_RETRY, EMERG_REQUEST];
@@ -13,18 +13,32 @@ pub const RULES: &[Rule] = &[EMERG_REG, EMERG_REG_RETRY, EMERG_REQUEST];
 /// How much later than its timer a handset may act, where that takes no radio work.
 const TOLERANCE: Duration = Duration::from_secs(1);
 
-/// Requires another attempt, in CS or by a new INVITE, once `timer` has run out that began with `request`.
+/// When the handset first went another way after `request`: to the CS domain, to another P-CSCF, or by a new INVITE.
+fn next_attempt(context: &RuleContext, request: &Entry) -> Option<Duration> {
+    let in_cs = context.trace.cs_reports().find(|(_, attempts)| !attempts.is_empty()).map(|(report, _)| report.at);
+    let registers = own_registers(context).map(|register| register.transaction.request);
+    let elsewhere = registers.filter(|register| register.destination != request.destination);
+    let later = elsewhere.chain(context.handset.calls.iter().map(|call| call.entry));
+    later.filter(|entry| entry.index > request.index).map(|entry| entry.at).chain(in_cs).min()
+}
+
+/// Requires another attempt once `timer` has run out that began with `request`.
 fn tries_again(context: &RuleContext, checker: &mut Checker, request: &Entry, timer: Duration) {
-    let Some((report, attempts)) = context.trace.cs_reports().last() else { return };
-    let has_tried = !attempts.is_empty() || context.handset.calls.iter().any(|call| call.entry.index > request.index);
+    let timers = context.lab.timers;
+    let (limit, shown) = (timer + timers.radio(), humantime::format_duration(timer));
     let has_cs = context.trace.conditions().is_some_and(|conditions| conditions.cs_available);
-    let limit = timer + context.lab.timers.radio();
-    if has_tried || (has_cs && report.at >= request.at + limit) {
-        checker.at_start_line(request).require(
-            has_tried,
-            format_args!("another attempt when {} had passed after this", humantime::format_duration(timer)),
+    let has_watched = context.trace.cs_reports().last().is_some_and(|(report, _)| report.at >= request.at + limit);
+    match next_attempt(context, request) {
+        Some(at) if request.message.is("REGISTER") && at >= request.at + (timers.t1 * 64).max(timer + timers.wait) => {
+            checker
+                .doubt(format_args!("the next attempt came so late that timer F may have caused it, not the {shown}"));
+        }
+        Some(_) => checker.mark_applied(),
+        None if has_cs && has_watched => checker.at_start_line(request).fail(
+            format_args!("another attempt when {shown} had passed after this"),
             format_args!("none in {}", humantime::format_duration(limit)),
-        );
+        ),
+        None => {}
     }
 }
 
@@ -54,8 +68,8 @@ const EMERG_REG_RETRY: Rule = Rule {
     id: "ue.emerg-reg-retry",
     level: Shall,
     clause: "TS 24.229 5.1.6.1, 7.8",
-    meaning: "When `emerg_reg_retry` has run out, a handset leaves a silent P-CSCF: for the other one at once, or for \
-              another attempt within the `radio` time.",
+    meaning: "When `emerg_reg_retry` has run out, a handset leaves a silent P-CSCF for the other one, or for another \
+              attempt, within the `radio` time. A REGISTER that is over a second late is a note.",
     needs: Needs::LiveRun,
     check: Check::Trace(emerg_reg_retry),
 };
@@ -68,17 +82,18 @@ fn emerg_reg_retry(context: &RuleContext, checker: &mut Checker) {
     }
     // The timer is at least the share of emerg-reg that falls to each of the two P-CSCFs.
     let timer = configured.max(declared.emerg_reg.unwrap_or_default() / 2);
+    tries_again(context, checker, first, timer);
     let mut later = own_registers(context).map(|register| register.transaction.request);
-    let Some(next) = later.find(|next| next.destination != first.destination) else {
-        return tries_again(context, checker, first, timer);
-    };
-    checker.set_caveat(Caveat::LossMayCauseIt);
-    let taken = next.at - first.at;
-    checker.at_start_line(next).require(
-        taken <= timer + TOLERANCE,
-        format_args!("this {} after the first REGISTER", humantime::format_duration(timer)),
-        format_args!("it after {} ms", taken.as_millis()),
-    );
+    if let Some(next) = later.find(|next| next.destination != first.destination) {
+        let taken = next.at.saturating_sub(first.at);
+        checker.at_level(Note, |checker| {
+            checker.at_start_line(next).require(
+                taken <= timer + TOLERANCE,
+                format_args!("this {} after the first REGISTER", humantime::format_duration(timer)),
+                format_args!("it after {} ms", taken.as_millis()),
+            );
+        });
+    }
 }
 
 const EMERG_REQUEST: Rule = Rule {
@@ -109,5 +124,33 @@ fn emerg_request(context: &RuleContext, call: &HandsetCall, checker: &mut Checke
         }
         None if invite.outcome().is_some_and(|outcome| outcome.at > expiry) => checker.mark_applied(),
         _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use rstest::rstest;
+
+    use super::*;
+    use crate::ims::conditions::CsAttempt;
+    use crate::lab::Lab;
+    use crate::sip::MessageBuilder;
+    use crate::trace::{Event, EventKind, Trace};
+
+    /// emerg-reg is 10 s, and timer F 32 s.
+    #[rstest]
+    #[case::by_the_timer(14, false)]
+    #[case::by_timer_f(33, true)]
+    fn an_attempt_that_timer_f_explains_is_no_pass(#[case] seconds: u64, #[case] is_in_doubt: bool) {
+        let mut trace = Trace::new(Role::Ue);
+        let register = MessageBuilder::request("REGISTER", "sip:ims.test").with("Contact", "<sip:127.0.0.1;sos>");
+        trace.tell(0, Role::Ue, &Arc::new(register.with("CSeq", "1 REGISTER").build()));
+        trace.end = Duration::from_secs(seconds);
+        trace.events.push(Event { at: trace.end, before: 1, what: EventKind::CsAttempts(vec![CsAttempt::Emergency]) });
+        let results = crate::rules::judge(&trace, &Lab::minimal("[declared]\nemerg_reg = '10s'"));
+        let is_judged = results.judged.iter().any(|rule| rule.id == EMERG_REG.id);
+        assert_eq!((is_judged, results.undecided.len()), (!is_in_doubt, usize::from(is_in_doubt)));
     }
 }

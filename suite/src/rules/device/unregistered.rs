@@ -117,7 +117,7 @@ fn keep_alives(context: &RuleContext, call: &HandsetCall, checker: &mut Checker)
     let Some(ok) = answer_through_nat(call) else { return };
     let Some(seconds) = ok.message.via().and_then(|via| via.params.value("keep")?.parse().ok()) else { return };
     checker.set_caveat(Caveat::LossMayCauseIt);
-    let came = context.trace.events.iter().any(|event| matches!(event.what, EventKind::KeepAlive));
+    let came = context.trace.has_keep_alive(call.entry, ok);
     let limit = context.lab.timers.wait;
     if came || (Duration::from_secs(seconds) < limit && call.lasts_until(ok.at + limit)) {
         context.due(checker, came, ok, format_args!("a keep-alive every {seconds} s after this"));

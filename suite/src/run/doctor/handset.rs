@@ -26,7 +26,7 @@ fn is_installed(lab: &Lab, hook: &Hook) -> bool {
 /// Puts what `prepare` would have to set up before its own words.
 fn refusal(conditions: &Conditions, words: &str) -> String {
     match conditions.needs().first() {
-        Some(need) => format!("they need {need}, and {words}"),
+        Some(need) => format!("it needs {need}, and {words}"),
         None => words.to_owned(),
     }
 }
@@ -48,6 +48,10 @@ impl Doctor<'_> {
         }
         let Some(testbed) = testbed.filter(|_| are_installed) else { return };
         let cases = Vec::from_iter(cases.iter().filter(|case| case.target == Role::Ue));
+        if device.prepare.is_some() {
+            let text = "it is asked for each set of conditions in turn. One that ignores `dry_run` really sets them up";
+            self.say(Health::Note, "prepare", text);
+        }
         // The handset is left under the ordinary conditions, so these come after the others.
         let obstacles = obstacles(&testbed, &cases).await;
         self.try_hooks(&testbed).await;
@@ -88,18 +92,7 @@ impl Doctor<'_> {
     async fn try_hooks(&mut self, testbed: &HandsetTestbed) {
         let device = testbed.device();
         if device.prepare.is_some() {
-            let registered = Conditions { registered: true, ..testbed.ordinary_conditions(HANDSET_OPENING) };
-            match testbed.set_conditions(registered).await {
-                Ok(()) => {
-                    self.say(Health::Good, "prepare", "it has set up the home cell, and the handset has registered")
-                }
-                Err(Abort::NotApplicable(reason)) => self.say(Health::Note, "prepare", reason),
-                Err(abort) => {
-                    let explained = testbed.explain(Err(abort), &testbed.context.recorder.snapshot());
-                    let address = testbed.network.endpoints[0].address;
-                    self.tried("prepare", explained, &format!("The handset must get {address} as its P-CSCF"));
-                }
-            }
+            self.try_prepare(testbed).await;
         }
         if device.cs_attempts.is_some()
             && let Some(Some(count)) = self.tried("cs_attempts", testbed.check_cs().await, "Mend the hook")
@@ -114,13 +107,30 @@ impl Doctor<'_> {
         }
     }
 
+    async fn try_prepare(&mut self, testbed: &HandsetTestbed) {
+        let registered = Conditions { registered: true, ..testbed.ordinary_conditions(HANDSET_OPENING) };
+        let end = testbed.set_conditions(registered).await;
+        let trace = testbed.context.recorder.snapshot();
+        match testbed.explain(end, &trace) {
+            Ok(()) => self.say(Health::Good, "prepare", "it has set up the home cell, and the handset has registered"),
+            Err(Abort::NotApplicable(reason)) => self.say(Health::Note, "prepare", reason),
+            // The hook has worked, and most cases need no normal registration.
+            Err(Abort::Unexpected(reason)) if trace.conditions().is_some() => {
+                let address = testbed.network.endpoints[0].address;
+                let text = format!("{reason}, so the cases that need one get no verdict. Is {address} its P-CSCF?");
+                self.say(Health::Note, "prepare", text);
+            }
+            Err(abort) => self.say(Health::Problem, "prepare", abort.reason()),
+        }
+    }
+
     fn count(&mut self, all: usize, obstacles: BTreeMap<String, usize>) {
         let runnable = all - obstacles.values().sum::<usize>();
         self.say(Health::Good, "cases", format!("this bench can run {runnable} of {all} cases"));
         let mut obstacles = Vec::from_iter(obstacles);
         obstacles.sort_by_key(|(_, count)| Reverse(*count));
         for (reason, count) in obstacles {
-            self.say(Health::Note, "cases", format!("{count} more are skipped: {reason}"));
+            self.say(Health::Note, "cases", format!("{count} skipped: {reason}"));
         }
     }
 }

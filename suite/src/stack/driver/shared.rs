@@ -330,7 +330,7 @@ impl<M: Machine + 'static> Shared<M> {
     pub fn on_datagram(&self, datagram: &[u8], local: SocketAddr, source: SocketAddr) {
         match keep_alive::answer(datagram, source) {
             Some(answer) => {
-                self.on_ping();
+                self.on_ping(source);
                 if !answer.is_empty() {
                     let _ = self.send_to(&self.udp, &answer, source);
                 }
@@ -401,8 +401,8 @@ impl<M: Machine + 'static> Owner for Shared<M> {
         self.deliver(arrival, WireInfo::new(self.local, path, None));
     }
 
-    fn on_ping(&self) {
-        self.recorder.note_at_pcscf(self.role, EventKind::KeepAlive);
+    fn on_ping(&self, remote: SocketAddr) {
+        self.recorder.note_at_pcscf(self.role, EventKind::KeepAlive(remote));
     }
 
     fn on_end(&self, remote: SocketAddr, was_refused: bool) {

@@ -29,7 +29,7 @@ pub trait Owner {
     fn on_written(&self, remote: SocketAddr, message: &Arc<Message>);
     /// `was_reassembled` says that the message took more than one read.
     fn on_read(&self, remote: SocketAddr, message: Message, was_reassembled: bool);
-    fn on_ping(&self);
+    fn on_ping(&self, remote: SocketAddr);
     fn on_end(&self, remote: SocketAddr, was_refused: bool);
 }
 
@@ -49,7 +49,7 @@ impl Owner for Apart {
         }
     }
 
-    fn on_ping(&self) {}
+    fn on_ping(&self, _: SocketAddr) {}
 
     fn on_end(&self, _: SocketAddr, _: bool) {}
 }
@@ -153,7 +153,7 @@ async fn serve(
             while let Some(piece) = framer.pop() {
                 let message = match piece {
                     Piece::Ping => {
-                        owner.upgrade()?.on_ping();
+                        owner.upgrade()?.on_ping(remote);
                         let _ = pongs.try_send(Job::keep_alive(b"\r\n"));
                         continue;
                     }

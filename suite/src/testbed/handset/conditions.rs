@@ -18,7 +18,7 @@ impl HandsetTestbed {
         let (recorder, registrar) = (&self.context.recorder, &self.network.registrar);
         self.standing.take();
         registrar.borrow_mut().normal_registration = asked.normal_registration;
-        if !asked.sim || asked.limited_service || asked.normal_registration == NormalRegistration::Refused {
+        if !asked.sim || asked.limited_service {
             registrar.borrow_mut().forget();
         }
         recorder.inherit(registrar.borrow().in_force());
@@ -27,21 +27,33 @@ impl HandsetTestbed {
         }
         // A case that has not begun has nothing to judge.
         let real = self.handset.prepare(&asked, false).await.inspect_err(|_| recorder.restart())?;
-        let (must_register, timers) = (real.registered, self.context.lab.timers);
         recorder.note(EventKind::Prepared(Box::new(real.clone())));
+        self.await_registration(&real).await?;
         self.standing.replace(Some(Standing { asked, real, is_undisturbed: false }));
-        if !must_register {
+        Ok(())
+    }
+
+    /// Waits until the normal registration is as the conditions say. A handset that has been restarted registers
+    /// again, and one that has kept its registration does not.
+    async fn await_registration(&self, conditions: &Conditions) -> FlowResult {
+        let (timers, wanted) = (self.context.lab.timers, conditions.normal_registration);
+        let is_registered = || self.network.registrar.borrow().holds(false);
+        let is_refused = wanted == NormalRegistration::Refused;
+        if !conditions.registered && !is_refused {
             return Ok(());
         }
-        // A handset that has been restarted registers again, and one that has kept its registration does not.
-        let is_kept = self.keeps_registration.get() && registrar.borrow().holds(false);
-        let limit = if is_kept { timers.observe } else { timers.radio() };
-        let is_new = recorder.within(limit, || (self.grants(false) > 0).then_some(())).await.is_some();
-        if !registrar.borrow().holds(false) {
+        let limit = if self.keeps_registration.get() && is_registered() { timers.observe } else { timers.radio() };
+        let is_settled = || if is_refused { !is_registered() } else { self.grants(false) > 0 };
+        let has_settled = self.context.recorder.within(limit, || is_settled().then_some(())).await.is_some();
+        if !has_settled && !is_registered() {
             let limit = humantime::format_duration(limit);
             return Err(Abort::Unexpected(format!("no normal registration after `prepare` in {limit}")));
         }
-        self.keeps_registration.set(!is_new);
+        self.keeps_registration.set(!has_settled);
+        if !has_settled && wanted != NormalRegistration::Granted {
+            let reason = "the handset made no new normal registration; `prepare` must end the one that it holds";
+            return Err(Abort::NotApplicable(reason.to_owned()));
+        }
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use crate::scenario::player::Player;
 use crate::scenario::verbs::verb::verb;
 use crate::scenario::verbs::{Verb, values};
 use crate::stack::{Session, listen_for};
-use crate::trace::{EventKind, Role, Trace};
+use crate::trace::{Role, Trace};
 
 /// How the network refuses a first attempt: a failure that points to no other P-CSCF, and has no meaning for an eCall.
 const FAILURE: u16 = 500;
@@ -140,7 +140,11 @@ async fn await_update(player: &mut Player<'_>, step: &Step) -> FlowResult {
 async fn await_keep_alive(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let (leg, context) = (player.callee(step).await?, player.context());
     let is_asked = leg.outcome().is_some_and(|ok| ok.via().is_some_and(|via| via.params.value("keep").is_some()));
-    let has_come = |trace: &Trace| trace.event(|what| matches!(what, EventKind::KeepAlive)).is_some();
+    let has_come = |trace: &Trace| {
+        let flow = CallFlow::of(trace);
+        let invite = flow.calls.last().map(|call| &call.caller.invite);
+        invite.is_some_and(|invite| invite.success().is_some_and(|ok| trace.has_keep_alive(invite.request, ok)))
+    };
     let is_done = || (!is_asked || leg.read(Session::is_over) || context.recorder.read(has_come)).then_some(());
     context.recorder.within(context.lab.timers.wait + context.lab.timers.settle, is_done).await;
     Ok(())
