@@ -64,12 +64,15 @@ fn asn1tools_reads_what_our_ue_and_the_reference_handset_send() {
             let trigger = values["trigger"].as_str().unwrap();
             seen.insert(format!("{request}: {trigger}, test {}, message {}", values["test"], values["message_id"]));
         }
-        let due = [
+        let mut due = vec![
             "INFO: manual, test false, message 2",
             "urn:service:sos.ecall.automatic: automatic, test false, message 1",
             "urn:service:sos.ecall.manual: manual, test false, message 1",
             "urn:service:test.sos.ecall: manual, test true, message 1",
         ];
+        if cases == "device/ecall/" {
+            due.insert(0, "INFO: automatic, test false, message 2");
+        }
         assert_eq!(Vec::from_iter(seen), due, "{cases}");
     }
 }

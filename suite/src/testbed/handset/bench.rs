@@ -42,7 +42,7 @@ pub struct HandsetTestbed {
     /// Each dialling of this case, the latest last.
     pub(super) diallings: RefCell<Vec<Dialling>>,
     /// The conditions that the bench has set up last.
-    pub(super) standing: RefCell<Option<Standing>>,
+    pub(super) standing: RefCell<Option<Box<Standing>>>,
     /// The handset has kept its normal registration through `prepare`, so a new one is not waited for long.
     pub(super) keeps_registration: Cell<bool>,
     /// A call of this run has arrived, so the handset is on the lab's network.

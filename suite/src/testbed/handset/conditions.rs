@@ -29,7 +29,7 @@ impl HandsetTestbed {
         let real = self.handset.prepare(&asked, false).await.inspect_err(|_| recorder.restart())?;
         recorder.note(EventKind::Prepared(Box::new(real.clone())));
         self.await_registration(&real).await?;
-        self.standing.replace(Some(Standing { asked, real, is_undisturbed: false }));
+        self.standing.replace(Some(Box::new(Standing { asked, real, is_undisturbed: false })));
         Ok(())
     }
 
@@ -63,11 +63,13 @@ impl HandsetTestbed {
             let has_lost_registration = standing.real.registered && !self.network.registrar.borrow().holds(false);
             standing.is_undisturbed && standing.asked.is_same_as(&asked) && !has_lost_registration
         };
-        let Some(standing) = self.standing.take().filter(fits) else { return self.set_conditions(asked).await };
+        let Some(standing) = self.standing.take().filter(|standing| fits(standing)) else {
+            return self.set_conditions(asked).await;
+        };
         let recorder = &self.context.recorder;
         recorder.inherit(self.network.registrar.borrow().in_force());
         recorder.note(EventKind::Prepared(Box::new(Conditions { case: asked.case, ..standing.real.clone() })));
-        self.standing.replace(Some(Standing { is_undisturbed: false, ..standing }));
+        self.standing.replace(Some(Box::new(Standing { is_undisturbed: false, ..*standing })));
         Ok(())
     }
 
