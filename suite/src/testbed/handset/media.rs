@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::bench::HandsetTestbed;
+use crate::ims::release_cause::{self, MEDIA_BEARER_LOSS};
 use crate::lab::MediaPath;
 use crate::media::{Media, rtp};
 use crate::roles::{Abort, CallLeg, FlowResult};
@@ -29,18 +30,16 @@ impl HandsetTestbed {
     /// Why silence in this call may be the bench's doing.
     fn doubt_about_silence(&self, leg: &CallLeg) -> Option<String> {
         self.note_media_path();
-        let (peer, awaits_bearer) = leg.read(|session| {
+        let (peer, lacks_bearer) = leg.read(|session| {
             let latest = session.requests.iter().rev().chain([&session.invite]).find_map(|request| request.sdp());
             let is_held_back = |offer| Media::lacks_bearer(offer) && session.media().and_then(Media::route).is_none();
-            (session.peer, latest.is_some_and(is_held_back))
+            let has_lost_it = session.requests.iter().any(|own| release_cause::of(own) == Some(MEDIA_BEARER_LOSS));
+            (session.peer, has_lost_it || latest.is_some_and(is_held_back))
         });
         let has_path =
             self.has_media_path.get() || self.context.lab.declared.media_path.is_some() || peer.ip().is_loopback();
-        if awaits_bearer {
-            Some(
-                "the handset keeps its voice inactive until it has a voice bearer, and the bench has made none"
-                    .to_owned(),
-            )
+        if lacks_bearer {
+            Some("the handset says that it has no voice bearer, which is the lab's to set up".to_owned())
         } else if !has_path {
             let cure = "Check the voice bearer and the firewall, and then declare `media_path = \"transparent\"`";
             Some(format!("no RTP or RTCP has come in this run, so the bench may have no path for it. {cure}"))

@@ -66,12 +66,12 @@ impl HandsetTestbed {
             contact::claims_emergency_registration(&register.request.message)
                 && register.request.index >= trace.inherited
         });
-        if matches!(end, Err(Abort::Unexpected(_) | Abort::Timeout(_)))
-            && let Some(cause) = CallFlow::of(trace).calls.iter().find_map(missing_bearer)
-        {
-            return Err(Abort::Unexpected(cause.to_owned()));
-        }
+        let bearer = CallFlow::of(trace).calls.iter().find_map(missing_bearer);
         match end {
+            Err(Abort::Unexpected(_) | Abort::Timeout(_)) if let Some(cause) = bearer => {
+                Err(Abort::Unexpected(cause.to_owned()))
+            }
+            Err(Abort::NotApplicable(_)) if let Some(cause) = bearer => Err(Abort::NotApplicable(cause.to_owned())),
             Err(Abort::Timeout(reason)) if !self.has_called.get() && !asked_us => Err(Abort::StopRun(format!(
                 "{reason}, so nothing more is dialled: the call may have gone to another network. The handset must use {} as its P-CSCF",
                 self.network.endpoints[0].address
