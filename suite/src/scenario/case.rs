@@ -105,6 +105,13 @@ impl Case {
         Ok(ordinary)
     }
 
+    /// What will do too, if the `prepare` hook refuses the conditions that were `asked`.
+    pub fn fallback(&self, lab: &Lab, asked: &Conditions) -> Option<Conditions> {
+        let has_hook = lab.device.as_ref().is_some_and(|device| device.prepare.is_some());
+        (has_hook && self.preconditions.is_location_optional)
+            .then(|| Conditions { location_known: None, ..asked.clone() })
+    }
+
     pub fn needs(&self, means: Means) -> bool {
         self.requirements.iter().any(|requirement| requirement.means == Some(means))
     }

@@ -7,7 +7,7 @@ use super::player::Player;
 use super::verbs::Effect;
 use crate::roles::{Abort, FlowResult};
 use crate::stack::Scope;
-use crate::testbed::Testbed;
+use crate::testbed::{HandsetTestbed, Testbed};
 use crate::trace::Role;
 
 /// Has each role keep back the requests that one of the `coming` steps responds to.
@@ -42,15 +42,25 @@ async fn prepare(testbed: &Testbed, case: &Case) -> FlowResult {
             testbed.context.recorder.with_guard(|guard| guard.set_scope(scope));
             testbed.begin_case(case.places_calls).await
         }
-        Testbed::Handset(testbed) => {
-            let ordinary = testbed.ordinary_conditions(&case.id);
-            let conditions = case.conditions(&testbed.context.lab, ordinary).map_err(Abort::NotApplicable)?;
-            if case.shares_restart {
-                testbed.share_conditions(conditions).await
-            } else {
-                testbed.set_conditions(conditions).await
-            }
-        }
+        Testbed::Handset(testbed) => prepare_handset(testbed, case).await,
+    }
+}
+
+async fn prepare_handset(testbed: &HandsetTestbed, case: &Case) -> FlowResult {
+    if testbed.has_ignored_hang_up() && case.steps.iter().any(|step| step.verb.name == "hang-up-by-hook") {
+        return Err(Abort::NotApplicable("the `hang_up` hook has not ended an earlier call".to_owned()));
+    }
+    let lab = &testbed.context.lab;
+    let conditions = case.conditions(lab, testbed.ordinary_conditions(&case.id)).map_err(Abort::NotApplicable)?;
+    let fallback = case.fallback(lab, &conditions);
+    let end = if case.shares_restart {
+        testbed.share_conditions(conditions).await
+    } else {
+        testbed.set_conditions(conditions).await
+    };
+    match (end, fallback) {
+        (Err(Abort::NotApplicable(_)), Some(fallback)) => testbed.set_conditions(fallback).await,
+        (end, _) => end,
     }
 }
 

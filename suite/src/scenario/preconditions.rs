@@ -8,6 +8,9 @@ use crate::lab::{Lab, Radio};
 
 type Change = fn(&mut Conditions);
 
+/// For a case that wants the position only because it makes the INVITE large.
+pub const LOCATION_IF_POSSIBLE: &str = "location-if-possible";
+
 /// The words of `given`. They take effect in the order in which a case lists them.
 #[rustfmt::skip]
 pub static GIVEN: &[(&str, &str, Change)] = &[
@@ -17,6 +20,7 @@ pub static GIVEN: &[(&str, &str, Change)] = &[
     ("no-sim",               "It has no SIM.",                                  |own| own.sim = false),
     ("limited-service",      "It is in limited service.",                       |own| own.limited_service = true),
     ("location-known",       "It knows its position.",                          |own| own.location_known = Some(true)),
+    (LOCATION_IF_POSSIBLE,   "The same, unless the `prepare` hook refuses it.", |own| own.location_known = Some(true)),
     ("location-unknown",     "It does not know its position.",                  |own| own.location_known = Some(false)),
     ("cs-available",         "There is a CS domain.",                           |own| own.cs_available = true),
     ("e-utran",              "It is on an E-UTRAN cell.",                       |own| own.access = Some(Access::e_utran(&own.serving_plmn))),
@@ -108,6 +112,7 @@ fn behind_relay(conditions: &mut Conditions, layer: u8) {
 #[derive(Clone, Debug, Default)]
 pub struct Preconditions {
     pub changes: Vec<Change>,
+    pub is_location_optional: bool,
     /// Words of [`DOMAINS`]. `None` for a case that is not about the choice of a domain.
     pub domains: Option<Vec<&'static str>>,
     /// The categories with which the lab's local number is listed, on the device and by the network.

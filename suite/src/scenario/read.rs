@@ -10,7 +10,7 @@ use toml::de::DeTable;
 
 use super::case::{Case, CheckedStep, Source};
 use super::format::{Actor, CaseFile, Texts, items};
-use super::preconditions::{CONTRADICTIONS, DOMAINS, GIVEN, Preconditions};
+use super::preconditions::{CONTRADICTIONS, DOMAINS, GIVEN, LOCATION_IF_POSSIBLE, Preconditions};
 use super::requirement::{EATF, PREPARE_HOOK, PSAP, REQUIREMENTS};
 use super::rows;
 use super::slips::{Flow, Slip, look_up};
@@ -122,6 +122,7 @@ impl Keys<'_> {
                 .map(|urn| urn.parse().map_err(|why| no_urn(urn, why)))
                 .transpose()?,
             changes: given.iter().map(|(_, _, change)| *change).collect(),
+            is_location_optional: given.iter().any(|(word, _, _)| *word == LOCATION_IF_POSSIBLE),
             domains: file.domains.is_some().then(|| domains.iter().map(|(word, _)| *word).collect()),
             on_device: self.category("device_categories", &file.device_categories)?,
             from_network: self.category("network_categories", &file.network_categories)?,

@@ -76,6 +76,17 @@ fn one_fixed_lte_cell_gives_forty_verdicts_and_doctor_knows_that_without_diallin
     }
 }
 
+#[test]
+fn a_bench_with_no_position_is_asked_again_without_one_where_the_case_is_about_tcp() {
+    let dir = TestDir::new();
+    let (_handset, lab) = dir.serve(&["device", "--transport", "tcp"]);
+    let script = r#"asked=$(cat); case $asked in *'"location_known":true'*) exit 77 ;; esac; echo "$asked" | "$@""#;
+    let lab = around_prepare(&dir, &lab, script);
+    let run = dir.run(&lab, &["--strict", "*/tcp-split", "*/tcp-large-invite"]);
+    assert_eq!(run.with_verdict("pass"), ["device/transport/tcp-split"]);
+    assert!(run.stdout.contains("it needs a handset that knows its position, and the `prepare` hook cannot"));
+}
+
 #[rstest]
 #[case::broken("echo no modem; exit 4", "no modem", 3)]
 #[case::no_registration("true", "no normal registration", 0)]

@@ -20,6 +20,14 @@ pub struct Handset {
     operator: Operator,
 }
 
+/// Adds to a refusal of `prepare` what it would have had to set up.
+fn with_need(abort: Abort, asked: &Conditions) -> Abort {
+    match (abort, asked.needs().first()) {
+        (Abort::NotApplicable(words), Some(need)) => Abort::NotApplicable(format!("it needs {need}, and {words}")),
+        (abort, _) => abort,
+    }
+}
+
 impl Handset {
     pub fn new(lab: &Lab, device: &Device) -> Self {
         Self { device: device.clone(), folder: lab.folder.clone(), operator: Operator::default() }
@@ -37,7 +45,8 @@ impl Handset {
                 if is_dry_run {
                     json["dry_run"] = true.into();
                 }
-                let output = self.run("prepare", prepare, &[], &format!("{json}\n")).await?;
+                let output = self.run("prepare", prepare, &[], &format!("{json}\n")).await;
+                let output = output.map_err(|abort| with_need(abort, asked))?;
                 SetUp::read(asked, &output).map_err(|why| {
                     Abort::Unexpected(format!("the report of the `prepare` hook cannot be read: {why}"))
                 })?

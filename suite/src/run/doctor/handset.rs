@@ -23,14 +23,6 @@ fn is_installed(lab: &Lab, hook: &Hook) -> bool {
     std::env::split_paths(&path).any(|folder| folder.join(&hook.program).is_file())
 }
 
-/// Puts what `prepare` would have to set up before its own words.
-fn refusal(conditions: &Conditions, words: &str) -> String {
-    match conditions.needs().first() {
-        Some(need) => format!("it needs {need}, and {words}"),
-        None => words.to_owned(),
-    }
-}
-
 impl Doctor<'_> {
     pub(super) async fn check_handset(&mut self, lab: &Lab, device: &Device, cases: &[Case]) {
         let cure = "Free the port, or correct the address under [listen]";
@@ -135,27 +127,19 @@ impl Doctor<'_> {
     }
 }
 
-/// Each reason for which cases cannot run, with their number. `prepare` is asked once for each set of conditions.
+/// Each reason for which cases cannot run, with their number.
 async fn obstacles(testbed: &HandsetTestbed, cases: &[&Case]) -> FlowResult<BTreeMap<String, usize>> {
     let lab = &testbed.context.lab;
-    let mut asked: Vec<(Conditions, Option<String>)> = Vec::new();
+    let mut refusals = Refusals { testbed, asked: Vec::new() };
     let mut obstacles = BTreeMap::new();
     for case in cases {
         let obstacle = match (case.unmet(lab), case.conditions(lab, testbed.ordinary_conditions(&case.id))) {
             (Some(reason), _) => Some(reason.to_owned()),
             (None, Err(reason)) => Some(reason),
             (None, Ok(_)) if testbed.device().prepare.is_none() => None,
-            (None, Ok(conditions)) => match asked.iter().find(|(earlier, _)| earlier.is_same_as(&conditions)) {
-                Some((_, obstacle)) => obstacle.clone(),
-                None => {
-                    let obstacle = match testbed.try_conditions(&conditions).await {
-                        Ok(()) => None,
-                        Err(Abort::NotApplicable(words)) => Some(refusal(&conditions, &words)),
-                        Err(abort) => return Err(abort),
-                    };
-                    asked.push((conditions, obstacle.clone()));
-                    obstacle
-                }
+            (None, Ok(conditions)) => match (refusals.of(&conditions).await?, case.fallback(lab, &conditions)) {
+                (Some(_), Some(fallback)) => refusals.of(&fallback).await?,
+                (refusal, _) => refusal,
             },
         };
         if let Some(obstacle) = obstacle {
@@ -163,4 +147,25 @@ async fn obstacles(testbed: &HandsetTestbed, cases: &[&Case]) -> FlowResult<BTre
         }
     }
     Ok(obstacles)
+}
+
+/// What `prepare` refuses. It is asked once for each set of conditions.
+struct Refusals<'a> {
+    testbed: &'a HandsetTestbed,
+    asked: Vec<(Conditions, Option<String>)>,
+}
+
+impl Refusals<'_> {
+    async fn of(&mut self, conditions: &Conditions) -> FlowResult<Option<String>> {
+        if let Some((_, refusal)) = self.asked.iter().find(|(earlier, _)| earlier.is_same_as(conditions)) {
+            return Ok(refusal.clone());
+        }
+        let refusal = match self.testbed.try_conditions(conditions).await {
+            Ok(()) => None,
+            Err(Abort::NotApplicable(reason)) => Some(reason),
+            Err(abort) => return Err(abort),
+        };
+        self.asked.push((conditions.clone(), refusal.clone()));
+        Ok(refusal)
+    }
 }

@@ -94,6 +94,10 @@ impl HandsetTestbed {
         self.handset.hang_up().await.map(drop)
     }
 
+    pub fn has_ignored_hang_up(&self) -> bool {
+        self.ignores_hang_up.get()
+    }
+
     /// Has the hook end a call, and says whether it has. One that has failed to do so is not waited for again.
     pub async fn hang_up_by_hook(&self, leg: &CallLeg) -> FlowResult<bool> {
         if self.device().hang_up.is_none() || self.ignores_hang_up.get() {
