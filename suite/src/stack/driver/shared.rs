@@ -58,6 +58,7 @@ pub(super) struct Shared<M> {
     pub interrupted: RefCell<Vec<Arc<Message>>>,
     /// The task that sends the keep-alives that a peer has asked for.
     pub keep_alives: RefCell<JoinSet<Option<()>>>,
+    pub has_stopped_keep_alives: Cell<bool>,
     pub recorder: Rc<Recorder>,
     /// Whose messages these are in the trace. A reference target records nothing.
     pub role: Option<Role>,
@@ -300,6 +301,7 @@ impl<M: Machine + 'static> Shared<M> {
             self.note_drop(&message, "it breaks the security agreement");
         } else if path.sa.is_none()
             && local == self.local
+            && !self.has_stopped_keep_alives.get()
             && let Some(interval) = keep_alive::interval(&message)
         {
             self.start_keep_alives(path, interval);

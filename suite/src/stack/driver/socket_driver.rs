@@ -69,6 +69,7 @@ impl<M: Machine + 'static> SocketDriver<M> {
             failed: RefCell::default(),
             interrupted: RefCell::default(),
             keep_alives: RefCell::default(),
+            has_stopped_keep_alives: Default::default(),
             recorder: recorder.clone(),
             role,
             interceptor: RefCell::default(),
@@ -130,7 +131,9 @@ impl<M: Machine + 'static> SocketDriver<M> {
         }
     }
 
+    /// Sends no more keep-alives, whatever a later or a repeated response asks.
     pub fn stop_keep_alives(&self) {
+        self.shared.has_stopped_keep_alives.set(true);
         self.shared.keep_alives.take();
     }
 
