@@ -6,7 +6,7 @@ use rstest::rstest;
 
 use crate::TestDir;
 use crate::common::value;
-use crate::stranger::{late_stranger, methods, stranger, with_psap_elsewhere};
+use crate::stranger::{late_stranger, methods, methods_until, stranger, with_psap_elsewhere};
 use crate::trouble::assert_stopped;
 
 const FINDING: &str = include_str!("../../../vectors/findings/outage-invite-cell.toml");
@@ -50,7 +50,7 @@ fn a_core_that_routes_elsewhere_stops_the_run_and_the_opening_call_is_drawn() {
     let taken = stranger(value(&lab, "psap"), "403 Forbidden");
     let run = dir.run(&with_psap_elsewhere(&lab), &[]);
     assert_stopped(&run, "the opening call did not reach the PSAP");
-    assert_eq!(methods(&taken), ["INVITE", "ACK"]);
+    assert_eq!(methods_until(&taken, "ACK"), ["INVITE", "ACK"]);
     assert!(run.stdout.contains("|  INVITE urn:service:sos") && run.stdout.contains("|  403"));
 }
 

@@ -52,6 +52,20 @@ pub fn methods(taken: &Receiver<Taken>) -> Vec<String> {
     methods
 }
 
+/// As [`methods`], once a request of the method `last` has come. The core may send it after imsos has ended.
+pub fn methods_until(taken: &Receiver<Taken>, last: &str) -> Vec<String> {
+    let mut seen = Vec::new();
+    while let Ok(request) = taken.recv_timeout(std::time::Duration::from_secs(5)) {
+        seen.push(request.method);
+        if seen.iter().any(|method| method == last) {
+            break;
+        }
+    }
+    seen.extend(methods(taken));
+    seen.dedup();
+    seen
+}
+
 /// Hands `on_message` each datagram from the core, with its source. What `own_psap` sends goes back to the core.
 fn listen(
     address: &str,

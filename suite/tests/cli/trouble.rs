@@ -7,7 +7,7 @@ use rstest::rstest;
 
 use crate::TestDir;
 use crate::common::{Finished, signal, value};
-use crate::stranger::{methods, stranger, with_relay};
+use crate::stranger::{methods_until, stranger, with_relay};
 
 pub fn assert_stopped(run: &Finished, cause: &str) {
     assert_eq!((run.code, run.with_verdict("pass"), run.with_verdict("fail")), (3, vec![], vec![]));
@@ -107,7 +107,7 @@ fn a_signal_ends_the_call_and_the_reports_are_written(#[values("INT", "TERM")] n
     assert_eq!(taken.recv().unwrap().method, "INVITE");
     signal(&child, name);
     assert_stopped(&Finished::of(child.wait_with_output().unwrap(), dir.0.path()), "interrupted");
-    assert_eq!(methods(&taken).last().unwrap(), "CANCEL");
+    assert_eq!(methods_until(&taken, "CANCEL").last().unwrap(), "CANCEL");
     assert!(dir.junit().contains("inconclusive: not run: interrupted"));
 }
 
