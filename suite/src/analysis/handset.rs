@@ -138,7 +138,7 @@ impl<'a> Handset<'a> {
                 continue;
             }
             let facts = flow.facts(entry);
-            let dialled = flow.trace.diallings().rfind(|(event, _)| event.before <= entry.index);
+            let dialled = flow.trace.dialling_before(entry);
             let is_emergency =
                 facts.service.is_some() || dialled.is_some_and(|(_, number)| is_known(conditions, lab, number));
             let likely = if is_emergency { due_state } else { State::Normal };

@@ -221,6 +221,11 @@ impl CallLeg {
         self.endpoint.context.expect_within(limit, &what, || self.read(Session::is_over).then_some(())).await
     }
 
+    /// Waits for the end of a call that may also go on, and says whether it has ended.
+    pub async fn ends_within(&self, limit: Duration) -> bool {
+        self.endpoint.context.recorder.within(limit, || self.read(Session::is_over).then_some(())).await.is_some()
+    }
+
     /// Asks for the call back after a cancelled handover, and returns the final response.
     pub async fn recall(&self) -> FlowResult<Arc<Message>> {
         let reason = |invite: &mut MessageBuilder| invite.add("Reason", "SIP;cause=487;text=\"handover cancelled\"");

@@ -100,6 +100,16 @@ impl Trace {
         })
     }
 
+    /// The last dialling before a message.
+    pub fn dialling_before(&self, entry: &Entry) -> Option<(&Event, &Digits)> {
+        self.diallings().rfind(|(event, _)| event.before <= entry.index)
+    }
+
+    /// The first report that lists an attempt in the CS domain.
+    pub fn first_report_of_cs_attempt(&self) -> Option<&Event> {
+        self.cs_reports().find(|(_, attempts)| !attempts.is_empty()).map(|(report, _)| report)
+    }
+
     /// Whether a keep-alive has gone the way of `request` since the message `since`.
     pub fn has_keep_alive(&self, request: &Entry, since: &Entry) -> bool {
         let mut later = self.events.iter().filter(|event| event.before > since.index);

@@ -183,7 +183,7 @@ impl Phone {
         }
         let (origin, recorder) = (line.speak(), &self.context.recorder);
         if self.has_habit(Habit::NeedsRtcp) && self.conditions.call != CallKind::Text {
-            recorder.within(PATIENCE, || line.read(Session::is_over).then_some(())).await;
+            line.ends_within(PATIENCE).await;
             if recorder.read(|trace| trace.voice(origin).is_some_and(|voice| voice.reports == 0)) {
                 release(line, Some(NO_RTP_OR_RTCP));
             }

@@ -185,7 +185,7 @@ const RETRY: Rule = Rule {
 fn retry(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
     let Some(refusal) = refusal_with_receipt(context, call, true) else { return };
     let has_tried = context.handset.calls.iter().any(|next| next.entry.index > refusal.index)
-        || context.trace.cs_reports().any(|(_, attempts)| !attempts.is_empty());
+        || context.trace.first_report_of_cs_attempt().is_some();
     context.due_after_radio(checker, has_tried, refusal, "another attempt after this");
 }
 

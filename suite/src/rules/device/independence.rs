@@ -1,9 +1,9 @@
 //! A handset keeps its one emergency registration, and the call on it, apart from all else (TS 24.229 5.1.6.2).
 
+use crate::analysis::transfer::voice_address;
 use crate::analysis::{HandsetCall, State};
 use crate::rules::Level::Shall;
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
-use crate::sip::Message;
 use crate::trace::{Change, EventKind};
 
 pub const RULES: &[Rule] = &[NEW_ADDRESS, ONE_REGISTRATION, ORDINARY_CALLS, SEPARATE_CALL, MEDIA_ADDRESS];
@@ -82,10 +82,6 @@ fn ordinary_calls(context: &RuleContext, call: &HandsetCall, checker: &mut Check
     }
 }
 
-fn voice_address(invite: &Message) -> Option<std::net::SocketAddr> {
-    invite.sdp()?.audio()?.address()
-}
-
 const SEPARATE_CALL: Rule = Rule {
     id: "ue.separate-call",
     level: Shall,
@@ -97,7 +93,7 @@ const SEPARATE_CALL: Rule = Rule {
 };
 
 fn separate_call(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
-    let Some((dialling, _)) = context.trace.diallings().rfind(|(event, _)| event.before <= call.entry.index) else {
+    let Some((dialling, _)) = context.trace.dialling_before(call.entry) else {
         return;
     };
     for other in context.handset.calls.iter().filter(|other| !other.is_emergency && other.lasts_until(dialling.at)) {

@@ -163,7 +163,7 @@ fn follow_up(context: &RuleContext, call: &HandsetCall, checker: &mut Checker) {
     if !redirect.is_trusted || !redirect.call.is_emergency || !is_free {
         return;
     }
-    if context.trace.cs_reports().any(|(_, attempts)| !attempts.is_empty()) {
+    if context.trace.first_report_of_cs_attempt().is_some() {
         return checker.mark_applied();
     }
     match redirect.next {

@@ -15,7 +15,7 @@ const TOLERANCE: Duration = Duration::from_secs(1);
 
 /// When the handset first went another way after `request`: to the CS domain, to another P-CSCF, or by a new INVITE.
 fn next_attempt(context: &RuleContext, request: &Entry) -> Option<Duration> {
-    let in_cs = context.trace.cs_reports().find(|(_, attempts)| !attempts.is_empty()).map(|(report, _)| report.at);
+    let in_cs = context.trace.first_report_of_cs_attempt().map(|report| report.at);
     let registers = own_registers(context).map(|register| register.transaction.request);
     let elsewhere = registers.filter(|register| register.destination != request.destination);
     let later = elsewhere.chain(context.handset.calls.iter().map(|call| call.entry));

@@ -8,7 +8,7 @@ use super::bench::{Dialling, HandsetTestbed};
 use crate::ims::Digits;
 use crate::ims::conditions::CallKind;
 use crate::roles::{Abort, CallLeg, FlowResult};
-use crate::stack::{Session, listen_for};
+use crate::stack::listen_for;
 use crate::trace::EventKind;
 
 /// The longest pause between two looks at the CS domain.
@@ -103,11 +103,9 @@ impl HandsetTestbed {
         if self.device().hang_up.is_none() || self.ignores_hang_up.get() {
             return Ok(false);
         }
-        let recorder = &self.context.recorder;
-        recorder.note(EventKind::HangingUp);
+        self.context.recorder.note(EventKind::HangingUp);
         self.handset.hang_up().await?;
-        let is_over = || leg.read(Session::is_over).then_some(());
-        let has_ended = recorder.within(self.context.lab.timers.wait, is_over).await.is_some();
+        let has_ended = leg.ends_within(self.context.lab.timers.wait).await;
         // On a bad network the BYE may have been lost.
         self.ignores_hang_up.set(!has_ended && !self.context.is_lossy());
         Ok(has_ended)
@@ -115,8 +113,7 @@ impl HandsetTestbed {
 
     /// The handset hangs up by itself or through its hook. Failing both, the network does.
     pub async fn release(&self, leg: &CallLeg) -> FlowResult {
-        let is_over = || leg.read(Session::is_over).then_some(());
-        if self.context.recorder.within(self.context.lab.timers.observe, is_over).await.is_none() {
+        if !leg.ends_within(self.context.lab.timers.observe).await {
             self.hang_up_by_hook(leg).await?;
         }
         // Whether BYE is answered is no matter of emergency calling.

@@ -31,11 +31,10 @@ fn missing_bearer(call: &Call) -> Option<&'static str> {
 }
 
 impl HandsetTestbed {
-    fn lab_fault(&self, trace: &Trace) -> Option<String> {
-        let analysis = CallFlow::of(trace);
+    fn lab_fault(&self, flow: &CallFlow) -> Option<String> {
         let registrar = self.network.registrar.borrow();
         let is_unanswered =
-            analysis.requests(Role::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
+            flow.requests(Role::Ue, "REGISTER").last().is_some_and(|register| register.status() == Some(401));
         if registrar.saw_wrong_password {
             Some("the handset's digest does not fit the lab file's password or keys".to_owned())
         } else if is_unanswered && !self.has_called.get() && !registrar.holds(true) && !registrar.holds(false) {
@@ -47,7 +46,7 @@ impl HandsetTestbed {
 
     /// Decides whether the way in which a flow ended is the lab's fault, and whether it stops the run.
     pub fn explain(&self, end: FlowResult, trace: &Trace) -> FlowResult {
-        let has_tried_cs = trace.cs_reports().any(|(_, attempts)| !attempts.is_empty());
+        let has_tried_cs = trace.first_report_of_cs_attempt().is_some();
         let is_choosing =
             trace.dialled().is_some() && trace.conditions().is_some_and(|conditions| conditions.domains.is_some());
         // A handset that has shown itself nowhere may be calling on a network that the lab does not watch.
@@ -57,16 +56,17 @@ impl HandsetTestbed {
                 "the handset has shown no attempt in any domain, so nothing more is dialled".to_owned(),
             ));
         }
-        if let Some(fault) = self.lab_fault(trace) {
+        let flow = CallFlow::of(trace);
+        if let Some(fault) = self.lab_fault(&flow) {
             return Err(Abort::StopRun(fault));
         }
         let is_unknown = |message: &Message| message.is("INVITE") && contact::claims_emergency_registration(message);
         let has_registered = trace.entries.iter().any(|entry| entry.message.is("REGISTER"));
-        let asked_us = CallFlow::of(trace).requests(Role::Ue, "REGISTER").any(|register| {
+        let asked_us = flow.requests(Role::Ue, "REGISTER").any(|register| {
             contact::claims_emergency_registration(&register.request.message)
                 && register.request.index >= trace.inherited
         });
-        let bearer = CallFlow::of(trace).calls.iter().find_map(missing_bearer);
+        let bearer = flow.calls.iter().find_map(missing_bearer);
         match end {
             Err(Abort::Unexpected(_) | Abort::Timeout(_)) if let Some(cause) = bearer => {
                 Err(Abort::Unexpected(cause.to_owned()))

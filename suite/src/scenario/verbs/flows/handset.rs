@@ -9,7 +9,7 @@ use crate::scenario::player::Player;
 use crate::scenario::verbs::verb::verb;
 use crate::scenario::verbs::{Verb, values};
 use crate::stack::{Session, listen_for};
-use crate::trace::{Role, Trace};
+use crate::trace::{Entry, Role, Trace};
 
 /// How the network refuses a first attempt: a failure that points to no other P-CSCF, and has no meaning for an eCall.
 const FAILURE: u16 = 500;
@@ -90,6 +90,10 @@ async fn attempts(player: &mut Player<'_>, step: &Step) -> FlowResult {
     if is_blind { Err(Abort::NotApplicable(unjudged.to_owned())) } else { Ok(()) }
 }
 
+fn is_emergency_register(entry: &Entry) -> bool {
+    entry.message.is("REGISTER") && contact::is_emergency_in(&entry.message)
+}
+
 /// The case is over once the handset has called, or has been refused: it then need not call.
 async fn challenge(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let testbed = player.handset()?;
@@ -100,11 +104,10 @@ async fn challenge(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let has = |status| {
         move |trace: &Trace| {
             let own = || trace.without_retransmissions().skip(trace.inherited);
-            own().filter(|request| request.message.is("REGISTER") && contact::is_emergency_in(&request.message)).any(
-                |register| {
-                    own().any(|response| response.message.status() == Some(status) && response.answers(register))
-                },
-            )
+            let mut registers = own().filter(|entry| is_emergency_register(entry));
+            registers.any(|register| {
+                own().any(|response| response.message.status() == Some(status) && response.answers(register))
+            })
         }
     };
     tokio::select! {
@@ -153,10 +156,8 @@ async fn await_keep_alive(player: &mut Player<'_>, step: &Step) -> FlowResult {
 async fn await_giving_up(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let (testbed, lab) = (player.handset()?, player.lab());
     let timer = if testbed.network.registrar.borrow().admission == Admission::Ignore {
-        let has_register = |trace: &Trace| {
-            let mut own = trace.entries[trace.inherited..].iter();
-            own.any(|entry| entry.message.is("REGISTER") && contact::is_emergency_in(&entry.message)).then_some(())
-        };
+        let has_register =
+            |trace: &Trace| trace.entries[trace.inherited..].iter().any(is_emergency_register).then_some(());
         let came = || testbed.context.recorder.read(has_register);
         testbed.context.expect_within(lab.timers.radio(), "emergency REGISTER", came).await?;
         lab.declared.emerg_reg
@@ -171,7 +172,7 @@ async fn ring_long(player: &mut Player<'_>, step: &Step) -> FlowResult {
     let (leg, lab) = (player.callee(step).await?, player.lab());
     leg.ring().await?;
     let limit = lab.declared.emerg_request.unwrap_or_default() + lab.timers.observe + lab.timers.settle;
-    player.context().recorder.within(limit, || leg.read(Session::is_over).then_some(())).await;
+    leg.ends_within(limit).await;
     Ok(())
 }
 
