@@ -93,13 +93,13 @@ pub fn structured(bytes: &[u8]) {
 /// Parts lie in the message and outlive the adding of another. Our answer to a valid offer is valid, stream for stream.
 pub fn bodies(bytes: &[u8]) {
     let message = Message::parse(bytes);
-    let parts = Vec::from_iter(message.parts());
-    assert!(parts.iter().all(|part| lies_in(message.bytes(), part.content)));
-    if message.syntax_errors().is_empty() && parts.len() < 50 {
-        let mut builder = MessageBuilder::from_message(&message);
+    assert!(message.parts().all(|part| lies_in(message.bytes(), part.content)));
+    let mut builder = MessageBuilder::from_message(&message);
+    let before = builder.build_without_encoding();
+    if message.syntax_errors().is_empty() && before.syntax_errors().is_empty() && before.parts().count() < 50 {
         builder.attach(&[("Content-Type", "text/plain")], b"more");
-        let again = builder.build();
-        let contents = parts.iter().map(|part| part.content).chain([&b"more"[..]]);
+        let again = builder.build_without_encoding();
+        let contents = before.parts().map(|part| part.content).chain([&b"more"[..]]);
         assert_eq!(Vec::from_iter(again.parts().map(|part| part.content)), Vec::from_iter(contents));
     }
     for offer in message.sdp().into_iter().chain([&Sdp::parse(bytes)]).filter(|offer| offer.errors.is_empty()) {

@@ -130,16 +130,24 @@ impl MessageBuilder {
         self.body = content.into();
     }
 
+    /// The message so far, for its parts. imsos compresses nothing, so a Content-Encoding that a case or the fuzzer
+    /// has added must not hide them.
+    pub fn build_without_encoding(&self) -> Message {
+        let mut plain = self.clone();
+        plain.remove("Content-Encoding");
+        plain.build()
+    }
+
     /// Adds a part with these header fields, and makes the body multipart/mixed if it is not yet.
     pub fn attach(&mut self, headers: &[(&str, &str)], content: &[u8]) {
-        let before = self.build();
+        let before = self.build_without_encoding();
         let headers = headers.iter().map(|&(name, value)| Header { name, value }).collect();
         self.set_multipart(before.parts().chain([&Part::new(headers, content)]));
     }
 
     /// Takes out each part of this media type, or the whole body if it is of that type.
     pub fn detach(&mut self, media_type: &str) {
-        let before = self.build();
+        let before = self.build_without_encoding();
         let kept = Vec::from_iter(before.parts().filter(|part| !part.is(media_type)));
         if kept.len() == before.parts().count() {
             return;
@@ -223,4 +231,18 @@ fn reason(status: u16) -> &'static str {
         603 => "Decline",
         _ => "Unspecified",
     }
+}
+
+#[test]
+fn a_content_encoding_hides_no_part_from_an_edit() {
+    let contents = |builder: &MessageBuilder| {
+        Vec::from_iter(builder.build_without_encoding().parts().map(|part| part.content.to_vec()))
+    };
+    let mut invite = MessageBuilder::request("INVITE", "urn:service:sos").with("Content-Encoding", "gzip");
+    invite.set_body("application/sdp", "v=0");
+    invite.attach(&[("Content-Type", "text/plain")], b"Third floor");
+    assert_eq!(contents(&invite), [&b"v=0"[..], b"Third floor"]);
+    invite.detach("application/sdp");
+    assert_eq!(contents(&invite), [b"Third floor"]);
+    assert_eq!(invite.get("Content-Encoding"), Some("gzip"));
 }
