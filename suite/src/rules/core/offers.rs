@@ -113,12 +113,10 @@ fn payload_types(context: &RuleContext, checker: &mut Checker) {
             {
                 for number in &new.formats {
                     if let (Some(before), Some(now)) = (old.encoding(number), new.encoding(number)) {
-                        checker.text(
-                            before.eq_ignore_ascii_case(now),
-                            entry,
-                            now,
-                            format_args!("{before} as {number}, as before"),
-                        );
+                        // A static payload type may have no rtpmap, and then only its number can be marked.
+                        let marked = if new.of_format("rtpmap", number).is_some() { now } else { number };
+                        let expected = format_args!("{before} as {number}, as before");
+                        checker.at(entry, marked).require(before.eq_ignore_ascii_case(now), expected, now);
                     }
                 }
             }
