@@ -21,6 +21,7 @@ eval "$STUB"
 struct Night {
     folder: TempDir,
     code: i32,
+    printed: String,
 }
 
 impl Night {
@@ -39,8 +40,8 @@ impl Night {
 
         let mut nightly = Command::new(here.join("fuzz/nightly"));
         nightly.env("PATH", format!("{}:{}", here.display(), std::env::var("PATH").unwrap())).env("STUB", stub);
-        let code = nightly.args(["2", "message", "stream"]).output().unwrap().status.code().unwrap();
-        Self { folder, code }
+        let output = nightly.args(["2", "message", "stream"]).output().unwrap();
+        Self { folder, code: output.status.code().unwrap(), printed: String::from_utf8(output.stdout).unwrap() }
     }
 
     fn read(&self, name: &str) -> String {
@@ -74,6 +75,12 @@ fn the_report_is_written_whatever_fails(#[case] stub: &str, #[case] code: i32, #
     assert_eq!(cases, expected);
     assert_eq!(night.code, code);
     assert!(junit.contains(&format!("tests=\"{}\"", expected.len())));
+}
+
+#[test]
+fn the_cause_of_a_crash_is_printed() {
+    let night = Night::run("[ $2.$7 != run.message ] || { printf 'panicked at a.rs:7:\\nno parts\\n'; exit 1; }");
+    assert!(night.printed.contains("message.log\npanicked at a.rs:7:\nno parts\n"), "{}", night.printed);
 }
 
 #[test]
