@@ -8,7 +8,7 @@ use super::read_ahead::read_ahead;
 use super::workers::map_in_order;
 use crate::analysis::authentication::has_auts;
 use crate::catalogue::built_in;
-use crate::input::{CallGroup, CapturedMessage, Correlator, Input, Reading};
+use crate::input::{CallGroup, CapturedMessage, Correlator, Input, ReadOptions, Reading};
 use crate::lab::Lab;
 use crate::roles::Abort;
 use crate::rules;
@@ -70,9 +70,9 @@ fn read_calls(
             }
         }
     };
-    let is_all_sip = notes.is_some();
+    let options = ReadOptions { is_all_sip: notes.is_some(), ..ReadOptions::for_lab(lab) };
     let mut reading =
-        if workers.get() > 1 { read_ahead(input, is_all_sip, &mut take) } else { input.read(is_all_sip, &mut take) };
+        if workers.get() > 1 { read_ahead(input, &options, &mut take) } else { input.read(&options, &mut take) };
     let own_capture = notes.filter(|_| messages <= noted_messages).and_then(|notes| {
         let (lab, trace) = notes.restore(&held)?;
         Some(OwnCapture { case: notes.case, lab, trace })

@@ -3,14 +3,14 @@
 use std::sync::mpsc::sync_channel;
 use std::thread::{self, Builder};
 
-use crate::input::{CapturedMessage, Input, Reading};
+use crate::input::{CapturedMessage, Input, ReadOptions, Reading};
 
 /// How many bytes of messages are handed over at a time, and how many such batches may wait.
 const BATCH_BYTES: usize = 256 * 1024;
 const MAX_WAITING: usize = 3;
 
 /// As [`Input::read`]. `take` runs on the calling thread.
-pub fn read_ahead(input: Input, is_all_sip: bool, take: &mut dyn FnMut(CapturedMessage)) -> Reading {
+pub fn read_ahead(input: Input, options: &ReadOptions, take: &mut dyn FnMut(CapturedMessage)) -> Reading {
     let mut input = Some(input);
     let reading = thread::scope(|scope| {
         let (batches, coming) = sync_channel(MAX_WAITING);
@@ -19,7 +19,7 @@ pub fn read_ahead(input: Input, is_all_sip: bool, take: &mut dyn FnMut(CapturedM
             let mut batch = Vec::new();
             let mut bytes = 0;
             // Nobody listens only if the calling thread has panicked.
-            let reading = input.take()?.read(is_all_sip, &mut |captured| {
+            let reading = input.take()?.read(options, &mut |captured| {
                 bytes += captured.size;
                 batch.push(captured);
                 if bytes >= BATCH_BYTES {
@@ -38,5 +38,5 @@ pub fn read_ahead(input: Input, is_all_sip: bool, take: &mut dyn FnMut(CapturedM
         reader.join().expect("the reader does not panic")
     });
     // A thread that cannot be started only makes the work slower.
-    reading.or_else(|| Some(input?.read(is_all_sip, take))).expect("one of the two has read the file")
+    reading.or_else(|| Some(input?.read(options, take))).expect("one of the two has read the file")
 }

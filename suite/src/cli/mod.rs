@@ -8,6 +8,7 @@ mod load;
 mod log;
 mod progress;
 mod psap;
+mod reading;
 mod routes;
 mod run;
 mod select;
@@ -103,6 +104,9 @@ enum Command {
         /// - is standard input
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
+        /// A lab file, whose subscriber's keys decrypt ESP
+        #[arg(long, value_name = "LAB")]
+        lab: Option<PathBuf>,
         /// Print one object a line
         #[arg(long)]
         json: bool,
@@ -294,7 +298,7 @@ async fn execute(command: Command) -> Result<Exit, Failure> {
         Command::Fuzz { lab, fuzzing, sending } => return fuzz::fuzz(&lab, &fuzzing, &sending).await,
         Command::Replay { lab, finding, sending } => return fuzz::replay(&lab, &finding, &sending).await,
         Command::Check(checking) => return check::check(&checking),
-        Command::Decode { files, json } => return Ok(check::decode(&files, json)),
+        Command::Decode { files, lab, json } => return check::decode(&files, lab.as_deref(), json),
         Command::Init { target: Target::Ims } => print(include_str!("init-ims.toml")),
         Command::Init { target: Target::Device } => print(include_str!("init-device.toml")),
         Command::List { faults: true, .. } => browse::faults(),

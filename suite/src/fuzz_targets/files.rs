@@ -1,13 +1,13 @@
 //! The readers of captures and of text.
 
 use crate::check::Check;
-use crate::input::Input;
+use crate::input::{Input, ReadOptions};
 use crate::report::facts;
 
 fn messages(bytes: &[u8]) -> Vec<Vec<u8>> {
     let mut found = Vec::new();
     if let Ok(input) = Input::open(bytes) {
-        input.read(false, &mut |captured| {
+        input.read(&ReadOptions::default(), &mut |captured| {
             assert!(serde_json::from_str::<serde_json::Value>(&facts::json("file", &captured)).is_ok());
             assert!(facts::row(&captured).chars().all(|c| c == '\n' || !c.is_control()));
             found.push(captured.message.bytes().to_vec());

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use crate::catalogue;
-use crate::input::Input;
+use crate::input::{Input, ReadOptions};
 use crate::lab::Lab;
 use crate::report::terminal::Terminal;
 use crate::roles::Abort;
@@ -108,7 +108,9 @@ pub fn reports(bytes: &[u8]) {
     let (outcome, mut read) = (&run.outcomes[0], Vec::new());
     let trace = outcome.trace.as_ref().expect("it was put there");
     let capture = report::pcapng::write(outcome, trace).expect("a capture");
-    Input::open(&capture[..]).expect("pcapng").read(true, &mut |captured| read.push(captured.message.bytes().to_vec()));
+    Input::open(&capture[..]).expect("pcapng").read(&ReadOptions { is_all_sip: true, keys: None }, &mut |captured| {
+        read.push(captured.message.bytes().to_vec())
+    });
     let written = trace.entries.iter().map(|entry| entry.message.without_secrets()).filter(|bytes| !bytes.is_empty());
     assert!(bytes.len() > 65_000 || written.eq(read));
     let document = roxmltree::Document::parse(&junit).expect("well-formed XML");

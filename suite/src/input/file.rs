@@ -1,52 +1,60 @@
-//! Tells the kind of a file from its first bytes, and hands it to the reader for that kind.
+//! Tells a capture from a log by its first bytes, and hands it to the reader for that kind.
+
+use std::io::Read;
 
 use super::captured::peek;
-use std::io::{BufReader, Read};
+use super::output::Output;
+use super::packets::{Capture, Layers};
+use super::{CapturedMessage, Reading, Source, notes, packets, text, unread};
+use crate::ims::aka::Keys;
+use crate::lab::Lab;
 
-use flate2::bufread::MultiGzDecoder;
-
-use super::{CapturedMessage, Reading, Source, notes, packets, text};
-
-/// A file whose kind has been told from its first bytes.
+/// A file, out of any container, whose kind has been told from its first bytes.
 pub enum Input<'a> {
-    Packets(Box<packets::Frames<'a>>),
+    Packets(Box<dyn Capture + 'a>),
     Text(Source<'a>),
+}
+
+#[derive(Clone, Default)]
+pub struct ReadOptions {
+    /// Every datagram is handed over as a message, as in a capture that imsos has written.
+    pub is_all_sip: bool,
+    /// The subscriber's keys, from which those of ESP follow.
+    pub keys: Option<Keys>,
+}
+
+impl ReadOptions {
+    pub fn for_lab(lab: Option<&Lab>) -> Self {
+        Self { is_all_sip: false, keys: lab.and_then(|lab| lab.subscriber.keys()) }
+    }
 }
 
 impl<'a> Input<'a> {
     pub fn open(source: impl Read + Send + 'a) -> Result<Self, String> {
-        let failed = |error| format!("cannot read it: {error}");
-        let (mut start, mut source) = peek(Box::new(source)).map_err(failed)?;
-        if start.starts_with(&[0x1f, 0x8b]) {
-            (start, source) = peek(Box::new(MultiGzDecoder::new(BufReader::new(source)))).map_err(failed)?;
-        }
-        let unpack = |kind| Err(format!("it is packed with {kind}; unpack it, or use gzip"));
+        let (start, source) = peek(Box::new(source)).map_err(|error| format!("cannot read it: {error}"))?;
         match &start[..] {
-            [0x0a, 0x0d, 0x0d, 0x0a, ..] => packets::Frames::pcapng(source).map(Box::new).map(Self::Packets),
-            [0xa1, 0xb2, ..] | [_, _, 0xb2, 0xa1, ..] => packets::Frames::pcap(source).map(Box::new).map(Self::Packets),
-            [0xef, 0xbf, 0xbd, ..] | [0xc3, 0x94, 0xc3, 0x83, ..] | [0x0d, 0x0a, 0x0d, 0x0d, ..] => {
-                Err("it is damaged from its first byte, as a capture is once it has been saved or copied as text"
-                    .into())
-            }
-            [0x1f, 0x8b, ..] => Err("it is gzipped twice; unpack it once".into()),
-            [b'P', b'K', 3, 4, ..] => unpack("zip"),
-            [0xfd, b'7', b'z', ..] => unpack("xz"),
-            [0x28, 0xb5, 0x2f, 0xfd, ..] => unpack("zstd"),
-            _ => Ok(Self::Text(source)),
+            [0x0a, 0x0d, 0x0d, 0x0a, ..] => Ok(Self::Packets(Box::new(packets::PcapNg::open(source)?))),
+            [0xa1, 0xb2, ..] | [_, _, 0xb2, 0xa1, ..] => Ok(Self::Packets(Box::new(packets::Pcap::open(source)?))),
+            _ => match unread::advice(&start) {
+                Some(advice) => Err(advice),
+                None => Ok(Self::Text(source)),
+            },
         }
     }
 
     /// What imsos has noted in a capture of its own.
     pub fn notes(&self) -> Option<notes::Notes> {
-        let Self::Packets(frames) = self else { return None };
-        frames.comments().find_map(notes::Notes::parse)
+        let Self::Packets(capture) = self else { return None };
+        capture.comments().iter().find_map(|comment| notes::Notes::parse(comment))
     }
 
-    /// Hands over each message as it is found. With `is_all_sip`, so it does with every other datagram.
-    pub fn read(self, is_all_sip: bool, sink: &mut dyn FnMut(CapturedMessage)) -> Reading {
-        match self {
-            Self::Packets(frames) => packets::read(*frames, is_all_sip, sink),
-            Self::Text(source) => text::read(source, sink),
-        }
+    /// Hands over each message as it is found.
+    pub fn read(self, options: &ReadOptions, sink: &mut dyn FnMut(CapturedMessage)) -> Reading {
+        let mut layers = Layers::new(options.is_all_sip, Output::new(options.keys.clone(), sink));
+        let end = match self {
+            Self::Packets(mut capture) => packets::read(&mut *capture, &mut layers),
+            Self::Text(source) => text::read(source, &mut layers),
+        };
+        Reading { losses: layers.finish(), broken: end.err() }
     }
 }

@@ -1,13 +1,12 @@
 //! Captures that are built layer by layer, and the logs in `vectors/`.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, TcpHeader, UdpHeader};
 use rstest::rstest;
 
 use super::loss::Loss;
-use super::{CapturedMessage, Input, Reading};
+use super::{CapturedMessage, Input, ReadOptions, Reading};
 use crate::vectors;
 
 fn invite() -> Vec<u8> {
@@ -57,7 +56,7 @@ fn pcap(link: u32, frames: &[Vec<u8>]) -> Vec<u8> {
 
 fn read(file: &[u8]) -> (Vec<CapturedMessage>, Reading) {
     let mut found = Vec::new();
-    let reading = Input::open(file).unwrap().read(false, &mut |captured| found.push(captured));
+    let reading = Input::open(file).unwrap().read(&ReadOptions::default(), &mut |captured| found.push(captured));
     (found, reading)
 }
 
@@ -93,13 +92,11 @@ fn nested() -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn layers_nest_in_any_order_of_fragments_and_under_gzip() {
+fn layers_nest_in_any_order_of_fragments() {
     let mut frames = nested();
     frames.reverse();
-    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    packed.write_all(&pcap(101, &frames)).unwrap();
-    let packed = packed.finish().unwrap();
-    assert_eq!((invites(&packed), read(&packed).0[0].spi), ((vec![frames.len() as u64], vec![]), Some(256)));
+    let file = pcap(101, &frames);
+    assert_eq!((invites(&file), read(&file).0[0].spi), ((vec![frames.len() as u64], vec![]), Some(256)));
 }
 
 #[test]
@@ -118,7 +115,7 @@ fn what_cannot_be_read_is_counted() {
     let cases = [
         (nested().remove(0), Loss::SipFragments),
         (whole(IpNumber::ENCAPSULATING_SECURITY_PAYLOAD, &[0xab; 200]), Loss::Encrypted),
-        (whole(IpNumber::GRE, &invite()), Loss::Encapsulation),
+        (whole(IpNumber::DCCP, &invite()), Loss::Encapsulation),
         (whole(IpNumber::UDP, &udp(5060, &invite()))[..300].to_vec(), Loss::Cut),
         (tcp(1, &invite()[..300]), Loss::Segments),
     ];

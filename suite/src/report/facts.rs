@@ -78,8 +78,8 @@ pub fn json(file: &str, captured: &CapturedMessage) -> String {
         "frame": captured.place.frame(),
         "line": captured.place.frame().is_none().then_some(captured.place.number()),
         "time": captured.time.map(|time| time.as_secs_f64()),
-        "source": captured.ends.map(|[source, _]| source),
-        "destination": captured.ends.map(|[_, destination]| destination),
+        "source": captured.named_ends()[0],
+        "destination": captured.named_ends()[1],
         "transport": captured.transport,
         "spi": captured.spi,
         "cut_short": captured.is_cut,
@@ -99,8 +99,7 @@ pub fn heading(file: &str) -> String {
 
 /// A line for the message, and one under it for each fact that it has.
 pub fn row(captured: &CapturedMessage) -> String {
-    let [source, destination] =
-        captured.ends.map_or(["-".to_owned(), "-".to_owned()], |ends| ends.map(|end| end.to_string()));
+    let [source, destination] = captured.named_ends().map(|end| end.map_or("-".to_owned(), |end| end.to_string()));
     let place = captured.place.to_string();
     let cut = if captured.is_cut { " (cut short)" } else { "" };
     let heading = format!("{place:<12} {source:<22} {destination:<22} {}{cut}\n", quote(&captured.message.summary()));

@@ -123,7 +123,8 @@ const TCP_CONTENT_LENGTH: Rule = Rule {
 };
 
 fn tcp_content_length(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
-    if entry.transport.is_reliable() && entry.message.is_sip() {
+    // SCTP and WebSocket carry each message in a frame of its own (RFC 4168, RFC 7118 5).
+    if entry.transport == crate::trace::Transport::Tcp && entry.message.is_sip() {
         checker.field(entry.message.has("Content-Length"), entry, "Content-Length", "a length");
     }
 }

@@ -39,6 +39,11 @@ impl<'a> MediaType<'a> {
         sub.is_some_and(|sub| sub == self.sub || sub.eq_ignore_ascii_case(self.sub))
     }
 
+    /// The last line of a multipart body of this type.
+    pub fn close_delimiter(&self) -> Option<String> {
+        Some(format!("--{}--", self.params.value("boundary")?))
+    }
+
     pub fn check(&self) -> Result<(), ParseError<'a>> {
         if !is_token(self.main) || !is_token(self.sub) {
             return Err(ParseError::header(self.text, "a media type is not type/subtype"));

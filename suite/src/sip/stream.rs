@@ -23,7 +23,7 @@ pub const METHODS: [&str; 14] = [
     "PUBLISH",
 ];
 
-fn is_version(word: &[u8]) -> bool {
+pub fn is_version(word: &[u8]) -> bool {
     matches!(word, [s, i, p, b'/', b'0'..=b'9', b'.', b'0'..=b'9'] if [*s, *i, *p].eq_ignore_ascii_case(b"SIP"))
 }
 
@@ -86,6 +86,17 @@ pub struct Framer {
     searched: usize,
     /// The length of the message at `start`, once its header is whole.
     length: Option<usize>,
+    /// The length of that header.
+    head: usize,
+}
+
+/// A message whose header is whole.
+pub struct Awaited<'a> {
+    /// All that has come, from its first byte on.
+    pub bytes: &'a [u8],
+    /// The length of its header, and its length by Content-Length.
+    pub head: usize,
+    pub length: usize,
 }
 
 impl Framer {
@@ -119,6 +130,11 @@ impl Framer {
     }
 
     pub fn pop(&mut self) -> Option<Piece> {
+        self.pop_ending(|_| None)
+    }
+
+    /// As [`Self::pop`]. `early_end` may give a length that counts in place of the one by Content-Length.
+    pub fn pop_ending(&mut self, early_end: impl Fn(&Awaited) -> Option<usize>) -> Option<Piece> {
         while self.length.is_none() {
             let rest = self.window();
             match rest {
@@ -150,9 +166,14 @@ impl Framer {
             };
             // With no length, or one beyond the limit, the header goes on alone for the rules to judge.
             let body = content_length(&rest[..head], line.len()).filter(|body| *body <= MAX_MESSAGE);
+            self.head = head;
             self.length = Some(head + body.unwrap_or(0));
         }
-        let length = self.length.filter(|length| *length <= self.rest().len())?;
+        let awaited = Awaited { bytes: self.rest(), head: self.head, length: self.length? };
+        let length = early_end(&awaited).unwrap_or(awaited.length);
+        if length > awaited.bytes.len() {
+            return None;
+        }
         Some(Piece::Message(Message::parse(self.take(length))))
     }
 }

@@ -49,7 +49,7 @@ impl TransportLayer {
         match (writing, path.transport) {
             (Writing::Esp(write), _) => write(associations, side, ends, message.bytes()),
             (_, Transport::Udp) => associations.send_datagram(side, ends, message.bytes()),
-            (_, Transport::Tcp) => associations.send_stream(side, segments, now),
+            _ => associations.send_stream(side, segments, now),
         }
         Some(WireInfo::new(local, *path, Some(associations.outbound_spi(side))))
     }

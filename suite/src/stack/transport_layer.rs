@@ -120,8 +120,8 @@ impl TransportLayer {
         match hop.transport {
             Transport::Udp => {}
             // The URI's own parameter says nothing about other requests to that address.
-            Transport::Tcp if target.names_transport() => to.transport = to.transport.or(Some(Transport::Tcp)),
-            Transport::Tcp => {
+            reliable if target.names_transport() => to.transport = to.transport.or(Some(reliable)),
+            _ => {
                 self.tcp_hops.insert(hop.address);
             }
         }

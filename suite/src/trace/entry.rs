@@ -33,6 +33,9 @@ impl Entry {
     /// The source and destination of a message from a log that names none.
     pub const NOWHERE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
+    /// Stands for a node of which a log shows the messages, and not the address.
+    pub const UNNAMED: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 1);
+
     /// An entry that has no place in a trace yet.
     pub fn new(
         from: (impl Into<Participant>, SocketAddr),

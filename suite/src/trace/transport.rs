@@ -8,6 +8,10 @@ pub enum Transport {
     #[default]
     Udp,
     Tcp,
+    /// This and the next occur only in captures and logs.
+    Sctp,
+    #[serde(rename = "ws")]
+    WebSocket,
 }
 
 impl fmt::Display for Transport {
@@ -15,12 +19,14 @@ impl fmt::Display for Transport {
         f.pad(match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Sctp => "SCTP",
+            Self::WebSocket => "WS",
         })
     }
 }
 
 impl Transport {
-    /// The transport that has this name in a Via.
+    /// The transport that has this name in a Via, of the two that imsos sends over.
     pub fn named(name: &str) -> Option<Self> {
         [Self::Udp, Self::Tcp].into_iter().find(|transport| transport.to_string().eq_ignore_ascii_case(name))
     }
@@ -29,7 +35,7 @@ impl Transport {
     pub fn is_reliable(self) -> bool {
         match self {
             Self::Udp => false,
-            Self::Tcp => true,
+            Self::Tcp | Self::Sctp | Self::WebSocket => true,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use etherparse::defrag::IpDefragBuf;
 use etherparse::{IpFragOffset, IpNumber};
 
-use super::Stamp;
+use crate::input::captured::Stamp;
 use crate::input::loss::{Loss, Losses, contains_via};
 
 /// The most datagrams that are under way. Each has at most 64 KiB.

@@ -1,8 +1,9 @@
 //! ngrep's plain output: the bytes are wrapped at the terminal's width, and each CR and LF is a dot.
 
-use super::paste::Paste;
+use super::paste::{Paste, Restored};
+use crate::input::loss::Loss;
+use crate::sip::MAX_MESSAGE;
 use crate::sip::stream::is_start_line;
-use crate::sip::{MAX_MESSAGE, Message};
 
 pub struct Dotted(Vec<u8>);
 
@@ -23,20 +24,15 @@ impl Dotted {
     }
 
     /// A binary part, or a line that ends in LF alone, cannot be had back. The length does not show that.
-    pub fn restore(self) -> (Message, bool) {
+    pub fn restore(self) -> Restored {
         let mut bytes = Vec::new();
         for run in self.0.trim_ascii_end().chunk_by(|a, b| (*a == b'.') == (*b == b'.')) {
             let ends = if run[0] == b'.' { run.len() / 2 } else { 0 };
             bytes.extend([&run[2 * ends..], &b"\r\n".repeat(ends)].concat());
         }
-        let mut lines = bytes.split_inclusive(|byte| *byte == b'\n');
-        let mut paste = Paste::start(lines.next().unwrap_or(&[]), 0, false);
-        for line in lines {
-            paste.add(line);
-        }
-        let (message, is_cut) = paste.restore();
+        let Restored { message, loss } = Paste::of(&bytes).restore();
         let is_xml_spoilt =
             [&b">.<"[..], b">. "].iter().any(|mark| memchr::memmem::find(message.body(), mark).is_some());
-        (message, is_cut || is_xml_spoilt)
+        Restored { message, loss: if is_xml_spoilt { Some(Loss::Cut) } else { loss } }
     }
 }

@@ -1,21 +1,33 @@
 //! One message as lines of text, and the way back to the bytes that it was on the wire.
 
-use crate::sip::grammar::{is_token, strip_prefix};
+use super::lines::{self, without_end};
+use super::repair;
+use super::start::{indent, is_field, sure_field_in};
+use crate::input::loss::Loss;
+use crate::sip::grammar::strip_prefix;
 use crate::sip::{MAX_MESSAGE, MediaType, Message};
 
-/// The blanks and the marks of quoting before a line's text.
-pub fn indent(line: &[u8]) -> usize {
-    line.iter().take_while(|byte| b" \t>".contains(byte)).count()
-}
+/// Hiding addresses by hand takes no more than this from a body. One that lacks more has been cut.
+const MAX_EDITED: usize = 64;
 
 /// `ngrep -W byline` shows the CR at the end of a line as a dot.
 pub fn without_dot(line: &[u8]) -> Option<&[u8]> {
     line.trim_ascii_end().strip_suffix(b".")
 }
 
-fn without_end(line: &[u8]) -> &[u8] {
-    let line = line.strip_suffix(b"\n").unwrap_or(line);
-    line.strip_suffix(b"\r").unwrap_or(line)
+/// A message with CRLF, without the text after it, and with the Content-Length that then fits.
+pub struct Restored {
+    pub message: Message,
+    /// What the text has lost of it.
+    pub loss: Option<Loss>,
+}
+
+/// The header of a paste, once its empty line has come.
+struct Head {
+    /// Where the body begins.
+    length: usize,
+    fields: Message,
+    close_delimiter: Option<String>,
 }
 
 pub struct Paste {
@@ -23,11 +35,29 @@ pub struct Paste {
     bytes: Vec<u8>,
     indent: usize,
     has_dots: bool,
-    /// Where the body begins, and the header alone.
-    head: Option<(usize, Message)>,
+    head: Option<Head>,
     /// The length of the body so far, with CRLF at the end of each line.
     restored: usize,
     is_closed: bool,
+}
+
+fn close_delimiter(head: &Message) -> Option<String> {
+    MediaType::parse(head.header("Content-Type")?).close_delimiter()
+}
+
+fn has_bare_end(line: &[u8]) -> bool {
+    (line.ends_with(b"\n") && !line.ends_with(b"\r\n")) || line.ends_with(b"\r")
+}
+
+fn with_length(head: &Message, body: &[u8]) -> Message {
+    let mut bytes = head.bytes().to_vec();
+    if let Some(value) = head.header("Content-Length")
+        && head.number::<usize>("Content-Length").is_some()
+    {
+        bytes.splice(head.span_of(value), body.len().to_string().bytes());
+    }
+    bytes.extend(body);
+    Message::parse(bytes)
 }
 
 impl Paste {
@@ -37,78 +67,204 @@ impl Paste {
         Self { indent, ..paste }
     }
 
+    pub fn of(text: &[u8]) -> Self {
+        let mut lines = lines::split(text);
+        let mut paste = Self::start(lines.next().unwrap_or(b"\n"), 0, false);
+        for line in lines {
+            paste.add(line);
+        }
+        paste
+    }
+
     pub fn add(&mut self, line: &[u8]) {
         if self.bytes.len() > MAX_MESSAGE {
             return;
         }
         let line = &line[indent(line).min(self.indent)..];
         let bare = if self.has_dots { without_dot(line) } else { None };
-        self.bytes.extend(bare.map_or([line, b""], |bare| [bare, b"\r\n"]).concat());
+        self.bytes.extend(bare.unwrap_or(line));
+        if bare.is_some() {
+            self.bytes.extend(b"\r\n");
+        }
         let text = bare.unwrap_or(without_end(line));
         match &self.head {
-            Some((_, head)) => {
+            Some(head) => {
                 self.restored += text.len() + 2;
-                self.is_closed |= closing(head).is_some_and(|closing| text.starts_with(closing.as_bytes()));
+                self.is_closed |= head.close_delimiter.as_ref().is_some_and(|own| text.starts_with(own.as_bytes()));
             }
             None if text.trim_ascii().is_empty() => {
-                self.head = Some((self.bytes.len(), Message::parse(&self.bytes[..])))
+                let fields = self.header();
+                self.head = Some(Head { length: self.bytes.len(), close_delimiter: close_delimiter(&fields), fields });
             }
             None => {}
         }
     }
 
+    fn header_text(&self) -> &[u8] {
+        &self.bytes[..self.head.as_ref().map_or(self.bytes.len(), |head| head.length)]
+    }
+
+    fn body_text(&self) -> &[u8] {
+        &self.bytes[self.header_text().len()..]
+    }
+
+    /// The header with CRLF.
+    fn header(&self) -> Message {
+        let mut lines = Vec::from_iter(lines::split(self.header_text()).map(<[u8]>::trim_ascii_end));
+        // What follows the last field with no empty line between is the log's own text.
+        lines.truncate(lines.iter().rposition(|line| is_field(line)).map_or(1, |last| last + 1));
+        // A status line keeps the blank before an empty reason.
+        let blank: &[u8] = if lines[0].split(|byte| *byte == b' ').count() == 2 { b" " } else { b"" };
+        let first = [lines[0], blank].concat();
+        lines[0] = &first;
+        Message::parse([&lines.join(&b"\r\n"[..])[..], b"\r\n\r\n"].concat())
+    }
+
+    fn stated_length(&self) -> Option<usize> {
+        self.head.as_ref()?.fields.number("Content-Length")
+    }
+
     /// Whether a start line here would belong to the body.
     pub fn is_in_nested_body(&self) -> bool {
-        self.head.as_ref().is_some_and(|(_, head)| {
-            let kind = head.header("Content-Type").unwrap_or("");
+        self.head.as_ref().is_some_and(|head| {
+            let kind = head.fields.header("Content-Type").unwrap_or("");
             let may_nest = ["message/", "multipart/"].iter().any(|start| strip_prefix(kind, start).is_some());
-            may_nest && !self.is_closed && Some(self.restored) < head.number("Content-Length")
+            may_nest && !self.is_complete()
         })
+    }
+
+    pub fn is_in_header(&self) -> bool {
+        self.head.is_none()
+    }
+
+    /// Whether the body has all that the header has announced.
+    pub fn is_complete(&self) -> bool {
+        self.head.is_some() && (self.is_closed || Some(self.restored) >= self.stated_length())
+    }
+
+    pub fn has_sure_field(&self) -> bool {
+        lines::split(self.header_text()).any(|line| sure_field_in(line) == Some(0))
+    }
+
+    /// Whether a message that begins as wire bytes has been through an editor that has mixed its line ends. A body may
+    /// have LF on the wire, but then its length says so.
+    pub fn has_changed_line_ends(&self) -> bool {
+        let body = self.body_text();
+        let is_short = self.stated_length().is_some_and(|stated| body.len() < stated && stated <= self.restored);
+        let has_cr_alone = !repair::is_binary(body) && lines::split(body).any(|line| line.ends_with(b"\r"));
+        let is_body_changed = has_cr_alone || (is_short && lines::split(body).any(has_bare_end));
+        is_body_changed || lines::split(self.header_text()).any(has_bare_end)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
     }
 
     pub fn into_bytes(self) -> Vec<u8> {
         self.bytes
     }
 
-    /// The message with CRLF, without the text after it, and with the Content-Length that then fits. Also whether
-    /// the paste has only a part of it.
-    pub fn restore(self) -> (Message, bool) {
-        if self.bytes.len() > MAX_MESSAGE && self.head.as_ref().is_none_or(|(_, head)| head.has("Content-Type")) {
-            return (Message::parse(self.bytes), false);
-        }
-        let (head, rest) = self.bytes.split_at(self.head.as_ref().map_or(self.bytes.len(), |(end, _)| *end));
-        let mut lines = Vec::from_iter(head.split_inclusive(|byte| *byte == b'\n').map(<[u8]>::trim_ascii_end));
-        // What follows the last field with no empty line between is the log's own text.
-        let is_field = |line: &&[u8]| {
-            let name = str::from_utf8(line.split(|byte| *byte == b':').next().unwrap_or(line)).unwrap_or("");
-            (line.contains(&b':') && is_token(name.trim_end())) || line.first().is_some_and(u8::is_ascii_whitespace)
-        };
-        lines.truncate(lines.iter().rposition(is_field).map_or(1, |last| last + 1));
-        // A status line keeps the blank before an empty reason.
-        let blank: &[u8] = if lines[0].split(|byte| *byte == b' ').count() == 2 { b" " } else { b"" };
-        let first = [lines[0], blank].concat();
-        lines[0] = &first;
-        let head = Message::parse([&lines.join(&b"\r\n"[..])[..], b"\r\n\r\n"].concat());
+    fn is_too_long(&self) -> bool {
+        self.bytes.len() > MAX_MESSAGE && self.head.as_ref().is_none_or(|head| head.fields.has("Content-Type"))
+    }
 
-        let body = body(&head, rest);
-        let stated = head.number::<usize>("Content-Length");
-        let mut bytes = head.bytes().to_vec();
-        if let Some(value) = head.header("Content-Length")
-            && stated.is_some()
-        {
-            bytes.splice(head.span_of(value), body.len().to_string().bytes());
-        }
+    /// Whether the body is shorter than it says, and visibly unfinished.
+    fn breaks_off(&self, head: &Message, body: &[u8]) -> bool {
         // tcpdump -v leaves out a last line that has no end, and marks that.
         let is_marked = memchr::memmem::find(&self.bytes, b"[|sip]").is_some();
-        let is_open = body.is_empty() || (closing(&head).is_some() && !self.is_closed);
-        let is_cut = is_marked || (is_open && stated > Some(body.len()) && head.has("Content-Type"));
-        (Message::parse([bytes, body].concat()), is_cut)
+        let is_open = body.is_empty() || (close_delimiter(head).is_some() && !self.is_closed) || is_open_xml(body);
+        is_marked || (is_open && head.number("Content-Length") > Some(body.len()) && head.has("Content-Type"))
+    }
+
+    /// The message of a paste. People edit those, so its length tells little.
+    pub fn restore(self) -> Restored {
+        if self.is_too_long() {
+            return Restored { message: Message::parse(self.bytes), loss: None };
+        }
+        let head = self.header();
+        let body = body(&head, self.body_text());
+        Restored { message: with_length(&head, &body), loss: self.breaks_off(&head, &body).then_some(Loss::Cut) }
+    }
+
+    /// The message of a log, which may state its `size`. Loggers cut messages and break lines, and the sender must not
+    /// be blamed for that.
+    pub fn restore_logged(self, size: Option<usize>) -> Restored {
+        if self.is_too_long() {
+            return self.restore();
+        }
+        let head = self.header();
+        let mut body = body(&head, self.body_text());
+        let stated = head.number::<usize>("Content-Length").unwrap_or(body.len());
+        // Nothing is missing or added, so whatever is wrong was wrong on the wire.
+        if size == Some(head.bytes().len() + body.len()) && self.head.is_some() {
+            return Restored { message: Message::parse([head.bytes(), &body].concat()), loss: None };
+        }
+        // The header is as it was, so nobody has edited the log.
+        let is_unedited = size == head.bytes().len().checked_add(stated);
+        let mut is_garbled = lines::split(head.bytes().trim_ascii_end()).skip(1).any(|line| !is_field(line));
+        if is_unedited && body.len() > stated && !repair::is_binary(&body) {
+            match repair::join_broken_lines(&body, stated) {
+                Some(joined) => body = joined,
+                None => is_garbled = true,
+            }
+        }
+        // The last line need not have had an end.
+        if is_unedited && body.len() == stated + 2 {
+            body.truncate(stated);
+        }
+        let message = with_length(&head, &body);
+
+        // Two bytes are a last line end, which loggers add and trim.
+        let fits = body.len().abs_diff(stated) <= 2;
+        let is_unclosed = close_delimiter(&head).is_some() && !self.is_closed && !fits;
+        let is_short = body.len() + 2 < stated && !self.is_closed;
+        let is_body_cut =
+            is_short && (is_unedited || stated - body.len() > MAX_EDITED || self.ends_within_line(&message));
+        let loss =
+            if self.is_header_cut(&head, &body, size) || is_unclosed || is_body_cut || self.breaks_off(&head, &body) {
+                Some(Loss::Cut)
+            } else if is_garbled {
+                Some(Loss::Garbled)
+            } else {
+                // XML often has LF alone on the wire, and is longer with CRLF.
+                let may_have_had_lf = body.len() > stated && body.len() - stated <= lines::split(&body).count();
+                (!fits && !may_have_had_lf).then_some(Loss::Length)
+            };
+        Restored { message, loss }
+    }
+
+    /// The empty line that seems to end a header may be the log's own.
+    fn is_header_cut(&self, head: &Message, body: &[u8], size: Option<usize>) -> bool {
+        let ends_with_length = head.headers().last().is_some_and(|last| last.is("Content-Length"));
+        if !body.is_empty() || ends_with_length {
+            return body.is_empty() && head.number("Content-Length") != Some(0_usize);
+        }
+        let text = self.header_text();
+        let has_lost_cr =
+            lines::split(text).next().is_some_and(|first| first.ends_with(b"\r\n")) && !text.ends_with(b"\r\n");
+        self.head.is_none() || has_lost_cr || (size > Some(head.bytes().len()) && !head.has("Content-Length"))
+    }
+
+    /// Whether the last line of the body lacks the CR that the first has, or is no whole line by its grammar.
+    fn ends_within_line(&self, message: &Message) -> bool {
+        let count = lines::split(message.body()).count();
+        let has_cr = |at: usize| lines::split(self.body_text()).nth(at).is_some_and(|line| line.ends_with(b"\r\n"));
+        let last_line = message.bytes().len() - lines::split(message.body()).last().map_or(0, <[u8]>::len);
+        let has_lost_cr = count > 1 && has_cr(0) && !has_cr(count - 1);
+        has_lost_cr || message.syntax_errors().iter().any(|error| error.span.start >= last_line)
     }
 }
 
-/// The last line of a multipart body.
-fn closing(head: &Message) -> Option<String> {
-    Some(format!("--{}--", MediaType::parse(head.header("Content-Type")?).params.value("boundary")?))
+/// Whether a body is XML whose first element is not closed at its end.
+fn is_open_xml(body: &[u8]) -> bool {
+    let text = body.trim_ascii();
+    let mut tags = text.split(|byte| *byte == b'<').filter(|tag| !matches!(tag, [] | [b'?' | b'!', ..]));
+    let name = tags.next().and_then(|tag| tag.split(|byte| b" \t\r\n/>".contains(byte)).next()).unwrap_or(b"");
+    let is_closed = match tags.next_back() {
+        Some(last) => last.strip_prefix(b"/").is_some_and(|rest| rest.starts_with(name)),
+        None => text.ends_with(b"/>"),
+    };
+    text.starts_with(b"<") && !(is_closed && text.ends_with(b">"))
 }
 
 /// The body at the start of `text`.
@@ -117,12 +273,14 @@ fn body(head: &Message, text: &[u8]) -> Vec<u8> {
     if stated == Some(0) {
         return Vec::new();
     }
-    let Some(kind) = head.header("Content-Type").map(MediaType::parse) else {
+    let mut lines = Vec::from_iter(lines::split(text));
+    let by_length = stated.and_then(|stated| lines_of_length(&lines, stated));
+    if !head.has("Content-Type") && by_length.is_none() {
         return Vec::new();
-    };
-    let mut lines = Vec::from_iter(text.split_inclusive(|byte| *byte == b'\n'));
+    }
+    let kind = MediaType::parse(head.header("Content-Type").unwrap_or(""));
     let is_blank = |line: &&[u8]| line.trim_ascii().is_empty();
-    let end = match closing(head) {
+    let end = match kind.close_delimiter() {
         Some(closing) => lines.iter().position(|line| line.starts_with(closing.as_bytes())).map(|at| at + 1),
         None if kind.is("application/sdp") => lines
             .iter()
@@ -135,15 +293,40 @@ fn body(head: &Message, text: &[u8]) -> Vec<u8> {
             let closes = |line: &&[u8]| line.trim_ascii().ends_with(b">") && (line.contains(&b'/'));
             lines.iter().rposition(closes).map(|at| at + 1)
         }
-        None => None,
+        // Any other body has no end of its own, so its length must tell where the log goes on.
+        None => by_length,
     };
     lines.truncate(end.or(lines.iter().rposition(|line| !is_blank(line)).map(|at| at + 1)).unwrap_or(0));
     let kept = lines.concat();
-    // A body that has its CRLF and its length may have binary parts, and is left as it is.
-    if let Some(stated) = stated.filter(|stated| {
-        lines.first().is_some_and(|first| first.ends_with(b"\r\n")) && kept.len().abs_diff(*stated) <= 2
-    }) {
+    // A body that has its length is left as it is, unless it is text with other line ends than CRLF.
+    let has_crlf = |line: &&[u8]| line.ends_with(b"\r\n");
+    let is_as_sent = match lines.split_last() {
+        Some((_, [first, others @ ..])) => has_crlf(first) && (repair::is_binary(&kept) || others.iter().all(has_crlf)),
+        Some((only, [])) => has_crlf(only),
+        None => false,
+    };
+    if let Some(stated) = stated.filter(|stated| is_as_sent && kept.len().abs_diff(*stated) <= 2)
+        && (stated <= kept.len() || lines.last().is_some_and(has_crlf))
+    {
         return kept[..stated.min(kept.len())].to_vec();
     }
-    lines.iter().flat_map(|line| [line.trim_ascii_end(), b"\r\n"]).flatten().copied().collect()
+    let mut restored = Vec::new();
+    for line in lines {
+        // A session with no name has a blank for it (RFC 8866 5.3).
+        restored.extend(if without_end(line) == b"s= " { b"s= " } else { line.trim_ascii_end() });
+        restored.extend(b"\r\n");
+    }
+    restored
+}
+
+/// How many lines make up a body of this length, with or without the last line end.
+fn lines_of_length(lines: &[&[u8]], length: usize) -> Option<usize> {
+    let mut so_far = 0;
+    for (at, line) in lines.iter().enumerate() {
+        so_far += without_end(line).len() + 2;
+        if so_far == length || so_far - 2 == length {
+            return Some(at + 1);
+        }
+    }
+    None
 }

@@ -1,7 +1,8 @@
 //! Wireshark's text export: a message as a tree of fields, each level indented by four blanks.
 
-use super::paste::Paste;
-use crate::sip::{MAX_MESSAGE, Message};
+use super::paste::{Paste, Restored};
+use crate::input::loss::Loss;
+use crate::sip::MAX_MESSAGE;
 
 /// What the lines under a line of the tree hold.
 #[derive(Clone, Copy, PartialEq)]
@@ -87,14 +88,9 @@ impl Tree {
         }
     }
 
-    pub fn restore(self) -> (Message, bool) {
-        let mut lines = self.text.split_inclusive('\n').map(str::as_bytes);
-        let mut paste = Paste::start(lines.next().unwrap_or(b"\n"), 0, false);
-        for line in lines {
-            paste.add(line);
-        }
-        let (message, is_cut) = paste.restore();
+    pub fn restore(self) -> Restored {
+        let Restored { message, loss } = Paste::of(self.text.as_bytes()).restore();
         let has_no_fields = message.headers().next().is_none();
-        (message, is_cut || self.is_cut || has_no_fields)
+        Restored { message, loss: if self.is_cut || has_no_fields { Some(Loss::Cut) } else { loss } }
     }
 }

@@ -190,7 +190,7 @@ impl<M: Machine + 'static> Shared<M> {
                 Err(error) => self.fail(message, to, error),
             },
             // It is recorded when it is written, as the connection may still be refused.
-            Transport::Tcp => {
+            _ => {
                 let segments = self.transport_layer.borrow().segments(&outgoing);
                 if let Writing::Apart(_) = outgoing.writing {
                     return self.send_apart(message, segments, to);
@@ -322,7 +322,7 @@ impl<M: Machine + 'static> Shared<M> {
                 let shared = this.upgrade()?;
                 match path.transport {
                     Transport::Udp => shared.send_to(&shared.udp, &keep_alive::binding_request(), path.remote).ok()?,
-                    Transport::Tcp => shared.connections.borrow().get(&path.remote)?.connection.ping(),
+                    _ => shared.connections.borrow().get(&path.remote)?.connection.ping(),
                 }
             }
         });

@@ -1,0 +1,21 @@
+//! xz.
+
+use std::io::BufReader;
+
+use lzma_rust2::XzReader;
+
+use super::{Container, MAX_WINDOW, Place, Source, Walk};
+
+pub struct Xz;
+
+impl Container for Xz {
+    fn begins(&self, start: &[u8]) -> bool {
+        start.starts_with(b"\xfd7zXZ\0")
+    }
+
+    fn unpack(&self, source: Source, place: &Place, walk: &mut Walk) -> Result<(), String> {
+        let (has_several_streams, limit_in_kib) = (true, (MAX_WINDOW >> 10) as u32);
+        walk.unpacked(XzReader::new_mem_limit(BufReader::new(source), has_several_streams, limit_in_kib), place);
+        Ok(())
+    }
+}

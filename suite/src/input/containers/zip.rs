@@ -1,0 +1,42 @@
+//! zip archives whose members are stored or deflated.
+
+use std::io::{BufReader, Cursor, Read, Seek};
+
+use zip::ZipArchive;
+
+use super::{Container, Place, Source, Walk};
+
+pub struct Zip;
+
+pub fn read(source: impl Read + Seek + Send, place: &Place, walk: &mut Walk) -> Result<(), String> {
+    let mut archive = ZipArchive::new(BufReader::new(source))
+        .map_err(|error| format!("it is a zip that is damaged or cut off: {error}"))?;
+    walk.count_members(archive.len())?;
+    for index in 0..archive.len() {
+        let name = match archive.by_index_raw(index) {
+            Ok(member) if member.is_dir() => continue,
+            Ok(member) => member.name_raw().to_vec(),
+            Err(error) => return Err(format!("its member {} is damaged: {error}", index + 1)),
+        };
+        let member = place.of_member(&name);
+        match archive.by_index(index) {
+            Ok(content) => walk.unpacked(content, &member),
+            Err(error) => walk.conclude(&member, Err(format!("{error}; unpack the zip with `7z x FILE`"))),
+        }
+        if walk.is_over_limit() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+impl Container for Zip {
+    /// A zip with no member begins with its end record.
+    fn begins(&self, start: &[u8]) -> bool {
+        start.starts_with(b"PK\x03\x04") || start.starts_with(b"PK\x05\x06")
+    }
+
+    fn unpack(&self, source: Source, place: &Place, walk: &mut Walk) -> Result<(), String> {
+        walk.budget.clone().hold(source, |bytes| read(Cursor::new(bytes), place, walk))
+    }
+}

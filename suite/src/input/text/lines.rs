@@ -1,0 +1,184 @@
+//! The lines of a text file in any encoding and with any line ends, with a view of those that lie ahead.
+
+use std::collections::VecDeque;
+use std::io::{self, Read};
+
+use encoding_rs::{UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::{escapes, start};
+use crate::input::Source;
+use crate::input::captured::peek;
+use crate::sip::MAX_MESSAGE;
+
+/// How far the rest of a message may lie behind other lines.
+pub const MAX_AHEAD: usize = 5000;
+const MAX_BYTES_AHEAD: usize = 4 << 20;
+/// A longer line comes in pieces. With its line ends escaped, the longest message fits.
+const MAX_LINE: usize = 4 * MAX_MESSAGE;
+const READ_SIZE: u64 = 64 << 10;
+
+#[derive(Clone, Debug)]
+pub struct Line {
+    pub number: u64,
+    /// With its line end.
+    pub bytes: Vec<u8>,
+    /// It is the last of several lines that the log has written as one.
+    pub ends_record: bool,
+}
+
+/// A line without its end.
+pub fn without_end(line: &[u8]) -> &[u8] {
+    let mut line = line.strip_suffix(b"\n").unwrap_or(line);
+    while let Some(shorter) = line.strip_suffix(b"\r") {
+        line = shorter;
+    }
+    line
+}
+
+impl Line {
+    pub fn text(&self) -> &[u8] {
+        without_end(&self.bytes)
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.bytes.trim_ascii().is_empty()
+    }
+}
+
+/// The length of the first line with its end, if it has one. Each of CRLF, LF and CR ends a line.
+fn first_line(text: &[u8]) -> Option<usize> {
+    let at = memchr::memchr2(b'\r', b'\n', text)?;
+    Some(if text[at..].starts_with(b"\r\n") { at + 2 } else { at + 1 })
+}
+
+/// Each line with its end.
+pub fn split(mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (line, rest) = text.split_at(first_line(text).unwrap_or(text.len()));
+        text = rest;
+        (!line.is_empty()).then_some(line)
+    })
+}
+
+pub struct Lines<'a> {
+    source: Source<'a>,
+    /// What has been read, and where its next line begins.
+    buffer: Vec<u8>,
+    start: usize,
+    /// How the reading has ended, once it has.
+    end: Option<io::Result<()>>,
+    /// How many lines have been read whole.
+    count: u64,
+    is_wire: bool,
+    /// A program on Windows has written each CRLF of the messages as CR CR LF.
+    has_double_cr: bool,
+    ahead: VecDeque<Line>,
+    bytes_ahead: usize,
+}
+
+impl<'a> Lines<'a> {
+    pub fn new(source: Source<'a>) -> io::Result<Self> {
+        let (saved, source) = peek(source)?;
+        // UTF-16 with no byte-order mark shows in the NUL beside each of the first, ASCII, characters.
+        let guess = match saved[..] {
+            [0, 1..=255, 0, ..] | [0, 1..=255] => Some(UTF_16BE),
+            [1..=255, 0, _, 0, ..] | [1..=255, 0] => Some(UTF_16LE),
+            _ => None,
+        };
+        let decoder = DecodeReaderBytesBuilder::new().encoding(guess).utf8_passthru(true).strip_bom(true).build(source);
+        let mut lines = Self {
+            source: Box::new(decoder),
+            buffer: Vec::new(),
+            start: 0,
+            end: None,
+            count: 0,
+            is_wire: false,
+            has_double_cr: false,
+            ahead: VecDeque::new(),
+            bytes_ahead: 0,
+        };
+        if let Some(first) = lines.read_line() {
+            let is_unchanged = first.bytes.iter().zip(&saved).all(|(read, saved)| read == saved);
+            let is_start_line = start::find(&first.bytes) == Some(0);
+            lines.is_wire = is_unchanged && is_start_line && first.bytes.ends_with(b"\r\n");
+            lines.push(first);
+        }
+        Ok(lines)
+    }
+
+    /// Whether the file is wire bytes: it starts with a start line that ends in CRLF.
+    pub fn is_wire(&self) -> bool {
+        self.is_wire
+    }
+
+    fn read_more(&mut self) {
+        self.buffer.drain(..std::mem::take(&mut self.start));
+        match self.source.by_ref().take(READ_SIZE).read_to_end(&mut self.buffer) {
+            Ok(0) => self.end = Some(Ok(())),
+            Ok(_) => {}
+            Err(error) => self.end = Some(Err(error)),
+        }
+    }
+
+    fn read_line(&mut self) -> Option<Line> {
+        let length = loop {
+            let rest = &self.buffer[self.start..];
+            match first_line(rest) {
+                // The two bytes after a CR may belong to the same line end.
+                Some(length) if rest[length - 1] == b'\n' || length + 2 <= rest.len() => break length,
+                length if rest.len() >= MAX_LINE || self.end.is_some() => break length.unwrap_or(rest.len()),
+                _ => self.read_more(),
+            }
+        };
+        let mut bytes = self.buffer[self.start..self.start + length].to_vec();
+        self.start += length;
+        if bytes.ends_with(b"\r") && self.buffer[self.start..].starts_with(b"\r\n") {
+            // No empty line follows a start line.
+            self.has_double_cr |= start::find(&bytes).is_some();
+            if self.has_double_cr {
+                self.start += 2;
+                bytes.push(b'\n');
+            }
+        }
+        let number = self.count + 1;
+        self.count += u64::from(matches!(bytes.last()?, b'\r' | b'\n'));
+        Some(Line { number, bytes, ends_record: false })
+    }
+
+    fn push(&mut self, line: Line) {
+        let is_wire = self.is_wire;
+        let mut push = |mut line: Line| {
+            if let Some(at) = start::after_body(&line.bytes) {
+                let start_line = line.bytes.split_off(at);
+                self.bytes_ahead += line.bytes.len();
+                self.ahead.push_back(Line { ends_record: false, ..line.clone() });
+                line.bytes = start_line;
+            }
+            self.bytes_ahead += line.bytes.len();
+            self.ahead.push_back(line);
+        };
+        if is_wire { push(line) } else { escapes::undo(line, &mut push) }
+    }
+
+    /// A line that is still to be taken. `None` beyond the end of the file, and beyond the limits.
+    pub fn peek(&mut self, index: usize) -> Option<&Line> {
+        while self.ahead.len() <= index && index < MAX_AHEAD && self.bytes_ahead < MAX_BYTES_AHEAD {
+            let line = self.read_line()?;
+            self.push(line);
+        }
+        self.ahead.get(index)
+    }
+
+    /// Takes a line that has been peeked at.
+    pub fn remove(&mut self, index: usize) -> Line {
+        let line = self.ahead.remove(index).expect("the line has been peeked at");
+        self.bytes_ahead -= line.bytes.len();
+        line
+    }
+
+    /// An error says why the file could not be read to its end.
+    pub fn finish(self) -> Result<(), String> {
+        self.end.unwrap_or(Ok(())).map_err(|error| format!("it breaks off after line {}: {error}", self.count))
+    }
+}
