@@ -64,7 +64,15 @@ impl<'a> HostPort<'a> {
         }
         let Ok(("", (host, port))) = pieces(text) else { return Err(error(text, "text follows the host")) };
         if !text.starts_with('[') && port.is_some_and(|port| !cut(port, b':').1.is_empty()) {
-            return Err(error(text, "an IPv6 address lacks its square brackets"));
+            // An IPv4 address with two ports has the same characters, but only two colons.
+            let is_ipv6 = cut(text, b'%').0.chars().all(|c| c.is_ascii_hexdigit() || ":.]".contains(c))
+                && (text.contains("::") || text.matches(':').count() > 2);
+            let what = if is_ipv6 {
+                "an IPv6 address lacks its square brackets"
+            } else {
+                "more than one colon follows the host"
+            };
+            return Err(error(text, what));
         }
         let port = port.map(|port| number(trim(port)).ok_or_else(|| error(port, "the port is no number up to 65535")));
         let (host, port) = (trim(host), port.transpose()?);
@@ -166,6 +174,19 @@ fn check_params<'a>(params: Params<'a>, allowed: &Alphabet) -> Result<(), ParseE
     }
 }
 
+/// The error for a whole URI in the place of a host, as in `sip:urn:service:sos`.
+#[cold]
+fn nested_uri(host: &str) -> Option<ParseError<'_>> {
+    let (scheme, _) = host.split_once(':')?;
+    let what = match &*scheme.to_ascii_lowercase() {
+        "urn" => "a URN stands in the place of a host: it is a URI of its own, and takes no sip: before it",
+        "tel" => "a tel URI stands in the place of a host: it is a URI of its own, and takes no sip: before it",
+        "sip" | "sips" => "a second scheme stands in the place of a host",
+        _ => return None,
+    };
+    Some(error(host, what))
+}
+
 fn unescape(text: &str) -> Cow<'_, [u8]> {
     percent_decode_str(text).into()
 }
@@ -200,7 +221,7 @@ impl<'a> SipUri<'a> {
         }
         let (host, rest) = rest.split_at(find_any([b';', b'?'], rest.as_bytes()).unwrap_or(rest.len()));
         let (params, headers) = cut(rest, b'?');
-        let host = HostPort::parse(host)?;
+        let host = HostPort::parse(host).map_err(|wrong_host| nested_uri(host).unwrap_or(wrong_host))?;
         check_params(Params(params), &PARAMS)?;
         check_chars(headers, &HEADERS, "a URI header")?;
         Ok(Self { secure, user, host, params: Params(params), headers })
@@ -420,6 +441,14 @@ mod tests {
     #[rstest]
     #[case("sip:192.0.2.256", "host")]
     #[case("sip:2001:db8::1", "square brackets")]
+    #[case("sip:ue@2001:db8:0:0:0:0:0:1:5060", "square brackets")]
+    #[case("sip:fe80::1%eth0", "square brackets")]
+    #[case("sip:urn:service:sos", "a URN stands in the place of a host")]
+    #[case("sips:URN:service:sos.police;lr", "a URN stands in the place of a host")]
+    #[case("sip:tel:+15555550100", "a tel URI stands in the place of a host")]
+    #[case("sip:sip:ims.test:5060", "a second scheme")]
+    #[case("sip:192.0.2.1:5060:5060", "more than one colon")]
+    #[case("sip:ims.test::5060", "more than one colon")]
     #[case("sip:ims.test:70000", "port")]
     #[case("sip:a@", "host")]
     #[case("sip:a%zz@ims.test", "escaped")]
