@@ -6,6 +6,7 @@ mod declared;
 mod declared_values;
 mod device;
 mod endpoints;
+mod pasted;
 mod radio;
 mod read;
 mod routing;

@@ -37,6 +37,12 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
 #[case::letter_case(MINIMAL.replace("[ims]", "[IMS]").replace("imsi", "IMSI").replace("ims.test", "IMS.Test").into_bytes())]
 #[case::blanks(MINIMAL.replace("\"127.0.0.10:5060\"", "\" 127.0.0.10:5060 \"").replace("+15555550100", "+1 (555) 555-0100").into_bytes())]
 #[case::no_break_spaces(MINIMAL.replace(" = ", "\u{a0}=\u{a0}").into_bytes())]
+#[case::blanks_after_a_value(MINIMAL.replace("\"\n", "\"\u{a0}\u{2003}# it's so\u{a0}\n\u{3000}").into_bytes())]
+#[case::blanks_in_a_value(MINIMAL.replace("+15555550100", "\u{202a}+1\u{a0}555\u{202f}555\u{2009}0100\u{202c}").into_bytes())]
+#[case::no_width(MINIMAL.replace("ims", "i\u{200b}m\u{ad}s\u{2060}").replace('[', "\u{feff}[").into_bytes())]
+#[case::fence(format!("```toml\n{MINIMAL}```").into_bytes())]
+#[case::indented_fence(format!("\n  ~~~~ toml\r\n{MINIMAL}  ~~~~\n\n").into_bytes())]
+#[case::closing_fence_alone(format!("{MINIMAL}```\n").into_bytes())]
 #[case::number_in_quotes(MINIMAL.replace("[subscriber]", "[subscriber]\ncount = ' 1'").into_bytes())]
 #[case::check_digit(MINIMAL.replace("00112233-000001-0", "001122330000017").into_bytes())]
 fn a_file_as_people_save_it_reads_like_a_clean_one(#[case] bytes: Vec<u8>) {
@@ -99,6 +105,49 @@ fn an_error_names_its_line_and_no_secret(
     assert!(all.contains(words), "{all}");
     assert!(!all.contains("hunter"), "{all}");
     assert_eq!(error.place.unwrap().number, line);
+}
+
+fn parse_pasted(text: &str) -> Result<Lab, FileError> {
+    Lab::parse(&toml_file::text_of(text.as_bytes(), "lab file")?)
+}
+
+#[rstest]
+#[case("\"ims.test\"", "“ims.test”", 1, "a typographic quote (U+201C)")]
+#[case("\"ims.test\"", "\"ims.test”", 1, "a typographic quote (U+201D)")]
+#[case("\"hunter-two\"", "‘hunter-two’", 7, "a typographic quote (U+2018)")]
+#[case("00112233-000001-0", "00112233–000001–0", 6, "a typographic dash (U+2013)")]
+#[case("hunter-two", "hunter-two\u{a0}", 7, "a non-breaking space (U+00A0)")]
+#[case("hunter-two", "hunter\u{200b}-two", 7, "an invisible character (U+200B)")]
+#[case("[listen]", "[fuzz]\nprobe = ['sh', '-c',\n'kill\u{a0}-0 1']\n[listen]", 14, "a non-breaking space")]
+#[case("domain", "Here's the lab:\n```\n```\ndomain", 1, "outside the Markdown fence")]
+#[case("[listen]", "```\n[listen\n```", 13, "not valid TOML")]
+fn an_error_names_what_a_paste_has_done(
+    #[case] from: &str,
+    #[case] to: &str,
+    #[case] line: usize,
+    #[case] words: &str,
+) {
+    let error = parse_pasted(&MINIMAL.replace(from, to)).unwrap_err();
+    assert!(error.help.as_ref().unwrap().contains(words) && !format!("{error:?}").contains("hunter"), "{error:?}");
+    assert_eq!(error.place.unwrap().number, line);
+}
+
+#[rstest]
+#[case::blank_within("'a\u{a0}b'", "a\u{a0}b")]
+#[case::escape(r#""\"a\u200b""#, "\"a\u{200b}")]
+#[case::typographic_quotes("'“a”'", "“a”")]
+#[case::fence("'''\n```\n'''", "```\n")]
+fn a_password_stays_as_it_is_written(#[case] written: &str, #[case] password: &str) {
+    let text = toml_file::text_of(MINIMAL.replace("\"hunter-two\"", written).as_bytes(), "lab file").unwrap();
+    assert!(Lab::parse(&text).is_ok());
+    assert_eq!(text.parse::<toml::Table>().unwrap()["subscriber"]["password"].as_str(), Some(password));
+}
+
+#[test]
+fn a_name_in_another_script_keeps_its_joiner() {
+    let name = "آتش\u{200c}نشانی";
+    let lab = parse_pasted(&format!("{MINIMAL}[centres]\n'{name}\u{200f}' = '127.0.0.21:5060'")).unwrap();
+    assert!(lab.find_centre(name).is_some());
 }
 
 #[test]

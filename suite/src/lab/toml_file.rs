@@ -9,6 +9,8 @@ use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::pasted;
+
 /// The largest file that is read.
 const MAX_BYTES: u64 = 1024 * 1024;
 
@@ -37,8 +39,13 @@ impl FileError {
         Self { help: Some(help.into()), ..self }
     }
 
+    /// Points at a line. If that has a character which only looks right, the help names it first.
     pub fn at(mut self, source: &str, span: Option<Range<usize>>) -> Self {
         self.place = span.filter(|span| *span != (0..0)).and_then(|span| Place::of(source, span));
+        let before_comment = self.place.as_ref().and_then(|place| place.text.split(" #").next());
+        if let Some(cause) = before_comment.and_then(|text| text.chars().find_map(pasted::look_alike)) {
+            self.help = Some(Vec::from_iter([cause].into_iter().chain(self.help)).join("; "));
+        }
         self
     }
 }
@@ -72,14 +79,8 @@ pub fn text_of(bytes: &[u8], kind: &str) -> Result<String, FileError> {
     let damaged = |line: &str| !line.trim_start().starts_with('#') && line.contains('\u{fffd}');
     match text.lines().position(damaged) {
         Some(line) => Err(FileError::new(format!("line {} is not {encoding}: save the {kind} as UTF-8", line + 1))),
-        None => Ok(text.split_inclusive('\n').map(with_plain_blanks).collect()),
+        None => Ok(pasted::clean(&text)),
     }
-}
-
-/// Text from a web page or a mail has no-break spaces. Those from the first quote on may be part of a password.
-fn with_plain_blanks(line: &str) -> String {
-    let (before, quoted) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
-    before.replace('\u{a0}', " ") + quoted
 }
 
 /// Turns serde's words about a field into the user's words about a key.
@@ -121,6 +122,17 @@ pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
     known.into_iter().min_by_key(distance).filter(|near| distance(near) <= 1 + word.len() / 4)
 }
 
+/// Trims a key or a value, and drops what a paste has hidden in it. `written` is its spelling in the file: an escape
+/// there is meant. So is a joiner or a wide blank among the letters of another script.
+fn tidy_text(text: &str, written: Option<&str>) -> String {
+    if written.is_some_and(|written| written.contains(pasted::is_invisible)) {
+        let plain = pasted::as_it_looks(text);
+        let tidy = if plain.is_ascii() { plain.trim() } else { text.trim_matches(pasted::is_invisible).trim() };
+        return tidy.to_owned();
+    }
+    text.trim().to_owned()
+}
+
 /// Folds the letter case and the hyphens of keys, trims values, and notes where each value stands.
 pub struct Tidier {
     /// The tables whose keys are the user's own words.
@@ -135,23 +147,29 @@ impl Tidier {
     pub fn parse<'a>(&mut self, source: &'a str) -> Result<Spanned<DeTable<'a>>, FileError> {
         let mut table = DeTable::parse(source).map_err(|error| {
             let help = "this is not valid TOML; text and numbers such as an IMSI stand in straight quotes";
-            FileError::new(error.message()).with_help(help).at(source, error.span())
+            let error = FileError::new(error.message()).with_help(help).at(source, error.span());
+            match &error.place {
+                Some(place) if pasted::is_outside_fence(source, place.number) => {
+                    error.with_help("this line stands outside the Markdown fence: keep only what is inside it")
+                }
+                _ => error,
+            }
         })?;
-        match self.tidy_table(table.get_mut(), "", false) {
+        match self.tidy_table(source, table.get_mut(), "", false) {
             Ok(()) => Ok(table),
             Err(span) => Err(FileError::new("this key is given twice").at(source, Some(span))),
         }
     }
 
     /// An error has the place of a key that stands twice.
-    fn tidy_table(&mut self, table: &mut DeTable, path: &str, is_free: bool) -> Result<(), Range<usize>> {
+    fn tidy_table(&mut self, source: &str, table: &mut DeTable, path: &str, is_free: bool) -> Result<(), Range<usize>> {
         for (key, mut value) in std::mem::take(table) {
-            let name = key.get_ref().trim();
-            let name = if is_free { name.to_owned() } else { name.to_ascii_lowercase().replace('-', "_") };
+            let name = tidy_text(key.get_ref(), source.get(key.span()));
+            let name = if is_free { name } else { name.to_ascii_lowercase().replace('-', "_") };
             self.places.insert(format!("{path}{name}"), value.span());
             if !(self.is_verbatim)(&name) {
                 let holds_free_keys = is_free || self.free_tables.contains(&name.as_str());
-                self.tidy_value(value.get_mut(), &format!("{path}{name}."), holds_free_keys)?;
+                self.tidy_value(source, &mut value, &format!("{path}{name}."), holds_free_keys)?;
             }
             if table.insert(Spanned::new(key.span(), name.into()), value).is_some() {
                 return Err(key.span());
@@ -160,13 +178,20 @@ impl Tidier {
         Ok(())
     }
 
-    fn tidy_value(&mut self, value: &mut DeValue, path: &str, is_free: bool) -> Result<(), Range<usize>> {
-        match value {
-            DeValue::String(text) => *text = text.trim().to_owned().into(),
-            DeValue::Table(table) => self.tidy_table(table, path, is_free)?,
+    fn tidy_value(
+        &mut self,
+        source: &str,
+        value: &mut Spanned<DeValue>,
+        path: &str,
+        is_free: bool,
+    ) -> Result<(), Range<usize>> {
+        let written = source.get(value.span());
+        match value.get_mut() {
+            DeValue::String(text) => *text = tidy_text(text, written).into(),
+            DeValue::Table(table) => self.tidy_table(source, table, path, is_free)?,
             DeValue::Array(items) => {
                 for item in items.iter_mut() {
-                    self.tidy_value(item.get_mut(), path, is_free)?;
+                    self.tidy_value(source, item, path, is_free)?;
                 }
             }
             _ => {}

@@ -32,6 +32,17 @@ fn the_examples_pass() {
 }
 
 #[test]
+fn a_pasted_case_reads_like_a_clean_one() {
+    let clean = std::fs::read_to_string(format!("{EXAMPLES}/standalone.toml")).unwrap();
+    let dir = TestDir::new();
+    dir.save_case_file("x.toml", format!("```toml\n{}```\n", clean.replace(' ', "\u{a0}").replace('/', "/\u{200b}")));
+    let pasted = dir.imsos(&["list", "--cases", "cases", "lab/"]);
+    assert_eq!(dir.demo_own().code, 0);
+    dir.save_case_file("x.toml", clean);
+    assert_eq!(pasted.stdout, dir.imsos(&["list", "--cases", "cases", "lab/"]).stdout);
+}
+
+#[test]
 fn each_case_in_the_manual_passes() {
     let dir = TestDir::new();
     let examples = include_str!("../../../docs/writing-cases.md").split("```toml\n").skip(1);
