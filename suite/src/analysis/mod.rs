@@ -8,6 +8,7 @@ mod domain;
 mod flow;
 mod handset;
 mod passing;
+mod reg_event;
 mod registration;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ pub use domain::DomainAttempt;
 pub use flow::CallFlow;
 pub use handset::{Handset, HandsetCall};
 pub use passing::{Passing, is_target_refresh};
+pub use reg_event::RegEventWatch;
 pub use registration::{Register, Registration, Registrations, State, fitting};
 pub use transaction::Transaction;
 pub use transfer::Transfer;

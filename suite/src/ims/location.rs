@@ -67,7 +67,7 @@ pub struct LocationShape {
 }
 
 impl LocationShape {
-    fn read(shape: Node) -> Self {
+    pub(super) fn read(shape: Node) -> Self {
         // A leading zero is part of a postcode or a house number.
         let is_civic = shape.tag_name().name() == "civicAddress";
         let word = |word: &str| match word.parse::<f64>() {

@@ -57,7 +57,8 @@ pub static PLACES: &[(&str, &str)] = &[
         <ca:HNO>12</ca:HNO>
         </ca:civicAddress>"#),
     ("broken-xml", r#"<gs:Circle srsName="urn:ogc:def:crs:EPSG::4326"><gml:pos>10.5 -30.25"#),
-    ("broken-shape", r#"<gs:Circle srsName="urn:ogc:def:crs:EPSG::4326"><gml:pos>1000.5 -30,25</gml:pos></gs:Circle>"#),
+    ("broken-shape", r#"<gs:Circle srsName="urn:ogc:def:crs:EPSG::4326"><gml:pos>1000.5 -30.25</gml:pos>
+        <gs:radius uom="urn:ogc:def:uom:EPSG::9001">-45</gs:radius></gs:Circle>"#),
 ];
 
 /// The place with this name, or a circle around a position such as `60.5 -30.25`.

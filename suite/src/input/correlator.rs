@@ -13,6 +13,7 @@ use super::initial_request::InitialRequest;
 use super::loss::{Loss, Losses};
 use super::parties::{self, is_first_hop, is_initial};
 use super::registrations::{Granted, Registrations};
+use crate::analysis::RegEventWatch;
 use crate::ims::access::AccessInfo;
 use crate::ims::{Imei, contact};
 use crate::lab::Lab;
@@ -37,6 +38,7 @@ pub struct Correlator<'a> {
     /// The latest emergency call of each handset.
     by_imei: HashMap<Imei, usize>,
     registrations: Registrations,
+    reg_event: RegEventWatch,
     /// Where registrations and emergency calls have been sent to. None of these is a handset.
     servers: HashSet<SocketAddr>,
     /// Each handset's latest 380, with its call and what that was made on.
@@ -71,6 +73,7 @@ impl<'a> Correlator<'a> {
         if let Some(request) = &initial {
             match linked {
                 Some((_, Role::Msc)) => group.callers.push((Role::Msc, entry.clone())),
+                None if group.is_pcscf_subscription => {}
                 None if request.is_first_hop && group.is_new_try(&entry) => self.find_handset(id, &mut group, request),
                 _ => {}
             }
@@ -82,6 +85,16 @@ impl<'a> Correlator<'a> {
             }
         } else if message.is_final() {
             self.learn(&group, &entry);
+        }
+
+        if message.transaction_method() == "REGISTER" {
+            self.reg_event.note(&entry, &group.entries);
+        } else if known.is_none()
+            && group.callers.is_empty()
+            && let Some(ok) = self.reg_event.emergency_cause(&entry)
+        {
+            group.is_pcscf_subscription = true;
+            group.context.push(Entry { from: Role::Core.into(), to: Role::Core.into(), ..ok.clone() });
         }
 
         group.has_emergency_invite |= initial.is_some_and(|request| request.calls_emergency(self.lab));

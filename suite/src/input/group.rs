@@ -25,6 +25,8 @@ pub struct CallGroup {
     pub context: Vec<Entry>,
     /// The registration that each of the UE's initial requests was sent on, by the messages' numbers in the file.
     pub registrations: Vec<SentOn>,
+    /// It begins with a P-CSCF's SUBSCRIBE for an emergency registration, whose 200 is all of `context`.
+    pub is_pcscf_subscription: bool,
     pub has_unknown_registration: bool,
     pub is_on_emergency_registration: bool,
     pub imei: Option<Imei>,
@@ -121,7 +123,8 @@ impl CallGroup {
                 _ => false,
             }
         };
-        let is_emergency = self.is_on_emergency_registration || self.entries.iter().any(shows_emergency);
+        let is_emergency =
+            self.is_on_emergency_registration || self.is_pcscf_subscription || self.entries.iter().any(shows_emergency);
         if is_emergency && self.callers.is_empty() {
             self.assume_request();
         }
@@ -153,6 +156,7 @@ impl CallGroup {
         let capture = CaptureContext {
             is_emergency,
             registrations,
+            pcscf_subscription: self.is_pcscf_subscription.then_some(SentOn { request: trace.inherited, ok: 0 }),
             knows_registration: !self.has_unknown_registration,
             knows_subscriber: lab.is_some_and(is_subscriber),
             knows_core: lab.is_some_and(|lab| lab.ims.is_some()),

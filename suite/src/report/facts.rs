@@ -7,8 +7,8 @@ use super::text::{quote, visible};
 use crate::ims::access::{self, AccessInfo, Point};
 use crate::ims::alternative_service::AlternativeService;
 use crate::ims::imei::{ImeiUrn, instance_id};
-use crate::ims::location::{self, Conveyed, Pidf};
-use crate::ims::{ServiceUrn, contact, ecall, feature_caps};
+use crate::ims::location::{self, Conveyed};
+use crate::ims::{ServiceUrn, contact, ecall, feature_caps, shapes};
 use crate::input::CapturedMessage;
 use crate::sip::{Message, Uri};
 
@@ -32,10 +32,7 @@ fn locations(message: &Message) -> Vec<String> {
         Conveyed::Reference { uri } => Some(format!("by reference: {uri}")),
     });
     let documents = message.parts().filter(|part| part.is(location::MEDIA_TYPE));
-    let places = documents.flat_map(|part| match Pidf::parse(part.content) {
-        Ok(pidf) => pidf.places.iter().map(ToString::to_string).collect(),
-        Err(error) => vec![error],
-    });
+    let places = documents.flat_map(|part| shapes::describe(part.content).unwrap_or_else(|error| vec![error]));
     places.chain(named).map(visible).collect()
 }
 

@@ -103,6 +103,9 @@ fn cases_about(rule: &Rule) -> String {
     if let Some(command) = rule.command() {
         return format!("`imsos {command}`");
     }
+    if rule.is_for_captures() {
+        return "`imsos check`".to_owned();
+    }
     if rule.id == rules::EXPECTATION.id {
         return "each with an `expect` or a `forbid` step".to_owned();
     }
@@ -159,6 +162,7 @@ mod tests {
             rules::listed().find(|rule| rule.id == id).is_some_and(|rule| {
                 rules::is_common(rule)
                     || rule.command().is_some()
+                    || rule.is_for_captures()
                     || is_in_matrix(id)
                     || catalogue::built_in().iter().any(|case| case.is_about(rule))
             })

@@ -1,5 +1,6 @@
 //! What every rule is handed: the analysis of a trace, the lab's declarations, and how long the target was watched.
 
+use std::cell::OnceCell;
 use std::fmt::Display;
 use std::ops::Deref;
 use std::time::Duration;
@@ -7,6 +8,8 @@ use std::time::Duration;
 use super::Checker;
 use crate::analysis::{Analysis, Transaction};
 use crate::ims::Facts;
+use crate::ims::location::Conveyed;
+use crate::ims::shapes::{self, Defect};
 use crate::lab::Lab;
 use crate::sip::MAX_POSTPONEMENTS;
 use crate::trace::{Entry, Role, Trace};
@@ -17,6 +20,14 @@ pub struct RuleContext<'a> {
     pub lab: &'a Lab,
     sent: Vec<&'a Entry>,
     has_syntax_errors: bool,
+    shapes: OnceCell<Vec<SentShapes<'a>>>,
+}
+
+/// A PIDF-LO with geodetic shapes, in the message that has it first.
+pub struct SentShapes<'a> {
+    pub entry: &'a Entry,
+    pub content: &'a [u8],
+    pub defects: Vec<Defect>,
 }
 
 impl<'a> Deref for RuleContext<'a> {
@@ -41,7 +52,7 @@ impl<'a> RuleContext<'a> {
         let mut sent = Vec::with_capacity(trace.entries.len());
         sent.extend(judged_entries(trace));
         let has_syntax_errors = sent.iter().any(|entry| !entry.message.syntax_errors().is_empty());
-        Self { analysis, trace, lab, sent, has_syntax_errors }
+        Self { analysis, trace, lab, sent, has_syntax_errors, shapes: OnceCell::new() }
     }
 
     /// Takes this role alone for the target from now on.
@@ -59,6 +70,28 @@ impl<'a> RuleContext<'a> {
     pub fn sent_with_syntax_errors(&self) -> impl Iterator<Item = &'a Entry> {
         let candidates = if self.has_syntax_errors { &self.sent[..] } else { &[] };
         candidates.iter().copied().filter(|entry| !entry.message.syntax_errors().is_empty())
+    }
+
+    /// The target's PIDF-LOs with shapes, each parsed once. One that it only passes on for our own UE is not among them.
+    pub fn shapes(&self) -> &[SentShapes<'a>] {
+        self.shapes.get_or_init(|| {
+            let (mut known, mut all) = (Vec::new(), Vec::new());
+            for entry in self.trace.without_retransmissions() {
+                for conveyed in &self.facts(entry).locations {
+                    let Conveyed::Value { part, .. } = conveyed else { continue };
+                    if known.contains(&part.content) {
+                        continue;
+                    }
+                    known.push(part.content);
+                    if self.sent().any(|sent| sent.index == entry.index)
+                        && let Some(defects) = shapes::defects(part.content)
+                    {
+                        all.push(SentShapes { entry, content: part.content, defects });
+                    }
+                }
+            }
+            all
+        })
     }
 
     pub fn facts(&self, entry: &Entry) -> &'a Facts<'a> {

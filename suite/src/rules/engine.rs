@@ -14,7 +14,8 @@ type RuleList = LazyLock<Vec<(Prerequisites, &'static Rule)>>;
 
 static SYNTAX_RULES: RuleList = LazyLock::new(|| list(&[syntax::RULES]));
 static COMMON_RULES: RuleList = LazyLock::new(|| list(COMMON));
-static MSD_RULES: RuleList = LazyLock::new(|| list(&[device::msd::RULES]));
+/// A test eCall is no emergency call, but has an MSD.
+static OTHER_SIP_RULES: RuleList = LazyLock::new(|| list(&[device::msd::RULES, core::ON_ANY_HOP]));
 /// The rules for each kind of target.
 static RULES_BY_ROLE: [(Role, RuleList); 2] =
     [(Role::Core, LazyLock::new(|| list(core::RULES))), (Role::Ue, LazyLock::new(|| list(device::RULES)))];
@@ -106,12 +107,11 @@ pub fn judge(trace: &Trace, lab: &Lab) -> RuleResults {
     }
     results.apply(&COMMON_RULES, &context);
 
-    // In a capture, SIP that has nothing to do with an emergency is judged for its form alone.
+    // In a capture, SIP that has nothing to do with an emergency, or shows no UE, is judged for little but its form.
     let is_other_sip =
         trace.capture.as_ref().is_some_and(|capture| !capture.is_emergency || flow.transactions.is_empty());
     if is_other_sip {
-        // A test eCall is no emergency call, but has an MSD.
-        results.apply(&MSD_RULES, &context);
+        results.apply(&OTHER_SIP_RULES, &context);
     } else {
         for (role, rules) in &RULES_BY_ROLE {
             if trace.is_testing(*role) {

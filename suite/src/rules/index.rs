@@ -33,7 +33,8 @@ pub fn is_common(rule: &Rule) -> bool {
 
 #[test]
 fn a_fault_or_a_vector_trips_each_rule() {
-    let tables = ["faults.tsv", "messages.tsv"].map(|name| crate::vectors::table(&crate::vectors::path(name)));
+    let tables =
+        ["faults.tsv", "messages.tsv", "flows.tsv"].map(|name| crate::vectors::table(&crate::vectors::path(name)));
     let is_tripped = |id: &&str| tables.iter().flatten().flatten().any(|cell| cell == id);
     let untried = Vec::from_iter(all().map(|rule| rule.id).filter(|id| !is_tripped(id)));
     assert!(untried.is_empty(), "vectors/faults.tsv has no row for {untried:?}");

@@ -62,6 +62,7 @@ impl Prerequisites {
             .with_knowledge(Needs::Core, capture.is_none_or(|capture| capture.knows_core))
             .with_knowledge(Needs::Psap, capture.is_none_or(|capture| capture.knows_psap))
             .with_knowledge(Needs::LiveRun, capture.is_none())
+            .with_knowledge(Needs::Capture, capture.is_some())
     }
 
     fn with_subject(self, subject: Subject, is_there: bool) -> Self {
@@ -69,7 +70,16 @@ impl Prerequisites {
     }
 
     fn with_knowledge(self, needs: Needs, is_there: bool) -> Self {
-        Self(self.0 | u32::from(is_there) << (u16::BITS + needs as u32))
+        let bit = match needs {
+            Needs::Nothing | Needs::Condition(_) => 0,
+            Needs::Registration => 1,
+            Needs::Subscriber => 2,
+            Needs::Core => 3,
+            Needs::Psap => 4,
+            Needs::LiveRun => 5,
+            Needs::Capture => 6,
+        };
+        Self(self.0 | u32::from(is_there) << (u16::BITS + bit))
     }
 
     pub fn include(self, asked: Self) -> bool {

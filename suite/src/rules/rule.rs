@@ -20,16 +20,27 @@ pub struct Rule {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Needs {
     Nothing,
+    /// Something that the rule looks for itself, and that a capture may lack. The ledger has these words for it.
+    Condition(&'static str),
     /// The registration that the call was made on, or that there was none.
     Registration,
     /// A lab file whose subscriber is the caller.
     Subscriber,
-    /// A lab file with the core's numbers.
+    /// A lab file that describes the core, with its numbers and its declarations.
     Core,
     /// A lab file with the PSAP's address.
     Psap,
     /// The conditions of a case, or that no message is missing.
     LiveRun,
+    /// A hop inside the core, which only a capture shows.
+    Capture,
+}
+
+impl Needs {
+    /// For a rule that judges only what was sent on a registration which the trace shows.
+    pub const GRANT: Self = Self::Condition("if the file has the registration");
+    /// For a rule that rests on a declaration, and on how the caller is registered.
+    pub const LAB_AND_REGISTRATION: Self = Self::Condition("with `--lab`, if the registration is known");
 }
 
 /// A rule's subject, and the function that judges one of them.
@@ -119,8 +130,15 @@ impl Rule {
             Needs::Nothing => "yes",
             Needs::Registration => "if the registration is known",
             Needs::Subscriber | Needs::Core | Needs::Psap => "with `--lab`",
+            Needs::Condition(words) => words,
             Needs::LiveRun => "no",
+            Needs::Capture => "only there",
         }
+    }
+
+    /// Whether no live run can put it to the test.
+    pub fn is_for_captures(&self) -> bool {
+        self.needs == Needs::Capture
     }
 
     /// The command that decides it, for a rule that no single trace can break.

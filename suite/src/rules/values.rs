@@ -3,9 +3,9 @@
 use super::Level::{Shall, Should};
 use super::{Checker, Rule, RuleContext};
 use crate::analysis::Attempt;
+use crate::ims::ServiceUrn;
 use crate::ims::location::{self, Conveyed, Pidf};
-use crate::ims::shapes::has_broken_location;
-use crate::ims::{ServiceUrn, shapes};
+use crate::ims::shapes::{Harm, has_broken_location};
 use crate::rules::{Check, Needs};
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{Address, HostPort, Uri};
@@ -216,8 +216,9 @@ fn cid_resolves(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
 const PIDF_VALID: Rule = Rule {
     id: "location.pidf-valid",
     level: Shall,
-    clause: "RFC 6442 4.1; RFC 4119 2.2",
-    meaning: "The part that Geolocation names is a PIDF-LO.",
+    clause: "RFC 6442 4.1; RFC 4119 2.2; RFC 5491 5.2",
+    meaning: "The part that Geolocation names is a PIDF-LO, and each of its shapes has the elements of its kind, with \
+              numbers in them.",
     needs: Needs::Nothing,
     check: Check::Trace(pidf_valid),
 };
@@ -243,39 +244,36 @@ fn pidf_valid(context: &RuleContext, checker: &mut Checker) {
             checker.at(entry, part.content).require(error.is_none(), "a location object", error.unwrap_or_default());
         }
     }
+    report_shapes(context, Harm::NoShape, checker);
+}
+
+/// Reports the defects of shapes that do this harm.
+fn report_shapes(context: &RuleContext, harm: Harm, checker: &mut Checker) {
+    for sent in context.shapes() {
+        for defect in sent.defects.iter().filter(|own| own.harm == harm && !may_be_callers_defect(context, sent.entry))
+        {
+            let found = memchr::memmem::find(sent.content, defect.mark.as_bytes()).filter(|_| !defect.mark.is_empty());
+            let at = found.map_or(sent.content, |at| &sent.content[at..][..defect.mark.len()]);
+            checker.at(sent.entry, at).fail("a shape as RFC 5491 describes it", &defect.what);
+        }
+    }
 }
 
 const SHAPE: Rule = Rule {
     id: "location.shape",
     level: Shall,
     clause: "RFC 5491 5, 5.1, 5.2; RFC 7459 4.1",
-    meaning: "A geodetic shape has the reference system, the coordinates, the measures and the units of its kind, \
+    meaning: "A geodetic shape has the reference system and the units of its kind, its numbers describe a place, \
               and a confidence lies between 0 and 100. What a lenient PSAP could still read only warns.",
     needs: Needs::Nothing,
     check: Check::Trace(shape),
 };
 
 fn shape(context: &RuleContext, checker: &mut Checker) {
-    // Each document is judged once, where it is first sent. One that our own UE has sent is not the target's.
-    let mut known: Vec<&[u8]> = Vec::new();
-    for entry in context.trace.without_retransmissions() {
-        for conveyed in &context.facts(entry).locations {
-            let Conveyed::Value { part, .. } = conveyed else { continue };
-            if known.contains(&part.content) {
-                continue;
-            }
-            known.push(part.content);
-            let is_targets = context.sent().any(|sent| sent.index == entry.index);
-            let Some(defects) = is_targets.then(|| shapes::defects(part.content)).flatten() else { continue };
-            checker.mark_applied();
-            for defect in defects.iter().filter(|_| !may_be_callers_defect(context, entry)) {
-                let found =
-                    memchr::memmem::find(part.content, defect.mark.as_bytes()).filter(|_| !defect.mark.is_empty());
-                let at = found.map_or(part.content, |at| &part.content[at..][..defect.mark.len()]);
-                checker.at_level(if defect.is_readable { Should } else { Shall }, |checker| {
-                    checker.at(entry, at).fail("a shape as RFC 5491 describes it", &defect.what)
-                });
-            }
-        }
+    if context.shapes().is_empty() {
+        return;
     }
+    checker.mark_applied();
+    report_shapes(context, Harm::NoPlace, checker);
+    checker.at_level(Should, |checker| report_shapes(context, Harm::Readable, checker));
 }

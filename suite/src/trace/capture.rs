@@ -34,6 +34,8 @@ pub struct CaptureContext {
     pub is_emergency: bool,
     /// The registration that each of the UE's initial requests was sent on.
     pub registrations: Vec<SentOn>,
+    /// A P-CSCF's SUBSCRIBE, and the emergency registration that has caused it.
+    pub pcscf_subscription: Option<SentOn>,
     /// The capture shows the UE's registration, or shows that it has none.
     pub knows_registration: bool,
     /// The UE is the lab file's subscriber.

@@ -19,6 +19,21 @@ fn words(list: &Value) -> impl Iterator<Item = &str> {
     list.as_array().unwrap().iter().map(|word| word.as_str().unwrap())
 }
 
+fn is_judged_in_any_capture(rule: &str) -> bool {
+    let start = format!("| `{rule}` |");
+    let mut rows = include_str!("../../../reports/requirements.md").lines();
+    rows.any(|row| row.starts_with(&start) && row.contains(" | yes | "))
+}
+
+/// Whether `check` finds a rule broken in the capture `case` from its packets alone, with no lab file.
+fn is_found_without_notes(dir: &TestDir, rule: &str) -> bool {
+    let mut capture = std::fs::read(dir.0.path().join("case")).unwrap();
+    let notes = memchr::memmem::find(&capture, b"imsos notes").unwrap();
+    capture[notes] = b'x';
+    let check = dir.check(capture, &[]);
+    check.cases().iter().flat_map(|case| case["findings"].as_array().unwrap()).any(|finding| finding["rule"] == rule)
+}
+
 /// What is wrong with how this row went, if anything.
 fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
     // Silence counts against a handset only once a call of it has arrived.
@@ -50,6 +65,9 @@ fn miss(&[fault, id, rule]: &[&str; 3]) -> Option<String> {
             && on_messages(&check.cases()[0]) != on_messages(case.unwrap())
     }) {
         return Some(format!("check differs: {fault} {id}\n{}{}", demo.stdout, check.stdout));
+    }
+    if is_caught && is_judged_in_any_capture(rule) && !is_found_without_notes(&dir, rule) {
+        return Some(format!("the ledger is wrong about captures: {fault} {id} {rule}"));
     }
     (!is_caught).then(|| format!("{fault} {id} {rule}\n{}{}", demo.stdout, demo.stderr))
 }

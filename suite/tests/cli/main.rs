@@ -12,6 +12,7 @@ mod device;
 mod doctor;
 mod domain;
 mod faults;
+mod flows;
 mod fuzz;
 mod guard;
 mod habits;

@@ -6,7 +6,7 @@ use crate::lab::NextHop;
 use crate::rules::Level::Shall;
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::{Address, DEFAULT_PORT, HostPort};
-use crate::trace::{Entry, Role};
+use crate::trace::{Entry, Role, Trace};
 
 const CHARGING: [&str; 2] = ["P-Charging-Vector", "P-Charging-Function-Addresses"];
 
@@ -109,20 +109,40 @@ fn preferred_removed(_: &RuleContext, &Delivery { attempt, entry, .. }: &Deliver
     }
 }
 
-const NO_SEC_AGREE: Rule = Rule {
+pub(super) const NO_SEC_AGREE: Rule = Rule {
     id: "route.no-sec-agree",
     level: Shall,
     clause: "RFC 3329 2.3.1",
     meaning: "The option tag sec-agree ends at the P-CSCF. A PSAP that is required to support it refuses the call.",
-    needs: Needs::Psap,
+    needs: Needs::Nothing,
     check: Check::Message(no_sec_agree),
 };
 
-fn no_sec_agree(_: &RuleContext, entry: &Entry, checker: &mut Checker) {
-    if entry.to != Role::Psap || entry.message.method().is_none() {
+fn no_sec_agree(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    // In a capture, the callee of an ordinary call has the PSAP's role too.
+    let is_for_psap = match &context.trace.capture {
+        Some(capture) => capture.is_emergency && (entry.to == Role::Psap || is_last_hop_shown(context.trace, entry)),
+        None => entry.to == Role::Psap,
+    };
+    if !is_for_psap || entry.message.method().is_none() {
         return;
     }
     for name in ["Require", "Proxy-Require"] {
         checker.field(!entry.message.lists(name, "sec-agree"), entry, name, "no sec-agree");
     }
+}
+
+/// Whether this is an INVITE that the core has passed on, on the last hop that a capture shows. That stands for
+/// the hop to the PSAP where no PSAP is known, as when it has refused the call with 420.
+fn is_last_hop_shown(trace: &Trace, invite: &Entry) -> bool {
+    if invite.from != Role::Core || !invite.message.is_initial_invite() {
+        return false;
+    }
+    // A B2BUA begins its own Via, but sends from the host that the UE has called.
+    let is_from_called_host = |own: &Entry| {
+        own.from == Role::Ue && own.destination.ip() == invite.source.ip() && own.source.ip() != invite.source.ip()
+    };
+    let invites = || trace.without_retransmissions().filter(|own| own.message.is_initial_invite());
+    invites().all(|own| own.index <= invite.index || own.from != Role::Core)
+        && (invite.message.vias().len() > 1 || invites().any(is_from_called_host))
 }

@@ -295,7 +295,7 @@ const RESOURCE_PRIORITY: Rule = Rule {
     clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4",
     meaning: "Where `resource_priority` is declared, the INVITE and each later request of the UE have an esnet \
               priority.",
-    needs: Needs::Nothing,
+    needs: Needs::Core,
     check: Check::Delivery(resource_priority),
 };
 

@@ -97,7 +97,7 @@ const CALLBACK_TEL: Rule = Rule {
     clause: "TS 24.229 5.2.10.3, 5.2.10.4; TS 23.167 6.2.1",
     meaning: "The PSAP gets a registered caller's first tel URI in P-Asserted-Identity, and no other. One of \
               `routing_keys` may take its place, and it may be absent where `identity_removed` is declared.",
-    needs: Needs::Nothing,
+    needs: Needs::GRANT,
     check: Check::Delivery(callback_tel),
 };
 
@@ -122,7 +122,7 @@ const SIP_URI: Rule = Rule {
     clause: "TS 24.229 5.2.10.3, 5.2.10.4",
     meaning: "The PSAP gets a registered caller's SIP URI in P-Asserted-Identity, and no other. It may be absent \
               beside one of `routing_keys`, and where `sip_identity_removed` or `identity_removed` is declared.",
-    needs: Needs::Nothing,
+    needs: Needs::GRANT,
     check: Check::Delivery(sip_uri),
 };
 

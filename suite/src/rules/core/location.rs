@@ -269,7 +269,7 @@ const NETWORK_PROVIDED: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.1; TS 23.167 6.2.1",
     meaning: "Where `network_location` is declared, the PSAP gets a cell or a Geolocation that the UE did not send.",
-    needs: Needs::Nothing,
+    needs: Needs::Core,
     check: Check::Delivery(network_provided),
 };
 

@@ -51,3 +51,7 @@ pub const RULES: &[&[Rule]] = &[
     ecall::RULES,
     security::RULES,
 ];
+
+/// Those of the rules that also judge a capture's normal registrations, and its hops inside the core.
+pub const ON_ANY_HOP: &[Rule] =
+    &[security::KEYS_REMOVED, boundary::NO_SEC_AGREE, registration_life::NO_PCSCF_SUBSCRIPTION];

@@ -149,7 +149,7 @@ const ASSERTED_IDENTITY: Rule = Rule {
     level: Shall,
     clause: CLAUSE,
     meaning: "P-Asserted-Identity is the URI that the P-CSCF put in Path. Without it a handset ignores the 380.",
-    needs: Needs::Nothing,
+    needs: Needs::GRANT,
     check: Check::EmergencyCall(asserted_identity),
 };
 
@@ -220,7 +220,7 @@ const DECLARED: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.4",
     meaning: "On a normal registration, what `redirected` declares gets a 380.",
-    needs: Needs::Nothing,
+    needs: Needs::LAB_AND_REGISTRATION,
     check: Check::EmergencyCall(declared),
 };
 
@@ -235,7 +235,7 @@ const ROAMING: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.4",
     meaning: "On a normal registration, a roaming UE's emergency call gets a 380 from its home P-CSCF.",
-    needs: Needs::Nothing,
+    needs: Needs::LAB_AND_REGISTRATION,
     check: Check::EmergencyCall(roaming),
 };
 
@@ -250,7 +250,7 @@ const CS_MEDIA: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.4, 5.2.10.5",
     meaning: "On a normal registration, an emergency call whose offer asks for a circuit gets a 380.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("if the file has the registration; for a sub-service, with `--lab`"),
     check: Check::EmergencyCall(cs_media),
 };
 

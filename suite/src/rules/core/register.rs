@@ -2,10 +2,10 @@
 
 use crate::analysis::{Register, Registration};
 use crate::ims::alternative_service::{self, ANONYMOUS_CALL, AlternativeService, EMERGENCY};
-use crate::ims::contact;
+use crate::ims::{contact, sec_agree};
 use crate::rules::Level::{Note, Shall};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
-use crate::sip::{Digest, Uri};
+use crate::sip::{Digest, Message, Uri};
 use crate::trace::{EventKind, Role};
 
 pub const RULES: &[Rule] = &[
@@ -64,22 +64,25 @@ const CHALLENGED: Rule = Rule {
     clause: "TS 24.229 5.4.8.2, 5.4.1.2.1, 5.4.1.2.2A",
     meaning: "An emergency registration is authenticated as a normal one is. With IMS AKA each unprotected REGISTER \
               is challenged, and with digest at least one for a new contact.",
-    needs: Needs::LiveRun,
+    needs: Needs::Condition("if the REGISTER is an unprotected one for IMS AKA"),
     check: Check::Trace(challenged),
 };
 
 fn challenged(context: &RuleContext, checker: &mut Checker) {
     let has_new_contact = context.trace.events.iter().any(|event| matches!(event.what, EventKind::NewContact));
-    if !has_new_contact && context.lab.subscriber.keys().is_none() {
-        return;
-    }
+    let is_due = |register: &Message| match context.trace.capture {
+        Some(_) => begins_aka(register),
+        None => has_new_contact || context.lab.subscriber.keys().is_some(),
+    };
     for step in context.authentication.steps.iter() {
         let message = &step.request.message;
-        let is_emergency = contact::is_emergency_in(message);
+        if !contact::is_emergency_in(message) || !is_due(message) {
+            continue;
+        }
         let has_answer = ["Authorization", "Proxy-Authorization"].into_iter().any(|name| {
             Digest::all(message, name).any(|fields| fields.get("nonce").is_some_and(|nonce| !nonce.is_empty()))
         });
-        if is_emergency && !has_answer && step.request.spi.is_none() && !context.lab.declared.is_for_giba(message) {
+        if !has_answer && step.request.spi.is_none() && !context.lab.declared.is_for_giba(message) {
             match (step.outcome(), step.status()) {
                 (Some(outcome), Some(200..300)) => checker.message(false, outcome, "a challenge"),
                 (_, Some(401 | 407)) => checker.mark_applied(),
@@ -87,6 +90,14 @@ fn challenged(context: &RuleContext, checker: &mut Checker) {
             }
         }
     }
+}
+
+/// Whether a REGISTER shows by itself that it asks for IMS AKA, outside any security association. One for GIBA has no
+/// Authorization, and one that names no mechanism may be known by its line or by an earlier digest challenge.
+fn begins_aka(register: &Message) -> bool {
+    let Some(credentials) = Digest::all(register, "Authorization").next() else { return false };
+    let offers_ipsec = || !sec_agree::Entry::all(register, sec_agree::CLIENT).is_empty();
+    !register.has(sec_agree::VERIFY) && (credentials.is_aka() || offers_ipsec())
 }
 
 const LIFETIME: Rule = Rule {
@@ -111,7 +122,7 @@ const DECLARED_LIFETIME: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.4.8.2; TS 23.167 6.2.4",
     meaning: "An emergency registration that asks for more than `emergency_expires` declares is granted just that.",
-    needs: Needs::Nothing,
+    needs: Needs::Core,
     check: Check::EmergencyRegistration(declared_lifetime),
 };
 
@@ -197,7 +208,7 @@ const NO_SERVICE_ROUTE: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.4.8.2",
     meaning: "An emergency registration gets no Service-Route where `via_scscf = false` is declared.",
-    needs: Needs::Nothing,
+    needs: Needs::Core,
     check: Check::EmergencyRegistration(no_service_route),
 };
 
@@ -283,7 +294,7 @@ const NO_DEREGISTRATION: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.4.8.3",
     meaning: "An attempt to remove an emergency registration gets 501.",
-    needs: Needs::Nothing,
+    needs: Needs::GRANT,
     check: Check::Register(no_deregistration),
 };
 
@@ -301,7 +312,7 @@ const NO_SUBSCRIPTION: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.4.8.6, 5.2.10.3",
     meaning: "A subscription to `reg` from an emergency contact gets the S-CSCF's 489 or the P-CSCF's 403.",
-    needs: Needs::Nothing,
+    needs: Needs::GRANT,
     check: Check::Trace(no_subscription),
 };
 
@@ -326,7 +337,7 @@ const REFUSAL_STATUS: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.5",
     meaning: "An emergency registration that policy refuses gets 403, or 420 with sec-agree as unsupported.",
-    needs: Needs::Nothing,
+    needs: Needs::Core,
     check: Check::Register(refusal_status),
 };
 
@@ -344,7 +355,7 @@ const REFUSAL_BODY: Rule = Rule {
     clause: "TS 24.229 5.2.10.5",
     meaning: "Where anonymous calls are served, the refusal has the emergency body, marked as optional, and the \
               P-CSCF's identity.",
-    needs: Needs::Nothing,
+    needs: Needs::Core,
     check: Check::Register(refusal_body),
 };
 

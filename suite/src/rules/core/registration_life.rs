@@ -1,13 +1,13 @@
-//! What an emergency registration does to earlier ones, and who is told of it (TS 24.229 5.4.8).
+//! What an emergency registration does to earlier ones, and who is told of it (TS 24.229 5.2.10.1, 5.4.8).
 
 use crate::analysis::Registration;
 use crate::ims::{contact, xml};
 use crate::rules::Level::{Shall, Should};
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::{Address, Message};
-use crate::trace::{Entry, Role};
+use crate::trace::{Entry, Role, SentOn};
 
-pub const RULES: &[Rule] = &[REPLACES, NOT_IN_NOTIFY, NO_NOTIFY, NO_THIRD_PARTY];
+pub const RULES: &[Rule] = &[REPLACES, NOT_IN_NOTIFY, NO_NOTIFY, NO_THIRD_PARTY, NO_PCSCF_SUBSCRIPTION];
 
 const REPLACES: Rule = Rule {
     id: "register.replaces",
@@ -135,4 +135,24 @@ const NO_THIRD_PARTY: Rule = Rule {
 fn no_third_party(context: &RuleContext, registration: &Registration, checker: &mut Checker) {
     let third_party = context.sent().filter(|entry| entry.to == Role::Psap && entry.message.is("REGISTER"));
     causes_none(context, registration, &Vec::from_iter(third_party), checker);
+}
+
+pub(super) const NO_PCSCF_SUBSCRIPTION: Rule = Rule {
+    id: "register.no-pcscf-subscription",
+    level: Shall,
+    clause: "TS 24.229 5.2.10.1",
+    meaning: "The P-CSCF does not subscribe to the `reg` event upon an emergency registration. It may for a user who \
+              has a normal registration too.",
+    needs: Needs::Capture,
+    check: Check::Trace(no_pcscf_subscription),
+};
+
+fn no_pcscf_subscription(context: &RuleContext, checker: &mut Checker) {
+    let Some(SentOn { request, ok }) = context.trace.capture.as_ref().and_then(|capture| capture.pcscf_subscription)
+    else {
+        return;
+    };
+    let entries = &context.trace.entries;
+    let found = format_args!("one after the 200 of {}", entries[ok].name());
+    checker.at_start_line(&entries[request]).fail("no subscription for an emergency registration", found);
 }

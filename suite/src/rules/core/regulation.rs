@@ -82,13 +82,15 @@ const NON_DIALABLE: Rule = Rule {
     clause: "TS 24.229 5.11.2; TS 23.167 6.2.2",
     meaning: "Where `non_dialable_number` is declared, an unregistered caller who has no other asserted identity \
               gets 911 and seven digits.",
-    needs: Needs::Registration,
+    needs: Needs::LAB_AND_REGISTRATION,
     check: Check::Delivery(non_dialable),
 };
 
 fn non_dialable(context: &RuleContext, &Delivery { attempt, entry, .. }: &Delivery, checker: &mut Checker) {
     let declared = &context.lab.declared;
-    if !declared.non_dialable_number || attempt.state() != State::Unregistered {
+    // A capture that begins after the registration makes a caller look unregistered.
+    let is_state_known = context.trace.capture.as_ref().is_none_or(|capture| capture.knows_registration);
+    if !declared.non_dialable_number || !is_state_known || attempt.state() != State::Unregistered {
         return;
     }
     // `identity.anonymous` says whether the caller may have another.
@@ -127,7 +129,7 @@ const ATTESTATION: Rule = Rule {
     clause: "TS 24.229 5.2.10.3",
     meaning: "Where `attestation` is declared, a call on an emergency registration has `verstat`, Attestation-Info \
               and Origination-Id. An Identity that the core has signed may stand for them.",
-    needs: Needs::Registration,
+    needs: Needs::LAB_AND_REGISTRATION,
     check: Check::Delivery(attestation),
 };
 

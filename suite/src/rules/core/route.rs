@@ -157,7 +157,7 @@ const PSTN_ADDRESS: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.11.2",
     meaning: "A PSAP that is declared to be in the PSTN gets a telephone number as the Request-URI.",
-    needs: Needs::Nothing,
+    needs: Needs::Core,
     check: Check::Delivery(pstn_address),
 };
 
@@ -243,11 +243,11 @@ const NOT_LISTED: Rule = Rule {
     level: Note,
     clause: "TS 24.229 5.2.10.3",
     meaning: "The core refused or replaced a standard sub-service. That is allowed unless `services` declares it.",
-    needs: Needs::Core,
+    needs: Needs::Condition("a replaced one; a refusal with `--lab`"),
     check: Check::EmergencyCall(not_listed),
 };
 
-fn not_listed(_: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
+fn not_listed(context: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
     if attempt.is_listed() {
         return;
     }
@@ -261,6 +261,8 @@ fn not_listed(_: &RuleContext, attempt: &Attempt, checker: &mut Checker) {
             let uri = entry.message.uri();
             checker.text(ServiceUrn::emergency(uri).is_none_or(|seen| seen == *sent), entry, uri, expected);
         }
+        // With no lab file, a refusal may have any other reason.
+        None if context.trace.capture.as_ref().is_some_and(|capture| !capture.knows_core) => {}
         None => {
             if let Some(refusal) = attempt.invite().response(|response| matches!(response.status(), Some(380 | 403))) {
                 checker.message(false, refusal, expected);
@@ -274,7 +276,9 @@ const KEPT: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.2, 5.2.10.3, 5.2.10.4",
     meaning: "A URN in the core's list reaches the PSAP as the UE sent it.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition(
+        "for plain `sos`; a sub-service needs `--lab` with `services`, or else `urn.not-listed` notes it",
+    ),
     check: Check::Delivery(kept),
 };
 
@@ -289,7 +293,7 @@ const FROM_NUMBER: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.3, 5.2.10.4",
     meaning: "A dialled number becomes the URN that is declared for it.",
-    needs: Needs::Nothing,
+    needs: Needs::Core,
     check: Check::Delivery(from_number),
 };
 

@@ -1,27 +1,53 @@
 //! IMS AKA and IPsec at the core.
 
-use crate::analysis::authentication::{Round, aka_challenge, credentials, ports, sqn};
+use crate::analysis::authentication::{Round, credentials, ports, sqn};
 use crate::ims::sec_agree::{CLIENT, SERVER};
 use crate::rules::Level::Shall;
 use crate::rules::ipsec::{is_complete, keeps_to_ports};
 use crate::rules::{Check, Checker, Needs, Rule, RuleContext};
-use crate::trace::{Deviation, Role, Transport};
+use crate::sip::Digest;
+use crate::trace::{Deviation, Entry, Role, Transport};
 
 pub const RULES: &[Rule] =
     &[KEYS_REMOVED, RESYNC, FAILURE, ZERO_BYTE, SERVER_RULE, PROTECTED, VERIFY, ENFORCED, SEPARATE, RESPONSES];
 
-const KEYS_REMOVED: Rule = Rule {
+pub(super) const KEYS_REMOVED: Rule = Rule {
     id: "aka.keys-removed",
     level: Shall,
     clause: "TS 24.229 5.2.2.2",
-    meaning: "The challenge reaches the UE without ck and ik.",
+    meaning: "A challenge reaches the UE without ck and ik, on a normal registration as on an emergency one.",
     needs: Needs::Nothing,
-    check: Check::Challenge(keys_removed),
+    check: Check::Message(keys_removed),
 };
 
-fn keys_removed(_: &RuleContext, round: &Round, checker: &mut Checker) {
-    let key = aka_challenge(&round.challenge.message).and_then(|fields| fields.get("ck").or(fields.get("ik")));
-    checker.at(round.challenge, key.unwrap_or("")).require(key.is_none(), "no key", "one");
+fn keys_removed(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
+    let message = &entry.message;
+    if !matches!(message.status(), Some(401 | 407)) || !has_passed_pcscf(context, entry) {
+        return;
+    }
+    for challenge in ["WWW-Authenticate", "Proxy-Authenticate"].into_iter().flat_map(|name| Digest::all(message, name))
+    {
+        match challenge.get("ck").or(challenge.get("ik")) {
+            Some(key) => checker.at(entry, key).fail("no key", "one"),
+            None if challenge.is_aka() => checker.mark_applied(),
+            None => {}
+        }
+    }
+}
+
+/// Whether a challenge is on the UE's side of the P-CSCF. On the other side it rightly has the keys.
+fn has_passed_pcscf(context: &RuleContext, challenge: &Entry) -> bool {
+    // The P-CSCF adds Security-Server as it takes the keys out.
+    if challenge.message.has(SERVER) {
+        return true;
+    }
+    // A P-CSCF that hides the UE's Via looks like a UE in a capture, but marks the credentials that it passes on.
+    let is_from_pcscf = |request: &Entry| {
+        challenge.answers(request)
+            && !request.message.has(CLIENT)
+            && Digest::all(&request.message, "Authorization").any(|own| own.get("integrity-protected").is_some())
+    };
+    challenge.to == Role::Ue && !(context.trace.capture.is_some() && context.trace.entries.iter().any(is_from_pcscf))
 }
 
 const RESYNC: Rule = Rule {

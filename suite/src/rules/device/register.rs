@@ -151,7 +151,7 @@ const NO_SUBSCRIPTION: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.1.6.3",
     meaning: "A handset does not subscribe to `reg` for an emergency registration.",
-    needs: Needs::Nothing,
+    needs: Needs::GRANT,
     check: Check::Trace(no_subscription),
 };
 
