@@ -1,6 +1,7 @@
 //! A run's results, in one format a file.
 
 pub mod facts;
+mod grouping;
 mod html;
 mod json;
 mod junit;

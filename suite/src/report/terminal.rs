@@ -1,21 +1,24 @@
 //! A live line for each case, its findings, and the run's summary.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::fmt::Write;
 use std::path::Path;
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 use anstyle::{AnsiColor, Style};
 
+use super::grouping::{self, Group, Likeness};
 use super::ladder;
 use super::text::{quote, visible};
 use crate::lab::{FileError, Waiver};
 use crate::run::doctor::{Diagnosis, Health};
-use crate::verdict::{Cause, NOT_RUN, Outcome, Run, Verdict};
+use crate::verdict::{Cause, NOT_RUN, Outcome, Run, Verdict, WeighedFinding};
 
-/// The most findings that are drawn for one case. The reports hold them all.
+/// The most causes that are drawn for one case. The reports hold each finding.
 const MAX_DRAWN: usize = 10;
-/// The most causes that the summary lists, and the most cases that it names for one.
+/// The most calls of a checked file that are listed for one cause.
+const MAX_CALLS: usize = 3;
+/// The most causes that the summary lists, and the most cases or places that are named for one.
 const MAX_CAUSES: usize = 30;
 const MAX_NAMED: usize = 3;
 
@@ -28,38 +31,104 @@ fn style(verdict: Verdict) -> Style {
     }
 }
 
+/// The file that a call was found in. A capture of one of our own cases is shown as that case was.
+fn checked_file(outcome: &Outcome) -> Option<&str> {
+    outcome.trace.as_ref()?.capture.as_ref()?;
+    Some(outcome.case.id.rsplit_once('/')?.0)
+}
+
+fn place_of(weighed: &WeighedFinding) -> Option<String> {
+    Some(weighed.finding.entry.as_ref()?.place?.to_string())
+}
+
+/// How many findings a cause has beyond its first, under which other rules, and where.
+fn further_findings(group: &Group) -> Option<String> {
+    let further = &group.findings[1..];
+    let mut text = match further.len() {
+        0 => return None,
+        1 => "1 more finding of this cause".to_owned(),
+        count => format!("{count} more findings of this cause"),
+    };
+    let rules = BTreeSet::from_iter(further.iter().map(|weighed| weighed.finding.rule.id));
+    if rules.iter().any(|rule| *rule != group.likeness.rule) {
+        let _ = write!(text, " ({})", Vec::from_iter(rules).join(", "));
+    }
+    let mut places = Vec::from_iter(further.iter().filter_map(|weighed| place_of(weighed)));
+    places.dedup();
+    if !places.is_empty() {
+        let _ = write!(text, " at {}", places[..places.len().min(MAX_NAMED)].join(", "));
+    }
+    if places.len() > MAX_NAMED {
+        let _ = write!(text, " and {} more", places.len() - MAX_NAMED);
+    }
+    Some(text)
+}
+
 #[derive(Default)]
 pub struct Terminal {
     /// A fault that shows in every case is drawn once.
     drawn: HashSet<(&'static str, String)>,
+    /// The file that is being checked, and how many of its calls have had each cause.
+    file: String,
+    calls: HashMap<Likeness, usize>,
+    has_left_out_calls: bool,
 }
 
 impl Terminal {
+    /// Counts a call of a checked file, and says whether enough calls have been listed for each of its causes.
+    fn is_repetition(&mut self, file: &str, groups: &[Group]) -> bool {
+        if self.file != file {
+            (self.file, self.calls, self.has_left_out_calls) = (file.to_owned(), HashMap::new(), false);
+        }
+        let mut is_repetition = !groups.is_empty();
+        for group in groups {
+            let calls = self.calls.entry(group.likeness.clone()).or_default();
+            *calls += 1;
+            is_repetition &= *calls > MAX_CALLS;
+        }
+        is_repetition
+    }
+
+    /// A cause is drawn where it first shows, and gets one line in later cases.
+    fn cause(&mut self, group: &Group, may_draw: bool) -> String {
+        let (first, rule) = (group.findings[0], group.likeness.rule);
+        let further = further_findings(group);
+        if may_draw && self.drawn.insert((rule, group.likeness.expected.clone())) {
+            let further = further.map(|further| format!("\n{:<12} {further}", "")).unwrap_or_default();
+            return format!("\n{}{further}\n\n", first.draw(&Renderer::styled()));
+        }
+        let place = place_of(first).map(|place| format!(" at {place}")).unwrap_or_default();
+        let further = further.map(|further| format!("; {further}")).unwrap_or_default();
+        format!("{:<12} {rule}{place}: found {}{further}\n", "", quote(&first.finding.actual))
+    }
+
     /// `stops_run` leaves the reason to the summary.
     pub fn case(&mut self, outcome: &Outcome, stops_run: bool) -> String {
         let (case, colour) = (&outcome.case, style(outcome.verdict));
+        let groups = grouping::by_cause(&outcome.findings);
+        let file = checked_file(outcome);
+        if file.is_some_and(|file| self.is_repetition(file, &groups)) && outcome.reason.is_none() {
+            if std::mem::replace(&mut self.has_left_out_calls, true) {
+                return String::new();
+            }
+            return format!(
+                "{:<12} Further calls with only these causes are counted below; --out lists them.\n",
+                "..."
+            );
+        }
         let detail = match &outcome.reason {
             Some(reason) if !stops_run => visible(reason),
             _ => visible(outcome.headline()),
         };
         let mut text = format!("{colour}{:<12}{colour:#} {:<42} {detail}\n", outcome.verdict, visible(&case.id));
-        let mut named = HashSet::new();
-        // A checked file may have no reports, so each of its places is named.
-        let is_checked = outcome.trace.as_ref().is_some_and(|trace| trace.capture.is_some());
-        let shown = if is_checked { usize::MAX } else { MAX_DRAWN };
-        for (at, weighed) in outcome.findings.iter().enumerate().take(shown) {
-            let (finding, rule) = (&weighed.finding, weighed.finding.rule.id);
-            let place = finding.entry.as_ref().and_then(|entry| entry.place).map(|place| format!(" at {place}"));
-            let is_first_here = named.insert((rule, place.clone(), is_checked.then_some(&finding.actual)));
-            if at < MAX_DRAWN && self.drawn.insert((rule, finding.expected.clone())) {
-                let _ = writeln!(text, "\n{}\n", weighed.draw(&Renderer::styled()));
-            } else if is_first_here {
-                let _ =
-                    writeln!(text, "{:<12} {rule}{}: found {}", "", place.unwrap_or_default(), quote(&finding.actual));
-            }
+        // A checked file may have no reports, so each of its causes is named.
+        let shown = if file.is_some() { usize::MAX } else { MAX_DRAWN };
+        for (at, group) in groups.iter().enumerate().take(shown) {
+            text += &self.cause(group, at < MAX_DRAWN);
         }
-        if outcome.findings.len() > shown {
-            let _ = writeln!(text, "{:<12} {} more findings are in the reports", "", outcome.findings.len() - shown);
+        let unshown: usize = groups.iter().skip(shown).map(|group| group.findings.len()).sum();
+        if unshown > 0 {
+            let _ = writeln!(text, "{:<12} {unshown} more findings are in the reports", "");
         }
         if stops_run
             && case.is_opening
@@ -100,6 +169,22 @@ fn extent(cause: &Cause) -> String {
     }
 }
 
+/// The rules whose findings fail nothing, and are in more calls of checked files than have been listed.
+fn frequent_warnings(run: &Run) -> String {
+    let mut calls: BTreeMap<&str, usize> = BTreeMap::new();
+    for outcome in run.outcomes.iter().filter(|outcome| outcome.case.is_from_file) {
+        let harmless = outcome.findings.iter().filter(|weighed| !weighed.fails);
+        for rule in BTreeSet::from_iter(harmless.map(|weighed| weighed.finding.rule.id)) {
+            *calls.entry(rule).or_default() += 1;
+        }
+    }
+    let mut text = String::new();
+    for (rule, count) in calls.into_iter().filter(|(_, count)| *count > MAX_CALLS) {
+        let _ = writeln!(text, "  no failure: {rule} [{count} cases]");
+    }
+    text
+}
+
 /// One line for each cause. Why the run has stopped is said elsewhere.
 fn causes(run: &Run) -> String {
     let mut text = String::new();
@@ -114,6 +199,7 @@ fn causes(run: &Run) -> String {
     if causes.len() > MAX_CAUSES {
         let _ = writeln!(text, "  {} more causes are in the reports", causes.len() - MAX_CAUSES);
     }
+    text += &frequent_warnings(run);
     if text.is_empty() { text } else { format!("By cause:\n{text}\n") }
 }
 

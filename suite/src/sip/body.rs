@@ -13,6 +13,8 @@ use super::{Header, ParseError, Span, SyntaxClass, SyntaxError, fields};
 pub const MAX_PARTS: usize = 100;
 /// How deep multipart bodies may nest.
 pub const MAX_NESTING: usize = 8;
+/// The error for a line of a part's header that is no field. As a rule it is the content, which has begun too early.
+pub const NO_EMPTY_LINE: &str = "a line with no colon in a part's header: an empty line must stand before the content";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MediaType<'a> {
@@ -160,7 +162,8 @@ impl<'a> Body<'a> {
             let content_start = fields::read(bytes, piece.start, &mut fields, &mut errors);
             // A part may end with its header (RFC 2046 5.1.1), so the error for a missing empty line is left out.
             for error in errors.into_iter().filter(|error| !error.span.is_empty()) {
-                self.complain(SyntaxClass::Multipart, error.span, error.what);
+                let what = if error.what == fields::NO_COLON { NO_EMPTY_LINE.to_owned() } else { error.what };
+                self.complain(SyntaxClass::Multipart, error.span, what);
             }
             let mut headers = Vec::with_capacity(fields.len());
             for field in &fields {

@@ -173,6 +173,8 @@ fn usual_field(bytes: &[u8], start: usize) -> Option<(Field, usize)> {
 /// Room on the stack for as many fields as most messages have.
 pub(super) type Fields = SmallVec<[Field; 32]>;
 
+pub(super) const NO_COLON: &str = "a header line has no colon";
+
 /// Adds the fields in `bytes` from `start` on, and returns where what follows the empty line begins.
 pub(super) fn read(bytes: &[u8], mut start: usize, fields: &mut Fields, errors: &mut Vec<SyntaxError>) -> usize {
     let mut complain = |kind, span, what: &str| errors.push(SyntaxError { kind, span, what: what.to_owned() });
@@ -218,7 +220,7 @@ pub(super) fn read(bytes: &[u8], mut start: usize, fields: &mut Fields, errors: 
                 value: trimmed(bytes, line.start + colon + 1..line.end),
             });
         } else {
-            complain(SyntaxClass::Framing, line, "a header line has no colon");
+            complain(SyntaxClass::Framing, line, NO_COLON);
         }
     }
     if let Some(line) = first_bare_feed {

@@ -25,7 +25,7 @@ mod uri_layout;
 mod via;
 
 pub use address::Address;
-pub use body::{MediaType, Part};
+pub use body::{MediaType, NO_EMPTY_LINE, Part};
 pub use builder::MessageBuilder;
 pub use digest::Digest;
 pub use error::{ParseError, SyntaxClass, SyntaxError};

@@ -4,6 +4,7 @@
 mod bench;
 mod busy;
 mod case_files;
+mod causes;
 mod check;
 mod commands;
 #[path = "../common/mod.rs"]
