@@ -9,16 +9,17 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use foldhash::HashSet;
-use foldhash::quality::RandomState;
+use foldhash::quality::FixedState;
 
 use crate::ims::contact;
+use crate::sip::grammar::cut;
 use crate::sip::{Address, DEFAULT_PORT, Message};
 use crate::trace::Entry;
 
 /// A later SUBSCRIBE may be for a normal registration that was made before the capture began.
 const SOON: Duration = Duration::from_secs(10);
 /// The most 200s to emergency registrations that are remembered.
-const MAX_RECENT: usize = 500;
+const MAX_RECENT: usize = 200;
 /// The most identities with a normal registration that are remembered. With more, no SUBSCRIBE is blamed.
 const MAX_NORMAL: usize = 200_000;
 
@@ -34,21 +35,22 @@ pub struct RegEventWatch {
     /// The oldest first.
     recent: VecDeque<Grant>,
     /// The hashes of the identities that have a normal registration, or have asked for one.
-    normal: HashSet<u64>,
+    normal: HashSet<u32>,
     has_overflowed: bool,
-    hasher: RandomState,
+    /// Fixed, so that a file gives the same findings each time.
+    hasher: FixedState,
 }
 
 /// The user that a URI names: a global number in either scheme, or else the user and the host.
 fn user(uri: &str) -> &str {
-    let name = uri.split_once(':').map_or(uri, |(_, name)| name);
-    let end = name.find(|c| c == ';' || (c == '@' && name.starts_with('+')));
-    &name[..end.unwrap_or(name.len())]
+    let name = cut(cut(uri, b':').1, b';').0.trim_start_matches(':');
+    if name.starts_with('+') { cut(name, b'@').0 } else { name }
 }
 
 /// The identity that a REGISTER is for, and those that its 200 has registered with it.
 fn identities(message: &Message) -> impl Iterator<Item = &str> {
-    message.addresses("To").chain(message.addresses("P-Associated-URI")).map(|address| address.uri)
+    // Not `addresses`, whose results would stay in the memory while the message waits for the rest of its call.
+    message.values("To").chain(message.values("P-Associated-URI")).map(|value| Address::parse(value).uri)
 }
 
 fn is_same_node(one: &Address, other: &Address) -> bool {
@@ -114,10 +116,10 @@ impl RegEventWatch {
         }
     }
 
-    fn hash(&self, uri: &str) -> u64 {
+    fn hash(&self, uri: &str) -> u32 {
         let mut hasher = self.hasher.build_hasher();
         hasher.write(user(uri).as_bytes());
-        hasher.finish()
+        hasher.finish() as u32
     }
 
     fn add_normal(&mut self, message: &Message) {

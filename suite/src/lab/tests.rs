@@ -115,7 +115,7 @@ fn parse_pasted(text: &str) -> Result<Lab, FileError> {
 #[case("\"ims.test\"", "“ims.test”", 1, "a typographic quote (U+201C)")]
 #[case("\"ims.test\"", "\"ims.test”", 1, "a typographic quote (U+201D)")]
 #[case("\"hunter-two\"", "‘hunter-two’", 7, "a typographic quote (U+2018)")]
-#[case("00112233-000001-0", "00112233–000001–0", 6, "a typographic dash (U+2013)")]
+#[case("ims.test", "ims–lab.test", 1, "a typographic dash (U+2013)")]
 #[case("hunter-two", "hunter-two\u{a0}", 7, "a non-breaking space (U+00A0)")]
 #[case("hunter-two", "hunter\u{200b}-two", 7, "an invisible character (U+200B)")]
 #[case("[listen]", "[fuzz]\nprobe = ['sh', '-c',\n'kill\u{a0}-0 1']\n[listen]", 14, "a non-breaking space")]
@@ -141,6 +141,13 @@ fn a_password_stays_as_it_is_written(#[case] written: &str, #[case] password: &s
     let text = toml_file::text_of(MINIMAL.replace("\"hunter-two\"", written).as_bytes(), "lab file").unwrap();
     assert!(Lab::parse(&text).is_ok());
     assert_eq!(text.parse::<toml::Table>().unwrap()["subscriber"]["password"].as_str(), Some(password));
+}
+
+#[test]
+fn an_invisible_character_that_is_meant_is_written_so_that_it_stays() {
+    let reason = "a\u{a0}\"b\"\\\u{200b}c";
+    let lab = parse_pasted(&format!("{MINIMAL}[[waiver]]\nrule = 'sip.uri'\nreason = {}", toml_file::quoted(reason)));
+    assert_eq!(lab.unwrap().waivers[0].reason, reason);
 }
 
 #[test]

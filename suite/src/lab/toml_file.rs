@@ -133,6 +133,18 @@ fn tidy_text(text: &str, written: Option<&str>) -> String {
     text.trim().to_owned()
 }
 
+/// A TOML string that is read back as this text: a character that cannot be seen is written as an escape.
+pub fn quoted(text: &str) -> String {
+    if !text.contains(pasted::is_invisible) {
+        return toml::Value::from(text).to_string();
+    }
+    let spell = |c: char| {
+        let needs_escape = pasted::is_invisible(c) || c.is_control() || matches!(c, '"' | '\\');
+        if needs_escape { format!("\\u{:04X}", u32::from(c)) } else { c.to_string() }
+    };
+    format!("\"{}\"", String::from_iter(text.chars().map(spell)))
+}
+
 /// Folds the letter case and the hyphens of keys, trims values, and notes where each value stands.
 pub struct Tidier {
     /// The tables whose keys are the user's own words.

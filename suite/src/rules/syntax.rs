@@ -10,12 +10,15 @@ use crate::trace::Entry;
 
 macro_rules! syntax_rule {
     ($id:literal, $kind:ident, $clause:literal, $meaning:literal) => {
+        syntax_rule!($id, $kind, $clause, $meaning, Needs::Nothing)
+    };
+    ($id:literal, $kind:ident, $clause:literal, $meaning:literal, $needs:expr) => {
         Rule {
             id: $id,
             level: Shall,
             clause: $clause,
             meaning: $meaning,
-            needs: Needs::Nothing,
+            needs: $needs,
             check: Check::Trace(|context, checker| syntax_errors(context, SyntaxClass::$kind, checker)),
         }
     };
@@ -23,7 +26,7 @@ macro_rules! syntax_rule {
 
 #[rustfmt::skip]
 pub const RULES: &[Rule] = &[
-    syntax_rule!("sip.unreadable", Unreadable, "RFC 3261 7", "What arrives on a SIP port is a request, a response or a keep-alive."),
+    syntax_rule!("sip.unreadable", Unreadable, "RFC 3261 7", "What arrives on a SIP port is a request, a response or a keep-alive.", Needs::Condition("if it begins as SIP")),
     syntax_rule!("sip.start-line", StartLine, "RFC 3261 7.1, 7.2", "The request line or status line follows the grammar."),
     syntax_rule!("sip.framing", Framing, "RFC 3261 7", "Lines end in CRLF, each field has a colon, and an empty line ends the header."),
     syntax_rule!("sip.content-length", ContentLength, "RFC 3261 18.3, 20.14", "Content-Length is a number, and that many bytes follow."),

@@ -7,7 +7,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::placeholders;
 use crate::lab::FileError;
-use crate::lab::toml_file::nearest;
+use crate::lab::toml_file::{nearest, quoted};
 
 pub const MAX_ROWS: usize = 1000;
 /// The most bytes that the cases of one file may have, once the rows have been put in.
@@ -118,15 +118,11 @@ fn inline(value: &DeValue) -> String {
         DeValue::Table(table) => {
             let entry = |(key, value): (&str, _)| {
                 let is_bare = key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-                format!(
-                    "{} = {}",
-                    if is_bare { key.to_owned() } else { toml::Value::from(key).to_string() },
-                    inline(value)
-                )
+                format!("{} = {}", if is_bare { key.to_owned() } else { quoted(key) }, inline(value))
             };
             format!("{{ {} }}", Vec::from_iter(in_written_order(table).into_iter().map(entry)).join(", "))
         }
-        DeValue::String(text) => toml::Value::from(text.as_ref()).to_string(),
+        DeValue::String(text) => quoted(text),
         DeValue::Boolean(flag) => flag.to_string(),
         other => as_text(other).unwrap_or_default(),
     }

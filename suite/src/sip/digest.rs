@@ -21,6 +21,13 @@ impl<'a> Digest<'a> {
         split(self.0, b',').map(Param::parse).find(|param| param.name.eq_ignore_ascii_case(name))?.unquoted()
     }
 
+    /// The value of `ck` or `ik`, whichever stands first.
+    pub fn key(self) -> Option<&'a str> {
+        let is_key = |text: &&str| strip_prefix(text, "ck").or(strip_prefix(text, "ik")).is_some();
+        let mut params = split(self.0, b',').filter(is_key).map(Param::parse);
+        params.find(|param| param.name.len() == 2)?.unquoted()
+    }
+
     pub fn unescaped(self, name: &str) -> Option<String> {
         let mut chars = self.get(name)?.chars();
         Some(std::iter::from_fn(|| chars.next().and_then(|c| if c == '\\' { chars.next() } else { Some(c) })).collect())

@@ -275,6 +275,20 @@ fn other_subscriptions_are_not_blamed(#[case] from: u8, #[case] request: &str, #
     flow.breaks(None);
 }
 
+#[rstest]
+#[case::emergency(";sos", Some("register.not-in-notify"))]
+#[case::normal(";sosa", None)]
+fn a_notify_on_the_normal_registration_lists_no_emergency_contact(#[case] mark: &str, #[case] rule: Option<&str>) {
+    let mut flow = Flow::default();
+    flow.register(UE, PCSCF, &register(UE, "", ""));
+    flow.send(UE, PCSCF, &subscribe(UE));
+    let state =
+        format!("<reginfo><registration><contact><uri>sip:ue@{{21}}{mark}</uri></contact></registration></reginfo>");
+    let notify = subscribe(PCSCF).replace("SUBSCRIBE", "NOTIFY").replace(">\nCall-ID", ">;tag=3\nCall-ID");
+    flow.send(PCSCF, UE, &format!("{notify}Content-Type: application/reginfo+xml\n\n{state}"));
+    flow.breaks(rule);
+}
+
 const SEC_AGREE: &str = "Require: sec-agree\nProxy-Require: sec-agree\n";
 
 #[rstest]

@@ -53,5 +53,9 @@ pub const RULES: &[&[Rule]] = &[
 ];
 
 /// Those of the rules that also judge a capture's normal registrations, and its hops inside the core.
-pub const ON_ANY_HOP: &[Rule] =
-    &[security::KEYS_REMOVED, boundary::NO_SEC_AGREE, registration_life::NO_PCSCF_SUBSCRIPTION];
+pub const ON_ANY_HOP: &[Rule] = &[
+    security::KEYS_REMOVED,
+    boundary::NO_SEC_AGREE,
+    registration_life::NO_PCSCF_SUBSCRIPTION,
+    registration_life::NOT_IN_NOTIFY,
+];

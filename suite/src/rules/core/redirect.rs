@@ -101,7 +101,7 @@ const ACTION: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.2.10.5, 7.6",
     meaning: "An action is emergency-registration, stands third, and is there or not as `redirect_action` declares.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("yes; whether there is one, with `--lab`"),
     check: Check::EmergencyCall(action),
 };
 
@@ -125,7 +125,7 @@ const CONTACT: Rule = Rule {
     level: Shall,
     clause: CLAUSE,
     meaning: "A URN in Contact is an emergency URN that fits the call, and is there or not as `redirect_contact` declares.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("yes; whether there is one, with `--lab`"),
     check: Check::EmergencyCall(contact),
 };
 

@@ -76,13 +76,13 @@ fn challenged(context: &RuleContext, checker: &mut Checker) {
     };
     for step in context.authentication.steps.iter() {
         let message = &step.request.message;
-        if !contact::is_emergency_in(message) || !is_due(message) {
+        if !contact::is_emergency_in(message) {
             continue;
         }
         let has_answer = ["Authorization", "Proxy-Authorization"].into_iter().any(|name| {
             Digest::all(message, name).any(|fields| fields.get("nonce").is_some_and(|nonce| !nonce.is_empty()))
         });
-        if !has_answer && step.request.spi.is_none() && !context.lab.declared.is_for_giba(message) {
+        if !has_answer && is_due(message) && step.request.spi.is_none() && !context.lab.declared.is_for_giba(message) {
             match (step.outcome(), step.status()) {
                 (Some(outcome), Some(200..300)) => checker.message(false, outcome, "a challenge"),
                 (_, Some(401 | 407)) => checker.mark_applied(),
@@ -96,8 +96,8 @@ fn challenged(context: &RuleContext, checker: &mut Checker) {
 /// Authorization, and one that names no mechanism may be known by its line or by an earlier digest challenge.
 fn begins_aka(register: &Message) -> bool {
     let Some(credentials) = Digest::all(register, "Authorization").next() else { return false };
-    let offers_ipsec = || !sec_agree::Entry::all(register, sec_agree::CLIENT).is_empty();
-    !register.has(sec_agree::VERIFY) && (credentials.is_aka() || offers_ipsec())
+    let offers_ipsec = !sec_agree::Entry::all(register, sec_agree::CLIENT).is_empty();
+    !register.has(sec_agree::VERIFY) && (offers_ipsec || credentials.is_aka())
 }
 
 const LIFETIME: Rule = Rule {

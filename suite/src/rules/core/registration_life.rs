@@ -55,18 +55,23 @@ fn contacts_in(notify: &Message) -> Option<Vec<String>> {
     read.ok()
 }
 
-const NOT_IN_NOTIFY: Rule = Rule {
+pub(super) const NOT_IN_NOTIFY: Rule = Rule {
     id: "register.not-in-notify",
     level: Shall,
     clause: "TS 24.229 5.4.8.4, 5.4.8.5, 5.4.8.7",
     meaning: "No NOTIFY of the `reg` event lists an emergency contact, neither as active nor as one that is to end \
               or to be authenticated again.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("if the file has the UE's SUBSCRIBE, and the contact has `sos`"),
     check: Check::Trace(not_in_notify),
 };
 
 fn not_in_notify(context: &RuleContext, checker: &mut Checker) {
+    let is_other_sip = context.trace.capture.as_ref().is_some_and(|capture| !capture.is_emergency);
     for notify in notifications(context) {
+        // A busy capture has a NOTIFY for each normal registration, and these are not worth parsing.
+        if is_other_sip && !notify.message.body().windows(3).any(|word| word.eq_ignore_ascii_case(b"sos")) {
+            continue;
+        }
         let Some(contacts) = contacts_in(&notify.message) else { continue };
         checker.mark_applied();
         for uri in &contacts {

@@ -128,7 +128,7 @@ const EMERGENCY_URN: Rule = Rule {
     clause: "TS 24.229 5.2.10.3, 5.2.10.4, 5.11.2",
     meaning: "The PSAP gets an emergency URN as the Request-URI, or its own number if it is in the PSTN. A dialled \
               number stays as it is only towards the PSTN. Where `psap_addresses` is declared, it is one of those, or names a centre.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("yes; for a dialled number that stays one, with `--lab`"),
     check: Check::Delivery(emergency_urn),
 };
 

@@ -27,7 +27,7 @@ fn keys_removed(context: &RuleContext, entry: &Entry, checker: &mut Checker) {
     }
     for challenge in ["WWW-Authenticate", "Proxy-Authenticate"].into_iter().flat_map(|name| Digest::all(message, name))
     {
-        match challenge.get("ck").or(challenge.get("ik")) {
+        match challenge.key() {
             Some(key) => checker.at(entry, key).fail("no key", "one"),
             None if challenge.is_aka() => checker.mark_applied(),
             None => {}

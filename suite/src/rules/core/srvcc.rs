@@ -66,7 +66,7 @@ const REMOTE_UPDATE: Rule = Rule {
     clause: "TS 23.237 6c.2.1, 6c.2.2, 6.3.1.5",
     meaning: "The PSAP gets the MSC's media on its existing dialog, by re-INVITE or UPDATE, and its answer is \
               acknowledged. A core with a relay may do without, if the voice is shown to get through.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("a wrong offer or a refusal, but not a missing offer"),
     check: Check::Transfer(remote_update),
 };
 

@@ -71,7 +71,7 @@ const MSD_RULE: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.1.6.11.2; RFC 8147 6",
     meaning: "With ECL, the INVITE has an MSD of at most 140 bytes as an optional part, which Call-Info names.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("if the INVITE has an MSD"),
     check: Check::HandsetCall(msd),
 };
 
@@ -86,7 +86,7 @@ const FIELDS: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.1.6.11.2",
     meaning: "With ECL, Accept lists the control block and Recv-Info the MSD's package.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("if the INVITE has an MSD"),
     check: Check::HandsetCall(fields),
 };
 

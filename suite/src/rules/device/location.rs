@@ -42,7 +42,7 @@ const LOCATION_FORM: Rule = Rule {
     clause: CLAUSE,
     meaning: "Geolocation comes with Geolocation-Routing: yes, and a PIDF-LO has a shape or an address, and is \
               marked render;handling=optional.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("if the file shows that the call is an emergency"),
     check: Check::Trace(location_form),
 };
 

@@ -266,7 +266,7 @@ const REGISTER_IMEI: Rule = Rule {
     level: Shall,
     clause: "TS 24.229 5.1.1.2.1, 5.1.6.2",
     meaning: "The Contact of an emergency registration has the handset's own IMEI as its instance id.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("yes; whose IMEI it is, with `--lab`"),
     check: Check::Register(register_imei),
 };
 
