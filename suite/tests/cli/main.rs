@@ -4,6 +4,7 @@
 mod bench;
 mod busy;
 mod case_files;
+mod causes;
 mod check;
 mod commands;
 #[path = "../common/mod.rs"]
@@ -12,6 +13,7 @@ mod device;
 mod doctor;
 mod domain;
 mod faults;
+mod flows;
 mod forms;
 mod fuzz;
 mod guard;

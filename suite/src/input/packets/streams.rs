@@ -6,7 +6,7 @@ use super::tunnels::hep;
 use crate::input::captured::{Ends, Stamp, transport_of};
 use crate::input::loss::{Loss, contains_via};
 use crate::input::output::Output;
-use crate::input::recorded_stream::RecordedStream;
+use crate::input::recorded_stream::{RecordedStream, begins_as_message};
 use crate::sip::stream::{Piece, find_start};
 use crate::trace::Transport;
 
@@ -34,7 +34,7 @@ struct Segment {
 
 /// One direction of one connection.
 struct Stream {
-    /// The next byte that is due. It is unknown until a SYN or a start line has shown it.
+    /// The next byte that is due. It is unknown until a SYN or the first sign of SIP has shown it.
     next: Option<u32>,
     syn: Option<u32>,
     /// The sequence number after the last byte, once a FIN has shown it.
@@ -70,9 +70,10 @@ impl Stream {
         if self.hep.is_none() && !self.has_sip && segment.bytes.starts_with(hep::MAGIC) {
             self.hep = Some(Vec::new());
         }
-        let has_start = || segment.bytes.split(|byte| *byte == b'\n').any(|line| find_start(line).is_some());
+        let has_start_line = || segment.bytes.split(|byte| *byte == b'\n').any(|line| find_start(line).is_some());
+        let is_sip = || begins_as_message(&segment.bytes) || contains_via(&segment.bytes) || has_start_line();
         let is_unplaced = self.next.is_none();
-        if is_unplaced && (self.hep.is_some() || has_start()) {
+        if is_unplaced && (self.hep.is_some() || is_sip()) {
             self.next = Some(segment.sequence);
         }
         // The start line may have begun in an earlier segment.

@@ -103,14 +103,15 @@ impl Prefix {
         self.walk(line, &mut |_| false)
     }
 
-    /// The same prefix, in which the numbers that differ in this line may be any. `None` if more than numbers differ.
-    pub fn widened_to(&self, line: &[u8]) -> Option<Self> {
-        let mut wider = self.clone();
+    /// How many numbers differ in a line, and the prefix in which those may be any. `None` if more than numbers differ.
+    pub fn widened_to(&self, line: &[u8]) -> Option<(usize, Self)> {
+        let (mut count, mut wider) = (0, self.clone());
         self.walk(line, &mut |at| {
             wider.0[at] = Piece::Number(None);
+            count += 1;
             true
         })?;
-        Some(wider)
+        Some((count, wider))
     }
 
     /// `accepts_other_number` is asked about each piece whose number differs.

@@ -13,6 +13,8 @@ use crate::trace::Transport;
 
 /// How many lines may stand between the first line of a record and its Via.
 const MAX_TO_VIA: usize = 500;
+/// How many Via and CSeq lines of other processes may come before its own.
+const MAX_CANDIDATES: usize = 32;
 /// A record ends here at the latest. Its further lines are read as a paste.
 const MAX_SIZE: usize = 2 * MAX_MESSAGE;
 
@@ -34,6 +36,8 @@ pub struct Record {
     pub is_followed: bool,
     /// It has been put together from several records, so its lines do not follow each other in the file.
     pub is_joined: bool,
+    /// The tool has shown each CR as a dot, so a last CR may have been a real dot.
+    pub had_dots: bool,
     /// What has passed for its heading only parts the messages of a paste.
     pub is_paste: bool,
     /// Its lines go on, beyond the limit.
@@ -62,20 +66,20 @@ impl Own {
 /// The prefix that the line at `first` shares with the Via that follows it. `None` if that has no prefix.
 fn shared_prefix(lines: &mut Lines, first: usize) -> Option<Prefix> {
     let own = lines.peek(first)?.bytes.clone();
-    let mut with_counter = None;
+    // Where the lines are numbered, no prefix is quite the same. That of the same process differs the least.
+    let mut candidates = Vec::new();
     for index in first + 1..first + MAX_TO_VIA {
         let Some(line) = lines.peek(index) else { break };
         let Some(at) = start::sure_field_in(&line.bytes) else { continue };
-        if at <= start::indent(&line.bytes) {
+        if at <= start::indent(&line.bytes) || candidates.len() == MAX_CANDIDATES {
             break;
         }
-        let Some(prefix) = Prefix::like(&line.bytes[..at]) else { continue };
-        if prefix.length_in(&own).is_some() {
-            return Some(prefix);
+        match Prefix::like(&line.bytes[..at]).and_then(|prefix| prefix.widened_to(&own)) {
+            Some((0, prefix)) => return Some(prefix),
+            candidate => candidates.push(candidate),
         }
-        with_counter = with_counter.or_else(|| prefix.widened_to(&own));
     }
-    with_counter
+    candidates.into_iter().flatten().min_by_key(|(differences, _)| *differences).map(|(_, prefix)| prefix)
 }
 
 /// The lines of a start line at `first` that has text before it. `None` if no header fields follow it.
@@ -292,7 +296,11 @@ impl Record {
     fn append(&mut self, next: &Self) {
         let last = self.lines.pop();
         let number = last.as_ref().or(next.lines.first()).map_or(0, |line| line.number);
-        let text = [last.map_or(Vec::new(), |line| line.bytes), next.text()].concat();
+        let (mut text, more) = (last.map_or(Vec::new(), |line| line.bytes), next.text());
+        if self.had_dots && !more.starts_with(b"\n") && text.pop_if(|last| *last == b'\r').is_some() {
+            text.push(b'.');
+        }
+        text.extend(more);
         let numbers = [number].into_iter().chain(next.lines.iter().skip(1).map(|line| line.number));
         for (bytes, number) in lines::split(&text).zip(numbers.chain(std::iter::repeat(number))) {
             self.lines.push(Line { number, bytes: bytes.to_vec(), ends_record: false });

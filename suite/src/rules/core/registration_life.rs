@@ -1,13 +1,13 @@
-//! What an emergency registration does to earlier ones, and who is told of it (TS 24.229 5.4.8).
+//! What an emergency registration does to earlier ones, and who is told of it (TS 24.229 5.2.10.1, 5.4.8).
 
 use crate::analysis::Registration;
 use crate::ims::{contact, xml};
 use crate::rules::Level::{Shall, Should};
 use crate::rules::{Caveat, Check, Checker, Needs, Rule, RuleContext};
 use crate::sip::{Address, Message};
-use crate::trace::{Entry, Role};
+use crate::trace::{Entry, Role, SentOn};
 
-pub const RULES: &[Rule] = &[REPLACES, NOT_IN_NOTIFY, NO_NOTIFY, NO_THIRD_PARTY];
+pub const RULES: &[Rule] = &[REPLACES, NOT_IN_NOTIFY, NO_NOTIFY, NO_THIRD_PARTY, NO_PCSCF_SUBSCRIPTION];
 
 const REPLACES: Rule = Rule {
     id: "register.replaces",
@@ -55,18 +55,23 @@ fn contacts_in(notify: &Message) -> Option<Vec<String>> {
     read.ok()
 }
 
-const NOT_IN_NOTIFY: Rule = Rule {
+pub(super) const NOT_IN_NOTIFY: Rule = Rule {
     id: "register.not-in-notify",
     level: Shall,
     clause: "TS 24.229 5.4.8.4, 5.4.8.5, 5.4.8.7",
     meaning: "No NOTIFY of the `reg` event lists an emergency contact, neither as active nor as one that is to end \
               or to be authenticated again.",
-    needs: Needs::Nothing,
+    needs: Needs::Condition("if the file has the UE's SUBSCRIBE, and the contact has `sos`"),
     check: Check::Trace(not_in_notify),
 };
 
 fn not_in_notify(context: &RuleContext, checker: &mut Checker) {
+    let is_other_sip = context.trace.capture.as_ref().is_some_and(|capture| !capture.is_emergency);
     for notify in notifications(context) {
+        // A busy capture has a NOTIFY for each normal registration, and these are not worth parsing.
+        if is_other_sip && !notify.message.body().windows(3).any(|word| word.eq_ignore_ascii_case(b"sos")) {
+            continue;
+        }
         let Some(contacts) = contacts_in(&notify.message) else { continue };
         checker.mark_applied();
         for uri in &contacts {
@@ -135,4 +140,24 @@ const NO_THIRD_PARTY: Rule = Rule {
 fn no_third_party(context: &RuleContext, registration: &Registration, checker: &mut Checker) {
     let third_party = context.sent().filter(|entry| entry.to == Role::Psap && entry.message.is("REGISTER"));
     causes_none(context, registration, &Vec::from_iter(third_party), checker);
+}
+
+pub(super) const NO_PCSCF_SUBSCRIPTION: Rule = Rule {
+    id: "register.no-pcscf-subscription",
+    level: Shall,
+    clause: "TS 24.229 5.2.10.1",
+    meaning: "The P-CSCF does not subscribe to the `reg` event upon an emergency registration. It may for a user who \
+              has a normal registration too.",
+    needs: Needs::Capture,
+    check: Check::Trace(no_pcscf_subscription),
+};
+
+fn no_pcscf_subscription(context: &RuleContext, checker: &mut Checker) {
+    let Some(SentOn { request, ok }) = context.trace.capture.as_ref().and_then(|capture| capture.pcscf_subscription)
+    else {
+        return;
+    };
+    let entries = &context.trace.entries;
+    let found = format_args!("one after the 200 of {}", entries[ok].name());
+    checker.at_start_line(&entries[request]).fail("no subscription for an emergency registration", found);
 }

@@ -168,7 +168,8 @@ fn differences(call: &[Sent], seed: u64) -> Vec<String> {
             .any(|line| line.contains(&format!("forms/{name}:")) || line.contains(&format!("forms/{name} has MSDs")));
         let blames_more = own.iter().any(|line| line.split(' ').next().unwrap().contains('.') && !due.contains(line));
         if own != *due && !(has_msd && *keeps == Text && is_loss_said && !blames_more) {
-            differences.push(format!("{name}, seed {seed}: {own:?} in place of {due:?}"));
+            let same = own.iter().zip(due).take_while(|(own, due)| own == due).count();
+            differences.push(format!("{name}, seed {seed}: {:?} in place of {:?}", &own[same..], &due[same..]));
             if let Some(folder) = std::env::var_os("IMSOS_KEEP") {
                 std::fs::copy(
                     dir.0.path().join("forms").join(name),

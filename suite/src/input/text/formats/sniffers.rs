@@ -40,14 +40,16 @@ impl LogFormat for Sniffer {
         if record.lines.last().is_some_and(|last| last.text().iter().all(|byte| *byte == b'#')) {
             record.lines.pop();
         }
-        for line in &mut record.lines {
-            if let Some(text) = without_dot(&line.bytes) {
-                line.bytes = [text, b"\r\n"].concat();
-            }
-        }
         if record.heading.transport == Some(Transport::Tcp) {
             record.remove_last_line_end();
             record.is_from_stream = true;
+        }
+        record.had_dots = true;
+        for line in &mut record.lines {
+            if let Some(text) = without_dot(&line.bytes) {
+                let end: &[u8] = if line.bytes.ends_with(b".") { b"\r" } else { b"\r\n" };
+                line.bytes = [text, end].concat();
+            }
         }
     }
 }
