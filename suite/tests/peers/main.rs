@@ -5,6 +5,7 @@ mod browser;
 mod captures;
 #[path = "../common/mod.rs"]
 mod common;
+mod forms;
 mod fuzz;
 mod handsets;
 mod kamailio;

@@ -90,6 +90,13 @@ impl Namespace {
         finished
     }
 
+    /// `imsos check` in the namespace's folder.
+    pub fn check(&self, arguments: &[&str]) -> Finished {
+        let mut check = Command::new(IMSOS);
+        check.arg("check").args(arguments).args(["--out", "reports/latest"]).current_dir(&self.folder);
+        Finished::of(check.output().unwrap(), self.folder.path())
+    }
+
     fn validate_junit(&self) {
         let mut xmllint = Command::new("xmllint");
         xmllint
@@ -124,10 +131,15 @@ impl Namespace {
     }
 
     pub fn captured(&self, action: impl FnOnce() -> Finished) -> Finished {
+        self.captured_on("lo", action)
+    }
+
+    /// Writes `run.pcapng`. The interface is loopback, or `any`.
+    pub fn captured_on(&self, interface: &str, action: impl FnOnce() -> Finished) -> Finished {
         let capture = self.path("run.pcapng");
         let mut dumpcap = self.command("dumpcap");
         let dumpcap = Running(
-            dumpcap.args(["-q", "-i", "lo", "-w", "-"]).stdout(File::create(&capture).unwrap()).spawn().unwrap(),
+            dumpcap.args(["-q", "-i", interface, "-w", "-"]).stdout(File::create(&capture).unwrap()).spawn().unwrap(),
         );
         // A datagram to the discard port shows that the capture has begun, and later that it has caught up.
         let mark = |word: &str| {

@@ -1,12 +1,13 @@
 //! IMS AKA, ESP and TCP inside it, against Kamailio's IMS modules, SIPp, tshark and Linux.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use base64::Engine;
 use rstest::rstest;
 
-use crate::common::IMSOS;
+use crate::common::{Finished, IMSOS};
 use crate::handsets::{FIRST, lab, sipp_hook};
 use crate::kamailio::{LAB, kamailio};
 use crate::namespace::{Namespace, fixture};
@@ -117,6 +118,12 @@ fn tshark_decrypts_our_esp_and_finds_each_checksum_good(
     assert_eq!((count("esp.icv_good == 1"), count("esp && _ws.malformed")), (count("esp"), 0));
 }
 
+/// The SPI and the text of each message that went in ESP.
+fn protected(finished: &Finished) -> BTreeSet<String> {
+    let messages = finished.cases().iter().flat_map(|case| case["messages"].as_array().unwrap());
+    messages.filter(|own| own["spi"].is_u64()).map(|own| format!("{} {}", own["spi"], own["text"])).collect()
+}
+
 #[test]
 #[ignore = "needs root, QEMU and the guest that make-guest builds"]
 fn linux_exchanges_sip_with_us_over_its_own_ipsec() {
@@ -148,11 +155,17 @@ fn linux_exchanges_sip_with_us_over_its_own_ipsec() {
              [pcscf]\nadd_headers = {{ Subject = '{}' }}",
             "x".repeat(2000)
         );
-        let run = namespace.imsos(&format!("isolated_lab = true\n{lab}{more}"), &[FIRST, "--strict"]);
+        let lab = format!("isolated_lab = true\n{lab}{more}");
+        let run = namespace.captured_on("any", || namespace.imsos(&lab, &[FIRST, "--strict"]));
         assert_eq!((run.code, run.with_verdict("pass")), (0, vec![FIRST]));
         let messages = run.cases()[0]["messages"].as_array().unwrap();
         assert!(messages[2..].iter().all(|message| message["spi"].is_u64() && message["transport"] == transport));
         let last = messages.last().unwrap();
         assert!(last["from"] == "ue" && last["text"].as_str().unwrap().contains(" BYE\n"), "{last}");
+
+        // What Linux has encrypted is read from the lab's keys, and not without them.
+        let check = namespace.check(&["run.pcapng", "--lab", "lab.toml"]);
+        assert_eq!((check.code, protected(&check)), (0, protected(&run)));
+        assert_eq!(namespace.check(&["run.pcapng"]).stderr.contains("encrypted ESP"), cipher != "null");
     }
 }

@@ -2,6 +2,7 @@
 
 use super::lines::{self, Line};
 use super::start::{self, is_field};
+use crate::sip::long_name;
 
 pub fn is_binary(bytes: &[u8]) -> bool {
     str::from_utf8(bytes).is_err() || bytes.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace())
@@ -11,6 +12,11 @@ fn is_sdp(line: &[u8]) -> bool {
     matches!(line, [b'a'..=b'z', b'=', ..])
 }
 
+fn content_length(line: &[u8]) -> Option<usize> {
+    let (name, value) = str::from_utf8(line).ok()?.split_once(':')?;
+    long_name(name.trim()).eq_ignore_ascii_case("Content-Length").then(|| value.trim().parse().ok())?
+}
+
 /// Gives a message that has no empty line at all one after its header, and one after the fields of each part. Returns
 /// whether it has done so.
 pub fn restore_empty_lines(lines: &mut Vec<Line>) -> bool {
@@ -18,25 +24,27 @@ pub fn restore_empty_lines(lines: &mut Vec<Line>) -> bool {
     if lines[first..].iter().any(Line::is_blank) {
         return false;
     }
-    let (mut restored, mut is_in_fields, mut has_length) = (Vec::<Line>::new(), true, false);
-    for line in lines.split_off(first + 1) {
-        let empty = Line { number: line.number, bytes: b"\r\n".to_vec(), ends_record: false };
+    let rest = lines.split_off(first + 1);
+    let empty = |number| Line { number, bytes: b"\r\n".to_vec(), ends_record: false };
+    let (mut restored, mut is_in_fields, mut length) = (Vec::<Line>::new(), true, None);
+    for (at, line) in rest.iter().enumerate() {
         let is_delimiter = line.bytes.starts_with(b"--");
-        let is_still_field = is_field(&line.bytes) && !is_delimiter;
+        // A body of text may look like a field. Then its length tells.
+        let is_all_the_body = at + 1 == rest.len() && length.is_some_and(|own| line.text().len().abs_diff(own) <= 2);
+        let is_still_field = is_field(&line.bytes) && !is_delimiter && !is_all_the_body;
         // The line end before a delimiter belongs to the delimiter, and SDP ends with one of its own.
-        if (is_in_fields && !is_still_field)
-            || (is_delimiter && restored.last().is_some_and(|last| is_sdp(&last.bytes)))
-        {
-            restored.push(empty);
+        let ends_sdp = is_delimiter && restored.last().is_some_and(|last| is_sdp(&last.bytes));
+        if (is_in_fields && !is_still_field) || ends_sdp {
+            restored.push(empty(line.number));
         }
-        has_length |= is_in_fields && line.bytes.to_ascii_lowercase().starts_with(b"content-length");
-        is_in_fields =
-            (is_in_fields && is_still_field) || (is_delimiter && !line.text().trim_ascii_end().ends_with(b"--"));
-        restored.push(line);
+        let begins_part = is_delimiter && !line.text().trim_ascii_end().ends_with(b"--");
+        is_in_fields = (is_in_fields && is_still_field) || begins_part;
+        length = length.or_else(|| content_length(&line.bytes));
+        restored.push(line.clone());
     }
     let has_body = restored.iter().any(Line::is_blank);
-    if let Some(last) = restored.last().filter(|_| has_length && !has_body) {
-        restored.push(Line { bytes: b"\r\n".to_vec(), ..*last });
+    if let Some(last) = rest.last().filter(|_| length.is_some() && !has_body) {
+        restored.push(empty(last.number));
     }
     lines.extend(restored);
     has_body

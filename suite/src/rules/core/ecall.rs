@@ -37,11 +37,14 @@ fn same_msd(checker: &mut Checker, sent: &Entry, seen: &Entry) {
     let Some(due) = sent.message.part(MSD_TYPE).map(|part| part.content) else { return };
     let expected = format_args!("the {} bytes {}", due.len(), hex::encode(due));
     let Some(part) = seen.message.part(MSD_TYPE) else { return checker.at_start_line(seen).fail(expected, "no MSD") };
-    checker.at(seen, part.content).require(
-        part.content == due,
-        expected,
-        format_args!("the {} bytes {}", part.content.len(), hex::encode(part.content)),
-    );
+    // Text does not keep the bytes of a binary part.
+    if !sent.is_restored && !seen.is_restored {
+        checker.at(seen, part.content).require(
+            part.content == due,
+            expected,
+            format_args!("the {} bytes {}", part.content.len(), hex::encode(part.content)),
+        );
+    }
     same_marks(checker, sent, seen, MSD_TYPE);
 }
 

@@ -45,7 +45,10 @@ fn well_packed(checker: &mut Checker, entry: &Entry) {
     let message = &entry.message;
     let Some(part) = message.part(MSD_TYPE) else { return checker.at_start_line(entry).fail("an MSD", "none") };
     let length = part.content.len();
-    checker.at(entry, part.content).require((1..=MAX_MSD).contains(&length), "1 to 140 bytes", length);
+    // Text does not keep the length of a binary part.
+    if !entry.is_restored {
+        checker.at(entry, part.content).require((1..=MAX_MSD).contains(&length), "1 to 140 bytes", length);
+    }
     let is_multipart =
         message.header("Content-Type").is_some_and(|kind| strip_prefix(kind, "multipart/mixed").is_some());
     checker.field(is_multipart, entry, "Content-Type", "multipart/mixed");
