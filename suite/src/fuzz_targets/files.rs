@@ -1,6 +1,9 @@
-//! The readers of captures and of text.
+//! The readers of captures, of text and of containers.
+
+use std::io::Write;
 
 use crate::check::Check;
+use crate::input::containers::{Found, Walk};
 use crate::input::{Input, ReadOptions};
 use crate::report::facts;
 
@@ -52,4 +55,47 @@ pub fn text(bytes: &[u8]) {
         assert_eq!(messages(marked.as_bytes()), messages(&wide));
     }
     review(bytes);
+}
+
+/// As [`capture`], from seeds with tunnels, HEP, SCTP and encrypted ESP.
+pub fn tunnel(bytes: &[u8]) {
+    capture(bytes);
+}
+
+/// A log is read as it is, and with a logger's prefix on each line. Each message has its place in a line of the file.
+pub fn log(bytes: &[u8]) {
+    let mut prefixed = Vec::new();
+    for line in bytes.split_inclusive(|byte| *byte == b'\n') {
+        prefixed.extend(b"Jan  1 10:00:00 ue app[7]: ");
+        prefixed.extend(line);
+    }
+    for text in [bytes, &prefixed] {
+        let Ok(input @ Input::Text(_)) = Input::open(text) else { continue };
+        let lines = memchr::memchr2_iter(b'\r', b'\n', text).count() as u64 + 1;
+        input.read(&ReadOptions::default(), &mut |captured| {
+            assert!(captured.place.frame().is_some() || (1..=lines).contains(&captured.place.number()));
+        });
+    }
+    review(bytes);
+}
+
+/// How many messages each file in a container has. `None` for one that cannot be read whole.
+fn counts_of_members(bytes: &[u8]) -> Vec<Option<usize>> {
+    let mut counts = Vec::new();
+    let mut visit = |found: Found| {
+        assert!(found.name.starts_with(b"file"));
+        let mut count = 0;
+        let reading = found.input.map(|input| input.read(&ReadOptions::default(), &mut |_| count += 1));
+        counts.push(reading.is_ok_and(|reading| reading.broken.is_none()).then_some(count));
+    };
+    Walk::limited(&mut visit, 300_000).stream("file", bytes);
+    counts
+}
+
+/// A container gives the same inside gzip, unless that takes it past a limit.
+pub fn container(bytes: &[u8]) {
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+    packed.write_all(bytes).expect("memory");
+    let [plain, in_gzip] = [bytes, &packed.finish().expect("memory")].map(counts_of_members);
+    assert!(plain == in_gzip || in_gzip.contains(&None));
 }

@@ -15,7 +15,7 @@ mod traces;
 mod values;
 
 pub use case_file::case_file;
-pub use files::{capture, text};
+pub use files::{capture, container, log, text, tunnel};
 pub use grammar::grammar;
 pub use machines::stack;
 pub use messages::{bodies, message, parse, structured};

@@ -5,22 +5,30 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A file may unpack to this much, and to `MAX_RATIO` times the bytes read from it on top.
-const FREE_BYTES: u64 = 256 << 20;
-const MAX_RATIO: u64 = 500;
+const FREE_BYTES: u64 = 128 << 20;
+const MAX_RATIO: u64 = 300;
 /// The most that is held in memory at a time, of zips in other containers or in a pipe.
-const MAX_HELD: u64 = 128 << 20;
+const MAX_HELD: u64 = 100 << 20;
 
 /// The account of one file on disk, with all that is in it.
 #[derive(Default)]
 pub struct Budget {
+    /// A lower limit, for a fuzz target that has seconds for each input.
+    max_unpacked: Option<u64>,
     packed: AtomicU64,
     unpacked: AtomicU64,
     held: AtomicU64,
 }
 
 impl Budget {
+    #[cfg(any(test, feature = "fuzzing"))]
+    pub fn of(max_unpacked: u64) -> Self {
+        Self { max_unpacked: Some(max_unpacked), ..Self::default() }
+    }
+
     pub fn is_spent(&self) -> bool {
-        self.unpacked.load(Relaxed) > FREE_BYTES + MAX_RATIO.saturating_mul(self.packed.load(Relaxed))
+        let by_ratio = FREE_BYTES + MAX_RATIO.saturating_mul(self.packed.load(Relaxed));
+        self.unpacked.load(Relaxed) > self.max_unpacked.unwrap_or(by_ratio)
     }
 
     /// Counts what is read from the file, up to its size: the members of a zip may share their bytes.

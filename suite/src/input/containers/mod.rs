@@ -85,6 +85,12 @@ impl<'a> Walk<'a> {
         Self { visit, budget: Arc::default(), members: 0, documents: 0 }
     }
 
+    /// A walk that unpacks no more than this many bytes of a stream.
+    #[cfg(any(test, feature = "fuzzing"))]
+    pub fn limited(visit: &'a mut dyn FnMut(Found), max_unpacked: u64) -> Self {
+        Self { budget: Arc::new(Budget::of(max_unpacked)), ..Self::new(visit) }
+    }
+
     /// Reads a file or a folder.
     pub fn path(&mut self, path: &Path) {
         let place = Place { name: path.as_os_str().as_encoded_bytes().to_vec(), is_member: false, depth: 0 };

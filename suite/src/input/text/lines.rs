@@ -73,7 +73,11 @@ pub struct Lines<'a> {
     is_wire: bool,
     /// A program on Windows has written each CRLF of the messages as CR CR LF.
     has_double_cr: bool,
-    ahead: VecDeque<Line>,
+    /// The lines that are still to be taken, each with a serial number.
+    ahead: VecDeque<(u64, Line)>,
+    next_serial: u64,
+    /// The serial numbers of those that have a Via or a CSeq.
+    with_sure_field: VecDeque<u64>,
     bytes_ahead: usize,
 }
 
@@ -96,6 +100,8 @@ impl<'a> Lines<'a> {
             is_wire: false,
             has_double_cr: false,
             ahead: VecDeque::new(),
+            next_serial: 0,
+            with_sure_field: VecDeque::new(),
             bytes_ahead: 0,
         };
         if let Some(first) = lines.read_line() {
@@ -147,18 +153,25 @@ impl<'a> Lines<'a> {
     }
 
     fn push(&mut self, line: Line) {
-        let is_wire = self.is_wire;
-        let mut push = |mut line: Line| {
-            if let Some(at) = start::after_body(&line.bytes) {
-                let start_line = line.bytes.split_off(at);
-                self.bytes_ahead += line.bytes.len();
-                self.ahead.push_back(Line { ends_record: false, ..line.clone() });
-                line.bytes = start_line;
-            }
-            self.bytes_ahead += line.bytes.len();
-            self.ahead.push_back(line);
-        };
-        if is_wire { push(line) } else { escapes::undo(line, &mut push) }
+        if self.is_wire { self.push_plain(line) } else { escapes::undo(line, &mut |plain| self.push_plain(plain)) }
+    }
+
+    fn push_plain(&mut self, mut line: Line) {
+        if let Some(at) = start::after_body(&line.bytes) {
+            let start_line = line.bytes.split_off(at);
+            let end_of_body = std::mem::replace(&mut line.bytes, start_line);
+            self.queue(Line { number: line.number, bytes: end_of_body, ends_record: false });
+        }
+        self.queue(line);
+    }
+
+    fn queue(&mut self, line: Line) {
+        if start::sure_field_in(&line.bytes).is_some() {
+            self.with_sure_field.push_back(self.next_serial);
+        }
+        self.bytes_ahead += line.bytes.len();
+        self.ahead.push_back((self.next_serial, line));
+        self.next_serial += 1;
     }
 
     /// A line that is still to be taken. `None` beyond the end of the file, and beyond the limits.
@@ -167,12 +180,23 @@ impl<'a> Lines<'a> {
             let line = self.read_line()?;
             self.push(line);
         }
-        self.ahead.get(index)
+        self.ahead.get(index).map(|(_, line)| line)
+    }
+
+    /// The next line after the one at `index` that has a Via or a CSeq, if it comes before the one at `limit`.
+    pub fn next_with_sure_field(&mut self, index: usize, limit: usize) -> Option<usize> {
+        self.peek(limit.min(MAX_AHEAD - 1));
+        let (after, _) = self.ahead.get(index)?;
+        let serial = self.with_sure_field.get(self.with_sure_field.partition_point(|own| own <= after))?;
+        Some(self.ahead.partition_point(|(own, _)| own < serial)).filter(|found| *found < limit)
     }
 
     /// Takes a line that has been peeked at.
     pub fn remove(&mut self, index: usize) -> Line {
-        let line = self.ahead.remove(index).expect("the line has been peeked at");
+        let (serial, line) = self.ahead.remove(index).expect("the line has been peeked at");
+        if let Ok(at) = self.with_sure_field.binary_search(&serial) {
+            self.with_sure_field.remove(at);
+        }
         self.bytes_ahead -= line.bytes.len();
         line
     }

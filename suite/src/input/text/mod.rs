@@ -10,6 +10,7 @@ mod heading;
 mod hex;
 mod lines;
 mod ngrep;
+mod owner;
 mod paste;
 mod prefix;
 mod record;

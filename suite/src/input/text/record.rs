@@ -5,16 +5,14 @@
 use super::formats::{self, LogFormat};
 use super::heading::Heading;
 use super::lines::{self, Line, Lines};
-use super::prefix::Prefix;
+use super::owner::{self, Beginning, Own, beginning};
 use super::{hex, start};
 use crate::input::recorded_stream::{RecordedStream, begins_as_message};
 use crate::sip::MAX_MESSAGE;
 use crate::trace::Transport;
 
-/// How many lines may stand between the first line of a record and its Via.
-const MAX_TO_VIA: usize = 500;
-/// How many Via and CSeq lines of other processes may come before its own.
-const MAX_CANDIDATES: usize = 32;
+/// How many lines of other processes may stand between two lines of a record.
+const MAX_GAP: usize = 1000;
 /// A record ends here at the latest. Its further lines are read as a paste.
 const MAX_SIZE: usize = 2 * MAX_MESSAGE;
 
@@ -44,95 +42,35 @@ pub struct Record {
     pub is_open: bool,
 }
 
-/// Which lines are a record's own.
-enum Own {
-    /// Those with this prefix.
-    Prefixed(Prefix),
-    /// All but those that begin as the log's own lines do. This many blanks stand before each.
-    Bare { lead: Option<Prefix>, indent: usize },
+/// How far the message of a record has come.
+#[derive(Default)]
+struct Progress {
+    size: usize,
+    has_start_line: bool,
+    has_empty_line: bool,
+    /// A Content-Type has announced a message in the body.
+    may_nest: bool,
 }
 
-impl Own {
-    /// Where the logged text begins in one of the record's lines.
-    fn text_in(&self, line: &[u8]) -> Option<usize> {
-        match self {
-            Self::Prefixed(prefix) => prefix.length_in(line),
-            Self::Bare { lead: Some(lead), .. } if lead.length_in(line).is_some() => None,
-            Self::Bare { indent, .. } => Some(line.iter().take(*indent).take_while(|byte| **byte == b' ').count()),
+impl Progress {
+    fn add(&mut self, line: &Line) {
+        self.size += line.bytes.len();
+        self.has_empty_line |= self.has_start_line && line.is_blank();
+        self.has_start_line = self.has_start_line || start::find(&line.bytes).is_some();
+        self.may_nest |= line.bytes.len() < 100 && line.bytes.windows(8).any(|word| word == b"message/");
+    }
+
+    /// Here a field may quote a start line, as a Warning does, and is no new message for that.
+    fn is_in_header(&self) -> bool {
+        self.has_start_line && !self.has_empty_line
+    }
+
+    fn is_next_message(&self, text: &[u8]) -> bool {
+        match start::version_in(text).and_then(|_| start::find(text)) {
+            Some(at) if at == start::indent(text) => self.has_start_line && !self.may_nest,
+            behind_other_text => behind_other_text.is_some(),
         }
     }
-}
-
-/// The prefix that the line at `first` shares with the Via that follows it. `None` if that has no prefix.
-fn shared_prefix(lines: &mut Lines, first: usize) -> Option<Prefix> {
-    let own = lines.peek(first)?.bytes.clone();
-    // Where the lines are numbered, no prefix is quite the same. That of the same process differs the least.
-    let mut candidates = Vec::new();
-    for index in first + 1..first + MAX_TO_VIA {
-        let Some(line) = lines.peek(index) else { break };
-        let Some(at) = start::sure_field_in(&line.bytes) else { continue };
-        if at <= start::indent(&line.bytes) || candidates.len() == MAX_CANDIDATES {
-            break;
-        }
-        match Prefix::like(&line.bytes[..at]).and_then(|prefix| prefix.widened_to(&own)) {
-            Some((0, prefix)) => return Some(prefix),
-            candidate => candidates.push(candidate),
-        }
-    }
-    candidates.into_iter().flatten().min_by_key(|(differences, _)| *differences).map(|(_, prefix)| prefix)
-}
-
-/// The lines of a start line at `first` that has text before it. `None` if no header fields follow it.
-fn own_of_start_line(lines: &mut Lines, first: usize, at: usize) -> Option<Own> {
-    let line = lines.peek(first)?;
-    let (number, lead) = (line.number, Prefix::lead_of(&line.bytes[..at]));
-    let mut indent = None;
-    for index in first + 1..first + MAX_TO_VIA {
-        let Some(line) = lines.peek(index) else { break };
-        if lead.as_ref().is_some_and(|lead| lead.length_in(&line.bytes).is_some()) {
-            if start::find(&line.bytes).or(start::sure_field_in(&line.bytes)).is_some() {
-                break;
-            }
-            continue;
-        }
-        // journalctl indents the further lines of an entry to where its text begins.
-        let indent = *indent.get_or_insert(line.bytes.iter().take_while(|byte| **byte == b' ').count());
-        let text = line.bytes.get(indent..).filter(|text| start::is_field(text));
-        match text.map(start::sure_field_in) {
-            Some(Some(0)) => return Some(Own::Bare { lead, indent }),
-            // The fields of an escaped message have the number of its line.
-            Some(None) if line.number == number => return Some(Own::Bare { lead, indent }),
-            Some(None) => {}
-            _ => break,
-        }
-    }
-    shared_prefix(lines, first).map(Own::Prefixed)
-}
-
-/// How a record begins.
-enum Beginning {
-    Heading(&'static dyn LogFormat, Heading),
-    /// With where the start line begins in its line.
-    StartLine(usize, Own),
-}
-
-fn beginning(lines: &mut Lines, index: usize) -> Option<Beginning> {
-    let is_wire = lines.is_wire();
-    let line = &lines.peek(index)?.bytes;
-    let behind_prefix = start::version_in(line).and_then(|_| start::find(line)).filter(|at| *at > start::indent(line));
-    if let Some(at) = behind_prefix.filter(|_| !is_wire)
-        && let Some(own) = own_of_start_line(lines, index, at)
-    {
-        return Some(Beginning::StartLine(at, own));
-    }
-    let (format, heading) = formats::heading(&lines.peek(index)?.bytes)?;
-    Some(Beginning::Heading(format, heading))
-}
-
-/// Whether a line is a header field that only quotes a start line, as a Warning may.
-fn is_quoting_field(line: &[u8], before: &[Line]) -> bool {
-    let is_in_header = || !before.iter().rev().take_while(|own| start::find(&own.bytes).is_none()).any(Line::is_blank);
-    start::is_message_field(line) && !before.is_empty() && is_in_header()
 }
 
 impl Record {
@@ -169,11 +107,10 @@ impl Record {
         format: &dyn LogFormat,
         heading: Heading,
     ) -> Vec<usize> {
-        let prefix = shared_prefix(lines, first);
+        let own = owner::of_heading(lines, first);
         let line = lines.peek(first).map_or(&[][..], |line| &line.bytes);
         self.heading = heading;
         self.has_crlf_heading = !line.ends_with(b"\n") || line.ends_with(b"\r\n");
-        let own = prefix.map_or_else(|| Own::Bare { lead: Prefix::lead_of(line), indent: 0 }, Own::Prefixed);
         let indices = self.gather(lines, first, &own, Some(format));
         format.unwrap(self);
         indices
@@ -183,46 +120,49 @@ impl Record {
     fn gather(&mut self, lines: &mut Lines, first: usize, own: &Own, format: Option<&dyn LogFormat>) -> Vec<usize> {
         self.has_prefix_on_each_line = matches!(own, Own::Prefixed(_));
         let mut indices = vec![first];
-        let (mut size, mut has_start_line, mut may_nest) = (0, !self.lines.is_empty(), false);
-        let mut is_over = lines.peek(first).is_none_or(|line| line.ends_record);
-        let mut index = first;
-        while !is_over {
-            index += 1;
-            let Some(line) = lines.peek(index) else {
+        let mut progress = Progress { has_start_line: !self.lines.is_empty(), ..Progress::default() };
+        if lines.peek(first).is_none_or(|line| line.ends_record) {
+            return indices;
+        }
+        for index in first + 1.. {
+            let Some(line) = lines.peek(index).filter(|_| index - indices[indices.len() - 1] <= MAX_GAP) else {
                 self.is_open = index >= lines::MAX_AHEAD && !self.has_prefix_on_each_line;
                 break;
             };
-            let at = own.text_in(&line.bytes);
-            let text = &line.bytes[at.unwrap_or(0)..];
-            if let Some(end) = format.filter(|_| at.is_some()).and_then(|format| format.end_mark(text, self)) {
-                self.lines.extend((end > 0).then(|| Line { bytes: text[..end].to_vec(), ..*line }));
+            let Some(at) = own.text_in(&line.bytes) else {
+                // Where only the first line has a prefix, the next record begins with one.
+                if !self.has_prefix_on_each_line && beginning(lines, index).is_some() {
+                    break;
+                }
+                continue;
+            };
+            let mut line = Line { bytes: line.bytes[at..].to_vec(), ..*line };
+            if let Some(end) = format.and_then(|format| format.end_mark(&line.bytes, self)) {
+                line.bytes.truncate(end);
+                self.lines.extend((end > 0).then_some(line));
                 self.is_delimited = true;
                 indices.push(index);
                 break;
             }
-            let line = Line { bytes: text.to_vec(), ..*line };
-            let start = start::version_in(text).and_then(|_| start::find(text));
-            let is_bare_start = start == Some(start::indent(text));
-            let begins_another = if !self.has_prefix_on_each_line {
-                let is_quote = start.is_some() && is_quoting_field(text, &self.lines);
-                hex::begins_dump(text) || hex::titles_copy(text) || (!is_quote && beginning(lines, index).is_some())
-            } else if at.is_some() {
-                let is_next_message = if is_bare_start { has_start_line && !may_nest } else { start.is_some() };
-                (is_next_message && !is_quoting_field(text, &self.lines)) || formats::heading(text).is_some()
-            } else {
-                false
+            let begins_another = match own {
+                _ if progress.is_in_header() && start::is_message_field(&line.bytes) => {
+                    formats::heading(&line.bytes).is_some()
+                }
+                Own::Prefixed(_) => progress.is_next_message(&line.bytes) || formats::heading(&line.bytes).is_some(),
+                Own::Bare { .. } => {
+                    hex::begins_dump(&line.bytes) || hex::titles_copy(&line.bytes) || beginning(lines, index).is_some()
+                }
             };
             if begins_another {
                 break;
             }
-            if at.is_some() {
-                has_start_line |= is_bare_start;
-                may_nest |= memchr::memmem::find(&line.bytes, b"message/").is_some();
-                size += line.bytes.len();
-                self.is_open = size > MAX_SIZE;
-                is_over = line.ends_record || self.is_open;
-                self.lines.push(line);
-                indices.push(index);
+            progress.add(&line);
+            self.is_open = progress.size > MAX_SIZE;
+            let is_last = line.ends_record || self.is_open;
+            self.lines.push(line);
+            indices.push(index);
+            if is_last {
+                break;
             }
         }
         indices
