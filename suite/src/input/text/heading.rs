@@ -36,11 +36,13 @@ pub fn socket(word: &str) -> Option<SocketAddr> {
     Some(SocketAddr::new(address, number(&port[1..])?))
 }
 
-/// An address that may have its transport before it, as in `UDP:192.0.2.1:5060` or `tcp/[192.0.2.1]:5060`.
+/// An address that may have its transport before it, as in `UDP:192.0.2.1:5060`, `tcp/[192.0.2.1]:5060` or
+/// `[UDP://192.0.2.1:5060]`.
 pub fn transport_and_socket(word: &str) -> Option<(Option<Transport>, SocketAddr)> {
-    let named = word.split_once([':', '/']).and_then(|(name, rest)| Some((transport_named(name)?, rest)));
+    let bare = unwrap(word.trim_end_matches([':', ',']), '[', ']');
+    let named = bare.split_once([':', '/']).and_then(|(name, rest)| Some((transport_named(name)?, rest)));
     match named {
-        Some((transport, rest)) => Some((Some(transport), socket(rest)?)),
+        Some((transport, rest)) => Some((Some(transport), socket(rest.trim_start_matches('/'))?)),
         None => Some((None, socket(word)?)),
     }
 }
@@ -91,8 +93,15 @@ impl Heading {
         Self { time: time_in(line), ..Self::default() }
     }
 
-    /// The heading of a tool that names only the far end. A tool that hides addresses puts zeros there.
+    /// The heading of a node that names only the far end. Where that is hidden, its legs cannot be told apart.
     pub fn with_far_end(self, is_sent: bool, far_end: Option<SocketAddr>) -> Self {
+        let heading = self.of_handset(is_sent, far_end);
+        Self { direction: heading.direction.filter(|direction| direction.far_end.is_some()), ..self }
+    }
+
+    /// The heading of a handset. All its messages are to or from the network, so their direction is enough. A tool
+    /// that hides addresses puts zeros there.
+    pub fn of_handset(self, is_sent: bool, far_end: Option<SocketAddr>) -> Self {
         let far_end = far_end.filter(|far| !far.ip().is_unspecified());
         Self { direction: Some(Direction { is_sent, far_end }), ..self }
     }

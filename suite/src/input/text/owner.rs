@@ -1,6 +1,6 @@
 //! Where a record begins, and which of the lines after that are its own.
 
-use super::formats::{self, LogFormat};
+use super::formats::{self, LogFormat, OwnWords};
 use super::heading::Heading;
 use super::lines::Lines;
 use super::prefix::Prefix;
@@ -50,8 +50,22 @@ pub fn beginning(lines: &mut Lines, index: usize) -> Option<Beginning> {
     {
         return Some(Beginning::StartLine(at, own));
     }
-    let (format, heading) = formats::heading(&lines.peek(index)?.bytes)?;
-    Some(Beginning::Heading(format, heading))
+    if let Some((format, heading)) = formats::heading(&lines.peek(index)?.bytes) {
+        return Some(Beginning::Heading(format, heading));
+    }
+    let heading = if is_wire { None } else { heading_in_own_words(lines, index) };
+    heading.map(|heading| Beginning::Heading(&OwnWords, heading))
+}
+
+/// What the line at `index` says of a message whose start line is all of the next line that was logged.
+fn heading_in_own_words(lines: &mut Lines, index: usize) -> Option<Heading> {
+    let next = &lines.peek(index + 1)?.bytes;
+    let start_line = start::version_in(next).and_then(|_| start::find(next))?;
+    let heading = OwnWords.heading(formats::heading_text(&lines.peek(index)?.bytes)?)?;
+    let own = of_heading(lines, index);
+    let next = &lines.peek(index + 1)?.bytes;
+    let text = own.text_in(next)?;
+    (text + start::indent(&next[text..]) == start_line).then_some(heading)
 }
 
 /// The prefix that the line at `first` shares with a Via that follows it. `None` if the next Via has no prefix.

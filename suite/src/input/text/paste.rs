@@ -111,7 +111,11 @@ impl Paste {
     /// The header with CRLF.
     fn header(&self) -> Message {
         let mut lines = Vec::from_iter(lines::split(self.header_text()).map(<[u8]>::trim_ascii_end));
-        // What follows the last field with no empty line between is the log's own text.
+        // What follows the last field with no empty line between is the log's own text. That may look like a field again.
+        let zero_length = lines.iter().position(|line| repair::content_length(line) == Some(0));
+        if let Some(at) = zero_length.filter(|at| lines.get(at + 1).is_some_and(|next| !is_field(next))) {
+            lines.truncate(at + 1);
+        }
         lines.truncate(lines.iter().rposition(|line| is_field(line)).map_or(1, |last| last + 1));
         // A status line keeps the blank before an empty reason.
         let blank: &[u8] = if lines[0].split(|byte| *byte == b' ').count() == 2 { b" " } else { b"" };

@@ -6,7 +6,7 @@ use super::formats::{self, LogFormat};
 use super::heading::Heading;
 use super::lines::{self, Line, Lines};
 use super::owner::{self, Beginning, Own, beginning};
-use super::{hex, start};
+use super::{hex, repair, start};
 use crate::input::recorded_stream::{RecordedStream, begins_as_message};
 use crate::sip::MAX_MESSAGE;
 use crate::trace::Transport;
@@ -48,6 +48,8 @@ struct Progress {
     size: usize,
     has_start_line: bool,
     has_empty_line: bool,
+    /// How much of the body Content-Length still asks for.
+    lacking: Option<usize>,
     /// A Content-Type has announced a message in the body.
     may_nest: bool,
 }
@@ -55,6 +57,11 @@ struct Progress {
 impl Progress {
     fn add(&mut self, line: &Line) {
         self.size += line.bytes.len();
+        if self.has_empty_line {
+            self.lacking = self.lacking.map(|lacking| lacking.saturating_sub(line.text().len() + 2));
+        } else if self.has_start_line && self.lacking.is_none() {
+            self.lacking = repair::content_length(&line.bytes);
+        }
         self.has_empty_line |= self.has_start_line && line.is_blank();
         self.has_start_line = self.has_start_line || start::find(&line.bytes).is_some();
         self.may_nest |= line.bytes.len() < 100 && line.bytes.windows(8).any(|word| word == b"message/");
@@ -130,8 +137,8 @@ impl Record {
                 break;
             };
             let Some(at) = own.text_in(&line.bytes) else {
-                // Where only the first line has a prefix, the next record begins with one.
-                if !self.has_prefix_on_each_line && beginning(lines, index).is_some() {
+                // Where only the first line of an entry has a prefix, the log has gone on with another entry.
+                if !self.has_prefix_on_each_line && (progress.lacking == Some(0) || beginning(lines, index).is_some()) {
                     break;
                 }
                 continue;

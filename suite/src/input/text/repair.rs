@@ -12,7 +12,8 @@ fn is_sdp(line: &[u8]) -> bool {
     matches!(line, [b'a'..=b'z', b'=', ..])
 }
 
-fn content_length(line: &[u8]) -> Option<usize> {
+/// The value, if the line is a Content-Length.
+pub fn content_length(line: &[u8]) -> Option<usize> {
     let (name, value) = str::from_utf8(line).ok()?.split_once(':')?;
     long_name(name.trim()).eq_ignore_ascii_case("Content-Length").then(|| value.trim().parse().ok())?
 }

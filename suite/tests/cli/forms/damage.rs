@@ -78,6 +78,7 @@ fn a_line_that_android_has_broken_is_joined(#[values("AMR-", "gml:po", "Content-
 #[case::qcat_has_fewer_bytes(logs::qcat, "Logged Bytes = ", "Logged Bytes = 9\r\nX = ", 3, "cut short")]
 #[case::the_start_line_is_missing(logs::xlog, "INVITE urn:", "", 3, "header fields with no start line")]
 #[case::no_addresses(logs::xlog, "received from", "", 0, "messages with no addresses")]
+#[case::hidden_addresses(logs::asterisk, "192.0.2.20", "x.x.x.x", 0, "messages with no addresses")]
 #[case::another_length(logs::xlog, "Content-Length: ", "Content-Length: 1", 0, "do not fit their Content-Length")]
 fn what_is_lost_is_said(
     #[case] write: Writer,

@@ -203,6 +203,20 @@ pub fn xlog(call: &[Sent], _: &mut Rng) -> Vec<u8> {
     call.iter().flat_map(record).collect()
 }
 
+/// Linphone's words for a message, in Android Studio. That indents the further lines of an entry, and trims its end.
+pub fn linphone(call: &[Sent], _: &mut Rng) -> Vec<u8> {
+    let mut log = Vec::new();
+    for sent in call {
+        let prefix = format!("2026-01-01 {} 812-830/com.example.phone I/belle-sip: channel [0x8e79]:", sent.clock());
+        let (words, far) = (sent.word("message sent to", "received [9] new bytes from"), sent.own_and_far()[1]);
+        write!(log, "{prefix} {words} [{}://{far}]:\n    ", sent.transport()).unwrap();
+        log.extend(replace(sent.bytes.trim_ascii_end(), "\r\n", "\n    "));
+        writeln!(log, "\n{prefix} [9] bytes parsed\nWARNING: keep-alive sent to 192.0.2.99:5060\n{prefix} idle")
+            .unwrap();
+    }
+    log
+}
+
 pub fn escaped(call: &[Sent], random: &mut Rng) -> Vec<u8> {
     let (cr, lf) = random.choice([("#015", "#012"), ("<013>", "<010>"), ("\\r", "\\n"), ("\\x0d", "\\x0a")]).unwrap();
     let mut log = Vec::new();

@@ -35,7 +35,7 @@ use Shows::{EveryHop, HandsetsHop, OwnTransport};
 
 type Writer = fn(&[Sent], &mut Rng) -> Vec<u8>;
 
-const FORMS: [(&str, Writer, Keeps, Shows); 37] = [
+const FORMS: [(&str, Writer, Keeps, Shows); 38] = [
     ("vxlan", captures::vxlan, Bytes, EveryHop),
     ("geneve", captures::geneve, Bytes, EveryHop),
     ("gre", captures::gre, Bytes, EveryHop),
@@ -63,6 +63,7 @@ const FORMS: [(&str, Writer, Keeps, Shows); 37] = [
     ("sipdump", logs::sipdump, Bytes, EveryHop),
     ("ngrep", logs::ngrep, Text, EveryHop),
     ("xlog", logs::xlog, Text, EveryHop),
+    ("linphone", logs::linphone, Text, EveryHop),
     ("escaped", logs::escaped, Text, EveryHop),
     ("prefixed", logs::prefixed, Text, EveryHop),
     ("journald", logs::journald, Text, EveryHop),

@@ -24,7 +24,7 @@ impl LogFormat for Android {
         let (size, transport) = (number(fields.next()?)?, transport_named(fields.next()?));
         let far_end = socket(fields.next()?.split('_').next()?);
         let heading = Heading { size: Some(size), transport, ..Heading::timed_by(before) };
-        Some(heading.with_far_end(line.contains("<<<==SEND:"), far_end))
+        Some(heading.of_handset(line.contains("<<<==SEND:"), far_end))
     }
 
     fn end_mark(&self, line: &[u8], _: &Record) -> Option<usize> {

@@ -5,12 +5,15 @@ mod asterisk;
 mod freeswitch;
 mod homer;
 mod oracle;
+mod own_words;
 mod pjsua;
 mod qcat;
 mod sipdump;
 mod sipp;
 mod sniffers;
 mod wireshark;
+
+pub use own_words::OwnWords;
 
 use super::heading::Heading;
 use super::record::Record;

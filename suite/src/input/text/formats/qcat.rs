@@ -27,7 +27,7 @@ impl LogFormat for Qcat {
         };
         let mut heading = record.heading;
         if let Some(direction @ ("UE_TO_NETWORK" | "NETWORK_TO_UE")) = value("Direction") {
-            heading = heading.with_far_end(direction == "UE_TO_NETWORK", None);
+            heading = heading.of_handset(direction == "UE_TO_NETWORK", None);
         }
         heading.size = value("SIP Message Length").and_then(number);
         let logged: Option<usize> = value("SIP Message Logged Bytes").and_then(number);
