@@ -1,6 +1,7 @@
 //! `check` and `decode`.
 
 use crate::check::{Check, default_workers};
+use std::collections::HashMap;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -35,6 +36,31 @@ pub struct Checking {
     jobs: Option<u8>,
 }
 
+/// The file in which each reported call was first seen. Files are judged apart, and the user should know where that
+/// has parted a call.
+#[derive(Default)]
+struct CallsByFile {
+    first_files: HashMap<String, String>,
+    has_warned: bool,
+}
+
+impl CallsByFile {
+    fn note(&mut self, file: &str, outcome: &Outcome) {
+        let Some(trace) = outcome.trace.as_ref().filter(|trace| trace.capture.is_some() && !self.has_warned) else {
+            return;
+        };
+        let Some(entry) = trace.entries.get(trace.inherited) else { return };
+        let first = self.first_files.entry(entry.message.call_id().to_owned()).or_insert_with(|| file.to_owned());
+        if first != file {
+            warn(format!(
+                "warning: {first} and {file} have messages of the same call. Each file is judged on its own, so what \
+                 is in one is not compared with the other: join them with `mergecap` or `cat`"
+            ));
+            self.has_warned = true;
+        }
+    }
+}
+
 pub fn check(checking: &Checking) -> Result<Exit, Failure> {
     let lab = checking.lab.as_deref().map(read_lab).transpose()?;
     if let Some(captures) = checking.out.as_ref().and_then(|out| out.join(CAPTURES).canonicalize().ok()) {
@@ -49,9 +75,11 @@ pub fn check(checking: &Checking) -> Result<Exit, Failure> {
     let (began, mut run, mut terminal, mut has_unreadable) = (Instant::now(), Run::start(), Terminal::default(), false);
     run.labs.extend(lab.iter().map(|lab| lab.settings.clone()));
     let workers = checking.jobs.and_then(|jobs| NonZeroUsize::new(jobs.into())).unwrap_or_else(default_workers);
+    let mut calls = CallsByFile::default();
     for path in &checking.files {
         let mut judge = |name: &str, input: Input| {
             let mut report = |outcome: Outcome| {
+                calls.note(name, &outcome);
                 print(terminal.case(&outcome, false));
                 run.outcomes.push(if out.is_some() { outcome } else { outcome.without_messages() });
             };

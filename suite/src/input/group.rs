@@ -130,7 +130,9 @@ impl CallGroup {
         }
         let mut psaps = lab.map_or(Vec::new(), Lab::psap_addresses);
         // A wildcard does not say which address in the capture is the PSAP's.
-        if psaps.iter().any(|psap| psap.ip().is_unspecified()) {
+        // Nor does a PSAP on loopback, in a lab file that is given for its keys, say that of another network's capture.
+        let is_on_loopback = self.entries[0].source.ip().is_loopback();
+        if psaps.iter().any(|psap| psap.ip().is_unspecified() || (psap.ip().is_loopback() && !is_on_loopback)) {
             psaps.clear();
         }
         let inside = if is_emergency || !self.callers.is_empty() { Role::Core } else { Role::Unknown };

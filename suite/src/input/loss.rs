@@ -35,14 +35,16 @@ impl Loss {
         match self {
             Self::SipFragments => "SIP datagrams with missing fragments (a capture filter by port loses those)",
             Self::OtherFragments => "other datagrams with missing fragments",
-            Self::Encrypted => "encrypted ESP packets (their keys follow from a 401 with ck, or from k in --lab)",
+            Self::Encrypted => {
+                "encrypted ESP packets (their keys follow from an earlier 401 with ck, or from k in --lab)"
+            }
             Self::Cut => "messages that the recording tool has cut short",
             Self::Garbled => "messages whose lines the log has broken, or mixed with other text",
             Self::StrayFields => "SIP header fields with no start line, or in a layout that imsos does not read",
-            Self::Addresses => "messages with no addresses, for which it cannot be told what reached a PSAP",
+            Self::Addresses => "messages with no addresses, so the leg to the PSAP may not have been judged",
             Self::Length => "logged messages that do not fit their Content-Length, which is not judged there",
             Self::Msd => "MSDs that are not judged, as text does not keep binary parts as they were",
-            Self::Segments => "gaps or unfinished messages in SIP over TCP",
+            Self::Segments => "gaps or unfinished messages in SIP over TCP or SCTP",
             Self::Encapsulation => "packets that seem to hold SIP in a form that imsos does not read",
             Self::Crowded => {
                 "legs of emergency calls that had to be judged in parts, as too much came before their end"

@@ -2,6 +2,7 @@
 
 use crate::sip::grammar::with_params;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use crate::ims::access::{self};
 use crate::ims::contact;
@@ -63,6 +64,32 @@ fn answerers(invites: &[&Entry], entries: &[Entry]) -> Vec<SocketAddr> {
     invites.iter().map(|invite| invite.destination).filter(|node| !sends(*node) && answers(*node)).collect()
 }
 
+/// In a file with no addresses: the INVITE that a proxy has passed on last, if the PSAP has answered it. An E-CSCF
+/// record-routes, so the answer would have a further Record-Route if one had still followed.
+fn last_by_via(invites: &[&Entry], entries: &[Entry]) -> Option<Arc<Message>> {
+    let last =
+        invites.iter().filter(|invite| !invite.has_addresses()).max_by_key(|invite| invite.message.vias().len())?;
+    let record_routes = |message: &Message| message.values("Record-Route").count();
+    let is_from_psap = |entry: &Entry| {
+        let response = &entry.message;
+        response.status().is_some_and(|status| (101..300).contains(&status))
+            && response.answers(&last.message)
+            && response.has("Contact")
+            && record_routes(response) == record_routes(&last.message)
+    };
+    let is_proxied = last.message.vias().len() > 1 && record_routes(&last.message) > 0;
+    (is_proxied && entries.iter().any(is_from_psap)).then(|| last.message.clone())
+}
+
+/// Whether a message is a request on the way that `invite` has taken last, or a response to one.
+fn is_on_hop_of(invite: &Message, message: &Message) -> bool {
+    let sender = |message: &'_ Message| message.via().map(|via| (via.sent_by.host.to_owned(), via.sent_by.port));
+    message.call_id() == invite.call_id()
+        && message.tag_of_from() == invite.tag_of_from()
+        && sender(message) == sender(invite)
+        && (message.vias().len() == invite.vias().len() || message.vias().len() == 1)
+}
+
 /// Names the parties of each entry. `callers` are the first requests of the UE and of any MSC. `inside` stands for
 /// every other node.
 pub fn assign(entries: &mut [Entry], callers: &[(Role, Entry)], known_psaps: &[SocketAddr], inside: Role) {
@@ -80,6 +107,7 @@ pub fn assign(entries: &mut [Entry], callers: &[(Role, Entry)], known_psaps: &[S
         [] => answerers(&onward, entries),
         known => known.to_vec(),
     };
+    let to_psap = if callers.is_empty() { None } else { last_by_via(&onward, entries) };
     let mut ends = Vec::new();
     for (party, first) in callers {
         let is_alone = firsts.iter().all(|entry| entry.destination.ip() != first.source.ip());
@@ -107,8 +135,10 @@ pub fn assign(entries: &mut [Entry], callers: &[(Role, Entry)], known_psaps: &[S
                 (from, to) if from == inside || to == inside => (from, to),
                 _ => (inside, inside),
             }
+        } else if to_psap.as_ref().is_some_and(|invite| is_on_hop_of(invite, message)) {
+            if message.method().is_some() { (inside, Role::Psap) } else { (Role::Psap, inside) }
         } else {
-            // Only a caller's own transactions can be told, by their Via.
+            // A caller's own transactions can be told by their Via.
             let hop = |message: &'_ Message| message.via().map(|via| via.sent_by.host.to_owned());
             let is_of = |(_, first): &&(Role, Entry)| {
                 message.vias().len() == 1

@@ -16,6 +16,8 @@ use crate::verdict::{Confidence, Evidence, NOT_RUN, Outcome, Policy, Run, Verdic
 
 /// So much garbage in one case may have crowded out a message.
 const FLOOD: u64 = 1000;
+/// How long a proxy may take for its 100 Trying (RFC 3261 17.2.1).
+const FIRST_RESPONSE: Duration = Duration::from_millis(200);
 
 /// Gets each outcome as it comes, and whether it stops the run.
 type Progress<'a> = Box<dyn FnMut(&Outcome, bool) + 'a>;
@@ -186,7 +188,12 @@ impl<'a> Runner<'a> {
         };
         let (end, mut trace) = tokio::select! {
             biased;
-            () = &mut self.interrupt => (Err(Abort::StopRun("interrupted".to_owned())), context.recorder.snapshot()),
+            () = &mut self.interrupt => {
+                let trace = context.recorder.snapshot();
+                // A call can be cancelled only once it has had a response, and that may be on its way.
+                context.recorder.within(FIRST_RESPONSE, || None::<()>).await;
+                (Err(Abort::StopRun("interrupted".to_owned())), trace)
+            }
             played = flow => played,
         };
         let mut confidence = Confidence { is_lossy: context.is_lossy(), ..testbed.confidence() };

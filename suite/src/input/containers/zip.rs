@@ -2,7 +2,7 @@
 
 use std::io::{BufReader, Cursor, Read, Seek};
 
-use zip::ZipArchive;
+use zip::{CompressionMethod, ZipArchive};
 
 use super::{Container, Place, Source, Walk};
 
@@ -13,15 +13,21 @@ pub fn read(source: impl Read + Seek + Send, place: &Place, walk: &mut Walk) -> 
         .map_err(|error| format!("it is a zip that is damaged or cut off: {error}"))?;
     walk.count_members(archive.len())?;
     for index in 0..archive.len() {
-        let name = match archive.by_index_raw(index) {
+        let (name, method) = match archive.by_index_raw(index) {
             Ok(member) if member.is_dir() => continue,
-            Ok(member) => member.name_raw().to_vec(),
+            Ok(member) => (member.name_raw().to_vec(), member.compression()),
             Err(error) => return Err(format!("its member {} is damaged: {error}", index + 1)),
         };
         let member = place.of_member(&name);
-        match archive.by_index(index) {
+        let content = match method {
+            CompressionMethod::Stored | CompressionMethod::Deflated => {
+                archive.by_index(index).map_err(|error| error.to_string())
+            }
+            _ => Err("it is packed with another method than deflate, such as bzip2".to_owned()),
+        };
+        match content {
             Ok(content) => walk.unpacked(content, &member),
-            Err(error) => walk.conclude(&member, Err(format!("{error}; unpack the zip with `7z x FILE`"))),
+            Err(why) => walk.conclude(&member, Err(format!("{why}; unpack the zip with `7z x FILE`"))),
         }
         if walk.is_over_limit() {
             break;

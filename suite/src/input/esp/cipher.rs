@@ -1,4 +1,6 @@
 //! The ciphers of ESP between a handset and its P-CSCF, with the keys of TS 33.203 annex I.
+//!
+//! Release 14 no longer has Triple DES, and equipment still offers it. Its key is CK and then the first half of CK.
 
 use aes::Aes128;
 use aes::cipher::block_padding::NoPadding;

@@ -104,7 +104,7 @@ impl Sctp {
 
     fn give_up(&mut self, output: &mut Output) {
         if let Some(oldest) = self.fragments.pop_front() {
-            let loss = if contains_via(&oldest.bytes) { Loss::SipFragments } else { Loss::OtherFragments };
+            let loss = if contains_via(&oldest.bytes) { Loss::Segments } else { Loss::OtherFragments };
             output.losses.count(loss, oldest.stamp.place);
         }
     }

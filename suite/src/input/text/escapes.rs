@@ -74,6 +74,9 @@ fn unescaped(line: &[u8]) -> Option<Vec<u8>> {
 
 /// The logged text in a line that is a JSON object.
 fn logged_in_json(line: &[u8]) -> Option<Vec<u8>> {
+    if !line.starts_with(b"{\"") {
+        return None;
+    }
     let object: serde_json::Value = serde_json::from_slice(line).ok()?;
     let mut text = match JSON_FIELDS.iter().find_map(|name| object.get(name))? {
         serde_json::Value::String(text) => text.clone().into_bytes(),
@@ -105,15 +108,10 @@ pub fn undo(mut line: Line, take: &mut dyn FnMut(Line)) {
     if memchr::memchr(0x1b, &line.bytes).is_some() {
         remove_colours(&mut line.bytes);
     }
-    if line.bytes.starts_with(b"{\"") {
-        if let Some(text) = logged_in_json(&line.bytes) {
-            for bytes in lines::split(&text) {
-                undo_line_ends(Line { bytes: bytes.to_vec(), ..line }, take);
-            }
-            return;
-        }
+    let Some(text) = logged_in_json(&line.bytes) else { return undo_line_ends(line, take) };
+    for bytes in lines::split(&text) {
+        undo_line_ends(Line { bytes: bytes.to_vec(), ..line }, take);
     }
-    undo_line_ends(line, take);
 }
 
 fn undo_line_ends(mut line: Line, take: &mut dyn FnMut(Line)) {

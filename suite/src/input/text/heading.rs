@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use crate::input::captured::{Ends, transport_named};
+use crate::input::loss::Loss;
 use crate::input::output::Direction;
 use crate::sip::grammar::{number, unwrap};
 use crate::trace::Transport;
@@ -17,8 +18,8 @@ pub struct Heading {
     pub transport: Option<Transport>,
     /// How many bytes were sent or received.
     pub size: Option<usize>,
-    /// The tool says that it has logged fewer.
-    pub is_cut: bool,
+    /// What the record shows to be lost of its message.
+    pub loss: Option<Loss>,
     /// Wireshark names these on lines of their own.
     pub hosts: Option<[IpAddr; 2]>,
     pub ports: Option<[u16; 2]>,
@@ -143,7 +144,7 @@ impl Heading {
             direction: self.direction.or(earlier.direction),
             transport: self.transport.or(earlier.transport),
             size: self.size.or(earlier.size),
-            is_cut: self.is_cut || earlier.is_cut,
+            loss: self.loss.or(earlier.loss),
             hosts,
             ..self
         }

@@ -70,6 +70,8 @@ pub struct Lines<'a> {
     end: Option<io::Result<()>>,
     /// How many lines have been read whole.
     count: u64,
+    /// How many empty lines have come in a row.
+    empty_lines: usize,
     is_wire: bool,
     /// A program on Windows has written each CRLF of the messages as CR CR LF.
     has_double_cr: bool,
@@ -97,6 +99,7 @@ impl<'a> Lines<'a> {
             start: 0,
             end: None,
             count: 0,
+            empty_lines: 0,
             is_wire: false,
             has_double_cr: false,
             ahead: VecDeque::new(),
@@ -128,6 +131,11 @@ impl<'a> Lines<'a> {
     }
 
     fn read_line(&mut self) -> Option<Line> {
+        // More empty lines than any message holds are passed over quickly.
+        while self.empty_lines > MAX_MESSAGE && self.buffer[self.start..].starts_with(b"\n") {
+            self.start += 1;
+            self.count += 1;
+        }
         let length = loop {
             let rest = &self.buffer[self.start..];
             match first_line(rest) {
@@ -147,6 +155,7 @@ impl<'a> Lines<'a> {
                 bytes.push(b'\n');
             }
         }
+        self.empty_lines = if bytes == b"\n" { self.empty_lines + 1 } else { 0 };
         let number = self.count + 1;
         self.count += u64::from(matches!(bytes.last()?, b'\r' | b'\n'));
         Some(Line { number, bytes, ends_record: false })

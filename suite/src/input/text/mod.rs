@@ -4,6 +4,8 @@
 //! own text off them. Where a record still has the bytes of the wire, those are the message. The lines of any other
 //! record, and of a paste, go to `splitter`, which puts messages together again.
 
+mod body;
+mod chunks;
 mod escapes;
 mod formats;
 mod heading;

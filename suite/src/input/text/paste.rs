@@ -1,8 +1,9 @@
 //! One message as lines of text, and the way back to the bytes that it was on the wire.
 
 use super::lines::{self, without_end};
-use super::repair;
 use super::start::{indent, is_field, sure_field_in};
+use super::{body, repair};
+use crate::ims::ecall::MSD_TYPE;
 use crate::input::loss::Loss;
 use crate::sip::grammar::strip_prefix;
 use crate::sip::{MAX_MESSAGE, MediaType, Message};
@@ -39,6 +40,8 @@ pub struct Paste {
     /// The length of the body so far, with CRLF at the end of each line.
     restored: usize,
     is_closed: bool,
+    /// The latest part is an MSD, at whose first NUL a logger may have stopped.
+    is_in_msd: bool,
 }
 
 fn close_delimiter(head: &Message) -> Option<String> {
@@ -62,7 +65,15 @@ fn with_length(head: &Message, body: &[u8]) -> Message {
 
 impl Paste {
     pub fn start(line: &[u8], indent: usize, has_dots: bool) -> Self {
-        let mut paste = Self { bytes: Vec::new(), indent: 0, has_dots, head: None, restored: 0, is_closed: false };
+        let mut paste = Self {
+            bytes: Vec::new(),
+            indent: 0,
+            has_dots,
+            head: None,
+            restored: 0,
+            is_closed: false,
+            is_in_msd: false,
+        };
         paste.add(line);
         Self { indent, ..paste }
     }
@@ -90,6 +101,9 @@ impl Paste {
         match &self.head {
             Some(head) => {
                 self.restored += text.len() + 2;
+                if let Some(kind) = str::from_utf8(text).ok().and_then(|text| strip_prefix(text, "Content-Type:")) {
+                    self.is_in_msd = MediaType::parse(kind.trim()).is(MSD_TYPE);
+                }
                 self.is_closed |= head.close_delimiter.as_ref().is_some_and(|own| text.starts_with(own.as_bytes()));
             }
             None if text.trim_ascii().is_empty() => {
@@ -133,7 +147,7 @@ impl Paste {
         self.head.as_ref().is_some_and(|head| {
             let kind = head.fields.header("Content-Type").unwrap_or("");
             let may_nest = ["message/", "multipart/"].iter().any(|start| strip_prefix(kind, start).is_some());
-            may_nest && !self.is_complete()
+            may_nest && !self.is_in_msd && !self.is_complete()
         })
     }
 
@@ -176,7 +190,8 @@ impl Paste {
     fn breaks_off(&self, head: &Message, body: &[u8]) -> bool {
         // tcpdump -v leaves out a last line that has no end, and marks that.
         let is_marked = memchr::memmem::find(&self.bytes, b"[|sip]").is_some();
-        let is_open = body.is_empty() || (close_delimiter(head).is_some() && !self.is_closed) || is_open_xml(body);
+        let is_open =
+            body.is_empty() || (close_delimiter(head).is_some() && !self.is_closed) || body::is_open_xml(body);
         is_marked || (is_open && head.number("Content-Length") > Some(body.len()) && head.has("Content-Type"))
     }
 
@@ -186,7 +201,7 @@ impl Paste {
             return Restored { message: Message::parse(self.bytes), loss: None };
         }
         let head = self.header();
-        let body = body(&head, self.body_text());
+        let body = body::restore(&head, self.body_text());
         Restored { message: with_length(&head, &body), loss: self.breaks_off(&head, &body).then_some(Loss::Cut) }
     }
 
@@ -197,29 +212,25 @@ impl Paste {
             return self.restore();
         }
         let head = self.header();
-        let mut body = body(&head, self.body_text());
+        let mut body = body::restore(&head, self.body_text());
         let stated = head.number::<usize>("Content-Length").unwrap_or(body.len());
         // Nothing is missing or added, so whatever is wrong was wrong on the wire.
-        if size == Some(head.bytes().len() + body.len()) && self.head.is_some() {
+        if size == Some(head.bytes().len() + body.len()) && self.head.is_some() && !repair::is_binary(&body) {
             return Restored { message: Message::parse([head.bytes(), &body].concat()), loss: None };
         }
         // The header is as it was, so nobody has edited the log.
         let is_unedited = size == head.bytes().len().checked_add(stated);
-        let mut is_garbled = lines::split(head.bytes().trim_ascii_end()).skip(1).any(|line| !is_field(line));
-        if is_unedited && body.len() > stated && !repair::is_binary(&body) {
-            match repair::join_broken_lines(&body, stated) {
-                Some(joined) => body = joined,
-                None => is_garbled = true,
-            }
-        }
+        let has_broken_field = lines::split(head.bytes().trim_ascii_end()).skip(1).any(|line| !is_field(line));
         // The last line need not have had an end.
         if is_unedited && body.len() == stated + 2 {
             body.truncate(stated);
         }
         let message = with_length(&head, &body);
 
-        // Two bytes are a last line end, which loggers add and trim.
-        let fits = body.len().abs_diff(stated) <= 2;
+        // Two bytes are a last line end, which loggers add and trim. XML often has LF alone on the wire.
+        let length_with_lf = body.len() - body::count_xml_lines(&body);
+        let fits = body.len().abs_diff(stated) <= 2 || length_with_lf.abs_diff(stated) <= 2;
+        let has_more_text = is_unedited && !fits && body.len() > stated;
         let is_unclosed = close_delimiter(&head).is_some() && !self.is_closed && !fits;
         let is_short = body.len() + 2 < stated && !self.is_closed;
         let is_body_cut =
@@ -227,12 +238,13 @@ impl Paste {
         let loss =
             if self.is_header_cut(&head, &body, size) || is_unclosed || is_body_cut || self.breaks_off(&head, &body) {
                 Some(Loss::Cut)
-            } else if is_garbled {
+            } else if has_broken_field || (has_more_text && repair::count_defects(&message) > 0) {
                 Some(Loss::Garbled)
             } else {
-                // XML often has LF alone on the wire, and is longer with CRLF.
-                let may_have_had_lf = body.len() > stated && body.len() - stated <= lines::split(&body).count();
-                (!fits && !may_have_had_lf).then_some(Loss::Length)
+                let may_have_had_lf = lines::split(self.body_text())
+                    .take(lines::split(&body).count().saturating_sub(1))
+                    .any(has_bare_end);
+                (body.len().abs_diff(stated) > 2 && !(fits && may_have_had_lf)).then_some(Loss::Length)
             };
         Restored { message, loss }
     }
@@ -257,80 +269,4 @@ impl Paste {
         let has_lost_cr = count > 1 && has_cr(0) && !has_cr(count - 1);
         has_lost_cr || message.syntax_errors().iter().any(|error| error.span.start >= last_line)
     }
-}
-
-/// Whether a body is XML whose first element is not closed at its end.
-fn is_open_xml(body: &[u8]) -> bool {
-    let text = body.trim_ascii();
-    let mut tags = text.split(|byte| *byte == b'<').filter(|tag| !matches!(tag, [] | [b'?' | b'!', ..]));
-    let name = tags.next().and_then(|tag| tag.split(|byte| b" \t\r\n/>".contains(byte)).next()).unwrap_or(b"");
-    let is_closed = match tags.next_back() {
-        Some(last) => last.strip_prefix(b"/").is_some_and(|rest| rest.starts_with(name)),
-        None => text.ends_with(b"/>"),
-    };
-    text.starts_with(b"<") && !(is_closed && text.ends_with(b">"))
-}
-
-/// The body at the start of `text`.
-fn body(head: &Message, text: &[u8]) -> Vec<u8> {
-    let stated = head.number::<usize>("Content-Length");
-    if stated == Some(0) {
-        return Vec::new();
-    }
-    let mut lines = Vec::from_iter(lines::split(text));
-    let by_length = stated.and_then(|stated| lines_of_length(&lines, stated));
-    if !head.has("Content-Type") && by_length.is_none() {
-        return Vec::new();
-    }
-    let kind = MediaType::parse(head.header("Content-Type").unwrap_or(""));
-    let is_blank = |line: &&[u8]| line.trim_ascii().is_empty();
-    let end = match kind.close_delimiter() {
-        Some(closing) => lines.iter().position(|line| line.starts_with(closing.as_bytes())).map(|at| at + 1),
-        None if kind.is("application/sdp") => lines
-            .iter()
-            .position(is_blank)
-            .map_or(&lines[..], |blank| &lines[..blank])
-            .iter()
-            .rposition(|line| line.get(1) == Some(&b'='))
-            .map(|at| at + 1),
-        None if text.trim_ascii_start().starts_with(b"<") => {
-            let closes = |line: &&[u8]| line.trim_ascii().ends_with(b">") && (line.contains(&b'/'));
-            lines.iter().rposition(closes).map(|at| at + 1)
-        }
-        // Any other body has no end of its own, so its length must tell where the log goes on.
-        None => by_length,
-    };
-    lines.truncate(end.or(lines.iter().rposition(|line| !is_blank(line)).map(|at| at + 1)).unwrap_or(0));
-    let kept = lines.concat();
-    // A body that has its length is left as it is, unless it is text with other line ends than CRLF.
-    let has_crlf = |line: &&[u8]| line.ends_with(b"\r\n");
-    let is_as_sent = match lines.split_last() {
-        Some((_, [first, others @ ..])) => has_crlf(first) && (repair::is_binary(&kept) || others.iter().all(has_crlf)),
-        Some((only, [])) => has_crlf(only),
-        None => false,
-    };
-    if let Some(stated) = stated.filter(|stated| is_as_sent && kept.len().abs_diff(*stated) <= 2)
-        && (stated <= kept.len() || lines.last().is_some_and(has_crlf))
-    {
-        return kept[..stated.min(kept.len())].to_vec();
-    }
-    let mut restored = Vec::new();
-    for line in lines {
-        // A session with no name has a blank for it (RFC 8866 5.3).
-        restored.extend(if without_end(line) == b"s= " { b"s= " } else { line.trim_ascii_end() });
-        restored.extend(b"\r\n");
-    }
-    restored
-}
-
-/// How many lines make up a body of this length, with or without the last line end.
-fn lines_of_length(lines: &[&[u8]], length: usize) -> Option<usize> {
-    let mut so_far = 0;
-    for (at, line) in lines.iter().enumerate() {
-        so_far += without_end(line).len() + 2;
-        if so_far == length || so_far - 2 == length {
-            return Some(at + 1);
-        }
-    }
-    None
 }

@@ -152,13 +152,14 @@ impl Record {
                 break;
             }
             let begins_another = match own {
+                // Homer's heading looks like a field, with a name in small letters.
                 _ if progress.is_in_header() && start::is_message_field(&line.bytes) => {
-                    formats::heading(&line.bytes).is_some()
+                    line.bytes[0].is_ascii_lowercase() && formats::heading(&line.bytes).is_some()
                 }
+                _ if progress.lacking > Some(0) && repair::is_sdp(&line.bytes) => false,
+                _ if hex::begins_dump(&line.bytes) || hex::titles_copy(&line.bytes) => true,
                 Own::Prefixed(_) => progress.is_next_message(&line.bytes) || formats::heading(&line.bytes).is_some(),
-                Own::Bare { .. } => {
-                    hex::begins_dump(&line.bytes) || hex::titles_copy(&line.bytes) || beginning(lines, index).is_some()
-                }
+                Own::Bare { .. } => beginning(lines, index).is_some(),
             };
             if begins_another {
                 break;
@@ -176,7 +177,7 @@ impl Record {
     }
 
     pub fn text(&self) -> Vec<u8> {
-        self.lines.iter().flat_map(|line| &line.bytes).copied().collect()
+        Vec::from_iter(self.lines.iter().map(|line| &line.bytes[..])).concat()
     }
 
     /// The number of the line that holds the byte at an offset of the text.
@@ -203,17 +204,17 @@ impl Record {
     }
 
     fn ends_within_message(&self) -> bool {
-        let mut stream = RecordedStream::default();
-        stream.push(&self.text());
+        let (mut stream, text) = (RecordedStream::default(), self.text());
+        stream.push(&text);
         while stream.pop().is_some() {}
-        !stream.rest().trim_ascii().is_empty()
+        text.len() < MAX_SIZE && !stream.rest().trim_ascii().is_empty()
     }
 
     /// Adds the later records of the same connection that go on with the last message.
     fn join_further_pieces(&mut self, lines: &mut Lines, format: &dyn LogFormat) {
         let may_be_split = self.heading.transport.is_none_or(|transport| transport == Transport::Tcp);
         let mut index = 0;
-        while self.is_from_stream && may_be_split && self.text().len() < MAX_SIZE && self.ends_within_message() {
+        while self.is_from_stream && may_be_split && self.ends_within_message() {
             let Some((first, heading)) = self.next_of_connection(lines, index, format) else { return };
             let mut next = Self::default();
             let indices = next.read_under_heading(lines, first, format, heading);
@@ -241,11 +242,16 @@ impl Record {
     }
 
     fn append(&mut self, next: &Self) {
+        self.lines.pop_if(|last| last.bytes.is_empty());
         let last = self.lines.pop();
         let number = last.as_ref().or(next.lines.first()).map_or(0, |line| line.number);
         let (mut text, more) = (last.map_or(Vec::new(), |line| line.bytes), next.text());
         if self.had_dots && !more.starts_with(b"\n") && text.pop_if(|last| *last == b'\r').is_some() {
             text.push(b'.');
+        }
+        // The split was within a CRLF, and an editor has since made another of its LF.
+        if self.has_crlf_heading && more.starts_with(b"\r\n") {
+            text.pop_if(|last| *last == b'\r');
         }
         text.extend(more);
         let numbers = [number].into_iter().chain(next.lines.iter().skip(1).map(|line| line.number));

@@ -1,14 +1,15 @@
-//! Puts right what loggers do to the lines of a message: journald drops the empty ones, and Android breaks long ones.
+//! Puts right what loggers do to the lines of a message: journald drops the empty ones.
 
-use super::lines::{self, Line};
+use super::lines::Line;
 use super::start::{self, is_field};
-use crate::sip::long_name;
+use crate::ims::location::{self, Pidf};
+use crate::sip::{Message, long_name};
 
 pub fn is_binary(bytes: &[u8]) -> bool {
     str::from_utf8(bytes).is_err() || bytes.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace())
 }
 
-fn is_sdp(line: &[u8]) -> bool {
+pub fn is_sdp(line: &[u8]) -> bool {
     matches!(line, [b'a'..=b'z', b'=', ..])
 }
 
@@ -51,34 +52,8 @@ pub fn restore_empty_lines(lines: &mut Vec<Line>) -> bool {
     has_body
 }
 
-/// Whether a body may well have had a line end between these two lines.
-fn is_likely_break(before: &[u8], after: &[u8]) -> bool {
-    let is_empty = |line: &[u8]| line.trim_ascii().is_empty();
-    if is_empty(after) || (after.starts_with(b"--") && after.trim_ascii_end().len() > 2) {
-        return true;
-    }
-    if is_sdp(before) {
-        return is_sdp(after);
-    }
-    let is_between_xml_words = before.trim_ascii_end().ends_with(b">") || matches!(after, [b'<' | b' ' | b'\t', ..]);
-    let is_part_field = after.to_ascii_lowercase().starts_with(b"content-") && is_field(after);
-    is_empty(before) || before.starts_with(b"--") || is_between_xml_words || is_part_field
-}
-
-/// Takes a body with CRLF that is longer than `length`, and joins its lines where they are broken in unlikely places.
-/// `None` if there are such places, and joining them does not give the length.
-pub fn join_broken_lines(body: &[u8], length: usize) -> Option<Vec<u8>> {
-    let mut joined = Vec::new();
-    // Where the last line begins.
-    let mut last = 0;
-    for line in lines::split(body) {
-        if joined.is_empty() || is_likely_break(&joined[last..], line) {
-            last = joined.len();
-        } else {
-            joined.truncate(joined.len() - 2);
-        }
-        joined.extend(line);
-    }
-    let fits = joined.len() == length || joined.len() == length + 2;
-    (fits || joined.len() == body.len()).then_some(joined)
+/// How much the rules would find wrong with the form of a message and of its location.
+pub fn count_defects(message: &Message) -> usize {
+    let broken = message.parts().filter(|part| part.is(location::MEDIA_TYPE) && Pidf::parse(part.content).is_err());
+    message.syntax_errors().len() + broken.count()
 }

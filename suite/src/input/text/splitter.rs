@@ -5,6 +5,7 @@ use super::lines::Line;
 use super::paste::{self, Paste, Restored};
 use super::record::Record;
 use super::{ngrep, repair, start, wireshark};
+use crate::ims::ecall::MSD_TYPE;
 use crate::input::CapturedMessage;
 use crate::input::captured::{NO_ENDS, Stamp, transport_of};
 use crate::input::loss::{Loss, contains_via};
@@ -55,6 +56,21 @@ fn captured(place: SourcePosition, heading: &Heading, message: Message) -> Captu
     CapturedMessage::new(Stamp::new(place, heading.time), heading.ends.unwrap_or(NO_ENDS), transport, message)
 }
 
+/// Whether a message has an MSD that has been handled as text: cut at a NUL, with other characters for its bytes, or
+/// grown by those. An MSD begins with its version, which is no printable character.
+fn has_spoilt_msd(message: &Message) -> bool {
+    let Some(part) = message.part(MSD_TYPE) else { return false };
+    let has_replacement = memchr::memmem::find(part.content, "\u{fffd}".as_bytes()).is_some();
+    let is_short = message.number("Content-Length") > Some(message.body().len());
+    has_replacement || is_short || matches!(part.content, [b'.' | b'?', ..])
+}
+
+/// Whether a message in a file of wire bytes has been left as it was.
+fn is_as_sent(paste: &Paste) -> bool {
+    let may_have_msd = memchr::memmem::find(paste.bytes(), b"eCall").is_some();
+    !(paste.has_changed_line_ends() || (may_have_msd && has_spoilt_msd(&Message::parse_copy(paste.bytes()))))
+}
+
 /// The messages of a record that still has the bytes of the wire, each with its offset. `None` for any other record.
 fn wire_messages(record: &Record) -> Option<Vec<(usize, Message)>> {
     let proven = record.wire_bytes();
@@ -98,7 +114,8 @@ impl Splitter {
         self.close(output);
         let heading = record.heading;
         let first_line = record.lines.first().map_or(0, |line| line.number);
-        if let Some(messages) = wire_messages(&record) {
+        let is_unspoilt = |messages: &Vec<(usize, Message)>| !messages.iter().any(|(_, own)| has_spoilt_msd(own));
+        if let Some(messages) = wire_messages(&record).filter(is_unspoilt) {
             for (offset, message) in messages {
                 let place = match offset {
                     0 if !record.is_joined => SourcePosition::Line(first_line),
@@ -122,7 +139,8 @@ impl Splitter {
             self.line(line, output);
             has_message |= self.open.is_some();
         }
-        if !record.is_open {
+        // A hex dump of the same packet may follow a tree.
+        if !record.is_open && !matches!(self.open, Some((.., Open::Tree(_)))) {
             self.close(output);
         }
         self.origin = Origin::default();
@@ -217,7 +235,7 @@ impl Splitter {
         let place = if is_in_place { SourcePosition::Line(line) } else { SourcePosition::Record(line) };
         let mut is_restored = true;
         let Restored { message, loss } = match open {
-            Open::Paste(paste) if self.is_wire && !origin.is_logged && !paste.has_changed_line_ends() => {
+            Open::Paste(paste) if self.is_wire && !origin.is_logged && is_as_sent(&paste) => {
                 is_restored = false;
                 Restored { message: Message::parse(paste.into_bytes()), loss: None }
             }
@@ -228,7 +246,7 @@ impl Splitter {
             Open::Dotted(dotted) => dotted.restore(),
             Open::Tree(tree) => tree.restore(),
         };
-        let loss = if origin.heading.is_cut { Some(Loss::Cut) } else { loss };
+        let loss = origin.heading.loss.or(loss);
         let captured = captured(place, &origin.heading, message);
         self.follows_datagram = Some(self.follows_datagram.is_none() && captured.transport == Transport::Udp);
         if is_restored {
@@ -243,7 +261,7 @@ impl Splitter {
         if let Some((line, _, Open::Paste(paste))) = &self.open
             && self.is_wire
             && self.follows_datagram == Some(true)
-            && !paste.has_changed_line_ends()
+            && is_as_sent(paste)
             && !Message::parse_copy(paste.bytes()).surplus().trim_ascii().is_empty()
         {
             return output.losses.count(Loss::Surplus, SourcePosition::Line(*line));

@@ -62,23 +62,75 @@ fn a_log_whose_addresses_were_hidden_by_hand_passes(
     assert_eq!(TestDir::new().check(log, &[]).code, 0);
 }
 
-#[rstest]
-fn a_line_that_android_has_broken_is_joined(#[values("AMR-", "gml:po", "Content-Ty", "m=aud")] after: &str) {
-    let log = String::from_utf8(log_of(logs::android, &[INVITE.as_bytes()])).unwrap();
-    let prefix = log.split("TEXT_SIP_START").next().unwrap();
-    let at = log.rfind(after).unwrap() + after.len();
-    let broken = format!("{}\n{prefix}{}", &log[..at], &log[at..]);
+#[test]
+fn a_body_that_android_has_logged_in_chunks_is_joined() {
     let dir = TestDir::new();
-    assert_eq!(dir.check(broken, &[]).code, 0);
-    assert!(dir.decoded(&["input"])[0]["location"].is_string());
+    let [sdp, xml] = single_parts();
+    for (at, message) in [INVITE, &sdp, &xml].into_iter().enumerate() {
+        for chunk in 40..730 {
+            dir.write(&format!("logs/{at}-{chunk}"), logs::android_in_chunks(&[Sent::new(message)], chunk, false));
+        }
+    }
+    assert_eq!(dir.imsos(&["check", "logs", "--jobs", "1"]).code, 0);
+    let locations = Vec::from_iter(dir.decoded(&["logs"]).into_iter().map(|message| message["location"].clone()));
+    assert_eq!(locations.iter().filter(|location| *location == "Point 10.5 -30.25").count(), 2 * 690);
+}
+
+#[rstest]
+fn split_records_are_joined_in_a_file_with_other_line_ends(#[values("\n", "\r\n")] end: &str) {
+    let dir = TestDir::new();
+    for at in 1..INVITE.len() {
+        let pieces = [&INVITE[..at], &INVITE[at..]].map(|piece| Sent { is_tcp: true, ..Sent::new(piece) });
+        let log = Vec::from_iter(pieces.iter().map(|piece| logs::sofia_record(piece, &piece.bytes))).concat();
+        dir.write(&format!("logs/{at}"), logs::replace(&logs::replace(&log, "\r\n", "\n"), "\n", end));
+    }
+    assert_eq!(dir.imsos(&["check", "logs", "--jobs", "1"]).code, 0);
+}
+
+#[test]
+fn the_psap_behind_a_proxy_is_found_with_no_addresses() {
+    let sample = include_bytes!("../../../../vectors/forms/logs/homer.txt");
+    let lines = sample.split_inclusive(|byte| *byte == b'\n');
+    let bare = Vec::from_iter(lines.filter(|line| !line.starts_with(b"proto:"))).concat();
+    assert_eq!(TestDir::new().check(&bare, &[]).broken(), ["location.pidf-intact"]);
+    // With a further Record-Route in the answer, the call has gone on to a node that the log does not show.
+    let deeper = logs::replace(&bare, "Contact: <sip:psap", "Record-Route: <sip:192.0.2.5;lr>\r\nContact: <sip:psap");
+    assert_eq!(TestDir::new().check(deeper, &[]).code, 0);
+}
+
+#[test]
+fn a_call_in_two_files_draws_a_warning() {
+    let dir = TestDir::new();
+    dir.write("logs/1", INVITE);
+    dir.write("logs/2", INVITE.replace("vector@", "other@"));
+    assert_eq!(dir.imsos(&["check", "logs"]).stderr, "");
+    dir.write("logs/3", INVITE);
+    assert!(dir.imsos(&["check", "logs"]).stderr.contains("logs/1 and logs/3 have messages of the same call"));
+}
+
+#[rstest]
+#[case::cut_at_its_nul(|log: &[u8]| [log.split(|byte| *byte == 0).next().unwrap(), b"\n", INVITE.as_bytes()].concat(), 3)]
+#[case::saved_as_utf_8(|log: &[u8]| String::from_utf8_lossy(log).into_owned().into_bytes(), 0)]
+#[case::with_dots(|log: &[u8]| logs::replace(log, "\x03\0", ".."), 0)]
+fn the_vehicle_is_not_blamed_for_an_msd_that_was_handled_as_text(
+    #[case] spoil: fn(&[u8]) -> Vec<u8>,
+    #[case] code: i32,
+) {
+    let invite = ecall_invite("urn:service:sos.ecall.manual", b"\x03\0\xff\xff\xff\xff\xff\xff\xff\xff");
+    for log in [log_of(logs::sipdump, &[&invite]), log_of(logs::homer, &[&invite]), invite] {
+        let check = TestDir::new().check(spoil(&log), &[]);
+        assert_eq!((check.code, check.stderr.is_empty()), (code, false));
+    }
 }
 
 #[rstest]
 #[case::a_field_is_wrapped(logs::xlog, "+sip.instance", "+sip.ins\r\ntance=;", 3, "whose lines the log has broken")]
+#[case::a_line_in_the_body(logs::pjsua, "v=0", "poll done\nv=0", 3, "mixed with other text")]
 #[case::qcat_has_fewer_bytes(logs::qcat, "Logged Bytes = ", "Logged Bytes = 9\r\nX = ", 3, "cut short")]
 #[case::the_start_line_is_missing(logs::xlog, "INVITE urn:", "", 3, "header fields with no start line")]
 #[case::no_addresses(logs::xlog, "received from", "", 0, "messages with no addresses")]
 #[case::hidden_addresses(logs::asterisk, "192.0.2.20", "x.x.x.x", 0, "messages with no addresses")]
+#[case::a_little_less(logs::oracle, "Length: 719", "Length: 714", 0, "do not fit their Content-Length")]
 #[case::another_length(logs::xlog, "Content-Length: ", "Content-Length: 1", 0, "do not fit their Content-Length")]
 fn what_is_lost_is_said(
     #[case] write: Writer,

@@ -91,6 +91,14 @@ fn it_is_decrypted_and_no_key_is_shown(
     }
 }
 
+#[test]
+fn a_lab_file_that_is_given_for_its_keys_does_not_hide_the_psap() {
+    let dir = TestDir::new();
+    lab(&dir, K);
+    let check = dir.check(include_bytes!("../../../../vectors/forms/logs/homer.txt"), &["--lab", "lab.toml"]);
+    assert!(check.broken().contains(&"location.pidf-intact"));
+}
+
 #[rstest]
 #[case::no_keys(&[])]
 #[case::another_subscribers_keys(&["--lab", "lab.toml"])]

@@ -136,11 +136,12 @@ fn reads<'a>(call: &'a [Sent], random: &mut Rng) -> Vec<(&'a Sent, &'a [u8])> {
     reads
 }
 
+pub fn sofia_record(sent: &Sent, piece: &[u8]) -> Vec<u8> {
+    [sofia_heading(sent, "sent", piece.len()).as_bytes(), piece, b"\x0b\n"].concat()
+}
+
 pub fn freeswitch_dump(call: &[Sent], random: &mut Rng) -> Vec<u8> {
-    let record = |(sent, piece): (&Sent, &[u8])| {
-        [sofia_heading(sent, "sent", piece.len()).as_bytes(), piece, b"\x0b\n"].concat()
-    };
-    reads(call, random).into_iter().flat_map(record).collect()
+    reads(call, random).into_iter().flat_map(|(sent, piece)| sofia_record(sent, piece)).collect()
 }
 
 pub fn oracle(call: &[Sent], random: &mut Rng) -> Vec<u8> {
@@ -301,7 +302,11 @@ pub fn docker_json(call: &[Sent], random: &mut Rng) -> Vec<u8> {
 
 /// The header is logged a line at a time, and the body in chunks.
 pub fn android(call: &[Sent], random: &mut Rng) -> Vec<u8> {
-    let (mut log, chunk, is_hidden) = (Vec::new(), random.choice([1024, 4000]).unwrap(), random.bool());
+    android_in_chunks(call, random.choice([1024, 4000]).unwrap(), random.bool())
+}
+
+pub fn android_in_chunks(call: &[Sent], chunk: usize, is_hidden: bool) -> Vec<u8> {
+    let mut log = Vec::new();
     for sent in call {
         let far = if is_hidden { "0.0.0.0:5060".to_owned() } else { without_brackets(sent.own_and_far()[0]) };
         let facts = format!("{}:{}:{far}_71_s0", sent.bytes.len(), sent.transport());
@@ -358,6 +363,9 @@ pub fn hex_dump(call: &[Sent], random: &mut Rng) -> Vec<u8> {
                 _ => format!("{offset:08x}  {:23}  {:23}  |{text}|\n", groups(left, 1), groups(right, 1)),
             };
         }
+    }
+    if tool == 1 && random.bool() {
+        log = String::from_iter(log.lines().map(|line| format!("upf    | {line}\nsmf    | idle\n")));
     }
     log.into_bytes()
 }

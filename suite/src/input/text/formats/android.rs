@@ -5,10 +5,11 @@
 //! ==RECV:432:TCP:2001:db8::1:5060_71_s0==>>>
 //! ```
 //!
-//! An empty line and the message follow, and then `TEXT_SIP_END`.
+//! An empty line and the message follow, and then `TEXT_SIP_END`. The body is logged in chunks.
 
 use super::{Heading, LogFormat, Record};
 use crate::input::captured::transport_named;
+use crate::input::text::chunks;
 use crate::input::text::heading::socket;
 use crate::sip::grammar::number;
 
@@ -16,7 +17,7 @@ pub struct Android;
 
 impl LogFormat for Android {
     fn heading(&self, line: &str) -> Option<Heading> {
-        if !line.ends_with(['=', '>']) {
+        if !line.ends_with("==") && !line.ends_with(">>>") {
             return None;
         }
         let (before, after) = line.split_once("<<<==SEND:").or_else(|| line.split_once("==RECV:"))?;
@@ -32,6 +33,12 @@ impl LogFormat for Android {
     }
 
     fn unwrap(&self, record: &mut Record) {
+        if let Some(size) = record.heading.size.filter(|_| record.is_delimited) {
+            match chunks::join(&mut record.lines, size) {
+                Ok(is_joined) => record.is_joined = is_joined,
+                Err(loss) => record.heading.loss = Some(loss),
+            }
+        }
         // logcat has ended each line itself, so these are not the bytes of the wire.
         record.is_delimited = false;
     }

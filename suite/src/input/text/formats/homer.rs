@@ -12,6 +12,9 @@ pub struct Homer;
 
 impl LogFormat for Homer {
     fn heading(&self, line: &str) -> Option<Heading> {
+        if !line.contains("proto:") {
+            return None;
+        }
         let (_, rest) = line.split_once("proto:")?;
         let transport = rest.split_ascii_whitespace().next().and_then(transport_named);
         Some(Heading { ends: Some(arrow_in(rest)?), transport, ..Heading::timed_by(rest) })

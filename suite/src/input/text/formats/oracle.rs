@@ -7,7 +7,7 @@
 
 use super::{Heading, LogFormat, Record, around, is_rule};
 use crate::input::text::heading::{socket, time_in};
-use crate::input::text::start::is_field;
+use crate::input::text::start::is_message_field;
 use crate::sip::grammar::is_digits;
 
 fn end_mark(line: &[u8]) -> Option<usize> {
@@ -52,9 +52,10 @@ pub struct NatBlock;
 
 impl LogFormat for NatBlock {
     fn heading(&self, line: &str) -> Option<Heading> {
-        let (before, _) = line.split_once("-NAT")?;
-        let is_in_message = line.starts_with(|c: char| c.is_ascii_alphabetic()) && is_field(before.as_bytes());
-        ((before.ends_with("Pre") || before.ends_with("Post")) && !is_in_message).then(Heading::default)
+        let is_named = line.contains("-NAT") && (line.contains("Pre-NAT") || line.contains("Post-NAT"));
+        let is_in_message =
+            || is_message_field(line.as_bytes()) && !line.starts_with("Pre-NAT") && !line.starts_with("Post-NAT");
+        (is_named && !is_in_message()).then(Heading::default)
     }
 
     fn end_mark(&self, line: &[u8], record: &Record) -> Option<usize> {

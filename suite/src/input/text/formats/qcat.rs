@@ -6,6 +6,7 @@
 //! ```
 
 use super::{Heading, LogFormat, Record};
+use crate::input::loss::Loss;
 use crate::sip::grammar::{is_digits, number};
 
 pub struct Qcat;
@@ -31,7 +32,7 @@ impl LogFormat for Qcat {
         }
         heading.size = value("SIP Message Length").and_then(number);
         let logged: Option<usize> = value("SIP Message Logged Bytes").and_then(number);
-        heading.is_cut = logged.is_some() && logged < heading.size;
+        heading.loss = (logged.is_some() && logged < heading.size).then_some(Loss::Cut);
         record.heading = heading;
     }
 }
