@@ -6,7 +6,6 @@
 use super::lines::{self, Line};
 use super::repair::{content_length, count_defects, is_sdp};
 use super::start::{self, is_field};
-use crate::input::loss::Loss;
 use crate::sip::Message;
 
 /// logcat takes no longer entry.
@@ -51,28 +50,28 @@ fn is_unlikely_break(before: &[u8], after: &[u8]) -> bool {
     }
 }
 
-fn count_oddities(head: &[u8], body: &[u8]) -> usize {
+/// How many defects a body has, and then how many unlikely line ends. The true body has no fewer defects than the best.
+fn oddities(head: &[u8], body: &[u8]) -> [usize; 2] {
     let breaks = lines::split(body).zip(lines::split(body).skip(1));
     let unlikely = breaks.filter(|(before, after)| is_unlikely_break(before, after)).count();
-    unlikely + count_defects(&Message::parse([head, body].concat()))
+    [count_defects(&Message::parse([head, body].concat())), unlikely]
 }
 
 fn with_crlf(lines: &[Line]) -> Vec<u8> {
     Vec::from_iter(lines.iter().flat_map(|line| [line.text(), b"\r\n"])).concat()
 }
 
-/// Mends the body in the lines of one message of `size` bytes. Returns whether it has changed them, or the loss if it
-/// cannot tell where they were broken.
-pub fn join(lines: &mut Vec<Line>, size: usize) -> Result<bool, Loss> {
-    let Some(first) = lines.iter().position(|line| start::find(&line.bytes) == Some(0)) else { return Ok(false) };
-    let Some(empty) = lines[first..].iter().position(Line::is_blank) else { return Ok(false) };
+/// Mends the body in the lines of one message of `size` bytes. Returns whether it has changed them.
+pub fn join(lines: &mut Vec<Line>, size: usize) -> bool {
+    let Some(first) = lines.iter().position(|line| start::find(&line.bytes) == Some(0)) else { return false };
+    let Some(empty) = lines[first..].iter().position(Line::is_blank) else { return false };
     let (header, logged) = lines[first..].split_at(empty + 1);
     let (head, as_logged) = (with_crlf(header), with_crlf(logged));
     let stated = header.iter().find_map(|line| content_length(&line.bytes));
     // Where the header has changed too, someone has edited the log.
     let is_plausible =
         |length: &usize| (1..as_logged.len().min(MAX_BODY)).contains(length) && head.len() + length == size;
-    let Some(length) = stated.filter(is_plausible) else { return Ok(false) };
+    let Some(length) = stated.filter(is_plausible) else { return false };
 
     // The first chunk ends with the text of a line, or within its line end.
     let (mut bodies, mut offset) = (Vec::new(), 0);
@@ -82,24 +81,17 @@ pub fn join(lines: &mut Vec<Line>, size: usize) -> Result<bool, Loss> {
             // The last line need not have had an end.
             if let Some(mut body) = joined(logged, size).filter(|body| (length..=length + 2).contains(&body.len())) {
                 body.truncate(length);
-                bodies.push((count_oddities(&head, &body), body));
+                bodies.push((oddities(&head, &body), body));
             }
         }
         offset += 2;
     }
-    bodies.sort();
-    bodies.dedup();
-    let is_unbroken =
-        |oddities| as_logged.len() == length + 2 && count_oddities(&head, &as_logged[..length]) <= oddities;
-    let body = match &bodies[..] {
-        [] => return Ok(false),
-        [(fewest, _), ..] if is_unbroken(*fewest) => return Ok(false),
-        [(0, body), ..] | [(_, body)] => body,
-        [(fewest, body), (more, _), ..] if fewest < more => body,
-        _ => return Err(Loss::Garbled),
-    };
+    let Some((fewest, body)) = bodies.into_iter().min() else { return false };
+    if as_logged.len() == length + 2 && oddities(&head, &as_logged[..length]) <= fewest {
+        return false;
+    }
     let number = logged[0].number;
     lines.truncate(first + empty + 1);
-    lines.extend(lines::split(body).map(|bytes| Line { number, bytes: bytes.to_vec(), ends_record: false }));
-    Ok(true)
+    lines.extend(lines::split(&body).map(|bytes| Line { number, bytes: bytes.to_vec(), ends_record: false }));
+    true
 }

@@ -221,7 +221,7 @@ pub fn sloppy_pcapng(call: &[Sent], random: &mut Rng) -> Vec<u8> {
     file.extend(block(1, &[pair(RAW_IP, 0), words(&[0]), option(3, b"R\xe9seau"), option(9, &[0x80 + 32])]));
     file.extend(block(4, &[option(1, b"\xc0\0\x02\x01h\xf4te\0"), option(0, b"")]));
     for Frame { milliseconds, bytes } in ip_packets(call, random) {
-        let (seconds, fraction) = (milliseconds / 1000, (milliseconds % 1000 << 32).div_ceil(1000));
+        let (seconds, fraction) = (milliseconds / 1000, ((milliseconds % 1000) << 32).div_ceil(1000));
         let header = words(&[0, seconds as u32, fraction as u32, bytes.len() as u32, bytes.len() as u32 - 4]);
         file.extend(block(6, &[header, padded(&bytes), option(1, b"d\xe9but")]));
     }

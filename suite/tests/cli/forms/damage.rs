@@ -3,11 +3,9 @@
 use fastrand::Rng;
 use rstest::rstest;
 
-use super::{INVITE, Sent, logs};
+use super::{INVITE, Sent, Writer, logs};
 use crate::TestDir;
 use crate::common::ecall_invite;
-
-type Writer = fn(&[Sent], &mut Rng) -> Vec<u8>;
 
 fn log_of(write: Writer, messages: &[&[u8]]) -> Vec<u8> {
     write(&Vec::from_iter(messages.iter().map(|bytes| Sent::new(*bytes))), &mut Rng::with_seed(3))

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use fastrand::Rng;
 use serde_json::json;
 
-use super::Sent;
 use super::packets::{Sequences, ethernet, ip_packets};
+use super::{Sent, Writer};
 
 impl Sent {
     fn clock(&self) -> String {
@@ -394,7 +394,7 @@ pub fn tshark_json(call: &[Sent], random: &mut Rng) -> Vec<u8> {
 
 /// A log that has been saved with other line ends: LF, CR, CRLF, or each in a part of it.
 pub fn other_line_ends(call: &[Sent], random: &mut Rng) -> Vec<u8> {
-    let writers: [fn(&[Sent], &mut Rng) -> Vec<u8>; 5] = [asterisk, sipdump, homer, pjsua, xlog];
+    let writers: [Writer; 5] = [asterisk, sipdump, homer, pjsua, xlog];
     let log = random.choice(writers).unwrap()(call, random);
     let is_mixed = random.bool();
     let mut end = random.choice(["\n", "\r", "\r\n"]).unwrap();

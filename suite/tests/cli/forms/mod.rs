@@ -29,6 +29,9 @@ pub struct Sent {
     pub bytes: Vec<u8>,
 }
 
+/// Writes a call in one form, with its choices made at random.
+type Writer = fn(&[Sent], &mut fastrand::Rng) -> Vec<u8>;
+
 const INVITE: &str = include_str!("../../../../vectors/messages/invite.sip");
 
 impl Sent {

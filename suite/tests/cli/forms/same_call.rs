@@ -12,7 +12,7 @@ use pcap_file::pcapng::{Block, PcapNgReader};
 use serde_json::Value;
 
 use super::packets::plain_pcap;
-use super::{Sent, captures, containers, logs};
+use super::{Sent, Writer, captures, containers, logs};
 use crate::TestDir;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,8 +32,6 @@ enum Shows {
 
 use Keeps::{Bytes, Text};
 use Shows::{EveryHop, HandsetsHop, OwnTransport};
-
-type Writer = fn(&[Sent], &mut Rng) -> Vec<u8>;
 
 const FORMS: [(&str, Writer, Keeps, Shows); 38] = [
     ("vxlan", captures::vxlan, Bytes, EveryHop),
@@ -133,7 +131,11 @@ fn said_of_each(cases: &[Value]) -> BTreeMap<String, Vec<String>> {
         let own = said.entry(case["id"].as_str().unwrap().split('/').nth(2).unwrap().to_owned()).or_default();
         own.push(format!("{} {}", case["verdict"], case["title"]));
         for finding in case["findings"].as_array().unwrap() {
-            own.push(format!("{} {}", finding["rule"], finding["actual"]));
+            // ngrep shows each byte beyond ASCII as a dot.
+            let actual = String::from_iter(
+                finding["actual"].to_string().bytes().map(|byte| if byte.is_ascii() { char::from(byte) } else { '.' }),
+            );
+            own.push(format!("{} {actual}", finding["rule"]));
         }
     }
     said
@@ -171,13 +173,6 @@ fn differences(call: &[Sent], seed: u64) -> Vec<String> {
         if own != *due && !(has_msd && *keeps == Text && is_loss_said && !blames_more) {
             let same = own.iter().zip(due).take_while(|(own, due)| own == due).count();
             differences.push(format!("{name}, seed {seed}: {:?} in place of {:?}", &own[same..], &due[same..]));
-            if let Some(folder) = std::env::var_os("IMSOS_KEEP") {
-                std::fs::copy(
-                    dir.0.path().join("forms").join(name),
-                    std::path::Path::new(&folder).join(format!("{name}-{seed}")),
-                )
-                .unwrap();
-            }
         }
     }
     differences

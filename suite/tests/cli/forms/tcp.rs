@@ -3,7 +3,7 @@
 use rstest::rstest;
 
 use super::packets::{RAW_IP, Sequences, ip, pcap};
-use super::{INVITE, Sent, logs};
+use super::{INVITE, Sent, Writer, logs};
 use crate::TestDir;
 
 const OPTIONS: &str = "OPTIONS sip:ims.test SIP/2.0\r\nVia: SIP/2.0/TCP 192.0.2.20;branch=z9hG4bK2\r\nMax-Forwards: 70\r\n\
@@ -68,8 +68,7 @@ fn a_message_in_a_body_is_no_next_message() {
 
 #[rstest]
 fn a_log_that_keeps_the_bytes_shows_a_wrong_length(
-    #[values(logs::sipdump, logs::freeswitch_dump, logs::asterisk, logs::pjsua, logs::freeswitch_trace)]
-    write: fn(&[Sent], &mut fastrand::Rng) -> Vec<u8>,
+    #[values(logs::sipdump, logs::freeswitch_dump, logs::asterisk, logs::pjsua, logs::freeswitch_trace)] write: Writer,
 ) {
     let log = write(&[over_tcp(&invite_claiming(40)), over_tcp(OPTIONS)], &mut fastrand::Rng::with_seed(1));
     assert_eq!(TestDir::new().check(log, &[]).broken(), ["sip.content-length"]);

@@ -34,10 +34,7 @@ impl LogFormat for Android {
 
     fn unwrap(&self, record: &mut Record) {
         if let Some(size) = record.heading.size.filter(|_| record.is_delimited) {
-            match chunks::join(&mut record.lines, size) {
-                Ok(is_joined) => record.is_joined = is_joined,
-                Err(loss) => record.heading.loss = Some(loss),
-            }
+            record.is_joined = chunks::join(&mut record.lines, size);
         }
         // logcat has ended each line itself, so these are not the bytes of the wire.
         record.is_delimited = false;
