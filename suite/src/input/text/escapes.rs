@@ -1,9 +1,10 @@
-//! Undoes what a logger has done to fit text into one line: escaped line ends, a JSON wrapper, and colours.
+//! Undoes what a logger has done to fit text into one line: escaped line ends, a JSON wrapper, colours, and
+//! non-breaking spaces.
 
 use memchr::memmem;
 
 use super::lines::{self, Line};
-use super::start;
+use super::{formats, repair, start};
 
 /// How loggers write CR and LF: rsyslog, Kiwi, a string in code or in JSON, and others.
 const LINE_ENDS: [(&str, &str); 8] = [
@@ -103,10 +104,28 @@ fn remove_colours(line: &mut Vec<u8>) {
     *line = plain;
 }
 
+/// A web page or a mail may have turned blanks into non-breaking ones. In a value or in a body they may be meant.
+fn with_plain_blanks(line: &[u8]) -> Option<Vec<u8>> {
+    const NO_BREAK: char = '\u{a0}';
+    memchr::memchr(0xa0, line)?;
+    let text = str::from_utf8(line).ok()?;
+    let (before, _) = text.split_once(NO_BREAK)?;
+    let plain = text.replace(NO_BREAK, " ").into_bytes();
+    let unindented = &plain[start::indent(&plain)..];
+    let is_before_value = before.trim().is_empty() || before.find(':') == Some(before.len() - 1);
+    let is_in_layout = is_before_value && start::is_field(unindented);
+    let is_in_sdp = repair::is_sdp(unindented) && !matches!(unindented[0], b's' | b'i');
+    let is_start = start::find(&plain).is_some() || unescaped(&plain).is_some();
+    (is_in_layout || is_start || is_in_sdp || formats::heading(&plain).is_some()).then_some(plain)
+}
+
 /// Hands over the lines that were logged as this one.
 pub fn undo(mut line: Line, take: &mut dyn FnMut(Line)) {
     if memchr::memchr(0x1b, &line.bytes).is_some() {
         remove_colours(&mut line.bytes);
+    }
+    if let Some(plain) = with_plain_blanks(&line.bytes) {
+        line.bytes = plain;
     }
     let Some(text) = logged_in_json(&line.bytes) else { return undo_line_ends(line, take) };
     for bytes in lines::split(&text) {

@@ -164,14 +164,16 @@ impl Paste {
         lines::split(self.header_text()).any(|line| sure_field_in(line) == Some(0))
     }
 
-    /// Whether a message that begins as wire bytes has been through an editor that has mixed its line ends. A body may
+    /// Whether a message that begins as wire bytes has been through an editor that has mixed or padded its line ends. A body may
     /// have LF on the wire, but then its length says so.
     pub fn has_changed_line_ends(&self) -> bool {
         let body = self.body_text();
         let is_short = self.stated_length().is_some_and(|stated| body.len() < stated && stated <= self.restored);
         let has_cr_alone = !repair::is_binary(body) && lines::split(body).any(|line| line.ends_with(b"\r"));
         let is_body_changed = has_cr_alone || (is_short && lines::split(body).any(has_bare_end));
-        is_body_changed || lines::split(self.header_text()).any(has_bare_end)
+        let is_padded =
+            lines::split(self.header_text()).take(3).filter(|line| without_end(line).ends_with(b" ")).count() == 3;
+        is_body_changed || is_padded || lines::split(self.header_text()).any(has_bare_end)
     }
 
     pub fn bytes(&self) -> &[u8] {

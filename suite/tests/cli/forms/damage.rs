@@ -190,6 +190,14 @@ fn other_line_ends_read_like_clean_ones(
     assert_eq!((check.code, located), (0, lines.len()));
 }
 
+#[rstest]
+#[case::padded_lines("\r\n", " \r\n")]
+#[case::non_breaking_spaces(" ", "\u{a0}")]
+fn stray_blanks_change_nothing(#[case] old: &str, #[case] new: &str) {
+    let sample = include_bytes!("../../../../vectors/forms/logs/oracle.log");
+    assert_eq!(TestDir::new().check(logs::replace(sample, old, new), &[]).broken(), ["location.cell-intact"]);
+}
+
 #[test]
 fn a_finding_behind_a_prefix_names_the_line_of_the_file() {
     let broken = INVITE.replace("-000001-0", "-000001-7");
