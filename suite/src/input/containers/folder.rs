@@ -4,7 +4,8 @@ use std::path::Path;
 
 use super::{MAX_FOLDER_DEPTH, MAX_MEMBERS, Place, Walk};
 
-/// A link to a file is followed. A link to a folder is not, as it may lead in a circle. Pipes and devices are left alone.
+/// A link to a file is followed. A link to a folder is not, as it may lead in a circle. Pipes and devices are left
+/// alone.
 pub fn read(path: &Path, place: &Place, levels: usize, walk: &mut Walk) -> Result<(), String> {
     if levels == 0 {
         return Err(format!("it is nested in more than {MAX_FOLDER_DEPTH} folders"));

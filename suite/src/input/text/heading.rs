@@ -136,6 +136,8 @@ impl Heading {
     /// This line of a heading, together with what the lines before it have said.
     pub fn after(self, earlier: Option<Self>) -> Self {
         let Some(earlier) = earlier.filter(|_| self.is_continuation) else { return self };
+        // What this line says of the addresses counts alone.
+        let earlier = if self.direction.is_some() { Self { ends: None, ..earlier } } else { earlier };
         let hosts = self.hosts.or(earlier.hosts);
         let named = hosts.zip(self.ports).map(|(hosts, ports)| [0, 1].map(|at| SocketAddr::new(hosts[at], ports[at])));
         Self {

@@ -52,6 +52,8 @@ pub fn read(source: Source, layers: &mut Layers) -> Result<(), String> {
         {
             heading = splitter.record(record, &mut layers.output);
         } else {
+            // The log has gone on, so the heading was of no message.
+            heading = None;
             splitter.line(&lines.remove(0), &mut layers.output);
         }
     }

@@ -125,7 +125,8 @@ impl Paste {
     /// The header with CRLF.
     fn header(&self) -> Message {
         let mut lines = Vec::from_iter(lines::split(self.header_text()).map(<[u8]>::trim_ascii_end));
-        // What follows the last field with no empty line between is the log's own text. That may look like a field again.
+        // What follows the last field with no empty line between is the log's own text. Further on, that may
+        // look like a field again.
         let zero_length = lines.iter().position(|line| repair::content_length(line) == Some(0));
         if let Some(at) = zero_length.filter(|at| lines.get(at + 1).is_some_and(|next| !is_field(next))) {
             lines.truncate(at + 1);
@@ -164,8 +165,8 @@ impl Paste {
         lines::split(self.header_text()).any(|line| sure_field_in(line) == Some(0))
     }
 
-    /// Whether a message that begins as wire bytes has been through an editor that has mixed or padded its line ends. A body may
-    /// have LF on the wire, but then its length says so.
+    /// Whether a message that begins as wire bytes has been through an editor that has mixed or padded its line ends.
+    /// A body may have LF on the wire, but then its length says so.
     pub fn has_changed_line_ends(&self) -> bool {
         let body = self.body_text();
         let is_short = self.stated_length().is_some_and(|stated| body.len() < stated && stated <= self.restored);
@@ -221,10 +222,10 @@ impl Paste {
             return Restored { message: Message::parse([head.bytes(), &body].concat()), loss: None };
         }
         // The header is as it was, so nobody has edited the log.
-        let is_unedited = size == head.bytes().len().checked_add(stated);
+        let is_unedited = size.is_some_and(|size| size.checked_sub(head.bytes().len()) == Some(stated));
         let has_broken_field = lines::split(head.bytes().trim_ascii_end()).skip(1).any(|line| !is_field(line));
         // The last line need not have had an end.
-        if is_unedited && body.len() == stated + 2 {
+        if is_unedited && body.len().checked_sub(2) == Some(stated) {
             body.truncate(stated);
         }
         let message = with_length(&head, &body);
@@ -237,17 +238,19 @@ impl Paste {
         let is_short = body.len() + 2 < stated && !self.is_closed;
         let is_body_cut =
             is_short && (is_unedited || stated - body.len() > MAX_EDITED || self.ends_within_line(&message));
-        let loss =
-            if self.is_header_cut(&head, &body, size) || is_unclosed || is_body_cut || self.breaks_off(&head, &body) {
-                Some(Loss::Cut)
-            } else if has_broken_field || (has_more_text && repair::count_defects(&message) > 0) {
-                Some(Loss::Garbled)
-            } else {
-                let may_have_had_lf = lines::split(self.body_text())
-                    .take(lines::split(&body).count().saturating_sub(1))
-                    .any(has_bare_end);
-                (body.len().abs_diff(stated) > 2 && !(fits && may_have_had_lf)).then_some(Loss::Length)
-            };
+        let is_cut =
+            self.is_header_cut(&head, &body, size) || is_unclosed || is_body_cut || self.breaks_off(&head, &body);
+        let inner_lines = lines::split(&body).count().saturating_sub(1);
+        let may_have_had_lf = lines::split(self.body_text()).take(inner_lines).any(has_bare_end);
+        let loss = if is_cut {
+            Some(Loss::Cut)
+        } else if has_broken_field || (has_more_text && repair::count_defects(&message) > 0) {
+            Some(Loss::Garbled)
+        } else if body.len().abs_diff(stated) > 2 && !(fits && may_have_had_lf) {
+            Some(Loss::Length)
+        } else {
+            None
+        };
         Restored { message, loss }
     }
 

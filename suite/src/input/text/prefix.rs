@@ -51,7 +51,8 @@ impl Prefix {
             return None;
         }
         let (mut pieces, mut at) = (Vec::new(), 0);
-        // The numbers before the time are the date, or a collector's own counter. One in a name, such as `ue-1`, is not.
+        // The numbers before the time are the date, or a collector's own counter. One in a name, such as `ue-1`,
+        // is not.
         let mut date = Some(Vec::new());
         while let Some(byte) = text.get(at) {
             let digits = at..at + run(&text[at..], u8::is_ascii_digit);

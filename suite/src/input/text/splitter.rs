@@ -178,7 +178,7 @@ impl Splitter {
             return self.other_line(line, output);
         };
         self.close(output);
-        let origin = self.origin;
+        let origin = Origin { may_be_quote: self.origin.may_be_quote || start > Some(indent), ..self.origin };
         self.origin.heading.size = None;
         if !origin.is_from_stream {
             self.origin = Origin::default();

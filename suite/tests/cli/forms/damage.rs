@@ -129,6 +129,7 @@ fn the_vehicle_is_not_blamed_for_an_msd_that_was_handled_as_text(
 #[case::no_addresses(logs::xlog, "received from", "", 0, "messages with no addresses")]
 #[case::hidden_addresses(logs::asterisk, "192.0.2.20", "x.x.x.x", 0, "messages with no addresses")]
 #[case::a_little_less(logs::oracle, "Length: 719", "Length: 714", 0, "do not fit their Content-Length")]
+#[case::the_largest_length(logs::xlog, "Length: 719", "Length: 18446744073709551615", 0, "do not fit")]
 #[case::another_length(logs::xlog, "Content-Length: ", "Content-Length: 1", 0, "do not fit their Content-Length")]
 fn what_is_lost_is_said(
     #[case] write: Writer,
@@ -163,6 +164,20 @@ fn start_lines_that_a_log_only_quotes_are_no_messages() {
         let dir = TestDir::new();
         assert_eq!((dir.check(log, &[]).code, dir.decoded(&["input"]).len()), (0, 1));
     }
+}
+
+#[rstest]
+#[case::with_its_own("received from 192.0.2.20:5060: ", "", Some("192.0.2.20:5060"))]
+#[case::after_other_lines("", "Jan  1 10:00:00 sbc relay[9]: idle\n", None)]
+fn the_addresses_of_another_line_are_not_a_messages(
+    #[case] words: &str,
+    #[case] between: &str,
+    #[case] source: Option<&str>,
+) {
+    let dir = TestDir::new();
+    let other = "Jan  1 10:00:00 sbc relay[9]: media 192.0.2.77:4000 -> 192.0.2.78:4002\n";
+    dir.write("log", format!("{other}{between}Jan  1 10:00:01 sbc proxy[7]: {words}{INVITE}"));
+    assert_eq!(dir.decoded(&["log"])[0]["source"].as_str(), source);
 }
 
 #[test]

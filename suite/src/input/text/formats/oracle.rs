@@ -1,4 +1,5 @@
-//! `sipmsg.log` of an Oracle (Acme Packet) SBC. The bytes of one read or write are followed by a line end and 40 dashes.
+//! `sipmsg.log` of an Oracle (Acme Packet) SBC. The bytes of one read or write are followed by a line end and 40
+//! dashes.
 //!
 //! ```text
 //! Jan  1 10:00:00.100 On [1:0]192.0.2.1:5060 received from 192.0.2.114:5060
