@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::{MAX_FOLDER_DEPTH, MAX_MEMBERS, Place, Walk};
+use super::container::{MAX_FOLDER_DEPTH, MAX_MEMBERS, Place, Walker};
 
 /// A link to a file is followed. A link to a folder is not, as it may lead in a circle. Pipes and devices are left
 /// alone.
-pub fn read(path: &Path, place: &Place, levels: usize, walk: &mut Walk) -> Result<(), String> {
+pub fn read(path: &Path, place: &Place, levels: usize, walk: &mut dyn Walker) -> Result<(), String> {
     if levels == 0 {
         return Err(format!("it is nested in more than {MAX_FOLDER_DEPTH} folders"));
     }
@@ -25,7 +25,7 @@ pub fn read(path: &Path, place: &Place, levels: usize, walk: &mut Walk) -> Resul
         } else if path.is_file() {
             walk.file(&path, &member);
         }
-        if walk.members > MAX_MEMBERS {
+        if walk.has_too_many_members() {
             break;
         }
     }

@@ -4,7 +4,8 @@ use std::io::BufReader;
 
 use flate2::bufread::MultiGzDecoder;
 
-use super::{Container, Place, Source, Walk};
+use super::container::{Container, Place, Walker};
+use crate::input::Source;
 
 pub struct Gzip;
 
@@ -13,8 +14,8 @@ impl Container for Gzip {
         start.starts_with(&[0x1f, 0x8b])
     }
 
-    fn unpack(&self, source: Source, place: &Place, walk: &mut Walk) -> Result<(), String> {
-        walk.unpacked(MultiGzDecoder::new(BufReader::new(source)), place);
+    fn unpack(&self, source: Source, place: &Place, walk: &mut dyn Walker) -> Result<(), String> {
+        walk.unpacked(Box::new(MultiGzDecoder::new(BufReader::new(source))), place);
         Ok(())
     }
 }

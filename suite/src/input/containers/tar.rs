@@ -7,7 +7,8 @@ use std::io::{self, Read};
 
 use tar::{EntryType, Header, PaxExtensions};
 
-use super::{Container, Place, Source, Walk};
+use super::container::{Container, Place, Walker};
+use crate::input::Source;
 
 const BLOCK: u64 = 512;
 /// The most that is read of a long name or of a member's further attributes.
@@ -41,7 +42,7 @@ impl Extended {
     }
 }
 
-fn read(mut source: Source, place: &Place, walk: &mut Walk) -> io::Result<()> {
+fn read(mut source: Source, place: &Place, walk: &mut dyn Walker) -> io::Result<()> {
     let mut extended = Extended::default();
     loop {
         let mut block = Vec::new();
@@ -86,7 +87,7 @@ impl Container for Tar {
         matches!(start.get(257..263), Some(b"ustar\0" | b"ustar "))
     }
 
-    fn unpack(&self, source: Source, place: &Place, walk: &mut Walk) -> Result<(), String> {
+    fn unpack(&self, source: Source, place: &Place, walk: &mut dyn Walker) -> Result<(), String> {
         read(source, place, walk).map_err(|error| format!("the tar archive breaks off: {error}"))
     }
 }

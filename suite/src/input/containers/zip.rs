@@ -4,11 +4,12 @@ use std::io::{BufReader, Cursor, Read, Seek};
 
 use zip::{CompressionMethod, ZipArchive};
 
-use super::{Container, Place, Source, Walk};
+use super::container::{Container, Place, Walker};
+use crate::input::Source;
 
 pub struct Zip;
 
-pub fn read(source: impl Read + Seek + Send, place: &Place, walk: &mut Walk) -> Result<(), String> {
+pub fn read(source: impl Read + Seek + Send, place: &Place, walk: &mut dyn Walker) -> Result<(), String> {
     let mut archive = ZipArchive::new(BufReader::new(source))
         .map_err(|error| format!("it is a zip that is damaged or cut off: {error}"))?;
     walk.count_members(archive.len())?;
@@ -26,7 +27,7 @@ pub fn read(source: impl Read + Seek + Send, place: &Place, walk: &mut Walk) -> 
             _ => Err("it is packed with another method than deflate, such as bzip2".to_owned()),
         };
         match content {
-            Ok(content) => walk.unpacked(content, &member),
+            Ok(content) => walk.unpacked(Box::new(content), &member),
             Err(why) => walk.conclude(&member, Err(format!("{why}; unpack the zip with `7z x FILE`"))),
         }
         if walk.is_over_limit() {
@@ -42,7 +43,7 @@ impl Container for Zip {
         start.starts_with(b"PK\x03\x04") || start.starts_with(b"PK\x05\x06")
     }
 
-    fn unpack(&self, source: Source, place: &Place, walk: &mut Walk) -> Result<(), String> {
-        walk.budget.clone().hold(source, |bytes| read(Cursor::new(bytes), place, walk))
+    fn unpack(&self, source: Source, place: &Place, walk: &mut dyn Walker) -> Result<(), String> {
+        walk.budget().hold(source, |bytes| read(Cursor::new(bytes), place, walk))
     }
 }

@@ -5,7 +5,8 @@ use std::io::{self, BufRead, BufReader, Read};
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-use super::{Container, MAX_WINDOW, Place, Source, Walk};
+use super::container::{Container, MAX_WINDOW, Place, Walker};
+use crate::input::Source;
 
 pub struct Zstd;
 
@@ -62,10 +63,10 @@ impl Container for Zstd {
         matches!(start, [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..])
     }
 
-    fn unpack(&self, source: Source, place: &Place, walk: &mut Walk) -> Result<(), String> {
+    fn unpack(&self, source: Source, place: &Place, walk: &mut dyn Walker) -> Result<(), String> {
         let mut decoder = FrameDecoder::new();
         decoder.set_max_window_size(MAX_WINDOW);
-        walk.unpacked(Frames { source: BufReader::new(source), decoder, is_in_frame: false }, place);
+        walk.unpacked(Box::new(Frames { source: BufReader::new(source), decoder, is_in_frame: false }), place);
         Ok(())
     }
 }

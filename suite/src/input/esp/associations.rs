@@ -8,8 +8,7 @@ use std::net::IpAddr;
 
 use hashlink::LruCache;
 
-use super::Payload;
-use super::cipher::Cipher;
+use super::cipher::{Cipher, Payload};
 use crate::ims::aka::{Challenge, Key, Keys};
 use crate::ims::sec_agree;
 use crate::input::CapturedMessage;

@@ -2,8 +2,6 @@
 
 use etherparse::LaxIpSlice;
 
-use super::number;
-
 // The link types of the pcap registry.
 const LOOPBACK: u32 = 0;
 const ETHERNET: u32 = 1;
@@ -12,6 +10,11 @@ const OPENBSD_LOOPBACK: u32 = 108;
 const SLL: u32 = 113;
 pub const EXPORTED_PDU: u32 = 252;
 const SLL2: u32 = 276;
+
+/// The 16 bits at an offset, in network order.
+pub fn number(bytes: &[u8], at: usize) -> Option<u16> {
+    Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?))
+}
 
 /// The IP packet in a frame.
 pub fn under_link(link_type: u32, frame: &[u8]) -> Option<&[u8]> {

@@ -1,6 +1,6 @@
 //! Where the body of a pasted or logged message ends, and its bytes with CRLF.
 
-use super::lines::{self, without_end};
+use super::line::{self, without_end};
 use super::repair;
 use crate::sip::{MediaType, Message};
 
@@ -22,7 +22,7 @@ pub fn restore(head: &Message, text: &[u8]) -> Vec<u8> {
     if stated == Some(0) {
         return Vec::new();
     }
-    let mut lines = Vec::from_iter(lines::split(text));
+    let mut lines = Vec::from_iter(line::split(text));
     let by_length = stated.and_then(|stated| lines_of_length(&lines, stated));
     if !head.has("Content-Type") && by_length.is_none() {
         return Vec::new();
@@ -83,7 +83,7 @@ fn lines_of_length(lines: &[&[u8]], length: usize) -> Option<usize> {
 /// How many lines of a body are XML, alone or in parts.
 pub fn count_xml_lines(body: &[u8]) -> usize {
     let (mut count, mut is_in_xml) = (0, false);
-    for line in lines::split(body) {
+    for line in line::split(body) {
         is_in_xml = line.starts_with(b"<") || (is_in_xml && !line.starts_with(b"--"));
         count += usize::from(is_in_xml);
     }

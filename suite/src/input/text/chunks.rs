@@ -3,7 +3,7 @@
 //! The size is not stated. It is one at which the lines of the log give a body of the right length. With a single
 //! break several sizes do, and the one counts that leaves the message best formed.
 
-use super::lines::{self, Line};
+use super::line::{self, Line};
 use super::repair::{content_length, count_defects, is_sdp};
 use super::start::{self, is_field};
 use crate::sip::Message;
@@ -52,7 +52,7 @@ fn is_unlikely_break(before: &[u8], after: &[u8]) -> bool {
 
 /// How many defects a body has, and then how many unlikely line ends. The true body has no fewer defects than the best.
 fn oddities(head: &[u8], body: &[u8]) -> [usize; 2] {
-    let breaks = lines::split(body).zip(lines::split(body).skip(1));
+    let breaks = line::split(body).zip(line::split(body).skip(1));
     let unlikely = breaks.filter(|(before, after)| is_unlikely_break(before, after)).count();
     [count_defects(&Message::parse([head, body].concat())), unlikely]
 }
@@ -92,6 +92,6 @@ pub fn join(lines: &mut Vec<Line>, size: usize) -> bool {
     }
     let number = logged[0].number;
     lines.truncate(first + empty + 1);
-    lines.extend(lines::split(&body).map(|bytes| Line { number, bytes: bytes.to_vec(), ends_record: false }));
+    lines.extend(line::split(&body).map(|bytes| Line { number, bytes: bytes.to_vec(), ends_record: false }));
     true
 }

@@ -3,7 +3,7 @@
 
 use memchr::memmem;
 
-use super::lines::{self, Line};
+use super::line::{self, Line};
 use super::{formats, repair, start};
 
 /// How loggers write CR and LF: rsyslog, Kiwi, a string in code or in JSON, and others.
@@ -66,7 +66,7 @@ fn unescaped(line: &[u8]) -> Option<Vec<u8>> {
     LINE_ENDS.iter().find_map(|(_, lf)| {
         memmem::find(&line[version..], lf.as_bytes())?;
         let plain = unescape(line, lf.as_bytes()[0]);
-        let mut from_start_line = lines::split(&plain).skip_while(|line| start::find(line).is_none());
+        let mut from_start_line = line::split(&plain).skip_while(|line| start::find(line).is_none());
         let has_field = from_start_line.nth(1).is_some_and(start::is_field);
         drop(from_start_line);
         has_field.then_some(plain)
@@ -128,7 +128,7 @@ pub fn undo(mut line: Line, take: &mut dyn FnMut(Line)) {
         line.bytes = plain;
     }
     let Some(text) = logged_in_json(&line.bytes) else { return undo_line_ends(line, take) };
-    for bytes in lines::split(&text) {
+    for bytes in line::split(&text) {
         undo_line_ends(Line { bytes: bytes.to_vec(), ..line }, take);
     }
 }
@@ -137,7 +137,7 @@ fn undo_line_ends(mut line: Line, take: &mut dyn FnMut(Line)) {
     let text = line.text();
     let is_from_tshark = || [&b"\"layers\""[..], b"\"sip."].iter().any(|key| memmem::find(text, key).is_some());
     if let Some(plain) = unescaped(text).filter(|_| !is_from_tshark()) {
-        let mut pieces = lines::split(&plain).peekable();
+        let mut pieces = line::split(&plain).peekable();
         while let Some(bytes) = pieces.next() {
             take(Line { number: line.number, bytes: bytes.to_vec(), ends_record: pieces.peek().is_none() });
         }

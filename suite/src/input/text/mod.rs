@@ -1,6 +1,6 @@
 //! Messages in text: wire bytes, pastes, the logs of common tools, and packets that a tool has printed.
 //!
-//! `lines` decodes the file. `record` gathers the lines that belong to one heading or start line, and takes the log's
+//! `lines` decodes the file. `gather` finds the lines that belong to one heading or start line, and takes the log's
 //! own text off them. Where a record still has the bytes of the wire, those are the message. The lines of any other
 //! record, and of a paste, go to `splitter`, which puts messages together again.
 
@@ -8,8 +8,10 @@ mod body;
 mod chunks;
 mod escapes;
 mod formats;
+mod gather;
 mod heading;
 mod hex;
+mod line;
 mod lines;
 mod ngrep;
 mod owner;

@@ -1,6 +1,6 @@
 //! One message as lines of text, and the way back to the bytes that it was on the wire.
 
-use super::lines::{self, without_end};
+use super::line::{self, without_end};
 use super::start::{indent, is_field, sure_field_in};
 use super::{body, repair};
 use crate::ims::ecall::MSD_TYPE;
@@ -79,7 +79,7 @@ impl Paste {
     }
 
     pub fn of(text: &[u8]) -> Self {
-        let mut lines = lines::split(text);
+        let mut lines = line::split(text);
         let mut paste = Self::start(lines.next().unwrap_or(b"\n"), 0, false);
         for line in lines {
             paste.add(line);
@@ -124,7 +124,7 @@ impl Paste {
 
     /// The header with CRLF.
     fn header(&self) -> Message {
-        let mut lines = Vec::from_iter(lines::split(self.header_text()).map(<[u8]>::trim_ascii_end));
+        let mut lines = Vec::from_iter(line::split(self.header_text()).map(<[u8]>::trim_ascii_end));
         // What follows the last field with no empty line between is the log's own text. Further on, that may
         // look like a field again.
         let zero_length = lines.iter().position(|line| repair::content_length(line) == Some(0));
@@ -162,7 +162,7 @@ impl Paste {
     }
 
     pub fn has_sure_field(&self) -> bool {
-        lines::split(self.header_text()).any(|line| sure_field_in(line) == Some(0))
+        line::split(self.header_text()).any(|line| sure_field_in(line) == Some(0))
     }
 
     /// Whether a message that begins as wire bytes has been through an editor that has mixed or padded its line ends.
@@ -170,11 +170,11 @@ impl Paste {
     pub fn has_changed_line_ends(&self) -> bool {
         let body = self.body_text();
         let is_short = self.stated_length().is_some_and(|stated| body.len() < stated && stated <= self.restored);
-        let has_cr_alone = !repair::is_binary(body) && lines::split(body).any(|line| line.ends_with(b"\r"));
-        let is_body_changed = has_cr_alone || (is_short && lines::split(body).any(has_bare_end));
+        let has_cr_alone = !repair::is_binary(body) && line::split(body).any(|line| line.ends_with(b"\r"));
+        let is_body_changed = has_cr_alone || (is_short && line::split(body).any(has_bare_end));
         let is_padded =
-            lines::split(self.header_text()).take(3).filter(|line| without_end(line).ends_with(b" ")).count() == 3;
-        is_body_changed || is_padded || lines::split(self.header_text()).any(has_bare_end)
+            line::split(self.header_text()).take(3).filter(|line| without_end(line).ends_with(b" ")).count() == 3;
+        is_body_changed || is_padded || line::split(self.header_text()).any(has_bare_end)
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -223,7 +223,7 @@ impl Paste {
         }
         // The header is as it was, so nobody has edited the log.
         let is_unedited = size.is_some_and(|size| size.checked_sub(head.bytes().len()) == Some(stated));
-        let has_broken_field = lines::split(head.bytes().trim_ascii_end()).skip(1).any(|line| !is_field(line));
+        let has_broken_field = line::split(head.bytes().trim_ascii_end()).skip(1).any(|line| !is_field(line));
         // The last line need not have had an end.
         if is_unedited && body.len().checked_sub(2) == Some(stated) {
             body.truncate(stated);
@@ -240,8 +240,8 @@ impl Paste {
             is_short && (is_unedited || stated - body.len() > MAX_EDITED || self.ends_within_line(&message));
         let is_cut =
             self.is_header_cut(&head, &body, size) || is_unclosed || is_body_cut || self.breaks_off(&head, &body);
-        let inner_lines = lines::split(&body).count().saturating_sub(1);
-        let may_have_had_lf = lines::split(self.body_text()).take(inner_lines).any(has_bare_end);
+        let inner_lines = line::split(&body).count().saturating_sub(1);
+        let may_have_had_lf = line::split(self.body_text()).take(inner_lines).any(has_bare_end);
         let loss = if is_cut {
             Some(Loss::Cut)
         } else if has_broken_field || (has_more_text && repair::count_defects(&message) > 0) {
@@ -262,15 +262,15 @@ impl Paste {
         }
         let text = self.header_text();
         let has_lost_cr =
-            lines::split(text).next().is_some_and(|first| first.ends_with(b"\r\n")) && !text.ends_with(b"\r\n");
+            line::split(text).next().is_some_and(|first| first.ends_with(b"\r\n")) && !text.ends_with(b"\r\n");
         self.head.is_none() || has_lost_cr || (size > Some(head.bytes().len()) && !head.has("Content-Length"))
     }
 
     /// Whether the last line of the body lacks the CR that the first has, or is no whole line by its grammar.
     fn ends_within_line(&self, message: &Message) -> bool {
-        let count = lines::split(message.body()).count();
-        let has_cr = |at: usize| lines::split(self.body_text()).nth(at).is_some_and(|line| line.ends_with(b"\r\n"));
-        let last_line = message.bytes().len() - lines::split(message.body()).last().map_or(0, <[u8]>::len);
+        let count = line::split(message.body()).count();
+        let has_cr = |at: usize| line::split(self.body_text()).nth(at).is_some_and(|line| line.ends_with(b"\r\n"));
+        let last_line = message.bytes().len() - line::split(message.body()).last().map_or(0, <[u8]>::len);
         let has_lost_cr = count > 1 && has_cr(0) && !has_cr(count - 1);
         has_lost_cr || message.syntax_errors().iter().any(|error| error.span.start >= last_line)
     }

@@ -1,6 +1,6 @@
 //! Puts right what loggers do to the lines of a message: journald drops the empty ones.
 
-use super::lines::Line;
+use super::line::Line;
 use super::start::{self, is_field};
 use crate::ims::location::{self, Pidf};
 use crate::sip::{Message, long_name};

@@ -1,7 +1,7 @@
 //! Finds the messages in records and in bare lines, and says what the text has lost of each.
 
 use super::heading::Heading;
-use super::lines::Line;
+use super::line::Line;
 use super::paste::{self, Paste, Restored};
 use super::record::Record;
 use super::{ngrep, repair, start, wireshark};

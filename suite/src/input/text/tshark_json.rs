@@ -6,7 +6,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::heading::epoch_time;
-use super::lines::Line;
+use super::line::Line;
 use super::paste::Paste;
 use crate::input::CapturedMessage;
 use crate::input::captured::{Ends, NO_ENDS, Stamp, transport_of};

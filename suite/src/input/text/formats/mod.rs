@@ -2,6 +2,7 @@
 
 mod android;
 mod asterisk;
+mod format;
 mod freeswitch;
 mod homer;
 mod oracle;
@@ -13,6 +14,8 @@ mod sipp;
 mod sniffers;
 mod wireshark;
 
+pub use format::LogFormat;
+use format::{around, is_rule};
 pub use own_words::OwnWords;
 
 use super::heading::Heading;
@@ -20,19 +23,6 @@ use super::record::Record;
 
 /// No tool's heading is longer, with any prefix.
 const MAX_HEADING: usize = 600;
-
-pub trait LogFormat: Sync {
-    /// Reads the line that begins a record. A logger may have put its own text before it.
-    fn heading(&self, line: &str) -> Option<Heading>;
-
-    /// Where the mark that ends a record begins in one of its lines. `record` has the lines before.
-    fn end_mark(&self, _line: &[u8], _record: &Record) -> Option<usize> {
-        None
-    }
-
-    /// Takes the tool's other text out of the record's lines, and notes what that says.
-    fn unwrap(&self, _record: &mut Record) {}
-}
 
 static FORMATS: [&dyn LogFormat; 12] = [
     &oracle::NatBlock,
@@ -58,20 +48,4 @@ pub fn heading_text(line: &[u8]) -> Option<&str> {
 pub fn heading(line: &[u8]) -> Option<(&'static dyn LogFormat, Heading)> {
     let text = heading_text(line)?;
     FORMATS.iter().find_map(|format| Some((*format, format.heading(text)?)))
-}
-
-/// Whether a line is nothing but this character, at least `count` times.
-fn is_rule(line: &[u8], mark: u8, count: usize) -> bool {
-    let text = line.trim_ascii();
-    text.len() >= count && text.iter().all(|byte| *byte == mark)
-}
-
-/// The words before and after the first that is `word`.
-fn around<'a>(line: &'a str, word: &str) -> Option<(Vec<&'a str>, Vec<&'a str>)> {
-    if !line.contains(word) {
-        return None;
-    }
-    let mut before = Vec::from_iter(line.split_ascii_whitespace());
-    let after = before.split_off(before.iter().position(|own| *own == word)?);
-    Some((before, after[1..].to_vec()))
 }
