@@ -50,11 +50,12 @@ fn is_unlikely_break(before: &[u8], after: &[u8]) -> bool {
     }
 }
 
-/// How many defects a body has, and then how many unlikely line ends. The true body has no fewer defects than the best.
+/// How many unlikely line ends a body has, and then how many defects. In the other order, a wrong join that hides a
+/// defective part would win.
 fn oddities(head: &[u8], body: &[u8]) -> [usize; 2] {
     let breaks = line::split(body).zip(line::split(body).skip(1));
     let unlikely = breaks.filter(|(before, after)| is_unlikely_break(before, after)).count();
-    [count_defects(&Message::parse([head, body].concat())), unlikely]
+    [unlikely, count_defects(&Message::parse([head, body].concat()))]
 }
 
 fn with_crlf(lines: &[Line]) -> Vec<u8> {

@@ -74,6 +74,17 @@ fn a_body_that_android_has_logged_in_chunks_is_joined() {
     assert_eq!(locations.iter().filter(|location| *location == "Point 10.5 -30.25").count(), 2 * 690);
 }
 
+#[test]
+fn joining_chunks_does_not_hide_the_senders_defect() {
+    let dir = TestDir::new();
+    let broken = Sent::new(INVITE.replace("</gml:pos>", "</gml:POS>"));
+    for chunk in (360..700).step_by(7) {
+        dir.write(&format!("logs/{chunk}"), logs::android_in_chunks(std::slice::from_ref(&broken), chunk, false));
+    }
+    let check = dir.imsos(&["check", "logs", "--jobs", "1", "--out", "reports/latest"]);
+    assert_eq!((check.broken(), check.with_verdict("pass")), (vec!["location.pidf-valid"], vec![]));
+}
+
 #[rstest]
 fn split_records_are_joined_in_a_file_with_other_line_ends(#[values("\n", "\r\n")] end: &str) {
     let dir = TestDir::new();
