@@ -49,7 +49,7 @@ impl Progress {
     }
 
     fn is_next_message(&self, text: &[u8]) -> bool {
-        match start::version_in(text).and_then(|_| start::find(text)) {
+        match start::find_of_sip_2(text) {
             Some(at) if at == start::indent(text) => self.has_start_line && !self.may_nest,
             behind_other_text => behind_other_text.is_some(),
         }

@@ -44,7 +44,7 @@ pub enum Beginning {
 pub fn beginning(lines: &mut Lines, index: usize) -> Option<Beginning> {
     let is_wire = lines.is_wire();
     let line = &lines.peek(index)?.bytes;
-    let behind_prefix = start::version_in(line).and_then(|_| start::find(line)).filter(|at| *at > start::indent(line));
+    let behind_prefix = start::find_of_sip_2(line).filter(|at| *at > start::indent(line));
     if let Some(at) = behind_prefix.filter(|_| !is_wire)
         && let Some(own) = of_start_line(lines, index, at)
     {
@@ -60,7 +60,7 @@ pub fn beginning(lines: &mut Lines, index: usize) -> Option<Beginning> {
 /// What the line at `index` says of a message whose start line is all of the next line that was logged.
 fn heading_in_own_words(lines: &mut Lines, index: usize) -> Option<Heading> {
     let next = &lines.peek(index + 1)?.bytes;
-    let start_line = start::version_in(next).and_then(|_| start::find(next))?;
+    let start_line = start::find_of_sip_2(next)?;
     let heading = OwnWords.heading(formats::heading_text(&lines.peek(index)?.bytes)?)?;
     let own = of_heading(lines, index);
     let next = &lines.peek(index + 1)?.bytes;
@@ -105,7 +105,7 @@ fn of_start_line(lines: &mut Lines, first: usize, at: usize) -> Option<Own> {
         if line.number == number {
             return Some(Own::Bare { lead: None, indent: 0 });
         }
-        if start::version_in(&line.bytes).is_some() && start::find(&line.bytes).is_some() {
+        if start::find_of_sip_2(&line.bytes).is_some() {
             break;
         }
         let sure_field = start::sure_field_in(&line.bytes);

@@ -54,9 +54,15 @@ pub fn find(line: &[u8]) -> Option<usize> {
     behind_prefix.or_else(|| (is_whole && first().iter().all(u8::is_ascii_alphabetic)).then_some(indent))
 }
 
+/// As [`find`], for a start line that spells `SIP/2.0` exactly. That rules out most lines of a log quickly.
+pub fn find_of_sip_2(line: &[u8]) -> Option<usize> {
+    version_in(line)?;
+    find(line)
+}
+
 /// Where a start line follows a body that has no line end at its end.
 pub fn after_body(line: &[u8]) -> Option<usize> {
-    let at = version_in(line).and_then(|_| find(line))?;
+    let at = find_of_sip_2(line)?;
     let before = line[..at].trim_ascii_start();
     let is_xml = before.starts_with(b"<") && before.ends_with(b">") && memchr::memmem::find(before, b"</").is_some();
     let is_close_delimiter = before.len() > 4 && before.starts_with(b"--") && before.ends_with(b"--");
